@@ -1,0 +1,1 @@
+"""Robust, adaptive HMM speech recognition in JAX."""

@@ -1,0 +1,1 @@
+"""Reading and writing text, audio and arrays. Internal."""

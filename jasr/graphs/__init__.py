@@ -1,0 +1,1 @@
+"""From transcripts and language models to HMM graphs. Internal."""

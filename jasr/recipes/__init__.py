@@ -1,0 +1,1 @@
+"""Host loops: training stages, decoding, workdirs. Internal."""

@@ -1,0 +1,1 @@
+"""State tying by a phonetic decision tree. Internal."""

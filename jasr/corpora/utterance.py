@@ -1,0 +1,14 @@
+"""What every corpus layout is read into."""
+
+import dataclasses
+from pathlib import Path
+
+
+@dataclasses.dataclass(frozen=True)
+class Utterance:
+    id: str
+    audio: Path
+    speaker: str
+    words: tuple[str, ...] | None  # None: there is no transcript. Empty: nothing is said.
+    start: float = 0.0  # Seconds into the audio.
+    end: float | None = None  # None: to the end of the audio.

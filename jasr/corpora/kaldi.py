@@ -128,6 +128,8 @@ def _read_segments(path: Path, recordings: dict[str, Path]) -> dict[str, _Span]:
                 f"runs from {first} to {last}. Give seconds with 0 <= start < end, or end -1 for the rest.",
             )
         spans[key] = (recordings[recording], start, None if end == -1 else end)
+    if recordings and not spans:
+        raise InputError(f"{path} is empty. List the segments, or delete it to use whole recordings.")
     return spans
 
 

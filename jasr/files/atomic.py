@@ -10,17 +10,18 @@ from jasr.errors import InputError
 
 def write_bytes(path: Path, content: bytes) -> None:
     """Replaces `path` in one step, making its folder if need be."""
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
+    target = Path(os.path.realpath(path))
+    partial = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
         if path.exists() and not path.is_file():
             path.write_bytes(content)  # A pipe or device such as /dev/stdout must not be replaced.
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path.resolve() if path.is_symlink() else path)
+        partial.replace(target)
     except OSError as error:
         raise InputError(
             f"cannot write {path}: {error.strerror}. Choose a writable file on a disk with free space."

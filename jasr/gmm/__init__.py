@@ -1,0 +1,19 @@
+"""Diagonal Gaussian mixtures, one per tied state: scoring, statistics, EM and growth."""
+
+from jasr.gmm.growth import allocate, split
+from jasr.gmm.mixture import Gmm, score, single_gaussians
+from jasr.gmm.statistics import Stats, accumulate, accumulate_aligned
+from jasr.gmm.update import UpdateInfo, em_update
+
+__all__ = [
+    "Gmm",
+    "Stats",
+    "UpdateInfo",
+    "accumulate",
+    "accumulate_aligned",
+    "allocate",
+    "em_update",
+    "score",
+    "single_gaussians",
+    "split",
+]

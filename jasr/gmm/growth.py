@@ -1,0 +1,62 @@
+"""Growing mixtures by splitting their heaviest components."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jasr.gmm.mixture import Gmm
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+
+def allocate(
+    occupancy: Float[Array, " J"],
+    total: Int[ArrayLike, ""],
+    most: int,
+    *,
+    power: float = 0.25,
+    min_count: float = 20.0,
+) -> Int[Array, " J"]:
+    """Shares up to `total` Gaussians among states in proportion to occupancy ** power.
+
+    Each state gets at least one, at most `most`, and no more than one per `min_count` frames.
+    """
+    limit = jnp.clip(jnp.floor(occupancy / min_count), 1, most)
+
+    def sizes(log_scale: Array) -> Array:
+        return jnp.clip(jnp.round(jnp.exp(log_scale) * occupancy**power), 1, limit)
+
+    def bisect(bounds: Array, _: None) -> tuple[Array, None]:
+        middle = bounds.mean()
+        return bounds.at[(sizes(middle).sum() > total).astype(int)].set(middle), None
+
+    bounds, _ = jax.lax.scan(bisect, jnp.array([-30.0, 30.0]), length=26)
+    return sizes(bounds[0]).astype(jnp.int32)
+
+
+def split(gmm: Gmm, sizes: Int[Array, " J"], key: PRNGKeyArray, *, spread: float = 0.2) -> Gmm:
+    """Splits each state's heaviest Gaussians, each at most once, towards `sizes` live ones.
+
+    The halves move `spread` standard deviations apart, in a random direction, into slots of
+    weight zero. Components come back in order of their former weight.
+    """
+    order = jnp.argsort(-gmm.weights, axis=1)
+    slots = jnp.arange(order.shape[1])
+    live = (gmm.weights > 0).sum(1, keepdims=True)
+    wanted = jnp.clip(jnp.minimum(sizes[:, None], len(slots)) - live, 0, live)
+    is_parent, is_child = slots < wanted, (slots >= live) & (slots < live + wanted)
+    origins = jnp.take_along_axis(order, jnp.where(is_child, slots - live, slots), 1)
+    rows = jnp.arange(len(order))[:, None]
+    weights, means, variances = (jnp.asarray(field)[rows, origins] for field in gmm)
+    # Parent and child share a direction: the one of the component that they came from.
+    directions = jax.random.rademacher(key, gmm.means.shape, gmm.means.dtype)[rows, origins]
+    sides = is_child.astype(means.dtype) - is_parent
+    return Gmm(
+        jnp.where(is_parent | is_child, weights / 2, weights),
+        means + spread * sides[..., None] * directions * jnp.sqrt(variances),
+        variances,
+    )

@@ -1,0 +1,80 @@
+"""The parameters and their log densities."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.numerics import einsum, log_sum, safe_divide, safe_log
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+
+class Gmm(NamedTuple):
+    """J mixtures of K diagonal Gaussians in D dimensions.
+
+    A state with fewer than K components gives the rest weight zero, and any positive variance.
+    """
+
+    weights: Float[Array, "J K"]
+    means: Float[Array, "J K D"]
+    variances: Float[Array, "J K D"]
+
+
+class Quadratic(NamedTuple):
+    """A `Gmm` as a linear function of [y, y²], y = x - centre, so that scoring is one matmul."""
+
+    centre: Float[Array, " D"]
+    slopes: Float[Array, "J K 2*D"]
+    intercepts: Float[Array, "J K"]
+
+
+def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"], components: int = 1) -> Gmm:
+    """One live Gaussian per state, with room to `split` up to `components`."""
+    shape = (means.shape[0], components, means.shape[1])
+    return Gmm(
+        weights=jnp.zeros(shape[:2], means.dtype).at[:, 0].set(1),
+        means=jnp.broadcast_to(means[:, None], shape),
+        variances=jnp.broadcast_to(variances[:, None], shape),
+    )
+
+
+def centre_of(gmm: Gmm) -> Float[Array, " D"]:
+    """A point amid the means. Squares taken about it keep their digits in float32."""
+    total = einsum("jk,jkd->d", gmm.weights, gmm.means)
+    return jax.lax.stop_gradient(safe_divide(total, gmm.weights.sum()))
+
+
+def quadratic_form(gmm: Gmm) -> Quadratic:
+    centre = centre_of(gmm)
+    offsets, precisions = gmm.means - centre, 1 / gmm.variances
+    normalizers = (jnp.log(gmm.variances) + offsets**2 * precisions + math.log(2 * math.pi)).sum(-1)
+    slopes = jnp.concatenate([offsets * precisions, -precisions / 2], -1)
+    return Quadratic(centre, slopes, safe_log(gmm.weights) - normalizers / 2)
+
+
+def powers(features: Float[Array, "*T D"], centre: Float[Array, " D"]) -> Float[Array, "*T 2*D"]:
+    if features.shape[-1] != centre.shape[-1]:
+        raise ValueError(f"features of shape {features.shape} do not fit means of shape {centre.shape}")
+    centred = features - centre
+    return jnp.concatenate([centred, centred**2], -1)
+
+
+def component_scores(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array, "K J T"]:
+    """log(weight × density). Frames are the minor axis, so sums over K vectorise for any J."""
+    products = einsum("kjd,td->kjt", form.slopes.swapaxes(0, 1), powers(features, form.centre))
+    return products + form.intercepts.T[..., None]
+
+
+def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
+    """log Σ_k w_jk N(x_t; μ_jk, σ²_jk) for every frame t and state j.
+
+    >>> gmm = single_gaussians(jnp.zeros((1, 1)), jnp.ones((1, 1)))
+    >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
+    -0.919
+    """
+    return log_sum(component_scores(quadratic_form(gmm), features)).T

@@ -1,0 +1,100 @@
+"""Sufficient statistics of the mixtures, from soft or hard assignments of frames to states."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form
+from jasr.numerics import einsum, finite_or_zero, safe_divide, safe_log
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+
+class Stats(NamedTuple):
+    """Σγ, Σγ(x - μ) and Σγ(x - μ)² per Gaussian, and Σγ log p(x | state).
+
+    The sums are taken about the means μ of the model that gathered them, which keeps them
+    accurate in float32. Statistics gathered with one model add: `jax.tree.map(jnp.add, a, b)`.
+    """
+
+    counts: Float[Array, "J K"]
+    first: Float[Array, "J K D"]
+    second: Float[Array, "J K D"]
+    log_likelihood: Float[Array, ""]
+
+
+def shift_origin(stats: Stats, shift: Float[Array, "J K D"]) -> Stats:
+    """The same statistics about μ + shift."""
+    first = stats.first - stats.counts[..., None] * shift
+    return stats._replace(first=first, second=stats.second - shift * (stats.first + first))
+
+
+def _responsibilities(
+    scores: Float[Array, "K *rest"], occupancy: Float[Array, "*rest"]
+) -> tuple[Float[Array, "K *rest"], Float[Array, ""]]:
+    peak = finite_or_zero(scores.max(0))
+    likelihoods = jnp.exp(scores - peak)
+    total = likelihoods.sum(0)
+    log_likelihood = (occupancy * jnp.where(occupancy == 0, 0, peak + safe_log(total))).sum()
+    return likelihoods * safe_divide(occupancy, total), log_likelihood
+
+
+def _about_means(
+    gmm: Gmm, centre: Float[Array, " D"], counts: Float[Array, "J K"], sums: Array, log_likelihood: Array
+) -> Stats:
+    first, second = jnp.split(sums, 2, axis=-1)
+    return shift_origin(Stats(counts, first, second, log_likelihood), gmm.means - centre)
+
+
+def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> Stats:
+    """Statistics from each state's occupancy at each frame, as `hmm.forward_backward` gives it.
+
+    A frame with no occupancy is padding, and may hold anything.
+    """
+    if occupancy.shape != (len(features), len(gmm.weights)):
+        raise ValueError(
+            f"occupancy {occupancy.shape} does not fit features {features.shape} and means {gmm.means.shape}"
+        )
+    form = quadratic_form(gmm)
+    features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, form.centre)
+    shares, log_likelihood = _responsibilities(component_scores(form, features), occupancy.T)
+    sums = einsum("kjt,td->jkd", shares, powers(features, form.centre))
+    return _about_means(gmm, form.centre, shares.sum(-1).T, sums, log_likelihood)
+
+
+def block_responsibilities(
+    form: Quadratic, features: Float[Array, "G L D"], states: Int[Array, " G"], weights: Float[Array, "G L"]
+) -> tuple[Float[Array, "K G L"], Float[Array, "G L 2*D"], Float[Array, ""]]:
+    """Each component's share of each frame's weight; the frames' powers; their log likelihood."""
+    expanded = powers(jnp.where(weights[..., None] != 0, features, form.centre), form.centre)
+    scores = einsum("gkd,gld->gkl", form.slopes[states], expanded) + form.intercepts[states][..., None]
+    shares, log_likelihood = _responsibilities(scores.swapaxes(0, 1), weights)
+    return shares, expanded, log_likelihood
+
+
+def accumulate_aligned(
+    gmm: Gmm,
+    features: Float[Array, "G D"] | Float[Array, "G L D"],
+    states: Int[Array, " G"],
+    weights: Float[Array, " G"] | Float[Array, "G L"] | None = None,
+) -> Stats:
+    """Statistics from frames whose states are known, at the cost of K Gaussians a frame.
+
+    Give either one frame per entry of `states` or, much faster, a block of L frames per entry.
+    Frames of weight zero are padding, and may hold anything.
+    """
+    if weights is None:
+        weights = jnp.ones(features.shape[:-1], gmm.means.dtype)
+    if features.ndim == 2:
+        features, weights = features[:, None], weights[:, None]
+    form = quadratic_form(gmm)
+    shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
+    counts, sums = (
+        jax.ops.segment_sum(per_block, states, len(gmm.weights))
+        for per_block in (shares.sum(-1).T, einsum("kgl,gld->gkd", shares, expanded))
+    )
+    return _about_means(gmm, form.centre, counts, sums, log_likelihood)

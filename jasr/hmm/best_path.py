@@ -1,0 +1,118 @@
+"""The best path, whole or chunk by chunk.
+
+`advance`, `finish` and `trace_back` are the search's three parts. The host drives them over
+chunks of a fixed size, so that one compilation serves every length of utterance.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.hmm.graph import Graph
+from jasr.hmm.step import check_scores, per_lane, propagate
+from jasr.numerics import finite_or_zero, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+_CHUNK = 16
+
+
+class Path(NamedTuple):
+    """The best path's score, its state at each frame, and the frames at which it `entered` a state.
+
+    Padding has state -1. So has every frame when there is no path, and the score is then -inf.
+    """
+
+    score: Float[Array, ""]
+    states: Int[Array, " T"]
+    entered: Bool[Array, " T"]
+
+
+def best_of(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
+    best, choice = terms[0], jnp.zeros(terms[0].shape, jnp.uint8 if len(terms) < 256 else jnp.int32)
+    for index, term in enumerate(terms[1:], start=1):
+        best, choice = jnp.maximum(best, term), jnp.where(term > best, index, choice)
+    return best, choice
+
+
+def advance(
+    graph: Graph,
+    values: Float[Array, "S *lanes"],
+    scores: Float[Array, "C J *lanes"],
+    start: Int[ArrayLike, ""],
+    lengths: Int[ArrayLike, "*lanes"],
+) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"], list[Int[Array, "C nodes *lanes"]]]:
+    """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers."""
+    times = start + jnp.arange(len(scores))
+    live = per_lane(times, values) < lengths
+    scores = jnp.where(live[:, None], scores, 0)
+    peaks = finite_or_zero(scores.max(1))
+
+    def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, list[Array]]:
+        frame_scores, time, is_live = frame
+        arriving, choices = propagate(graph, values, best_of)
+        arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
+        return jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values), choices
+
+    values, choices = jax.lax.scan(step, values, (scores - peaks[:, None], times, live))
+    peak = finite_or_zero(values.max(0))
+    return values - peak, peaks.sum(0) + peak, choices
+
+
+def finish(
+    graph: Graph, values: Float[Array, "S *lanes"]
+) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
+    """The best final value and its state, or -1."""
+    ends = values + per_lane(graph.final, values)
+    best = ends.max(0)
+    return best, jnp.where(best > -jnp.inf, ends.argmax(0), -1).astype(jnp.int32)
+
+
+def trace_back(
+    graph: Graph,
+    states: Int[Array, "*lanes"],
+    choices: list[Int[Array, "C nodes *lanes"]],
+    start: Int[ArrayLike, ""],
+    lengths: Int[ArrayLike, "*lanes"],
+) -> tuple[Int[Array, "*lanes"], tuple[Int[Array, "C *lanes"], Bool[Array, "C *lanes"]]]:
+    """From the states at a chunk's last frame: those before its first, and the path within it."""
+    lanes = jnp.indices(states.shape)
+
+    def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
+        live = (start + frame < lengths) & (states >= 0)
+        choice = choices[-1][frame, states, *lanes].astype(jnp.int32)
+        nodes = jnp.asarray(graph.sources)[choice - 1, states]
+        offset = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
+        for layer, layer_choices in reversed(list(zip(graph.junctions, choices))):
+            offset -= layer.sources.shape[1]
+            rows = jnp.clip(nodes - offset, 0, layer.sources.shape[1] - 1)
+            sources = jnp.asarray(layer.sources)[layer_choices[frame, rows, *lanes], rows]
+            nodes = jnp.where(nodes >= offset, sources, nodes)
+        entered = live & ((choice > 0) | (start + frame == 0))
+        return jnp.where(entered, nodes, states), (jnp.where(live, states, -1), entered)
+
+    return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)
+
+
+def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None) -> Path:
+    """The exact best path through the first `length` frames."""
+    check_scores(graph, scores)
+    frames = len(scores)
+    lengths = frames if length is None else jnp.minimum(length, frames)
+    chunk_count = max(1, -(-frames // _CHUNK))
+    chunks = jnp.pad(scores, ((0, chunk_count * _CHUNK - frames), (0, 0))).reshape(chunk_count, _CHUNK, -1)
+
+    def run_chunk(values: Array, chunk: tuple[Array, Array]) -> tuple[Array, tuple[Array, list[Array]]]:
+        values, offset, choices = advance(graph, values, *chunk, lengths)
+        return values, (offset, choices)
+
+    nothing = jnp.full(len(graph.emissions), -jnp.inf, jnp.result_type(scores, graph.loops))
+    values, (offsets, choices) = jax.lax.scan(run_chunk, nothing, (chunks, _CHUNK * jnp.arange(chunk_count)))
+    best, last = finish(graph, values)
+    choices = [layer.reshape(-1, layer.shape[-1]) for layer in choices]
+    _, (states, entered) = trace_back(graph, last, choices, 0, lengths)
+    return Path(jnp.where(last >= 0, offsets.sum() + best, -jnp.inf), states[:frames], entered[:frames])

@@ -1,0 +1,68 @@
+"""One frame of the recursion, in any semiring."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jasr.hmm.graph import Graph
+from jasr.numerics import MOST_UNROLLED, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+Choice = TypeVar("Choice")
+
+
+def per_lane(weights: Float[ArrayLike, "*shape"], values: Float[Array, "S *lanes"]) -> Array:
+    """Lets a graph's weights broadcast over the trailing axes of `values`."""
+    return jnp.expand_dims(weights, tuple(range(1 - values.ndim, 0)))
+
+
+def _arriving(
+    pool: Float[Array, "nodes *lanes"], sources: Int[ArrayLike, "K N"], weights: Float[ArrayLike, "K N"]
+) -> list[Float[Array, "N *lanes"]]:
+    sources, weights = jnp.asarray(sources), per_lane(weights, pool)
+    if len(sources) > MOST_UNROLLED:
+        return list(take_rows(pool, sources) + weights)
+    return [take_rows(pool, row) + weight for row, weight in zip(sources, weights)]
+
+
+def propagate(
+    graph: Graph,
+    values: Float[Array, "S *lanes"],
+    combine: Callable[[list[Array]], tuple[Array, Choice]],
+) -> tuple[Float[Array, "S *lanes"], list[Choice]]:
+    """Carries the states' values over the arcs, and returns what `combine` chose at each layer.
+
+    The states' own choice comes last; their first candidate is the self-loop. Lanes are
+    utterances that share the graph: as the minor axis they turn each gather into a vector copy.
+    """
+    choices = []
+    offset = len(values)
+    junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
+    pool = jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
+    for layer in graph.junctions:
+        merged, choice = combine(_arriving(pool, *layer))
+        pool = jax.lax.dynamic_update_slice_in_dim(pool, merged, offset, 0)
+        offset += len(merged)
+        choices.append(choice)
+    staying = values + per_lane(graph.loops, values)
+    merged, choice = combine([staying, *_arriving(pool, graph.sources, graph.weights)])
+    return merged, [*choices, choice]
+
+
+def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> None:
+    """Catches, where the graph is not traced, the mistakes that a gather would pass over in silence."""
+    if scores.ndim != 2 or graph.emissions.ndim != 1:
+        raise ValueError(
+            f"expected scores [T, J] and emissions [S], not {scores.shape} and {graph.emissions.shape}; "
+            "batch with jax.vmap"
+        )
+    if not isinstance(graph.emissions, jax.core.Tracer):
+        highest = int(jax.device_get(graph.emissions).max())
+        if highest >= scores.shape[1]:
+            raise ValueError(f"the graph emits column {highest}, but the scores have shape {scores.shape}")

@@ -1,0 +1,55 @@
+"""Arithmetic that the maths packages share: exact contractions and NaN-free log-domain sums."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
+
+# GPUs and TPUs otherwise contract float32 in TF32 or bfloat16.
+einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+# XLA fuses an unrolled sum into one pass, but compiling a longer one costs more than it saves.
+MOST_UNROLLED = 32
+
+
+def safe_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log x, where log 0 is -inf with gradient zero."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def safe_divide(numerator: Float[Array, "*shape"], denominator: Float[Array, "*#shape"]) -> Array:
+    """The quotient, or zero where the denominator is zero."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def finite_or_zero(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A constant that can be subtracted from log scores without making NaN of -inf."""
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0))
+
+
+def log_sum(terms: Sequence[Float[Array, "*shape"]] | Float[Array, "n *shape"]) -> Float[Array, "*shape"]:
+    """log Σ exp over the leading axis; -inf, with gradient zero, where every term is -inf."""
+    if len(terms) > MOST_UNROLLED:
+        stacked = jnp.asarray(terms)
+        peak = finite_or_zero(stacked.max(0))
+        return peak + safe_log(jnp.exp(stacked - peak).sum(0))
+    if len(terms) == 1:
+        return terms[0]
+    peak = finite_or_zero(functools.reduce(jnp.maximum, terms))
+    return peak + safe_log(functools.reduce(jnp.add, [jnp.exp(term - peak) for term in terms]))
+
+
+def take_rows(table: Shaped[Array, "n *rest"], rows: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
+    """`table[rows]` for rows known to be in bounds, which spares XLA a pass of clamping."""
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def frame_mask(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:
+    return jnp.arange(frames) < (frames if length is None else length)

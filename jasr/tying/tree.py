@@ -1,0 +1,96 @@
+"""The decision tree that maps a phone's state in context to a tied state."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+# What a question asks about.
+LEFT, RIGHT, POSITION = range(3)
+# A phone's position in its word is the sum of the flags that hold.
+WORD_START, WORD_END = 1, 2
+POSITION_COUNT = 4
+# Every model's first two phones. Silence is also the context at an utterance's ends, and at a
+# word's when models are word-internal.
+SILENCE_PHONE, GARBAGE_PHONE = 0, 1
+
+
+class Contexts(NamedTuple):
+    """Every combination of some left phones, right phones and word positions, as bit sets."""
+
+    left: int
+    right: int
+    position: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tree:
+    """A link to a node is its index; a link to tied state j is ~j.
+
+    Node n asks whether the context's `keys[n]` is among `members[n]`, and goes on to
+    `children[n, 1]` if so, else to `children[n, 0]`.
+    """
+
+    roots: Int[np.ndarray, "phones states_per_phone"]
+    keys: Int[np.ndarray, " nodes"]
+    members: Bool[np.ndarray, "nodes values"]
+    children: Int[np.ndarray, "nodes 2"]
+
+    @property
+    def size(self) -> int:
+        return self.roots.size + len(self.keys)
+
+    @functools.cached_property
+    def _nodes(self) -> list[tuple[int, int, int, int]]:
+        sets = [sum(1 << value for value in np.flatnonzero(row).tolist()) for row in self.members]
+        return [
+            (key, bits, *links) for key, bits, links in zip(self.keys.tolist(), sets, self.children.tolist())
+        ]
+
+    def partition(self, phone: int, state: int, contexts: Contexts) -> list[tuple[Contexts, int]]:
+        """Divides `contexts` among the tied states that they reach."""
+        parts = []
+        pending = [(int(self.roots[phone, state]), list(contexts))]
+        while pending:
+            link, sets = pending.pop()
+            if link < 0:
+                parts.append((Contexts(*sets), ~link))
+                continue
+            key, members, no, yes = self._nodes[link]
+            for child, subset in ((no, sets[key] & ~members), (yes, sets[key] & members)):
+                if subset:
+                    pending.append((child, [*sets[:key], subset, *sets[key + 1 :]]))
+        return parts
+
+    @functools.cached_property
+    def _owners(self) -> Int[np.ndarray, " J"]:
+        owners = np.zeros(self.size, np.int32)
+        pending = list(enumerate(self.roots.ravel().tolist()))
+        while pending:
+            root, link = pending.pop()
+            if link < 0:
+                owners[~link] = root
+            else:
+                pending += [(root, child) for child in self._nodes[link][2:]]
+        return owners
+
+    @property
+    def phones(self) -> Int[np.ndarray, " J"]:
+        """The phone of each tied state."""
+        return self._owners // self.roots.shape[1]
+
+    @property
+    def phone_states(self) -> Int[np.ndarray, " J"]:
+        """Which of its phone's states each tied state is."""
+        return self._owners % self.roots.shape[1]
+
+
+def monophone_tree(phones: int, states_per_phone: int) -> Tree:
+    return Tree(
+        roots=~np.arange(phones * states_per_phone, dtype=np.int32).reshape(phones, states_per_phone),
+        keys=np.zeros(0, np.int32),
+        members=np.zeros((0, max(phones, POSITION_COUNT)), bool),
+        children=np.zeros((0, 2), np.int32),
+    )

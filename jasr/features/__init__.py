@@ -1,0 +1,17 @@
+"""Acoustic features: cepstra, splicing, deltas, and mean and variance normalisation."""
+
+from jasr.features.cepstra import mfcc
+from jasr.features.context import add_deltas, delta_matrix, splice_frames
+from jasr.features.normalization import Moments, moments, normalize
+from jasr.features.options import CepstralOptions
+
+__all__ = [
+    "CepstralOptions",
+    "Moments",
+    "add_deltas",
+    "delta_matrix",
+    "mfcc",
+    "moments",
+    "normalize",
+    "splice_frames",
+]

@@ -1,0 +1,40 @@
+"""Mel-frequency cepstral coefficients."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.features.options import CepstralOptions
+from jasr.features.spectrum import mel_spectrum
+from jasr.numerics import einsum
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Real
+
+
+def _liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
+    bins, index = options.mel_bins, np.arange(options.cepstra)
+    basis = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, index))
+    basis *= np.sqrt(np.where(index == 0, 1, 2) / bins)
+    if options.lifter:
+        basis *= 1 + options.lifter / 2 * np.sin(np.pi * index / options.lifter)
+    return basis.astype(np.float32)
+
+
+def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:
+    """Kaldi's MFCCs, with a Hamming window and no dither, of samples on the 16-bit scale (±32768).
+
+    There are `options.frame_count(N)` frames. Each depends only on its own samples, so padding
+    only appends frames; a frame that holds a NaN is NaN.
+
+    >>> mfcc(np.zeros(16000), CepstralOptions()).shape
+    (98, 13)
+    """
+    spectrum = mel_spectrum(samples, options)
+    cepstra = einsum("tm,mc->tc", jnp.log(spectrum.power), _liftered_dct(options))
+    if options.use_energy:
+        cepstra = cepstra.at[:, 0].set(spectrum.log_energy)
+    return jnp.where(spectrum.finite[:, None], cepstra, jnp.nan)

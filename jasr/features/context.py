@@ -1,0 +1,54 @@
+"""Features of a frame's neighbours: splicing, and deltas as a linear map of spliced frames."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.numerics import einsum, frame_mask, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+
+def splice_frames(
+    features: Float[Array, "T D"], context: int, length: Int[ArrayLike, ""] | None = None
+) -> Float[Array, "T (2*context+1)*D"]:
+    """Frames t - context to t + context side by side, the first and the last real frame repeated.
+
+    Rows from `length` on are zero.
+    """
+    if context < 0:
+        raise ValueError(f"context is {context}, but must be 0 or more.")
+    frames, dim = features.shape
+    shape = frames, (2 * context + 1) * dim
+    if not frames:
+        return jnp.zeros(shape, features.dtype)
+    last = jnp.clip(frames if length is None else length, 1, frames) - 1
+    rows = jnp.clip(jnp.arange(frames)[:, None] + jnp.arange(-context, context + 1), 0, last)
+    return jnp.where(frame_mask(frames, length)[:, None], take_rows(features, rows).reshape(shape), 0)
+
+
+def delta_matrix(dim: int, window: int = 2, order: int = 2) -> Float[np.ndarray, "outputs spliced"]:
+    """The map from frames spliced with context `window * order` to [x, Δx, ΔΔx, ...], as in Kaldi.
+
+    Δx[t] = Σ k x[t+k] / Σ k² over |k| ≤ window, and each further order applies that filter again.
+    The shape is [(order + 1) dim, (2 window order + 1) dim].
+    """
+    if dim < 1 or window < 1 or order < 0:
+        raise ValueError(f"need dim ≥ 1, window ≥ 1 and order ≥ 0, not {dim}, {window} and {order}.")
+    lags = np.arange(-window, window + 1)
+    filters = [np.ones(1)]
+    for _ in range(order):
+        filters.append(np.convolve(filters[-1], lags / np.square(lags).sum()))
+    taps = np.stack([np.pad(own, window * order - len(own) // 2) for own in filters])
+    return np.kron(taps, np.eye(dim)).astype(np.float32)
+
+
+def add_deltas(
+    features: Float[Array, "T D"], length: Int[ArrayLike, ""] | None = None
+) -> Float[Array, "T 3*D"]:
+    """[x, Δx, ΔΔx] with the defaults of Kaldi's add-deltas. Rows from `length` on are zero."""
+    return einsum("ts,os->to", splice_frames(features, 4, length), delta_matrix(features.shape[1]))

@@ -1,0 +1,90 @@
+"""The settings of the front end, and the framing and filter bank that follow from them."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True)
+class CepstralOptions:
+    """Hashable, so that it can be a static argument of `jax.jit`. Nonsense raises ValueError.
+
+    Attributes:
+        high_hz: The top of the filter bank; if zero or less, an offset from the Nyquist frequency.
+        lifter: Q in the weight 1 + Q/2 sin(πi/Q) of cepstrum i; zero for none.
+        use_energy: Whether the frame's log energy, before pre-emphasis and window, replaces c0.
+        energy_floor: The least such energy. The default, one sample of one 16-bit step, keeps
+            digital silence from being an outlier.
+    """
+
+    sample_rate: int = 16000
+    frame_ms: float = 25.0
+    shift_ms: float = 10.0
+    preemphasis: float = 0.97
+    mel_bins: int = 23
+    low_hz: float = 20.0
+    high_hz: float = 0.0
+    cepstra: int = 13
+    lifter: float = 22.0
+    use_energy: bool = True
+    energy_floor: float = 1.0
+
+    def __post_init__(self) -> None:
+        def require(name: str, holds: bool, rule: str) -> None:
+            if not holds:
+                raise ValueError(f"{name} is {getattr(self, name)}, but must be {rule}.")
+
+        for name, value in vars(self).items():
+            require(name, math.isfinite(value), "finite")
+        for name in ("sample_rate", "mel_bins", "cepstra"):
+            value = getattr(self, name)
+            require(name, isinstance(value, int | np.integer) and int(value) > 0, "a positive integer")
+        nyquist = self.sample_rate / 2
+        require("frame_ms", self.frame_length >= 2, f"two samples or more at {self.sample_rate} Hz")
+        require("shift_ms", self.frame_shift >= 1, f"one sample or more at {self.sample_rate} Hz")
+        require("preemphasis", 0 <= self.preemphasis <= 1, "from 0 to 1")
+        require("high_hz", 0 < self.top_hz <= nyquist, f"within the {nyquist:g} Hz that the audio holds")
+        require("low_hz", 0 <= self.low_hz < self.top_hz, f"at least 0 and under {self.top_hz:g}")
+        require("cepstra", self.cepstra <= self.mel_bins, f"at most mel_bins, {self.mel_bins}")
+        require("lifter", self.lifter >= 0, "0 or more")
+        require("energy_floor", self.energy_floor >= 0, "0 or more")
+        filled = self.mel_bins <= self.fft_length and bool(mel_filters(self).any(0).all())
+        require("mel_bins", filled, "so few that every filter covers a frequency of the FFT")
+
+    @property
+    def frame_length(self) -> int:
+        """In samples."""
+        return int(self.sample_rate * self.frame_ms / 1000)
+
+    @property
+    def frame_shift(self) -> int:
+        """In samples."""
+        return int(self.sample_rate * self.shift_ms / 1000)
+
+    @property
+    def fft_length(self) -> int:
+        return 1 << (self.frame_length - 1).bit_length()
+
+    @property
+    def top_hz(self) -> float:
+        return self.high_hz if self.high_hz > 0 else self.sample_rate / 2 + self.high_hz
+
+    def frame_count(self, samples: int) -> int:
+        """How many whole frames fit in so many samples."""
+        return max(0, (samples - self.frame_length) // self.frame_shift + 1)
+
+
+def mel_filters(options: CepstralOptions) -> Float[np.ndarray, "frequencies mel_bins"]:
+    """Triangles of height one, evenly spaced in mel, over the frequencies of a real FFT."""
+    # The mel scale is 1127 log(1 + f/700); its factor cancels.
+    mels = np.log1p(np.fft.rfftfreq(options.fft_length, 1 / options.sample_rate) / 700)
+    low, high = np.log1p(options.low_hz / 700), np.log1p(options.top_hz / 700)
+    edges, spacing = np.linspace(low, high, options.mel_bins + 2, retstep=True)
+    return np.maximum(0, 1 - np.abs(mels[:, None] - edges[1:-1]) / spacing).astype(np.float32)

@@ -1,0 +1,50 @@
+"""From samples to each frame's mel spectrum and energy: what all kinds of cepstra share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.features.options import CepstralOptions, mel_filters
+from jasr.numerics import einsum
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Real
+
+_LEAST_POWER = float(np.finfo(np.float32).eps)
+
+
+class MelSpectrum(NamedTuple):
+    power: Float[Array, "T mel_bins"]  # Always positive.
+    log_energy: Float[Array, " T"]
+    finite: Bool[Array, " T"]  # The other frames were analysed as silence.
+
+
+def _frames(samples: Float[Array, " N"], options: CepstralOptions) -> Float[Array, "T frame_length"]:
+    count, length = options.frame_count(len(samples)), options.frame_length
+    if not count:
+        return jnp.zeros((0, length), samples.dtype)
+    # On a CPU, copying whole windows beats both a gather of single samples and concatenated slices.
+    starts = jnp.arange(count) * options.frame_shift
+    return jax.vmap(lambda start: jax.lax.dynamic_slice(samples, (start,), (length,)))(starts)
+
+
+def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> MelSpectrum:
+    signal = jnp.asarray(samples, jnp.float32)
+    if signal.ndim != 1:
+        raise ValueError(f"samples must have shape [N], not {signal.shape}. Use jax.vmap for a batch.")
+    frames = _frames(signal, options)
+    offset = frames.mean(1, keepdims=True)
+    # A frame that reaches into NaN padding would spoil the gradient of the real samples it holds.
+    finite = jnp.isfinite(offset)
+    frames = jnp.where(finite, frames - offset, 0)
+    energy = jnp.maximum(jnp.square(frames).sum(1), max(options.energy_floor, _LEAST_POWER))
+    previous = jnp.concatenate([frames[:, :1], frames[:, :-1]], axis=1)
+    window = np.hamming(options.frame_length).astype(np.float32)
+    # On a CPU the FFT takes under half the time of one matmul that holds DFT, window and pre-emphasis.
+    spectrum = jnp.fft.rfft((frames - options.preemphasis * previous) * window, options.fft_length)
+    power = einsum("tf,fm->tm", spectrum.real**2 + spectrum.imag**2, mel_filters(options))
+    return MelSpectrum(jnp.maximum(power, _LEAST_POWER), jnp.log(energy), finite[:, 0])

@@ -1,0 +1,105 @@
+"""The ARPA format of n-gram models, which holds logs to base 10."""
+
+import math
+import re
+import sys
+from pathlib import Path
+
+from jasr.errors import InputError
+from jasr.files.text import read_lines
+from jasr.language.ngram import END, NgramModel
+
+_LN_10 = math.log(10)
+_COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
+_SECTION = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
+# Some toolkits round a certain event to just over one.
+_HIGHEST = 0.01
+
+
+def _body(path: Path) -> list[tuple[int, str]]:
+    """The lines between the marks. Free text may come before, even text that quotes them."""
+    lines = read_lines(path)
+    for start, ((_, line), (_, following)) in enumerate(zip(lines, lines[1:]), start=1):
+        if line.lower() == "\\data\\" and _COUNT.fullmatch(following):
+            for end in range(start, len(lines)):
+                if lines[end][1].lower() == "\\end\\":
+                    return lines[start:end]
+            raise InputError(
+                f"{path}:{lines[-1][0]}: the file stops before \\end\\. Fetch or build it again."
+            )
+    raise InputError(
+        f"{path} has no \\data\\ line followed by n-gram counts. Give a language model in ARPA text format."
+    )
+
+
+def _entry(line: str, order: int) -> tuple[tuple[str, ...], float, float] | None:
+    """The n-gram, its weight and its back-off; None if the line is not those."""
+    fields = line.split()
+    if len(fields) not in (order + 1, order + 2):
+        return None
+    try:
+        weight, backoff = float(fields[0]), float(fields[-1]) if len(fields) > order + 1 else 0.0
+    except ValueError:
+        return None
+    if not (weight <= _HIGHEST and backoff < math.inf):
+        return None
+    return tuple(map(sys.intern, fields[1 : order + 1])), weight * _LN_10, backoff * _LN_10
+
+
+def read_arpa(path: Path) -> NgramModel:
+    """The customary -99 for "never" stays the finite number that it is."""
+    declared: dict[int, tuple[int, int]] = {}
+    found: dict[int, int] = {}
+    probabilities: dict[tuple[str, ...], float] = {}
+    backoffs: dict[tuple[str, ...], float] = {}
+    order = 0
+    for number, line in _body(path):
+        if section := _SECTION.fullmatch(line):
+            order = int(section[1])
+            if order not in declared:
+                raise InputError(f"{path}:{number}: the header has no `ngram {order}=` count. Add it.")
+        elif not order:
+            if not (count := _COUNT.fullmatch(line)):
+                raise InputError(f"{path}:{number}: expected `ngram N=count` or \\1-grams:. Mend this line.")
+            declared[int(count[1])] = number, int(count[2])
+        elif entry := _entry(line, order):
+            ngram, weight, backoff = entry
+            if ngram in probabilities:
+                raise InputError(
+                    f"{path}:{number}: `{' '.join(ngram)}` is listed twice. Keep one of the two."
+                )
+            probabilities[ngram] = weight
+            found[order] = found.get(order, 0) + 1
+            if backoff and order + 1 in declared:
+                backoffs[ngram] = backoff
+        else:
+            raise InputError(
+                f"{path}:{number}: `{line[:80]}` is not a {order}-gram. Write a log probability such as "
+                f"-1.5, {order} word(s), and an optional back-off weight."
+            )
+    for order, (number, promised) in declared.items():
+        if found.get(order, 0) != promised:
+            raise InputError(
+                f"{path}:{number}: the header promises {promised} {order}-grams, but there are "
+                f"{found.get(order, 0)}. Correct the count, or build the model again."
+            )
+    if (END,) not in probabilities:
+        raise InputError(
+            f"{path} has no unigram {END}, so no sentence can end. Build it with sentence marks."
+        )
+    return NgramModel(probabilities, backoffs)
+
+
+def _log10(weight: float) -> str:
+    return "-99" if weight == -math.inf else f"{weight / _LN_10:.7g}"
+
+
+def format_arpa(model: NgramModel) -> str:
+    sections: dict[int, list[str]] = {order: [] for order in range(1, model.order + 1)}
+    for ngram, weight in sorted(model.probabilities.items()):
+        backoff = f"\t{_log10(model.backoffs[ngram])}" if ngram in model.backoffs else ""
+        sections[len(ngram)].append(f"{_log10(weight)}\t{' '.join(ngram)}{backoff}")
+    lines = ["\\data\\", *(f"ngram {order}={len(entries)}" for order, entries in sections.items())]
+    for order, entries in sections.items():
+        lines += ["", f"\\{order}-grams:", *entries]
+    return "\n".join([*lines, "", "\\end\\", ""])

@@ -1,0 +1,68 @@
+"""A bigram with interpolated modified Kneser-Ney smoothing (Chen and Goodman, 1998)."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from jasr.language.ngram import BEGIN, END, NgramModel
+
+_FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
+# Of the unigrams' freed mass, for words that the text lacks. Best on held-out speakers of speechocean762.
+_UNSEEN_SHARE = 0.5
+_NEVER = -99 * math.log(10)  # As ARPA files have it.
+
+
+def _discounts(counts: Iterable[int]) -> Sequence[float]:
+    """What to take from counts of one, two, and more."""
+    n = collections.Counter(counts)
+    if not all(n[count] for count in (1, 2, 3, 4)):
+        return _FALLBACK_DISCOUNTS
+    y = n[1] / (n[1] + 2 * n[2])
+    discounts = [count - (count + 1) * y * n[count + 1] / n[count] for count in (1, 2, 3)]
+    return discounts if min(discounts) > 0 else _FALLBACK_DISCOUNTS
+
+
+def _discounted(counts: Mapping[str, int], discounts: Sequence[float]) -> tuple[dict[str, float], float]:
+    """The probability that each word keeps, and the mass that is freed."""
+    total = sum(counts.values())
+    taken = {word: discounts[min(count, 3) - 1] for word, count in counts.items()}
+    kept = {word: (count - taken[word]) / total for word, count in counts.items()}
+    return kept, math.fsum(taken.values()) / total if total else 1.0
+
+
+def _unigrams(continuations: Mapping[str, int], words: Sequence[str]) -> dict[str, float]:
+    kept, freed = _discounted(continuations, _discounts(continuations.values()))
+    unseen = len(words) - len(kept)
+    # No unseen word may outrank a seen one, as it would where only a few share the reserve.
+    reserved = min([_UNSEEN_SHARE * freed / max(1, unseen), *kept.values()])
+    uniform = (freed - reserved * unseen) / len(words)
+    return {word: kept.get(word, reserved) + uniform for word in words}
+
+
+def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str] = ()) -> NgramModel:
+    """Gives mass to every word of the text and of `vocabulary`, after every history.
+
+    Being interpolated, no bigram is under its backed-off estimate, so a search may take the
+    better of the two and still be exact.
+    """
+    successors: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for sentence in sentences:
+        inner = (word for word in sentence if word not in (BEGIN, END))
+        for history, word in itertools.pairwise((BEGIN, *inner, END)):
+            successors[history][word] += 1
+
+    continuations = collections.Counter(word for counts in successors.values() for word in counts)
+    words = sorted({*continuations, *vocabulary, END} - {BEGIN})
+    unigrams = _unigrams(continuations, words)
+
+    probabilities: dict[tuple[str, ...], float] = {(BEGIN,): _NEVER}
+    probabilities.update({(word,): math.log(unigrams[word]) for word in words})
+    backoffs: dict[tuple[str, ...], float] = {}
+    discounts = _discounts(count for counts in successors.values() for count in counts.values())
+    for history in sorted(successors):
+        kept, freed = _discounted(successors[history], discounts)
+        backoffs[history,] = math.log(freed)
+        for word in sorted(kept):
+            probabilities[history, word] = math.log(kept[word] + freed * unigrams[word])
+    return NgramModel(probabilities, backoffs)

@@ -1,0 +1,118 @@
+"""Pronouncing dictionaries: CMUdict and Sphinx, Kaldi's lexicon.txt and lexiconp.txt, and graphemes."""
+
+import collections
+import re
+import unicodedata
+from collections.abc import Container, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jasr.errors import InputError
+from jasr.files.text import read_lines
+
+SILENCE, GARBAGE = "<sil>", "<garbage>"  # Phones.
+UNKNOWN = "<unk>"  # A word.
+
+# A number that no phone is named after. Decimal commas match so that they can be refused.
+_DECIMAL = re.compile(r"[-+]?(\d+[.,]\d*|[.,]\d+|\d+(?=[eE]-))([eE][-+]?\d+)?")
+_FORMATTED = re.compile(rf"\S+\t{_DECIMAL.pattern}\t")
+_COMMENT = re.compile(r"\s#+(\s.*)?$")
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_STRESS = re.compile(r"(?<=\D)[012]$")
+_JOINERS = "\u200c\u200d"
+
+
+class Pronunciation(NamedTuple):
+    phones: tuple[str, ...]
+    probability: float = 1.0
+
+
+Lexicon = dict[str, tuple[Pronunciation, ...]]
+
+
+def _entries(path: Path) -> list[tuple[int, list[str]]]:
+    """The numbered lines that are not comments, in fields."""
+    lines = [(number, line, _COMMENT.sub("", line).split()) for number, line in read_lines(path)]
+    phones = {phone for _, line, fields in lines if line[0] not in "#;" for phone in fields[1:]}
+
+    def is_entry(line: str, fields: list[str]) -> bool:
+        if not line.startswith(("#", ";;;")) or _FORMATTED.match(line):
+            return True
+        # CMUdict has words such as #HASH-MARK, which only their phones tell from a comment.
+        return bool(re.match(r"#[^#\s]", line)) and len(fields) > 1 and phones.issuperset(fields[1:])
+
+    return [(number, fields) for number, line, fields in lines if is_entry(line, fields)]
+
+
+def _has_probabilities(rows: list[list[str]]) -> bool:
+    second = {row[1] for row in rows if len(row) > 1}
+    all_ones = second == {"1"} and not any("1" in row[2:] for row in rows) and any(row[2:] for row in rows)
+    return all_ones or any(map(_DECIMAL.fullmatch, second))
+
+
+def _probability(text: str, place: str) -> float:
+    try:
+        if 0 < float(text) <= 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(
+        f"{place}: this lexicon has probabilities, but {text} is not one. "
+        "After every word write a number such as 0.5, over 0 and at most 1; or after none."
+    )
+
+
+def read_lexicon(path: Path, strip_stress: bool = False) -> Lexicon:
+    """Duplicates merge and keep the highest probability, which leaves every best path as it was."""
+    entries = _entries(path)
+    if not entries:
+        raise InputError(f"{path} holds no words. Write a word and its phones on each line.")
+    weighted = _has_probabilities([fields for _, fields in entries])
+    spellings = {fields[0] for _, fields in entries}
+    words: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
+    for number, (word, *phones) in entries:
+        probability = _probability(phones.pop(0), f"{path}:{number}") if weighted and phones else 1.0
+        if weighted and len(phones) > 3 and all(map(_DECIMAL.fullmatch, phones[:3])):
+            phones = phones[3:]  # The silence probabilities of Kaldi and the Montreal Forced Aligner.
+        if not phones:
+            raise InputError(
+                f"{path}:{number}: the word {word} has no phones. Write them after it, parted by spaces."
+            )
+        base = _VARIANT.sub("", word)
+        known = words[base if not weighted or base in spellings else word]
+        key = tuple(_STRESS.sub("", phone) for phone in phones) if strip_stress else tuple(phones)
+        known[key] = max(probability, known.get(key, 0))
+    return {word: tuple(Pronunciation(*item) for item in known.items()) for word, known in words.items()}
+
+
+def format_lexicon(lexicon: Lexicon) -> str:
+    """Kaldi's lexiconp.txt."""
+    return "".join(
+        f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n"
+        for word, pronunciations in lexicon.items()
+        for phones, probability in pronunciations
+    )
+
+
+def _graphemes(word: str) -> tuple[str, ...]:
+    units: list[str] = []
+    for character in unicodedata.normalize("NFC", word.casefold()):
+        if units and (unicodedata.category(character).startswith("M") or character in _JOINERS):
+            units[-1] += character
+        else:
+            units.append(character)
+    # In a lexicon file a lone # would start a comment.
+    return tuple("hash" if unit == "#" else unit for unit in units)
+
+
+def grapheme_lexicon(words: Iterable[str]) -> Lexicon:
+    """Spells each word in its case-folded characters, each with its combining marks."""
+    return {word: (Pronunciation(_graphemes(word)),) for word in words}
+
+
+def phones_of(lexicon: Lexicon) -> list[str]:
+    return sorted({phone for entries in lexicon.values() for entry in entries for phone in entry.phones})
+
+
+def unknown_words(transcripts: Iterable[Sequence[str]], lexicon: Container[str]) -> collections.Counter[str]:
+    return collections.Counter(word for words in transcripts for word in words if word not in lexicon)

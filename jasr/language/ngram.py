@@ -1,0 +1,52 @@
+"""Back-off n-gram language models."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Sequence
+
+BEGIN, END = "<s>", "</s>"
+
+
+@dataclasses.dataclass(frozen=True)
+class NgramModel:
+    """Natural logs, by n-gram and by history. A history that is not listed backs off at no cost."""
+
+    probabilities: dict[tuple[str, ...], float]
+    backoffs: dict[tuple[str, ...], float]
+
+    @functools.cached_property
+    def order(self) -> int:
+        longest_history = max(map(len, self.backoffs), default=0)
+        return max(longest_history + 1, max(map(len, self.probabilities), default=0))
+
+    @functools.cached_property
+    def vocabulary(self) -> list[str]:
+        """Sorted, without the sentence marks."""
+        return sorted({ngram[0] for ngram in self.probabilities if len(ngram) == 1} - {BEGIN, END})
+
+    def log_probability(self, history: Sequence[str], word: str) -> float:
+        """log P(word | history); -inf for an unknown word."""
+        cost = 0.0
+        for start in range(max(0, len(history) - self.order + 1), len(history) + 1):
+            context = tuple(history[start:])
+            if (weight := self.probabilities.get((*context, word))) is not None:
+                return cost + weight
+            cost += self.backoffs.get(context, 0.0)
+        return -math.inf
+
+    def sentence_log_probability(self, words: Sequence[str]) -> float:
+        """Of the words and the sentence's end, given its beginning."""
+        marked = (BEGIN, *words, END)
+        return sum(
+            self.log_probability(marked[max(0, index - self.order + 1) : index], marked[index])
+            for index in range(1, len(marked))
+        )
+
+    def perplexity(self, sentences: Iterable[Sequence[str]]) -> float:
+        """Per word, counting sentence ends. One unknown word makes it infinite."""
+        scores = [(self.sentence_log_probability(words), len(words) + 1) for words in sentences]
+        if not scores:
+            raise ValueError("perplexity needs at least one sentence.")
+        total, count = map(sum, zip(*scores))
+        return math.exp(-total / count)

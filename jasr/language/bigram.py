@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from jasr.language.ngram import BEGIN, END, NgramModel
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
-# Of the unigrams' freed mass, for words that the text lacks. Best on held-out speakers of speechocean762.
+# Of the unigrams' freed mass, for words the text lacks. Chosen on held-out speakers of speechocean762.
 _UNSEEN_SHARE = 0.5
 _NEVER = -99 * math.log(10)  # As ARPA files have it.
 

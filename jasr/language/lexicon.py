@@ -67,6 +67,8 @@ def read_lexicon(path: Path, strip_stress: bool = False) -> Lexicon:
     entries = _entries(path)
     if not entries:
         raise InputError(f"{path} holds no words. Write a word and its phones on each line.")
+    if all(fields[0].startswith('"') and fields[-1].endswith('"') for _, fields in entries):
+        raise InputError(f"{path}:{entries[0][0]}: the fields are quoted. Save the file without the quotes.")
     weighted = _has_probabilities([fields for _, fields in entries])
     spellings = {fields[0] for _, fields in entries}
     words: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)

@@ -1,0 +1,78 @@
+import math
+
+import pytest
+
+from jasr.errors import InputError
+from jasr.language.arpa import format_arpa, read_arpa
+
+ARPA = r"""The data begin at \data\
+\data\
+ngram 1=nr
+\end\
+\data\
+ngram  1=     3
+ngram 2 = 1
+ngram 3=0
+
+\1-grams:
+-99	<s>	-0.5
+-1	</s>
+-2 42 -1
+
+\2-grams:
+-0.25 <s> 42
+\3-grams:
+\end\
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text):
+        (tmp_path / "lm.arpa").write_text(text, encoding="utf-8")
+        return read_arpa(tmp_path / "lm.arpa")
+
+    return read
+
+
+def test_weights_become_natural_logs(read):
+    model = read(ARPA)
+    assert (model.order, model.vocabulary) == (2, ["42"])
+    assert math.exp(model.sentence_log_probability(["42", "42"])) == pytest.approx(10 ** (-0.25 - 3 - 2))
+
+
+@pytest.mark.parametrize("text", [ARPA, ARPA.replace("2 = 1", "2=0").replace("-0.25 <s> 42", "")])
+def test_formatting_round_trips(read, text):
+    model = read(text)
+    assert model.backoffs
+    assert read(format_arpa(model)) == model
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ARPA[: ARPA.index("<s> 42")], "lm.arpa:16: the file stops"),
+        (ARPA.replace("2 = 1", "2=5"), ":7: the header promises 5 2-grams, but there are 1"),
+        (ARPA.replace("ngram 3=0", ""), ":17: the header has no"),
+        (ARPA.replace("3=0", "3=none"), ":8: expected"),
+        (ARPA.replace("-0.25", "-0,25"), ":16: .* not a 2-gram"),
+        (ARPA.replace("-0.25", "nan"), ":16: .* not a 2-gram"),
+        (ARPA.replace("-0.25", "0.25"), ":16: .* not a 2-gram"),
+        (ARPA.replace("<s> 42", "42"), ":16: .* not a 2-gram"),
+        (ARPA.replace("</s>", "42"), ":13: `42` is listed twice"),
+        (ARPA.replace("</s>", "end"), "no unigram </s>"),
+        ("", "ARPA text format"),
+    ],
+)
+def test_damage_is_named(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.real_data
+def test_real_models(real_data):
+    flat = read_arpa(real_data / "an4/etc/an4.lm")
+    assert math.exp(-flat.log_probability(["A"], "B")) == pytest.approx(106, rel=1e-3)
+    bigram = read_arpa(real_data / "speechocean762/bigram.arpa")
+    total = sum(math.exp(bigram.log_probability(["THE"], word)) for word in [*bigram.vocabulary, "</s>"])
+    assert total == pytest.approx(1, abs=1e-3)

@@ -1,0 +1,86 @@
+import pytest
+
+from jasr.errors import InputError
+from jasr.language.lexicon import (
+    Pronunciation,
+    format_lexicon,
+    grapheme_lexicon,
+    phones_of,
+    read_lexicon,
+    unknown_words,
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "words.dic").write_text(text, encoding="utf-8")
+        return read_lexicon(tmp_path / "words.dic", **options)
+
+    return read
+
+
+def plain(*spellings):
+    return tuple(Pronunciation(tuple(spelling.split())) for spelling in spellings)
+
+
+def test_cmudict_variants_comments_and_stress(read):
+    text = ";;; 0.7\n# AH0\n#my notes\nA  AH0\nA(2)  EY1 # a letter\nA(3) AH1\nA AH0\n#A EY1\n(1) AH0\n"
+    assert read(text) == {"A": plain("AH0", "EY1", "AH1"), "#A": plain("EY1"), "(1)": plain("AH0")}
+    assert read(text, strip_stress=True)["A"] == plain("AH", "EY")
+
+
+def test_probabilities_are_decided_per_file(read):
+    assert read("a 1 x\nb 0.25 y1\nb 5e-1 y2\n", strip_stress=True) == {
+        "a": plain("x"),
+        "b": (Pronunciation(("y",), 0.5),),
+    }
+    assert read("a 1 x\nb 1 y z\n") == {"a": plain("x"), "b": plain("y z")}
+    assert read("a 1.0 0.2 1.1 0.9 x\n") == {"a": plain("x")}
+
+
+def test_phones_may_be_named_by_numbers(read):
+    assert read("deux d 2\neux 2\noeufs 2 z\n", strip_stress=True)["oeufs"] == plain("2 z")
+    assert read("a 1 12\nb 2 1\n", strip_stress=True) == {"a": plain("1 12"), "b": plain("2 1")}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a x\n\nb\n", "words.dic:3: the word b has no phones"),
+        ("a x\nb # x\n", ":2: the word b has no phones"),
+        ("a 0.5 x\nb 0.5\n", ":2: the word b has no phones"),
+        ("a 0.5 x\nb y\n", ":2: .* y is not one"),
+        ("a 0,5 x\n", ":1: .* 0,5 is not one"),
+        ("a -0.7 x\n", ":1: .* -0.7 is not one"),
+        ('"a"\t"x y"\n', ":1: the fields are quoted"),
+        (";;; nothing\n", "holds no words"),
+    ],
+)
+def test_bad_lines_are_named(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_formatting_round_trips(read):
+    lexicon = grapheme_lexicon(["C#m", "#", "#tag", "f(2)", "1.5", "你好"])
+    lexicon["eux"] = (Pronunciation(("2",), 1 / 3), Pronunciation(("1", "z"), 1e-7))
+    assert read(format_lexicon(lexicon)) == lexicon
+
+
+def test_graphemes_keep_marks_and_fold_case():
+    lexicon = grapheme_lexicon(["Cafe\u0301", "हिंदी", "ΟΣ", "你好"])
+    assert list(lexicon.values()) == [plain("c a f é"), plain("हिं दी"), plain("ο σ"), plain("你 好")]
+
+
+def test_phones_and_unknown_words():
+    lexicon = {"b": plain("z y", "x"), "a": plain("y")}
+    assert phones_of(lexicon) == ["x", "y", "z"]
+    assert unknown_words([["a", "A"], [], ["c", "A"]], lexicon) == {"A": 2, "c": 1}
+
+
+@pytest.mark.real_data
+def test_real_lexicons(real_data):
+    lexicon = read_lexicon(real_data / "speechocean762/resource/lexicon.txt", strip_stress=True)
+    assert (len(lexicon), len(phones_of(lexicon))) == (2604, 39)
+    assert read_lexicon(real_data / "an4/etc/an4.dic")["A"] == plain("AH", "EY")

@@ -1,1 +1,27 @@
-"""Robust, adaptive HMM speech recognition in JAX."""
+"""Robust, adaptive HMM speech recognition in JAX.
+
+The public API is the names in `__all__`, here and in the packages of pure functions that it
+lists. Everything else may change. Names load on first use, so `import jasr.hmm` costs only jax.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jasr.errors import InputError
+
+if TYPE_CHECKING:
+    from jasr import features, gmm, hmm
+    from jasr.recipes.config import get_config
+    from jasr.recipes.recognition import Recognizer, load
+
+__all__ = ["InputError", "Recognizer", "features", "get_config", "gmm", "hmm", "load"]
+
+_HOMES = {"Recognizer": "recipes.recognition", "get_config": "recipes.config", "load": "recipes.recognition"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jasr.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"jasr.{name}")
+    raise AttributeError(f"module 'jasr' has no attribute {name!r}")

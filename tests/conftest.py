@@ -1,7 +1,14 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
+import jax
 import pytest
+
+import jasr
+from jasr.corpora.synthetic import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
+from jasr.recipes.pipeline import run_training
 
 
 @pytest.fixture(scope="session")
@@ -10,3 +17,64 @@ def real_data():
     if not root or not (Path(root) / "an4").is_dir():
         pytest.skip("needs the real corpora: set JASR_DATA to the folder that holds an4 and the others")
     return Path(root)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """Keeps the tests out of the user's cache, and shares compiled kernels with the binaries."""
+    folder = tmp_path_factory.mktemp("cache")
+    jax.config.update("jax_compilation_cache_dir", str(folder / "kernels"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JASR_CACHE", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def small_corpus(tmp_path_factory):
+    """Five minutes of synthetic speech."""
+    folder = tmp_path_factory.mktemp("corpus")
+    write_synthetic_corpus(
+        folder, train_voices=TRAIN_VOICES[::3], test_voices=TEST_VOICES[2:4], utterances_per_voice=12
+    )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def small_config(small_corpus):
+    """Makes a quick config for the small corpus, with dotted fields overridden."""
+
+    def make(**fields):
+        config = jasr.get_config("custom")
+        config.data.update(
+            train=str(small_corpus / "train"),
+            test=str(small_corpus / "test"),
+            lexicon=str(small_corpus / "lexicon.txt"),
+        )
+        config.stages = ("mono", "tri")
+        config.mono.update(iterations=8, realign=(1, 2, 3, 5, 7), growth_iterations=4, components=4)
+        config.tri.update(iterations=5, realign=(3,), growth_iterations=3, components=4)
+        config.tuning.rounds = 1
+        config.update_from_flattened_dict(fields)
+        return config
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def trained(small_config, tmp_path_factory):
+    """A finished workdir. Copy it before changing it."""
+    workdir = tmp_path_factory.mktemp("workdir")
+    run_training(small_config(units=("word", "char", "phone")), workdir)
+    return workdir
+
+
+@pytest.fixture(scope="session")
+def run_jasr():
+    def run(*arguments, status=0, **environment):
+        command = [sys.executable, "-m", "jasr", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, encoding="utf-8", env=os.environ | environment)
+        assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
+        return done
+
+    return run

@@ -1,0 +1,28 @@
+"""Finds the times of transcripts' words and phones: words.ctm, phones.ctm, and a TextGrid each.
+
+jasr align --model=DIR --data=DATADIR --output=DIR
+"""
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.commands import run_alignment
+from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
+
+_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
+_OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
+_UNKNOWN_WORDS = flags.DEFINE_enum(
+    "unknown_words", "garbage", UNKNOWN_WORD_POLICIES, "What to do with words that the lexicon lacks."
+)
+
+
+def main(arguments: list[str]) -> None:
+    binary.refuse_arguments(arguments)
+    run_alignment(
+        binary.path_of(_MODEL), binary.path_of(_DATA), binary.path_of(_OUTPUT), _UNKNOWN_WORDS.value
+    )
+
+
+if __name__ == "__main__":
+    binary.run(main)

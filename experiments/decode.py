@@ -1,0 +1,32 @@
+"""Transcribes audio, as lines of "id words".
+
+jasr decode --model=DIR (--data=DATADIR | AUDIO...) [--lm=ARPA] [--output=FILE]
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.commands import run_decoding
+
+_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
+_LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
+_UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
+_OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
+
+
+def main(arguments: list[str]) -> None:
+    run_decoding(
+        binary.path_of(_MODEL),
+        data=binary.optional_path(_DATA.value),
+        audio=[Path(argument) for argument in arguments],
+        lm=binary.optional_path(_LM.value),
+        unit=_UNIT.value,
+        output=binary.optional_path(_OUTPUT.value),
+    )
+
+
+if __name__ == "__main__":
+    binary.run(main)

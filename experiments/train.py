@@ -1,0 +1,27 @@
+"""Trains a recogniser, stage by stage. A rerun resumes.
+
+  jasr train --config=demo|an4|speechocean762 --workdir=DIR [--until=STAGE] [--noevaluate]
+  jasr train --config=custom --config.data.train=DATADIR --workdir=DIR
+
+--config.a.b=value overrides a field of the config.
+"""
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.pipeline import run_training
+
+_CONFIG = flags.DEFINE_string("config", None, "A bundled config's name, or a config file.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
+_UNTIL = flags.DEFINE_string("until", None, "The last stage to train.")
+_EVALUATE = flags.DEFINE_bool("evaluate", True, "Decode and score the test set after each stage.")
+
+
+def main(arguments: list[str]) -> None:
+    run_training(
+        binary.config_of(_CONFIG, arguments), binary.path_of(_WORKDIR), _UNTIL.value, _EVALUATE.value
+    )
+
+
+if __name__ == "__main__":
+    binary.run(main)

@@ -1,0 +1,3 @@
+from jasr.cli import main
+
+main()

@@ -1,0 +1,24 @@
+"""`jasr VERB`: runs the absl binary of that name."""
+
+import runpy
+import sys
+
+_VERBS = {
+    "train": "train a recogniser, stage by stage",
+    "decode": "transcribe audio",
+    "align": "find the times of transcripts' words and phones",
+    "score": "count the errors of hypotheses against references",
+}
+
+
+def main() -> None:
+    verb = sys.argv[1] if len(sys.argv) > 1 else ""
+    if verb in _VERBS:
+        del sys.argv[1]
+        runpy.run_module(f"jasr.experiments.{verb}", run_name="__main__", alter_sys=True)
+        return
+    usage = "usage: jasr VERB [--help]\n\n" + "\n".join(f"  {name:10} {job}" for name, job in _VERBS.items())
+    if verb in ("-h", "--help", "help"):
+        print(usage)
+    else:
+        sys.exit(f"error: there is no verb {verb}.\n{usage}" if verb else usage)

@@ -1,0 +1,153 @@
+"""From a network of pronunciations to an HMM graph of tied states."""
+
+import collections
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.graphs.expansion import Expander, members
+from jasr.graphs.junctions import Arcs, JunctionPool
+from jasr.graphs.network import Network, Unit
+from jasr.hmm import Graph
+from jasr.tying.tree import SILENCE_PHONE
+
+Ports = list[tuple[int, int]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SearchGraph:
+    """A graph that holds only the network's weights, and what each of its states stands for."""
+
+    graph: Graph
+    units: list[Unit]
+    unit_of_state: Int[np.ndarray, " S"]
+    depth_of_state: Int[np.ndarray, " S"]
+
+    def weighted(
+        self, loop_probabilities: Float[np.ndarray, " J"], lm_weight: float = 1.0, penalty: float = 0.0
+    ) -> Graph:
+        """Adds the HMMs' transitions; scales the network's weights, less `penalty` per word."""
+        graph = self.graph
+        loops = loop_probabilities[graph.emissions]
+        # Every visit leaves its state once, so the exit is paid on entry, where the arc is known.
+        entering = np.log1p(-loops)
+        if penalty:
+            is_word = np.array([unit.word is not None for unit in self.units])
+            starts_word = is_word[self.unit_of_state] & (self.depth_of_state == 0)
+            entering = entering - np.float32(lm_weight * penalty) * starts_word
+        scale = np.float32(lm_weight)
+        return graph._replace(
+            loops=np.log(loops),
+            weights=scale * graph.weights + entering,
+            initial=scale * graph.initial + entering,
+            final=scale * graph.final,
+            junctions=tuple(layer._replace(weights=scale * layer.weights) for layer in graph.junctions),
+        )
+
+
+def _neighbour_sets(network: Network, firsts: list[int], lasts: list[int]) -> tuple[list[int], list[int]]:
+    lefts, rights = [0] * len(firsts), [0] * len(firsts)
+    for unit, _ in network.initial:
+        lefts[unit] = 1 << SILENCE_PHONE
+    for unit, _ in network.final:
+        rights[unit] = 1 << SILENCE_PHONE
+    for sources, targets in network.links:
+        before = sum({1 << lasts[unit] for unit, _ in sources})
+        after = sum({1 << firsts[unit] for unit, _ in targets})
+        for unit, _ in targets:
+            lefts[unit] |= before
+        for unit, _ in sources:
+            rights[unit] |= after
+    return lefts, rights
+
+
+def _join(
+    exits: dict[tuple[int, int], Arcs],
+    entries: dict[tuple[int, int], Arcs],
+    pool: JunctionPool,
+    incoming: list[Arcs],
+) -> None:
+    """Joins exits, keyed (own phone, right set), to the entries, keyed likewise, that suit them.
+
+    Paths meet in one cell per (left phone, right phone), so arcs grow with words, not word pairs.
+    """
+    cells: dict[tuple[int, int], Arcs] = collections.defaultdict(list)
+    for (left, rights), arcs in exits.items():
+        shared = pool.share(arcs, rights.bit_count())
+        for right in members(rights):
+            cells[left, right] += shared
+    users = collections.Counter((left, right) for right, lefts in entries for left in members(lefts))
+    cells = {cell: pool.share(arcs, users[cell]) for cell, arcs in cells.items()}
+    for (right, lefts), targets in entries.items():
+        arcs = pool.share(
+            [arc for left in members(lefts) for arc in cells.get((left, right), ())], len(targets)
+        )
+        for state, weight in targets:
+            incoming[state] += [(source, own + weight) for source, own in arcs]
+
+
+def _ports_by_context(
+    side: Arcs, ports: list[Ports], phones: list[int], allowed: int
+) -> dict[tuple[int, int], Arcs]:
+    grouped: dict[tuple[int, int], Arcs] = collections.defaultdict(list)
+    for unit, weight in side:
+        for state, neighbours in ports[unit]:
+            if neighbours & allowed:
+                grouped[phones[unit], neighbours & allowed].append((state, weight))
+    return grouped
+
+
+def compile_network(
+    network: Network, expander: Expander, *, cross_word: bool, junctions: bool
+) -> SearchGraph:
+    """Expands every unit in its contexts and joins them.
+
+    Large graphs need `junctions`. Small ones without them can be stacked and batched.
+    """
+    units = network.units
+    # What each unit shows its neighbours as context.
+    firsts = [unit.phones[0] if cross_word else SILENCE_PHONE for unit in units]
+    lasts = [unit.phones[-1] if cross_word else SILENCE_PHONE for unit in units]
+    tied_states: list[int] = []
+    depths: list[int] = []
+    sizes: list[int] = []
+    incoming: list[Arcs] = []
+    entries: list[Ports] = []
+    exits: list[Ports] = []
+    for unit, left, right in zip(units, *_neighbour_sets(network, firsts, lasts)):
+        # A unit that nothing enters or leaves still needs some context to expand in.
+        fragment = expander.pronunciation(unit.phones, left or 1, right or 1, network.bare_phones)
+        first = len(tied_states)
+        tied_states += fragment.tied_states
+        depths += fragment.depths
+        sizes.append(len(fragment.depths))
+        incoming += [[(first + source, 0.0) for source in sources] for sources in fragment.sources]
+        entries.append([(first + state, lefts) for state, lefts in fragment.entries])
+        exits.append([(first + state, rights) for state, rights in fragment.exits])
+
+    pool = JunctionPool(len(tied_states), junctions)
+    for sources, targets in network.links:
+        before = sum({1 << lasts[unit] for unit, _ in sources})
+        after = sum({1 << firsts[unit] for unit, _ in targets})
+        leaving = _ports_by_context(sources, exits, lasts, after)
+        _join(leaving, _ports_by_context(targets, entries, firsts, before), pool, incoming)
+    table, layers = pool.lay_out([pool.narrow(arcs) for arcs in incoming])
+
+    def at_edge(side: Arcs, ports: list[Ports]) -> Float[np.ndarray, " S"]:
+        weights = np.full(len(tied_states), -np.inf, np.float32)
+        for unit, weight in side:
+            for state, neighbours in ports[unit]:
+                if neighbours >> SILENCE_PHONE & 1:
+                    weights[state] = weight
+        return weights
+
+    graph = Graph(
+        np.array(tied_states, np.int32),
+        np.zeros(len(tied_states), np.float32),
+        *table,
+        at_edge(network.initial, entries),
+        at_edge(network.final, exits),
+        layers,
+    )
+    return SearchGraph(graph, units, np.repeat(np.arange(len(units)), sizes), np.array(depths, np.int32))

@@ -1,0 +1,103 @@
+"""A pronunciation's tied states, in all the contexts that its neighbours can give it."""
+
+import collections
+import functools
+from typing import NamedTuple
+
+from jasr.tying.tree import POSITION_COUNT, WORD_END, WORD_START, Contexts, Tree
+
+
+class Fragment(NamedTuple):
+    """States in topological order. Each entry and exit has the bit set of neighbours that may use it."""
+
+    tied_states: list[int]
+    depths: list[int]  # The number of states before this one on any path through the fragment.
+    sources: list[list[int]]
+    entries: list[tuple[int, int]]
+    exits: list[tuple[int, int]]
+
+
+class Expander:
+    """Expands pronunciations under one tree, remembering what it has expanded."""
+
+    def __init__(self, tree: Tree) -> None:
+        self.tree = tree
+        self.phone = functools.cache(self._phone)
+        self.pronunciation = functools.cache(self._pronunciation)
+
+    def _state_sequences(self, phone: int, contexts: Contexts) -> dict[tuple[int, tuple[int, ...]], int]:
+        """{(left set, tied states): right set}, with no pair of neighbours twice for one sequence."""
+        parts: list[tuple[Contexts, tuple[int, ...]]] = [(contexts, ())]
+        for state in range(self.tree.roots.shape[1]):
+            parts = [
+                (part, (*sequence, tied))
+                for whole, sequence in parts
+                for part, tied in self.tree.partition(phone, state, whole)
+            ]
+        cells: dict[tuple[int, ...], dict[int, int]] = collections.defaultdict(dict)
+        for (left, right, _), sequence in parts:
+            for neighbour in members(left):
+                cells[sequence][neighbour] = cells[sequence].get(neighbour, 0) | right
+        sequences = {}
+        for sequence, rights in cells.items():
+            for right in dict.fromkeys(rights.values()):
+                sequences[sum(1 << left for left, own in rights.items() if own == right), sequence] = right
+        return sequences
+
+    def _phone(self, phone: int, contexts: Contexts) -> Fragment:
+        """The sequences as a prefix tree per left set, then with equal endings shared."""
+        tries: dict[int, dict] = {}
+        for (left, sequence), right in self._state_sequences(phone, contexts).items():
+            node = tries.setdefault(left, {})
+            for tied in sequence[:-1]:
+                node = node.setdefault(tied, {})
+            node[sequence[-1]] = right
+        # A state is its tied state, depth, and successors or right set; found last states first.
+        found: dict[tuple[int, int, int | tuple[int, ...]], int] = {}
+
+        def intern(tied: int, depth: int, rest: dict | int) -> int:
+            if isinstance(rest, int):
+                return found.setdefault((tied, depth, rest), len(found))
+            after = tuple(sorted(intern(child, depth + 1, more) for child, more in rest.items()))
+            return found.setdefault((tied, depth, after), len(found))
+
+        lefts: dict[int, int] = collections.defaultdict(int)
+        for left, trie in tries.items():
+            for tied, rest in trie.items():
+                lefts[intern(tied, 0, rest)] |= left
+        last = len(found) - 1
+        entries = [(last - state, left) for state, left in lefts.items()]
+        fragment = Fragment([], [], [[] for _ in found], entries, [])
+        for state, (tied, depth, after) in enumerate(reversed(found)):
+            fragment.tied_states.append(tied)
+            fragment.depths.append(depth)
+            if isinstance(after, int):
+                fragment.exits.append((state, after))
+            else:
+                for successor in after:
+                    fragment.sources[last - successor].append(state)
+        return fragment
+
+    def _pronunciation(self, phones: tuple[int, ...], left: int, right: int, any_position: bool) -> Fragment:
+        whole = Fragment([], [], [], [], [])
+        neighbours = [left, *(1 << phone for phone in phones), right]
+        for place, phone in enumerate(phones):
+            position = WORD_START * (place == 0) + WORD_END * (place == len(phones) - 1)
+            positions = (1 << POSITION_COUNT) - 1 if any_position else 1 << position
+            part = self.phone(phone, Contexts(neighbours[place], neighbours[place + 2], positions))
+            first, depth = len(whole.tied_states), place * self.tree.roots.shape[1]
+            whole.tied_states.extend(part.tied_states)
+            whole.depths.extend([depth + own for own in part.depths])
+            before = [state for state, _ in whole.exits]
+            whole.sources.extend(
+                [[first + state for state in own] if own else before for own in part.sources]
+            )
+            whole.exits[:] = [(first + state, rights) for state, rights in part.exits]
+            if place == 0:
+                whole.entries.extend(part.entries)
+        return whole
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def members(bits: int) -> tuple[int, ...]:
+    return tuple(member for member in range(bits.bit_length()) if bits >> member & 1)

@@ -1,0 +1,48 @@
+"""A path through a graph, read as words, phones and tied states."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.network import Unit
+from jasr.hmm import Path
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """A recognition or an alignment. `entered` marks the first frame of each visit to a state."""
+
+    score: float
+    units: tuple[Unit, ...]
+    tied_states: Int[np.ndarray, " T"]
+    entered: Bool[np.ndarray, " T"]
+
+    @property
+    def words(self) -> tuple[str, ...]:
+        return tuple(unit.word for unit in self.units if unit.word is not None)
+
+    @property
+    def phones(self) -> list[int]:
+        return [phone for unit in self.units for phone in unit.phones]
+
+    @property
+    def phone_bounds(self) -> Int[np.ndarray, " phones+1"]:
+        """Each phone's first frame, then the frame count. Paths skip no states."""
+        visits = np.flatnonzero(self.entered)
+        return np.append(visits[:: len(visits) // len(self.phones)], len(self.entered))
+
+    @property
+    def unit_bounds(self) -> Int[np.ndarray, " units+1"]:
+        return self.phone_bounds[np.cumsum([0, *(len(unit.phones) for unit in self.units)])]
+
+
+def read_path(search_graph: SearchGraph, path: Path) -> Hypothesis | None:
+    """None if there is no path."""
+    if not np.isfinite(path.score):
+        return None
+    states, entered = np.asarray(path.states), np.asarray(path.entered)
+    starts = states[entered & (search_graph.depth_of_state[states] == 0)]
+    units = tuple(search_graph.units[unit] for unit in search_graph.unit_of_state[starts])
+    return Hypothesis(float(path.score), units, np.asarray(search_graph.graph.emissions)[states], entered)

@@ -1,0 +1,163 @@
+"""What may be said: networks of pronunciations, for a transcript or for a language model."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from jasr.language.lexicon import Lexicon
+from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
+
+Weighted = list[tuple[int, float]]
+
+# Past this many extra arcs, back-off stays open to words that have a bigram, as it does in Kaldi.
+_MOST_SPELLED_OUT_ARCS = 200_000
+
+
+class Unit(NamedTuple):
+    """One pronunciation of a word, or a pause, whose `word` is None."""
+
+    word: str | None
+    phones: tuple[int, ...]
+    log_probability: float = 0.0
+
+
+class Link(NamedTuple):
+    """Any of the source units may be followed by any of the targets, at the sum of their weights."""
+
+    sources: Weighted
+    targets: Weighted
+
+
+PAUSE = Unit(None, (SILENCE_PHONE,))
+Pronunciations = Mapping[str, Sequence[Unit]]
+
+
+@dataclasses.dataclass
+class Network:
+    """With `bare_phones`, the units are not words, and a phone may stand at any place in a word."""
+
+    units: list[Unit] = dataclasses.field(default_factory=list)
+    links: list[Link] = dataclasses.field(default_factory=list)
+    initial: Weighted = dataclasses.field(default_factory=list)
+    final: Weighted = dataclasses.field(default_factory=list)
+    bare_phones: bool = False
+
+    def add(self, units: Sequence[Unit]) -> Weighted:
+        """Adds units, and returns them as the targets of a link."""
+        first = len(self.units)
+        self.units += units
+        return [(first + offset, unit.log_probability) for offset, unit in enumerate(units)]
+
+    def add_pause_after(self, sources: Weighted, probability: float) -> Weighted:
+        """Offers a pause after `sources`, and returns the sources for whatever comes next."""
+        if probability == 0:
+            return sources
+        pause = self.add([PAUSE])
+        self.links.append(Link(_plus(sources, math.log(probability)), pause))
+        return _plus(sources, math.log1p(-probability)) + pause
+
+
+def _plus(weighted: Weighted, weight: float) -> Weighted:
+    return [(unit, own + weight) for unit, own in weighted] if weight > -math.inf else []
+
+
+def _unweighted(weighted: Weighted) -> Weighted:
+    return [(unit, 0.0) for unit, _ in weighted]
+
+
+def pronunciations_of(lexicon: Lexicon, phones: Sequence[str]) -> dict[str, list[Unit]]:
+    index = {phone: number for number, phone in enumerate(phones)}
+    return {
+        word: [
+            Unit(word, tuple(index[phone] for phone in entry.phones), math.log(entry.probability))
+            for entry in entries
+        ]
+        for word, entries in lexicon.items()
+    }
+
+
+def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
+    """A word that the lexicon lacks is one garbage phone."""
+    return pronunciations.get(word) or [Unit(word, (GARBAGE_PHONE,))]
+
+
+def transcript_network(
+    words: Sequence[str], pronunciations: Pronunciations, pause_probability: float
+) -> Network:
+    """The words in order, in any pronunciation, with optional pauses between and around them."""
+    network = Network()
+    previous = network.add([PAUSE])
+    network.initial += previous
+    for position, word in enumerate(words):
+        targets = network.add(spoken_forms(word, pronunciations))
+        if position == 0:
+            network.initial += targets
+        network.links.append(Link(previous, targets))
+        previous = _unweighted(targets)
+        if position < len(words) - 1:
+            previous = network.add_pause_after(previous, pause_probability)
+    network.final += previous
+    if words:
+        last_pause = network.add([PAUSE])
+        network.links.append(Link(previous, last_pause))
+        network.final += last_pause
+    return network
+
+
+def bigram_network(
+    model: NgramModel, pronunciations: Pronunciations, pause_probability: float, *, back_off: bool = True
+) -> Network:
+    """Any sequence of the words that both the model and the lexicon have, under the model's bigrams.
+
+    One link stands for all backed-off word pairs. The best path is still exact, because a history
+    with a bigram under its own backed-off estimate has all its successors spelled out instead.
+    Sums over paths need `back_off=False`, which spells out every history.
+    """
+    network = Network()
+    starts = {word: network.add(pronunciations[word]) for word in model.vocabulary if word in pronunciations}
+    successors: dict[str, dict[str, float]] = collections.defaultdict(dict)
+    for ngram, weight in model.probabilities.items():
+        if len(ngram) == 2 and ngram[1] in starts:
+            successors[ngram[0]][ngram[1]] = weight
+
+    def targets_of(weights: Mapping[str, float]) -> Weighted:
+        return [target for word, weight in weights.items() for target in _plus(starts[word], weight)]
+
+    def spelled_out(history: str) -> Weighted:
+        return targets_of({word: model.log_probability((history,), word) for word in starts})
+
+    unigrams = {word: model.log_probability((), word) for word in starts}
+    first_pause = network.add([PAUSE])
+    network.initial += first_pause + spelled_out(BEGIN)
+    backing_off: Weighted = []
+    memoryless: Weighted = []
+    spare_arcs = _MOST_SPELLED_OUT_ARCS
+    for history in (BEGIN, *starts):
+        backoff = model.backoffs.get((history,), 0.0)
+        if history == BEGIN:
+            sources = first_pause
+        elif back_off and not successors[history] and (history, END) not in model.probabilities:
+            memoryless += _plus(_unweighted(starts[history]), backoff)
+            continue
+        else:
+            sources = network.add_pause_after(_unweighted(starts[history]), pause_probability)
+        network.final += _plus(sources, model.log_probability((history,), END))
+        undercut = any(
+            weight < backoff + unigrams[word] - 1e-4 for word, weight in successors[history].items()
+        )
+        if not back_off or (undercut and spare_arcs >= len(starts)):
+            spare_arcs -= len(starts)
+            network.links.append(Link(sources, spelled_out(history)))
+        else:
+            network.links.append(Link(sources, targets_of(successors[history])))
+            backing_off += _plus(sources, backoff)
+    if memoryless:
+        # Words that predict nothing need not be remembered across a pause, so they share one.
+        sources = network.add_pause_after(memoryless, pause_probability)
+        network.final += _plus(sources, model.log_probability((), END))
+        backing_off += sources
+    network.links.append(Link(backing_off, targets_of(unigrams)))
+    return network

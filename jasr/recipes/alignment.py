@@ -1,0 +1,107 @@
+"""The E-step against transcripts: Viterbi alignment, or Baum-Welch posteriors."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jasr import hmm
+from jasr.graphs.compilation import SearchGraph, compile_network
+from jasr.graphs.expansion import Expander
+from jasr.graphs.hypothesis import Hypothesis, read_path
+from jasr.graphs.network import pronunciations_of, spoken_forms, transcript_network
+from jasr.recipes import search
+from jasr.recipes.batching import pad_rows, power_of_two, stack_padded
+from jasr.recipes.model import Model
+from jasr.recipes.occupancy import NO_OCCUPANCY, Occupancy, hard_occupancy
+from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.speech import Speech
+from jasr.tying.tree import SILENCE_PHONE
+
+METHODS = ("viterbi", "baum_welch")
+
+# Smaller posteriors are dropped, which leaves two or three states a frame.
+_LEAST_POSTERIOR = 1e-4
+
+_forward_backward = jax.jit(jax.vmap(hmm.forward_backward))
+
+
+def occupancy_of(hypothesis: Hypothesis | None) -> Occupancy:
+    return NO_OCCUPANCY if hypothesis is None else hard_occupancy(hypothesis.tied_states, hypothesis.entered)
+
+
+def sparse_occupancy(
+    posteriors: np.ndarray, tied_states: np.ndarray, loop_shares: np.ndarray | None = None
+) -> Occupancy:
+    """From one utterance's [T, columns] posteriors, where column c is `tied_states[c]`."""
+    frames, columns = np.nonzero(np.abs(posteriors) > _LEAST_POSTERIOR)
+    weights = posteriors[frames, columns]
+    loops = np.zeros_like(weights) if loop_shares is None else weights * loop_shares[columns]
+    return Occupancy(frames.astype(np.int32), tied_states[columns].astype(np.int32), weights, loops)
+
+
+def _posteriors(batch: search.Batch) -> list[Occupancy]:
+    size, states = batch.graphs.emissions.shape
+    lengths = pad_rows(np.array([len(scores) for scores in batch.scores], np.int32), size)
+    scores = stack_padded(batch.scores, (size, power_of_two(int(lengths.max()), 256), states))
+    found = jax.device_get(_forward_backward(batch.graphs, scores, lengths))
+    occupancies = []
+    for row, tied_states in enumerate(batch.tied_states):
+        loops = np.bincount(batch.graphs.emissions[row], found.loops[row], states)
+        shares = np.minimum(loops / np.maximum(found.occupancy[row].sum(0), 1e-10), 1).astype(np.float32)
+        occupancies.append(sparse_occupancy(found.occupancy[row], tied_states, shares))
+    return occupancies
+
+
+class Aligner:
+    """Keeps each transcript's graph for as long as the model's tree and lexicon stay the same."""
+
+    def __init__(self) -> None:
+        self._topology: tuple = ()
+        self._graphs: dict[tuple[str, ...], SearchGraph] = {}
+
+    def graphs(self, model: Model, speech: Speech) -> list[SearchGraph]:
+        topology = (model.tree, model.lexicon, model.cross_word, model.pause_probability)
+        if topology != self._topology:
+            self._topology, self._graphs = topology, {}
+            self._expander = Expander(model.tree)
+            self._pronunciations = pronunciations_of(model.lexicon, model.phones)
+        transcripts = [utterance.words or () for utterance in speech.utterances]
+        for words in transcripts:
+            if words not in self._graphs:
+                network = transcript_network(words, self._pronunciations, model.pause_probability)
+                self._graphs[words] = compile_network(
+                    network, self._expander, cross_word=model.cross_word, junctions=False
+                )
+        return [self._graphs[words] for words in transcripts]
+
+    def align(self, model: Model, speech: Speech) -> list[Hypothesis | None]:
+        """None for an utterance that is too short for its transcript."""
+        graphs = self.graphs(model, speech)
+        weighted = [graph.weighted(model.loop_probabilities) for graph in graphs]
+        paths = search.align(weighted, gmm_scorer(model.gmm, speech), speech.lengths)
+        return [read_path(graph, path) for graph, path in zip(graphs, paths)]
+
+    def occupancies(self, model: Model, speech: Speech, method: str = "viterbi") -> list[Occupancy]:
+        if method == "viterbi":
+            return [occupancy_of(alignment) for alignment in self.align(model, speech)]
+        weighted = [graph.weighted(model.loop_probabilities) for graph in self.graphs(model, speech)]
+        return search.map_own_graphs(_posteriors, weighted, gmm_scorer(model.gmm, speech), speech.lengths)
+
+
+def even_occupancies(model: Model, speech: Speech) -> list[Occupancy]:
+    """The flat start: each utterance shared evenly among its shortest pronunciations' monophone states."""
+    pronunciations = pronunciations_of(model.lexicon, model.phones)
+
+    def spread(words: Sequence[str], frames: int) -> Occupancy:
+        shortest = [
+            min((unit.phones for unit in spoken_forms(word, pronunciations)), key=len) for word in words
+        ]
+        phones = [SILENCE_PHONE, *(phone for own in shortest for phone in own), SILENCE_PHONE]
+        states = ~model.tree.roots[phones].ravel()
+        places = np.arange(frames) * len(states) // frames
+        return hard_occupancy(states[places], np.diff(places, prepend=-1) > 0)
+
+    return [
+        spread(utterance.words or (), frames) for utterance, frames in zip(speech.utterances, speech.lengths)
+    ]

@@ -1,0 +1,102 @@
+"""What every absl binary shares: config flags, the compile cache, and errors without tracebacks."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+from absl import app, flags
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.cache import cache_directory
+from jasr.recipes.config import get_config, override
+from jasr.recipes.console import show_progress
+
+_OVERRIDE = "--config."
+
+
+def optional_path(text: str | None) -> Path | None:
+    return Path(text).expanduser() if text else None
+
+
+def path_of(flag: flags.FlagHolder) -> Path:
+    path = optional_path(flag.value)
+    if path is None:
+        raise InputError(f"--{flag.name} is missing. --help explains it.")
+    return path
+
+
+def refuse_arguments(arguments: Sequence[str]) -> None:
+    if arguments:
+        raise InputError(
+            f"{arguments[0]} is not expected here. Write flags as --name=value; --help lists them."
+        )
+
+
+def config_of(flag: flags.FlagHolder, arguments: Sequence[str]) -> ConfigDict:
+    """The config that `flag` names, with the `--config.a.b=value` among `arguments` applied."""
+    if not flag.value:
+        raise InputError(f"--{flag.name} is missing. --help explains it.")
+    config = get_config(flag.value)
+    refuse_arguments([argument for argument in arguments if not argument.startswith(_OVERRIDE)])
+    for argument in arguments:
+        field, equals, text = argument.removeprefix(_OVERRIDE).partition("=")
+        override(config, field, text if equals else "true")
+    return config
+
+
+def _parse_flags(argv: list[str]) -> list[str]:
+    """Overrides are not absl's flags, so they pass through as arguments."""
+    if {"-h", "--help"} & set(argv):
+        print(sys.modules["__main__"].__doc__, flags.FLAGS.main_module_help(), sep="\n")
+        sys.exit(0)
+    try:
+        rest = flags.FLAGS([argument for argument in argv if not argument.startswith(_OVERRIDE)])
+    except flags.Error as error:
+        _fail(f"{str(error).rstrip('.')}. --help lists the flags.", 2)
+    return rest + [argument for argument in argv if argument.startswith(_OVERRIDE)]
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _keep_compiled_kernels() -> None:
+    folder = cache_directory() / "kernels"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK) and not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def run(main: Callable[[list[str]], None]) -> None:
+    """Calls `main` with the arguments that are not flags."""
+
+    def guarded(argv: list[str]) -> None:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        show_progress()
+        _keep_compiled_kernels()
+        try:
+            main(argv[1:])
+            sys.stdout.flush()
+        except InputError as error:
+            _fail(str(error))
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            _fail(f"{error}. Check the path, its permissions and the free space.")
+        except MemoryError:
+            _fail("out of memory. Cut long recordings into segments, or use a smaller vocabulary.")
+        except KeyboardInterrupt:
+            _fail("interrupted. Finished stages are kept, and the same command resumes.", 130)
+
+    app.run(guarded, flags_parser=_parse_flags)

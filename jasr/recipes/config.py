@@ -1,0 +1,161 @@
+"""The config's fields, their defaults, and how a config is found and overridden."""
+
+import ast
+import difflib
+import importlib.resources
+import inspect
+import json
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.text import read_bytes
+
+
+def _stage(**overrides: Any) -> dict[str, Any]:
+    return {
+        "method": "viterbi",
+        "iterations": 20,
+        "realign": (8, 16),
+        "growth_iterations": 12,
+        "components": 16,
+        "gaussians": 12_000,
+        "frames_per_gaussian": 50.0,
+        "variance_floor": 0.01,
+        "variance_smoothing": 10.0,
+        **overrides,
+    }
+
+
+def _tree() -> dict[str, Any]:
+    return {"states": 1500, "min_frames": 100.0, "min_gain": 300.0, "word_boundary_questions": True}
+
+
+def default_config() -> ConfigDict:
+    """Every field; docs/configs.md says what each means."""
+    return ConfigDict(
+        {
+            "seed": 0,
+            "data": {
+                "corpus": "",
+                "train": "",
+                "test": "",
+                "lexicon": "",
+                "strip_stress": False,
+                "unknown_words": "error",
+                "lm": "",
+                "lm_saw_training_text": False,
+            },
+            "features": {
+                "sample_rate": 0,
+                "mel_bins": 23,
+                "low_hz": 20.0,
+                "high_hz": 0.0,
+                "cepstra": 13,
+                "use_energy": True,
+                "normalize": "speaker",
+                "normalize_variance": True,
+                "prior_frames": 50.0,
+            },
+            "hmm": {"states_per_phone": 3, "cross_word": True, "pause_probability": 0.3},
+            "stages": ("mono", "tri"),
+            "mono": _stage(
+                iterations=18,
+                realign=(1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16),
+                components=8,
+                gaussians=1000,
+                frames=300_000,
+            ),
+            "tri": _stage(tree=_tree(), pronunciation_probabilities=True),
+            "tuning": {"held_out": 0.1, "frames": 60_000, "lm_weight": 15.0, "penalty": 0.0, "rounds": 4},
+            "units": ("word",),
+        }
+    )
+
+
+def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
+    """{dotted name: value}."""
+    flat = {}
+    for name, value in section.items():
+        if isinstance(value, Mapping | ConfigDict):
+            flat.update(flatten(value, f"{prefix}{name}."))
+        else:
+            flat[prefix + name] = value
+    return flat
+
+
+def _bundled() -> dict[str, Path]:
+    folder = Path(str(importlib.resources.files("jasr.configs")))
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def _run_config_file(path: Path, variant: str) -> ConfigDict:
+    try:
+        make = runpy.run_path(str(path))["get_config"]
+        if variant and not inspect.signature(make).parameters:
+            raise InputError(f"the config {path.stem} has no variants. Leave out :{variant}.")
+        config = make(variant) if variant else make()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the config {path} failed with {error!r}. It must define a working get_config()."
+        ) from error
+    if not isinstance(config, ConfigDict):
+        raise InputError(
+            f"get_config() in {path} returned no ConfigDict. Start from jasr.get_config('custom')."
+        )
+    return config
+
+
+def get_config(name: str) -> ConfigDict:
+    """A bundled config such as "an4", a Python file with a `get_config()`, or a workdir's config.json.
+
+    `name:variant` passes the variant to `get_config`. The result is locked, so a misspelt field is an error.
+    """
+    bundled = _bundled()
+    base, _, variant = name.rpartition(":")
+    if not base or Path(name).is_file():
+        base, variant = name, ""
+    path = bundled.get(base, Path(base))
+    if not path.is_file():
+        raise InputError(f"there is no config {base}. Give a file, or one of: {', '.join(bundled)}.")
+    if path.suffix != ".json":
+        return _run_config_file(path, variant).lock()
+    try:
+        fields = flatten(json.loads(read_bytes(path)))
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{path} is not a JSON object ({error}). Mend it.") from error
+    config = default_config().lock()
+    for field, value in fields.items():
+        override(config, field, value if isinstance(value, str) else repr(value))
+    return config
+
+
+def _parse(text: str, like: Any) -> Any:
+    if isinstance(like, bool):
+        return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
+    if not isinstance(like, tuple):
+        return type(like)(text)
+    items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
+    return tuple(_parse(item, like[0]) if like else ast.literal_eval(item) for item in items)
+
+
+def override(config: ConfigDict, field: str, text: str) -> None:
+    """Sets a dotted field from its text on the command line. Tuples are written `a,b,c`."""
+    fields = flatten(config)
+    if field not in fields:
+        near = difflib.get_close_matches(field, list(fields), 1)
+        hint = f"Did you mean {near[0]}?" if near else "docs/configs.md lists the fields."
+        raise InputError(f"the config has no field {field}. {hint}")
+    try:
+        value = _parse(text, fields[field] or flatten(default_config()).get(field, fields[field]))
+    except (KeyError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"config.{field} cannot be {text!r}. Give a value like {fields[field]!r}."
+        ) from error
+    config.update_from_flattened_dict({field: value})

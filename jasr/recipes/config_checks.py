@@ -1,0 +1,65 @@
+"""Refusing a config that makes no sense, before any work starts."""
+
+import math
+from collections.abc import Callable, Collection
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.recipes.alignment import METHODS
+from jasr.recipes.config import default_config, flatten
+from jasr.recipes.front_end import NORMALIZATIONS
+from jasr.recipes.stages import STAGES
+from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
+from jasr.scoring.error_rate import UNITS
+
+Rule = tuple[Callable[[Any], bool], str]
+
+
+def _one_of(choices: Collection[str]) -> Rule:
+    def allowed(value: Any) -> bool:
+        return bool(value) and all(
+            item in choices for item in (value if isinstance(value, tuple) else [value])
+        )
+
+    return allowed, f"from {', '.join(choices)}"
+
+
+_POSITIVE: Rule = (lambda value: 0 < value < math.inf, "above 0")
+_FRACTION: Rule = (lambda value: 0 <= value < 1, "from 0 up to, but not, 1")
+_FINITE: Rule = (math.isfinite, "that is finite")
+_NOT_NEGATIVE: Rule = (
+    lambda value: not isinstance(value, int | float) or 0 <= value < math.inf,
+    "of 0 or more",
+)
+
+# By a field's last name, in whichever section it stands. Any other number must not be negative.
+_RULES: dict[str, Rule] = {
+    "method": _one_of(METHODS),
+    "normalize": _one_of(NORMALIZATIONS),
+    "stages": _one_of(STAGES),
+    "units": _one_of(UNITS),
+    "unknown_words": _one_of(UNKNOWN_WORD_POLICIES),
+    **dict.fromkeys(("held_out", "pause_probability"), _FRACTION),
+    **dict.fromkeys(("penalty", "high_hz"), _FINITE),
+    **dict.fromkeys(("components", "frames_per_gaussian", "gaussians", "iterations"), _POSITIVE),
+    **dict.fromkeys(("lm_weight", "states", "states_per_phone", "variance_floor"), _POSITIVE),
+}
+
+
+def check_config(config: ConfigDict) -> None:
+    fields = flatten(config)
+    missing = flatten(default_config()).keys() - fields.keys()
+    if missing:
+        raise InputError(f"the config lacks {min(missing)}. Start it from jasr.get_config('custom').")
+    for field, value in fields.items():
+        allowed, wanted = _RULES.get(field.rpartition(".")[2], _NOT_NEGATIVE)
+        if not allowed(value):
+            raise InputError(f"config.{field} cannot be {value!r}. Give a value {wanted}.")
+    if config.stages[0] != "mono" or list(config.stages) != [
+        name for name in STAGES if name in config.stages
+    ]:
+        raise InputError(f"config.stages must start with mono, and keep to the order {', '.join(STAGES)}.")
+    if not config.data.train:
+        raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")

@@ -1,0 +1,63 @@
+"""Recognising a test set, and scoring it in words, characters or phones."""
+
+from collections.abc import Callable, Mapping
+
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.model import Model
+from jasr.recipes.speech import Speech
+from jasr.recipes.task import TestSet, speech_digests
+from jasr.recipes.workdir import Inputs, Transcripts, Workdir
+from jasr.scoring.error_rate import ErrorCounts, count_errors
+from jasr.tying.tree import SILENCE_PHONE
+
+
+def phone_references(model: Model, speech: Speech) -> Transcripts:
+    """Model-labelled: the pronunciations that `model` picks. Utterances with unknown words have none."""
+    speech = speech.where(lambda utterance: all(word in model.lexicon for word in utterance.words or ()))
+    return {
+        utterance.id: tuple(model.phones[phone] for phone in alignment.phones if phone != SILENCE_PHONE)
+        for utterance, alignment in zip(speech.utterances, Aligner().align(model, speech))
+        if alignment
+    }
+
+
+def hypotheses_name(system: str, test_set: str, unit: str) -> str:
+    """Characters are scored on the hypotheses of words."""
+    return f"hypotheses/{system}.{test_set}.{'phone' if unit == 'phone' else 'word'}.txt"
+
+
+def scored(references: Mapping[str, tuple[str, ...]], hypotheses: Transcripts, unit: str) -> ErrorCounts:
+    return count_errors(references, {key: hypotheses.get(key, ()) for key in references}, unit)
+
+
+class Evaluation:
+    """One test set. `labeller` picks the reference phones, so that all systems are held to the same ones."""
+
+    def __init__(self, workdir: Workdir, name: str, test: TestSet, labeller: Model) -> None:
+        self.name, self.test = name, test
+        self._workdir, self._labeller = workdir, labeller
+        self._digests = speech_digests(test.cepstra, "test")
+        self._phones: Transcripts | None = None
+
+    def references(self, unit: str) -> Transcripts:
+        if unit != "phone":
+            return self.test.references
+        if self._phones is None:
+            self._phones = phone_references(
+                self._labeller, self._labeller.front_end.features(self.test.cepstra)
+            )
+        return self._phones
+
+    def is_stored(self, system: str, unit: str, inputs: Inputs) -> bool:
+        return self._workdir.has(hypotheses_name(system, self.name, unit), {**inputs, **self._digests})
+
+    def errors(
+        self, system: str, unit: str, inputs: Inputs, recognize: Callable[[Speech], Transcripts]
+    ) -> ErrorCounts:
+        """`recognize` takes raw cepstra, and runs only if the workdir has no current hypotheses."""
+        hypotheses = self._workdir.transcripts(
+            hypotheses_name(system, self.name, unit),
+            {**inputs, **self._digests},
+            lambda: recognize(self.test.cepstra),
+        )
+        return scored(self.references(unit), hypotheses, unit)

@@ -1,0 +1,120 @@
+"""From raw cepstra to a model's features: normalisation, then a projection of neighbouring frames."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
+
+from jasr.corpora.utterance import Utterance
+from jasr.errors import InputError
+from jasr.features import CepstralOptions, Moments, delta_matrix, moments, normalize, splice_frames
+from jasr.files.audio import sample_rate_of
+from jasr.numerics import einsum
+from jasr.recipes.batching import map_tiles, map_windows, untiled
+from jasr.recipes.speech import Speech
+
+NORMALIZATIONS = ("speaker", "utterance", "none")
+
+# Speech has little that matters above 8 kHz, so wider recordings are resampled.
+_HIGHEST_RATE = 16_000
+
+_moments = jax.jit(jax.vmap(moments))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _normalize(
+    variance: bool, tiles: Float[Array, "G T D"], _: Array, pooled: Moments
+) -> Float[Array, "G T D"]:
+    return jax.vmap(functools.partial(normalize, variance=variance))(tiles, pooled)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _project(frames: Float[Array, "T C"], matrix: Float[Array, "D spliced"], context: int) -> Array:
+    return einsum("ts,ds->td", splice_frames(frames, context)[context : len(frames) - context], matrix)
+
+
+def _pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments:
+    """A row for each utterance, holding the moments of its whole group."""
+    by_utterance = Moments(
+        *map(np.array, zip(*([field.sum(0) for field in own] for own in map_tiles(_moments, cepstra.frames))))
+    )
+    for group in groups:
+        for field in by_utterance:
+            field[group] = field[group].sum(0, dtype=np.float64)
+    return by_utterance
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """`prior` is added to each speaker's moments, so that one short file is still normalised soundly."""
+
+    options: CepstralOptions
+    normalize: str
+    normalize_variance: bool
+    prior: Moments
+    projection: Float[np.ndarray, "D spliced"]
+
+    @property
+    def frame_seconds(self) -> float:
+        return self.options.frame_shift / self.options.sample_rate
+
+    @property
+    def context(self) -> int:
+        """The frames on each side that the projection takes in."""
+        return self.projection.shape[1] // self.options.cepstra // 2
+
+    def normalized(self, cepstra: Speech) -> Speech:
+        if self.normalize == "none" or not cepstra:
+            return cepstra
+        groups = list(cepstra.by_speaker().values()) if self.normalize == "speaker" else []
+        pooled = jax.tree.map(np.add, _pooled_moments(cepstra, groups), self.prior)
+        tiles = map_tiles(functools.partial(_normalize, self.normalize_variance), cepstra.frames, pooled)
+        return cepstra.with_frames(untiled(tiles, cepstra.lengths))
+
+    def features(self, cepstra: Speech) -> Speech:
+        if not cepstra:
+            return cepstra
+        context = self.context
+        edged = [
+            own[np.arange(-context, len(own) + context).clip(0, len(own) - 1)]
+            for own in self.normalized(cepstra).frames
+        ]
+        return cepstra.with_frames(
+            map_windows(
+                lambda frames: _project(frames, self.projection, context), edged, 2 * context + 1, 1, 4096
+            )
+        )
+
+
+def cepstral_options(settings: ConfigDict, utterances: Sequence[Utterance]) -> CepstralOptions:
+    """With no sample rate set, the lowest among some of the recordings."""
+    rates = [_HIGHEST_RATE]
+    for utterance in () if settings.sample_rate else utterances[:: 1 + len(utterances) // 100]:
+        try:
+            rates.append(sample_rate_of(utterance.audio))
+        except InputError:
+            continue  # It is skipped by name when its features are computed.
+    shared = {
+        field.name: settings[field.name]
+        for field in dataclasses.fields(CepstralOptions)
+        if field.name in settings
+    }
+    try:
+        return CepstralOptions(**{**shared, "sample_rate": settings.sample_rate or min(rates)})
+    except ValueError as error:
+        raise InputError(f"config.features.{error}") from error
+
+
+def new_front_end(settings: ConfigDict, options: CepstralOptions, cepstra: Speech) -> FrontEnd:
+    """Deltas and accelerations, with a prior that looks like the training speech."""
+    frames = np.float32(settings.prior_frames)
+    prior = Moments(
+        np.asarray(frames), frames * cepstra.mean, frames * cepstra.variance, frames * cepstra.mean**2
+    )
+    return FrontEnd(
+        options, settings.normalize, settings.normalize_variance, prior, delta_matrix(options.cepstra)
+    )

@@ -1,0 +1,97 @@
+"""A whole recogniser, and its files."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import safetensors.numpy
+from jaxtyping import Float
+
+from jasr.errors import InputError
+from jasr.files.bundle import read_bundle, write_bundle
+from jasr.files.records import Arrays, from_json, to_json
+from jasr.gmm import Gmm
+from jasr.language.lexicon import Lexicon, Pronunciation
+from jasr.language.ngram import NgramModel
+from jasr.recipes.front_end import FrontEnd
+from jasr.tying.tree import Tree
+
+MANIFEST = "model.json"
+_VERSION = 1
+_ARRAYS, _LANGUAGE = "arrays.safetensors", "language.json"
+
+
+class Weights(NamedTuple):
+    """A path scores acoustic + lm_weight × (log P(words) - penalty × the number of words)."""
+
+    lm_weight: float
+    penalty: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    front_end: FrontEnd
+    phones: tuple[str, ...]
+    tree: Tree
+    gmm: Gmm
+    loop_probabilities: Float[np.ndarray, " J"]
+    cross_word: bool
+    pause_probability: float
+    word_weights: Weights
+    phone_weights: Weights
+    lexicon: Lexicon
+    word_lm: NgramModel
+    phone_lm: NgramModel
+
+
+def _ngram_rows(model: NgramModel) -> list[list]:
+    return [
+        [[*ngram, weight] for ngram, weight in table.items()]
+        for table in (model.probabilities, model.backoffs)
+    ]
+
+
+def _ngram_model(tables: list[list]) -> NgramModel:
+    probabilities, backoffs = ({tuple(row[:-1]): row[-1] for row in rows} for rows in tables)
+    return NgramModel(probabilities, backoffs)
+
+
+def save_model(model: Model, directory: Path) -> None:
+    # The bulky text goes apart, so that a person can read the manifest.
+    language = {
+        "lexicon": model.lexicon,
+        "word_lm": _ngram_rows(model.word_lm),
+        "phone_lm": _ngram_rows(model.phone_lm),
+    }
+    arrays: Arrays = {}
+    names = [field.name for field in dataclasses.fields(model) if field.name not in language]
+    content = {name: to_json(getattr(model, name), arrays, name) for name in names}
+    files = {
+        _ARRAYS: safetensors.numpy.save(arrays),
+        _LANGUAGE: json.dumps(language, ensure_ascii=False).encode(),
+    }
+    write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
+
+
+def load_model(directory: Path) -> Model:
+    manifest, files = read_bundle(directory / MANIFEST, "model", _VERSION)
+    try:
+        language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
+        return Model(
+            **{
+                name: from_json(Model.__annotations__[name], value, arrays)
+                for name, value in manifest["model"].items()
+            },
+            lexicon={
+                word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
+                for word, entries in language["lexicon"].items()
+            },
+            word_lm=_ngram_model(language["word_lm"]),
+            phone_lm=_ngram_model(language["phone_lm"]),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{directory / MANIFEST} was altered ({error!r}). Restore it, or train again."
+        ) from error

@@ -1,0 +1,103 @@
+"""Which tied states emit which frames: what every E-step gives, and every update starts from."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr import gmm as mixtures
+from jasr.recipes.batching import parallel_map, round_up
+from jasr.recipes.speech import Speech
+
+# Frames a block, and blocks a call.
+_BLOCK, _GROUP = 64, 512
+
+_accumulate = jax.jit(mixtures.accumulate_aligned)
+
+
+class Occupancy(NamedTuple):
+    """One utterance's sparse posteriors. `loops` is the part of each weight that came by a self-loop."""
+
+    frames: Int[np.ndarray, " N"]
+    states: Int[np.ndarray, " N"]
+    weights: Float[np.ndarray, " N"]
+    loops: Float[np.ndarray, " N"]
+
+
+def hard_occupancy(states: Int[np.ndarray, " T"], entered: np.ndarray) -> Occupancy:
+    ones = np.ones(len(states), np.float32)
+    return Occupancy(np.arange(len(states), dtype=np.int32), states.astype(np.int32), ones, ones - entered)
+
+
+NO_OCCUPANCY = hard_occupancy(np.zeros(0, np.int32), np.zeros(0, bool))
+
+
+def joined(occupancies: Sequence[Occupancy], speech: Speech) -> Occupancy:
+    """One occupancy over the utterances laid end to end."""
+    shifted = [own._replace(frames=own.frames + offset) for own, offset in zip(occupancies, speech.offsets)]
+    return Occupancy(*(np.concatenate(field) for field in zip(*shifted)))
+
+
+def loop_probabilities(occupancy: Occupancy, state_count: int) -> Float[np.ndarray, " J"]:
+    """Maximum likelihood, with one visit of three frames added so that no arc closes."""
+    loops = np.bincount(occupancy.states, occupancy.loops, state_count)
+    frames = np.bincount(occupancy.states, occupancy.weights, state_count)
+    return ((loops + 2) / (frames + 3)).astype(np.float32)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Blocks:
+    """Frames sorted into blocks of one tied state each, so that statistics are small matmuls.
+
+    Built once per alignment, and used by every iteration until the next.
+    """
+
+    features: Float[np.ndarray, "calls G L D"]
+    states: Int[np.ndarray, "calls G"]
+    weights: Float[np.ndarray, "calls G L"]
+    slots: Int[np.ndarray, " N"]  # Where each entry of the occupancy went.
+
+
+def sort_into_blocks(occupancy: Occupancy, speech: Speech) -> Blocks:
+    """`occupancy` is `joined` over `speech`."""
+    counts = np.bincount(occupancy.states)
+    block_counts = -(-counts // _BLOCK)
+    total = round_up(max(1, block_counts.sum()), _GROUP)
+    gaps = _BLOCK * (np.cumsum(block_counts) - block_counts) - (np.cumsum(counts) - counts)
+    slots = np.empty(len(occupancy.states), np.int64)
+    # NumPy sorts small integers by radix.
+    order = np.argsort(occupancy.states.astype(np.min_scalar_type(len(counts))), kind="stable")
+    slots[order] = np.arange(len(order)) + np.repeat(gaps, counts)
+    rows, weights = np.zeros(total * _BLOCK, np.int64), np.zeros(total * _BLOCK, np.float32)
+    states = np.zeros(total, np.int32)
+    rows[slots], weights[slots], states[slots // _BLOCK] = (
+        occupancy.frames,
+        occupancy.weights,
+        occupancy.states,
+    )
+    features = np.concatenate(speech.frames).take(rows, 0)
+    return Blocks(
+        features.reshape(-1, _GROUP, _BLOCK, features.shape[-1]),
+        states.reshape(-1, _GROUP),
+        weights.reshape(-1, _GROUP, _BLOCK),
+        slots,
+    )
+
+
+def accumulate(gmm: mixtures.Gmm, blocks: Blocks) -> mixtures.Stats:
+    """Calls are summed in float64, so the statistics hold for any amount of speech."""
+    gmm = jax.device_put(gmm)
+
+    def run(call: int) -> mixtures.Stats:
+        return jax.device_get(
+            _accumulate(gmm, blocks.features[call], blocks.states[call], blocks.weights[call])
+        )
+
+    totals = [np.zeros(shape) for shape in (gmm.weights.shape, gmm.means.shape, gmm.means.shape, ())]
+    for stats in parallel_map(run, range(len(blocks.states))):
+        for total, part in zip(totals, stats):
+            total += part
+    return mixtures.Stats(*(total.astype(np.float32) for total in totals))

@@ -1,0 +1,154 @@
+"""`jasr train`: the configured stages in order, each tuned, stored and evaluated."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.atomic import write_text
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.config import flatten
+from jasr.recipes.config_checks import check_config
+from jasr.recipes.console import log, print_table
+from jasr.recipes.evaluation import Evaluation, phone_references
+from jasr.recipes.model import Model
+from jasr.recipes.recognition import transcribe
+from jasr.recipes.results import Results, print_results, summary
+from jasr.recipes.stages import STAGES, flat_model
+from jasr.recipes.task import Task, data_path, read_task, read_test_set
+from jasr.recipes.trainer import Trainer, Training
+from jasr.recipes.tuning import tune
+from jasr.recipes.workdir import RESULTS, Inputs, Workdir, open_workdir
+
+_FOLD_IN_ITERATIONS = 3
+
+
+def config_inputs(config: ConfigDict, *sections: str) -> Inputs:
+    return flatten({section: config[section] for section in sections}, "config.")
+
+
+def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
+    """What each stage depends on: the data, the common settings, and every stage up to itself."""
+    inputs = {**task.digests(), **config_inputs(config, "seed", "features", "hmm", "tuning", "units")}
+    by_stage: dict[str, Inputs] = {}
+    for stage in config.stages:
+        by_stage[stage] = inputs = {**inputs, **config_inputs(config, stage)}
+    return by_stage
+
+
+def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name: str) -> Model:
+    speech = model.front_end.features(task.held_out)
+    of_words = [unit for unit in config.units if unit != "phone"][:1] or ["word"]
+    for unit in [*of_words, *(["phone"] if "phone" in config.units else [])]:
+        if unit == "phone":
+            references = phone_references(model, speech)
+        else:
+            references = {utterance.id: utterance.words or () for utterance in speech.utterances}
+        heard = speech.where(lambda utterance, known=references: utterance.id in known)  # type: ignore[misc]
+        if not heard:
+            continue
+        unbiased = dataclasses.replace(model, word_lm=task.tuning_lm)
+        weights, counts = tune(unbiased, heard, references, unit, config.tuning.rounds)
+        field = "phone_weights" if unit == "phone" else "word_weights"
+        model = dataclasses.replace(model, **{field: weights})  # type: ignore[arg-type]
+        found = summary(counts)
+        trainer.record(set="held_out", unit=unit, **found, **weights._asdict())
+        log.info(
+            f"{name}: {found['rate']:.1f}% {unit} errors on held-out speech ({found['errors']} in {found['tokens']}), "
+            f"at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
+        )
+    return model
+
+
+def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
+    """Once the weights are tuned, the speech that training has not yet seen joins it."""
+    model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
+    rest = model.front_end.features(task.train + task.held_out).where(
+        lambda utterance: utterance.id not in seen
+    )
+    if not rest:
+        return model
+    occupancies = [*training.occupancies, *trainer.realign(Training(model, rest, ())).occupancies]
+    trainer = dataclasses.replace(trainer, record=functools.partial(trainer.record, held_out_included=True))
+    return trainer.iterate(Training(model, training.speech + rest, occupancies), _FOLD_IN_ITERATIONS).model
+
+
+def train_stages(config: ConfigDict, task: Task, workdir: Workdir) -> Iterator[tuple[str, Model]]:
+    """Each stage's model in turn, trained only if the workdir has no current one."""
+    aligner = Aligner()
+
+    def train(stage: str, previous: Model | None) -> Model:
+        started = time.monotonic()
+        log.info(f"{stage}: training")
+        trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, stage), config.seed)
+        training = STAGES[stage](previous or flat_model(task, config), task, trainer)
+        tuned = _tuned(training.model, task, config, trainer, stage) if task.held_out else training.model
+        model = _folded_in(dataclasses.replace(training, model=tuned), task, trainer)
+        trainer.record(seconds=round(time.monotonic() - started, 1))
+        return model
+
+    model = None
+    for stage, inputs in stage_inputs(config, task).items():
+        model = workdir.model(stage, inputs, functools.partial(train, stage, model))
+        yield stage, model
+
+
+def _print_models(models: dict[str, Model], path: Path) -> None:
+    rows = [
+        [
+            stage,
+            str(model.tree.size),
+            str(np.count_nonzero(model.gmm.weights)),
+            *map("{:g}".format, model.word_weights),
+        ]
+        for stage, model in models.items()
+    ]
+    print_table(f"Models in {path}", ["stage", "states", "Gaussians", "LM weight", "penalty"], rows)
+
+
+def run_training(config: ConfigDict, path: Path, until: str | None = None, evaluate: bool = True) -> None:
+    check_config(config)
+    if until and until not in config.stages:
+        raise InputError(f"there is no stage {until} in this config. Choose from {', '.join(config.stages)}.")
+    with open_workdir(path) as workdir:
+        task = read_task(config)
+        speech = task.train + task.held_out
+        minutes = speech.offsets[-1] * task.front_end.frame_seconds / 60
+        log.info(
+            f"{len(speech)} utterances, {minutes:.1f} minutes; {len(task.held_out)} are held out for tuning"
+        )
+        inputs = stage_inputs(config, task)
+        # Read before training, so that a bad test set costs no time, and before anything is retired.
+        has_test = config.data.test and (evaluate or (path / "hypotheses").exists())
+        test = read_test_set(data_path(config.data, "test"), task.front_end) if has_test else None
+        for stage in workdir.models:
+            if stage not in inputs:
+                workdir.retire(stage, f"changed since the last run: config.stages no longer has {stage}.")
+        finished = [stage for stage in inputs if workdir.has(stage, inputs[stage])]
+        workdir.write_config(config)
+        write_text(path / "skipped.txt", "".join(f"{key} {reason}\n" for key, reason in task.skipped.items()))
+
+        wanted = config.stages[: config.stages.index(until or config.stages[-1]) + 1]
+        models: dict[str, Model] = {}
+        results, evaluation = Results(), None
+        for (stage, model), following in zip(train_stages(config, task, workdir), [*config.stages[1:], None]):
+            if test:
+                evaluation = evaluation or Evaluation(workdir, "test", test, model)
+                for unit in config.units:
+                    if evaluation.is_stored(stage, unit, inputs[stage]) or (evaluate and stage in wanted):
+                        recognize = functools.partial(transcribe, model, unit=unit)
+                        counts = evaluation.errors(stage, unit, inputs[stage], recognize)
+                        results.add(stage, "test", unit, counts, versus=next(reversed(models), None))
+            models[stage] = model
+            results.write(path / RESULTS)
+            # Stages past `until` that an earlier run finished keep their results.
+            if following not in wanted and following not in finished:
+                break
+    _print_models(models, path)
+    if results.rows:
+        print_results("Errors on the test set", results.rows)

@@ -1,0 +1,72 @@
+"""Score matrices for utterances, computed in tiles of one shape."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
+from jasr.numerics import log_sum
+from jasr.recipes.batching import pad_rows, round_up
+from jasr.recipes.speech import Speech
+
+# Given utterances' indices and the tied states wanted of each, one [T, wanted] matrix each.
+Scorer = Callable[[Sequence[int], Sequence[Int[np.ndarray, " wanted"]]], list[Float[np.ndarray, "T wanted"]]]
+
+# (tiles a call, frames, tied states). Small tiles waste little on a transcript's few states;
+# large ones are quicker when all are wanted.
+_SMALL_TILES, _LARGE_TILES = (128, 64, 16), (32, 128, 64)
+
+_quadratic_form = jax.jit(quadratic_form)
+
+
+@jax.jit
+def _score_tiles(
+    form: Quadratic, frames: Float[Array, "G T D"], states: Int[Array, "G J"]
+) -> Float[Array, "G J T"]:
+    def score_tile(tile: tuple[Array, Array]) -> Array:
+        frames, states = tile
+        return log_sum(
+            component_scores(Quadratic(form.centre, form.slopes[states], form.intercepts[states]), frames)
+        )
+
+    # One tile at a time stays in the cache.
+    return jax.lax.map(score_tile, (frames, states))
+
+
+def score_in_tiles(
+    form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]], wanted: Sequence[Int[np.ndarray, " wanted"]]
+) -> list[Float[np.ndarray, "T wanted"]]:
+    all_wanted = min(map(len, wanted)) >= len(form.slopes) // 2 > 128
+    group, height, width = _LARGE_TILES if all_wanted else _SMALL_TILES
+    frame_tiles = [
+        pad_rows(own, round_up(len(own), height)).reshape(-1, height, own.shape[1]) for own in frames
+    ]
+    state_tiles = [pad_rows(own, round_up(len(own), width)).reshape(-1, width) for own in wanted]
+    grids = [(len(states), len(rows)) for states, rows in zip(state_tiles, frame_tiles)]
+    firsts = np.cumsum([0, *map(len, frame_tiles)])
+    rows = np.concatenate(
+        [np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)]
+    )
+    states = np.concatenate([np.repeat(own, high, 0) for own, (_, high) in zip(state_tiles, grids)])
+    joined, total = np.concatenate(frame_tiles), round_up(len(rows), group)
+    rows, states = pad_rows(rows, total), pad_rows(states.astype(np.int32), total)
+    tiles = np.concatenate(
+        [
+            _score_tiles(form, joined[rows[at : at + group]], states[at : at + group])
+            for at in range(0, total, group)
+        ]
+    )
+    matrices = []
+    for own, (wide, high), utterance, columns in zip(
+        np.split(tiles, np.cumsum([wide * high for wide, high in grids])), grids, frames, wanted
+    ):
+        matrix = own.reshape(wide, high, width, height).transpose(1, 3, 0, 2).reshape(high * height, -1)
+        matrices.append(matrix[: len(utterance), : len(columns)])
+    return matrices
+
+
+def gmm_scorer(gmm: Gmm, speech: Speech) -> Scorer:
+    form = _quadratic_form(gmm)
+    return lambda indices, wanted: score_in_tiles(form, [speech.frames[index] for index in indices], wanted)

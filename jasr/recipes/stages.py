@@ -1,0 +1,65 @@
+"""The training stages. Each starts from the model before it, and hands the trainer its schedule."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jasr.language.bigram import estimate_bigram
+from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
+from jasr.language.pronunciation import reweighted
+from jasr.recipes.alignment import even_occupancies
+from jasr.recipes.model import Model, Weights
+from jasr.recipes.task import Task
+from jasr.recipes.trainer import Trainer, Training
+from jasr.recipes.tying import initial_gaussians, tie_states
+from jasr.tying.tree import monophone_tree
+
+# Phones are a smaller step than words, so their bigram wants less weight. Tuning starts here.
+_PHONE_WEIGHTS = Weights(lm_weight=8.0, penalty=-1.0)
+
+
+def flat_model(task: Task, config: ConfigDict) -> Model:
+    """Monophones whose states all have the one Gaussian of the whole corpus."""
+    spoken = [phone for phone in phones_of(task.lexicon) if phone not in (SILENCE, GARBAGE)]
+    tree = monophone_tree(len(spoken) + 2, config.hmm.states_per_phone)
+    speech = task.front_end.features(task.train.sample(config.mono.frames, config.seed))
+    means, variances = (np.tile(moment, (tree.size, 1)) for moment in (speech.mean, speech.variance))
+    phone_strings = [
+        [phone for word in own.words or () if word in task.lexicon for phone in task.lexicon[word][0].phones]
+        for own in task.train.utterances
+    ]
+    return Model(
+        front_end=task.front_end,
+        phones=(SILENCE, GARBAGE, *spoken),
+        tree=tree,
+        gmm=initial_gaussians(means, variances, config.mono.components),
+        loop_probabilities=np.full(tree.size, 0.75, np.float32),
+        cross_word=config.hmm.cross_word,
+        pause_probability=config.hmm.pause_probability,
+        word_weights=Weights(config.tuning.lm_weight, config.tuning.penalty),
+        phone_weights=_PHONE_WEIGHTS,
+        lexicon=task.lexicon,
+        word_lm=task.word_lm,
+        phone_lm=estimate_bigram(phone_strings, spoken),
+    )
+
+
+def _monophones(model: Model, task: Task, trainer: Trainer) -> Training:
+    speech = model.front_end.features(task.train).sample(trainer.settings.frames, trainer.seed)
+    return trainer.run(Training(model, speech, even_occupancies(model, speech)))
+
+
+def _triphones(model: Model, task: Task, trainer: Trainer) -> Training:
+    speech = model.front_end.features(task.train)
+    alignments = trainer.aligner.align(model, speech)
+    if trainer.settings.pronunciation_probabilities:
+        units = (unit for alignment in alignments if alignment for unit in alignment.units if unit.word)
+        spoken = [(unit.word or "", tuple(model.phones[phone] for phone in unit.phones)) for unit in units]
+        model = dataclasses.replace(model, lexicon=reweighted(model.lexicon, spoken))
+    return trainer.run(tie_states(model, speech, alignments, trainer.settings))
+
+
+# In the order that they may run.
+STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {"mono": _monophones, "tri": _triphones}

@@ -1,0 +1,100 @@
+"""The one trainer: EM with realignment and growth. Other methods join in as `Step`s."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from jasr import gmm as mixtures
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.console import progress
+from jasr.recipes.model import Model
+from jasr.recipes.occupancy import Occupancy, accumulate, joined, loop_probabilities, sort_into_blocks
+from jasr.recipes.speech import Speech
+
+_em_update = jax.jit(mixtures.em_update)
+
+
+@jax.jit
+def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> mixtures.Gmm:
+    sizes = mixtures.allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
+    return mixtures.split(gmm, sizes, jax.random.key(seed))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Training:
+    """A model, the features that it is being trained on, and their latest alignment."""
+
+    model: Model
+    speech: Speech
+    occupancies: Sequence[Occupancy]
+
+
+# Re-estimates something other than the Gaussians, such as a feature transform.
+Step = Callable[[Training], Training]
+
+
+@dataclasses.dataclass(frozen=True)
+class Trainer:
+    """`settings` is a stage's section of the config; `record` takes each iteration's metrics."""
+
+    settings: ConfigDict
+    aligner: Aligner
+    record: Callable[..., Any]
+    seed: int = 0
+
+    def run(self, training: Training, steps: Sequence[tuple[Sequence[int], Step]] = ()) -> Training:
+        """The stage's whole schedule. Each step runs before the iterations that it lists."""
+        settings = self.settings
+        realignment = (settings.realign, self.realign)
+        return self.iterate(training, settings.iterations, (realignment, *steps), settings.growth_iterations)
+
+    def realign(self, training: Training) -> Training:
+        occupancies = self.aligner.occupancies(training.model, training.speech, self.settings.method)
+        return dataclasses.replace(training, occupancies=occupancies)
+
+    def iterate(
+        self,
+        training: Training,
+        iterations: int,
+        steps: Sequence[tuple[Sequence[int], Step]] = (),
+        growth_iterations: int = 0,
+    ) -> Training:
+        settings = self.settings
+        first_size = int(np.count_nonzero(training.model.gmm.weights))
+        for iteration in progress(range(iterations), "training", iterations):
+            due = [step for when, step in steps if iteration in when]
+            training = functools.reduce(lambda state, step: step(state), due, training)
+            if due or iteration == 0:
+                occupancy = joined(training.occupancies, training.speech)
+                blocks = sort_into_blocks(occupancy, training.speech)
+                loops = loop_probabilities(occupancy, training.model.tree.size)
+                floor = settings.variance_floor * training.speech.variance
+            stats = accumulate(training.model.gmm, blocks)
+            gmm, info = _em_update(
+                training.model.gmm,
+                stats,
+                variance_floor=floor,
+                variance_smoothing=settings.variance_smoothing,
+            )
+            frames = max(float(info.frames), 1.0)
+            self.record(
+                iteration=iteration,
+                frames=round(frames),
+                log_likelihood=float(stats.log_likelihood) / frames,
+                gain=float(info.gain) / frames,
+                gaussians=int(np.count_nonzero(np.asarray(gmm.weights))),
+                floored=int(info.floored),
+                starved=int(info.starved),
+            )
+            if iteration < min(growth_iterations, iterations - 1):
+                most = min(settings.gaussians, int(frames / settings.frames_per_gaussian))
+                total = first_size + (most - first_size) * (iteration + 1) // growth_iterations
+                gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
+            model = dataclasses.replace(training.model, gmm=jax.device_get(gmm), loop_probabilities=loops)
+            training = dataclasses.replace(training, model=model)
+        return training

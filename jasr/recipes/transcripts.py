@@ -1,0 +1,66 @@
+"""Deciding which utterances can be aligned to their transcripts, and saying why the rest cannot."""
+
+from collections.abc import Mapping, Sequence
+
+from jasr.corpora.utterance import Utterance
+from jasr.errors import InputError
+from jasr.language.lexicon import Lexicon, unknown_words
+from jasr.recipes.console import listing, log
+from jasr.recipes.speech import Speech
+
+UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage")
+
+# Utterance id to the reason that it was left out.
+Skipped = dict[str, str]
+
+_MOST_WARNINGS = 20
+
+
+def transcribed(
+    utterances: Sequence[Utterance], lexicon: Lexicon, policy: str, option: str, skipped: Skipped
+) -> list[Utterance]:
+    """The utterances with a transcript that the unknown-word `policy`, which `option` sets, lets through."""
+    unknown = unknown_words([utterance.words or () for utterance in utterances], lexicon)
+    if unknown:
+        counted = listing([f"{word} ({count})" for word, count in unknown.most_common()], 50)
+        problem = f"{len(unknown)} words of the transcripts are not in the lexicon: {counted}"
+        if policy == "error":
+            raise InputError(
+                f"{problem}. Add them to the lexicon, or give {option}=skip or {option}=garbage."
+            )
+        outcome = "Their utterances are skipped" if policy == "skip" else "They get the garbage model"
+        log.warning(f"{problem}. {outcome}.")
+    for utterance in utterances:
+        if utterance.words is None:
+            skipped[utterance.id] = "it has no transcript"
+        elif policy == "skip" and (missing := [word for word in utterance.words if word in unknown]):
+            skipped[utterance.id] = f"the lexicon lacks {listing(missing)}"
+    return [utterance for utterance in utterances if utterance.id not in skipped]
+
+
+def long_enough(speech: Speech, lexicon: Lexicon, states_per_phone: int, skipped: Skipped) -> Speech:
+    """The utterances with a frame for every state of their shortest pronunciation."""
+    for utterance, frames in zip(speech.utterances, speech.lengths):
+        phones = sum(
+            min(len(entry.phones) for entry in lexicon[word]) if word in lexicon else 1
+            for word in utterance.words or ()
+        )
+        needed = max(1, phones) * states_per_phone
+        if frames < needed:
+            skipped[utterance.id] = (
+                f"it is too short for its transcript: {frames} frames, where {needed} are needed"
+            )
+    return speech.where(lambda utterance: utterance.id not in skipped)
+
+
+def report_skipped(skipped: Mapping[str, str], remaining: int, source: object) -> None:
+    """Warns of each skipped utterance, or fails if none remains."""
+    reasons = [f"{key}: {reason.rstrip('.')}" for key, reason in skipped.items()]
+    if not remaining:
+        raise InputError(
+            f"no utterance of {source} can be used. Mend these:\n  " + "\n  ".join(reasons[:_MOST_WARNINGS])
+        )
+    for reason in reasons[:_MOST_WARNINGS]:
+        log.warning(f"skipped {reason}.")
+    if len(reasons) > _MOST_WARNINGS:
+        log.warning(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")

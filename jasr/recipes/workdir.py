@@ -1,0 +1,162 @@
+"""A run's folder: its config, metrics, models and hypotheses, and what each was made from."""
+
+import contextlib
+import itertools
+import json
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.atomic import write_text
+from jasr.files.bundle import read_manifest, write_manifest
+from jasr.files.text import read_bytes, read_table
+from jasr.recipes.console import listing, log
+from jasr.recipes.model import MANIFEST as MODEL_MANIFEST
+from jasr.recipes.model import Model, load_model, save_model
+
+_MANIFEST, _VERSION = "workdir.json", 1
+RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
+
+# Config fields and digests of data, by name: all that an output depends on.
+Inputs = Mapping[str, Any]
+Transcripts = dict[str, tuple[str, ...]]
+
+
+def format_transcripts(transcripts: Mapping[str, tuple[str, ...]]) -> str:
+    return "".join(" ".join((key, *words)) + "\n" for key, words in transcripts.items())
+
+
+def read_transcripts(path: Path) -> Transcripts:
+    return {key: tuple(text.split()) for key, text in read_table(path).items()}
+
+
+def _changes(old: Inputs, new: Inputs) -> list[str]:
+    return [
+        f"{name} ({old.get(name)} → {new.get(name)})" if name.startswith("config.") else name
+        for name in {**old, **new}
+        if json.dumps(old.get(name)) != json.dumps(new.get(name))
+    ]
+
+
+class Workdir:
+    """An output counts as made only once the manifest lists it, so a killed run leaves nothing half done."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._made: dict[str, Inputs] = {}
+        self._models: list[str] = []
+        if (path / _MANIFEST).exists():
+            manifest = read_manifest(path / _MANIFEST, "workdir", _VERSION)
+            self._made, self._models = manifest["made"], manifest["models"]
+        self._metrics: list[dict[str, Any]] = []
+        self._reported: set[str] = set()
+        if (path / _METRICS).exists():
+            with contextlib.suppress(ValueError):
+                self._metrics = [json.loads(line) for line in read_bytes(path / _METRICS).splitlines()]
+
+    def _save(self) -> None:
+        write_manifest(
+            self.path / _MANIFEST, "workdir", _VERSION, {"models": self._models, "made": self._made}
+        )
+
+    def _set_aside(self, name: str) -> None:
+        if (self.path / name).exists():
+            places = (self.path / "superseded" / str(number) / name for number in itertools.count(1))
+            place = next(place for place in places if not place.exists())
+            place.parent.mkdir(parents=True, exist_ok=True)
+            (self.path / name).rename(place)
+
+    def retire(self, name: str, reason: str) -> None:
+        """Moves an output, and the results that drew on it, to `superseded`."""
+        del self._made[name]
+        self._models = [model for model in self._models if model != name]
+        self._save()
+        self._set_aside(name)
+        self._set_aside(RESULTS)
+        if reason not in self._reported:
+            self._reported.add(reason)
+            log.warning(
+                f"{reason} Whatever this makes stale, from {name} on, moves to {self.path / 'superseded'}."
+            )
+
+    def has(self, name: str, inputs: Inputs) -> bool:
+        """Whether `name` was made from these inputs. If it was made from others, it is retired."""
+        if name in self._made and (changes := _changes(self._made[name], inputs)):
+            self.retire(name, f"changed since the last run: {listing(changes)}.")
+        return name in self._made and (self.path / name).exists()
+
+    @property
+    def models(self) -> list[str]:
+        return list(self._models)
+
+    def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
+        """The stored model if it is current, else a newly trained one."""
+        if self.has(name, inputs):
+            log.info(f"{name}: already trained")
+            return load_model(self.path / name)
+        self._metrics = [line for line in self._metrics if line.get("system") != name]
+        model = train()
+        save_model(model, self.path / name)
+        self._made[name] = dict(inputs)
+        self._models = list(dict.fromkeys([*self._models, name]))
+        self._save()
+        return model
+
+    def transcripts(self, name: str, inputs: Inputs, recognize: Callable[[], Transcripts]) -> Transcripts:
+        """The stored lines of `id words` if they are current, else new ones."""
+        if self.has(name, inputs):
+            return read_transcripts(self.path / name)
+        transcripts = recognize()
+        write_text(self.path / name, format_transcripts(transcripts))
+        self._made[name] = dict(inputs)
+        self._save()
+        return transcripts
+
+    def record(self, system: str, **metrics: Any) -> None:
+        self._metrics.append({"system": system, **metrics})
+        write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self._metrics))
+
+    def write_config(self, config: ConfigDict) -> None:
+        self._save()
+        write_text(self.path / _CONFIG, json.dumps(config.to_dict(), indent=1, ensure_ascii=False) + "\n")
+
+
+@contextlib.contextmanager
+def open_workdir(path: Path) -> Iterator[Workdir]:
+    """Holds the folder against other runs."""
+    if not (path / _MANIFEST).exists():
+        taken = [name for name in (_CONFIG, _METRICS, RESULTS, MODEL_MANIFEST) if (path / name).exists()]
+        if taken:
+            raise InputError(
+                f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
+            )
+    lock = filelock.FileLock(path / ".lock", timeout=0)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise InputError(f"another run is using {path}. Wait for it, or choose another workdir.") from error
+    except OSError as error:
+        raise InputError(
+            f"cannot use {path} as a workdir: {error.strerror}. Choose a writable folder."
+        ) from error
+    try:
+        yield Workdir(path)
+    finally:
+        lock.release()
+
+
+def find_model(path: Path) -> Path:
+    """A model's own folder, or a workdir's last finished stage."""
+    if (path / MODEL_MANIFEST).is_file():
+        return path
+    if not (path / _MANIFEST).is_file():
+        raise InputError(f"{path} holds no model. Give the workdir of `jasr train`, or one of its stages.")
+    models = Workdir(path).models
+    if not models:
+        raise InputError(f"no stage has finished in {path}. Run `jasr train` on it again.")
+    return path / models[-1]

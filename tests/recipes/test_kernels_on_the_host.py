@@ -1,0 +1,90 @@
+"""Tiles, blocks and batches give what the plain functions give."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jasr import gmm, hmm
+from jasr.corpora.utterance import Utterance
+from jasr.features import CepstralOptions, mfcc
+from jasr.recipes import search
+from jasr.recipes.alignment import _posteriors
+from jasr.recipes.cepstra import cepstra_of
+from jasr.recipes.occupancy import accumulate, hard_occupancy, joined, loop_probabilities, sort_into_blocks
+from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.speech import Speech
+from jasr.recipes.tuning import climb
+from jasr.scoring.error_rate import count_errors
+from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
+
+
+def speech_of(frames):
+    return Speech([Utterance(str(index), None, "s", ()) for index in range(len(frames))], frames)
+
+
+def test_cepstra_of_joined_signals_equal_those_of_each():
+    rng, options = np.random.default_rng(0), CepstralOptions()
+    signals = [np.float32(1000 * rng.normal(size=size)) for size in (400, 170_001, 559, 560)]
+    for signal, found in zip(signals, cepstra_of(signals, options), strict=True):
+        assert_allclose(found, mfcc(signal, options), atol=1e-3)
+
+
+@pytest.mark.parametrize("wanted", [[np.array([7, 3]), np.arange(17), np.array([0])], [np.arange(300)] * 3])
+def test_tiled_scores_equal_float64(wanted):
+    model = random_gmm(0, states=300, components=2)
+    speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
+    for frames, columns, found in zip(speech.frames, wanted, gmm_scorer(model, speech)([0, 1, 2], wanted)):
+        assert_allclose(found, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
+
+
+def test_statistics_in_blocks_equal_those_of_the_utterances():
+    model = random_gmm(0)
+    frames, states = zip(*(sample_gmm(model, length, length) for length in (1, 40_000, 130)))
+    speech = speech_of(frames)
+    occupancy = joined([hard_occupancy(own, np.ones(len(own), bool)) for own in states], speech)
+    expected = gmm.accumulate(model, np.concatenate(frames), np.eye(3)[np.concatenate(states)])
+    for found, field in zip(accumulate(model, sort_into_blocks(occupancy, speech)), expected):
+        assert_allclose(found, field, rtol=1e-4, atol=0.1)
+
+
+def test_batched_search_and_posteriors_equal_those_of_each_utterance():
+    cases = [random_hmm(seed, frames=frames, density=1.0) for seed, frames in enumerate([1, 70, 130, 64])]
+    graphs, _, scores = zip(*cases)
+    lengths = np.array([len(own) for own in scores])
+
+    def scorer(indices, wanted):
+        return [scores[index][:, columns] for index, columns in zip(indices, wanted)]
+
+    aligned, (decoded,) = (
+        search.align(graphs, scorer, lengths),
+        search.decode(graphs[:1], scorer, lengths, 3, ""),
+    )
+    for index, soft in enumerate(search.map_own_graphs(_posteriors, graphs, scorer, lengths)):
+        for found, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
+            for field, expected in zip(found, hmm.viterbi(graph, scores[index])):
+                assert_allclose(field, expected, rtol=1e-5)
+        expected = hmm.forward_backward(graphs[index], scores[index])
+        assert_allclose(np.bincount(soft.states, soft.weights, 3), expected.occupancy.sum(0), atol=0.01)
+        assert_allclose(
+            np.bincount(soft.states, soft.loops, 3),
+            np.bincount(graphs[index].emissions, expected.loops, 3),
+            atol=0.01,
+        )
+
+
+def test_loop_probabilities_follow_durations():
+    entered = np.arange(5000) % 5 == 0
+    assert_allclose(
+        loop_probabilities(hard_occupancy(np.zeros(5000, int), entered), 2), [0.8, 2 / 3], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("slope", "expected"), [(5, (2, -1)), (1, (0, 0))])
+def test_tuning_follows_clear_gains_and_ignores_luck(slope, expected):
+    references = {str(index): ("a",) for index in range(100)}
+
+    def errors_at(point):
+        wrong = slope * (abs(point[0] - 2) + abs(point[1] + 1))
+        return count_errors(references, {key: ("b",) if int(key) < wrong else ("a",) for key in references})
+
+    assert climb(lambda points: [errors_at(point) for point in points], 9)[0] == expected

@@ -4,11 +4,12 @@ import collections
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jasr.graphs.expansion import Expander, members
 from jasr.graphs.junctions import Arcs, JunctionPool
 from jasr.graphs.network import Network, Unit
+from jasr.graphs.pieces import Pieces, cut_into_pieces
 from jasr.hmm import Graph
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -21,8 +22,8 @@ class SearchGraph:
 
     graph: Graph
     units: list[Unit]
-    unit_of_state: Int[np.ndarray, " S"]
-    depth_of_state: Int[np.ndarray, " S"]
+    unit_of_state: Int[np.ndarray, " S"]  # Or SHARED, among several words.
+    starts_unit: Bool[np.ndarray, " S"]
 
     def weighted(
         self, loop_probabilities: Float[np.ndarray, " J"], lm_weight: float = 1.0, penalty: float = 0.0
@@ -33,8 +34,8 @@ class SearchGraph:
         # Every visit leaves its state once, so the exit is paid on entry, where the arc is known.
         entering = np.log1p(-loops)
         if penalty:
-            is_word = np.array([unit.word is not None for unit in self.units])
-            starts_word = is_word[self.unit_of_state] & (self.depth_of_state == 0)
+            is_word = np.array([unit.word is not None for unit in self.units] + [True])  # SHARED is -1.
+            starts_word = is_word[self.unit_of_state] & self.starts_unit
             entering = entering - np.float32(lm_weight * penalty) * starts_word
         scale = np.float32(lm_weight)
         return graph._replace(
@@ -46,7 +47,7 @@ class SearchGraph:
         )
 
 
-def _neighbour_sets(network: Network, firsts: list[int], lasts: list[int]) -> tuple[list[int], list[int]]:
+def _neighbour_sets(network: Pieces, firsts: list[int], lasts: list[int]) -> tuple[list[int], list[int]]:
     lefts, rights = [0] * len(firsts), [0] * len(firsts)
     for unit, _ in network.initial:
         lefts[unit] = 1 << SILENCE_PHONE
@@ -105,29 +106,31 @@ def compile_network(
 
     Large graphs need `junctions`. Small ones without them can be stacked and batched.
     """
-    units = network.units
-    # What each unit shows its neighbours as context.
-    firsts = [unit.phones[0] if cross_word else SILENCE_PHONE for unit in units]
-    lasts = [unit.phones[-1] if cross_word else SILENCE_PHONE for unit in units]
+    cut = cut_into_pieces(network)
+    # What each piece shows its neighbours as context.
+    firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
+    lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]
     tied_states: list[int] = []
-    depths: list[int] = []
-    sizes: list[int] = []
+    owners: list[int] = []
+    starts: list[int] = []
     incoming: list[Arcs] = []
     entries: list[Ports] = []
     exits: list[Ports] = []
-    for unit, left, right in zip(units, *_neighbour_sets(network, firsts, lasts)):
-        # A unit that nothing enters or leaves still needs some context to expand in.
-        fragment = expander.pronunciation(unit.phones, left or 1, right or 1, network.bare_phones)
+    for piece, left, right in zip(cut.pieces, *_neighbour_sets(cut, firsts, lasts)):
+        edges = None if network.bare_phones else (piece.place == 0, piece.ends_unit)
+        # A piece that nothing enters or leaves still needs some context to expand in.
+        fragment = expander.phone_string(piece.phones, left or 1, right or 1, edges)
         first = len(tied_states)
         tied_states += fragment.tied_states
-        depths += fragment.depths
-        sizes.append(len(fragment.depths))
+        owners += [piece.unit] * len(fragment.tied_states)
+        if piece.place == 0:
+            starts += [first + state for state, _ in fragment.entries]
         incoming += [[(first + source, 0.0) for source in sources] for sources in fragment.sources]
         entries.append([(first + state, lefts) for state, lefts in fragment.entries])
         exits.append([(first + state, rights) for state, rights in fragment.exits])
 
     pool = JunctionPool(len(tied_states), junctions)
-    for sources, targets in network.links:
+    for sources, targets in cut.links:
         before = sum({1 << lasts[unit] for unit, _ in sources})
         after = sum({1 << firsts[unit] for unit, _ in targets})
         leaving = _ports_by_context(sources, exits, lasts, after)
@@ -146,8 +149,10 @@ def compile_network(
         np.array(tied_states, np.int32),
         np.zeros(len(tied_states), np.float32),
         *table,
-        at_edge(network.initial, entries),
-        at_edge(network.final, exits),
+        at_edge(cut.initial, entries),
+        at_edge(cut.final, exits),
         layers,
     )
-    return SearchGraph(graph, units, np.repeat(np.arange(len(units)), sizes), np.array(depths, np.int32))
+    starts_unit = np.zeros(len(tied_states), bool)
+    starts_unit[starts] = True
+    return SearchGraph(graph, network.units, np.array(owners), starts_unit)

@@ -11,7 +11,6 @@ class Fragment(NamedTuple):
     """States in topological order. Each entry and exit has the bit set of neighbours that may use it."""
 
     tied_states: list[int]
-    depths: list[int]  # The number of states before this one on any path through the fragment.
     sources: list[list[int]]
     entries: list[tuple[int, int]]
     exits: list[tuple[int, int]]
@@ -23,7 +22,7 @@ class Expander:
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
         self.phone = functools.cache(self._phone)
-        self.pronunciation = functools.cache(self._pronunciation)
+        self.phone_string = functools.cache(self._phone_string)
 
     def _state_sequences(self, phone: int, contexts: Contexts) -> dict[tuple[int, tuple[int, ...]], int]:
         """{(left set, tied states): right set}, with no pair of neighbours twice for one sequence."""
@@ -67,10 +66,9 @@ class Expander:
                 lefts[intern(tied, 0, rest)] |= left
         last = len(found) - 1
         entries = [(last - state, left) for state, left in lefts.items()]
-        fragment = Fragment([], [], [[] for _ in found], entries, [])
-        for state, (tied, depth, after) in enumerate(reversed(found)):
+        fragment = Fragment([], [[] for _ in found], entries, [])
+        for state, (tied, _, after) in enumerate(reversed(found)):
             fragment.tied_states.append(tied)
-            fragment.depths.append(depth)
             if isinstance(after, int):
                 fragment.exits.append((state, after))
             else:
@@ -78,16 +76,20 @@ class Expander:
                     fragment.sources[last - successor].append(state)
         return fragment
 
-    def _pronunciation(self, phones: tuple[int, ...], left: int, right: int, any_position: bool) -> Fragment:
-        whole = Fragment([], [], [], [], [])
+    def _phone_string(
+        self, phones: tuple[int, ...], left: int, right: int, edges: tuple[bool, bool] | None
+    ) -> Fragment:
+        """`edges` says whether the string starts its word, and whether it ends it; None if unknown."""
+        whole = Fragment([], [], [], [])
         neighbours = [left, *(1 << phone for phone in phones), right]
         for place, phone in enumerate(phones):
-            position = WORD_START * (place == 0) + WORD_END * (place == len(phones) - 1)
-            positions = (1 << POSITION_COUNT) - 1 if any_position else 1 << position
+            positions = (1 << POSITION_COUNT) - 1
+            if edges:
+                starts, ends = edges[0] and place == 0, edges[1] and place == len(phones) - 1
+                positions = 1 << (WORD_START * starts + WORD_END * ends)
             part = self.phone(phone, Contexts(neighbours[place], neighbours[place + 2], positions))
-            first, depth = len(whole.tied_states), place * self.tree.roots.shape[1]
+            first = len(whole.tied_states)
             whole.tied_states.extend(part.tied_states)
-            whole.depths.extend([depth + own for own in part.depths])
             before = [state for state, _ in whole.exits]
             whole.sources.extend(
                 [[first + state for state in own] if own else before for own in part.sources]

@@ -43,6 +43,8 @@ def read_path(search_graph: SearchGraph, path: Path) -> Hypothesis | None:
     if not np.isfinite(path.score):
         return None
     states, entered = np.asarray(path.states), np.asarray(path.entered)
-    starts = states[entered & (search_graph.depth_of_state[states] == 0)]
-    units = tuple(search_graph.units[unit] for unit in search_graph.unit_of_state[starts])
+    starts = np.flatnonzero(entered & search_graph.starts_unit[states])
+    units = tuple(
+        search_graph.units[unit] for unit in np.maximum.reduceat(search_graph.unit_of_state[states], starts)
+    )
     return Hypothesis(float(path.score), units, np.asarray(search_graph.graph.emissions)[states], entered)

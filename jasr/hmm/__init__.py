@@ -1,8 +1,8 @@
 """HMM recursions over sparse graphs. They take any score matrix; batch them with `jax.vmap`."""
 
 from jasr.hmm.all_paths import Posteriors, forward, forward_backward
-from jasr.hmm.graph import Graph, Junctions, graph_from_arcs, stack_graphs
 from jasr.hmm.best_path import Path, viterbi
+from jasr.hmm.graph import Graph, Junctions, graph_from_arcs, stack_graphs
 
 __all__ = [
     "Graph",

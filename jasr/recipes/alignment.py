@@ -12,6 +12,7 @@ from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of, spoken_forms, transcript_network
 from jasr.recipes import search
 from jasr.recipes.batching import pad_rows, power_of_two, stack_padded
+from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import NO_OCCUPANCY, Occupancy, hard_occupancy
 from jasr.recipes.scorers import gmm_scorer
@@ -23,7 +24,7 @@ METHODS = ("viterbi", "baum_welch")
 # Smaller posteriors are dropped, which leaves two or three states a frame.
 _LEAST_POSTERIOR = 1e-4
 
-_forward_backward = jax.jit(jax.vmap(hmm.forward_backward))
+_forward_backward = kernel(jax.vmap(hmm.forward_backward))
 
 
 def occupancy_of(hypothesis: Hypothesis | None) -> Occupancy:

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
@@ -18,6 +17,7 @@ from jasr.files.audio import read_audio
 from jasr.files.cache import cache_directory
 from jasr.recipes.batching import batches, map_windows, parallel_map
 from jasr.recipes.console import log, progress
+from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 from jasr.recipes.transcripts import Skipped
 
@@ -25,7 +25,7 @@ from jasr.recipes.transcripts import Skipped
 _CACHE_VERSION = 1
 _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 32, 1024
 
-_mfcc = jax.jit(mfcc, static_argnums=1)
+_mfcc = kernel(mfcc, static=(1,))
 
 
 def cepstra_of(

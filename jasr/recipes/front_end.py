@@ -15,6 +15,7 @@ from jasr.features import CepstralOptions, Moments, delta_matrix, moments, norma
 from jasr.files.audio import sample_rate_of
 from jasr.numerics import einsum
 from jasr.recipes.batching import map_tiles, map_windows, untiled
+from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 
 NORMALIZATIONS = ("speaker", "utterance", "none")
@@ -22,17 +23,17 @@ NORMALIZATIONS = ("speaker", "utterance", "none")
 # Speech has little that matters above 8 kHz, so wider recordings are resampled.
 _HIGHEST_RATE = 16_000
 
-_moments = jax.jit(jax.vmap(moments))
+_moments = kernel(jax.vmap(moments))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(kernel, static=(0,))
 def _normalize(
     variance: bool, tiles: Float[Array, "G T D"], _: Array, pooled: Moments
 ) -> Float[Array, "G T D"]:
     return jax.vmap(functools.partial(normalize, variance=variance))(tiles, pooled)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(kernel, static=(2,))
 def _project(frames: Float[Array, "T C"], matrix: Float[Array, "D spliced"], context: int) -> Array:
     return einsum("ts,ds->td", splice_frames(frames, context)[context : len(frames) - context], matrix)
 

@@ -10,12 +10,13 @@ from jaxtyping import Float, Int
 
 from jasr import gmm as mixtures
 from jasr.recipes.batching import parallel_map, round_up
+from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 
 # Frames a block, and blocks a call.
 _BLOCK, _GROUP = 64, 512
 
-_accumulate = jax.jit(mixtures.accumulate_aligned)
+_accumulate = kernel(mixtures.accumulate_aligned)
 
 
 class Occupancy(NamedTuple):

@@ -7,9 +7,9 @@ from typing import Any
 from jasr.errors import InputError
 from jasr.files.bundle import write_manifest
 from jasr.recipes.console import print_table
+from jasr.recipes.workdir import read_transcripts
 from jasr.scoring.bootstrap import interval, paired_interval
 from jasr.scoring.error_rate import ErrorCounts, count_errors
-from jasr.recipes.workdir import read_transcripts
 
 _VERSION = 1
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
 from jasr.numerics import log_sum
 from jasr.recipes.batching import pad_rows, round_up
+from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 
 # Given utterances' indices and the tied states wanted of each, one [T, wanted] matrix each.
@@ -18,10 +19,10 @@ Scorer = Callable[[Sequence[int], Sequence[Int[np.ndarray, " wanted"]]], list[Fl
 # large ones are quicker when all are wanted.
 _SMALL_TILES, _LARGE_TILES = (128, 64, 16), (32, 128, 64)
 
-_quadratic_form = jax.jit(quadratic_form)
+_quadratic_form = kernel(quadratic_form)
 
 
-@jax.jit
+@kernel
 def _score_tiles(
     form: Quadratic, frames: Float[Array, "G T D"], states: Int[Array, "G J"]
 ) -> Float[Array, "G J T"]:

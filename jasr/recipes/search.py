@@ -13,6 +13,7 @@ from jasr.hmm import Graph, Path, stack_graphs
 from jasr.hmm.best_path import advance, finish, trace_back
 from jasr.recipes.batching import batches, pad_rows, parallel_map, power_of_two, stack_padded
 from jasr.recipes.console import progress
+from jasr.recipes.kernels import kernel
 from jasr.recipes.scorers import Scorer
 
 # The states of one batch: few enough to stay in a CPU's cache, and enough to hide the dispatch.
@@ -38,11 +39,11 @@ def _trace_lanes(graph: Graph, states: Array, choices: list[Array], start: Array
     return states, (visited.T, entered.T)
 
 
-_SHARED = _Kernels(jax.jit(_advance_lanes), jax.jit(finish), jax.jit(_trace_lanes))
+_SHARED = _Kernels(kernel(_advance_lanes), kernel(finish), kernel(_trace_lanes))
 _OWN = _Kernels(
-    jax.jit(jax.vmap(advance, (0, 0, 0, None, 0))),
-    jax.jit(jax.vmap(finish)),
-    jax.jit(jax.vmap(trace_back, (0, 0, 0, None, 0))),
+    kernel(jax.vmap(advance, (0, 0, 0, None, 0))),
+    kernel(jax.vmap(finish)),
+    kernel(jax.vmap(trace_back, (0, 0, 0, None, 0))),
 )
 
 

@@ -12,14 +12,15 @@ from ml_collections import ConfigDict
 from jasr import gmm as mixtures
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.console import progress
+from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import Occupancy, accumulate, joined, loop_probabilities, sort_into_blocks
 from jasr.recipes.speech import Speech
 
-_em_update = jax.jit(mixtures.em_update)
+_em_update = kernel(mixtures.em_update)
 
 
-@jax.jit
+@kernel
 def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> mixtures.Gmm:
     sizes = mixtures.allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
     return mixtures.split(gmm, sizes, jax.random.key(seed))

@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 
 from jasr.gmm import Gmm, single_gaussians
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import hard_occupancy
 from jasr.recipes.speech import Speech
@@ -17,7 +18,7 @@ from jasr.recipes.trainer import Training
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
 from jasr.tying.tree import SILENCE_PHONE, WORD_END, WORD_START
 
-_single_gaussians = jax.jit(single_gaussians, static_argnums=2)
+_single_gaussians = kernel(single_gaussians, static=(2,))
 
 
 def initial_gaussians(

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 from jasr import hmm
+from jasr.graphs import pieces
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.hypothesis import read_path
@@ -22,7 +23,7 @@ WORDS = {
     "a": [Unit("a", (2,))],
     "b": [Unit("b", (3, 2)), Unit("b", (4,), -0.5)],
     "c": [Unit("c", (2, 3, 4))],
-    "d": [Unit("d", (3, 2))],
+    "d": [Unit("d", (3, 2)), Unit("d", (2, 3, 3, 4), -0.1), Unit("d", (4, 3, 4))],
 }
 
 
@@ -98,14 +99,15 @@ def case(seed, states_per_phone, frames):
 @pytest.mark.parametrize(
     ("seed", "states_per_phone", "cross_word"), [(0, 1, True), (1, 2, True), (2, 3, True), (3, 2, False)]
 )
-def test_decoding_equals_enumeration(seed, states_per_phone, cross_word):
+def test_decoding_equals_enumeration(seed, states_per_phone, cross_word, monkeypatch):
+    monkeypatch.setattr(pieces, "_WIDE_LINK", 3)
     frames = 4 * states_per_phone + 1
     rng, tree, loops, scores = case(seed, states_per_phone, frames)
     lm = random_bigram(rng)
     network = bigram_network(lm, WORDS, PAUSE_PROBABILITY)
     compiled = compile_network(network, Expander(tree), cross_word=cross_word, junctions=True)
     graph = compiled.weighted(loops, LM_WEIGHT, PENALTY)
-    assert graph.junctions
+    assert graph.junctions and pieces.SHARED in compiled.unit_of_state
     candidates = {}
     for units in filter(None, unit_sequences(frames // states_per_phone)):
         words = [unit.word for unit in units if unit.word]

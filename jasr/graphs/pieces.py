@@ -1,0 +1,79 @@
+"""Cutting words into pieces, so that backed-off paths share their first and last phones.
+
+A word's edge phones are expanded once for every neighbour that it may have. Behind a back-off
+that is every phone, and the copies outnumber all the word's other states. But there the
+neighbour need not be remembered, so all words with the same two edge phones can use one set
+of copies. The paths and their weights stay exactly the same.
+"""
+
+import collections
+from typing import NamedTuple
+
+from jasr.graphs.network import Link, Network, Weighted
+
+# The `unit` of a piece that serves several.
+SHARED = -1
+_WIDE_LINK = 8
+
+
+class Piece(NamedTuple):
+    """Some of a unit's phones. `place` is the number of phones before them."""
+
+    unit: int
+    phones: tuple[int, ...]
+    place: int
+    ends_unit: bool
+
+
+class Pieces(NamedTuple):
+    """A `Network` whose links join pieces."""
+
+    pieces: list[Piece]
+    links: list[Link]
+    initial: Weighted
+    final: Weighted
+
+
+def cut_into_pieces(network: Network) -> Pieces:
+    units = network.units
+    wide = [link for link in network.links if min(map(len, link)) >= _WIDE_LINK]
+    narrow = [link for link in network.links if min(map(len, link)) < _WIDE_LINK]
+    # A word needs a middle of its own, to say which word it was.
+    cut = {unit for link in wide for side in link for unit, _ in side if len(units[unit].phones) > 2}
+    pieces = [
+        Piece(index, unit.phones[1:-1], 1, False) if index in cut else Piece(index, unit.phones, 0, True)
+        for index, unit in enumerate(units)
+    ]
+    if not cut:
+        return Pieces(pieces, network.links, network.initial, network.final)
+    links: list[Link] = []
+
+    def edge_piece(middles: Weighted, owner: int, is_head: bool) -> int:
+        phones, own = units[middles[0][0]].phones, [(len(pieces), 0.0)]
+        pieces.append(Piece(owner, phones[:1], 0, False) if is_head else Piece(owner, phones[-1:], 2, True))
+        links.append(Link(own, middles) if is_head else Link(middles, own))
+        return own[0][0]
+
+    own_edges: dict[tuple[int, bool], int] = {}
+
+    def through_own_edges(side: Weighted, is_head: bool) -> Weighted:
+        for unit, _ in side:
+            if unit in cut and (unit, is_head) not in own_edges:
+                own_edges[unit, is_head] = edge_piece([(unit, 0.0)], unit, is_head)
+        return [(own_edges.get((unit, is_head), unit), weight) for unit, weight in side]
+
+    def through_shared_edges(side: Weighted, is_head: bool) -> Weighted:
+        groups = collections.defaultdict(list)
+        for unit, weight in side:
+            if unit in cut:
+                groups[units[unit].phones[:2] if is_head else units[unit].phones[-2:]].append((unit, weight))
+        whole = [(unit, weight) for unit, weight in side if unit not in cut]
+        return whole + [(edge_piece(middles, SHARED, is_head), 0.0) for middles in groups.values()]
+
+    for sources, targets in narrow:
+        links.append(Link(through_own_edges(sources, False), through_own_edges(targets, True)))
+    for sources, targets in wide:
+        links.append(Link(through_shared_edges(sources, False), through_shared_edges(targets, True)))
+    return Pieces(
+        pieces, links, through_own_edges(network.initial, True), through_own_edges(network.final, False)
+    )

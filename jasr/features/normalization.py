@@ -12,6 +12,8 @@ from jasr.numerics import frame_mask, safe_divide
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
 
+    from jasr.numerics import Leaf
+
 # Fractions of the squared mean under which a variance is float32's rounding: when it is
 # a difference of squares, and when it is a sum of centred squares.
 _CANCELLED, _CONSTANT = 1e-5, 1e-12
@@ -23,10 +25,10 @@ class Moments(NamedTuple):
     Σ x² is kept in two parts, so that an offset cannot swamp the variance within utterances.
     """
 
-    frames: Float[Array, ""]
-    total: Float[Array, " D"]  # Σ x
-    within: Float[Array, " D"]  # Σ (x - m)²
-    between: Float[Array, " D"]  # Σ m²
+    frames: Float[Leaf, ""]
+    total: Float[Leaf, " D"]  # Σ x
+    within: Float[Leaf, " D"]  # Σ (x - m)²
+    between: Float[Leaf, " D"]  # Σ m²
 
 
 def moments(

@@ -14,13 +14,15 @@ from jasr.numerics import einsum
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
+    from jasr.numerics import Leaf
+
 _LEAST_POWER = float(np.finfo(np.float32).eps)
 
 
 class MelSpectrum(NamedTuple):
-    power: Float[Array, "T mel_bins"]  # Always positive.
-    log_energy: Float[Array, " T"]
-    finite: Bool[Array, " T"]  # The other frames were analysed as silence.
+    power: Float[Leaf, "T mel_bins"]  # Always positive.
+    log_energy: Float[Leaf, " T"]
+    finite: Bool[Leaf, " T"]  # The other frames were analysed as silence.
 
 
 def _frames(samples: Float[Array, " N"], options: CepstralOptions) -> Float[Array, "T frame_length"]:

@@ -13,6 +13,8 @@ from jasr.numerics import einsum, log_sum, safe_divide, safe_log
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
+    from jasr.numerics import Leaf
+
 
 class Gmm(NamedTuple):
     """J mixtures of K diagonal Gaussians in D dimensions.
@@ -20,17 +22,17 @@ class Gmm(NamedTuple):
     A state with fewer than K components gives the rest weight zero, and any positive variance.
     """
 
-    weights: Float[Array, "J K"]
-    means: Float[Array, "J K D"]
-    variances: Float[Array, "J K D"]
+    weights: Float[Leaf, "J K"]
+    means: Float[Leaf, "J K D"]
+    variances: Float[Leaf, "J K D"]
 
 
 class Quadratic(NamedTuple):
     """A `Gmm` as a linear function of [y, y²], y = x - centre, so that scoring is one matmul."""
 
-    centre: Float[Array, " D"]
-    slopes: Float[Array, "J K 2*D"]
-    intercepts: Float[Array, "J K"]
+    centre: Float[Leaf, " D"]
+    slopes: Float[Leaf, "J K 2*D"]
+    intercepts: Float[Leaf, "J K"]
 
 
 def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"], components: int = 1) -> Gmm:

@@ -13,6 +13,8 @@ from jasr.numerics import einsum, finite_or_zero, safe_divide, safe_log
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
+    from jasr.numerics import Leaf
+
 
 class Stats(NamedTuple):
     """Σγ, Σγ(x - μ) and Σγ(x - μ)² per Gaussian, and Σγ log p(x | state).
@@ -21,10 +23,10 @@ class Stats(NamedTuple):
     accurate in float32. Statistics gathered with one model add: `jax.tree.map(jnp.add, a, b)`.
     """
 
-    counts: Float[Array, "J K"]
-    first: Float[Array, "J K D"]
-    second: Float[Array, "J K D"]
-    log_likelihood: Float[Array, ""]
+    counts: Float[Leaf, "J K"]
+    first: Float[Leaf, "J K D"]
+    second: Float[Leaf, "J K D"]
+    log_likelihood: Float[Leaf, ""]
 
 
 def shift_origin(stats: Stats, shift: Float[Array, "J K D"]) -> Stats:

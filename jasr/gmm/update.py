@@ -13,6 +13,8 @@ from jasr.numerics import safe_divide
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+    from jasr.numerics import Leaf
+
 
 class UpdateInfo(NamedTuple):
     """`gain` is the rise of the auxiliary function over all `frames`.
@@ -21,10 +23,10 @@ class UpdateInfo(NamedTuple):
     that had too little data to move.
     """
 
-    gain: Float[Array, ""]
-    frames: Float[Array, ""]
-    floored: Int[Array, ""]
-    starved: Int[Array, ""]
+    gain: Float[Leaf, ""]
+    frames: Float[Leaf, ""]
+    floored: Int[Leaf, ""]
+    starved: Int[Leaf, ""]
 
 
 def auxiliary_gain(old: Gmm, new: Gmm, stats: Stats) -> Float[Array, ""]:

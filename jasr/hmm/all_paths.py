@@ -14,6 +14,8 @@ from jasr.numerics import finite_or_zero, frame_mask, log_sum, safe_divide, take
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
 
+    from jasr.numerics import Leaf
+
 
 class Posteriors(NamedTuple):
     """The log total over paths, and expected counts, which are all zero if there is no path.
@@ -22,10 +24,10 @@ class Posteriors(NamedTuple):
     `loops` and `arcs` count the uses of `Graph.loops` and `Graph.weights`.
     """
 
-    total: Float[Array, ""]
-    occupancy: Float[Array, "T J"]
-    loops: Float[Array, " S"]
-    arcs: Float[Array, "K S"]
+    total: Float[Leaf, ""]
+    occupancy: Float[Leaf, "T J"]
+    loops: Float[Leaf, " S"]
+    arcs: Float[Leaf, "K S"]
 
 
 def forward(

@@ -6,7 +6,7 @@ chunks of a fixed size, so that one compilation serves every length of utterance
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jasr.numerics import finite_or_zero, take_rows
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+    from jasr.numerics import Leaf
+
 _CHUNK = 16
 
 
@@ -27,9 +29,9 @@ class Path(NamedTuple):
     Padding has state -1. So has every frame when there is no path, and the score is then -inf.
     """
 
-    score: Float[Array, ""]
-    states: Int[Array, " T"]
-    entered: Bool[Array, " T"]
+    score: Float[Leaf, ""]
+    states: Int[Leaf, " T"]
+    entered: Bool[Leaf, " T"]
 
 
 def best_of(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*shape"], Int[Array, "*shape"]]:
@@ -47,7 +49,7 @@ def advance(
     lengths: Int[ArrayLike, "*lanes"],
 ) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"], list[Int[Array, "C nodes *lanes"]]]:
     """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers."""
-    times = start + jnp.arange(len(scores))
+    times = jnp.arange(len(scores)) + jnp.asarray(start)
     live = per_lane(times, values) < lengths
     scores = jnp.where(live[:, None], scores, 0)
     peaks = finite_or_zero(scores.max(1))
@@ -83,7 +85,8 @@ def trace_back(
     lanes = jnp.indices(states.shape)
 
     def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
-        live = (start + frame < lengths) & (states >= 0)
+        time = frame + jnp.asarray(start)
+        live = (time < lengths) & (states >= 0)
         choice = choices[-1][frame, states, *lanes].astype(jnp.int32)
         nodes = jnp.asarray(graph.sources)[choice - 1, states]
         offset = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
@@ -92,7 +95,7 @@ def trace_back(
             rows = jnp.clip(nodes - offset, 0, layer.sources.shape[1] - 1)
             sources = jnp.asarray(layer.sources)[layer_choices[frame, rows, *lanes], rows]
             nodes = jnp.where(nodes >= offset, sources, nodes)
-        entered = live & ((choice > 0) | (start + frame == 0))
+        entered = live & ((choice > 0) | (time == 0))
         return jnp.where(entered, nodes, states), (jnp.where(live, states, -1), entered)
 
     return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)
@@ -106,7 +109,7 @@ def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""
     chunk_count = max(1, -(-frames // _CHUNK))
     chunks = jnp.pad(scores, ((0, chunk_count * _CHUNK - frames), (0, 0))).reshape(chunk_count, _CHUNK, -1)
 
-    def run_chunk(values: Array, chunk: tuple[Array, Array]) -> tuple[Array, tuple[Array, list[Array]]]:
+    def run_chunk(values: Array, chunk: tuple[Array, Array]) -> tuple[Array, Any]:
         values, offset, choices = advance(graph, values, *chunk, lengths)
         return values, (offset, choices)
 

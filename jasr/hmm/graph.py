@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float, Int
+    from jaxtyping import ArrayLike, Float, Int
+
+    from jasr.numerics import Leaf
 
 
 class Junctions(NamedTuple):
     """One layer of N non-emitting nodes, each with up to K arcs in from states or earlier layers."""
 
-    sources: Int[Array | np.ndarray, "K N"]
-    weights: Float[Array | np.ndarray, "K N"]
+    sources: Int[Leaf, "K N"]
+    weights: Float[Leaf, "K N"]
 
 
 class Graph(NamedTuple):
@@ -27,12 +29,12 @@ class Graph(NamedTuple):
     thousands of word ends reach thousands of word starts while K stays small.
     """
 
-    emissions: Int[Array | np.ndarray, " S"]
-    loops: Float[Array | np.ndarray, " S"]
-    sources: Int[Array | np.ndarray, "K S"]
-    weights: Float[Array | np.ndarray, "K S"]
-    initial: Float[Array | np.ndarray, " S"]
-    final: Float[Array | np.ndarray, " S"]
+    emissions: Int[Leaf, " S"]
+    loops: Float[Leaf, " S"]
+    sources: Int[Leaf, "K S"]
+    weights: Float[Leaf, "K S"]
+    initial: Float[Leaf, " S"]
+    final: Float[Leaf, " S"]
     junctions: tuple[Junctions, ...] = ()
 
 

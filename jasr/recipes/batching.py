@@ -107,7 +107,8 @@ def map_tiles(kernel: Callable[..., Any], utterances: Sequence[np.ndarray], *arg
     leaves, structure = jax.tree.flatten(jax.tree.map(lambda *own: np.concatenate(own), *parts))
     bounds = np.cumsum([0, *counts])
     return [
-        structure.unflatten([leaf[start:end] for leaf in leaves]) for start, end in zip(bounds, bounds[1:])
+        jax.tree.unflatten(structure, [leaf[start:end] for leaf in leaves])
+        for start, end in zip(bounds, bounds[1:])
     ]
 
 

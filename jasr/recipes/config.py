@@ -52,6 +52,7 @@ def default_config() -> ConfigDict:
             },
             "features": {
                 "sample_rate": 0,
+                "shift_ms": 10.0,
                 "mel_bins": 23,
                 "low_hz": 20.0,
                 "high_hz": 0.0,

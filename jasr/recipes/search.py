@@ -68,7 +68,7 @@ def _best_paths(
     for start in starts[::-1]:
         last, piece = kernels.trace_back(graph, last, pointers.pop(), start, device_lengths)
         pieces.append(piece)
-    totals = np.sum([np.asarray(part) for part in (best, *offsets)], 0, dtype=np.float64)
+    totals = np.array([np.asarray(part) for part in (best, *offsets)], np.float64).sum(0)
     visited, entered = (np.concatenate(parts[::-1], 1) for parts in zip(*pieces))
     return [
         Path(totals[row], visited[row, : len(own)], entered[row, : len(own)])
@@ -92,7 +92,7 @@ def decode(
         scores = scorer(indices, [np.arange(columns)] * len(indices))
         return [_best_paths(graph, scores, lanes, chunk, columns) for graph in graphs]
 
-    found = {}
+    found: dict[int, tuple[Path, ...]] = {}
     for indices, paths in zip(
         groups, progress(parallel_map(search, groups), description, len(groups)), strict=True
     ):

@@ -43,7 +43,7 @@ class Tree:
         return self.roots.size + len(self.keys)
 
     @functools.cached_property
-    def _nodes(self) -> list[tuple[int, int, int, int]]:
+    def _nodes(self) -> list[tuple[int, ...]]:
         sets = [sum(1 << value for value in np.flatnonzero(row).tolist()) for row in self.members]
         return [
             (key, bits, *links) for key, bits, links in zip(self.keys.tolist(), sets, self.children.tolist())

@@ -13,4 +13,8 @@ def get_config() -> ConfigDict:
     config.data.update(
         corpus="an4", train="etc/an4_train", test="etc/an4_test", lexicon="etc/an4.dic", lm="etc/an4.lm"
     )
+    # So few words repeat so often that a larger tree only learns the speakers.
+    config.tri.tree.states = 280
+    config.tri.gaussians = 4000
+    config.tuning.penalty = 1.0
     return config

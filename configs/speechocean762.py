@@ -14,4 +14,10 @@ def get_config() -> ConfigDict:
     config.data.update(
         corpus="speechocean762", train="train", test="test", lexicon="resource/lexicon.txt", strip_stress=True
     )
+    # Learners speak slowly. Longer frames stop short words from being inserted, and save a third of the work.
+    config.features.shift_ms = 15.0
+    config.tri.update(components=12, gaussians=10_000, realign=(5, 11))
+    config.tri.tree.min_gain = 300.0
+    config.mono.tuning_frames, config.tri.tuning_frames = 10_000, 40_000
+    config.tuning.penalty = 0.0
     return config

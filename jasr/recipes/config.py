@@ -19,20 +19,21 @@ from jasr.files.text import read_bytes
 def _stage(**overrides: Any) -> dict[str, Any]:
     return {
         "method": "viterbi",
-        "iterations": 20,
-        "realign": (8, 16),
-        "growth_iterations": 12,
+        "iterations": 16,
+        "realign": (3, 7, 12),
+        "growth_iterations": 10,
         "components": 16,
         "gaussians": 12_000,
         "frames_per_gaussian": 50.0,
         "variance_floor": 0.01,
-        "variance_smoothing": 10.0,
+        "variance_smoothing": 20.0,
+        "tuning_frames": 50_000,
         **overrides,
     }
 
 
 def _tree() -> dict[str, Any]:
-    return {"states": 1500, "min_frames": 100.0, "min_gain": 300.0, "word_boundary_questions": True}
+    return {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}
 
 
 def default_config() -> ConfigDict:
@@ -57,22 +58,23 @@ def default_config() -> ConfigDict:
                 "low_hz": 20.0,
                 "high_hz": 0.0,
                 "cepstra": 13,
-                "use_energy": True,
+                "use_energy": False,
                 "normalize": "speaker",
                 "normalize_variance": True,
                 "prior_frames": 50.0,
             },
-            "hmm": {"states_per_phone": 3, "cross_word": True, "pause_probability": 0.3},
+            "hmm": {"states_per_phone": 3, "cross_word": True, "pause_probability": 0.5},
             "stages": ("mono", "tri"),
             "mono": _stage(
-                iterations=18,
-                realign=(1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16),
+                iterations=14,
+                realign=(1, 2, 3, 4, 5, 7, 9, 12),
                 components=8,
                 gaussians=1000,
-                frames=300_000,
+                frames=200_000,
+                tuning_frames=15_000,
             ),
             "tri": _stage(tree=_tree(), pronunciation_probabilities=True),
-            "tuning": {"held_out": 0.1, "frames": 60_000, "lm_weight": 15.0, "penalty": 0.0, "rounds": 4},
+            "tuning": {"held_out": 0.15, "most_speakers": 30, "lm_weight": 12.0, "penalty": 0.5, "rounds": 3},
             "units": ("word",),
         }
     )

@@ -44,7 +44,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(("held_out", "pause_probability"), _FRACTION),
     **dict.fromkeys(("penalty", "high_hz"), _FINITE),
     **dict.fromkeys(("components", "frames_per_gaussian", "gaussians", "iterations"), _POSITIVE),
-    **dict.fromkeys(("lm_weight", "states", "states_per_phone", "variance_floor"), _POSITIVE),
+    **dict.fromkeys(("lm_weight", "rounds", "states", "states_per_phone", "variance_floor"), _POSITIVE),
 }
 
 

@@ -16,10 +16,10 @@ from jasr.recipes.config import flatten
 from jasr.recipes.config_checks import check_config
 from jasr.recipes.console import log, print_table
 from jasr.recipes.evaluation import Evaluation, phone_references
-from jasr.recipes.model import Model
+from jasr.recipes.model import Model, Weights
 from jasr.recipes.recognition import transcribe
 from jasr.recipes.results import Results, print_results, summary
-from jasr.recipes.stages import STAGES, flat_model
+from jasr.recipes.stages import PHONE_WEIGHTS, STAGES, flat_model
 from jasr.recipes.task import Task, data_path, read_task, read_test_set
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tuning import tune
@@ -42,7 +42,7 @@ def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
 
 
 def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name: str) -> Model:
-    speech = model.front_end.features(task.held_out)
+    speech = model.front_end.features(task.held_out).sample(trainer.settings.tuning_frames, config.seed)
     of_words = [unit for unit in config.units if unit != "phone"][:1] or ["word"]
     for unit in [*of_words, *(["phone"] if "phone" in config.units else [])]:
         if unit == "phone":
@@ -53,7 +53,8 @@ def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name:
         if not heard:
             continue
         unbiased = dataclasses.replace(model, word_lm=task.tuning_lm)
-        weights, counts = tune(unbiased, heard, references, unit, config.tuning.rounds)
+        start = PHONE_WEIGHTS if unit == "phone" else Weights(config.tuning.lm_weight, config.tuning.penalty)
+        weights, counts = tune(unbiased, heard, references, unit, start, config.tuning.rounds)
         field = "phone_weights" if unit == "phone" else "word_weights"
         model = dataclasses.replace(model, **{field: weights})  # type: ignore[arg-type]
         found = summary(counts)
@@ -87,8 +88,11 @@ def train_stages(config: ConfigDict, task: Task, workdir: Workdir) -> Iterator[t
         log.info(f"{stage}: training")
         trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, stage), config.seed)
         training = STAGES[stage](previous or flat_model(task, config), task, trainer)
-        tuned = _tuned(training.model, task, config, trainer, stage) if task.held_out else training.model
-        model = _folded_in(dataclasses.replace(training, model=tuned), task, trainer)
+        if task.held_out and config[stage].tuning_frames:
+            training = dataclasses.replace(
+                training, model=_tuned(training.model, task, config, trainer, stage)
+            )
+        model = _folded_in(training, task, trainer)
         trainer.record(seconds=round(time.monotonic() - started, 1))
         return model
 

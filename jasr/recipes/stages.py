@@ -17,7 +17,7 @@ from jasr.recipes.tying import initial_gaussians, tie_states
 from jasr.tying.tree import monophone_tree
 
 # Phones are a smaller step than words, so their bigram wants less weight. Tuning starts here.
-_PHONE_WEIGHTS = Weights(lm_weight=8.0, penalty=-1.0)
+PHONE_WEIGHTS = Weights(lm_weight=8.0, penalty=-1.0)
 
 
 def flat_model(task: Task, config: ConfigDict) -> Model:
@@ -39,7 +39,7 @@ def flat_model(task: Task, config: ConfigDict) -> Model:
         cross_word=config.hmm.cross_word,
         pause_probability=config.hmm.pause_probability,
         word_weights=Weights(config.tuning.lm_weight, config.tuning.penalty),
-        phone_weights=_PHONE_WEIGHTS,
+        phone_weights=PHONE_WEIGHTS,
         lexicon=task.lexicon,
         word_lm=task.word_lm,
         phone_lm=estimate_bigram(phone_strings, spoken),

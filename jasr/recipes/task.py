@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 import zlib
 from collections.abc import Collection
 from pathlib import Path
@@ -76,19 +77,19 @@ def data_path(data: ConfigDict, field: str) -> Path:
     return path if path.exists() and not inside.exists() else inside
 
 
-def hold_out(speech: Speech, fraction: float, most_frames: int, seed: int) -> tuple[Speech, Speech]:
+def hold_out(speech: Speech, fraction: float, most_speakers: int, seed: int) -> tuple[Speech, Speech]:
     """Parts the speech by speaker, or by utterance where there are too few speakers to spare one."""
     groups = list(speech.by_speaker().values())
     if len(groups) < 3:
         groups = [[index] for index in range(len(speech))]
-    wanted = min(fraction * speech.offsets[-1], most_frames or np.inf)
-    chosen: set[int] = set()
-    frames = 0
-    for group in np.random.default_rng(seed).permutation(len(groups))[:-1]:
-        if frames >= wanted:
-            break
-        chosen.update(groups[group])
-        frames += speech.lengths[groups[group]].sum()
+    count = min(math.ceil(fraction * len(groups)), len(groups) - 1)
+    if len(groups) < len(speech):
+        count = min(count, most_speakers)
+    chosen = {
+        index
+        for group in np.random.default_rng(seed).permutation(len(groups))[:count]
+        for index in groups[group]
+    }
     return speech.take(index for index in range(len(speech)) if index not in chosen), speech.take(
         sorted(chosen)
     )
@@ -138,7 +139,7 @@ def read_task(config: ConfigDict) -> Task:
     report_skipped(skipped, len(speech), source)
     if not any(utterance.words for utterance in speech.utterances):
         raise InputError(f"every transcript of {source} is empty. Write the words after each id.")
-    train, held_out = hold_out(speech, config.tuning.held_out, config.tuning.frames, config.seed)
+    train, held_out = hold_out(speech, config.tuning.held_out, config.tuning.most_speakers, config.seed)
     return Task(
         front_end=new_front_end(config.features, options, speech),
         train=train,

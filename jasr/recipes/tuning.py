@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Int
 
-from jasr.recipes.decoder import decode_each, transcripts_of, weights_for
+from jasr.recipes.decoder import decode_each, transcripts_of
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.speech import Speech
 from jasr.scoring.error_rate import ErrorCounts, count_errors
@@ -13,19 +14,20 @@ from jasr.scoring.error_rate import ErrorCounts, count_errors
 _WEIGHT_STEP, _PENALTY_STEP = 1.3, 1.0
 
 Point = tuple[int, int]
+Errors = Int[np.ndarray, " speakers"]
 
 
-def _advantage(candidate: ErrorCounts, incumbent: ErrorCounts) -> float:
-    """Errors saved, less the standard error of that number: a small set's luck should not move us."""
-    saved = incumbent.utterance_errors - candidate.utterance_errors
+def _advantage(candidate: Errors, incumbent: Errors) -> float:
+    """Errors saved, less the standard error of that number: one odd speaker should not move us."""
+    saved = incumbent - candidate
     return float(saved.sum()) - math.sqrt(np.square(saved).sum())
 
 
-def climb(evaluate: Callable[[list[Point]], list[ErrorCounts]], rounds: int) -> tuple[Point, ErrorCounts]:
+def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point:
     """Walks a grid from (0, 0), for as long as a neighbour is clearly better."""
-    here, seen = (0, 0), dict[Point, ErrorCounts]()
-    for _ in range(max(rounds, 1)):
-        steps = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)] if rounds else [(0, 0)]
+    here, seen = (0, 0), dict[Point, Errors]()
+    for _ in range(rounds):
+        steps = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
         around = [(here[0] + across, here[1] + up) for across, up in steps]
         unseen = [point for point in around if point not in seen]
         seen.update(zip(unseen, evaluate(unseen) if unseen else ()))
@@ -33,23 +35,33 @@ def climb(evaluate: Callable[[list[Point]], list[ErrorCounts]], rounds: int) -> 
         if best == here:
             break
         here = best
-    return here, seen[here]
+    return here
 
 
 def tune(
-    model: Model, speech: Speech, references: Mapping[str, Sequence[str]], unit: str, rounds: int
+    model: Model,
+    speech: Speech,
+    references: Mapping[str, Sequence[str]],
+    unit: str,
+    start: Weights,
+    rounds: int,
 ) -> tuple[Weights, ErrorCounts]:
-    """The weights for `unit`, starting from the model's own, and their errors on `speech`."""
-    start = weights_for(model, unit)
+    """The weights for `unit`, and their errors on `speech`."""
+    speakers = np.unique([utterance.speaker for utterance in speech.utterances], return_inverse=True)[1]
+    references = {utterance.id: references[utterance.id] for utterance in speech.utterances}
+    counts: dict[Point, ErrorCounts] = {}
 
     def weights_at(point: Point) -> Weights:
         return Weights(
             round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1]
         )
 
-    def evaluate(points: list[Point]) -> list[ErrorCounts]:
-        found = decode_each(model, speech, unit, [weights_at(point) for point in points])
-        return [count_errors(references, transcripts_of(speech, hypotheses), unit) for hypotheses in found]
+    def evaluate(points: list[Point]) -> list[Errors]:
+        for point, found in zip(
+            points, decode_each(model, speech, unit, [weights_at(point) for point in points])
+        ):
+            counts[point] = count_errors(references, transcripts_of(speech, found), unit)
+        return [np.bincount(speakers, counts[point].utterance_errors) for point in points]
 
-    point, counts = climb(evaluate, rounds)
-    return weights_at(point), counts
+    point = climb(evaluate, rounds)
+    return weights_at(point), counts[point]

@@ -14,7 +14,6 @@ from jasr.recipes.occupancy import accumulate, hard_occupancy, joined, loop_prob
 from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speech import Speech
 from jasr.recipes.tuning import climb
-from jasr.scoring.error_rate import count_errors
 from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
 
 
@@ -79,12 +78,9 @@ def test_loop_probabilities_follow_durations():
     )
 
 
-@pytest.mark.parametrize(("slope", "expected"), [(5, (2, -1)), (1, (0, 0))])
-def test_tuning_follows_clear_gains_and_ignores_luck(slope, expected):
-    references = {str(index): ("a",) for index in range(100)}
-
+@pytest.mark.parametrize(("speakers_who_care", "expected"), [(5, (2, -1)), (1, (0, 0))])
+def test_tuning_follows_what_speakers_share_and_not_one_outlier(speakers_who_care, expected):
     def errors_at(point):
-        wrong = slope * (abs(point[0] - 2) + abs(point[1] + 1))
-        return count_errors(references, {key: ("b",) if int(key) < wrong else ("a",) for key in references})
+        return 50 * (abs(point[0] - 2) + abs(point[1] + 1)) * (np.arange(10) < speakers_who_care)
 
-    assert climb(lambda points: [errors_at(point) for point in points], 9)[0] == expected
+    assert climb(lambda points: [errors_at(point) for point in points], 9) == expected

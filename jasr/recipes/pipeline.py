@@ -131,7 +131,7 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
         has_test = config.data.test and (evaluate or (path / "hypotheses").exists())
         test = read_test_set(data_path(config.data, "test"), task.front_end) if has_test else None
         for stage in workdir.models:
-            if stage not in inputs:
+            if stage not in inputs and stage in workdir.models:
                 workdir.retire(stage, f"changed since the last run: config.stages no longer has {stage}.")
         finished = [stage for stage in inputs if workdir.has(stage, inputs[stage])]
         workdir.write_config(config)

@@ -71,11 +71,19 @@ class Workdir:
             (self.path / name).rename(place)
 
     def retire(self, name: str, reason: str) -> None:
-        """Moves an output, and the results that drew on it, to `superseded`."""
-        del self._made[name]
-        self._models = [model for model in self._models if model != name]
+        """Moves an output, and all that was made from it, to `superseded`."""
+        inputs = self._made[name]
+        # Inputs accumulate, so whatever was made from it has all of its inputs too.
+        stale = [
+            other
+            for other, own in self._made.items()
+            if not _changes(inputs, {key: own.get(key) for key in inputs})
+        ]
+        self._made = {other: own for other, own in self._made.items() if other not in stale}
+        self._models = [model for model in self._models if model not in stale]
         self._save()
-        self._set_aside(name)
+        for other in stale:
+            self._set_aside(other)
         self._set_aside(RESULTS)
         if reason not in self._reported:
             self._reported.add(reason)

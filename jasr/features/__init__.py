@@ -4,6 +4,7 @@ from jasr.features.cepstra import mfcc
 from jasr.features.context import add_deltas, delta_matrix, splice_frames
 from jasr.features.normalization import Moments, moments, normalize
 from jasr.features.options import CepstralOptions
+from jasr.features.perceptual import plp
 
 __all__ = [
     "CepstralOptions",
@@ -13,5 +14,6 @@ __all__ = [
     "mfcc",
     "moments",
     "normalize",
+    "plp",
     "splice_frames",
 ]

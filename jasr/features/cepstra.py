@@ -15,13 +15,19 @@ if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Real
 
 
+def lifter_weights(options: CepstralOptions) -> Float[np.ndarray, " cepstra"]:
+    if not options.lifter:
+        return np.ones(options.cepstra, np.float32)
+    return (1 + options.lifter / 2 * np.sin(np.pi * np.arange(options.cepstra) / options.lifter)).astype(
+        np.float32
+    )
+
+
 def _liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
     bins, index = options.mel_bins, np.arange(options.cepstra)
     basis = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, index))
     basis *= np.sqrt(np.where(index == 0, 1, 2) / bins)
-    if options.lifter:
-        basis *= 1 + options.lifter / 2 * np.sin(np.pi * index / options.lifter)
-    return basis.astype(np.float32)
+    return (basis * lifter_weights(options)).astype(np.float32)
 
 
 def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:

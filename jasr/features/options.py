@@ -81,10 +81,19 @@ class CepstralOptions:
         return max(0, (samples - self.frame_length) // self.frame_shift + 1)
 
 
+def _mel_edges(options: CepstralOptions) -> Float[np.ndarray, " mel_bins+2"]:
+    # The mel scale is 1127 log(1 + f/700); its factor cancels.
+    return np.linspace(np.log1p(options.low_hz / 700), np.log1p(options.top_hz / 700), options.mel_bins + 2)
+
+
+def mel_centres(options: CepstralOptions) -> Float[np.ndarray, " mel_bins"]:
+    """In hertz."""
+    return 700 * np.expm1(_mel_edges(options)[1:-1])
+
+
 def mel_filters(options: CepstralOptions) -> Float[np.ndarray, "frequencies mel_bins"]:
     """Triangles of height one, evenly spaced in mel, over the frequencies of a real FFT."""
-    # The mel scale is 1127 log(1 + f/700); its factor cancels.
     mels = np.log1p(np.fft.rfftfreq(options.fft_length, 1 / options.sample_rate) / 700)
-    low, high = np.log1p(options.low_hz / 700), np.log1p(options.top_hz / 700)
-    edges, spacing = np.linspace(low, high, options.mel_bins + 2, retstep=True)
+    edges = _mel_edges(options)
+    spacing = edges[1] - edges[0]
     return np.maximum(0, 1 - np.abs(mels[:, None] - edges[1:-1]) / spacing).astype(np.float32)

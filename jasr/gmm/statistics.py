@@ -35,7 +35,7 @@ def shift_origin(stats: Stats, shift: Float[Array, "J K D"]) -> Stats:
     return stats._replace(first=first, second=stats.second - shift * (stats.first + first))
 
 
-def _responsibilities(
+def responsibilities(
     scores: Float[Array, "K *rest"], occupancy: Float[Array, "*rest"]
 ) -> tuple[Float[Array, "K *rest"], Float[Array, ""]]:
     peak = finite_or_zero(scores.max(0))
@@ -63,7 +63,7 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
         )
     form = quadratic_form(gmm)
     features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, form.centre)
-    shares, log_likelihood = _responsibilities(component_scores(form, features), occupancy.T)
+    shares, log_likelihood = responsibilities(component_scores(form, features), occupancy.T)
     sums = einsum("kjt,td->jkd", shares, powers(features, form.centre))
     return _about_means(gmm, form.centre, shares.sum(-1).T, sums, log_likelihood)
 
@@ -74,7 +74,7 @@ def block_responsibilities(
     """Each component's share of each frame's weight; the frames' powers; their log likelihood."""
     expanded = powers(jnp.where(weights[..., None] != 0, features, form.centre), form.centre)
     scores = einsum("gkd,gld->gkl", form.slopes[states], expanded) + form.intercepts[states][..., None]
-    shares, log_likelihood = _responsibilities(scores.swapaxes(0, 1), weights)
+    shares, log_likelihood = responsibilities(scores.swapaxes(0, 1), weights)
     return shares, expanded, log_likelihood
 
 

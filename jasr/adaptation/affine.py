@@ -1,0 +1,63 @@
+"""Affine maps, singly or stacked by class."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+
+from jasr.numerics import einsum
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    from jasr.numerics import Leaf
+
+
+class Affine(NamedTuple):
+    """x → matrix @ x + bias."""
+
+    matrix: Float[Leaf, "*C D D"]
+    bias: Float[Leaf, "*C D"]
+
+
+def identity(classes: int, dim: int) -> Affine:
+    return Affine(jnp.tile(jnp.eye(dim), (classes, 1, 1)), jnp.zeros((classes, dim)))
+
+
+def transform(affine: Affine, features: Float[Array, "T D"]) -> Float[Array, "*C T D"]:
+    """The features under each class's map."""
+    return einsum("...ed,td->...te", affine.matrix, features) + affine.bias[..., None, :]
+
+
+def compose(outer: Affine, inner: Affine) -> Affine:
+    """`inner`, and then `outer`."""
+    matrix = einsum("...fe,...ed->...fd", outer.matrix, inner.matrix)
+    return Affine(matrix, einsum("...fe,...e->...f", outer.matrix, inner.bias) + outer.bias)
+
+
+def log_determinant(affine: Affine) -> Float[Array, "*C"]:
+    """log |det A|: what a transformed frame's log density must gain to stay a density."""
+    return jnp.linalg.slogdet(affine.matrix)[1]
+
+
+def to_rows(affine: Affine, centre: Float[Array, " D"]) -> Float[Array, "*C D D+1"]:
+    """[A b], acting on [x - centre, 1] to give y - centre. Centred, its equations are well conditioned."""
+    bias = affine.bias + einsum("...ed,d->...e", affine.matrix - jnp.eye(len(centre)), centre)
+    return jnp.concatenate([affine.matrix, bias[..., None]], -1)
+
+
+def from_rows(rows: Float[Array, "*C D D+1"], centre: Float[Array, " D"]) -> Affine:
+    matrix = rows[..., :-1]
+    return Affine(matrix, rows[..., -1] - einsum("...ed,d->...e", matrix - jnp.eye(len(centre)), centre))
+
+
+def extended(centred: Float[Array, "*T D"]) -> Float[Array, "*T D+1"]:
+    return jnp.concatenate([centred, jnp.ones_like(centred[..., :1])], -1)
+
+
+def weighted_outer_sums(weights: Float[Array, "T D"], vectors: Float[Array, "T E"]) -> Float[Array, "D E E"]:
+    """Σ_t weights[t, i] v_t v_tᵀ for every i, as one matmul."""
+    size = vectors.shape[1]
+    outer = (vectors[:, :, None] * vectors[:, None, :]).reshape(len(vectors), size * size)
+    return einsum("ti,tf->if", weights, outer).reshape(-1, size, size)

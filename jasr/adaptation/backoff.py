@@ -1,0 +1,120 @@
+"""Choosing, for each class, the data and the form of transform that can be trusted."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.numerics import einsum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+    from jasr.numerics import Leaf
+
+# From the richest to the simplest. "block" has three diagonal blocks, for statics, deltas and accelerations.
+STRUCTURES = ("full", "block", "diagonal", "bias", "identity")
+BIAS, IDENTITY = STRUCTURES.index("bias"), STRUCTURES.index("identity")
+
+# Data whose variance in some direction is under this fraction of the model's cannot fix a transform.
+LEAST_SPREAD = 1e-3
+_LEAST_FRAMES = 10.0
+
+
+class TransformInfo(NamedTuple):
+    """What each class got: the tree `node` whose data it used, and an index into `STRUCTURES`.
+
+    `backed_off` marks a class that used an ancestor's data or a simpler structure than was asked.
+    `refused` marks one that kept its transform, since the new one would have lowered its likelihood.
+    `gain` is the rise of the auxiliary function.
+    """
+
+    gain: Float[Leaf, " C"]
+    frames: Float[Leaf, " C"]
+    node: Int[Leaf, " C"]
+    structure: Int[Leaf, " C"]
+    backed_off: Bool[Leaf, " C"]
+    refused: Bool[Leaf, " C"]
+
+
+class Choice(NamedTuple):
+    pools: Float[Leaf, "C C"]  # One where the row's class draws on the column's.
+    free: Bool[Leaf, "C D D+1"]  # The entries of [A b] that are estimated.
+    node: Int[Leaf, " C"]
+    structure: Int[Leaf, " C"]
+    backed_off: Bool[Leaf, " C"]
+
+    def pooled(self, field: Float[Array, "C *rest"]) -> Float[Array, "C *rest"]:
+        return einsum("ce,e...->c...", self.pools, field)
+
+    def info(self, frames: Float[Array, " C"], gain: Float[Array, " C"]) -> TransformInfo:
+        refused = ~(gain >= 0)
+        return TransformInfo(
+            jnp.where(refused, 0, gain), frames, self.node, self.structure, self.backed_off, refused
+        )
+
+
+def _free_entries(dim: int) -> Bool[np.ndarray, "structures D D+1"]:
+    thirds = np.arange(dim) * 3 // dim
+    matrices = [np.ones((dim, dim)), thirds[:, None] == thirds, np.eye(dim), *np.zeros((2, dim, dim))]
+    return np.array(
+        [np.c_[matrix, np.full(dim, index != IDENTITY)] for index, matrix in enumerate(matrices)], bool
+    )
+
+
+def choose(
+    frames: Float[Array, " C"],
+    moments: Float[Array, "C D D+1 D+1"],
+    ancestors: Int[ArrayLike, "C depth"],
+    structure: str,
+    min_frames: Float[ArrayLike, ""],
+) -> Choice:
+    """The nearest ancestor that can support `structure`; failing that, the root and a simpler one.
+
+    `moments[c, i]` is Σ γ ξ ξᵀ / σ²_i. A full transform needs `min_frames`, and the others
+    need fewer in proportion to their parameters.
+    """
+    if structure not in STRUCTURES:
+        raise ValueError(f"structure is {structure!r}, but must be one of {STRUCTURES}")
+    ancestors, dim, wanted = jnp.asarray(ancestors), moments.shape[1], STRUCTURES.index(structure)
+    classes, depth = ancestors.shape
+    # The candidates, in order of preference.
+    levels = np.r_[np.arange(depth), np.full(IDENTITY - wanted, depth - 1)]
+    structures = np.r_[np.full(depth, wanted), np.arange(wanted + 1, IDENTITY + 1)]
+    nodes, free = ancestors[:, levels], _free_entries(dim)[structures]
+    pools = (nodes[:, :, None, None] == ancestors).any(-1).astype(frames.dtype)
+    counts = einsum("cne,e->cn", pools, frames)
+    enough = counts >= jnp.maximum(min_frames * free.mean((1, 2)), _LEAST_FRAMES)
+
+    second = einsum("cne,eab->cnab", pools, moments.sum(1))
+    second = safe_divide(second, second[..., -1:, -1:])
+    covariance = second[..., :-1, :-1] - second[..., :-1, -1:] * second[..., -1:, :-1]
+    scales = jnp.sqrt(safe_divide(einsum("cne,ei->cni", pools, moments[..., -1, -1]), counts[..., None]))
+    margin = covariance * scales[..., None] * scales[..., None, :] - LEAST_SPREAD * jnp.eye(dim)
+    spread_out = jnp.isfinite(jnp.linalg.cholesky(jnp.where(free[..., :-1], margin, jnp.eye(dim)))).all(
+        (-1, -2)
+    )
+
+    first = ((enough & spread_out) | (structures == IDENTITY)).argmax(1)
+    rows = jnp.arange(classes)
+    return Choice(
+        pools[rows, first],
+        jnp.asarray(free)[first],
+        nodes[rows, first],
+        jnp.asarray(structures)[first],
+        first > 0,
+    )
+
+
+def restricted_inverses(
+    moments: Float[Array, "*C D E E"], free: Bool[Array, "*C D E"]
+) -> Float[Array, "*C D E E"]:
+    """Each row's inverse moment matrix within its free entries, and zero outside them."""
+    inside = free[..., :, None] & free[..., None, :]
+    moments = jnp.where(inside, moments, jnp.eye(free.shape[-1]))
+    # Equilibrated first, since features differ in scale by orders of magnitude.
+    scales = jnp.diagonal(moments, axis1=-1, axis2=-2) ** -0.5
+    scales = scales[..., :, None] * scales[..., None, :]
+    return jnp.where(inside, jnp.linalg.inv(moments * scales) * scales, 0)

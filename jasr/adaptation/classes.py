@@ -1,0 +1,123 @@
+"""Regression classes: which Gaussians share a transform. They are built once, on the host."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jasr.gmm import Gmm
+
+if TYPE_CHECKING:
+    from jaxtyping import ArrayLike, Bool, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class RegressionClasses(NamedTuple):
+    """The leaves of a tree. `of_gaussian` is each Gaussian's class.
+
+    `ancestors[c]` lists the tree's nodes from class c's own up to the root, which repeats to fill the row.
+    """
+
+    of_gaussian: Int[Leaf, "J K"]
+    ancestors: Int[Leaf, "C depth"]
+
+
+def _classes(of_gaussian: np.ndarray, paths: list[list[int]]) -> RegressionClasses:
+    depth = max(map(len, paths))
+    ancestors = [path + path[-1:] * (depth - len(path)) for path in paths]
+    return RegressionClasses(np.array(of_gaussian, np.int32), np.array(ancestors, np.int32))
+
+
+def one_class(gmm: Gmm) -> RegressionClasses:
+    return _classes(np.zeros(gmm.weights.shape), [[0]])
+
+
+def grouped_states(gmm: Gmm, groups: Int[np.ndarray, " J"]) -> RegressionClasses:
+    """Class 0 is silence, a child of the root. The others are children of a node for all speech."""
+    count = int(groups.max()) + 1
+    speech, root = count, count + 1
+    paths = [[0, root], *([group, speech, root] for group in range(1, count))]
+    if count <= 2:
+        paths = [[group, root] for group in range(count)] if count == 2 else [[0]]
+    return _classes(np.broadcast_to(groups[:, None], gmm.weights.shape), paths)
+
+
+def phone_classes(
+    gmm: Gmm, phones: Int[ArrayLike, " J"], count: int = 2, silence: int = 0
+) -> RegressionClasses:
+    """Silence as class 0, and up to `count` - 1 broad classes of the other phones, found by Ward's method.
+
+    `phones` is each state's phone. Two classes are silence and speech; one is everything.
+    """
+    if count == 1:
+        return one_class(gmm)
+    phones = np.asarray(phones)
+    weights, means, variances = (np.asarray(field, np.float64) for field in gmm)
+    spread = np.sqrt(np.einsum("jk,jkd->d", weights, variances) / len(weights))
+    state_means = np.einsum("jk,jkd->jd", weights, means) / spread
+    clusters = [[phone] for phone in np.unique(phones) if phone != silence]
+    points = {phone: state_means[phones == phone].mean(0) for (phone,) in clusters}
+    while len(clusters) >= count:
+        centres = np.array([np.mean([points[phone] for phone in cluster], 0) for cluster in clusters])
+        sizes = np.array([len(cluster) for cluster in clusters])
+        costs = np.square(centres[:, None] - centres).sum(-1) / (1 / sizes[:, None] + 1 / sizes)
+        np.fill_diagonal(costs, np.inf)
+        kept, gone = sorted(divmod(int(costs.argmin()), len(clusters)))
+        clusters[kept] += clusters.pop(gone)
+    groups = np.zeros(len(phones), np.int32)
+    for group, cluster in enumerate(clusters, start=1):
+        groups[np.isin(phones, cluster)] = group
+    return grouped_states(gmm, groups)
+
+
+def _fit(
+    points: Float[np.ndarray, "n D"], shares: Float[np.ndarray, "n M"], iterations: int
+) -> tuple[float, Float[np.ndarray, "n M"]]:
+    """The BIC (eq. 7) of a diagonal mixture fitted by EM from `shares`, and its posteriors."""
+    floor = 0.01 * points.var(0) + 1e-10
+    for _ in range(iterations):
+        counts = shares.sum(0) + 1e-10
+        means = shares.T @ points / counts[:, None]
+        variances = np.maximum(shares.T @ points**2 / counts[:, None] - means**2, floor)
+        distances = points**2 @ (1 / variances).T - 2 * points @ (means / variances).T
+        constants = (means**2 / variances + np.log(2 * np.pi * variances)).sum(1)
+        scores = np.log(counts / len(points)) - (distances + constants) / 2
+        totals = np.logaddexp.reduce(scores, 1, keepdims=True)
+        shares = np.exp(scores - totals)
+    parameters = shares.shape[1] * (2 * points.shape[1] + 1) - 1
+    return float(totals.sum() - parameters * np.log(len(points)) / 2), shares
+
+
+def _bic_split(points: Float[np.ndarray, "n D"]) -> Bool[np.ndarray, " n"] | None:
+    """The two halves, if two Gaussians describe the points better than one (eq. 8)."""
+    points = points - points.mean(0)
+    side = points @ np.linalg.eigh(points.T @ points)[1][:, -1] > 0
+    two, shares = _fit(points, np.stack([side, ~side], 1).astype(float), 20)
+    one, _ = _fit(points, np.ones((len(points), 1)), 1)
+    side = shares[:, 0] > 0.5
+    return side if two > one and 0 < side.sum() < len(side) else None
+
+
+def bic_classes(gmm: Gmm, min_size: int = 80) -> RegressionClasses:
+    """The regression tree of Chen, Lee and Jang (2008), section 3.1, over the Gaussians' means.
+
+    A node of more than `min_size` Gaussians (their δ0) is split while the Bayesian information criterion rises.
+    """
+    weights, means, variances = (np.asarray(field, np.float64) for field in gmm)
+    live = np.flatnonzero(weights)
+    spread = np.sqrt(variances.reshape(weights.size, -1)[live].mean(0))
+    points = means.reshape(weights.size, -1) / spread
+    of_gaussian = np.zeros(weights.size, np.int32)
+    pending, paths, nodes = [(live, [0])], list[list[int]](), 1
+    while pending:
+        members, path = pending.pop()
+        side = _bic_split(points[members]) if len(members) > min_size else None
+        if side is None:
+            of_gaussian[members] = len(paths)
+            paths.append(path)
+        else:
+            pending += [(members[side], [nodes, *path]), (members[~side], [nodes + 1, *path])]
+            nodes += 2
+    return _classes(of_gaussian.reshape(weights.shape), paths)

@@ -1,0 +1,167 @@
+"""Constrained MLLR: affine maps of the features, by maximum likelihood (Gales, 1998)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.adaptation import backoff
+from jasr.adaptation.affine import (
+    Affine,
+    extended,
+    from_rows,
+    identity,
+    log_determinant,
+    to_rows,
+    transform,
+    weighted_outer_sums,
+)
+from jasr.adaptation.classes import RegressionClasses, one_class
+from jasr.adaptation.rows import maximize_rows, objective_gain
+from jasr.gmm.mixture import Gmm, centre_of, component_scores, quadratic_form
+from jasr.gmm.statistics import block_responsibilities, responsibilities
+from jasr.numerics import einsum, log_sum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class CmllrStats(NamedTuple):
+    """Per class and row i: Σγ, k_i = Σ γ μ_i ξ / σ²_i and G_i = Σ γ ξ ξᵀ / σ²_i, with ξ = [x, 1].
+
+    x and μ are measured from the model's centre, so statistics gathered with one model add.
+    """
+
+    frames: Float[Leaf, "*C"]
+    linear: Float[Leaf, "*C D D+1"]
+    moments: Float[Leaf, "*C D D+1 D+1"]
+
+
+def _transformed_scores(
+    gmm: Gmm, transforms: Affine, classes: RegressionClasses, features: Float[Array, "T D"]
+) -> Float[Array, "K J T"]:
+    by_class = jax.vmap(component_scores, (None, 0))(quadratic_form(gmm), transform(transforms, features))
+    by_class += log_determinant(transforms)[:, None, None, None]
+    return jnp.take_along_axis(by_class, jnp.asarray(classes.of_gaussian).T[None, :, :, None], 0)[0]
+
+
+def score_transformed(
+    gmm: Gmm, transforms: Affine, features: Float[Array, "T D"], classes: RegressionClasses | None = None
+) -> Float[Array, "T J"]:
+    """log Σ_k w_jk |A_c| N(A_c x + b_c; μ_jk, σ²_jk), where c is the Gaussian's class."""
+    return log_sum(_transformed_scores(gmm, transforms, classes or one_class(gmm), features)).T
+
+
+def _targets(gmm: Gmm) -> Float[Array, "J K 2*D+1"]:
+    """[1/σ², μ/σ², 1]: all that the statistics need to know of the Gaussian behind a frame."""
+    return extended(jnp.concatenate([1 / gmm.variances, (gmm.means - centre_of(gmm)) / gmm.variances], -1))
+
+
+def block_targets(
+    gmm: Gmm, features: Float[Array, "G L D"], states: Int[Array, " G"], weights: Float[Array, "G L"]
+) -> Float[Array, "G L 2*D+1"]:
+    """Each frame's expected targets, for the blocks that `gmm.accumulate_aligned` takes."""
+    shares, _, _ = block_responsibilities(quadratic_form(gmm), features, states, weights)
+    return einsum("kgl,gkd->gld", shares, _targets(gmm)[states])
+
+
+def stats_from_targets(centred: Float[Array, "T D"], targets: Float[Array, "T 2*D+1"]) -> CmllrStats:
+    precisions, weighted_means = jnp.split(targets[:, :-1], 2, axis=1)
+    vectors = extended(centred)
+    return CmllrStats(
+        targets[:, -1].sum(),
+        einsum("ti,ta->ia", weighted_means, vectors),
+        weighted_outer_sums(precisions, vectors),
+    )
+
+
+def accumulate_cmllr(
+    gmm: Gmm,
+    features: Float[Array, "T D"],
+    occupancy: Float[Array, "T J"],
+    classes: RegressionClasses | None = None,
+    transforms: Affine | None = None,
+) -> CmllrStats:
+    """Statistics of untransformed `features`, with the components' shares taken under the present `transforms`.
+
+    A frame with no occupancy is padding, and may hold anything.
+    """
+    classes, centre = classes or one_class(gmm), centre_of(gmm)
+    features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, centre)
+    if transforms is None:
+        scores = component_scores(quadratic_form(gmm), features)
+    else:
+        scores = _transformed_scores(gmm, transforms, classes, features)
+    shares, _ = responsibilities(scores, occupancy.T)
+
+    def of_class(index: Array) -> CmllrStats:
+        own = jnp.where((classes.of_gaussian == index)[..., None], _targets(gmm), 0)
+        return stats_from_targets(features - centre, einsum("kjt,jkd->td", shares, own))
+
+    return jax.lax.map(of_class, jnp.arange(len(classes.ancestors)))
+
+
+def expected_stats(gmm: Gmm, classes: RegressionClasses) -> CmllrStats:
+    """One frame per class of the model's own speech, whose best transform is the identity."""
+    dim, centred = gmm.means.shape[-1], gmm.means - centre_of(gmm)
+
+    def of_class(index: Array) -> CmllrStats:
+        # One Gaussian stands for each state's components in the class, at a Kth of the cost.
+        weights = jnp.where(classes.of_gaussian == index, gmm.weights, 0)
+        mass = weights.sum(1, keepdims=True)
+        means = safe_divide(einsum("jk,jkd->jd", weights, centred), mass)
+        variances = safe_divide(
+            einsum("jk,jkd->jd", weights, gmm.variances + (centred - means[:, None]) ** 2), mass
+        )
+        shares = safe_divide(mass, mass.sum())
+        precisions = safe_divide(shares, variances)
+        targets = jnp.concatenate([precisions, precisions * means, shares], 1)
+        stats = stats_from_targets(means, targets)
+        spread = jnp.pad(einsum("mi,ma->ia", targets[:, :dim], variances), ((0, 0), (0, 1)))
+        return stats._replace(moments=stats.moments + spread[..., None] * jnp.eye(dim + 1))
+
+    return jax.lax.map(of_class, jnp.arange(len(classes.ancestors)))
+
+
+def _solve(
+    stats: CmllrStats, free: Array, structure: Array, present: Float[Array, "D D+1"], sweeps: int
+) -> Array:
+    unit = jnp.eye(len(present), len(present) + 1)
+    inverses = backoff.restricted_inverses(stats.moments, free)
+    start = jnp.where((free | (present == unit)).all(), present, unit)
+    # With the matrix fixed there is no determinant to trade against, and the rest is a regression.
+    shifted = unit + einsum("iab,ib->ia", inverses, stats.linear - einsum("iab,ib->ia", stats.moments, unit))
+    return jnp.where(
+        structure >= backoff.BIAS, shifted, maximize_rows(start, stats.frames, stats.linear, inverses, sweeps)
+    )
+
+
+def cmllr_update(
+    gmm: Gmm,
+    stats: CmllrStats,
+    classes: RegressionClasses | None = None,
+    transforms: Affine | None = None,
+    *,
+    structure: str = "full",
+    min_frames: Float[ArrayLike, ""] = 500.0,
+    prior_frames: Float[ArrayLike, ""] = 0.0,
+    sweeps: int = 20,
+) -> tuple[Affine, backoff.TransformInfo]:
+    """A transform per class, improving on `transforms` (the identity by default). `vmap` it over speakers.
+
+    A class with too little data, or too uniform, backs off to its ancestors' data, then to a
+    simpler `structure`, then to the identity. `prior_frames` of the model's own speech shrink
+    the estimate towards the identity. A transform that would lower the likelihood is refused.
+    """
+    classes, centre = classes or one_class(gmm), centre_of(gmm)
+    present = to_rows(transforms or identity(len(classes.ancestors), len(centre)), centre)
+    choice = backoff.choose(stats.frames, stats.moments, classes.ancestors, structure, min_frames)
+    prior = expected_stats(gmm, classes)
+    pooled = CmllrStats(*(choice.pooled(own) + prior_frames * extra for own, extra in zip(stats, prior)))
+    rows = jax.vmap(_solve, (0, 0, 0, 0, None))(pooled, choice.free, choice.structure, present, sweeps)
+    info = choice.info(stats.frames, jax.vmap(objective_gain)(present, rows, *stats))
+    return from_rows(jnp.where(info.refused[:, None, None], present, rows), centre), info

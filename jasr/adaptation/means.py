@@ -1,0 +1,144 @@
+"""Adapting the Gaussians themselves: MLLR of means, MAP, and one after the other."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jasr.adaptation import backoff
+from jasr.adaptation.affine import Affine, extended, from_rows, weighted_outer_sums
+from jasr.adaptation.classes import RegressionClasses, one_class
+from jasr.gmm import Gmm, Stats, UpdateInfo
+from jasr.gmm.mixture import centre_of
+from jasr.gmm.statistics import shift_origin
+from jasr.gmm.update import finish_update
+from jasr.numerics import einsum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+_BLOCK = 128
+
+
+def _blocks_by_class(
+    of_gaussian: Int[Array, " M"], count: int
+) -> tuple[Int[Array, " M"], Int[Array, " blocks"]]:
+    """A slot for each Gaussian, in blocks of one class each, and the blocks' classes.
+
+    Sums by class are then matmuls whose total cost does not grow with the number of classes.
+    """
+    sizes = jnp.bincount(of_gaussian, length=count)
+    padding = -sizes % _BLOCK
+    order = jnp.argsort(of_gaussian)
+    slots = jnp.arange(len(order)) + (jnp.cumsum(padding) - padding)[of_gaussian[order]]
+    slots = jnp.zeros_like(order).at[order].set(slots)
+    return slots, jnp.zeros(len(order) // _BLOCK + count, int).at[slots // _BLOCK].set(of_gaussian)
+
+
+def _in_blocks(
+    rows: Float[Array, "J K E"], slots: Int[Array, " M"], blocks: int
+) -> Float[Array, "blocks L E"]:
+    flat = rows.reshape(len(slots), -1)
+    return (
+        jnp.zeros((blocks * _BLOCK, flat.shape[1]), flat.dtype)
+        .at[slots]
+        .set(flat)
+        .reshape(blocks, _BLOCK, -1)
+    )
+
+
+def transform_means(gmm: Gmm, transforms: Affine, classes: RegressionClasses | None = None) -> Gmm:
+    """μ → A_c μ + b_c, where c is the Gaussian's class."""
+    classes = classes or one_class(gmm)
+    slots, owners = _blocks_by_class(jnp.ravel(classes.of_gaussian), len(classes.ancestors))
+    matrices, biases = (jnp.asarray(field)[owners] for field in transforms)
+    moved = einsum("ged,gld->gle", matrices, _in_blocks(gmm.means, slots, len(owners))) + biases[:, None]
+    return gmm._replace(means=moved.reshape(-1, moved.shape[-1])[slots].reshape(gmm.means.shape))
+
+
+def mllr_update(
+    gmm: Gmm,
+    stats: Stats,
+    classes: RegressionClasses | None = None,
+    *,
+    structure: str = "full",
+    min_frames: Float[ArrayLike, ""] = 1000.0,
+    ridge: Float[ArrayLike, ""] = 0.0,
+) -> tuple[Affine, backoff.TransformInfo]:
+    """The transforms of the means, for `transform_means`, that best explain `stats` (Leggetter and Woodland, 1995).
+
+    Classes back off as in `cmllr_update`. `ridge` shrinks each matrix towards the identity,
+    with the weight of that many frames.
+    """
+    classes, centre = classes or one_class(gmm), centre_of(gmm)
+    of_gaussian, count, dim = jnp.ravel(classes.of_gaussian), len(classes.ancestors), len(centre)
+    slots, owners = _blocks_by_class(of_gaussian, count)
+    vectors, precisions, pulls = (
+        _in_blocks(rows, slots, len(owners))
+        for rows in (
+            extended(gmm.means - centre),
+            stats.counts[..., None] / gmm.variances,
+            stats.first / gmm.variances,
+        )
+    )
+    frames = jax.ops.segment_sum(jnp.ravel(stats.counts), of_gaussian, count)
+    linear = jax.ops.segment_sum(einsum("gli,gla->gia", pulls, vectors), owners, count)
+    moments = jax.ops.segment_sum(
+        jax.lax.map(lambda block: weighted_outer_sums(*block), (precisions, vectors)), owners, count
+    )
+
+    choice = backoff.choose(frames, moments, classes.ancestors, structure, min_frames)
+    # The penalty on entry (i, a) is in units of σ_i / σ_a, so that features' scales do not matter.
+    typical = einsum("jk,jkd->d", gmm.weights, gmm.variances)
+    penalty = ridge * jnp.append(typical, 0) / typical[:, None]
+    inverses = backoff.restricted_inverses(
+        choice.pooled(moments) + penalty[..., None] * jnp.eye(dim + 1), choice.free
+    )
+    change = einsum("ciab,cib->cia", inverses, choice.pooled(linear))
+    gain = (change * (linear - einsum("ciab,cib->cia", moments, change) / 2)).sum((1, 2))
+    info = choice.info(frames, gain)
+    return from_rows(jnp.eye(dim, dim + 1) + jnp.where(info.refused[:, None, None], 0, change), centre), info
+
+
+def map_update(
+    gmm: Gmm,
+    stats: Stats,
+    *,
+    tau: Float[ArrayLike, ""] = 10.0,
+    variances: bool = False,
+    weights: bool = False,
+    variance_floor: Float[ArrayLike, "*#D"] = 0.0,
+) -> tuple[Gmm, UpdateInfo]:
+    """μ = (N x̄ + τ μ₀) / (N + τ): each Gaussian counts as `tau` frames of its own (Gauvain and Lee, 1994).
+
+    With `variances` they are pooled likewise, and with `weights` each state counts as `tau` frames.
+    """
+    counts = stats.counts[..., None] + tau
+    shift = safe_divide(stats.first, counts)
+    proposed = gmm._replace(means=gmm.means + shift)
+    if variances:
+        proposed = proposed._replace(
+            variances=safe_divide(stats.second + tau * gmm.variances, counts) - shift**2
+        )
+    if weights:
+        frames = stats.counts.sum(1, keepdims=True)
+        mixed = safe_divide(stats.counts + tau * gmm.weights, frames + tau)
+        proposed = proposed._replace(weights=jnp.where(frames > 0, mixed, gmm.weights))
+    return finish_update(gmm, proposed, stats, stats.counts > 0, variance_floor)
+
+
+def mllr_map_update(
+    gmm: Gmm,
+    stats: Stats,
+    classes: RegressionClasses | None = None,
+    *,
+    tau: Float[ArrayLike, ""] = 10.0,
+    **mllr_options: Any,
+) -> tuple[Gmm, tuple[backoff.TransformInfo, UpdateInfo]]:
+    """MAP of the means, with the MLLR means as their prior: eq. 1 of Chen, Lee and Jang (2008)."""
+    transforms, mllr_info = mllr_update(gmm, stats, classes, **mllr_options)
+    prior = transform_means(gmm, transforms, classes)
+    adapted, map_info = map_update(prior, shift_origin(stats, prior.means - gmm.means), tau=tau)
+    return adapted, (mllr_info, map_info)

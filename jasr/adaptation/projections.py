@@ -1,0 +1,100 @@
+"""Linear maps that every speaker shares: LDA, and the rotation that suits diagonal Gaussians (MLLT)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.adaptation import backoff
+from jasr.adaptation.affine import Affine, weighted_outer_sums
+from jasr.adaptation.cmllr import CmllrStats, accumulate_cmllr
+from jasr.adaptation.rows import maximize_rows, objective_gain
+from jasr.gmm import Gmm, Stats, accumulate
+from jasr.gmm.mixture import centre_of
+from jasr.numerics import einsum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class LdaStats(NamedTuple):
+    """Σγ and Σγx per class, and Σγxxᵀ over all. They add. Centre x first, as normalisation does."""
+
+    counts: Float[Leaf, " J"]
+    sums: Float[Leaf, "J E"]
+    scatter: Float[Leaf, "E E"]
+
+
+class MlltStats(NamedTuple):
+    """Σγ, and Σ γ (x - μ)(x - μ)ᵀ / σ²_i for each dimension i. They add."""
+
+    frames: Float[Leaf, ""]
+    moments: Float[Leaf, "D D D"]
+
+
+def accumulate_lda(
+    features: Float[Array, "T E"],
+    labels: Int[Array, " T"],
+    classes: int,
+    weights: Float[Array, " T"] | None = None,
+) -> LdaStats:
+    """Frames of weight zero are padding, and may hold anything."""
+    weights = jnp.ones(len(features), features.dtype) if weights is None else weights
+    features = jnp.where(weights[:, None] != 0, features, 0)
+    weighted = weights[:, None] * features
+    counts, sums = (jax.ops.segment_sum(rows, labels, classes) for rows in (weights, weighted))
+    return LdaStats(counts, sums, einsum("ta,tb->ab", weighted, features))
+
+
+def lda(stats: LdaStats, dim: int) -> tuple[Float[Array, "dim E"], Float[Array, " dim"]]:
+    """The `dim` directions that part the classes best, scaled to unit variance within classes.
+
+    Also returns the variance between classes along each.
+    """
+    if dim > len(stats.scatter):
+        raise ValueError(f"cannot keep {dim} dimensions of a scatter of shape {stats.scatter.shape}")
+    frames = stats.counts.sum()
+    mean = stats.sums.sum(0) / frames
+    offsets = safe_divide(stats.sums, stats.counts[:, None]) - mean
+    between = einsum("j,ja,jb->ab", stats.counts / frames, offsets, offsets)
+    total = stats.scatter / frames - jnp.outer(mean, mean)
+    scales = jax.lax.rsqrt(jnp.maximum(total.diagonal(), 1e-6 * total.diagonal().max() + 1e-20))
+    spreads, axes = jnp.linalg.eigh((total - between) * jnp.outer(scales, scales))
+    # The floor keeps a constant or repeated dimension from being blown up.
+    whitening = scales[:, None] * axes * jax.lax.rsqrt(jnp.maximum(spreads, 1e-4))
+    separations, directions = jnp.linalg.eigh(einsum("ae,ab,bf->ef", whitening, between, whitening))
+    return einsum("ae,ed->da", whitening, directions[:, ::-1][:, :dim]), separations[::-1][:dim]
+
+
+def mllt_stats(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> MlltStats:
+    """Moves constrained MLLR's second moments from the model's centre to each Gaussian's mean."""
+    dim = gmm.means.shape[-1]
+    means, precisions = (gmm.means - centre_of(gmm)).reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim)
+    cross = einsum("mi,mab->iab", precisions, stats.first.reshape(-1, dim, 1) * means[:, None])
+    of_means = weighted_outer_sums(stats.counts.reshape(-1, 1) * precisions, means)
+    raw = feature_stats.moments.sum(0)[:, :dim, :dim]
+    return MlltStats(feature_stats.frames.sum(), raw - cross - cross.swapaxes(1, 2) - of_means)
+
+
+def accumulate_mllt(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> MlltStats:
+    return mllt_stats(gmm, accumulate(gmm, features, occupancy), accumulate_cmllr(gmm, features, occupancy))
+
+
+def mllt_update(stats: MlltStats, *, sweeps: int = 40) -> tuple[Affine, Float[Array, ""]]:
+    """The map to apply to both features and means (Gales, 1999), and the auxiliary function's gain.
+
+    Where the residuals do not span every direction, the result is the identity with no gain.
+    """
+    dim = len(stats.moments)
+    unit, zero = jnp.eye(dim), jnp.zeros((dim, dim))
+    inverses = backoff.restricted_inverses(stats.moments, jnp.ones((dim, dim), bool))
+    rows = maximize_rows(unit, stats.frames, zero, inverses, sweeps)
+    gain = objective_gain(unit, rows, stats.frames, zero, stats.moments)
+    # A direction with no residual could be stretched without end.
+    stretch = einsum("iii->i", inverses) * stats.frames
+    sound = ((stretch > 0) & (stretch < 1 / backoff.LEAST_SPREAD)).all() & (gain > 0)
+    return Affine(jnp.where(sound, rows, unit), jnp.zeros(dim)), jnp.where(sound, gain, 0)

@@ -1,0 +1,47 @@
+"""Linear interpolation of bigrams, with the weights that minimise held-out perplexity."""
+
+import collections
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jasr.language.ngram import BEGIN, END, NgramModel
+
+
+def _probabilities(
+    models: Sequence[NgramModel], ngrams: Sequence[tuple[str, ...]]
+) -> Float[np.ndarray, "N models"]:
+    rows = [[model.log_probability(ngram[:-1], ngram[-1]) for model in models] for ngram in ngrams]
+    return np.exp(np.array(rows).reshape(-1, len(models)))
+
+
+def interpolation_weights(
+    models: Sequence[NgramModel], held_out: Iterable[Sequence[str]]
+) -> Float[np.ndarray, " models"]:
+    """By EM, which finds the optimum since the likelihood is concave in the weights. Equal, given no text."""
+    pairs = [pair for words in held_out for pair in zip((BEGIN, *words), (*words, END))]
+    probabilities = _probabilities(models, pairs)
+    probabilities = probabilities[probabilities.any(1)]
+    weights = np.full(len(models), 1 / len(models))
+    for _ in range(200 if len(probabilities) else 0):
+        weights = weights * (probabilities / (probabilities @ weights)[:, None]).mean(0)
+    return weights
+
+
+def interpolate(models: Sequence[NgramModel], weights: Float[np.ndarray, " models"]) -> NgramModel:
+    """One back-off bigram: the exact mixture for any pair that a model lists, and the rest renormalised."""
+    ngrams = list(
+        dict.fromkeys(ngram for model in models for ngram in model.probabilities if len(ngram) <= 2)
+    )
+    mixed = dict(zip(ngrams, np.maximum(_probabilities(models, ngrams) @ weights, 1e-99).tolist()))
+    listed: dict[tuple[str, ...], np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
+    for ngram, probability in mixed.items():
+        if len(ngram) == 2:
+            listed[ngram[:1]] += probability, mixed[ngram[1:]]
+    backoffs = {
+        history: math.log(max(1 - own, 1e-12) / max(1 - lower, 1e-12))
+        for history, (own, lower) in listed.items()
+    }
+    return NgramModel({ngram: math.log(probability) for ngram, probability in mixed.items()}, backoffs)

@@ -1,0 +1,53 @@
+"""Finding the words in scripts that are written without spaces."""
+
+import unicodedata
+from collections.abc import Container, Sequence
+
+_UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR")
+_LONGEST_WORD = 16
+
+
+def _is_unspaced(character: str) -> bool:
+    return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
+
+
+def _is_boundary(text: str, at: int) -> bool:
+    """A run of Latin letters or digits stays whole, and a combining mark stays with its base."""
+    if at in (0, len(text)):
+        return True
+    return not unicodedata.category(text[at]).startswith("M") and any(
+        map(_is_unspaced, text[at - 1 : at + 1])
+    )
+
+
+def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:
+    bounds = [at for at in range(len(text) + 1) if _is_boundary(text, at)]
+    # For each bound: (unknown pieces, words, the bound before) of the best way to reach it.
+    best = [(0, 0, 0)]
+    for end in range(1, len(bounds)):
+        known = [
+            (start, text[bounds[start] : bounds[end]] in vocabulary)
+            for start in range(max(0, end - _LONGEST_WORD), end)
+        ]
+        best.append(
+            min(
+                (best[start][0] + (not found), best[start][1] + 1, start)
+                for start, found in known
+                if found or start == end - 1
+            )
+        )
+    words, end = [], len(bounds) - 1
+    while end:
+        start = best[end][2]
+        words.append(text[bounds[start] : bounds[end]])
+        end = start
+    return tuple(reversed(words))
+
+
+def segment(tokens: Sequence[str], vocabulary: Container[str]) -> tuple[str, ...]:
+    """Cuts each unknown token of such a script into the fewest words; what is left over, into characters."""
+    return tuple(
+        word
+        for token in tokens
+        for word in ((token,) if token.isascii() or token in vocabulary else _segment(token, vocabulary))
+    )

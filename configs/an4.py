@@ -14,8 +14,9 @@ def get_config() -> ConfigDict:
         corpus="an4", train="etc/an4_train", test="etc/an4_test", lexicon="etc/an4.dic", lm="etc/an4.lm"
     )
     # So few words repeat so often that a larger tree only learns the speakers.
-    config.tri.tree.states = 360
-    config.tri.update(components=12, gaussians=3200)
+    for stage in ("tri", "lda_mllt", "sat"):
+        config[stage].tree.states = 360
+        config[stage].update(components=12, gaussians=3200)
     # Letters and digits are said slowly, and differ in short stretches.
     config.hmm.states_per_phone = 4
     config.features.shift_ms = 12.5

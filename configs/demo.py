@@ -11,4 +11,5 @@ import jasr
 def get_config() -> ConfigDict:
     config = jasr.get_config("custom")
     config.data.update(corpus="synthetic", train="train", test="test", lexicon="lexicon.txt")
+    config.stages = ("mono", "tri")
     return config

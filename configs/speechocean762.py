@@ -16,8 +16,9 @@ def get_config() -> ConfigDict:
     )
     # Learners speak slowly. Longer frames stop short words from being inserted, and save a third of the work.
     config.features.shift_ms = 15.0
-    config.tri.update(components=12, gaussians=10_000, realign=(5, 11))
-    config.tri.tree.min_gain = 300.0
-    config.mono.tuning_frames, config.tri.tuning_frames = 10_000, 40_000
+    for stage in ("tri", "lda_mllt", "sat"):
+        config[stage].update(components=12, gaussians=10_000, realign=(5, 11), tuning_frames=40_000)
+        config[stage].tree.min_gain = 300.0
+    config.mono.tuning_frames = 10_000
     config.tuning.penalty = 0.0
     return config

@@ -14,6 +14,7 @@ _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for 
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
+_MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapted to each speaker.")
 _OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
 
 
@@ -24,6 +25,7 @@ def main(arguments: list[str]) -> None:
         audio=[Path(argument) for argument in arguments],
         lm=binary.optional_path(_LM.value),
         unit=_UNIT.value,
+        mllr=_MLLR.value,
         output=binary.optional_path(_OUTPUT.value),
     )
 

@@ -7,6 +7,8 @@ _VERBS = {
     "train": "train a recogniser, stage by stage",
     "decode": "transcribe audio",
     "align": "find the times of transcripts' words and phones",
+    "adapt": "fit a model to a new speaker",
+    "reproduce": "run one of the papers' experiments",
     "score": "count the errors of hypotheses against references",
 }
 

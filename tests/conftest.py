@@ -53,7 +53,8 @@ def small_config(small_corpus):
         )
         config.stages = ("mono", "tri")
         config.mono.update(iterations=8, realign=(1, 2, 3, 5, 7), growth_iterations=4, components=4)
-        config.tri.update(iterations=5, realign=(3,), growth_iterations=3, components=4)
+        for stage in ("tri", "lda_mllt", "normalized", "sat"):
+            config[stage].update(iterations=5, realign=(3,), growth_iterations=3, components=4)
         config.tuning.rounds = 1
         config.update_from_flattened_dict(fields)
         return config
@@ -78,3 +79,10 @@ def run_jasr():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def trained_sat(small_config, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("sat")
+    run_training(small_config(stages=("mono", "lda_mllt", "sat"), test_mllr=True), workdir)
+    return workdir

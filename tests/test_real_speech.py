@@ -9,7 +9,11 @@ pytestmark = pytest.mark.real_data
 
 @pytest.mark.parametrize(
     ("config", "tokens", "bounds"),
-    [("an4", 773, {"tri": 10.0}), ("speechocean762", None, {"tri": 55.0}), ("fsdd", 300, {"tri": 3.0})],
+    [
+        ("an4", 773, {"tri": 10.0, "sat": 5.5}),
+        ("speechocean762", None, {"tri": 55.0, "sat": 46.0}),
+        ("fsdd", 300, {"tri": 3.0}),
+    ],
 )
 def test_word_error_rates(real_data, run_jasr, tmp_path, config, tokens, bounds):
     if not (real_data / config).is_dir():

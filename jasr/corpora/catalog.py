@@ -3,8 +3,9 @@
 import os
 import shlex
 from pathlib import Path
+from typing import Any
 
-from jasr.corpora.synthetic import VERSION, write_synthetic_corpus
+from jasr.corpora.synthetic import TRAIN_VOICES, VERSION, write_synthetic_corpus
 from jasr.corpora.vocabularies import ENGLISH, MANDARIN
 from jasr.errors import InputError
 from jasr.files.cache import cache_directory
@@ -14,14 +15,32 @@ _UPSTREAM = {
     "fsdd": "https://github.com/Jakobovski/free-spoken-digit-dataset",
     "speechocean762": "https://github.com/jimbozhang/speechocean762",
 }
-_SYNTHETIC = {"synthetic": ENGLISH, "synthetic-mandarin": MANDARIN}
+_SYNTHETIC: dict[str, dict[str, Any]] = {
+    "synthetic": {"language": ENGLISH},
+    "synthetic-mandarin": {"language": MANDARIN},
+    # Other recordings of the Mandarin words, for training on mismatched corpora.
+    "synthetic-mandarin-near": {
+        "language": MANDARIN,
+        "seed": 1,
+        "train_voices": TRAIN_VOICES[1::3],
+        "test_voices": (),
+        "playback": 1.2,
+    },
+    "synthetic-mandarin-far": {
+        "language": MANDARIN,
+        "seed": 2,
+        "train_voices": TRAIN_VOICES[2::3],
+        "test_voices": (),
+        "sample_rate": 8000,
+    },
+}
 
 
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
     if name in _SYNTHETIC:
         folder = cache_directory() / f"{name}-{VERSION}"
-        write_synthetic_corpus(folder, _SYNTHETIC[name])
+        write_synthetic_corpus(folder, **_SYNTHETIC[name])
         return folder
     folder = Path(os.path.abspath(os.path.expanduser(os.environ.get("JASR_DATA") or "data"))) / name
     if os.path.isdir(folder):

@@ -38,10 +38,19 @@ def write_synthetic_corpus(
     train_voices: Sequence[str] = TRAIN_VOICES,
     test_voices: Sequence[str] = TEST_VOICES,
     utterances_per_voice: int = 16,
+    sample_rate: int = SAMPLE_RATE,
+    playback: float = 1.0,
 ) -> None:
-    """Writes the Kaldi directories train and test, and lexicon.txt, unless this very corpus is there."""
+    """Writes the Kaldi directories train and test, and lexicon.txt, unless this very corpus is there.
+
+    `playback` speeds the recordings up, which raises their formants as a child's are raised.
+    """
     splits = {"train": tuple(train_voices), "test": tuple(test_voices)}
-    stamp = hashlib.sha256(repr((VERSION, language, seed, splits, utterances_per_voice)).encode()).hexdigest()
+    splits = {split: voices for split, voices in splits.items() if voices}
+    rates = round(sample_rate / playback), sample_rate
+    stamp = hashlib.sha256(
+        repr((VERSION, language, seed, splits, utterances_per_voice, rates)).encode()
+    ).hexdigest()
     marker = directory / ".complete"
 
     def complete() -> bool:
@@ -58,7 +67,7 @@ def write_synthetic_corpus(
             marker.unlink(missing_ok=True)
             for index, (split, voices) in enumerate(splits.items()):
                 rng = np.random.default_rng([seed, index])
-                _write_split(directory / split, language, voices, utterances_per_voice, rng)
+                _write_split(directory / split, language, voices, utterances_per_voice, rates, rng)
             entries = sorted(f"{word.written} {word.phones}\n" for word in language.words)
             write_text(directory / "lexicon.txt", "".join(entries))
             write_text(marker, stamp)
@@ -70,8 +79,14 @@ def write_synthetic_corpus(
 
 
 def _write_split(
-    directory: Path, language: Language, voices: Sequence[str], count: int, rng: np.random.Generator
+    directory: Path,
+    language: Language,
+    voices: Sequence[str],
+    count: int,
+    rates: tuple[int, int],
+    rng: np.random.Generator,
 ) -> None:
+    """Speech is sampled at the first of `rates`, and labelled with the second."""
     utterances, prompts = [], []
     for voice in voices:
         speaker, rate, pitch = voice.lower(), int(rng.integers(140, 176)), int(rng.integers(40, 61))
@@ -86,17 +101,17 @@ def _write_split(
             )
             faster, higher = rng.integers(-10, 11).item(), rng.integers(-5, 6).item()
             prompts.append(Prompt(f"{language.voice}+{voice}", text, rate + faster, pitch + higher))
-    for utterance, speech in zip(utterances, speak(prompts, SAMPLE_RATE, int(rng.integers(2**31)))):
-        write_bytes(directory / utterance.audio, _record(speech, rng))
+    for utterance, speech in zip(utterances, speak(prompts, rates[0], int(rng.integers(2**31)))):
+        write_bytes(directory / utterance.audio, _record(speech, rates[1], rng))
     write_kaldi_directory(utterances, directory)
 
 
-def _record(speech: Float[np.ndarray, " samples"], rng: np.random.Generator) -> bytes:
+def _record(speech: Float[np.ndarray, " samples"], rate: int, rng: np.random.Generator) -> bytes:
     """A WAV file with silence at both ends, and faint noise, since digital silence has no variance."""
     speech = speech * (rng.uniform(8000, 20000) / np.abs(speech).max(initial=1.0))
-    before, after = (rng.uniform(0.15, 0.35, size=2) * SAMPLE_RATE).astype(int)
+    before, after = (rng.uniform(0.15, 0.35, size=2) * rate).astype(int)
     samples = np.pad(speech, (before, after))
     samples = samples + rng.normal(0, rng.uniform(8, 20), len(samples))
     file = io.BytesIO()
-    soundfile.write(file, np.rint(samples).astype(np.int16), SAMPLE_RATE, format="WAV")
+    soundfile.write(file, np.rint(samples).astype(np.int16), rate, format="WAV")
     return file.getvalue()

@@ -12,3 +12,4 @@ class Utterance:
     words: tuple[str, ...] | None  # None: there is no transcript. Empty: nothing is said.
     start: float = 0.0  # Seconds into the audio.
     end: float | None = None  # None: to the end of the audio.
+    corpus: str = ""  # Its name under config.data.others, if it is from one of those.

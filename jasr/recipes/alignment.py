@@ -80,14 +80,14 @@ class Aligner:
         """None for an utterance that is too short for its transcript."""
         graphs = self.graphs(model, speech)
         weighted = [graph.weighted(model.loop_probabilities) for graph in graphs]
-        paths = search.align(weighted, gmm_scorer(model.gmm, speech), speech.lengths)
+        paths = search.align(weighted, gmm_scorer(model, speech), speech.lengths)
         return [read_path(graph, path) for graph, path in zip(graphs, paths)]
 
     def occupancies(self, model: Model, speech: Speech, method: str = "viterbi") -> list[Occupancy]:
         if method == "viterbi":
             return [occupancy_of(alignment) for alignment in self.align(model, speech)]
         weighted = [graph.weighted(model.loop_probabilities) for graph in self.graphs(model, speech)]
-        return search.map_own_graphs(_posteriors, weighted, gmm_scorer(model.gmm, speech), speech.lengths)
+        return search.map_own_graphs(_posteriors, weighted, gmm_scorer(model, speech), speech.lengths)
 
 
 def even_occupancies(model: Model, speech: Speech) -> list[Occupancy]:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import safetensors
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
-from jasr.features import CepstralOptions, mfcc
+from jasr.features import CepstralOptions, mfcc, plp
 from jasr.files.atomic import write_bytes
 from jasr.files.audio import read_audio
 from jasr.files.cache import cache_directory
@@ -25,14 +26,18 @@ from jasr.recipes.transcripts import Skipped
 _CACHE_VERSION = 1
 _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 32, 1024
 
-_mfcc = kernel(mfcc, static=(1,))
+KINDS = {"mfcc": kernel(mfcc, static=(1,)), "plp": kernel(plp, static=(1,))}
 
 
-def cepstra_of(
-    signals: Sequence[Float[np.ndarray, " samples"]], options: CepstralOptions
-) -> list[np.ndarray]:
+class Analysis(NamedTuple):
+    kind: str
+    options: CepstralOptions
+
+
+def cepstra_of(signals: Sequence[Float[np.ndarray, " samples"]], analysis: Analysis) -> list[np.ndarray]:
+    analyse, options = KINDS[analysis.kind], analysis.options
     return map_windows(
-        lambda samples: _mfcc(samples, options),
+        lambda samples: analyse(samples, options),
         signals,
         options.frame_length,
         options.frame_shift,
@@ -40,8 +45,9 @@ def cepstra_of(
     )
 
 
-def compute_cepstra(utterances: Sequence[Utterance], options: CepstralOptions, skipped: Skipped) -> Speech:
+def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
     """Those that cannot be read, or hold less than one frame, go to `skipped` instead."""
+    options = analysis.options
 
     def read(utterance: Utterance) -> np.ndarray | str:
         try:
@@ -55,7 +61,7 @@ def compute_cepstra(utterances: Sequence[Utterance], options: CepstralOptions, s
     def compute(group: Sequence[Utterance]) -> list[np.ndarray | str]:
         outcomes = [read(utterance) for utterance in group]
         signals = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-        cepstra = iter(cepstra_of(signals, options) if signals else ())
+        cepstra = iter(cepstra_of(signals, analysis) if signals else ())
         return [outcome if isinstance(outcome, str) else next(cepstra) for outcome in outcomes]
 
     groups = batches(utterances, _UTTERANCES_AT_ONCE)
@@ -76,9 +82,9 @@ def _identity(utterance: Utterance) -> tuple:
     return utterance.id, str(utterance.audio), utterance.start, utterance.end, version
 
 
-def cached_cepstra(utterances: Sequence[Utterance], options: CepstralOptions, skipped: Skipped) -> Speech:
+def cached_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
     """As `compute_cepstra`. Any change to a file, a segment or an option gives another cache entry."""
-    key = repr((_CACHE_VERSION, options, [_identity(utterance) for utterance in utterances]))
+    key = repr((_CACHE_VERSION, analysis, [_identity(utterance) for utterance in utterances]))
     path = cache_directory() / "features" / f"{hashlib.sha256(key.encode()).hexdigest()}.safetensors"
     try:
         stored = safetensors.numpy.load_file(path)
@@ -87,7 +93,7 @@ def cached_cepstra(utterances: Sequence[Utterance], options: CepstralOptions, sk
         speech = Speech(readable, np.split(stored["cepstra"], stored["offsets"][1:-1]))
     except (OSError, KeyError, ValueError, safetensors.SafetensorError):
         unreadable = {}
-        speech = compute_cepstra(utterances, options, unreadable)
+        speech = compute_cepstra(utterances, analysis, unreadable)
         if speech:
             reasons = np.frombuffer(json.dumps(unreadable).encode(), np.uint8)
             stored = {"cepstra": np.concatenate(speech.frames), "offsets": speech.offsets, "skipped": reasons}

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jasr.corpora.layouts import read_corpus, utterances_from_files
+from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files.atomic import write_text
 from jasr.graphs.hypothesis import Hypothesis
@@ -15,10 +16,11 @@ from jasr.recipes.alignment import Aligner
 from jasr.recipes.cepstra import compute_cepstra
 from jasr.recipes.console import log
 from jasr.recipes.model import Model, load_model
-from jasr.recipes.recognition import transcribe
+from jasr.recipes.recognition import Passes
+from jasr.recipes.speaker_features import supervised_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.task import check_language_model
-from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, transcribed
+from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segmented, transcribed
 from jasr.recipes.workdir import find_model, format_transcripts
 from jasr.scoring.timed import Span, format_ctm, format_textgrid
 from jasr.tying.tree import SILENCE_PHONE
@@ -30,6 +32,7 @@ def run_decoding(
     audio: Sequence[Path],
     lm: Path | None,
     unit: str,
+    mllr: bool,
     output: Path | None,
 ) -> None:
     if bool(data) == bool(audio):
@@ -43,19 +46,23 @@ def run_decoding(
         check_language_model(model.word_lm, model.lexicon, lm)
     skipped: Skipped = {}
     utterances = read_corpus(data) if data else utterances_from_files(audio)
-    cepstra = compute_cepstra(utterances, model.front_end.options, skipped)
+    cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)
     report_skipped(skipped, len(cepstra), data or "these files")
-    text = format_transcripts(transcribe(model, cepstra, unit))
+    text = format_transcripts(Passes(model, cepstra).transcripts(unit, mllr))
     if output:
         write_text(output, text)
     else:
         sys.stdout.write(text)
 
 
-def read_transcribed(model: Model, data: Path, unknown_words: str, skipped: Skipped) -> Speech:
+def read_transcribed(
+    model: Model, utterances: Sequence[Utterance], data: Path, unknown_words: str, skipped: Skipped
+) -> Speech:
     """The raw cepstra of the utterances that can be aligned."""
-    usable = transcribed(read_corpus(data), model.lexicon, unknown_words, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, model.front_end.options, skipped)
+    usable = transcribed(
+        segmented(utterances, model.lexicon), model.lexicon, unknown_words, "--unknown_words", skipped
+    )
+    cepstra = compute_cepstra(usable, model.front_end.analysis, skipped)
     cepstra = long_enough(cepstra, model.lexicon, model.tree.roots.shape[1], skipped)
     report_skipped(skipped, len(cepstra), data)
     return cepstra
@@ -89,9 +96,12 @@ def _file_name(utterance_id: str) -> str:
 def run_alignment(model_path: Path, data: Path, output: Path, unknown_words: str) -> None:
     model = load_model(find_model(model_path))
     skipped: Skipped = {}
-    speech = model.front_end.features(read_transcribed(model, data, unknown_words, skipped))
+    aligner = Aligner()
+    speech = supervised_features(
+        model, read_transcribed(model, read_corpus(data), data, unknown_words, skipped), aligner
+    )
     tiers = {}
-    for utterance, alignment in zip(speech.utterances, Aligner().align(model, speech)):
+    for utterance, alignment in zip(speech.utterances, aligner.align(model, speech)):
         assert alignment, "an utterance that is long enough has a path"
         tiers[utterance.id] = timed_tiers(model, alignment)
         duration = round(len(alignment.entered) * model.front_end.frame_seconds, 6)

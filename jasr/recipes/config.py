@@ -1,10 +1,10 @@
 """The config's fields, their defaults, and how a config is found and overridden."""
 
-import ast
 import difflib
 import importlib.resources
 import inspect
 import json
+import re
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,10 +14,12 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files.text import read_bytes
+from jasr.recipes.model import WarpSettings
 
 
 def _stage(**overrides: Any) -> dict[str, Any]:
     return {
+        "corpora": (),
         "method": "viterbi",
         "iterations": 16,
         "realign": (3, 7, 12),
@@ -36,22 +38,29 @@ def _tree() -> dict[str, Any]:
     return {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}
 
 
+def _transform(classes: int) -> dict[str, Any]:
+    return {"classes": classes, **WarpSettings()._asdict()}
+
+
+def _corpus() -> dict[str, Any]:
+    return {"corpus": "", "train": "", "select": "", "most_speakers": 0, "lexicon": "", "strip_stress": False}
+
+
 def default_config() -> ConfigDict:
     """Every field; docs/configs.md says what each means."""
     return ConfigDict(
         {
             "seed": 0,
             "data": {
-                "corpus": "",
-                "train": "",
+                **_corpus(),
                 "test": "",
-                "lexicon": "",
-                "strip_stress": False,
                 "unknown_words": "error",
                 "lm": "",
                 "lm_saw_training_text": False,
+                "others": {},
             },
             "features": {
+                "kind": "mfcc",
                 "sample_rate": 0,
                 "shift_ms": 10.0,
                 "mel_bins": 23,
@@ -64,7 +73,7 @@ def default_config() -> ConfigDict:
                 "prior_frames": 50.0,
             },
             "hmm": {"states_per_phone": 3, "cross_word": True, "pause_probability": 0.5},
-            "stages": ("mono", "tri"),
+            "stages": ("mono", "tri", "lda_mllt", "sat"),
             "mono": _stage(
                 iterations=14,
                 realign=(1, 2, 3, 4, 5, 7, 9, 12),
@@ -74,10 +83,24 @@ def default_config() -> ConfigDict:
                 tuning_frames=15_000,
             ),
             "tri": _stage(tree=_tree(), pronunciation_probabilities=True),
+            "lda_mllt": _stage(tree=_tree(), context=3, dim=40, estimate=(2, 4, 6, 10)),
+            "normalized": _stage(tree=_tree(), transform=_transform(1), speaker_clusters=1, estimate=(3, 8)),
+            "sat": _stage(tree=_tree(), transform=_transform(2), passes=2, estimate=(2, 5, 10)),
             "tuning": {"held_out": 0.15, "most_speakers": 30, "lm_weight": 12.0, "penalty": 0.5, "rounds": 3},
             "units": ("word",),
+            "test_mllr": False,
         }
     )
+
+
+def other_corpus(settings: ConfigDict) -> ConfigDict:
+    """An entry of `data.others`, with the fields that it leaves out filled in."""
+    defaults = {**_corpus(), "in_domain": False}
+    if unknown := set(settings) - set(defaults):
+        raise InputError(
+            f"a corpus of config.data.others has no field {min(unknown)}. Use {', '.join(defaults)}."
+        )
+    return ConfigDict({**defaults, **settings.to_dict()})
 
 
 def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
@@ -128,12 +151,17 @@ def get_config(name: str) -> ConfigDict:
     if not path.is_file():
         raise InputError(f"there is no config {base}. Give a file, or one of: {', '.join(bundled)}.")
     if path.suffix != ".json":
-        return _run_config_file(path, variant).lock()
+        config = _run_config_file(path, variant).unlock()
+        for name, settings in config.get("data", {}).get("others", {}).items():
+            config.data.others[name] = other_corpus(settings)
+        return config.lock()
     try:
         fields = flatten(json.loads(read_bytes(path)))
     except (ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a JSON object ({error}). Mend it.") from error
-    config = default_config().lock()
+    recipe = str(fields.get("recipe"))
+    config = get_config(recipe) if recipe in bundled else default_config().lock()
+    config.data.others = ConfigDict()
     for field, value in fields.items():
         override(config, field, value if isinstance(value, str) else repr(value))
     return config
@@ -145,11 +173,15 @@ def _parse(text: str, like: Any) -> Any:
     if not isinstance(like, tuple):
         return type(like)(text)
     items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
-    return tuple(_parse(item, like[0]) if like else ast.literal_eval(item) for item in items)
+    return tuple(_parse(item, like[0]) if like else item for item in items)
 
 
 def override(config: ConfigDict, field: str, text: str) -> None:
     """Sets a dotted field from its text on the command line. Tuples are written `a,b,c`."""
+    if (other := re.match(r"data\.others\.([^.]+)\.", field)) and other[1] not in config.data.others:
+        with config.unlocked():
+            config.data.others[other[1]] = other_corpus(ConfigDict())
+        config.data.others[other[1]].lock()
     fields = flatten(config)
     if field not in fields:
         near = difflib.get_close_matches(field, list(fields), 1)
@@ -157,7 +189,7 @@ def override(config: ConfigDict, field: str, text: str) -> None:
         raise InputError(f"the config has no field {field}. {hint}")
     try:
         value = _parse(text, fields[field] or flatten(default_config()).get(field, fields[field]))
-    except (KeyError, ValueError, SyntaxError) as error:
+    except (KeyError, ValueError) as error:
         raise InputError(
             f"config.{field} cannot be {text!r}. Give a value like {fields[field]!r}."
         ) from error

@@ -6,9 +6,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from jasr.adaptation import STRUCTURES
 from jasr.errors import InputError
 from jasr.recipes.alignment import METHODS
+from jasr.recipes.cepstra import KINDS
 from jasr.recipes.config import default_config, flatten
+from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.front_end import NORMALIZATIONS
 from jasr.recipes.stages import STAGES
 from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
@@ -36,6 +39,10 @@ _NOT_NEGATIVE: Rule = (
 
 # By a field's last name, in whichever section it stands. Any other number must not be negative.
 _RULES: dict[str, Rule] = {
+    "kind": _one_of(KINDS),
+    "structure": _one_of(STRUCTURES),
+    "passes": (lambda value: value >= 2, "of 2 or more"),
+    **dict.fromkeys(("classes", "dim", "speaker_clusters"), _POSITIVE),
     "method": _one_of(METHODS),
     "normalize": _one_of(NORMALIZATIONS),
     "stages": _one_of(STAGES),
@@ -63,3 +70,12 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"config.stages must start with mono, and keep to the order {', '.join(STAGES)}.")
     if not config.data.train:
         raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")
+    corpora = [MAIN, *config.data.others]
+    for name, other in config.data.others.items():
+        if name == MAIN or not other.train:
+            raise InputError(f"config.data.others.{name} needs a `train`, and a name other than {MAIN}.")
+    for stage in config.stages:
+        if unknown := set(config[stage].corpora) - set(corpora):
+            raise InputError(
+                f"config.{stage}.corpora names no corpus {min(unknown)}. Choose from {', '.join(corpora)}."
+            )

@@ -9,7 +9,7 @@ from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
 from jasr.recipes import search
 from jasr.recipes.model import Model, Weights
-from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.scorers import Scorer, gmm_scorer
 from jasr.recipes.speech import Speech
 
 # About one pause in three words of three phones.
@@ -56,20 +56,22 @@ def weights_for(model: Model, unit: str) -> Weights:
 
 
 def decode_each(
-    model: Model, speech: Speech, unit: str, settings: Sequence[Weights]
+    model: Model, speech: Speech, unit: str, settings: Sequence[Weights], scorer: Scorer | None = None
 ) -> list[list[Hypothesis | None]]:
     """The hypotheses under each setting of the weights, from scores computed once."""
     graph = search_graph(model, unit)
     weighted = [graph.weighted(model.loop_probabilities, *weights) for weights in settings]
     found = search.decode(
-        weighted, gmm_scorer(model.gmm, speech), speech.lengths, model.tree.size, "decoding"
+        weighted, scorer or gmm_scorer(model, speech), speech.lengths, model.tree.size, "decoding"
     )
     return [[read_path(graph, path) for path in paths] for paths in found]
 
 
-def decode(model: Model, speech: Speech, unit: str = "word") -> list[Hypothesis | None]:
+def decode(
+    model: Model, speech: Speech, unit: str = "word", scorer: Scorer | None = None
+) -> list[Hypothesis | None]:
     """None for an utterance with fewer frames than a pause has states."""
-    return decode_each(model, speech, unit, [weights_for(model, unit)])[0]
+    return decode_each(model, speech, unit, [weights_for(model, unit)], scorer)[0]
 
 
 def transcripts_of(speech: Speech, hypotheses: Sequence[Hypothesis | None]) -> dict[str, tuple[str, ...]]:

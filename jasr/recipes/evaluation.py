@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.model import Model
+from jasr.recipes.speaker_features import unadapted_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.task import TestSet, speech_digests
 from jasr.recipes.workdir import Inputs, Transcripts, Workdir
@@ -44,7 +45,7 @@ class Evaluation:
             return self.test.references
         if self._phones is None:
             self._phones = phone_references(
-                self._labeller, self._labeller.front_end.features(self.test.cepstra)
+                self._labeller, unadapted_features(self._labeller, self.test.cepstra)
             )
         return self._phones
 
@@ -52,12 +53,12 @@ class Evaluation:
         return self._workdir.has(hypotheses_name(system, self.name, unit), {**inputs, **self._digests})
 
     def errors(
-        self, system: str, unit: str, inputs: Inputs, recognize: Callable[[Speech], Transcripts]
+        self, system: str, unit: str, inputs: Inputs, recognize: Callable[[], Transcripts]
     ) -> ErrorCounts:
-        """`recognize` takes raw cepstra, and runs only if the workdir has no current hypotheses."""
+        """`recognize` runs only if the workdir has no current hypotheses."""
         hypotheses = self._workdir.transcripts(
             hypotheses_name(system, self.name, unit),
             {**inputs, **self._digests},
-            lambda: recognize(self.test.cepstra),
+            recognize,
         )
         return scored(self.references(unit), hypotheses, unit)

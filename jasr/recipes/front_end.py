@@ -15,6 +15,7 @@ from jasr.features import CepstralOptions, Moments, delta_matrix, moments, norma
 from jasr.files.audio import sample_rate_of
 from jasr.numerics import einsum
 from jasr.recipes.batching import map_tiles, map_windows, untiled
+from jasr.recipes.cepstra import Analysis
 from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 
@@ -38,7 +39,7 @@ def _project(frames: Float[Array, "T C"], matrix: Float[Array, "D spliced"], con
     return einsum("ts,ds->td", splice_frames(frames, context)[context : len(frames) - context], matrix)
 
 
-def _pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments:
+def pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments:
     """A row for each utterance, holding the moments of its whole group."""
     by_utterance = Moments(
         *map(np.array, zip(*([field.sum(0) for field in own] for own in map_tiles(_moments, cepstra.frames))))
@@ -53,7 +54,7 @@ def _pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments
 class FrontEnd:
     """`prior` is added to each speaker's moments, so that one short file is still normalised soundly."""
 
-    options: CepstralOptions
+    analysis: Analysis
     normalize: str
     normalize_variance: bool
     prior: Moments
@@ -61,18 +62,18 @@ class FrontEnd:
 
     @property
     def frame_seconds(self) -> float:
-        return self.options.frame_shift / self.options.sample_rate
+        return self.analysis.options.frame_shift / self.analysis.options.sample_rate
 
     @property
     def context(self) -> int:
         """The frames on each side that the projection takes in."""
-        return self.projection.shape[1] // self.options.cepstra // 2
+        return self.projection.shape[1] // self.analysis.options.cepstra // 2
 
     def normalized(self, cepstra: Speech) -> Speech:
         if self.normalize == "none" or not cepstra:
             return cepstra
         groups = list(cepstra.by_speaker().values()) if self.normalize == "speaker" else []
-        pooled = jax.tree.map(np.add, _pooled_moments(cepstra, groups), self.prior)
+        pooled = jax.tree.map(np.add, pooled_moments(cepstra, groups), self.prior)
         tiles = map_tiles(functools.partial(_normalize, self.normalize_variance), cepstra.frames, pooled)
         return cepstra.with_frames(untiled(tiles, cepstra.lengths))
 
@@ -91,10 +92,10 @@ class FrontEnd:
         )
 
 
-def cepstral_options(settings: ConfigDict, utterances: Sequence[Utterance]) -> CepstralOptions:
-    """With no sample rate set, the lowest among some of the recordings."""
+def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
+    """With no sample rate set, the lowest among `utterances`."""
     rates = [_HIGHEST_RATE]
-    for utterance in () if settings.sample_rate else utterances[:: 1 + len(utterances) // 100]:
+    for utterance in () if settings.sample_rate else utterances:
         try:
             rates.append(sample_rate_of(utterance.audio))
         except InputError:
@@ -105,17 +106,23 @@ def cepstral_options(settings: ConfigDict, utterances: Sequence[Utterance]) -> C
         if field.name in settings
     }
     try:
-        return CepstralOptions(**{**shared, "sample_rate": settings.sample_rate or min(rates)})
+        return Analysis(
+            settings.kind, CepstralOptions(**{**shared, "sample_rate": settings.sample_rate or min(rates)})
+        )
     except ValueError as error:
         raise InputError(f"config.features.{error}") from error
 
 
-def new_front_end(settings: ConfigDict, options: CepstralOptions, cepstra: Speech) -> FrontEnd:
+def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: Speech) -> FrontEnd:
     """Deltas and accelerations, with a prior that looks like the training speech."""
     frames = np.float32(settings.prior_frames)
     prior = Moments(
         np.asarray(frames), frames * cepstra.mean, frames * cepstra.variance, frames * cepstra.mean**2
     )
     return FrontEnd(
-        options, settings.normalize, settings.normalize_variance, prior, delta_matrix(options.cepstra)
+        analysis,
+        settings.normalize,
+        settings.normalize_variance,
+        prior,
+        delta_matrix(analysis.options.cepstra),
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import safetensors.numpy
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jasr.errors import InputError
 from jasr.files.bundle import read_bundle, write_bundle
@@ -16,6 +16,7 @@ from jasr.gmm import Gmm
 from jasr.language.lexicon import Lexicon, Pronunciation
 from jasr.language.ngram import NgramModel
 from jasr.recipes.front_end import FrontEnd
+from jasr.recipes.warp import Warp
 from jasr.tying.tree import Tree
 
 MANIFEST = "model.json"
@@ -28,6 +29,23 @@ class Weights(NamedTuple):
 
     lm_weight: float
     penalty: float
+
+
+class WarpSettings(NamedTuple):
+    """Options of `adaptation.cmllr_update`."""
+
+    structure: str = "full"
+    min_frames: float = 200.0
+    prior_frames: float = 100.0
+
+
+class SpeakerAdaptation(NamedTuple):
+    """How a speaker-adaptive model finds a new speaker's warp. `first_pass` scores features without one."""
+
+    first_pass: Gmm
+    classes: Int[np.ndarray, " phones"]
+    settings: WarpSettings
+    passes: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,6 +62,12 @@ class Model:
     lexicon: Lexicon
     word_lm: NgramModel
     phone_lm: NgramModel
+    # For all speech that the model meets, once it is adapted to one speaker.
+    warp: Warp | None = None
+    speaker_adaptation: SpeakerAdaptation | None = None
+    # For out-of-domain training speech alone; later stages train through them.
+    corpus_warps: tuple[Warp, ...] = ()
+    corpus_warp_of_speaker: dict[str, int] = dataclasses.field(default_factory=dict)
 
 
 def _ngram_rows(model: NgramModel) -> list[list]:

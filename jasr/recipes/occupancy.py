@@ -1,6 +1,5 @@
 """Which tied states emit which frames: what every E-step gives, and every update starts from."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ from jaxtyping import Float, Int
 from jasr import gmm as mixtures
 from jasr.recipes.batching import parallel_map, round_up
 from jasr.recipes.kernels import kernel
+from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 
 # Frames a block, and blocks a call.
@@ -36,10 +36,28 @@ def hard_occupancy(states: Int[np.ndarray, " T"], entered: np.ndarray) -> Occupa
 NO_OCCUPANCY = hard_occupancy(np.zeros(0, np.int32), np.zeros(0, bool))
 
 
-def joined(occupancies: Sequence[Occupancy], speech: Speech) -> Occupancy:
-    """One occupancy over the utterances laid end to end."""
-    shifted = [own._replace(frames=own.frames + offset) for own, offset in zip(occupancies, speech.offsets)]
-    return Occupancy(*(np.concatenate(field) for field in zip(*shifted)))
+def joined(occupancies: Sequence[Occupancy]) -> Occupancy:
+    return Occupancy(*(np.concatenate(field) for field in zip(*occupancies)))
+
+
+def emitted_frames(
+    model: Model, speech: Speech, occupancies: Sequence[Occupancy]
+) -> Float[np.ndarray, "N D"]:
+    """The frame of each entry of the `joined` occupancies."""
+    phones = model.tree.phones
+    return np.concatenate(
+        [speech.seen_by(index, own.frames, phones[own.states]) for index, own in enumerate(occupancies)]
+    )
+
+
+def log_volume(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> float:
+    """What the warps' determinants add to the log likelihood."""
+    phones = model.tree.phones
+    return sum(
+        float(warp.log_determinants[warp.classes[phones[own.states]]] @ own.weights)
+        for warp, own in zip(speech.warps, occupancies)
+        if warp
+    )
 
 
 def loop_probabilities(occupancy: Occupancy, state_count: int) -> Float[np.ndarray, " J"]:
@@ -49,8 +67,7 @@ def loop_probabilities(occupancy: Occupancy, state_count: int) -> Float[np.ndarr
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Blocks:
+class Blocks(NamedTuple):
     """Frames sorted into blocks of one tied state each, so that statistics are small matmuls.
 
     Built once per alignment, and used by every iteration until the next.
@@ -62,8 +79,8 @@ class Blocks:
     slots: Int[np.ndarray, " N"]  # Where each entry of the occupancy went.
 
 
-def sort_into_blocks(occupancy: Occupancy, speech: Speech) -> Blocks:
-    """`occupancy` is `joined` over `speech`."""
+def sort_into_blocks(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> Blocks:
+    occupancy = joined(occupancies)
     counts = np.bincount(occupancy.states)
     block_counts = -(-counts // _BLOCK)
     total = round_up(max(1, block_counts.sum()), _GROUP)
@@ -72,14 +89,10 @@ def sort_into_blocks(occupancy: Occupancy, speech: Speech) -> Blocks:
     # NumPy sorts small integers by radix.
     order = np.argsort(occupancy.states.astype(np.min_scalar_type(len(counts))), kind="stable")
     slots[order] = np.arange(len(order)) + np.repeat(gaps, counts)
-    rows, weights = np.zeros(total * _BLOCK, np.int64), np.zeros(total * _BLOCK, np.float32)
-    states = np.zeros(total, np.int32)
-    rows[slots], weights[slots], states[slots // _BLOCK] = (
-        occupancy.frames,
-        occupancy.weights,
-        occupancy.states,
-    )
-    features = np.concatenate(speech.frames).take(rows, 0)
+    emitted = emitted_frames(model, speech, occupancies)
+    features = np.zeros((total * _BLOCK, emitted.shape[1]), np.float32)
+    weights, states = np.zeros(total * _BLOCK, np.float32), np.zeros(total, np.int32)
+    features[slots], weights[slots], states[slots // _BLOCK] = emitted, occupancy.weights, occupancy.states
     return Blocks(
         features.reshape(-1, _GROUP, _BLOCK, features.shape[-1]),
         states.reshape(-1, _GROUP),

@@ -2,25 +2,27 @@
 
 import dataclasses
 import functools
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_text
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.config import flatten
 from jasr.recipes.config_checks import check_config
 from jasr.recipes.console import log, print_table
+from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.evaluation import Evaluation, phone_references
 from jasr.recipes.model import Model, Weights
-from jasr.recipes.recognition import transcribe
+from jasr.recipes.recognition import Passes
 from jasr.recipes.results import Results, print_results, summary
+from jasr.recipes.speaker_features import supervised_features, unsupervised_features
 from jasr.recipes.stages import PHONE_WEIGHTS, STAGES, flat_model
-from jasr.recipes.task import Task, data_path, read_task, read_test_set
+from jasr.recipes.task import Task, read_task, read_test_set
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tuning import tune
 from jasr.recipes.workdir import RESULTS, Inputs, Workdir, open_workdir
@@ -37,12 +39,16 @@ def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
     inputs = {**task.digests(), **config_inputs(config, "seed", "features", "hmm", "tuning", "units")}
     by_stage: dict[str, Inputs] = {}
     for stage in config.stages:
-        by_stage[stage] = inputs = {**inputs, **config_inputs(config, stage)}
+        inputs = {**inputs, **config_inputs(config, stage)}
+        if stage == "normalized":
+            inputs |= {"the out-of-domain corpora": task.out_of_domain}
+        by_stage[stage] = inputs
     return by_stage
 
 
 def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name: str) -> Model:
-    speech = model.front_end.features(task.held_out).sample(trainer.settings.tuning_frames, config.seed)
+    speech = unsupervised_features(dataclasses.replace(model, word_lm=task.tuning_lm), task.held_out)
+    speech = speech.sample(trainer.settings.tuning_frames, config.seed)
     of_words = [unit for unit in config.units if unit != "phone"][:1] or ["word"]
     for unit in [*of_words, *(["phone"] if "phone" in config.units else [])]:
         if unit == "phone":
@@ -69,9 +75,9 @@ def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name:
 def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
     """Once the weights are tuned, the speech that training has not yet seen joins it."""
     model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
-    rest = model.front_end.features(task.train + task.held_out).where(
-        lambda utterance: utterance.id not in seen
-    )
+    corpora = trainer.settings.corpora
+    everything = task.train + task.held_out if MAIN in corpora or not corpora else task.train
+    rest = supervised_features(model, everything.where(lambda own: own.id not in seen), trainer.aligner)
     if not rest:
         return model
     occupancies = [*training.occupancies, *trainer.realign(Training(model, rest, ())).occupancies]
@@ -79,26 +85,31 @@ def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
     return trainer.iterate(Training(model, training.speech + rest, occupancies), _FOLD_IN_ITERATIONS).model
 
 
-def train_stages(config: ConfigDict, task: Task, workdir: Workdir) -> Iterator[tuple[str, Model]]:
-    """Each stage's model in turn, trained only if the workdir has no current one."""
+def train_stages(
+    config: ConfigDict, task: Task, workdir: Workdir, names: Mapping[str, str] | None = None
+) -> Iterator[tuple[str, Model]]:
+    """Each stage's model in turn, trained only if the workdir has no current one.
+
+    `names` stores stages under other names, so that several systems can share a workdir and their first stages.
+    """
     aligner = Aligner()
 
-    def train(stage: str, previous: Model | None) -> Model:
+    def train(stage: str, name: str, previous: Model | None) -> Model:
         started = time.monotonic()
-        log.info(f"{stage}: training")
-        trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, stage), config.seed)
-        training = STAGES[stage](previous or flat_model(task, config), task, trainer)
+        log.info(f"{name}: training")
+        trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, name), config.seed)
+        own = task.restricted(config[stage].corpora)
+        training = STAGES[stage](previous or flat_model(own, config), own, trainer)
         if task.held_out and config[stage].tuning_frames:
-            training = dataclasses.replace(
-                training, model=_tuned(training.model, task, config, trainer, stage)
-            )
-        model = _folded_in(training, task, trainer)
+            training = dataclasses.replace(training, model=_tuned(training.model, own, config, trainer, name))
+        model = _folded_in(training, own, trainer)
         trainer.record(seconds=round(time.monotonic() - started, 1))
         return model
 
     model = None
     for stage, inputs in stage_inputs(config, task).items():
-        model = workdir.model(stage, inputs, functools.partial(train, stage, model))
+        name = (names or {}).get(stage, stage)
+        model = workdir.model(name, inputs, functools.partial(train, stage, name, model))
         yield stage, model
 
 
@@ -117,6 +128,8 @@ def _print_models(models: dict[str, Model], path: Path) -> None:
 
 def run_training(config: ConfigDict, path: Path, until: str | None = None, evaluate: bool = True) -> None:
     check_config(config)
+    if "recipe" in config:
+        raise InputError("this config is a paper's experiment. Run it with `jasr reproduce`.")
     if until and until not in config.stages:
         raise InputError(f"there is no stage {until} in this config. Choose from {', '.join(config.stages)}.")
     with open_workdir(path) as workdir:
@@ -129,13 +142,12 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
         inputs = stage_inputs(config, task)
         # Read before training, so that a bad test set costs no time, and before anything is retired.
         has_test = config.data.test and (evaluate or (path / "hypotheses").exists())
-        test = read_test_set(data_path(config.data, "test"), task.front_end) if has_test else None
+        test = read_test_set(config.data, task) if has_test else None
         for stage in workdir.models:
             if stage not in inputs and stage in workdir.models:
                 workdir.retire(stage, f"changed since the last run: config.stages no longer has {stage}.")
         finished = [stage for stage in inputs if workdir.has(stage, inputs[stage])]
-        workdir.write_config(config)
-        write_text(path / "skipped.txt", "".join(f"{key} {reason}\n" for key, reason in task.skipped.items()))
+        workdir.start(config, task.skipped)
 
         wanted = config.stages[: config.stages.index(until or config.stages[-1]) + 1]
         models: dict[str, Model] = {}
@@ -143,11 +155,16 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
         for (stage, model), following in zip(train_stages(config, task, workdir), [*config.stages[1:], None]):
             if test:
                 evaluation = evaluation or Evaluation(workdir, "test", test, model)
-                for unit in config.units:
-                    if evaluation.is_stored(stage, unit, inputs[stage]) or (evaluate and stage in wanted):
-                        recognize = functools.partial(transcribe, model, unit=unit)
-                        counts = evaluation.errors(stage, unit, inputs[stage], recognize)
-                        results.add(stage, "test", unit, counts, versus=next(reversed(models), None))
+                passes = Passes(model, test.cepstra)
+                for mllr, unit in itertools.product([False, True][: 1 + config.test_mllr], config.units):
+                    system, versus = (
+                        (f"{stage}+mllr", stage) if mllr else (stage, next(reversed(models), None))
+                    )
+                    if evaluation.is_stored(system, unit, inputs[stage]) or (evaluate and stage in wanted):
+                        counts = evaluation.errors(
+                            system, unit, inputs[stage], functools.partial(passes.transcripts, unit, mllr)
+                        )
+                        results.add(system, "test", unit, counts, versus)
             models[stage] = model
             results.write(path / RESULTS)
             # Stages past `until` that an earlier run finished keep their results.

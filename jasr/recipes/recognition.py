@@ -1,25 +1,70 @@
 """From raw cepstra to hypotheses, with everything that a model does on the way."""
 
+import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from jasr.corpora.layouts import utterances_from_files
 from jasr.errors import InputError
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.recipes.alignment import occupancy_of
+from jasr.recipes.batching import batches
 from jasr.recipes.cepstra import compute_cepstra
+from jasr.recipes.console import progress
 from jasr.recipes.decoder import decode, transcripts_of
 from jasr.recipes.model import Model, load_model
+from jasr.recipes.model_adaptation import Adapter
+from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.speaker_features import unsupervised_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.transcripts import Skipped
 from jasr.recipes.workdir import Transcripts, find_model
 
+# Each has a copy of the Gaussians.
+_SPEAKERS_AT_ONCE = 32
 
-def recognize(model: Model, cepstra: Speech, unit: str = "word") -> list[Hypothesis | None]:
-    return decode(model, model.front_end.features(cepstra), unit)
+
+def decode_with_mllr(
+    model: Model, speech: Speech, first: Sequence[Hypothesis | None], unit: str
+) -> list[Hypothesis | None]:
+    """Another pass, with each speaker's means fitted to their `first` hypotheses."""
+    adapter, found = Adapter(model), dict[int, Hypothesis | None]()
+    for speakers in batches(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
+        gaussians = {}
+        for speaker, own in progress(speakers, "adapting", len(speakers)):
+            occupancies = [occupancy_of(first[index]) for index in own]
+            gaussians[speaker] = adapter.adapt(model, speech.take(own), [Adapter.mllr], occupancies).model.gmm
+        indices = [index for _, own in speakers for index in own]
+        theirs = speech.take(indices)
+        found.update(zip(indices, decode(model, theirs, unit, gmm_scorer(model, theirs, gaussians))))
+    adapter.warn_of_thin_speakers()
+    return [found[index] for index in range(len(speech))]
 
 
-def transcribe(model: Model, cepstra: Speech, unit: str = "word") -> Transcripts:
-    return transcripts_of(cepstra, recognize(model, cepstra, unit))
+class Passes:
+    """A model's passes over some speech. Each runs at most once, however many results draw on it."""
+
+    def __init__(self, model: Model, cepstra: Speech) -> None:
+        self.model, self._cepstra = model, cepstra
+        self._found: dict[tuple[str, bool], list[Hypothesis | None]] = {}
+
+    @functools.cached_property
+    def speech(self) -> Speech:
+        return unsupervised_features(self.model, self._cepstra)
+
+    def hypotheses(self, unit: str = "word", mllr: bool = False) -> list[Hypothesis | None]:
+        unit = "phone" if unit == "phone" else "word"
+        if (unit, mllr) not in self._found:
+            self._found[unit, mllr] = (
+                decode_with_mllr(self.model, self.speech, self.hypotheses(), unit)
+                if mllr
+                else decode(self.model, self.speech, unit)
+            )
+        return self._found[unit, mllr]
+
+    def transcripts(self, unit: str = "word", mllr: bool = False) -> Transcripts:
+        return transcripts_of(self._cepstra, self.hypotheses(unit, mllr))
 
 
 class Recognizer:
@@ -32,11 +77,11 @@ class Recognizer:
         """The words in an audio file, joined by spaces. Raises `InputError` if it cannot be read."""
         skipped: Skipped = {}
         cepstra = compute_cepstra(
-            utterances_from_files([Path(audio)]), self._model.front_end.options, skipped
+            utterances_from_files([Path(audio)]), self._model.front_end.analysis, skipped
         )
         if skipped:
             raise InputError(*skipped.values())
-        (words,) = transcribe(self._model, cepstra).values()
+        (words,) = Passes(self._model, cepstra).transcripts().values()
         return " ".join(words)
 
 

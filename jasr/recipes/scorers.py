@@ -1,6 +1,7 @@
 """Score matrices for utterances, computed in tiles of one shape."""
 
-from collections.abc import Callable, Sequence
+import collections
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
 from jasr.numerics import log_sum
 from jasr.recipes.batching import pad_rows, round_up
 from jasr.recipes.kernels import kernel
+from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 
 # Given utterances' indices and the tied states wanted of each, one [T, wanted] matrix each.
@@ -39,7 +41,7 @@ def _score_tiles(
 def score_in_tiles(
     form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]], wanted: Sequence[Int[np.ndarray, " wanted"]]
 ) -> list[Float[np.ndarray, "T wanted"]]:
-    all_wanted = min(map(len, wanted)) >= len(form.slopes) // 2 > 128
+    all_wanted = max(map(len, wanted)) >= len(form.slopes) // 2 > 128
     group, height, width = _LARGE_TILES if all_wanted else _SMALL_TILES
     frame_tiles = [
         pad_rows(own, round_up(len(own), height)).reshape(-1, height, own.shape[1]) for own in frames
@@ -63,11 +65,51 @@ def score_in_tiles(
     for own, (wide, high), utterance, columns in zip(
         np.split(tiles, np.cumsum([wide * high for wide, high in grids])), grids, frames, wanted
     ):
-        matrix = own.reshape(wide, high, width, height).transpose(1, 3, 0, 2).reshape(high * height, -1)
+        matrix = own.reshape(wide, high, width, height).swapaxes(1, 2).reshape(wide * width, -1).T
         matrices.append(matrix[: len(utterance), : len(columns)])
     return matrices
 
 
-def gmm_scorer(gmm: Gmm, speech: Speech) -> Scorer:
-    form = _quadratic_form(gmm)
-    return lambda indices, wanted: score_in_tiles(form, [speech.frames[index] for index in indices], wanted)
+def _score_warped(
+    form: Quadratic,
+    phones: Int[np.ndarray, " J"],
+    speech: Speech,
+    wanted: Sequence[Int[np.ndarray, " wanted"]],
+) -> list[Float[np.ndarray, "T wanted"]]:
+    """Each class of states scores its own view of the frames."""
+    if not any(speech.warps):
+        return score_in_tiles(form, speech.frames, wanted)
+    views, places = [], []
+    for index, (frames, warp, states) in enumerate(zip(speech.frames, speech.warps, wanted)):
+        classes = warp.classes[phones[states]] if warp else np.zeros_like(states)
+        for own in np.unique(classes):
+            views.append(warp.of_class(own, frames) if warp else frames)
+            places.append((index, np.flatnonzero(classes == own), warp.log_determinants[own] if warp else 0))
+    # Held transposed, so that a state's scores are one row to copy.
+    matrices = [
+        np.empty((len(states), len(frames)), np.float32) for frames, states in zip(speech.frames, wanted)
+    ]
+    parts = score_in_tiles(form, views, [wanted[index][columns] for index, columns, _ in places])
+    for (index, columns, volume), part in zip(places, parts):
+        matrices[index][columns] = part.T + volume
+    return [matrix.T for matrix in matrices]
+
+
+def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | None = None) -> Scorer:
+    """Speakers in `by_speaker` are scored with their own Gaussians, and the rest with the model's."""
+    forms = {name: _quadratic_form(gmm) for name, gmm in {"": model.gmm, **(by_speaker or {})}.items()}
+    phones = model.tree.phones
+
+    def score(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
+        shares: dict[str, dict[int, np.ndarray]] = collections.defaultdict(dict)
+        for index, states in zip(indices, wanted):
+            speaker = speech.utterances[index].speaker
+            shares[speaker if speaker in forms else ""][index] = states
+        found: dict[int, np.ndarray] = {}
+        for name, share in shares.items():
+            found.update(
+                zip(share, _score_warped(forms[name], phones, speech.take(share), list(share.values())))
+            )
+        return [found[index] for index in indices]
+
+    return score

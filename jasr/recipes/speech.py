@@ -9,18 +9,33 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.corpora.utterance import Utterance
+from jasr.recipes.warp import Warp
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Speech:
+    """Where an utterance has a warp, Gaussians see its frames only through that."""
+
     utterances: Sequence[Utterance]
     frames: Sequence[Float[np.ndarray, "T D"]]
+    warps: Sequence[Warp | None] = ()
 
     def __len__(self) -> int:
         return len(self.utterances)
 
     def __add__(self, other: "Speech") -> "Speech":
-        return Speech([*self.utterances, *other.utterances], [*self.frames, *other.frames])
+        warps = [speech.warp(index) for speech in (self, other) for index in range(len(speech))]
+        return Speech([*self.utterances, *other.utterances], [*self.frames, *other.frames], warps)
+
+    def warp(self, index: int) -> Warp | None:
+        return self.warps[index] if self.warps else None
+
+    def seen_by(
+        self, index: int, rows: Int[np.ndarray, " N"], phones: Int[np.ndarray, " N"]
+    ) -> Float[np.ndarray, "N D"]:
+        """Some frames of an utterance, each as the Gaussians of its phone see it."""
+        frames, warp = self.frames[index].take(rows, 0), self.warp(index)
+        return warp.apply(frames, phones) if warp else frames
 
     @functools.cached_property
     def lengths(self) -> Int[np.ndarray, " U"]:
@@ -44,13 +59,20 @@ class Speech:
 
     def take(self, indices: Iterable[int]) -> "Speech":
         chosen = list(indices)
-        return Speech([self.utterances[index] for index in chosen], [self.frames[index] for index in chosen])
+        return Speech(
+            [self.utterances[index] for index in chosen],
+            [self.frames[index] for index in chosen],
+            [self.warp(index) for index in chosen],
+        )
 
     def where(self, keep: Callable[[Utterance], bool]) -> "Speech":
         return self.take(index for index, utterance in enumerate(self.utterances) if keep(utterance))
 
     def with_frames(self, frames: Sequence[Float[np.ndarray, "T E"]]) -> "Speech":
         return Speech(self.utterances, frames)
+
+    def with_warps(self, warps: Sequence[Warp | None]) -> "Speech":
+        return Speech(self.utterances, self.frames, warps)
 
     def by_speaker(self) -> dict[str, list[int]]:
         indices = collections.defaultdict(list)

@@ -9,8 +9,10 @@ from ml_collections import ConfigDict
 from jasr.language.bigram import estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
+from jasr.recipes.adaptive_stages import corpus_normalized, speaker_adaptive
 from jasr.recipes.alignment import even_occupancies
 from jasr.recipes.model import Model, Weights
+from jasr.recipes.projection_stage import lda_mllt
 from jasr.recipes.task import Task
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tying import initial_gaussians, tie_states
@@ -62,4 +64,10 @@ def _triphones(model: Model, task: Task, trainer: Trainer) -> Training:
 
 
 # In the order that they may run.
-STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {"mono": _monophones, "tri": _triphones}
+STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
+    "mono": _monophones,
+    "tri": _triphones,
+    "lda_mllt": lda_mllt,
+    "normalized": corpus_normalized,
+    "sat": speaker_adaptive,
+}

@@ -4,26 +4,24 @@ import dataclasses
 import hashlib
 import math
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from jasr.corpora.catalog import locate
-from jasr.corpora.fsdd import DIGIT_PRONUNCIATIONS
-from jasr.corpora.layouts import read_corpus
-from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
 from jasr.language.arpa import read_arpa
 from jasr.language.bigram import estimate_bigram
-from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, read_lexicon
+from jasr.language.interpolation import interpolate, interpolation_weights
+from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel
 from jasr.recipes.cepstra import cached_cepstra
 from jasr.recipes.console import listing, log
-from jasr.recipes.front_end import FrontEnd, cepstral_options, new_front_end
+from jasr.recipes.corpus_list import MAIN, corpus_sections, data_path, read_lexicons, read_selected
+from jasr.recipes.front_end import FrontEnd, analysis_for, new_front_end
 from jasr.recipes.speech import Speech
-from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, transcribed
+from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segmented, transcribed
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,7 +34,10 @@ class TestSet:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Task:
-    """`train` and `held_out` are raw cepstra of different speakers. `tuning_lm` never saw the latter's text."""
+    """`train` and `held_out` are raw cepstra of different speakers, the latter from the main corpus.
+
+    `tuning_lm` never saw the held-out text.
+    """
 
     front_end: FrontEnd
     train: Speech
@@ -45,6 +46,16 @@ class Task:
     word_lm: NgramModel
     tuning_lm: NgramModel
     skipped: Skipped
+    out_of_domain: tuple[str, ...]
+
+    def restricted(self, corpora: Sequence[str]) -> "Task":
+        """With only these corpora to train on; none means all."""
+        chosen = self.train.where(lambda own: (own.corpus or MAIN) in corpora) if corpora else self.train
+        if not chosen:
+            raise InputError(
+                f"no speech is left in {listing(corpora)}. Hold out less, or list another corpus."
+            )
+        return dataclasses.replace(self, train=chosen)
 
     def digests(self) -> dict[str, str]:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
@@ -68,15 +79,6 @@ def speech_digests(speech: Speech, name: str) -> dict[str, str]:
     }
 
 
-def data_path(data: ConfigDict, field: str) -> Path:
-    """Under the named corpus; but a path that is absolute, or exists only from here, stands as it is."""
-    path = Path(data[field]).expanduser()
-    if not data.corpus or path.is_absolute():
-        return path
-    inside = locate(data.corpus) / path
-    return path if path.exists() and not inside.exists() else inside
-
-
 def hold_out(speech: Speech, fraction: float, most_speakers: int, seed: int) -> tuple[Speech, Speech]:
     """Parts the speech by speaker, or by utterance where there are too few speakers to spare one."""
     groups = list(speech.by_speaker().values())
@@ -95,17 +97,6 @@ def hold_out(speech: Speech, fraction: float, most_speakers: int, seed: int) -> 
     )
 
 
-def _lexicon(data: ConfigDict, utterances: list[Utterance], lm: NgramModel | None) -> Lexicon:
-    if data.lexicon:
-        return read_lexicon(data_path(data, "lexicon"), data.strip_stress)
-    if data.corpus == "fsdd":
-        return {word: tuple(map(Pronunciation, entries)) for word, entries in DIGIT_PRONUNCIATIONS.items()}
-    log.info("No lexicon is given, so words are spelled out in graphemes.")
-    words = {word for utterance in utterances for word in utterance.words or ()}
-    predicted = {word for word in lm.vocabulary if word.lower() != "<unk>"} if lm else set()
-    return grapheme_lexicon(sorted(words | predicted))
-
-
 def check_language_model(lm: NgramModel, lexicon: Collection[str], path: Path) -> None:
     words = [word for word in lm.vocabulary if word.lower() != "<unk>"]
     missing = [word for word in words if word not in lexicon]
@@ -119,42 +110,68 @@ def check_language_model(lm: NgramModel, lexicon: Collection[str], path: Path) -
         log.warning(f"the search uses only the unigrams and bigrams of {path}.")
 
 
-def _own_bigram(speech: Speech, lexicon: Lexicon) -> NgramModel:
-    return estimate_bigram([utterance.words or () for utterance in speech.utterances], lexicon)
+def _own_bigrams(train: Speech, held_out: Speech, lexicon: Lexicon) -> tuple[NgramModel, NgramModel]:
+    """With the held-out text, and without. Corpora are interpolated to suit that text."""
+
+    def per_corpus(speech: Speech) -> list[NgramModel]:
+        names = sorted({own.corpus for own in speech.utterances})
+        return [
+            estimate_bigram([own.words or () for own in speech.utterances if own.corpus == name], lexicon)
+            for name in names
+        ]
+
+    whole, unbiased = per_corpus(train + held_out), per_corpus(train)
+    if len(whole) == 1:
+        return whole[0], unbiased[0]
+    weights = interpolation_weights(unbiased, [own.words or () for own in held_out.utterances])
+    return interpolate(whole, weights), interpolate(unbiased, weights)
 
 
 def read_task(config: ConfigDict) -> Task:
-    data, source = config.data, data_path(config.data, "train")
-    utterances = read_corpus(source)
+    data, sections = config.data, corpus_sections(config.data)
+    corpora = {name: read_selected(section, "train", name) for name, section in sections.items()}
     lm = read_arpa(data_path(data, "lm")) if data.lm else None
-    lexicon = _lexicon(data, utterances, lm)
+    lexicon = read_lexicons(sections, corpora, lm)
     if lm:
         check_language_model(lm, lexicon, data_path(data, "lm"))
+    out_of_domain = tuple(name for name, section in data.others.items() if not section.in_domain)
+    samples = [own[:: 1 + len(own) // 100] for name, own in corpora.items() if name not in out_of_domain]
+    analysis = analysis_for(config.features, [utterance for sample in samples for utterance in sample])
     skipped: Skipped = {}
-    usable = transcribed(utterances, lexicon, data.unknown_words, "--config.data.unknown_words", skipped)
-    options = cepstral_options(config.features, usable)
-    speech = long_enough(
-        cached_cepstra(usable, options, skipped), lexicon, config.hmm.states_per_phone, skipped
+    parts = []
+    for name, utterances in corpora.items():
+        source, reasons = data_path(sections[name], "train"), Skipped()
+        usable = transcribed(
+            segmented(utterances, lexicon),
+            lexicon,
+            data.unknown_words,
+            "--config.data.unknown_words",
+            reasons,
+        )
+        parts.append(
+            long_enough(
+                cached_cepstra(usable, analysis, reasons), lexicon, config.hmm.states_per_phone, reasons
+            )
+        )
+        report_skipped(reasons, len(parts[-1]), source)
+        skipped |= reasons
+        if not any(utterance.words for utterance in parts[-1].utterances):
+            raise InputError(f"every transcript of {source} is empty. Write the words after each id.")
+    train, held_out = hold_out(parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed)
+    train = sum(parts[1:], train)
+    word_lm, tuning_lm = (
+        (lm, lm) if lm and not data.lm_saw_training_text else _own_bigrams(train, held_out, lexicon)
     )
-    report_skipped(skipped, len(speech), source)
-    if not any(utterance.words for utterance in speech.utterances):
-        raise InputError(f"every transcript of {source} is empty. Write the words after each id.")
-    train, held_out = hold_out(speech, config.tuning.held_out, config.tuning.most_speakers, config.seed)
-    return Task(
-        front_end=new_front_end(config.features, options, speech),
-        train=train,
-        held_out=held_out,
-        lexicon=lexicon,
-        word_lm=lm or _own_bigram(speech, lexicon),
-        tuning_lm=lm if lm and not data.lm_saw_training_text else _own_bigram(train, lexicon),
-        skipped=skipped,
-    )
+    front_end = new_front_end(config.features, analysis, parts[0])
+    return Task(front_end, train, held_out, lexicon, lm or word_lm, tuning_lm, skipped, out_of_domain)
 
 
-def read_test_set(source: Path, front_end: FrontEnd) -> TestSet:
-    utterances = read_corpus(source)
+def read_test_set(data: ConfigDict, task: Task) -> TestSet:
+    utterances = segmented(read_selected(data, "test"), task.lexicon)
     references = {utterance.id: utterance.words for utterance in utterances if utterance.words is not None}
     skipped = {utterance.id: "it has no transcript" for utterance in utterances if utterance.words is None}
-    cepstra = cached_cepstra([own for own in utterances if own.id in references], front_end.options, skipped)
-    report_skipped(skipped, len(cepstra), source)
+    cepstra = cached_cepstra(
+        [own for own in utterances if own.id in references], task.front_end.analysis, skipped
+    )
+    report_skipped(skipped, len(cepstra), data_path(data, "test"))
     return TestSet(cepstra, references)

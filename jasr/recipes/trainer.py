@@ -14,7 +14,14 @@ from jasr.recipes.alignment import Aligner
 from jasr.recipes.console import progress
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
-from jasr.recipes.occupancy import Occupancy, accumulate, joined, loop_probabilities, sort_into_blocks
+from jasr.recipes.occupancy import (
+    Occupancy,
+    accumulate,
+    joined,
+    log_volume,
+    loop_probabilities,
+    sort_into_blocks,
+)
 from jasr.recipes.speech import Speech
 
 _em_update = kernel(mixtures.em_update)
@@ -71,9 +78,9 @@ class Trainer:
             due = [step for when, step in steps if iteration in when]
             training = functools.reduce(lambda state, step: step(state), due, training)
             if due or iteration == 0:
-                occupancy = joined(training.occupancies, training.speech)
-                blocks = sort_into_blocks(occupancy, training.speech)
-                loops = loop_probabilities(occupancy, training.model.tree.size)
+                aligned = (training.model, training.speech, training.occupancies)
+                blocks, volume = sort_into_blocks(*aligned), log_volume(*aligned)
+                loops = loop_probabilities(joined(training.occupancies), training.model.tree.size)
                 floor = settings.variance_floor * training.speech.variance
             stats = accumulate(training.model.gmm, blocks)
             gmm, info = _em_update(
@@ -86,7 +93,7 @@ class Trainer:
             self.record(
                 iteration=iteration,
                 frames=round(frames),
-                log_likelihood=float(stats.log_likelihood) / frames,
+                log_likelihood=(float(stats.log_likelihood) + volume) / frames,
                 gain=float(info.gain) / frames,
                 gaussians=int(np.count_nonzero(np.asarray(gmm.weights))),
                 floored=int(info.floored),

@@ -1,10 +1,12 @@
 """Deciding which utterances can be aligned to their transcripts, and saying why the rest cannot."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Container, Mapping, Sequence
 
 from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
 from jasr.language.lexicon import Lexicon, unknown_words
+from jasr.language.segmentation import segment
 from jasr.recipes.console import listing, log
 from jasr.recipes.speech import Speech
 
@@ -14,6 +16,14 @@ UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage")
 Skipped = dict[str, str]
 
 _MOST_WARNINGS = 20
+
+
+def segmented(utterances: Sequence[Utterance], vocabulary: Container[str]) -> list[Utterance]:
+    """With text that was written without spaces cut into words."""
+    return [
+        dataclasses.replace(own, words=segment(own.words, vocabulary)) if own.words else own
+        for own in utterances
+    ]
 
 
 def transcribed(

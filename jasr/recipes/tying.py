@@ -57,12 +57,13 @@ def tie_states(
     codes, context_of_visit = np.unique(np.ravel_multi_index(tuple(visits.T), extent), return_inverse=True)
     contexts = np.stack(np.unravel_index(codes, extent), 1)
 
-    def sums_by_visit(frames: np.ndarray, alignment: Hypothesis) -> Float[np.ndarray, "visits 1+2*D"]:
-        centred = frames - speech.mean
+    def sums_by_visit(index: int, alignment: Hypothesis) -> Float[np.ndarray, "visits 1+2*D"]:
+        phones = model.tree.phones[alignment.tied_states]
+        centred = speech.seen_by(index, np.arange(len(phones)), phones) - speech.mean
         powers = np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1)
         return np.add.reduceat(powers, np.flatnonzero(alignment.entered))
 
-    by_visit = np.concatenate([sums_by_visit(*pair) for pair in zip(speech.frames, aligned)])
+    by_visit = np.concatenate([sums_by_visit(*pair) for pair in enumerate(aligned)])
     stats = ContextStats(
         contexts[:, 0], contexts[:, 1], contexts[:, 2:], sum_rows(by_visit, context_of_visit, len(codes))
     )

@@ -128,8 +128,9 @@ class Workdir:
         self._metrics.append({"system": system, **metrics})
         write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self._metrics))
 
-    def write_config(self, config: ConfigDict) -> None:
+    def start(self, config: ConfigDict, skipped: Mapping[str, str]) -> None:
         self._save()
+        write_text(self.path / "skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         write_text(self.path / _CONFIG, json.dumps(config.to_dict(), indent=1, ensure_ascii=False) + "\n")
 
 
@@ -156,6 +157,12 @@ def open_workdir(path: Path) -> Iterator[Workdir]:
         yield Workdir(path)
     finally:
         lock.release()
+
+
+def is_stage(path: Path) -> bool:
+    """Whether a workdir counts on this folder as one of its models."""
+    path = path.resolve()
+    return (path.parent / _MANIFEST).is_file() and path.name in Workdir(path.parent).models
 
 
 def find_model(path: Path) -> Path:

@@ -1,20 +1,37 @@
 """Tiles, blocks and batches give what the plain functions give."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jasr import gmm, hmm
+from jasr import adaptation, gmm, hmm
+from jasr.adaptation.classes import grouped_states
 from jasr.corpora.utterance import Utterance
 from jasr.features import CepstralOptions, mfcc
 from jasr.recipes import search
 from jasr.recipes.alignment import _posteriors
-from jasr.recipes.cepstra import cepstra_of
-from jasr.recipes.occupancy import accumulate, hard_occupancy, joined, loop_probabilities, sort_into_blocks
+from jasr.recipes.cepstra import Analysis, cepstra_of
+from jasr.recipes.occupancy import (
+    accumulate,
+    hard_occupancy,
+    log_volume,
+    loop_probabilities,
+    sort_into_blocks,
+)
 from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speech import Speech
+from jasr.recipes.trainer import Training
 from jasr.recipes.tuning import climb
+from jasr.recipes.warp import Warp
+from jasr.recipes.warp_estimation import warp_statistics
 from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
+
+
+def model_of(gaussians):
+    """Each tied state is a phone."""
+    return SimpleNamespace(gmm=gaussians, tree=SimpleNamespace(phones=np.arange(len(gaussians.weights))))
 
 
 def speech_of(frames):
@@ -24,7 +41,7 @@ def speech_of(frames):
 def test_cepstra_of_joined_signals_equal_those_of_each():
     rng, options = np.random.default_rng(0), CepstralOptions()
     signals = [np.float32(1000 * rng.normal(size=size)) for size in (400, 170_001, 559, 560)]
-    for signal, found in zip(signals, cepstra_of(signals, options), strict=True):
+    for signal, found in zip(signals, cepstra_of(signals, Analysis("mfcc", options)), strict=True):
         assert_allclose(found, mfcc(signal, options), atol=1e-3)
 
 
@@ -32,7 +49,9 @@ def test_cepstra_of_joined_signals_equal_those_of_each():
 def test_tiled_scores_equal_float64(wanted):
     model = random_gmm(0, states=300, components=2)
     speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
-    for frames, columns, found in zip(speech.frames, wanted, gmm_scorer(model, speech)([0, 1, 2], wanted)):
+    for frames, columns, found in zip(
+        speech.frames, wanted, gmm_scorer(model_of(model), speech)([0, 1, 2], wanted)
+    ):
         assert_allclose(found, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
 
 
@@ -40,9 +59,11 @@ def test_statistics_in_blocks_equal_those_of_the_utterances():
     model = random_gmm(0)
     frames, states = zip(*(sample_gmm(model, length, length) for length in (1, 40_000, 130)))
     speech = speech_of(frames)
-    occupancy = joined([hard_occupancy(own, np.ones(len(own), bool)) for own in states], speech)
+    occupancies = [hard_occupancy(own, np.ones(len(own), bool)) for own in states]
     expected = gmm.accumulate(model, np.concatenate(frames), np.eye(3)[np.concatenate(states)])
-    for found, field in zip(accumulate(model, sort_into_blocks(occupancy, speech)), expected):
+    for found, field in zip(
+        accumulate(model, sort_into_blocks(model_of(model), speech, occupancies)), expected
+    ):
         assert_allclose(found, field, rtol=1e-4, atol=0.1)
 
 
@@ -84,3 +105,32 @@ def test_tuning_follows_what_speakers_share_and_not_one_outlier(speakers_who_car
         return 50 * (abs(point[0] - 2) + abs(point[1] + 1)) * (np.arange(10) < speakers_who_care)
 
     assert climb(lambda points: [errors_at(point) for point in points], 9) == expected
+
+
+def test_warped_scores_and_statistics_equal_those_of_the_plain_functions():
+    rng, gaussians = np.random.default_rng(0), random_gmm(0)
+    frames, states = sample_gmm(gaussians, 700, 1)
+    inner, outer = (
+        Warp(
+            np.array(classes),
+            np.float32(np.eye(5) + 0.1 * rng.normal(size=(2, 5, 5))),
+            np.float32(rng.normal(size=(2, 5))),
+        )
+        for classes in ([0, 0, 1], [0, 1, 1])
+    )
+    warp, model = outer.after(inner), model_of(gaussians)
+    assert_allclose(warp.apply(frames, states), outer.apply(inner.apply(frames, states), states), atol=1e-5)
+    speech, classes = speech_of([frames]).with_warps([warp]), grouped_states(gaussians, warp.classes)
+    transforms = adaptation.Affine(warp.matrices, warp.biases)
+    scores = adaptation.score_transformed(gaussians, transforms, frames, classes)
+    assert_allclose(gmm_scorer(model, speech)([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4)
+    occupancies = [hard_occupancy(states, np.ones(700, bool))]
+    total = accumulate(gaussians, sort_into_blocks(model, speech, occupancies)).log_likelihood
+    assert_allclose(
+        total + log_volume(model, speech, occupancies), scores[np.arange(700), states].sum(), rtol=1e-5
+    )
+    found = warp_statistics(Training(model, speech, occupancies), [None], [[0]], warp.classes)
+    for field, expected in zip(
+        found, adaptation.accumulate_cmllr(gaussians, frames, np.eye(3)[states], classes, transforms)
+    ):
+        assert_allclose(field[0], expected, rtol=1e-4, atol=1e-2)

@@ -1,0 +1,48 @@
+"""Tsakalidis and Byrne: a little in-domain speech, and two other corpora. See docs/cross-corpus.md.
+
+jasr reproduce --config=cross_corpus --workdir=exp/cross_corpus
+jasr reproduce --config=cross_corpus:demo --workdir=exp/cross_corpus_demo
+"""
+
+from ml_collections import ConfigDict
+
+import jasr
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    if variant not in ("", "demo"):
+        raise jasr.InputError(
+            f"cross_corpus has no variant {variant}. Use cross_corpus or cross_corpus:demo."
+        )
+    config = jasr.get_config("custom" if variant else "speechocean762").unlock()
+    config.recipe = "cross_corpus"
+    config.cross_corpus = {
+        "systems": (),
+        "seed_corpora": ("main", "near"),
+        "classes": 6,
+        "speaker_clusters": 4,
+    }
+    config.stages = ("mono", "normalized", "sat")
+    config.features.kind = "plp"
+    if variant:
+        files = {"train": "train", "lexicon": "lexicon.txt"}
+        config.data.update(corpus="synthetic-mandarin", test="test", most_speakers=4, **files)
+        config.data.others = {
+            name: {"corpus": f"synthetic-mandarin-{name}", **files} for name in ("near", "far")
+        }
+        config.units = ("char",)
+        config.cross_corpus.systems = ("in_domain", "pooled", "normalized", "sat", "normalized_sat")
+        config.mono.update(iterations=8, realign=(1, 2, 3, 5, 7), growth_iterations=4, components=4)
+        for stage in ("normalized", "sat"):
+            config[stage].update(iterations=6, realign=(), estimate=(3,), growth_iterations=3, components=4)
+            config[stage].tree.states = 200
+        return config
+    config.stages = ("mono", "tri", "normalized", "sat")
+    children = {**config.data.to_dict(), "select": "spk2age<18"}
+    config.data.update(select="spk2age>=18", most_speakers=24)
+    config.data.others = {
+        "near": {name: children[name] for name in ("corpus", "train", "select", "lexicon", "strip_stress")},
+        "far": {"corpus": "an4", "train": "etc/an4_train", "lexicon": "etc/an4.dic"},
+    }
+    config.tuning.held_out = 0.15
+    return config

@@ -1,0 +1,22 @@
+"""Runs a paper's experiment, and prints the counterparts of its tables. A rerun resumes.
+
+  jasr reproduce --config=cross_corpus[:demo] --workdir=DIR
+
+--config.a.b=value overrides a field of the config.
+"""
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.papers import run_reproduction
+
+_CONFIG = flags.DEFINE_string("config", None, "A paper's config; add :demo to run it on synthetic speech.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
+
+
+def main(arguments: list[str]) -> None:
+    run_reproduction(binary.config_of(_CONFIG, arguments), binary.path_of(_WORKDIR))
+
+
+if __name__ == "__main__":
+    binary.run(main)

@@ -1,0 +1,80 @@
+"""`jasr adapt`: a stored model, fitted to the user's speech and stored again."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jasr.corpora.layouts import read_corpus
+from jasr.errors import InputError
+from jasr.recipes.cepstra import compute_cepstra
+from jasr.recipes.commands import read_transcribed
+from jasr.recipes.console import log
+from jasr.recipes.front_end import pooled_moments
+from jasr.recipes.model import Model, load_model, save_model
+from jasr.recipes.model_adaptation import METHODS, Adapter
+from jasr.recipes.recognition import Passes
+from jasr.recipes.speaker_features import supervised_features
+from jasr.recipes.speech import Speech
+from jasr.recipes.transcripts import Skipped, report_skipped
+from jasr.recipes.workdir import find_model, is_stage
+
+# Enough that one file hardly moves the speaker's normalisation, and few enough that a new session does.
+_REMEMBERED_FRAMES = 1000
+
+
+def _normalizing_as(model: Model, cepstra: Speech) -> Model:
+    """A single file from this speaker is then normalised as all their speech was."""
+    if model.front_end.normalize != "speaker":
+        return model
+    moments = jax.tree.map(lambda field: field[0], pooled_moments(cepstra, [range(len(cepstra))]))
+    prior = jax.tree.map(
+        lambda own, old: np.asarray(own * min(1, _REMEMBERED_FRAMES / moments.frames), old.dtype),
+        moments,
+        model.front_end.prior,
+    )
+    return dataclasses.replace(model, front_end=dataclasses.replace(model.front_end, prior=prior))
+
+
+def adapt_model(adapter: Adapter, cepstra: Speech, method: str) -> Model:
+    """`cepstra` have transcripts. One speaker's warp is fixed for good; several keep their own."""
+    model, steps = adapter.model, METHODS[method]
+    if len(cepstra.by_speaker()) == 1:
+        model = _normalizing_as(model, cepstra)
+    speech = supervised_features(model, cepstra, adapter.aligner)
+    if model.speaker_adaptation and len(cepstra.by_speaker()) == 1:
+        model = dataclasses.replace(model, warp=speech.warp(0), speaker_adaptation=None)
+        steps = [step for step in steps if step is not Adapter.cmllr]
+    return adapter.adapt(model, speech, steps).model
+
+
+def run_adaptation(
+    model_path: Path, data: Path, output: Path, method: str | None, unknown_words: str, tau: float
+) -> None:
+    source = find_model(model_path)
+    if output.resolve() in (source.resolve(), model_path.resolve()) or is_stage(output):
+        raise InputError(
+            f"{output} holds a trained model, which adapting would overwrite. Choose another --output."
+        )
+    model, utterances = load_model(source), read_corpus(data)
+    # A corpus that names no speakers has one.
+    if all(utterance.speaker == utterance.id for utterance in utterances):
+        utterances = [dataclasses.replace(own, speaker=data.resolve().name) for own in utterances]
+    skipped: Skipped = {}
+    if any(utterance.words is not None for utterance in utterances):
+        method, kind = method or "mllr+map", "their transcripts"
+        cepstra = read_transcribed(model, utterances, data, unknown_words, skipped)
+    else:
+        # MAP would learn the recognition's errors, state by state.
+        method, kind = method or "mllr", "what the model hears in them"
+        cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)
+        report_skipped(skipped, len(cepstra), data)
+        heard = Passes(model, cepstra).transcripts()
+        cepstra = Speech(
+            [dataclasses.replace(own, words=heard[own.id]) for own in cepstra.utterances], cepstra.frames
+        )
+    adapter = Adapter(model, tau=tau)
+    save_model(adapt_model(adapter, cepstra, method), output)
+    adapter.warn_of_thin_speakers()
+    log.info(f"Adapted by {method} to {len(cepstra)} utterances and {kind}: see {output}")

@@ -1,0 +1,108 @@
+"""Fitting a trained model to one speaker's speech. A method is a list of steps, with a realignment before each."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+
+from jasr import adaptation
+from jasr.gmm import Gmm, Stats
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.kernels import kernel
+from jasr.recipes.model import Model, WarpSettings
+from jasr.recipes.occupancy import Occupancy, accumulate, sort_into_blocks
+from jasr.recipes.speech import Speech
+from jasr.recipes.trainer import Training
+from jasr.recipes.warp_estimation import WarpEstimator, classes_of_phones, warn_of_simpler_transforms
+
+# Deeper classes would seldom have data enough of their own.
+_GAUSSIANS_PER_SPLIT = 1 / 8
+
+_map_update = kernel(adaptation.map_update)
+
+
+@kernel
+def _mllr(
+    gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float
+) -> tuple:
+    transforms, info = adaptation.mllr_update(gmm, stats, classes, min_frames=min_frames, ridge=ridge)
+    return adaptation.transform_means(gmm, transforms, classes), info
+
+
+@dataclasses.dataclass
+class Adapter:
+    """Adapts copies of `model`, keeping what they have in common."""
+
+    model: Model
+    tau: float = 10.0
+    min_frames: float = 1000.0
+    ridge: float = 100.0
+    aligner: Aligner = dataclasses.field(default_factory=Aligner)
+    # The structure that each speaker's last MLLR transform had.
+    _structures: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def classes(self) -> adaptation.RegressionClasses:
+        gaussians = np.count_nonzero(self.model.gmm.weights)
+        return adaptation.bic_classes(self.model.gmm, max(80, int(gaussians * _GAUSSIANS_PER_SPLIT)))
+
+    def mllr(self, training: Training) -> Training:
+        gmm, info = _mllr(training.model.gmm, statistics(training), self.classes, self.min_frames, self.ridge)
+        self._structures[training.speech.utterances[0].speaker] = int(np.max(np.asarray(info.structure)))
+        return with_gaussians(training, gmm)
+
+    def map(self, training: Training) -> Training:
+        return with_gaussians(
+            training, _map_update(training.model.gmm, statistics(training), tau=self.tau)[0]
+        )
+
+    def cmllr(self, training: Training) -> Training:
+        """One warp for all the speech, which the model then keeps."""
+        model, name = training.model, training.speech.utterances[0].speaker
+        if model.speaker_adaptation and len(training.speech.by_speaker()) > 1:
+            return training  # Each speaker's own warp already does all that a common one could.
+        estimate = WarpEstimator(lambda _: name, classes_of_phones(model, 2), WarpSettings())
+        training = estimate(estimate(training))
+        return dataclasses.replace(
+            training, model=dataclasses.replace(model, warp=estimate.warps[name].after(model.warp))
+        )
+
+    def adapt(
+        self,
+        model: Model,
+        speech: Speech,
+        steps: Sequence["AdaptationStep"],
+        occupancies: Sequence[Occupancy] = (),
+    ) -> Training:
+        """With `occupancies`, every step uses them and nothing is realigned."""
+        training = Training(model, speech, occupancies)
+        for step in steps:
+            aligned = occupancies or self.aligner.occupancies(training.model, training.speech)
+            training = step(self, dataclasses.replace(training, occupancies=aligned))
+        return training
+
+    def warn_of_thin_speakers(self) -> None:
+        warn_of_simpler_transforms(self._structures, "full")
+        self._structures.clear()
+
+
+AdaptationStep = Callable[[Adapter, Training], Training]
+
+METHODS: dict[str, list[AdaptationStep]] = {
+    "mllr": [Adapter.mllr, Adapter.mllr],
+    "cmllr": [Adapter.cmllr],
+    "map": [Adapter.map],
+    "mllr+map": [Adapter.mllr, Adapter.mllr, Adapter.map],
+}
+
+
+def statistics(training: Training) -> Stats:
+    return accumulate(
+        training.model.gmm, sort_into_blocks(training.model, training.speech, training.occupancies)
+    )
+
+
+def with_gaussians(training: Training, gmm: Gmm) -> Training:
+    return dataclasses.replace(training, model=dataclasses.replace(training.model, gmm=jax.device_get(gmm)))

@@ -1,0 +1,48 @@
+"""The features that a model scores. A speaker-adaptive model first fits a warp to each speaker."""
+
+import dataclasses
+import operator
+
+from jasr.recipes.alignment import Aligner, occupancy_of
+from jasr.recipes.decoder import decode
+from jasr.recipes.model import Model
+from jasr.recipes.speech import Speech
+from jasr.recipes.trainer import Training
+from jasr.recipes.warp_estimation import WarpEstimator
+
+speaker_of = operator.attrgetter("speaker")
+
+
+def unadapted_features(model: Model, cepstra: Speech) -> Speech:
+    """Under the warps that the model has stored: its own, or those of its training corpora."""
+    speech = model.front_end.features(cepstra)
+    indices = [
+        model.corpus_warp_of_speaker.get(own.speaker) if own.corpus else None for own in speech.utterances
+    ]
+    return speech.with_warps(
+        [model.warp if index is None else model.corpus_warps[index] for index in indices]
+    )
+
+
+def _adapted(model: Model, cepstra: Speech, aligner: Aligner | None) -> Speech:
+    speech, adaptation = unadapted_features(model, cepstra), model.speaker_adaptation
+    if adaptation is None or not speech:
+        return speech
+    estimate = WarpEstimator(speaker_of, adaptation.classes, adaptation.settings)
+    listener = dataclasses.replace(model, gmm=adaptation.first_pass)
+    for _ in range(2 if aligner else adaptation.passes - 1):
+        paths = aligner.align(listener, speech) if aligner else decode(listener, speech)
+        training = estimate(Training(model, speech, [occupancy_of(path) for path in paths]))
+        # The components' shares were taken before the warp; they are better now.
+        listener, speech = model, (estimate(training) if listener is not model else training).speech
+    return speech
+
+
+def supervised_features(model: Model, cepstra: Speech, aligner: Aligner) -> Speech:
+    """Adapted to the transcripts."""
+    return _adapted(model, cepstra, aligner)
+
+
+def unsupervised_features(model: Model, cepstra: Speech) -> Speech:
+    """Adapted to the words that the earlier passes recognise."""
+    return _adapted(model, cepstra, None)

@@ -1,0 +1,199 @@
+"""Estimating constrained transforms for groups of utterances: speakers, clusters of them, or corpora."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.adaptation import (
+    STRUCTURES,
+    Affine,
+    CmllrStats,
+    RegressionClasses,
+    TransformInfo,
+    cmllr_update,
+    phone_classes,
+)
+from jasr.adaptation.classes import grouped_states
+from jasr.adaptation.cmllr import block_targets, stats_from_targets
+from jasr.corpora.utterance import Utterance
+from jasr.gmm import Gmm
+from jasr.gmm.mixture import centre_of
+from jasr.recipes.batching import batches, pad_rows, parallel_map
+from jasr.recipes.console import listing, log
+from jasr.recipes.kernels import kernel
+from jasr.recipes.model import Model, WarpSettings
+from jasr.recipes.occupancy import emitted_frames, sort_into_blocks
+from jasr.recipes.trainer import Training
+from jasr.recipes.warp import Warp
+
+_GROUPS_AT_ONCE, _FRAMES_AT_ONCE = 16, 512
+
+_block_targets = kernel(block_targets)
+_stats_from_targets = kernel(stats_from_targets)
+_centre_of = kernel(centre_of)
+
+
+@functools.partial(kernel, static=(4,))
+def _update(
+    gmm: Gmm, stats: CmllrStats, classes: RegressionClasses, present: Affine, settings: WarpSettings
+) -> tuple[Affine, TransformInfo]:
+    return jax.vmap(lambda own, start: cmllr_update(gmm, own, classes, start, **settings._asdict()))(
+        stats, present
+    )
+
+
+def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
+    """One class; silence and speech; or silence and broad classes."""
+    classes = np.zeros(len(model.phones), np.int32)
+    classes[model.tree.phones] = phone_classes(model.gmm, model.tree.phones, count).of_gaussian[:, 0]
+    return classes
+
+
+def warp_statistics(
+    training: Training,
+    bases: Sequence[Warp | None],
+    groups: Sequence[Sequence[int]],
+    classes: Int[np.ndarray, " phones"],
+) -> CmllrStats:
+    """[groups, classes] statistics of the features under `bases`, with posteriors under the speech's own warps."""
+    order = [index for group in groups for index in group]
+    model, speech = training.model, training.speech.take(order)
+    occupancies = [training.occupancies[index] for index in order]
+    gmm, blocks = jax.device_put(model.gmm), sort_into_blocks(model, speech, occupancies)
+    calls = parallel_map(lambda call: np.asarray(_block_targets(gmm, *call)), zip(*blocks[:3]))
+    targets = np.concatenate([own.reshape(-1, own.shape[-1]) for own in calls])
+    unwarped = speech.with_warps([bases[index] for index in order])
+    centred = emitted_frames(model, unwarped, occupancies) - np.asarray(_centre_of(gmm))
+    count, dim = int(classes.max()) + 1, centred.shape[1]
+    owners = np.repeat(
+        np.arange(len(groups)),
+        [sum(len(training.occupancies[index].states) for index in own) for own in groups],
+    )
+    cells = owners * count + classes[model.tree.phones][np.concatenate([own.states for own in occupancies])]
+
+    def of_cell(cell: int) -> list[np.ndarray]:
+        totals = [np.zeros(shape) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1))]
+        entries = np.flatnonzero(cells == cell)
+        for first in range(0, len(entries), _FRAMES_AT_ONCE):
+            rows = entries[first : first + _FRAMES_AT_ONCE]
+            tiles = (pad_rows(own, _FRAMES_AT_ONCE) for own in (centred[rows], targets[blocks.slots[rows]]))
+            for total, part in zip(totals, _stats_from_targets(*tiles)):
+                total += np.asarray(part)
+        return totals
+
+    fields = zip(*parallel_map(of_cell, range(len(groups) * count)))
+    return CmllrStats(
+        *(np.array(own, np.float32).reshape(len(groups), count, *own[0].shape) for own in fields)
+    )
+
+
+def solve_warps(
+    model: Model,
+    stats: CmllrStats,
+    classes: Int[np.ndarray, " phones"],
+    present: Sequence[Warp | None],
+    settings: WarpSettings,
+) -> tuple[list[Warp], TransformInfo]:
+    """A warp for each row of `stats`, of which there are at most `_GROUPS_AT_ONCE`."""
+    count, dim = stats.linear.shape[1:3]
+    matrices = np.tile(np.eye(dim, dtype=np.float32), (_GROUPS_AT_ONCE, count, 1, 1))
+    biases = np.zeros(matrices.shape[:-1], np.float32)
+    for row, warp in enumerate(present):
+        if warp:
+            matrices[row], biases[row] = warp.matrices, warp.biases
+    padded = jax.tree.map(lambda field: pad_rows(field, _GROUPS_AT_ONCE), stats)
+    tree = grouped_states(model.gmm, classes[model.tree.phones])
+    found = jax.device_get(_update(model.gmm, padded, tree, Affine(matrices, biases), settings))
+    transforms, info = jax.tree.map(lambda field: field[: len(present)], found)
+    return [Warp(classes, *own) for own in zip(*transforms)], info
+
+
+def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> None:
+    """`structures` has an index into `STRUCTURES` for each speaker or corpus."""
+    simpler = [
+        f"{name} ({STRUCTURES[own]})" for name, own in structures.items() if own > STRUCTURES.index(wanted)
+    ]
+    if simpler:
+        log.warning(f"too little speech, or too uniform, for a {wanted} transform: {listing(simpler)}.")
+
+
+@dataclasses.dataclass
+class WarpEstimator:
+    """A trainer's `Step` that re-estimates a warp per group, on top of the warps that the speech first had.
+
+    `group_of` gives None for an utterance that is to stay as it is.
+    """
+
+    group_of: Callable[[Utterance], str | None]
+    classes: Int[np.ndarray, " phones"]
+    settings: WarpSettings
+    warps: dict[str, Warp] = dataclasses.field(default_factory=dict)
+    _bases: dict[str, Warp | None] = dataclasses.field(default_factory=dict)
+
+    def __call__(self, training: Training) -> Training:
+        speech, is_first = training.speech, not self._bases
+        bases = [
+            self._bases.setdefault(own.id, speech.warp(index)) for index, own in enumerate(speech.utterances)
+        ]
+        groups = collections.defaultdict(list)
+        for index, utterance in enumerate(speech.utterances):
+            if (name := self.group_of(utterance)) is not None:
+                groups[name].append(index)
+
+        def estimate(names: Sequence[str]) -> tuple[list[Warp], TransformInfo]:
+            stats = warp_statistics(training, bases, [groups[name] for name in names], self.classes)
+            return solve_warps(
+                training.model, stats, self.classes, [self.warps.get(name) for name in names], self.settings
+            )
+
+        structures: dict[str, int] = {}
+        chunks = batches(list(groups), _GROUPS_AT_ONCE)
+        for names, (warps, info) in zip(chunks, parallel_map(estimate, chunks)):
+            self.warps.update(zip(names, warps))
+            structures.update(zip(names, np.max(info.structure, 1)))
+        if is_first:
+            warn_of_simpler_transforms(structures, self.settings.structure)
+        composed = functools.cache(lambda name, base: base if name is None else self.warps[name].after(base))
+        warps = [composed(self.group_of(own), base) for own, base in zip(speech.utterances, bases)]
+        return dataclasses.replace(training, speech=speech.with_warps(warps))
+
+
+def cluster_speakers(
+    training: Training, speakers: Sequence[str], count: int, settings: WarpSettings
+) -> dict[str, int]:
+    """Groups speakers so that one transform suits each group: k-means, with likelihood as the measure."""
+    count = min(count, len(speakers), _GROUPS_AT_ONCE)
+    if count == 1:
+        return dict.fromkeys(speakers, 0)
+    model, indices = training.model, training.speech.by_speaker()
+    single, bases = np.zeros(len(model.phones), np.int32), [None] * len(training.speech)
+    parts = [
+        warp_statistics(training, bases, [indices[name] for name in names], single)
+        for names in batches(speakers, _GROUPS_AT_ONCE)
+    ]
+    stats = jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    frames, linear, moments = (np.asarray(field[:, 0], np.float64) for field in stats)
+    # The first guess cuts the speakers along the direction in which their wishes differ most.
+    pulls = (
+        (linear - np.einsum("siai->sia", moments[..., :-1])) / np.maximum(frames, 1)[:, None, None]
+    ).reshape(len(frames), -1)
+    along = np.linalg.svd(pulls - pulls.mean(0), full_matrices=False)[0][:, 0]
+    clusters = np.argsort(np.argsort(along)) * count // len(speakers)
+    centre = np.asarray(_centre_of(model.gmm))
+
+    def likelihoods(warp: Warp) -> Float[np.ndarray, " speakers"]:
+        rows = np.c_[warp.matrices[0], warp.of_class(0, centre) - centre]
+        quadratic = np.einsum("sia,ia->s", (moments @ rows[..., None])[..., 0], rows)
+        return frames * warp.log_determinants[0] + np.einsum("sia,ia->s", linear, rows) - quadratic / 2
+
+    for _ in range(5):
+        members = np.eye(count, dtype=np.float32)[:, clusters]
+        pooled = CmllrStats(*(np.tensordot(members, field, 1) for field in stats))
+        warps, _ = solve_warps(model, pooled, single, [None] * count, settings)
+        clusters = np.argmax([likelihoods(warp) for warp in warps], 0)
+    return dict(zip(speakers, clusters.tolist()))

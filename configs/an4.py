@@ -16,9 +16,12 @@ def get_config() -> ConfigDict:
     # So few words repeat so often that a larger tree only learns the speakers.
     for stage in ("tri", "lda_mllt", "sat"):
         config[stage].tree.states = 360
-        config[stage].update(components=12, gaussians=3200)
+        config[stage].update(
+            components=12, gaussians=3200, iterations=10, growth_iterations=6, realign=(4, 8)
+        )
+    config.lda_mllt.estimate, config.sat.estimate = (1, 3, 6), (2, 6)
     # Letters and digits are said slowly, and differ in short stretches.
     config.hmm.states_per_phone = 4
-    config.features.shift_ms = 12.5
+    config.features.update(shift_ms=12.5, mel_bins=32, cepstra=16)
     config.tuning.update(lm_weight=10.0, penalty=1.0)
     return config

@@ -1,7 +1,7 @@
 """The `lda_mllt` stage: learned features in place of deltas."""
 
-from collections.abc import Sequence
 import dataclasses
+from collections.abc import Sequence
 
 import jax
 import numpy as np

@@ -19,6 +19,7 @@ from jasr.recipes.speaker_features import supervised_features, unsupervised_feat
 from jasr.recipes.speech import Speech
 from jasr.recipes.trainer import Training
 from jasr.recipes.warp_estimation import cluster_speakers
+from jasr.scoring.error_rate import count_errors
 
 
 @pytest.fixture(scope="module")
@@ -66,10 +67,17 @@ def test_a_sat_model_adapts_without_transcripts_and_then_decodes(run_jasr, train
     )
     assert "what the model hears" in done.stderr and load_model(tmp_path / "model").warp
     utterances = read_corpus(child / "test")
-    lines = run_jasr(
-        "decode", f"--model={tmp_path / 'model'}", *(own.audio for own in utterances)
-    ).stdout.splitlines()
-    assert sum(tuple(line.split()[1:]) == own.words for line, own in zip(lines, utterances)) >= 12
+
+    def errors(model):
+        lines = map(
+            str.split,
+            run_jasr("decode", f"--model={model}", *(own.audio for own in utterances)).stdout.splitlines(),
+        )
+        return count_errors(
+            {own.id: own.words for own in utterances}, {key: words for key, *words in lines}
+        ).errors
+
+    assert errors(tmp_path / "model") < 0.8 * errors(trained_sat)
 
 
 def test_adapting_never_overwrites_a_stage(trained, child):

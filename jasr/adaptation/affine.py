@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 
+from jasr.adaptation.elimination import invert
 from jasr.numerics import einsum
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ def compose(outer: Affine, inner: Affine) -> Affine:
 
 def log_determinant(affine: Affine) -> Float[Array, "*C"]:
     """log |det A|: what a transformed frame's log density must gain to stay a density."""
-    return jnp.linalg.slogdet(affine.matrix)[1]
+    return jnp.vectorize(lambda matrix: invert(matrix)[1], signature="(n,n)->()")(affine.matrix)
 
 
 def to_rows(affine: Affine, centre: Float[Array, " D"]) -> Float[Array, "*C D D+1"]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jasr.adaptation.elimination import invert_symmetric
 from jasr.numerics import einsum, safe_divide
 
 if TYPE_CHECKING:
@@ -93,9 +94,7 @@ def choose(
     covariance = second[..., :-1, :-1] - second[..., :-1, -1:] * second[..., -1:, :-1]
     scales = jnp.sqrt(safe_divide(einsum("cne,ei->cni", pools, moments[..., -1, -1]), counts[..., None]))
     margin = covariance * scales[..., None] * scales[..., None, :] - LEAST_SPREAD * jnp.eye(dim)
-    spread_out = jnp.isfinite(jnp.linalg.cholesky(jnp.where(free[..., :-1], margin, jnp.eye(dim)))).all(
-        (-1, -2)
-    )
+    spread_out = (invert_symmetric(jnp.where(free[..., :-1], margin, jnp.eye(dim)))[1] > 0).all(-1)
 
     first = ((enough & spread_out) | (structures == IDENTITY)).argmax(1)
     rows = jnp.arange(classes)
@@ -117,4 +116,4 @@ def restricted_inverses(
     # Equilibrated first, since features differ in scale by orders of magnitude.
     scales = jnp.diagonal(moments, axis1=-1, axis2=-2) ** -0.5
     scales = scales[..., :, None] * scales[..., None, :]
-    return jnp.where(inside, jnp.linalg.inv(moments * scales) * scales, 0)
+    return jnp.where(inside, invert_symmetric(moments * scales)[0] * scales, 0)

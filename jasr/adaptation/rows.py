@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
+from jasr.adaptation.elimination import invert
 from jasr.numerics import einsum
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def objective_gain(
     moments: Float[Array, "D E E"],
 ) -> Float[Array, ""]:
     """Q(new) - Q(old), arranged so that small changes keep their digits."""
-    volume = jnp.linalg.slogdet(new[:, : len(new)])[1] - jnp.linalg.slogdet(old[:, : len(old)])[1]
+    volume = invert(new[:, : len(new)])[1] - invert(old[:, : len(old)])[1]
     return frames * volume + ((new - old) * (linear - einsum("iab,ib->ia", moments, new + old) / 2)).sum()
 
 
@@ -52,7 +53,7 @@ def maximize_rows(
         return inverse - jnp.outer(cofactors, change) / (1 + change[index]), new
 
     def sweep(rows: Array, _: None) -> tuple[Array, None]:
-        inverse = jnp.linalg.inv(rows[:, :dim])
+        inverse, _ = invert(rows[:, :dim])
         return jax.lax.scan(update_row, inverse, (jnp.arange(dim), rows, inverse_moments, regressions))[
             1
         ], None

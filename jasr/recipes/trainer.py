@@ -30,7 +30,8 @@ _em_update = kernel(mixtures.em_update)
 @kernel
 def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> mixtures.Gmm:
     sizes = mixtures.allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
-    return mixtures.split(gmm, sizes, jax.random.key(seed))
+    # This generator compiles in half the time, and directions to split in need no better.
+    return mixtures.split(gmm, sizes, jax.random.key(seed, impl="unsafe_rbg"))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -12,15 +12,18 @@ from jasr.recipes.speech import Speech
 from jasr.scoring.error_rate import ErrorCounts, count_errors
 
 _WEIGHT_STEP, _PENALTY_STEP = 1.3, 1.0
+_STANDARD_ERRORS = 1.5
+# With fewer, utterances stand in for speakers, or no gain could ever be clear.
+_LEAST_SPEAKERS = 5
 
 Point = tuple[int, int]
 Errors = Int[np.ndarray, " speakers"]
 
 
 def _advantage(candidate: Errors, incumbent: Errors) -> float:
-    """Errors saved, less the standard error of that number: one odd speaker should not move us."""
+    """Errors saved, less a margin for chance: one odd speaker should not move us."""
     saved = incumbent - candidate
-    return float(saved.sum()) - math.sqrt(np.square(saved).sum())
+    return float(saved.sum()) - _STANDARD_ERRORS * math.sqrt(np.square(saved).sum())
 
 
 def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point:
@@ -48,6 +51,8 @@ def tune(
 ) -> tuple[Weights, ErrorCounts]:
     """The weights for `unit`, and their errors on `speech`."""
     speakers = np.unique([utterance.speaker for utterance in speech.utterances], return_inverse=True)[1]
+    if speakers.max() + 1 < _LEAST_SPEAKERS:
+        speakers = np.arange(len(speech))
     references = {utterance.id: references[utterance.id] for utterance in speech.utterances}
     counts: dict[Point, ErrorCounts] = {}
 

@@ -10,11 +10,21 @@ from typing import TYPE_CHECKING, Any
 from jasr.errors import InputError
 
 if TYPE_CHECKING:
-    from jasr import adaptation, features, gmm, hmm
+    from jasr import adaptation, discriminative, features, gmm, hmm
     from jasr.recipes.config import get_config
     from jasr.recipes.recognition import Recognizer, load
 
-__all__ = ["InputError", "Recognizer", "adaptation", "features", "get_config", "gmm", "hmm", "load"]
+__all__ = [
+    "InputError",
+    "Recognizer",
+    "adaptation",
+    "discriminative",
+    "features",
+    "get_config",
+    "gmm",
+    "hmm",
+    "load",
+]
 
 _HOMES = {"Recognizer": "recipes.recognition", "get_config": "recipes.config", "load": "recipes.recognition"}
 

@@ -2,7 +2,7 @@
 
 import collections
 
-from jasr.hmm.graph import Junctions, arc_table
+from jasr.hmm.graph import Graph, Junctions, arc_table, incoming_arcs
 
 Arcs = list[tuple[int, float]]
 
@@ -55,3 +55,17 @@ class JunctionPool:
             return arc_table([[(numbers[source], weight) for source, weight in arcs] for arcs in lists])
 
         return table(incoming), tuple(table([arcs for _, arcs in layer]) for layer in layers)
+
+
+def reverse(graph: Graph) -> Graph:
+    """The same paths, run backwards. Its forward values are `graph`'s backward ones, by gathers alone."""
+    states, incoming = len(graph.emissions), incoming_arcs(graph)
+    pool = JunctionPool(states, enabled=True)
+    outgoing: list[Arcs] = [[] for _ in incoming]
+    # A junction's users all come after it, so its own arcs out are known by its turn.
+    for node in [*range(states), *reversed(range(states, len(incoming)))]:
+        onward = [(node, 0.0)] if node < states else pool.share(outgoing[node], len(incoming[node]))
+        for source, weight in incoming[node]:
+            outgoing[source] += [(target, own + weight) for target, own in onward]
+    table, junctions = pool.lay_out([pool.narrow(arcs) for arcs in outgoing[:states]])
+    return Graph(graph.emissions, graph.loops, *table, graph.final, graph.initial, junctions)

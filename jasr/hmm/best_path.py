@@ -41,14 +41,23 @@ def best_of(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*shape"]
     return best, choice
 
 
+def _best_twice(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    best, _ = best_of(terms)
+    return best, best
+
+
 def advance(
     graph: Graph,
     values: Float[Array, "S *lanes"],
     scores: Float[Array, "C J *lanes"],
     start: Int[ArrayLike, ""],
     lengths: Int[ArrayLike, "*lanes"],
+    keep_values: bool = False,
 ) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"], list[Int[Array, "C nodes *lanes"]]]:
-    """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers."""
+    """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers.
+
+    With `keep_values`, the states' and junctions' values before each frame replace the back-pointers.
+    """
     times = jnp.arange(len(scores)) + jnp.asarray(start)
     live = per_lane(times, values) < lengths
     scores = jnp.where(live[:, None], scores, 0)
@@ -56,7 +65,9 @@ def advance(
 
     def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, list[Array]]:
         frame_scores, time, is_live = frame
-        arriving, choices = propagate(graph, values, best_of)
+        arriving, choices = propagate(graph, values, _best_twice if keep_values else best_of)
+        if keep_values:
+            choices = [values, *choices[:-1]]
         arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
         return jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values), choices
 

@@ -49,6 +49,15 @@ def arc_table(incoming: Sequence[Sequence[tuple[int, float]]]) -> Junctions:
     return table
 
 
+def incoming_arcs(graph: Graph) -> list[list[tuple[int, float]]]:
+    """Each node's (source, weight) pairs, self-loops aside."""
+    return [
+        [(source, weight) for source, weight in zip(*arcs) if weight > -np.inf]
+        for sources, weights in ((graph.sources, graph.weights), *graph.junctions)
+        for arcs in zip(sources.T.tolist(), weights.T.tolist())
+    ]
+
+
 def graph_from_arcs(
     emissions: Int[ArrayLike, " S"] | Sequence[int],
     arcs: Iterable[tuple[int, int, float]],

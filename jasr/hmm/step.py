@@ -23,18 +23,22 @@ def per_lane(weights: Float[ArrayLike, "*shape"], values: Float[Array, "S *lanes
 
 
 def _arriving(
-    pool: Float[Array, "nodes *lanes"], sources: Int[ArrayLike, "K N"], weights: Float[ArrayLike, "K N"]
+    pool: Float[Array, "nodes *lanes"],
+    sources: Int[ArrayLike, "K N"],
+    weights: Float[ArrayLike, "K N"],
+    times: Callable,
 ) -> list[Float[Array, "N *lanes"]]:
     sources, weights = jnp.asarray(sources), per_lane(weights, pool)
     if len(sources) > MOST_UNROLLED:
-        return list(take_rows(pool, sources) + weights)
-    return [take_rows(pool, row) + weight for row, weight in zip(sources, weights)]
+        return list(times(take_rows(pool, sources), weights))
+    return [times(take_rows(pool, row), weight) for row, weight in zip(sources, weights)]
 
 
 def propagate(
     graph: Graph,
     values: Float[Array, "S *lanes"],
     combine: Callable[[list[Array]], tuple[Array, Choice]],
+    times: Callable[[Array, Array], Array] = jnp.add,
 ) -> tuple[Float[Array, "S *lanes"], list[Choice]]:
     """Carries the states' values over the arcs, and returns what `combine` chose at each layer.
 
@@ -46,12 +50,12 @@ def propagate(
     junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
     pool = jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
     for layer in graph.junctions:
-        merged, choice = combine(_arriving(pool, *layer))
+        merged, choice = combine(_arriving(pool, *layer, times))
         pool = jax.lax.dynamic_update_slice_in_dim(pool, merged, offset, 0)
         offset += len(merged)
         choices.append(choice)
-    staying = values + per_lane(graph.loops, values)
-    merged, choice = combine([staying, *_arriving(pool, graph.sources, graph.weights)])
+    staying = times(values, per_lane(graph.loops, values))
+    merged, choice = combine([staying, *_arriving(pool, graph.sources, graph.weights, times)])
     return merged, [*choices, choice]
 
 

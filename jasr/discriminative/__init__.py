@@ -1,0 +1,22 @@
+"""Discriminative criteria as losses of a score matrix, and the updates that minimise them."""
+
+from jasr.discriminative.accuracy import frame_accuracy, phone_accuracy
+from jasr.discriminative.criteria import NBest, mmi_loss, mpe_loss, occupancies
+from jasr.discriminative.dominant import dominant_set
+from jasr.discriminative.extended_baum_welch import ebw_update, i_smooth, model_stats
+from jasr.discriminative.gradient import gradient_update, init_optimizer
+
+__all__ = [
+    "NBest",
+    "dominant_set",
+    "ebw_update",
+    "frame_accuracy",
+    "gradient_update",
+    "i_smooth",
+    "init_optimizer",
+    "mmi_loss",
+    "model_stats",
+    "mpe_loss",
+    "occupancies",
+    "phone_accuracy",
+]

@@ -1,0 +1,35 @@
+"""The Gaussians that regression-tree MPE trusts to move further."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+
+from jasr.adaptation import RegressionClasses
+from jasr.gmm import Gmm
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Int
+
+
+def dominant_set(
+    gmm: Gmm,
+    classes: RegressionClasses,
+    phones: Int[Array, " J"],
+    *,
+    share_of_class: float = 1 / 3,
+    share_of_phone: float = 1 / 3,
+) -> Bool[Array, "J K"]:
+    """Section 3.2 of Chen, Lee and Jang (2008): Gaussians of phones that crowd a leaf together.
+
+    A phone dominates a leaf if its Gaussians there are over `share_of_class` (δ1) of the leaf's,
+    and over `share_of_phone` (δ2) of its own. The set holds those Gaussians, in the leaves that
+    at least two phones dominate. `phones` is each state's phone, a number under J.
+    """
+    live, cells = gmm.weights > 0, (classes.of_gaussian, jnp.asarray(phones)[:, None])
+    counts = jnp.zeros((len(classes.ancestors), len(phones))).at[cells].add(live)
+    dominates = (counts > share_of_class * counts.sum(1, keepdims=True)) & (
+        counts > share_of_phone * counts.sum(0)
+    )
+    return live & (dominates & (dominates.sum(1, keepdims=True) >= 2))[cells]

@@ -1,0 +1,89 @@
+"""The extended Baum-Welch update and I-smoothing: eqs. 2 to 6 of Chen, Lee and Jang (2008)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jasr.gmm import Gmm, Stats, UpdateInfo
+from jasr.gmm.update import finish_update
+from jasr.numerics import safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float
+
+_WEIGHT_ITERATIONS = 50
+
+
+def model_stats(prior: Gmm, about: Gmm) -> Stats:
+    """One frame per state of `prior`'s own speech, as if gathered with the model `about`."""
+    counts, shift = prior.weights[..., None], prior.means - about.means
+    return Stats(prior.weights, counts * shift, counts * (prior.variances + shift**2), jnp.zeros(()))
+
+
+def i_smooth(numerator: Stats, prior: Stats, tau: Float[ArrayLike, "*#J K"]) -> Stats:
+    """Adds `tau` frames that look like `prior`, per Gaussian. The prior is ML statistics, or `model_stats`."""
+    scale = safe_divide(jnp.broadcast_to(tau, prior.counts.shape), prior.counts)
+    return numerator._replace(
+        counts=numerator.counts + scale * prior.counts,
+        first=numerator.first + scale[..., None] * prior.first,
+        second=numerator.second + scale[..., None] * prior.second,
+    )
+
+
+def _least_constant(gmm: Gmm, difference: Stats) -> Float[Array, "J K"]:
+    """The D past which every variance is positive: the larger root of (s + D σ²)(n + D) = f²."""
+    counts, second = difference.counts[..., None], difference.second / gmm.variances
+    root = jnp.sqrt((second - counts) ** 2 + 4 * difference.first**2 / gmm.variances)
+    return ((root - second - counts) / 2).max(-1)
+
+
+def _weights(
+    old: Float[Array, "J K"], numerator: Float[Array, "J K"], denominator: Float[Array, "J K"]
+) -> Array:
+    """Povey's iteration for the maximum of Σ_k (num_k log w_k - den_k w_k / old_k)."""
+    costs = safe_divide(denominator, old)
+    slack = costs.max(1, keepdims=True) - costs
+
+    def improve(weights: Array, _: None) -> tuple[Array, None]:
+        mass = numerator + slack * weights
+        return jnp.where(
+            mass.sum(1, keepdims=True) > 0, safe_divide(mass, mass.sum(1, keepdims=True)), old
+        ), None
+
+    return jax.lax.scan(improve, jnp.asarray(old), length=_WEIGHT_ITERATIONS)[0]
+
+
+def ebw_update(
+    gmm: Gmm,
+    numerator: Stats,
+    denominator: Stats,
+    prior: Stats | None = None,
+    *,
+    tau: Float[ArrayLike, "*#J K"] = 0.0,
+    e: Float[ArrayLike, ""] = 2.0,
+    least_d: Float[ArrayLike, ""] = 0.0,
+    weight_tau: Float[ArrayLike, ""] = 10.0,
+    variance_floor: Float[ArrayLike, "*#D"] = 0.0,
+) -> tuple[Gmm, UpdateInfo]:
+    """One step on statistics gathered with `gmm`, with the numerator I-smoothed towards `prior`.
+
+    Each Gaussian's D is the largest of `e` times its denominator count, twice the least value
+    that keeps its variances positive, and `least_d`. Each state's weights are held back by
+    `weight_tau` frames. A Gaussian with no counts on either side does not change.
+    """
+    seen = (numerator.counts > 0) | (denominator.counts > 0)
+    smoothed = numerator if prior is None else i_smooth(numerator, prior, jnp.where(seen, tau, 0))
+    difference: Stats = jax.tree.map(jnp.subtract, smoothed, denominator)
+    constant = jnp.maximum(jnp.maximum(e * denominator.counts, 2 * _least_constant(gmm, difference)), least_d)
+    counts = (difference.counts + constant)[..., None]
+    shift = safe_divide(difference.first, counts)
+    variances = safe_divide(difference.second + constant[..., None] * gmm.variances, counts) - shift**2
+    weights = _weights(gmm.weights, numerator.counts + weight_tau * gmm.weights, denominator.counts)
+    proposed = Gmm(jnp.where(seen.any(1, keepdims=True), weights, gmm.weights), gmm.means + shift, variances)
+    # A lone frame, or rounding in a vanishing count, leaves no variance to speak of.
+    sound = (variances > 1e-4 * gmm.variances).all(-1)
+    new, info = finish_update(gmm, proposed, difference, seen & sound, variance_floor)
+    return new, info._replace(frames=numerator.counts.sum())

@@ -1,0 +1,93 @@
+"""The N best distinct word strings, by a backward A* search whose heuristic is exact (Soong and Huang, 1991)."""
+
+import collections
+import heapq
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.hypothesis import Hypothesis, read_path
+from jasr.graphs.pieces import SHARED
+from jasr.hmm import Graph, Path
+from jasr.hmm.graph import incoming_arcs
+
+
+class NBestSearch:
+    """`graph` is `search_graph` with its weights."""
+
+    def __init__(self, search_graph: SearchGraph, graph: Graph) -> None:
+        self._search_graph, self._final = search_graph, np.asarray(graph.final)
+        self._loops, self._starts = graph.loops.tolist(), search_graph.starts_unit.tolist()
+        self._words = [
+            None if unit == SHARED else search_graph.units[unit].word
+            for unit in search_graph.unit_of_state.tolist()
+        ]
+        self._arcs = incoming_arcs(graph)
+
+    def __call__(self, trellis: Float[np.ndarray, "T+1 nodes"], best: float, count: int) -> list[Hypothesis]:
+        """Row t of `trellis` has each node's best score after t frames, less any constant; `best` is the best path's.
+
+        Each string comes once, by its best path. A path's cost is what it loses, arc by arc, to the best way in.
+        """
+        states, frames, value = len(self._loops), len(trellis) - 1, trellis.item
+        ends = trellis[-1, :states] + self._final
+        if not frames or not np.isfinite(best):
+            return []
+        order = itertools.count(
+            0, -1
+        )  # Among equals the newest goes first, so the search runs straight down a path.
+        # (cost, order, frames before, node, the words after, whether this unit's word is among them, the path after)
+        finals = np.flatnonzero(np.isfinite(ends))
+        queue: list[Any] = [
+            (cost, next(order), frames, state, (), False, None)
+            for cost, state in zip((ends.max() - ends[finals]).tolist(), finals.tolist())
+        ]
+        heapq.heapify(queue)
+        expanded: dict[tuple[int, int, bool], set[tuple[str, ...]]] = collections.defaultdict(set)
+        found: dict[tuple[str, ...], Hypothesis] = {}
+        while queue and len(found) < count:
+            cost, _, time, node, words, named, path = heapq.heappop(queue)
+            if node < states and not named and (word := self._words[node]) is not None:
+                words, named = (word, *words), True
+            # N better endings from here would each make a better string than this one could.
+            endings = expanded[time, node, named]
+            if words in endings or len(endings) >= count:
+                continue
+            endings.add(words)
+            if node >= states:
+                ways = [
+                    (value(time, source) + weight, source, named, path) for source, weight in self._arcs[node]
+                ]
+            elif time == 1:
+                if words not in found:
+                    found[words] = self._hypothesis(best - cost, (node, True, path))
+                continue
+            else:
+                time -= 1
+                before, entering = named and not self._starts[node], (node, True, path)
+                ways = [
+                    (value(time, source) + weight, source, before, entering)
+                    for source, weight in self._arcs[node]
+                ]
+                ways.append((value(time, node) + self._loops[node], node, named, (node, False, path)))
+            top = max(way[0] for way in ways)
+            for score, source, known, onward in ways:
+                if score > -math.inf:
+                    heapq.heappush(
+                        queue, (cost + top - score, next(order), time, source, words, known, onward)
+                    )
+        return list(found.values())
+
+    def _hypothesis(self, score: float, path: Any) -> Hypothesis:
+        visited, entered = [], []
+        while path:
+            state, is_entered, path = path
+            visited.append(state)
+            entered.append(is_entered)
+        hypothesis = read_path(self._search_graph, Path(score, np.array(visited), np.array(entered)))
+        assert hypothesis
+        return hypothesis

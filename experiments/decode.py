@@ -1,6 +1,6 @@
 """Transcribes audio, as lines of "id words".
 
-jasr decode --model=DIR (--data=DATADIR | AUDIO...) [--lm=ARPA] [--output=FILE]
+jasr decode --model=DIR (--data=DATADIR | AUDIO...) [--lm=ARPA] [--nbest=N] [--ctm=FILE] [--output=FILE]
 """
 
 from pathlib import Path
@@ -8,26 +8,33 @@ from pathlib import Path
 from absl import flags
 
 from jasr.recipes import binary
-from jasr.recipes.commands import run_decoding
+from jasr.recipes.decode_command import Request, run_decoding
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
 _MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapted to each speaker.")
+_NBEST = flags.DEFINE_integer("nbest", 0, "Print this many hypotheses each, as JSON lines.", lower_bound=0)
+_RESCORE = flags.DEFINE_string("rescore", None, "An ARPA model of any order that re-ranks the hypotheses.")
+_CTM = flags.DEFINE_string("ctm", None, "A file for the words' times and confidences.")
 _OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
 
 
 def main(arguments: list[str]) -> None:
-    run_decoding(
+    request = Request(
         binary.path_of(_MODEL),
         data=binary.optional_path(_DATA.value),
         audio=[Path(argument) for argument in arguments],
         lm=binary.optional_path(_LM.value),
         unit=_UNIT.value,
         mllr=_MLLR.value,
+        nbest=_NBEST.value,
+        rescore=binary.optional_path(_RESCORE.value),
+        ctm=binary.optional_path(_CTM.value),
         output=binary.optional_path(_OUTPUT.value),
     )
+    run_decoding(request)
 
 
 if __name__ == "__main__":

@@ -13,3 +13,4 @@ class Utterance:
     start: float = 0.0  # Seconds into the audio.
     end: float | None = None  # None: to the end of the audio.
     corpus: str = ""  # Its name under config.data.others, if it is from one of those.
+    speed: float = 1.0  # How much faster than recorded it is played.

@@ -8,8 +8,8 @@ import numpy as np
 
 from jasr.corpora.layouts import read_corpus
 from jasr.errors import InputError
+from jasr.recipes.align_command import read_transcribed
 from jasr.recipes.cepstra import compute_cepstra
-from jasr.recipes.commands import read_transcribed
 from jasr.recipes.console import log
 from jasr.recipes.front_end import pooled_moments
 from jasr.recipes.model import Model, load_model, save_model
@@ -66,6 +66,10 @@ def run_adaptation(
         method, kind = method or "mllr+map", "their transcripts"
         cepstra = read_transcribed(model, utterances, data, unknown_words, skipped)
     else:
+        if method and "mpe" in method:
+            raise InputError(
+                f"{method} needs transcripts, and {data} has none. Add a `text` file, or use mllr."
+            )
         # MAP would learn the recognition's errors, state by state.
         method, kind = method or "mllr", "what the model hears in them"
         cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)

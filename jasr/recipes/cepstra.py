@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import safetensors
 import safetensors.numpy
+import soxr
 from jaxtyping import Float
 
 from jasr.corpora.utterance import Utterance
@@ -54,6 +55,8 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
             samples = read_audio(utterance.audio, options.sample_rate, utterance.start, utterance.end)
         except InputError as error:
             return str(error)
+        if utterance.speed != 1:
+            samples = soxr.resample(samples, utterance.speed * options.sample_rate, options.sample_rate)
         return (
             samples if options.frame_count(len(samples)) else f"{utterance.audio} is shorter than one frame"
         )

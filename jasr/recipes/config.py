@@ -14,6 +14,7 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files.text import read_bytes
+from jasr.recipes.discriminative_training import Settings
 from jasr.recipes.model import WarpSettings
 
 
@@ -57,6 +58,7 @@ def default_config() -> ConfigDict:
                 "unknown_words": "error",
                 "lm": "",
                 "lm_saw_training_text": False,
+                "speeds": (1.0,),
                 "others": {},
             },
             "features": {
@@ -86,6 +88,7 @@ def default_config() -> ConfigDict:
             "lda_mllt": _stage(tree=_tree(), context=3, dim=40, estimate=(2, 4, 6, 10)),
             "normalized": _stage(tree=_tree(), transform=_transform(1), speaker_clusters=1, estimate=(3, 8)),
             "sat": _stage(tree=_tree(), transform=_transform(2), passes=2, estimate=(2, 5, 10)),
+            "mpe": {"corpora": (), **Settings()._asdict()},
             "tuning": {"held_out": 0.15, "most_speakers": 30, "lm_weight": 12.0, "penalty": 0.5, "rounds": 3},
             "units": ("word",),
             "test_mllr": False,

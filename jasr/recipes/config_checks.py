@@ -10,8 +10,10 @@ from jasr.adaptation import STRUCTURES
 from jasr.errors import InputError
 from jasr.recipes.alignment import METHODS
 from jasr.recipes.cepstra import KINDS
+from jasr.recipes.competitors import CRITERIA, DENOMINATORS
 from jasr.recipes.config import default_config, flatten
 from jasr.recipes.corpus_list import MAIN
+from jasr.recipes.discriminative_training import OPTIMIZERS, PRIORS
 from jasr.recipes.front_end import NORMALIZATIONS
 from jasr.recipes.stages import STAGES
 from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
@@ -43,6 +45,15 @@ _RULES: dict[str, Rule] = {
     "structure": _one_of(STRUCTURES),
     "passes": (lambda value: value >= 2, "of 2 or more"),
     **dict.fromkeys(("classes", "dim", "speaker_clusters"), _POSITIVE),
+    "criterion": _one_of(CRITERIA),
+    "denominator": _one_of(DENOMINATORS),
+    "prior": _one_of(PRIORS),
+    "optimizer": _one_of(OPTIMIZERS),
+    "speeds": (
+        lambda speeds: len({*speeds}) == len(speeds) and all(0.5 <= own <= 2 for own in speeds),
+        "of distinct speeds from 0.5 to 2",
+    ),
+    **dict.fromkeys(("acoustic_scale", "e", "nbest", "test_utterances"), _POSITIVE),
     "method": _one_of(METHODS),
     "normalize": _one_of(NORMALIZATIONS),
     "stages": _one_of(STAGES),

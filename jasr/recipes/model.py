@@ -46,6 +46,8 @@ class SpeakerAdaptation(NamedTuple):
     classes: Int[np.ndarray, " phones"]
     settings: WarpSettings
     passes: int
+    # What warps are fitted to, once the model's own Gaussians no longer maximise likelihood.
+    target: Gmm | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

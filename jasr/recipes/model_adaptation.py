@@ -6,10 +6,13 @@ from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jasr import adaptation
+from jasr.discriminative import dominant_set
 from jasr.gmm import Gmm, Stats
 from jasr.recipes.alignment import Aligner
+from jasr.recipes.discriminative_training import DiscriminativeTrainer, Settings
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model, WarpSettings
 from jasr.recipes.occupancy import Occupancy, accumulate, sort_into_blocks
@@ -39,6 +42,8 @@ class Adapter:
     tau: float = 10.0
     min_frames: float = 1000.0
     ridge: float = 100.0
+    discriminative: Settings = Settings(denominator="nbest", prior="model", tau=20.0)
+    dominant_tau: float = 5.0
     aligner: Aligner = dataclasses.field(default_factory=Aligner)
     # The structure that each speaker's last MLLR transform had.
     _structures: dict[str, int] = dataclasses.field(default_factory=dict)
@@ -69,6 +74,23 @@ class Adapter:
             training, model=dataclasses.replace(model, warp=estimate.warps[name].after(model.warp))
         )
 
+    @functools.cached_property
+    def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
+        """RTMPE smooths the dominant set less, on the whole tree that BIC grows."""
+        dominant = dominant_set(
+            self.model.gmm, adaptation.bic_classes(self.model.gmm), self.model.tree.phones
+        )
+        return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
+
+    def discriminative_trainer(self, training: Training) -> DiscriminativeTrainer:
+        return DiscriminativeTrainer(training.model, training.speech, self.aligner, self.discriminative)
+
+    def mpe(self, training: Training) -> Training:
+        return with_gaussians(training, self.discriminative_trainer(training).train().gmm)
+
+    def rtmpe(self, training: Training) -> Training:
+        return with_gaussians(training, self.discriminative_trainer(training).train(self.tau_by_gaussian).gmm)
+
     def adapt(
         self,
         model: Model,
@@ -95,6 +117,8 @@ METHODS: dict[str, list[AdaptationStep]] = {
     "cmllr": [Adapter.cmllr],
     "map": [Adapter.map],
     "mllr+map": [Adapter.mllr, Adapter.mllr, Adapter.map],
+    "mllr+map+mpe": [Adapter.mllr, Adapter.mllr, Adapter.map, Adapter.mpe],
+    "mllr+map+rtmpe": [Adapter.mllr, Adapter.mllr, Adapter.map, Adapter.rtmpe],
 }
 
 

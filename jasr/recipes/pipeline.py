@@ -15,7 +15,6 @@ from jasr.recipes.alignment import Aligner
 from jasr.recipes.config import flatten
 from jasr.recipes.config_checks import check_config
 from jasr.recipes.console import log, print_table
-from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.evaluation import Evaluation, phone_references
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.recognition import Passes
@@ -49,7 +48,7 @@ def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
 def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name: str) -> Model:
     speech = unsupervised_features(dataclasses.replace(model, word_lm=task.tuning_lm), task.held_out)
     speech = speech.sample(trainer.settings.tuning_frames, config.seed)
-    of_words = [unit for unit in config.units if unit != "phone"][:1] or ["word"]
+    of_words = [unit for unit in config.units if unit != "phone"][:1]
     for unit in [*of_words, *(["phone"] if "phone" in config.units else [])]:
         if unit == "phone":
             references = phone_references(model, speech)
@@ -75,8 +74,7 @@ def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name:
 def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
     """Once the weights are tuned, the speech that training has not yet seen joins it."""
     model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
-    corpora = trainer.settings.corpora
-    everything = task.train + task.held_out if MAIN in corpora or not corpora else task.train
+    everything = task.train + task.held_out_to_train_on
     rest = supervised_features(model, everything.where(lambda own: own.id not in seen), trainer.aligner)
     if not rest:
         return model
@@ -100,7 +98,7 @@ def train_stages(
         trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, name), config.seed)
         own = task.restricted(config[stage].corpora)
         training = STAGES[stage](previous or flat_model(own, config), own, trainer)
-        if task.held_out and config[stage].tuning_frames:
+        if task.held_out and config[stage].get("tuning_frames"):
             training = dataclasses.replace(training, model=_tuned(training.model, own, config, trainer, name))
         model = _folded_in(training, own, trainer)
         trainer.record(seconds=round(time.monotonic() - started, 1))

@@ -2,34 +2,44 @@
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from jasr.corpora.layouts import utterances_from_files
 from jasr.errors import InputError
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.language.ngram import NgramModel
 from jasr.recipes.alignment import occupancy_of
 from jasr.recipes.batching import batches
 from jasr.recipes.cepstra import compute_cepstra
 from jasr.recipes.console import progress
-from jasr.recipes.decoder import decode, transcripts_of
+from jasr.recipes.decoder import decode, transcripts_of, weights_for
 from jasr.recipes.model import Model, load_model
 from jasr.recipes.model_adaptation import Adapter
-from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.nbest import Entry, Lister, rescored
+from jasr.recipes.scorers import Scorer, gmm_scorer
 from jasr.recipes.speaker_features import unsupervised_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.transcripts import Skipped
 from jasr.recipes.workdir import Transcripts, find_model
 
+Found = TypeVar("Found")
+
 # Each has a copy of the Gaussians.
 _SPEAKERS_AT_ONCE = 32
+# The hypotheses that are rescored, and that confidences are drawn from.
+LIST_SIZE = 30
 
 
-def decode_with_mllr(
-    model: Model, speech: Speech, first: Sequence[Hypothesis | None], unit: str
-) -> list[Hypothesis | None]:
+def _with_mllr(
+    model: Model,
+    speech: Speech,
+    first: Sequence[Hypothesis | None],
+    search: Callable[[Speech, Scorer], Iterable[Found]],
+) -> list[Found]:
     """Another pass, with each speaker's means fitted to their `first` hypotheses."""
-    adapter, found = Adapter(model), dict[int, Hypothesis | None]()
+    adapter, found = Adapter(model), dict[int, Found]()
     for speakers in batches(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
         gaussians = {}
         for speaker, own in progress(speakers, "adapting", len(speakers)):
@@ -37,7 +47,7 @@ def decode_with_mllr(
             gaussians[speaker] = adapter.adapt(model, speech.take(own), [Adapter.mllr], occupancies).model.gmm
         indices = [index for _, own in speakers for index in own]
         theirs = speech.take(indices)
-        found.update(zip(indices, decode(model, theirs, unit, gmm_scorer(model, theirs, gaussians))))
+        found.update(zip(indices, search(theirs, gmm_scorer(model, theirs, gaussians)), strict=True))
     adapter.warn_of_thin_speakers()
     return [found[index] for index in range(len(speech))]
 
@@ -53,14 +63,35 @@ class Passes:
     def speech(self) -> Speech:
         return unsupervised_features(self.model, self._cepstra)
 
+    def _run(self, search: Callable[[Speech, Scorer], Iterable[Found]], mllr: bool) -> Iterable[Found]:
+        if mllr:
+            return _with_mllr(self.model, self.speech, self.hypotheses(), search)
+        return search(self.speech, gmm_scorer(self.model, self.speech))
+
+    def _own_lm(self, unit: str) -> NgramModel:
+        return self.model.phone_lm if unit == "phone" else self.model.word_lm
+
+    def lists(
+        self, count: int, unit: str = "word", mllr: bool = False, lm: NgramModel | None = None
+    ) -> Iterable[list[Entry]]:
+        """At least the `count` best, ranked by `lm`, or by the model's own if that goes beyond bigrams."""
+        lister, own = Lister(self.model, unit), self._own_lm(unit)
+        lm = lm or (own if own.order > 2 else None)
+        found = self._run(
+            lambda speech, scorer: lister.lists(speech, max(count, LIST_SIZE) if lm else count, scorer), mllr
+        )
+        return (
+            (rescored(entries, own, lm, weights_for(self.model, unit)) for entries in found) if lm else found
+        )
+
     def hypotheses(self, unit: str = "word", mllr: bool = False) -> list[Hypothesis | None]:
         unit = "phone" if unit == "phone" else "word"
         if (unit, mllr) not in self._found:
-            self._found[unit, mllr] = (
-                decode_with_mllr(self.model, self.speech, self.hypotheses(), unit)
-                if mllr
-                else decode(self.model, self.speech, unit)
-            )
+            if self._own_lm(unit).order > 2:
+                found = [entries[0].hypothesis if entries else None for entries in self.lists(1, unit, mllr)]
+            else:
+                found = list(self._run(lambda speech, scorer: decode(self.model, speech, unit, scorer), mllr))
+            self._found[unit, mllr] = found
         return self._found[unit, mllr]
 
     def transcripts(self, unit: str = "word", mllr: bool = False) -> Transcripts:

@@ -29,6 +29,8 @@ def _adapted(model: Model, cepstra: Speech, aligner: Aligner | None) -> Speech:
     if adaptation is None or not speech:
         return speech
     estimate = WarpEstimator(speaker_of, adaptation.classes, adaptation.settings)
+    if adaptation.target:
+        model = dataclasses.replace(model, gmm=adaptation.target)
     listener = dataclasses.replace(model, gmm=adaptation.first_pass)
     for _ in range(2 if aligner else adaptation.passes - 1):
         paths = aligner.align(listener, speech) if aligner else decode(listener, speech)

@@ -11,8 +11,10 @@ from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.recipes.adaptive_stages import corpus_normalized, speaker_adaptive
 from jasr.recipes.alignment import even_occupancies
+from jasr.recipes.discriminative_training import DiscriminativeTrainer, Settings
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.projection_stage import lda_mllt
+from jasr.recipes.speaker_features import supervised_features
 from jasr.recipes.task import Task
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tying import initial_gaussians, tie_states
@@ -63,6 +65,16 @@ def _triphones(model: Model, task: Task, trainer: Trainer) -> Training:
     return trainer.run(tie_states(model, speech, alignments, trainer.settings))
 
 
+def _discriminative(model: Model, task: Task, trainer: Trainer) -> Training:
+    """On all the speech. The model before has heard the held-out speakers, so its weights are kept."""
+    speech = supervised_features(model, task.train + task.held_out_to_train_on, trainer.aligner)
+    settings = Settings(*(trainer.settings[name] for name in Settings._fields))
+    discriminative = DiscriminativeTrainer(model, speech, trainer.aligner, settings)
+    adaptation = model.speaker_adaptation and model.speaker_adaptation._replace(target=model.gmm)
+    trained = dataclasses.replace(discriminative.train(record=trainer.record), speaker_adaptation=adaptation)
+    return Training(trained, discriminative.speech, discriminative.occupancies)
+
+
 # In the order that they may run.
 STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
     "mono": _monophones,
@@ -70,4 +82,5 @@ STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
     "lda_mllt": lda_mllt,
     "normalized": corpus_normalized,
     "sat": speaker_adaptive,
+    "mpe": _discriminative,
 }

@@ -16,7 +16,7 @@ from jasr.language.bigram import estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel
-from jasr.recipes.cepstra import cached_cepstra
+from jasr.recipes.cepstra import Analysis, cached_cepstra
 from jasr.recipes.console import listing, log
 from jasr.recipes.corpus_list import MAIN, corpus_sections, data_path, read_lexicons, read_selected
 from jasr.recipes.front_end import FrontEnd, analysis_for, new_front_end
@@ -56,6 +56,18 @@ class Task:
                 f"no speech is left in {listing(corpora)}. Hold out less, or list another corpus."
             )
         return dataclasses.replace(self, train=chosen)
+
+    @property
+    def held_out_to_train_on(self) -> Speech:
+        """It joins the training after tuning, unless the main corpus is not trained on at all."""
+        return (
+            self.held_out if any(not own.corpus for own in self.train.utterances) else self.held_out.take(())
+        )
+
+    def resplit(self, speech: Speech, config: ConfigDict) -> "Task":
+        """The same front end and language, on other speech."""
+        train, held_out = hold_out(speech, config.tuning.held_out, config.tuning.most_speakers, config.seed)
+        return dataclasses.replace(self, train=train, held_out=held_out)
 
     def digests(self) -> dict[str, str]:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
@@ -106,8 +118,6 @@ def check_language_model(lm: NgramModel, lexicon: Collection[str], path: Path) -
         log.warning(
             f"{len(missing)} words of {path} are not in the lexicon, and are left out: {listing(missing)}."
         )
-    if lm.order > 2:
-        log.warning(f"the search uses only the unigrams and bigrams of {path}.")
 
 
 def _own_bigrams(train: Speech, held_out: Speech, lexicon: Lexicon) -> tuple[NgramModel, NgramModel]:
@@ -125,6 +135,17 @@ def _own_bigrams(train: Speech, held_out: Speech, lexicon: Lexicon) -> tuple[Ngr
         return whole[0], unbiased[0]
     weights = interpolation_weights(unbiased, [own.words or () for own in held_out.utterances])
     return interpolate(whole, weights), interpolate(unbiased, weights)
+
+
+def _at_speed(
+    speech: Speech, speed: float, analysis: Analysis, lexicon: Lexicon, config: ConfigDict
+) -> Speech:
+    """Copies that are played faster or slower, and so sound like other speakers."""
+    copies = [
+        dataclasses.replace(own, id=f"{own.id}@{speed}", speaker=f"{own.speaker}@{speed}", speed=speed)
+        for own in speech.utterances
+    ]
+    return long_enough(cached_cepstra(copies, analysis, {}), lexicon, config.hmm.states_per_phone, {})
 
 
 def read_task(config: ConfigDict) -> Task:
@@ -163,6 +184,9 @@ def read_task(config: ConfigDict) -> Task:
         (lm, lm) if lm and not data.lm_saw_training_text else _own_bigrams(train, held_out, lexicon)
     )
     front_end = new_front_end(config.features, analysis, parts[0])
+    train = sum(
+        (_at_speed(train, speed, analysis, lexicon, config) for speed in data.speeds if speed != 1), train
+    )
     return Task(front_end, train, held_out, lexicon, lm or word_lm, tuning_lm, skipped, out_of_domain)
 
 

@@ -13,16 +13,18 @@ class Span(NamedTuple):
     label: str
     start: float
     end: float
+    confidence: float | None = None
 
 
 def format_ctm(spans_by_id: Mapping[str, Sequence[Span]]) -> str:
-    """Lines of `id channel start duration label`, sorted by id and time, as sclite requires."""
+    """Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires."""
     lines = []
     for key in sorted(spans_by_id):
         for span in sorted(spans_by_id[key], key=lambda span: span.start):
             # Rounding the ends, not the duration, keeps neighbours touching.
             start, end = round(float(span.start), 3), round(float(span.end), 3)
-            lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {span.label}\n")
+            confidence = "" if span.confidence is None else f" {span.confidence:.3f}"
+            lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {span.label}{confidence}\n")
     return "".join(lines)
 
 

@@ -13,9 +13,11 @@ from jasr.graphs import pieces
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.hypothesis import read_path
+from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
 from jasr.language.ngram import NgramModel
 from jasr.recipes import search
+from jasr.recipes.nbest import trellis_of
 from jasr.tying.tree import Tree
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4
@@ -99,7 +101,7 @@ def case(seed, states_per_phone, frames):
 @pytest.mark.parametrize(
     ("seed", "states_per_phone", "cross_word"), [(0, 1, True), (1, 2, True), (2, 3, True), (3, 2, False)]
 )
-def test_decoding_equals_enumeration(seed, states_per_phone, cross_word, monkeypatch):
+def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cross_word, monkeypatch):
     monkeypatch.setattr(pieces, "_WIDE_LINK", 3)
     frames = 4 * states_per_phone + 1
     rng, tree, loops, scores = case(seed, states_per_phone, frames)
@@ -126,6 +128,18 @@ def test_decoding_equals_enumeration(seed, states_per_phone, cross_word, monkeyp
         assert found.score == pytest.approx(max(best.values()), abs=1e-4)
         assert found.score == pytest.approx(best[found.units], abs=1e-4)
         assert found.tied_states[found.entered].tolist() == candidates[found.units][0]
+
+        strings = {}
+        for units, score in sorted(best.items(), key=lambda item: -item[1]):
+            strings.setdefault(tuple(unit.word for unit in units if unit.word), score)
+        for count in (7, 1000):
+            listed = NBestSearch(compiled, graph)(*trellis_of(graph, own), count)
+            assert [entry.score for entry in listed] == pytest.approx(
+                list(strings.values())[:count], abs=1e-3
+            )
+            assert len({entry.words for entry in listed}) == len(listed)
+            for entry in listed:
+                assert [entry.score] * 2 == pytest.approx([strings[entry.words], best[entry.units]], abs=1e-3)
 
 
 @pytest.mark.parametrize(("seed", "words"), [(0, "bab"), (1, "cb"), (2, "a"), (3, "")])

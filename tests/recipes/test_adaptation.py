@@ -52,7 +52,7 @@ def test_the_adaptive_stages_recognise_and_sat_fits_a_new_voice_better(trained_s
     )
 
 
-@pytest.mark.parametrize("method", ["mllr", "cmllr", "map", "mllr+map"])
+@pytest.mark.parametrize("method", ["mllr", "cmllr", "map", "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"])
 def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_path, method):
     run_adaptation(trained, child / "train", tmp_path, method, "error", 10.0)
     assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1

@@ -36,6 +36,7 @@ def test_align_writes_words_and_their_phones(run_jasr, trained, small_corpus, tm
     lexicon, utterances = load_model(trained / "tri").lexicon, read_corpus(small_corpus / "test")
     ctm = [line.split() for line in (tmp_path / "words.ctm").read_text().splitlines()]
     assert [(row[0], row[4]) for row in ctm] == [(own.id, word) for own in utterances for word in own.words]
+    assert 0.7 < sum(float(row[5]) for row in ctm) / len(ctm) <= 1
     for utterance in utterances:
         grid = textgrid.openTextgrid(tmp_path / f"{utterance.id}.TextGrid", False)
         words, phones = grid.getTier("words").entries, grid.getTier("phones").entries

@@ -6,10 +6,10 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.recipes.config_checks import check_config
-from jasr.recipes.papers import cross_corpus
+from jasr.recipes.papers import cross_corpus, mpe_adaptation
 from jasr.recipes.workdir import open_workdir
 
-_RECIPES = {"cross_corpus": cross_corpus.reproduce}
+_RECIPES = {"cross_corpus": cross_corpus.reproduce, "mpe_adaptation": mpe_adaptation.reproduce}
 
 
 def run_reproduction(config: ConfigDict, path: Path) -> None:

@@ -1,58 +1,29 @@
-"""`jasr decode` and `jasr align`: a stored model at work on the user's files."""
+"""`jasr align`: the times of the words and phones in the user's transcripts."""
 
-import dataclasses
-import sys
 import urllib.parse
 from collections.abc import Sequence
 from pathlib import Path
 
-from jasr.corpora.layouts import read_corpus, utterances_from_files
+import numpy as np
+from jaxtyping import Float
+
+from jasr.corpora.layouts import read_corpus
 from jasr.corpora.utterance import Utterance
-from jasr.errors import InputError
 from jasr.files.atomic import write_text
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.language.arpa import read_arpa
 from jasr.recipes.alignment import Aligner
+from jasr.recipes.batching import batches, parallel_map
 from jasr.recipes.cepstra import compute_cepstra
+from jasr.recipes.competitors import Criterion, GraphCompetitors
 from jasr.recipes.console import log
 from jasr.recipes.model import Model, load_model
-from jasr.recipes.recognition import Passes
+from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speaker_features import supervised_features
 from jasr.recipes.speech import Speech
-from jasr.recipes.task import check_language_model
 from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segmented, transcribed
-from jasr.recipes.workdir import find_model, format_transcripts
+from jasr.recipes.workdir import find_model
 from jasr.scoring.timed import Span, format_ctm, format_textgrid
 from jasr.tying.tree import SILENCE_PHONE
-
-
-def run_decoding(
-    model_path: Path,
-    data: Path | None,
-    audio: Sequence[Path],
-    lm: Path | None,
-    unit: str,
-    mllr: bool,
-    output: Path | None,
-) -> None:
-    if bool(data) == bool(audio):
-        raise InputError("give either --data=DATADIR or some audio files.")
-    model = load_model(find_model(model_path))
-    if lm and unit == "phone":
-        model = dataclasses.replace(model, phone_lm=read_arpa(lm))
-        check_language_model(model.phone_lm, model.phones, lm)
-    elif lm:
-        model = dataclasses.replace(model, word_lm=read_arpa(lm))
-        check_language_model(model.word_lm, model.lexicon, lm)
-    skipped: Skipped = {}
-    utterances = read_corpus(data) if data else utterances_from_files(audio)
-    cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)
-    report_skipped(skipped, len(cepstra), data or "these files")
-    text = format_transcripts(Passes(model, cepstra).transcripts(unit, mllr))
-    if output:
-        write_text(output, text)
-    else:
-        sys.stdout.write(text)
 
 
 def read_transcribed(
@@ -68,14 +39,24 @@ def read_transcribed(
     return cepstra
 
 
-def timed_tiers(model: Model, hypothesis: Hypothesis) -> dict[str, list[Span]]:
-    """Words and phones, without the pauses, in seconds from the utterance's start."""
+def timed_tiers(
+    model: Model, hypothesis: Hypothesis, posteriors: Float[np.ndarray, " T"] | None = None
+) -> dict[str, list[Span]]:
+    """Words and phones, without the pauses, in seconds from the utterance's start.
+
+    A span's confidence is the mean of its frames' `posteriors`.
+    """
 
     def spans(labels: Sequence[str | None], bounds: Sequence[int]) -> list[Span]:
-        times = [round(frame * model.front_end.frame_seconds, 6) for frame in bounds]
+        seconds = model.front_end.frame_seconds
         return [
-            Span(label, start, end)
-            for label, start, end in zip(labels, times, times[1:])
+            Span(
+                label,
+                round(start * seconds, 6),
+                round(end * seconds, 6),
+                None if posteriors is None else float(posteriors[start:end].mean()),
+            )
+            for label, start, end in zip(labels, bounds, bounds[1:])
             if label is not None
         ]
 
@@ -101,9 +82,16 @@ def run_alignment(model_path: Path, data: Path, output: Path, unknown_words: str
         model, read_transcribed(model, read_corpus(data), data, unknown_words, skipped), aligner
     )
     tiers = {}
-    for utterance, alignment in zip(speech.utterances, aligner.align(model, speech)):
-        assert alignment, "an utterance that is long enough has a path"
-        tiers[utterance.id] = timed_tiers(model, alignment)
+    alignments = [alignment for alignment in aligner.align(model, speech) if alignment]
+    assert len(alignments) == len(speech), "an utterance that is long enough has a path"
+    competitors, scorer = GraphCompetitors(model, alignments, Criterion("mmi")), gmm_scorer(model, speech)
+    groups = parallel_map(
+        lambda indices: competitors.phone_posteriors(scorer, indices), batches(range(len(speech)), 64)
+    )
+    for utterance, alignment, posteriors in zip(
+        speech.utterances, alignments, (own for group in groups for own in group)
+    ):
+        tiers[utterance.id] = timed_tiers(model, alignment, posteriors)
         duration = round(len(alignment.entered) * model.front_end.frame_seconds, 6)
         write_text(
             output / f"{_file_name(utterance.id)}.TextGrid", format_textgrid(tiers[utterance.id], duration)

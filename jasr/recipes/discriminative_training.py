@@ -1,0 +1,159 @@
+"""Training against competitors, by extended Baum-Welch or by Adam. The `mpe` stage and MPE adaptation share it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jasr import discriminative
+from jasr.gmm import Gmm, Stats
+from jasr.gmm.update import auxiliary_gain
+from jasr.recipes.alignment import Aligner, occupancy_of
+from jasr.recipes.batching import parallel_map
+from jasr.recipes.competitors import Competitors, Criterion, GraphCompetitors, ListCompetitors
+from jasr.recipes.console import progress
+from jasr.recipes.kernels import kernel
+from jasr.recipes.model import Model
+from jasr.recipes.occupancy import Occupancy, accumulate, sort_into_blocks
+from jasr.recipes.scorers import gmm_scorer
+from jasr.recipes.speech import Speech
+
+OPTIMIZERS, PRIORS = ("ebw", "adam"), ("ml", "model")
+
+_FRAMES_A_BATCH = 16_000
+
+_ebw_update, _model_stats = kernel(discriminative.ebw_update), kernel(discriminative.model_stats)
+
+
+class Settings(NamedTuple):
+    """The config's `mpe` section."""
+
+    criterion: str = "mpe"
+    boost: float = 0.0
+    acoustic_scale: float = 0.1
+    denominator: str = "graph"
+    nbest: int = 20
+    iterations: int = 4
+    optimizer: str = "ebw"
+    prior: str = "ml"
+    tau: float = 100.0
+    e: float = 2.0
+    learning_rate: float = 0.005
+
+
+@functools.partial(kernel, static=(0,))
+def _adam_step(
+    rate: float, gmm: Gmm, state: Any, numerator: Stats, denominator: Stats, floor: jax.Array
+) -> tuple:
+    import optax  # Slow to load, and only this update needs it.
+
+    optimizer, difference = optax.adam(rate), jax.tree.map(jax.numpy.subtract, numerator, denominator)
+    state = discriminative.init_optimizer(optimizer, gmm) if state is None else state
+    # The auxiliary function has the criterion's own gradient here, and costs no second pass over the speech.
+    return discriminative.gradient_update(
+        lambda new: -auxiliary_gain(gmm, new, difference), gmm, optimizer, state, variance_floor=floor
+    )[:2]
+
+
+def _side(occupancy: Occupancy, sign: int) -> Occupancy:
+    kept = Occupancy(*(field[sign * occupancy.weights > 0] for field in occupancy))
+    return kept._replace(weights=sign * kept.weights)
+
+
+class DiscriminativeTrainer:
+    """Aligns the speech and finds its competitors once; then trains from `model`, as often as is asked."""
+
+    def __init__(self, model: Model, speech: Speech, aligner: Aligner, settings: Settings) -> None:
+        found = aligner.align(model, speech)
+        speech, alignments = (
+            speech.take(index for index, own in enumerate(found) if own),
+            [own for own in found if own],
+        )
+        criterion = Criterion(settings.criterion, settings.acoustic_scale, settings.boost)
+        self.model, self.speech, self._settings = model, speech, settings
+        self.occupancies = [occupancy_of(alignment) for alignment in alignments]
+        self._competitors: Competitors = (
+            GraphCompetitors(model, alignments, criterion)
+            if settings.denominator == "graph"
+            else ListCompetitors(model, speech, alignments, criterion, settings.nbest)
+        )
+        # Shuffled, so that each of Adam's batches has many speakers.
+        order = np.random.default_rng(0).permutation(len(speech))
+        cuts = np.flatnonzero(np.diff(np.cumsum(speech.lengths[order]) // _FRAMES_A_BATCH)) + 1
+        self._batches = [batch.tolist() for batch in np.split(order, cuts)]
+        # Never above a variance that the model has, so that flooring alone moves nothing.
+        self._floor = np.minimum(0.01 * speech.variance, np.asarray(model.gmm.variances))
+
+    def _gatherer(self, gmm: Gmm) -> Callable[[Sequence[int]], tuple[float, Stats, Stats]]:
+        model = dataclasses.replace(self.model, gmm=jax.device_put(gmm))
+        scorer = gmm_scorer(model, self.speech)
+
+        def gather(indices: Sequence[int]) -> tuple[float, Stats, Stats]:
+            objective, signed = self._competitors(scorer, indices)
+            numerator, denominator = (
+                accumulate(
+                    model.gmm,
+                    sort_into_blocks(model, self.speech.take(indices), [_side(own, sign) for own in signed]),
+                )
+                for sign in (1, -1)
+            )
+            return objective, numerator, denominator
+
+        return gather
+
+    def _over_all_speech(self, gmm: Gmm) -> tuple[float, Stats, Stats]:
+        parts = progress(parallel_map(self._gatherer(gmm), self._batches), "competitors", len(self._batches))
+        return functools.reduce(
+            lambda total, part: jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), total, part), parts
+        )
+
+    def _by_ebw(self, tau: Float[np.ndarray, "J K"] | float, record: Callable[..., Any]) -> Gmm:
+        settings, gmm, e = self._settings, self.model.gmm, self._settings.e
+        blocks = (
+            sort_into_blocks(self.model, self.speech, self.occupancies) if settings.prior == "ml" else None
+        )
+        best: tuple[float, Gmm, Stats, Stats] | None = None
+        for iteration in range(settings.iterations):
+            objective, numerator, denominator = self._over_all_speech(gmm)
+            # A step that lowered the objective is taken back, and tried again at half the length.
+            refused = best is not None and objective < best[0]
+            record(
+                iteration=iteration,
+                objective=float(objective / self.speech.offsets[-1]),
+                refused=bool(refused),
+            )
+            if best is None or not refused:
+                best = objective, gmm, numerator, denominator
+            else:
+                e, (_, gmm, numerator, denominator) = 2 * e, best
+            prior = accumulate(gmm, blocks) if blocks else _model_stats(self.model.gmm, gmm)
+            gmm, _ = _ebw_update(gmm, numerator, denominator, prior, tau=tau, e=e, variance_floor=self._floor)
+        return gmm
+
+    def _by_adam(self, record: Callable[..., Any]) -> Gmm:
+        gmm, state = self.model.gmm, None
+        for iteration in range(self._settings.iterations):
+            total = 0.0
+            for batch in progress(self._batches, "competitors", len(self._batches)):
+                objective, *stats = self._gatherer(gmm)(batch)
+                gmm, state = _adam_step(self._settings.learning_rate, gmm, state, *stats, self._floor)
+                total += objective
+            record(iteration=iteration, objective=total / self.speech.offsets[-1])
+        return gmm
+
+    def train(
+        self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable[..., Any] = lambda **_: None
+    ) -> Model:
+        """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
+        if self._settings.optimizer == "adam":
+            gmm = self._by_adam(record)
+        else:
+            gmm = self._by_ebw(
+                np.full(self.model.gmm.weights.shape, self._settings.tau, np.float32) if tau is None else tau,
+                record,
+            )
+        return dataclasses.replace(self.model, gmm=jax.device_get(gmm))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jasr.errors import InputError
 
 if TYPE_CHECKING:
-    from jasr import adaptation, discriminative, features, gmm, hmm
+    from jasr import adaptation, discriminative, features, gmm, hmm, splice
     from jasr.recipes.config import get_config
     from jasr.recipes.recognition import Recognizer, load
 
@@ -24,6 +24,7 @@ __all__ = [
     "gmm",
     "hmm",
     "load",
+    "splice",
 ]
 
 _HOMES = {"Recognizer": "recipes.recognition", "get_config": "recipes.config", "load": "recipes.recognition"}

@@ -2,7 +2,7 @@
 
 from jasr.features.cepstra import mfcc
 from jasr.features.context import add_deltas, delta_matrix, splice_frames
-from jasr.features.normalization import Moments, moments, normalize
+from jasr.features.normalization import Moments, moments, normalize, normalize_two_means, two_means
 from jasr.features.options import CepstralOptions
 from jasr.features.perceptual import plp
 
@@ -14,6 +14,8 @@ __all__ = [
     "mfcc",
     "moments",
     "normalize",
+    "normalize_two_means",
     "plp",
     "splice_frames",
+    "two_means",
 ]

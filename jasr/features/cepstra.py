@@ -23,7 +23,7 @@ def lifter_weights(options: CepstralOptions) -> Float[np.ndarray, " cepstra"]:
     )
 
 
-def _liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
+def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
     bins, index = options.mel_bins, np.arange(options.cepstra)
     basis = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, index))
     basis *= np.sqrt(np.where(index == 0, 1, 2) / bins)
@@ -40,7 +40,7 @@ def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Arra
     (98, 13)
     """
     spectrum = mel_spectrum(samples, options)
-    cepstra = einsum("tm,mc->tc", jnp.log(spectrum.power), _liftered_dct(options))
+    cepstra = einsum("tm,mc->tc", jnp.log(spectrum.power), liftered_dct(options))
     if options.use_energy:
         cepstra = cepstra.at[:, 0].set(spectrum.log_energy)
     return jnp.where(spectrum.finite[:, None], cepstra, jnp.nan)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.numerics import frame_mask, safe_divide
+from jasr.numerics import einsum, frame_mask, safe_divide
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 # Fractions of the squared mean under which a variance is float32's rounding: when it is
 # a difference of squares, and when it is a sum of centred squares.
 _CANCELLED, _CONSTANT = 1e-5, 1e-12
+# Only frames near the middle are shared, or a long silence would swamp the mean of a short word.
+_SHARPNESS = 20.0
 
 
 class Moments(NamedTuple):
@@ -67,3 +69,35 @@ def normalize(
     # NaN padding passes through without reaching the gradient of the scale.
     finite = jnp.isfinite(features)
     return jnp.where(finite, jnp.where(finite, features - origin - mean, 0) * scale, features)
+
+
+def two_means(
+    features: Float[Array, "T D"], length: Int[ArrayLike, ""] | None = None
+) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
+    """An utterance's mean for quiet frames and for speech, and each frame's share in the two.
+
+    Frames are parted softly by dimension 0, the energy, halfway between its two means.
+    """
+    real = frame_mask(len(features), length)[:, None]
+    features = jnp.where(real, features, 0)
+    energy = jax.lax.stop_gradient(features[:, :1])
+
+    def means_of(shares: Array, values: Array) -> Array:
+        return safe_divide(einsum("tc,td->cd", shares * real, values), (shares * real).sum(0)[:, None])
+
+    def refine(shares: Array, _: None) -> tuple[Array, None]:
+        low, high = means_of(shares, energy)
+        loud = jax.nn.sigmoid(_SHARPNESS * safe_divide(energy - (low + high) / 2, high - low))
+        return jnp.concatenate([1 - loud, loud], 1), None
+
+    loud = energy > means_of(jnp.ones_like(energy), energy)
+    shares, _ = jax.lax.scan(refine, jnp.concatenate([~loud, loud], 1).astype(features.dtype), length=3)
+    return means_of(shares, features), shares
+
+
+def normalize_two_means(
+    features: Float[Array, "T D"], targets: Float[Array, "2 D"], length: Int[ArrayLike, ""] | None = None
+) -> Float[Array, "T D"]:
+    """Moves an utterance's two means to `targets`, usually their averages in training (Acero and Huang, 1995)."""
+    means, shares = two_means(features, length)
+    return features + einsum("tc,cd->td", shares, targets - means)

@@ -2,6 +2,7 @@
 
 from jasr.gmm.growth import allocate, split
 from jasr.gmm.mixture import Gmm, score, single_gaussians
+from jasr.gmm.quantization import quantize
 from jasr.gmm.statistics import Stats, accumulate, accumulate_aligned
 from jasr.gmm.update import UpdateInfo, em_update
 
@@ -13,6 +14,7 @@ __all__ = [
     "accumulate_aligned",
     "allocate",
     "em_update",
+    "quantize",
     "score",
     "single_gaussians",
     "split",

@@ -1,0 +1,84 @@
+"""Subword-dependent clustering of conditions (section 3): each tied state gets the instances that it needs."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.numerics import safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class ConditionStats(NamedTuple):
+    """Single Gaussians with their counts. Variances must be positive, even where a count is zero."""
+
+    counts: Float[Leaf, "*shape"]
+    means: Float[Leaf, "*shape D"]
+    variances: Float[Leaf, "*shape D"]
+
+
+def merge(a: ConditionStats, b: ConditionStats) -> ConditionStats:
+    """The Gaussian of the pooled data: eqs. 5 to 7."""
+    counts = a.counts + b.counts
+    share, gap = safe_divide(b.counts, counts)[..., None], b.means - a.means
+    return ConditionStats(
+        counts, a.means + share * gap, (1 - share) * (a.variances + share * gap**2) + share * b.variances
+    )
+
+
+def merge_loss(a: ConditionStats, b: ConditionStats) -> Float[Array, "*shape"]:
+    """The log likelihood that merging loses: eq. 8."""
+    variances = merge(a, b).variances
+    return (
+        a.counts * jnp.log(variances / a.variances).sum(-1)
+        + b.counts * jnp.log(variances / b.variances).sum(-1)
+    ) / 2
+
+
+def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[Array, "C C"]]:
+    """Each merge's loss, and each condition's cluster after 0, 1, ... merges. Its first member names a cluster."""
+    conditions = jnp.arange(len(stats.counts))
+
+    def step(
+        carry: tuple[ConditionStats, Array], _: None
+    ) -> tuple[tuple[ConditionStats, Array], tuple[Array, Array]]:
+        stats, clusters = carry
+        alive = clusters == conditions
+        losses = merge_loss(jax.tree.map(lambda field: field[:, None], stats), stats)
+        losses = jnp.where(alive & alive[:, None] & (conditions[:, None] < conditions), losses, jnp.inf)
+        kept, gone = jnp.divmod(losses.argmin(), len(conditions))
+        merged = merge(*(ConditionStats(*(field[index] for field in stats)) for index in (kept, gone)))
+        clusters = jnp.where(clusters == gone, kept, clusters)
+        return (jax.tree.map(lambda field, new: field.at[kept].set(new), stats, merged), clusters), (
+            losses.min(),
+            clusters,
+        )
+
+    _, (losses, clusters) = jax.lax.scan(step, (stats, conditions), length=len(conditions) - 1)
+    return losses, jnp.concatenate([conditions[None], clusters])
+
+
+def cluster_conditions(stats: ConditionStats, budget: Int[ArrayLike, ""]) -> Int[Array, "J C"]:
+    """The mapping table: the instance that each state's data in each condition goes to.
+
+    From `stats` of shape [J, C], always merges the pair within a state that loses least, until
+    `budget` instances are left in all. Instances are numbered from zero, in the states' order.
+    """
+    states, conditions = stats.counts.shape
+    losses, clusters = jax.vmap(_merges_of_state)(stats)
+    # A cheap merge still has to wait for the dearer ones before it in its state.
+    turns = jnp.argsort(jnp.argsort(jax.lax.cummax(losses, 1).ravel())).reshape(losses.shape)
+    chosen = clusters[jnp.arange(states), (turns < states * conditions - budget).sum(1)]
+    numbers = jnp.cumsum(chosen == jnp.arange(conditions)).reshape(states, conditions) - 1
+    return jnp.take_along_axis(numbers, chosen, 1)
+
+
+def best_instance(scores: Float[Array, "T I"], table: Int[Array, "J C"]) -> Float[Array, "T J"]:
+    """A state scores as its best instance does."""
+    return jnp.asarray(scores)[:, table].max(-1)

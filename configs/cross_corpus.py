@@ -34,7 +34,9 @@ def get_config(variant: str = "") -> ConfigDict:
         config.cross_corpus.systems = ("in_domain", "pooled", "normalized", "sat", "normalized_sat")
         config.mono.update(iterations=8, realign=(1, 2, 3, 5, 7), growth_iterations=4, components=4)
         for stage in ("normalized", "sat"):
-            config[stage].update(iterations=6, realign=(), estimate=(3,), growth_iterations=3, components=4)
+            config[stage].update(
+                iterations=6, realign=(), estimate=(3,), growth_iterations=3, components=4, tuning_frames=0
+            )
             config[stage].tree.states = 200
         return config
     config.stages = ("mono", "tri", "normalized", "sat")
@@ -44,5 +46,11 @@ def get_config(variant: str = "") -> ConfigDict:
         "near": {name: children[name] for name in ("corpus", "train", "select", "lexicon", "strip_stress")},
         "far": {"corpus": "an4", "train": "etc/an4_train", "lexicon": "etc/an4.dic"},
     }
-    config.tuning.held_out = 0.15
+    # The held-out speakers weigh the bigrams. Four are too few to move the weights, so all systems keep the config's.
+    config.normalized.tuning_frames = config.sat.tuning_frames = 0
+    config.tri.update(iterations=8, growth_iterations=5, realign=(5,))
+    for stage in ("normalized", "sat"):
+        config[stage].update(
+            iterations=12, growth_iterations=7, realign=(8,), estimate=(3, 8), components=8, gaussians=6000
+        )
     return config

@@ -35,7 +35,10 @@ def get_config(variant: str = "") -> ConfigDict:
         "left_out_utterances": () if variant else (10, 20, 40, 60),
         "test_utterances": 200,
         "map_tau": Adapter.tau,
-        "dominant_tau": Adapter.dominant_tau,
+        "dominant": {
+            name: getattr(Adapter, name)
+            for name in ("dominant_tau", "min_size", "share_of_class", "share_of_phone")
+        },
         "mpe": Adapter.discriminative._asdict(),
     }
     if variant:

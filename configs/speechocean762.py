@@ -21,4 +21,7 @@ def get_config() -> ConfigDict:
         config[stage].tree.min_gain = 300.0
     config.mono.tuning_frames = 10_000
     config.tuning.penalty = 0.0
+    config.stages += ("mpe",)
+    # With 70 frames a Gaussian, extended Baum-Welch learns the training speakers; small steps of Adam carry over.
+    config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)
     return config

@@ -8,6 +8,8 @@ _VERBS = {
     "decode": "transcribe audio",
     "align": "find the times of transcripts' words and phones",
     "adapt": "fit a model to a new speaker",
+    "splice": "teach a model to detect and remove some noises",
+    "enhance": "export the features that it cleans",
     "reproduce": "run one of the papers' experiments",
     "score": "count the errors of hypotheses against references",
 }

@@ -5,6 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from jasr.corpora.noise import write_synthetic_noises
 from jasr.corpora.synthetic import TRAIN_VOICES, VERSION, write_synthetic_corpus
 from jasr.corpora.vocabularies import ENGLISH, MANDARIN
 from jasr.errors import InputError
@@ -38,6 +39,9 @@ _SYNTHETIC: dict[str, dict[str, Any]] = {
 
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
+    if name == "synthetic-noise":
+        write_synthetic_noises(folder := cache_directory() / f"{name}-{VERSION}")
+        return folder
     if name in _SYNTHETIC:
         folder = cache_directory() / f"{name}-{VERSION}"
         write_synthetic_corpus(folder, **_SYNTHETIC[name])

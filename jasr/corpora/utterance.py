@@ -3,6 +3,8 @@
 import dataclasses
 from pathlib import Path
 
+from jasr.corpora.noise import Noise
+
 
 @dataclasses.dataclass(frozen=True)
 class Utterance:
@@ -14,3 +16,4 @@ class Utterance:
     end: float | None = None  # None: to the end of the audio.
     corpus: str = ""  # Its name under config.data.others, if it is from one of those.
     speed: float = 1.0  # How much faster than recorded it is played.
+    noise: Noise | None = None  # To mix in.

@@ -5,6 +5,7 @@ files from earlier releases stay readable.
 """
 
 import dataclasses
+import sys
 import types
 import typing
 from typing import Any
@@ -37,6 +38,14 @@ def to_json(value: Any, arrays: Arrays, name: str) -> Any:
     return value
 
 
+def _field_type(kind: type, name: str) -> Any:
+    """The maths floor's annotations are strings. Those that name a record are looked up; arrays need no type."""
+    annotation = kind.__annotations__[name]
+    if isinstance(annotation, typing.ForwardRef):
+        return vars(sys.modules[kind.__module__]).get(annotation.__forward_arg__, Any)
+    return annotation
+
+
 def from_json(kind: Any, value: Any, arrays: Arrays) -> Any:
     """Rebuilds a value of the annotated type `kind`."""
     if isinstance(value, dict) and isinstance(value.get("$array"), str):
@@ -50,4 +59,4 @@ def from_json(kind: Any, value: Any, arrays: Arrays) -> Any:
         return tuple(from_json(arguments[0] if arguments else Any, item, arrays) for item in value)
     if origin is dict:
         return {key: from_json(arguments[1], item, arrays) for key, item in value.items()}
-    return kind(**{key: from_json(kind.__annotations__[key], item, arrays) for key, item in value.items()})
+    return kind(**{key: from_json(_field_type(kind, key), item, arrays) for key, item in value.items()})

@@ -9,7 +9,7 @@ import numpy as np
 from jasr.corpora.layouts import read_corpus
 from jasr.errors import InputError
 from jasr.recipes.align_command import read_transcribed
-from jasr.recipes.cepstra import compute_cepstra
+from jasr.recipes.cepstra import read_cepstra
 from jasr.recipes.console import log
 from jasr.recipes.front_end import pooled_moments
 from jasr.recipes.model import Model, load_model, save_model
@@ -17,8 +17,8 @@ from jasr.recipes.model_adaptation import METHODS, Adapter
 from jasr.recipes.recognition import Passes
 from jasr.recipes.speaker_features import supervised_features
 from jasr.recipes.speech import Speech
-from jasr.recipes.transcripts import Skipped, report_skipped
-from jasr.recipes.workdir import find_model, is_stage
+from jasr.recipes.transcripts import refuse_empty_transcripts
+from jasr.recipes.workdir import find_model, refuse_overwriting
 
 # Enough that one file hardly moves the speaker's normalisation, and few enough that a new session does.
 _REMEMBERED_FRAMES = 1000
@@ -28,7 +28,9 @@ def _normalizing_as(model: Model, cepstra: Speech) -> Model:
     """A single file from this speaker is then normalised as all their speech was."""
     if model.front_end.normalize != "speaker":
         return model
-    moments = jax.tree.map(lambda field: field[0], pooled_moments(cepstra, [range(len(cepstra))]))
+    moments = jax.tree.map(
+        lambda field: field[0], pooled_moments(model.front_end.enhanced(cepstra), [range(len(cepstra))])
+    )
     prior = jax.tree.map(
         lambda own, old: np.asarray(own * min(1, _REMEMBERED_FRAMES / moments.frames), old.dtype),
         moments,
@@ -40,6 +42,10 @@ def _normalizing_as(model: Model, cepstra: Speech) -> Model:
 def adapt_model(adapter: Adapter, cepstra: Speech, method: str) -> Model:
     """`cepstra` have transcripts. One speaker's warp is fixed for good; several keep their own."""
     model, steps = adapter.model, METHODS[method]
+    if method == "cmllr" and model.speaker_adaptation and len(cepstra.by_speaker()) > 1:
+        raise InputError(
+            "this model already fits a cmllr transform to each speaker. Give one speaker, or use mllr."
+        )
     if len(cepstra.by_speaker()) == 1:
         model = _normalizing_as(model, cepstra)
     speech = supervised_features(model, cepstra, adapter.aligner)
@@ -52,19 +58,15 @@ def adapt_model(adapter: Adapter, cepstra: Speech, method: str) -> Model:
 def run_adaptation(
     model_path: Path, data: Path, output: Path, method: str | None, unknown_words: str, tau: float
 ) -> None:
-    source = find_model(model_path)
-    if output.resolve() in (source.resolve(), model_path.resolve()) or is_stage(output):
-        raise InputError(
-            f"{output} holds a trained model, which adapting would overwrite. Choose another --output."
-        )
-    model, utterances = load_model(source), read_corpus(data)
+    refuse_overwriting(model_path, output)
+    model, utterances = load_model(find_model(model_path)), read_corpus(data)
     # A corpus that names no speakers has one.
     if all(utterance.speaker == utterance.id for utterance in utterances):
         utterances = [dataclasses.replace(own, speaker=data.resolve().name) for own in utterances]
-    skipped: Skipped = {}
     if any(utterance.words is not None for utterance in utterances):
         method, kind = method or "mllr+map", "their transcripts"
-        cepstra = read_transcribed(model, utterances, data, unknown_words, skipped)
+        cepstra = read_transcribed(model, utterances, data, unknown_words, {})
+        refuse_empty_transcripts(cepstra, data)
     else:
         if method and "mpe" in method:
             raise InputError(
@@ -72,8 +74,7 @@ def run_adaptation(
             )
         # MAP would learn the recognition's errors, state by state.
         method, kind = method or "mllr", "what the model hears in them"
-        cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)
-        report_skipped(skipped, len(cepstra), data)
+        cepstra = read_cepstra(utterances, model.front_end.analysis, data)
         heard = Passes(model, cepstra).transcripts()
         cepstra = Speech(
             [dataclasses.replace(own, words=heard[own.id]) for own in cepstra.utterances], cepstra.frames

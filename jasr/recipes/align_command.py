@@ -67,7 +67,7 @@ def timed_tiers(
     }
 
 
-def _file_name(utterance_id: str) -> str:
+def file_name(utterance_id: str) -> str:
     """An id may hold characters that a file's name cannot."""
     return "".join(
         urllib.parse.quote(char, safe="") if char in '%/\\:*?"<>|' else char for char in utterance_id
@@ -94,7 +94,7 @@ def run_alignment(model_path: Path, data: Path, output: Path, unknown_words: str
         tiers[utterance.id] = timed_tiers(model, alignment, posteriors)
         duration = round(len(alignment.entered) * model.front_end.frame_seconds, 6)
         write_text(
-            output / f"{_file_name(utterance.id)}.TextGrid", format_textgrid(tiers[utterance.id], duration)
+            output / f"{file_name(utterance.id)}.TextGrid", format_textgrid(tiers[utterance.id], duration)
         )
     for tier in ("words", "phones"):
         write_text(output / f"{tier}.ctm", format_ctm({key: own[tier] for key, own in tiers.items()}))

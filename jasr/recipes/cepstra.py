@@ -2,26 +2,31 @@
 
 import hashlib
 import json
+import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import safetensors
 import safetensors.numpy
 import soxr
 from jaxtyping import Float
 
+from jasr.corpora.noise import Noise, noise_samples
 from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, mfcc, plp
 from jasr.files.atomic import write_bytes
 from jasr.files.audio import read_audio
 from jasr.files.cache import cache_directory
-from jasr.recipes.batching import batches, map_windows, parallel_map
+from jasr.recipes.batching import batches, map_windows, pad_rows, parallel_map, power_of_two
 from jasr.recipes.console import log, progress
 from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
-from jasr.recipes.transcripts import Skipped
+from jasr.recipes.transcripts import Skipped, report_skipped
+from jasr.splice import mix_noise
 
 # Part of each cache file's name. Raise it when the features change.
 _CACHE_VERSION = 1
@@ -46,6 +51,24 @@ def cepstra_of(signals: Sequence[Float[np.ndarray, " samples"]], analysis: Analy
     )
 
 
+@kernel
+def _mix(speech: jax.Array, noise: jax.Array, snr: float, seed: int, length: int) -> jax.Array:
+    return mix_noise(speech, noise, snr, jax.random.key(seed), length)
+
+
+def _with_noise(
+    samples: Float[np.ndarray, " samples"], key: str, noise: Noise, sample_rate: int
+) -> Float[np.ndarray, " samples"]:
+    source = noise_samples(noise, sample_rate)
+    # Looped to a round length, so that noises share compiled kernels.
+    padded, source = (
+        pad_rows(samples, power_of_two(len(samples), 1 << 16)),
+        np.resize(source, power_of_two(len(source))),
+    )
+    seed = zlib.crc32(f"{noise.seed} {noise.path.stem} {key}".encode()) >> 1
+    return np.asarray(_mix(padded, source, noise.snr, seed, len(samples)))[: len(samples)]
+
+
 def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
     """Those that cannot be read, or hold less than one frame, go to `skipped` instead."""
     options = analysis.options
@@ -55,6 +78,8 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
             samples = read_audio(utterance.audio, options.sample_rate, utterance.start, utterance.end)
         except InputError as error:
             return str(error)
+        if utterance.noise:
+            samples = _with_noise(samples, utterance.id, utterance.noise, options.sample_rate)
         if utterance.speed != 1:
             samples = soxr.resample(samples, utterance.speed * options.sample_rate, options.sample_rate)
         return (
@@ -76,13 +101,32 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
     return Speech(readable, [outcome for outcome in outcomes if not isinstance(outcome, str)])
 
 
-def _identity(utterance: Utterance) -> tuple:
+def read_cepstra(utterances: Sequence[Utterance], analysis: Analysis, source: object) -> Speech:
+    """Warns of those that are skipped, and fails if none is left."""
+    skipped: Skipped = {}
+    cepstra = compute_cepstra(utterances, analysis, skipped)
+    report_skipped(skipped, len(cepstra), source)
+    return cepstra
+
+
+def _version(path: Path) -> tuple:
     try:
-        status = utterance.audio.stat()
-        version: tuple = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        status = path.stat()
     except OSError:
-        version = ()
-    return utterance.id, str(utterance.audio), utterance.start, utterance.end, version
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def _identity(utterance: Utterance) -> tuple:
+    noise = utterance.noise and (utterance.noise, _version(utterance.noise.path))
+    return (
+        utterance.id,
+        str(utterance.audio),
+        utterance.start,
+        utterance.end,
+        _version(utterance.audio),
+        noise,
+    )
 
 
 def cached_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:

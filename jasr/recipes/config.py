@@ -176,7 +176,7 @@ def _parse(text: str, like: Any) -> Any:
     if not isinstance(like, tuple):
         return type(like)(text)
     items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
-    return tuple(_parse(item, like[0]) if like else item for item in items)
+    return tuple(_parse(item, like[0]) if like else int(item) if item.isdecimal() else item for item in items)
 
 
 def override(config: ConfigDict, field: str, text: str) -> None:

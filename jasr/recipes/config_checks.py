@@ -18,6 +18,7 @@ from jasr.recipes.front_end import NORMALIZATIONS
 from jasr.recipes.stages import STAGES
 from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
 from jasr.scoring.error_rate import UNITS
+from jasr.splice.corrections import RULES
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -54,6 +55,9 @@ _RULES: dict[str, Rule] = {
         "of distinct speeds from 0.5 to 2",
     ),
     **dict.fromkeys(("acoustic_scale", "e", "nbest", "test_utterances"), _POSITIVE),
+    "rule": _one_of(RULES),
+    "snr": _FINITE,
+    **dict.fromkeys(("instances", "joint_copies", "table_noises"), _POSITIVE),
     "method": _one_of(METHODS),
     "normalize": _one_of(NORMALIZATIONS),
     "stages": _one_of(STAGES),
@@ -86,7 +90,12 @@ def check_config(config: ConfigDict) -> None:
         if name == MAIN or not other.train:
             raise InputError(f"config.data.others.{name} needs a `train`, and a name other than {MAIN}.")
     for stage in config.stages:
-        if unknown := set(config[stage].corpora) - set(corpora):
+        if unknown := set(map(str, config[stage].corpora)) - set(corpora):
             raise InputError(
                 f"config.{stage}.corpora names no corpus {min(unknown)}. Choose from {', '.join(corpora)}."
             )
+
+
+def refuse_stages(config: ConfigDict, *stages: str) -> None:
+    if unfit := [stage for stage in stages if stage in config.stages]:
+        raise InputError(f"this experiment cannot use the stage {unfit[0]}. Take it out of config.stages.")

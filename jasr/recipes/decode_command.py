@@ -11,13 +11,12 @@ from jasr.errors import InputError
 from jasr.files.atomic import write_text
 from jasr.language.arpa import read_arpa
 from jasr.recipes.align_command import timed_tiers
-from jasr.recipes.cepstra import compute_cepstra
+from jasr.recipes.cepstra import read_cepstra
 from jasr.recipes.decoder import weights_for
 from jasr.recipes.model import Model, load_model
 from jasr.recipes.nbest import Entry, confidences
 from jasr.recipes.recognition import LIST_SIZE, Passes
 from jasr.recipes.task import check_language_model
-from jasr.recipes.transcripts import Skipped, report_skipped
 from jasr.recipes.workdir import find_model, format_transcripts
 from jasr.scoring.timed import format_ctm
 
@@ -93,10 +92,9 @@ def _from_lists(request: Request, passes: Passes, keys: Sequence[str]) -> str:
 def run_decoding(request: Request) -> None:
     if bool(request.data) == bool(request.audio):
         raise InputError("give either --data=DATADIR or some audio files.")
-    model, skipped = _model_for(request), Skipped()
+    model = _model_for(request)
     utterances = read_corpus(request.data) if request.data else utterances_from_files(request.audio)
-    cepstra = compute_cepstra(utterances, model.front_end.analysis, skipped)
-    report_skipped(skipped, len(cepstra), request.data or "these files")
+    cepstra = read_cepstra(utterances, model.front_end.analysis, request.data or "these files")
     passes = Passes(model, cepstra)
     if request.nbest or request.ctm or request.rescore:
         text = _from_lists(request, passes, [utterance.id for utterance in cepstra.utterances])

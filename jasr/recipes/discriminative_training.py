@@ -46,17 +46,22 @@ class Settings(NamedTuple):
 
 
 @functools.partial(kernel, static=(0,))
-def _adam_step(
-    rate: float, gmm: Gmm, state: Any, numerator: Stats, denominator: Stats, floor: jax.Array
-) -> tuple:
+def adam_step(rate: float, gmm: Gmm, state: Any, difference: Stats, floor: jax.Array) -> tuple:
     import optax  # Slow to load, and only this update needs it.
 
-    optimizer, difference = optax.adam(rate), jax.tree.map(jax.numpy.subtract, numerator, denominator)
+    optimizer = optax.adam(rate)
     state = discriminative.init_optimizer(optimizer, gmm) if state is None else state
     # The auxiliary function has the criterion's own gradient here, and costs no second pass over the speech.
     return discriminative.gradient_update(
         lambda new: -auxiliary_gain(gmm, new, difference), gmm, optimizer, state, variance_floor=floor
     )[:2]
+
+
+def shuffled_batches(speech: Speech) -> list[list[int]]:
+    """Shuffled, so that each of Adam's batches has many speakers."""
+    order = np.random.default_rng(0).permutation(len(speech))
+    cuts = np.flatnonzero(np.diff(np.cumsum(speech.lengths[order]) // _FRAMES_A_BATCH)) + 1
+    return [batch.tolist() for batch in np.split(order, cuts)]
 
 
 def _side(occupancy: Occupancy, sign: int) -> Occupancy:
@@ -81,10 +86,7 @@ class DiscriminativeTrainer:
             if settings.denominator == "graph"
             else ListCompetitors(model, speech, alignments, criterion, settings.nbest)
         )
-        # Shuffled, so that each of Adam's batches has many speakers.
-        order = np.random.default_rng(0).permutation(len(speech))
-        cuts = np.flatnonzero(np.diff(np.cumsum(speech.lengths[order]) // _FRAMES_A_BATCH)) + 1
-        self._batches = [batch.tolist() for batch in np.split(order, cuts)]
+        self._batches = shuffled_batches(speech)
         # Never above a variance that the model has, so that flooring alone moves nothing.
         self._floor = np.minimum(0.01 * speech.variance, np.asarray(model.gmm.variances))
 
@@ -105,33 +107,36 @@ class DiscriminativeTrainer:
 
         return gather
 
-    def _over_all_speech(self, gmm: Gmm) -> tuple[float, Stats, Stats]:
-        parts = progress(parallel_map(self._gatherer(gmm), self._batches), "competitors", len(self._batches))
+    def _over_all_speech(self, gather: Callable[[Sequence[int]], Any]) -> Any:
+        parts = progress(parallel_map(gather, self._batches), "competitors", len(self._batches))
         return functools.reduce(
             lambda total, part: jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), total, part), parts
         )
 
-    def _by_ebw(self, tau: Float[np.ndarray, "J K"] | float, record: Callable[..., Any]) -> Gmm:
+    def _objective(self, gmm: Gmm) -> float:
+        scorer = gmm_scorer(dataclasses.replace(self.model, gmm=gmm), self.speech)
+        return self._over_all_speech(lambda indices: self._competitors(scorer, indices)[0])
+
+    def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable[..., Any]) -> Gmm:
         settings, gmm, e = self._settings, self.model.gmm, self._settings.e
         blocks = (
             sort_into_blocks(self.model, self.speech, self.occupancies) if settings.prior == "ml" else None
         )
-        best: tuple[float, Gmm, Stats, Stats] | None = None
-        for iteration in range(settings.iterations):
-            objective, numerator, denominator = self._over_all_speech(gmm)
-            # A step that lowered the objective is taken back, and tried again at half the length.
-            refused = best is not None and objective < best[0]
-            record(
-                iteration=iteration,
-                objective=float(objective / self.speech.offsets[-1]),
-                refused=bool(refused),
-            )
-            if best is None or not refused:
-                best = objective, gmm, numerator, denominator
-            else:
-                e, (_, gmm, numerator, denominator) = 2 * e, best
+        best, *stats = self._over_all_speech(self._gatherer(gmm))
+        record(iteration=0, objective=float(best / self.speech.offsets[-1]))
+        for iteration in range(1, settings.iterations + 1):
             prior = accumulate(gmm, blocks) if blocks else _model_stats(self.model.gmm, gmm)
-            gmm, _ = _ebw_update(gmm, numerator, denominator, prior, tau=tau, e=e, variance_floor=self._floor)
+            proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, variance_floor=self._floor)
+            is_last = iteration == settings.iterations
+            objective, *new_stats = (
+                [self._objective(proposed)] if is_last else self._over_all_speech(self._gatherer(proposed))
+            )
+            refused = not objective >= best
+            record(iteration=iteration, objective=float(objective / self.speech.offsets[-1]), refused=refused)
+            if refused:
+                e *= 2
+            else:
+                best, gmm, stats = objective, proposed, new_stats
         return gmm
 
     def _by_adam(self, record: Callable[..., Any]) -> Gmm:
@@ -140,9 +145,11 @@ class DiscriminativeTrainer:
             total = 0.0
             for batch in progress(self._batches, "competitors", len(self._batches)):
                 objective, *stats = self._gatherer(gmm)(batch)
-                gmm, state = _adam_step(self._settings.learning_rate, gmm, state, *stats, self._floor)
+                gmm, state = adam_step(
+                    self._settings.learning_rate, gmm, state, jax.tree.map(np.subtract, *stats), self._floor
+                )
                 total += objective
-            record(iteration=iteration, objective=total / self.speech.offsets[-1])
+            record(iteration=iteration, objective=float(total / self.speech.offsets[-1]))
         return gmm
 
     def train(

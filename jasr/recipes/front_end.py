@@ -1,8 +1,9 @@
-"""From raw cepstra to a model's features: normalisation, then a projection of neighbouring frames."""
+"""From raw cepstra to a model's features: enhancement, normalisation, then a projection of neighbouring frames."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,15 +12,34 @@ from ml_collections import ConfigDict
 
 from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
-from jasr.features import CepstralOptions, Moments, delta_matrix, moments, normalize, splice_frames
+from jasr.features import (
+    CepstralOptions,
+    Moments,
+    delta_matrix,
+    moments,
+    normalize,
+    normalize_two_means,
+    splice_frames,
+    two_means,
+)
 from jasr.files.audio import sample_rate_of
 from jasr.numerics import einsum
-from jasr.recipes.batching import map_tiles, map_windows, untiled
+from jasr.recipes.batching import (
+    batches,
+    map_tiles,
+    map_windows,
+    pad_rows,
+    parallel_map,
+    power_of_two,
+    stack_padded,
+    untiled,
+)
 from jasr.recipes.cepstra import Analysis
+from jasr.recipes.enhancement import Bank
 from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
 
-NORMALIZATIONS = ("speaker", "utterance", "none")
+NORMALIZATIONS = ("speaker", "utterance", "two_means", "none")
 
 # Speech has little that matters above 8 kHz, so wider recordings are resampled.
 _HIGHEST_RATE = 16_000
@@ -37,6 +57,29 @@ def _normalize(
 @functools.partial(kernel, static=(2,))
 def _project(frames: Float[Array, "T C"], matrix: Float[Array, "D spliced"], context: int) -> Array:
     return einsum("ts,ds->td", splice_frames(frames, context)[context : len(frames) - context], matrix)
+
+
+_two_means = kernel(jax.vmap(lambda frames, length: two_means(frames, length)[0]))
+_normalize_two_means = kernel(
+    jax.vmap(lambda frames, length, targets: normalize_two_means(frames, targets, length), (0, 0, None))
+)
+
+
+def _map_whole(function: Callable[..., Any], cepstra: Speech, *arguments: Any) -> list[np.ndarray]:
+    """For a kernel that must see each utterance whole: batches of 16, padded to a power of two."""
+    groups = batches(np.argsort(cepstra.lengths, kind="stable").tolist(), 16)
+
+    def run(indices: Sequence[int]) -> np.ndarray:
+        frames = [cepstra.frames[index] for index in indices]
+        padded = stack_padded(frames, (16, power_of_two(len(frames[-1]), 512), frames[0].shape[1]))
+        return np.asarray(function(padded, pad_rows(cepstra.lengths[indices], 16), *arguments))
+
+    found = {
+        index: row
+        for indices, rows in zip(groups, parallel_map(run, groups))
+        for index, row in zip(indices, rows)
+    }
+    return [found[index] for index in range(len(cepstra))]
 
 
 def pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments:
@@ -59,6 +102,8 @@ class FrontEnd:
     normalize_variance: bool
     prior: Moments
     projection: Float[np.ndarray, "D spliced"]
+    two_means: Float[np.ndarray, "2 cepstra"] | None = None
+    bank: Bank | None = None
 
     @property
     def frame_seconds(self) -> float:
@@ -69,9 +114,16 @@ class FrontEnd:
         """The frames on each side that the projection takes in."""
         return self.projection.shape[1] // self.analysis.options.cepstra // 2
 
+    def enhanced(self, cepstra: Speech) -> Speech:
+        return self.bank.enhanced(cepstra) if self.bank and cepstra else cepstra
+
     def normalized(self, cepstra: Speech) -> Speech:
+        cepstra = self.enhanced(cepstra)
         if self.normalize == "none" or not cepstra:
             return cepstra
+        if self.normalize == "two_means":
+            padded = _map_whole(_normalize_two_means, cepstra, self.two_means)
+            return cepstra.with_frames([frames[:length] for frames, length in zip(padded, cepstra.lengths)])
         groups = list(cepstra.by_speaker().values()) if self.normalize == "speaker" else []
         pooled = jax.tree.map(np.add, pooled_moments(cepstra, groups), self.prior)
         tiles = map_tiles(functools.partial(_normalize, self.normalize_variance), cepstra.frames, pooled)
@@ -119,10 +171,16 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: Speech) -> 
     prior = Moments(
         np.asarray(frames), frames * cepstra.mean, frames * cepstra.variance, frames * cepstra.mean**2
     )
+    targets = (
+        np.mean(_map_whole(_two_means, cepstra), 0) - cepstra.mean
+        if settings.normalize == "two_means"
+        else None
+    )
     return FrontEnd(
         analysis,
         settings.normalize,
         settings.normalize_variance,
         prior,
         delta_matrix(analysis.options.cepstra),
+        targets,
     )

@@ -70,6 +70,15 @@ class Model:
     # For out-of-domain training speech alone; later stages train through them.
     corpus_warps: tuple[Warp, ...] = ()
     corpus_warp_of_speaker: dict[str, int] = dataclasses.field(default_factory=dict)
+    # With clustered states, `gmm` has a row per instance, and this is each state's instance in each condition.
+    instances: Int[np.ndarray, "J conditions"] | None = None
+
+    @property
+    def row_states(self) -> Int[np.ndarray, " rows"]:
+        """The tied state of each row of `gmm`."""
+        if self.instances is None:
+            return np.arange(self.tree.size)
+        return np.searchsorted(self.instances.max(1), np.arange(self.instances.max() + 1))
 
 
 def _ngram_rows(model: NgramModel) -> list[list]:

@@ -10,8 +10,10 @@ from jaxtyping import Float
 
 from jasr import adaptation
 from jasr.discriminative import dominant_set
+from jasr.errors import InputError
 from jasr.gmm import Gmm, Stats
 from jasr.recipes.alignment import Aligner
+from jasr.recipes.console import log
 from jasr.recipes.discriminative_training import DiscriminativeTrainer, Settings
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model, WarpSettings
@@ -42,11 +44,21 @@ class Adapter:
     tau: float = 10.0
     min_frames: float = 1000.0
     ridge: float = 100.0
-    discriminative: Settings = Settings(denominator="nbest", prior="model", tau=20.0)
-    dominant_tau: float = 5.0
+    discriminative: Settings = Settings(prior="model", tau=30.0, iterations=2)
+    dominant_tau: float = 10.0
+    # δ0, δ1 and δ2 of RTMPE.
+    min_size: int = 80
+    share_of_class: float = 1 / 3
+    share_of_phone: float = 1 / 3
     aligner: Aligner = dataclasses.field(default_factory=Aligner)
     # The structure that each speaker's last MLLR transform had.
     _structures: dict[str, int] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.model.instances is not None:
+            raise InputError(
+                "a model with clustered states cannot be adapted. Use one with a mixture per state."
+            )
 
     @functools.cached_property
     def classes(self) -> adaptation.RegressionClasses:
@@ -66,8 +78,6 @@ class Adapter:
     def cmllr(self, training: Training) -> Training:
         """One warp for all the speech, which the model then keeps."""
         model, name = training.model, training.speech.utterances[0].speaker
-        if model.speaker_adaptation and len(training.speech.by_speaker()) > 1:
-            return training  # Each speaker's own warp already does all that a common one could.
         estimate = WarpEstimator(lambda _: name, classes_of_phones(model, 2), WarpSettings())
         training = estimate(estimate(training))
         return dataclasses.replace(
@@ -77,8 +87,16 @@ class Adapter:
     @functools.cached_property
     def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
         """RTMPE smooths the dominant set less, on the whole tree that BIC grows."""
+        gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, self.min_size)
         dominant = dominant_set(
-            self.model.gmm, adaptation.bic_classes(self.model.gmm), self.model.tree.phones
+            gmm,
+            classes,
+            self.model.tree.phones,
+            share_of_class=self.share_of_class,
+            share_of_phone=self.share_of_phone,
+        )
+        log.info(
+            f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians"
         )
         return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 

@@ -44,7 +44,7 @@ def emitted_frames(
     model: Model, speech: Speech, occupancies: Sequence[Occupancy]
 ) -> Float[np.ndarray, "N D"]:
     """The frame of each entry of the `joined` occupancies."""
-    phones = model.tree.phones
+    phones = model.tree.phones[model.row_states]
     return np.concatenate(
         [speech.seen_by(index, own.frames, phones[own.states]) for index, own in enumerate(occupancies)]
     )
@@ -52,7 +52,7 @@ def emitted_frames(
 
 def log_volume(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> float:
     """What the warps' determinants add to the log likelihood."""
-    phones = model.tree.phones
+    phones = model.tree.phones[model.row_states]
     return sum(
         float(warp.log_determinants[warp.classes[phones[own.states]]] @ own.weights)
         for warp, own in zip(speech.warps, occupancies)

@@ -98,7 +98,7 @@ def _score_warped(
 def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | None = None) -> Scorer:
     """Speakers in `by_speaker` are scored with their own Gaussians, and the rest with the model's."""
     forms = {name: _quadratic_form(gmm) for name, gmm in {"": model.gmm, **(by_speaker or {})}.items()}
-    phones = model.tree.phones
+    phones = model.tree.phones[model.row_states]
 
     def score(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
         shares: dict[str, dict[int, np.ndarray]] = collections.defaultdict(dict)
@@ -112,4 +112,14 @@ def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | Non
             )
         return [found[index] for index in indices]
 
-    return score
+    def score_best_instance(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
+        rows, tables = zip(*(np.unique(instances[states], return_inverse=True) for states in wanted))
+        return [
+            scores.T[table.reshape(-1, instances.shape[1])].max(1).T
+            for scores, table in zip(score(indices, rows), tables)
+        ]
+
+    if model.instances is None:
+        return score
+    instances = model.instances
+    return score_best_instance

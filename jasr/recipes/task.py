@@ -21,7 +21,14 @@ from jasr.recipes.console import listing, log
 from jasr.recipes.corpus_list import MAIN, corpus_sections, data_path, read_lexicons, read_selected
 from jasr.recipes.front_end import FrontEnd, analysis_for, new_front_end
 from jasr.recipes.speech import Speech
-from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segmented, transcribed
+from jasr.recipes.transcripts import (
+    Skipped,
+    long_enough,
+    refuse_empty_transcripts,
+    report_skipped,
+    segmented,
+    transcribed,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,15 +72,21 @@ class Task:
         )
 
     def resplit(self, speech: Speech, config: ConfigDict) -> "Task":
-        """The same front end and language, on other speech."""
+        """The same language, on other speech."""
         train, held_out = hold_out(speech, config.tuning.held_out, config.tuning.most_speakers, config.seed)
-        return dataclasses.replace(self, train=train, held_out=held_out)
+        return dataclasses.replace(
+            self,
+            front_end=new_front_end(config.features, self.front_end.analysis, speech),
+            train=train,
+            held_out=held_out,
+        )
 
     def digests(self) -> dict[str, str]:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
         return {
             **speech_digests(self.train + self.held_out, "training"),
             "the lexicon": _digest(self.lexicon),
+            "the language model for tuning": _digest((self.tuning_lm.probabilities, self.tuning_lm.backoffs)),
             "the language model": _digest((self.word_lm.probabilities, self.word_lm.backoffs)),
         }
 
@@ -138,14 +151,20 @@ def _own_bigrams(train: Speech, held_out: Speech, lexicon: Lexicon) -> tuple[Ngr
 
 
 def _at_speed(
-    speech: Speech, speed: float, analysis: Analysis, lexicon: Lexicon, config: ConfigDict
+    speech: Speech, speed: float, analysis: Analysis, lexicon: Lexicon, config: ConfigDict, skipped: Skipped
 ) -> Speech:
     """Copies that are played faster or slower, and so sound like other speakers."""
     copies = [
         dataclasses.replace(own, id=f"{own.id}@{speed}", speaker=f"{own.speaker}@{speed}", speed=speed)
         for own in speech.utterances
     ]
-    return long_enough(cached_cepstra(copies, analysis, {}), lexicon, config.hmm.states_per_phone, {})
+    reasons = Skipped()
+    usable = long_enough(
+        cached_cepstra(copies, analysis, reasons), lexicon, config.hmm.states_per_phone, reasons
+    )
+    report_skipped(reasons, len(usable), f"the copies at speed {speed}")
+    skipped |= reasons
+    return usable
 
 
 def read_task(config: ConfigDict) -> Task:
@@ -176,8 +195,7 @@ def read_task(config: ConfigDict) -> Task:
         )
         report_skipped(reasons, len(parts[-1]), source)
         skipped |= reasons
-        if not any(utterance.words for utterance in parts[-1].utterances):
-            raise InputError(f"every transcript of {source} is empty. Write the words after each id.")
+        refuse_empty_transcripts(parts[-1], source)
     train, held_out = hold_out(parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed)
     train = sum(parts[1:], train)
     word_lm, tuning_lm = (
@@ -185,7 +203,8 @@ def read_task(config: ConfigDict) -> Task:
     )
     front_end = new_front_end(config.features, analysis, parts[0])
     train = sum(
-        (_at_speed(train, speed, analysis, lexicon, config) for speed in data.speeds if speed != 1), train
+        (_at_speed(train, speed, analysis, lexicon, config, skipped) for speed in data.speeds if speed != 1),
+        train,
     )
     return Task(front_end, train, held_out, lexicon, lm or word_lm, tuning_lm, skipped, out_of_domain)
 

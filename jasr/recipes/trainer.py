@@ -81,7 +81,9 @@ class Trainer:
             if due or iteration == 0:
                 aligned = (training.model, training.speech, training.occupancies)
                 blocks, volume = sort_into_blocks(*aligned), log_volume(*aligned)
-                loops = loop_probabilities(joined(training.occupancies), training.model.tree.size)
+                occupancy = joined(training.occupancies)
+                by_state = occupancy._replace(states=training.model.row_states[occupancy.states])
+                loops = loop_probabilities(by_state, training.model.tree.size)
                 floor = settings.variance_floor * training.speech.variance
             stats = accumulate(training.model.gmm, blocks)
             gmm, info = _em_update(

@@ -74,3 +74,8 @@ def report_skipped(skipped: Mapping[str, str], remaining: int, source: object) -
         log.warning(f"skipped {reason}.")
     if len(reasons) > _MOST_WARNINGS:
         log.warning(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")
+
+
+def refuse_empty_transcripts(speech: Speech, source: object) -> None:
+    if not any(utterance.words for utterance in speech.utterances):
+        raise InputError(f"every transcript of {source} is empty. Write the words after each id.")

@@ -159,10 +159,18 @@ def open_workdir(path: Path) -> Iterator[Workdir]:
         lock.release()
 
 
-def is_stage(path: Path) -> bool:
-    """Whether a workdir counts on this folder as one of its models."""
-    path = path.resolve()
-    return (path.parent / _MANIFEST).is_file() and path.name in Workdir(path.parent).models
+def refuse_overwriting(source: Path, output: Path) -> None:
+    """A model made from another may replace neither that one, nor one that a workdir counts on."""
+    target = output.resolve()
+    is_stage = (target.parent / _MANIFEST).is_file() and target.name in Workdir(target.parent).models
+    if (
+        is_stage
+        or (target / _MANIFEST).exists()
+        or target in (source.resolve(), find_model(source).resolve())
+    ):
+        raise InputError(
+            f"{output} holds a trained model, which would be overwritten. Choose another --output."
+        )
 
 
 def find_model(path: Path) -> Path:

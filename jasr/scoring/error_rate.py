@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import kaldialign
 import numpy as np
@@ -28,6 +28,14 @@ class ErrorCounts:
     @property
     def utterance_errors(self) -> Int[np.ndarray, " utterances"]:
         return self.substitutions + self.deletions + self.insertions
+
+    def grouped(self, group_of: Callable[[str], str]) -> "ErrorCounts":
+        """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
+        names, groups = np.unique([group_of(key) for key in self.ids], return_inverse=True)
+        fields = (self.substitutions, self.deletions, self.insertions, self.tokens)
+        return ErrorCounts(
+            tuple(names.tolist()), *(np.bincount(groups, field).astype(np.int64) for field in fields)
+        )
 
     @property
     def errors(self) -> int:

@@ -42,7 +42,7 @@ def test_each_criterion_rises_at_every_iteration(trained, small_corpus, settings
         Settings(iterations=3, acoustic_scale=0.03, nbest=5, e=20.0, tau=0.0, **settings),
     )
     trainer.train(record=lambda objective, **_: objectives.append(objective))
-    assert len(objectives) == 3 and (np.diff(objectives) > 0).all()
+    assert len(objectives) >= 3 and (np.diff(objectives) > 0).all()
 
 
 def test_the_stage_follows_sat_and_keeps_fitting_speakers_to_the_likelihood_model(

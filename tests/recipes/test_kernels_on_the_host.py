@@ -31,7 +31,8 @@ from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
 
 def model_of(gaussians):
     """Each tied state is a phone."""
-    return SimpleNamespace(gmm=gaussians, tree=SimpleNamespace(phones=np.arange(len(gaussians.weights))))
+    rows = np.arange(len(gaussians.weights))
+    return SimpleNamespace(gmm=gaussians, tree=SimpleNamespace(phones=rows), row_states=rows, instances=None)
 
 
 def speech_of(frames):

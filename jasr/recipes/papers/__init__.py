@@ -6,10 +6,14 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.recipes.config_checks import check_config
-from jasr.recipes.papers import cross_corpus, mpe_adaptation
+from jasr.recipes.papers import cross_corpus, mpe_adaptation, splice
 from jasr.recipes.workdir import open_workdir
 
-_RECIPES = {"cross_corpus": cross_corpus.reproduce, "mpe_adaptation": mpe_adaptation.reproduce}
+_RECIPES = {
+    "cross_corpus": cross_corpus.reproduce,
+    "mpe_adaptation": mpe_adaptation.reproduce,
+    "splice": splice.reproduce,
+}
 
 
 def run_reproduction(config: ConfigDict, path: Path) -> None:

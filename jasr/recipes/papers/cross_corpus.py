@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ml_collections import ConfigDict
 
 from jasr.errors import InputError
+from jasr.recipes.config_checks import refuse_stages
 from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.evaluation import Evaluation
 from jasr.recipes.model import Model
@@ -65,7 +66,7 @@ def _train(name: str, config: ConfigDict, task: Task, workdir: Workdir) -> tuple
     config.stages = (*early, "normalized", *(["sat"] if system.sat_on else []))
     for stage in config.stages:
         config[stage].corpora = seed if stage in early else system.corpora
-        if (name, stage) != ("in_domain", "normalized"):
+        if stage in early:
             config[stage].tuning_frames = 0
     if system.by_class:
         config.normalized.transform.classes = config.cross_corpus.classes
@@ -90,22 +91,18 @@ def reproduce(config: ConfigDict, workdir: Workdir) -> None:
             f"config.cross_corpus names {min(unknown)}. Choose systems from {', '.join(_SYSTEMS)}, "
             f"and corpora from {', '.join(_ALL)}."
         )
+    refuse_stages(config, "mpe")
     task = read_task(config)
     test = read_test_set(config.data, task)
     workdir.start(config, task.skipped)
-    baseline, baseline_inputs = _train("in_domain", config, task, workdir)
-    evaluation, results = Evaluation(workdir, "test", test, baseline), Results()
+    evaluation, results = (
+        Evaluation(workdir, "test", test, _train("in_domain", config, task, workdir)[0]),
+        Results(),
+    )
     for name, system in _SYSTEMS.items():
         if config.cross_corpus.systems and name not in config.cross_corpus.systems:
             continue
-        model, inputs = (
-            (baseline, baseline_inputs) if name == "in_domain" else _train(name, config, task, workdir)
-        )
-        # Only the in-domain system is tuned, and all are tested with its weights.
-        model = dataclasses.replace(
-            model, word_weights=baseline.word_weights, phone_weights=baseline.phone_weights
-        )
-        inputs = {**inputs, "the in-domain system's weights": (model.word_weights, model.phone_weights)}
+        model, inputs = _train(name, config, task, workdir)
         passes = Passes(model, test.cepstra)
         for unit in config.units:
             for suffix in ("", "+mllr"):

@@ -12,7 +12,7 @@ from jasr.errors import InputError
 from jasr.files.text import read_table
 from jasr.gmm import Gmm
 from jasr.recipes.alignment import Aligner
-from jasr.recipes.config_checks import check_config
+from jasr.recipes.config_checks import check_config, refuse_stages
 from jasr.recipes.console import log, print_table, progress
 from jasr.recipes.corpus_list import data_path
 from jasr.recipes.decoder import decode, transcripts_of
@@ -94,15 +94,19 @@ def _test_speaker_folds(config: ConfigDict, workdir: Workdir) -> Iterator[_Fold]
 
 def _left_out_folds(config: ConfigDict, workdir: Workdir) -> Iterator[_Fold]:
     own, settings = config.left_out, config.mpe_adaptation
-    check_config(own)
     whole = read_task(own)
     everyone = whole.train + whole.held_out
     if len(everyone.by_speaker()) < 2:
         raise InputError(
             "leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk."
         )
-    for number, (speaker, indices) in enumerate(everyone.by_speaker().items()):
-        others = everyone.where(lambda utterance, speaker=speaker: utterance.speaker != speaker)  # type: ignore[misc]
+    originals = everyone.where(lambda utterance: utterance.speed == 1)
+    for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
+        others = everyone.where(
+            lambda utterance, speaker=speaker: (
+                speaker not in (utterance.speaker, utterance.speaker.rpartition("@")[0])
+            )
+        )  # type: ignore[misc]
         task, name = whole.resplit(others, own), f"left_out_{number}"
         *_, (stage, model) = train_stages(
             own, task, workdir, {stage: f"{name}.{stage}" for stage in own.stages}
@@ -111,7 +115,7 @@ def _left_out_folds(config: ConfigDict, workdir: Workdir) -> Iterator[_Fold]:
             name,
             model,
             stage_inputs(own, task)[stage],
-            everyone.take(indices),
+            originals.take(indices),
             max(settings.left_out_utterances),
             settings.test_utterances,
             config.seed,
@@ -142,7 +146,7 @@ def _outcome(folds: Iterator[_Fold], counts: Sequence[int], config: ConfigDict, 
             fold.model,
             settings.map_tau,
             discriminative=Settings(**settings.mpe.to_dict()),
-            dominant_tau=settings.dominant_tau,
+            **settings.dominant.to_dict(),
             aligner=Aligner(),
         )
         adapted = functools.lru_cache(1)(functools.partial(_adapted_gaussians, fold, adapter))
@@ -235,6 +239,9 @@ def reproduce(config: ConfigDict, workdir: Workdir) -> None:
     settings = config.mpe_adaptation
     if min(settings.utterances, default=0) < 1 or min(settings.left_out_utterances, default=1) < 1:
         raise InputError("config.mpe_adaptation.utterances and left_out_utterances must be counts above 0.")
+    check_config(config.left_out)
+    for own in (config, config.left_out):
+        refuse_stages(own, "sat")
     (fold,) = _test_speaker_folds(config, workdir)
     speakers = {utterance.id: utterance.speaker for utterance in fold.test.utterances}
     outcomes = _by_gender(_outcome(iter([fold]), settings.utterances, config, workdir), config, speakers)

@@ -1,0 +1,59 @@
+"""Gives a model a bank of SPLICE environments, so that decoding detects the noise and removes it.
+
+jasr splice --model=DIR --data=CLEAN --noise=FOLDER [--snr=10 --snr=20] --output=DIR [--retrain]
+jasr splice --model=DIR --data=CLEAN --noisy=DATADIR [--noisy=DATADIR ...] --output=DIR [--retrain]
+"""
+
+import math
+from pathlib import Path
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.enhancement import BankSettings
+from jasr.recipes.splice_commands import run_splice
+from jasr.splice.corrections import RULES
+
+_DEFAULT = BankSettings()
+_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_DATA = flags.DEFINE_string("data", None, "Clean speech.")
+_NOISE = flags.DEFINE_string(
+    "noise", None, "A folder with a recording of each noise, to mix into the speech."
+)
+_SNR = flags.DEFINE_multi_float("snr", [10.0], "A level to mix each noise at, in dB. Repeat it for several.")
+_NOISY = flags.DEFINE_multi_string(
+    "noisy", [], "The same utterances, recorded at the same time in one environment."
+)
+_OUTPUT = flags.DEFINE_string("output", None, "The folder for the new model.")
+_RETRAIN = flags.DEFINE_bool(
+    "retrain", False, "Also train the Gaussians on the enhanced speech. Needs transcripts."
+)
+_COMPONENTS = flags.DEFINE_integer(
+    "components", _DEFAULT.components, "Per environment.", lower_bound=1, upper_bound=4096
+)
+_EM = flags.DEFINE_integer(
+    "em_iterations", _DEFAULT.em_iterations, "Of EM, after quantisation.", lower_bound=0
+)
+_AFFINE = flags.DEFINE_bool("affine", _DEFAULT.affine, "Give each component a matrix as well as a bias.")
+_RULE = flags.DEFINE_enum("rule", _DEFAULT.rule, RULES, "Blend all corrections, or take the likeliest.")
+_SMOOTHING = flags.DEFINE_float(
+    "smoothing",
+    _DEFAULT.smoothing,
+    "Follow changing noise over this many frames; 0 for one noise per utterance.",
+    lower_bound=0,
+)
+flags.register_validator(_SNR, lambda levels: all(map(math.isfinite, levels)), "--snr must be finite")
+
+
+def main(arguments: list[str]) -> None:
+    binary.refuse_arguments(arguments)
+    model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
+    settings = BankSettings(_COMPONENTS.value, _EM.value, _AFFINE.value, _RULE.value, _SMOOTHING.value)
+    noisy = [Path(text).expanduser() for text in _NOISY.value]
+    run_splice(
+        model, data, binary.optional_path(_NOISE.value), _SNR.value, noisy, output, settings, _RETRAIN.value
+    )
+
+
+if __name__ == "__main__":
+    binary.run(main)

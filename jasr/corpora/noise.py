@@ -1,0 +1,80 @@
+"""Folders of noise, and the stretches of it that training and testing may each use."""
+
+import functools
+import io
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+from jaxtyping import Float
+
+from jasr.errors import InputError
+from jasr.files.atomic import write_bytes
+from jasr.files.audio import read_audio
+
+_SUFFIXES = (".wav", ".flac", ".ogg", ".opus", ".mp3", ".sph")
+_TRAINING_SHARE = 0.7
+
+
+class Noise(NamedTuple):
+    """Tests draw on the end of the file, which training never hears."""
+
+    path: Path
+    snr: float
+    for_test: bool = False
+    seed: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"{'_'.join(self.path.stem.split())}@{self.snr:g}dB"
+
+
+def noise_files(folder: Path) -> list[Path]:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give one that holds a recording of each noise.")
+    files = sorted(
+        path
+        for path in folder.absolute().iterdir()
+        if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")
+    )
+    if not files or len({path.stem for path in files}) < len(files):
+        raise InputError(
+            f"{folder} needs one audio file per noise, each under its own name. Use WAV or FLAC."
+        )
+    return files
+
+
+@functools.lru_cache(maxsize=32)
+def _samples(path: Path, sample_rate: int, modified: int) -> Float[np.ndarray, " samples"]:
+    return read_audio(path, sample_rate)
+
+
+def noise_samples(noise: Noise, sample_rate: int) -> Float[np.ndarray, " samples"]:
+    samples = _samples(noise.path, sample_rate, noise.path.stat().st_mtime_ns)
+    cut = int(len(samples) * _TRAINING_SHARE)
+    part = samples[cut:] if noise.for_test else samples[:cut]
+    if len(samples) < sample_rate or not np.ptp(part):
+        raise InputError(
+            f"the noise {noise.path} is silent, or under a second long. Replace it or leave it out."
+        )
+    return part
+
+
+def write_synthetic_noises(folder: Path, sample_rate: int = 16_000) -> None:
+    """Four coloured noises of ten seconds, unless they are there."""
+    hertz = np.fft.rfftfreq(10 * sample_rate, 1 / sample_rate)
+    spectra = {
+        "drone": 0.05 + np.exp(-(((hertz - 500) / 250) ** 2)),
+        "hiss": np.ones_like(hertz),
+        "rumble": 1 / (1 + hertz / 200),
+        "whistle": 0.1 + np.exp(-(((hertz - 2500) / 400) ** 2)),
+    }
+    for seed, (name, spectrum) in enumerate(spectra.items()):
+        if not (folder / f"{name}.wav").exists():
+            samples = np.fft.irfft(
+                spectrum * np.exp(2j * np.pi * np.random.default_rng(seed).random(len(hertz)))
+            )
+            file = io.BytesIO()
+            soundfile.write(file, 0.1 * samples / samples.std(), sample_rate, format="WAV")
+            write_bytes(folder / f"{name}.wav", file.getvalue())

@@ -1,0 +1,121 @@
+"""`jasr splice` and `jasr enhance`: giving a model a bank of environments, and exporting what it cleans."""
+
+import dataclasses
+import io
+from collections.abc import Sequence
+from pathlib import Path
+
+import kaldiio
+import numpy as np
+
+from jasr.corpora.layouts import read_corpus
+from jasr.corpora.noise import Noise, noise_files
+from jasr.errors import InputError
+from jasr.files.atomic import write_bytes
+from jasr.recipes.align_command import file_name, read_transcribed
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.cepstra import read_cepstra
+from jasr.recipes.config import default_config
+from jasr.recipes.console import listing, log
+from jasr.recipes.enhancement import CLEAN, BankSettings, train_bank
+from jasr.recipes.model import Model, load_model, save_model
+from jasr.recipes.noise_training import relabelled, retrained, with_noise
+from jasr.recipes.speech import Speech
+from jasr.recipes.trainer import Trainer
+from jasr.recipes.workdir import find_model, refuse_overwriting
+
+
+def _paired(model: Model, clean: Speech, source: Path) -> tuple[Speech, Speech]:
+    """The recordings of `source`, and the clean ones of the same ids."""
+    noisy = read_cepstra(read_corpus(source), model.front_end.analysis, source)
+    places = {utterance.id: index for index, utterance in enumerate(clean.utterances)}
+    unpaired = [utterance.id for utterance in noisy.utterances if utterance.id not in places]
+    if len(unpaired) == len(noisy):
+        raise InputError(
+            f"{source} has none of the clean recordings' ids. Give both sides of a pair the same id."
+        )
+    if unpaired:
+        log.warning(f"skipped {listing(unpaired)} of {source}: there is no clean recording with that id.")
+    noisy = noisy.where(lambda utterance: utterance.id in places)
+    partners = clean.take(places[utterance.id] for utterance in noisy.utterances)
+    for one, other, frames, wanted in zip(
+        noisy.utterances, partners.utterances, noisy.lengths, partners.lengths
+    ):
+        if frames != wanted:
+            raise InputError(
+                f"the pair {one.id} differs in length: {one.audio} has {frames} frames, "
+                f"and {other.audio} has {wanted}. Trim both to the same stretch of time."
+            )
+    return relabelled(noisy, source.name), partners
+
+
+def _noise_adapted(model: Model, clean: Speech, pairs: Sequence[tuple[Speech, Speech]]) -> Model:
+    """Noise-adaptive training: Gaussians for the enhanced speech of every environment, and for the clean."""
+    aligner, bank, plain = Aligner(), model.front_end.bank, dataclasses.replace(model.front_end, bank=None)
+    assert bank
+    aligned = dict(
+        zip((own.id for own in clean.utterances), aligner.occupancies(model, plain.features(clean)))
+    )
+    pairs = [(clean, clean), *pairs]
+    copies = [
+        plain.features(bank.enhanced(noisy, np.full(len(noisy), index)))
+        for index, (noisy, _) in enumerate(pairs)
+    ]
+    settings = default_config().tri
+    settings.update(components=model.gmm.weights.shape[1], gaussians=int(np.count_nonzero(model.gmm.weights)))
+    occupancies = [[aligned[own.id] for own in partners.utterances] for _, partners in pairs]
+    return retrained(model, copies, occupancies, Trainer(settings, aligner, lambda **_: None))
+
+
+def run_splice(
+    model_path: Path,
+    data: Path,
+    noise: Path | None,
+    snrs: Sequence[float],
+    noisy: Sequence[Path],
+    output: Path,
+    settings: BankSettings,
+    retrain: bool,
+) -> None:
+    if not noise and not noisy:
+        raise InputError(
+            "give --noise=FOLDER to mix in, or --noisy=DATADIR with recordings that pair with --data."
+        )
+    refuse_overwriting(model_path, output)
+    model, utterances = load_model(find_model(model_path)), read_corpus(data)
+    if retrain and (model.speaker_adaptation or model.warp or model.instances is not None):
+        raise InputError("--retrain needs a speaker-independent model. Give a stage such as tri or lda_mllt.")
+    noises = [Noise(path, snr) for path in (noise_files(noise) if noise else ()) for snr in snrs]
+    names = [*(own.name for own in noises), *(source.resolve().name for source in noisy)]
+    if len({CLEAN, *names}) <= len(names):
+        raise InputError(
+            f"environments need distinct names other than {CLEAN}, not {listing(names)}. Rename a folder."
+        )
+    analysis = model.front_end.analysis
+    clean = (
+        read_transcribed(model, utterances, data, "garbage", {})
+        if retrain
+        else read_cepstra(utterances, analysis, data)
+    )
+    recorded = [_paired(model, clean, source.resolve()) for source in noisy]
+    pairs = [*((with_noise(clean, own, analysis), clean) for own in noises), *recorded]
+    bank = train_bank(dict(zip(names, pairs)), clean, settings)
+    model = dataclasses.replace(model, front_end=dataclasses.replace(model.front_end, bank=bank))
+    save_model(_noise_adapted(model, clean, pairs) if retrain else model, output)
+    log.info(f"Learned the environments {listing(bank.names, 30)}: see {output}")
+
+
+def run_enhance(model_path: Path, data: Path, output: Path) -> None:
+    front_end = load_model(find_model(model_path)).front_end
+    if front_end.bank is None:
+        raise InputError(f"{model_path} has no bank of environments. Give it one with `jasr splice`.")
+    cepstra = front_end.bank.enhanced(read_cepstra(read_corpus(data), front_end.analysis, data))
+    by_id = {utterance.id: frames for utterance, frames in zip(cepstra.utterances, cepstra.frames)}
+    if output.suffix == ".ark":
+        kaldiio.save_ark(file := io.BytesIO(), by_id)
+        write_bytes(output, file.getvalue())
+    else:
+        for key, frames in by_id.items():
+            np.save(file := io.BytesIO(), frames)
+            write_bytes(output / f"{file_name(key)}.npy", file.getvalue())
+    log.info(f"Enhanced {len(by_id)} utterances: see {output}")

@@ -1,6 +1,7 @@
 """CMU's AN4: spelled names, numbers and dates. docs/results.md has the expected scores.
 
 jasr train --config=an4 --workdir=exp/an4
+jasr train --config=an4:best --workdir=exp/an4_best
 """
 
 from ml_collections import ConfigDict
@@ -8,7 +9,9 @@ from ml_collections import ConfigDict
 import jasr
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "") -> ConfigDict:
+    if variant not in ("", "best"):
+        raise jasr.InputError(f"an4 has no variant {variant}. Use an4 or an4:best.")
     config = jasr.get_config("custom")
     config.data.update(
         corpus="an4", train="etc/an4_train", test="etc/an4_test", lexicon="etc/an4.dic", lm="etc/an4.lm"
@@ -24,4 +27,12 @@ def get_config() -> ConfigDict:
     config.hmm.states_per_phone = 4
     config.features.update(shift_ms=12.5, mel_bins=32, cepstra=16)
     config.tuning.update(lm_weight=10.0, penalty=1.0)
+    config.stages += ("mpe",)
+    config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.01)
+    if variant:
+        config.data.speeds = (0.9, 1.0, 1.1)
+        config.features.shift_ms = 10.0
+        config.sat.update(components=20, gaussians=6000, iterations=16, growth_iterations=10, passes=3)
+        config.sat.update(realign=(4, 8, 13), estimate=(2, 6, 11))
+        config.tuning.lm_weight, config.test_mllr = 12.0, True
     return config

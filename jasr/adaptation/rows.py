@@ -53,7 +53,7 @@ def maximize_rows(
         return inverse - jnp.outer(cofactors, change) / (1 + change[index]), new
 
     def sweep(rows: Array, _: None) -> tuple[Array, None]:
-        inverse, _ = invert(rows[:, :dim])
+        inverse = invert(rows[:, :dim])[0]
         return jax.lax.scan(update_row, inverse, (jnp.arange(dim), rows, inverse_moments, regressions))[
             1
         ], None

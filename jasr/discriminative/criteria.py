@@ -61,7 +61,7 @@ def mpe_loss(
     accuracy = jnp.asarray(accuracy, scores.dtype)
 
     def tilted(bonus: Array) -> Array:
-        return _log_total(denominator, acoustic_scale * scores, bonus, length)
+        return _log_total(denominator, scores * acoustic_scale, bonus, length)
 
     # An expectation is the derivative of the log total, as paths are rewarded for the quantity.
     return -jax.jvp(tilted, (jnp.zeros_like(accuracy),), (accuracy,))[1]
@@ -85,9 +85,9 @@ def mmi_loss(
     if accuracy is None and not (isinstance(boost, int | float) and boost == 0):
         raise ValueError("a boost needs the paths' accuracy")
     nothing = jnp.zeros_like(scores)
-    handicap = nothing if accuracy is None else -boost * jnp.asarray(accuracy, scores.dtype)
-    wanted = _log_total(numerator, acoustic_scale * scores, nothing, length)
-    total = _log_total(denominator, acoustic_scale * scores, handicap, length)
+    handicap = nothing if accuracy is None else -jnp.asarray(accuracy, scores.dtype) * boost
+    wanted = _log_total(numerator, scores * acoustic_scale, nothing, length)
+    total = _log_total(denominator, scores * acoustic_scale, handicap, length)
     return jnp.where(jnp.isneginf(wanted) | jnp.isneginf(total), 0, total - wanted)
 
 

@@ -10,13 +10,13 @@ from jasr.adaptation import RegressionClasses
 from jasr.gmm import Gmm
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Int
+    from jaxtyping import Array, ArrayLike, Bool, Int
 
 
 def dominant_set(
     gmm: Gmm,
     classes: RegressionClasses,
-    phones: Int[Array, " J"],
+    phones: Int[ArrayLike, " J"],
     *,
     share_of_class: float = 1 / 3,
     share_of_phone: float = 1 / 3,
@@ -28,7 +28,7 @@ def dominant_set(
     at least two phones dominate. `phones` is each state's phone, a number under J.
     """
     live, cells = gmm.weights > 0, (classes.of_gaussian, jnp.asarray(phones)[:, None])
-    counts = jnp.zeros((len(classes.ancestors), len(phones))).at[cells].add(live)
+    counts = jnp.zeros((len(classes.ancestors), len(live))).at[cells].add(live)
     dominates = (counts > share_of_class * counts.sum(1, keepdims=True)) & (
         counts > share_of_phone * counts.sum(0)
     )

@@ -9,7 +9,7 @@ keeps the arithmetic finite whatever the scores.
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ def loop_occupancy(
             0
         ]
 
-    def forward(arriving: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
+    def forward(arriving: Array, frame: Array) -> tuple[Array, Any]:
         values, mass = emit(arriving, frame)
         return move(graph, values), (values, mass)
 

@@ -11,7 +11,6 @@ from jasr.errors import InputError
 from jasr.files.text import read_lines
 
 SILENCE, GARBAGE = "<sil>", "<garbage>"  # Phones.
-UNKNOWN = "<unk>"  # A word.
 
 # A number that no phone is named after. Decimal commas match so that they can be refused.
 _DECIMAL = re.compile(r"[-+]?(\d+[.,]\d*|[.,]\d+|\d+(?=[eE]-))([eE][-+]?\d+)?")

@@ -234,10 +234,10 @@ class ListCompetitors:
             totals = self._criterion.acoustic_scale * scores[frames, own.columns].sum(1, dtype=np.float64)
             objective, shares = _list_derivatives(
                 self._criterion,
-                pad_rows(np.float32(totals - totals[0]), len(own.priors)),
+                pad_rows((totals - totals[0]).astype(np.float32), len(own.priors)),
                 own.priors,
                 own.accuracy,
-            )  # type: ignore[arg-type]
+            )
             derivative = np.zeros(scores.shape)
             np.add.at(derivative, (frames, own.columns), np.asarray(shares)[: len(totals), None])
             rows, columns = np.nonzero(np.abs(derivative) > 1e-4)

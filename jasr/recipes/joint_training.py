@@ -20,7 +20,7 @@ from jasr.recipes.batching import pad_rows, parallel_map, power_of_two
 from jasr.recipes.competitors import Criterion, GraphCompetitors
 from jasr.recipes.console import progress
 from jasr.recipes.discriminative_training import Settings, adam_step, shuffled_batches
-from jasr.recipes.enhancement import levelled
+from jasr.recipes.enhancement import Bank, levelled
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import Occupancy, accumulate, sort_into_blocks
@@ -95,8 +95,9 @@ def train_jointly(
     record: Callable[..., Any],
 ) -> Model:
     """`noisy` holds raw cepstra in the `chosen` environments. The front end normalises by two means."""
-    front_end, bank = model.front_end, model.front_end.bank
-    assert bank and front_end.two_means is not None
+    front_end = model.front_end
+    assert front_end.bank and front_end.two_means is not None
+    bank: Bank = front_end.bank
     criterion, plain = (
         Criterion(settings.criterion, settings.acoustic_scale, settings.boost),
         dataclasses.replace(front_end, bank=None),

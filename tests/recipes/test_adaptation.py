@@ -144,6 +144,7 @@ def test_corpora_of_other_rates_and_lexicons_are_normalised_and_the_main_one_is_
     assert max(row["rate"] for row in results(tmp_path / "run").values()) < 10
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_runs_in_mandarin(run_jasr, tmp_path):
     done = run_jasr("reproduce", "--config=cross_corpus:demo", f"--workdir={tmp_path}")
     rows = results(tmp_path)

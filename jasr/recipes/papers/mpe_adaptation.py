@@ -102,11 +102,12 @@ def _left_out_folds(config: ConfigDict, workdir: Workdir) -> Iterator[_Fold]:
         )
     originals = everyone.where(lambda utterance: utterance.speed == 1)
     for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
-        others = everyone.where(
-            lambda utterance, speaker=speaker: (
-                speaker not in (utterance.speaker, utterance.speaker.rpartition("@")[0])
-            )
-        )  # type: ignore[misc]
+        # Copies at other speeds are named speaker@speed.
+        others = everyone.take(
+            index
+            for index, utterance in enumerate(everyone.utterances)
+            if speaker not in (utterance.speaker, utterance.speaker.rpartition("@")[0])
+        )
         task, name = whole.resplit(others, own), f"left_out_{number}"
         *_, (stage, model) = train_stages(
             own, task, workdir, {stage: f"{name}.{stage}" for stage in own.stages}

@@ -48,6 +48,7 @@ def get_config(variant: str = "") -> ConfigDict:
     }
     # The held-out speakers weigh the bigrams. Four are too few to move the weights, so all systems keep the config's.
     config.normalized.tuning_frames = config.sat.tuning_frames = 0
+    config.sat.passes, config.sat.transform.prior_frames = 2, 100.0
     config.tri.update(iterations=8, growth_iterations=5, realign=(5,))
     for stage in ("normalized", "sat"):
         config[stage].update(

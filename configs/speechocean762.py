@@ -21,6 +21,8 @@ def get_config() -> ConfigDict:
         config[stage].tree.min_gain = 300.0
     config.mono.tuning_frames = 10_000
     config.tuning.penalty = 0.0
+    # Half of the first pass's words are wrong, so the transform wants a firm prior and a second try.
+    config.sat.passes, config.sat.transform.prior_frames = 3, 400.0
     config.stages += ("mpe",)
     # With 70 frames a Gaussian, extended Baum-Welch learns the training speakers; small steps of Adam carry over.
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)

@@ -149,11 +149,11 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
 
         wanted = config.stages[: config.stages.index(until or config.stages[-1]) + 1]
         models: dict[str, Model] = {}
-        results, evaluation = Results(), None
+        results, evaluation, passes = Results(), None, None
         for (stage, model), following in zip(train_stages(config, task, workdir), [*config.stages[1:], None]):
             if test:
                 evaluation = evaluation or Evaluation(workdir, "test", test, model)
-                passes = Passes(model, test.cepstra)
+                passes = Passes(model, test.cepstra, passes)
                 for mllr, unit in itertools.product([False, True][: 1 + config.test_mllr], config.units):
                     system, versus = (
                         (f"{stage}+mllr", stage) if mllr else (stage, next(reversed(models), None))

@@ -53,15 +53,19 @@ def _with_mllr(
 
 
 class Passes:
-    """A model's passes over some speech. Each runs at most once, however many results draw on it."""
+    """A model's passes over some speech. Each runs at most once, however many results draw on it.
 
-    def __init__(self, model: Model, cepstra: Speech) -> None:
+    `parent` holds the passes of the model that this one was trained from, whose warps may serve it too.
+    """
+
+    def __init__(self, model: Model, cepstra: Speech, parent: "Passes | None" = None) -> None:
         self.model, self._cepstra = model, cepstra
+        self._parent = parent if model.speaker_adaptation and model.speaker_adaptation.target else None
         self._found: dict[tuple[str, bool], list[Hypothesis | None]] = {}
 
     @functools.cached_property
     def speech(self) -> Speech:
-        return unsupervised_features(self.model, self._cepstra)
+        return self._parent.speech if self._parent else unsupervised_features(self.model, self._cepstra)
 
     def _run(self, search: Callable[[Speech, Scorer], Iterable[Found]], mllr: bool) -> Iterable[Found]:
         if mllr:

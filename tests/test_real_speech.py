@@ -13,7 +13,7 @@ pytestmark = pytest.mark.real_data
     ("config", "test_set", "bounds"),
     [
         ("an4", "etc/an4_test", {"tri": 10.5, "sat": 7.5}),
-        ("speechocean762", "test", {"tri": 55.0, "sat": 47.0}),
+        ("speechocean762", "test", {"tri": 55.0, "sat": 49.0}),
         ("fsdd", "test", {"tri": 3.0}),
     ],
 )

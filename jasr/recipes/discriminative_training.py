@@ -25,6 +25,7 @@ from jasr.recipes.speech import Speech
 OPTIMIZERS, PRIORS = ("ebw", "adam"), ("ml", "model")
 
 _FRAMES_A_BATCH = 16_000
+_FRAMES_OF_RESTRAINT = 30.0
 
 _ebw_update, _model_stats = kernel(discriminative.ebw_update), kernel(discriminative.model_stats)
 
@@ -126,7 +127,11 @@ class DiscriminativeTrainer:
         record(iteration=0, objective=float(best / self.speech.offsets[-1]))
         for iteration in range(1, settings.iterations + 1):
             prior = accumulate(gmm, blocks) if blocks else _model_stats(self.model.gmm, gmm)
-            proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, variance_floor=self._floor)
+            # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
+            least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
+            proposed, _ = _ebw_update(
+                gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor
+            )
             is_last = iteration == settings.iterations
             objective, *new_stats = (
                 [self._objective(proposed)] if is_last else self._over_all_speech(self._gatherer(proposed))

@@ -29,6 +29,8 @@ def test_missing_corpus_gives_a_command_to_paste(tmp_path, monkeypatch):
 def test_synthetic_corpora_go_in_the_cache(tmp_path, monkeypatch, name, language):
     calls = []
     monkeypatch.setenv("JASR_CACHE", str(tmp_path))
-    monkeypatch.setattr(catalog, "write_synthetic_corpus", lambda *arguments: calls.append(arguments))
+    monkeypatch.setattr(
+        catalog, "write_synthetic_corpus", lambda folder, language: calls.append((folder, language))
+    )
     folder = catalog.locate(name)
     assert folder == tmp_path / f"{name}-{catalog.VERSION}" and calls == [(folder, language)]

@@ -58,26 +58,28 @@ def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_p
     assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1
 
 
-def test_a_sat_model_adapts_without_transcripts_and_then_decodes(run_jasr, trained_sat, child, tmp_path):
-    write_kaldi_directory(
-        [dataclasses.replace(own, words=None) for own in read_corpus(child / "train")], tmp_path / "data"
+def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
+    run_jasr, trained_sat, small_corpus, tmp_path
+):
+    utterances = read_corpus(small_corpus / "test")[:12]
+    write_kaldi_directory([dataclasses.replace(own, words=None) for own in utterances[:8]], tmp_path / "data")
+    write_kaldi_directory(utterances[8:], tmp_path / "test")
+    adapted = tmp_path / "model"
+    done = run_jasr("adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={adapted}")
+    assert "what the model hears" in done.stderr and load_model(adapted).warp
+    assert (
+        likelihood(adapted, tmp_path / "test") > likelihood(trained_sat / "lda_mllt", tmp_path / "test") + 1
     )
-    done = run_jasr(
-        "adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={tmp_path / 'model'}"
+    lines = map(
+        str.split,
+        run_jasr("decode", f"--model={adapted}", *(own.audio for own in utterances[8:])).stdout.splitlines(),
     )
-    assert "what the model hears" in done.stderr and load_model(tmp_path / "model").warp
-    utterances = read_corpus(child / "test")
-
-    def errors(model):
-        lines = map(
-            str.split,
-            run_jasr("decode", f"--model={model}", *(own.audio for own in utterances)).stdout.splitlines(),
-        )
-        return count_errors(
-            {own.id: own.words for own in utterances}, {key: words for key, *words in lines}
-        ).errors
-
-    assert errors(tmp_path / "model") < 0.8 * errors(trained_sat)
+    assert (
+        count_errors(
+            {own.id: own.words for own in utterances[8:]}, {key: words for key, *words in lines}
+        ).rate
+        < 15
+    )
 
 
 def test_adapting_never_overwrites_a_stage(trained, child):

@@ -19,7 +19,7 @@ def test_ctm_is_sorted_and_gives_durations():
 def test_textgrid_fills_gaps_and_keeps_labels(tmp_path):
     words = [Span('say "é"', 0.5, 1.0), Span("你好", 1.5, 2.0)]
     assert read_back(tmp_path, {"words": words, "phones": []}, 3) == {
-        "words": [("", 0, 0.5), words[0], ("", 1, 1.5), words[1], ("", 2, 3)],
+        "words": [("", 0, 0.5), words[0][:3], ("", 1, 1.5), words[1][:3], ("", 2, 3)],
         "phones": [("", 0, 3)],
     }
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jasr.errors import InputError
 
 if TYPE_CHECKING:
-    from jasr import adaptation, discriminative, features, gmm, hmm, splice
+    from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice
     from jasr.recipes.config import get_config
     from jasr.recipes.recognition import Recognizer, load
 
@@ -18,6 +18,7 @@ __all__ = [
     "InputError",
     "Recognizer",
     "adaptation",
+    "bpc",
     "discriminative",
     "features",
     "get_config",

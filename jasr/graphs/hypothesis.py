@@ -3,7 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Unit
@@ -36,6 +36,16 @@ class Hypothesis:
     @property
     def unit_bounds(self) -> Int[np.ndarray, " units+1"]:
         return self.phone_bounds[np.cumsum([0, *(len(unit.phones) for unit in self.units)])]
+
+    @property
+    def spans(self) -> list[tuple[Unit, int, int]]:
+        """Each unit, its first frame, and the frame after its last."""
+        bounds = self.unit_bounds.tolist()
+        return list(zip(self.units, bounds, bounds[1:]))
+
+    def transition_score(self, loop_probabilities: Float[np.ndarray, " J"]) -> float:
+        loops = loop_probabilities[self.tied_states]
+        return float(np.log(np.where(self.entered, 1 - loops, loops)).sum(dtype=np.float64))
 
 
 def read_path(search_graph: SearchGraph, path: Path) -> Hypothesis | None:

@@ -6,6 +6,7 @@ chunks of a fixed size, so that one compilation serves every length of utterance
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -85,6 +86,25 @@ def finish(
     return best, jnp.where(best > -jnp.inf, ends.argmax(0), -1).astype(jnp.int32)
 
 
+def _sources_of(
+    graph: Graph, states: Int[Array, "*shape"], choice_at: Callable[[int, Array], Array]
+) -> Array:
+    """Follows the back-pointers through the junctions. `choice_at(layer, nodes)` reads them."""
+    choice = choice_at(-1, states).astype(jnp.int32)
+    nodes = jnp.asarray(graph.sources)[choice - 1, states]
+    offset = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
+    for depth, layer in reversed(list(enumerate(graph.junctions))):
+        offset -= layer.sources.shape[1]
+        rows = jnp.clip(nodes - offset, 0, layer.sources.shape[1] - 1)
+        nodes = jnp.where(nodes >= offset, jnp.asarray(layer.sources)[choice_at(depth, rows), rows], nodes)
+    return jnp.where(choice > 0, nodes, states)
+
+
+def predecessors(graph: Graph, choices: list[Int[Array, " nodes"]]) -> Int[Array, " S"]:
+    """The state that each survivor was in a frame ago."""
+    return _sources_of(graph, jnp.arange(len(graph.emissions)), lambda depth, nodes: choices[depth][nodes])
+
+
 def trace_back(
     graph: Graph,
     states: Int[Array, "*lanes"],
@@ -98,15 +118,8 @@ def trace_back(
     def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
         time = frame + jnp.asarray(start)
         live = (time < lengths) & (states >= 0)
-        choice = choices[-1][frame, states, *lanes].astype(jnp.int32)
-        nodes = jnp.asarray(graph.sources)[choice - 1, states]
-        offset = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
-        for layer, layer_choices in reversed(list(zip(graph.junctions, choices))):
-            offset -= layer.sources.shape[1]
-            rows = jnp.clip(nodes - offset, 0, layer.sources.shape[1] - 1)
-            sources = jnp.asarray(layer.sources)[layer_choices[frame, rows, *lanes], rows]
-            nodes = jnp.where(nodes >= offset, sources, nodes)
-        entered = live & ((choice > 0) | (time == 0))
+        nodes = _sources_of(graph, states, lambda depth, nodes: choices[depth][frame, nodes, *lanes])
+        entered = live & ((choices[-1][frame, states, *lanes] > 0) | (time == 0))
         return jnp.where(entered, nodes, states), (jnp.where(live, states, -1), entered)
 
     return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)

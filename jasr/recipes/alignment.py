@@ -10,7 +10,7 @@ from jasr.graphs.compilation import SearchGraph, compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of, spoken_forms, transcript_network
-from jasr.recipes import search
+from jasr.recipes import predictive_search, search
 from jasr.recipes.batching import pad_rows, power_of_two, stack_padded
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
@@ -80,8 +80,16 @@ class Aligner:
         """None for an utterance that is too short for its transcript."""
         graphs = self.graphs(model, speech)
         weighted = [graph.weighted(model.loop_probabilities) for graph in graphs]
-        paths = search.align(weighted, gmm_scorer(model, speech), speech.lengths)
+        if model.prediction and model.prediction.scope != "frame":
+            paths = predictive_search.align(model, speech, weighted)
+        else:
+            paths = search.align(weighted, gmm_scorer(model, speech), speech.lengths)
         return [read_path(graph, path) for graph, path in zip(graphs, paths)]
+
+    def aligned(self, model: Model, speech: Speech) -> tuple[Speech, list[Hypothesis]]:
+        """The utterances that can be aligned, and their alignments."""
+        found = self.align(model, speech)
+        return speech.take(index for index, own in enumerate(found) if own), [own for own in found if own]
 
     def occupancies(self, model: Model, speech: Speech, method: str = "viterbi") -> list[Occupancy]:
         if method == "viterbi":

@@ -47,6 +47,12 @@ def power_of_two(number: int, least: int = 1) -> int:
     return max(least, 1 << (max(number, 1) - 1).bit_length())
 
 
+def rung(number: int, least: int) -> int:
+    """The next of 1, 1.5, 2, 3, 4, 6... times `least`: twice the shapes of `power_of_two`, and half its padding."""
+    top = power_of_two(number, least)
+    return top * 3 // 4 if top > least and number <= top * 3 // 4 else top
+
+
 def pad_rows(array: Shaped[np.ndarray, "n *rest"], rows: int) -> Shaped[np.ndarray, "rows *rest"]:
     if len(array) == rows:
         return array

@@ -16,10 +16,10 @@ from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.junctions import reverse
 from jasr.hmm import Graph
 from jasr.recipes.batching import pad_rows, power_of_two, round_up
-from jasr.recipes.decoder import search_graph
+from jasr.recipes.decoding_graph import search_graph
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
-from jasr.recipes.nbest import Lister, transition_score
+from jasr.recipes.nbest import Lister
 from jasr.recipes.occupancy import Occupancy
 from jasr.recipes.scorers import Scorer
 from jasr.recipes.speech import Speech
@@ -214,7 +214,7 @@ class ListCompetitors:
             known = [phone for phone in spoken(path) if (phone,) in model.phone_lm.probabilities]
             priors[row] = model.phone_lm.sentence_log_probability(
                 known
-            ) + self._criterion.acoustic_scale * transition_score(model, path)
+            ) + self._criterion.acoustic_scale * path.transition_score(model.loop_probabilities)
             phones[row, : len(path.phones)], bounds[row, : len(path.phones) + 1] = (
                 path.phones,
                 path.phone_bounds,

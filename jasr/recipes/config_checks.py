@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Collection
+from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
 from jasr.adaptation import STRUCTURES
+from jasr.bpc import SCOPES
 from jasr.errors import InputError
 from jasr.recipes.alignment import METHODS
 from jasr.recipes.cepstra import KINDS
 from jasr.recipes.competitors import CRITERIA, DENOMINATORS
+from jasr.recipes.conditions import KINDS as CONDITIONS
+from jasr.recipes.conditions import PAPER_KINDS
 from jasr.recipes.config import default_config, flatten
 from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.discriminative_training import OPTIMIZERS, PRIORS
@@ -55,6 +59,8 @@ _RULES: dict[str, Rule] = {
         "of distinct speeds from 0.5 to 2",
     ),
     **dict.fromkeys(("acoustic_scale", "e", "nbest", "test_utterances"), _POSITIVE),
+    "scope": _one_of(SCOPES),
+    "prior_components": _POSITIVE,
     "rule": _one_of(RULES),
     "snr": _FINITE,
     **dict.fromkeys(("instances", "joint_copies", "table_noises"), _POSITIVE),
@@ -85,6 +91,14 @@ def check_config(config: ConfigDict) -> None:
         raise InputError(f"config.stages must start with mono, and keep to the order {', '.join(STAGES)}.")
     if not config.data.train:
         raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")
+    if config.bpc.factors and (config.bpc.conditions in PAPER_KINDS or config.bpc.prior_components > 1):
+        raise InputError(
+            "config.bpc.factors needs conditions that last a whole utterance, such as speaker, and prior_components=1."
+        )
+    if config.bpc.conditions not in CONDITIONS and not Path(config.bpc.conditions).expanduser().is_file():
+        raise InputError(
+            f"config.bpc.conditions cannot be {config.bpc.conditions!r}. Give {', '.join(CONDITIONS)}, or a file of `id label`."
+        )
     corpora = [MAIN, *config.data.others]
     for name, other in config.data.others.items():
         if name == MAIN or not other.train:

@@ -12,7 +12,7 @@ from jasr.files.atomic import write_text
 from jasr.language.arpa import read_arpa
 from jasr.recipes.align_command import timed_tiers
 from jasr.recipes.cepstra import read_cepstra
-from jasr.recipes.decoder import weights_for
+from jasr.recipes.decoding_graph import weights_for
 from jasr.recipes.model import Model, load_model
 from jasr.recipes.nbest import Entry, confidences
 from jasr.recipes.recognition import LIST_SIZE, Passes

@@ -1,77 +1,85 @@
-"""Recognising words or phones with a model's own language model."""
+"""Recognising words or phones, by the search that the model calls for."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from jasr.graphs.compilation import SearchGraph, compile_network
-from jasr.graphs.expansion import Expander
+import numpy as np
+
+from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis, read_path
-from jasr.graphs.network import Unit, bigram_network, pronunciations_of
-from jasr.recipes import search
+from jasr.recipes import predictive_search, search
+from jasr.recipes.batching import batches
+from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.model import Model, Weights
-from jasr.recipes.scorers import Scorer, gmm_scorer
+from jasr.recipes.nbest import Lister
+from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speech import Speech
 
-# About one pause in three words of three phones.
-_PAUSE_AFTER_PHONE = 0.1
+# For each setting of the weights, each utterance's hypothesis.
+Decoder = Callable[[Sequence[Weights]], list[list[Hypothesis | None]]]
+
+_SPANS_AT_ONCE = 512
 
 
-class _Topology:
-    """All of a model that its graph depends on, so that adapted copies share one graph."""
-
-    def __init__(self, model: Model, unit: str) -> None:
-        self.model, self.unit = model, unit
-        language = (model.phone_lm,) if unit == "phone" else (model.lexicon, model.word_lm)
-        self._parts = (model.tree, model.cross_word, model.pause_probability, *language)
-
-    def __hash__(self) -> int:
-        return hash(self.model.tree)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Topology) and self._parts == other._parts
-
-
-@functools.lru_cache(maxsize=3)
-def _compile(topology: _Topology) -> SearchGraph:
-    model, of_phones = topology.model, topology.unit == "phone"
-    if of_phones:
-        loop = {phone: [Unit(phone, (index,))] for index, phone in enumerate(model.phones)}
-        network = bigram_network(model.phone_lm, loop, _PAUSE_AFTER_PHONE, back_off=False)
-        network.bare_phones = True
-    else:
-        pronunciations = pronunciations_of(model.lexicon, model.phones)
-        network = bigram_network(model.word_lm, pronunciations, model.pause_probability)
-    return compile_network(
-        network, Expander(model.tree), cross_word=model.cross_word or of_phones, junctions=True
+def takes_two_passes(model: Model, speech: Speech, unit: str) -> bool:
+    return model.scores_depend_on_path and not predictive_search.fits_one_pass(
+        model, speech, search_graph(model, unit).graph
     )
 
 
-def search_graph(model: Model, unit: str) -> SearchGraph:
-    """The graph of phones for the unit "phone", else of words."""
-    return _compile(_Topology(model, unit))
-
-
-def weights_for(model: Model, unit: str) -> Weights:
-    return model.phone_weights if unit == "phone" else model.word_weights
-
-
-def decode_each(
-    model: Model, speech: Speech, unit: str, settings: Sequence[Weights], scorer: Scorer | None = None
-) -> list[list[Hypothesis | None]]:
-    """The hypotheses under each setting of the weights, from scores computed once."""
+def decoder_for(
+    model: Model, speech: Speech, unit: str, by_speaker: Mapping[str, Gmm] | None = None
+) -> Decoder:
+    """Speakers in `by_speaker` have their own Gaussians."""
     graph = search_graph(model, unit)
-    weighted = [graph.weighted(model.loop_probabilities, *weights) for weights in settings]
-    found = search.decode(
-        weighted, scorer or gmm_scorer(model, speech), speech.lengths, model.tree.size, "decoding"
-    )
-    return [[read_path(graph, path) for path in paths] for paths in found]
+
+    def in_one_pass(settings: Sequence[Weights]) -> list[list[Hypothesis | None]]:
+        weighted = [graph.weighted(model.loop_probabilities, *weights) for weights in settings]
+        if model.scores_depend_on_path:
+            found = [predictive_search.decode(model, speech, own, by_speaker or {}) for own in weighted]
+        else:
+            found = search.decode(
+                weighted, gmm_scorer(model, speech, by_speaker), speech.lengths, model.tree.size, "decoding"
+            )
+        return [[read_path(graph, path) for path in paths] for paths in found]
+
+    if not takes_two_passes(model, speech, unit):
+        return in_one_pass
+    lists = list(Lister(model, unit).lists(speech, 1, by_speaker))
+    return lambda settings: [
+        [
+            max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
+            for entries in lists
+        ]
+        for weights in settings
+    ]
 
 
 def decode(
-    model: Model, speech: Speech, unit: str = "word", scorer: Scorer | None = None
+    model: Model, speech: Speech, unit: str = "word", by_speaker: Mapping[str, Gmm] | None = None
 ) -> list[Hypothesis | None]:
     """None for an utterance with fewer frames than a pause has states."""
-    return decode_each(model, speech, unit, [weights_for(model, unit)], scorer)[0]
+    return decoder_for(model, speech, unit, by_speaker)([weights_for(model, unit)])[0]
+
+
+def decode_spans(
+    model: Model, speech: Speech, spans: Sequence[tuple[int, int, int]], unit: str
+) -> list[Hypothesis | None]:
+    """Each (utterance, first frame, end) as if it were all that was said."""
+    graph, score = search_graph(model, unit), gmm_scorer(model, speech)
+    weighted, columns = (
+        graph.weighted(model.loop_probabilities, *weights_for(model, unit)),
+        np.arange(model.tree.size),
+    )
+    found = []
+    for group in batches(spans, _SPANS_AT_ONCE):
+        # Whole utterances fill the scorer's tiles better than their spans would.
+        indices = sorted({index for index, _, _ in group})
+        whole = dict(zip(indices, score(indices, [columns] * len(indices))))
+        scores = [whole[index][start:end] for index, start, end in group]
+        lengths = np.array([len(own) for own in scores])
+        (paths,) = search.decode([weighted], search.stored(scores), lengths, len(columns), "decoding")
+        found += [read_path(graph, path) for path in paths]
+    return found
 
 
 def transcripts_of(speech: Speech, hypotheses: Sequence[Hypothesis | None]) -> dict[str, tuple[str, ...]]:

@@ -14,6 +14,7 @@ from jasr.gmm import Gmm, Stats
 from jasr.gmm.update import auxiliary_gain
 from jasr.recipes.alignment import Aligner, occupancy_of
 from jasr.recipes.batching import parallel_map
+from jasr.recipes.compact_models import narrowed, widened
 from jasr.recipes.competitors import Competitors, Criterion, GraphCompetitors, ListCompetitors
 from jasr.recipes.console import progress
 from jasr.recipes.kernels import kernel
@@ -74,11 +75,8 @@ class DiscriminativeTrainer:
     """Aligns the speech and finds its competitors once; then trains from `model`, as often as is asked."""
 
     def __init__(self, model: Model, speech: Speech, aligner: Aligner, settings: Settings) -> None:
-        found = aligner.align(model, speech)
-        speech, alignments = (
-            speech.take(index for index, own in enumerate(found) if own),
-            [own for own in found if own],
-        )
+        self._stored, model = model, widened(model)
+        speech, alignments = aligner.aligned(model, speech)
         criterion = Criterion(settings.criterion, settings.acoustic_scale, settings.boost)
         self.model, self.speech, self._settings = model, speech, settings
         self.occupancies = [occupancy_of(alignment) for alignment in alignments]
@@ -168,4 +166,4 @@ class DiscriminativeTrainer:
                 np.full(self.model.gmm.weights.shape, self._settings.tau, np.float32) if tau is None else tau,
                 record,
             )
-        return dataclasses.replace(self.model, gmm=jax.device_get(gmm))
+        return narrowed(self._stored, self.model.gmm, jax.device_get(gmm))

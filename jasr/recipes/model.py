@@ -50,6 +50,20 @@ class SpeakerAdaptation(NamedTuple):
     target: Gmm | None = None
 
 
+class Prediction(NamedTuple):
+    """Makes a model compact: its search integrates over biases, as `bpc.viterbi` does.
+
+    `nbest` hypotheses go to the second pass, where a graph is too large for one or there are `loadings`.
+    """
+
+    prior: Gmm
+    scope: str
+    shared: bool
+    soft: bool
+    nbest: int
+    loadings: Float[np.ndarray, "J D R"] | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     front_end: FrontEnd
@@ -72,6 +86,14 @@ class Model:
     corpus_warp_of_speaker: dict[str, int] = dataclasses.field(default_factory=dict)
     # With clustered states, `gmm` has a row per instance, and this is each state's instance in each condition.
     instances: Int[np.ndarray, "J conditions"] | None = None
+
+    prediction: Prediction | None = None
+
+    @property
+    def scores_depend_on_path(self) -> bool:
+        return self.prediction is not None and (
+            self.prediction.scope != "frame" or self.prediction.loadings is not None
+        )
 
     @property
     def row_states(self) -> Int[np.ndarray, " rows"]:

@@ -1,24 +1,26 @@
 """N-best lists: finding them, rescoring them with a longer n-gram, and word confidences from them."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.nbest import NBestSearch
 from jasr.hmm import Graph
 from jasr.hmm.best_path import advance
 from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.recipes import predictive_search
 from jasr.recipes.batching import pad_rows, parallel_map, round_up
 from jasr.recipes.console import progress
-from jasr.recipes.decoder import search_graph, weights_for
+from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model, Weights
-from jasr.recipes.scorers import Scorer, gmm_scorer
+from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speech import Speech
 
 _CHUNK = 32
@@ -61,13 +63,8 @@ def trellis_of(
     return trellis[: frames + 1], total + float(np.max(np.asarray(values) + np.asarray(graph.final)))
 
 
-def transition_score(model: Model, hypothesis: Hypothesis) -> float:
-    loops = model.loop_probabilities[hypothesis.tied_states]
-    return float(np.log(np.where(hypothesis.entered, 1 - loops, loops)).sum(dtype=np.float64))
-
-
 class Lister:
-    """Makes N-best lists for one model's graph, under any scorer."""
+    """Makes N-best lists for one model's graph."""
 
     def __init__(self, model: Model, unit: str) -> None:
         self._model, self._weights = model, weights_for(model, unit)
@@ -75,8 +72,11 @@ class Lister:
         graph = compiled.weighted(model.loop_probabilities, *self._weights)
         self._search, self._graph = NBestSearch(compiled, graph), jax.device_put(graph)
 
-    def lists(self, speech: Speech, count: int, scorer: Scorer | None = None) -> Iterator[list[Entry]]:
-        score = scorer or gmm_scorer(self._model, speech)
+    def first_pass(
+        self, speech: Speech, count: int, by_speaker: Mapping[str, Gmm] | None = None
+    ) -> Iterator[list[Entry]]:
+        """By frames' scores alone."""
+        score = gmm_scorer(self._model, speech, by_speaker)
 
         def of_utterance(index: int) -> list[Entry]:
             (scores,) = score([index], [np.arange(self._model.tree.size)])
@@ -84,9 +84,36 @@ class Lister:
 
         return progress(parallel_map(of_utterance, range(len(speech))), "N-best lists", len(speech))
 
+    def second_pass(
+        self, speech: Speech, lists: Iterable[list[Entry]], by_speaker: Mapping[str, Gmm] | None = None
+    ) -> Iterator[list[Entry]]:
+        """Searched and ranked again, where scores depend on the path."""
+
+        def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
+            index, entries = numbered
+            hypotheses = [entry.hypothesis for entry in entries]
+            again = (
+                predictive_search.second_pass(self._model, speech, index, hypotheses, by_speaker or {})
+                if entries
+                else []
+            )
+            entries = [Entry(own, own.score, entry.language) for own, entry in zip(again, entries)]
+            return sorted(entries, key=lambda entry: -entry.total(self._weights))
+
+        return parallel_map(of_utterance, enumerate(lists))
+
+    def lists(
+        self, speech: Speech, count: int, by_speaker: Mapping[str, Gmm] | None = None
+    ) -> Iterator[list[Entry]]:
+        """The `count` best, or more if a second pass wants them."""
+        if not (self._model.prediction and self._model.scores_depend_on_path):
+            return self.first_pass(speech, count, by_speaker)
+        first = self.first_pass(speech, max(count, self._model.prediction.nbest), by_speaker)
+        return self.second_pass(speech, first, by_speaker)
+
     def _entry(self, hypothesis: Hypothesis, scores: Float[np.ndarray, "T J"]) -> Entry:
         emitted = scores[np.arange(len(scores)), hypothesis.tied_states].sum(dtype=np.float64)
-        acoustic = float(emitted) + transition_score(self._model, hypothesis)
+        acoustic = float(emitted) + hypothesis.transition_score(self._model.loop_probabilities)
         lm_weight, penalty = self._weights
         return Entry(
             hypothesis, acoustic, (hypothesis.score - acoustic) / lm_weight + penalty * len(hypothesis.words)
@@ -115,12 +142,7 @@ def rescored(
 
 
 def _word_spans(hypothesis: Hypothesis) -> list[tuple[str, int, int]]:
-    bounds = hypothesis.unit_bounds.tolist()
-    return [
-        (unit.word, start, end)
-        for unit, start, end in zip(hypothesis.units, bounds, bounds[1:])
-        if unit.word is not None
-    ]
+    return [(unit.word, start, end) for unit, start, end in hypothesis.spans if unit.word is not None]
 
 
 def confidences(entries: Sequence[Entry], weights: Weights) -> list[float]:

@@ -1,7 +1,8 @@
 """Which tied states emit which frames: what every E-step gives, and every update starts from."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from jasr.recipes.batching import parallel_map, round_up
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
+
+Sums = TypeVar("Sums")
 
 # Frames a block, and blocks a call.
 _BLOCK, _GROUP = 64, 512
@@ -101,17 +104,14 @@ def sort_into_blocks(model: Model, speech: Speech, occupancies: Sequence[Occupan
     )
 
 
+def sum_calls(function: Callable[..., Sums], calls: Iterable[tuple]) -> Sums:
+    """Adds a kernel's results in float64, so that statistics hold for any amount of speech."""
+    parts = parallel_map(lambda arguments: jax.device_get(function(*arguments)), calls)
+    totals = jax.tree.map(lambda part: np.array(part, np.float64), next(parts))
+    for more in parts:
+        jax.tree.map(lambda total, part: np.add(total, part, out=total), totals, more)
+    return jax.tree.map(lambda total: total.astype(np.float32), totals)
+
+
 def accumulate(gmm: mixtures.Gmm, blocks: Blocks) -> mixtures.Stats:
-    """Calls are summed in float64, so the statistics hold for any amount of speech."""
-    gmm = jax.device_put(gmm)
-
-    def run(call: int) -> mixtures.Stats:
-        return jax.device_get(
-            _accumulate(gmm, blocks.features[call], blocks.states[call], blocks.weights[call])
-        )
-
-    totals = [np.zeros(shape) for shape in (gmm.weights.shape, gmm.means.shape, gmm.means.shape, ())]
-    for stats in parallel_map(run, range(len(blocks.states))):
-        for total, part in zip(totals, stats):
-            total += part
-    return mixtures.Stats(*(total.astype(np.float32) for total in totals))
+    return sum_calls(functools.partial(_accumulate, jax.device_put(gmm)), zip(*blocks[:3]))

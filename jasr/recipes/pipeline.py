@@ -20,7 +20,7 @@ from jasr.recipes.model import Model, Weights
 from jasr.recipes.recognition import Passes
 from jasr.recipes.results import Results, print_results, summary
 from jasr.recipes.speaker_features import supervised_features, unsupervised_features
-from jasr.recipes.stages import PHONE_WEIGHTS, STAGES, flat_model
+from jasr.recipes.stages import PHONE_WEIGHTS, STAGES, flat_model, other_inputs
 from jasr.recipes.task import Task, read_task, read_test_set
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tuning import tune
@@ -38,9 +38,7 @@ def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
     inputs = {**task.digests(), **config_inputs(config, "seed", "features", "hmm", "tuning", "units")}
     by_stage: dict[str, Inputs] = {}
     for stage in config.stages:
-        inputs = {**inputs, **config_inputs(config, stage)}
-        if stage == "normalized":
-            inputs |= {"the out-of-domain corpora": task.out_of_domain}
+        inputs = {**inputs, **config_inputs(config, stage), **other_inputs(stage, config, task)}
         by_stage[stage] = inputs
     return by_stage
 

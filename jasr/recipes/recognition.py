@@ -2,29 +2,32 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from jasr.corpora.layouts import utterances_from_files
 from jasr.errors import InputError
+from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language.ngram import NgramModel
 from jasr.recipes.alignment import occupancy_of
 from jasr.recipes.batching import batches
 from jasr.recipes.cepstra import compute_cepstra
 from jasr.recipes.console import progress
-from jasr.recipes.decoder import decode, transcripts_of, weights_for
+from jasr.recipes.decoder import decode, transcripts_of
+from jasr.recipes.decoding_graph import weights_for
 from jasr.recipes.model import Model, load_model
 from jasr.recipes.model_adaptation import Adapter
 from jasr.recipes.nbest import Entry, Lister, rescored
-from jasr.recipes.scorers import Scorer, gmm_scorer
 from jasr.recipes.speaker_features import unsupervised_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.transcripts import Skipped
 from jasr.recipes.workdir import Transcripts, find_model
 
 Found = TypeVar("Found")
+# Of some speech, where some speakers have their own Gaussians.
+Search = Callable[[Speech, Mapping[str, Gmm]], Iterable[Found]]
 
 # Each has a copy of the Gaussians.
 _SPEAKERS_AT_ONCE = 32
@@ -36,7 +39,7 @@ def _with_mllr(
     model: Model,
     speech: Speech,
     first: Sequence[Hypothesis | None],
-    search: Callable[[Speech, Scorer], Iterable[Found]],
+    search: Search[Found],
 ) -> list[Found]:
     """Another pass, with each speaker's means fitted to their `first` hypotheses."""
     adapter, found = Adapter(model), dict[int, Found]()
@@ -47,7 +50,7 @@ def _with_mllr(
             gaussians[speaker] = adapter.adapt(model, speech.take(own), [Adapter.mllr], occupancies).model.gmm
         indices = [index for _, own in speakers for index in own]
         theirs = speech.take(indices)
-        found.update(zip(indices, search(theirs, gmm_scorer(model, theirs, gaussians)), strict=True))
+        found.update(zip(indices, search(theirs, gaussians), strict=True))
     adapter.warn_of_thin_speakers()
     return [found[index] for index in range(len(speech))]
 
@@ -67,10 +70,10 @@ class Passes:
     def speech(self) -> Speech:
         return self._parent.speech if self._parent else unsupervised_features(self.model, self._cepstra)
 
-    def _run(self, search: Callable[[Speech, Scorer], Iterable[Found]], mllr: bool) -> Iterable[Found]:
+    def _run(self, search: Search[Found], mllr: bool) -> Iterable[Found]:
         if mllr:
             return _with_mllr(self.model, self.speech, self.hypotheses(), search)
-        return search(self.speech, gmm_scorer(self.model, self.speech))
+        return search(self.speech, {})
 
     def _own_lm(self, unit: str) -> NgramModel:
         return self.model.phone_lm if unit == "phone" else self.model.word_lm
@@ -82,7 +85,8 @@ class Passes:
         lister, own = Lister(self.model, unit), self._own_lm(unit)
         lm = lm or (own if own.order > 2 else None)
         found = self._run(
-            lambda speech, scorer: lister.lists(speech, max(count, LIST_SIZE) if lm else count, scorer), mllr
+            lambda speech, gaussians: lister.lists(speech, max(count, LIST_SIZE) if lm else count, gaussians),
+            mllr,
         )
         return (
             (rescored(entries, own, lm, weights_for(self.model, unit)) for entries in found) if lm else found
@@ -94,7 +98,9 @@ class Passes:
             if self._own_lm(unit).order > 2:
                 found = [entries[0].hypothesis if entries else None for entries in self.lists(1, unit, mllr)]
             else:
-                found = list(self._run(lambda speech, scorer: decode(self.model, speech, unit, scorer), mllr))
+                found = list(
+                    self._run(lambda speech, gaussians: decode(self.model, speech, unit, gaussians), mllr)
+                )
             self._found[unit, mllr] = found
         return self._found[unit, mllr]
 

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jasr.bpc import predictive_gmm
+from jasr.bpc.factors import with_factor_variance
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
 from jasr.numerics import log_sum
 from jasr.recipes.batching import pad_rows, round_up
@@ -21,7 +23,12 @@ Scorer = Callable[[Sequence[int], Sequence[Int[np.ndarray, " wanted"]]], list[Fl
 # large ones are quicker when all are wanted.
 _SMALL_TILES, _LARGE_TILES = (128, 64, 16), (32, 128, 64)
 
-_quadratic_form = kernel(quadratic_form)
+
+@kernel
+def _quadratic_form(gmm: Gmm, prior: Gmm | None, loadings: Array | None) -> Quadratic:
+    return quadratic_form(
+        gmm if prior is None else predictive_gmm(with_factor_variance(gmm, loadings), prior)
+    )
 
 
 @kernel
@@ -96,8 +103,17 @@ def _score_warped(
 
 
 def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | None = None) -> Scorer:
-    """Speakers in `by_speaker` are scored with their own Gaussians, and the rest with the model's."""
-    forms = {name: _quadratic_form(gmm) for name, gmm in {"": model.gmm, **(by_speaker or {})}.items()}
+    """Speakers in `by_speaker` are scored with their own Gaussians, and the rest with the model's.
+
+    A compact model gives each frame's predictive density.
+    """
+    prior, loadings = (
+        (model.prediction.prior, model.prediction.loadings) if model.prediction else (None, None)
+    )
+    forms = {
+        name: _quadratic_form(gmm, prior, loadings)
+        for name, gmm in {"": model.gmm, **(by_speaker or {})}.items()
+    }
     phones = model.tree.phones[model.row_states]
 
     def score(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -24,13 +24,20 @@ def unadapted_features(model: Model, cepstra: Speech) -> Speech:
     )
 
 
+def keeping_warp_target(model: Model, before: Model) -> Model:
+    """For a stage whose Gaussians no longer maximise likelihood: warps are still fitted to the last that did."""
+    adaptation = before.speaker_adaptation
+    return dataclasses.replace(
+        model, speaker_adaptation=adaptation and adaptation._replace(target=adaptation.target or before.gmm)
+    )
+
+
 def _adapted(model: Model, cepstra: Speech, aligner: Aligner | None) -> Speech:
     speech, adaptation = unadapted_features(model, cepstra), model.speaker_adaptation
     if adaptation is None or not speech:
         return speech
     estimate = WarpEstimator(speaker_of, adaptation.classes, adaptation.settings)
-    if adaptation.target:
-        model = dataclasses.replace(model, gmm=adaptation.target)
+    model = dataclasses.replace(model, gmm=adaptation.target or model.gmm, prediction=None)
     listener = dataclasses.replace(model, gmm=adaptation.first_pass)
     for _ in range(2 if aligner else adaptation.passes - 1):
         paths = aligner.align(listener, speech) if aligner else decode(listener, speech)

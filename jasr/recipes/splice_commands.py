@@ -83,8 +83,12 @@ def run_splice(
         )
     refuse_overwriting(model_path, output)
     model, utterances = load_model(find_model(model_path)), read_corpus(data)
-    if retrain and (model.speaker_adaptation or model.warp or model.instances is not None):
-        raise InputError("--retrain needs a speaker-independent model. Give a stage such as tri or lda_mllt.")
+    if retrain and (
+        model.speaker_adaptation or model.warp or model.prediction or model.instances is not None
+    ):
+        raise InputError(
+            "--retrain needs a plain, speaker-independent model. Give a stage such as tri or lda_mllt."
+        )
     noises = [Noise(path, snr) for path in (noise_files(noise) if noise else ()) for snr in snrs]
     names = [*(own.name for own in noises), *(source.resolve().name for source in noisy)]
     if len({CLEAN, *names}) <= len(names):

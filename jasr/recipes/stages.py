@@ -11,11 +11,14 @@ from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.recipes.adaptive_stages import corpus_normalized, speaker_adaptive
 from jasr.recipes.alignment import even_occupancies
+from jasr.recipes.conditions import KINDS as CONDITIONS
+from jasr.recipes.conditions import read_labels
 from jasr.recipes.discriminative_training import DiscriminativeTrainer, Settings
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.projection_stage import lda_mllt
-from jasr.recipes.speaker_features import supervised_features
-from jasr.recipes.task import Task
+from jasr.recipes.robust_training import robust
+from jasr.recipes.speaker_features import keeping_warp_target, supervised_features
+from jasr.recipes.task import Task, digest
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tying import initial_gaussians, tie_states
 from jasr.tying.tree import monophone_tree
@@ -70,8 +73,7 @@ def _discriminative(model: Model, task: Task, trainer: Trainer) -> Training:
     speech = supervised_features(model, task.train + task.held_out_to_train_on, trainer.aligner)
     settings = Settings(*(trainer.settings[name] for name in Settings._fields))
     discriminative = DiscriminativeTrainer(model, speech, trainer.aligner, settings)
-    adaptation = model.speaker_adaptation and model.speaker_adaptation._replace(target=model.gmm)
-    trained = dataclasses.replace(discriminative.train(record=trainer.record), speaker_adaptation=adaptation)
+    trained = keeping_warp_target(discriminative.train(record=trainer.record), model)
     return Training(trained, discriminative.speech, discriminative.occupancies)
 
 
@@ -82,5 +84,17 @@ STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
     "lda_mllt": lda_mllt,
     "normalized": corpus_normalized,
     "sat": speaker_adaptive,
+    "bpc": robust,
     "mpe": _discriminative,
 }
+
+
+def other_inputs(stage: str, config: ConfigDict, task: Task) -> dict[str, object]:
+    """What a stage depends on besides its settings and the task's digests."""
+    if stage == "normalized":
+        return {"the out-of-domain corpora": task.out_of_domain}
+    if stage == "bpc" and config.bpc.conditions not in CONDITIONS:
+        return {
+            "the conditions' labels": digest(read_labels(config.bpc.conditions, task.train + task.held_out))
+        }
+    return {}

@@ -85,22 +85,22 @@ class Task:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
         return {
             **speech_digests(self.train + self.held_out, "training"),
-            "the lexicon": _digest(self.lexicon),
-            "the language model for tuning": _digest((self.tuning_lm.probabilities, self.tuning_lm.backoffs)),
-            "the language model": _digest((self.word_lm.probabilities, self.word_lm.backoffs)),
+            "the lexicon": digest(self.lexicon),
+            "the language model for tuning": digest((self.tuning_lm.probabilities, self.tuning_lm.backoffs)),
+            "the language model": digest((self.word_lm.probabilities, self.word_lm.backoffs)),
         }
 
 
-def _digest(value: object) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:16]
 
 
 def speech_digests(speech: Speech, name: str) -> dict[str, str]:
     audio = [zlib.crc32(np.ascontiguousarray(frames).data) for frames in speech.frames]
     return {
-        f"the {name} transcripts": _digest([(own.id, own.words) for own in speech.utterances]),
-        f"the {name} speakers": _digest([own.speaker for own in speech.utterances]),
-        f"the {name} audio": _digest(audio),
+        f"the {name} transcripts": digest([(own.id, own.words) for own in speech.utterances]),
+        f"the {name} speakers": digest([own.speaker for own in speech.utterances]),
+        f"the {name} audio": digest(audio),
     }
 
 

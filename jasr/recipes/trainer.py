@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -72,8 +73,10 @@ class Trainer:
         iterations: int,
         steps: Sequence[tuple[Sequence[int], Step]] = (),
         growth_iterations: int = 0,
+        tolerance: float = 0.0,
     ) -> Training:
-        settings = self.settings
+        """Stops early once the log likelihood per frame changes by less than `tolerance`."""
+        settings, likelihood = self.settings, -math.inf
         first_size = int(np.count_nonzero(training.model.gmm.weights))
         for iteration in progress(range(iterations), "training", iterations):
             due = [step for when, step in steps if iteration in when]
@@ -93,10 +96,11 @@ class Trainer:
                 variance_smoothing=settings.variance_smoothing,
             )
             frames = max(float(info.frames), 1.0)
+            before, likelihood = likelihood, (float(stats.log_likelihood) + volume) / frames
             self.record(
                 iteration=iteration,
                 frames=round(frames),
-                log_likelihood=(float(stats.log_likelihood) + volume) / frames,
+                log_likelihood=likelihood,
                 gain=float(info.gain) / frames,
                 gaussians=int(np.count_nonzero(np.asarray(gmm.weights))),
                 floored=int(info.floored),
@@ -108,4 +112,6 @@ class Trainer:
                 gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
             model = dataclasses.replace(training.model, gmm=jax.device_get(gmm), loop_probabilities=loops)
             training = dataclasses.replace(training, model=model)
+            if abs(likelihood - before) < tolerance:
+                break
         return training

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jasr.recipes.decoder import decode_each, transcripts_of
+from jasr.recipes.decoder import decoder_for, transcripts_of
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.speech import Speech
 from jasr.scoring.error_rate import ErrorCounts, count_errors
@@ -54,7 +54,7 @@ def tune(
     if speakers.max() + 1 < _LEAST_SPEAKERS:
         speakers = np.arange(len(speech))
     references = {utterance.id: references[utterance.id] for utterance in speech.utterances}
-    counts: dict[Point, ErrorCounts] = {}
+    decode, counts = decoder_for(model, speech, unit), dict[Point, ErrorCounts]()
 
     def weights_at(point: Point) -> Weights:
         return Weights(
@@ -62,9 +62,7 @@ def tune(
         )
 
     def evaluate(points: list[Point]) -> list[Errors]:
-        for point, found in zip(
-            points, decode_each(model, speech, unit, [weights_at(point) for point in points])
-        ):
+        for point, found in zip(points, decode([weights_at(point) for point in points])):
             counts[point] = count_errors(references, transcripts_of(speech, found), unit)
         return [np.bincount(speakers, counts[point].utterance_errors) for point in points]
 

@@ -6,10 +6,11 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.recipes.config_checks import check_config
-from jasr.recipes.papers import cross_corpus, mpe_adaptation, splice
+from jasr.recipes.papers import bpc, cross_corpus, mpe_adaptation, splice
 from jasr.recipes.workdir import open_workdir
 
 _RECIPES = {
+    "bpc": bpc.reproduce,
     "cross_corpus": cross_corpus.reproduce,
     "mpe_adaptation": mpe_adaptation.reproduce,
     "splice": splice.reproduce,

@@ -23,7 +23,6 @@ from jasr.recipes.model_adaptation import METHODS, Adapter
 from jasr.recipes.pipeline import config_inputs, stage_inputs, train_stages
 from jasr.recipes.plots import figure
 from jasr.recipes.results import Results, print_results
-from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speaker_features import unadapted_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.task import read_task, read_test_set, speech_digests
@@ -155,8 +154,8 @@ def _outcome(folds: Iterator[_Fold], counts: Sequence[int], config: ConfigDict, 
         def recognize(
             system: str, count: int, fold: _Fold = fold, adapted: functools._lru_cache_wrapper = adapted
         ) -> Transcripts:
-            scorer = gmm_scorer(fold.model, fold.test, adapted(count)[system] if count else None)
-            return transcripts_of(fold.test, decode(fold.model, fold.test, "phone", scorer))
+            by_speaker = adapted(count)[system] if count else None
+            return transcripts_of(fold.test, decode(fold.model, fold.test, "phone", by_speaker))
 
         for system, count in [
             ("si", 0),

@@ -1,0 +1,104 @@
+"""A joint prior, beyond the paper: the states' biases under one condition are correlated.
+
+State j's bias is V_j z plus a part of its own, where the R factors z ~ N(0, I) belong to the
+whole condition, as in eigenvoices (Kuhn et al., 2000). The V_j are the loadings.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jasr.adaptation.elimination import invert_symmetric
+from jasr.bpc.biases import BiasStats, bias_update
+from jasr.gmm.mixture import Gmm
+from jasr.numerics import einsum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+# Frames of no bias behind each loading; and the most frames that a pair counts for, since its own part
+# could explain any number. Both were chosen on held-out speakers of speechocean762.
+_RIDGE, _MOST_FRAMES = 30.0, 10.0
+
+
+def with_factor_variance(gmm: Gmm, loadings: Float[Array, "J D R"] | None) -> Gmm:
+    """The mixtures for a search that takes every frame's factors to be its own."""
+    return gmm if loadings is None else gmm._replace(variances=gmm.variances + (loadings**2).sum(-1)[:, None])
+
+
+def log_factor_expectation(
+    loadings: Float[Array, "N D R"], precisions: Float[Array, "N D"], pulls: Float[Array, "N D"]
+) -> Float[Array, ""]:
+    """log E_z Π_n exp(pull · V z - precision · (V z)² / 2)."""
+    rows = loadings.reshape(-1, loadings.shape[-1])
+    pull = einsum("n,nr->r", pulls.ravel(), rows)
+    covariance, pivots = invert_symmetric(
+        jnp.eye(len(pull)) + einsum("nr,ns->rs", rows * precisions.reshape(-1, 1), rows)
+    )
+    return (einsum("r,rs,s->", pull, covariance, pull) - jnp.log(pivots).sum()) / 2
+
+
+def factor_update(
+    stats: BiasStats,
+    pair_states: Int[Array, " P"],
+    pair_conditions: Int[Array, " P"],
+    factors: Float[Array, "C R"],
+    state_count: int,
+    *,
+    shrinkage: float = 0.0,
+    iterations: int = 4,
+) -> tuple[Float[Array, "J D R"], Float[Array, "C R"], Float[Array, "P D"]]:
+    """Loadings and each condition's factors in turn, by least squares; and what is left of each pair's bias.
+
+    Start `factors` at random. They come back white over the conditions that occur. `shrinkage`
+    holds back the states' own parts as in `bias_update`.
+    """
+    rank, count = factors.shape[1], len(factors)
+
+    def by_state(values: Array) -> Array:
+        return jax.ops.segment_sum(values, pair_states, state_count)
+
+    def by_condition(values: Array) -> Array:
+        return jax.ops.segment_sum(values, pair_conditions, count)
+
+    precisions, pulls = (own / (1 + stats.frames[:, None] / _MOST_FRAMES) for own in stats[1:])
+    per_frame = safe_divide(by_state(stats.precisions), by_state(stats.frames)[:, None])
+    ridges, occurs = jnp.where(per_frame > 0, _RIDGE * per_frame, 1), by_condition(stats.frames) > 0
+
+    def whitened(factors: Array) -> Array:
+        factors = jnp.where(occurs[:, None], factors, 0)
+        # The small diagonal serves where there are fewer conditions than factors.
+        scatter = einsum("cr,cs->rs", factors, factors) / jnp.maximum(occurs.sum(), 1)
+        root = jnp.linalg.cholesky(scatter + (1e-4 * scatter.diagonal().max() + 1e-20) * jnp.eye(rank))
+        return jax.scipy.linalg.solve_triangular(root, factors.T, lower=True).T
+
+    def loadings_for(factors: Array) -> Array:
+        own = factors[pair_conditions]
+
+        def of_dimension(column: tuple[Array, Array, Array]) -> Array:
+            precision, pull, ridge = column
+            normal = by_state((precision[:, None] * own)[..., None] * own[:, None]) + ridge[
+                :, None, None
+            ] * jnp.eye(rank)
+            return einsum("jrs,js->jr", invert_symmetric(normal)[0], by_state(pull[:, None] * own))
+
+        return jax.lax.map(of_dimension, (precisions.T, pulls.T, ridges.T)).swapaxes(0, 1)
+
+    def iterate(factors: Array, _: None) -> tuple[Array, None]:
+        own = loadings_for(factors)[pair_states]
+        normal = jnp.eye(rank) + by_condition(einsum("pdr,pds->prs", own * precisions[..., None], own))
+        return whitened(
+            einsum("crs,cs->cr", invert_symmetric(normal)[0], by_condition(einsum("pdr,pd->pr", own, pulls)))
+        ), None
+
+    factors, _ = jax.lax.scan(iterate, whitened(factors), length=iterations)
+    loadings = loadings_for(factors)
+    explained = einsum("pdr,pr->pd", loadings[pair_states], factors[pair_conditions])
+    return (
+        loadings,
+        factors,
+        bias_update(stats._replace(pulls=stats.pulls - stats.precisions * explained), shrinkage=shrinkage),
+    )

@@ -1,0 +1,83 @@
+"""The prior over a state's biases (eqs. 7 and 8), and its finite-mixture form."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jasr.gmm.growth import split
+from jasr.gmm.mixture import Gmm, single_gaussians
+from jasr.gmm.statistics import accumulate_aligned
+from jasr.numerics import einsum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+_EM_ITERATIONS = 6
+# EM needs positive variances, even where every bias is the same.
+_LEAST_VARIANCE = 1e-8
+
+
+def prior_moments(prior: Gmm) -> tuple[Float[Array, "J D"], Float[Array, "J D"]]:
+    """The mean and variance of each state's bias."""
+    mean = einsum("jm,jmd->jd", prior.weights, prior.means)
+    return mean, einsum("jm,jmd->jd", prior.weights, prior.variances + (prior.means - mean[:, None]) ** 2)
+
+
+def centred(gmm: Gmm, prior: Gmm) -> tuple[Gmm, Gmm]:
+    """The same model, with the biases' mean moved into the mixtures: the two are known only as a sum."""
+    mean = prior_moments(prior)[0][:, None]
+    return gmm._replace(means=gmm.means + mean), prior._replace(means=prior.means - mean)
+
+
+def estimate_prior(
+    biases: Float[Array, "P D"],
+    frames: Float[Array, " P"],
+    pair_states: Int[Array, " P"],
+    state_count: int,
+    *,
+    components: int = 1,
+    smoothing: float = 1.0,
+) -> Gmm:
+    """Each state's prior, from its biases weighted by their frames: by moments, or as a mixture by EM.
+
+    A state seen under one condition shows no spread, so eq. 8 alone would call its bias certain.
+    `smoothing` therefore adds that many conditions of the spread that all states show. At zero,
+    one component is exactly eqs. 7 and 8.
+    """
+
+    def by_state(values: Array) -> Array:
+        return jax.ops.segment_sum(values, pair_states, state_count)
+
+    totals = by_state(frames)
+    shares = safe_divide(frames, totals[pair_states])
+    biases = jnp.where(frames[:, None] > 0, biases, 0)
+    means = by_state(shares[:, None] * biases)
+    variances = by_state(shares[:, None] * (biases - means[pair_states]) ** 2)
+    # The number of equally large conditions that would be as informative.
+    conditions = safe_divide(jnp.ones_like(totals), by_state(shares**2))
+    freedom = jnp.maximum(conditions - 1, 0)[:, None]
+    usual = safe_divide((freedom * variances).sum(0), freedom.sum())
+    variances += safe_divide(jnp.full_like(freedom, smoothing), freedom + smoothing) * (usual - variances)
+    if components == 1:
+        return single_gaussians(means, variances)
+    variances = jnp.maximum(variances, _LEAST_VARIANCE)
+    sizes = jnp.clip(jnp.round(conditions / 2), 1, components).astype(jnp.int32)
+
+    def iterate(prior: Gmm, iteration: Array) -> tuple[Gmm, None]:
+        splits = jnp.where(iteration % _EM_ITERATIONS == 0, sizes, 0)
+        prior = split(prior, splits, jax.random.key(iteration))
+        stats = accumulate_aligned(prior, biases, pair_states, shares * conditions[pair_states])
+        counts = stats.counts[..., None]
+        shift = safe_divide(stats.first, counts)
+        # One condition of the state's whole spread keeps a component from closing in on one bias.
+        spread = (jnp.maximum(stats.second - shift * stats.first, 0) + variances[:, None]) / (counts + 1)
+        weights = jnp.where(
+            totals[:, None] > 0, safe_divide(stats.counts, conditions[:, None]), prior.weights
+        )
+        return Gmm(weights, prior.means + shift, spread), None
+
+    iterations = jnp.arange(_EM_ITERATIONS * (components - 1).bit_length())
+    return jax.lax.scan(iterate, single_gaussians(means, variances, components), iterations)[0]

@@ -1,0 +1,226 @@
+"""Viterbi BPC (eqs. 9 to 18): the best-path recursion, in which each survivor carries its biases' statistics."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr import hmm
+from jasr.bpc.predictive import (
+    VECTOR,
+    check_model,
+    frame_scores,
+    log_expectation,
+    log_normalizers,
+    predictive_components,
+    predictive_gmm,
+)
+from jasr.bpc.prior import centred
+from jasr.gmm.mixture import Gmm, score
+from jasr.hmm.best_path import best_of, finish, predecessors, trace_back
+from jasr.hmm.step import check_scores, per_lane, propagate
+from jasr.numerics import finite_or_zero, frame_mask, log_sum, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class _Sums(NamedTuple):
+    """Σr and Σre of the frames that share a bias, and their `log_expectation`."""
+
+    precisions: Float[Leaf, "N D"]
+    pulls: Float[Leaf, "N D"]
+    gain: Float[Leaf, " N"]
+
+
+def _no_sums(rows: int, dim: int, dtype: Any) -> _Sums:
+    return _Sums(jnp.zeros((rows, dim), dtype), jnp.zeros((rows, dim), dtype), jnp.zeros(rows, dtype))
+
+
+def _where_known(known: Bool[Array, " S"], sums: _Sums) -> _Sums:
+    return _Sums(*(jnp.where(per_lane(known, own), own, 0) for own in sums))
+
+
+class _Frame(NamedTuple):
+    """Where each state's survivor stands: what the recursion chose, and which of the state's biases is in play."""
+
+    time: Int[Leaf, ""]
+    choices: list[Int[Leaf, " nodes"]]
+    slots: Int[Leaf, " S"]
+
+
+class _VisitMemory(NamedTuple):
+    """The sums of each survivor's present visit. A row is stale until the visit has `seen` its bias."""
+
+    sums: _Sums
+    seen: Bool[Leaf, "S slots"]
+
+    def _rows(self, frame: _Frame) -> Int[Array, " S"]:
+        return jnp.arange(len(self.seen)) * self.seen.shape[1] + frame.slots
+
+    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_VisitMemory, _Sums]:
+        seen = self.seen & (frame.choices[-1] == 0)[:, None]
+        if seen.shape[1] == 1:
+            return self._replace(seen=jnp.ones_like(seen)), _where_known(seen[:, 0], self.sums)
+        rows = self._rows(frame)
+        earlier = _where_known(
+            take_rows(seen.ravel(), rows), _Sums(*(take_rows(own, rows) for own in self.sums))
+        )
+        return self._replace(seen=seen | (frame.slots[:, None] == jnp.arange(seen.shape[1]))), earlier
+
+    def remember(self, frame: _Frame, sums: _Sums) -> _VisitMemory:
+        if self.seen.shape[1] > 1:
+            rows = self._rows(frame)
+            sums = jax.tree.map(lambda old, new: old.at[rows].set(new, unique_indices=True), self.sums, sums)
+        return self._replace(sums=sums)
+
+
+class _PathMemory(NamedTuple):
+    """A cell is a state at a frame. Each keeps the sums that it updated, and `rows` of them for all its state's biases.
+
+    A survivor hands on only its `latest` cell in each tied state, or -1: J numbers, where the sums would be 2JKD.
+    """
+
+    sums: _Sums
+    rows: Int[Leaf, "cells slots"]
+    latest: Int[Leaf, "S J"]
+
+    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_PathMemory, _Sums]:
+        (size, columns), sources = self.latest.shape, predecessors(graph, frame.choices)
+        cells = (frame.time * size + jnp.arange(size))[:, None]
+        last_cells = take_rows(self.latest.ravel(), sources * columns + graph.emissions)[:, None]
+        rows = jnp.where(last_cells >= 0, take_rows(self.rows, jnp.maximum(last_cells[:, 0], 0)), -1)
+        is_used = frame.slots[:, None] == jnp.arange(rows.shape[1])
+        row = jnp.where(is_used, rows, -1).max(1)
+        earlier = _Sums(*(take_rows(own, jnp.maximum(row, 0)) for own in self.sums))
+        return self._replace(
+            rows=jax.lax.dynamic_update_slice_in_dim(
+                self.rows, jnp.where(is_used, cells, rows), frame.time * size, 0
+            ),
+            latest=jnp.where(
+                graph.emissions[:, None] == jnp.arange(columns), cells, take_rows(self.latest, sources)
+            ),
+        ), _where_known(row >= 0, earlier)
+
+    def remember(self, frame: _Frame, sums: _Sums) -> _PathMemory:
+        first = frame.time * len(self.latest)
+        return self._replace(
+            sums=jax.tree.map(
+                lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), self.sums, sums
+            )
+        )
+
+
+def search_views(
+    graph: hmm.Graph,
+    gmm: Gmm,
+    prior: Gmm,
+    features: Float[Array, "T V D"],
+    views: Int[Array, " J"],
+    offsets: Float[Array, " J"],
+    length: Int[ArrayLike, ""] | None,
+    finals: Float[Array, "N S"],
+    scope: str,
+    shared: bool,
+    soft: bool,
+) -> hmm.Path:
+    """N paths, each the best under one row of `finals`, which replaces the graph's final weights.
+
+    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]`.
+    """
+    (frames, view_count, dim), size = features.shape, len(graph.emissions)
+    gmm, prior = centred(gmm, prior)
+    components, emissions = gmm.weights.shape[1], jnp.asarray(graph.emissions)
+    slot_count, live = 1 if shared else components, frame_mask(frames, length)
+    features = jnp.where(live[:, None, None], features, 0)
+    closest = predictive_components(gmm, prior, features[:, 0])
+    for view in range(1, view_count):
+        closest = jnp.where(
+            views[:, None] == view, predictive_components(gmm, prior, features[:, view]), closest
+        )
+    highest, labels = best_of(list(closest))
+    extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
+    normalizers = log_normalizers(gmm).ravel()
+    # Dimensions of no precision change nothing, and fill the last vector.
+    features, means, precisions, *moments = (
+        jnp.pad(own, [(0, 0)] * (own.ndim - 1) + [(0, -dim % VECTOR)])
+        for own in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
+    )
+    priors, dim = Gmm(*(take_rows(field, emissions) for field in (prior.weights, *moments))), means.shape[1]
+
+    def step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], tuple]:
+        (values, memory), (time, is_live, seen, labels, extra) = carry, inputs
+        rows = jnp.arange(len(labels)) * components + labels
+        precision, residuals = take_rows(precisions, rows), take_rows(seen, views) - take_rows(means, rows)
+        pull = precision * residuals
+        unbiased = take_rows(normalizers, rows) + extra - (pull * residuals).sum(1) / 2
+
+        arriving, choices = propagate(graph, values, best_of)
+        frame = _Frame(time, choices, jnp.zeros_like(emissions) if shared else take_rows(labels, emissions))
+        memory, earlier = memory.recall(graph, frame)
+        sums = (
+            earlier.precisions + take_rows(precision, emissions),
+            earlier.pulls + take_rows(pull, emissions),
+        )
+        gain = log_expectation(priors, *sums)
+        updated = (
+            jnp.where(time == 0, graph.initial, arriving)
+            + take_rows(unbiased, emissions)
+            + (gain - earlier.gain)
+        )
+        peak = finite_or_zero(updated.max())
+        carry = jnp.where(is_live, updated - peak, values), memory.remember(frame, _Sums(*sums, gain))
+        return carry, (jnp.where(is_live, peak, 0), choices)
+
+    memory: _VisitMemory | _PathMemory
+    if scope == "visit":
+        memory = _VisitMemory(
+            _no_sums(size * slot_count, dim, means.dtype), jnp.zeros((size, slot_count), bool)
+        )
+    else:
+        rows, latest = jnp.full((size * frames, slot_count), -1), jnp.full((size, len(gmm.weights)), -1)
+        memory = _PathMemory(_no_sums(size * frames, dim, means.dtype), rows, latest)
+    start = jnp.full(size, -jnp.inf, means.dtype), memory
+    (values, _), (peaks, choices) = jax.lax.scan(
+        step, start, (jnp.arange(frames), live, features, labels.T.astype(jnp.int32), extras)
+    )
+
+    def path_to(final: Array) -> hmm.Path:
+        best, last = finish(graph._replace(final=final), values)
+        return hmm.Path(peaks.sum() + best, *trace_back(graph, last, choices, 0, live.sum())[1])
+
+    return jax.vmap(path_to)(finals)
+
+
+def viterbi(
+    graph: hmm.Graph,
+    gmm: Gmm,
+    prior: Gmm,
+    features: Float[Array, "T D"],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    scope: str = "path",
+    shared: bool = True,
+    soft: bool = False,
+) -> hmm.Path:
+    """The best path, whose score is its graph weights plus its `path_score`.
+
+    As in the paper, paths merge in a state before the frame is scored, so beyond the scope "frame"
+    a path that would have won later can be lost. The scope "path" is the paper's, with eq. 19
+    (`shared=False`); it takes 2 × frames × states × D numbers of memory.
+    """
+    check_model(gmm, prior, scope)
+    if scope == "frame" or not len(features):
+        features = jnp.where(frame_mask(len(features), length)[:, None], features, 0)
+        scores = score(predictive_gmm(gmm, prior), features) if soft else frame_scores(gmm, prior, features)
+        return hmm.viterbi(graph, scores, length)
+    check_scores(graph, jnp.zeros((0, len(gmm.weights))))
+    none = jnp.zeros(len(gmm.weights), jnp.int32)
+    paths = search_views(
+        graph, gmm, prior, features[:, None], none, none, length, graph.final[None], scope, shared, soft
+    )
+    return hmm.Path(*(field[0] for field in paths))

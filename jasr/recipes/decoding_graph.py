@@ -1,0 +1,50 @@
+"""The graph of a model's words or phones, under its own language model."""
+
+import functools
+
+from jasr.graphs.compilation import SearchGraph, compile_network
+from jasr.graphs.expansion import Expander
+from jasr.graphs.network import Unit, bigram_network, pronunciations_of
+from jasr.recipes.model import Model, Weights
+
+# About one pause in three words of three phones.
+_PAUSE_AFTER_PHONE = 0.1
+
+
+class _Topology:
+    """All of a model that its graph depends on, so that adapted copies share one graph."""
+
+    def __init__(self, model: Model, unit: str) -> None:
+        self.model, self.unit = model, unit
+        language = (model.phone_lm,) if unit == "phone" else (model.lexicon, model.word_lm)
+        self._parts = (model.tree, model.cross_word, model.pause_probability, *language)
+
+    def __hash__(self) -> int:
+        return hash(self.model.tree)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Topology) and self._parts == other._parts
+
+
+@functools.lru_cache(maxsize=3)
+def _compile(topology: _Topology) -> SearchGraph:
+    model, of_phones = topology.model, topology.unit == "phone"
+    if of_phones:
+        loop = {phone: [Unit(phone, (index,))] for index, phone in enumerate(model.phones)}
+        network = bigram_network(model.phone_lm, loop, _PAUSE_AFTER_PHONE, back_off=False)
+        network.bare_phones = True
+    else:
+        pronunciations = pronunciations_of(model.lexicon, model.phones)
+        network = bigram_network(model.word_lm, pronunciations, model.pause_probability)
+    return compile_network(
+        network, Expander(model.tree), cross_word=model.cross_word or of_phones, junctions=True
+    )
+
+
+def search_graph(model: Model, unit: str) -> SearchGraph:
+    """The graph of phones for the unit "phone", else of words."""
+    return _compile(_Topology(model, unit))
+
+
+def weights_for(model: Model, unit: str) -> Weights:
+    return model.phone_weights if unit == "phone" else model.word_weights

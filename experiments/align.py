@@ -11,6 +11,7 @@ from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
+_LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
 _UNKNOWN_WORDS = flags.DEFINE_enum(
     "unknown_words", "garbage", UNKNOWN_WORD_POLICIES, "What to do with words that the lexicon lacks."
@@ -20,7 +21,11 @@ _UNKNOWN_WORDS = flags.DEFINE_enum(
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     run_alignment(
-        binary.path_of(_MODEL), binary.path_of(_DATA), binary.path_of(_OUTPUT), _UNKNOWN_WORDS.value
+        binary.path_of(_MODEL),
+        binary.path_of(_DATA),
+        binary.path_of(_OUTPUT),
+        _UNKNOWN_WORDS.value,
+        binary.optional_path(_LEXICON.value),
     )
 
 

@@ -12,6 +12,7 @@ from jasr.recipes.decode_command import Request, run_decoding
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
+_LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
 _MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapted to each speaker.")
@@ -26,6 +27,7 @@ def main(arguments: list[str]) -> None:
         binary.path_of(_MODEL),
         data=binary.optional_path(_DATA.value),
         audio=[Path(argument) for argument in arguments],
+        lexicon=binary.optional_path(_LEXICON.value),
         lm=binary.optional_path(_LM.value),
         unit=_UNIT.value,
         mllr=_MLLR.value,

@@ -1,6 +1,6 @@
 """Runs a paper's experiment, and prints the counterparts of its tables. A rerun resumes.
 
-  jasr reproduce --config=cross_corpus|mpe_adaptation|splice[:demo] --workdir=DIR
+  jasr reproduce --config=bpc|subwords|splice|cross_corpus|mpe_adaptation[:demo] --workdir=DIR
 
 --config.a.b=value overrides a field of the config.
 """

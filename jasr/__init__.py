@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from jasr.errors import InputError
 
 if TYPE_CHECKING:
-    from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice
+    from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice, subwords
     from jasr.recipes.config import get_config
     from jasr.recipes.recognition import Recognizer, load
 
@@ -26,6 +26,7 @@ __all__ = [
     "hmm",
     "load",
     "splice",
+    "subwords",
 ]
 
 _HOMES = {"Recognizer": "recipes.recognition", "get_config": "recipes.config", "load": "recipes.recognition"}

@@ -8,6 +8,7 @@ _VERBS = {
     "decode": "transcribe audio",
     "align": "find the times of transcripts' words and phones",
     "adapt": "fit a model to a new speaker",
+    "lexicon": "learn pronunciations from speech",
     "splice": "teach a model to detect and remove some noises",
     "enhance": "export the features that it cleans",
     "reproduce": "run one of the papers' experiments",

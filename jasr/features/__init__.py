@@ -2,6 +2,7 @@
 
 from jasr.features.cepstra import mfcc
 from jasr.features.context import add_deltas, delta_matrix, splice_frames
+from jasr.features.linear_prediction import lpcc
 from jasr.features.normalization import Moments, moments, normalize, normalize_two_means, two_means
 from jasr.features.options import CepstralOptions
 from jasr.features.perceptual import plp
@@ -11,6 +12,7 @@ __all__ = [
     "Moments",
     "add_deltas",
     "delta_matrix",
+    "lpcc",
     "mfcc",
     "moments",
     "normalize",

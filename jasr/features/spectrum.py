@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
-_LEAST_POWER = float(np.finfo(np.float32).eps)
+LEAST_POWER = float(np.finfo(np.float32).eps)
 
 
 class MelSpectrum(NamedTuple):
@@ -34,7 +34,10 @@ def _frames(samples: Float[Array, " N"], options: CepstralOptions) -> Float[Arra
     return jax.vmap(lambda start: jax.lax.dynamic_slice(samples, (start,), (length,)))(starts)
 
 
-def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> MelSpectrum:
+def windowed_frames(
+    samples: Real[ArrayLike, " N"], options: CepstralOptions
+) -> tuple[Float[Array, "T frame_length"], Float[Array, " T"], Bool[Array, " T"]]:
+    """Pre-emphasised and windowed; their log energy before that; and which were finite."""
     signal = jnp.asarray(samples, jnp.float32)
     if signal.ndim != 1:
         raise ValueError(f"samples must have shape [N], not {signal.shape}. Use jax.vmap for a batch.")
@@ -43,10 +46,15 @@ def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Me
     # A frame that reaches into NaN padding would spoil the gradient of the real samples it holds.
     finite = jnp.isfinite(offset)
     frames = jnp.where(finite, frames - offset, 0)
-    energy = jnp.maximum(jnp.square(frames).sum(1), max(options.energy_floor, _LEAST_POWER))
+    energy = jnp.maximum(jnp.square(frames).sum(1), max(options.energy_floor, LEAST_POWER))
     previous = jnp.concatenate([frames[:, :1], frames[:, :-1]], axis=1)
     window = np.hamming(options.frame_length).astype(np.float32)
+    return (frames - options.preemphasis * previous) * window, jnp.log(energy), finite[:, 0]
+
+
+def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> MelSpectrum:
+    frames, log_energy, finite = windowed_frames(samples, options)
     # On a CPU the FFT takes under half the time of one matmul that holds DFT, window and pre-emphasis.
-    spectrum = jnp.fft.rfft((frames - options.preemphasis * previous) * window, options.fft_length)
+    spectrum = jnp.fft.rfft(frames, options.fft_length)
     power = einsum("tf,fm->tm", spectrum.real**2 + spectrum.imag**2, mel_filters(options))
-    return MelSpectrum(jnp.maximum(power, _LEAST_POWER), jnp.log(energy), finite[:, 0])
+    return MelSpectrum(jnp.maximum(power, LEAST_POWER), log_energy, finite)

@@ -5,12 +5,11 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.language.ngram import BEGIN, END, NEVER, NgramModel
 
 _FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
 # Of the unigrams' freed mass, for words the text lacks. Chosen on held-out speakers of speechocean762.
 _UNSEEN_SHARE = 0.5
-_NEVER = -99 * math.log(10)  # As ARPA files have it.
 
 
 def _discounts(counts: Iterable[int]) -> Sequence[float]:
@@ -56,7 +55,7 @@ def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str
     words = sorted({*continuations, *vocabulary, END} - {BEGIN})
     unigrams = _unigrams(continuations, words)
 
-    probabilities: dict[tuple[str, ...], float] = {(BEGIN,): _NEVER}
+    probabilities: dict[tuple[str, ...], float] = {(BEGIN,): NEVER}
     probabilities.update({(word,): math.log(unigrams[word]) for word in words})
     backoffs: dict[tuple[str, ...], float] = {}
     discounts = _discounts(count for counts in successors.values() for count in counts.values())

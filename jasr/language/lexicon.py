@@ -87,11 +87,15 @@ def read_lexicon(path: Path, strip_stress: bool = False) -> Lexicon:
 
 
 def format_lexicon(lexicon: Lexicon) -> str:
-    """Kaldi's lexiconp.txt."""
+    """Lines of `WORD PHONE...`; or Kaldi's lexiconp.txt, if there are probabilities or those could be misread."""
+    rows = [(word, *entry) for word, entries in lexicon.items() for entry in entries]
+    is_plain = not any(
+        probability != 1 or word[0] in '#;"' or _VARIANT.search(word) for word, _, probability in rows
+    )
+    if is_plain and not _has_probabilities([[word, *phones] for word, phones, _ in rows]):
+        return "".join(f"{word}\t{' '.join(phones)}\n" for word, phones, _ in rows)
     return "".join(
-        f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n"
-        for word, pronunciations in lexicon.items()
-        for phones, probability in pronunciations
+        f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n" for word, phones, probability in rows
     )
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 BEGIN, END = "<s>", "</s>"
+NEVER = -99 * math.log(10)  # As ARPA files have it.
 
 
 @dataclasses.dataclass(frozen=True)

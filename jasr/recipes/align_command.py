@@ -16,12 +16,12 @@ from jasr.recipes.batching import batches, parallel_map
 from jasr.recipes.cepstra import compute_cepstra
 from jasr.recipes.competitors import Criterion, GraphCompetitors
 from jasr.recipes.console import log
-from jasr.recipes.model import Model, load_model
+from jasr.recipes.model import Model
 from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speaker_features import supervised_features
 from jasr.recipes.speech import Speech
 from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segmented, transcribed
-from jasr.recipes.workdir import find_model
+from jasr.recipes.workdir import open_model
 from jasr.scoring.timed import Span, format_ctm, format_textgrid
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -74,8 +74,10 @@ def file_name(utterance_id: str) -> str:
     )
 
 
-def run_alignment(model_path: Path, data: Path, output: Path, unknown_words: str) -> None:
-    model = load_model(find_model(model_path))
+def run_alignment(
+    model_path: Path, data: Path, output: Path, unknown_words: str, lexicon: Path | None = None
+) -> None:
+    model = open_model(model_path, lexicon)
     skipped: Skipped = {}
     aligner = Aligner()
     speech = supervised_features(

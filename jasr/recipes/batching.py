@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -66,6 +67,26 @@ def stack_padded(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
     for row, array in zip(stacked, arrays):
         row[tuple(map(slice, array.shape))] = array
     return stacked
+
+
+def map_alike(kernel: Callable[..., Any], jobs: Sequence[tuple], size: int) -> list[Any]:
+    """Each job's result, from a kernel that takes `size` jobs of one shape, stacked."""
+    by_shape = collections.defaultdict(list)
+    for index, job in enumerate(jobs):
+        by_shape[tuple(np.shape(own) for own in job)].append(index)
+    groups = [group for indices in by_shape.values() for group in batches(indices, size)]
+
+    def run(indices: Sequence[int]) -> Any:
+        return jax.device_get(
+            kernel(*(pad_rows(np.stack(own), size) for own in zip(*(jobs[index] for index in indices))))
+        )
+
+    found = {
+        index: jax.tree.map(operator.itemgetter(row), stacked)
+        for indices, stacked in zip(groups, parallel_map(run, groups))
+        for row, index in enumerate(indices)
+    }
+    return [found[index] for index in range(len(jobs))]
 
 
 def map_windows(

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jasr.corpora.noise import Noise, noise_samples
 from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
-from jasr.features import CepstralOptions, mfcc, plp
+from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.atomic import write_bytes
 from jasr.files.audio import read_audio
 from jasr.files.cache import cache_directory
@@ -32,7 +32,7 @@ from jasr.splice import mix_noise
 _CACHE_VERSION = 1
 _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 32, 1024
 
-KINDS = {"mfcc": kernel(mfcc, static=(1,)), "plp": kernel(plp, static=(1,))}
+KINDS = {analyse.__name__: kernel(analyse, static=(1,)) for analyse in (mfcc, plp, lpcc)}
 
 
 class Analysis(NamedTuple):

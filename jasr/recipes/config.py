@@ -14,7 +14,9 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files.text import read_bytes
+from jasr.recipes.baseform_search import SearchSettings
 from jasr.recipes.discriminative_training import Settings
+from jasr.recipes.lexicon_update import Settings as LexiconSettings
 from jasr.recipes.model import WarpSettings
 
 
@@ -31,6 +33,17 @@ def _stage(**overrides: Any) -> dict[str, Any]:
         "variance_floor": 0.01,
         "variance_smoothing": 20.0,
         "tuning_frames": 50_000,
+        **overrides,
+    }
+
+
+def _baseforms(**overrides: Any) -> dict[str, Any]:
+    fields = ("corpora", "method", "variance_floor", "variance_smoothing", "tuning_frames")
+    return {
+        **{name: _stage()[name] for name in fields},
+        "iterations": 3,
+        **LexiconSettings()._asdict(),
+        **SearchSettings()._asdict(),
         **overrides,
     }
 
@@ -57,6 +70,7 @@ def default_config() -> ConfigDict:
                 "test": "",
                 "unknown_words": "error",
                 "lm": "",
+                "grammar": "bigram",
                 "lm_saw_training_text": False,
                 "speeds": (1.0,),
                 "others": {},
@@ -83,6 +97,19 @@ def default_config() -> ConfigDict:
                 gaussians=1000,
                 frames=200_000,
                 tuning_frames=15_000,
+            ),
+            "lexicon": _baseforms(rounds=3),
+            "subwords": _baseforms(
+                rounds=6,
+                min_tokens=1,
+                search="emcm",
+                size=128,
+                rate=16.0,
+                min_ms=20.0,
+                lpc_order=14,
+                components=8,
+                gaussians=12_000,
+                frames_per_gaussian=50.0,
             ),
             "tri": _stage(tree=_tree(), pronunciation_probabilities=True),
             "lda_mllt": _stage(tree=_tree(), context=3, dim=40, estimate=(2, 4, 6, 10)),

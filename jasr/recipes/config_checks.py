@@ -5,12 +5,14 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.adaptation import STRUCTURES
 from jasr.bpc import SCOPES
 from jasr.errors import InputError
 from jasr.recipes.alignment import METHODS
+from jasr.recipes.baseform_search import SEARCHES
 from jasr.recipes.cepstra import KINDS
 from jasr.recipes.competitors import CRITERIA, DENOMINATORS
 from jasr.recipes.conditions import KINDS as CONDITIONS
@@ -20,6 +22,7 @@ from jasr.recipes.corpus_list import MAIN
 from jasr.recipes.discriminative_training import OPTIMIZERS, PRIORS
 from jasr.recipes.front_end import NORMALIZATIONS
 from jasr.recipes.stages import STAGES
+from jasr.recipes.task import GRAMMARS
 from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
 from jasr.scoring.error_rate import UNITS
 from jasr.splice.corrections import RULES
@@ -36,7 +39,10 @@ def _one_of(choices: Collection[str]) -> Rule:
     return allowed, f"from {', '.join(choices)}"
 
 
-_POSITIVE: Rule = (lambda value: 0 < value < math.inf, "above 0")
+_POSITIVE: Rule = (
+    lambda value: np.size(value) > 0 and all(0 < own < math.inf for own in np.ravel(value)),
+    "above 0",
+)
 _FRACTION: Rule = (lambda value: 0 <= value < 1, "from 0 up to, but not, 1")
 _FINITE: Rule = (math.isfinite, "that is finite")
 _NOT_NEGATIVE: Rule = (
@@ -59,6 +65,9 @@ _RULES: dict[str, Rule] = {
         "of distinct speeds from 0.5 to 2",
     ),
     **dict.fromkeys(("acoustic_scale", "e", "nbest", "test_utterances"), _POSITIVE),
+    "search": _one_of(SEARCHES),
+    "grammar": _one_of(GRAMMARS),
+    **dict.fromkeys(("size", "rate", "lpc_order", "variants"), _POSITIVE),
     "scope": _one_of(SCOPES),
     "prior_components": _POSITIVE,
     "rule": _one_of(RULES),
@@ -69,7 +78,7 @@ _RULES: dict[str, Rule] = {
     "stages": _one_of(STAGES),
     "units": _one_of(UNITS),
     "unknown_words": _one_of(UNKNOWN_WORD_POLICIES),
-    **dict.fromkeys(("held_out", "pause_probability"), _FRACTION),
+    **dict.fromkeys(("held_out", "short_tokens", "pause_probability"), _FRACTION),
     **dict.fromkeys(("penalty", "high_hz"), _FINITE),
     **dict.fromkeys(("components", "frames_per_gaussian", "gaussians", "iterations"), _POSITIVE),
     **dict.fromkeys(("lm_weight", "rounds", "states", "states_per_phone", "variance_floor"), _POSITIVE),
@@ -89,6 +98,11 @@ def check_config(config: ConfigDict) -> None:
         name for name in STAGES if name in config.stages
     ]:
         raise InputError(f"config.stages must start with mono, and keep to the order {', '.join(STAGES)}.")
+    if "subwords" in config.stages and ("lexicon" in config.stages or "phone" in config.units):
+        raise InputError(
+            "the stage subwords learns its own units and their lexicon. "
+            "Take lexicon out of config.stages, and phone out of config.units."
+        )
     if not config.data.train:
         raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")
     if config.bpc.factors and (config.bpc.conditions in PAPER_KINDS or config.bpc.prior_components > 1):
@@ -97,7 +111,8 @@ def check_config(config: ConfigDict) -> None:
         )
     if config.bpc.conditions not in CONDITIONS and not Path(config.bpc.conditions).expanduser().is_file():
         raise InputError(
-            f"config.bpc.conditions cannot be {config.bpc.conditions!r}. Give {', '.join(CONDITIONS)}, or a file of `id label`."
+            f"config.bpc.conditions cannot be {config.bpc.conditions!r}. "
+            f"Give {', '.join(CONDITIONS)}, or a file of `id label`."
         )
     corpora = [MAIN, *config.data.others]
     for name, other in config.data.others.items():

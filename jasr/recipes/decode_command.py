@@ -12,12 +12,13 @@ from jasr.files.atomic import write_text
 from jasr.language.arpa import read_arpa
 from jasr.recipes.align_command import timed_tiers
 from jasr.recipes.cepstra import read_cepstra
+from jasr.recipes.console import listing, log
 from jasr.recipes.decoding_graph import weights_for
-from jasr.recipes.model import Model, load_model
+from jasr.recipes.model import Model
 from jasr.recipes.nbest import Entry, confidences
 from jasr.recipes.recognition import LIST_SIZE, Passes
 from jasr.recipes.task import check_language_model
-from jasr.recipes.workdir import find_model, format_transcripts
+from jasr.recipes.workdir import format_transcripts, open_model
 from jasr.scoring.timed import format_ctm
 
 
@@ -28,6 +29,7 @@ class Request:
     model: Path
     data: Path | None = None
     audio: Sequence[Path] = ()
+    lexicon: Path | None = None
     lm: Path | None = None
     rescore: Path | None = None
     unit: str = "word"
@@ -38,7 +40,16 @@ class Request:
 
 
 def _model_for(request: Request) -> Model:
-    model = load_model(find_model(request.model))
+    model = open_model(request.model, request.lexicon)
+    if request.lexicon and not request.lm and request.unit == "word":
+        if not model.lexicon.keys() & set(model.word_lm.vocabulary):
+            raise InputError(
+                f"the model's language model has no word of {request.lexicon}. Give one that has, by --lm."
+            )
+        if unsaid := sorted(model.lexicon.keys() - set(model.word_lm.vocabulary)):
+            log.warning(
+                f"the model's language model lacks {listing(unsaid)}. To hear them, give another by --lm."
+            )
     if not request.lm:
         return model
     lm, of_phones = read_arpa(request.lm), request.unit == "phone"

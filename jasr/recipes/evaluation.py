@@ -34,7 +34,7 @@ def scored(references: Mapping[str, tuple[str, ...]], hypotheses: Transcripts, u
 class Evaluation:
     """One test set. `labeller` picks the reference phones, so that all systems are held to the same ones."""
 
-    def __init__(self, workdir: Workdir, name: str, test: TestSet, labeller: Model) -> None:
+    def __init__(self, workdir: Workdir, name: str, test: TestSet, labeller: Model | None = None) -> None:
         self.name, self.test = name, test
         self._workdir, self._labeller = workdir, labeller
         self._digests = speech_digests(test.cepstra, "test")
@@ -44,6 +44,7 @@ class Evaluation:
         if unit != "phone":
             return self.test.references
         if self._phones is None:
+            assert self._labeller
             self._phones = phone_references(
                 self._labeller, unadapted_features(self._labeller, self.test.cepstra)
             )

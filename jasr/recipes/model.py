@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +10,13 @@ import numpy as np
 import safetensors.numpy
 from jaxtyping import Float, Int
 
+from jasr.corpora.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files.bundle import read_bundle, write_bundle
 from jasr.files.records import Arrays, from_json, to_json
 from jasr.gmm import Gmm
-from jasr.language.lexicon import Lexicon, Pronunciation
+from jasr.language.bigram import estimate_bigram
+from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
 from jasr.language.ngram import NgramModel
 from jasr.recipes.front_end import FrontEnd
 from jasr.recipes.warp import Warp
@@ -101,6 +104,15 @@ class Model:
         if self.instances is None:
             return np.arange(self.tree.size)
         return np.searchsorted(self.instances.max(1), np.arange(self.instances.max() + 1))
+
+
+def phone_bigram(utterances: Sequence[Utterance], lexicon: Lexicon, phones: Sequence[str]) -> NgramModel:
+    """Of the transcripts in their first pronunciations."""
+    strings = [
+        [phone for word in own.words or () if word in lexicon for phone in lexicon[word][0].phones]
+        for own in utterances
+    ]
+    return estimate_bigram(strings, [phone for phone in phones if phone not in (SILENCE, GARBAGE)])
 
 
 def _ngram_rows(model: NgramModel) -> list[list]:

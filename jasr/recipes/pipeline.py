@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import itertools
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -71,18 +72,24 @@ def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name:
 
 def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
     """Once the weights are tuned, the speech that training has not yet seen joins it."""
+    trainer = dataclasses.replace(trainer, record=functools.partial(trainer.record, held_out_included=True))
+    if training.fold_in and task.held_out_to_train_on:
+        return training.fold_in(training.model, trainer)
     model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
     everything = task.train + task.held_out_to_train_on
     rest = supervised_features(model, everything.where(lambda own: own.id not in seen), trainer.aligner)
     if not rest:
         return model
     occupancies = [*training.occupancies, *trainer.realign(Training(model, rest, ())).occupancies]
-    trainer = dataclasses.replace(trainer, record=functools.partial(trainer.record, held_out_included=True))
     return trainer.iterate(Training(model, training.speech + rest, occupancies), _FOLD_IN_ITERATIONS).model
 
 
 def train_stages(
-    config: ConfigDict, task: Task, workdir: Workdir, names: Mapping[str, str] | None = None
+    config: ConfigDict,
+    task: Task,
+    workdir: Workdir,
+    names: Mapping[str, str] | None = None,
+    observe: Callable[[float, Model], Any] = Trainer.observe,
 ) -> Iterator[tuple[str, Model]]:
     """Each stage's model in turn, trained only if the workdir has no current one.
 
@@ -93,7 +100,9 @@ def train_stages(
     def train(stage: str, name: str, previous: Model | None) -> Model:
         started = time.monotonic()
         log.info(f"{name}: training")
-        trainer = Trainer(config[stage], aligner, functools.partial(workdir.record, name), config.seed)
+        trainer = Trainer(
+            config[stage], aligner, functools.partial(workdir.record, name), config.seed, observe
+        )
         own = task.restricted(config[stage].corpora)
         training = STAGES[stage](previous or flat_model(own, config), own, trainer)
         if task.held_out and config[stage].get("tuning_frames"):

@@ -65,6 +65,13 @@ class Speech:
             [self.warp(index) for index in chosen],
         )
 
+    def cut(self, spans: Sequence[tuple[int, int, int]]) -> "Speech":
+        """A stretch for each (utterance, first frame, end)."""
+        whole = self.take(index for index, _, _ in spans)
+        return dataclasses.replace(
+            whole, frames=[own[start:end] for own, (_, start, end) in zip(whole.frames, spans)]
+        )
+
     def where(self, keep: Callable[[Utterance], bool]) -> "Speech":
         return self.take(index for index, utterance in enumerate(self.utterances) if keep(utterance))
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 from ml_collections import ConfigDict
 
-from jasr.language.bigram import estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.recipes.adaptive_stages import corpus_normalized, speaker_adaptive
@@ -14,7 +13,8 @@ from jasr.recipes.alignment import even_occupancies
 from jasr.recipes.conditions import KINDS as CONDITIONS
 from jasr.recipes.conditions import read_labels
 from jasr.recipes.discriminative_training import DiscriminativeTrainer, Settings
-from jasr.recipes.model import Model, Weights
+from jasr.recipes.lexicon_stages import acoustic_units, learned_lexicon
+from jasr.recipes.model import Model, Weights, phone_bigram
 from jasr.recipes.projection_stage import lda_mllt
 from jasr.recipes.robust_training import robust
 from jasr.recipes.speaker_features import keeping_warp_target, supervised_features
@@ -33,10 +33,6 @@ def flat_model(task: Task, config: ConfigDict) -> Model:
     tree = monophone_tree(len(spoken) + 2, config.hmm.states_per_phone)
     speech = task.front_end.features(task.train.sample(config.mono.frames, config.seed))
     means, variances = (np.tile(moment, (tree.size, 1)) for moment in (speech.mean, speech.variance))
-    phone_strings = [
-        [phone for word in own.words or () if word in task.lexicon for phone in task.lexicon[word][0].phones]
-        for own in task.train.utterances
-    ]
     return Model(
         front_end=task.front_end,
         phones=(SILENCE, GARBAGE, *spoken),
@@ -49,7 +45,7 @@ def flat_model(task: Task, config: ConfigDict) -> Model:
         phone_weights=PHONE_WEIGHTS,
         lexicon=task.lexicon,
         word_lm=task.word_lm,
-        phone_lm=estimate_bigram(phone_strings, spoken),
+        phone_lm=phone_bigram(task.train.utterances, task.lexicon, spoken),
     )
 
 
@@ -80,6 +76,8 @@ def _discriminative(model: Model, task: Task, trainer: Trainer) -> Training:
 # In the order that they may run.
 STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
     "mono": _monophones,
+    "lexicon": learned_lexicon,
+    "subwords": acoustic_units,
     "tri": _triphones,
     "lda_mllt": lda_mllt,
     "normalized": corpus_normalized,

@@ -16,6 +16,7 @@ from jasr.language.bigram import estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel
+from jasr.language.word_pair import estimate_word_pairs
 from jasr.recipes.cepstra import Analysis, cached_cepstra
 from jasr.recipes.console import listing, log
 from jasr.recipes.corpus_list import MAIN, corpus_sections, data_path, read_lexicons, read_selected
@@ -29,6 +30,8 @@ from jasr.recipes.transcripts import (
     segmented,
     transcribed,
 )
+
+GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,13 +136,15 @@ def check_language_model(lm: NgramModel, lexicon: Collection[str], path: Path) -
         )
 
 
-def _own_bigrams(train: Speech, held_out: Speech, lexicon: Lexicon) -> tuple[NgramModel, NgramModel]:
+def _own_bigrams(
+    train: Speech, held_out: Speech, lexicon: Lexicon, grammar: str
+) -> tuple[NgramModel, NgramModel]:
     """With the held-out text, and without. Corpora are interpolated to suit that text."""
 
     def per_corpus(speech: Speech) -> list[NgramModel]:
         names = sorted({own.corpus for own in speech.utterances})
         return [
-            estimate_bigram([own.words or () for own in speech.utterances if own.corpus == name], lexicon)
+            GRAMMARS[grammar]([own.words or () for own in speech.utterances if own.corpus == name], lexicon)
             for name in names
         ]
 
@@ -199,7 +204,9 @@ def read_task(config: ConfigDict) -> Task:
     train, held_out = hold_out(parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed)
     train = sum(parts[1:], train)
     word_lm, tuning_lm = (
-        (lm, lm) if lm and not data.lm_saw_training_text else _own_bigrams(train, held_out, lexicon)
+        (lm, lm)
+        if lm and not data.lm_saw_training_text
+        else _own_bigrams(train, held_out, lexicon, data.grammar)
     )
     front_end = new_front_end(config.features, analysis, parts[0])
     train = sum(

@@ -37,11 +37,15 @@ def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, se
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Training:
-    """A model, the features that it is being trained on, and their latest alignment."""
+    """A model, the features that it is being trained on, and their latest alignment.
+
+    A stage that needs more than plain EM says how the tuned model is to `fold_in` the held-out speech.
+    """
 
     model: Model
     speech: Speech
     occupancies: Sequence[Occupancy]
+    fold_in: Callable[[Model, "Trainer"], Model] | None = None
 
 
 # Re-estimates something other than the Gaussians, such as a feature transform.
@@ -56,6 +60,8 @@ class Trainer:
     aligner: Aligner
     record: Callable[..., Any]
     seed: int = 0
+    # Sees the model at each half round of baseform optimisation.
+    observe: Callable[[float, Model], Any] = lambda *_: None
 
     def run(self, training: Training, steps: Sequence[tuple[Sequence[int], Step]] = ()) -> Training:
         """The stage's whole schedule. Each step runs before the iterations that it lists."""

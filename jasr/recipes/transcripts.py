@@ -29,9 +29,12 @@ def segmented(utterances: Sequence[Utterance], vocabulary: Container[str]) -> li
 def transcribed(
     utterances: Sequence[Utterance], lexicon: Lexicon, policy: str, option: str, skipped: Skipped
 ) -> list[Utterance]:
-    """The utterances with a transcript that the unknown-word `policy`, which `option` sets, lets through."""
+    """The utterances with a transcript that the unknown-word `policy`, which `option` sets, lets through.
+
+    Under "learn" they are expected, and pass in silence.
+    """
     unknown = unknown_words([utterance.words or () for utterance in utterances], lexicon)
-    if unknown:
+    if unknown and policy != "learn":
         counted = listing([f"{word} ({count})" for word, count in unknown.most_common()], 50)
         problem = f"{len(unknown)} words of the transcripts are not in the lexicon: {counted}"
         if policy == "error":

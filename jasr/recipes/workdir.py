@@ -1,6 +1,7 @@
 """A run's folder: its config, metrics, models and hypotheses, and what each was made from."""
 
 import contextlib
+import dataclasses
 import itertools
 import json
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from jasr.errors import InputError
 from jasr.files.atomic import write_text
 from jasr.files.bundle import read_manifest, write_manifest
 from jasr.files.text import read_bytes, read_table
+from jasr.language.lexicon import phones_of, read_lexicon
 from jasr.recipes.console import listing, log
 from jasr.recipes.model import MANIFEST as MODEL_MANIFEST
 from jasr.recipes.model import Model, load_model, save_model
@@ -183,3 +185,18 @@ def find_model(path: Path) -> Path:
     if not models:
         raise InputError(f"no stage has finished in {path}. Run `jasr train` on it again.")
     return path / models[-1]
+
+
+def open_model(path: Path, lexicon: Path | None = None) -> Model:
+    """As `find_model` finds it, with another lexicon in its phones if one is given."""
+    model = load_model(find_model(path))
+    if lexicon is None:
+        return model
+    entries = read_lexicon(lexicon)
+    if not set(phones_of(entries)) <= set(model.phones):
+        entries = read_lexicon(lexicon, strip_stress=True)
+    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
+        raise InputError(
+            f"{lexicon} has phones that the model lacks: {listing(strange)}. Use {listing(model.phones[2:], 50)}."
+        )
+    return dataclasses.replace(model, lexicon=entries)

@@ -51,6 +51,14 @@ class ErrorCounts:
         return 100 * self.errors / max(1, self.total_tokens)
 
 
+def pooled(systems: Sequence[ErrorCounts]) -> ErrorCounts:
+    """Several systems' errors on the same utterances, summed so that they are resampled together."""
+    fields = ("substitutions", "deletions", "insertions", "tokens")
+    return ErrorCounts(
+        systems[0].ids, *(np.sum([getattr(own, name) for own in systems], 0) for name in fields)
+    )
+
+
 def tokens(words: Sequence[str], unit: str) -> list[str]:
     if unit not in UNITS:
         raise InputError(f"cannot count errors by {unit!r}. Choose one of {', '.join(UNITS)}.")

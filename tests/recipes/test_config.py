@@ -13,7 +13,18 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.mark.parametrize(
     "name",
-    ["demo", "an4", "speechocean762", "fsdd", "an4:best", "cross_corpus", "mpe_adaptation", "splice", "bpc"],
+    [
+        "demo",
+        "an4",
+        "speechocean762",
+        "fsdd",
+        "an4:best",
+        "cross_corpus",
+        "mpe_adaptation",
+        "splice",
+        "bpc",
+        "subwords",
+    ],
 )
 def test_bundled_configs_are_sound_and_come_back_from_json(name, tmp_path):
     config = jasr.get_config(name)

@@ -32,7 +32,9 @@ from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
 def model_of(gaussians):
     """Each tied state is a phone."""
     rows = np.arange(len(gaussians.weights))
-    return SimpleNamespace(gmm=gaussians, tree=SimpleNamespace(phones=rows), row_states=rows, instances=None)
+    return SimpleNamespace(
+        gmm=gaussians, tree=SimpleNamespace(phones=rows), row_states=rows, instances=None, prediction=None
+    )
 
 
 def speech_of(frames):

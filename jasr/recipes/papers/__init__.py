@@ -6,7 +6,7 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.recipes.config_checks import check_config
-from jasr.recipes.papers import bpc, cross_corpus, mpe_adaptation, splice
+from jasr.recipes.papers import bpc, cross_corpus, mpe_adaptation, splice, subwords
 from jasr.recipes.workdir import open_workdir
 
 _RECIPES = {
@@ -14,6 +14,7 @@ _RECIPES = {
     "cross_corpus": cross_corpus.reproduce,
     "mpe_adaptation": mpe_adaptation.reproduce,
     "splice": splice.reproduce,
+    "subwords": subwords.reproduce,
 }
 
 

@@ -1,0 +1,33 @@
+"""Holter and Svendsen: acoustic units and learned baseforms. See docs/subwords.md.
+
+jasr reproduce --config=subwords --workdir=exp/subwords
+jasr reproduce --config=subwords:demo --workdir=exp/subwords_demo
+"""
+
+from ml_collections import ConfigDict
+
+import jasr
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    if variant not in ("", "demo"):
+        raise jasr.InputError(f"subwords has no variant {variant}. Use subwords or subwords:demo.")
+    config = jasr.get_config("demo" if variant else "an4").unlock()
+    config.recipe = "subwords"
+    # `then` names a config whose own dictionary is optimised afterwards; it may be empty.
+    config.baseforms = {"components": (1, 2, 3), "then": "speechocean762"}
+    # The paper's features and models, with no contexts.
+    config.stages = ("mono",)
+    config.features.update(shift_ms=10.0, mel_bins=23, cepstra=13)
+    config.hmm.states_per_phone = 3
+    config.mono.update(frames=0, variance_smoothing=0.0)
+    # Every point of the curves has the same weights.
+    config.tuning.update(held_out=0.0, lm_weight=10.0, penalty=0.0)
+    for stage in ("lexicon", "subwords"):
+        config[stage].update(rounds=10, variance_smoothing=0.0)
+    if variant:
+        config.data.most_speakers = 10
+        config.baseforms.update(components=(2,), then="")
+        config.lexicon.rounds = config.subwords.rounds = 3
+        config.subwords.size = 64
+    return config

@@ -1,0 +1,91 @@
+"""`jasr lexicon`: a stored model's lexicon, fitted to the user's speech."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from jasr.corpora.layouts import read_corpus
+from jasr.errors import InputError
+from jasr.files.atomic import write_text
+from jasr.language.lexicon import Pronunciation, format_lexicon
+from jasr.recipes.align_command import read_transcribed
+from jasr.recipes.alignment import Aligner
+from jasr.recipes.baseform_search import SearchSettings
+from jasr.recipes.compact_models import widened
+from jasr.recipes.console import listing, log, print_table
+from jasr.recipes.lexicon_stages import report_fallback
+from jasr.recipes.lexicon_update import Change, Settings, update_lexicon
+from jasr.recipes.model import Model, load_model
+from jasr.recipes.speaker_features import supervised_features
+from jasr.recipes.speech import Speech
+from jasr.recipes.transcripts import refuse_empty_transcripts
+from jasr.recipes.workdir import find_model
+
+
+def learn_entries(
+    model: Model, speech: Speech, rounds: int, settings: Settings, search_settings: SearchSettings
+) -> dict[str, Change]:
+    """The HMMs stay as they are. A word's gains add up over the rounds."""
+    aligner, changes, original = Aligner(), dict[str, Change](), model.lexicon
+    speech, alignments = aligner.aligned(model, speech)
+    for _ in range(rounds):
+        update, alignments = update_lexicon(
+            model, speech, alignments, aligner, settings, search_settings, changes.keys() - original.keys()
+        )
+        report_fallback(update)
+        if not update.changes:
+            break
+        for word, change in update.changes.items():
+            gain = (change.gain or 0) + (changes[word].gain or 0 if word in changes else 0)
+            changes[word] = change._replace(gain=gain if word in original else None)
+        model = update.applied_to(model)
+    return {word: change for word, change in changes.items() if change.entries != original.get(word)}
+
+
+def _spelled(entries: Iterable[Pronunciation]) -> str:
+    return " | ".join(" ".join(entry.phones) for entry in entries)
+
+
+def run_lexicon(
+    model_path: Path,
+    data: Path,
+    output: Path,
+    rounds: int,
+    settings: Settings,
+    search_settings: SearchSettings,
+) -> None:
+    folder = find_model(model_path)
+    if output.is_dir() or (
+        output.exists()
+        and output.resolve().parent in (folder.resolve(), data.resolve())
+        and not output.name.startswith("lexicon")
+    ):
+        raise InputError(
+            f"{output} is a folder, or a file of the model or the data. Give --output another file."
+        )
+    model = load_model(folder)
+    cepstra = read_transcribed(model, read_corpus(data), data, "learn", {})
+    refuse_empty_transcripts(cepstra, data)
+    changes = learn_entries(
+        widened(model), supervised_features(model, cepstra, Aligner()), rounds, settings, search_settings
+    )
+    lexicon = model.lexicon | {word: change.entries for word, change in changes.items()}
+    write_text(output, format_lexicon(lexicon))
+    if missing := sorted({word for own in cepstra.utterances for word in own.words or ()} - lexicon.keys()):
+        log.warning(f"no token of {listing(missing)} could be used. Record each alone, or in a short phrase.")
+    rows = [
+        [
+            word,
+            str(tokens),
+            "new" if gain is None else f"{gain:+.1f}",
+            _spelled(model.lexicon.get(word, ())),
+            _spelled(entries),
+        ]
+        for word, (entries, tokens, gain) in sorted(
+            changes.items(), key=lambda item: (item[1].gain is not None, -(item[1].gain or 0))
+        )
+    ]
+    if rows:
+        print_table(
+            "Entries that changed", ["word", "tokens", "log likelihood gain", "before", "after"], rows
+        )
+    log.info(f"{len(changes)} of {len(lexicon)} entries changed: see {output}")

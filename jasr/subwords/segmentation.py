@@ -1,0 +1,122 @@
+"""Constrained clustering segmentation (eq. 1): the cuts that leave frames nearest to their segments' centroids."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+
+from jasr.numerics import frame_mask
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+_BISECTIONS = 20
+
+
+def _distortions(
+    features: Float[Array, "T D"], length: Int[ArrayLike, ""], min_frames: int, max_frames: int | None
+) -> Float[Array, "T L"]:
+    """Of the segment that ends with frame t and has l + 1 frames; infinite where that is not allowed."""
+    times = jnp.arange(len(features))
+    features = jnp.where(frame_mask(len(features), length)[:, None], features, 0)
+
+    def lengthen(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], Array]:
+        # Welford's update, which keeps its digits where sums of squares would not.
+        mean, scatter = carry
+        gap = jnp.roll(features, size - 1, 0) - mean
+        scatter += (gap**2).sum(1) * (size - 1) / size
+        # What is too short for one segment is one all the same.
+        is_allowed = (size <= times + 1) & (size >= jnp.minimum(min_frames, length))
+        return (mean + gap / size, scatter), jnp.where(is_allowed, scatter, jnp.inf)
+
+    sizes = 1 + jnp.arange(min(max_frames or len(features), len(features)))
+    return jax.lax.scan(lengthen, (features, jnp.zeros_like(features[:, 0])), sizes)[1].T
+
+
+def _starts(
+    sizes: Int[Array, "T J"], length: Int[ArrayLike, ""], count: Int[ArrayLike, ""]
+) -> Bool[Array, " T"]:
+    """Traces back from `sizes[t, j]`, the last of j + 1 segments that end with frame t. One column serves any j."""
+
+    def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
+        start, left = carry
+        is_end = time == start - 1
+        start = jnp.where(is_end, start - sizes[time, jnp.maximum(left - 1, 0)], start)
+        return (start, left - is_end), (time == start) & (time < length)
+
+    return jax.lax.scan(step, (jnp.int32(length), jnp.int32(count)), jnp.arange(len(sizes)), reverse=True)[1]
+
+
+def segment(
+    features: Float[Array, "T D"],
+    count: Int[ArrayLike, ""],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    min_frames: int = 2,
+    max_frames: int | None = None,
+) -> Bool[Array, " T"]:
+    """Marks the first frames of the best `count` segments, or of the nearest number that the durations allow.
+
+    The search is exact, and takes T² × `max_frames` / `min_frames` steps.
+
+    >>> segment(jnp.array([[0.0], [0], [0], [5], [5]]), 2).nonzero()[0].tolist()
+    [0, 3]
+    """
+    length = len(features) if length is None else length
+    distortions, most = (
+        _distortions(features, length, min_frames, max_frames),
+        max(1, len(features) // min_frames),
+    )
+
+    def step(recent: Array, costs: Array) -> tuple[Array, tuple[Array, Array]]:
+        # recent[l, j] is the least distortion of j segments that end l frames before this one.
+        totals = recent[:, :-1] + costs[:, None]
+        row = jnp.append(jnp.inf, totals.min(0))
+        return jnp.concatenate([row[None], recent[:-1]]), (totals.argmin(0) + 1, row[1:])
+
+    start = jnp.full((distortions.shape[1], most + 1), jnp.inf, distortions.dtype).at[0, 0].set(0)
+    _, (sizes, totals) = jax.lax.scan(step, start, distortions)
+    misses = jnp.where(jnp.isfinite(totals[length - 1]), jnp.abs(jnp.arange(1, most + 1) - count), jnp.inf)
+    return _starts(sizes, length, misses.argmin() + 1)
+
+
+def _at_price(
+    distortions: Float[Array, "T L"], length: Int[ArrayLike, ""], price: Float[ArrayLike, ""]
+) -> Bool[Array, " T"]:
+    def step(recent: Array, costs: Array) -> tuple[Array, Array]:
+        totals = recent + costs
+        return jnp.append(totals.min() + price, recent[:-1]), totals.argmin() + 1
+
+    start = jnp.full(distortions.shape[1], jnp.inf, distortions.dtype).at[0].set(0)
+    return _starts(jax.lax.scan(step, start, distortions)[1][:, None], length, 0)
+
+
+def segment_at_rate(
+    features: Float[Array, "B T D"],
+    rate: Float[ArrayLike, ""],
+    lengths: Int[Array, " B"] | None = None,
+    *,
+    min_frames: int = 2,
+    max_frames: int | None = None,
+) -> Bool[Array, "B T"]:
+    """Cuts a batch into at most `rate` segments a frame on average, with more where the sound changes more.
+
+    Every segment has one price, found by bisection. So no other cuts of that total number distort less.
+    """
+    lengths = jnp.full(len(features), features.shape[1]) if lengths is None else lengths
+    distortions = jax.vmap(lambda own, length: _distortions(own, length, min_frames, max_frames))(
+        features, lengths
+    )
+    is_real = jnp.isfinite(distortions) & (jnp.arange(features.shape[1]) < lengths[:, None])[..., None]
+    highest = jnp.log(2 * jnp.where(is_real, distortions, 0).max() + 1e-20)
+
+    def cuts(log_price: Array) -> Array:
+        return jax.vmap(_at_price, (0, 0, None))(distortions, lengths, jnp.exp(log_price))
+
+    def bisect(bounds: Array, _: None) -> tuple[Array, None]:
+        middle = bounds.mean()
+        return bounds.at[(cuts(middle).sum() <= rate * lengths.sum()).astype(int)].set(middle), None
+
+    return cuts(jax.lax.scan(bisect, jnp.stack([highest - 20, highest]), length=_BISECTIONS)[0][1])

@@ -1,0 +1,153 @@
+"""The baseform of most joint likelihood (eq. 6), over the null grammar: any units in any order.
+
+A trellis gives each token's best score for the rest of its frames. Summed over the tokens, that
+bounds every baseform that starts with some string, so a tree of strings can be searched exactly.
+The tree grows a depth at a time, so that its nodes are one batch.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.subwords.trellis import (
+    Tokens,
+    chain_scores,
+    closed_states,
+    extended,
+    mirrored,
+    pass_frame,
+    tokens_of,
+)
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+    from jasr.numerics import Leaf
+
+_FRAMES_UNROLLED = 8
+
+
+class Baseform(NamedTuple):
+    """Units, padded with -1, and their log likelihood: none, and -inf, if no baseform fits."""
+
+    units: Int[Leaf, "*N L"]
+    score: Float[Leaf, "*N"]
+
+
+class _Tree(NamedTuple):
+    depth: Int[Leaf, ""]
+    strings: Int[Leaf, "W L"]
+    values: Float[Leaf, "T+1 W K"]
+    bounds: Float[Leaf, "W U"]  # Of each node's children.
+    found: Baseform
+
+
+def _trellis(tokens: Tokens) -> Float[Array, "T U K"]:
+    """The best score of the frames from t on, by any string that starts with unit u."""
+    backwards = tokens.reversed()
+
+    def step(carry: tuple[list[Array], Array], scores: Array) -> tuple[tuple[list[Array], Array], Array]:
+        states = pass_frame(*carry, scores, backwards.loops)
+        return (states, states[-1].max(0)), states[-1]
+
+    start = closed_states(tokens, len(tokens.loops)), jnp.zeros_like(tokens.offsets)
+    return mirrored(jax.lax.scan(step, start, backwards.scores)[1], tokens.lengths - 1)
+
+
+def _bounds(
+    tokens: Tokens, values: Float[Array, "T+1 W K"], rests: Float[Array, "T U K"]
+) -> Float[Array, "W U"]:
+    def in_chunks(rows: Array) -> Array:
+        padded = jnp.pad(rows, ((0, -len(rows) % _FRAMES_UNROLLED), (0, 0), (0, 0)), constant_values=-jnp.inf)
+        return padded.reshape(-1, _FRAMES_UNROLLED, *rows.shape[1:])
+
+    def step(best: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
+        return functools.reduce(jnp.maximum, [own[:, None] + rest for own, rest in zip(*chunk)], best), None
+
+    start = closed_states(tokens, values.shape[1], rests.shape[1])[0]
+    return tokens.total(jax.lax.scan(step, start, (in_chunks(values[:-1]), in_chunks(rests)))[0])
+
+
+def _search(
+    tokens: Tokens, width: int, count: int, floor: Float[ArrayLike, ""], gives_up: bool
+) -> tuple[Baseform, Bool[Array, ""]]:
+    """The `count` best above `floor`, keeping `width` nodes; and whether no node worth keeping is left."""
+    rests, (unit_count, per_unit) = _trellis(tokens), tokens.loops.shape
+    longest, offset = max(1, len(rests) // per_unit), tokens.total(tokens.offsets)
+    lowest = jnp.where((tokens.lengths >= per_unit).any(), floor - offset, jnp.inf)
+
+    def promising(tree: _Tree) -> Bool[Array, "W U"]:
+        return tree.bounds > jnp.maximum(lowest, tree.found.score[-1])
+
+    def goes_on(tree: _Tree) -> Bool[Array, ""]:
+        return promising(tree).any() & (promising(tree).sum() <= width if gives_up else True)
+
+    def deepen(tree: _Tree) -> _Tree:
+        bounds, children = jax.lax.top_k(jnp.where(promising(tree), tree.bounds, -jnp.inf).ravel(), width)
+        parents, units = jnp.divmod(children, unit_count)
+        values = extended(
+            tokens, jnp.where(bounds[:, None] > -jnp.inf, tree.values[:, parents], -jnp.inf), units
+        )
+        strings = tree.strings[parents].at[:, tree.depth].set(units)
+        whole = tokens.total(jnp.take_along_axis(values, tokens.lengths[None, None], 0)[0])
+        scores, kept = jax.lax.top_k(
+            jnp.append(tree.found.score, jnp.where(whole > lowest, whole, -jnp.inf)), count
+        )
+        found = Baseform(jnp.concatenate([tree.found.units, strings])[kept], scores)
+        return _Tree(tree.depth + 1, strings, values, _bounds(tokens, values, rests), found)
+
+    never = jnp.full((width, unit_count), -jnp.inf, rests.dtype)
+    none = Baseform(jnp.full((count, longest), -1), jnp.full(count, -jnp.inf, rests.dtype))
+    root = _Tree(
+        jnp.int32(0),
+        jnp.full((width, longest), -1),
+        tokens.nothing(width),
+        never.at[0].set(tokens.total(rests[0])),
+        none,
+    )
+    tree = jax.lax.while_loop(goes_on, deepen, root)
+    units, scores = tree.found
+    return Baseform(jnp.where(scores[:, None] > -jnp.inf, units, -1), scores + offset), ~promising(tree).any()
+
+
+def nbest_baseforms(
+    scores: Float[Array, "T J"], length: Int[ArrayLike, ""], loops: Float[Array, "U n"], count: int = 10
+) -> Baseform:
+    """Eq. 7: one token's `count` best distinct baseforms. Its bounds are exact, so `count` nodes are enough."""
+    return _search(tokens_of(scores[None], jnp.asarray(length)[None], loops), count, count, -jnp.inf, False)[
+        0
+    ]
+
+
+def tree_trellis(
+    scores: Float[Array, "K T J"],
+    lengths: Int[Array, " K"],
+    loops: Float[Array, "U n"],
+    floor: Float[ArrayLike, ""] = -jnp.inf,
+    *,
+    width: int = 1024,
+) -> tuple[Baseform, Bool[Array, ""]]:
+    """The modified tree-trellis search: the best baseform that scores above `floor`, and whether it is sure.
+
+    Memory is bounded by `width` × (T + U) × K numbers. The search gives up, and returns the best so far, once a
+    depth needs more nodes than that. A known baseform's score as the `floor`, such as `emcm`'s, saves many.
+    """
+    found, is_exact = _search(tokens_of(scores, lengths, loops), width, 1, floor, True)
+    return Baseform(found.units[0], found.score[0]), is_exact
+
+
+def emcm(
+    scores: Float[Array, "K T J"], lengths: Int[Array, " K"], loops: Float[Array, "U n"], count: int = 10
+) -> Baseform:
+    """The extended multiple candidate method (eq. 8): the best of all the tokens' `count` best baseforms."""
+    tokens = tokens_of(scores, lengths, loops)
+    candidates = jax.vmap(lambda own, length: nbest_baseforms(own, length, loops, count).units)(
+        scores, lengths
+    )
+    totals = jax.lax.map(lambda own: tokens.total(chain_scores(tokens, own) + tokens.offsets), candidates)
+    totals = jnp.where(candidates[..., 0] >= 0, totals, -jnp.inf).ravel()
+    return Baseform(candidates.reshape(len(totals), -1)[totals.argmax()], totals.max())

@@ -1,0 +1,188 @@
+"""Viterbi scores of strings of units, for all of a word's tokens at once. Tokens are the minor axis."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.hmm.graph import Graph
+from jasr.hmm.step import propagate
+from jasr.numerics import finite_or_zero, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class Tokens(NamedTuple):
+    """Scores less each frame's best, which add up to `offsets`; -inf past a token's end."""
+
+    scores: Float[Leaf, "T U n K"]
+    lengths: Int[Leaf, " K"]
+    offsets: Float[Leaf, " K"]
+    loops: Float[Leaf, "U n"]
+
+    def total(self, values: Float[Array, "*shape K"]) -> Float[Array, "*shape"]:
+        """Over the tokens that some baseform fits. The others, such as padding, say nothing."""
+        return jnp.where(self.lengths >= self.loops.shape[1], values, 0).sum(-1)
+
+    def reversed(self) -> Tokens:
+        """Each visit to a state pays for one exit wherever it stands, so paths score the same backwards."""
+        return self._replace(
+            scores=mirrored(self.scores, self.lengths - 1)[:, :, ::-1], loops=self.loops[:, ::-1]
+        )
+
+    def nothing(self, *batch: int) -> Float[Array, "T+1 *batch K"]:
+        """The empty string's values: its score for each number of frames."""
+        return (
+            jnp.full((len(self.scores) + 1, *batch, len(self.lengths)), -jnp.inf, self.scores.dtype)
+            .at[0]
+            .set(0)
+        )
+
+
+def tokens_of(scores: Float[Array, "K T J"], lengths: Int[Array, " K"], loops: Float[Array, "U n"]) -> Tokens:
+    if (
+        scores.ndim != 3
+        or loops.ndim != 2
+        or scores.shape[2] != loops.size
+        or lengths.shape != scores.shape[:1]
+    ):
+        raise ValueError(
+            f"expected scores [K, T, U × n], lengths [K] and loops [U, n], "
+            f"not {scores.shape}, {lengths.shape} and {loops.shape}"
+        )
+    scores = jnp.where((jnp.arange(scores.shape[1]) < lengths[:, None])[..., None], scores, -jnp.inf)
+    peaks = finite_or_zero(scores.max(2, keepdims=True))
+    by_unit = jnp.moveaxis(scores - peaks, 0, -1).reshape(scores.shape[1], *loops.shape, -1)
+    return Tokens(by_unit, jnp.asarray(lengths), peaks.sum((1, 2)), jnp.asarray(loops))
+
+
+def mirrored(values: Float[Array, "T *rest K"], lasts: Int[Array, " K"]) -> Float[Array, "T *rest K"]:
+    """Row t is each token's row `lasts` - t, or -inf."""
+    rows = jnp.expand_dims(lasts - jnp.arange(len(values))[:, None], range(1, values.ndim - 1))
+    return jnp.where(rows >= 0, jnp.take_along_axis(values, jnp.maximum(rows, 0), 0), -jnp.inf)
+
+
+def pass_frame(
+    states: list[Float[Array, "*B K"]],
+    entering: Float[Array, "*#B K"],
+    scores: Float[Array, "*#B n K"],
+    loops: Float[Array, "*#B n"],
+) -> list[Float[Array, "*B K"]]:
+    """One frame through some units' states."""
+    stay, leave = jnp.log(loops)[..., None], jnp.log1p(-loops)[..., None]
+    return [
+        jnp.maximum(own + stay[..., place, :], before + leave[..., place, :]) + scores[..., place, :]
+        for place, (own, before) in enumerate(zip(states, [entering, *states]))
+    ]
+
+
+def closed_states(tokens: Tokens, *batch: int) -> list[Float[Array, "*batch K"]]:
+    return [jnp.full((*batch, len(tokens.lengths)), -jnp.inf, tokens.scores.dtype)] * tokens.loops.shape[1]
+
+
+def extended(
+    tokens: Tokens, values: Float[Array, "T+1 W K"], units: Int[Array, " W"]
+) -> Float[Array, "T+1 W K"]:
+    """The values of W strings, each with one more unit."""
+    loops = tokens.loops[units]
+
+    def step(states: list[Array], frame: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        return pass_frame(states, frame[0], take_rows(frame[1], units), loops), states[-1]
+
+    return jax.lax.scan(
+        step, closed_states(tokens, len(units)), (values, jnp.concatenate([tokens.scores, tokens.scores[:1]]))
+    )[1]
+
+
+def chain_scores(tokens: Tokens, baseforms: Int[Array, "C L"]) -> Float[Array, "C K"]:
+    per_unit, sizes = tokens.loops.shape[1], (baseforms >= 0).sum(1)
+    width = baseforms.shape[1] * per_unit
+    emissions = (jnp.maximum(baseforms, 0)[..., None] * per_unit + jnp.arange(per_unit)).ravel()
+    loops, states = tokens.loops.ravel()[emissions], jnp.arange(len(emissions))
+    initial, weights = (
+        jnp.where(own, jnp.log1p(-loops), -jnp.inf) for own in (states % width == 0, states % width > 0)
+    )
+    graph = Graph(
+        emissions, jnp.log(loops), jnp.maximum(states - 1, 0)[None], weights[None], initial, initial
+    )
+    lasts = jnp.arange(len(sizes)) * width + jnp.maximum(sizes * per_unit - 1, 0)
+
+    def step(values: Array, scores: Array) -> tuple[Array, Array]:
+        arriving, _ = propagate(graph, values, lambda terms: (functools.reduce(jnp.maximum, terms), None))
+        return arriving + take_rows(scores, emissions), take_rows(values, lasts)
+
+    scores = tokens.scores.reshape(len(tokens.scores), tokens.loops.size, -1)
+    _, ends = jax.lax.scan(step, initial[:, None] + scores[0, emissions], jnp.roll(scores, -1, 0))
+    return jnp.where(sizes[:, None] > 0, mirrored(ends, tokens.lengths - 1)[0], -jnp.inf)
+
+
+def baseform_scores(
+    scores: Float[Array, "K T J"],
+    lengths: Int[Array, " K"],
+    loops: Float[Array, "U n"],
+    baseforms: Int[Array, "C L"],
+) -> Float[Array, "C K"]:
+    """Each token's Viterbi log likelihood under each baseform; -inf if it has too few frames for it."""
+    tokens = tokens_of(scores, lengths, loops)
+    return chain_scores(tokens, baseforms) + tokens.offsets
+
+
+class Edits(NamedTuple):
+    """The joint log likelihood after one change at each place; -inf where there is no such place.
+
+    They add over batches of tokens.
+    """
+
+    insertions: Float[Leaf, "L+1 U"]
+    substitutions: Float[Leaf, "L U"]
+    deletions: Float[Leaf, " L"]
+
+
+def _prefixes(tokens: Tokens, baseform: Int[Array, " L"]) -> Float[Array, "T+1 L+1 K"]:
+    def step(values: Array, unit: Array) -> tuple[Array, Array]:
+        return jnp.where(unit >= 0, extended(tokens, values, jnp.maximum(unit, 0)[None]), -jnp.inf), values[
+            :, 0
+        ]
+
+    return jax.lax.scan(step, tokens.nothing(1), jnp.append(baseform, -1))[1].swapaxes(0, 1)
+
+
+def edit_scores(
+    scores: Float[Array, "K T J"],
+    lengths: Int[Array, " K"],
+    loops: Float[Array, "U n"],
+    baseform: Int[Array, " L"],
+) -> Edits:
+    """Beyond the paper: all of a baseform's neighbours, each at the cost of one unit instead of L."""
+    tokens, size = tokens_of(scores, lengths, loops), (baseform >= 0).sum()
+    places = jnp.arange(len(baseform) + 1)
+    backwards = jnp.where(places[:-1] < size, jnp.asarray(baseform)[size - 1 - places[:-1]], -1)
+    before = _prefixes(tokens, baseform)
+    # after[t, i] scores the frames from t on with the units from i on.
+    after = mirrored(_prefixes(tokens.reversed(), backwards), tokens.lengths)[:, size - places]
+    after = jnp.where((places <= size)[:, None], after, -jnp.inf)
+
+    def step(
+        carry: tuple[list[Array], Array, Array], frame: tuple[Array, Array, Array]
+    ) -> tuple[tuple, None]:
+        (states, inserted, substituted), (entering, own, rest) = carry, frame
+        states = pass_frame(states, entering[:, None], own, tokens.loops)
+        ends, rest = states[-1], rest[:, None]
+        return (
+            states,
+            jnp.maximum(inserted, ends + rest),
+            jnp.maximum(substituted, ends[:-1] + rest[1:]),
+        ), None
+
+    closed = closed_states(tokens, len(places), len(loops))
+    (_, inserted, substituted), _ = jax.lax.scan(
+        step, (closed, closed[0], closed[0][1:]), (before[:-1], tokens.scores, after[1:])
+    )
+    deleted = (before[:, :-1] + after[:, 1:]).max(0)
+    return Edits(*(tokens.total(own + tokens.offsets) for own in (inserted, substituted, deleted)))

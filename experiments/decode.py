@@ -20,9 +20,11 @@ _NBEST = flags.DEFINE_integer("nbest", 0, "Print this many hypotheses each, as J
 _RESCORE = flags.DEFINE_string("rescore", None, "An ARPA model of any order that re-ranks the hypotheses.")
 _CTM = flags.DEFINE_string("ctm", None, "A file for the words' times and confidences.")
 _OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
+_join_hosts = binary.define_host_flags()
 
 
 def main(arguments: list[str]) -> None:
+    _join_hosts()
     request = Request(
         binary.path_of(_MODEL),
         data=binary.optional_path(_DATA.value),

@@ -15,9 +15,11 @@ _CONFIG = flags.DEFINE_string("config", None, "A bundled config's name, or a con
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
 _UNTIL = flags.DEFINE_string("until", None, "The last stage to train.")
 _EVALUATE = flags.DEFINE_bool("evaluate", True, "Decode and score the test set after each stage.")
+_join_hosts = binary.define_host_flags()
 
 
 def main(arguments: list[str]) -> None:
+    _join_hosts()
     run_training(
         binary.config_of(_CONFIG, arguments), binary.path_of(_WORKDIR), _UNTIL.value, _EVALUATE.value
     )

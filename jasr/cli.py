@@ -12,6 +12,8 @@ _VERBS = {
     "splice": "teach a model to detect and remove some noises",
     "enhance": "export the features that it cleans",
     "reproduce": "run one of the papers' experiments",
+    "sweep": "train a grid of configs, and rank them",
+    "benchmark": "time jasr beside its peers",
     "score": "count the errors of hypotheses against references",
 }
 

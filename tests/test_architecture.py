@@ -16,11 +16,15 @@ ROOT = Path(__file__).parents[1]
 MATHS = [name for name in jasr.__all__ if (ROOT / "jasr" / name).is_dir()]
 FLOORS = {
     **dict.fromkeys([*MATHS, "numerics"], 1),
-    **dict.fromkeys(["corpora", "errors", "files", "graphs", "language", "scoring", "tying"], 2),
+    **dict.fromkeys(
+        ["corpora", "errors", "files", "graphs", "language", "scoring", "third_party", "tying"], 2
+    ),
     **dict.fromkeys(["recipes", "cli", "__init__", "__main__"], 3),
     **dict.fromkeys(["configs", "experiments"], 4),
 }
-SOURCES = sorted(path for top in ("jasr", "experiments", "configs") for path in (ROOT / top).rglob("*.py"))
+SOURCES = sorted(
+    path for top in ("jasr", "experiments", "configs", "third_party") for path in (ROOT / top).rglob("*.py")
+)
 
 
 def subject(path):

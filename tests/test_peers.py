@@ -7,11 +7,11 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jasr.third_party import dynamax_peer, hmmlearn_peer, kaldi_peer
 
 from jasr import gmm, hmm
 from jasr.features import CepstralOptions, mfcc
 from tests.oracles import random_gmm, sample_gmm
-from third_party import dynamax_peer, hmmlearn_peer, kaldi_peer
 
 
 def ragged_gmm():

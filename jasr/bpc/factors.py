@@ -19,12 +19,14 @@ from jasr.numerics import einsum, safe_divide
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
+    from jasr.numerics import Leaf
+
 # Frames of no bias behind each loading; and the most frames that a pair counts for, since its own part
 # could explain any number. Both were chosen on held-out speakers of speechocean762.
 _RIDGE, _MOST_FRAMES = 30.0, 10.0
 
 
-def with_factor_variance(gmm: Gmm, loadings: Float[Array, "J D R"] | None) -> Gmm:
+def with_factor_variance(gmm: Gmm, loadings: Float[Leaf, "J D R"] | None) -> Gmm:
     """The mixtures for a search that takes every frame's factors to be its own."""
     return gmm if loadings is None else gmm._replace(variances=gmm.variances + (loadings**2).sum(-1)[:, None])
 

@@ -104,9 +104,10 @@ def compile_network(
 ) -> SearchGraph:
     """Expands every unit in its contexts and joins them.
 
-    Large graphs need `junctions`. Small ones without them can be stacked and batched.
+    Large graphs need `junctions`. Small ones without them can be stacked and batched, and
+    have their states in the order of the units.
     """
-    cut = cut_into_pieces(network)
+    cut = cut_into_pieces(network, share=junctions)
     # What each piece shows its neighbours as context.
     firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
     lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]

@@ -1,19 +1,20 @@
 """The N best distinct word strings, by a backward A* search whose heuristic is exact (Soong and Huang, 1991)."""
 
+import bisect
 import collections
+import functools
 import heapq
 import itertools
 import math
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.pieces import SHARED
+from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph, Path
-from jasr.hmm.graph import incoming_arcs
 
 
 class NBestSearch:
@@ -26,15 +27,22 @@ class NBestSearch:
             None if unit == SHARED else search_graph.units[unit].word
             for unit in search_graph.unit_of_state.tolist()
         ]
-        self._arcs = incoming_arcs(graph)
+        self._layers = [(graph.sources, graph.weights), *graph.junctions]
+        self._firsts = np.cumsum([0, *(sources.shape[1] for sources, _ in self._layers)]).tolist()
+        self._arcs = functools.lru_cache(1 << 18)(self._arcs_into)
 
-    def __call__(self, trellis: Float[np.ndarray, "T+1 nodes"], best: float, count: int) -> list[Hypothesis]:
-        """Row t of `trellis` has each node's best score after t frames, less any constant; `best` is the best path's.
+    def _arcs_into(self, node: int) -> list[tuple[int, float]]:
+        layer = bisect.bisect(self._firsts, node) - 1
+        arcs = zip(*(field[:, node - self._firsts[layer]].tolist() for field in self._layers[layer]))
+        return [(source, weight) for source, weight in arcs if weight > -math.inf]
+
+    def __call__(self, trellis: Trellis, best: float, count: int) -> list[Hypothesis]:
+        """The trellis's rows may lack any constant; `best` is the best path's score.
 
         Each string comes once, by its best path. A path's cost is what it loses, arc by arc, to the best way in.
         """
-        states, frames, value = len(self._loops), len(trellis) - 1, trellis.item
-        ends = trellis[-1, :states] + self._final
+        states, frames, value = len(self._loops), trellis.frames, trellis.value
+        ends = trellis.last_row[:states] + self._final
         if not frames or not np.isfinite(best):
             return []
         order = itertools.count(
@@ -60,7 +68,7 @@ class NBestSearch:
             endings.add(words)
             if node >= states:
                 ways = [
-                    (value(time, source) + weight, source, named, path) for source, weight in self._arcs[node]
+                    (value(time, source) + weight, source, named, path) for source, weight in self._arcs(node)
                 ]
             elif time == 1:
                 if words not in found:
@@ -71,7 +79,7 @@ class NBestSearch:
                 before, entering = named and not self._starts[node], (node, True, path)
                 ways = [
                     (value(time, source) + weight, source, before, entering)
-                    for source, weight in self._arcs[node]
+                    for source, weight in self._arcs(node)
                 ]
                 ways.append((value(time, node) + self._loops[node], node, named, (node, False, path)))
             top = max(way[0] for way in ways)

@@ -34,12 +34,14 @@ class Pieces(NamedTuple):
     final: Weighted
 
 
-def cut_into_pieces(network: Network) -> Pieces:
+def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
     units = network.units
     wide = [link for link in network.links if min(map(len, link)) >= _WIDE_LINK]
     narrow = [link for link in network.links if min(map(len, link)) < _WIDE_LINK]
     # A word needs a middle of its own, to say which word it was.
-    cut = {unit for link in wide for side in link for unit, _ in side if len(units[unit].phones) > 2}
+    cut = {
+        unit for link in wide for side in link for unit, _ in side if share and len(units[unit].phones) > 2
+    }
     pieces = [
         Piece(index, unit.phones[1:-1], 1, False) if index in cut else Piece(index, unit.phones, 0, True)
         for index, unit in enumerate(units)

@@ -68,7 +68,7 @@ def advance(
         frame_scores, time, is_live = frame
         arriving, choices = propagate(graph, values, _best_twice if keep_values else best_of)
         if keep_values:
-            choices = [values, *choices[:-1]]
+            choices = [jnp.concatenate([values, *choices[:-1]])]
         arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
         return jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values), choices
 

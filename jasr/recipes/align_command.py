@@ -12,7 +12,7 @@ from jasr.corpora.utterance import Utterance
 from jasr.files.atomic import write_text
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.recipes.alignment import Aligner
-from jasr.recipes.batching import batches, parallel_map
+from jasr.recipes.batching import parallel_map
 from jasr.recipes.cepstra import compute_cepstra
 from jasr.recipes.competitors import Criterion, GraphCompetitors
 from jasr.recipes.console import log
@@ -24,6 +24,8 @@ from jasr.recipes.transcripts import Skipped, long_enough, report_skipped, segme
 from jasr.recipes.workdir import open_model
 from jasr.scoring.timed import Span, format_ctm, format_textgrid
 from jasr.tying.tree import SILENCE_PHONE
+
+_STRETCH = 4096
 
 
 def read_transcribed(
@@ -74,6 +76,28 @@ def file_name(utterance_id: str) -> str:
     )
 
 
+def _phone_posteriors(
+    model: Model, speech: Speech, alignments: Sequence[Hypothesis]
+) -> list[Float[np.ndarray, " T"]]:
+    """In stretches, so that a long recording's scores are never all in memory."""
+    spans = [
+        (index, start, start + _STRETCH)
+        for index, length in enumerate(speech.lengths)
+        for start in range(0, length, _STRETCH)
+    ]
+    paths = [
+        Hypothesis(0.0, (), alignments[index].tied_states[start:end], alignments[index].entered[start:end])
+        for index, start, end in spans
+    ]
+    competitors = GraphCompetitors(model, paths, Criterion("mmi"))
+    stretches = speech.cut(spans)
+    scorer = gmm_scorer(model, stretches)
+    groups = parallel_map(
+        lambda indices: competitors.phone_posteriors(scorer, indices), stretches.parts(4 * _STRETCH)
+    )
+    return np.split(np.concatenate([own for group in groups for own in group]), speech.offsets[1:-1])
+
+
 def run_alignment(
     model_path: Path, data: Path, output: Path, unknown_words: str, lexicon: Path | None = None
 ) -> None:
@@ -83,15 +107,15 @@ def run_alignment(
     speech = supervised_features(
         model, read_transcribed(model, read_corpus(data), data, unknown_words, skipped), aligner
     )
-    tiers = {}
-    alignments = [alignment for alignment in aligner.align(model, speech) if alignment]
-    assert len(alignments) == len(speech), "an utterance that is long enough has a path"
-    competitors, scorer = GraphCompetitors(model, alignments, Criterion("mmi")), gmm_scorer(model, speech)
-    groups = parallel_map(
-        lambda indices: competitors.phone_posteriors(scorer, indices), batches(range(len(speech)), 64)
+    aligned, alignments = aligner.aligned(model, speech)
+    lost = dict.fromkeys(
+        sorted({own.id for own in speech.utterances} - {own.id for own in aligned.utterances}),
+        "the search lost its way in it. Check that the transcript is whole, or cut the recording into segments",
     )
+    report_skipped(lost, len(aligned), data)
+    skipped, tiers = skipped | lost, {}
     for utterance, alignment, posteriors in zip(
-        speech.utterances, alignments, (own for group in groups for own in group)
+        aligned.utterances, alignments, _phone_posteriors(model, aligned, alignments)
     ):
         tiers[utterance.id] = timed_tiers(model, alignment, posteriors)
         duration = round(len(alignment.entered) * model.front_end.frame_seconds, 6)

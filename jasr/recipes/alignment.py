@@ -10,9 +10,9 @@ from jasr.graphs.compilation import SearchGraph, compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of, spoken_forms, transcript_network
-from jasr.recipes import predictive_search, search
+from jasr.recipes import long_alignment, predictive_search, search
 from jasr.recipes.batching import pad_rows, power_of_two, stack_padded
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import sharded
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import NO_OCCUPANCY, Occupancy, hard_occupancy
 from jasr.recipes.scorers import gmm_scorer
@@ -24,7 +24,7 @@ METHODS = ("viterbi", "baum_welch")
 # Smaller posteriors are dropped, which leaves two or three states a frame.
 _LEAST_POSTERIOR = 1e-4
 
-_forward_backward = kernel(jax.vmap(hmm.forward_backward))
+_forward_backward = sharded(jax.vmap(hmm.forward_backward), (0, 0, 0))
 
 
 def occupancy_of(hypothesis: Hypothesis | None) -> Occupancy:
@@ -52,6 +52,20 @@ def _posteriors(batch: search.Batch) -> list[Occupancy]:
         shares = np.minimum(loops / np.maximum(found.occupancy[row].sum(0), 1e-10), 1).astype(np.float32)
         occupancies.append(sparse_occupancy(found.occupancy[row], tied_states, shares))
     return occupancies
+
+
+def _best_paths(model: Model, speech: Speech, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
+    is_long = speech.lengths * [len(graph.emissions) for graph in graphs] > long_alignment.MOST_CELLS
+    short = np.flatnonzero(~is_long)
+    paths = iter(
+        search.align(
+            [graphs[index] for index in short], gmm_scorer(model, speech.take(short)), speech.lengths[short]
+        )
+    )
+    return [
+        long_alignment.align_long(model, speech, index, graph) if is_long[index] else next(paths)
+        for index, graph in enumerate(graphs)
+    ]
 
 
 class Aligner:
@@ -83,7 +97,7 @@ class Aligner:
         if model.prediction and model.prediction.scope != "frame":
             paths = predictive_search.align(model, speech, weighted)
         else:
-            paths = search.align(weighted, gmm_scorer(model, speech), speech.lengths)
+            paths = _best_paths(model, speech, weighted)
         return [read_path(graph, path) for graph, path in zip(graphs, paths)]
 
     def aligned(self, model: Model, speech: Speech) -> tuple[Speech, list[Hypothesis]]:

@@ -100,7 +100,7 @@ class Word:
 
 def _edited(baseform: Units, edits: subwords.Edits, least: float) -> list[Units]:
     """The best edit alone, then with the next best that does not touch it, and so on."""
-    options = [
+    options: list[tuple[float, int, int, Units]] = [
         (edits.insertions[place].max(), place, 0, (int(edits.insertions[place].argmax()),))
         for place in range(len(baseform) + 1)
     ]

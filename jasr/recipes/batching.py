@@ -19,21 +19,35 @@ _MOST_THREADS = 4
 _TILE, _TILES_AT_ONCE = 64, 128
 
 
-def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """An ordered, lazy `map` on threads, which overlaps the host's work with the device's."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = min(cores, _MOST_THREADS)
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def parallel_map(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int = _MOST_THREADS
+) -> Iterator[Result]:
+    """An ordered, lazy `map` on threads. It works ahead, so reading and the host's work overlap the device's."""
+    threads = min(core_count(), threads)
     pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     try:
         for item in items:
             pending.append(pool.submit(function, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > threads + 1:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def sum_calls(function: Callable[..., Result], calls: Iterable[tuple]) -> Result:
+    """Adds a kernel's results in float64, so that statistics hold for any amount of speech."""
+    parts = parallel_map(lambda arguments: jax.device_get(function(*arguments)), calls)
+    totals = jax.tree.map(lambda part: np.array(part, np.float64), next(parts))
+    for more in parts:
+        jax.tree.map(lambda total, part: np.add(total, part, out=total), totals, more)
+    return jax.tree.map(lambda total: total.astype(np.float32), totals)
 
 
 def batches(items: Sequence[Item], size: int) -> list[Sequence[Item]]:
@@ -60,6 +74,12 @@ def pad_rows(array: Shaped[np.ndarray, "n *rest"], rows: int) -> Shaped[np.ndarr
     padded = np.zeros((rows, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     return padded
+
+
+def in_tiles(size: int, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """`size` rows of each array at a time, the last padded with zeros. There is always a first."""
+    for first in range(0, max(1, len(arrays[0])), size):
+        yield tuple(pad_rows(own[first : first + size], size) for own in arrays)
 
 
 def stack_padded(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -114,6 +134,7 @@ def map_tiles(kernel: Callable[..., Any], utterances: Sequence[np.ndarray], *arg
     Each argument has a leading axis of utterances, and each tile gets its utterance's row.
     Returns each utterance's part of the kernel's output, with a leading axis of its tiles.
     """
+    utterances = list(utterances)
     counts = [-(-len(frames) // _TILE) for frames in utterances]
     total = round_up(sum(counts), _TILES_AT_ONCE)
     padded = [pad_rows(frames, count * _TILE) for frames, count in zip(utterances, counts)]

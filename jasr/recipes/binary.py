@@ -1,5 +1,6 @@
 """What every absl binary shares: config flags, the compile cache, and errors without tracebacks."""
 
+import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -12,8 +13,9 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files.cache import cache_directory
+from jasr.recipes import hosts
 from jasr.recipes.config import get_config, override
-from jasr.recipes.console import show_progress
+from jasr.recipes.console import log, show_progress
 
 _OVERRIDE = "--config."
 
@@ -48,6 +50,28 @@ def config_of(flag: flags.FlagHolder, arguments: Sequence[str]) -> ConfigDict:
     return config
 
 
+def define_host_flags() -> Callable[[], None]:
+    """For a binary that can run on several hosts. Call what it returns before any other work."""
+    distributed = flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm, MPI or TPU job.")
+    coordinator = flags.DEFINE_string(
+        "coordinator", None, "HOST:PORT of the first host, to join hosts by hand."
+    )
+    count = flags.DEFINE_integer(
+        "hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1
+    )
+    index = flags.DEFINE_integer(
+        "host", None, "With --coordinator: this host's number, from 0.", lower_bound=0
+    )
+
+    def join() -> None:
+        if distributed.value or any(own.value is not None for own in (coordinator, count, index)):
+            hosts.join(coordinator.value, count.value, index.value)
+        if not hosts.is_first():
+            log.setLevel(logging.ERROR)
+
+    return join
+
+
 def _parse_flags(argv: list[str]) -> list[str]:
     """Overrides are not absl's flags, so they pass through as arguments."""
     if {"-h", "--help"} & set(argv):
@@ -62,6 +86,10 @@ def _parse_flags(argv: list[str]) -> list[str]:
 
 def _fail(message: str, status: int = 1) -> NoReturn:
     print(f"error: {message}", file=sys.stderr)
+    if jax.distributed.is_initialized():
+        # A clean exit would wait for the other hosts, which may be waiting for this one.
+        sys.stderr.flush()
+        os._exit(status)
     sys.exit(status)
 
 
@@ -90,6 +118,10 @@ def run(main: Callable[[list[str]], None]) -> None:
             sys.stdout.flush()
         except InputError as error:
             _fail(str(error))
+        except hosts.HostLost:
+            _fail(
+                "another host has failed; its own log says why. Finished stages are kept, and the same commands resume."
+            )
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except OSError as error:

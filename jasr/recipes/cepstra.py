@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.atomic import write_bytes
 from jasr.files.audio import read_audio
 from jasr.files.cache import cache_directory
+from jasr.files.shelf import Shelf, Slot, Store, shelve, slots
+from jasr.recipes import hosts
 from jasr.recipes.batching import batches, map_windows, pad_rows, parallel_map, power_of_two
 from jasr.recipes.console import log, progress
 from jasr.recipes.kernels import kernel
@@ -30,7 +32,7 @@ from jasr.splice import mix_noise
 
 # Part of each cache file's name. Raise it when the features change.
 _CACHE_VERSION = 1
-_UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 32, 1024
+_UTTERANCES_A_FILE, _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 4096, 32, 1024
 
 KINDS = {analyse.__name__: kernel(analyse, static=(1,)) for analyse in (mfcc, plp, lpcc)}
 
@@ -93,18 +95,44 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
         return [outcome if isinstance(outcome, str) else next(cepstra) for outcome in outcomes]
 
     groups = batches(utterances, _UTTERANCES_AT_ONCE)
-    outcomes = [
+    outcomes = (
         own for group in progress(parallel_map(compute, groups), "features", len(groups)) for own in group
-    ]
-    skipped.update({own.id: reason for own, reason in zip(utterances, outcomes) if isinstance(reason, str)})
-    readable = [own for own, outcome in zip(utterances, outcomes) if not isinstance(outcome, str)]
-    return Speech(readable, [outcome for outcome in outcomes if not isinstance(outcome, str)])
+    )
+    readable: list[Utterance] = []
+
+    def sift() -> Iterator[np.ndarray]:
+        for outcome, utterance in zip(outcomes, utterances):
+            if isinstance(outcome, str):
+                skipped[utterance.id] = outcome
+            else:
+                readable.append(utterance)
+                yield outcome
+
+    return Speech(readable, shelve(sift()))
+
+
+def _shared_out(
+    read: Callable[[Sequence[Utterance], Analysis, Skipped], Speech],
+    utterances: Sequence[Utterance],
+    analysis: Analysis,
+    skipped: Skipped,
+) -> Speech:
+    """Each host reads some speakers, and learns of the others only how long their utterances are."""
+    numbers = {speaker: number for number, speaker in enumerate(sorted({own.speaker for own in utterances}))}
+    reasons = Skipped()
+    mine = read([own for own in utterances if hosts.is_mine(numbers[own.speaker])], analysis, reasons)
+    reasons = hosts.merged(reasons)
+    skipped.update({own.id: reasons[own.id] for own in utterances if own.id in reasons})
+    here = {own.id: item for own, item in zip(mine.utterances, Shelf(mine.frames).items)}
+    items = hosts.merged({key: Slot(item.shape) for key, item in here.items()}) | here
+    readable = [own for own in utterances if own.id in items]
+    return Speech(readable, Shelf(items[own.id] for own in readable))
 
 
 def read_cepstra(utterances: Sequence[Utterance], analysis: Analysis, source: object) -> Speech:
     """Warns of those that are skipped, and fails if none is left."""
     skipped: Skipped = {}
-    cepstra = compute_cepstra(utterances, analysis, skipped)
+    cepstra = _shared_out(compute_cepstra, utterances, analysis, skipped)
     report_skipped(skipped, len(cepstra), source)
     return cepstra
 
@@ -129,24 +157,46 @@ def _identity(utterance: Utterance) -> tuple:
     )
 
 
-def cached_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
-    """As `compute_cepstra`. Any change to a file, a segment or an option gives another cache entry."""
+def _open_cached(path: Path) -> tuple[Shelf, Skipped]:
+    with safetensors.safe_open(path, "numpy") as stored:
+        lengths, unreadable = (
+            np.diff(stored.get_tensor("offsets")),
+            json.loads(stored.get_tensor("skipped").tobytes()),
+        )
+    store = Store(path.open("rb"))
+    header = store.file.read(int.from_bytes(store.file.read(8), "little"))
+    entry = json.loads(header)["cepstra"]
+    shapes = ((length, entry["shape"][1]) for length in lengths.tolist())
+    return Shelf(slots(store, 8 + len(header) + entry["data_offsets"][0], shapes)), unreadable
+
+
+def _cached_file(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
     key = repr((_CACHE_VERSION, analysis, [_identity(utterance) for utterance in utterances]))
     path = cache_directory() / "features" / f"{hashlib.sha256(key.encode()).hexdigest()}.safetensors"
     try:
-        stored = safetensors.numpy.load_file(path)
-        unreadable = json.loads(stored["skipped"].tobytes())
-        readable = [utterance for utterance in utterances if utterance.id not in unreadable]
-        speech = Speech(readable, np.split(stored["cepstra"], stored["offsets"][1:-1]))
+        frames, unreadable = _open_cached(path)
     except (OSError, KeyError, ValueError, safetensors.SafetensorError):
-        unreadable = {}
-        speech = compute_cepstra(utterances, analysis, unreadable)
+        speech = compute_cepstra(utterances, analysis, unreadable := {})
+        frames = Shelf(speech.frames)
         if speech:
             reasons = np.frombuffer(json.dumps(unreadable).encode(), np.uint8)
-            stored = {"cepstra": np.concatenate(speech.frames), "offsets": speech.offsets, "skipped": reasons}
+            stored = {"cepstra": np.concatenate(frames), "offsets": speech.offsets, "skipped": reasons}
             try:
                 write_bytes(path, safetensors.numpy.save(stored))
+                frames, _ = _open_cached(path)
             except InputError as error:
                 log.warning(f"features are not cached: {error} JASR_CACHE moves the cache.")
     skipped.update(unreadable)
-    return speech
+    return Speech([utterance for utterance in utterances if utterance.id not in unreadable], frames)
+
+
+def _cached_files(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
+    return sum(
+        (_cached_file(group, analysis, skipped) for group in batches(utterances, _UTTERANCES_A_FILE)),
+        Speech([], []),
+    )
+
+
+def cached_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
+    """As `compute_cepstra`, but left on disk. Any change to a file, a segment or an option gives another entry."""
+    return _shared_out(_cached_files, utterances, analysis, skipped)

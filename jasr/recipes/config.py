@@ -1,6 +1,7 @@
 """The config's fields, their defaults, and how a config is found and overridden."""
 
 import difflib
+import functools
 import importlib.resources
 import inspect
 import json
@@ -33,12 +34,13 @@ def _stage(**overrides: Any) -> dict[str, Any]:
         "variance_floor": 0.01,
         "variance_smoothing": 20.0,
         "tuning_frames": 50_000,
+        "held_out_joins": "last",
         **overrides,
     }
 
 
 def _baseforms(**overrides: Any) -> dict[str, Any]:
-    fields = ("corpora", "method", "variance_floor", "variance_smoothing", "tuning_frames")
+    fields = ("corpora", "method", "variance_floor", "variance_smoothing", "tuning_frames", "held_out_joins")
     return {
         **{name: _stage()[name] for name in fields},
         "iterations": 3,
@@ -137,6 +139,7 @@ def default_config() -> ConfigDict:
             "tuning": {"held_out": 0.15, "most_speakers": 30, "lm_weight": 12.0, "penalty": 0.5, "rounds": 3},
             "units": ("word",),
             "test_mllr": False,
+            "sweep": {},
         }
     )
 
@@ -209,7 +212,7 @@ def get_config(name: str) -> ConfigDict:
         raise InputError(f"{path} is not a JSON object ({error}). Mend it.") from error
     recipe = str(fields.get("recipe"))
     config = get_config(recipe) if recipe in bundled else default_config().lock()
-    config.data.others = ConfigDict()
+    config.data.others, config.sweep = ConfigDict(), ConfigDict()
     for field, value in fields.items():
         override(config, field, value if isinstance(value, str) else repr(value))
     return config
@@ -224,21 +227,45 @@ def _parse(text: str, like: Any) -> Any:
     return tuple(_parse(item, like[0]) if like else int(item) if item.isdecimal() else item for item in items)
 
 
+def _parse_axis(text: str, like: Any) -> tuple:
+    """Values for a sweep: `1,2`, or `(1,2),(3)` for a field that is itself a tuple."""
+    if isinstance(like, tuple):
+        return tuple(
+            _parse(own, like) for own in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text])
+        )
+    return _parse(text, (like,))
+
+
+def _set_axis(config: ConfigDict, field: str, values: tuple) -> None:
+    """No values take the field out of the sweep."""
+    axes, sweep = flatten(config.sweep) | {field: values}, dict[str, Any]()
+    for name, own in axes.items():
+        *sections, last = name.split(".")
+        if own:
+            functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[
+                last
+            ] = own
+    config.sweep = ConfigDict(sweep).lock()
+
+
 def override(config: ConfigDict, field: str, text: str) -> None:
     """Sets a dotted field from its text on the command line. Tuples are written `a,b,c`."""
     if (other := re.match(r"data\.others\.([^.]+)\.", field)) and other[1] not in config.data.others:
         with config.unlocked():
             config.data.others[other[1]] = other_corpus(ConfigDict())
         config.data.others[other[1]].lock()
-    fields = flatten(config)
-    if field not in fields:
-        near = difflib.get_close_matches(field, list(fields), 1)
+    fields, name = flatten(config), field.removeprefix("sweep.")
+    if name not in fields:
+        near = difflib.get_close_matches(name, list(fields), 1)
         hint = f"Did you mean {near[0]}?" if near else "docs/configs.md lists the fields."
-        raise InputError(f"the config has no field {field}. {hint}")
+        raise InputError(f"the config has no field {name}. {hint}")
+    like = fields[name] or flatten(default_config()).get(name, fields[name])
     try:
-        value = _parse(text, fields[field] or flatten(default_config()).get(field, fields[field]))
+        value = _parse(text, like) if name == field else _parse_axis(text, like)
     except (KeyError, ValueError) as error:
-        raise InputError(
-            f"config.{field} cannot be {text!r}. Give a value like {fields[field]!r}."
-        ) from error
-    config.update_from_flattened_dict({field: value})
+        example = fields[name] if name == field else (fields[name],) * 2
+        raise InputError(f"config.{field} cannot be {text!r}. Give a value like {example!r}.") from error
+    if name == field:
+        config.update_from_flattened_dict({field: value})
+    else:
+        _set_axis(config, name, value)

@@ -68,6 +68,7 @@ _RULES: dict[str, Rule] = {
     "search": _one_of(SEARCHES),
     "grammar": _one_of(GRAMMARS),
     **dict.fromkeys(("size", "rate", "lpc_order", "variants"), _POSITIVE),
+    "held_out_joins": _one_of(("first", "last", "never")),
     "scope": _one_of(SCOPES),
     "prior_components": _POSITIVE,
     "rule": _one_of(RULES),
@@ -86,7 +87,12 @@ _RULES: dict[str, Rule] = {
 
 
 def check_config(config: ConfigDict) -> None:
-    fields = flatten(config)
+    fields = {name: value for name, value in flatten(config).items() if not name.startswith("sweep.")}
+    for name, values in flatten(config.get("sweep", {})).items():
+        if name not in fields or not isinstance(values, tuple) or not values:
+            raise InputError(
+                f"config.sweep.{name} must name a field of the config, and give a tuple of its values."
+            )
     missing = flatten(default_config()).keys() - fields.keys()
     if missing:
         raise InputError(f"the config lacks {min(missing)}. Start it from jasr.get_config('custom').")

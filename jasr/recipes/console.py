@@ -11,6 +11,8 @@ import rich.progress
 import rich.table
 import rich.text
 
+from jasr.recipes import hosts
+
 Item = TypeVar("Item")
 
 log = logging.getLogger("jasr")
@@ -63,6 +65,8 @@ def progress(items: Iterable[Item], description: str, total: int) -> Iterator[It
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """To standard output. Cells are shown as they are, never read as markup."""
+    if not hosts.is_first():
+        return
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(rich.text.Text(name), justify="right" if index else "left", no_wrap=True)

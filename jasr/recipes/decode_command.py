@@ -10,6 +10,7 @@ from jasr.corpora.layouts import read_corpus, utterances_from_files
 from jasr.errors import InputError
 from jasr.files.atomic import write_text
 from jasr.language.arpa import read_arpa
+from jasr.recipes import hosts
 from jasr.recipes.align_command import timed_tiers
 from jasr.recipes.cepstra import read_cepstra
 from jasr.recipes.console import listing, log
@@ -17,6 +18,7 @@ from jasr.recipes.decoding_graph import weights_for
 from jasr.recipes.model import Model
 from jasr.recipes.nbest import Entry, confidences
 from jasr.recipes.recognition import LIST_SIZE, Passes
+from jasr.recipes.speech import Speech
 from jasr.recipes.task import check_language_model
 from jasr.recipes.workdir import format_transcripts, open_model
 from jasr.scoring.timed import format_ctm
@@ -71,11 +73,11 @@ def _nbest_line(model: Model, unit: str, key: str, rank: int, entry: Entry) -> s
     )
 
 
-def _from_lists(request: Request, passes: Passes, keys: Sequence[str]) -> str:
+def _from_lists(request: Request, passes: Passes, cepstra: Speech) -> str:
     model, lm = passes.model, read_arpa(request.rescore) if request.rescore else None
     if lm and request.rescore:
         check_language_model(lm, model.phones if request.unit == "phone" else model.lexicon, request.rescore)
-    lines, timed = [], {}
+    lines, timed, keys = {}, {}, [utterance.id for utterance in cepstra.own.utterances]
     for entries, key in zip(
         passes.lists(
             max(request.nbest, LIST_SIZE if request.ctm or lm else 1), request.unit, request.mllr, lm
@@ -83,21 +85,26 @@ def _from_lists(request: Request, passes: Passes, keys: Sequence[str]) -> str:
         keys,
     ):
         if request.nbest:
-            lines += [
+            lines[key] = "".join(
                 _nbest_line(model, request.unit, key, *ranked)
                 for ranked in enumerate(entries[: request.nbest], 1)
-            ]
+            )
         else:
-            lines.append(format_transcripts({key: entries[0].hypothesis.words if entries else ()}))
+            lines[key] = format_transcripts({key: entries[0].hypothesis.words if entries else ()})
         if entries:
             spans, shares = (
                 timed_tiers(model, entries[0].hypothesis)["words"],
                 confidences(entries, weights_for(model, request.unit)),
             )
             timed[key] = [span._replace(confidence=share) for span, share in zip(spans, shares)]
+    lines, timed, keys = (
+        hosts.merged(lines),
+        hosts.merged(timed),
+        [utterance.id for utterance in cepstra.utterances],
+    )
     if request.ctm:
-        write_text(request.ctm, format_ctm(timed))
-    return "".join(lines)
+        hosts.on_first(write_text)(request.ctm, format_ctm({key: timed[key] for key in keys if key in timed}))
+    return "".join(lines[key] for key in keys)
 
 
 def run_decoding(request: Request) -> None:
@@ -108,10 +115,10 @@ def run_decoding(request: Request) -> None:
     cepstra = read_cepstra(utterances, model.front_end.analysis, request.data or "these files")
     passes = Passes(model, cepstra)
     if request.nbest or request.ctm or request.rescore:
-        text = _from_lists(request, passes, [utterance.id for utterance in cepstra.utterances])
+        text = _from_lists(request, passes, cepstra)
     else:
         text = format_transcripts(passes.transcripts(request.unit, request.mllr))
     if request.output:
-        write_text(request.output, text)
-    else:
+        hosts.on_first(write_text)(request.output, text)
+    elif hosts.is_first():
         sys.stdout.write(text)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis, read_path
-from jasr.recipes import predictive_search, search
+from jasr.recipes import hosts, predictive_search, search
 from jasr.recipes.batching import batches
 from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.model import Model, Weights
@@ -83,7 +83,8 @@ def decode_spans(
 
 
 def transcripts_of(speech: Speech, hypotheses: Sequence[Hypothesis | None]) -> dict[str, tuple[str, ...]]:
-    return {
-        utterance.id: hypothesis.words if hypothesis else ()
-        for utterance, hypothesis in zip(speech.utterances, hypotheses)
-    }
+    """`hypotheses` are of this host's share. Every host gets all the words."""
+    found = hosts.merged(
+        {utterance.id: own.words if own else () for utterance, own in zip(speech.own.utterances, hypotheses)}
+    )
+    return {utterance.id: found[utterance.id] for utterance in speech.utterances}

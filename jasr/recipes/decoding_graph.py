@@ -5,6 +5,7 @@ import functools
 from jasr.graphs.compilation import SearchGraph, compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
+from jasr.graphs.storage import cached_graph
 from jasr.recipes.model import Model, Weights
 
 # About one pause in three words of three phones.
@@ -17,7 +18,12 @@ class _Topology:
     def __init__(self, model: Model, unit: str) -> None:
         self.model, self.unit = model, unit
         language = (model.phone_lm,) if unit == "phone" else (model.lexicon, model.word_lm)
-        self._parts = (model.tree, model.cross_word, model.pause_probability, *language)
+        self._parts: tuple = (model.tree, model.cross_word, model.pause_probability, *language)
+
+    def key(self) -> bytes:
+        tree, *rest = self._parts
+        arrays = (tree.roots, tree.keys, tree.members, tree.children)
+        return repr((self.unit, self.model.phones, [own.tobytes() for own in arrays], rest)).encode()
 
     def __hash__(self) -> int:
         return hash(self.model.tree)
@@ -26,8 +32,7 @@ class _Topology:
         return isinstance(other, _Topology) and self._parts == other._parts
 
 
-@functools.lru_cache(maxsize=3)
-def _compile(topology: _Topology) -> SearchGraph:
+def _build(topology: _Topology) -> SearchGraph:
     model, of_phones = topology.model, topology.unit == "phone"
     if of_phones:
         loop = {phone: [Unit(phone, (index,))] for index, phone in enumerate(model.phones)}
@@ -39,6 +44,11 @@ def _compile(topology: _Topology) -> SearchGraph:
     return compile_network(
         network, Expander(model.tree), cross_word=model.cross_word or of_phones, junctions=True
     )
+
+
+@functools.lru_cache(maxsize=3)
+def _compile(topology: _Topology) -> SearchGraph:
+    return cached_graph(topology.key(), lambda: _build(topology))
 
 
 def search_graph(model: Model, unit: str) -> SearchGraph:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jasr import discriminative
 from jasr.gmm import Gmm, Stats
 from jasr.gmm.update import auxiliary_gain
+from jasr.recipes import hosts
 from jasr.recipes.alignment import Aligner, occupancy_of
 from jasr.recipes.batching import parallel_map
 from jasr.recipes.compact_models import narrowed, widened
@@ -61,7 +62,14 @@ def adam_step(rate: float, gmm: Gmm, state: Any, difference: Stats, floor: jax.A
 
 def shuffled_batches(speech: Speech) -> list[list[int]]:
     """Shuffled, so that each of Adam's batches has many speakers."""
-    order = np.random.default_rng(0).permutation(len(speech))
+    order, frames = (
+        np.random.default_rng(0).permutation(len(speech)),
+        max(hosts.gather(int(speech.offsets[-1]))),
+    )
+    if hosts.count() > 1:
+        # Every host must take as many steps.
+        count = min(hosts.gather(min(len(speech), 1 + frames * hosts.count() // _FRAMES_A_BATCH)))
+        return [batch.tolist() for batch in np.array_split(order, max(1, count))]
     cuts = np.flatnonzero(np.diff(np.cumsum(speech.lengths[order]) // _FRAMES_A_BATCH)) + 1
     return [batch.tolist() for batch in np.split(order, cuts)]
 
@@ -85,7 +93,7 @@ class DiscriminativeTrainer:
             if settings.denominator == "graph"
             else ListCompetitors(model, speech, alignments, criterion, settings.nbest)
         )
-        self._batches = shuffled_batches(speech)
+        self._batches, self._frames = shuffled_batches(speech), sum(hosts.gather(speech.offsets[-1]))
         # Never above a variance that the model has, so that flooring alone moves nothing.
         self._floor = np.minimum(0.01 * speech.variance, np.asarray(model.gmm.variances))
 
@@ -108,8 +116,11 @@ class DiscriminativeTrainer:
 
     def _over_all_speech(self, gather: Callable[[Sequence[int]], Any]) -> Any:
         parts = progress(parallel_map(gather, self._batches), "competitors", len(self._batches))
-        return functools.reduce(
-            lambda total, part: jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), total, part), parts
+        return hosts.total(
+            functools.reduce(
+                lambda total, part: jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), total, part),
+                parts,
+            )
         )
 
     def _objective(self, gmm: Gmm) -> float:
@@ -122,9 +133,9 @@ class DiscriminativeTrainer:
             sort_into_blocks(self.model, self.speech, self.occupancies) if settings.prior == "ml" else None
         )
         best, *stats = self._over_all_speech(self._gatherer(gmm))
-        record(iteration=0, objective=float(best / self.speech.offsets[-1]))
+        record(iteration=0, objective=float(best / self._frames))
         for iteration in range(1, settings.iterations + 1):
-            prior = accumulate(gmm, blocks) if blocks else _model_stats(self.model.gmm, gmm)
+            prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(self.model.gmm, gmm)
             # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
             proposed, _ = _ebw_update(
@@ -135,7 +146,7 @@ class DiscriminativeTrainer:
                 [self._objective(proposed)] if is_last else self._over_all_speech(self._gatherer(proposed))
             )
             refused = not objective >= best
-            record(iteration=iteration, objective=float(objective / self.speech.offsets[-1]), refused=refused)
+            record(iteration=iteration, objective=float(objective / self._frames), refused=refused)
             if refused:
                 e *= 2
             else:
@@ -147,12 +158,12 @@ class DiscriminativeTrainer:
         for iteration in range(self._settings.iterations):
             total = 0.0
             for batch in progress(self._batches, "competitors", len(self._batches)):
-                objective, *stats = self._gatherer(gmm)(batch)
+                objective, *stats = hosts.total(self._gatherer(gmm)(batch))
                 gmm, state = adam_step(
                     self._settings.learning_rate, gmm, state, jax.tree.map(np.subtract, *stats), self._floor
                 )
                 total += objective
-            record(iteration=iteration, objective=float(total / self.speech.offsets[-1]))
+            record(iteration=iteration, objective=float(total / self._frames))
         return gmm
 
     def train(

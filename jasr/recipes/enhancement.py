@@ -11,7 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from jasr import gmm as mixtures
 from jasr import splice
-from jasr.recipes.batching import map_tiles, pad_rows, parallel_map, power_of_two, round_up, untiled
+from jasr.recipes.batching import (
+    in_tiles,
+    map_tiles,
+    pad_rows,
+    parallel_map,
+    power_of_two,
+    sum_calls,
+    untiled,
+)
 from jasr.recipes.console import progress
 from jasr.recipes.kernels import kernel
 from jasr.recipes.speech import Speech
@@ -143,13 +151,11 @@ def train_bank(pairs: Mapping[str, tuple[Speech, Speech]], clean: Speech, settin
 
     def train(pair: tuple[Speech, Speech]) -> splice.Environment:
         noisy, target = stereo_frames(*pair)
-        mixture, parts = train_mixture(noisy, settings), []
-        for first in range(0, round_up(len(noisy), _FRAMES_AT_ONCE), _FRAMES_AT_ONCE):
-            sides = (
-                pad_rows(side[first : first + _FRAMES_AT_ONCE], _FRAMES_AT_ONCE) for side in (noisy, target)
-            )
-            parts.append(jax.device_get(_accumulate(mixture, *sides, len(noisy) - first)))
-        stats = splice.SpliceStats(*(np.sum(field, 0, dtype=np.float64) for field in zip(*parts)))
+        mixture, tiles = (
+            train_mixture(noisy, settings),
+            in_tiles(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool)),
+        )
+        stats = sum_calls(lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), tiles)
         return jax.device_get(_update(mixture, stats, settings.affine))
 
     found = list(

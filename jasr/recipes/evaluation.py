@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+from jasr.recipes import hosts
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.model import Model
 from jasr.recipes.speaker_features import unadapted_features
@@ -15,11 +16,15 @@ from jasr.tying.tree import SILENCE_PHONE
 def phone_references(model: Model, speech: Speech) -> Transcripts:
     """Model-labelled: the pronunciations that `model` picks. Utterances with unknown words have none."""
     speech = speech.where(lambda utterance: all(word in model.lexicon for word in utterance.words or ()))
-    return {
-        utterance.id: tuple(model.phones[phone] for phone in alignment.phones if phone != SILENCE_PHONE)
-        for utterance, alignment in zip(speech.utterances, Aligner().align(model, speech))
-        if alignment
-    }
+    alignments = zip(speech.utterances, Aligner().align(model, speech))
+    found = hosts.merged(
+        {
+            own.id: tuple(model.phones[phone] for phone in path.phones if phone != SILENCE_PHONE)
+            for own, path in alignments
+            if path
+        }
+    )
+    return dict(sorted(found.items()))
 
 
 def hypotheses_name(system: str, test_set: str, unit: str) -> str:

@@ -24,6 +24,7 @@ from jasr.features import (
 )
 from jasr.files.audio import sample_rate_of
 from jasr.numerics import einsum
+from jasr.recipes import hosts
 from jasr.recipes.batching import (
     batches,
     map_tiles,
@@ -84,9 +85,8 @@ def _map_whole(function: Callable[..., Any], cepstra: Speech, *arguments: Any) -
 
 def pooled_moments(cepstra: Speech, groups: Sequence[Sequence[int]]) -> Moments:
     """A row for each utterance, holding the moments of its whole group."""
-    by_utterance = Moments(
-        *map(np.array, zip(*([field.sum(0) for field in own] for own in map_tiles(_moments, cepstra.frames))))
-    )
+    tiles = (own for part in cepstra.parts() for own in map_tiles(_moments, cepstra.take(part).frames))
+    by_utterance = Moments(*map(np.array, zip(*([field.sum(0) for field in own] for own in tiles))))
     for group in groups:
         for field in by_utterance:
             field[group] = field[group].sum(0, dtype=np.float64)
@@ -115,33 +115,46 @@ class FrontEnd:
         return self.projection.shape[1] // self.analysis.options.cepstra // 2
 
     def enhanced(self, cepstra: Speech) -> Speech:
-        return self.bank.enhanced(cepstra) if self.bank and cepstra else cepstra
+        bank = self.bank
+        return cepstra.mapped(lambda _, part: bank.enhanced(part).frames) if bank else cepstra
+
+    def _then(
+        self, cepstra: Speech, finish: Callable[[Sequence[np.ndarray]], Sequence[np.ndarray]]
+    ) -> Speech:
+        cepstra = self.enhanced(cepstra.own)
+        if self.normalize in ("speaker", "utterance") and cepstra:
+            groups = list(cepstra.by_speaker().values()) if self.normalize == "speaker" else []
+            pooled = jax.tree.map(np.add, pooled_moments(cepstra, groups), self.prior)
+
+        def normalized(indices: range, part: Speech) -> Sequence[np.ndarray]:
+            if self.normalize == "none":
+                return part.frames
+            if self.normalize == "two_means":
+                padded = _map_whole(_normalize_two_means, part, self.two_means)
+                return [frames[:length] for frames, length in zip(padded, part.lengths)]
+            own = Moments(*(field[indices] for field in pooled))
+            return untiled(
+                map_tiles(functools.partial(_normalize, self.normalize_variance), part.frames, own),
+                part.lengths,
+            )
+
+        return cepstra.mapped(lambda indices, part: finish(normalized(indices, part)))
 
     def normalized(self, cepstra: Speech) -> Speech:
-        cepstra = self.enhanced(cepstra)
-        if self.normalize == "none" or not cepstra:
-            return cepstra
-        if self.normalize == "two_means":
-            padded = _map_whole(_normalize_two_means, cepstra, self.two_means)
-            return cepstra.with_frames([frames[:length] for frames, length in zip(padded, cepstra.lengths)])
-        groups = list(cepstra.by_speaker().values()) if self.normalize == "speaker" else []
-        pooled = jax.tree.map(np.add, pooled_moments(cepstra, groups), self.prior)
-        tiles = map_tiles(functools.partial(_normalize, self.normalize_variance), cepstra.frames, pooled)
-        return cepstra.with_frames(untiled(tiles, cepstra.lengths))
+        return self._then(cepstra, list)
+
+    def projected(
+        self, normalized: Sequence[Float[np.ndarray, "T cepstra"]]
+    ) -> list[Float[np.ndarray, "T D"]]:
+        context = self.context
+        edged = [own.take(np.arange(-context, len(own) + context), 0, mode="clip") for own in normalized]
+        return map_windows(
+            lambda frames: _project(frames, self.projection, context), edged, 2 * context + 1, 1, 4096
+        )
 
     def features(self, cepstra: Speech) -> Speech:
-        if not cepstra:
-            return cepstra
-        context = self.context
-        edged = [
-            own[np.arange(-context, len(own) + context).clip(0, len(own) - 1)]
-            for own in self.normalized(cepstra).frames
-        ]
-        return cepstra.with_frames(
-            map_windows(
-                lambda frames: _project(frames, self.projection, context), edged, 2 * context + 1, 1, 4096
-            )
-        )
+        """Of this host's share."""
+        return self._then(cepstra, self.projected)
 
 
 def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
@@ -172,7 +185,7 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: Speech) -> 
         np.asarray(frames), frames * cepstra.mean, frames * cepstra.variance, frames * cepstra.mean**2
     )
     targets = (
-        np.mean(_map_whole(_two_means, cepstra), 0) - cepstra.mean
+        np.float32(hosts.total(np.sum(_map_whole(_two_means, cepstra.own), 0)) / len(cepstra)) - cepstra.mean
         if settings.normalize == "two_means"
         else None
     )

@@ -35,11 +35,11 @@ def feature_gradients(
 ) -> list[Float[np.ndarray, "T D"]]:
     """The criterion's derivative in each frame: Σ γ (μ - x) / σ² over its signed occupancies."""
     blocks = sort_into_blocks(model, speech, signed)
-    centre, dim = np.asarray(_centre_of(model.gmm)), blocks.features.shape[-1]
+    centre, dim = np.asarray(_centre_of(model.gmm)), model.gmm.means.shape[-1]
     targets = np.stack([_block_targets(model.gmm, *call) for call in zip(*blocks[:3])])
-    pulls = (targets[..., dim:-1] - targets[..., :dim] * (blocks.features - centre)).reshape(-1, dim)[
-        blocks.slots
-    ]
+    pulls = (targets[..., dim:-1] - targets[..., :dim] * (np.array(blocks.features) - centre)).reshape(
+        -1, dim
+    )[blocks.slots]
     gradients = [np.zeros_like(frames) for frames in speech.frames]
     for gradient, own, rows in zip(
         gradients, signed, np.split(pulls, np.cumsum([len(own.frames) for own in signed]))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.nbest import NBestSearch
+from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph
 from jasr.hmm.best_path import advance
 from jasr.language.ngram import BEGIN, END, NgramModel
@@ -41,26 +42,24 @@ class Entry(NamedTuple):
 
 @kernel
 def _advance_keeping_values(graph: Graph, values: Array, scores: Array, start: Array, length: Array) -> tuple:
-    return advance(graph, values, scores, start, length, keep_values=True)
+    values, offset, (nodes,) = advance(graph, values, scores, start, length, keep_values=True)
+    return values, offset, nodes
 
 
-def trellis_of(
-    graph: Graph, scores: Float[np.ndarray, "T J"]
-) -> tuple[Float[np.ndarray, "T+1 nodes"], float]:
+def trellis_of(graph: Graph, scores: Float[np.ndarray, "T J"]) -> tuple[Trellis, float]:
     """Every node's best score before each frame and after the last, and the best path's."""
     frames, states = len(scores), len(graph.emissions)
     padded = pad_rows(np.ascontiguousarray(scores), round_up(frames + 1, _CHUNK))
-    trellis = np.empty(
-        (len(padded), states + sum(layer.sources.shape[1] for layer in graph.junctions)), np.float32
-    )
+    trellis = Trellis(frames, states + sum(layer.sources.shape[1] for layer in graph.junctions))
     values, total = np.full(states, -np.inf, np.float32), 0.0
     for start in range(0, len(padded), _CHUNK):
-        values, offset, layers = _advance_keeping_values(
+        values, offset, rows = _advance_keeping_values(
             graph, values, padded[start : start + _CHUNK], start, frames
         )
-        np.concatenate([np.asarray(layer) for layer in layers], 1, out=trellis[start : start + _CHUNK])
+        for time, row in zip(range(start, frames + 1), np.asarray(rows)):
+            trellis.append(row, whole=time == frames)
         total += float(offset)
-    return trellis[: frames + 1], total + float(np.max(np.asarray(values) + np.asarray(graph.final)))
+    return trellis, total + float(np.max(np.asarray(values) + np.asarray(graph.final)))
 
 
 class Lister:

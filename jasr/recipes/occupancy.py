@@ -1,25 +1,26 @@
 """Which tied states emit which frames: what every E-step gives, and every update starts from."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jasr import gmm as mixtures
-from jasr.recipes.batching import parallel_map, round_up
-from jasr.recipes.kernels import kernel
+from jasr.files.shelf import shelve
+from jasr.recipes import hosts
+from jasr.recipes.batching import batches, parallel_map, round_up, sum_calls
+from jasr.recipes.kernels import SUM, device_count, sharded, spread
 from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 
-Sums = TypeVar("Sums")
-
-# Frames a block, and blocks a call.
+# Frames a block, and blocks a call on each device.
 _BLOCK, _GROUP = 64, 512
+# Sorted at once. Each state's last block is half empty, so fewer would waste more.
+_FRAMES_SORTED = 400_000
 
-_accumulate = kernel(mixtures.accumulate_aligned)
+_accumulate = sharded(mixtures.accumulate_aligned, (None, 0, 0, 0), SUM)
 
 
 class Occupancy(NamedTuple):
@@ -63,30 +64,38 @@ def log_volume(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -
     )
 
 
-def loop_probabilities(occupancy: Occupancy, state_count: int) -> Float[np.ndarray, " J"]:
-    """Maximum likelihood, with one visit of three frames added so that no arc closes."""
-    loops = np.bincount(occupancy.states, occupancy.loops, state_count)
-    frames = np.bincount(occupancy.states, occupancy.weights, state_count)
+def loop_probabilities(
+    occupancies: Sequence[Occupancy], row_states: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, " J"]:
+    """Maximum likelihood over all hosts, with one visit of three frames added so that no arc closes."""
+    counts = np.zeros((2, row_states.max() + 1))
+    for group in batches(occupancies, 4096):
+        occupancy = joined(group)
+        counts += [
+            np.bincount(row_states[occupancy.states], own, counts.shape[1])
+            for own in (occupancy.loops, occupancy.weights)
+        ]
+    loops, frames = hosts.total(counts)
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 
 
 class Blocks(NamedTuple):
     """Frames sorted into blocks of one tied state each, so that statistics are small matmuls.
 
-    Built once per alignment, and used by every iteration until the next.
+    Built once per alignment, and used by every iteration until the next. The features may lie on disk.
     """
 
-    features: Float[np.ndarray, "calls G L D"]
+    features: Sequence[Float[np.ndarray, "G L D"]]
     states: Int[np.ndarray, "calls G"]
     weights: Float[np.ndarray, "calls G L"]
     slots: Int[np.ndarray, " N"]  # Where each entry of the occupancy went.
 
 
-def sort_into_blocks(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> Blocks:
-    occupancy = joined(occupancies)
+def _sorted_part(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> Blocks:
+    occupancy, group = joined(occupancies), _GROUP * device_count()
     counts = np.bincount(occupancy.states)
     block_counts = -(-counts // _BLOCK)
-    total = round_up(max(1, block_counts.sum()), _GROUP)
+    total = round_up(max(1, block_counts.sum()), group)
     gaps = _BLOCK * (np.cumsum(block_counts) - block_counts) - (np.cumsum(counts) - counts)
     slots = np.empty(len(occupancy.states), np.int64)
     # NumPy sorts small integers by radix.
@@ -96,22 +105,30 @@ def sort_into_blocks(model: Model, speech: Speech, occupancies: Sequence[Occupan
     features = np.zeros((total * _BLOCK, emitted.shape[1]), np.float32)
     weights, states = np.zeros(total * _BLOCK, np.float32), np.zeros(total, np.int32)
     features[slots], weights[slots], states[slots // _BLOCK] = emitted, occupancy.weights, occupancy.states
-    return Blocks(
-        features.reshape(-1, _GROUP, _BLOCK, features.shape[-1]),
-        states.reshape(-1, _GROUP),
-        weights.reshape(-1, _GROUP, _BLOCK),
-        slots,
-    )
+    calls = features.reshape(-1, group, _BLOCK, features.shape[-1])
+    return Blocks(list(calls), states.reshape(-1, group), weights.reshape(-1, group, _BLOCK), slots)
 
 
-def sum_calls(function: Callable[..., Sums], calls: Iterable[tuple]) -> Sums:
-    """Adds a kernel's results in float64, so that statistics hold for any amount of speech."""
-    parts = parallel_map(lambda arguments: jax.device_get(function(*arguments)), calls)
-    totals = jax.tree.map(lambda part: np.array(part, np.float64), next(parts))
-    for more in parts:
-        jax.tree.map(lambda total, part: np.add(total, part, out=total), totals, more)
-    return jax.tree.map(lambda total: total.astype(np.float32), totals)
+def sort_into_blocks(model: Model, speech: Speech, occupancies: Sequence[Occupancy]) -> Blocks:
+    if not speech:
+        # A host with no speech still has zeros to add.
+        size = _GROUP * device_count()
+        nothing = np.zeros((size, _BLOCK, model.gmm.means.shape[-1]), np.float32)
+        return Blocks([nothing], np.zeros((1, size), np.int32), nothing[None, ..., 0], np.zeros(0, np.int64))
+    states, weights, slots = (list[np.ndarray]() for _ in range(3))
+
+    def calls() -> Iterator[np.ndarray]:
+        def sort(part: range) -> Blocks:
+            return _sorted_part(model, speech.take(part), occupancies[part.start : part.stop])
+
+        for blocks in parallel_map(sort, speech.parts(_FRAMES_SORTED), 2):
+            slots.append(blocks.slots + sum(own.size for own in weights))
+            states.append(blocks.states)
+            weights.append(blocks.weights)
+            yield from blocks.features
+
+    return Blocks(shelve(calls()), *map(np.concatenate, (states, weights, slots)))
 
 
 def accumulate(gmm: mixtures.Gmm, blocks: Blocks) -> mixtures.Stats:
-    return sum_calls(functools.partial(_accumulate, jax.device_put(gmm)), zip(*blocks[:3]))
+    return sum_calls(functools.partial(_accumulate, spread(gmm)), zip(*blocks[:3]))

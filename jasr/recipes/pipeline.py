@@ -6,12 +6,13 @@ import itertools
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.errors import InputError
+from jasr.recipes import hosts
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.config import flatten
 from jasr.recipes.config_checks import check_config
@@ -21,13 +22,21 @@ from jasr.recipes.model import Model, Weights
 from jasr.recipes.recognition import Passes
 from jasr.recipes.results import Results, print_results, summary
 from jasr.recipes.speaker_features import supervised_features, unsupervised_features
-from jasr.recipes.stages import PHONE_WEIGHTS, STAGES, flat_model, other_inputs
+from jasr.recipes.stages import PHONE_WEIGHTS, SHARED_OUT, STAGES, flat_model, other_inputs
 from jasr.recipes.task import Task, read_task, read_test_set
 from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tuning import tune
-from jasr.recipes.workdir import RESULTS, Inputs, Workdir, open_workdir
+from jasr.recipes.workdir import RESULTS, Inputs, open_workdir
 
 _FOLD_IN_ITERATIONS = 3
+
+
+class ModelStore(Protocol):
+    """What training needs of a `Workdir`."""
+
+    def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model: ...
+
+    def record(self, system: str, **metrics: Any) -> None: ...
 
 
 def config_inputs(config: ConfigDict, *sections: str) -> Inputs:
@@ -46,19 +55,22 @@ def stage_inputs(config: ConfigDict, task: Task) -> dict[str, Inputs]:
 
 def _tuned(model: Model, task: Task, config: ConfigDict, trainer: Trainer, name: str) -> Model:
     speech = unsupervised_features(dataclasses.replace(model, word_lm=task.tuning_lm), task.held_out)
-    speech = speech.sample(trainer.settings.tuning_frames, config.seed)
+    cepstra = task.held_out.sample(trainer.settings.tuning_frames, config.seed)
+    speech = speech.among(cepstra)
     of_words = [unit for unit in config.units if unit != "phone"][:1]
     for unit in [*of_words, *(["phone"] if "phone" in config.units else [])]:
         if unit == "phone":
             references = phone_references(model, speech)
         else:
-            references = {utterance.id: utterance.words or () for utterance in speech.utterances}
-        heard = speech.where(lambda utterance, known=references: utterance.id in known)  # type: ignore[misc]
+            references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
+        heard = cepstra.where(lambda utterance, known=references: utterance.id in known)  # type: ignore[misc]
         if not heard:
             continue
         unbiased = dataclasses.replace(model, word_lm=task.tuning_lm)
         start = PHONE_WEIGHTS if unit == "phone" else Weights(config.tuning.lm_weight, config.tuning.penalty)
-        weights, counts = tune(unbiased, heard, references, unit, start, config.tuning.rounds)
+        weights, counts = tune(
+            unbiased, heard, speech.among(heard), references, unit, start, config.tuning.rounds
+        )
         field = "phone_weights" if unit == "phone" else "word_weights"
         model = dataclasses.replace(model, **{field: weights})  # type: ignore[arg-type]
         found = summary(counts)
@@ -77,8 +89,8 @@ def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
         return training.fold_in(training.model, trainer)
     model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
     everything = task.train + task.held_out_to_train_on
-    rest = supervised_features(model, everything.where(lambda own: own.id not in seen), trainer.aligner)
-    if not rest:
+    rest = supervised_features(model, everything.own.where(lambda own: own.id not in seen), trainer.aligner)
+    if not any(hosts.gather(bool(rest))):
         return model
     occupancies = [*training.occupancies, *trainer.realign(Training(model, rest, ())).occupancies]
     return trainer.iterate(Training(model, training.speech + rest, occupancies), _FOLD_IN_ITERATIONS).model
@@ -87,7 +99,7 @@ def _folded_in(training: Training, task: Task, trainer: Trainer) -> Model:
 def train_stages(
     config: ConfigDict,
     task: Task,
-    workdir: Workdir,
+    workdir: ModelStore,
     names: Mapping[str, str] | None = None,
     observe: Callable[[float, Model], Any] = Trainer.observe,
 ) -> Iterator[tuple[str, Model]]:
@@ -97,19 +109,28 @@ def train_stages(
     """
     aligner = Aligner()
 
-    def train(stage: str, name: str, previous: Model | None) -> Model:
-        started = time.monotonic()
+    def train_on(own: Task, stage: str, name: str, previous: Model | None) -> Model:
+        started, held_out = time.monotonic(), config[stage].get("held_out_joins")
         log.info(f"{name}: training")
         trainer = Trainer(
             config[stage], aligner, functools.partial(workdir.record, name), config.seed, observe
         )
-        own = task.restricted(config[stage].corpora)
+        if held_out == "first":
+            own = dataclasses.replace(
+                own, train=own.train + own.held_out_to_train_on, held_out=own.held_out.take(())
+            )
         training = STAGES[stage](previous or flat_model(own, config), own, trainer)
-        if task.held_out and config[stage].get("tuning_frames"):
+        if own.held_out and config[stage].get("tuning_frames"):
             training = dataclasses.replace(training, model=_tuned(training.model, own, config, trainer, name))
-        model = _folded_in(training, own, trainer)
+        model = training.model if held_out == "never" else _folded_in(training, own, trainer)
         trainer.record(seconds=round(time.monotonic() - started, 1))
         return model
+
+    def train(stage: str, name: str, previous: Model | None) -> Model:
+        own = task.restricted(config[stage].corpora)
+        if stage in SHARED_OUT:
+            return train_on(own, stage, name, previous)
+        return hosts.on_first(train_on)(own.gathered(), stage, name, previous)
 
     model = None
     for stage, inputs in stage_inputs(config, task).items():
@@ -146,7 +167,7 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
         )
         inputs = stage_inputs(config, task)
         # Read before training, so that a bad test set costs no time, and before anything is retired.
-        has_test = config.data.test and (evaluate or (path / "hypotheses").exists())
+        has_test = config.data.test and (evaluate or hosts.on_first((path / "hypotheses").exists)())
         test = read_test_set(config.data, task) if has_test else None
         for stage in workdir.models:
             if stage not in inputs and stage in workdir.models:

@@ -44,10 +44,10 @@ def _best_paths(
     assert model.prediction
     prior, scope, shared, soft, _, loadings = model.prediction
     frames, warp = speech.frames[index], speech.warp(index)
-    if scope == "path" and len(frames) * len(graph.emissions) > _MOST_CELLS:
+    if len(frames) * len(graph.emissions) > _MOST_CELLS * (1 if scope == "path" else 50):
         raise InputError(
-            f"{speech.utterances[index].id} is too long for a model with the scope `path`. "
-            "Cut it into segments, or train with --config.bpc.scope=visit."
+            f"{speech.utterances[index].id} is too long for a model with the scope `{scope}`. "
+            "Cut it into segments, or use the stage before bpc."
         )
     views, offsets, seen = (
         np.zeros(len(columns), np.int32),

@@ -1,7 +1,8 @@
 """The `lda_mllt` stage: learned features in place of deltas."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Container
 
 import jax
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from jasr.adaptation import CmllrStats, LdaStats, accumulate_lda, lda, mllt_update
 from jasr.adaptation.projections import mllt_stats
 from jasr.gmm import Gmm, Stats
+from jasr.recipes import hosts
 from jasr.recipes.alignment import occupancy_of
-from jasr.recipes.batching import batches, pad_rows, parallel_map
+from jasr.recipes.batching import in_tiles, parallel_map, sum_calls
 from jasr.recipes.front_end import FrontEnd
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import SUM, device_count, kernel, sharded
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import accumulate, emitted_frames, joined, sort_into_blocks
 from jasr.recipes.task import Task
@@ -20,12 +22,17 @@ from jasr.recipes.trainer import Trainer, Training
 from jasr.recipes.tying import tie_states
 from jasr.recipes.warp_estimation import warp_statistics
 
-_FRAMES_AT_ONCE, _UTTERANCES_AT_ONCE = 8192, 256
+_FRAMES_AT_ONCE, _FRAMES_SPLICED = 8192, 50_000
 # Far more than the 1,600 parameters of MLLT need.
 _MLLT_FRAMES = 150_000
 
-_accumulate_lda = kernel(accumulate_lda, static=(2,))
 _lda = kernel(lda, static=(1,))
+
+
+def _lda_accumulator(classes: int) -> Callable[..., LdaStats]:
+    return sharded(
+        lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM
+    )
 
 
 @kernel
@@ -37,36 +44,27 @@ def _discriminant_front_end(aligned: Training, context: int, dim: int) -> FrontE
     """`aligned` holds raw cepstra. The classes are its tied states."""
     model = aligned.model
     width = (2 * context + 1) * model.front_end.analysis.options.cepstra
-    normalized = model.front_end.normalized(aligned.speech)
+    normalized, size = model.front_end.normalized(aligned.speech), _FRAMES_AT_ONCE * device_count()
+    splicer = dataclasses.replace(model.front_end, projection=np.eye(width, dtype=np.float32))
     # Centred, for the sake of float32, even where the config normalises nothing.
-    normalized = normalized.with_frames([frames - normalized.mean for frames in normalized.frames])
-    splicer = dataclasses.replace(
-        model.front_end, normalize="none", projection=np.eye(width, dtype=np.float32)
-    )
+    mean, accumulate_tile = normalized.mean, _lda_accumulator(model.tree.size)
 
-    def gather(indices: Sequence[int]) -> LdaStats:
-        occupancies = [aligned.occupancies[index] for index in indices]
-        spliced, occupancy = (
-            emitted_frames(model, splicer.features(normalized.take(indices)), occupancies),
-            joined(occupancies),
+    def tiles(part: range) -> list[tuple]:
+        speech, occupancies = normalized.take(part), aligned.occupancies[part.start : part.stop]
+        spliced = speech.with_frames(splicer.projected([frames - mean for frames in speech.frames]))
+        occupancy = joined(occupancies)
+        return list(
+            in_tiles(size, emitted_frames(model, spliced, occupancies), occupancy.states, occupancy.weights)
         )
-        parts = []
-        for first in range(0, len(spliced) + 1, _FRAMES_AT_ONCE):
-            rows, labels, weights = (
-                pad_rows(own[first : first + _FRAMES_AT_ONCE], _FRAMES_AT_ONCE)
-                for own in (spliced, occupancy.states, occupancy.weights)
-            )
-            parts.append(_accumulate_lda(rows, labels, model.tree.size, weights))
-        return LdaStats(*(np.sum(field, 0, dtype=np.float64) for field in zip(*parts)))
 
-    parts = parallel_map(gather, batches(range(len(normalized)), _UTTERANCES_AT_ONCE))
-    stats = LdaStats(*(np.float32(sum(field)) for field in zip(*parts)))
+    calls = (tile for own in parallel_map(tiles, normalized.parts(_FRAMES_SPLICED)) for tile in own)
+    stats = hosts.total(sum_calls(accumulate_tile, calls))
     return dataclasses.replace(model.front_end, projection=np.asarray(_lda(stats, min(dim, width))[0]))
 
 
-def _mllt_step(training: Training) -> Training:
+def _mllt_step(sample: Container[str], training: Training) -> Training:
     model, speech = training.model, training.speech
-    chosen = range(0, len(speech), max(1, speech.offsets[-1] // _MLLT_FRAMES))
+    chosen = [index for index, own in enumerate(speech.utterances) if own.id in sample]
     stats = accumulate(
         model.gmm,
         sort_into_blocks(model, speech.take(chosen), [training.occupancies[index] for index in chosen]),
@@ -74,23 +72,28 @@ def _mllt_step(training: Training) -> Training:
     by_group = warp_statistics(
         training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32)
     )
-    rotation = np.asarray(_rotate(model.gmm, stats, CmllrStats(*(field[0] for field in by_group))))
+    rotation = np.asarray(
+        _rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group)))))
+    )
     model = dataclasses.replace(
         model,
         gmm=model.gmm._replace(means=model.gmm.means @ rotation.T),
         front_end=dataclasses.replace(model.front_end, projection=rotation @ model.front_end.projection),
     )
     return Training(
-        model, speech.with_frames([frames @ rotation.T for frames in speech.frames]), training.occupancies
+        model,
+        speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames)),
+        training.occupancies,
     )
 
 
 def lda_mllt(model: Model, task: Task, trainer: Trainer) -> Training:
     settings = trainer.settings
     alignments = trainer.aligner.align(model, model.front_end.features(task.train))
-    aligned = Training(model, task.train, [occupancy_of(alignment) for alignment in alignments])
+    aligned = Training(model, task.train.own, [occupancy_of(alignment) for alignment in alignments])
     front_end = _discriminant_front_end(aligned, settings.context, settings.dim)
     tied = tie_states(
         dataclasses.replace(model, front_end=front_end), front_end.features(task.train), alignments, settings
     )
-    return trainer.run(tied, [(settings.estimate, _mllt_step)])
+    sample = {own.id for own in task.train.utterances[:: max(1, task.train.offsets[-1] // _MLLT_FRAMES)]}
+    return trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])

@@ -6,6 +6,7 @@ from typing import Any
 
 from jasr.errors import InputError
 from jasr.files.bundle import write_manifest
+from jasr.recipes import hosts
 from jasr.recipes.console import print_table
 from jasr.recipes.workdir import read_transcripts
 from jasr.scoring.bootstrap import interval, paired_interval
@@ -56,7 +57,8 @@ class Results:
         self.rows.append(row)
 
     def write(self, path: Path, extra: Mapping[str, Any] | None = None) -> None:
-        write_manifest(path, "results", _VERSION, {"results": self.rows, **(extra or {})})
+        if hosts.is_first():
+            write_manifest(path, "results", _VERSION, {"results": self.rows, **(extra or {})})
 
 
 def print_results(title: str, rows: Sequence[Result]) -> None:

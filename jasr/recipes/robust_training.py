@@ -12,11 +12,11 @@ from jasr import bpc
 from jasr.bpc.prior import centred
 from jasr.gmm import Gmm
 from jasr.recipes.alignment import occupancy_of
-from jasr.recipes.batching import pad_rows, rung
+from jasr.recipes.batching import pad_rows, rung, sum_calls
 from jasr.recipes.conditions import frame_conditions, pair_up
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model, Prediction
-from jasr.recipes.occupancy import emitted_frames, joined, sort_into_blocks, sum_calls
+from jasr.recipes.occupancy import emitted_frames, joined, sort_into_blocks
 from jasr.recipes.speaker_features import keeping_warp_target, supervised_features
 from jasr.recipes.task import Task
 from jasr.recipes.trainer import Trainer, Training

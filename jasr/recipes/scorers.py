@@ -1,6 +1,8 @@
 """Score matrices for utterances, computed in tiles of one shape."""
 
 import collections
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -12,7 +14,7 @@ from jasr.bpc.factors import with_factor_variance
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
 from jasr.numerics import log_sum
 from jasr.recipes.batching import pad_rows, round_up
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import device_count, kernel, sharded, spread
 from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 
@@ -31,7 +33,7 @@ def _quadratic_form(gmm: Gmm, prior: Gmm | None, loadings: Array | None) -> Quad
     )
 
 
-@kernel
+@functools.partial(sharded, in_axes=(None, 0, 0))
 def _score_tiles(
     form: Quadratic, frames: Float[Array, "G T D"], states: Int[Array, "G J"]
 ) -> Float[Array, "G J T"]:
@@ -50,6 +52,7 @@ def score_in_tiles(
 ) -> list[Float[np.ndarray, "T wanted"]]:
     all_wanted = max(map(len, wanted)) >= len(form.slopes) // 2 > 128
     group, height, width = _LARGE_TILES if all_wanted else _SMALL_TILES
+    group *= device_count()
     frame_tiles = [
         pad_rows(own, round_up(len(own), height)).reshape(-1, height, own.shape[1]) for own in frames
     ]
@@ -84,6 +87,7 @@ def _score_warped(
     wanted: Sequence[Int[np.ndarray, " wanted"]],
 ) -> list[Float[np.ndarray, "T wanted"]]:
     """Each class of states scores its own view of the frames."""
+    speech = dataclasses.replace(speech, frames=list(speech.frames))  # Read once.
     if not any(speech.warps):
         return score_in_tiles(form, speech.frames, wanted)
     views, places = [], []
@@ -111,7 +115,7 @@ def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | Non
         (model.prediction.prior, model.prediction.loadings) if model.prediction else (None, None)
     )
     forms = {
-        name: _quadratic_form(gmm, prior, loadings)
+        name: spread(_quadratic_form(gmm, prior, loadings))
         for name, gmm in {"": model.gmm, **(by_speaker or {})}.items()
     }
     phones = model.tree.phones[model.row_states]

@@ -3,29 +3,45 @@
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.corpora.utterance import Utterance
+from jasr.files.shelf import Shelf, shelve
+from jasr.recipes import hosts
+from jasr.recipes.batching import parallel_map
 from jasr.recipes.warp import Warp
+
+# As much speech as is worked on at once, so that memory does not grow with the corpus.
+_FRAMES_A_PART = 100_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Speech:
-    """Where an utterance has a warp, Gaussians see its frames only through that."""
+    """Where an utterance has a warp, Gaussians see its frames only through that.
+
+    The frames may lie on disk. Raw cepstra may be on other hosts too; features are this host's `own`.
+    """
 
     utterances: Sequence[Utterance]
     frames: Sequence[Float[np.ndarray, "T D"]]
     warps: Sequence[Warp | None] = ()
+
+    @functools.cached_property
+    def _shelf(self) -> Shelf:
+        return Shelf(self.frames)
 
     def __len__(self) -> int:
         return len(self.utterances)
 
     def __add__(self, other: "Speech") -> "Speech":
         warps = [speech.warp(index) for speech in (self, other) for index in range(len(speech))]
-        return Speech([*self.utterances, *other.utterances], [*self.frames, *other.frames], warps)
+        return Speech(
+            [*self.utterances, *other.utterances], Shelf(self._shelf.items + other._shelf.items), warps
+        )
 
     def warp(self, index: int) -> Warp | None:
         return self.warps[index] if self.warps else None
@@ -39,7 +55,7 @@ class Speech:
 
     @functools.cached_property
     def lengths(self) -> Int[np.ndarray, " U"]:
-        return np.array([len(frames) for frames in self.frames], np.int64)
+        return np.array([item.shape[0] for item in self._shelf.items], np.int64)
 
     @functools.cached_property
     def offsets(self) -> Int[np.ndarray, " U+1"]:
@@ -47,33 +63,82 @@ class Speech:
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @functools.cached_property
-    def mean(self) -> Float[np.ndarray, " D"]:
-        total = np.sum([frames.sum(0) for frames in self.frames], 0, dtype=np.float64)
-        return (total / self.offsets[-1]).astype(np.float32)
+    def _moments(self) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
+        def sums(part: range) -> list[np.ndarray]:
+            frames = np.concatenate(own.take(part).frames, dtype=np.float64)
+            return [
+                np.array(len(frames)),
+                np.ones(len(frames)) @ frames,
+                np.einsum("td,td->d", frames, frames),
+            ]
 
-    @functools.cached_property
+        own = self.own
+        parts = [part for theirs in hosts.gather(list(parallel_map(sums, own.parts()))) for part in theirs]
+        count, first, second = map(sum, zip(*parts))
+        return np.float32(first / count), np.float32(np.maximum(second / count - (first / count) ** 2, 1e-4))  # type: ignore[return-value]
+
+    @property
+    def mean(self) -> Float[np.ndarray, " D"]:
+        """Over all hosts' shares."""
+        return self._moments[0]
+
+    @property
     def variance(self) -> Float[np.ndarray, " D"]:
-        """Never zero, so that floors made from it hold in a constant dimension."""
-        total = np.sum([np.square(frames - self.mean).sum(0) for frames in self.frames], 0, dtype=np.float64)
-        return np.maximum(total / self.offsets[-1], 1e-4).astype(np.float32)
+        """Likewise. Never zero, so that floors made from it hold in a constant dimension."""
+        return self._moments[1]
+
+    @property
+    def own(self) -> "Speech":
+        """This host's share."""
+        return self.take(filter(self._shelf.is_here, range(len(self))))
+
+    def gathered(self) -> "Speech":
+        """With the other hosts' frames fetched."""
+        if hosts.count() == 1:
+            return self
+
+        def fetch(part: "Speech") -> list[np.ndarray]:
+            own = part.own
+            found = hosts.merged(
+                {utterance.id: frames for utterance, frames in zip(own.utterances, own.frames)}
+            )
+            return [found[utterance.id] for utterance in part.utterances]
+
+        return self.with_frames(shelve(frames for part in self.parts() for frames in fetch(self.take(part))))
+
+    def parts(self, frames: int = _FRAMES_A_PART) -> list[range]:
+        """Runs of utterances, of about equal size and at most about `frames` frames."""
+        count = -(-int(self.offsets[-1]) // frames)
+        bounds = np.searchsorted(
+            self.offsets[:-1], np.arange(count) * self.offsets[-1] / max(1, count)
+        ).tolist()
+        return [range(start, end) for start, end in itertools.pairwise([*bounds, len(self)]) if end > start]
+
+    def mapped(self, function: Callable[[range, "Speech"], Iterable[np.ndarray]]) -> "Speech":
+        """With the frames that `function` makes of each part, given its indices and its speech."""
+        parts = parallel_map(lambda part: list(function(part, self.take(part))), self.parts())
+        return self.with_frames(shelve(frames for part in parts for frames in part))
 
     def take(self, indices: Iterable[int]) -> "Speech":
         chosen = list(indices)
         return Speech(
             [self.utterances[index] for index in chosen],
-            [self.frames[index] for index in chosen],
+            Shelf(self._shelf.items[index] for index in chosen),
             [self.warp(index) for index in chosen],
         )
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "Speech":
         """A stretch for each (utterance, first frame, end)."""
-        whole = self.take(index for index, _, _ in spans)
-        return dataclasses.replace(
-            whole, frames=[own[start:end] for own, (_, start, end) in zip(whole.frames, spans)]
-        )
+        read = functools.lru_cache(1)(self._shelf.__getitem__)
+        frames = [read(index)[start:end].copy() for index, start, end in spans]
+        return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames)
 
     def where(self, keep: Callable[[Utterance], bool]) -> "Speech":
         return self.take(index for index, utterance in enumerate(self.utterances) if keep(utterance))
+
+    def among(self, other: "Speech") -> "Speech":
+        ids = {utterance.id for utterance in other.utterances}
+        return self.where(lambda utterance: utterance.id in ids)
 
     def with_frames(self, frames: Sequence[Float[np.ndarray, "T E"]]) -> "Speech":
         return Speech(self.utterances, frames)

@@ -1,6 +1,7 @@
 """The training stages. Each starts from the model before it, and hands the trainer its schedule."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,7 @@ from ml_collections import ConfigDict
 
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
+from jasr.recipes import hosts
 from jasr.recipes.adaptive_stages import corpus_normalized, speaker_adaptive
 from jasr.recipes.alignment import even_occupancies
 from jasr.recipes.conditions import KINDS as CONDITIONS
@@ -50,7 +52,9 @@ def flat_model(task: Task, config: ConfigDict) -> Model:
 
 
 def _monophones(model: Model, task: Task, trainer: Trainer) -> Training:
-    speech = model.front_end.features(task.train).sample(trainer.settings.frames, trainer.seed)
+    speech = model.front_end.features(task.train).among(
+        task.train.sample(trainer.settings.frames, trainer.seed)
+    )
     return trainer.run(Training(model, speech, even_occupancies(model, speech)))
 
 
@@ -60,7 +64,9 @@ def _triphones(model: Model, task: Task, trainer: Trainer) -> Training:
     if trainer.settings.pronunciation_probabilities:
         units = (unit for alignment in alignments if alignment for unit in alignment.units if unit.word)
         spoken = [(unit.word or "", tuple(model.phones[phone] for phone in unit.phones)) for unit in units]
-        model = dataclasses.replace(model, lexicon=reweighted(model.lexicon, spoken))
+        model = dataclasses.replace(
+            model, lexicon=reweighted(model.lexicon, itertools.chain(*hosts.gather(spoken)))
+        )
     return trainer.run(tie_states(model, speech, alignments, trainer.settings))
 
 
@@ -85,6 +91,8 @@ STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
     "bpc": robust,
     "mpe": _discriminative,
 }
+# On several hosts, these share out their work. The first host runs the others alone, on all the features.
+SHARED_OUT = ("mono", "tri", "lda_mllt", "sat", "mpe")
 
 
 def other_inputs(stage: str, config: ConfigDict, task: Task) -> dict[str, object]:

@@ -17,6 +17,7 @@ from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel
 from jasr.language.word_pair import estimate_word_pairs
+from jasr.recipes import hosts
 from jasr.recipes.cepstra import Analysis, cached_cepstra
 from jasr.recipes.console import listing, log
 from jasr.recipes.corpus_list import MAIN, corpus_sections, data_path, read_lexicons, read_selected
@@ -84,6 +85,9 @@ class Task:
             held_out=held_out,
         )
 
+    def gathered(self) -> "Task":
+        return dataclasses.replace(self, train=self.train.gathered(), held_out=self.held_out.gathered())
+
     def digests(self) -> dict[str, str]:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
         return {
@@ -99,7 +103,14 @@ def digest(value: object) -> str:
 
 
 def speech_digests(speech: Speech, name: str) -> dict[str, str]:
-    audio = [zlib.crc32(np.ascontiguousarray(frames).data) for frames in speech.frames]
+    mine = speech.own
+    checksums = hosts.merged(
+        {
+            own.id: zlib.crc32(np.ascontiguousarray(frames).data)
+            for own, frames in zip(mine.utterances, mine.frames)
+        }
+    )
+    audio = [checksums[own.id] for own in speech.utterances]
     return {
         f"the {name} transcripts": digest([(own.id, own.words) for own in speech.utterances]),
         f"the {name} speakers": digest([own.speaker for own in speech.utterances]),
@@ -172,7 +183,8 @@ def _at_speed(
     return usable
 
 
-def read_task(config: ConfigDict) -> Task:
+def read_task(config: ConfigDict, seed: int | None = None) -> Task:
+    """`seed` chooses the held-out speakers in place of the config's."""
     data, sections = config.data, corpus_sections(config.data)
     corpora = {name: read_selected(section, "train", name) for name, section in sections.items()}
     lm = read_arpa(data_path(data, "lm")) if data.lm else None
@@ -201,8 +213,12 @@ def read_task(config: ConfigDict) -> Task:
         report_skipped(reasons, len(parts[-1]), source)
         skipped |= reasons
         refuse_empty_transcripts(parts[-1], source)
-    train, held_out = hold_out(parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed)
+    train, held_out = hold_out(
+        parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed if seed is None else seed
+    )
     train = sum(parts[1:], train)
+    if not all(hosts.gather(bool(train.own))):
+        raise InputError(f"there are too few training speakers for {hosts.count()} hosts. Use fewer hosts.")
     word_lm, tuning_lm = (
         (lm, lm)
         if lm and not data.lm_saw_training_text

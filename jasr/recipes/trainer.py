@@ -11,6 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jasr import gmm as mixtures
+from jasr.recipes import hosts
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.console import progress
 from jasr.recipes.kernels import kernel
@@ -18,7 +19,6 @@ from jasr.recipes.model import Model
 from jasr.recipes.occupancy import (
     Occupancy,
     accumulate,
-    joined,
     log_volume,
     loop_probabilities,
     sort_into_blocks,
@@ -89,12 +89,12 @@ class Trainer:
             training = functools.reduce(lambda state, step: step(state), due, training)
             if due or iteration == 0:
                 aligned = (training.model, training.speech, training.occupancies)
-                blocks, volume = sort_into_blocks(*aligned), log_volume(*aligned)
-                occupancy = joined(training.occupancies)
-                by_state = occupancy._replace(states=training.model.row_states[occupancy.states])
-                loops = loop_probabilities(by_state, training.model.tree.size)
+                blocks = None  # Freed before the next are made.
+                blocks, volume = sort_into_blocks(*aligned), float(hosts.total(log_volume(*aligned)))
+                loops = loop_probabilities(training.occupancies, training.model.row_states)
                 floor = settings.variance_floor * training.speech.variance
-            stats = accumulate(training.model.gmm, blocks)
+            assert blocks
+            stats = hosts.total(accumulate(training.model.gmm, blocks))
             gmm, info = _em_update(
                 training.model.gmm,
                 stats,

@@ -43,17 +43,18 @@ def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point
 
 def tune(
     model: Model,
+    cepstra: Speech,
     speech: Speech,
     references: Mapping[str, Sequence[str]],
     unit: str,
     start: Weights,
     rounds: int,
 ) -> tuple[Weights, ErrorCounts]:
-    """The weights for `unit`, and their errors on `speech`."""
-    speakers = np.unique([utterance.speaker for utterance in speech.utterances], return_inverse=True)[1]
+    """The weights for `unit`, and their errors on `cepstra`. `speech` has this host's features of them."""
+    speakers = np.unique([utterance.speaker for utterance in cepstra.utterances], return_inverse=True)[1]
     if speakers.max() + 1 < _LEAST_SPEAKERS:
-        speakers = np.arange(len(speech))
-    references = {utterance.id: references[utterance.id] for utterance in speech.utterances}
+        speakers = np.arange(len(cepstra))
+    references = {utterance.id: references[utterance.id] for utterance in cepstra.utterances}
     decode, counts = decoder_for(model, speech, unit), dict[Point, ErrorCounts]()
 
     def weights_at(point: Point) -> Weights:
@@ -63,7 +64,7 @@ def tune(
 
     def evaluate(points: list[Point]) -> list[Errors]:
         for point, found in zip(points, decode([weights_at(point) for point in points])):
-            counts[point] = count_errors(references, transcripts_of(speech, found), unit)
+            counts[point] = count_errors(references, transcripts_of(cepstra, found), unit)
         return [np.bincount(speakers, counts[point].utterance_errors) for point in points]
 
     point = climb(evaluate, rounds)

@@ -10,13 +10,15 @@ from ml_collections import ConfigDict
 
 from jasr.gmm import Gmm, single_gaussians
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.recipes import hosts
+from jasr.recipes.batching import parallel_map
 from jasr.recipes.kernels import kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import hard_occupancy
 from jasr.recipes.speech import Speech
 from jasr.recipes.trainer import Training
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
-from jasr.tying.tree import SILENCE_PHONE, WORD_END, WORD_START
+from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
 
 _single_gaussians = kernel(single_gaussians, static=(2,))
 
@@ -52,21 +54,32 @@ def tie_states(
     speech = speech.take(index for index, alignment in enumerate(alignments) if alignment)
     aligned = [alignment for alignment in alignments if alignment]
     phone_count, states_per_phone = model.tree.roots.shape
-    visits = np.concatenate([_visit_contexts(own, states_per_phone, model.cross_word) for own in aligned])
-    extent = tuple(visits.max(0) + 1)
-    codes, context_of_visit = np.unique(np.ravel_multi_index(tuple(visits.T), extent), return_inverse=True)
-    contexts = np.stack(np.unravel_index(codes, extent), 1)
+    extent, mean = (phone_count, states_per_phone, phone_count, phone_count, POSITION_COUNT), speech.mean
 
-    def sums_by_visit(index: int, alignment: Hypothesis) -> Float[np.ndarray, "visits 1+2*D"]:
-        phones = model.tree.phones[alignment.tied_states]
-        centred = speech.seen_by(index, np.arange(len(phones)), phones) - speech.mean
-        powers = np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1)
-        return np.add.reduceat(powers, np.flatnonzero(alignment.entered))
+    def sums_by_visit(index: int) -> Float[np.ndarray, "visits 1+2*D"]:
+        phones, starts = model.tree.phones[aligned[index].tied_states], np.flatnonzero(aligned[index].entered)
+        centred = speech.seen_by(index, np.arange(len(phones)), phones) - mean
+        return np.add.reduceat(np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1), starts)
 
-    by_visit = np.concatenate([sums_by_visit(*pair) for pair in enumerate(aligned)])
-    stats = ContextStats(
-        contexts[:, 0], contexts[:, 1], contexts[:, 2:], sum_rows(by_visit, context_of_visit, len(codes))
+    visits = [
+        np.ravel_multi_index(tuple(_visit_contexts(own, states_per_phone, model.cross_word).T), extent)
+        for own in aligned
+    ]
+    codes = np.unique(np.concatenate(hosts.gather(np.unique(np.concatenate([np.zeros(0, int), *visits])))))
+    visits = [np.searchsorted(codes, own) for own in visits]
+
+    def sums_by_context(part: range) -> Float[np.ndarray, "contexts 1+2*D"]:
+        return sum_rows(
+            np.concatenate([sums_by_visit(index) for index in part]),
+            np.concatenate(visits[part.start : part.stop]),
+            len(codes),
+        )
+
+    sums = hosts.total(
+        sum(parallel_map(sums_by_context, speech.parts()), np.zeros((len(codes), 1 + 2 * len(mean))))
     )
+    phones, states, *contexts = np.unravel_index(codes, extent)
+    stats = ContextStats(phones, states, np.stack(contexts, 1), sums.astype(np.float64))
     floor = settings.variance_floor * speech.variance
     tree, leaf_of_context = grow_tree(
         stats,
@@ -81,9 +94,9 @@ def tie_states(
     sums = sum_rows(stats.sums, leaf_of_context, tree.size) + np.r_[1, np.zeros_like(floor), speech.variance]
     means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     gmm = initial_gaussians(means + speech.mean, np.maximum(squares - means**2, floor), settings.components)
-    leaves = np.split(leaf_of_context[context_of_visit], np.cumsum([own.entered.sum() for own in aligned]))
     occupancies = [
-        hard_occupancy(own[np.cumsum(path.entered) - 1], path.entered) for own, path in zip(leaves, aligned)
+        hard_occupancy(leaf_of_context[own][np.cumsum(path.entered) - 1], path.entered)
+        for own, path in zip(visits, aligned)
     ]
     loops = np.full(tree.size, 0.5, np.float32)
     return Training(

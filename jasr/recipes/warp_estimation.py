@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -23,9 +23,9 @@ from jasr.adaptation.cmllr import block_targets, stats_from_targets
 from jasr.corpora.utterance import Utterance
 from jasr.gmm import Gmm
 from jasr.gmm.mixture import centre_of
-from jasr.recipes.batching import batches, pad_rows, parallel_map
+from jasr.recipes.batching import batches, in_tiles, map_alike, pad_rows, parallel_map, round_up
 from jasr.recipes.console import listing, log
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import device_count, kernel, sharded, spread
 from jasr.recipes.model import Model, WarpSettings
 from jasr.recipes.occupancy import emitted_frames, sort_into_blocks
 from jasr.recipes.trainer import Training
@@ -33,18 +33,19 @@ from jasr.recipes.warp import Warp
 
 _GROUPS_AT_ONCE, _FRAMES_AT_ONCE = 16, 512
 
-_block_targets = kernel(block_targets)
-_stats_from_targets = kernel(stats_from_targets)
+_block_targets = sharded(block_targets, (None, 0, 0, 0))
+_stats_from_targets = sharded(jax.vmap(stats_from_targets), (0, 0))
 _centre_of = kernel(centre_of)
 
 
-@functools.partial(kernel, static=(4,))
-def _update(
-    gmm: Gmm, stats: CmllrStats, classes: RegressionClasses, present: Affine, settings: WarpSettings
-) -> tuple[Affine, TransformInfo]:
-    return jax.vmap(lambda own, start: cmllr_update(gmm, own, classes, start, **settings._asdict()))(
-        stats, present
-    )
+@functools.cache
+def _updater(settings: WarpSettings) -> Callable[..., tuple[Affine, TransformInfo]]:
+    def update(gmm: Gmm, stats: CmllrStats, classes: RegressionClasses, present: Affine) -> tuple:
+        return jax.vmap(lambda own, start: cmllr_update(gmm, own, classes, start, **settings._asdict()))(
+            stats, present
+        )
+
+    return sharded(update, (None, 0, None, 0))
 
 
 def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
@@ -61,35 +62,50 @@ def warp_statistics(
     classes: Int[np.ndarray, " phones"],
 ) -> CmllrStats:
     """[groups, classes] statistics of the features under `bases`, with posteriors under the speech's own warps."""
+    model, dim, count = training.model, training.model.gmm.means.shape[-1], int(classes.max()) + 1
     order = [index for group in groups for index in group]
-    model, speech = training.model, training.speech.take(order)
-    occupancies = [training.occupancies[index] for index in order]
-    gmm, blocks = jax.device_put(model.gmm), sort_into_blocks(model, speech, occupancies)
-    calls = parallel_map(lambda call: np.asarray(_block_targets(gmm, *call)), zip(*blocks[:3]))
-    targets = np.concatenate([own.reshape(-1, own.shape[-1]) for own in calls])
-    unwarped = speech.with_warps([bases[index] for index in order])
-    centred = emitted_frames(model, unwarped, occupancies) - np.asarray(_centre_of(gmm))
-    count, dim = int(classes.max()) + 1, centred.shape[1]
-    owners = np.repeat(
-        np.arange(len(groups)),
-        [sum(len(training.occupancies[index].states) for index in own) for own in groups],
+    speech, owners = (
+        training.speech.take(order),
+        np.repeat(np.arange(len(groups)), [len(own) for own in groups]),
     )
-    cells = owners * count + classes[model.tree.phones][np.concatenate([own.states for own in occupancies])]
-
-    def of_cell(cell: int) -> list[np.ndarray]:
-        totals = [np.zeros(shape) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1))]
-        entries = np.flatnonzero(cells == cell)
-        for first in range(0, len(entries), _FRAMES_AT_ONCE):
-            rows = entries[first : first + _FRAMES_AT_ONCE]
-            tiles = (pad_rows(own, _FRAMES_AT_ONCE) for own in (centred[rows], targets[blocks.slots[rows]]))
-            for total, part in zip(totals, _stats_from_targets(*tiles)):
-                total += np.asarray(part)
-        return totals
-
-    fields = zip(*parallel_map(of_cell, range(len(groups) * count)))
-    return CmllrStats(
-        *(np.array(own, np.float32).reshape(len(groups), count, *own[0].shape) for own in fields)
+    gmm, centre, state_classes = (
+        spread(model.gmm),
+        np.asarray(_centre_of(model.gmm)),
+        classes[model.tree.phones],
     )
+    totals = CmllrStats(
+        *(np.zeros((len(groups) * count, *shape)) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1)))
+    )
+
+    def of_part(part: range) -> Iterator[tuple[int, CmllrStats]]:
+        own, occupancies = speech.take(part), [training.occupancies[order[index]] for index in part]
+        blocks = sort_into_blocks(model, own, occupancies)
+        targets = np.concatenate([_block_targets(gmm, *call) for call in zip(*blocks[:3])]).reshape(
+            -1, 2 * dim + 1
+        )
+        centred = (
+            emitted_frames(model, own.with_warps([bases[order[index]] for index in part]), occupancies)
+            - centre
+        )
+        cells = np.concatenate(
+            [owners[index] * count + state_classes[own.states] for index, own in zip(part, occupancies)]
+        )
+        entries = {cell: np.flatnonzero(cells == cell) for cell in np.unique(cells).tolist()}
+        tiles = [
+            (cell, tile)
+            for cell, rows in entries.items()
+            for tile in in_tiles(_FRAMES_AT_ONCE, centred[rows], targets[blocks.slots[rows]])
+        ]
+        return zip(
+            (cell for cell, _ in tiles),
+            map_alike(_stats_from_targets, [tile for _, tile in tiles], device_count()),
+        )
+
+    for found in parallel_map(of_part, speech.parts()):
+        for cell, stats in found:
+            for total, more in zip(totals, stats):
+                total[cell] += more
+    return CmllrStats(*(own.astype(np.float32).reshape(len(groups), count, *own.shape[1:]) for own in totals))
 
 
 def solve_warps(
@@ -101,14 +117,16 @@ def solve_warps(
 ) -> tuple[list[Warp], TransformInfo]:
     """A warp for each row of `stats`, of which there are at most `_GROUPS_AT_ONCE`."""
     count, dim = stats.linear.shape[1:3]
-    matrices = np.tile(np.eye(dim, dtype=np.float32), (_GROUPS_AT_ONCE, count, 1, 1))
+    # A lone speaker should not wait for a whole batch.
+    size = round_up(1 if len(present) == 1 else _GROUPS_AT_ONCE, device_count())
+    matrices = np.tile(np.eye(dim, dtype=np.float32), (size, count, 1, 1))
     biases = np.zeros(matrices.shape[:-1], np.float32)
     for row, warp in enumerate(present):
         if warp:
             matrices[row], biases[row] = warp.matrices, warp.biases
-    padded = jax.tree.map(lambda field: pad_rows(field, _GROUPS_AT_ONCE), stats)
+    padded = jax.tree.map(lambda field: pad_rows(field, size), stats)
     tree = grouped_states(model.gmm, classes[model.tree.phones])
-    found = jax.device_get(_update(model.gmm, padded, tree, Affine(matrices, biases), settings))
+    found = jax.device_get(_updater(settings)(model.gmm, padded, tree, Affine(matrices, biases)))
     transforms, info = jax.tree.map(lambda field: field[: len(present)], found)
     return [Warp(classes, *own) for own in zip(*transforms)], info
 

@@ -16,6 +16,7 @@ from jasr.files.atomic import write_text
 from jasr.files.bundle import read_manifest, write_manifest
 from jasr.files.text import read_bytes, read_table
 from jasr.language.lexicon import phones_of, read_lexicon
+from jasr.recipes import hosts
 from jasr.recipes.console import listing, log
 from jasr.recipes.model import MANIFEST as MODEL_MANIFEST
 from jasr.recipes.model import Model, load_model, save_model
@@ -45,22 +46,26 @@ def _changes(old: Inputs, new: Inputs) -> list[str]:
 
 
 class Workdir:
-    """An output counts as made only once the manifest lists it, so a killed run leaves nothing half done."""
+    """An output counts as made only once the manifest lists it, so a killed run leaves nothing half done.
+
+    Of several hosts, only the first touches the folder.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._made: dict[str, Inputs] = {}
         self._models: list[str] = []
-        if (path / _MANIFEST).exists():
+        if hosts.is_first() and (path / _MANIFEST).exists():
             manifest = read_manifest(path / _MANIFEST, "workdir", _VERSION)
             self._made, self._models = manifest["made"], manifest["models"]
         self._metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
-        if (path / _METRICS).exists():
+        if hosts.is_first() and (path / _METRICS).exists():
             with contextlib.suppress(ValueError):
                 self._metrics = [json.loads(line) for line in read_bytes(path / _METRICS).splitlines()]
 
-    def _save(self) -> None:
+    def claim(self) -> None:
+        """Writes the manifest, which marks the folder as ours."""
         write_manifest(
             self.path / _MANIFEST, "workdir", _VERSION, {"models": self._models, "made": self._made}
         )
@@ -72,6 +77,7 @@ class Workdir:
             place.parent.mkdir(parents=True, exist_ok=True)
             (self.path / name).rename(place)
 
+    @hosts.on_first
     def retire(self, name: str, reason: str) -> None:
         """Moves an output, and all that was made from it, to `superseded`."""
         inputs = self._made[name]
@@ -83,7 +89,7 @@ class Workdir:
         ]
         self._made = {other: own for other, own in self._made.items() if other not in stale}
         self._models = [model for model in self._models if model not in stale]
-        self._save()
+        self.claim()
         for other in stale:
             self._set_aside(other)
         self._set_aside(RESULTS)
@@ -93,6 +99,7 @@ class Workdir:
                 f"{reason} Whatever this makes stale, from {name} on, moves to {self.path / 'superseded'}."
             )
 
+    @hosts.on_first
     def has(self, name: str, inputs: Inputs) -> bool:
         """Whether `name` was made from these inputs. If it was made from others, it is retired."""
         if name in self._made and (changes := _changes(self._made[name], inputs)):
@@ -101,51 +108,58 @@ class Workdir:
 
     @property
     def models(self) -> list[str]:
-        return list(self._models)
+        return hosts.gather(list(self._models))[0]
+
+    @hosts.on_first
+    def _keep(self, name: str, inputs: Inputs, output: Model | Transcripts) -> None:
+        if isinstance(output, Model):
+            save_model(output, self.path / name)
+            self._models = list(dict.fromkeys([*self._models, name]))
+        else:
+            write_text(self.path / name, format_transcripts(output))
+        self._made[name] = dict(inputs)
+        self.claim()
 
     def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
         """The stored model if it is current, else a newly trained one."""
         if self.has(name, inputs):
             log.info(f"{name}: already trained")
-            return load_model(self.path / name)
+            return hosts.on_first(load_model)(self.path / name)
         self._metrics = [line for line in self._metrics if line.get("system") != name]
-        model = train()
-        save_model(model, self.path / name)
-        self._made[name] = dict(inputs)
-        self._models = list(dict.fromkeys([*self._models, name]))
-        self._save()
+        self._keep(name, inputs, model := train())
         return model
 
     def transcripts(self, name: str, inputs: Inputs, recognize: Callable[[], Transcripts]) -> Transcripts:
         """The stored lines of `id words` if they are current, else new ones."""
         if self.has(name, inputs):
-            return read_transcripts(self.path / name)
-        transcripts = recognize()
-        write_text(self.path / name, format_transcripts(transcripts))
-        self._made[name] = dict(inputs)
-        self._save()
+            return hosts.on_first(read_transcripts)(self.path / name)
+        self._keep(name, inputs, transcripts := recognize())
         return transcripts
 
     def record(self, system: str, **metrics: Any) -> None:
+        if not hosts.is_first():
+            return
         self._metrics.append({"system": system, **metrics})
         write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self._metrics))
 
+    @hosts.on_first
     def start(self, config: ConfigDict, skipped: Mapping[str, str]) -> None:
-        self._save()
+        self.claim()
         write_text(self.path / "skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         write_text(self.path / _CONFIG, json.dumps(config.to_dict(), indent=1, ensure_ascii=False) + "\n")
 
 
-@contextlib.contextmanager
-def open_workdir(path: Path) -> Iterator[Workdir]:
-    """Holds the folder against other runs."""
+def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
     if not (path / _MANIFEST).exists():
-        taken = [name for name in (_CONFIG, _METRICS, RESULTS, MODEL_MANIFEST) if (path / name).exists()]
+        taken = [
+            name
+            for name in (_CONFIG, _METRICS, RESULTS, MODEL_MANIFEST, "sweep.json")
+            if (path / name).exists()
+        ]
         if taken:
             raise InputError(
                 f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
             )
-    lock = filelock.FileLock(path / ".lock", timeout=0)
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -155,6 +169,13 @@ def open_workdir(path: Path) -> Iterator[Workdir]:
         raise InputError(
             f"cannot use {path} as a workdir: {error.strerror}. Choose a writable folder."
         ) from error
+
+
+@contextlib.contextmanager
+def open_workdir(path: Path, wait: bool = False) -> Iterator[Workdir]:
+    """Holds the folder against other runs."""
+    lock = filelock.FileLock(path / ".lock", timeout=-1 if wait else 0)
+    hosts.on_first(_hold)(path, lock)
     try:
         yield Workdir(path)
     finally:
@@ -187,6 +208,7 @@ def find_model(path: Path) -> Path:
     return path / models[-1]
 
 
+@hosts.on_first
 def open_model(path: Path, lexicon: Path | None = None) -> Model:
     """As `find_model` finds it, with another lexicon in its phones if one is given."""
     model = load_model(find_model(path))

@@ -70,14 +70,14 @@ def segment(
         max(1, len(features) // min_frames),
     )
 
-    def step(recent: Array, costs: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(recent: Array, costs: Array) -> tuple[Array, list[Array]]:
         # recent[l, j] is the least distortion of j segments that end l frames before this one.
         totals = recent[:, :-1] + costs[:, None]
         row = jnp.append(jnp.inf, totals.min(0))
-        return jnp.concatenate([row[None], recent[:-1]]), (totals.argmin(0) + 1, row[1:])
+        return jnp.concatenate([row[None], recent[:-1]]), [totals.argmin(0) + 1, row[1:]]
 
     start = jnp.full((distortions.shape[1], most + 1), jnp.inf, distortions.dtype).at[0, 0].set(0)
-    _, (sizes, totals) = jax.lax.scan(step, start, distortions)
+    sizes, totals = jax.lax.scan(step, start, distortions)[1]
     misses = jnp.where(jnp.isfinite(totals[length - 1]), jnp.abs(jnp.arange(1, most + 1) - count), jnp.inf)
     return _starts(sizes, length, misses.argmin() + 1)
 

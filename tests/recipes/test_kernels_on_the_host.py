@@ -98,7 +98,9 @@ def test_batched_search_and_posteriors_equal_those_of_each_utterance():
 def test_loop_probabilities_follow_durations():
     entered = np.arange(5000) % 5 == 0
     assert_allclose(
-        loop_probabilities(hard_occupancy(np.zeros(5000, int), entered), 2), [0.8, 2 / 3], atol=1e-3
+        loop_probabilities([hard_occupancy(np.zeros(5000, int), entered)], np.arange(2)),
+        [0.8, 2 / 3],
+        atol=1e-3,
     )
 
 

@@ -1,0 +1,28 @@
+"""Trains every trial of a config's sweep, and ranks them on held-out speakers. A rerun resumes.
+
+  jasr sweep --config=an4 --workdir=DIR [--index=N]
+  jasr sweep --config=custom --config.data.train=DATADIR --config.sweep.tri.gaussians=2000,4000 --workdir=DIR
+
+--config.a.b=value overrides a field of the config.
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+from jasr.recipes import binary
+from jasr.recipes.sweep import run_sweep
+
+_CONFIG = flags.DEFINE_string("config", None, "A bundled config's name, or a config file.")
+_WORKDIR = flags.DEFINE_string("workdir", None, "The folder that all the trials share.")
+_INDEX = flags.DEFINE_integer("index", None, "Run only this trial, counting from 0.", lower_bound=0)
+_COUNT = flags.DEFINE_bool("count", False, "Print the number of trials, and run none.")
+
+
+def main(arguments: list[str]) -> None:
+    config = binary.config_of(_CONFIG, arguments)
+    run_sweep(config, Path() if _COUNT.value else binary.path_of(_WORKDIR), _INDEX.value, _COUNT.value)
+
+
+if __name__ == "__main__":
+    binary.run(main)

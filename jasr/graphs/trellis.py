@@ -1,0 +1,46 @@
+"""The forward scores that an N-best search looks back on, within a bound on memory."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+MEMORY_BYTES = 1 << 30
+# A frame's threshold is read off a sample of about this many nodes.
+_SAMPLE = 4096
+
+
+class Trellis:
+    """Each node's best score after each number of frames. If they will not all fit, each frame keeps its best."""
+
+    def __init__(self, frames: int, nodes: int) -> None:
+        self._nodes, self._share = nodes, MEMORY_BYTES / (4 * nodes * (frames + 1))
+        self._kept: list[np.ndarray | None] = []
+        self._rows: list[np.ndarray] = []
+
+    def append(self, row: Float[np.ndarray, " nodes"], whole: bool = False) -> None:
+        if whole or self._share >= 1:
+            self._kept.append(None)
+            self._rows.append(row)
+            return
+        # A score that is kept needs its node's number too, so half as many fit.
+        sample = np.sort(row[:: 1 + self._nodes // _SAMPLE])
+        kept = np.flatnonzero(row > sample[int(len(sample) * (1 - self._share / 2))]).astype(np.int32)
+        self._kept.append(kept)
+        self._rows.append(row[kept])
+
+    @property
+    def frames(self) -> int:
+        return len(self._rows) - 1
+
+    @property
+    def last_row(self) -> Float[np.ndarray, " nodes"]:
+        """It must have been appended `whole`."""
+        return self._rows[-1]
+
+    def value(self, time: int, node: int) -> float:
+        kept = self._kept[time]
+        if kept is None:
+            return self._rows[time].item(node)
+        place = int(kept.searchsorted(np.int32(node)))
+        return self._rows[time].item(place) if place < len(kept) and kept.item(place) == node else -math.inf

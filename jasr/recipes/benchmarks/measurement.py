@@ -1,0 +1,128 @@
+"""Timing work in processes of its own, so that each has its own compiling and its own peak memory."""
+
+import concurrent.futures
+import dataclasses
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jasr.errors import InputError
+from jasr.numerics import einsum
+
+# Makes, from picklable arguments, a callable that does only the work to be timed.
+SetUp = Callable[..., Callable[[], Any]]
+
+_LEAST_RUNS, _MOST_RUNS, _SECONDS = 2, 30, 3.0
+
+
+class Measured(NamedTuple):
+    seconds: float
+    compile_seconds: float | None = None
+    peak_megabytes: float | None = None
+
+
+class Row(NamedTuple):
+    work: str
+    ours: Measured
+    peer: str = ""
+    theirs: Measured | None = None
+    check: str = ""
+    agrees: bool = True
+
+    @property
+    def speed_up(self) -> float | None:
+        return self.theirs and self.theirs.seconds / self.ours.seconds
+
+    def as_json(self) -> dict[str, Any]:
+        sides = {"ours": self.ours._asdict(), "theirs": self.theirs and self.theirs._asdict()}
+        return self._asdict() | sides | {"speed_up": self.speed_up, "agrees": bool(self.agrees)}
+
+
+def _peak_megabytes() -> float | None:
+    """Not by `getrusage`, which counts the parent's memory at the fork."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
+
+
+def _time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
+    compiling: list[float] = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds) if "backend_compile" in event else None
+    )
+    work, times = set_up(*arguments), list[float]()
+    while len(times) < _LEAST_RUNS or (sum(times[1:]) < _SECONDS and len(times) < _MOST_RUNS):
+        started = time.perf_counter()
+        answer = jax.block_until_ready(work())
+        times.append(time.perf_counter() - started)
+    return Measured(min(times), sum(compiling) or None, _peak_megabytes()), jax.device_get(answer)
+
+
+def measure_shares(set_up: SetUp, shares: Sequence[tuple]) -> tuple[Measured, list]:
+    """A process for each share of the work, side by side. The slowest sets the time."""
+    with concurrent.futures.ProcessPoolExecutor(len(shares), multiprocessing.get_context("spawn")) as pool:
+        measured, answers = zip(*pool.map(_time_here, [set_up] * len(shares), shares))
+    peak = sum(own.peak_megabytes or 0 for own in measured) or None
+    return max(measured, key=lambda own: own.seconds)._replace(peak_megabytes=peak), list(answers)
+
+
+def measure(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
+    measured, (answer,) = measure_shares(set_up, [arguments])
+    return measured, answer
+
+
+def matmul(rows: int, inner: int, columns: int) -> Callable[[], jax.Array]:
+    rng = np.random.default_rng(0)
+    left, right = jax.device_put(
+        [rng.random(shape, np.float32) for shape in ((rows, inner), (inner, columns))]
+    )
+    product = jax.jit(lambda a, b: einsum("ij,jk->ik", a, b))
+    return lambda: product(left, right)
+
+
+@dataclasses.dataclass
+class Bench:
+    """`path` keeps the trained models, which later benchmarks use."""
+
+    path: Path
+    matmuls: list[float] = dataclasses.field(default_factory=list)
+
+    def time_matmul(self) -> float:
+        """The unit in which times from other days and machines are compared."""
+        self.matmuls.append(measure(matmul, 2048, 2048, 2048)[0].seconds)
+        return self.matmuls[-1]
+
+    def scratch(self) -> tempfile.TemporaryDirectory:
+        self.path.mkdir(parents=True, exist_ok=True)
+        return tempfile.TemporaryDirectory(dir=self.path)
+
+    def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
+        """A whole `jasr` process, with empty caches unless one is given."""
+        with self.scratch() as empty, tempfile.TemporaryFile() as errors:
+            environment = {
+                name: own for name, own in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
+            }
+            started = time.perf_counter()
+            child = subprocess.Popen(
+                [sys.executable, "-m", "jasr", *map(str, arguments)],
+                stdout=subprocess.DEVNULL,
+                stderr=errors,
+                env=environment | {"JASR_CACHE": str(cache or empty)},
+            )
+            _, status, usage = os.wait4(child.pid, 0)
+            seconds, child.returncode = time.perf_counter() - started, status
+            if status:
+                errors.seek(0)
+                raise InputError(
+                    f"jasr {arguments[0]} failed: {errors.read().decode(errors='replace').strip()[-400:]}"
+                )
+        return Measured(seconds, None, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))

@@ -1,0 +1,157 @@
+"""A job on several hosts. All run the same program, each on its own speakers, and meet in these functions.
+
+Call them from the main thread, in the same order on every host. On one host they change nothing.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import pickle
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jasr.errors import InputError
+
+Value = TypeVar("Value")
+Key = TypeVar("Key")
+Arguments = ParamSpec("Arguments")
+
+_AXIS = "hosts"
+_HEARTBEAT_SECONDS = 60
+
+
+class HostLost(Exception):
+    """Another host has died, or cannot be reached."""
+
+
+@dataclasses.dataclass
+class _Job:
+    index: int = 0
+    count: int = 1
+    is_first: bool = True
+
+
+_job = _Job()
+
+
+def join(coordinator: str | None, count: int | None, index: int | None) -> None:
+    """What is None, JAX reads from the cluster: Slurm, MPI, Kubernetes or a TPU pod."""
+    try:
+        jax.distributed.initialize(coordinator, count, index, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot join the other hosts ({str(error).splitlines()[0].rstrip('.')}). "
+            "Give each the same --coordinator=HOST:PORT and --hosts=N, and its own --host from 0."
+        ) from error
+    _job.index, _job.count, _job.is_first = jax.process_index(), jax.process_count(), jax.process_index() == 0
+    # On CPUs the first collective greets on standard output, which is where results go.
+    sys.stdout.flush()
+    output = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        gather(None)
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
+
+
+def count() -> int:
+    return _job.count
+
+
+def is_first() -> bool:
+    """The host that writes."""
+    return _job.is_first
+
+
+def is_mine(number: int) -> bool:
+    return number % _job.count == _job.index
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Within this, each host works as if there were no others."""
+    before, (_job.index, _job.count) = (_job.index, _job.count), (0, 1)
+    try:
+        yield
+    finally:
+        _job.index, _job.count = before
+
+
+@functools.cache
+def _all_reduce() -> Callable[[np.ndarray], np.ndarray]:
+    mesh = Mesh(np.array([jax.local_devices(host)[0] for host in range(jax.process_count())]), (_AXIS,))
+    add = jax.jit(
+        jax.shard_map(
+            lambda own: jax.lax.psum(own, _AXIS),
+            mesh=mesh,
+            in_specs=PartitionSpec(_AXIS),
+            out_specs=PartitionSpec(),
+        )
+    )
+
+    def reduce(own: np.ndarray) -> np.ndarray:
+        # In few sizes, since each is compiled.
+        padded = np.pad(own, (0, (1 << max(10, (len(own) - 1).bit_length())) - len(own)))
+        try:
+            whole = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec(_AXIS)), padded)
+            return np.array(add(whole).block_until_ready().addressable_data(0))[: len(own)]
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            raise HostLost from error
+
+    return reduce
+
+
+def total(tree: Value) -> Value:
+    """The sum over hosts of some floats, in float32. Every host gives the same shapes."""
+    if _job.count == 1:
+        return tree
+    leaves, structure = jax.tree.flatten(tree)
+    sums = _all_reduce()(np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=np.float32))
+    parts = np.split(sums, np.cumsum([np.size(leaf) for leaf in leaves]))
+    return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves)])
+
+
+def gather(value: Value) -> list[Value]:
+    """Every host's value, in their order. They travel pickled, so hosts must trust each other."""
+    if _job.count == 1:
+        return [value]
+    data = pickle.dumps(value)
+    words = np.frombuffer(data + bytes(-len(data) % 4), np.uint32)
+    sizes = _all_reduce()(np.eye(_job.count, dtype=np.uint32)[_job.index] * len(words))
+    bounds = np.cumsum([0, *sizes.tolist()])
+    # Each host's words lie where the others have zeros.
+    joined = _all_reduce()(np.pad(words, (bounds[_job.index], bounds[-1] - bounds[_job.index + 1])))
+    return [pickle.loads(part.tobytes()) for part in np.split(joined, bounds[1:-1])]
+
+
+def merged(own: Mapping[Key, Value]) -> dict[Key, Value]:
+    return {key: value for theirs in gather(own) for key, value in theirs.items()}
+
+
+def on_first(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Only the first host runs it, so only that one needs the files. All get its result, or its `InputError`."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:
+        if _job.count == 1:
+            return function(*arguments, **keywords)
+        outcome: Any = None
+        if _job.is_first:
+            try:
+                with alone():
+                    outcome = function(*arguments, **keywords)
+            except InputError as error:
+                outcome = error
+        outcome = gather(outcome)[0]
+        if isinstance(outcome, InputError):
+            raise outcome
+        return outcome
+
+    return call

@@ -1,0 +1,171 @@
+"""Every public kernel lowers for TPUs and GPUs. That is all that can be shown without one."""
+
+import functools
+import importlib
+import inspect
+import re
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jasr
+from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice
+
+PACKAGES = [
+    importlib.import_module(f"jasr.{name}")
+    for name in jasr.__all__
+    if (Path(jasr.__file__).parent / name).is_dir()
+]
+# They build graphs, classes and constants in NumPy.
+ON_THE_HOST = {"graph_from_arcs", "stack_graphs", "delta_matrix", "bic_classes", "phone_classes"}
+KERNELS = {
+    name: function
+    for package in PACKAGES
+    for name in package.__all__
+    if inspect.isfunction(function := getattr(package, name)) and name not in ON_THE_HOST
+}
+T, J, K, D, P = 12, 4, 2, 3, 5
+
+
+def floats(*shape):
+    return np.ones(shape, np.float32)
+
+
+def ints(*shape):
+    return np.zeros(shape, np.int32)
+
+
+MODEL = gmm.Gmm(floats(J, K), floats(J, K, D), floats(J, K, D))
+MIXTURE = gmm.Gmm(floats(1, K), floats(1, K, D), floats(1, K, D))
+STATS = gmm.Stats(*MODEL, floats())
+GRAPH = hmm.Graph(
+    ints(J),
+    floats(J),
+    ints(2, J),
+    floats(2, J),
+    floats(J),
+    floats(J),
+    (hmm.Junctions(ints(2, 2), floats(2, 2)),),
+)
+AFFINE = adaptation.Affine(floats(2, D, D), floats(2, D))
+ENVIRONMENT = splice.Environment(MIXTURE, floats(K, D), floats(K, D, D))
+CONDITIONS = splice.ConditionStats(floats(J, 3), floats(J, 3, D), floats(J, 3, D))
+BIAS_STATS = bpc.BiasStats(floats(P), floats(P, D), floats(P, D))
+TOKENS = {"scores": floats(3, T, J), "lengths": ints(3)}
+
+# By the name of the parameter. Arrays are traced, and everything else is static.
+ARGUMENTS = {
+    **dict.fromkeys(["features", "noisy", "clean", "power"], floats(T, D)),
+    **dict.fromkeys(["scores", "occupancy", "accuracy", "gradient"], floats(T, J)),
+    **dict.fromkeys(["gmm", "prior", "about"], MODEL),
+    **dict.fromkeys(["states", "labels", "levels", "environments", "pairs", "reference"], ints(T)),
+    **dict.fromkeys(["length", "total", "budget", "state"], ints()),
+    **dict.fromkeys(["graph", "numerator", "denominator"], GRAPH),
+    **dict.fromkeys(["affine", "outer", "inner", "transforms"], AFFINE),
+    **dict.fromkeys(["samples", "speech", "noise"], floats(800)),
+    **dict.fromkeys(["means", "variances"], floats(J, D)),
+    **dict.fromkeys(["mixture", "codebook"], MIXTURE),
+    **dict.fromkeys(["sizes", "phones"], ints(J)),
+    **dict.fromkeys(["pair_states", "pair_conditions"], ints(P)),
+    **dict.fromkeys(["snr", "tau", "rate"], floats()),
+    **dict.fromkeys(["context", "most", "size", "dim", "level_count", "count"], 2),
+    **dict.fromkeys(["a", "b"], CONDITIONS),
+    "options": features.CepstralOptions(),
+    "moments": features.Moments(floats(), floats(D), floats(D), floats(D)),
+    "targets": floats(2, D),
+    "stats": STATS,
+    "key": ints(2).astype(np.uint32),
+    "classes": adaptation.RegressionClasses(ints(J, K), ints(2, 2)),
+    "optimizer": optax.sgd(0.1),
+    "environment": ENVIRONMENT,
+    "bank": jax.tree.map(lambda field: np.stack([field] * 2), ENVIRONMENT),
+    "table": ints(J, 2),
+    "codewords": floats(K, D),
+    "model": splice.Fcdcn(floats(K, D), floats(2, K, D), floats(2)),
+    "biases": floats(P, D),
+    "frames": floats(P),
+    "factors": floats(3, 2),
+    "state_count": J,
+    "starts": np.ones(T, bool),
+    "loops": floats(2, 2),
+    "baseforms": ints(2, 3),
+    "baseform": ints(3),
+}
+SPECIAL = {
+    "allocate": {"occupancy": floats(J)},
+    "accumulate_lda": {"classes": J},
+    "identity": {"classes": 2},
+    "lda": {"stats": adaptation.LdaStats(floats(J), floats(J, D), floats(D, D))},
+    "mllt_update": {"stats": adaptation.MlltStats(floats(), floats(D, D, D))},
+    "cmllr_update": {
+        "stats": adaptation.CmllrStats(floats(2), floats(2, D, D + 1), floats(2, D, D + 1, D + 1))
+    },
+    "transform": {"affine": adaptation.Affine(floats(D, D), floats(D))},
+    "ebw_update": {"numerator": STATS, "denominator": STATS, "prior": STATS},
+    "i_smooth": {"numerator": STATS, "prior": STATS},
+    "gradient_update": {
+        "loss": lambda model: gmm.score(model, jnp.ones((T, D))).sum(),
+        "state": (optax.EmptyState(),) * 2,
+    },
+    "mpe_loss": {"denominator": discriminative.NBest(ints(2, T), floats(2))},
+    "phone_accuracy": {"bounds": ints(J + 1), "reference_bounds": ints(T + 1)},
+    "cluster_conditions": {"stats": CONDITIONS},
+    "splice_update": {
+        "stats": splice.SpliceStats(floats(K, D + 1, D + 1), floats(K, D, D + 1)),
+        "affine": True,
+    },
+    "bias_update": {"stats": BIAS_STATS},
+    "factor_update": {"stats": BIAS_STATS},
+    "estimate_prior": {"components": 2},
+    "path_score": {"prior": jax.tree.map(lambda field: field[:, :1], MODEL), "loadings": floats(J, D, 2)},
+    "segment_at_rate": {"features": floats(2, T, D)},
+    **dict.fromkeys(["baseform_scores", "edit_scores", "emcm", "tree_trellis"], TOKENS),
+}
+del KERNELS["viterbi"]
+KERNELS |= {"hmm.viterbi": hmm.viterbi, "bpc.viterbi": bpc.viterbi}
+
+
+def faults(function, arguments):
+    traced = {
+        name: own
+        for name, own in arguments.items()
+        if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(own))
+    }
+    call = functools.partial(function, **{name: own for name, own in arguments.items() if name not in traced})
+    leaves, structure = jax.tree.flatten(traced)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        flat = jax.jit(lambda *own: jax.tree.leaves(call(**jax.tree.unflatten(structure, own))))
+        text = jax.export.export(flat, platforms=["tpu", "cuda"])(*leaves).mlir_module()
+    contractions = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
+    found = {
+        # Without x64 JAX only warns that it gives float32 where float64 was asked for.
+        "float64": bool(re.search(r"[<x]f64", text)) or any("float64" in str(own.message) for own in caught),
+        "callback": "callback" in " ".join(re.findall(r"custom_call @\w+", text)),
+        "precision": any(line.count("HIGHEST") < 2 for line in contractions),
+    }
+    return [name for name, is_found in found.items() if is_found]
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_it_lowers_in_float32_without_callbacks_at_the_highest_precision(name):
+    arguments = {
+        parameter: ARGUMENTS[parameter]
+        for parameter, own in inspect.signature(KERNELS[name]).parameters.items()
+        if parameter in ARGUMENTS and (own.default is own.empty or parameter in ("length", "classes"))
+    }
+    assert faults(KERNELS[name], arguments | SPECIAL.get(name, {})) == []
+
+
+def test_the_check_can_fail():
+    arguments = {"x": floats(2, 2)}
+    assert faults(lambda x: x @ x, arguments) == ["precision"]
+    assert faults(lambda x: x.astype(jnp.float64), arguments) == ["float64"]
+    # `export` itself refuses a callback.
+    with pytest.raises((NotImplementedError, ValueError)):
+        faults(lambda x: jax.pure_callback(np.sin, x, x), arguments)

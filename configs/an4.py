@@ -1,17 +1,20 @@
 """CMU's AN4: spelled names, numbers and dates. docs/results.md has the expected scores.
 
 jasr train --config=an4 --workdir=exp/an4
+jasr train --config=an4:thorough --workdir=exp/an4_thorough
 jasr train --config=an4:best --workdir=exp/an4_best
+jasr sweep --config=an4 --workdir=exp/an4_sweep
 """
 
 from ml_collections import ConfigDict
 
 import jasr
+from jasr.recipes.config import keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    if variant not in ("", "best"):
-        raise jasr.InputError(f"an4 has no variant {variant}. Use an4 or an4:best.")
+    if variant not in ("", "thorough", "best"):
+        raise jasr.InputError(f"an4 has no variant {variant}. Use an4, an4:thorough or an4:best.")
     config = jasr.get_config("custom")
     config.data.update(
         corpus="an4", train="etc/an4_train", test="etc/an4_test", lexicon="etc/an4.dic", lm="etc/an4.lm"
@@ -29,7 +32,18 @@ def get_config(variant: str = "") -> ConfigDict:
     config.tuning.update(lm_weight=10.0, penalty=1.0)
     config.stages += ("mpe",)
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.01)
-    if variant:
+    if not variant:
+        config.mono.update(
+            frames=80_000, iterations=10, realign=(1, 2, 3, 5, 7), growth_iterations=6, components=6
+        )
+        config.tri.realign, config.lda_mllt.realign, config.sat.realign = (6,), (), ()
+        config.lda_mllt.estimate, config.sat.estimate = (2, 6), (5,)
+        keep_weights(config)
+        config.sweep = {
+            "sat": {"gaussians": (2400, 3200, 4200)},
+            "tuning": {"lm_weight": (10.0, 13.0), "penalty": (0.0, 1.0, 2.0)},
+        }
+    if variant == "best":
         config.data.speeds = (0.9, 1.0, 1.1)
         config.features.shift_ms = 10.0
         config.sat.update(components=20, gaussians=6000, iterations=16, growth_iterations=10, passes=3)

@@ -12,7 +12,7 @@ import jasr
 def get_config(variant: str = "") -> ConfigDict:
     if variant not in ("", "demo"):
         raise jasr.InputError(f"bpc has no variant {variant}. Use bpc or bpc:demo.")
-    config = jasr.get_config("demo" if variant else "speechocean762").unlock()
+    config = jasr.get_config("demo" if variant else "speechocean762:thorough").unlock()
     config.recipe = "bpc"
     config.robust = {
         "systems": ("robust_i", "robust_ii", "robust_speaker", "robust_factors"),

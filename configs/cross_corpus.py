@@ -14,7 +14,7 @@ def get_config(variant: str = "") -> ConfigDict:
         raise jasr.InputError(
             f"cross_corpus has no variant {variant}. Use cross_corpus or cross_corpus:demo."
         )
-    config = jasr.get_config("custom" if variant else "speechocean762").unlock()
+    config = jasr.get_config("custom" if variant else "speechocean762:thorough").unlock()
     config.recipe = "cross_corpus"
     config.cross_corpus = {
         "systems": (),

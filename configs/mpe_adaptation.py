@@ -25,7 +25,7 @@ def get_config(variant: str = "") -> ConfigDict:
         raise jasr.InputError(
             f"mpe_adaptation has no variant {variant}. Use mpe_adaptation or mpe_adaptation:demo."
         )
-    config = _speaker_independent("demo" if variant else "speechocean762")
+    config = _speaker_independent("demo" if variant else "speechocean762:thorough")
     config.recipe = "mpe_adaptation"
     config.left_out = _speaker_independent("fsdd")
     config.left_out.data.update(train=".", test="")

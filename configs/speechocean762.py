@@ -1,14 +1,19 @@
 """speechocean762: English read by Mandarin-speaking learners. docs/results.md has the expected scores.
 
 jasr train --config=speechocean762 --workdir=exp/speechocean762
+jasr train --config=speechocean762:thorough --workdir=exp/speechocean762_thorough
+jasr sweep --config=speechocean762 --workdir=exp/speechocean762_sweep
 """
 
 from ml_collections import ConfigDict
 
 import jasr
+from jasr.recipes.config import keep_weights
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "") -> ConfigDict:
+    if variant not in ("", "thorough"):
+        raise jasr.InputError(f"speechocean762 has no variant {variant}. Leave it out, or use :thorough.")
     config = jasr.get_config("custom")
     # The corpus comes with no language model, so the bigram is estimated from its training text.
     config.data.update(
@@ -26,4 +31,16 @@ def get_config() -> ConfigDict:
     config.stages += ("mpe",)
     # With 70 frames a Gaussian, extended Baum-Welch learns the training speakers; small steps of Adam carry over.
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)
+    if not variant:
+        config.mono.update(
+            frames=120_000, iterations=10, realign=(1, 2, 3, 5, 7), growth_iterations=6, components=6
+        )
+        for stage in ("tri", "lda_mllt", "sat"):
+            config[stage].update(iterations=10, growth_iterations=6, realign=())
+        config.tri.realign, config.lda_mllt.estimate, config.sat.estimate = (6,), (1, 3, 6), (2, 6)
+        keep_weights(config)
+        config.sweep = {
+            "sat": {"gaussians": (8000, 10_000, 13_000)},
+            "tuning": {"lm_weight": (10.0, 12.0, 15.0)},
+        }
     return config

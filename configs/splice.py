@@ -14,7 +14,7 @@ from jasr.recipes.enhancement import BankSettings
 def get_config(variant: str = "") -> ConfigDict:
     if variant not in ("", "demo"):
         raise jasr.InputError(f"splice has no variant {variant}. Use splice or splice:demo.")
-    config = jasr.get_config("demo" if variant else "an4").unlock()
+    config = jasr.get_config("demo" if variant else "an4:thorough").unlock()
     config.recipe, config.stages = "splice", ("mono", "tri")
     config.features.update(normalize="two_means", mel_bins=23, cepstra=13)
     config.mono.tuning_frames = 0

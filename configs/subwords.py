@@ -12,7 +12,7 @@ import jasr
 def get_config(variant: str = "") -> ConfigDict:
     if variant not in ("", "demo"):
         raise jasr.InputError(f"subwords has no variant {variant}. Use subwords or subwords:demo.")
-    config = jasr.get_config("demo" if variant else "an4").unlock()
+    config = jasr.get_config("demo" if variant else "an4:thorough").unlock()
     config.recipe = "subwords"
     # `then` names a config whose own dictionary is optimised afterwards; it may be empty.
     config.baseforms = {"components": (1, 2, 3), "then": "speechocean762"}

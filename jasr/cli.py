@@ -3,6 +3,8 @@
 import runpy
 import sys
 
+from jasr.recipes.process import tune_process
+
 _VERBS = {
     "train": "train a recogniser, stage by stage",
     "decode": "transcribe audio",
@@ -21,6 +23,7 @@ _VERBS = {
 def main() -> None:
     verb = sys.argv[1] if len(sys.argv) > 1 else ""
     if verb in _VERBS:
+        tune_process()  # Before the imports, which it speeds up.
         del sys.argv[1]
         runpy.run_module(f"jasr.experiments.{verb}", run_name="__main__", alter_sys=True)
         return

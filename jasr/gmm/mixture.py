@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.numerics import einsum, log_sum, safe_divide, safe_log
+from jasr.numerics import MOST_UNROLLED, einsum, log_sum, safe_divide, safe_log
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jasr.numerics import Leaf
+
+# Frames scored at once, and the states that make that worth while.
+_TILE, _LEAST_STATES = 128, 32
 
 
 class Gmm(NamedTuple):
@@ -72,6 +75,24 @@ def component_scores(form: Quadratic, features: Float[Array, "T D"]) -> Float[Ar
     return products + form.intercepts.T[..., None]
 
 
+def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
+    states, components, width = form.slopes.shape
+    if states < _LEAST_STATES or components > MOST_UNROLLED:
+        return log_sum(component_scores(form, features)).T
+    # With states as the minor axis nothing is transposed, and a tile's products stay in the cache.
+    slopes, frames = form.slopes.transpose(2, 1, 0).reshape(width, -1), len(features)
+
+    def of_tile(rows: Array) -> Array:
+        products = jnp.split(einsum("td,dn->tn", rows, slopes), components, 1)
+        return log_sum([own + intercepts for own, intercepts in zip(products, form.intercepts.T)])
+
+    count = max(1, frames // _TILE)
+    tiles = jnp.pad(powers(features, form.centre), ((0, -frames % count), (0, 0))).reshape(
+        count, -(-frames // count), width
+    )
+    return jax.lax.map(of_tile, tiles).reshape(-1, states)[:frames]
+
+
 def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
     """log Σ_k w_jk N(x_t; μ_jk, σ²_jk) for every frame t and state j.
 
@@ -79,4 +100,4 @@ def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
     >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
     -0.919
     """
-    return log_sum(component_scores(quadratic_form(gmm), features)).T
+    return score_by_form(quadratic_form(gmm), features)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form
-from jasr.numerics import einsum, finite_or_zero, safe_divide, safe_log
+from jasr.numerics import MOST_UNROLLED, einsum, finite_or_zero, safe_divide, safe_log
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -38,9 +39,11 @@ def shift_origin(stats: Stats, shift: Float[Array, "J K D"]) -> Stats:
 def responsibilities(
     scores: Float[Array, "K *rest"], occupancy: Float[Array, "*rest"]
 ) -> tuple[Float[Array, "K *rest"], Float[Array, ""]]:
-    peak = finite_or_zero(scores.max(0))
+    # Unrolled, the sums over components are fused and vectorised.
+    is_short = len(scores) <= MOST_UNROLLED
+    peak = finite_or_zero(functools.reduce(jnp.maximum, scores) if is_short else scores.max(0))
     likelihoods = jnp.exp(scores - peak)
-    total = likelihoods.sum(0)
+    total = functools.reduce(jnp.add, likelihoods) if is_short else likelihoods.sum(0)
     log_likelihood = (occupancy * jnp.where(occupancy == 0, 0, peak + safe_log(total))).sum()
     return likelihoods * safe_divide(occupancy, total), log_likelihood
 
@@ -64,8 +67,10 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
     form = quadratic_form(gmm)
     features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, form.centre)
     shares, log_likelihood = responsibilities(component_scores(form, features), occupancy.T)
-    sums = einsum("kjt,td->jkd", shares, powers(features, form.centre))
-    return _about_means(gmm, form.centre, shares.sum(-1).T, sums, log_likelihood)
+    # A column of ones gets the counts from the same product.
+    rows = jnp.pad(powers(features, form.centre), ((0, 0), (0, 1)), constant_values=1)
+    sums = einsum("kjt,td->kjd", shares, rows).swapaxes(0, 1)
+    return _about_means(gmm, form.centre, sums[..., -1], sums[..., :-1], log_likelihood)
 
 
 def block_responsibilities(

@@ -16,6 +16,7 @@ from jasr.files.cache import cache_directory
 from jasr.recipes import hosts
 from jasr.recipes.config import get_config, override
 from jasr.recipes.console import log, show_progress
+from jasr.recipes.process import tune_process
 
 _OVERRIDE = "--config."
 
@@ -112,6 +113,7 @@ def run(main: Callable[[list[str]], None]) -> None:
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
         show_progress()
+        tune_process()
         _keep_compiled_kernels()
         try:
             main(argv[1:])

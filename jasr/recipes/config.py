@@ -144,6 +144,12 @@ def default_config() -> ConfigDict:
     )
 
 
+def keep_weights(config: ConfigDict) -> None:
+    """For a config whose weights were already tuned on held-out speakers, so that training need not repeat that."""
+    for stage in ("mono", "tri", "lda_mllt", "normalized", "sat"):
+        config[stage].update(tuning_frames=0, held_out_joins="never" if stage == "mono" else "first")
+
+
 def other_corpus(settings: ConfigDict) -> ConfigDict:
     """An entry of `data.others`, with the fields that it leaves out filled in."""
     defaults = {**_corpus(), "in_domain": False}

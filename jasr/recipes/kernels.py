@@ -19,8 +19,11 @@ _collective = threading.Lock()
 
 @functools.cache
 def _compiler_options() -> dict[str, Any] | None:
-    """XLA's plainer CPU code generator compiles our kernels in half the time, and they run as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+    """XLA's plainer CPU code generator compiles our kernels in half the time, and they run as fast.
+
+    Where a CPU has 512-bit vectors, they make sums of exponentials a quarter faster.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
@@ -43,6 +46,18 @@ def _once(make: Callable[[], Callable]) -> Callable:
 def kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
     """`jax.jit`, for outermost calls only."""
     return _once(lambda: jax.jit(function, static_argnums=static, compiler_options=_compiler_options()))
+
+
+def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
+    """For work on the model alone, which takes longer to optimise on a CPU than to run."""
+
+    def make() -> Callable:
+        options = _compiler_options()
+        if options and jax.default_backend() == "cpu":
+            options = options | {"xla_backend_optimization_level": 0}
+        return jax.jit(function, static_argnums=static, compiler_options=options)
+
+    return _once(make)
 
 
 @functools.cache

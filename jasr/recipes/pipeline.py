@@ -162,8 +162,10 @@ def run_training(config: ConfigDict, path: Path, until: str | None = None, evalu
         task = read_task(config)
         speech = task.train + task.held_out
         minutes = speech.offsets[-1] * task.front_end.frame_seconds / 60
+        is_tuned = any(config[stage].get("tuning_frames") for stage in config.stages)
         log.info(
-            f"{len(speech)} utterances, {minutes:.1f} minutes; {len(task.held_out)} are held out for tuning"
+            f"{len(speech)} utterances, {minutes:.1f} minutes"
+            + f"; {len(task.held_out)} are held out for tuning" * is_tuned
         )
         inputs = stage_inputs(config, task)
         # Read before training, so that a bad test set costs no time, and before anything is retired.

@@ -11,22 +11,25 @@ from jaxtyping import Array, Float, Int
 
 from jasr.bpc import predictive_gmm
 from jasr.bpc.factors import with_factor_variance
-from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form, score_by_form
 from jasr.numerics import log_sum
-from jasr.recipes.batching import pad_rows, round_up
-from jasr.recipes.kernels import device_count, kernel, sharded, spread
+from jasr.recipes.batching import in_tiles, pad_rows, round_up
+from jasr.recipes.kernels import device_count, light_kernel, sharded, spread
 from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 
 # Given utterances' indices and the tied states wanted of each, one [T, wanted] matrix each.
 Scorer = Callable[[Sequence[int], Sequence[Int[np.ndarray, " wanted"]]], list[Float[np.ndarray, "T wanted"]]]
 
-# (tiles a call, frames, tied states). Small tiles waste little on a transcript's few states;
-# large ones are quicker when all are wanted.
-_SMALL_TILES, _LARGE_TILES = (128, 64, 16), (32, 128, 64)
+# Tiles a call, and a tile's frames and tied states: small, to waste little on a transcript's few states.
+_GROUP, _HEIGHT, _WIDTH = 128, 64, 16
+# Frames a call, where most states are wanted.
+_FRAMES_AT_ONCE = 512
+
+_score_all = sharded(score_by_form, (None, 0))
 
 
-@kernel
+@light_kernel
 def _quadratic_form(gmm: Gmm, prior: Gmm | None, loadings: Array | None) -> Quadratic:
     return quadratic_form(
         gmm if prior is None else predictive_gmm(with_factor_variance(gmm, loadings), prior)
@@ -47,12 +50,24 @@ def _score_tiles(
     return jax.lax.map(score_tile, (frames, states))
 
 
+def _score_whole(
+    form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]]
+) -> list[Float[np.ndarray, "T J"]]:
+    tiles = in_tiles(_FRAMES_AT_ONCE * device_count(), np.concatenate(frames))
+    scores = np.concatenate([_score_all(form, *tile) for tile in tiles])
+    return np.split(scores, np.cumsum([len(own) for own in frames]))[:-1]
+
+
 def score_in_tiles(
     form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]], wanted: Sequence[Int[np.ndarray, " wanted"]]
 ) -> list[Float[np.ndarray, "T wanted"]]:
-    all_wanted = max(map(len, wanted)) >= len(form.slopes) // 2 > 128
-    group, height, width = _LARGE_TILES if all_wanted else _SMALL_TILES
-    group *= device_count()
+    everything = np.arange(len(form.slopes))
+    if min(map(len, wanted)) >= 0.8 * len(everything):
+        return [
+            own if np.array_equal(states, everything) else own.take(states, 1)
+            for own, states in zip(_score_whole(form, frames), wanted)
+        ]
+    group, height, width = _GROUP * device_count(), _HEIGHT, _WIDTH
     frame_tiles = [
         pad_rows(own, round_up(len(own), height)).reshape(-1, height, own.shape[1]) for own in frames
     ]
@@ -93,17 +108,30 @@ def _score_warped(
     views, places = [], []
     for index, (frames, warp, states) in enumerate(zip(speech.frames, speech.warps, wanted)):
         classes = warp.classes[phones[states]] if warp else np.zeros_like(states)
-        for own in np.unique(classes):
+        # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
+        sizes = np.bincount(classes)
+        for rank, own in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]):
             views.append(warp.of_class(own, frames) if warp else frames)
-            places.append((index, np.flatnonzero(classes == own), warp.log_determinants[own] if warp else 0))
-    # Held transposed, so that a state's scores are one row to copy.
-    matrices = [
-        np.empty((len(states), len(frames)), np.float32) for frames, states in zip(speech.frames, wanted)
-    ]
-    parts = score_in_tiles(form, views, [wanted[index][columns] for index, columns, _ in places])
-    for (index, columns, volume), part in zip(places, parts):
-        matrices[index][columns] = part.T + volume
-    return [matrix.T for matrix in matrices]
+            columns = slice(None) if rank == 0 else np.flatnonzero(classes == own)
+            places.append((index, columns, np.float32(warp.log_determinants[own] if warp else 0)))
+    matrices: dict[int, np.ndarray] = {}
+    for is_first in (True, False):
+        chosen = [
+            (view, *place) for view, place in zip(views, places) if isinstance(place[1], slice) == is_first
+        ]
+        parts = (
+            score_in_tiles(
+                form, [own[0] for own in chosen], [wanted[index][columns] for _, index, columns, _ in chosen]
+            )
+            if chosen
+            else []
+        )
+        for (_, index, columns, volume), part in zip(chosen, parts):
+            if is_first:
+                matrices[index] = part + volume
+            else:
+                matrices[index][:, columns] = part + volume
+    return list(matrices.values())
 
 
 def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | None = None) -> Scorer:

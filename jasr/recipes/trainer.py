@@ -14,7 +14,7 @@ from jasr import gmm as mixtures
 from jasr.recipes import hosts
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.console import progress
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import light_kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import (
     Occupancy,
@@ -25,10 +25,10 @@ from jasr.recipes.occupancy import (
 )
 from jasr.recipes.speech import Speech
 
-_em_update = kernel(mixtures.em_update)
+_em_update = light_kernel(mixtures.em_update)
 
 
-@kernel
+@light_kernel
 def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> mixtures.Gmm:
     sizes = mixtures.allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
     # This generator compiles in half the time, and directions to split in need no better.

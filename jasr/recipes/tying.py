@@ -12,7 +12,7 @@ from jasr.gmm import Gmm, single_gaussians
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.recipes import hosts
 from jasr.recipes.batching import parallel_map
-from jasr.recipes.kernels import kernel
+from jasr.recipes.kernels import light_kernel
 from jasr.recipes.model import Model
 from jasr.recipes.occupancy import hard_occupancy
 from jasr.recipes.speech import Speech
@@ -20,7 +20,7 @@ from jasr.recipes.trainer import Training
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
 from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
 
-_single_gaussians = kernel(single_gaussians, static=(2,))
+_single_gaussians = light_kernel(single_gaussians, static=(2,))
 
 
 def initial_gaussians(

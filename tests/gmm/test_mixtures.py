@@ -129,3 +129,10 @@ def test_allocation_follows_occupancy_within_its_limits():
     occupancy = jnp.array([0, 45, 1e3, 16e3, 1e9])
     assert gmm.allocate(occupancy, 31, 16).tolist() == [1, 2, 4, 8, 16]
     assert gmm.allocate(occupancy, 0, 16).tolist() == [1] * 5
+
+
+@pytest.mark.parametrize("frames", [0, 5, 389])
+def test_many_states_are_scored_in_tiles_to_the_same_values(frames):
+    model = random_gmm(0, states=40)
+    features = sample_gmm(model, frames, 1)[0]
+    assert_allclose(jax.jit(gmm.score)(model, features), log_densities(model, features), rtol=1e-5, atol=1e-4)

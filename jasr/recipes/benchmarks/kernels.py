@@ -54,11 +54,10 @@ def _our_e_step(
 
     @jax.jit
     def step(gmm: mixtures.Gmm, graph: hmm.Graph, features: jax.Array) -> tuple:
-        def of_utterance(frames: jax.Array) -> tuple:
-            posteriors = hmm.forward_backward(graph, mixtures.score(gmm, frames))
-            return posteriors._replace(occupancy=None), mixtures.accumulate(gmm, frames, posteriors.occupancy)
-
-        return jax.tree.map(lambda each: each.sum(0), jax.lax.map(of_utterance, features))
+        scores = jax.lax.map(functools.partial(mixtures.score, gmm), features)
+        posteriors = jax.vmap(hmm.forward_backward, (None, 0))(graph, scores)
+        stats = jax.lax.map(lambda own: mixtures.accumulate(gmm, *own), (features, posteriors.occupancy))
+        return jax.tree.map(lambda each: each.sum(0), (posteriors._replace(occupancy=None), stats))
 
     shares = jax.device_put([(gmm, graph, own) for own in _shares(features)])
 

@@ -22,6 +22,14 @@ from jasr.numerics import einsum
 SetUp = Callable[..., Callable[[], Any]]
 
 _LEAST_RUNS, _MOST_RUNS, _SECONDS = 2, 30, 3.0
+# A small process stands between, since a child's peak memory starts at its parent's size.
+_STOPWATCH = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(bool(status))
+"""
 
 
 class Measured(NamedTuple):
@@ -107,22 +115,16 @@ class Bench:
 
     def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
         """A whole `jasr` process, with empty caches unless one is given."""
-        with self.scratch() as empty, tempfile.TemporaryFile() as errors:
-            environment = {
-                name: own for name, own in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
-            }
-            started = time.perf_counter()
-            child = subprocess.Popen(
-                [sys.executable, "-m", "jasr", *map(str, arguments)],
-                stdout=subprocess.DEVNULL,
-                stderr=errors,
+        environment = {name: own for name, own in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        with self.scratch() as empty:
+            done = subprocess.run(
+                [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)],
+                capture_output=True,
                 env=environment | {"JASR_CACHE": str(cache or empty)},
             )
-            _, status, usage = os.wait4(child.pid, 0)
-            seconds, child.returncode = time.perf_counter() - started, status
-            if status:
-                errors.seek(0)
-                raise InputError(
-                    f"jasr {arguments[0]} failed: {errors.read().decode(errors='replace').strip()[-400:]}"
-                )
-        return Measured(seconds, None, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+        if done.returncode:
+            raise InputError(
+                f"jasr {arguments[0]} failed: {done.stderr.decode(errors='replace').strip()[-400:]}"
+            )
+        seconds, peak = map(float, done.stdout.split())
+        return Measured(seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10))

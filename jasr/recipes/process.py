@@ -1,0 +1,20 @@
+"""Settings of the whole process, which only the binaries may change."""
+
+import atexit
+import contextlib
+import ctypes
+import gc
+import sys
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def tune_process() -> None:
+    # Importing, tracing and building graphs make millions of objects and hardly any cycles.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
+    if sys.platform == "linux":
+        # glibc would hand each kernel's buffers back to the system, and fault them in again for the next call.
+        with contextlib.suppress(OSError, AttributeError):
+            for option, megabytes in ((_M_TRIM_THRESHOLD, 256), (_M_TOP_PAD, 64), (_M_MMAP_THRESHOLD, 32)):
+                ctypes.CDLL(None).mallopt(option, megabytes << 20)

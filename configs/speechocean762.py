@@ -32,12 +32,9 @@ def get_config(variant: str = "") -> ConfigDict:
     # With 70 frames a Gaussian, extended Baum-Welch learns the training speakers; small steps of Adam carry over.
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)
     if not variant:
-        config.mono.update(
-            frames=120_000, iterations=10, realign=(1, 2, 3, 5, 7), growth_iterations=6, components=6
-        )
-        for stage in ("tri", "lda_mllt", "sat"):
+        for stage in ("lda_mllt", "sat"):
             config[stage].update(iterations=10, growth_iterations=6, realign=())
-        config.tri.realign, config.lda_mllt.estimate, config.sat.estimate = (6,), (1, 3, 6), (2, 6)
+        config.lda_mllt.estimate, config.sat.estimate = (1, 3, 6), (2, 6)
         keep_weights(config)
         config.sweep = {
             "sat": {"gaussians": (8000, 10_000, 13_000)},

@@ -12,8 +12,8 @@ pytestmark = pytest.mark.real_data
 @pytest.mark.parametrize(
     ("config", "test_set", "bounds"),
     [
-        ("an4", "etc/an4_test", {"tri": 10.5, "sat": 7.5}),
-        ("speechocean762", "test", {"tri": 55.0, "sat": 49.0}),
+        ("an4", "etc/an4_test", {"tri": 10.0, "sat": 7.5}),
+        ("speechocean762", "test", {"tri": 55.0, "sat": 48.5}),
         ("fsdd", "test", {"tri": 3.0}),
     ],
 )

@@ -48,14 +48,13 @@ def propagate(
     choices = []
     offset = len(values)
     junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
-    # On a CPU this is a plain copy, and `pad` is not.
-    pool = jnp.concatenate([values, jnp.zeros((junction_count, *values.shape[1:]), values.dtype)])
+    pool = jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
     for layer in graph.junctions:
         merged, choice = combine(_arriving(pool, *layer, times))
         pool = jax.lax.dynamic_update_slice_in_dim(pool, merged, offset, 0)
         offset += len(merged)
         choices.append(choice)
-    staying = times(pool[: len(values)], per_lane(graph.loops, values))
+    staying = times(values, per_lane(graph.loops, values))
     merged, choice = combine([staying, *_arriving(pool, graph.sources, graph.weights, times)])
     return merged, [*choices, choice]
 

@@ -56,7 +56,7 @@ def _posteriors(batch: search.Batch) -> list[Occupancy]:
 
 def _best_paths(model: Model, speech: Speech, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
     is_long = speech.lengths * [len(graph.emissions) for graph in graphs] > long_alignment.MOST_CELLS
-    short = np.flatnonzero(~is_long)
+    short = np.flatnonzero(~is_long).tolist()
     paths = iter(
         search.align(
             [graphs[index] for index in short], gmm_scorer(model, speech.take(short)), speech.lengths[short]

@@ -173,12 +173,14 @@ class BaseformSearch:
             words = [word for word, best in zip(words, bests) if word.best != best]
 
     def _exact(self, word: Word) -> list[Units]:
-        scores, lengths = _stacked(word.tokens, power_of_two(len(word.tokens), _TOKENS), power_of_two)
-        width = int(self.settings.megabytes * 2**20) // (
-            4 * len(lengths) * (scores.shape[1] + len(self.loops))
-        )
+        count, frames = power_of_two(len(word.tokens), _TOKENS), power_of_two(max(map(len, word.tokens)), 32)
+        width = int(self.settings.megabytes * 2**20) // (4 * count * (frames + len(self.loops)))
+        if not width:
+            word.fell_back = True
+            return []
+        scores, lengths = _stacked(word.tokens, count, power_of_two)
         floor = word.total(word.best) + word.least_gain
-        found, is_exact = jax.device_get(_tree_trellis(max(1, width), scores, lengths, self.loops, floor))
+        found, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
         word.fell_back = not is_exact
         return [_units(found.units)]
 

@@ -33,6 +33,7 @@ from jasr.splice import mix_noise
 # Part of each cache file's name. Raise it when the features change.
 _CACHE_VERSION = 1
 _UTTERANCES_A_FILE, _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 4096, 32, 1024
+_BYTES_AT_ONCE = 8 << 20
 
 KINDS = {analyse.__name__: kernel(analyse, static=(1,)) for analyse in (mfcc, plp, lpcc)}
 
@@ -71,6 +72,20 @@ def _with_noise(
     return np.asarray(_mix(padded, source, noise.snr, seed, len(samples)))[: len(samples)]
 
 
+def _light_groups(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
+    """Runs whose samples fit in memory together, judging by the sizes of their files or segments."""
+    groups: list[list[Utterance]] = []
+    room = 0.0
+    for own in utterances:
+        size = sum(_version(own.audio)[:1]) if own.end is None else 32_000 * (own.end - own.start)
+        if not groups or size > room or len(groups[-1]) == _UTTERANCES_AT_ONCE:
+            groups.append([])
+            room = _BYTES_AT_ONCE
+        groups[-1].append(own)
+        room -= size
+    return groups
+
+
 def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> Speech:
     """Those that cannot be read, or hold less than one frame, go to `skipped` instead."""
     options = analysis.options
@@ -94,7 +109,7 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
         cepstra = iter(cepstra_of(signals, analysis) if signals else ())
         return [outcome if isinstance(outcome, str) else next(cepstra) for outcome in outcomes]
 
-    groups = batches(utterances, _UTTERANCES_AT_ONCE)
+    groups = _light_groups(utterances)
     outcomes = (
         own for group in progress(parallel_map(compute, groups), "features", len(groups)) for own in group
     )

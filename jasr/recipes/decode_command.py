@@ -1,5 +1,6 @@
 """`jasr decode`: a stored model at work on the user's recordings."""
 
+import concurrent.futures
 import dataclasses
 import json
 import sys
@@ -14,7 +15,7 @@ from jasr.recipes import hosts
 from jasr.recipes.align_command import timed_tiers
 from jasr.recipes.cepstra import read_cepstra
 from jasr.recipes.console import listing, log
-from jasr.recipes.decoding_graph import weights_for
+from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.model import Model
 from jasr.recipes.nbest import Entry, confidences
 from jasr.recipes.recognition import LIST_SIZE, Passes
@@ -112,7 +113,11 @@ def run_decoding(request: Request) -> None:
         raise InputError("give either --data=DATADIR or some audio files.")
     model = _model_for(request)
     utterances = read_corpus(request.data) if request.data else utterances_from_files(request.audio)
-    cepstra = read_cepstra(utterances, model.front_end.analysis, request.data or "these files")
+    with concurrent.futures.ThreadPoolExecutor(1) as builder:
+        # Decoding audio leaves the interpreter free to build the graph meanwhile.
+        graph = builder.submit(search_graph, model, request.unit)
+        cepstra = read_cepstra(utterances, model.front_end.analysis, request.data or "these files")
+        graph.result()
     passes = Passes(model, cepstra)
     if request.nbest or request.ctm or request.rescore:
         text = _from_lists(request, passes, cepstra)

@@ -1,5 +1,6 @@
 """Recognising words or phones, by the search that the model calls for."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,7 +11,7 @@ from jasr.recipes import hosts, predictive_search, search
 from jasr.recipes.batching import batches
 from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.model import Model, Weights
-from jasr.recipes.nbest import Lister
+from jasr.recipes.nbest import Entry, Lister
 from jasr.recipes.scorers import gmm_scorer
 from jasr.recipes.speech import Speech
 
@@ -18,6 +19,18 @@ from jasr.recipes.speech import Speech
 Decoder = Callable[[Sequence[Weights]], list[list[Hypothesis | None]]]
 
 _SPANS_AT_ONCE = 512
+
+
+def best_entries(
+    lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]
+) -> list[list[Hypothesis | None]]:
+    return [
+        [
+            max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
+            for entries in lists
+        ]
+        for weights in settings
+    ]
 
 
 def takes_two_passes(model: Model, speech: Speech, unit: str) -> bool:
@@ -44,14 +57,7 @@ def decoder_for(
 
     if not takes_two_passes(model, speech, unit):
         return in_one_pass
-    lists = list(Lister(model, unit).lists(speech, 1, by_speaker))
-    return lambda settings: [
-        [
-            max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
-            for entries in lists
-        ]
-        for weights in settings
-    ]
+    return functools.partial(best_entries, list(Lister(model, unit).lists(speech, 1, by_speaker)))
 
 
 def decode(

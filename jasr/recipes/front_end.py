@@ -185,7 +185,11 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: Speech) -> 
         np.asarray(frames), frames * cepstra.mean, frames * cepstra.variance, frames * cepstra.mean**2
     )
     targets = (
-        np.float32(hosts.total(np.sum(_map_whole(_two_means, cepstra.own), 0)) / len(cepstra)) - cepstra.mean
+        np.float32(
+            hosts.total(sum(_map_whole(_two_means, cepstra.own), np.zeros((2, len(cepstra.mean)))))
+            / len(cepstra)
+        )
+        - cepstra.mean
         if settings.normalize == "two_means"
         else None
     )

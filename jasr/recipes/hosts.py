@@ -23,7 +23,7 @@ Key = TypeVar("Key")
 Arguments = ParamSpec("Arguments")
 
 _AXIS = "hosts"
-_HEARTBEAT_SECONDS = 60
+_HEARTBEAT_SECONDS, _PATIENCE_SECONDS = 60, 14 * 24 * 3600
 
 
 class HostLost(Exception):
@@ -42,6 +42,10 @@ _job = _Job()
 
 def join(coordinator: str | None, count: int | None, index: int | None) -> None:
     """What is None, JAX reads from the cluster: Slurm, MPI, Kubernetes or a TPU pod."""
+    # On CPUs a collective would give up after half an hour, and the first host may work alone for longer.
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_cpu_collective_timeout_seconds={_PATIENCE_SECONDS} {os.environ.get('XLA_FLAGS', '')}"
+    )
     try:
         jax.distributed.initialize(coordinator, count, index, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     except (ValueError, RuntimeError) as error:

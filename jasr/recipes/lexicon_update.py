@@ -26,6 +26,8 @@ _FIRST_UNIT = GARBAGE_PHONE + 1
 _FRAMES_AT_ONCE = 60_000
 # A longer stretch is no word, but a failed alignment.
 _LONGEST_SECONDS = 5.0
+# A search needs no more of one word. Its change is still confirmed on them all.
+_MOST_TOKENS = 1024
 
 
 class Settings(NamedTuple):
@@ -64,7 +66,12 @@ def word_tokens(model: Model, speech: Speech, alignments: Sequence[Hypothesis]) 
             if unit.word is not None and (end - start) * model.front_end.frame_seconds <= _LONGEST_SECONDS:
                 spans[unit.word].append((end - start, index, start))
     return {
-        word: speech.cut([(index, start, start + size) for size, index, start in sorted(own)])
+        word: speech.cut(
+            [
+                (index, start, start + size)
+                for size, index, start in sorted(own)[:: -(-len(own) // _MOST_TOKENS)]
+            ]
+        )
         for word, own in spans.items()
     }
 
@@ -224,12 +231,15 @@ def update_lexicon(
     new = {word: own for word, own in update.changes.items() if own.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
-        found = [own for own in aligner.align(update.applied_to(model), speech) if own]
-        if len(found) == len(speech) and (
-            new or sum(own.score for own in found) >= sum(own.score for own in alignments)
-        ):
-            return update, found
-        # Changes that each gain may get in each other's way, so the better half is tried.
-        new, ranked = new if ranked else {}, ranked[: len(ranked) // 2]
+        found = aligner.align(update.applied_to(model), speech)
+        unfit = {word for own, path in zip(speech.utterances, found) if not path for word in own.words or ()}
+        paths = [own for own in found if own]
+        if not unfit and (new or sum(own.score for own in paths) >= sum(own.score for own in alignments)):
+            return update, paths
+        if unfit & new.keys() or not ranked:
+            new = {word: own for word, own in new.items() if unfit & new.keys() and word not in unfit}
+        else:
+            # Changes that each gain may get in each other's way, so the better half is tried.
+            ranked = ranked[: len(ranked) // 2]
         update = update._replace(changes=new | {word: update.changes[word] for word in ranked})
     return update, list(alignments)

@@ -122,7 +122,7 @@ def train_stages(
         training = STAGES[stage](previous or flat_model(own, config), own, trainer)
         if own.held_out and config[stage].get("tuning_frames"):
             training = dataclasses.replace(training, model=_tuned(training.model, own, config, trainer, name))
-        model = training.model if held_out == "never" else _folded_in(training, own, trainer)
+        model = training.model if held_out in ("never", None) else _folded_in(training, own, trainer)
         trainer.record(seconds=round(time.monotonic() - started, 1))
         return model
 

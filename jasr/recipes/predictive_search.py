@@ -23,12 +23,16 @@ from jasr.recipes.occupancy import hard_occupancy, log_volume
 from jasr.recipes.speech import Speech
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
-MOST_STATES = {"visit": 20_000, "path": 2_000}
+_MOST_STATES = {"visit": 20_000, "path": 2_000}
 # Under the scope "path", a cell, which is one state at one frame, takes some 330 bytes.
 _CELLS_AT_ONCE, _MOST_CELLS = 1_000_000, 6_000_000
 _PATHS_AT_ONCE = 10
 
 _search = kernel(search_views, static=(8, 9, 10))
+
+
+def _most_cells(scope: str) -> int:
+    return _MOST_CELLS * (1 if scope == "path" else 50)
 
 
 def _best_paths(
@@ -44,7 +48,7 @@ def _best_paths(
     assert model.prediction
     prior, scope, shared, soft, _, loadings = model.prediction
     frames, warp = speech.frames[index], speech.warp(index)
-    if len(frames) * len(graph.emissions) > _MOST_CELLS * (1 if scope == "path" else 50):
+    if len(frames) * len(graph.emissions) > _most_cells(scope):
         raise InputError(
             f"{speech.utterances[index].id} is too long for a model with the scope `{scope}`. "
             "Cut it into segments, or use the stage before bpc."
@@ -104,7 +108,7 @@ def fits_one_pass(model: Model, speech: Speech, graph: Graph) -> bool:
     if not model.prediction or model.prediction.loadings is not None:
         return False
     scope, states = model.prediction.scope, len(graph.emissions)
-    return states <= MOST_STATES[scope] and (
+    return states <= _MOST_STATES[scope] and (
         scope == "visit" or states * speech.lengths.max(initial=0) <= _CELLS_AT_ONCE
     )
 
@@ -172,10 +176,14 @@ def _path_scores(
 def second_pass(
     model: Model, speech: Speech, index: int, hypotheses: Sequence[Hypothesis], by_speaker: Mapping[str, Gmm]
 ) -> list[Hypothesis]:
-    """The hypotheses with acoustic scores alone. Factors span the whole utterance, so with them the times stay."""
+    """The hypotheses with acoustic scores alone.
+
+    Their times stay as they are where factors span the whole utterance, or where it is too long to search.
+    """
     assert model.prediction
     prior, scope, shared, soft, _, loadings = model.prediction
-    if loadings is None:
+    cells = speech.lengths[index] * rung(max(int(own.entered.sum()) for own in hypotheses), 128)
+    if loadings is None and cells <= _most_cells(scope):
         return _realigned(model, speech, index, hypotheses, by_speaker)
     gmm, frames = (
         by_speaker.get(speech.utterances[index].speaker, model.gmm),

@@ -85,8 +85,12 @@ class _BiasEstimator:
         )
         self._update(stats, training.model.tree.size)
         shifts = np.split(self._pairs, self._speech.offsets[1:-1])
-        unbiased = [frames - self._biases[own] for frames, own in zip(self._speech.frames, shifts)]
-        return dataclasses.replace(training, speech=self._speech.with_frames(unbiased))
+        unbiased = self._speech.mapped(
+            lambda indices, part: (
+                frames - self._biases[shifts[index]] for index, frames in zip(indices, part.frames)
+            )
+        )
+        return dataclasses.replace(training, speech=unbiased)
 
     def with_prior(self, model: Model) -> Model:
         settings = self._settings
@@ -109,8 +113,12 @@ class _BiasEstimator:
 def compact(aligned: Training, conditions: Sequence[Int[np.ndarray, " T"]], trainer: Trainer) -> Training:
     """Section 3, on frames that have one state each."""
     model, speech, iterations = aligned.model, aligned.speech, trainer.settings.iterations
-    seen = np.split(emitted_frames(model, speech, aligned.occupancies), speech.offsets[1:-1])
-    training = dataclasses.replace(aligned, speech=speech.with_frames(seen))
+    seen = speech.mapped(
+        lambda indices, _: (
+            emitted_frames(model, speech.take([index]), [aligned.occupancies[index]]) for index in indices
+        )
+    )
+    training = dataclasses.replace(aligned, speech=seen)
     estimate = _BiasEstimator(training, conditions, trainer)
     training = trainer.iterate(
         training, iterations, [(range(iterations), estimate)], tolerance=trainer.settings.tolerance

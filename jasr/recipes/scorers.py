@@ -1,7 +1,6 @@
 """Score matrices for utterances, computed in tiles of one shape."""
 
 import collections
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
@@ -102,36 +101,33 @@ def _score_warped(
     wanted: Sequence[Int[np.ndarray, " wanted"]],
 ) -> list[Float[np.ndarray, "T wanted"]]:
     """Each class of states scores its own view of the frames."""
-    speech = dataclasses.replace(speech, frames=list(speech.frames))  # Read once.
+    frames = list(speech.frames)
     if not any(speech.warps):
-        return score_in_tiles(form, speech.frames, wanted)
-    views, places = [], []
-    for index, (frames, warp, states) in enumerate(zip(speech.frames, speech.warps, wanted)):
-        classes = warp.classes[phones[states]] if warp else np.zeros_like(states)
-        # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
-        sizes = np.bincount(classes)
-        for rank, own in enumerate(np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]):
-            views.append(warp.of_class(own, frames) if warp else frames)
-            columns = slice(None) if rank == 0 else np.flatnonzero(classes == own)
-            places.append((index, columns, np.float32(warp.log_determinants[own] if warp else 0)))
-    matrices: dict[int, np.ndarray] = {}
-    for is_first in (True, False):
-        chosen = [
-            (view, *place) for view, place in zip(views, places) if isinstance(place[1], slice) == is_first
-        ]
-        parts = (
-            score_in_tiles(
-                form, [own[0] for own in chosen], [wanted[index][columns] for _, index, columns, _ in chosen]
-            )
-            if chosen
-            else []
+        return score_in_tiles(form, frames, wanted)
+    classes = [
+        warp.classes[phones[own]] if warp else np.zeros_like(own) for warp, own in zip(speech.warps, wanted)
+    ]
+
+    def in_views(views: Sequence[tuple[int, int]], states: Sequence[np.ndarray]) -> list[np.ndarray]:
+        warps = [(speech.warps[index], own, frames[index]) for index, own in views]
+        scores = score_in_tiles(
+            form, [warp.of_class(own, rows) if warp else rows for warp, own, rows in warps], states
         )
-        for (_, index, columns, volume), part in zip(chosen, parts):
-            if is_first:
-                matrices[index] = part + volume
-            else:
-                matrices[index][:, columns] = part + volume
-    return list(matrices.values())
+        return [
+            part + np.float32(warp.log_determinants[own]) if warp else part
+            for part, (warp, own, _) in zip(scores, warps)
+        ]
+
+    # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
+    largest = [int(np.bincount(own).argmax()) for own in classes]
+    matrices = in_views(list(enumerate(largest)), wanted)
+    if others := [
+        (index, own) for index, row in enumerate(classes) for own in np.unique(row) if own != largest[index]
+    ]:
+        parts = in_views(others, [wanted[index][classes[index] == own] for index, own in others])
+        for (index, own), part in zip(others, parts):
+            matrices[index][:, classes[index] == own] = part
+    return matrices
 
 
 def gmm_scorer(model: Model, speech: Speech, by_speaker: Mapping[str, Gmm] | None = None) -> Scorer:

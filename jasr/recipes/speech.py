@@ -130,7 +130,7 @@ class Speech:
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "Speech":
         """A stretch for each (utterance, first frame, end)."""
         read = functools.lru_cache(1)(self._shelf.__getitem__)
-        frames = [read(index)[start:end].copy() for index, start, end in spans]
+        frames = shelve(read(index)[start:end].copy() for index, start, end in spans)
         return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames)
 
     def where(self, keep: Callable[[Utterance], bool]) -> "Speech":

@@ -15,10 +15,10 @@ from jasr.files.bundle import read_manifest, write_manifest
 from jasr.recipes.config import flatten
 from jasr.recipes.config_checks import check_config
 from jasr.recipes.console import log
-from jasr.recipes.decoder import decoder_for, transcripts_of
+from jasr.recipes.decoder import best_entries, decoder_for, transcripts_of
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.pipeline import stage_inputs, train_stages
-from jasr.recipes.speaker_features import unsupervised_features
+from jasr.recipes.recognition import Passes
 from jasr.recipes.sweep_report import report
 from jasr.recipes.task import digest, read_task, speech_digests
 from jasr.recipes.workdir import Inputs, open_workdir
@@ -63,9 +63,10 @@ class _SharedStages:
         self._workdir.record(system, **metrics)
 
     def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
-        self.last = f"stages/{name}-{digest(sorted(inputs.items()))}"
+        folder = f"stages/{name}-{digest(sorted(inputs.items()))}"
+        self.last = f"{folder}/{name}"
         # Another job may be training this very stage; its model will serve.
-        with open_workdir(self.path / self.last, wait=True) as self._workdir:
+        with open_workdir(self.path / folder, wait=True) as self._workdir:
             self._workdir.claim()
             return self._workdir.model(name, inputs, train)
 
@@ -89,14 +90,18 @@ def _run_trial(
     stages = _SharedStages(path)
     *_, (_, model) = train_stages(config, task, stages)
     settings = [Weights(*(own.get(name, config[name]) for name in _WEIGHTS)) for own in weights]
-    found = decoder_for(model, unsupervised_features(model, held_out), "word")(settings)
+    passes = Passes(model, held_out)
+    if model.word_lm.order > 2:
+        found = best_entries(list(passes.lists(1)), settings)
+    else:
+        found = decoder_for(model, passes.speech, "word")(settings)
     return {
         "inputs": inputs,
         "model": stages.last,
         "references": {own.id: own.words for own in held_out.utterances},
         "decodings": [
-            {"fields": own, "hypotheses": transcripts_of(held_out, hypotheses)}
-            for own, hypotheses in zip(weights, found)
+            {"fields": own, "weights": setting, "hypotheses": transcripts_of(held_out, hypotheses)}
+            for own, setting, hypotheses in zip(weights, settings, found)
         ],
     }
 
@@ -104,7 +109,9 @@ def _run_trial(
 def _claim(path: Path) -> None:
     if (path / _MANIFEST).exists():
         read_manifest(path / _MANIFEST, "sweep", _VERSION)
-    elif taken := [name for name in ("workdir.json", "results.json", "sweep.png") if (path / name).exists()]:
+    elif taken := [
+        name for name in ("workdir.json", "results.json", "sweep.png", "best") if (path / name).exists()
+    ]:
         raise InputError(f"{path} is not a sweep's folder, and already holds {taken[0]}. Choose another.")
     write_manifest(path / _MANIFEST, "sweep", _VERSION, {})
 

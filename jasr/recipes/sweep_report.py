@@ -1,10 +1,12 @@
 """A sweep's ranked table and its plot."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jasr.recipes.console import listing, log
+from jasr.recipes.model import Weights, load_model, save_model
 from jasr.recipes.plots import figure
 from jasr.recipes.results import Result, Results, print_results
 from jasr.recipes.workdir import RESULTS
@@ -47,27 +49,33 @@ def report(outcomes: Sequence[Mapping[str, Any]], unit: str, path: Path) -> None
         }
         for decoding in trial["decodings"]:
             counts = count_errors(references, {key: decoding["hypotheses"][key] for key in references}, unit)
-            scored.append((counts, number, trial["fields"] | decoding["fields"]))
+            scored.append(
+                (counts, number, trial["fields"] | decoding["fields"], Weights(*decoding["weights"]))
+            )
     scored.sort(key=lambda own: own[0].errors)
-    for counts, number, fields in scored:
+    for counts, number, fields, _ in scored:
         results.add(
             _label(number, fields),
             "held_out",
             unit,
             counts,
-            _label(*scored[0][1:]),
+            _label(*scored[0][1:3]),
             trial=number,
             fields=fields,
             model=finished[number]["model"],
         )
     results.write(path / RESULTS, {"failures": failures})
     if scored:
+        save_model(
+            dataclasses.replace(load_model(path / results.rows[0]["model"]), word_weights=scored[0][3]),
+            path / "best",
+        )
         _draw(results.rows[:_MOST_PLOTTED], path / "sweep.png")
         shown = [
             row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row
             for row in results.rows
         ]
-        print_results(f"Trials, best first. The best model is {path / results.rows[0]['model']}", shown)
+        print_results(f"Trials, best first. The best model is {path / 'best'}", shown)
     if failures:
         log.warning(f"these trials failed, and a rerun tries them again: {listing(list(failures))}.")
     if waiting := [str(number) for number, own in enumerate(outcomes) if not own]:

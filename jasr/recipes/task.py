@@ -61,10 +61,16 @@ class Task:
 
     def restricted(self, corpora: Sequence[str]) -> "Task":
         """With only these corpora to train on; none means all."""
-        chosen = self.train.where(lambda own: (own.corpus or MAIN) in corpora) if corpora else self.train
+        chosen = (
+            self.train.where(lambda own: (own.corpus or MAIN) in map(str, corpora)) if corpora else self.train
+        )
         if not chosen:
             raise InputError(
-                f"no speech is left in {listing(corpora)}. Hold out less, or list another corpus."
+                f"no speech is left in {listing([*map(str, corpora)])}. Hold out less, or list another corpus."
+            )
+        if not all(hosts.gather(bool(chosen.own))):
+            raise InputError(
+                f"there are too few training speakers for {hosts.count()} hosts. Use fewer hosts."
             )
         return dataclasses.replace(self, train=chosen)
 
@@ -217,8 +223,6 @@ def read_task(config: ConfigDict, seed: int | None = None) -> Task:
         parts[0], config.tuning.held_out, config.tuning.most_speakers, config.seed if seed is None else seed
     )
     train = sum(parts[1:], train)
-    if not all(hosts.gather(bool(train.own))):
-        raise InputError(f"there are too few training speakers for {hosts.count()} hosts. Use fewer hosts.")
     word_lm, tuning_lm = (
         (lm, lm)
         if lm and not data.lm_saw_training_text

@@ -12,6 +12,7 @@ from jasr.recipes import predictive_search
 from jasr.recipes.alignment import Aligner
 from jasr.recipes.compact_models import narrowed, widened
 from jasr.recipes.conditions import frame_conditions, pair_up, pronunciation_classes
+from jasr.recipes.config import keep_weights
 from jasr.recipes.config_checks import check_config
 from jasr.recipes.decoder import decode, takes_two_passes
 from jasr.recipes.model import load_model
@@ -89,6 +90,7 @@ def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
         assert -1 - len(utterance.words) < aligned.score - acoustic_score(model, frames, aligned) < 0.1
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_stored_model(robust, speech, small_corpus, run_jasr, tmp_path):
     (tmp_path / "wav.scp").write_text("".join(f"{own.id} {own.audio}\n" for own in speech.utterances))
     (tmp_path / "utt2spk").write_text("".join(f"{own.id} one\n" for own in speech.utterances))
@@ -99,10 +101,13 @@ def test_the_commands_take_a_stored_model(robust, speech, small_corpus, run_jasr
     assert len((tmp_path / "out" / "words.ctm").read_text().splitlines()) == len(text.split()) - 3
 
 
-def test_a_recording_too_long_for_the_scope_is_refused_by_name(robust, speech, monkeypatch):
+def test_a_recording_too_long_for_the_scope_is_not_aligned_but_still_decoded(robust, speech, monkeypatch):
     monkeypatch.setattr(predictive_search, "_MOST_CELLS", 100)
     with pytest.raises(jasr.InputError, match=f"{speech.utterances[0].id} is too long"):
         Aligner().align(searching(robust), speech.take([0]))
+    model = searching(robust, loadings=None)
+    ((best, *_),) = Lister(model, "word").lists(speech.take([0]), 1)
+    assert_allclose(best.acoustic, acoustic_score(model, speech.frames[0], best.hypothesis), rtol=1e-5)
 
 
 def test_widening_and_narrowing_undo_each_other(robust):
@@ -168,3 +173,19 @@ def test_the_papers_demo(run_jasr, tmp_path):
         row["system"]: row["rate"] for row in json.loads((tmp_path / "results.json").read_text())["results"]
     }
     assert len(rates) == 17 and rates["robust_factors"] < 10 and rates["robust_ii"] < 10
+
+
+@pytest.mark.slow
+def test_it_combines_with_learned_units_sat_and_mpe(small_config, tmp_path):
+    config = small_config(stages=("mono", "subwords", "tri", "sat", "bpc", "mpe"), **{"data.lexicon": ""})
+    keep_weights(config)
+    config.subwords.update(size=48, components=2, rounds=2, held_out_joins="first")
+    config.bpc.update(conditions="phone", scope="visit", prior_components=2, nbest=3)
+    config.mpe.iterations = 1
+    run_training(config, tmp_path)
+    compact, last = (load_model(tmp_path / stage) for stage in ("bpc", "mpe"))
+    assert last.prediction.prior.weights.shape[1] == 2 and not np.array_equal(
+        last.gmm.means, compact.gmm.means
+    )
+    assert_array_equal(last.speaker_adaptation.target.means, load_model(tmp_path / "sat").gmm.means)
+    assert json.loads((tmp_path / "results.json").read_text())["results"][-1]["rate"] < 15

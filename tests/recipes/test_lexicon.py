@@ -90,6 +90,7 @@ def test_a_token_shorter_than_any_baseform_changes_nothing(trained, speech):
     assert changes.keys() == {"both", "one"} and changes["both"].entries == changes["one"].entries
 
 
+@pytest.mark.slow
 def test_the_command_learns_a_new_word_that_decode_can_use(trained, small_corpus, run_jasr, tmp_path):
     model = load_model(trained / "tri")
     save_model(

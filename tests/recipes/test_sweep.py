@@ -15,7 +15,7 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
     small_config, tmp_path, monkeypatch, capsys
 ):
     config = small_config()
-    for field, text in {"tri.iterations": "1,0,3", "tuning.penalty": "0,500"}.items():
+    for field, text in {"tri.iterations": "1,0,3", "tuning.penalty": "2,500"}.items():
         override(config, f"sweep.{field}", text)
     run_sweep(config, tmp_path, index=2)
     assert [row["trial"] for row in json.loads((tmp_path / "results.json").read_text())["results"]] == [2, 2]
@@ -24,7 +24,7 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
     run_sweep(config, tmp_path)
     results = json.loads((tmp_path / "results.json").read_text())
     rows = results["results"]
-    assert [row["fields"]["tuning.penalty"] for row in rows] == [0, 0, 500, 500] and rows[-1][
+    assert [row["fields"]["tuning.penalty"] for row in rows] == [2, 2, 500, 500] and rows[-1][
         "rate"
     ] > 50 > rows[0]["rate"]
     assert (
@@ -32,7 +32,10 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
         and rows[-1]["versus"]["interval"][0] > 0
     )
     assert sorted(own.name.split("-")[0] for own in (tmp_path / "stages").iterdir()) == ["mono", "tri", "tri"]
-    assert jasr.load(tmp_path / rows[0]["model"]) and (tmp_path / "sweep.png").stat().st_size > 5000
+    assert (
+        load_model(tmp_path / "best").word_weights == (12, 2)
+        and (tmp_path / "sweep.png").stat().st_size > 5000
+    )
     assert rows[0]["tokens"] == sum(len(own.words) for own in read_task(config).held_out.utterances)
     monkeypatch.setattr(sweep, "train_stages", None)
     run_sweep(config, tmp_path)

@@ -39,7 +39,7 @@ def _random_gmm(states: int, rng: np.random.Generator) -> mixtures.Gmm:
     return mixtures.Gmm(*(own.astype(np.float32) for own in fields))
 
 
-def _shares(items: Sequence) -> list[Sequence]:
+def _shares(items: Any) -> list[Any]:
     """For a peer that uses one thread: a share for each core."""
     return batches(items, -(-len(items) // core_count()))
 

@@ -81,10 +81,8 @@ def _invented_words(lexicon: Lexicon, rng: np.random.Generator) -> Lexicon:
 
 def _trigram(sentences: Sequence[Sequence[str]], vocabulary: Sequence[str]) -> NgramModel:
     """Absolute discounting, interpolated with the bigram."""
-    bigram, successors = (
-        estimate_bigram(sentences, vocabulary),
-        collections.defaultdict(collections.Counter[str]),
-    )
+    bigram = estimate_bigram(sentences, vocabulary)
+    successors: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for sentence in sentences:
         marked = (BEGIN, *sentence, END)
         for first, second, word in zip(marked, marked[1:], marked[2:]):

@@ -64,9 +64,11 @@ def _peak_megabytes() -> float | None:
 
 def _time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
     compiling: list[float] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compiling.append(seconds) if "backend_compile" in event else None
-    )
+
+    def listen(event: str, duration_secs: float, **_: object) -> None:
+        compiling.extend([duration_secs] * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     work, times = set_up(*arguments), list[float]()
     while len(times) < _LEAST_RUNS or (sum(times[1:]) < _SECONDS and len(times) < _MOST_RUNS):
         started = time.perf_counter()

@@ -126,7 +126,7 @@ class Bench:
             )
         if done.returncode:
             raise InputError(
-                f"jasr {arguments[0]} failed: {done.stderr.decode(errors='replace').strip()[-400:]}"
+                f"jasr {arguments[0]} failed: {done.stderr.decode(errors='replace').split('error: ', 1)[-1].strip()}"
             )
         seconds, peak = map(float, done.stdout.split())
         return Measured(seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10))

@@ -6,7 +6,7 @@ import ctypes
 import gc
 import sys
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 
 
 def tune_process() -> None:
@@ -18,3 +18,5 @@ def tune_process() -> None:
         with contextlib.suppress(OSError, AttributeError):
             for option, megabytes in ((_M_TRIM_THRESHOLD, 256), (_M_TOP_PAD, 64), (_M_MMAP_THRESHOLD, 32)):
                 ctypes.CDLL(None).mallopt(option, megabytes << 20)
+            # Or every thread would keep that much for itself.
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

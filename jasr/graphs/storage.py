@@ -45,7 +45,7 @@ def _encode(compiled: SearchGraph) -> bytes:
 def _decode(path: Path) -> SearchGraph:
     stored = safetensors.numpy.load_file(path)
     units, owners, starts, *fields = (stored[str(number)] for number in range(len(stored)))
-    graph = Graph(*fields[:6])._replace(junctions=tuple(map(Junctions, fields[6::2], fields[7::2])))
+    graph = Graph._make([*fields[:6], tuple(map(Junctions, fields[6::2], fields[7::2]))])
     return SearchGraph(
         graph,
         [Unit(word, tuple(phones), weight) for word, phones, weight in json.loads(units.tobytes())],

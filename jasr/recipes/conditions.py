@@ -13,7 +13,7 @@ from jasr.errors import InputError
 from jasr.files.text import read_table
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.recipes.console import listing
-from jasr.recipes.decoder import decode_spans
+from jasr.recipes.decoder import decode
 from jasr.recipes.model import Model
 from jasr.recipes.speech import Speech
 from jasr.tying.tree import SILENCE_PHONE
@@ -87,7 +87,7 @@ def _heard_in_words(
         if unit.word is not None
     ]
     # A word was aligned with a phone or more, so it is long enough to recognise one in.
-    heard = [own for own in decode_spans(model, speech, [span[:3] for span in spans], "phone") if own]
+    heard = [own for own in decode(model, speech.cut([span[:3] for span in spans]), "phone") if own]
     labels: list = [model.tree.phones[own.tied_states] for own in heard]
     if kind == "pronunciation":
         by_word = collections.defaultdict(list)

@@ -3,12 +3,9 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
-
 from jasr.gmm import Gmm
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.recipes import hosts, predictive_search, search
-from jasr.recipes.batching import batches
 from jasr.recipes.decoding_graph import search_graph, weights_for
 from jasr.recipes.model import Model, Weights
 from jasr.recipes.nbest import Entry, Lister
@@ -17,8 +14,6 @@ from jasr.recipes.speech import Speech
 
 # For each setting of the weights, each utterance's hypothesis.
 Decoder = Callable[[Sequence[Weights]], list[list[Hypothesis | None]]]
-
-_SPANS_AT_ONCE = 512
 
 
 def best_entries(
@@ -65,27 +60,6 @@ def decode(
 ) -> list[Hypothesis | None]:
     """None for an utterance with fewer frames than a pause has states."""
     return decoder_for(model, speech, unit, by_speaker)([weights_for(model, unit)])[0]
-
-
-def decode_spans(
-    model: Model, speech: Speech, spans: Sequence[tuple[int, int, int]], unit: str
-) -> list[Hypothesis | None]:
-    """Each (utterance, first frame, end) as if it were all that was said."""
-    graph, score = search_graph(model, unit), gmm_scorer(model, speech)
-    weighted, columns = (
-        graph.weighted(model.loop_probabilities, *weights_for(model, unit)),
-        np.arange(model.tree.size),
-    )
-    found = []
-    for group in batches(spans, _SPANS_AT_ONCE):
-        # Whole utterances fill the scorer's tiles better than their spans would.
-        indices = sorted({index for index, _, _ in group})
-        whole = dict(zip(indices, score(indices, [columns] * len(indices))))
-        scores = [whole[index][start:end] for index, start, end in group]
-        lengths = np.array([len(own) for own in scores])
-        (paths,) = search.decode([weighted], search.stored(scores), lengths, len(columns), "decoding")
-        found += [read_path(graph, path) for path in paths]
-    return found
 
 
 def transcripts_of(speech: Speech, hypotheses: Sequence[Hypothesis | None]) -> dict[str, tuple[str, ...]]:

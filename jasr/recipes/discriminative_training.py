@@ -62,12 +62,10 @@ def adam_step(rate: float, gmm: Gmm, state: Any, difference: Stats, floor: jax.A
 
 def shuffled_batches(speech: Speech) -> list[list[int]]:
     """Shuffled, so that each of Adam's batches has many speakers."""
-    order, frames = (
-        np.random.default_rng(0).permutation(len(speech)),
-        max(hosts.gather(int(speech.offsets[-1]))),
-    )
+    order = np.random.default_rng(0).permutation(len(speech))
     if hosts.count() > 1:
         # Every host must take as many steps.
+        frames = max(hosts.gather(int(speech.offsets[-1])))
         count = min(hosts.gather(min(len(speech), 1 + frames * hosts.count() // _FRAMES_A_BATCH)))
         return [batch.tolist() for batch in np.array_split(order, max(1, count))]
     cuts = np.flatnonzero(np.diff(np.cumsum(speech.lengths[order]) // _FRAMES_A_BATCH)) + 1

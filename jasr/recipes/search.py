@@ -97,11 +97,6 @@ def _best_paths(
     ]
 
 
-def stored(scores: Sequence[Float[np.ndarray, "T J"]]) -> Scorer:
-    """For `decode`, from scores that are already known."""
-    return lambda indices, _: [scores[index] for index in indices]
-
-
 def decode(
     graphs: Sequence[Graph], scorer: Scorer, lengths: Int[np.ndarray, " U"], columns: int, description: str
 ) -> list[list[Path]]:

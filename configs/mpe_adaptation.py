@@ -7,8 +7,8 @@ jasr reproduce --config=mpe_adaptation:demo --workdir=exp/mpe_adaptation_demo
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.recipes.config import check_variant
-from jasr.recipes.model_adaptation import Adapter
+from jasr.methods.adaptation import Adapter
+from jasr.runs.config import check_variant
 
 
 def _speaker_independent(name: str) -> ConfigDict:

@@ -5,10 +5,10 @@ jasr adapt --model=DIR --data=DATADIR --output=DIR [--method=mllr+map]
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.adapt import run_adaptation
-from jasr.recipes.model_adaptation import METHODS, Adapter
-from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
+from jasr.commands import binary
+from jasr.commands.adapt import run_adaptation
+from jasr.data.screening import UNKNOWN_WORD_POLICIES
+from jasr.methods.adaptation import METHODS, Adapter
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "The speech to adapt to.")

@@ -5,9 +5,9 @@ jasr align --model=DIR --data=DATADIR --output=DIR
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.align import run_alignment
-from jasr.recipes.transcripts import UNKNOWN_WORD_POLICIES
+from jasr.commands import binary
+from jasr.commands.align import run_alignment
+from jasr.data.screening import UNKNOWN_WORD_POLICIES
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")

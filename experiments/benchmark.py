@@ -8,8 +8,8 @@ Let nothing else run meanwhile.
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.benchmarks import BENCHMARKS, LARGE, run_benchmarks
+from jasr.benchmarks import BENCHMARKS, LARGE, run_benchmarks
+from jasr.commands import binary
 
 _ONLY = flags.DEFINE_list(
     "only", [], f"By default {', '.join(BENCHMARKS)}. There are also {', '.join(LARGE)}."

@@ -5,9 +5,9 @@ jasr check --data=DATADIR [--lexicon=FILE] [--lm=ARPA]
 
 from absl import flags
 
+from jasr.commands import binary
+from jasr.commands.check import run_check
 from jasr.files.reading import Findings
-from jasr.recipes import binary
-from jasr.recipes.commands.check import run_check
 
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "Without one, words are spelled in graphemes.")

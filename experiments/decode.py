@@ -7,8 +7,8 @@ from pathlib import Path
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.decode import Request, run_decoding
+from jasr.commands import binary
+from jasr.commands.decode import Request, run_decoding
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")

@@ -5,8 +5,8 @@ jasr enhance --model=DIR --data=DATADIR --output=FILE.ark|DIR
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.features import run_enhance
+from jasr.commands import binary
+from jasr.commands.features import run_enhance
 
 _MODEL = flags.DEFINE_string("model", None, "A model that `jasr splice` wrote.")
 _DATA = flags.DEFINE_string("data", None, "The noisy speech.")

@@ -5,8 +5,8 @@ jasr features --data=DATADIR --output=FILE.ark|DIR [--model=DIR | --config=NAME 
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.features import run_features
+from jasr.commands import binary
+from jasr.commands.features import run_features
 
 _DATA = flags.DEFINE_string("data", None, "The speech.")
 _OUTPUT = flags.DEFINE_string(

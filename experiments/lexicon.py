@@ -5,10 +5,10 @@ jasr lexicon --model=DIR --data=DATADIR --output=FILE [--min_tokens=10] [--varia
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.baseform_search import SEARCHES, SearchSettings
-from jasr.recipes.commands.lexicon import run_lexicon
-from jasr.recipes.lexicon_update import Settings
+from jasr.commands import binary
+from jasr.commands.lexicon import run_lexicon
+from jasr.methods.lexicon.baseform_search import SEARCHES, SearchSettings
+from jasr.methods.lexicon.update import Settings
 
 _MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")

@@ -7,8 +7,8 @@
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.papers import run_reproduction
+from jasr.commands import binary
+from jasr.papers import run_reproduction
 
 _config = binary.define_config_flags("A paper's config; add :demo to run it on synthetic speech.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")

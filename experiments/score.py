@@ -5,8 +5,8 @@ jasr score --ref=FILE --hyp=FILE [--unit=word|char] [--baseline=FILE]
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.score import Comparison, run_scoring
+from jasr.commands import binary
+from jasr.commands.score import Comparison, run_scoring
 from jasr.scoring.error_rate import UNITS
 
 _REF = flags.DEFINE_string("ref", None, "The references, or a corpus that has them.")

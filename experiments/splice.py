@@ -9,9 +9,9 @@ from pathlib import Path
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.splice import run_splice
-from jasr.recipes.enhancement import BankSettings
+from jasr.commands import binary
+from jasr.commands.splice import run_splice
+from jasr.methods.splice.bank import BankSettings
 from jasr.splice.corrections import RULES
 
 _DEFAULT = BankSettings()

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.sweep import run_sweep
+from jasr.commands import binary
+from jasr.runs.sweep import run_sweep
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that all the trials share.")

@@ -8,8 +8,8 @@
 
 from absl import flags
 
-from jasr.recipes import binary
-from jasr.recipes.commands.train import run_training
+from jasr.commands import binary
+from jasr.commands.train import run_training
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")

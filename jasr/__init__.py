@@ -12,8 +12,8 @@ from jasr.errors import InputError
 
 if TYPE_CHECKING:
     from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice, subwords
-    from jasr.recipes.config import get_config
-    from jasr.recipes.recognition import Recognizer, load
+    from jasr.decoding.passes import Recognizer, load
+    from jasr.runs.config import get_config
 
 __all__ = [
     "InputError",
@@ -36,7 +36,7 @@ __version__ = "0.1.0"
 if not os.path.isdir(os.path.join(__path__[0], "configs")):
     __path__.append(os.path.dirname(__path__[0]))
 
-_HOMES = {"Recognizer": "recipes.recognition", "get_config": "recipes.config", "load": "recipes.recognition"}
+_HOMES = {"Recognizer": "decoding.passes", "get_config": "runs.config", "load": "decoding.passes"}
 
 
 def __getattr__(name: str) -> Any:

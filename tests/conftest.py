@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import jasr
-from jasr.corpora.synthetic import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
-from jasr.recipes.commands.train import run_training
+from jasr.commands.train import run_training
+from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
 from tests.tones import tones_config, write_corpus
 
 

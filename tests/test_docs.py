@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from jasr.corpora.layouts import read_corpus
+from jasr.data.corpora.layouts import read_corpus
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(ROOT.glob("docs/*.md"))

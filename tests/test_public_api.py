@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jasr
 from jasr.cli import VERBS
-from jasr.recipes.config import flatten
+from jasr.runs.config import flatten
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,7 +33,7 @@ def describe(name, value):
 
 
 def flags_of(verb):
-    shared = (ROOT / "jasr/recipes/binary.py").read_text()
+    shared = (ROOT / "jasr/commands/binary.py").read_text()
     source = (ROOT / f"experiments/{verb}.py").read_text()
     for _ in range(2):
         for name in set(re.findall(r"\b_?define_\w+(?=\()", source)):

@@ -2,8 +2,8 @@
 
 import pytest
 
-from jasr.corpora.layouts import read_corpus
-from jasr.recipes.workdir import read_transcripts
+from jasr.data.corpora.layouts import read_corpus
+from jasr.runs.workdir import read_transcripts
 from jasr.scoring.error_rate import count_errors
 
 pytestmark = pytest.mark.real_data

@@ -1,1 +1,1 @@
-"""Host loops: training stages, decoding, workdirs. Internal."""
+"""The three modules that released configs import. Their names now live elsewhere."""

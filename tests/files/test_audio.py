@@ -6,7 +6,7 @@ import pytest
 import soundfile
 import soxr
 
-from jasr.corpora.silence import with_background
+from jasr.data.silence import with_background
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, mfcc
 from jasr.files import audio

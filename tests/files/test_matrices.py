@@ -2,7 +2,7 @@ import kaldiio
 import numpy as np
 import pytest
 
-from jasr.corpora.layouts import read_corpus
+from jasr.data.corpora.layouts import read_corpus
 from jasr.errors import InputError
 from jasr.files.matrices import read_matrix
 

@@ -9,6 +9,8 @@ import pytest
 from scipy.special import logsumexp
 
 from jasr import hmm
+from jasr.decoding import viterbi as search
+from jasr.decoding.nbest import trellis_of
 from jasr.graphs import pieces
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
@@ -16,8 +18,6 @@ from jasr.graphs.hypothesis import read_path
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
 from jasr.language.ngram import NgramModel
-from jasr.recipes import search
-from jasr.recipes.nbest import trellis_of
 from jasr.tying.tree import Tree
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4

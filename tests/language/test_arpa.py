@@ -6,7 +6,7 @@ import pytest
 from jasr.errors import InputError
 from jasr.files.reading import PLAIN
 from jasr.language.arpa import format_arpa, read_arpa
-from jasr.recipes.language_models import read_language_model
+from jasr.language.fitting import read_language_model
 
 ARPA = r"""The data begin at \data\
 \data\

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from jasr.commands.adapt import run_adaptation
+from jasr.commands.align import run_alignment
+from jasr.commands.train import run_training
 from jasr.files.reading import PLAIN
-from jasr.recipes.commands.adapt import run_adaptation
-from jasr.recipes.commands.align import run_alignment
-from jasr.recipes.commands.train import run_training
-from jasr.recipes.model import load_model, save_model
-from jasr.recipes.sweep import run_sweep
+from jasr.models.model import load_model, save_model
+from jasr.runs.sweep import run_sweep
 from tests.tones import RATE, tones_config, write_corpus, write_tones
 
 

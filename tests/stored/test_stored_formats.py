@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 import jasr
-from jasr.corpora.layouts import read_corpus
+from jasr.commands.train import run_training
+from jasr.data.corpora.layouts import read_corpus
 from jasr.files.outputs import output_folder
-from jasr.recipes import pipeline
-from jasr.recipes.commands.train import run_training
-from jasr.recipes.model import Model, load_model, save_model
-from jasr.recipes.sweep import run_sweep
+from jasr.models.model import Model, load_model, save_model
+from jasr.runs import pipeline
+from jasr.runs.sweep import run_sweep
 from tests.tones import tones_config
 
 VERSIONS = sorted(Path(__file__).parent.glob("version*"))

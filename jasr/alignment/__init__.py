@@ -1,0 +1,1 @@
+"""Forced alignment, its times and its checks."""

@@ -1,0 +1,51 @@
+"""Signs that a transcript does not match its recording, though the search found a path."""
+
+import numpy as np
+from jaxtyping import Float
+
+from jasr.graphs.hypothesis import Hypothesis
+from jasr.language.lexicon import GARBAGE
+from jasr.models.model import Model
+from jasr.tying.tree import SILENCE_PHONE
+
+_LONGEST_PHONE_SECONDS = 2.0
+_MOST_SPEECH_IN_A_PAUSE_SECONDS = 1.0
+# Over so many phones in a row, at most this share may be as short as the model allows.
+_RUN, _MOST_SQUEEZED = 12, 0.8
+_LEAST_CONFIDENCE = 0.2
+
+
+def confidence_of(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> float:
+    """The mean posterior of the aligned phones, over the words' frames if there are any."""
+    phones = model.tree.phones[alignment.tied_states]
+    spoken = (phones != SILENCE_PHONE) & (phones != model.phones.index(GARBAGE))
+    return float(posteriors[spoken].mean() if spoken.any() else posteriors.mean())
+
+
+def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> list[str]:
+    """`posteriors` are of each frame's aligned phone, when any phones may have been said."""
+    seconds, found = model.front_end.frame_seconds, []
+    phones, bounds = np.array(alignment.phones), alignment.phone_bounds
+    is_pause, frames = phones == SILENCE_PHONE, np.diff(bounds)
+
+    def when(first: int, last: int) -> str:
+        return f"from {bounds[first] * seconds:.1f} to {bounds[last + 1] * seconds:.1f} s"
+
+    missed = np.add.reduceat(1 - posteriors, bounds[:-1]) * is_pause * seconds
+    if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:
+        found.append(
+            f"the pause {when(worst, worst)} holds about {missed[worst]:.0f} s of sound that the transcript lacks"
+        )
+    durations = frames * ~is_pause * seconds
+    if durations[worst := int(durations.argmax())] > _LONGEST_PHONE_SECONDS:
+        found.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
+    spoken = np.flatnonzero(~is_pause)
+    if len(spoken) >= _RUN:
+        shares = np.convolve(frames[spoken] == model.tree.roots.shape[1], np.ones(_RUN) / _RUN, "valid")
+        if shares[worst := int(shares.argmax())] > _MOST_SQUEEZED:
+            found.append(
+                f"words are squeezed {when(spoken[worst], spoken[worst + _RUN - 1])}, as if they were not said"
+            )
+    if (confidence := confidence_of(model, alignment, posteriors)) < _LEAST_CONFIDENCE:
+        found.append(f"the sound fits the words poorly, with confidence {confidence:.2f}")
+    return found

@@ -1,0 +1,90 @@
+"""`jasr benchmark`: jasr beside its peers, on the same work in one run."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from jasr.benchmarks import commands, kernels, large_tasks
+from jasr.benchmarks.measurement import Bench, Row
+from jasr.errors import InputError
+from jasr.files.bundle import write_manifest
+from jasr.runtime.console import Table, log, print_table
+
+_VERSION = 1
+
+BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
+    "e_step": kernels.e_step,
+    "scoring": kernels.scoring,
+    "mfcc": kernels.cepstra,
+    "an4": commands.train_an4,
+    "alignment": kernels.alignment,
+    "one_file": commands.decode_one_file,
+    "speechocean762": commands.train_speechocean762,
+    "decoding": commands.decode_speechocean762,
+}
+# Slow, and with no peer, so they run only when named.
+LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
+    "hour": large_tasks.align_an_hour,
+    "vocabulary": large_tasks.decode_20000_words,
+    "tenfold": large_tasks.train_tenfold,
+}
+
+
+def _cells(row: Row) -> list[str]:
+    def number(value: float | None, digits: int = 3) -> str:
+        return "" if value is None else f"{value:.{digits}g}" if value < 100 else f"{value:.0f}"
+
+    ours = row.ours
+    return [
+        row.work,
+        number(ours.seconds),
+        number(ours.compile_seconds, 2),
+        number(ours.peak_megabytes),
+        row.peer,
+        number(row.theirs and row.theirs.seconds),
+        number(row.theirs and row.theirs.compile_seconds, 2),
+        number(row.theirs and row.theirs.peak_megabytes),
+        f"{number(row.speed_up)}×" if row.theirs else "",
+        row.check + ("" if row.agrees else " DISAGREES"),
+    ]
+
+
+def run_benchmarks(names: Sequence[str], path: Path) -> None:
+    known = BENCHMARKS | LARGE
+    if unknown := set(names) - set(known):
+        raise InputError(f"there is no benchmark {min(unknown)}. Choose from {', '.join(known)}.")
+    bench, rows, skipped = Bench(path), list[Row](), {}
+    for name in [own for own in known if own in (names or BENCHMARKS)]:
+        log.info(f"{name}: measuring")
+        try:
+            rows.extend(known[name](bench))
+        except ModuleNotFoundError as error:
+            skipped[name] = f'{error.name} is missing. Install the peers with pip install ".[benchmark]".'
+        except InputError as error:
+            skipped[name] = str(error)
+        if name in skipped:
+            log.warning(f"{name} did not finish: {skipped[name]}")
+        content = {
+            "matmul_seconds": bench.matmuls,
+            "rows": [row.as_json() for row in rows],
+            "skipped": skipped,
+        }
+        write_manifest(path / "benchmarks.json", "benchmarks", _VERSION, content)
+    header = [
+        "work",
+        "jasr s",
+        "compile s",
+        "peak MB",
+        "peer",
+        "peer s",
+        "compile s",
+        "peak MB",
+        "speed-up",
+        "check",
+    ]
+    print_table(
+        Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)])
+    )
+    if wrong := [row.work for row in rows if not row.agrees]:
+        raise InputError(f"the answers disagree on: {', '.join(wrong)}. Do not trust those times.")
+    if skipped and (names or not rows):
+        raise InputError(f"{', '.join(skipped)} did not finish. Mend the causes above.")

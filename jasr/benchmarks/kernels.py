@@ -1,0 +1,162 @@
+"""Single steps, against libraries that do the same."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jasr import gmm as mixtures
+from jasr import hmm
+from jasr.alignment.aligner import Aligner
+from jasr.benchmarks.commands import trained
+from jasr.benchmarks.measurement import Bench, Row, matmul, measure, measure_shares
+from jasr.data.batching import batches, core_count, parallel_map
+from jasr.data.feature_set import FeatureSet
+from jasr.decoding import viterbi as search
+from jasr.features import CepstralOptions
+from jasr.files.audio import read_audio
+from jasr.frontend.cepstra import Analysis, cepstra_of, read_cepstra
+from jasr.models.model import Model, load_model
+from jasr.models.scorers import gmm_scorer
+from jasr.runs.config import get_config
+from jasr.runs.corpus_list import read_selected
+from jasr.third_party import dynamax_peer, hmmlearn_peer, kaldi_peer
+
+_DIM = 39
+
+
+def _random_gmm(states: int, rng: np.random.Generator) -> mixtures.Gmm:
+    """Its states overlap, so that a peer that scales probabilities does not underflow."""
+    shape = (states, 8, _DIM)
+    fields = (
+        rng.dirichlet(np.full(8, 5.0), states),
+        0.3 * rng.normal(size=shape),
+        rng.uniform(0.8, 1.25, shape),
+    )
+    return mixtures.Gmm(*(own.astype(np.float32) for own in fields))
+
+
+def _shares(items: Any) -> list[Any]:
+    """For a peer that uses one thread: a share for each core."""
+    return batches(items, -(-len(items) // core_count()))
+
+
+def _our_e_step(
+    gmm: mixtures.Gmm, transitions: np.ndarray, start: np.ndarray, features: Float[np.ndarray, "B T D"]
+) -> Callable:
+    arcs = [(a, b, np.log(transitions[a, b])) for a, b in zip(*np.nonzero(transitions))]
+    graph = hmm.graph_from_arcs(
+        np.arange(len(start)), arcs, np.where(start > 0, 0, -np.inf), np.zeros(len(start))
+    )
+
+    @jax.jit
+    def step(gmm: mixtures.Gmm, graph: hmm.Graph, features: jax.Array) -> tuple:
+        scores = jax.lax.map(functools.partial(mixtures.score, gmm), features)
+        posteriors = jax.vmap(hmm.forward_backward, (None, 0))(graph, scores)
+        stats = jax.lax.map(lambda own: mixtures.accumulate(gmm, *own), (features, posteriors.occupancy))
+        return jax.tree.map(lambda each: each.sum(0), (posteriors._replace(occupancy=None), stats))
+
+    shares = jax.device_put([(gmm, graph, own) for own in _shares(features)])
+
+    def run() -> tuple:
+        posteriors, stats = jax.tree.map(
+            lambda *own: sum(own), *parallel_map(lambda own: jax.device_get(step(*own)), shares)
+        )
+        return posteriors.total, stats.counts
+
+    return run
+
+
+def e_step(bench: Bench) -> Iterator[Row]:
+    rng, states = np.random.default_rng(0), 128
+    gmm, transitions = _random_gmm(states, rng), 0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)
+    transitions[-1, -1] = 1
+    path = np.minimum(np.cumsum(rng.random((32, 300)) < 0.4, 1), states - 1)
+    features = (
+        gmm.means[path, rng.integers(8, size=path.shape)] + rng.normal(size=(*path.shape, _DIM))
+    ).astype(np.float32)
+    work = gmm, transitions, np.eye(states)[0], features
+    ours, (total, counts) = measure(_our_e_step, *work)
+    for name, peer in (("hmmlearn", hmmlearn_peer), ("dynamax", dynamax_peer)):
+        theirs, (their_total, their_counts) = measure(peer.e_step, *work)
+        gap = max(abs(total / their_total - 1), np.abs(counts - their_counts).sum() / counts.sum())
+        yield Row(
+            "E-step, 32 × 300 frames", ours, name, theirs, f"totals and counts within {gap:.0e}", gap < 1e-3
+        )
+
+
+def _our_scores(gmm: mixtures.Gmm, features: Float[np.ndarray, "T D"]) -> Callable:
+    return functools.partial(jax.jit(mixtures.score), *jax.device_put((gmm, features)))
+
+
+def scoring(bench: Bench) -> Iterator[Row]:
+    rng, work = np.random.default_rng(0), "8,000 Gaussians, 8,192 frames"
+    gmm, features = _random_gmm(1000, rng), rng.standard_normal((8192, _DIM), np.float32)
+    ours, scores = measure(_our_scores, gmm, features)
+    yield Row(
+        work, ours, "the bare matmul", measure(matmul, len(features), 2 * _DIM + 1, gmm.weights.size)[0]
+    )
+    theirs, parts = measure_shares(kaldi_peer.scores, [(gmm, own) for own in _shares(features)])
+    gap = float(np.abs(scores - np.concatenate(parts)).max())
+    yield Row(work, ours, "kaldi-hmm-gmm", theirs, f"scores within {gap:.0e}", gap < 1e-2)
+
+
+def _our_cepstra(signals: Sequence[np.ndarray], options: CepstralOptions) -> Callable:
+    analyse = functools.partial(cepstra_of, analysis=Analysis("mfcc", options))
+    return lambda: [own for group in parallel_map(analyse, batches(signals, 32)) for own in group]
+
+
+def cepstra(bench: Bench) -> Iterator[Row]:
+    options = CepstralOptions()
+    signals = [
+        read_audio(own.audio, options.sample_rate) for own in read_selected(get_config("an4").data, "train")
+    ]
+    ours, found = measure(_our_cepstra, signals, options)
+    theirs, parts = measure_shares(kaldi_peer.mfcc, [(own, options) for own in _shares(signals)])
+    gap = float(np.abs(np.concatenate(found) - np.concatenate([own for part in parts for own in part])).max())
+    yield Row(
+        "MFCC of AN4's training set",
+        ours,
+        "kaldi-native-fbank",
+        theirs,
+        f"cepstra within {gap:.0e}",
+        gap < 0.05,
+    )
+
+
+def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSet) -> Callable[[], Any]:
+    def run() -> list[np.ndarray]:
+        paths = search.align(graphs, gmm_scorer(model, speech), speech.lengths)
+        return [graph.emissions[path.states] for graph, path in zip(graphs, paths)]
+
+    return run
+
+
+def alignment(bench: Bench) -> Iterator[Row]:
+    """With the triphones of AN4. Both sides are given the graphs."""
+    model, utterances = (
+        load_model(trained(bench, "an4", "tri")),
+        read_selected(get_config("an4").data, "train"),
+    )
+    speech = model.front_end.features(read_cepstra(utterances, model.front_end.analysis, "AN4"))
+    graphs = [own.weighted(model.loop_probabilities) for own in Aligner().graphs(model, speech)]
+    frames = list(speech.frames)
+    ours, found = measure(_our_alignments, model, graphs, FeatureSet(speech.utterances, frames))
+    theirs, parts = measure_shares(
+        kaldi_peer.align, [(model.gmm, *own) for own in zip(_shares(graphs), _shares(frames))]
+    )
+    same = (
+        sum(np.sum(own == other) for own, other in zip(found, (path for part in parts for path in part)))
+        / speech.offsets[-1]
+    )
+    yield Row(
+        "aligning AN4's training set",
+        ours,
+        "kaldi-hmm-gmm",
+        theirs,
+        f"{same:.2%} of frames alike",
+        same > 0.98,
+    )

@@ -1,0 +1,186 @@
+"""What every absl binary shares: config flags, the compile cache, and errors without tracebacks."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import jax
+from absl import app, flags
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.cache import cache_directory
+from jasr.files.commands import allow_commands
+from jasr.files.reading import ALL_CHANNELS, Findings, Reading
+from jasr.runs.config import get_config, override
+from jasr.runtime import hosts
+from jasr.runtime.console import log, show_progress
+from jasr.runtime.process import tune_process
+
+_OVERRIDE = "--config."
+
+
+def optional_path(text: str | None) -> Path | None:
+    return Path(text).expanduser() if text else None
+
+
+def path_of(flag: flags.FlagHolder) -> Path:
+    path = optional_path(flag.value)
+    if path is None:
+        raise InputError(f"--{flag.name} is missing. --help explains it.")
+    return path
+
+
+def refuse_arguments(arguments: Sequence[str]) -> None:
+    if arguments and arguments[0].startswith(_OVERRIDE):
+        raise InputError(
+            f"{arguments[0]} overrides a config, and none is in use here. --help lists the flags."
+        )
+    if arguments:
+        raise InputError(
+            f"{arguments[0]} is not expected here. Write flags as --name=value; --help lists them."
+        )
+
+
+def _define_command_flag() -> Callable[[], None]:
+    flag = flags.DEFINE_bool(
+        "run_commands", False, "Run the commands that a corpus gives in place of audio files."
+    )
+    return lambda: allow_commands() if flag.value else None
+
+
+def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
+    """The config of that name, with the `--config.a.b=value` among `arguments` applied."""
+    config = get_config(name)
+    refuse_arguments([argument for argument in arguments if not argument.startswith(_OVERRIDE)])
+    for argument in arguments:
+        field, equals, text = argument.removeprefix(_OVERRIDE).partition("=")
+        override(config, field, text if equals else "true")
+    return config
+
+
+def define_config_flags(help_text: str) -> Callable[[Sequence[str]], ConfigDict]:
+    """For a binary whose corpora a config names. Call what it returns with the binary's arguments."""
+    name, allow = flags.DEFINE_string("config", None, help_text), _define_command_flag()
+
+    def config(arguments: Sequence[str]) -> ConfigDict:
+        if not name.value:
+            raise InputError("--config is missing. --help explains it.")
+        allow()
+        return config_of(name.value, arguments)
+
+    return config
+
+
+def define_reading_flags() -> Callable[..., Reading]:
+    """For a binary whose flags name the user's files."""
+    encoding = flags.DEFINE_string(
+        "encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk."
+    )
+    channel = flags.DEFINE_integer(
+        "channel",
+        ALL_CHANNELS,
+        "Of audio with several: 0 is the left, and -1 averages them.",
+        lower_bound=ALL_CHANNELS,
+    )
+    allow = _define_command_flag()
+
+    def reading(findings: Findings | None = None) -> Reading:
+        allow()
+        return Reading(encoding.value, channel.value, findings=findings)
+
+    return reading
+
+
+def define_host_flags() -> Callable[[], None]:
+    """For a binary that can run on several hosts. Call what it returns before any other work."""
+    distributed = flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm, MPI or TPU job.")
+    coordinator = flags.DEFINE_string(
+        "coordinator", None, "HOST:PORT of the first host, to join hosts by hand."
+    )
+    count = flags.DEFINE_integer(
+        "hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1
+    )
+    index = flags.DEFINE_integer(
+        "host", None, "With --coordinator: this host's number, from 0.", lower_bound=0
+    )
+
+    def join() -> None:
+        if distributed.value or any(own.value is not None for own in (coordinator, count, index)):
+            hosts.join(coordinator.value, count.value, index.value)
+        if not hosts.is_first():
+            log.setLevel(logging.ERROR)
+
+    return join
+
+
+def _parse_flags(argv: list[str]) -> list[str]:
+    """Overrides are not absl's flags, so they pass through as arguments."""
+    if {"-h", "--help"} & set(argv):
+        own = (
+            flags.FLAGS.module_help(module).strip().partition("\n")[2] for module in (sys.argv[0], __name__)
+        )
+        print(sys.modules["__main__"].__doc__, *filter(None, own), sep="\n")
+        sys.exit(0)
+    try:
+        rest = flags.FLAGS([argument for argument in argv if not argument.startswith(_OVERRIDE)])
+    except flags.Error as error:
+        _fail(f"{str(error).rstrip('.')}. --help lists the flags.", 2)
+    return rest + [argument for argument in argv if argument.startswith(_OVERRIDE)]
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    if jax.distributed.is_initialized():
+        # A clean exit would wait for the other hosts, which may be waiting for this one.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)
+
+
+def _keep_compiled_kernels() -> None:
+    folder = cache_directory() / "kernels"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK) and not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # After a kill or on a full disk. The kernel is compiled again, and nothing is lost.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def run(main: Callable[[list[str]], None]) -> None:
+    """Calls `main` with the arguments that are not flags."""
+
+    def guarded(argv: list[str]) -> None:
+        for stream in (sys.stdout, sys.stderr):
+            if hasattr(stream, "reconfigure"):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+        show_progress()
+        tune_process()
+        _keep_compiled_kernels()
+        try:
+            main(argv[1:])
+            sys.stdout.flush()
+        except InputError as error:
+            _fail(str(error))
+        except hosts.HostLost:
+            _fail(
+                "another host has failed; its own log says why. Finished stages are kept, and the same commands resume."
+            )
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            _fail(f"{error}. Check the path, its permissions and the free space.")
+        except MemoryError:
+            _fail("out of memory. Cut long recordings into segments, or use a smaller vocabulary.")
+        except KeyboardInterrupt:
+            _fail("interrupted. Finished stages are kept, and the same command resumes.", 130)
+
+    app.run(guarded, flags_parser=_parse_flags)

@@ -1,0 +1,107 @@
+"""Folders of audio or .npy features, with a transcript beside each file, or one for each folder as in LibriSpeech."""
+
+import dataclasses
+import os
+import re
+from pathlib import Path
+
+from jasr.data.corpora.kaldi import with_tables, with_transcripts
+from jasr.data.corpora.names import as_id, ids_of_files
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.audio import SUFFIXES
+from jasr.files.outputs import SUPERSEDED
+from jasr.files.reading import Reading
+from jasr.files.text import normalized, read_lines, read_rows
+
+# libsndfile cannot read the last few. They are listed so that each is reported, not passed over.
+_RECORDINGS = (*SUFFIXES, ".m4a", ".mp4", ".aac", ".amr", ".wma", ".webm", ".wv1")
+_SIDECARS = (".lab", ".normalized.txt", ".txt")
+_LIBRISPEECH = ".trans.txt"
+_TIMED = re.compile(r"(\d+)\s+(\d+)\s+(.+)")
+# In samples or HTK's 100 ns, no transcript ends sooner; so "0 20 30" stays three words.
+_LEAST_END = 4000
+
+
+def _files(root: Path) -> list[Path]:
+    """Through links, but each folder once. Hidden files are left out, such as macOS's ._a.wav."""
+
+    def fail(error: OSError) -> None:
+        raise error
+
+    seen, files = set[str](), list[Path]()
+    for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
+        is_new = (real := os.path.realpath(folder)) not in seen
+        seen.add(real)
+        subfolders[:] = sorted(
+            name for name in subfolders if is_new and name[0] != "." and name != SUPERSEDED
+        )
+        files += [Path(folder, name) for name in sorted(names) if is_new and name[0] != "."]
+    return files
+
+
+def _by_stem(files: list[Path], suffixes: tuple[str, ...]) -> dict[tuple[Path, str], Path]:
+    """Where a stem has several of the suffixes, the first."""
+    found: dict[tuple[Path, str], Path] = {}
+    for suffix in suffixes:
+        for file in files:
+            if file.name.lower().endswith(suffix):
+                found.setdefault((file.parent, normalized(file.name[: -len(suffix)])), file)
+    return found
+
+
+def _with_sidecar(utterance: Utterance, path: Path, reading: Reading) -> Utterance | None:
+    try:
+        lines = [line for _, line in read_lines(path, reading)]
+    except InputError as error:
+        reading.refuse(str(error))
+        return None
+    # TIMIT's and HTK's lines start with two times, from 0.
+    timed = [match for line in lines if (match := _TIMED.fullmatch(line))]
+    if lines and len(timed) == len(lines) and timed[0][1] == "0" and int(timed[-1][2]) >= _LEAST_END:
+        lines = [match[3] for match in timed]
+    return dataclasses.replace(utterance, words=tuple(" ".join(lines).split()), place=str(path))
+
+
+def holds_audio(root: Path) -> bool:
+    return bool(_by_stem(_files(root), _RECORDINGS))
+
+
+def read_folder(root: Path, reading: Reading) -> list[Utterance]:
+    """Each folder is a speaker; but if there is only one, each file is."""
+    root = Path(os.path.abspath(root))
+    files = _files(root)
+    recordings = _by_stem(files, _RECORDINGS) or _by_stem(files, (".npy",))
+    if not recordings:
+        return []
+    folders = {folder for folder, _ in recordings}
+    top = Path(os.path.commonpath(list(folders)))
+    utterances = [
+        Utterance(
+            key, file, as_id("-".join(file.parent.relative_to(top).parts)) or key, None, place=str(file)
+        )
+        for key, file in zip(ids_of_files(list(recordings.values())), recordings.values())
+    ]
+    ids = {own.id for own in utterances}
+    if chapters := [file for file in files if file.name.lower().endswith(_LIBRISPEECH)]:
+        text = {key: row for file in chapters for key, row in read_rows(file, reading).items()}
+        utterances = [dataclasses.replace(own, speaker=own.id.partition("-")[0]) for own in utterances]
+        return with_transcripts(utterances, text, ids, str(root), reading)
+    sidecars = _by_stem(files, _SIDECARS)
+    used = {file.name.lower()[len(key[1]) :] for key, file in sidecars.items() if key in recordings}
+    if used and (root / "text").is_file():
+        reading.warn(f"{root / 'text'} counts only for recordings that have no transcript beside them.")
+    # Where none matches, their names are the likely mistake. Otherwise another suffix is some other file.
+    is_mistaken = not used and len(sidecars) * 2 > len(recordings) and not (root / "text").is_file()
+    reading.warn_of_each(
+        [
+            f"{file} has no recording beside it, and is ignored. Give both the same name, but for the suffix."
+            for key, file in sidecars.items()
+            if is_mistaken or (key[0] in folders and key not in recordings and file.suffix.lower() in used)
+        ]
+    )
+    transcribed = (
+        _with_sidecar(own, sidecars[key], reading) if key in sidecars else own
+        for key, own in zip(recordings, with_tables(utterances, ids, root, str(root), reading))
+    )
+    return [own for own in transcribed if own]

@@ -1,0 +1,189 @@
+"""Kaldi data directories: wav.scp or feats.scp, and optionally text, utt2spk and segments."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Container, Sequence
+from pathlib import Path
+
+from jasr.data.corpora.names import find_files
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.atomic import write_text
+from jasr.files.commands import REFUSAL, commands_allowed
+from jasr.files.matrices import archive_index
+from jasr.files.reading import Reading
+from jasr.files.text import Row, read_rows
+
+_IN_ARCHIVE = re.compile(r"(.+):(\d+)")
+# By id. None stands for one that was refused, so that its other lines are not reported as well.
+_Listed = dict[str, Utterance | None]
+
+
+def read_script(path: Path, reading: Reading) -> list[Utterance]:
+    """A .scp file, with the tables beside it. Its files need not exist: whoever reads them reports each."""
+    listed = _read_sources(path, reading)
+    # lexists, so that a broken link is reported and not taken for an absent file.
+    segments = path.parent / "segments"
+    if os.path.lexists(segments) and not any(own and own.is_features for own in listed.values()):
+        path, listed = segments, _read_segments(segments, listed, reading)
+    return with_tables([own for own in listed.values() if own], listed, path.parent, path.name, reading)
+
+
+def read_archive(path: Path, reading: Reading) -> list[Utterance]:
+    utterances = [
+        Utterance(key, path.absolute(), key, None, offset=offset, place=str(path))
+        for key, offset in archive_index(path)
+    ]
+    return with_tables(utterances, {own.id for own in utterances}, path.parent, path.name, reading)
+
+
+def with_tables(
+    utterances: list[Utterance], listed: Container[str], directory: Path, listing: str, reading: Reading
+) -> list[Utterance]:
+    """With the speakers of the directory's `utt2spk`, and the words of its `text`, where it has those."""
+    if os.path.lexists(directory / "utt2spk"):
+        utterances = _with_speakers(utterances, directory / "utt2spk", reading)
+    if os.path.lexists(directory / "text") and not (directory / "text").is_dir():
+        utterances = with_transcripts(
+            utterances, read_rows(directory / "text", reading), listed, listing, reading
+        )
+    return utterances
+
+
+def with_transcripts(
+    utterances: list[Utterance], text: dict[str, Row], listed: Container[str], listing: str, reading: Reading
+) -> list[Utterance]:
+    reading.warn_of_each(
+        [
+            f"{row.place}: {key} is not in {listing}, so its transcript is ignored. Add its audio, or correct the id."
+            for key, row in text.items()
+            if key not in listed
+        ]
+    )
+    return [
+        dataclasses.replace(own, words=tuple(text[own.id].text.split()), place=text[own.id].place)
+        if own.id in text
+        else own
+        for own in utterances
+    ]
+
+
+def _read_sources(path: Path, reading: Reading) -> _Listed:
+    rows = read_rows(path, reading)
+    listed: _Listed = dict.fromkeys(rows)
+    files: dict[str, tuple[str, int | None]] = {}
+    for key, (name, place) in rows.items():
+        in_archive = _IN_ARCHIVE.fullmatch(name)
+        if not name:
+            reading.refuse(f"{place}: {key} has no audio path. Write each line as `id path`.")
+        elif name.endswith("|") and path.name == "feats.scp":
+            reading.refuse(
+                f"{place}: {key} gives a command. Write its features to an archive, and list that."
+            )
+        elif name.endswith("|") and not commands_allowed():
+            reading.refuse(f"{place}: {key} {REFUSAL}")
+        elif name.endswith("|"):
+            listed[key] = Utterance(key, path.absolute(), key, None, command=name[:-1].strip(), place=place)
+        elif in_archive and path.name == "wav.scp":
+            reading.refuse(
+                f"{place}: {key} points into a Kaldi archive. Extract the audio and give its path."
+            )
+        elif in_archive:
+            files[key] = in_archive[1], int(in_archive[2])
+        else:
+            is_quoted = len(name) > 2 and name[0] == name[-1] and name[0] in "\"'"
+            files[key] = name[1:-1] if is_quoted else name, None
+    for (key, (_, offset)), file in zip(
+        files.items(), find_files([name for name, _ in files.values()], path)
+    ):
+        listed[key] = Utterance(key, file, key, None, offset=offset, place=rows[key].place)
+    return listed
+
+
+def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed:
+    listed: _Listed = {}
+    for key, (rest, place) in read_rows(path, reading).items():
+        listed[key] = None
+        try:
+            name, first, last, *channel = rest.split()
+            start, end = float(first), float(last)
+            # Kaldi allows a fifth field, the channel.
+            (number,) = map(int, channel or ["-1"])
+        except ValueError:
+            reading.refuse(
+                f"{place}: {key} is followed by {rest!r}. Write `utterance recording start end`, as in `a b 0.5 2.25`."
+            )
+            continue
+        if name not in recordings:
+            reading.refuse(f"{place}: {key} is cut from {name}, which is not in wav.scp. Add it there.")
+        elif not (math.isfinite(start + end) and start >= 0 and (end > start or end == -1)):
+            reading.refuse(
+                f"{place}: {key} runs from {first} to {last}. "
+                "Give seconds with 0 <= start < end, or end -1 for the rest."
+            )
+        elif recording := recordings[name]:
+            listed[key] = dataclasses.replace(
+                recording,
+                id=key,
+                speaker=key,
+                start=start,
+                end=None if end == -1 else end,
+                channel=number,
+                place=place,
+            )
+    if recordings and not listed:
+        reading.refuse(f"{path} is empty. List the segments, or delete it to use whole recordings.")
+    return listed
+
+
+def _with_speakers(utterances: list[Utterance], path: Path, reading: Reading) -> list[Utterance]:
+    rows, found = read_rows(path, reading), []
+    for own in utterances:
+        if own.id not in rows:
+            reading.refuse(
+                f"{own.place}: {path} has no line for {own.id}. "
+                "Add one, or delete that file to make each utterance a speaker."
+            )
+        elif len(rows[own.id].text.split()) != 1:
+            reading.refuse(
+                f"{rows[own.id].place}: {own.id} needs one speaker, without spaces. Write each line as `id speaker`."
+            )
+        else:
+            own = dataclasses.replace(own, speaker=rows[own.id].text)
+        found.append(own)
+    return found
+
+
+def write_kaldi_directory(utterances: Sequence[Utterance], directory: Path) -> None:
+    """Audio paths are written as they are, so relative ones should start from `directory` or a parent."""
+    ordered = sorted(utterances, key=lambda u: u.id)
+    for before, u in zip([None, *ordered], ordered):
+        if u.id.split() != [u.id] or u.speaker.split() != [u.speaker] or (before and before.id == u.id):
+            raise InputError(
+                f"cannot write utterance {u.id!r} of speaker {u.speaker!r} to {directory}. "
+                "Give each utterance its own id, and keep spaces out of ids and speakers."
+            )
+    by_speaker: dict[str, list[str]] = {}
+    recordings: dict[Path, str] = {}  # Each is named after its first utterance.
+    for u in ordered:
+        by_speaker.setdefault(u.speaker, []).append(u.id)
+        recordings.setdefault(u.audio, u.id)
+    tables = {
+        "text": [" ".join((u.id, *u.words)) for u in ordered if u.words is not None],
+        "utt2spk": [f"{u.id} {u.speaker}" for u in ordered],
+        "spk2utt": [" ".join((speaker, *ids)) for speaker, ids in sorted(by_speaker.items())],
+        "segments": [],
+        "wav.scp": [f"{u.id} {u.audio}" for u in ordered],
+    }
+    if any(u.start or u.end is not None for u in ordered):
+        tables["wav.scp"] = [f"{key} {audio}" for audio, key in recordings.items()]
+        tables["segments"] = [
+            f"{u.id} {recordings[u.audio]} {u.start} {-1 if u.end is None else u.end}" for u in ordered
+        ]
+    for name, lines in tables.items():
+        if lines or name == "wav.scp":
+            write_text(directory / name, "".join(line + "\n" for line in lines))
+        else:
+            (directory / name).unlink(missing_ok=True)  # A stale one would be read with the new files.

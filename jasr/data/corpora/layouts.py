@@ -1,0 +1,125 @@
+"""From a path to utterances, whichever layout is there."""
+
+import collections
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from jasr.data.corpora import lhotse
+from jasr.data.corpora.folders import holds_audio, read_folder
+from jasr.data.corpora.fsdd import holds_fsdd, read_fsdd
+from jasr.data.corpora.kaldi import read_archive, read_script
+from jasr.data.corpora.manifests import read_json_records, utterances_of
+from jasr.data.corpora.names import ids_of_files
+from jasr.data.corpora.sphinx import read_sphinx
+from jasr.data.corpora.tables import read_table_records
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.audio import SUFFIXES
+from jasr.files.reading import ALL_CHANNELS, PLAIN, Reading
+from jasr.files.text import read_text
+
+JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
+_LAYOUTS = (
+    "Give a Kaldi directory, a folder of audio with a .lab or .txt beside each file, a JSON-lines manifest, "
+    "a CSV or TSV file, or a Sphinx .fileids file."
+)
+
+
+def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
+    """In the order of their ids. docs/formats.md lists the layouts."""
+    try:
+        listed = _read_layout(path, reading)
+    except OSError as error:
+        raise InputError(f"cannot read the corpus {path}: {error.strerror}. Check the path.") from error
+    if not listed:
+        raise InputError(f"the corpus {path} has no utterances. List at least one recording in it.")
+    utterances: dict[str, Utterance] = {}
+    for own in listed:
+        if own.id in utterances:
+            reading.refuse(
+                f"{own.place}: the id {own.id} is already at {utterances[own.id].place}. Keep one of the two."
+            )
+        elif reading.channel != ALL_CHANNELS and own.channel == ALL_CHANNELS:
+            utterances[own.id] = dataclasses.replace(own, channel=reading.channel)
+        else:
+            utterances[own.id] = own
+    return [utterances[key] for key in sorted(utterances)]
+
+
+def utterances_from_files(paths: Sequence[Path], channel: int = ALL_CHANNELS) -> list[Utterance]:
+    """Untranscribed utterances in the given order, each its own speaker and named after its file."""
+    files, copies, utterances = (
+        [Path(os.path.abspath(path)) for path in paths],
+        collections.Counter[str](),
+        [],
+    )
+    for file, key in zip(files, ids_of_files(files)):
+        copies[key] += 1
+        key = key if copies[key] == 1 else f"{key}({copies[key]})"
+        utterances.append(Utterance(key, file, key, None, channel=channel))
+    return utterances
+
+
+def suffix_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def is_listing(path: Path) -> bool:
+    """Whether its name says that it is a corpus."""
+    return path.is_dir() or suffix_of(path) in (".scp", ".ark", ".fileids", *JSON, *TABLES)
+
+
+def _read_file(path: Path, reading: Reading) -> list[Utterance]:
+    suffix = suffix_of(path)
+    if suffix in (*SUFFIXES, ".npy"):
+        raise InputError(f"{path} is one recording, not a corpus. Give its folder.")
+    if suffix in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path} is a workbook. Save its sheet as CSV, and give that.")
+    if reader := {".scp": read_script, ".ark": read_archive, ".fileids": read_sphinx}.get(suffix):
+        return reader(path, reading)
+    if path.name in ("text", "segments", "utt2spk"):
+        raise InputError(f"{path} is not a corpus. Did you mean {path.parent}?")
+    if suffix in JSON or (suffix not in TABLES and read_text(path, reading).lstrip().startswith("{")):
+        records = read_json_records(path, reading)
+        records = lhotse.flat_records(records, path, reading) if lhotse.is_lhotse(records) else records
+    else:
+        records = read_table_records(path, reading)
+    return utterances_of(records, path, reading)
+
+
+def _did_you_mean(choices: list[Path]) -> str:
+    return f"Did you mean {' or '.join(map(str, sorted(choices)[:4]))}?" if choices else _LAYOUTS
+
+
+def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
+    if path.exists() and not path.is_dir():
+        return _read_file(path, reading)
+    for listing in (path / "wav.scp", path / "metadata.jsonl", Path(f"{path}.fileids")):
+        if os.path.lexists(listing):
+            return _read_file(listing, reading)
+    if os.path.lexists(path / "feats.scp") and not holds_audio(path):
+        return read_script(path / "feats.scp", reading)
+    for recordings in (path / "recordings", path):
+        # Elsewhere, such names may be the user's own, and mean no digits.
+        if recordings.absolute().name == "recordings" and holds_fsdd(recordings):
+            return read_fsdd(recordings)
+    if path.name in ("train", "test") and not path.exists() and holds_fsdd(path.parent / "recordings"):
+        return read_fsdd(path.parent / "recordings", path.name)
+    near = path if path.exists() else path.parent
+    corpora = [
+        *(scp.parent for scp in near.glob("*/wav.scp")),
+        *near.glob("*.fileids"),
+        *near.glob("etc/*.fileids"),
+    ]
+    manifests = [file for file in near.glob("[!.]*") if suffix_of(file) in (*JSON, *TABLES, ".ark")]
+    if not path.exists():
+        raise InputError(f"the corpus {path} does not exist. {_did_you_mean(corpora + manifests)}")
+    # A folder of several corpora is refused, or its test set would be trained on.
+    utterances = [] if corpora else read_folder(path, reading)
+    if not utterances:
+        raise InputError(f"{path} is not a corpus. {_did_you_mean(corpora + manifests)}")
+    if manifests and all(own.words is None for own in utterances):
+        reading.warn(f"{path} is read as a folder of audio, without transcripts. {_did_you_mean(manifests)}")
+    return utterances

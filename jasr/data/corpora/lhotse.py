@@ -1,0 +1,77 @@
+"""Lhotse's manifests: cuts, or recordings with their supervisions."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jasr.data.corpora.manifests import Command, Record, read_json_records
+from jasr.errors import InputError
+from jasr.files.reading import ALL_CHANNELS, Reading
+
+_Fields = dict[str, Any]
+
+
+def is_lhotse(records: list[Record]) -> bool:
+    return bool(records) and bool(
+        {"supervisions", "tracks", "recording_id", "sources"} & records[0][1].keys()
+    )
+
+
+def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fields:
+    if any(own["name"] != "Resample" for own in recording.get("transforms") or ()):
+        raise InputError(
+            "the recording is to be transformed as it is read. Give a manifest without augmentation."
+        )
+    wanted = supervision.get("channel", recording["sources"][0]["channels"])
+    wanted = wanted if isinstance(wanted, list) else [wanted]
+    source = next(own for own in recording["sources"] if wanted[0] in own["channels"])
+    if source["type"] not in ("file", "command"):
+        raise InputError(f"the audio is of the type {source['type']}. Save it to a file, and list that.")
+    is_one_of_several = len(wanted) == 1 < len(source["channels"])
+    return {
+        **{name: supervision.get(name) for name in ("id", "duration", "text", "speaker")},
+        "audio": Command(source["source"]) if source["type"] == "command" else source["source"],
+        "start": offset + supervision.get("start", 0),
+        "channel": source["channels"].index(wanted[0]) if is_one_of_several else ALL_CHANNELS,
+    }
+
+
+def _of_record(record: _Fields, recordings: dict[str, _Fields]) -> Iterator[_Fields]:
+    if "sources" in record:
+        yield _flattened(record, {"id": record["id"]}, 0)
+    elif "recording_id" in record:
+        if record["recording_id"] not in recordings:
+            raise InputError(f"the recordings lack {record['recording_id']}. Add it there.")
+        yield _flattened(recordings[record["recording_id"]], record, 0)
+    elif "recording" not in record:
+        raise InputError("this cut is a mixture, or has no recording. Give plain cuts of audio.")
+    else:
+        for supervision in record.get("supervisions") or [record | {"start": 0}]:
+            yield _flattened(record["recording"], supervision, record["start"])
+
+
+def _partner(path: Path, own: str, other: str) -> Path | None:
+    partner = path.with_name(path.name.replace(own, other))
+    return partner if partner != path and partner.is_file() else None
+
+
+def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Record]:
+    """One for each supervision. Of recordings and supervisions, either file may be given."""
+    recordings: list[Record] = []
+    if "recording_id" in records[0][1]:
+        if not (partner := _partner(path, "supervisions", "recordings")):
+            raise InputError(
+                f"{path} holds supervisions. Put their recordings beside it, with that word in the name instead."
+            )
+        recordings = read_json_records(partner, reading)
+    elif "sources" in records[0][1] and (partner := _partner(path, "recordings", "supervisions")):
+        recordings, records = records, read_json_records(partner, reading)
+    by_id, flat = {str(record.get("id")): record for _, record in recordings}, []
+    for place, record in records:
+        try:
+            flat += [(place, own) for own in _of_record(record, by_id)]
+        except InputError as error:
+            reading.refuse(f"{place}: {error}")
+        except (AttributeError, LookupError, RuntimeError, TypeError):
+            reading.refuse(f"{place}: a field or channel that Lhotse requires is missing. Export it again.")
+    return flat

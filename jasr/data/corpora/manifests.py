@@ -1,0 +1,154 @@
+"""Corpora as records of named fields: NeMo's JSON lines, and the rows of a table."""
+
+import collections
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from jasr.data.corpora.names import as_id, find_files, ids_of_files
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.commands import REFUSAL, commands_allowed
+from jasr.files.reading import ALL_CHANNELS, Reading
+from jasr.files.text import normalized, numbered_lines, read_text
+
+# What each field may be called, best first.
+FIELDS = {
+    "audio": (
+        *("audio_filepath", "path", "audio", "wav_filename", "wav", "audio_path", "wav_path", "audio_file"),
+        *("file_path", "filepath", "file_name", "filename", "file"),
+    ),
+    "text": ("text", "sentence", "transcript", "transcription", "normalized_text", "wrd", "words"),
+    "speaker": ("speaker", "speaker_id", "client_id", "spk_id", "spk"),
+    "id": ("id", "utterance_id", "utt_id"),
+    "start": ("offset", "start", "start_time", "begin"),
+    "end": ("end", "end_time", "stop"),
+    "duration": ("duration",),
+    "channel": ("channel",),
+}
+
+# Its `file:line`, and its fields.
+Record = tuple[str, dict[str, Any]]
+
+
+class Command(str):
+    """In a record, what prints the audio."""
+
+
+def field_name(heading: str) -> str:
+    return re.sub(r"[\s-]+", "_", heading.strip().lower())
+
+
+def has_fields(headings: Iterable[str], wanted: Iterable[str]) -> bool:
+    names = {field_name(own) for own in headings}
+    return all(names.intersection(FIELDS[field]) for field in wanted)
+
+
+def known_fields(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Under the keys of `FIELDS`."""
+    given = {field_name(name): value for name, value in record.items() if value is not None}
+    return {
+        field: given[present[0]]
+        for field, names in FIELDS.items()
+        if (present := [own for own in names if own in given])
+    }
+
+
+def read_json_records(path: Path, reading: Reading) -> list[Record]:
+    """One object on each line, or one array of them."""
+    text, records = read_text(path, reading), list[tuple[str, Any]]()
+    is_array = text.lstrip().startswith("[")
+    for number, line in [(0, text)] if is_array else numbered_lines(text):
+        try:
+            value = json.loads(line)
+        except (ValueError, RecursionError) as error:
+            reading.refuse(
+                f"{path}:{number or getattr(error, 'lineno', 1)}: this is not JSON ({getattr(error, 'msg', error)}). "
+                "Write one object on each line."
+            )
+            continue
+        if is_array:
+            records += [(f"{path}, entry {index}", own) for index, own in enumerate(value, 1)]
+        else:
+            records.append((f"{path}:{number}", value))
+    for place, value in records:
+        if not isinstance(value, dict):
+            reading.refuse(f"{place}: this is not a JSON object. Write one object on each line.")
+    return [(place, value) for place, value in records if isinstance(value, dict)]
+
+
+def _number(value: Any, name: str) -> float:
+    try:
+        # Spreadsheets write the decimal comma of their locale.
+        number = float(str(value).replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"the {name} is {value!r}. Give a number, such as 2 or 1.5.")
+    return number
+
+
+def _span(fields: Mapping[str, Any]) -> tuple[float, float | None]:
+    """A duration without a start only describes the file."""
+    start, end = _number(fields.get("start", 0), "start"), None
+    if "end" in fields:
+        end = _number(fields["end"], "end")
+    elif "start" in fields and "duration" in fields:
+        end = start + _number(fields["duration"], "duration")
+    if start < 0 or (end is not None and end <= start and end != -1):
+        raise InputError(f"it runs from {start:g} to {end} s. Give seconds with 0 <= start < end.")
+    return start, None if end == -1 else end
+
+
+def _fields(record: Mapping[str, Any]) -> dict[str, Any]:
+    fields = known_fields(record)
+    if not isinstance(fields.get("audio"), str) or not fields["audio"].strip() or "\0" in fields["audio"]:
+        raise InputError("there is no audio path. Give one, under a name such as audio_filepath or path.")
+    if isinstance(fields.get("text"), list | dict):
+        raise InputError("the transcript is not text. Give its words as one string.")
+    fields["start"], fields["end"] = _span(fields)
+    fields["channel"] = int(_number(fields.get("channel", ALL_CHANNELS), "channel"))
+    return fields
+
+
+def utterances_of(records: Iterable[Record], path: Path, reading: Reading) -> list[Utterance]:
+    """One with no id is named after its file, and its start if that file has several. A `Command` is run."""
+    usable: list[Record] = []
+    for place, record in records:
+        try:
+            fields = _fields(record)
+            if isinstance(fields["audio"], Command) and not commands_allowed():
+                raise InputError(f"this {REFUSAL}")
+            usable.append((place, fields))
+        except InputError as error:
+            reading.refuse(f"{place}: {error}")
+    files = find_files([normalized(fields["audio"]).strip() for _, fields in usable], path)
+    uses, utterances = collections.Counter(files), []
+    for (place, fields), file, stem in zip(usable, files, ids_of_files(files)):
+        named = stem if uses[file] == 1 else f"{stem}-{round(fields['start'] * 1000):08d}"
+        key, is_command = as_id(str(fields.get("id", ""))) or named, isinstance(fields["audio"], Command)
+        utterances.append(
+            Utterance(
+                key,
+                path.absolute() if is_command else file,
+                as_id(str(fields.get("speaker", ""))) or key,
+                tuple(normalized(str(fields["text"])).split()) if "text" in fields else None,
+                fields["start"],
+                fields["end"],
+                fields["channel"],
+                command=str(fields["audio"]) if is_command else "",
+                place=place,
+            )
+        )
+    first = {own.origin: own for own in reversed(utterances)}
+    reading.warn_of_each(
+        [
+            f"{own.place} has the same audio as {first[own.origin].place}. For parts of a file, give start and end."
+            for own in utterances
+            if first[own.origin].id != own.id
+        ]
+    )
+    return utterances

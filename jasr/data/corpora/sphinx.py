@@ -1,0 +1,49 @@
+"""CMU Sphinx corpora such as AN4: ROOT/etc/NAME.fileids, NAME.transcription, and audio under ROOT/wav."""
+
+import os
+import re
+from pathlib import Path
+
+from jasr.data.corpora.kaldi import with_transcripts
+from jasr.data.corpora.names import as_id
+from jasr.data.utterance import Utterance
+from jasr.files.audio import SUFFIXES
+from jasr.files.reading import Reading
+from jasr.files.text import Row, read_lines
+
+_MARKS = {"<s>", "</s>", "<sil>"}
+# NIST's trn format too.
+ID_LAST = re.compile(r"(.*)\(([^()]+)\)")
+
+
+def read_sphinx(fileids: Path, reading: Reading) -> list[Utterance]:
+    root, utterances = Path(os.path.abspath(fileids)).parent.parent / "wav", []
+    for number, line in read_lines(fileids, reading):
+        name = Path(line.replace("\\", "/"))
+        choices = (root / f"{name}{own}" for suffix in SUFFIXES for own in (suffix, suffix.upper()))
+        audio, key = next(filter(os.path.isfile, choices), root / f"{name}.wav"), as_id(name.name)
+        utterances.append(
+            Utterance(key, audio, as_id(name.parent.name) or key, None, place=f"{fileids}:{number}")
+        )
+    transcription = fileids.with_suffix(".transcription")
+    if not os.path.lexists(transcription):
+        return utterances
+    rows = transcription_rows(read_lines(transcription, reading), transcription, reading)
+    return with_transcripts(utterances, rows, {own.id for own in utterances}, fileids.name, reading)
+
+
+def transcription_rows(lines: list[tuple[int, str]], path: Path, reading: Reading) -> dict[str, Row]:
+    """Lines of `words (id)`, without sentence marks or the numbers of pronunciations."""
+    rows: dict[str, Row] = {}
+    for number, line in lines:
+        place = f"{path}:{number}"
+        if not (match := ID_LAST.fullmatch(line)):
+            reading.refuse(f"{place}: the line does not end with its id. Write `WORDS (id)`.")
+            continue
+        key = as_id(match[2].replace("\\", "/").split("/")[-1])
+        words = (re.sub(r"(?<=.)\(\d+\)$", "", word) for word in match[1].split())
+        if key in rows:
+            reading.refuse(f"{place}: the id {key} is already at {rows[key].place}. Keep one of the two.")
+        else:
+            rows[key] = Row(" ".join(word for word in words if word.lower() not in _MARKS), place)
+    return rows

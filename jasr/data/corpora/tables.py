@@ -1,0 +1,105 @@
+"""CSV and TSV, as Common Voice and spreadsheets save them."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jasr import limits
+from jasr.data.corpora.manifests import Record, field_name, has_fields
+from jasr.errors import InputError
+from jasr.files.audio import SUFFIXES
+from jasr.files.reading import Reading
+from jasr.files.text import numbered_lines, read_text
+
+_DELIMITERS = "\t;,|"
+# A title, or Excel's `sep=;`, may come first.
+_LINES_BEFORE_HEADER = 20
+_QUOTED = re.compile(r'"((?:[^"]|"")*)"')
+
+_Row = tuple[int, list[str]]
+
+
+def _header(text: str, wanted: Sequence[str]) -> tuple[int, str, list[str]] | None:
+    """The line that names the `wanted` fields, or 0 for bare rows of `path, transcript`; the delimiter; the names."""
+    candidates = [
+        (number, delimiter, [cell.strip(' "') for cell in line.split(delimiter)])
+        for number, line in enumerate(
+            re.split(r"\r*\n|\r", text, maxsplit=_LINES_BEFORE_HEADER)[:_LINES_BEFORE_HEADER], 1
+        )
+        for delimiter in _DELIMITERS
+    ]
+    first = next(numbered_lines(text), (0, ""))[0]
+    for number, delimiter, cells in candidates:
+        if "audio" in wanted and number == first and len(cells) > 1 and cells[0].lower().endswith(SUFFIXES):
+            return 0, delimiter, ["path", "text"]
+    named = [own for own in candidates if has_fields(own[2], wanted)]
+    if named:
+        number, delimiter, cells = max(named, key=lambda own: (len(own[2]) > 1, -own[0], len(own[2])))
+        return number, delimiter, [field_name(cell) for cell in cells]
+    return None
+
+
+def has_columns(path: Path, reading: Reading, wanted: Sequence[str]) -> bool:
+    return _header(read_text(path, reading), wanted) is not None
+
+
+def _unquoted_rows(lines: list[str], first: int) -> list[_Row]:
+    """Common Voice quotes nothing, so a sentence may open a quotation and never close it."""
+    return [
+        (
+            number,
+            [
+                match[1].replace('""', '"') if (match := _QUOTED.fullmatch(cell)) else cell
+                for cell in line.split("\t")
+            ],
+        )
+        for number, line in enumerate(lines, first)
+    ]
+
+
+def _rows(
+    text: str, header_line: int, delimiter: str, width: int, path: Path, reading: Reading
+) -> Iterator[_Row]:
+    lines = list(itertools.islice(io.StringIO(re.sub(r"\r*\n|\r", "\n", text)), header_line, None))
+    if delimiter == "\t":
+        rows = _unquoted_rows([line.rstrip("\n") for line in lines], header_line + 1)
+        # Only a cell that holds a tab or a line break needs the rules of CSV, and it changes a line's width.
+        if not any(len(cells) != width and any(cell.count('"') % 2 for cell in cells) for _, cells in rows):
+            yield from rows
+            return
+    csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
+    reader = csv.reader(lines, delimiter=delimiter, strict=True, skipinitialspace=True)
+    while True:
+        number = header_line + reader.line_num + 1
+        try:
+            yield number, next(reader)
+        except StopIteration:
+            return
+        except csv.Error:
+            reading.refuse(
+                f'{path}:{number}: the quotes do not pair up. Quote the cell, and write each " in it as "".'
+            )
+
+
+def read_table_records(path: Path, reading: Reading, wanted: Sequence[str] = ("audio",)) -> list[Record]:
+    """An empty cell is a field that is not given."""
+    text = read_text(path, reading)
+    if not (header := _header(text, wanted)):
+        raise InputError(
+            f"{path} has no column of audio files. Start it with a header such as `path,text,speaker`."
+        )
+    header_line, delimiter, names = header
+    records = []
+    for number, cells in _rows(text, header_line, delimiter, len(names), path, reading):
+        cells = [cell.strip() for cell in cells]
+        if any(cell and not name for name, cell in itertools.zip_longest(names[1:], cells[1:], fillvalue="")):
+            reading.refuse(
+                f"{path}:{number}: the row has more cells than the {len(names)} columns. "
+                f"Quote any cell that holds {delimiter!r}, and name every column in a header."
+            )
+        elif any(cells) and [field_name(cell) for cell in cells] != names:
+            records.append((f"{path}:{number}", {name: cell for name, cell in zip(names, cells) if cell}))
+    return records

@@ -1,0 +1,96 @@
+"""Deciding which utterances can be aligned to their transcripts, and saying why the rest cannot."""
+
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
+
+from jasr.data.feature_set import FeatureSet
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.language.lexicon import Lexicon, unknown_words
+from jasr.language.spelling import Speller
+from jasr.runtime.console import listing, log
+
+UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage")
+
+# Utterance id to the reason that it was left out.
+Skipped = dict[str, str]
+
+_MOST_WARNINGS = 20
+
+
+def spelled(utterances: Sequence[Utterance], vocabulary: Collection[str]) -> list[Utterance]:
+    """With their transcripts in the vocabulary's case, punctuation and division into words."""
+    speller = Speller(vocabulary)
+    return [dataclasses.replace(own, words=speller(own.words)) if own.words else own for own in utterances]
+
+
+def untranscribed(utterance: Utterance) -> str:
+    if utterance.place in ("", str(utterance.audio)):
+        remedy = f"Write its words in {utterance.audio.with_suffix('.lab')}"
+    else:
+        remedy = f"Give one for {utterance.place}, in a file or field called text"
+    return f"it has no transcript. {remedy}"
+
+
+def transcribed(
+    utterances: Sequence[Utterance], lexicon: Lexicon, policy: str, option: str, skipped: Skipped
+) -> list[Utterance]:
+    """The utterances with a transcript that the unknown-word `policy`, which `option` sets, lets through.
+
+    Under "learn" they are expected, and pass in silence.
+    """
+    unknown = unknown_words([utterance.words or () for utterance in utterances], lexicon)
+    if unknown and policy != "learn":
+        counted = listing([f"{word} ({count})" for word, count in unknown.most_common()], 50)
+        first = next(
+            own.place or own.id for own in utterances if not unknown.keys().isdisjoint(own.words or ())
+        )
+        problem = f"{first}: {len(unknown)} words of the transcripts, from here on, are not in the lexicon: {counted}"
+        if policy == "error":
+            raise InputError(
+                f"{problem}. Add them to the lexicon, or give {option}=skip or {option}=garbage."
+            )
+        outcome = "Their utterances are skipped" if policy == "skip" else "They get the garbage model"
+        log.warning(f"{problem}. {outcome}.")
+    for utterance in utterances:
+        if utterance.words is None:
+            skipped[utterance.id] = untranscribed(utterance)
+        elif policy == "skip" and (missing := [word for word in utterance.words if word in unknown]):
+            skipped[utterance.id] = f"the lexicon lacks {listing(missing)}"
+    return [utterance for utterance in utterances if utterance.id not in skipped]
+
+
+def too_short(utterance: Utterance, frames: int, lexicon: Lexicon, states_per_phone: int) -> str:
+    """Says so, if it lacks a frame for every state of its shortest pronunciation."""
+    phones = sum(
+        min(len(entry.phones) for entry in lexicon[word]) if word in lexicon else 1
+        for word in utterance.words or ()
+    )
+    needed = max(1, phones) * states_per_phone
+    reason = f"it is too short for its transcript: {frames} frames, where {needed} are needed. Check that they match"
+    return reason if frames < needed else ""
+
+
+def long_enough(speech: FeatureSet, lexicon: Lexicon, states_per_phone: int, skipped: Skipped) -> FeatureSet:
+    for utterance, frames in zip(speech.utterances, speech.lengths):
+        if reason := too_short(utterance, frames, lexicon, states_per_phone):
+            skipped[utterance.id] = reason
+    return speech.where(lambda utterance: utterance.id not in skipped)
+
+
+def report_skipped(skipped: Mapping[str, str], remaining: int, source: object) -> None:
+    """Warns of each skipped utterance, or fails if none remains."""
+    reasons = [f"{key}: {reason.rstrip('.')}" for key, reason in skipped.items()]
+    if not remaining:
+        raise InputError(
+            f"no utterance of {source} can be used. Mend these:\n  " + "\n  ".join(reasons[:_MOST_WARNINGS])
+        )
+    for reason in reasons[:_MOST_WARNINGS]:
+        log.warning(f"skipped {reason}.")
+    if len(reasons) > _MOST_WARNINGS:
+        log.warning(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")
+
+
+def refuse_empty_transcripts(speech: FeatureSet, source: object) -> None:
+    if not any(utterance.words for utterance in speech.utterances):
+        raise InputError(f"every transcript of {source} is empty. Write the words after each id.")

@@ -1,0 +1,1 @@
+"""Synthetic speech, for the demos and the tests."""

@@ -1,0 +1,1 @@
+"""Searches, N-best lists and rescoring."""

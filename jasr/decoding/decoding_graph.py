@@ -1,0 +1,74 @@
+"""The graph of a model's words or phones, under its own language model."""
+
+import functools
+
+from jasr import limits
+from jasr.data.feature_set import FeatureSet
+from jasr.errors import InputError
+from jasr.graphs.compilation import SearchGraph, compile_network
+from jasr.graphs.expansion import Expander
+from jasr.graphs.network import Unit, bigram_network, pronunciations_of
+from jasr.graphs.storage import cached_graph
+from jasr.language.fitting import refuse_large_vocabulary
+from jasr.models.model import Model, Weights
+
+# About one pause in three words of three phones.
+_PAUSE_AFTER_PHONE = 0.1
+
+
+class _Topology:
+    """All of a model that its graph depends on, so that adapted copies share one graph."""
+
+    def __init__(self, model: Model, unit: str) -> None:
+        self.model, self.unit = model, unit
+        language = (model.phone_lm,) if unit == "phone" else (model.lexicon, model.word_lm)
+        self._parts: tuple = (model.tree, model.cross_word, model.pause_probability, *language)
+
+    def key(self) -> bytes:
+        tree, *rest = self._parts
+        arrays = (tree.roots, tree.keys, tree.members, tree.children)
+        return repr((self.unit, self.model.phones, [own.tobytes() for own in arrays], rest)).encode()
+
+    def __hash__(self) -> int:
+        return hash(self.model.tree)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Topology) and self._parts == other._parts
+
+
+def _build(topology: _Topology) -> SearchGraph:
+    model, of_phones = topology.model, topology.unit == "phone"
+    if of_phones:
+        loop = {phone: [Unit(phone, (index,))] for index, phone in enumerate(model.phones)}
+        network = bigram_network(model.phone_lm, loop, _PAUSE_AFTER_PHONE, back_off=False)
+        network.bare_phones = True
+    else:
+        refuse_large_vocabulary(model.word_lm, model.lexicon)
+        pronunciations = pronunciations_of(model.lexicon, model.phones)
+        network = bigram_network(model.word_lm, pronunciations, model.pause_probability)
+    return compile_network(
+        network, Expander(model.tree), cross_word=model.cross_word or of_phones, junctions=True
+    )
+
+
+@functools.lru_cache(maxsize=3)
+def _compile(topology: _Topology) -> SearchGraph:
+    return cached_graph(topology.key(), lambda: _build(topology))
+
+
+def search_graph(model: Model, unit: str) -> SearchGraph:
+    """The graph of phones for the unit "phone", else of words."""
+    return _compile(_Topology(model, unit))
+
+
+def refuse_large_search(speech: FeatureSet, states: int) -> None:
+    if speech and speech.lengths.max() * states > limits.CELLS:
+        longest = int(speech.lengths.argmax())
+        raise InputError(
+            f"{speech.utterances[longest].id} has {speech.lengths[longest]:,} frames × {states:,} states, "
+            f"over the limit of {limits.CELLS:,}. Cut it into segments, or use a smaller vocabulary."
+        )
+
+
+def weights_for(model: Model, unit: str) -> Weights:
+    return model.phone_weights if unit == "phone" else model.word_weights

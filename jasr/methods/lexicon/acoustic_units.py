@@ -1,0 +1,125 @@
+"""Acoustic subword units and their first models (Holter and Svendsen, section 2)."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jasr import gmm as mixtures
+from jasr import subwords
+from jasr.data.batching import stack_padded
+from jasr.data.feature_set import FeatureSet
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.frontend.cepstra import Analysis, cached_cepstra
+from jasr.graphs.hypothesis import Hypothesis
+from jasr.language.lexicon import GARBAGE, SILENCE
+from jasr.models.model import Model
+from jasr.runtime.kernels import kernel
+from jasr.training.statistics import hard_occupancy
+from jasr.training.trainer import Trainer, Training
+from jasr.tying.tree import SILENCE_PHONE, monophone_tree
+
+_NOT_UNITS = (SILENCE, GARBAGE)
+# Longer tokens are segmented in pieces.
+_PIECE = 96
+# The first models are soon re-estimated on everything, so this much speech will do for them.
+_MOST_FRAMES = 400_000
+_GROWTH_ITERATIONS = 6
+
+
+@functools.partial(kernel, static=(3,))
+def _segment(pieces: jax.Array, rate: float, lengths: jax.Array, min_frames: int) -> jax.Array:
+    return subwords.segment_at_rate(pieces, rate, lengths, min_frames=min_frames, max_frames=_PIECE // 2)
+
+
+@functools.partial(kernel, static=(2, 3))
+def _label(
+    cepstra: Float[jax.Array, "T D"], starts: Bool[jax.Array, " T"], segments: int, size: int
+) -> jax.Array:
+    codebook = mixtures.quantize(subwords.segment_centroids(cepstra, starts)[:segments], size)
+    return subwords.label_segments(codebook, cepstra, starts)
+
+
+@functools.partial(kernel, static=(3, 4))
+def _unit_models(
+    features: jax.Array, labels: jax.Array, starts: jax.Array, size: int, components: int
+) -> tuple:
+    return subwords.unit_models(features, labels, starts, size, components=components)
+
+
+def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.ndarray, "T order"]]:
+    """Less each speaker's mean, so that units are sounds and not microphones."""
+    options = model.front_end.analysis.options
+    options = dataclasses.replace(
+        options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0
+    )
+    cepstra = cached_cepstra(speech.utterances, Analysis("lpcc", options), {})
+    means = {speaker: cepstra.take(own).mean for speaker, own in cepstra.by_speaker().items()}
+    return [(frames - means[own.speaker])[:, 1:] for own, frames in zip(cepstra.utterances, cepstra.frames)]
+
+
+def initial_units(
+    model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], trainer: Trainer
+) -> Model:
+    """A model with no lexicon yet. Only words are segmented; pauses train one state of silence."""
+    settings, seconds = trainer.settings, model.front_end.frame_seconds
+    chosen = range(0, len(speech), 1 + int(speech.offsets[-1]) // _MOST_FRAMES)
+    speech, alignments = speech.take(chosen), [alignments[index] for index in chosen]
+    cepstra = np.concatenate(_lpc_cepstra(model, speech, settings.lpc_order))
+    pieces = [
+        piece
+        for offset, alignment in zip(speech.offsets, alignments)
+        for unit, start, end in alignment.spans
+        if unit.word is not None
+        for piece in np.array_split(np.arange(offset + start, offset + end), -((start - end) // _PIECE))
+    ]
+    lengths, spoken = np.array([len(own) for own in pieces], np.int32), np.concatenate(pieces)
+    padded = stack_padded([cepstra[own] for own in pieces], (len(pieces), _PIECE, cepstra.shape[1]))
+    min_frames = int(np.clip(round(settings.min_ms / 1000 / seconds), 1, _PIECE // 4))
+    cuts = np.asarray(_segment(padded, settings.rate * seconds, lengths, min_frames))[
+        np.arange(_PIECE) < lengths[:, None]
+    ]
+    if cuts.sum() < settings.size:
+        raise InputError(
+            f"the speech has {cuts.sum()} segments, too few for {settings.size} units. Lower config.subwords.size."
+        )
+
+    labels = np.full(len(cepstra), SILENCE_PHONE, np.int32)
+    labels[spoken] = len(_NOT_UNITS) + np.asarray(
+        _label(cepstra[spoken], cuts, int(cuts.sum()), settings.size)
+    )
+    starts = np.diff(labels, prepend=-1) != 0
+    starts[spoken], starts[speech.offsets[:-1]] = cuts, True
+    tree = monophone_tree(len(_NOT_UNITS) + settings.size, 1)
+    gmm, loops = jax.device_get(
+        _unit_models(np.concatenate(speech.frames), labels, starts, tree.size, settings.components)
+    )
+    names = (f"u{number:0{len(str(settings.size - 1))}}" for number in range(settings.size))
+    model = dataclasses.replace(
+        model, phones=(*_NOT_UNITS, *names), tree=tree, gmm=gmm, loop_probabilities=loops, lexicon={}
+    )
+    occupancies = [
+        hard_occupancy(*own)
+        for own in zip(*(np.split(own, speech.offsets[1:-1]) for own in (labels, starts)))
+    ]
+    return trainer.iterate(
+        Training(model, speech, occupancies), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS
+    ).model
+
+
+def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) -> dict[str, FeatureSet]:
+    """One token each, as a model without contexts expects it: each state's mean, for its usual time."""
+    means = np.einsum("jk,jkd->jd", model.gmm.weights, model.gmm.means)
+    durations = np.clip(np.round(1 / (1 - model.loop_probabilities)), 1, 8).astype(int)
+
+    def imagined(word: str) -> FeatureSet:
+        states = ~model.tree.roots[
+            [model.phones.index(phone) for phone in model.lexicon[word][0].phones]
+        ].ravel()
+        return FeatureSet([utterance], [means[states.repeat(durations[states])]])
+
+    return {word: imagined(word) for word in words}

@@ -1,0 +1,192 @@
+"""Searching for many words' baseforms side by side, in kernels of few shapes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr import subwords
+from jasr.data.batching import batches, map_alike, pad_rows, parallel_map, power_of_two, rung, stack_padded
+from jasr.runtime.kernels import kernel
+from jasr.subwords.tree_search import best_above
+from jasr.subwords.trellis import Edits, edit_scores
+
+SEARCHES = ("tree_trellis", "emcm")
+
+_TOKENS, _CANDIDATES = 16, 64
+# Baseforms that tie to within rounding, per frame, are not worth a change.
+LEAST_GAIN = 1e-4
+
+Units = tuple[int, ...]
+
+
+class SearchSettings(NamedTuple):
+    """Fields of the config's `lexicon` section."""
+
+    search: str = "tree_trellis"
+    megabytes: float = 8.0
+    nbest: int = 10
+    candidate_tokens: int = 32
+    edits: int = 3
+
+
+@functools.partial(kernel, static=(0,))
+def _nbest(count: int, loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
+    return jax.vmap(lambda own, length: subwords.nbest_baseforms(own, length, loops, count=count).units)(
+        scores, lengths
+    )
+
+
+@kernel
+def _baseform_scores(
+    loops: jax.Array, scores: jax.Array, lengths: jax.Array, baseforms: jax.Array
+) -> jax.Array:
+    return jax.vmap(subwords.baseform_scores, (0, 0, None, 0))(scores, lengths, loops, baseforms)
+
+
+@kernel
+def _edit_scores(loops: jax.Array, scores: jax.Array, lengths: jax.Array, baseform: jax.Array) -> Edits:
+    return jax.vmap(edit_scores, (0, 0, None, 0))(scores, lengths, loops, baseform)
+
+
+@functools.partial(kernel, static=(0,))
+def _tree_trellis(width: int, *arguments: jax.Array) -> tuple:
+    return best_above(*arguments, width=width)
+
+
+def _units(row: Int[np.ndarray, " L"]) -> Units:
+    return tuple(row[row >= 0].tolist())
+
+
+def _rows(baseforms: Sequence[Units], count: int) -> Int[np.ndarray, "count L"]:
+    width = power_of_two(max(map(len, baseforms)), 8)
+    return stack_padded([np.array(own, np.int32) + 1 for own in baseforms], (count, width)) - 1
+
+
+def _stacked(
+    tokens: Sequence[Float[np.ndarray, "T J"]], count: int, room: Callable[[int, int], int] = rung
+) -> tuple[np.ndarray, np.ndarray]:
+    lengths = pad_rows(np.array([len(own) for own in tokens], np.int32), count)
+    return stack_padded(tokens, (count, room(int(lengths.max()), 32), tokens[0].shape[1])), lengths
+
+
+@dataclasses.dataclass(eq=False)
+class Word:
+    """Its tokens' scores, in order of length, and each token's log likelihood under every baseform tried."""
+
+    tokens: Sequence[Float[np.ndarray, "T J"]]
+    tried: dict[Units, Float[np.ndarray, " K"]] = dataclasses.field(default_factory=dict)
+    fell_back: bool = False
+
+    @functools.cached_property
+    def tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [_stacked(own, _TOKENS) for own in batches(self.tokens, _TOKENS)]
+
+    @functools.cached_property
+    def least_gain(self) -> float:
+        return LEAST_GAIN * sum(map(len, self.tokens))
+
+    def total(self, baseform: Units) -> float:
+        return float(self.tried[baseform].sum())
+
+    @property
+    def best(self) -> Units:
+        return max(self.tried, key=self.total)
+
+
+def _edited(baseform: Units, edits: Edits, least: float) -> list[Units]:
+    """The best edit alone, then with the next best that does not touch it, and so on."""
+    options: list[tuple[float, int, int, Units]] = [
+        (edits.insertions[place].max(), place, 0, (int(edits.insertions[place].argmax()),))
+        for place in range(len(baseform) + 1)
+    ]
+    for place in range(len(baseform)):
+        options.append(
+            (edits.substitutions[place].max(), place, 1, (int(edits.substitutions[place].argmax()),))
+        )
+        options.append((edits.deletions[place], place, 1, ()))
+    taken: list[tuple[int, int, Units]] = []
+    found = []
+    for score, place, removed, added in sorted(options, reverse=True):
+        if score > least and all(abs(place - other) > 1 for other, _, _ in taken):
+            taken.append((place, removed, added))
+            units = baseform
+            for at, cut, new in sorted(taken, reverse=True):
+                units = units[:at] + new + units[at + cut :]
+            found.append(units)
+    return [units for units in found if units]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BaseformSearch:
+    loops: Float[np.ndarray, "U n"]
+    settings: SearchSettings
+
+    def score(self, words: Sequence[Word], candidates: Iterable[Iterable[Units]]) -> None:
+        """Tries each word's candidates on all its tokens."""
+        groups = [
+            (word, group)
+            for word, own in zip(words, candidates)
+            for group in batches(
+                sorted({*own} - {*word.tried, ()}, key=lambda units: (len(units), units)), _CANDIDATES
+            )
+        ]
+        jobs = [
+            (*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES))
+            for word, group in groups
+            for tile in word.tiles
+        ]
+        tables = iter(map_alike(functools.partial(_baseform_scores, self.loops), jobs, 2))
+        for word, group in groups:
+            table = np.concatenate([next(tables) for _ in word.tiles], 1, dtype=np.float64)
+            word.tried.update(zip(group, table[:, : len(word.tokens)]))
+
+    def _emcm(self, words: Sequence[Word]) -> None:
+        def sample(word: Word) -> list[np.ndarray]:
+            # The shortest token is always among them, so that some candidate fits every token.
+            count = min(self.settings.candidate_tokens or len(word.tokens), len(word.tokens))
+            return [word.tokens[index * len(word.tokens) // count] for index in range(count)]
+
+        samples = [sample(word) for word in words]
+        jobs = [
+            (pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for own in samples for token in own
+        ]
+        lists = iter(map_alike(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
+        self.score(words, [[_units(row) for _ in own for row in next(lists)] for own in samples])
+
+    def _climb(self, words: Sequence[Word]) -> None:
+        for _ in range(self.settings.edits):
+            bests = [word.best for word in words]
+            jobs = [(*tile, _rows([best], 1)[0]) for word, best in zip(words, bests) for tile in word.tiles]
+            parts = iter(map_alike(functools.partial(_edit_scores, self.loops), jobs, 1))
+            candidates = []
+            for word, best in zip(words, bests):
+                edits = Edits(
+                    *(np.sum(own, 0, np.float64) for own in zip(*(next(parts) for _ in word.tiles)))
+                )
+                candidates.append(_edited(best, edits, word.total(best) + word.least_gain))
+            self.score(words, candidates)
+            words = [word for word, best in zip(words, bests) if word.best != best]
+
+    def _exact(self, word: Word) -> list[Units]:
+        count, frames = power_of_two(len(word.tokens), _TOKENS), power_of_two(max(map(len, word.tokens)), 32)
+        width = int(self.settings.megabytes * 2**20) // (4 * count * (frames + len(self.loops)))
+        if not width:
+            word.fell_back = True
+            return []
+        scores, lengths = _stacked(word.tokens, count, power_of_two)
+        floor = word.total(word.best) + word.least_gain
+        found, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
+        word.fell_back = not is_exact
+        return [_units(found.units)]
+
+    def run(self, words: Sequence[Word]) -> None:
+        """EMCM always goes first: its best prunes the exact search, and stands if that outgrows its memory."""
+        self._emcm(words)
+        self._climb(words)
+        if self.settings.search == "tree_trellis":
+            self.score(words, list(parallel_map(self._exact, words)))

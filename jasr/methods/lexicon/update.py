@@ -1,0 +1,245 @@
+"""Eq. 6 of Holter and Svendsen for a whole lexicon: each word's entry, from its tokens in aligned speech."""
+
+import collections
+import dataclasses
+import math
+from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jasr.alignment.aligner import Aligner
+from jasr.data.batching import batches
+from jasr.data.feature_set import FeatureSet
+from jasr.graphs.hypothesis import Hypothesis
+from jasr.language.lexicon import Pronunciation
+from jasr.methods.lexicon.baseform_search import BaseformSearch, SearchSettings, Word
+from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
+from jasr.models.model import Model
+from jasr.models.scorers import gmm_scorer
+from jasr.runtime.console import progress
+from jasr.tying.tree import GARBAGE_PHONE
+
+# Silence and garbage are in no baseform.
+_FIRST_UNIT = GARBAGE_PHONE + 1
+_FRAMES_AT_ONCE = 60_000
+# A longer stretch is no word, but a failed alignment.
+_LONGEST_SECONDS = 5.0
+# A search needs no more of one word. Its change is still confirmed on them all.
+_MOST_TOKENS = 1024
+
+
+class Settings(NamedTuple):
+    """Fields of the config's `lexicon` section."""
+
+    min_tokens: int = 10
+    short_tokens: float = 0.3
+    variants: int = 1
+    variant_gain: float = 3.0
+
+
+class Change(NamedTuple):
+    """`gain` is in log likelihood over all `tokens`; None for a word that had no entry."""
+
+    entries: tuple[Pronunciation, ...]
+    tokens: int
+    gain: float | None
+
+
+class Update(NamedTuple):
+    changes: dict[str, Change]
+    searched: int
+    fell_back: list[str]
+
+    def applied_to(self, model: Model) -> Model:
+        return dataclasses.replace(
+            model, lexicon=model.lexicon | {word: own.entries for word, own in self.changes.items()}
+        )
+
+
+def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis]) -> dict[str, FeatureSet]:
+    """Each word's stretches of speech, shortest first."""
+    spans = collections.defaultdict(list)
+    for index, alignment in enumerate(alignments):
+        for unit, start, end in alignment.spans:
+            if unit.word is not None and (end - start) * model.front_end.frame_seconds <= _LONGEST_SECONDS:
+                spans[unit.word].append((end - start, index, start))
+    return {
+        word: speech.cut(
+            [
+                (index, start, start + size)
+                for size, index, start in sorted(own)[:: -(-len(own) // _MOST_TOKENS)]
+            ]
+        )
+        for word, own in spans.items()
+    }
+
+
+class _Units:
+    """A model's phones out of context. A state's score is the mean over the tied states that it may be."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.states = model, model.tree.roots.shape[1]
+        owners = (model.tree.phones - _FIRST_UNIT) * self.states + model.tree.phone_states
+        self._columns = np.argsort(owners, kind="stable")[np.count_nonzero(owners < 0) :]
+        self._sizes = np.bincount(owners[self._columns])
+        self._firsts = np.cumsum(self._sizes) - self._sizes
+        loops = np.add.reduceat(model.loop_probabilities[self._columns], self._firsts) / self._sizes
+        self.loops = loops.astype(np.float32).reshape(-1, self.states)
+        self._numbers = {phone: number - _FIRST_UNIT for number, phone in enumerate(model.phones)}
+
+    def _pooled(self, scores: Float[np.ndarray, "T columns"]) -> Float[np.ndarray, "T J"]:
+        if len(self._columns) == len(self._sizes):
+            return scores
+        peaks = np.maximum.reduceat(scores, self._firsts, 1)
+        sums = np.add.reduceat(np.exp(scores - peaks.repeat(self._sizes, 1)), self._firsts, 1)
+        return (peaks + np.log(sums / self._sizes)).astype(np.float32)
+
+    def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
+        score = gmm_scorer(self._model, tokens)
+        return [
+            self._pooled(own)
+            for group in batches(range(len(tokens)), 128)
+            for own in score(group, [self._columns] * len(group))
+        ]
+
+    def entry_of(self, word: str) -> Entry:
+        return {
+            tuple(self._numbers[phone] for phone in own.phones): own.probability
+            for own in self._model.lexicon.get(word, ())
+        }
+
+    def pronunciations(self, entry: Entry) -> tuple[Pronunciation, ...]:
+        return tuple(
+            Pronunciation(tuple(self._model.phones[unit + _FIRST_UNIT] for unit in units), probability)
+            for units, probability in entry.items()
+        )
+
+
+def _groups(tokens: Mapping[str, FeatureSet]) -> list[list[str]]:
+    """Words with so few frames in all that their scores fit in memory."""
+    groups = collections.defaultdict(list)
+    for word, frames in zip(tokens, np.cumsum([own.offsets[-1] for own in tokens.values()])):
+        groups[frames // _FRAMES_AT_ONCE].append(word)
+    return list(groups.values())
+
+
+def _usable(
+    model: Model, units: _Units, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str]
+) -> Iterator[tuple[str, FeatureSet]]:
+    for word, own in tokens.items():
+        fitting = np.flatnonzero(own.lengths >= units.states)
+        # An entry that holds silence or garbage stands for a noise, not for speech.
+        if len(fitting) and (
+            word not in model.lexicon
+            or word in young
+            or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
+        ):
+            # No baseform is longer than its shortest token, so one squeezed by a bad alignment would hold it back.
+            yield word, own.take(fitting[int(settings.short_tokens * len(fitting)) :])
+
+
+def propose(
+    model: Model,
+    tokens: Mapping[str, FeatureSet],
+    settings: Settings,
+    search_settings: SearchSettings,
+    young: Container[str] = (),
+) -> Update:
+    """Entries under which the tokens, taken out of context, are likelier than under their present ones."""
+    units, counts = _Units(model), {word: len(own) for word, own in tokens.items()}
+    search, tokens = (
+        BaseformSearch(units.loops, search_settings),
+        dict(_usable(model, units, tokens, settings, young)),
+    )
+    changes, fell_back, groups = {}, [], _groups(tokens)
+    for names in progress(groups, "baseforms", len(groups)):
+        scores = iter(units.scores(sum((tokens[name] for name in names), FeatureSet([], []))))
+        words = [Word([next(scores) for _ in tokens[name].utterances]) for name in names]
+        search.score(words, [units.entry_of(name) for name in names])
+        search.run(words)
+        for name, word in zip(names, words):
+            present = units.entry_of(name)
+            before = entry_score(present, word.tried) if present else -math.inf
+            entry = {word.best: 1.0} if word.total(word.best) > before + word.least_gain else present
+            held_out = held_out_tokens([own.speaker for own in tokens[name].utterances])
+            grown = with_variants(entry, word.tried, held_out, settings.variants, settings.variant_gain)
+            entry = max(entry, grown, key=lambda own: entry_score(own, word.tried))
+            if entry != present:
+                gain = entry_score(entry, word.tried) - before if present else None
+                changes[name] = Change(units.pronunciations(entry), counts[name], gain)
+            fell_back += [name] * word.fell_back
+    return Update(changes, len(tokens), fell_back)
+
+
+def _confirmed(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], update: Update) -> Update:
+    """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
+    # No word holds a space, so these names are free.
+    rivals = {
+        f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None
+    }
+    trials = [
+        (index, word)
+        for index, own in enumerate(speech.utterances)
+        for word in dict.fromkeys(own.words or ())
+        if f" {word}" in rivals
+    ]
+    copies = speech.take(index for index, _ in trials)
+    utterances = [
+        dataclasses.replace(
+            own, words=tuple(f" {said}" if said == word else said for said in own.words or ())
+        )
+        for own, (_, word) in zip(copies.utterances, trials)
+    ]
+    found = Aligner().align(
+        dataclasses.replace(model, lexicon=model.lexicon | rivals),
+        dataclasses.replace(copies, utterances=utterances),
+    )
+    gains: dict[str, float] = collections.defaultdict(float)
+    for (index, word), again in zip(trials, found):
+        gains[word] += again.score - alignments[index].score if again else -math.inf
+    return update._replace(
+        changes={
+            word: own._replace(gain=gains.get(word))
+            for word, own in update.changes.items()
+            if gains.get(word, math.inf) > 0
+        }
+    )
+
+
+def update_lexicon(
+    model: Model,
+    speech: FeatureSet,
+    alignments: Sequence[Hypothesis],
+    aligner: Aligner,
+    settings: Settings,
+    search_settings: SearchSettings,
+    young: Container[str] = (),
+) -> tuple[Update, list[Hypothesis]]:
+    """The changes, and the alignments under them, whose likelihood is no lower unless there are new words.
+
+    Those were aligned as garbage, and get an entry however few their tokens. So do the `young`,
+    which were new in an earlier round.
+    """
+    update = _confirmed(
+        model,
+        speech,
+        alignments,
+        propose(model, word_tokens(model, speech, alignments), settings, search_settings, young),
+    )
+    new = {word: own for word, own in update.changes.items() if own.gain is None}
+    ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
+    while update.changes:
+        found = aligner.align(update.applied_to(model), speech)
+        unfit = {word for own, path in zip(speech.utterances, found) if not path for word in own.words or ()}
+        paths = [own for own in found if own]
+        if not unfit and (new or sum(own.score for own in paths) >= sum(own.score for own in alignments)):
+            return update, paths
+        if unfit & new.keys() or not ranked:
+            new = {word: own for word, own in new.items() if unfit & new.keys() and word not in unfit}
+        else:
+            # Changes that each gain may get in each other's way, so the better half is tried.
+            ranked = ranked[: len(ranked) // 2]
+        update = update._replace(changes=new | {word: update.changes[word] for word in ranked})
+    return update, list(alignments)

@@ -1,0 +1,1 @@
+"""The model, its scorers and its files."""

@@ -1,6 +1,0 @@
-"""report.html: all that a run found, on one page that needs no other file."""
-
-from jasr.recipes.report.examples import example_alignments
-from jasr.recipes.report.page import Report
-
-__all__ = ["Report", "example_alignments"]

@@ -1,0 +1,1 @@
+"""Configs, workdirs, results, sweeps and reports."""

@@ -1,0 +1,140 @@
+"""The corpora that a config lists: finding them, choosing their speakers, and merging their lexicons."""
+
+import dataclasses
+import operator
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from jasr.data.catalog import locate
+from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
+from jasr.data.corpora.layouts import read_corpus
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.reading import Reading
+from jasr.files.text import read_table
+from jasr.language.fitting import predicted_words
+from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, phones_of, read_lexicon
+from jasr.language.ngram import NgramModel
+from jasr.language.segmentation import segment
+from jasr.language.spelling import Speller, commonest_spellings, with_whole_tags, without_punctuation
+from jasr.runtime.console import listing, log
+
+# The name of the corpus that `config.data` itself describes.
+MAIN = "main"
+
+_COMPARISONS = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">": operator.gt,
+    "<": operator.lt,
+}
+
+
+def corpus_sections(data: ConfigDict) -> dict[str, ConfigDict]:
+    return {MAIN: data, **dict(data.others.items())}
+
+
+def reading_for(section: ConfigDict, name: str = MAIN) -> Reading:
+    prefix = "--config.data." if name == MAIN else f"--config.data.others.{name}."
+    return Reading(section.encoding, section.channel, prefix)
+
+
+def data_path(section: ConfigDict, field: str) -> Path:
+    """Under the named corpus; but a path that is absolute, or exists only from here, stands as it is."""
+    path = Path(section[field]).expanduser()
+    if not section.corpus or path.is_absolute():
+        return path
+    inside = locate(section.corpus) / path
+    return path if path.exists() and not inside.exists() else inside
+
+
+def selected_speakers(directory: Path, condition: str, reading: Reading) -> set[str]:
+    """Those that meet a condition on a file of the directory, such as `spk2age>=18` or `spk2gender==f`."""
+    parts = re.fullmatch(rf"\s*([\w.]+)\s*({'|'.join(_COMPARISONS)})\s*(\S+)\s*", condition)
+    if not parts:
+        raise InputError(f"cannot select speakers by {condition!r}. Write a condition like spk2age>=18.")
+    name, sign, wanted = parts.groups()
+    convert = str if sign in ("==", "!=") else float
+    try:
+        return {
+            key
+            for key, value in read_table(directory / name, reading).items()
+            if _COMPARISONS[sign](convert(value), convert(wanted))
+        }
+    except ValueError as error:
+        raise InputError(f"{condition} needs numbers, there and in {directory / name}: {error}.") from error
+
+
+def read_selected(section: ConfigDict, field: str, name: str = MAIN) -> list[Utterance]:
+    """Another corpus's ids and speakers start with its name, so that none can clash."""
+    source, reading = data_path(section, field), reading_for(section, name)
+    utterances = read_corpus(source, reading)
+    speakers = sorted({utterance.speaker for utterance in utterances})
+    if section.select:
+        speakers = sorted(
+            selected_speakers(
+                source if source.is_dir() else source.parent, section.select, reading
+            ).intersection(speakers)
+        )
+        if not speakers:
+            raise InputError(f"no speaker of {source} has {section.select}. Select others.")
+    if field == "train" and 0 < section.most_speakers < len(speakers):
+        speakers = [
+            speakers[index * len(speakers) // section.most_speakers] for index in range(section.most_speakers)
+        ]
+    chosen = set(speakers)
+    utterances = [utterance for utterance in utterances if utterance.speaker in chosen]
+    if name == MAIN:
+        return utterances
+    return [
+        dataclasses.replace(own, id=f"{name}/{own.id}", speaker=f"{name}/{own.speaker}", corpus=name)
+        for own in utterances
+    ]
+
+
+def _own_lexicon(section: ConfigDict, name: str) -> Lexicon:
+    if section.lexicon:
+        return read_lexicon(data_path(section, "lexicon"), section.strip_stress, reading_for(section, name))
+    if section.corpus == "fsdd":
+        return {word: tuple(map(Pronunciation, entries)) for word, entries in DIGIT_PRONUNCIATIONS.items()}
+    return {}
+
+
+def read_lexicons(
+    sections: Mapping[str, ConfigDict], corpora: Mapping[str, Sequence[Utterance]], lm: NgramModel | None
+) -> Lexicon:
+    """Every pronunciation of every corpus's lexicon; graphemes if none has one."""
+    merged: Lexicon = {}
+    for name, section in sections.items():
+        lexicon = _own_lexicon(section, name)
+        if merged and (strange := sorted(set(phones_of(lexicon)) - set(phones_of(merged)))):
+            log.warning(f"the lexicon of {name} has phones that the ones before it lack: {listing(strange)}.")
+        for word, entries in lexicon.items():
+            known = merged.get(word, ())
+            merged[word] = known + tuple(
+                entry for entry in entries if entry.phones not in [own.phones for own in known]
+            )
+    if merged:
+        return merged
+    log.info("No lexicon is given, so words are spelled out in graphemes.")
+    return graphemes_for([own for utterances in corpora.values() for own in utterances], lm)
+
+
+def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lexicon:
+    """Of the language model's words, and one spelling of each other word that is said."""
+    predicted = set(predicted_words(lm) if lm else ())
+    speller = Speller(predicted)
+    unknown = (
+        word
+        for own in utterances
+        for token in with_whole_tags(own.words or ())
+        if not predicted or not predicted.issuperset(speller([token]))
+        for word in segment(without_punctuation([token]), speller)
+        if word not in speller
+    )
+    return grapheme_lexicon(sorted({*commonest_spellings(unknown), *predicted}))

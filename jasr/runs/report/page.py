@@ -1,0 +1,98 @@
+"""The page itself. Its template escapes everything, so users' text stays text."""
+
+import base64
+import contextlib
+import dataclasses
+import functools
+import importlib.resources
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jasr.files.outputs import output_folder
+from jasr.runs.report.examples import Example
+from jasr.runs.report.plots import figure, learning_curves
+from jasr.runs.results import Result, Results, breakdown, results_table
+from jasr.runtime.console import Table, log
+
+NAME = "report.html"
+_MOST_BREAKDOWNS, _MOST_SKIPPED = 4, 500
+
+
+def _breakdown_tables(name: str, found: Result) -> tuple[str, Table, Table]:
+    confusions = [
+        [said or "(inserted)", heard or "(deleted)", str(count)] for said, heard, count in found["confusions"]
+    ]
+    speakers = [
+        [speaker, f"{100 * errors / max(1, tokens):.1f}", str(errors), str(tokens)]
+        for speaker, errors, tokens in found["speakers"]
+    ]
+    return (
+        name,
+        Table("Commonest confusions", ["reference", "hypothesis", "count"], confusions),
+        Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers),
+    )
+
+
+@dataclasses.dataclass
+class Report:
+    """Gathers what a run shows. `speakers` and `skipped` are by utterance."""
+
+    folder: Path
+    tables: list[Table] = dataclasses.field(default_factory=list)
+    speakers: dict[str, str] = dataclasses.field(default_factory=dict)
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)
+    examples: Sequence[Example] = ()
+    _figures: dict[str, bytes] = dataclasses.field(default_factory=dict)
+
+    def figure(
+        self, name: str, panels: int, size: tuple[float, float] = (4.2, 3.6)
+    ) -> contextlib.AbstractContextManager[list[Any]]:
+        """Axes for a figure of the page, which also becomes the file `name`."""
+        return figure(functools.partial(self._figures.__setitem__, name), panels, size)
+
+    def _breakdowns(self, results: Results, held_out: Sequence[Result]) -> list[tuple[str, Table, Table]]:
+        """Of the best system on the last few sets, or else of the last tuning."""
+        best: dict[tuple[str, str], str] = {}
+        for row in sorted(results.rows, key=lambda row: -row["rate"]):
+            best[row["set"], row["unit"]] = row["system"]
+        sets = list(dict.fromkeys((row["set"], row["unit"]) for row in results.rows))[-_MOST_BREAKDOWNS:]
+        found = [
+            (
+                f"{best[own]} on {own[0]}, by {own[1]}",
+                breakdown(results.counts[best[own], *own], self.speakers),
+            )
+            for own in sets
+        ]
+        found = found or [
+            (f"{line['system']} on held-out speech, by {line['unit']}", line) for line in held_out[-1:]
+        ]
+        return [_breakdown_tables(*own) for own in found]
+
+    def write(self, results: Results, metrics: Sequence[Result]) -> None:
+        import jinja2  # Only a run's end needs it.
+
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+        environment.filters["png"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
+        template = importlib.resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+        held_out = [line for line in metrics if line.get("set") == "held_out"]
+        tuning = (
+            [results_table("Errors on held-out training speakers, while tuning", held_out)]
+            if held_out
+            else []
+        )
+        skipped = [list(own) for own in self.skipped.items()]
+        page = environment.from_string(template).render(
+            title=self.folder.absolute().name,
+            tables=[*self.tables, *tuning],
+            figures=self._figures,
+            curves=learning_curves(metrics),
+            breakdowns=self._breakdowns(results, held_out),
+            skipped=Table(f"{len(skipped)} in all", ["utterance", "reason"], skipped[:_MOST_SKIPPED]),
+            examples=self.examples,
+        )
+        with output_folder(self.folder) as write:
+            for name, image in self._figures.items():
+                write(name, image)
+            write(NAME, page.encode("utf-8", "backslashreplace"))
+        log.info(f"The report is {self.folder / NAME}")

@@ -1,0 +1,227 @@
+"""A run's folder: its config, metrics, models and hypotheses, and what each was made from."""
+
+import contextlib
+import functools
+import json
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+from ml_collections import ConfigDict
+
+from jasr.errors import InputError
+from jasr.files.atomic import remove_partial_files, write_text
+from jasr.files.bundle import Damaged, read_manifest, write_manifest
+from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
+from jasr.files.text import read_bytes, read_table
+from jasr.models.model import FILES as MODEL_FILES
+from jasr.models.model import MANIFEST as MODEL_MANIFEST
+from jasr.models.model import Model, load_model, save_model
+from jasr.runs.config import default_config, flatten
+from jasr.runtime import hosts
+from jasr.runtime.console import listing, log
+
+MANIFEST, _VERSION = "workdir.json", 1
+SWEEP_MANIFEST, LOCK = "sweep.json", ".jasr.lock"
+RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
+
+# Config fields and digests of data, by name: all that an output depends on.
+Inputs = Mapping[str, Any]
+Transcripts = dict[str, tuple[str, ...]]
+
+
+class Trained(NamedTuple):
+    """A model, under its name in a workdir."""
+
+    name: str
+    model: Model
+    inputs: Inputs
+
+
+def format_transcripts(transcripts: Mapping[str, tuple[str, ...]]) -> str:
+    return "".join(" ".join((key, *words)) + "\n" for key, words in transcripts.items())
+
+
+def read_transcripts(path: Path) -> Transcripts:
+    return {key: tuple(text.split()) for key, text in read_table(path).items()}
+
+
+def _checksum(path: Path) -> str:
+    """Other line ends are no alteration."""
+    return checksum(read_bytes(path).replace(b"\r\n", b"\n"))
+
+
+@functools.cache
+def _defaults() -> Inputs:
+    return flatten(default_config(), "config.")
+
+
+def _changes(old: Inputs, new: Inputs) -> list[str]:
+    """A config field newer than the record counts as its default, which must therefore keep the old behaviour."""
+    old = {**{name: _defaults()[name] for name in new if name in _defaults()}, **old}
+    changed = [name for name in {**old, **new} if json.dumps(old.get(name)) != json.dumps(new.get(name))]
+    return [
+        f"{name} ({old.get(name)} → {new.get(name)})" if name.startswith("config.") else name
+        for name in changed
+        # The fields of a stage that is gone go without saying.
+        if name in new or not name.startswith("config.") or all(own.startswith("config.") for own in changed)
+    ]
+
+
+class Workdir:
+    """An output counts as made only once the manifest lists it, so a killed run leaves nothing half done.
+
+    Of several hosts, only the first touches the folder.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._made: dict[str, Inputs] = {}
+        self._models: list[str] = []
+        self._checksums: dict[str, str] = {}  # Of hypotheses; a model keeps its own.
+        if hosts.is_first() and (path / MANIFEST).exists():
+            manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
+            if [type(manifest.get(name)) for name in ("made", "models", "checksums")] != [dict, list, dict]:
+                raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
+            self._made, self._models, self._checksums = (
+                manifest["made"],
+                manifest["models"],
+                manifest["checksums"],
+            )
+        self.metrics: list[dict[str, Any]] = []
+        self._reported: set[str] = set()
+        if hosts.is_first() and (path / _METRICS).exists():
+            with contextlib.suppress(ValueError):
+                self.metrics = [json.loads(line) for line in read_bytes(path / _METRICS).splitlines()]
+
+    def claim(self) -> None:
+        """Writes the manifest, which marks the folder as ours."""
+        content = {"models": self._models, "checksums": self._checksums, "made": self._made}
+        write_manifest(self.path / MANIFEST, "workdir", _VERSION, content)
+
+    @hosts.on_first
+    def retire(self, name: str, reason: str) -> None:
+        """Moves an output, and all that was made from it, to `superseded`."""
+        inputs = self._made[name]
+        # Inputs accumulate, so whatever was made from it has all of its inputs too.
+        stale = [
+            other
+            for other, own in self._made.items()
+            if all(json.dumps(own.get(key)) == json.dumps(value) for key, value in inputs.items())
+        ]
+        self._made = {other: own for other, own in self._made.items() if other not in stale}
+        self._models = [model for model in self._models if model not in stale]
+        self.claim()
+        for other in stale:
+            set_aside(self.path, other)
+        set_aside(self.path, RESULTS)
+        if reason not in self._reported:
+            self._reported.add(reason)
+            log.warning(
+                f"{reason} Whatever this makes stale, from {name} on, moves to {self.path / SUPERSEDED}."
+            )
+
+    @hosts.on_first
+    def has(self, name: str, inputs: Inputs) -> bool:
+        """Whether `name` was made from these inputs. If it was made from others, it is retired."""
+        if name in self._made and (changes := _changes(self._made[name], inputs)):
+            self.retire(name, f"changed since the last run: {listing(changes)}.")
+        if name not in self._made or not (path := self.path / name).exists():
+            return False
+        if name in self._checksums and _checksum(path) != self._checksums[name]:
+            log.warning(
+                f"{path} is truncated or was altered. It moves to {self.path / SUPERSEDED}, and is made again."
+            )
+            set_aside(self.path, name)
+            return False
+        return True
+
+    @property
+    def models(self) -> list[str]:
+        return hosts.gather(list(self._models))[0]
+
+    @hosts.on_first
+    def _keep(self, name: str, inputs: Inputs, output: Model | Transcripts) -> None:
+        # What is there is the user's, or damaged, or from a run that was killed.
+        if (self.path / name).is_file() or any((self.path / name / own).exists() for own in MODEL_FILES):
+            set_aside(self.path, name)
+        if isinstance(output, Model):
+            save_model(output, self.path / name)
+            self._models = list(dict.fromkeys([*self._models, name]))
+        else:
+            write_text(self.path / name, format_transcripts(output))
+            self._checksums[name] = _checksum(self.path / name)
+        self._made[name] = dict(inputs)
+        self.claim()
+
+    def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
+        """The stored model if it is current, else a newly trained one."""
+        if self.has(name, inputs):
+            try:
+                model = hosts.on_first(load_model)(self.path / name)
+                log.info(f"{name}: already trained")
+                return model
+            except Damaged as error:
+                self.retire(name, f"{error} It is trained again now.")
+        self.metrics = [line for line in self.metrics if line.get("system") != name]
+        self._keep(name, inputs, model := train())
+        return model
+
+    def transcripts(self, name: str, inputs: Inputs, recognize: Callable[[], Transcripts]) -> Transcripts:
+        """The stored lines of `id words` if they are current, else new ones."""
+        if self.has(name, inputs):
+            return hosts.on_first(read_transcripts)(self.path / name)
+        self._keep(name, inputs, transcripts := recognize())
+        return transcripts
+
+    def record(self, system: str, **metrics: Any) -> None:
+        if not hosts.is_first():
+            return
+        self.metrics.append({"system": system, **metrics})
+        write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))
+
+    def write(self, name: str, text: str) -> None:
+        """A file for the user to read, which no run reads back."""
+        with output_folder(self.path) as write:
+            write(name, text.encode("utf-8", "backslashreplace"))
+
+    @hosts.on_first
+    def start(self, config: ConfigDict, skipped: Mapping[str, str]) -> None:
+        self.claim()
+        self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
+        write_text(self.path / _CONFIG, json.dumps(config.to_dict(), indent=1, ensure_ascii=False) + "\n")
+
+
+def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
+    if not (path / MANIFEST).exists():
+        taken = [
+            name
+            for name in (_CONFIG, _METRICS, RESULTS, MODEL_MANIFEST, SWEEP_MANIFEST)
+            if (path / name).exists()
+        ]
+        if taken:
+            raise InputError(
+                f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
+            )
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+        remove_partial_files(path)
+    except filelock.Timeout as error:
+        raise InputError(f"another run is using {path}. Wait for it, or choose another workdir.") from error
+    except OSError as error:
+        raise InputError(
+            f"cannot use {path} as a workdir: {error.strerror}. Choose a writable folder."
+        ) from error
+
+
+@contextlib.contextmanager
+def open_workdir(path: Path, wait: bool = False) -> Iterator[Workdir]:
+    """Holds the folder against other runs."""
+    lock = filelock.FileLock(path / LOCK, timeout=-1 if wait else 0)
+    hosts.on_first(_hold)(path, lock)
+    try:
+        yield Workdir(path)
+    finally:
+        lock.release()

@@ -1,0 +1,1 @@
+"""Devices, hosts, compiling and progress."""

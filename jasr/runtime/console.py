@@ -1,0 +1,88 @@
+"""What the user sees while work runs: progress bars, a quiet log, and tables."""
+
+import logging
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
+
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+import rich.text
+
+from jasr.runtime import hosts
+
+Item = TypeVar("Item")
+
+log = logging.getLogger("jasr")
+
+_errors = rich.console.Console(stderr=True)
+_bars = rich.progress.Progress(
+    rich.progress.TextColumn("{task.description}", markup=False),
+    rich.progress.BarColumn(),
+    rich.progress.TaskProgressColumn(),
+    rich.progress.TimeRemainingColumn(),
+    console=_errors,
+    transient=True,
+    redirect_stdout=False,
+    refresh_per_second=4,
+)
+_showing_bars = False
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        # Looked up each time, because the bars replace sys.stderr to keep lines above them.
+        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def show_progress() -> None:
+    """For the binaries. As a library, jasr draws nothing and leaves logging to its caller."""
+    global _showing_bars
+    _showing_bars = _errors.is_terminal
+    log.handlers, log.propagate = [_Handler()], False
+    log.setLevel(logging.INFO)
+    for library in ("jax", "matplotlib"):
+        logging.getLogger(library).setLevel(logging.WARNING)
+
+
+def progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
+    if not _showing_bars:
+        yield from items
+        return
+    task = _bars.add_task(description, total=total)
+    _bars.start()
+    try:
+        for item in items:
+            yield item
+            _bars.advance(task)
+    finally:
+        _bars.remove_task(task)
+        if not _bars.tasks:
+            _bars.stop()
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def print_table(content: Table) -> None:
+    """To standard output. Cells are shown as they are, never read as markup."""
+    if not hosts.is_first():
+        return
+    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, name in enumerate(content.header):
+        table.add_column(rich.text.Text(name), justify="right" if index else "left", no_wrap=True)
+    for row in content.rows:
+        table.add_row(*map(rich.text.Text, row))
+    console = rich.console.Console(width=400)
+    console.print(rich.text.Text(f"\n{content.title}", style="bold"))
+    console.print(table)
+
+
+def listing(items: Sequence[str], most: int = 10) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")

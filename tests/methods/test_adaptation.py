@@ -1,0 +1,161 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+import soundfile
+
+import jasr
+from jasr.alignment.aligner import Aligner
+from jasr.commands.adapt import run_adaptation
+from jasr.commands.train import run_training
+from jasr.data.corpora.kaldi import write_kaldi_directory
+from jasr.data.corpora.layouts import read_corpus
+from jasr.data.feature_set import FeatureSet
+from jasr.data.synthetic.corpus import TRAIN_VOICES, write_synthetic_corpus
+from jasr.frontend.cepstra import compute_cepstra
+from jasr.methods.adaptation import Adapter
+from jasr.methods.fmllr.estimation import cluster_speakers
+from jasr.models.model import FmllrSettings, load_model
+from jasr.runs.config import override
+from jasr.scoring.error_rate import count_errors
+from jasr.training.speaker_features import supervised_features, unsupervised_features
+from jasr.training.trainer import Training
+
+
+@pytest.fixture(scope="module")
+def child(tmp_path_factory):
+    """One new synthetic voice with raised formants: `train` to adapt to, and `test`."""
+    folder = tmp_path_factory.mktemp("child")
+    write_synthetic_corpus(folder, train_voices=["Annie"], test_voices=["Annie"], playback=1.2)
+    return folder
+
+
+def likelihood(directory, data):
+    model, aligner = load_model(directory), Aligner()
+    speech = supervised_features(
+        model, compute_cepstra(read_corpus(data), model.front_end.analysis, {}), aligner
+    )
+    return sum(own.score for own in aligner.align(model, speech)) / speech.offsets[-1]
+
+
+def results(workdir):
+    return {row["system"]: row for row in json.loads((workdir / "results.json").read_text())["results"]}
+
+
+def test_the_adaptive_stages_recognise_and_sat_fits_a_new_voice_better(trained_sat, child):
+    rows = results(trained_sat)
+    assert set(rows) == {stage + suffix for stage in ("mono", "lda_mllt", "sat") for suffix in ("", "+mllr")}
+    assert max(row["rate"] for row in rows.values()) < 10
+    assert (
+        likelihood(trained_sat / "sat", child / "test")
+        > likelihood(trained_sat / "lda_mllt", child / "test") + 3
+    )
+
+
+@pytest.mark.parametrize("method", ["mllr", "cmllr", "map", "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"])
+def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_path, method):
+    run_adaptation(trained, child / "train", tmp_path, method, "error", 10.0)
+    assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1
+
+
+def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
+    run_jasr, trained_sat, small_corpus, tmp_path
+):
+    utterances = read_corpus(small_corpus / "test")[:12]
+    write_kaldi_directory([dataclasses.replace(own, words=None) for own in utterances[:8]], tmp_path / "data")
+    write_kaldi_directory(utterances[8:], tmp_path / "test")
+    adapted = tmp_path / "model"
+    done = run_jasr("adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={adapted}")
+    assert "what the model hears" in done.stderr and load_model(adapted).warp
+    assert (
+        likelihood(adapted, tmp_path / "test") > likelihood(trained_sat / "lda_mllt", tmp_path / "test") + 1
+    )
+    lines = map(
+        str.split,
+        run_jasr("decode", f"--model={adapted}", *(own.audio for own in utterances[8:])).stdout.splitlines(),
+    )
+    assert (
+        count_errors(
+            {own.id: own.words for own in utterances[8:]}, {key: words for key, *words in lines}
+        ).rate
+        < 15
+    )
+
+
+def test_adapting_never_overwrites_a_stage(trained, child):
+    for output in (trained, trained / "mono"):
+        with pytest.raises(jasr.InputError, match="another --output"):
+            run_adaptation(trained, child / "train", output, "map", "error", 10.0)
+
+
+@pytest.mark.parametrize("seconds", [0.215, 6.015], ids=["20 frames", "600 identical frames"])
+def test_a_thin_speaker_gets_a_finite_transform_and_a_warning(trained_sat, child, tmp_path, caplog, seconds):
+    utterance = read_corpus(child / "test")[0]
+    samples = (
+        soundfile.read(utterance.audio)[0][8000:11_440]
+        if seconds < 1
+        else np.resize([0.1, 0, -0.1, 0], round(16_000 * seconds))
+    )
+    soundfile.write(tmp_path / "thin.wav", samples, 16_000)
+    model = load_model(trained_sat / "sat")
+    cepstra = compute_cepstra(
+        [dataclasses.replace(utterance, audio=tmp_path / "thin.wav", words=())], model.front_end.analysis, {}
+    )
+    speech = unsupervised_features(model, cepstra)
+    assert np.isfinite(speech.warp(0).matrices).all() and np.isfinite(speech.warp(0).log_determinants).all()
+    assert "too little speech, or too uniform" in caplog.text and utterance.speaker in caplog.text
+    adapter = Adapter(model)
+    assert np.isfinite(adapter.adapt(model, speech, [Adapter.mllr]).model.gmm.means).all()
+
+
+def test_speakers_cluster_by_a_planted_distortion(trained, small_corpus):
+    model = load_model(trained / "tri")
+    speech = model.front_end.features(
+        compute_cepstra(read_corpus(small_corpus / "train"), model.front_end.analysis, {})
+    )
+    speakers, occupancies = list(speech.by_speaker()), Aligner().occupancies(model, speech)
+    frames = [
+        own * np.float32(1.5 if utterance.speaker in speakers[:3] else 1)
+        for utterance, own in zip(speech.utterances, speech.frames)
+    ]
+    clusters = cluster_speakers(
+        Training(model, FeatureSet(speech.utterances, frames), occupancies), speakers, 2, FmllrSettings()
+    )
+    assert [clusters[name] == clusters[speakers[0]] for name in speakers] == [True] * 3 + [False] * 7
+
+
+def test_corpora_of_other_rates_and_lexicons_are_normalised_and_the_main_one_is_not(small_config, tmp_path):
+    write_synthetic_corpus(
+        tmp_path / "phone", train_voices=TRAIN_VOICES[:4], test_voices=(), sample_rate=8000
+    )
+    with (tmp_path / "phone" / "lexicon.txt").open("a") as lexicon:
+        lexicon.write("NONE N AH N\n")
+    config = small_config(
+        stages=("mono", "normalized", "sat"), **{"mono.corpora": ("main",), "normalized.transform.classes": 4}
+    )
+    override(config, "data.others.phone.train", str(tmp_path / "phone" / "train"))
+    override(config, "data.others.phone.lexicon", str(tmp_path / "phone" / "lexicon.txt"))
+    run_training(config, tmp_path / "run")
+    model = load_model(tmp_path / "run" / "sat")
+    assert (
+        model.front_end.analysis.options.sample_rate == 16_000
+        and "NONE" in model.lexicon
+        and model.warp is None
+    )
+    assert set(model.corpus_warp_of_speaker) == {f"phone/{voice.lower()}" for voice in TRAIN_VOICES[:4]}
+    (warp,) = model.corpus_warps
+    assert len(warp.matrices) == 4 and abs(warp.matrices - np.eye(39)).max() > 0.3
+    assert max(row["rate"] for row in results(tmp_path / "run").values()) < 10
+
+
+@pytest.mark.slow
+def test_the_papers_experiment_runs_in_mandarin(run_jasr, tmp_path):
+    done = run_jasr("reproduce", "--config=cross_corpus:demo", f"--workdir={tmp_path}")
+    rows = results(tmp_path)
+    systems = ("in_domain", "pooled", "normalized", "sat", "normalized_sat")
+    assert set(rows) == {system + suffix for system in systems for suffix in ("", "+mllr")}
+    assert all(row["unit"] == "char" for row in rows.values()) and rows["normalized_sat+mllr"]["rate"] < 10
+    assert all(f"Table {number}" in done.stdout for number in (1, 2, 3))
+    again = run_jasr("reproduce", f"--config={tmp_path / 'config.json'}", f"--workdir={tmp_path}")
+    assert again.stdout == done.stdout and ": training" not in again.stderr

@@ -1,0 +1,194 @@
+import dataclasses
+import json
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jasr
+from jasr import bpc
+from jasr.alignment.aligner import Aligner
+from jasr.commands.train import run_training
+from jasr.decoding.nbest import Lister
+from jasr.decoding.search import decode, takes_two_passes
+from jasr.methods.bpc import search as predictive_search
+from jasr.methods.bpc.conditions import frame_conditions, pair_up, pronunciation_classes
+from jasr.methods.bpc.scorer import narrowed, widened
+from jasr.models.model import load_model
+from jasr.runs.config import keep_weights
+from jasr.runs.config_checks import check_config
+from jasr.runs.reading import read_task
+from jasr.runs.workdir import format_transcripts
+
+STAGES = ("mono", "tri", "bpc")
+
+
+@pytest.fixture(scope="module")
+def robust(trained, small_config, tmp_path_factory):
+    workdir = shutil.copytree(trained, tmp_path_factory.mktemp("bpc") / "workdir")
+    config = small_config(stages=STAGES, units=("word", "char", "phone"), **{"data.test": ""})
+    config.bpc.update(conditions="speaker", factors=2, shrinkage=10.0, shared=True, nbest=4)
+    run_training(config, workdir)
+    return workdir
+
+
+@pytest.fixture(scope="module")
+def speech(robust, small_config):
+    return load_model(robust / "bpc").front_end.features(read_task(small_config()).held_out).take(range(3))
+
+
+def searching(robust, **fields):
+    model = load_model(robust / "bpc")
+    return dataclasses.replace(model, prediction=model.prediction._replace(**fields))
+
+
+def acoustic_score(model, frames, hypothesis):
+    prior, scope, shared, soft, _, loadings = model.prediction
+    path = hypothesis.tied_states, hypothesis.entered
+    emitted = bpc.path_score(
+        model.gmm, prior, frames, *path, scope=scope, shared=shared, soft=soft, loadings=loadings
+    )
+    return float(emitted) + hypothesis.transition_score(model.loop_probabilities)
+
+
+def test_the_stage_makes_a_compact_model_whose_likelihood_rises(robust):
+    lines = [json.loads(line) for line in (robust / "metrics.jsonl").read_text().splitlines()]
+    before, after = (
+        [own["log_likelihood"] for own in lines if own["system"] == name and "gain" in own]
+        for name in ("tri", "bpc")
+    )
+    assert after[0] > before[-1] and after[-1] > after[0] + 0.1
+    plain, compact = load_model(robust / "tri"), load_model(robust / "bpc")
+    assert np.median(compact.gmm.variances / plain.gmm.variances) <= 1
+    assert (
+        compact.prediction.loadings.shape == (plain.tree.size, 39, 2)
+        and compact.prediction.prior.variances.min() > 0
+    )
+
+
+@pytest.mark.parametrize("fields", [{}, {"loadings": None, "shared": False}], ids=["factors", "paper"])
+def test_the_second_pass_scores_each_hypothesis_by_the_batch_formula(robust, speech, fields, monkeypatch):
+    model = searching(robust, **fields)
+    (entries,) = Lister(model, "word").lists(speech.take([0]), 1)
+    assert len({entry.hypothesis.words for entry in entries}) == 4
+    for entry in entries:
+        assert_allclose(entry.acoustic, acoustic_score(model, speech.frames[0], entry.hypothesis), rtol=1e-5)
+    monkeypatch.setattr(predictive_search, "_CELLS_AT_ONCE", 1)
+    (singly,) = Lister(model, "word").lists(speech.take([0]), 1)
+    assert_allclose([own.acoustic for own in singly], [own.acoustic for own in entries], rtol=1e-6)
+
+
+def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
+    model = searching(robust, loadings=None, scope="visit")
+    assert not takes_two_passes(model, speech, "word")
+    for utterance, frames, heard, aligned in zip(
+        speech.utterances, speech.frames, decode(model, speech), Aligner().align(model, speech)
+    ):
+        assert heard.words == aligned.words == utterance.words
+        # What is left is the pauses' probabilities.
+        assert -1 - len(utterance.words) < aligned.score - acoustic_score(model, frames, aligned) < 0.1
+
+
+@pytest.mark.slow
+def test_the_commands_take_a_stored_model(robust, speech, small_corpus, run_jasr, tmp_path):
+    (tmp_path / "wav.scp").write_text("".join(f"{own.id} {own.audio}\n" for own in speech.utterances))
+    (tmp_path / "utt2spk").write_text("".join(f"{own.id} one\n" for own in speech.utterances))
+    text = format_transcripts({own.id: own.words for own in speech.utterances})
+    (tmp_path / "text").write_text(text)
+    assert run_jasr("decode", f"--model={robust}", f"--data={tmp_path}", "--mllr").stdout == text
+    run_jasr("align", f"--model={robust}", f"--data={tmp_path}", f"--output={tmp_path / 'out'}")
+    assert len((tmp_path / "out" / "words.ctm").read_text().splitlines()) == len(text.split()) - 3
+
+
+def test_a_recording_too_long_for_the_scope_is_still_aligned_and_decoded(robust, speech, monkeypatch):
+    monkeypatch.setattr(predictive_search, "_MOST_CELLS", 100)
+    (found,), (by_frame,) = (
+        Aligner().align(own, speech.take([0]))
+        for own in (searching(robust), searching(robust, scope="frame"))
+    )
+    assert found.words == speech.utterances[0].words and found.score == by_frame.score
+    model = searching(robust, loadings=None)
+    ((best, *_),) = Lister(model, "word").lists(speech.take([0]), 1)
+    assert_allclose(best.acoustic, acoustic_score(model, speech.frames[0], best.hypothesis), rtol=1e-5)
+
+
+def test_widening_and_narrowing_undo_each_other(robust):
+    model = searching(robust)
+    wide = widened(model).gmm
+    assert (wide.variances > model.gmm.variances).all()
+    assert_allclose(
+        narrowed(model, wide, wide._replace(variances=2 * wide.variances)).gmm.variances,
+        2 * model.gmm.variances,
+        rtol=1e-5,
+    )
+
+
+def test_conditions_by_each_method(robust, speech, tmp_path):
+    model = load_model(robust / "tri")
+    alignments = Aligner().align(model, speech)
+    phones = np.concatenate(frame_conditions(model, speech, alignments, "phone", 4))
+    assert np.mean(phones == np.concatenate([model.tree.phones[own.tied_states] for own in alignments])) > 0.8
+    words = {}
+    for labels, alignment in zip(frame_conditions(model, speech, alignments, "pronunciation", 4), alignments):
+        for unit, start, end in alignment.spans:
+            (label,) = set(labels[start:end])
+            assert words.setdefault(label, unit.word) == unit.word
+    first, *_ = speech.utterances
+    (tmp_path / "labels").write_text(f"{first.id} car\n{first.speaker} street\n")
+    assert [own[0] for own in frame_conditions(model, speech, alignments, str(tmp_path / "labels"), 4)] == [
+        0,
+        1,
+        1,
+    ]
+    (tmp_path / "labels").write_text(f"{first.id} car\n")
+    with pytest.raises(jasr.InputError, match=f"no label for {speech.utterances[1].id}"):
+        frame_conditions(model, speech, alignments, str(tmp_path / "labels"), 4)
+
+
+def test_pronunciations_gather_round_the_commonest():
+    tokens = [(1, 2, 3)] * 5 + [(1, 2)] + [(7, 8, 9, 9)] * 4 + [(7, 8, 9), ()]
+    classes = pronunciation_classes(tokens, 2)
+    assert_array_equal(classes == classes[0], [True] * 6 + [False] * 5 + [True])
+    assert len(set(pronunciation_classes(tokens, 4))) == 4 and pronunciation_classes([(1,)], 4) == [0]
+
+
+def test_thin_conditions_merge_within_their_state():
+    pairs, states, conditions = pair_up(np.array([5, 5, 5, 5, 2]), np.array([9, 9, 0, 3, 3]), 2)
+    assert (pairs.tolist(), states.tolist(), conditions.tolist()) == ([2, 2, 1, 1, 0], [2, 5, 5], [0, 0, 10])
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"conditions": "phone"}, {"conditions": "nowhere.txt"}, {"prior_components": 2}, {"scope": "word"}],
+)
+def test_senseless_settings_are_refused_before_training(small_config, fields):
+    config = small_config(stages=STAGES)
+    config.bpc.update({"conditions": "speaker", "factors": 4, "shrinkage": 9.0} | fields)
+    with pytest.raises(jasr.InputError, match="config.bpc"):
+        check_config(config)
+
+
+@pytest.mark.slow
+def test_the_papers_demo(run_jasr, tmp_path):
+    assert "Table 1" in run_jasr("reproduce", "--config=bpc:demo", f"--workdir={tmp_path}").stdout
+    rates = {
+        row["system"]: row["rate"] for row in json.loads((tmp_path / "results.json").read_text())["results"]
+    }
+    assert len(rates) == 17 and rates["robust_factors"] < 10 and rates["robust_ii"] < 10
+
+
+@pytest.mark.slow
+def test_it_combines_with_learned_units_sat_and_mpe(small_config, tmp_path):
+    config = small_config(stages=("mono", "subwords", "tri", "sat", "bpc", "mpe"), **{"data.lexicon": ""})
+    keep_weights(config)
+    config.subwords.update(size=48, components=2, rounds=2, held_out_joins="first")
+    config.bpc.update(conditions="phone", scope="visit", prior_components=2, nbest=3)
+    config.mpe.iterations = 1
+    run_training(config, tmp_path)
+    compact, last = (load_model(tmp_path / stage) for stage in ("bpc", "mpe"))
+    assert last.prediction.prior.weights.shape[1] == 2 and not np.array_equal(
+        last.gmm.means, compact.gmm.means
+    )
+    assert_array_equal(last.speaker_adaptation.target.means, load_model(tmp_path / "sat").gmm.means)
+    assert json.loads((tmp_path / "results.json").read_text())["results"][-1]["rate"] < 15

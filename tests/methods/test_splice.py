@@ -1,0 +1,145 @@
+import dataclasses
+import json
+
+import jax
+import kaldiio
+import numpy as np
+import pytest
+import soundfile
+from numpy.testing import assert_allclose
+
+import jasr
+from jasr import gmm
+from jasr.commands.features import run_enhance
+from jasr.commands.splice import run_splice
+from jasr.data.catalog import locate
+from jasr.data.corpora.kaldi import write_kaldi_directory
+from jasr.data.corpora.layouts import read_corpus
+from jasr.data.noise import Noise, noise_samples
+from jasr.decoding.passes import Passes
+from jasr.frontend.cepstra import read_cepstra
+from jasr.methods.splice.bank import BankSettings
+from jasr.methods.splice.joint_training import feature_gradients
+from jasr.models.model import load_model
+from jasr.scoring.error_rate import count_errors
+from jasr.training.statistics import SparsePosteriors
+
+
+def record_in_noise(utterances, folder):
+    """White noise, mixed without the product's help."""
+    folder.mkdir()
+    rng, noisy = np.random.default_rng(0), []
+    for utterance in utterances:
+        samples, rate = soundfile.read(utterance.audio)
+        noisy.append(dataclasses.replace(utterance, audio=folder / utterance.audio.name))
+        soundfile.write(noisy[-1].audio, samples + rng.normal(0, samples.std() / 10**0.5, len(samples)), rate)
+    write_kaldi_directory(noisy, folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def noisy(small_corpus, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("noisy")
+    return {
+        split: record_in_noise(read_corpus(small_corpus / split), folder / split)
+        for split in ("train", "test")
+    }
+
+
+def cepstra(model, data):
+    return read_cepstra(read_corpus(data), model.front_end.analysis, data)
+
+
+def errors(directory, data):
+    model = load_model(directory)
+    return count_errors(
+        {own.id: own.words for own in read_corpus(data)}, Passes(model, cepstra(model, data)).transcripts()
+    ).errors
+
+
+def test_a_bank_from_a_folder_of_noises_cleans_noisy_speech_and_leaves_clean_alone(
+    run_jasr, trained, small_corpus, noisy, tmp_path
+):
+    sources = f"--model={trained}", f"--data={small_corpus / 'train'}", f"--noise={locate('synthetic-noise')}"
+    run_jasr("splice", *sources, f"--output={tmp_path}", "--components=32", "--em_iterations=1")
+    assert errors(tmp_path, noisy["test"]) < 0.5 * errors(trained / "tri", noisy["test"])
+    run_enhance(tmp_path, small_corpus / "test", tmp_path / "clean.ark")
+    run_enhance(tmp_path, noisy["test"], tmp_path / "cleaned")
+    model = load_model(tmp_path)
+    clean, heard = cepstra(model, small_corpus / "test"), cepstra(model, noisy["test"])
+    exported = dict(kaldiio.load_ark(str(tmp_path / "clean.ark")))
+    for utterance, wanted, before in zip(clean.utterances, clean.frames, heard.frames):
+        assert_allclose(exported[utterance.id], wanted, atol=1e-3)
+        assert (
+            np.square(np.load(tmp_path / "cleaned" / f"{utterance.id}.npy") - wanted).sum()
+            < np.square(before - wanted).sum()
+        )
+
+
+def test_paired_recordings_with_retraining_and_frame_by_frame_detection(
+    trained, small_corpus, noisy, tmp_path
+):
+    settings = BankSettings(components=32, affine=True, smoothing=30.0)
+    run_splice(trained, small_corpus / "train", None, [], [noisy["train"]], tmp_path, settings, retrain=True)
+    assert errors(tmp_path, noisy["test"]) < 0.3 * errors(trained / "tri", noisy["test"])
+
+
+def test_a_pair_of_unequal_length_is_named(trained, small_corpus, tmp_path):
+    first = read_corpus(small_corpus / "train")[0]
+    write_kaldi_directory([dataclasses.replace(first, end=0.5)], tmp_path / "cut")
+    with pytest.raises(jasr.InputError, match=f"the pair {first.id} differs in length"):
+        run_splice(
+            trained,
+            small_corpus / "train",
+            None,
+            [],
+            [tmp_path / "cut"],
+            tmp_path / "model",
+            BankSettings(),
+            False,
+        )
+
+
+def test_training_and_test_hear_disjoint_stretches(tmp_path):
+    soundfile.write(tmp_path / "ramp.wav", np.linspace(0, 0.9, 20_000), 16_000, "FLOAT")
+    train, test = (
+        noise_samples(Noise(tmp_path / "ramp.wav", 10, for_test), 16_000) for for_test in (False, True)
+    )
+    assert train.max() < test.min() and len(train) + len(test) == 20_000
+
+
+def test_joint_trainings_feature_gradient_equals_autodiff(trained, small_corpus):
+    model, rng = load_model(trained / "mono"), np.random.default_rng(0)
+    speech = model.front_end.features(cepstra(model, small_corpus / "test").take([0]))
+    frames, states, weights = (
+        np.sort(rng.integers(50, size=80)),
+        rng.integers(model.tree.size, size=80),
+        np.float32(rng.normal(size=80)),
+    )
+    expected = jax.grad(lambda own: gmm.score(model.gmm, own)[frames, states] @ weights)(speech.frames[0])
+    assert_allclose(
+        feature_gradients(model, speech, [SparsePosteriors(frames, states, weights, 0 * weights)])[0],
+        expected,
+        rtol=1e-2,
+        atol=0.05,
+    )
+
+
+@pytest.mark.slow
+def test_the_papers_experiment_runs(run_jasr, tmp_path):
+    done = run_jasr("reproduce", "--config=splice:demo", f"--workdir={tmp_path}")
+    results = json.loads((tmp_path / "results.json").read_text())
+    found = {row["system"]: row["errors"] for row in results["results"] if row["set"] in ("all", "unseen")}
+    assert len(found) == 15 and all(
+        count < found["mismatched"] for system, count in found.items() if "splice" in system
+    )
+    assert results["detection"]["accuracy"] > 0.95 and all(
+        f"Table {number}" in done.stdout for number in (1, 2, 3)
+    )
+    clustered = load_model(tmp_path / "cross_task_cluster")
+    assert clustered.tree.size < len(clustered.gmm.weights) <= 2 * clustered.tree.size
+    before, after = (
+        load_model(tmp_path / name).front_end.bank.environments.corrections
+        for name in ("nat_splice_affine", "joint")
+    )
+    assert not after[0].any() and (before[1:] != after[1:]).mean() > 0.9

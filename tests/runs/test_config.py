@@ -1,0 +1,86 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+import jasr
+from jasr.runs.config import flatten, override
+from jasr.runs.config_checks import check_config
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "demo",
+        "an4",
+        "speechocean762",
+        "fsdd",
+        "an4:best",
+        "cross_corpus",
+        "mpe_adaptation",
+        "splice",
+        "bpc",
+        "subwords",
+        "combined",
+        "combined:demo",
+    ],
+)
+def test_bundled_configs_are_sound_and_come_back_from_json(name, tmp_path):
+    config = jasr.get_config(name)
+    check_config(config)
+    (tmp_path / "config.json").write_text(json.dumps(config.to_dict()))
+    assert flatten(jasr.get_config(str(tmp_path / "config.json"))) == flatten(config)
+
+
+def test_a_config_file_may_have_variants(tmp_path):
+    path = tmp_path / "mine.py"
+    path.write_text(
+        "import jasr\ndef get_config(seed='1'):\n c = jasr.get_config('demo'); c.seed = int(seed); return c"
+    )
+    assert (jasr.get_config(str(path)).seed, jasr.get_config(f"{path}:7").seed) == (1, 7)
+    with pytest.raises(jasr.InputError, match="mine.py failed"):
+        jasr.get_config(f"{path}:seven")
+
+
+@pytest.mark.parametrize(
+    ("field", "text", "value"),
+    [
+        ("stages", "mono,tri", ("mono", "tri")),
+        ("tri.realign", "(1, 2)", (1, 2)),
+        ("hmm.cross_word", "False", False),
+    ],
+)
+def test_overrides_take_the_type_of_their_field(field, text, value):
+    config = jasr.get_config("demo")
+    override(config, field, text)
+    assert flatten(config)[field] == value
+
+
+@pytest.mark.parametrize(
+    ("field", "text"),
+    [
+        ("seed", "x"),
+        ("seed", "-1"),
+        ("tri.method", "guess"),
+        ("stages", "tri"),
+        ("tuning.held_out", "1"),
+        ("units", ""),
+    ],
+)
+def test_a_senseless_value_is_refused_by_name(field, text):
+    config = jasr.get_config("demo")
+    with pytest.raises(jasr.InputError, match=f"config.{field}"):
+        override(config, field, text)
+        check_config(config)
+
+
+def test_every_field_is_documented():
+    documented = set(
+        re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/configs.md").read_text())))
+    )
+    assert (
+        not {part for field in flatten(jasr.get_config("custom")) for part in field.split(".")} - documented
+    )

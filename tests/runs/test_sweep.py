@@ -1,0 +1,82 @@
+import json
+
+import pytest
+
+import jasr
+from jasr.decoding.search import decoder_for
+from jasr.models.model import Weights, load_model
+from jasr.runs import sweep
+from jasr.runs.config import flatten, override
+from jasr.runs.reading import read_task
+from jasr.runs.sweep import run_sweep
+
+
+def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
+    small_config, tmp_path, monkeypatch, capsys
+):
+    config = small_config()
+    for field, text in {"tri.iterations": "1,0,3", "tuning.penalty": "2,500"}.items():
+        override(config, f"sweep.{field}", text)
+    run_sweep(config, tmp_path, index=2)
+    assert [row["trial"] for row in json.loads((tmp_path / "results.json").read_text())["results"]] == [2, 2]
+    with pytest.raises(jasr.InputError, match="trial 1 failed"):
+        run_sweep(config, tmp_path, index=1)
+    run_sweep(config, tmp_path)
+    results = json.loads((tmp_path / "results.json").read_text())
+    rows = results["results"]
+    assert [row["fields"]["tuning.penalty"] for row in rows] == [2, 2, 500, 500] and rows[-1][
+        "rate"
+    ] > 50 > rows[0]["rate"]
+    assert (
+        "config.tri.iterations cannot be 0" in results["failures"]["1"]
+        and rows[-1]["versus"]["interval"][0] > 0
+    )
+    assert sorted(own.name.split("-")[0] for own in (tmp_path / "stages").iterdir()) == ["mono", "tri", "tri"]
+    assert (
+        load_model(tmp_path / "best").word_weights == (12, 2)
+        and (tmp_path / "sweep.png").stat().st_size > 5000
+    )
+    assert rows[0]["tokens"] == sum(len(own.words) for own in read_task(config).held_out.utterances)
+    monkeypatch.setattr(sweep, "train_stages", None)
+    run_sweep(config, tmp_path)
+    assert (
+        json.loads((tmp_path / "results.json").read_text()) == results
+        and "best first" in capsys.readouterr().out
+    )
+
+
+def test_weights_under_one_vmap_equal_each_alone(trained, small_config):
+    model = load_model(trained / "tri")
+    decode = decoder_for(model, model.front_end.features(read_task(small_config()).held_out), "word")
+    settings = [Weights(12, 0), Weights(12, -40), Weights(30, 9)]
+    together = [[(own.words, round(own.score)) for own in found] for found in decode(settings)]
+    assert together == [
+        [(own.words, round(own.score)) for own in decode([weights])[0]] for weights in settings
+    ]
+    assert [words for words, _ in together[0]] != [words for words, _ in together[1]]
+
+
+def test_axes_take_their_fields_types_and_come_back_from_json(tmp_path):
+    config = jasr.get_config("demo")
+    for field, text in {"tri.realign": "(1,2),(3)", "hmm.cross_word": "true,false", "seed": "1,2"}.items():
+        override(config, f"sweep.{field}", text)
+    override(config, "sweep.seed", "")
+    (tmp_path / "config.json").write_text(json.dumps(config.to_dict()))
+    expected = {"tri.realign": ((1, 2), (3,)), "hmm.cross_word": (True, False)}
+    assert flatten(config.sweep) == flatten(jasr.get_config(str(tmp_path / "config.json")).sweep) == expected
+
+
+@pytest.mark.parametrize(
+    ("field", "message"),
+    [
+        ("tri.gausians", "Did you mean tri.gaussians"),
+        ("data.most_speakers", "cannot vary"),
+        ("tuning.lm_weight", "cannot be 0"),
+    ],
+)
+def test_a_senseless_sweep_is_refused(field, message, tmp_path):
+    config = jasr.get_config("demo")
+    with pytest.raises(jasr.InputError, match=message):
+        override(config, f"sweep.{field}", "0,1")
+        run_sweep(config, tmp_path)
+    assert not list(tmp_path.iterdir())

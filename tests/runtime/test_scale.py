@@ -1,0 +1,240 @@
+"""Devices, hosts, the disk and the sliding window all give what one device gives from memory."""
+
+import contextlib
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jasr.alignment.aligner import Aligner
+from jasr.commands.train import run_training
+from jasr.data import array_store as shelf
+from jasr.data.feature_set import FeatureSet
+from jasr.data.utterance import Utterance
+from jasr.decoding import decoding_graph
+from jasr.decoding import sliding_window as long_alignment
+from jasr.decoding.nbest import Lister
+from jasr.decoding.search import decode
+from jasr.graphs import storage, trellis
+from jasr.models.model import load_model
+from jasr.runs.reading import read_task
+from jasr.training import statistics as occupancy
+
+
+@pytest.fixture(scope="module")
+def config_file(small_config, tmp_path_factory):
+    """Short, and with one Gaussian a state after the monophones, so that rounding has little to grow on."""
+    config = small_config(stages=("mono", "lda_mllt", "sat"))
+    config.mono.update(iterations=4, realign=(1, 2, 3), components=1, frames=20_000, tuning_frames=0)
+    for stage in ("lda_mllt", "sat"):
+        config[stage].update(iterations=2, realign=(), estimate=(1,), components=1)
+    config.lda_mllt.update(dim=20, context=1, tuning_frames=0)
+    path = tmp_path_factory.mktemp("scale") / "config.json"
+    path.write_text(json.dumps(config.to_dict()))
+    return path
+
+
+@pytest.fixture(scope="module")
+def on_one_device(config_file, run_jasr):
+    run_jasr("train", f"--config={config_file}", f"--workdir={config_file.parent / 'one'}")
+    return config_file.parent / "one"
+
+
+def assert_same_run(found, expected):
+    def likelihoods(workdir):
+        lines = map(json.loads, (workdir / "metrics.jsonl").read_text().splitlines())
+        return [(line["frames"], line["log_likelihood"]) for line in lines if "gain" in line]
+
+    assert_allclose(likelihoods(found), likelihoods(expected), rtol=1e-4, atol=1e-2)
+    ours, theirs = (load_model(own / "sat") for own in (found, expected))
+    # A question and its opposite gain the same, so rounding may number the same states in another order.
+    assert_array_equal(np.sort(ours.tree.phones), np.sort(theirs.tree.phones))
+    assert np.median(np.abs(np.sort(ours.gmm.means, 0) - np.sort(theirs.gmm.means, 0))) < 1e-2
+    for name in ("mono", "sat"):
+        assert (
+            len({(own / "hypotheses" / f"{name}.test.word.txt").read_text() for own in (found, expected)})
+            == 1
+        )
+
+
+@pytest.mark.slow
+def test_four_devices_equal_one(config_file, on_one_device, run_jasr, tmp_path):
+    run_jasr("train", f"--config={config_file}", f"--workdir={tmp_path}", JAX_NUM_CPU_DEVICES="4")
+    assert_same_run(tmp_path, on_one_device)
+
+
+@contextlib.contextmanager
+def two_hosts(folder, *arguments):
+    """Each has a folder of its own, where `{}` in an argument points."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    children = [
+        subprocess.Popen(
+            [
+                sys.executable,
+                "-m",
+                "jasr",
+                *(own.format(folder / str(host)) for own in arguments),
+                f"--coordinator={address}",
+                "--hosts=2",
+                f"--host={host}",
+            ],
+            env=os.environ
+            | {
+                "JAX_COORDINATOR_BIND_ADDRESS": address,
+                "JAX_COMPILATION_CACHE_DIR": f"{os.environ['JASR_CACHE']}/kernels",
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+                "JASR_CACHE": str(folder / f"cache{host}"),
+            },
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+        )
+        for host in range(2)
+    ]
+    try:
+        yield children
+    finally:
+        for child in children:
+            child.kill()
+
+
+def outputs(children):
+    found = [child.communicate(timeout=400) for child in children]
+    assert [child.returncode for child in children] == [0, 0], found
+    return found
+
+
+@pytest.mark.slow
+def test_two_hosts_equal_one_even_after_one_of_them_dies(config_file, on_one_device, small_corpus, tmp_path):
+    train = "train", f"--config={config_file}", "--workdir={}"
+    with two_hosts(tmp_path, *train) as (first, second):
+        while not (tmp_path / "0" / "hypotheses").exists():
+            assert first.poll() is None, first.communicate()
+            time.sleep(0.1)
+        second.kill()
+        errors = first.communicate(timeout=200)[1]
+        assert first.returncode == 1 and "another host has failed" in errors and "Traceback" not in errors
+    with two_hosts(tmp_path, *train) as children:
+        (table, errors), (nothing, _) = outputs(children)
+    assert "mono: already trained" in errors and "Errors on the test set" in table and "Errors" not in nothing
+    assert not (tmp_path / "1").exists()
+    assert_same_run(tmp_path / "0", on_one_device)
+    read = [
+        sum(own.stat().st_size for own in (tmp_path / f"cache{host}" / "features").iterdir())
+        for host in range(2)
+    ]
+    assert 0.35 < read[0] / sum(read) < 0.65
+    with two_hosts(tmp_path, "decode", "--model={}", f"--data={small_corpus / 'test'}") as children:
+        assert outputs(children)[0][0] == (on_one_device / "hypotheses" / "sat.test.word.txt").read_text()
+
+
+@pytest.fixture(scope="module")
+def model(trained):
+    return load_model(trained / "tri")
+
+
+@pytest.fixture(scope="module")
+def speech(model, small_config):
+    return model.front_end.features(read_task(small_config()).train)
+
+
+def test_training_from_disk_in_small_parts_equals_training_from_memory(
+    small_config, trained, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(shelf, "MEMORY_BYTES", 100_000)
+    monkeypatch.setattr(occupancy, "_FRAMES_SORTED", 9_000)
+    monkeypatch.setattr(FeatureSet.parts, "__defaults__", (4_000,))
+    run_training(small_config(), tmp_path, until="mono", evaluate=False)
+    found, expected = (load_model(own / "mono").gmm for own in (tmp_path, trained))
+    assert np.median(np.abs(found.means - expected.means)) < 1e-3
+
+
+def test_a_shelf_gives_back_what_went_to_disk(monkeypatch):
+    monkeypatch.setattr(shelf, "MEMORY_BYTES", 50)
+    arrays = [
+        np.arange(size * 3, dtype=kind).reshape(size, 3)
+        for size, kind in [(2, "f4"), (9, "f4"), (0, "f4"), (5, "u1")]
+    ]
+    stored = shelf.store_arrays(arrays)
+    assert [isinstance(item, shelf.Slot) for item in stored.items] == [False, True, True, True]
+    for found, expected in zip(stored[::-1], arrays[::-1], strict=True):
+        assert_array_equal(found, expected, strict=True)
+
+
+def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
+    speech = speech.take(range(12))
+    whole = FeatureSet(
+        [Utterance("long", None, "s", sum((own.words for own in speech.utterances), ()))],
+        [np.concatenate(speech.frames)],
+    )
+    (exact,) = Aligner().align(model, whole)
+    for name, value in {"MOST_CELLS": 0, "_WINDOW": 256, "_CHUNK": 64}.items():
+        monkeypatch.setattr(long_alignment, name, value)
+    assert len(Aligner().graphs(model, whole)[0].starts_unit) > 3 * 256
+    (slid,) = Aligner().align(model, whole)
+    assert_array_equal(slid.tied_states, exact.tied_states)
+    assert slid.units == exact.units and slid.score == pytest.approx(exact.score, rel=1e-5)
+    assert Aligner().align(model, whole.cut([(0, 0, 100)])) == [None]
+
+
+def test_a_pruned_trellis_keeps_the_best_hypotheses(model, speech, monkeypatch):
+    lister, one = Lister(model, "word"), speech.take([0])
+    (whole,) = lister.lists(one, 3)
+    monkeypatch.setattr(
+        trellis,
+        "MEMORY_BYTES",
+        int(3 * one.lengths[0] * len(decoding_graph.search_graph(model, "word").starts_unit)),
+    )
+    (pruned,) = lister.lists(one, 3)
+    assert len(pruned) == 3 and pruned[0].hypothesis.words == whole[0].hypothesis.words
+    assert_array_equal(pruned[0].hypothesis.tied_states, whole[0].hypothesis.tied_states)
+    thin = trellis.Trellis(10**9, 10)
+    thin.append(np.arange(10.0))
+    assert thin.value(0, 3) == -np.inf
+
+
+def test_a_cached_graph_is_the_graph_and_a_damaged_one_is_rebuilt(model, tmp_path, monkeypatch):
+    monkeypatch.setenv("JASR_CACHE", str(tmp_path))
+    monkeypatch.setattr(storage, "_LEAST_STATES", 0)
+    built = decoding_graph.search_graph(model, "word")
+    storage.cached_graph(b"key", lambda: built)
+    read = storage.cached_graph(b"key", lambda: None)
+    jax.tree.map(
+        assert_array_equal,
+        read.weighted(model.loop_probabilities, 9, 1),
+        built.weighted(model.loop_probabilities, 9, 1),
+    )
+    assert read.units == built.units and storage.cached_graph(b"another", lambda: built) is built
+    for path in (tmp_path / "graphs").iterdir():
+        path.write_bytes(path.read_bytes()[:-9])
+    assert storage.cached_graph(b"key", lambda: built) is built
+
+
+def test_many_lengths_need_few_compilations(model, speech):
+    compiled = []
+
+    def listen(event, seconds, **_):
+        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        assert len(set(speech.lengths)) > 50
+        aligned, alignments = Aligner().aligned(model, speech)
+        blocks = occupancy.sort_into_blocks(
+            model, aligned, [occupancy.hard_occupancy(own.tied_states, own.entered) for own in alignments]
+        )
+        occupancy.accumulate(model.gmm, blocks)
+        decode(model, speech)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert 5 <= len(compiled) <= 16

@@ -1,0 +1,142 @@
+"""Tiles, blocks and batches give what the plain functions give."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jasr import adaptation, gmm, hmm
+from jasr.adaptation.classes import grouped_states
+from jasr.alignment.aligner import _posteriors
+from jasr.data.feature_set import FeatureSet
+from jasr.data.utterance import Utterance
+from jasr.decoding import viterbi as search
+from jasr.features import CepstralOptions, mfcc
+from jasr.frontend.cepstra import Analysis, cepstra_of
+from jasr.methods.fmllr.estimation import warp_statistics
+from jasr.methods.fmllr.transforms import Fmllr
+from jasr.models.scorers import gmm_scorer
+from jasr.training.statistics import (
+    accumulate,
+    hard_occupancy,
+    log_volume,
+    loop_probabilities,
+    sort_into_blocks,
+)
+from jasr.training.trainer import Training
+from jasr.training.tuning import climb
+from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
+
+
+def model_of(gaussians):
+    """Each tied state is a phone."""
+    rows = np.arange(len(gaussians.weights))
+    return SimpleNamespace(
+        gmm=gaussians, tree=SimpleNamespace(phones=rows), row_states=rows, instances=None, prediction=None
+    )
+
+
+def speech_of(frames):
+    return FeatureSet([Utterance(str(index), None, "s", ()) for index in range(len(frames))], frames)
+
+
+def test_cepstra_of_joined_signals_equal_those_of_each():
+    rng, options = np.random.default_rng(0), CepstralOptions()
+    signals = [np.float32(1000 * rng.normal(size=size)) for size in (400, 170_001, 559, 560)]
+    for signal, found in zip(signals, cepstra_of(signals, Analysis("mfcc", options)), strict=True):
+        assert_allclose(found, mfcc(signal, options), atol=1e-3)
+
+
+@pytest.mark.parametrize("wanted", [[np.array([7, 3]), np.arange(17), np.array([0])], [np.arange(300)] * 3])
+def test_tiled_scores_equal_float64(wanted):
+    model = random_gmm(0, states=300, components=2)
+    speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
+    for frames, columns, found in zip(
+        speech.frames, wanted, gmm_scorer(model_of(model), speech)([0, 1, 2], wanted)
+    ):
+        assert_allclose(found, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
+
+
+def test_statistics_in_blocks_equal_those_of_the_utterances():
+    model = random_gmm(0)
+    frames, states = zip(*(sample_gmm(model, length, length) for length in (1, 40_000, 130)))
+    speech = speech_of(frames)
+    occupancies = [hard_occupancy(own, np.ones(len(own), bool)) for own in states]
+    expected = gmm.accumulate(model, np.concatenate(frames), np.eye(3)[np.concatenate(states)])
+    for found, field in zip(
+        accumulate(model, sort_into_blocks(model_of(model), speech, occupancies)), expected
+    ):
+        assert_allclose(found, field, rtol=1e-4, atol=0.1)
+
+
+def test_batched_search_and_posteriors_equal_those_of_each_utterance():
+    cases = [random_hmm(seed, frames=frames, density=1.0) for seed, frames in enumerate([1, 70, 130, 64])]
+    graphs, _, scores = zip(*cases)
+    lengths = np.array([len(own) for own in scores])
+
+    def scorer(indices, wanted):
+        return [scores[index][:, columns] for index, columns in zip(indices, wanted)]
+
+    aligned, (decoded,) = (
+        search.align(graphs, scorer, lengths),
+        search.decode(graphs[:1], scorer, lengths, 3, ""),
+    )
+    for index, soft in enumerate(search.map_own_graphs(_posteriors, graphs, scorer, lengths)):
+        for found, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
+            for field, expected in zip(found, hmm.viterbi(graph, scores[index])):
+                assert_allclose(field, expected, rtol=1e-5)
+        expected = hmm.forward_backward(graphs[index], scores[index])
+        assert_allclose(np.bincount(soft.states, soft.weights, 3), expected.occupancy.sum(0), atol=0.01)
+        assert_allclose(
+            np.bincount(soft.states, soft.loops, 3),
+            np.bincount(graphs[index].emissions, expected.loops, 3),
+            atol=0.01,
+        )
+
+
+def test_loop_probabilities_follow_durations():
+    entered = np.arange(5000) % 5 == 0
+    assert_allclose(
+        loop_probabilities([hard_occupancy(np.zeros(5000, int), entered)], np.arange(2)),
+        [0.8, 2 / 3],
+        atol=1e-3,
+    )
+
+
+@pytest.mark.parametrize(("speakers_who_care", "expected"), [(5, (2, -1)), (1, (0, 0))])
+def test_tuning_follows_what_speakers_share_and_not_one_outlier(speakers_who_care, expected):
+    def errors_at(point):
+        return 50 * (abs(point[0] - 2) + abs(point[1] + 1)) * (np.arange(10) < speakers_who_care)
+
+    assert climb(lambda points: [errors_at(point) for point in points], 9) == expected
+
+
+def test_warped_scores_and_statistics_equal_those_of_the_plain_functions():
+    rng, gaussians = np.random.default_rng(0), random_gmm(0)
+    frames, states = sample_gmm(gaussians, 700, 1)
+    inner, outer = (
+        Fmllr(
+            np.array(classes),
+            np.float32(np.eye(5) + 0.1 * rng.normal(size=(2, 5, 5))),
+            np.float32(rng.normal(size=(2, 5))),
+        )
+        for classes in ([0, 0, 1], [0, 1, 1])
+    )
+    warp, model = outer.after(inner), model_of(gaussians)
+    assert_allclose(warp.apply(frames, states), outer.apply(inner.apply(frames, states), states), atol=1e-5)
+    speech, classes = speech_of([frames]).with_warps([warp]), grouped_states(gaussians, warp.classes)
+    transforms = adaptation.Affine(warp.matrices, warp.biases)
+    scores = adaptation.score_transformed(gaussians, frames, transforms, classes)
+    assert_allclose(gmm_scorer(model, speech)([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4)
+    occupancies = [hard_occupancy(states, np.ones(700, bool))]
+    total = accumulate(gaussians, sort_into_blocks(model, speech, occupancies)).log_likelihood
+    assert_allclose(
+        total + log_volume(model, speech, occupancies), scores[np.arange(700), states].sum(), rtol=1e-5
+    )
+    found = warp_statistics(Training(model, speech, occupancies), [None], [[0]], warp.classes)
+    for field, expected in zip(
+        found,
+        adaptation.accumulate_cmllr(gaussians, frames, np.eye(3)[states], classes, transforms=transforms),
+    ):
+        assert_allclose(field[0], expected, rtol=1e-4, atol=1e-2)

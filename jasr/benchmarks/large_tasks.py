@@ -52,7 +52,7 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
                 if (seconds := seconds + len(samples) / _RATE) >= 3600:
                     break
         _write_corpus(
-            folder, [Utterance("hour", folder / "hour.wav", "hour", tuple(span[0] for span in spans))]
+            folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans), "hour")]
         )
         ours = bench.command("align", f"--model={model}", f"--data={folder}", f"--output={folder / 'out'}")
         rows = [
@@ -134,7 +134,7 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
     utterances, measured = read_selected(get_config(_CORPUS).data, "train"), []
     for times in (1, 10):
         copies = [
-            Utterance(f"{copy}-{own.id}", own.audio, f"{copy}-{own.speaker}", own.words)
+            Utterance(f"{copy}-{own.id}", own.audio, own.words, f"{copy}-{own.speaker}")
             for copy in range(times)
             for own in utterances
         ]

@@ -1,32 +1,64 @@
-"""What every corpus layout is read into."""
+"""What every corpus is read into."""
 
 import dataclasses
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jasr.data.noise import Noise
-from jasr.files.audio import Source, read_audio
+from jasr.errors import InputError
+from jasr.files.audio import Source, Waveform, read_audio
 from jasr.files.reading import ALL_CHANNELS
+from jasr.files.text import normalized
 
 
 @dataclasses.dataclass(frozen=True)
 class Utterance:
+    """A recording, or the stretch of one from `start` to `end` seconds, and what was said in it.
+
+    `audio` is a path, or an array of samples with their `sample_rate`: floats on the scale of ±1, of shape
+    [samples] or [samples, channels]. `words` is a string or a sequence of words; None means that there is no
+    transcript, and an empty one that nothing is said. Without a `speaker`, the utterance is a speaker by itself.
+
+    >>> Utterance("a1", "a1.wav", "good morning", "ann").words
+    ('good', 'morning')
+    """
+
     id: str
-    audio: Path  # Or a file of features, or the file that gave the `command`.
-    speaker: str
-    words: tuple[str, ...] | None  # None: there is no transcript. Empty: nothing is said.
-    start: float = 0.0  # Seconds into the audio.
-    end: float | None = None  # None: to the end of the audio.
+    audio: (
+        Any  # Becomes a `Waveform` or a Path: of audio, of features, or of the file that gave the `command`.
+    )
+    words: tuple[str, ...] | None = None
+    speaker: str = ""
+    _: dataclasses.KW_ONLY
+    sample_rate: int | None = None
+    start: float = 0.0
+    end: float | None = None
     channel: int = ALL_CHANNELS
     command: str = ""  # That prints the audio.
     offset: int | None = None  # Of its features in a Kaldi archive.
-    # The `file:line` of its transcript, or else of its listing.
-    place: str = dataclasses.field(default="", compare=False)
+    place: str = dataclasses.field(default="", compare=False)  # The `file:line` of its transcript or listing.
     corpus: str = ""  # Its name under config.data.others, if it is from one of those.
     speed: float = 1.0  # How much faster than recorded it is played.
     noise: Noise | None = None  # To mix in.
+
+    def __post_init__(self) -> None:
+        # Through `vars`, since the class is frozen.
+        fields, words = vars(self), self.words
+        fields.update(id=str(self.id), speaker=str(self.id if self.speaker in ("", None) else self.speaker))
+        if words is not None and not isinstance(words, tuple):
+            fields["words"] = tuple(normalized(words if isinstance(words, str) else " ".join(words)).split())
+        if isinstance(self.audio, str | os.PathLike):
+            if self.sample_rate:
+                raise InputError(
+                    f"{self.audio} is a file, and has its own sample rate. Leave out sample_rate."
+                )
+            fields["audio"] = self.audio if isinstance(self.audio, Path) else Path(self.audio)
+        elif not isinstance(self.audio, Waveform):
+            fields["audio"] = Waveform(self.audio, self.sample_rate, f"the array of {self.id}")
 
     @property
     def source(self) -> Source:
@@ -34,17 +66,13 @@ class Utterance:
 
     @property
     def is_features(self) -> bool:
-        return self.offset is not None or self.audio.suffix.lower() == ".npy"
+        return self.offset is not None or str(self.audio).lower().endswith(".npy")
 
     @property
     def origin(self) -> tuple:
         """Equal for the same stretch of the same file."""
         return self.source, self.start, self.end, self.channel, self.offset
 
-    def clean_name(self, name: str) -> str:
-        """Its id or its speaker, as it was before noise was mixed into a copy."""
-        return name.removesuffix(f"@{self.noise.name}") if self.noise else name
-
     def samples(self, sample_rate: int) -> Float[np.ndarray, " samples"]:
-        """As recorded, before any change of speed or noise."""
+        """Mono, on the 16-bit scale, and before any change of speed or noise."""
         return read_audio(self.source, sample_rate, self.start, self.end, self.channel)

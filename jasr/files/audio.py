@@ -6,8 +6,10 @@ import logging
 import os
 import re
 import threading
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -22,12 +24,11 @@ from jasr.files.reading import ALL_CHANNELS
 # Best first, for a recording that is kept in several forms.
 SUFFIXES = (".wav", ".flac", ".sph", ".aiff", ".aif", ".au", ".w64", ".caf", ".ogg", ".oga", ".opus", ".mp3")
 
-# A file, or a command that prints one.
-Source = Path | str
-
 # Segment times are often rounded up past the end of the recording. Kaldi allows the same.
 _OVERSHOOT_SECONDS = 0.5
 _BLOCK_FRAMES = 1 << 18
+# Floats may overshoot ±1 after filtering or mixing, but not this far.
+_LOUDEST = 16.0
 # A header that was written to a pipe claims about the most that its field can hold.
 _STREAMED_BYTES, _STREAMED_FRAMES = 0x7F000000, 1 << 35
 _CONVERT = "Convert it to WAV or FLAC, with ffmpeg or sox."
@@ -35,8 +36,38 @@ _warned: set[object] = set()
 _warned_lock = threading.Lock()
 
 
+class Waveform:
+    """Samples in memory. They are kept as a WAV file's bytes, so that they are read just as a file is."""
+
+    def __init__(self, samples: Any, sample_rate: int | None, name: str) -> None:
+        array, self.name = np.asarray(samples), name
+        is_audio = array.ndim == 1 or (array.ndim == 2 and 0 < array.shape[1] <= min(len(array), 64))
+        if not is_audio or not (array.dtype.kind == "f" or array.dtype == np.int16):
+            raise InputError(
+                f"{name} has shape {array.shape} and type {array.dtype}. "
+                "Give a path, or floats of shape [samples] or [samples, channels]."
+            )
+        if not sample_rate or sample_rate < 1000:
+            raise InputError(f"{name} has sample_rate={sample_rate}. Give it in Hz, as in sample_rate=16000.")
+        array = array.astype(np.float32) / (32768 if array.dtype == np.int16 else 1)
+        if _LOUDEST < (peak := np.abs(array).max(initial=0)) < np.inf:
+            raise InputError(
+                f"{name} reaches {peak:g}, and should be on the scale of ±1. Divide it by 32768."
+            )
+        soundfile.write(file := io.BytesIO(), array, round(sample_rate), "FLOAT", format="WAV")
+        # Of the samples, since the header holds the time of writing.
+        self.content, self.checksum = file.getvalue(), zlib.crc32(array.tobytes(), round(sample_rate))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+# A file, a command that prints one, or samples.
+Source = Path | str | Waveform
+
+
 def name_of(source: Source) -> str:
-    return str(source) if isinstance(source, Path) else f"the output of `{source}`"
+    return f"the output of `{source}`" if isinstance(source, str) else str(source)
 
 
 def sample_rate_of(source: Source) -> int:
@@ -79,8 +110,9 @@ def read_audio(
 
 def _content(source: Source) -> tuple[Path | io.BytesIO, bytes]:
     """What to hand to libsndfile, which cannot seek in a pipe, and the first bytes."""
-    if isinstance(source, str):
-        return io.BytesIO(content := output_of(source)), content[:1024]
+    if not isinstance(source, Path):
+        content = output_of(source) if isinstance(source, str) else source.content
+        return io.BytesIO(content), content[:1024]
     try:
         # libsndfile reports every such failure as "System error".
         with source.open("rb") as file:

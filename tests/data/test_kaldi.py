@@ -18,8 +18,8 @@ def test_upstream_speechocean_layout(make):
         }
     )
     assert read_corpus(root / "train") == [
-        Utterance("a", root / "WAVE/SPEAKER0001/a.WAV", "0001", ("WE", "CALL", "IT")),
-        Utterance("b", root / "WAVE/SPEAKER0001/gone.WAV", "0001", None),
+        Utterance("a", root / "WAVE/SPEAKER0001/a.WAV", ("WE", "CALL", "IT"), "0001"),
+        Utterance("b", root / "WAVE/SPEAKER0001/gone.WAV", speaker="0001"),
     ]
 
 
@@ -71,8 +71,11 @@ def test_bad_lines_are_named(make, name, text, message):
 
 def test_round_trip_replaces_what_was_there(tmp_path):
     audio = tmp_path / "long take.wav"
-    cut = [Utterance("a", audio, "s", ("你好",), 0.0, 1.125), Utterance("b", audio, "s", (), 1.125)]
-    for utterances in (cut, [Utterance("a", audio, "t", None)]):
+    cut = [
+        Utterance("a", audio, ("你好",), "s", start=0.0, end=1.125),
+        Utterance("b", audio, (), "s", start=1.125),
+    ]
+    for utterances in (cut, [Utterance("a", audio, speaker="t")]):
         write_kaldi_directory(utterances[::-1], tmp_path / "d")
         assert read_corpus(tmp_path / "d") == utterances
 
@@ -80,4 +83,4 @@ def test_round_trip_replaces_what_was_there(tmp_path):
 @pytest.mark.parametrize("ids", [["a", "a"], ["a b"]])
 def test_ids_that_would_not_read_back_are_refused(tmp_path, ids):
     with pytest.raises(InputError, match="its own id"):
-        write_kaldi_directory([Utterance(key, Path("a.wav"), "s", None) for key in ids], tmp_path)
+        write_kaldi_directory([Utterance(key, Path("a.wav"), speaker="s") for key in ids], tmp_path)

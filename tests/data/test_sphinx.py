@@ -13,8 +13,8 @@ def test_marks_are_stripped_and_audio_is_found(make, name, suffix):
     text = "<s> GO <sil> ZERO(2) </s> (b.1)\nYES (ann/a)\n"
     root = make({**FILEIDS, "etc/c.transcription": text, f"wav/all/bob/b.1{suffix}": ""})
     assert read_corpus(root / "etc" / name) == [
-        Utterance("a", root / "wav/all/ann/a.wav", "ann", ("YES",)),
-        Utterance("b.1", root / f"wav/all/bob/b.1{suffix}", "bob", ("GO", "ZERO")),
+        Utterance("a", root / "wav/all/ann/a.wav", ("YES",), "ann"),
+        Utterance("b.1", root / f"wav/all/bob/b.1{suffix}", ("GO", "ZERO"), "bob"),
     ]
 
 

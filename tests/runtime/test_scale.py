@@ -173,7 +173,7 @@ def test_a_shelf_gives_back_what_went_to_disk(monkeypatch):
 def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
     speech = speech.take(range(12))
     whole = FeatureSet(
-        [Utterance("long", None, "s", sum((own.words for own in speech.utterances), ()))],
+        [Utterance("long", "none.wav", sum((own.words for own in speech.utterances), ()), "s")],
         [np.concatenate(speech.frames)],
     )
     (exact,) = Aligner().align(model, whole)

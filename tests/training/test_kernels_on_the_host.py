@@ -38,7 +38,7 @@ def model_of(gaussians):
 
 
 def speech_of(frames):
-    return FeatureSet([Utterance(str(index), None, "s", ()) for index in range(len(frames))], frames)
+    return FeatureSet([Utterance(str(index), "none.wav", (), "s") for index in range(len(frames))], frames)
 
 
 def test_cepstra_of_joined_signals_equal_those_of_each():

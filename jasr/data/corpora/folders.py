@@ -78,7 +78,7 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
     top = Path(os.path.commonpath(list(folders)))
     utterances = [
         Utterance(
-            key, file, as_id("-".join(file.parent.relative_to(top).parts)) or key, None, place=str(file)
+            key, file, speaker=as_id("-".join(file.parent.relative_to(top).parts)) or key, place=str(file)
         )
         for key, file in zip(ids_of_files(list(recordings.values())), recordings.values())
     ]

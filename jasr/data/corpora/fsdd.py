@@ -37,5 +37,5 @@ def read_fsdd(recordings: Path, split: str | None = None) -> list[Utterance]:
     for audio in sorted(Path(os.path.abspath(recordings)).iterdir()):
         match = _NAME.fullmatch(audio.name)
         if match and split in (None, "test" if int(match[3]) in _TEST_TAKES else "train"):
-            utterances[audio.stem] = Utterance(audio.stem, audio, match[2], (digits[int(match[1])],))
+            utterances[audio.stem] = Utterance(audio.stem, audio, (digits[int(match[1])],), match[2])
     return list(utterances.values())

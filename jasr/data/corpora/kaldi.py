@@ -33,8 +33,7 @@ def read_script(path: Path, reading: Reading) -> list[Utterance]:
 
 def read_archive(path: Path, reading: Reading) -> list[Utterance]:
     utterances = [
-        Utterance(key, path.absolute(), key, None, offset=offset, place=str(path))
-        for key, offset in archive_index(path)
+        Utterance(key, path.absolute(), offset=offset, place=str(path)) for key, offset in archive_index(path)
     ]
     return with_tables(utterances, {own.id for own in utterances}, path.parent, path.name, reading)
 
@@ -85,7 +84,7 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
         elif name.endswith("|") and not commands_allowed():
             reading.refuse(f"{place}: {key} {REFUSAL}")
         elif name.endswith("|"):
-            listed[key] = Utterance(key, path.absolute(), key, None, command=name[:-1].strip(), place=place)
+            listed[key] = Utterance(key, path.absolute(), command=name[:-1].strip(), place=place)
         elif in_archive and path.name == "wav.scp":
             reading.refuse(
                 f"{place}: {key} points into a Kaldi archive. Extract the audio and give its path."
@@ -98,7 +97,7 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
     for (key, (_, offset)), file in zip(
         files.items(), find_files([name for name, _ in files.values()], path)
     ):
-        listed[key] = Utterance(key, file, key, None, offset=offset, place=rows[key].place)
+        listed[key] = Utterance(key, file, offset=offset, place=rows[key].place)
     return listed
 
 

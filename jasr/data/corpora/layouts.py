@@ -58,7 +58,7 @@ def utterances_from_files(paths: Sequence[Path], channel: int = ALL_CHANNELS) ->
     for file, key in zip(files, ids_of_files(files)):
         copies[key] += 1
         key = key if copies[key] == 1 else f"{key}({copies[key]})"
-        utterances.append(Utterance(key, file, key, None, channel=channel))
+        utterances.append(Utterance(key, file, channel=channel))
     return utterances
 
 

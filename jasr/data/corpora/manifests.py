@@ -134,11 +134,11 @@ def utterances_of(records: Iterable[Record], path: Path, reading: Reading) -> li
             Utterance(
                 key,
                 path.absolute() if is_command else file,
-                as_id(str(fields.get("speaker", ""))) or key,
                 tuple(normalized(str(fields["text"])).split()) if "text" in fields else None,
-                fields["start"],
-                fields["end"],
-                fields["channel"],
+                as_id(str(fields.get("speaker", ""))) or key,
+                start=fields["start"],
+                end=fields["end"],
+                channel=fields["channel"],
                 command=str(fields["audio"]) if is_command else "",
                 place=place,
             )

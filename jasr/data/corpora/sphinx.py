@@ -23,7 +23,7 @@ def read_sphinx(fileids: Path, reading: Reading) -> list[Utterance]:
         choices = (root / f"{name}{own}" for suffix in SUFFIXES for own in (suffix, suffix.upper()))
         audio, key = next(filter(os.path.isfile, choices), root / f"{name}.wav"), as_id(name.name)
         utterances.append(
-            Utterance(key, audio, as_id(name.parent.name) or key, None, place=f"{fileids}:{number}")
+            Utterance(key, audio, speaker=as_id(name.parent.name) or key, place=f"{fileids}:{number}")
         )
     transcription = fileids.with_suffix(".transcription")
     if not os.path.lexists(transcription):

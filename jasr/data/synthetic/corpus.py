@@ -94,7 +94,7 @@ def _write_split(
             words = [language.words[i] for i in rng.integers(len(language.words), size=rng.integers(3, 8))]
             transcript = tuple(language.separator.join(word.written for word in words).split())
             key = f"{speaker}-{take:02d}"
-            utterances.append(Utterance(key, Path("wav", f"{key}.wav"), speaker, transcript))
+            utterances.append(Utterance(key, Path("wav", f"{key}.wav"), transcript, speaker))
             # A comma makes eSpeak pause.
             text = "".join(word.spoken + (", " if rng.random() < 0.12 else " ") for word in words).rstrip(
                 ", "

@@ -65,7 +65,9 @@ def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
 
     def label_of(own: Utterance) -> str | None:
         names = (
-            own.clean_name(name).removeprefix(f"{own.corpus}/").removesuffix(f"@{own.speed}")
+            name.removesuffix(f"@{own.noise and own.noise.name}")
+            .removeprefix(f"{own.corpus}/")
+            .removesuffix(f"@{own.speed}")
             for name in (own.id, own.speaker)
         )
         return next((table[name] for name in names if name in table), None)

@@ -68,5 +68,7 @@ def noise_adaptive(model: Model, task: Task, trainer: Trainer) -> Training:
     aligned = dict(zip((own.id for own in clean.utterances), occupancies))
     model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
     speech = model.front_end.features(task.train)
-    occupancies = [aligned[own.clean_name(own.id)] for own in speech.utterances]
+    occupancies = [
+        aligned[own.id.removesuffix(f"@{own.noise and own.noise.name}")] for own in speech.utterances
+    ]
     return trainer.run(Training(flat_again(model, speech, settings.components), speech, occupancies))

@@ -9,7 +9,7 @@ jasr sweep --config=an4 --workdir=exp/an4_sweep
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.runs.config import check_variant, keep_weights
+from jasr.runs import check_variant, keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:

@@ -10,7 +10,7 @@ docs/results.md has the expected scores.
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.runs.config import check_variant, keep_weights
+from jasr.runs import check_variant, keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:

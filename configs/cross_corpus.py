@@ -7,7 +7,7 @@ jasr reproduce --config=cross_corpus:demo --workdir=exp/cross_corpus_demo
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.runs.config import check_variant
+from jasr.runs import check_variant
 
 
 def get_config(variant: str = "") -> ConfigDict:

@@ -6,7 +6,7 @@ jasr train --config=custom:acoustic --config.data.train=DATADIR --workdir=DIR
 
 from ml_collections import ConfigDict
 
-from jasr.runs.config import check_variant, default_config
+from jasr.runs import check_variant, default_config
 
 
 def get_config(variant: str = "") -> ConfigDict:

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 import jasr
 from jasr.methods.adaptation import Adapter
-from jasr.runs.config import check_variant
+from jasr.runs import check_variant
 
 
 def _speaker_independent(name: str) -> ConfigDict:

@@ -8,7 +8,7 @@ jasr sweep --config=speechocean762 --workdir=exp/speechocean762_sweep
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.runs.config import check_variant, keep_weights
+from jasr.runs import check_variant, keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:

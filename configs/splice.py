@@ -7,8 +7,8 @@ jasr reproduce --config=splice:demo --workdir=exp/splice_demo
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.methods.mpe.trainer import Settings
-from jasr.runs.config import check_variant
+from jasr.methods.mpe import Settings
+from jasr.runs import check_variant
 
 
 def get_config(variant: str = "") -> ConfigDict:

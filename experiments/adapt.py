@@ -5,12 +5,13 @@ jasr adapt --model=DIR --data=DATADIR --output=DIR [--method=mllr+map]
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.adapt import run_adaptation
-from jasr.data.screening import UNKNOWN_WORD_POLICIES
 from jasr.methods.adaptation import METHODS, Adapter
+from jasr.runs import refuse_overwriting
+from jasr.runtime.console import log
 
-_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "The speech to adapt to.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder for the adapted model.")
 _METHOD = flags.DEFINE_enum(
@@ -19,16 +20,17 @@ _METHOD = flags.DEFINE_enum(
 _TAU = flags.DEFINE_float(
     "tau", Adapter.tau, "The weight, in frames, of each Gaussian's prior in MAP.", lower_bound=0
 )
-_UNKNOWN_WORDS = flags.DEFINE_enum(
-    "unknown_words", "skip", UNKNOWN_WORD_POLICIES, "What to do with words that the lexicon lacks."
-)
+_UNKNOWN_WORDS = binary.define_unknown_words_flag("skip")
 _reading = binary.define_reading_flags()
 
 
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
-    run_adaptation(model, data, output, _METHOD.value, _UNKNOWN_WORDS.value, _TAU.value, _reading())
+    refuse_overwriting(output, model)
+    recognizer, corpus = jasr.load(model), jasr.read_corpus(data, **_reading())
+    recognizer.adapt(corpus, _METHOD.value, tau=_TAU.value, unknown_words=_UNKNOWN_WORDS.value).save(output)
+    log.info(f"The adapted model is {output}")
 
 
 if __name__ == "__main__":

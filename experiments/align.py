@@ -5,30 +5,25 @@ jasr align --model=DIR --data=DATADIR --output=DIR
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.align import run_alignment
-from jasr.data.screening import UNKNOWN_WORD_POLICIES
+from jasr.commands.align import write_alignments
+from jasr.files.outputs import refuse_file
 
-_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
-_UNKNOWN_WORDS = flags.DEFINE_enum(
-    "unknown_words", "garbage", UNKNOWN_WORD_POLICIES, "What to do with words that the lexicon lacks."
-)
+_UNKNOWN_WORDS = binary.define_unknown_words_flag("garbage")
 _reading = binary.define_reading_flags()
 
 
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
-    run_alignment(
-        binary.path_of(_MODEL),
-        binary.path_of(_DATA),
-        binary.path_of(_OUTPUT),
-        _UNKNOWN_WORDS.value,
-        binary.optional_path(_LEXICON.value),
-        _reading(),
-    )
+    model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
+    refuse_file(output)
+    recognizer = jasr.load(model).with_language(_LEXICON.value or None, encoding=_reading()["encoding"])
+    write_alignments(recognizer.align_corpus(jasr.read_corpus(data, **_reading()), unknown_words=_UNKNOWN_WORDS.value), output)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,8 @@ jasr check --data=DATADIR [--lexicon=FILE] [--lm=ARPA]
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.check import run_check
-from jasr.files.reading import Findings
 
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "Without one, words are spelled in graphemes.")
@@ -18,8 +17,12 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
-    lexicon, lm = binary.optional_path(_LEXICON.value), binary.optional_path(_LM.value)
-    run_check(binary.path_of(_DATA), lexicon, lm, _reading(Findings()), _STRIP_STRESS.value)
+    files = binary.path_of(_DATA), binary.optional_path(_LEXICON.value), binary.optional_path(_LM.value)
+    errors, warnings, summary = jasr.check_corpus(*files, strip_stress=_STRIP_STRESS.value, **_reading())
+    faults = [f"warning: {message}" for message in warnings] + [f"error: {message}" for message in errors]
+    print(*faults, f"{summary}; {len(errors)} errors, {len(warnings)} warnings", sep="\n", flush=True)
+    if errors:
+        raise jasr.InputError(f"the check found {len(errors)} error(s). Mend them, and check again.")
 
 
 if __name__ == "__main__":

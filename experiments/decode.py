@@ -8,9 +8,9 @@ from pathlib import Path
 from absl import flags
 
 from jasr.commands import binary
-from jasr.commands.decode import Request, run_decoding
+from jasr.commands.decode import run_decoding
 
-_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
@@ -32,23 +32,9 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
-    request = Request(
-        binary.path_of(_MODEL),
-        data=binary.optional_path(_DATA.value),
-        audio=[Path(argument) for argument in arguments],
-        lexicon=binary.optional_path(_LEXICON.value),
-        lm=binary.optional_path(_LM.value),
-        unit=_UNIT.value,
-        mllr=_MLLR.value,
-        nbest=_NBEST.value,
-        rescore=binary.optional_path(_RESCORE.value),
-        ctm=binary.optional_path(_CTM.value),
-        output=binary.optional_path(_OUTPUT.value),
-        lm_weight=_LM_WEIGHT.value,
-        penalty=_PENALTY.value,
-        reading=_reading(),
-    )
-    run_decoding(request)
+    options = {flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)} | _reading()
+    options |= {flag.name: binary.optional_path(flag.value) for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT)}
+    run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options)
 
 
 if __name__ == "__main__":

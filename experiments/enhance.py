@@ -5,10 +5,13 @@ jasr enhance --model=DIR --data=DATADIR --output=FILE.ark|DIR
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.features import run_enhance
+from jasr.commands.features import write_features
+from jasr.frontend import read_cepstra
+from jasr.methods.splice import Bank
 
-_MODEL = flags.DEFINE_string("model", None, "A model that `jasr splice` wrote.")
+_MODEL = binary.define_model_flag("A model that `jasr splice` wrote.")
 _DATA = flags.DEFINE_string("data", None, "The noisy speech.")
 _OUTPUT = flags.DEFINE_string(
     "output", None, "A Kaldi archive if it ends in .ark, else a folder for .npy files."
@@ -19,7 +22,10 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
-    run_enhance(model, data, output, _reading())
+    front_end = jasr.load(model).model.front_end
+    if not (bank := front_end.find(Bank)):
+        raise jasr.InputError(f"{model} has no bank of environments. Give it one with `jasr splice`.")
+    write_features(bank.apply(read_cepstra(jasr.read_corpus(data, **_reading()), front_end.analysis)), output)
 
 
 if __name__ == "__main__":

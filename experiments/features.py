@@ -5,23 +5,30 @@ jasr features --data=DATADIR --output=FILE.ark|DIR [--model=DIR | --config=NAME 
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.features import run_features
+from jasr.commands.features import write_features
+from jasr.frontend import analysis_for, read_cepstra
+from jasr.runs import check_values
 
 _DATA = flags.DEFINE_string("data", None, "The speech.")
 _OUTPUT = flags.DEFINE_string(
     "output", None, "A Kaldi archive if it ends in .ark, else a folder for .npy files."
 )
-_MODEL = flags.DEFINE_string("model", None, "A model whose settings to use, in place of a config's.")
+_MODEL = binary.define_model_flag("A model whose settings to use, in place of a config's.")
 _CONFIG = flags.DEFINE_string("config", "custom", "A bundled config's name, or a config file.")
 _reading = binary.define_reading_flags()
 
 
 def main(arguments: list[str]) -> None:
-    if model := binary.optional_path(_MODEL.value):
+    output, corpus = binary.path_of(_OUTPUT), jasr.read_corpus(binary.path_of(_DATA), **_reading())
+    if _MODEL.value:
         binary.refuse_arguments(arguments)
-    source = model or binary.config_of(_CONFIG.value, arguments)
-    run_features(source, binary.path_of(_DATA), binary.path_of(_OUTPUT), _reading())
+        analysis = jasr.load(_MODEL.value).model.front_end.analysis
+    else:
+        check_values(config := binary.config_of(_CONFIG.value, arguments))
+        analysis = analysis_for(config.features, corpus)
+    write_features(read_cepstra(corpus, analysis), output)
 
 
 if __name__ == "__main__":

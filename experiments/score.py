@@ -6,8 +6,8 @@ jasr score --ref=FILE --hyp=FILE [--unit=word|char] [--baseline=FILE]
 from absl import flags
 
 from jasr.commands import binary
-from jasr.commands.score import Comparison, run_scoring
-from jasr.scoring.error_rate import UNITS
+from jasr.commands.score import run_scoring
+from jasr.scoring import UNITS
 
 _REF = flags.DEFINE_string("ref", None, "The references, or a corpus that has them.")
 _HYP = flags.DEFINE_string("hyp", None, "The hypotheses.")
@@ -20,14 +20,8 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
-    comparison = Comparison(_UNIT.value, _MATCH_CASE.value, _STRIP.value)
-    run_scoring(
-        binary.path_of(_REF),
-        binary.path_of(_HYP),
-        binary.optional_path(_BASELINE.value),
-        comparison,
-        _reading(),
-    )
+    files = binary.path_of(_REF), binary.path_of(_HYP), binary.optional_path(_BASELINE.value)
+    run_scoring(*files, _reading()["encoding"], _UNIT.value, match_case=_MATCH_CASE.value, strip_punctuation=_STRIP.value)
 
 
 if __name__ == "__main__":

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.splice import run_splice
-from jasr.methods.splice.bank import BankSettings
-from jasr.splice.corrections import RULES
+from jasr.methods.splice import BankSettings, add_bank
+from jasr.runs import refuse_overwriting
+from jasr.runtime.console import log
 
 _DEFAULT = BankSettings()
-_MODEL = flags.DEFINE_string("model", None, "A model's folder, or a workdir for its last stage.")
+_MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "Clean speech.")
 _NOISE = flags.DEFINE_string(
     "noise", None, "A folder with a recording of each noise, to mix into the speech."
@@ -35,7 +36,7 @@ _EM = flags.DEFINE_integer(
     "em_iterations", _DEFAULT.em_iterations, "Of EM, after quantisation.", lower_bound=0
 )
 _AFFINE = flags.DEFINE_bool("affine", _DEFAULT.affine, "Give each component a matrix as well as a bias.")
-_RULE = flags.DEFINE_enum("rule", _DEFAULT.rule, RULES, "Blend all corrections, or take the likeliest.")
+_RULE = flags.DEFINE_enum("rule", _DEFAULT.rule, ["mmse", "map"], "Blend all corrections, or take the likeliest.")
 _SMOOTHING = flags.DEFINE_float(
     "smoothing",
     _DEFAULT.smoothing,
@@ -49,19 +50,13 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
+    refuse_overwriting(output, model)
     settings = BankSettings(_COMPONENTS.value, _EM.value, _AFFINE.value, _RULE.value, _SMOOTHING.value)
-    noisy = [Path(text).expanduser() for text in _NOISY.value]
-    run_splice(
-        model,
-        data,
-        binary.optional_path(_NOISE.value),
-        _SNR.value,
-        noisy,
-        output,
-        settings,
-        _RETRAIN.value,
-        _reading(),
-    )
+    recorded = [(Path(path).expanduser().resolve().name, jasr.read_corpus(path, **_reading())) for path in _NOISY.value]
+    sources: dict = {"noises": binary.optional_path(_NOISE.value), "snrs": _SNR.value, "recorded": recorded}
+    start, corpus = jasr.load(model).model, jasr.read_corpus(data, **_reading())
+    jasr.Recognizer(add_bank(start, corpus, **sources, settings=settings, retrain=_RETRAIN.value)).save(output)
+    log.info(f"The new model is {output}")
 
 
 if __name__ == "__main__":

@@ -6,12 +6,11 @@
 --config.a.b=value overrides a field of the config.
 """
 
-from pathlib import Path
-
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.runs.sweep import run_sweep
+from jasr.runs import sweep_trials
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that all the trials share.")
@@ -20,8 +19,10 @@ _COUNT = flags.DEFINE_bool("count", False, "Print the number of trials, and run 
 
 
 def main(arguments: list[str]) -> None:
-    config = _config(arguments)
-    run_sweep(config, Path() if _COUNT.value else binary.path_of(_WORKDIR), _INDEX.value, _COUNT.value)
+    if _COUNT.value:
+        print(len(sweep_trials(_config(arguments))))
+    else:
+        jasr.sweep(_config(arguments), binary.path_of(_WORKDIR), _INDEX.value, verbose=True)
 
 
 if __name__ == "__main__":

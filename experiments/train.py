@@ -8,8 +8,8 @@
 
 from absl import flags
 
+import jasr
 from jasr.commands import binary
-from jasr.commands.train import run_training
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
@@ -20,7 +20,8 @@ _join_hosts = binary.define_host_flags()
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
-    run_training(_config(arguments), binary.path_of(_WORKDIR), _UNTIL.value, _EVALUATE.value)
+    config, workdir = _config(arguments), binary.path_of(_WORKDIR)
+    jasr.train(config, workdir=workdir, until=_UNTIL.value, evaluate=_EVALUATE.value, verbose=True)
 
 
 if __name__ == "__main__":

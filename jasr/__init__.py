@@ -1,47 +1,40 @@
 """Robust, adaptive HMM speech recognition in JAX.
 
-The public API is the names in `__all__`, here and in the packages of pure functions that it
-lists. Everything else may change. Names load on first use, so `import jasr.hmm` costs only jax.
+The public API is the names in `__all__`, here and in the packages that it lists. Everything else may change.
+Names load on first use, so `import jasr.hmm` costs only jax.
 """
 
 import importlib
+import logging
 import os
 from typing import TYPE_CHECKING, Any
 
-from jasr.errors import InputError
-
+# Only for type checkers. At run time `__getattr__` finds the same names.
 if TYPE_CHECKING:
-    from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice, subwords
-    from jasr.decoding.passes import Recognizer, load
-    from jasr.runs.config import get_config
+    from jasr.api import *  # noqa: F403
 
-__all__ = [
-    "InputError",
-    "Recognizer",
-    "adaptation",
-    "bpc",
-    "discriminative",
-    "features",
-    "get_config",
-    "gmm",
-    "hmm",
-    "load",
-    "splice",
-    "subwords",
-]
-
+_NAMES = """Alignment FeatureTransform InputError Recognizer Scorer Search Span Stage Transcription Utterance
+    check_corpus error_rate get_config load load_plugin read_corpus read_transcripts register sweep train"""
+_PACKAGES = """adaptation alignment bpc data decoding discriminative features frontend gmm graphs hmm language methods
+    models runs scoring splice subwords training"""
+__all__ = sorted(f"{_NAMES} {_PACKAGES}".split())
 __version__ = "0.1.0"
 
 # In a checkout, the binaries and configs lie beside the package, where the wheel has them inside it.
 if not os.path.isdir(os.path.join(__path__[0], "configs")):
     __path__.append(os.path.dirname(__path__[0]))
 
-_HOMES = {"Recognizer": "decoding.passes", "get_config": "runs.config", "load": "decoding.passes"}
+# A library prints nothing until its user sets up logging.
+logging.getLogger("jasr").addHandler(logging.NullHandler())
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jasr.{_HOMES[name]}"), name)
-    if name in __all__:
+    if name in _PACKAGES.split():
         return importlib.import_module(f"jasr.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module("jasr.errors" if name == "InputError" else "jasr.api"), name)
     raise AttributeError(f"module 'jasr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language.lexicon import GARBAGE
-from jasr.models.model import Model
+from jasr.models import Model
 from jasr.tying.tree import SILENCE_PHONE
 
 _LONGEST_PHONE_SECONDS = 2.0
@@ -24,7 +24,7 @@ def confidence_of(model: Model, alignment: Hypothesis, posteriors: Float[np.ndar
 
 def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> list[str]:
     """`posteriors` are of each frame's aligned phone, when any phones may have been said."""
-    seconds, found = model.front_end.frame_seconds, []
+    seconds, reasons = model.frame_seconds, []
     phones, bounds = np.array(alignment.phones), alignment.phone_bounds
     is_pause, frames = phones == SILENCE_PHONE, np.diff(bounds)
 
@@ -33,19 +33,19 @@ def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " 
 
     missed = np.add.reduceat(1 - posteriors, bounds[:-1]) * is_pause * seconds
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:
-        found.append(
+        reasons.append(
             f"the pause {when(worst, worst)} holds about {missed[worst]:.0f} s of sound that the transcript lacks"
         )
     durations = frames * ~is_pause * seconds
     if durations[worst := int(durations.argmax())] > _LONGEST_PHONE_SECONDS:
-        found.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
+        reasons.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
     spoken = np.flatnonzero(~is_pause)
     if len(spoken) >= _RUN:
         shares = np.convolve(frames[spoken] == model.tree.roots.shape[1], np.ones(_RUN) / _RUN, "valid")
         if shares[worst := int(shares.argmax())] > _MOST_SQUEEZED:
-            found.append(
+            reasons.append(
                 f"words are squeezed {when(spoken[worst], spoken[worst + _RUN - 1])}, as if they were not said"
             )
     if (confidence := confidence_of(model, alignment, posteriors)) < _LEAST_CONFIDENCE:
-        found.append(f"the sound fits the words poorly, with confidence {confidence:.2f}")
-    return found
+        reasons.append(f"the sound fits the words poorly, with confidence {confidence:.2f}")
+    return reasons

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.models.model import Model
+from jasr.models import Model
 from jasr.scoring.timed import Span
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -20,15 +20,10 @@ def timed_tiers(
     """
 
     def spans(labels: Sequence[str | None], bounds: Sequence[int]) -> list[Span]:
-        seconds = model.front_end.frame_seconds
+        times = [round(frame * model.frame_seconds, 6) for frame in bounds]
         return [
-            Span(
-                label,
-                round(start * seconds, 6),
-                round(end * seconds, 6),
-                None if posteriors is None else float(posteriors[start:end].mean()),
-            )
-            for label, start, end in zip(labels, bounds, bounds[1:])
+            Span(label, times[at], times[at + 1], None if posteriors is None else float(posteriors[start:end].mean()))
+            for at, (label, start, end) in enumerate(zip(labels, bounds, bounds[1:]))
             if label is not None
         ]
 

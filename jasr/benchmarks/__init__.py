@@ -1,11 +1,12 @@
 """`jasr benchmark`: jasr beside its peers, on the same work in one run."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jasr.benchmarks import commands, kernels, large_tasks
-from jasr.benchmarks.measurement import Bench, Row
-from jasr.errors import InputError
+from jasr.benchmarks.measurement import Bench, Measured, Row
+from jasr import InputError
 from jasr.files.bundle import write_manifest
 from jasr.runtime.console import Table, log, print_table
 
@@ -15,10 +16,10 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "e_step": kernels.e_step,
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
-    "an4": commands.train_an4,
+    "an4": functools.partial(commands.train, "an4"),
     "alignment": kernels.alignment,
     "one_file": commands.decode_one_file,
-    "speechocean762": commands.train_speechocean762,
+    "speechocean762": functools.partial(commands.train, "speechocean762"),
     "decoding": commands.decode_speechocean762,
 }
 # Slow, and with no peer, so they run only when named.
@@ -33,19 +34,11 @@ def _cells(row: Row) -> list[str]:
     def number(value: float | None, digits: int = 3) -> str:
         return "" if value is None else f"{value:.{digits}g}" if value < 100 else f"{value:.0f}"
 
-    ours = row.ours
-    return [
-        row.work,
-        number(ours.seconds),
-        number(ours.compile_seconds, 2),
-        number(ours.peak_megabytes),
-        row.peer,
-        number(row.theirs and row.theirs.seconds),
-        number(row.theirs and row.theirs.compile_seconds, 2),
-        number(row.theirs and row.theirs.peak_megabytes),
-        f"{number(row.speed_up)}×" if row.theirs else "",
-        row.check + ("" if row.agrees else " DISAGREES"),
-    ]
+    def side(measured: Measured | None) -> list[str]:
+        return [*map(number, measured, (3, 2, 3))] if measured else [""] * 3
+
+    speed_up = f"{number(row.speed_up)}×" if row.theirs else ""
+    return [row.work, *side(row.ours), row.peer, *side(row.theirs), speed_up, row.check + " DISAGREES" * (not row.agrees)]
 
 
 def run_benchmarks(names: Sequence[str], path: Path) -> None:
@@ -53,7 +46,7 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
     if unknown := set(names) - set(known):
         raise InputError(f"there is no benchmark {min(unknown)}. Choose from {', '.join(known)}.")
     bench, rows, skipped = Bench(path), list[Row](), {}
-    for name in [own for own in known if own in (names or BENCHMARKS)]:
+    for name in [name for name in known if name in (names or BENCHMARKS)]:
         log.info(f"{name}: measuring")
         try:
             rows.extend(known[name](bench))
@@ -63,27 +56,10 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
             skipped[name] = str(error)
         if name in skipped:
             log.warning(f"{name} did not finish: {skipped[name]}")
-        content = {
-            "matmul_seconds": bench.matmuls,
-            "rows": [row.as_json() for row in rows],
-            "skipped": skipped,
-        }
+        content = {"matmul_seconds": bench.matmuls, "rows": [row.as_json() for row in rows], "skipped": skipped}
         write_manifest(path / "benchmarks.json", "benchmarks", _VERSION, content)
-    header = [
-        "work",
-        "jasr s",
-        "compile s",
-        "peak MB",
-        "peer",
-        "peer s",
-        "compile s",
-        "peak MB",
-        "speed-up",
-        "check",
-    ]
-    print_table(
-        Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)])
-    )
+    header = ["work", "jasr s", "compile s", "peak MB", "peer", "peer s", "compile s", "peak MB", "speed-up", "check"]
+    print_table(Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)]))
     if wrong := [row.work for row in rows if not row.agrees]:
         raise InputError(f"the answers disagree on: {', '.join(wrong)}. Do not trust those times.")
     if skipped and (names or not rows):

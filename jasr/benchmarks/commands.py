@@ -6,12 +6,9 @@ from pathlib import Path
 
 import soundfile
 
+from jasr import Utterance, error_rate, get_config, read_transcripts
 from jasr.benchmarks.measurement import Bench, Measured, Row
-from jasr.data.utterance import Utterance
-from jasr.runs.config import get_config
-from jasr.runs.corpus_list import data_path, read_selected
-from jasr.runs.evaluation import scored
-from jasr.runs.workdir import read_transcripts
+from jasr.runs import data_path, read_selected
 
 # Kaldi f40076610 on two cores, where the reference matmul took this long.
 _MATMUL_SECONDS = 0.103
@@ -22,67 +19,46 @@ _DECODING_SPEED, _DECODING_RATE = 23.0, 56.5
 
 def trained(bench: Bench, name: str, stage: str) -> Path:
     """Trains it only if no earlier benchmark left it."""
-    bench.command(
-        "train",
-        f"--config={name}",
-        f"--workdir={bench.path / name}",
-        f"--until={stage}",
-        "--noevaluate",
-        cache=bench.path / "cache",
-    )
+    flags = f"--config={name}", f"--workdir={bench.path / name}", f"--until={stage}", "--noevaluate"
+    bench.command("train", *flags, cache=bench.path / "cache")
     return bench.path / name / stage
 
 
 def seconds_of(utterances: Sequence[Utterance]) -> float:
-    return sum(soundfile.info(own.audio).duration for own in utterances)
+    return sum(soundfile.info(utterance.audio).duration for utterance in utterances)
 
 
-def _train(bench: Bench, name: str) -> Iterator[Row]:
+def train(name: str, bench: Bench) -> Iterator[Row]:
     read_selected(get_config(name).data, "train")
     before = bench.time_matmul()
     with bench.scratch() as folder:
-        ours = bench.command(
+        measured = bench.command(
             "train", f"--config={name}", f"--workdir={folder}/run", "--until=sat", "--noevaluate"
         )
         if not (bench.path / name).exists():
             shutil.move(f"{folder}/run", bench.path / name)
     unit = (before + bench.time_matmul()) / 2
     kaldi = Measured(_TRAINING_SECONDS[name] / _MATMUL_SECONDS * unit)
-    yield Row(
-        f"{name}, audio to SAT model, cold",
-        ours,
-        "Kaldi, scaled",
-        kaldi,
-        f"{ours.seconds / unit:.0f} matmuls of {unit:.3f} s",
-    )
-
-
-def train_an4(bench: Bench) -> Iterator[Row]:
-    return _train(bench, "an4")
-
-
-def train_speechocean762(bench: Bench) -> Iterator[Row]:
-    return _train(bench, "speechocean762")
+    check = f"{measured.seconds / unit:.0f} matmuls of {unit:.3f} s"
+    yield Row(f"{name}, audio to SAT model, cold", measured, "Kaldi, scaled", kaldi, check)
 
 
 def decode_speechocean762(bench: Bench) -> Iterator[Row]:
     data = get_config("speechocean762").data
     utterances, model = read_selected(data, "test"), trained(bench, "speechocean762", "tri")
     with bench.scratch() as folder:
-        ours = bench.command(
+        measured = bench.command(
             "decode", f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
         )
-        rate = scored(
-            {own.id: own.words or () for own in utterances}, read_transcripts(Path(folder, "words")), "word"
-        ).rate
+        rate = error_rate({said.id: said.words for said in utterances}, read_transcripts(Path(folder, "words"))).rate
     seconds = seconds_of(utterances)
     kaldi = Measured(seconds / _DECODING_SPEED / _MATMUL_SECONDS * bench.time_matmul())
-    check = f"{seconds / ours.seconds:.0f}× real time, {rate:.2f}% errors against {_DECODING_RATE}%"
-    yield Row("decoding speechocean762, cold", ours, "Kaldi, scaled", kaldi, check, rate <= _DECODING_RATE)
+    check = f"{seconds / measured.seconds:.0f}× real time, {rate:.2f}% errors against {_DECODING_RATE}%"
+    yield Row("decoding speechocean762, cold", measured, "Kaldi, scaled", kaldi, check, rate <= _DECODING_RATE)
 
 
 def decode_one_file(bench: Bench) -> Iterator[Row]:
-    utterance = min(read_selected(get_config("an4").data, "test"), key=lambda own: abs(seconds_of([own]) - 3))
+    utterance = min(read_selected(get_config("an4").data, "test"), key=lambda said: abs(seconds_of([said]) - 3))
     for stage in ("tri", "sat"):
         arguments = "decode", f"--model={trained(bench, 'an4', stage)}", utterance.audio
         _, *warm = (bench.command(*arguments, cache=bench.path / "cache") for _ in range(4))

@@ -1,6 +1,7 @@
 """Single steps, against libraries that do the same."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,21 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+import jasr
 from jasr import gmm as mixtures
 from jasr import hmm
-from jasr.alignment.aligner import Aligner
 from jasr.benchmarks.commands import trained
 from jasr.benchmarks.measurement import Bench, Row, matmul, measure, measure_shares
-from jasr.data.batching import batches, core_count, parallel_map
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding import viterbi as search
+from jasr.data import FeatureSet
+from jasr.decoding import ExactSearch
 from jasr.features import CepstralOptions
-from jasr.files.audio import read_audio
-from jasr.frontend.cepstra import Analysis, cepstra_of, read_cepstra
-from jasr.models.model import Model, load_model
-from jasr.models.scorers import gmm_scorer
-from jasr.runs.config import get_config
-from jasr.runs.corpus_list import read_selected
+from jasr.frontend import Analysis, read_cepstra
+from jasr.models import Model
+from jasr.runs import read_selected
+from jasr.runtime.threads import chunks, core_count, parallel_map
 from jasr.third_party import dynamax_peer, hmmlearn_peer, kaldi_peer
 
 _DIM = 39
@@ -31,17 +29,13 @@ _DIM = 39
 def _random_gmm(states: int, rng: np.random.Generator) -> mixtures.Gmm:
     """Its states overlap, so that a peer that scales probabilities does not underflow."""
     shape = (states, 8, _DIM)
-    fields = (
-        rng.dirichlet(np.full(8, 5.0), states),
-        0.3 * rng.normal(size=shape),
-        rng.uniform(0.8, 1.25, shape),
-    )
-    return mixtures.Gmm(*(own.astype(np.float32) for own in fields))
+    fields = rng.dirichlet(np.full(8, 5.0), states), 0.3 * rng.normal(size=shape), rng.uniform(0.8, 1.25, shape)
+    return mixtures.Gmm(*(field.astype(np.float32) for field in fields))
 
 
 def _shares(items: Any) -> list[Any]:
     """For a peer that uses one thread: a share for each core."""
-    return batches(items, -(-len(items) // core_count()))
+    return chunks(items, -(-len(items) // core_count()))
 
 
 def _our_e_step(
@@ -56,14 +50,14 @@ def _our_e_step(
     def step(gmm: mixtures.Gmm, graph: hmm.Graph, features: jax.Array) -> tuple:
         scores = jax.lax.map(functools.partial(mixtures.score, gmm), features)
         posteriors = jax.vmap(hmm.forward_backward, (None, 0))(graph, scores)
-        stats = jax.lax.map(lambda own: mixtures.accumulate(gmm, *own), (features, posteriors.occupancy))
+        stats = jax.lax.map(lambda pair: mixtures.accumulate(gmm, *pair), (features, posteriors.occupancy))
         return jax.tree.map(lambda each: each.sum(0), (posteriors._replace(occupancy=None), stats))
 
-    shares = jax.device_put([(gmm, graph, own) for own in _shares(features)])
+    shares = jax.device_put([(gmm, graph, share) for share in _shares(features)])
 
     def run() -> tuple:
         posteriors, stats = jax.tree.map(
-            lambda *own: sum(own), *parallel_map(lambda own: jax.device_get(step(*own)), shares)
+            lambda *parts: sum(parts), *parallel_map(lambda share: jax.device_get(step(*share)), shares)
         )
         return posteriors.total, stats.counts
 
@@ -80,11 +74,11 @@ def e_step(bench: Bench) -> Iterator[Row]:
     ).astype(np.float32)
     work = gmm, transitions, np.eye(states)[0], features
     ours, (total, counts) = measure(_our_e_step, *work)
-    for name, peer in (("hmmlearn", hmmlearn_peer), ("dynamax", dynamax_peer)):
-        theirs, (their_total, their_counts) = measure(peer.e_step, *work)
-        gap = max(abs(total / their_total - 1), np.abs(counts - their_counts).sum() / counts.sum())
+    for name, adapter in (("hmmlearn", hmmlearn_peer), ("dynamax", dynamax_peer)):
+        peer, (peer_total, peer_counts) = measure(adapter.e_step, *work)
+        gap = max(abs(total / peer_total - 1), np.abs(counts - peer_counts).sum() / counts.sum())
         yield Row(
-            "E-step, 32 × 300 frames", ours, name, theirs, f"totals and counts within {gap:.0e}", gap < 1e-3
+            "E-step, 32 × 300 frames", ours, name, peer, f"totals and counts within {gap:.0e}", gap < 1e-3
         )
 
 
@@ -99,64 +93,39 @@ def scoring(bench: Bench) -> Iterator[Row]:
     yield Row(
         work, ours, "the bare matmul", measure(matmul, len(features), 2 * _DIM + 1, gmm.weights.size)[0]
     )
-    theirs, parts = measure_shares(kaldi_peer.scores, [(gmm, own) for own in _shares(features)])
+    peer, parts = measure_shares(kaldi_peer.scores, [(gmm, share) for share in _shares(features)])
     gap = float(np.abs(scores - np.concatenate(parts)).max())
-    yield Row(work, ours, "kaldi-hmm-gmm", theirs, f"scores within {gap:.0e}", gap < 1e-2)
+    yield Row(work, ours, "kaldi-hmm-gmm", peer, f"scores within {gap:.0e}", gap < 1e-2)
 
 
 def _our_cepstra(signals: Sequence[np.ndarray], options: CepstralOptions) -> Callable:
-    analyse = functools.partial(cepstra_of, analysis=Analysis("mfcc", options))
-    return lambda: [own for group in parallel_map(analyse, batches(signals, 32)) for own in group]
+    return lambda: [*itertools.chain(*parallel_map(Analysis("mfcc", options).cepstra, chunks(signals, 32)))]
+
+
+def _an4() -> list[jasr.Utterance]:
+    return read_selected(jasr.get_config("an4").data, "train")
 
 
 def cepstra(bench: Bench) -> Iterator[Row]:
     options = CepstralOptions()
-    signals = [
-        read_audio(own.audio, options.sample_rate) for own in read_selected(get_config("an4").data, "train")
-    ]
-    ours, found = measure(_our_cepstra, signals, options)
-    theirs, parts = measure_shares(kaldi_peer.mfcc, [(own, options) for own in _shares(signals)])
-    gap = float(np.abs(np.concatenate(found) - np.concatenate([own for part in parts for own in part])).max())
-    yield Row(
-        "MFCC of AN4's training set",
-        ours,
-        "kaldi-native-fbank",
-        theirs,
-        f"cepstra within {gap:.0e}",
-        gap < 0.05,
-    )
+    signals = [utterance.samples(options.sample_rate) for utterance in _an4()]
+    ours, matrices = measure(_our_cepstra, signals, options)
+    peer, parts = measure_shares(kaldi_peer.mfcc, [(share, options) for share in _shares(signals)])
+    gap = float(np.abs(np.concatenate(matrices) - np.concatenate([*itertools.chain(*parts)])).max())
+    yield Row("MFCC of AN4's training set", ours, "kaldi-native-fbank", peer, f"cepstra within {gap:.0e}", gap < 0.05)
 
 
 def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSet) -> Callable[[], Any]:
-    def run() -> list[np.ndarray]:
-        paths = search.align(graphs, gmm_scorer(model, speech), speech.lengths)
-        return [graph.emissions[path.states] for graph, path in zip(graphs, paths)]
-
-    return run
+    search = functools.partial(ExactSearch().best_paths, model, speech, graphs)
+    return lambda: [graph.emissions[path.states] for graph, path in zip(graphs, search())]
 
 
 def alignment(bench: Bench) -> Iterator[Row]:
     """With the triphones of AN4. Both sides are given the graphs."""
-    model, utterances = (
-        load_model(trained(bench, "an4", "tri")),
-        read_selected(get_config("an4").data, "train"),
-    )
-    speech = model.front_end.features(read_cepstra(utterances, model.front_end.analysis, "AN4"))
-    graphs = [own.weighted(model.loop_probabilities) for own in Aligner().graphs(model, speech)]
-    frames = list(speech.frames)
-    ours, found = measure(_our_alignments, model, graphs, FeatureSet(speech.utterances, frames))
-    theirs, parts = measure_shares(
-        kaldi_peer.align, [(model.gmm, *own) for own in zip(_shares(graphs), _shares(frames))]
-    )
-    same = (
-        sum(np.sum(own == other) for own, other in zip(found, (path for part in parts for path in part)))
-        / speech.offsets[-1]
-    )
-    yield Row(
-        "aligning AN4's training set",
-        ours,
-        "kaldi-hmm-gmm",
-        theirs,
-        f"{same:.2%} of frames alike",
-        same > 0.98,
-    )
+    model, corpus = (recognizer := jasr.load(trained(bench, "an4", "tri"))).model, _an4()
+    speech = model.front_end.features(read_cepstra(corpus, model.front_end.analysis))
+    graphs, frames = [recognizer.transcript_graph(said.words or ()) for said in speech.utterances], list(speech.frames)
+    ours, paths = measure(_our_alignments, model, graphs, speech.with_frames(frames))
+    peer, parts = measure_shares(kaldi_peer.align, [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))])
+    same = sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts))) / speech.offsets[-1]
+    yield Row("aligning AN4's training set", ours, "kaldi-hmm-gmm", peer, f"{same:.2%} of frames alike", same > 0.98)

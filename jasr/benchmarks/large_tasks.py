@@ -9,33 +9,21 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from jasr import Utterance, error_rate, get_config, load, read_transcripts
 from jasr.benchmarks.commands import seconds_of, trained
 from jasr.benchmarks.measurement import Bench, Row
-from jasr.data.utterance import Utterance
 from jasr.files.atomic import write_text
-from jasr.files.audio import read_audio
-from jasr.language.arpa import format_arpa
-from jasr.language.bigram import estimate_bigram
-from jasr.language.lexicon import Lexicon, Pronunciation, format_lexicon
-from jasr.language.ngram import BEGIN, END, NgramModel
-from jasr.models.model import load_model
-from jasr.runs.config import get_config
-from jasr.runs.corpus_list import read_selected
-from jasr.runs.evaluation import scored
-from jasr.runs.workdir import read_transcripts
+from jasr.language import Lexicon, NgramModel, Pronunciation, estimate_bigram, format_arpa, format_lexicon
+from jasr.runs import read_selected
 
 _CORPUS = "speechocean762"
 _RATE, _WORDS, _INVENTED_SENTENCES = 16_000, 20_000, 30_000
 
 
 def _write_corpus(folder: Path, utterances: Sequence[Utterance]) -> Path:
-    columns = {
-        "wav.scp": lambda own: own.audio.resolve(),
-        "utt2spk": lambda own: own.speaker,
-        "text": lambda own: " ".join(own.words),
-    }
-    for name, value in columns.items():
-        write_text(folder / name, "".join(f"{own.id} {value(own)}\n" for own in utterances))
+    rows = [(said.id, said.audio.resolve(), said.speaker, " ".join(said.words or ())) for said in utterances]
+    for column, name in enumerate(("wav.scp", "utt2spk", "text"), 1):
+        write_text(folder / name, "".join(f"{row[0]} {row[column]}\n" for row in rows))
     return folder
 
 
@@ -46,7 +34,7 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
         folder = Path(scratch)
         with soundfile.SoundFile(folder / "hour.wav", "w", _RATE, 1) as file:
             for utterance in itertools.cycle(read_selected(get_config(_CORPUS).data, "test")):
-                samples = read_audio(utterance.audio, _RATE)
+                samples = utterance.samples(_RATE)
                 file.write(samples / 32768)
                 spans += [(word, seconds, seconds + len(samples) / _RATE) for word in utterance.words or ()]
                 if (seconds := seconds + len(samples) / _RATE) >= 3600:
@@ -55,18 +43,11 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
             folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans), "hour")]
         )
         ours = bench.command("align", f"--model={model}", f"--data={folder}", f"--output={folder / 'out'}")
-        rows = [
-            line.split() for line in (folder / "out" / "words.ctm").read_text(encoding="utf-8").splitlines()
-        ]
-    placed = sum(
-        start <= float(row[2]) + float(row[3]) / 2 <= end for row, (_, start, end) in zip(rows, spans)
-    ) / len(spans)
-    yield Row(
-        "aligning one hour, cold",
-        ours,
-        check=f"{placed:.2%} of {len(spans)} words in their own utterance",
-        agrees=placed > 0.98,
-    )
+        rows = [line.split() for line in (folder / "out/words.ctm").read_text(encoding="utf-8").splitlines()]
+    middles = (float(row[2]) + float(row[3]) / 2 for row in rows)
+    placed = sum(start <= middle <= end for middle, (_, start, end) in zip(middles, spans)) / len(spans)
+    check = f"{placed:.2%} of {len(spans)} words in their said utterance"
+    yield Row("aligning one hour, cold", ours, check=check, agrees=placed > 0.98)
 
 
 def _invented_words(lexicon: Lexicon, rng: np.random.Generator) -> Lexicon:
@@ -84,7 +65,7 @@ def _trigram(sentences: Sequence[Sequence[str]], vocabulary: Sequence[str]) -> N
     bigram = estimate_bigram(sentences, vocabulary)
     successors: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for sentence in sentences:
-        marked = (BEGIN, *sentence, END)
+        marked = ("<s>", *sentence, "</s>")
         for first, second, word in zip(marked, marked[1:], marked[2:]):
             successors[first, second][word] += 1
     probabilities, backoffs = dict(bigram.probabilities), dict(bigram.backoffs)
@@ -100,55 +81,36 @@ def _trigram(sentences: Sequence[Sequence[str]], vocabulary: Sequence[str]) -> N
 def decode_20000_words(bench: Bench) -> Iterator[Row]:
     """The real lexicon and text, with invented words and random sentences of them that follow Zipf's law."""
     data, rng, model = get_config(_CORPUS).data, np.random.default_rng(0), trained(bench, _CORPUS, "tri")
-    lexicon = load_model(model).lexicon
+    lexicon = load(model).model.lexicon
     invented = _invented_words(lexicon, rng)
     names, shares = np.array(list(invented)), 1 / np.arange(1, len(invented) + 1)
     random_text = rng.choice(names, (_INVENTED_SENTENCES, 8), p=shares / shares.sum()).tolist()
-    lm = _trigram(
-        [own.words or () for own in read_selected(data, "train")] + random_text, [*lexicon, *invented]
-    )
-    test = read_selected(data, "test")
-    test = [own for own in test if own.speaker == max(test, key=lambda other: len(other.words or ())).speaker]
+    lm = _trigram([said.words or () for said in read_selected(data, "train")] + random_text, [*lexicon, *invented])
+    speaker = max(test := read_selected(data, "test"), key=lambda said: len(said.words or ())).speaker
+    test = [utterance for utterance in test if utterance.speaker == speaker]
     with bench.scratch() as scratch:
         folder = _write_corpus(Path(scratch), test)
-        write_text(folder / "lexicon.txt", format_lexicon(lexicon | invented))
-        write_text(folder / "lm.arpa", format_arpa(lm))
-        files = (
-            f"--lexicon={folder / 'lexicon.txt'}",
-            f"--lm={folder / 'lm.arpa'}",
-            f"--output={folder / 'words'}",
-        )
+        write_text(folder / "lexicon", format_lexicon(lexicon | invented))
+        write_text(folder / "lm", format_arpa(lm))
+        files = (f"--{name}={folder / name}" for name in ("lexicon", "lm", "output"))
         ours = bench.command("decode", f"--model={model}", f"--data={folder}", *files)
-        counts = scored({own.id: own.words or () for own in test}, read_transcripts(folder / "words"), "word")
-    check = f"{len(lm.probabilities)} n-grams; {counts.errors} errors in {counts.total_tokens} words"
-    yield Row(
-        f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold",
-        ours,
-        check=check,
-        agrees=counts.rate < 90,
-    )
+        errors = error_rate({said.id: said.words for said in test}, read_transcripts(folder / "output"))
+    check = f"{len(lm.probabilities)} n-grams; {errors.errors} errors in {errors.tokens} words"
+    yield Row(f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold", ours, check=check, agrees=errors.rate < 90)
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:
-    """Each copy has speakers of its own."""
+    """Each copy has speakers of its said."""
     utterances, measured = read_selected(get_config(_CORPUS).data, "train"), []
     for times in (1, 10):
         copies = [
-            Utterance(f"{copy}-{own.id}", own.audio, own.words, f"{copy}-{own.speaker}")
+            Utterance(f"{copy}-{said.id}", said.audio, said.words, f"{copy}-{said.speaker}")
             for copy in range(times)
-            for own in utterances
+            for said in utterances
         ]
         with bench.scratch() as scratch:
-            flags = (
-                f"--config={_CORPUS}",
-                f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}",
-            )
-            measured.append(
-                bench.command("train", *flags, f"--workdir={scratch}/run", "--until=sat", "--noevaluate")
-            )
+            flags = f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}", f"--workdir={scratch}/run"
+            measured.append(bench.command("train", f"--config={_CORPUS}", *flags, "--until=sat", "--noevaluate"))
     once, tenfold = measured
-    yield Row(
-        f"{_CORPUS} ten times over, audio to SAT model, cold",
-        tenfold,
-        check=f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once",
-    )
+    check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once"
+    yield Row(f"{_CORPUS} ten times over, audio to SAT model, cold", tenfold, check=check)

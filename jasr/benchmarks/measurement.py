@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jasr.errors import InputError
-from jasr.numerics import einsum
+from jasr import InputError
 
 # Makes, from picklable arguments, a callable that does only the work to be timed.
 SetUp = Callable[..., Callable[[], Any]]
@@ -81,8 +80,8 @@ def measure_shares(set_up: SetUp, shares: Sequence[tuple]) -> tuple[Measured, li
     """A process for each share of the work, side by side. The slowest sets the time."""
     with concurrent.futures.ProcessPoolExecutor(len(shares), multiprocessing.get_context("spawn")) as pool:
         measured, answers = zip(*pool.map(_time_here, [set_up] * len(shares), shares))
-    peak = sum(own.peak_megabytes or 0 for own in measured) or None
-    return max(measured, key=lambda own: own.seconds)._replace(peak_megabytes=peak), list(answers)
+    peak = sum(share.peak_megabytes or 0 for share in measured) or None
+    return max(measured, key=lambda share: share.seconds)._replace(peak_megabytes=peak), list(answers)
 
 
 def measure(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
@@ -95,7 +94,7 @@ def matmul(rows: int, inner: int, columns: int) -> Callable[[], jax.Array]:
     left, right = jax.device_put(
         [rng.random(shape, np.float32) for shape in ((rows, inner), (inner, columns))]
     )
-    product = jax.jit(lambda a, b: einsum("ij,jk->ik", a, b))
+    product = jax.jit(lambda a, b: jax.numpy.matmul(a, b, precision="highest"))
     return lambda: product(left, right)
 
 
@@ -117,7 +116,7 @@ class Bench:
 
     def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
         """A whole `jasr` process, with empty caches unless one is given."""
-        environment = {name: own for name, own in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         with self.scratch() as empty:
             done = subprocess.run(
                 [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)],

@@ -6,19 +6,19 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 from absl import app, flags
 from ml_collections import ConfigDict
 
-from jasr.errors import InputError
+from jasr import InputError, get_config, load_plugin
 from jasr.files.cache import cache_directory
 from jasr.files.commands import allow_commands
-from jasr.files.reading import ALL_CHANNELS, Findings, Reading
-from jasr.runs.config import get_config, override
+from jasr.files.reading import ALL_CHANNELS
+from jasr.runs import override
 from jasr.runtime import hosts
-from jasr.runtime.console import log, show_progress
+from jasr.runtime.console import log, showing_progress
 from jasr.runtime.process import tune_process
 
 _OVERRIDE = "--config."
@@ -46,11 +46,22 @@ def refuse_arguments(arguments: Sequence[str]) -> None:
         )
 
 
-def _define_command_flag() -> Callable[[], None]:
-    flag = flags.DEFINE_bool(
-        "run_commands", False, "Run the commands that a corpus gives in place of audio files."
-    )
-    return lambda: allow_commands() if flag.value else None
+def _define_command_flag() -> None:
+    flags.DEFINE_bool("run_commands", False, "Run the commands that a corpus gives in place of audio files.")
+
+
+def _define_plugin_flag() -> None:
+    flags.DEFINE_multi_string("plugin", [], "A module or Python file that registers parts. Repeat it for several.")
+
+
+def define_model_flag(help_text: str = "A model's folder, or a workdir for its last stage.") -> flags.FlagHolder:
+    _define_plugin_flag()
+    return flags.DEFINE_string("model", None, help_text)
+
+
+def define_unknown_words_flag(default: str) -> flags.FlagHolder:
+    choices = ("error", "skip", "garbage")
+    return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words that the lexicon lacks.")
 
 
 def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
@@ -65,52 +76,36 @@ def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
 
 def define_config_flags(help_text: str) -> Callable[[Sequence[str]], ConfigDict]:
     """For a binary whose corpora a config names. Call what it returns with the binary's arguments."""
-    name, allow = flags.DEFINE_string("config", None, help_text), _define_command_flag()
+    name = flags.DEFINE_string("config", None, help_text)
+    _define_command_flag()
+    _define_plugin_flag()
 
     def config(arguments: Sequence[str]) -> ConfigDict:
         if not name.value:
             raise InputError("--config is missing. --help explains it.")
-        allow()
         return config_of(name.value, arguments)
 
     return config
 
 
-def define_reading_flags() -> Callable[..., Reading]:
-    """For a binary whose flags name the user's files."""
-    encoding = flags.DEFINE_string(
-        "encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk."
-    )
-    channel = flags.DEFINE_integer(
-        "channel",
-        ALL_CHANNELS,
-        "Of audio with several: 0 is the left, and -1 averages them.",
-        lower_bound=ALL_CHANNELS,
-    )
-    allow = _define_command_flag()
-
-    def reading(findings: Findings | None = None) -> Reading:
-        allow()
-        return Reading(encoding.value, channel.value, findings=findings)
-
-    return reading
+def define_reading_flags() -> Callable[[], dict[str, Any]]:
+    """For a binary whose flags name the user's files. What it returns gives the options of `jasr.read_corpus`."""
+    encoding = flags.DEFINE_string("encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk.")
+    help_text = "Of audio with several: 0 is the left, and -1 averages them."
+    channel = flags.DEFINE_integer("channel", ALL_CHANNELS, help_text, lower_bound=ALL_CHANNELS)
+    _define_command_flag()
+    return lambda: {"encoding": encoding.value, "channel": channel.value}
 
 
 def define_host_flags() -> Callable[[], None]:
     """For a binary that can run on several hosts. Call what it returns before any other work."""
     distributed = flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm, MPI or TPU job.")
-    coordinator = flags.DEFINE_string(
-        "coordinator", None, "HOST:PORT of the first host, to join hosts by hand."
-    )
-    count = flags.DEFINE_integer(
-        "hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1
-    )
-    index = flags.DEFINE_integer(
-        "host", None, "With --coordinator: this host's number, from 0.", lower_bound=0
-    )
+    coordinator = flags.DEFINE_string("coordinator", None, "HOST:PORT of the first host, to join hosts by hand.")
+    count = flags.DEFINE_integer("hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1)
+    index = flags.DEFINE_integer("host", None, "With --coordinator: this host's number, from 0.", lower_bound=0)
 
     def join() -> None:
-        if distributed.value or any(own.value is not None for own in (coordinator, count, index)):
+        if distributed.value or any(flag.value is not None for flag in (coordinator, count, index)):
             hosts.join(coordinator.value, count.value, index.value)
         if not hosts.is_first():
             log.setLevel(logging.ERROR)
@@ -121,10 +116,10 @@ def define_host_flags() -> Callable[[], None]:
 def _parse_flags(argv: list[str]) -> list[str]:
     """Overrides are not absl's flags, so they pass through as arguments."""
     if {"-h", "--help"} & set(argv):
-        own = (
+        helps = (
             flags.FLAGS.module_help(module).strip().partition("\n")[2] for module in (sys.argv[0], __name__)
         )
-        print(sys.modules["__main__"].__doc__, *filter(None, own), sep="\n")
+        print(sys.modules["__main__"].__doc__, *filter(None, helps), sep="\n")
         sys.exit(0)
     try:
         rest = flags.FLAGS([argument for argument in argv if not argument.startswith(_OVERRIDE)])
@@ -162,11 +157,18 @@ def run(main: Callable[[list[str]], None]) -> None:
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(encoding="utf-8", errors="backslashreplace")
-        show_progress()
+        log.propagate = False
+        for library in ("jax", "matplotlib"):
+            logging.getLogger(library).setLevel(logging.WARNING)
         tune_process()
         _keep_compiled_kernels()
         try:
-            main(argv[1:])
+            if getattr(flags.FLAGS, "run_commands", False):
+                allow_commands()
+            with showing_progress():
+                for plugin in getattr(flags.FLAGS, "plugin", ()):
+                    load_plugin(plugin)
+                main(argv[1:])
             sys.stdout.flush()
         except InputError as error:
             _fail(str(error))

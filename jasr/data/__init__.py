@@ -1,1 +1,6 @@
 """Corpora, their features, and batches of them."""
+
+from jasr.data.feature_set import FeatureSet
+from jasr.data.noise import Noise
+
+__all__ = ["FeatureSet", "Noise"]

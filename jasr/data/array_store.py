@@ -12,12 +12,12 @@ import numpy as np
 from jasr.errors import InputError
 from jasr.files.cache import cache_directory
 
-# What one shelf keeps in memory. A stage holds four or five at once.
+# What one store keeps in memory. A stage holds four or five at once.
 MEMORY_BYTES = 160 << 20
 
 
-class Store:
-    """An open file, closed once no shelf refers to it."""
+class SharedFile:
+    """An open file, closed once no `ArrayStore` refers to it."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.file, self.lock = file, threading.Lock()
@@ -28,7 +28,7 @@ class Slot(NamedTuple):
     """Where an array lies. With no store, another host has it."""
 
     shape: tuple[int, ...]
-    store: Store | None = None
+    store: SharedFile | None = None
     offset: int = 0
     dtype: np.dtype = np.dtype(np.float32)
 
@@ -64,7 +64,7 @@ class ArrayStore(Sequence[np.ndarray]):
         return not isinstance(item, Slot) or item.store is not None
 
 
-def slots(store: Store, offset: int, shapes: Iterable[tuple[int, ...]]) -> Iterator[Slot]:
+def slots(store: SharedFile, offset: int, shapes: Iterable[tuple[int, ...]]) -> Iterator[Slot]:
     """Of float32 arrays that lie end to end."""
     for shape in shapes:
         yield Slot(shape, store, offset)
@@ -73,16 +73,16 @@ def slots(store: Store, offset: int, shapes: Iterable[tuple[int, ...]]) -> Itera
 
 def store_arrays(arrays: Iterable[np.ndarray]) -> ArrayStore:
     """Past `MEMORY_BYTES` they go to a nameless file in the cache, which vanishes with the process."""
-    shelf, size, store = ArrayStore(), 0, None
+    stored, size, store = ArrayStore(), 0, None
     for array in arrays:
         size += array.nbytes
         if size <= MEMORY_BYTES:
-            shelf.items.append(array)
+            stored.items.append(array)
             continue
         try:
             cache_directory().mkdir(parents=True, exist_ok=True)
-            store = store or Store(tempfile.TemporaryFile(dir=cache_directory()))  # noqa: SIM115
-            shelf.items.append(Slot(array.shape, store, store.file.tell(), array.dtype))
+            store = store or SharedFile(tempfile.TemporaryFile(dir=cache_directory()))  # noqa: SIM115
+            stored.items.append(Slot(array.shape, store, store.file.tell(), array.dtype))
             store.file.write(np.ascontiguousarray(array).data)
             store.file.flush()
         except OSError as error:
@@ -90,4 +90,4 @@ def store_arrays(arrays: Iterable[np.ndarray]) -> ArrayStore:
                 f"cannot keep features in {cache_directory()}: {error.strerror}. "
                 "Point JASR_CACHE at a disk with free space."
             ) from error
-    return shelf
+    return stored

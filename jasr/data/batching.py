@@ -1,57 +1,26 @@
-"""Feeding work of any size to kernels that are compiled for one shape."""
+"""Feeding work of any size to kernels that are compiled for few shapes.
+
+There is one way to do that, `map_batches`: items of like shape go together, padded to a fixed count. The other
+maps only cut or pad their input into such items.
+"""
 
 import collections
-import concurrent.futures
 import operator
-import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Shaped
 
-Item = TypeVar("Item")
+from jasr.runtime.console import progress
+from jasr.runtime.threads import MOST_THREADS, chunks, parallel_map
+
+Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
 
-# More threads than this only add memory: XLA parallelises large kernels itself.
-_MOST_THREADS = 4
-_TILE, _TILES_AT_ONCE = 64, 128
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def parallel_map(
-    function: Callable[[Item], Result], items: Iterable[Item], threads: int = _MOST_THREADS
-) -> Iterator[Result]:
-    """An ordered, lazy `map` on threads. It works ahead, so reading and the host's work overlap the device's."""
-    threads = min(core_count(), threads)
-    pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
-    pool = concurrent.futures.ThreadPoolExecutor(threads)
-    try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) > threads + 1:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def sum_calls(function: Callable[..., Result], calls: Iterable[tuple]) -> Result:
-    """Adds a kernel's results in float64, so that statistics hold for any amount of speech."""
-    parts = parallel_map(lambda arguments: jax.device_get(function(*arguments)), calls)
-    totals = jax.tree.map(lambda part: np.array(part, np.float64), next(parts))
-    for more in parts:
-        jax.tree.map(lambda total, part: np.add(total, part, out=total), totals, more)
-    return jax.tree.map(lambda total: total.astype(np.float32), totals)
-
-
-def batches(items: Sequence[Item], size: int) -> list[Sequence[Item]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+# Frames a tile; and frames a call, where utterances are taken whole.
+_TILE, _FRAMES_AT_ONCE = 64, 2048
 
 
 def round_up(number: int, multiple: int) -> int:
@@ -59,7 +28,7 @@ def round_up(number: int, multiple: int) -> int:
 
 
 def power_of_two(number: int, least: int = 1) -> int:
-    return max(least, 1 << (max(number, 1) - 1).bit_length())
+    return max(least, 1 << (max(int(number), 1) - 1).bit_length())
 
 
 def rung(number: int, least: int) -> int:
@@ -76,12 +45,6 @@ def pad_rows(array: Shaped[np.ndarray, "n *rest"], rows: int) -> Shaped[np.ndarr
     return padded
 
 
-def in_tiles(size: int, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    """`size` rows of each array at a time, the last padded with zeros. There is always a first."""
-    for first in range(0, max(1, len(arrays[0])), size):
-        yield tuple(pad_rows(own[first : first + size], size) for own in arrays)
-
-
 def stack_padded(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     stacked = np.zeros(shape, arrays[0].dtype)
     for row, array in zip(stacked, arrays):
@@ -89,77 +52,93 @@ def stack_padded(arrays: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
     return stacked
 
 
-def map_alike(kernel: Callable[..., Any], jobs: Sequence[tuple], size: int) -> list[Any]:
-    """Each job's result, from a kernel that takes `size` jobs of one shape, stacked."""
-    by_shape = collections.defaultdict(list)
-    for index, job in enumerate(jobs):
-        by_shape[tuple(np.shape(own) for own in job)].append(index)
-    groups = [group for indices in by_shape.values() for group in batches(indices, size)]
-
-    def run(indices: Sequence[int]) -> Any:
-        return jax.device_get(
-            kernel(*(pad_rows(np.stack(own), size) for own in zip(*(jobs[index] for index in indices))))
-        )
-
-    found = {
-        index: jax.tree.map(operator.itemgetter(row), stacked)
-        for indices, stacked in zip(groups, parallel_map(run, groups))
-        for row, index in enumerate(indices)
-    }
-    return [found[index] for index in range(len(jobs))]
+def row_blocks(size: int, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    """`size` rows of each array at a time, the last padded with zeros. There is always a first."""
+    for first in range(0, max(1, len(arrays[0])), size):
+        yield tuple(pad_rows(array[first : first + size], size) for array in arrays)
 
 
-def map_windows(
-    kernel: Callable[[np.ndarray], object], signals: Sequence[np.ndarray], window: int, shift: int, block: int
-) -> list[np.ndarray]:
-    """Applies a sliding-window kernel to each signal, laid end to end, `block` windows at a time.
+def map_batches(
+    function: Callable[[Key, Sequence[int]], Iterable[Result]],
+    keys: Sequence[Key],
+    size: int | Callable[[Key], int] = 0,
+    lengths: np.ndarray | None = None,
+    description: str = "",
+    threads: int = MOST_THREADS,
+) -> list[Result]:
+    """Each item's result, from `function(key, indices)` on batches of at most `size` items that have one key.
 
-    The kernel gives one row per whole window, and a row depends on its own window alone.
+    With their `lengths`, items of like length go together. With no `size`, each key has one batch, on this thread.
     """
-    starts = np.cumsum([0, *(-(-len(signal) // shift) for signal in signals)])
-    total = round_up(max(1, starts[-1]), block)
-    joined = np.zeros((total * shift + window, *signals[0].shape[1:]), np.float32)
-    for start, signal in zip(starts, signals):
-        joined[start * shift : start * shift + len(signal)] = signal
-    span = (block - 1) * shift + window
-    outputs = [kernel(joined[first * shift : first * shift + span]) for first in range(0, total, block)]
-    rows = np.concatenate([np.asarray(output) for output in outputs])
-    counts = [max(0, 1 + (len(signal) - window) // shift) for signal in signals]
-    return [rows[start : start + count] for start, count in zip(starts, counts)]
-
-
-def map_tiles(kernel: Callable[..., Any], utterances: Sequence[np.ndarray], *arguments: Any) -> list[Any]:
-    """Cuts utterances into tiles, and calls `kernel(tiles [G, 64, D], lengths [G], *arguments)` on them.
-
-    Each argument has a leading axis of utterances, and each tile gets its utterance's row.
-    Returns each utterance's part of the kernel's output, with a leading axis of its tiles.
-    """
-    utterances = list(utterances)
-    counts = [-(-len(frames) // _TILE) for frames in utterances]
-    total = round_up(sum(counts), _TILES_AT_ONCE)
-    padded = [pad_rows(frames, count * _TILE) for frames, count in zip(utterances, counts)]
-    tiles = pad_rows(np.concatenate(padded), total * _TILE).reshape(total, _TILE, -1)
-    left = np.concatenate([np.arange(len(frames), 0, -_TILE, dtype=np.int32) for frames in utterances])
-    lengths, owners = (
-        pad_rows(np.minimum(left, _TILE), total),
-        pad_rows(np.repeat(np.arange(len(counts)), counts), total),
-    )
-
-    def run(first: int) -> Any:
-        group = slice(first, first + _TILES_AT_ONCE)
-        return jax.device_get(
-            kernel(tiles[group], lengths[group], *jax.tree.map(lambda own: own[owners[group]], arguments))
-        )
-
-    parts = list(parallel_map(run, range(0, total, _TILES_AT_ONCE)))
-    leaves, structure = jax.tree.flatten(jax.tree.map(lambda *own: np.concatenate(own), *parts))
-    bounds = np.cumsum([0, *counts])
-    return [
-        jax.tree.unflatten(structure, [leaf[start:end] for leaf in leaves])
-        for start, end in zip(bounds, bounds[1:])
+    by_key = collections.defaultdict(list)
+    for index in range(len(keys)) if lengths is None else np.argsort(-lengths, kind="stable").tolist():
+        by_key[keys[index]].append(index)
+    batches = [
+        (key, batch)
+        for key, indices in by_key.items()
+        for batch in chunks(indices, size(key) if callable(size) else size or len(indices))
     ]
 
+    def run(batch: tuple[Key, Sequence[int]]) -> Iterable[tuple[int, Result]]:
+        return zip(batch[1], function(*batch))
 
-def untiled(tiles: Sequence[np.ndarray], lengths: Iterable[int]) -> list[np.ndarray]:
-    """Each utterance's frames, from a kernel that gave a row per frame."""
-    return [own.reshape(-1, *own.shape[2:])[:length] for own, length in zip(tiles, lengths)]
+    outputs = parallel_map(run, batches, threads) if size and batches[1:] else map(run, batches)
+    results = dict(pair for pairs in progress(outputs, description, len(batches)) for pair in pairs)
+    return [results[index] for index in range(len(keys))]
+
+
+def sum_batches(function: Callable[..., Result], batches: Iterable[tuple]) -> Result:
+    """Adds a kernel's results in float64, so that statistics hold for any amount of speech."""
+    parts = parallel_map(lambda arguments: jax.device_get(function(*arguments)), batches)
+    totals = jax.tree.map(lambda part: np.array(part, np.float64), next(parts))
+    for more in parts:
+        jax.tree.map(lambda total, part: np.add(total, part, out=total), totals, more)
+    return jax.tree.map(lambda total: total.astype(np.float32), totals)
+
+
+def map_stacked(kernel: Callable[..., Any], jobs: Sequence[tuple], size: int = 0) -> list[Any]:
+    """Each job is a tuple of arrays. `kernel` takes `size` jobs of one shape, stacked; by default, a few."""
+
+    def size_of(shapes: tuple) -> int:
+        return size or max(1, _FRAMES_AT_ONCE // shapes[0][0])
+
+    def run(shapes: tuple, indices: Sequence[int]) -> list[Any]:
+        columns = zip(*(jobs[index] for index in indices))
+        stacked = jax.device_get(kernel(*(pad_rows(np.stack(column), size_of(shapes)) for column in columns)))
+        return [jax.tree.map(operator.itemgetter(row), stacked) for row in range(len(indices))]
+
+    return map_batches(run, [tuple(map(np.shape, job)) for job in jobs], size_of)
+
+
+def padded(frames: Shaped[np.ndarray, "T *rest"]) -> tuple[Shaped[np.ndarray, "padded *rest"], np.int32]:
+    """A whole utterance in one of few shapes, and its length."""
+    return pad_rows(frames, power_of_two(len(frames), 256)), np.int32(len(frames))
+
+
+def map_tiles(
+    kernel: Callable[..., Any],
+    signals: Iterable[np.ndarray],
+    *arguments: Any,
+    size: int = 128,
+    window: int = 1,
+    shift: int = 1,
+) -> list[np.ndarray]:
+    """Cuts signals into tiles of 64 frames, and joins the rows of `kernel(tiles, lengths, *arguments)` again.
+
+    A frame is a `window` of a signal's rows, one every `shift`. The kernel takes `size` tiles. Each argument has
+    a leading axis of signals, and each tile gets its signal's row.
+    """
+    signals, span = list(signals), (_TILE - 1) * shift + window
+    counts = [1 + (len(signal) - window) // shift for signal in signals]
+    tiles = [(index, first) for index, count in enumerate(counts) for first in range(0, count, _TILE)]
+
+    def run(_: None, numbers: Sequence[int]) -> np.ndarray:
+        chosen = [tiles[number] for number in numbers]
+        pieces = [signals[index][first * shift : first * shift + span] for index, first in chosen]
+        lengths = np.array([min(_TILE, counts[index] - first) for index, first in chosen], np.int32)
+        owners = pad_rows(np.array([index for index, _ in chosen]), size)
+        block = stack_padded(pieces, (size, span, *pieces[0].shape[1:]))
+        return np.asarray(kernel(block, pad_rows(lengths, size), *jax.tree.map(lambda rows: rows[owners], arguments)))
+
+    outputs = iter(map_batches(run, [None] * len(tiles), size))
+    return [np.concatenate([next(outputs) for _ in range(0, count, _TILE)])[:count] for count in counts]

@@ -5,15 +5,18 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.data.array_store import ArrayStore, store_arrays
-from jasr.data.batching import parallel_map
 from jasr.data.utterance import Utterance
-from jasr.methods.fmllr.transforms import Fmllr
 from jasr.runtime import hosts
+from jasr.runtime.threads import parallel_map
+
+if TYPE_CHECKING:
+    from jasr.frontend import PhoneTransform
 
 # As much speech as is worked on at once, so that memory does not grow with the corpus.
 _FRAMES_A_PART = 100_000
@@ -21,41 +24,40 @@ _FRAMES_A_PART = 100_000
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """Where an utterance has a warp, Gaussians see its frames only through that.
+    """Utterances, and a [T, D] array of `frames` for each. Sets join by `+`.
 
-    The frames may lie on disk. Raw cepstra may be on other hosts too; features are this host's `own`.
+    The frames may lie on disk. Raw cepstra may be on other hosts too; features are always `local`.
+    Where an utterance has one of the `transforms`, a scorer sees its frames only through that.
     """
 
     utterances: Sequence[Utterance]
     frames: Sequence[Float[np.ndarray, "T D"]]
-    warps: Sequence[Fmllr | None] = ()
+    transforms: Sequence["PhoneTransform | None"] = ()
+
+    def __post_init__(self) -> None:
+        vars(self)["transforms"] = self.transforms or [None] * len(self.utterances)
 
     @functools.cached_property
-    def _store(self) -> ArrayStore:
-        return ArrayStore(self.frames)
+    def _items(self) -> list:
+        return ArrayStore(self.frames).items
 
     def __len__(self) -> int:
         return len(self.utterances)
 
     def __add__(self, other: "FeatureSet") -> "FeatureSet":
-        warps = [speech.warp(index) for speech in (self, other) for index in range(len(speech))]
-        return FeatureSet(
-            [*self.utterances, *other.utterances], ArrayStore(self._store.items + other._store.items), warps
-        )
-
-    def warp(self, index: int) -> Fmllr | None:
-        return self.warps[index] if self.warps else None
+        frames = ArrayStore(self._items + other._items)
+        return FeatureSet([*self.utterances, *other.utterances], frames, [*self.transforms, *other.transforms])
 
     def seen_by(
         self, index: int, rows: Int[np.ndarray, " N"], phones: Int[np.ndarray, " N"]
     ) -> Float[np.ndarray, "N D"]:
-        """Some frames of an utterance, each as the Gaussians of its phone see it."""
-        frames, warp = self.frames[index].take(rows, 0), self.warp(index)
-        return warp.apply(frames, phones) if warp else frames
+        """Some frames of an utterance, each as the states of its phone see it."""
+        frames, transform = self.frames[index].take(rows, 0), self.transforms[index]
+        return transform.by_phone(frames, phones) if transform else frames
 
     @functools.cached_property
     def lengths(self) -> Int[np.ndarray, " U"]:
-        return np.array([item.shape[0] for item in self._store.items], np.int64)
+        return np.array([item.shape[0] for item in self._items], np.int64)
 
     @functools.cached_property
     def offsets(self) -> Int[np.ndarray, " U+1"]:
@@ -63,19 +65,15 @@ class FeatureSet:
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @functools.cached_property
-    def _moments(self) -> tuple[Float[np.ndarray, " D"], Float[np.ndarray, " D"]]:
-        def sums(part: range) -> list[np.ndarray]:
-            frames = np.concatenate(own.take(part).frames, dtype=np.float64)
-            return [
-                np.array(len(frames)),
-                np.ones(len(frames)) @ frames,
-                np.einsum("td,td->d", frames, frames),
-            ]
+    def _moments(self) -> Float[np.ndarray, "2 D"]:
+        def sums(part: range) -> tuple:
+            frames = np.concatenate(local.take(part).frames, dtype=np.float64)
+            return len(frames), np.ones(len(frames)) @ frames, np.einsum("td,td->d", frames, frames)
 
-        own = self.own
-        parts = [part for theirs in hosts.gather(list(parallel_map(sums, own.parts()))) for part in theirs]
-        count, first, second = map(sum, zip(*parts))
-        return np.float32(first / count), np.float32(np.maximum(second / count - (first / count) ** 2, 1e-4))  # type: ignore[return-value]
+        local = self.local
+        by_host = hosts.gather(list(parallel_map(sums, local.parts())))
+        count, first, second = map(sum, zip(*itertools.chain(*by_host)))
+        return np.array([first / count, np.maximum(second / count - (first / count) ** 2, 1e-4)], np.float32)
 
     @property
     def mean(self) -> Float[np.ndarray, " D"]:
@@ -88,32 +86,25 @@ class FeatureSet:
         return self._moments[1]
 
     @property
-    def own(self) -> "FeatureSet":
+    def local(self) -> "FeatureSet":
         """This host's share."""
-        return self.take(filter(self._store.is_here, range(len(self))))
+        return self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
 
     def gathered(self) -> "FeatureSet":
         """With the other hosts' frames fetched."""
-        if hosts.count() == 1:
-            return self
 
         def fetch(part: "FeatureSet") -> list[np.ndarray]:
-            own = part.own
-            found = hosts.merged(
-                {utterance.id: frames for utterance, frames in zip(own.utterances, own.frames)}
-            )
-            return [found[utterance.id] for utterance in part.utterances]
+            local = part.local
+            by_id = hosts.merged({utterance.id: frames for utterance, frames in zip(local.utterances, local.frames)})
+            return [by_id[utterance.id] for utterance in part.utterances]
 
-        return self.with_frames(
-            store_arrays(frames for part in self.parts() for frames in fetch(self.take(part)))
-        )
+        fetched = (frames for part in self.parts() for frames in fetch(self.take(part)))
+        return self if hosts.count() == 1 else self.with_frames(store_arrays(fetched))
 
     def parts(self, frames: int = _FRAMES_A_PART) -> list[range]:
         """Runs of utterances, of about equal size and at most about `frames` frames."""
         count = -(-int(self.offsets[-1]) // frames)
-        bounds = np.searchsorted(
-            self.offsets[:-1], np.arange(count) * self.offsets[-1] / max(1, count)
-        ).tolist()
+        bounds = np.searchsorted(self.offsets[:-1], np.arange(count) * self.offsets[-1] / max(1, count))
         return [range(start, end) for start, end in itertools.pairwise([*bounds, len(self)]) if end > start]
 
     def mapped(self, function: Callable[[range, "FeatureSet"], Iterable[np.ndarray]]) -> "FeatureSet":
@@ -122,16 +113,13 @@ class FeatureSet:
         return self.with_frames(store_arrays(frames for part in parts for frames in part))
 
     def take(self, indices: Iterable[int]) -> "FeatureSet":
-        chosen = list(indices)
-        return FeatureSet(
-            [self.utterances[index] for index in chosen],
-            ArrayStore(self._store.items[index] for index in chosen),
-            [self.warp(index) for index in chosen],
-        )
+        chosen, fields = list(indices), (self.utterances, self._items, self.transforms)
+        utterances, items, transforms = ([field[index] for index in chosen] for field in fields)
+        return FeatureSet(utterances, ArrayStore(items), transforms)
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":
         """A stretch for each (utterance, first frame, end)."""
-        read = functools.lru_cache(1)(self._store.__getitem__)
+        read = functools.lru_cache(1)(self.frames.__getitem__)
         frames = store_arrays(read(index)[start:end].copy() for index, start, end in spans)
         return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames)
 
@@ -145,8 +133,8 @@ class FeatureSet:
     def with_frames(self, frames: Sequence[Float[np.ndarray, "T E"]]) -> "FeatureSet":
         return FeatureSet(self.utterances, frames)
 
-    def with_warps(self, warps: Sequence[Fmllr | None]) -> "FeatureSet":
-        return FeatureSet(self.utterances, self.frames, warps)
+    def with_transforms(self, transforms: Sequence["PhoneTransform | None"]) -> "FeatureSet":
+        return FeatureSet(self.utterances, self.frames, transforms)
 
     def by_speaker(self) -> dict[str, list[int]]:
         indices = collections.defaultdict(list)

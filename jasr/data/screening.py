@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
@@ -21,11 +22,13 @@ _MOST_WARNINGS = 20
 def spelled(utterances: Sequence[Utterance], vocabulary: Collection[str]) -> list[Utterance]:
     """With their transcripts in the vocabulary's case, punctuation and division into words."""
     speller = Speller(vocabulary)
-    return [dataclasses.replace(own, words=speller(own.words)) if own.words else own for own in utterances]
+    return [dataclasses.replace(said, words=said.words and speller(said.words)) for said in utterances]
 
 
 def untranscribed(utterance: Utterance) -> str:
-    if utterance.place in ("", str(utterance.audio)):
+    if not isinstance(utterance.audio, Path):
+        remedy = "Give its `words`"
+    elif utterance.place in ("", str(utterance.audio)):
         remedy = f"Write its words in {utterance.audio.with_suffix('.lab')}"
     else:
         remedy = f"Give one for {utterance.place}, in a file or field called text"
@@ -39,12 +42,12 @@ def transcribed(
 
     Under "learn" they are expected, and pass in silence.
     """
+    if policy not in (*UNKNOWN_WORD_POLICIES, "learn"):
+        raise InputError(f"{option} cannot be {policy!r}. Choose from {', '.join(UNKNOWN_WORD_POLICIES)}.")
     unknown = unknown_words([utterance.words or () for utterance in utterances], lexicon)
     if unknown and policy != "learn":
         counted = listing([f"{word} ({count})" for word, count in unknown.most_common()], 50)
-        first = next(
-            own.place or own.id for own in utterances if not unknown.keys().isdisjoint(own.words or ())
-        )
+        first = next(said.place or said.id for said in utterances if unknown.keys() & set(said.words or ()))
         problem = f"{first}: {len(unknown)} words of the transcripts, from here on, are not in the lexicon: {counted}"
         if policy == "error":
             raise InputError(
@@ -71,14 +74,16 @@ def too_short(utterance: Utterance, frames: int, lexicon: Lexicon, states_per_ph
     return reason if frames < needed else ""
 
 
-def long_enough(speech: FeatureSet, lexicon: Lexicon, states_per_phone: int, skipped: Skipped) -> FeatureSet:
-    for utterance, frames in zip(speech.utterances, speech.lengths):
+def long_enough(
+    speech: FeatureSet, lexicon: Lexicon, states_per_phone: int, skipped: Skipped, subsampling: int = 1
+) -> FeatureSet:
+    for utterance, frames in zip(speech.utterances, -(-speech.lengths // subsampling)):
         if reason := too_short(utterance, frames, lexicon, states_per_phone):
             skipped[utterance.id] = reason
     return speech.where(lambda utterance: utterance.id not in skipped)
 
 
-def report_skipped(skipped: Mapping[str, str], remaining: int, source: object) -> None:
+def report_skipped(skipped: Mapping[str, str], remaining: int, source: object = "the corpus") -> None:
     """Warns of each skipped utterance, or fails if none remains."""
     reasons = [f"{key}: {reason.rstrip('.')}" for key, reason in skipped.items()]
     if not remaining:
@@ -91,6 +96,6 @@ def report_skipped(skipped: Mapping[str, str], remaining: int, source: object) -
         log.warning(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")
 
 
-def refuse_empty_transcripts(speech: FeatureSet, source: object) -> None:
+def refuse_empty_transcripts(speech: FeatureSet, source: object = "the corpus") -> None:
     if not any(utterance.words for utterance in speech.utterances):
         raise InputError(f"every transcript of {source} is empty. Write the words after each id.")

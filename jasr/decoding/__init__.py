@@ -1,1 +1,9 @@
-"""Searches, N-best lists and rescoring."""
+"""Searches, their passes over speech, and N-best lists."""
+
+from jasr.decoding.nbest import Entry
+from jasr.decoding.passes import Passes, transcripts_of
+from jasr.decoding.pieces import decode
+from jasr.decoding.search import ExactSearch, Search
+from jasr.graphs.hypothesis import Hypothesis
+
+__all__ = ["Entry", "ExactSearch", "Hypothesis", "Passes", "Search", "decode", "transcripts_of"]

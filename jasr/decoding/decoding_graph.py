@@ -3,14 +3,14 @@
 import functools
 
 from jasr import limits
-from jasr.data.feature_set import FeatureSet
+from jasr.data import FeatureSet
 from jasr.errors import InputError
 from jasr.graphs.compilation import SearchGraph, compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
 from jasr.graphs.storage import cached_graph
 from jasr.language.fitting import refuse_large_vocabulary
-from jasr.models.model import Model, Weights
+from jasr.models import Model
 
 # About one pause in three words of three phones.
 _PAUSE_AFTER_PHONE = 0.1
@@ -27,7 +27,7 @@ class _Topology:
     def key(self) -> bytes:
         tree, *rest = self._parts
         arrays = (tree.roots, tree.keys, tree.members, tree.children)
-        return repr((self.unit, self.model.phones, [own.tobytes() for own in arrays], rest)).encode()
+        return repr((self.unit, self.model.phones, [array.tobytes() for array in arrays], rest)).encode()
 
     def __hash__(self) -> int:
         return hash(self.model.tree)
@@ -68,7 +68,3 @@ def refuse_large_search(speech: FeatureSet, states: int) -> None:
             f"{speech.utterances[longest].id} has {speech.lengths[longest]:,} frames × {states:,} states, "
             f"over the limit of {limits.CELLS:,}. Cut it into segments, or use a smaller vocabulary."
         )
-
-
-def weights_for(model: Model, unit: str) -> Weights:
-    return model.phone_weights if unit == "phone" else model.word_weights

@@ -1,143 +1,97 @@
 """From raw cepstra to hypotheses, with everything that a model does on the way."""
 
 import functools
-import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
-from jasr.alignment.aligner import occupancy_of
-from jasr.data.batching import batches
-from jasr.data.corpora.layouts import utterances_from_files
-from jasr.data.feature_set import FeatureSet
-from jasr.data.screening import Skipped
-from jasr.decoding.decoding_graph import weights_for
-from jasr.decoding.nbest import Entry, Lister, rescored
-from jasr.decoding.pieces import Pieces, joined_lists
-from jasr.decoding.search import decode, transcripts_of
-from jasr.errors import InputError
-from jasr.files.reading import ALL_CHANNELS
-from jasr.frontend.cepstra import SILENT, compute_cepstra
-from jasr.gmm import Gmm
+import jax
+import numpy as np
+
+from jasr.data import FeatureSet
+from jasr.decoding.nbest import Entry, rescored
+from jasr.decoding.pieces import Pieces, decode, joined_lists
+from jasr.decoding.search import search_of
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language.ngram import NgramModel
-from jasr.methods.adaptation import Adapter
-from jasr.models.model import Model, load_model
-from jasr.runs.stored_models import find_model
-from jasr.runs.workdir import Transcripts
-from jasr.runtime.console import progress
-from jasr.training.speaker_features import unsupervised_features
+from jasr.models import Model
+from jasr.runtime import hosts
 
-Found = TypeVar("Found")
-# Of some speech, where some speakers have their own Gaussians.
-Search = Callable[[FeatureSet, Mapping[str, Gmm]], Iterable[Found]]
+Result = TypeVar("Result")
+Hypotheses = Sequence[Hypothesis | None]
+Transcripts = dict[str, tuple[str, ...]]
+# From what a model first heard: models adapted to it, each with the indices of the utterances that it is for.
+Adaptation = Callable[[Model, FeatureSet, Hypotheses], Iterable[tuple[Model, list[int]]]]
 
-# Each has a copy of the Gaussians.
-_SPEAKERS_AT_ONCE = 32
 # The hypotheses that are rescored, and that confidences are drawn from.
 LIST_SIZE = 30
 
 
-def _with_mllr(
-    model: Model,
-    speech: FeatureSet,
-    first: Sequence[Hypothesis | None],
-    search: Search[Found],
-) -> list[Found]:
-    """Another pass, with each speaker's means fitted to their `first` hypotheses."""
-    adapter, found = Adapter(model), dict[int, Found]()
-    for speakers in batches(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
-        gaussians = {}
-        for speaker, own in progress(speakers, "adapting", len(speakers)):
-            occupancies = [occupancy_of(first[index]) for index in own]
-            gaussians[speaker] = adapter.adapt(model, speech.take(own), [Adapter.mllr], occupancies).model.gmm
-        indices = [index for _, own in speakers for index in own]
-        theirs = speech.take(indices)
-        found.update(zip(indices, search(theirs, gaussians), strict=True))
-    adapter.warn_of_thin_speakers()
-    return [found[index] for index in range(len(speech))]
+def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
+    """The words by id. `hypotheses` are of this host's share, and every host gets all the words."""
+    pairs = zip(speech.local.utterances, hypotheses)
+    heard = hosts.merged({utterance.id: path.words if path else () for utterance, path in pairs})
+    return {utterance.id: heard[utterance.id] for utterance in speech.utterances}
+
+
+def _hear_alike(one: Model, other: Model) -> bool:
+    """Whether they have one front end, and one language in which to fit it to speakers."""
+    (leaves, shape), (others, other_shape) = (jax.tree.flatten(model.front_end.transforms) for model in (one, other))
+    language = [(model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)]
+    return shape == other_shape and all(map(np.array_equal, leaves, others)) and language[0] == language[1]
 
 
 class Passes:
-    """A model's passes over some speech. Each runs at most once, however many results draw on it.
+    """A model's passes over raw cepstra. Each runs at most once, however many results draw on it.
 
-    `parent` holds the passes of the model that this one was trained from, whose warps may serve it too.
+    `earlier` holds another model's passes over them, whose features serve if the front end is the same. With
+    `adapt`, there is one more pass, by models that are fitted to the hypotheses of `earlier`.
     """
 
-    def __init__(self, model: Model, cepstra: FeatureSet, parent: "Passes | None" = None) -> None:
-        self.model, self._cepstra = model, cepstra
-        self._parent = parent if model.speaker_adaptation and model.speaker_adaptation.target else None
-        self._found: dict[tuple[str, bool], list[Hypothesis | None]] = {}
+    def __init__(
+        self, model: Model, cepstra: FeatureSet, earlier: "Passes | None" = None, adapt: Adaptation | None = None
+    ) -> None:
+        self.model, self.cepstra, self._adapt = model, cepstra, adapt
+        self._earlier = earlier if earlier and _hear_alike(model, earlier.model) else None
+        self._hypotheses: dict[str, Hypotheses] = {}
 
     @functools.cached_property
     def speech(self) -> FeatureSet:
-        return self._parent.speech if self._parent else unsupervised_features(self.model, self._cepstra)
+        return self._earlier.speech if self._earlier else self.model.features(self.cepstra)
 
-    def _run(self, search: Search[Found], mllr: bool) -> Iterable[Found]:
-        if mllr:
-            return _with_mllr(self.model, self.speech, self.hypotheses(), search)
-        return search(self.speech, {})
+    def _run(self, search: Callable[[Model, FeatureSet], Iterable[Result]]) -> Iterable[Result]:
+        if not self._adapt:
+            return search(self.model, self.speech)
+        first, results = (self._earlier or Passes(self.model, self.cepstra, self)).hypotheses(), dict[int, Result]()
+        for model, indices in self._adapt(self.model, self.speech, first):
+            results.update(zip(indices, search(model, self.speech.take(indices)), strict=True))
+        return [results[index] for index in range(len(self.speech))]
 
-    def _own_lm(self, unit: str) -> NgramModel:
-        return self.model.phone_lm if unit == "phone" else self.model.word_lm
+    def lists_of_pieces(self, count: int, unit: str, lm: NgramModel | None = None) -> Iterable[list[list[Entry]]]:
+        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is beyond the search."""
+        (searched, weights), search = self.model.language_of(unit), search_of(self.model)
+        lm = lm or (searched if searched.order > search.order else None)
 
-    def lists_of_pieces(
-        self, count: int, unit: str = "word", mllr: bool = False, lm: NgramModel | None = None
-    ) -> Iterable[list[list[Entry]]]:
-        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if it is beyond bigrams."""
-        lister, own, weights = Lister(self.model, unit), self._own_lm(unit), weights_for(self.model, unit)
-        lm = lm or (own if own.order > 2 else None)
+        def listed(model: Model, speech: FeatureSet) -> Iterable[list[list[Entry]]]:
+            pieces = Pieces(model, speech, unit)
+            lists = search.lists(model, pieces.speech, unit, max(count, LIST_SIZE) if lm else count)
+            ranked = (rescored(entries, searched, lm, weights, search.order) if lm else entries for entries in lists)
+            return pieces.by_utterance(ranked)
 
-        def search(speech: FeatureSet, gaussians: Mapping[str, Gmm]) -> Iterable[list[list[Entry]]]:
-            pieces = Pieces(self.model, speech, unit)
-            found = lister.lists(pieces.speech, max(count, LIST_SIZE) if lm else count, gaussians)
-            return pieces.by_utterance(
-                rescored(entries, own, lm, weights) if lm else entries for entries in found
-            )
+        return self._run(listed)
 
-        return self._run(search, mllr)
+    def lists(self, count: int, unit: str = "word") -> Iterable[list[Entry]]:
+        weights = self.model.language_of(unit)[1]
+        return (joined_lists(lists, count, weights) for lists in self.lists_of_pieces(count, unit))
 
-    def lists(self, count: int, unit: str = "word", mllr: bool = False) -> Iterable[list[Entry]]:
-        weights = weights_for(self.model, unit)
-        return (joined_lists(own, count, weights) for own in self.lists_of_pieces(count, unit, mllr))
-
-    def hypotheses(self, unit: str = "word", mllr: bool = False) -> list[Hypothesis | None]:
+    def hypotheses(self, unit: str = "word") -> Hypotheses:
         unit = "phone" if unit == "phone" else "word"
-        if (unit, mllr) not in self._found:
-            if self._own_lm(unit).order > 2:
-                found = [entries[0].hypothesis if entries else None for entries in self.lists(1, unit, mllr)]
-            else:
-                found = list(
-                    self._run(lambda speech, gaussians: decode(self.model, speech, unit, gaussians), mllr)
-                )
-            self._found[unit, mllr] = found
-        return self._found[unit, mllr]
+        if unit in self._hypotheses:
+            return self._hypotheses[unit]
+        if self.model.language_of(unit)[0].order > search_of(self.model).order:
+            paths = [entries[0].hypothesis if entries else None for entries in self.lists(1, unit)]
+        else:
+            paths = list(self._run(functools.partial(decode, unit=unit)))
+        return self._hypotheses.setdefault(unit, paths)
 
-    def transcripts(self, unit: str = "word", mllr: bool = False) -> Transcripts:
-        return transcripts_of(self._cepstra, self.hypotheses(unit, mllr))
-
-
-class Recognizer:
-    """A trained model, ready to transcribe. Get one from `jasr.load`."""
-
-    def __init__(self, model: Model) -> None:
-        self._model = model
-
-    def transcribe(self, audio: str | os.PathLike[str], *, channel: int | None = None) -> str:
-        """The words in an audio file, joined by spaces. Raises `InputError` if it cannot be read.
-
-        Channels count from 0, and by default are averaged.
-        """
-        utterances = utterances_from_files([Path(audio)], ALL_CHANNELS if channel is None else channel)
-        cepstra = compute_cepstra(utterances, self._model.front_end.analysis, skipped := Skipped())
-        for reason in skipped.values():
-            if reason.endswith(SILENT):
-                return ""
-            raise InputError(reason)
-        (words,) = Passes(self._model, cepstra).transcripts().values()
-        return " ".join(words)
-
-
-def load(directory: str | os.PathLike[str]) -> Recognizer:
-    """Opens a model's folder, or the last stage of a workdir."""
-    return Recognizer(load_model(find_model(Path(directory))))
+    def transcripts(self, unit: str = "word") -> Transcripts:
+        return transcripts_of(self.cepstra, self.hypotheses(unit))

@@ -7,31 +7,32 @@ from typing import TypeVar
 
 import numpy as np
 
-from jasr import limits
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.decoding_graph import search_graph
+from jasr.data import FeatureSet
 from jasr.decoding.nbest import Entry
+from jasr.decoding.search import Decoder, search_of
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.models.model import Model, Weights
-from jasr.models.scorers import gmm_scorer
+from jasr.models import Model, Weights
+from jasr.models.scoring import corpus_scorer
 from jasr.tying.tree import SILENCE_PHONE
 
-Found = TypeVar("Found")
-# What is searched whole: the more, unless the graph is so large that it would take a quarter of the limit.
-_WHOLE_SECONDS = 10, 60
+Result = TypeVar("Result")
 _PAUSE_SECONDS = 0.5
 
 
-def _cuts(model: Model, speech: FeatureSet, index: int, whole: int) -> list[int]:
+def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
+    """As `speech.cut`, where `spans` count rows of scores."""
+    return speech.cut([(index, start * model.subsampling, end * model.subsampling) for index, start, end in spans])
+
+
+def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int) -> list[int]:
     """Near each multiple of half of `whole`, in the longest stretch where silence outscores speech."""
-    length = int(speech.lengths[index])
     if length <= whole:
         return [0, length]
     count, reach = -(-2 * length // whole), whole // 12
     firsts = [number * length // count - reach for number in range(1, count)]
-    score = gmm_scorer(model, speech.cut([(index, first, first + 2 * reach) for first in firsts]))
+    score = corpus_scorer(model, cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts]))
     is_silence = model.tree.phones == SILENCE_PHONE
-    window = np.hanning(3 + 2 * int(_PAUSE_SECONDS / model.front_end.frame_seconds / 2))
+    window = np.hanning(3 + 2 * int(_PAUSE_SECONDS / model.frame_seconds / 2))
 
     def pause_in(number: int) -> int:
         (scores,) = score([number], [np.arange(model.tree.size)])
@@ -46,29 +47,27 @@ class Pieces:
     """`speech` has the pieces of each utterance in turn. A short utterance is its own one piece."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
-        least, most = (round(seconds / model.front_end.frame_seconds) for seconds in _WHOLE_SECONDS)
-        whole = int(np.clip(limits.CELLS // 4 // search_graph(model, unit).node_count, least, most))
-        cuts = [_cuts(model, speech, index, whole) for index in range(len(speech))]
-        spans = [(index, *span) for index, own in enumerate(cuts) for span in itertools.pairwise(own)]
-        self.speech = speech if len(spans) == len(speech) else speech.cut(spans)
-        self._counts = [len(own) - 1 for own in cuts]
+        whole, lengths = search_of(model).most_frames(model, unit), model.score_lengths(speech).tolist()
+        cuts = [_cuts(model, speech, index, length, whole) for index, length in enumerate(lengths)]
+        spans = [(index, *span) for index, bounds in enumerate(cuts) for span in itertools.pairwise(bounds)]
+        self.speech = speech if len(spans) == len(speech) else cut_rows(model, speech, spans)
+        self._counts = [len(bounds) - 1 for bounds in cuts]
 
-    def by_utterance(self, found: Iterable[Found]) -> Iterator[list[Found]]:
-        rest = iter(found)
+    def by_utterance(self, results: Iterable[Result]) -> Iterator[list[Result]]:
+        rest = iter(results)
         for count in self._counts:
             yield list(itertools.islice(rest, count))
         next(rest, None)  # So that its progress bar closes.
 
 
-def joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
-    found = [own for own in pieces if own]
-    if len(found) < len(pieces) or len(pieces) == 1:
+def _joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
+    if len(paths := list(filter(None, pieces))) < len(pieces) or len(pieces) == 1:
         return pieces[0] if len(pieces) == 1 else None
     return Hypothesis(
-        sum(own.score for own in found),
-        tuple(unit for own in found for unit in own.units),
-        np.concatenate([own.tied_states for own in found]),
-        np.concatenate([own.entered for own in found]),
+        sum(path.score for path in paths),
+        tuple(unit for path in paths for unit in path.units),
+        np.concatenate([path.tied_states for path in paths]),
+        np.concatenate([path.entered for path in paths]),
     )
 
 
@@ -78,14 +77,23 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
         return lists[0]
     best: list[tuple[float, tuple[Entry, ...]]] = [(0.0, ())]
     for entries in lists:
-        totals = [entry.total(weights) for entry in entries]
-        ways = ((total + own, chosen, entry) for total, chosen in best for own, entry in zip(totals, entries))
-        best = [
-            (total, (*chosen, entry))
-            for total, chosen, entry in heapq.nlargest(count, ways, lambda way: way[0])
-        ]
+        scored = [(entry.total(weights), entry) for entry in entries]
+        ways = ((total + more, chosen, entry) for total, chosen in best for more, entry in scored)
+        best = [(total, (*chosen, entry)) for total, chosen, entry in heapq.nlargest(count, ways, lambda way: way[0])]
     return [
-        Entry(whole, sum(own.acoustic for own in chosen), sum(own.language for own in chosen))
+        Entry(whole, sum(entry.acoustic for entry in chosen), sum(entry.language for entry in chosen))
         for _, chosen in best
-        if (whole := joined([own.hypothesis for own in chosen]))
+        if (whole := _joined([entry.hypothesis for entry in chosen]))
     ]
+
+
+def decoder_for(model: Model, speech: FeatureSet, unit: str) -> Decoder:
+    """The model's search, on recordings of any length."""
+    pieces = Pieces(model, speech, unit)
+    decoder = search_of(model).decoder(model, pieces.speech, unit)
+    return lambda settings: [[*map(_joined, pieces.by_utterance(paths))] for paths in decoder(settings)]
+
+
+def decode(model: Model, speech: FeatureSet, unit: str = "word") -> list[Hypothesis | None]:
+    """One pass over features. None for an utterance with fewer frames than a pause has states."""
+    return decoder_for(model, speech, unit)([model.language_of(unit)[1]])[0]

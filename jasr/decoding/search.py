@@ -1,82 +1,127 @@
-"""Recognising words or phones, by the search that the model calls for."""
+"""The seam between scores and words, and the exact search."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar
 
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding import viterbi as search
-from jasr.decoding.decoding_graph import refuse_large_search, search_graph, weights_for
-from jasr.decoding.nbest import Entry, Lister
-from jasr.decoding.pieces import Pieces, joined
-from jasr.gmm import Gmm
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr import hmm, limits
+from jasr.data import FeatureSet
+from jasr.data.batching import map_batches, padded, power_of_two
+from jasr.decoding import sliding_window, viterbi
+from jasr.decoding.decoding_graph import refuse_large_search, search_graph
+from jasr.decoding.nbest import Entry, entry_of, exact_lists
 from jasr.graphs.hypothesis import Hypothesis, read_path
-from jasr.methods.bpc import search as predictive_search
-from jasr.models.model import Model, Weights
-from jasr.models.scorers import gmm_scorer
-from jasr.runtime import hosts
+from jasr.models import Model, Scorer, Weights
+from jasr.models.scorers import subsampling_of
+from jasr.models.scoring import corpus_scorer, utterance_scorer
+from jasr.runtime.console import progress
+from jasr.runtime.kernels import kernel
+from jasr.runtime.registry import Part, register
+from jasr.runtime.threads import parallel_map
 
-# For each setting of the weights, each utterance's hypothesis.
+# For each setting of the weights, each utterance's hypothesis, or None where there is no path.
 Decoder = Callable[[Sequence[Weights]], list[list[Hypothesis | None]]]
 
+# What is searched whole: the more, unless the graph is so large that it would take a quarter of the limit.
+_WHOLE_SECONDS = 10, 60
 
-def best_entries(
-    lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]
-) -> list[list[Hypothesis | None]]:
-    return [
-        [
-            max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
-            for entries in lists
-        ]
-        for weights in settings
-    ]
+_search = kernel(lambda search, *arguments: search(*arguments))
 
 
-def takes_two_passes(model: Model, speech: FeatureSet, unit: str) -> bool:
-    return model.scores_depend_on_path and not predictive_search.fits_one_pass(
-        model, speech, search_graph(model, unit).graph
-    )
+class Search(Part):
+    """Finds paths. A subclass needs only `__call__`, from which the other methods are made.
+
+    One that batches, builds its own kind of graph, or keeps a lattice overrides those too. `order` is that of the
+    longest n-grams that it applies; a longer language model rescores its `lists`.
+    """
+
+    seam: ClassVar[str] = "search"
+    order: ClassVar[int] = 2
+
+    def __call__(self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> hmm.Path:
+        """One utterance's best path, as a pure function. Frames from `length` on are padding."""
+        raise NotImplementedError(f"{type(self).__name__} must define __call__(graph, scorer, features, length).")
+
+    def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
+        """Each utterance's path through its own graph, which is how transcripts are aligned."""
+
+        def search(index: int) -> hmm.Path:
+            graph, scorer = graphs[index], utterance_scorer(model, speech, index)
+            graph = graph if graph.junctions else viterbi.padded_graph(graph, power_of_two(len(graph.loops), 128))
+            score, *rows = jax.device_get(_search(self, graph, scorer, *padded(speech.frames[index])))
+            return hmm.Path(score, *(field[: lengths[index]] for field in rows))
+
+        lengths = model.score_lengths(speech)
+        return list(progress(parallel_map(search, range(len(speech))), "searching", len(speech)))
+
+    def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
+        """Recognises words, or for the `unit` "phone" phones. Tuning asks one decoder for many weights."""
+        compiled = search_graph(model, unit)
+        refuse_large_search(speech, compiled.node_count)
+
+        def decode(settings: Sequence[Weights]) -> list[list[Hypothesis | None]]:
+            graphs = [compiled.weighted(model.loop_probabilities, *weights) for weights in settings]
+            by_graph = self._shared_paths(model, speech, graphs)
+            return [[read_path(compiled, path) for path in paths] for paths in by_graph]
+
+        return decode
+
+    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[list[hmm.Path]]:
+        return [self.best_paths(model, speech, [graph] * len(speech)) for graph in graphs]
+
+    def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
+        """Each utterance's `count` best word strings, best first. A search that knows only its best gives that."""
+        score, weights = corpus_scorer(model, speech), model.language_of(unit)[1]
+        for index, best in enumerate(self.decoder(model, speech, unit)([weights])[0]):
+            yield [entry_of(model, weights, best, *score([index], [np.arange(model.tree.size)]))] if best else []
+
+    def most_frames(self, model: Model, unit: str) -> int:
+        """Rows of scores that it recognises at once. Longer recordings are cut at pauses."""
+        least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
+        return int(np.clip(limits.CELLS // 4 // search_graph(model, unit).node_count, least, most))
 
 
-def decoder_for(
-    model: Model, speech: FeatureSet, unit: str, by_speaker: Mapping[str, Gmm] | None = None
-) -> Decoder:
-    """Speakers in `by_speaker` have their own Gaussians."""
-    pieces = Pieces(model, speech, unit)
-    of_pieces = _decoder_of_whole(model, pieces.speech, unit, by_speaker)
-    return lambda settings: [[*map(joined, pieces.by_utterance(found))] for found in of_pieces(settings)]
+def cells_of(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> Int[np.ndarray, " U"]:
+    """Frames × states. Small graphs are searched side by side, so each frame costs as much as in a large one."""
+    return model.score_lengths(speech) * [max(len(graph.loops), viterbi.STATES_IN_STACKED_GRAPHS) for graph in graphs]
 
 
-def _decoder_of_whole(
-    model: Model, speech: FeatureSet, unit: str, by_speaker: Mapping[str, Gmm] | None
-) -> Decoder:
-    graph = search_graph(model, unit)
-    refuse_large_search(speech, graph.node_count)
-
-    def in_one_pass(settings: Sequence[Weights]) -> list[list[Hypothesis | None]]:
-        weighted = [graph.weighted(model.loop_probabilities, *weights) for weights in settings]
-        if model.scores_depend_on_path:
-            found = [predictive_search.decode(model, speech, own, by_speaker or {}) for own in weighted]
-        else:
-            found = search.decode(
-                weighted, gmm_scorer(model, speech, by_speaker), speech.lengths, model.tree.size, "decoding"
-            )
-        return [[read_path(graph, path) for path in paths] for paths in found]
-
-    if not takes_two_passes(model, speech, unit):
-        return in_one_pass
-    return functools.partial(best_entries, list(Lister(model, unit).lists(speech, 1, by_speaker)))
+def by_choice(ways: Sequence[Callable], model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list:
+    """Each utterance's result, from the `way(model, speech, graphs)` that is chosen for it."""
+    return map_batches(lambda way, rows: way(model, speech.take(rows), [graphs[row] for row in rows]), ways)
 
 
-def decode(
-    model: Model, speech: FeatureSet, unit: str = "word", by_speaker: Mapping[str, Gmm] | None = None
-) -> list[Hypothesis | None]:
-    """None for an utterance with fewer frames than a pause has states."""
-    return decoder_for(model, speech, unit, by_speaker)([weights_for(model, unit)])[0]
+def _exactly(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
+    return viterbi.search_stacked(graphs, corpus_scorer(model, speech), model.score_lengths(speech))
 
 
-def transcripts_of(speech: FeatureSet, hypotheses: Sequence[Hypothesis | None]) -> dict[str, tuple[str, ...]]:
-    """`hypotheses` are of this host's share. Every host gets all the words."""
-    found = hosts.merged(
-        {utterance.id: own.words if own else () for utterance, own in zip(speech.own.utterances, hypotheses)}
-    )
-    return {utterance.id: found[utterance.id] for utterance in speech.utterances}
+def _in_windows(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
+    return list(map(functools.partial(sliding_window.align_long, model, speech), range(len(graphs)), graphs))
+
+
+@register("exact")
+class ExactSearch(Search):
+    """Viterbi's search without pruning, in batches. Only the alignment of a very long recording is not exact."""
+
+    def __call__(self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> hmm.Path:
+        rows = None if length is None else -(-length // subsampling_of(scorer))
+        return hmm.viterbi(graph, scorer(features, length), rows)
+
+    def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
+        is_long = cells_of(model, speech, graphs) > sliding_window.MOST_CELLS
+        return by_choice([_in_windows if long else _exactly for long in is_long], model, speech, graphs)
+
+    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[list[hmm.Path]]:
+        lengths = model.score_lengths(speech)
+        return viterbi.search_shared(graphs, corpus_scorer(model, speech), lengths, model.tree.size)
+
+    def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
+        return exact_lists(model, speech, unit, count)
+
+
+def search_of(model: Model) -> Search:
+    return model.search or ExactSearch()

@@ -1,19 +1,20 @@
 """Aligning a recording that is too long for an exact search: a window of states slides along its transcript."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Int
 
+from jasr.data import FeatureSet
 from jasr.data.array_store import store_arrays
 from jasr.data.batching import power_of_two, stack_padded
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.viterbi import alone_in_shape
+from jasr.decoding.viterbi import Feed, Kernels, best_paths, padded_graph, renumbered
 from jasr.hmm import Graph, Path
 from jasr.hmm.best_path import advance, finish, trace_back
-from jasr.models.model import Model
-from jasr.models.scorers import gmm_scorer
+from jasr.models import Model
+from jasr.models.scoring import corpus_scorer
 from jasr.runtime.console import progress
 from jasr.runtime.kernels import kernel
 
@@ -22,65 +23,56 @@ MOST_CELLS = 1 << 27
 # States, or some 200 words; and the frames between its moves.
 _WINDOW, _CHUNK = 4096, 512
 
-_advance, _finish, _trace_back = kernel(advance), kernel(finish), kernel(trace_back)
+_trace_back = jax.vmap(trace_back, (None, 0, 0, None, 0))
+_KERNELS = Kernels(
+    kernel(jax.vmap(advance, (None, 0, 0, None, 0))),
+    kernel(jax.vmap(finish, (None, 0))),
+    kernel(lambda graph, states, choices, *rest: _trace_back(graph, states, [*choices], *rest)),
+)
 
 
-def _window(graph: Graph, first: int, width: int) -> tuple[Graph, Int[np.ndarray, " columns"]]:
-    """The states from `first` on, without arcs from the others; and the tied states that they now emit by number."""
-    emissions, loops, sources, weights, initial, final = (
-        field[..., first : first + width] for field in graph[:6]
-    )
-    inside = (sources >= first) & (sources < first + width)
-    cut = Graph(
-        emissions, loops, (sources - first) * inside, np.where(inside, weights, -np.inf), initial, final
-    )
-    return alone_in_shape(cut, width)
+class _SlidingFeed(Feed):
+    """`stretches` has one recording's features, a chunk each."""
 
+    def __init__(self, model: Model, stretches: FeatureSet, graph: Graph, width: int) -> None:
+        super().__init__(graph, (), (1, _CHUNK, min(width, model.tree.size)), [model.score_lengths(stretches).sum()])
+        self._whole, self._width, self._score = graph, width, corpus_scorer(model, stretches)
+        self._firsts: list[int] = []
 
-def _within_window(model: Model, chunks: FeatureSet, graph: Graph, width: int) -> Path:
-    score, frames = gmm_scorer(model, chunks), int(chunks.offsets[-1])
-    values: Float[np.ndarray, " S"] = np.full(len(graph.emissions) + width, -np.inf, np.float32)
-    firsts, offsets = [0], []
+    def _window(self, first: int) -> tuple[Graph, Int[np.ndarray, " columns"]]:
+        """The states from `first` on, without arcs from the others; and the tied states that they emit by number."""
+        cut = Graph(*(field[..., first : first + self._width] for field in self._whole[:6]))
+        inside = (cut.sources >= first) & (cut.sources < first + self._width)
+        cut = cut._replace(sources=(cut.sources - first) * inside, weights=np.where(inside, cut.weights, -np.inf))
+        window, columns = renumbered(cut)
+        return padded_graph(window, self._width), columns
 
-    def back_pointers() -> Iterator[np.ndarray]:
-        for index in progress(range(len(chunks)), "aligning", len(chunks)):
-            first = firsts[-1]
-            window, columns = _window(graph, first, width)
-            scores = stack_padded(score([index], [columns]), (1, _CHUNK, min(width, model.tree.size)))[0]
-            values[first : first + width], offset, (choices,) = jax.device_get(
-                _advance(window, values[first : first + width].copy(), scores, index * _CHUNK, frames)
-            )
-            offsets.append(float(offset))
-            # It never moves back, and has more room ahead of the best state than behind.
-            step = min(
-                int(values[first : first + width].argmax()) - width // 3, len(graph.emissions) - width - first
-            )
-            firsts.append(first + max(0, step))
-            yield choices
+    def ahead(self, number: int, values: Array) -> tuple[Graph, Any, np.ndarray]:
+        first, before = self._firsts[-1] if number else 0, np.asarray(values)
+        # It never moves back, and has more room ahead of the best state than behind.
+        step = max(0, min(int(before.argmax()) - self._width // 3, len(self._whole.loops) - self._width - first))
+        self._firsts.append(first + step)
+        self.graph, columns = self._window(first + step)
+        moved = np.pad(before[:, step:], ((0, 0), (0, step)), constant_values=-np.inf)
+        return self.graph, moved, stack_padded(self._score([number], [columns]), self.shape)
 
-    pointers = store_arrays(back_pointers())
-    first = firsts[-2]
-    best, last = _finish(_window(graph, first, width)[0], values[first : first + width])
-    if last < 0:
-        return Path(-np.inf, np.full(frames, -1), np.zeros(frames, bool))
-    state, pieces = first + int(last), []
-    for index, first in reversed(list(enumerate(firsts[:-1]))):
-        window = _window(graph, first, width)[0]
-        last, (states, entered) = jax.device_get(
-            _trace_back(window, np.int32(state - first), [pointers[index]], index * _CHUNK, frames)
-        )
-        state = first + int(last)
-        pieces.append((states + first, entered))
-    return Path(sum(offsets) + float(best), *(np.concatenate(own[::-1])[:frames] for own in zip(*pieces)))
+    def behind(self, number: int, states: Array) -> tuple[Graph, Any, int]:
+        first, *later = self._firsts[number : number + 2]
+        moved = np.where(states < 0, -1, states + (later[0] - first if later else 0))
+        return self._window(first)[0], moved, first
+
+    def keep(self, pointers: Iterable[Any]) -> Sequence[Any]:
+        """On disk if need be. With no junctions, a chunk's list of pointers has one array."""
+        return store_arrays(map(np.array, progress(pointers, "aligning", len(self.starts))))
 
 
 def align_long(model: Model, speech: FeatureSet, index: int, graph: Graph) -> Path:
     """The graph's states are in the transcript's order. A window that loses its way is tried again, wider."""
-    chunks = speech.cut([(index, start, start + _CHUNK) for start in range(0, speech.lengths[index], _CHUNK)])
-    width = min(_WINDOW, power_of_two(len(graph.emissions), 128))
-    path = _within_window(model, chunks, graph, width)
-    return (
-        path
-        if np.isfinite(path.score) or width < _WINDOW
-        else _within_window(model, chunks, graph, 4 * _WINDOW)
-    )
+    size, narrow = _CHUNK * model.subsampling, min(_WINDOW, power_of_two(len(graph.emissions), 128))
+    stretches = speech.cut([(index, start, start + size) for start in range(0, speech.lengths[index], size)])
+    for width in (narrow, 4 * _WINDOW):
+        feed = _SlidingFeed(model, stretches, graph, width)
+        (path,) = best_paths(_KERNELS, feed, np.full((1, width), -np.inf, np.float32))
+        if np.isfinite(path.score) or width < _WINDOW:
+            break
+    return path

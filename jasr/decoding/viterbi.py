@@ -1,28 +1,28 @@
-"""The one search: batched, exact Viterbi over a shared graph or over each utterance's own."""
+"""The one driver of Viterbi's recursion, a chunk of frames at a time, and the batches that it is given."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data.batching import batches, pad_rows, parallel_map, power_of_two, stack_padded
+from jasr.data.batching import map_batches, pad_rows, power_of_two, stack_padded
 from jasr.hmm import Graph, Path, stack_graphs
 from jasr.hmm.best_path import advance, finish, trace_back
-from jasr.models.scorers import Scorer
-from jasr.runtime.console import progress
+from jasr.models.scoring import CorpusScorer
 from jasr.runtime.kernels import device_count, sharded, spread
+from jasr.runtime.threads import chunks
 
 # The states of one batch: few enough to stay in a CPU's cache, and enough to hide the dispatch.
-STATES_IN_OWN_GRAPHS, _STATES_IN_SHARED_GRAPH = 1 << 12, 1 << 17
+STATES_IN_STACKED_GRAPHS, _STATES_IN_SHARED_GRAPH = 1 << 12, 1 << 17
 # On each device, for one batch.
 _POINTER_BYTES = 1 << 30
 
 
-class _Kernels(NamedTuple):
+class Kernels(NamedTuple):
     """The search's parts for a batch. Scores and paths have utterances first, after any settings of the weights."""
 
     advance: Callable
@@ -30,176 +30,161 @@ class _Kernels(NamedTuple):
     trace_back: Callable
 
 
+class Feed:
+    """Gives the driver a graph, and scores in chunks of `shape` = (utterances, frames, columns)."""
+
+    def __init__(self, graph: Graph, scores: Sequence[Any], shape: tuple[int, int, int], lengths: Any = None) -> None:
+        self.graph, self.scores, self.shape = graph, scores, shape
+        self.lengths = np.array(lengths or list(map(len, scores)), np.int32)
+        self.starts = np.arange(0, max(1, self.lengths.max()), shape[1], dtype=np.int32)
+
+    def ahead(self, number: int, values: Array) -> tuple[Graph, Any, Float[np.ndarray, "B C J"]]:
+        """A chunk's graph, the values that it starts from, and its scores."""
+        rows = slice(self.starts[number], self.starts[number] + self.shape[1])
+        return self.graph, values, stack_padded([scores[rows] for scores in self.scores], self.shape)
+
+    def behind(self, number: int, states: Array) -> tuple[Graph, Any, int]:
+        """On the way back: a chunk's graph, the states that it ends in, and the number of its first state."""
+        return self.graph, states, 0
+
+    def keep(self, pointers: Iterable[Any]) -> Sequence[Any]:
+        return list(pointers)
+
+
+def advance_chunks(step: Callable, feed: Feed, values: Any) -> tuple[Any, list[Any], Sequence[Any]]:
+    """The values after the last chunk, the offsets that they lack, and what `feed` keeps of each chunk's output."""
+    offsets, lengths = [], pad_rows(feed.lengths, feed.shape[0])
+
+    def outputs() -> Iterator[Any]:
+        nonlocal values
+        for number, start in enumerate(feed.starts):
+            values, offset, output = step(*feed.ahead(number, values), start, lengths)
+            offsets.append(offset)
+            yield output
+
+    kept = feed.keep(outputs())
+    return values, offsets, kept
+
+
+def best_paths(kernels: Kernels, feed: Feed, values: Any) -> list[Path]:
+    values, offsets, pointers = advance_chunks(kernels.advance, feed, values)
+    (best, last), lengths, pieces = kernels.finish(feed.graph, values), pad_rows(feed.lengths, feed.shape[0]), []
+    for number, start in reversed(list(enumerate(feed.starts))):
+        graph, last, first = feed.behind(number, last)
+        last, (states, entered) = kernels.trace_back(graph, last, pointers[number], start, lengths)
+        pieces.append((np.where(states < 0, -1, states + first) if first else states, entered))
+    totals = np.array([np.asarray(part) for part in (best, *offsets)], np.float64).sum(0)
+    visited, entered = (np.concatenate(parts[::-1], -1) for parts in zip(*pieces))
+    return [
+        Path(totals[..., row], visited[..., row, :length], entered[..., row, :length])
+        for row, length in enumerate(feed.lengths)
+    ]
+
+
 def _over_settings(function: Callable, graph: Graph, *in_axes: int | None) -> Callable:
     """`graph` has a leading axis on its weights, but not on its structure."""
-    return jax.vmap(
-        function, (jax.tree.map(lambda field: 0 if field.dtype.kind == "f" else None, graph), *in_axes)
-    )
+    axes = jax.tree.map(lambda field: 0 if field.dtype.kind == "f" else None, graph)
+    return functools.partial(jax.vmap(function, (axes, *in_axes)), graph)
 
 
-def _advance_lanes(
-    graph: Graph, values: Array, scores: Float[Array, "B C J"], start: Array, lengths: Array
-) -> tuple:
-    return _over_settings(advance, graph, 0, None, None, None)(
-        graph, values, jnp.moveaxis(scores, 0, -1), start, lengths
-    )
+def _advance_lanes(graph: Graph, values: Array, scores: Float[Array, "B C J"], *frames: Array) -> tuple:
+    return _over_settings(advance, graph, 0, None, None, None)(values, jnp.moveaxis(scores, 0, -1), *frames)
 
 
 def _finish_lanes(graph: Graph, values: Array) -> tuple:
-    return _over_settings(finish, graph, 0)(graph, values)
+    return _over_settings(finish, graph, 0)(values)
 
 
-def _trace_lanes(graph: Graph, states: Array, choices: list[Array], start: Array, lengths: Array) -> tuple:
-    states, paths = _over_settings(trace_back, graph, 0, 0, None, None)(
-        graph, states, choices, start, lengths
-    )
-    return states, [own.swapaxes(1, 2) for own in paths]
+def _trace_lanes(graph: Graph, *arguments: Any) -> tuple:
+    states, paths = _over_settings(trace_back, graph, 0, 0, None, None)(*arguments)
+    return states, [field.swapaxes(1, 2) for field in paths]
 
 
-_SHARED = _Kernels(
+_SHARED = Kernels(
     sharded(_advance_lanes, (None, 2, 0, None, 0), (2, 1, 3)),
     sharded(_finish_lanes, (None, 2), 1),
     sharded(_trace_lanes, (None, 1, 3, None, 0), 1),
 )
-_OWN = _Kernels(
+_STACKED = Kernels(
     sharded(jax.vmap(advance, (0, 0, 0, None, 0)), (0, 0, 0, None, 0)),
     sharded(jax.vmap(finish), (0, 0)),
     sharded(jax.vmap(trace_back, (0, 0, 0, None, 0)), (0, 0, 0, None, 0)),
 )
 
 
-def _best_paths(
-    kernels: _Kernels,
-    graph: Graph,
-    values: Array,
-    scores: Sequence[Float[np.ndarray, "T J"]],
-    shape: tuple[int, int, int],
-) -> list[Path]:
-    """One batch, a chunk of `shape` = (utterances, frames, columns) at a time."""
-    size, chunk, _ = shape
-    lengths = pad_rows(np.array([len(own) for own in scores], np.int32), size)
-    starts, lengths = np.arange(0, max(1, lengths.max()), chunk, dtype=np.int32), spread(lengths, 0)
-    offsets, pointers, pieces = [], [], []
-    for start in starts:
-        block = stack_padded([own[start : start + chunk] for own in scores], shape)
-        values, offset, choices = kernels.advance(graph, values, block, start, lengths)
-        offsets.append(offset)
-        pointers.append(choices)
-    best, last = kernels.finish(graph, values)
-    for start in starts[::-1]:
-        last, piece = kernels.trace_back(graph, last, pointers.pop(), start, lengths)
-        pieces.append(piece)
-    totals = np.array([np.asarray(part) for part in (best, *offsets)], np.float64).sum(0)
-    visited, entered = (np.concatenate(parts[::-1], -1) for parts in zip(*pieces))
-    return [
-        Path(totals[..., row], visited[..., row, : len(own)], entered[..., row, : len(own)])
-        for row, own in enumerate(scores)
-    ]
+def _stacked_weights(graphs: Sequence[Graph], most: int) -> Iterator[Graph]:
+    """In groups of one size, so that they share a kernel; the last is filled with copies."""
+    size = -(-len(graphs) // -(-len(graphs) // most))
+    for group in chunks([*graphs, *[graphs[0]] * (-len(graphs) % size)], size):
+        yield jax.tree.map(lambda *fields: np.stack(fields) if fields[0].dtype.kind == "f" else fields[0], *group)
 
 
-def decode(
-    graphs: Sequence[Graph], scorer: Scorer, lengths: Int[np.ndarray, " U"], columns: int, description: str
+def search_shared(
+    graphs: Sequence[Graph], scorer: CorpusScorer, lengths: Int[np.ndarray, " U"], columns: int
 ) -> list[list[Path]]:
     """Every utterance's best path through each of `graphs`, which differ in weights alone and share one `vmap`."""
-    if not len(lengths):
-        return [[] for _ in graphs]
     states = len(graphs[0].emissions)
     nodes = states + sum(layer.sources.shape[1] for layer in graphs[0].junctions)
     lanes = int(np.clip(power_of_two(_STATES_IN_SHARED_GRAPH // states), 4, 16))
     chunk = 16 if states * lanes > _STATES_IN_SHARED_GRAPH else 32
     # How many searches of the longest utterance have room for their back-pointers.
-    room = max(1, _POINTER_BYTES // (nodes * max(1, int(lengths.max()))))
+    room = max(1, _POINTER_BYTES // (nodes * int(lengths.max(initial=1))))
     lanes = min(lanes, power_of_two(-(-len(lengths) // device_count())), power_of_two(room + 1) // 2)
-    settings = [spread(_stacked_weights(own)) for own in _even_groups(graphs, room // lanes)]
-    lanes *= device_count()
-    groups = batches(np.argsort(-lengths, kind="stable").tolist(), lanes)
+    settings, lanes = list(map(spread, _stacked_weights(graphs, room // lanes))), lanes * device_count()
 
-    def search(indices: Sequence[int]) -> list[list[Path]]:
-        scores, found = scorer(indices, [np.arange(columns)] * len(indices)), []
+    def search(_: None, indices: Sequence[int]) -> Iterable[tuple[Path, ...]]:
+        scores, by_graph = scorer(indices, [np.arange(columns)] * len(indices)), []
         for graph in settings:
             values = spread(np.full((len(graph.loops), states, lanes), -np.inf, np.float32), 2)
-            paths = _best_paths(_SHARED, graph, values, scores, (lanes, chunk, columns))
-            found += [
-                [Path(*(field[row] for field in path)) for path in paths] for row in range(len(graph.loops))
-            ]
-        return found
+            paths = best_paths(_SHARED, Feed(graph, scores, (lanes, chunk, columns)), values)
+            by_graph += [[Path(*(field[row] for field in path)) for path in paths] for row in range(len(graph.loops))]
+        return zip(*by_graph)
 
-    found: dict[int, tuple[Path, ...]] = {}
-    for indices, paths in zip(
-        groups, progress(parallel_map(search, groups, 2), description, len(groups)), strict=True
-    ):
-        found.update(zip(indices, zip(*paths)))
-    return [[found[index][number] for index in range(len(lengths))] for number in range(len(graphs))]
+    by_utterance = map_batches(search, [None] * len(lengths), lanes, lengths, "decoding", threads=2)
+    return [[paths[number] for paths in by_utterance] for number in range(len(graphs))]
 
 
-def _even_groups(graphs: Sequence[Graph], most: int) -> list[Sequence[Graph]]:
-    """Of one size, so that they share a kernel; the last is filled with copies."""
-    size = -(-len(graphs) // -(-len(graphs) // most))
-    return batches([*graphs, *[graphs[0]] * (-len(graphs) % size)], size)
-
-
-def _stacked_weights(graphs: Sequence[Graph]) -> Graph:
-    return jax.tree.map(
-        lambda *fields: np.stack(fields) if fields[0].dtype.kind == "f" else fields[0], *graphs
-    )
-
-
-def _renumbered(graph: Graph) -> tuple[Graph, Int[np.ndarray, " columns"]]:
+def renumbered(graph: Graph) -> tuple[Graph, Int[np.ndarray, " columns"]]:
     """The graph with its emissions counted from 0, and the tied state of each."""
     columns, emissions = np.unique(graph.emissions, return_inverse=True)
     return graph._replace(emissions=emissions.astype(np.int32)), columns
 
 
-def alone_in_shape(graph: Graph, states: int) -> tuple[Graph, Int[np.ndarray, " columns"]]:
-    """As `_renumbered`, and padded to `states` and to one of few fan-ins."""
-    graph, columns = _renumbered(graph)
+def padded_graph(graph: Graph, states: int) -> Graph:
+    """To `states`, and to one of few fan-ins."""
     stacked = stack_graphs([graph], states=states, fan_in=power_of_two(len(graph.sources)))
-    return jax.tree.map(lambda field: field[0], stacked), columns
+    return jax.tree.map(lambda field: field[0], stacked)
 
 
 class Batch(NamedTuple):
     """Stacked graphs of like size, padded with copies, whose emissions index their own `scores`."""
 
-    indices: Sequence[int]
     graphs: Graph
-    tied_states: list[Int[np.ndarray, " columns"]]
+    tied_states: Sequence[Int[np.ndarray, " columns"]]
     scores: list[Float[np.ndarray, "T columns"]]
 
 
-def map_own_graphs(
-    function: Callable[[Batch], Sequence],
-    graphs: Sequence[Graph],
-    scorer: Scorer,
-    lengths: Int[np.ndarray, " U"],
+def map_graphs(
+    function: Callable[[Batch], Sequence], graphs: Sequence[Graph], scorer: CorpusScorer, lengths: np.ndarray
 ) -> list:
     """Runs `function` on batches of utterances, scoring only the tied states in each one's graph."""
-    buckets: dict[tuple[int, int], list[int]] = {}
-    for index in np.argsort(-lengths, kind="stable").tolist():
-        fan_in, states = graphs[index].sources.shape
-        buckets.setdefault((power_of_two(fan_in, 4), power_of_two(states, 128)), []).append(index)
 
-    def planned() -> Iterator[tuple[Sequence[int], int, int, int]]:
-        for (fan_in, states), indices in buckets.items():
-            size = max(1, STATES_IN_OWN_GRAPHS // states) * device_count()
-            yield from ((group, size, fan_in, states) for group in batches(indices, size))
+    def size_of(shape: tuple[int, int]) -> int:
+        return max(1, STATES_IN_STACKED_GRAPHS // shape[1]) * device_count()
 
-    def run(plan: tuple[Sequence[int], int, int, int]) -> list[tuple[int, object]]:
-        indices, size, fan_in, states = plan
-        local, wanted = zip(*(_renumbered(graphs[index]) for index in indices))
-        stacked = stack_graphs(local + local[:1] * (size - len(local)), states=states, fan_in=fan_in)
-        return list(zip(indices, function(Batch(indices, stacked, list(wanted), scorer(indices, wanted)))))
+    def run(shape: tuple[int, int], indices: Sequence[int]) -> Sequence:
+        local, wanted = zip(*(renumbered(graphs[index]) for index in indices))
+        stacked = stack_graphs(local + local[:1] * (size_of(shape) - len(local)), states=shape[1], fan_in=shape[0])
+        return function(Batch(stacked, wanted, scorer(indices, wanted)))
 
-    plans = list(planned())
-    found = dict(
-        pair for pairs in progress(parallel_map(run, plans), "aligning", len(plans)) for pair in pairs
-    )
-    return [found[index] for index in range(len(graphs))]
+    shapes = [(power_of_two(len(graph.sources), 4), power_of_two(len(graph.loops), 128)) for graph in graphs]
+    return map_batches(run, shapes, size_of, lengths, "aligning")
 
 
-def _align_batch(batch: Batch) -> list[Path]:
+def _search_batch(batch: Batch) -> list[Path]:
     size, states = batch.graphs.emissions.shape
     graphs, values = spread((batch.graphs, np.full((size, states), -np.inf, np.float32)), 0)
-    return _best_paths(_OWN, graphs, values, batch.scores, (size, 64, states))
+    return best_paths(_STACKED, Feed(graphs, batch.scores, (size, 64, states)), values)
 
 
-align = functools.partial(map_own_graphs, _align_batch)
+search_stacked = functools.partial(map_graphs, _search_batch)

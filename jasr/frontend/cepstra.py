@@ -1,52 +1,48 @@
-"""From utterances' audio to their raw cepstra, by way of a cache on disk."""
+"""From utterances' audio to their raw cepstra."""
 
-import hashlib
-import json
-import os
+import contextlib
+import dataclasses
+import functools
+import statistics
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
-import safetensors
-import safetensors.numpy
 import soxr
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from ml_collections import ConfigDict
 
-from jasr.data.array_store import ArrayStore, Slot, Store, slots, store_arrays
-from jasr.data.batching import batches, map_windows, pad_rows, parallel_map, power_of_two
-from jasr.data.feature_set import FeatureSet
-from jasr.data.noise import Noise, noise_samples
+from jasr.data import FeatureSet, Noise
+from jasr.data.array_store import ArrayStore, Slot, store_arrays
+from jasr.data.batching import map_tiles, pad_rows, power_of_two
+from jasr.data.digests import file_version
+from jasr.data.noise import noise_samples
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
-from jasr.files.atomic import write_bytes
-from jasr.files.audio import name_of
-from jasr.files.cache import cache_directory
+from jasr.files.audio import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
 from jasr.runtime import hosts
-from jasr.runtime.console import log, progress
+from jasr.runtime.console import progress
 from jasr.runtime.kernels import kernel
+from jasr.runtime.threads import parallel_map
 from jasr.splice import mix_noise
 
-# Part of each cache file's name. Raise it when the features change.
-_CACHE_VERSION = 3
-_UTTERANCES_A_FILE, _UTTERANCES_AT_ONCE, _FRAMES_AT_ONCE = 4096, 32, 1024
-_BYTES_AT_ONCE = 8 << 20
-
-KINDS = {analyse.__name__: kernel(analyse, static=(1,)) for analyse in (mfcc, plp, lpcc)}
-
-
+KINDS = {"mfcc": mfcc, "plp": plp, "lpcc": lpcc}
 # How the reason ends, for an utterance that is skipped though nothing is wrong with its file.
 SILENT = "is digital silence. Check the recording and its channel."
 
+_UTTERANCES_AT_ONCE, _BYTES_AT_ONCE = 32, 8 << 20
+# Speech has little that matters above 8 kHz, so wider recordings are resampled.
+_HIGHEST_RATE = 16_000
+
 
 class Analysis(NamedTuple):
-    """With a `stored_width`, features come from the user's files, and only the options' frame shift counts."""
+    """Which cepstra. With a `stored_width` they come from the user's files, and only the frame shift counts."""
 
     kind: str
     options: CepstralOptions
@@ -56,32 +52,45 @@ class Analysis(NamedTuple):
     def width(self) -> int:
         return self.stored_width or self.options.cepstra
 
+    def cepstra(self, signals: Sequence[Float[np.ndarray, " samples"]]) -> list[Float[np.ndarray, "T width"]]:
+        """Of samples on the 16-bit scale, each at least a frame long."""
+        window, shift = self.options.frame_length, self.options.frame_shift
+        return map_tiles(functools.partial(_analyse, self), signals, size=16, window=window, shift=shift)
 
-def cepstra_of(signals: Sequence[Float[np.ndarray, " samples"]], analysis: Analysis) -> list[np.ndarray]:
-    analyse, options = KINDS[analysis.kind], analysis.options
-    return map_windows(
-        lambda samples: analyse(samples, options),
-        signals,
-        options.frame_length,
-        options.frame_shift,
-        _FRAMES_AT_ONCE,
-    )
+
+@functools.partial(kernel, static=(0,))
+def _analyse(analysis: Analysis, tiles: Float[Array, "G samples"], _: Array) -> Float[Array, "G T width"]:
+    return jax.vmap(lambda samples: KINDS[analysis.kind](samples, analysis.options))(tiles)
+
+
+def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
+    """By `config.features`. With no rate set, the lowest among `utterances`; for features, their commonest size."""
+    rates, widths = [_HIGHEST_RATE], []
+    for utterance in utterances:
+        # One that cannot be read is skipped by name when its features are computed.
+        with contextlib.suppress(InputError):
+            if utterance.is_features:
+                widths.append(read_matrix(utterance.audio, utterance.offset).shape[1])
+            elif not settings.sample_rate:
+                rates.append(sample_rate_of(utterance.source))
+    names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
+    given = {name: settings[name] for name in names} | {"sample_rate": settings.sample_rate or min(rates)}
+    try:
+        return Analysis(settings.kind, CepstralOptions(**given), statistics.mode(widths or [0]))
+    except ValueError as error:
+        raise InputError(f"config.features.{error}") from error
 
 
 @kernel
-def _mix(speech: jax.Array, noise: jax.Array, snr: float, seed: int, length: int) -> jax.Array:
+def _mix(speech: Array, noise: Array, snr: float, seed: int, length: int) -> Array:
     return mix_noise(speech, noise, snr, jax.random.key(seed), length)
 
 
-def _with_noise(
-    samples: Float[np.ndarray, " samples"], key: str, noise: Noise, sample_rate: int
-) -> Float[np.ndarray, " samples"]:
-    source = noise_samples(noise, sample_rate)
+def _with_noise(samples: Float[np.ndarray, " N"], key: str, noise: Noise, rate: int) -> Float[np.ndarray, " N"]:
+    source = noise_samples(noise, rate)
     # Looped to a round length, so that noises share compiled kernels.
-    padded, source = (
-        pad_rows(samples, power_of_two(len(samples), 1 << 16)),
-        np.resize(source, power_of_two(len(source))),
-    )
+    source = np.resize(source, power_of_two(len(source)))
+    padded = pad_rows(samples, power_of_two(len(samples), 1 << 16))
     seed = zlib.crc32(f"{noise.seed} {noise.path.stem} {key}".encode()) >> 1
     return np.asarray(_mix(padded, source, noise.snr, seed, len(samples)))[: len(samples)]
 
@@ -90,24 +99,23 @@ def _light_groups(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
     """Runs whose samples fit in memory together, judging by the sizes of their files or segments."""
     groups: list[list[Utterance]] = []
     room = 0.0
-    for own in utterances:
-        size = sum(file_version(own.audio)[:1]) if own.end is None else 32_000 * (own.end - own.start)
+    for utterance in utterances:
+        start, end = utterance.start, utterance.end
+        size = sum(file_version(utterance.audio)[:1]) if end is None else 32_000 * (end - start)
         if not groups or size > room or len(groups[-1]) == _UTTERANCES_AT_ONCE:
             groups.append([])
             room = _BYTES_AT_ONCE
-        groups[-1].append(own)
+        groups[-1].append(utterance)
         room -= size
     return groups
 
 
 def usable_samples(utterance: Utterance, options: CepstralOptions) -> Float[np.ndarray, " samples"]:
-    samples = utterance.samples(options.sample_rate)
+    samples, name = utterance.samples(options.sample_rate), name_of(utterance.source)
     if not options.frame_count(int(len(samples) / utterance.speed) - (utterance.speed != 1)):
-        raise InputError(
-            f"{name_of(utterance.source)} is shorter than one frame. Record it again or leave it out."
-        )
+        raise InputError(f"{name} is shorter than one frame. Record it again or leave it out.")
     if is_silent(samples):
-        raise InputError(f"{name_of(utterance.source)} {SILENT}")
+        raise InputError(f"{name} {SILENT}")
     return samples
 
 
@@ -143,117 +151,43 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
             return str(error)
 
     def compute(group: Sequence[Utterance]) -> list[np.ndarray | str]:
-        outcomes = [read(utterance) for utterance in group]
-        signals = {
-            index: own for index, own in enumerate(outcomes) if not isinstance(own, str) and own.ndim == 1
-        }
-        cepstra = dict(zip(signals, cepstra_of(list(signals.values()), analysis) if signals else ()))
-        return [cepstra.get(index, own) for index, own in enumerate(outcomes)]
+        outcomes = list(map(read, group))
+        signals = {at: data for at, data in enumerate(outcomes) if not isinstance(data, str) and data.ndim == 1}
+        cepstra = dict(zip(signals, analysis.cepstra(list(signals.values()))))
+        return [cepstra.get(index, outcome) for index, outcome in enumerate(outcomes)]
 
-    groups = _light_groups(utterances)
-    outcomes = (
-        own for group in progress(parallel_map(compute, groups), "features", len(groups)) for own in group
-    )
-    readable: list[Utterance] = []
+    groups, readable = _light_groups(utterances), list[Utterance]()
 
     def sift() -> Iterator[np.ndarray]:
-        for outcome, utterance in zip(outcomes, utterances):
-            if isinstance(outcome, str):
-                skipped[utterance.id] = outcome
-            else:
-                readable.append(utterance)
-                yield outcome
+        for outcomes, group in zip(progress(parallel_map(compute, groups), "features", len(groups)), groups):
+            for outcome, utterance in zip(outcomes, group):
+                if isinstance(outcome, str):
+                    skipped[utterance.id] = outcome
+                else:
+                    readable.append(utterance)
+                    yield outcome
 
-    return FeatureSet(readable, store_arrays(sift()))
+    frames = store_arrays(sift())
+    return FeatureSet(readable, frames)
 
 
-def _shared_out(
-    read: Callable[[Sequence[Utterance], Analysis, Skipped], FeatureSet],
-    utterances: Sequence[Utterance],
-    analysis: Analysis,
-    skipped: Skipped,
+def shared_cepstra(
+    utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, compute: Callable = compute_cepstra
 ) -> FeatureSet:
-    """Each host reads some speakers, and learns of the others only how long their utterances are."""
-    numbers = {speaker: number for number, speaker in enumerate(sorted({own.speaker for own in utterances}))}
-    reasons = Skipped()
-    mine = read([own for own in utterances if hosts.is_mine(numbers[own.speaker])], analysis, reasons)
+    """Each host computes some speakers' cepstra, and learns of the others only how long they are."""
+    speakers, reasons = sorted({utterance.speaker for utterance in utterances}), Skipped()
+    here = {speaker for number, speaker in enumerate(speakers) if hosts.is_mine(number)}
+    local = compute([utterance for utterance in utterances if utterance.speaker in here], analysis, reasons)
     reasons = hosts.merged(reasons)
-    skipped.update({own.id: reasons[own.id] for own in utterances if own.id in reasons})
-    here = {own.id: item for own, item in zip(mine.utterances, ArrayStore(mine.frames).items)}
-    items = hosts.merged({key: Slot(item.shape) for key, item in here.items()}) | here
-    readable = [own for own in utterances if own.id in items]
-    return FeatureSet(readable, ArrayStore(items[own.id] for own in readable))
+    skipped.update({utterance.id: reasons[utterance.id] for utterance in utterances if utterance.id in reasons})
+    items = {utterance.id: item for utterance, item in zip(local.utterances, ArrayStore(local.frames).items)}
+    items = hosts.merged({key: Slot(item.shape) for key, item in items.items()}) | items
+    readable = [utterance for utterance in utterances if utterance.id in items]
+    return FeatureSet(readable, ArrayStore(items[utterance.id] for utterance in readable))
 
 
-def shared_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> FeatureSet:
-    """As `compute_cepstra`, with each host reading its own share."""
-    return _shared_out(compute_cepstra, utterances, analysis, skipped)
-
-
-def read_cepstra(utterances: Sequence[Utterance], analysis: Analysis, source: object) -> FeatureSet:
-    """Warns of those that are skipped, and fails if none is left."""
+def read_cepstra(utterances: Sequence[Utterance], analysis: Analysis) -> FeatureSet:
+    """Raw cepstra. Logs the utterances that cannot be read and leaves them out, and fails if none is left."""
     cepstra = shared_cepstra(utterances, analysis, skipped := Skipped())
-    report_skipped(skipped, len(cepstra), source)
+    report_skipped(skipped, len(cepstra))
     return cepstra
-
-
-def file_version(path: Path) -> tuple:
-    try:
-        status = path.stat()
-    except (OSError, ValueError):
-        return ()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _identity(utterance: Utterance) -> tuple:
-    noise = utterance.noise and (utterance.noise, file_version(utterance.noise.path))
-    # Any word of a command may name a file that it reads.
-    named = [Path(os.path.abspath(word.strip("\"'"))) for word in utterance.command.split()]
-    files = [(str(path), file_version(path)) for path in (utterance.audio, *named)]
-    return utterance.id, files, utterance.start, utterance.end, utterance.channel, utterance.offset, noise
-
-
-def _open_cached(path: Path) -> tuple[ArrayStore, Skipped]:
-    with safetensors.safe_open(path, "numpy") as stored:
-        lengths, unreadable = (
-            np.diff(stored.get_tensor("offsets")),
-            json.loads(stored.get_tensor("skipped").tobytes()),
-        )
-    store = Store(path.open("rb"))
-    header = store.file.read(int.from_bytes(store.file.read(8), "little"))
-    entry = json.loads(header)["cepstra"]
-    shapes = ((length, entry["shape"][1]) for length in lengths.tolist())
-    return ArrayStore(slots(store, 8 + len(header) + entry["data_offsets"][0], shapes)), unreadable
-
-
-def _cached_file(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> FeatureSet:
-    key = repr((_CACHE_VERSION, analysis, [_identity(utterance) for utterance in utterances]))
-    path = cache_directory() / "features" / f"{hashlib.sha256(key.encode()).hexdigest()}.safetensors"
-    try:
-        frames, unreadable = _open_cached(path)
-    except (OSError, KeyError, ValueError, safetensors.SafetensorError):
-        speech = compute_cepstra(utterances, analysis, unreadable := {})
-        frames = ArrayStore(speech.frames)
-        # A command may work next time, with no file changed.
-        if speech and not any(own.command and own.id in unreadable for own in utterances):
-            reasons = np.frombuffer(json.dumps(unreadable).encode(), np.uint8)
-            stored = {"cepstra": np.concatenate(frames), "offsets": speech.offsets, "skipped": reasons}
-            try:
-                write_bytes(path, safetensors.numpy.save(stored))
-                frames, _ = _open_cached(path)
-            except InputError as error:
-                log.warning(f"features are not cached: {error} JASR_CACHE moves the cache.")
-    skipped.update(unreadable)
-    return FeatureSet([utterance for utterance in utterances if utterance.id not in unreadable], frames)
-
-
-def _cached_files(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> FeatureSet:
-    return sum(
-        (_cached_file(group, analysis, skipped) for group in batches(utterances, _UTTERANCES_A_FILE)),
-        FeatureSet([], []),
-    )
-
-
-def cached_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> FeatureSet:
-    """As `compute_cepstra`, but left on disk. Any change to a file, a segment or an option gives another entry."""
-    return _shared_out(_cached_files, utterances, analysis, skipped)

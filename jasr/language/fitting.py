@@ -1,19 +1,18 @@
 """The language model that a search uses: the user's, fitted to the lexicon, or one of the training text."""
 
-from collections.abc import Collection, Container, Sequence
-from pathlib import Path
+from collections.abc import Collection, Container, Mapping, Sequence
 
 from jasr import limits
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.reading import Reading
-from jasr.language.arpa import read_arpa
+from jasr.files.reading import PLAIN, Reading
 from jasr.language.bigram import estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller
 from jasr.language.word_pair import estimate_word_pairs
 from jasr.runtime.console import listing, log
+
+Words = Sequence[str]
 
 GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
 # More unsaid words than this make a general dictionary such as CMUdict, which would slow every search to no purpose.
@@ -32,14 +31,14 @@ def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
         )
 
 
-def fitted_to(lm: NgramModel, lexicon: Collection[str], path: Path, reading: Reading) -> NgramModel:
+def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: Reading = PLAIN) -> NgramModel:
     """With its words in the lexicon's case. Those that the lexicon lacks stay, and the search leaves them out."""
     speller, words, renamed, missing = Speller(lexicon), predicted_words(lm), dict[str, str](), []
     taken = set(words)
     for word in (word for word in words if word not in lexicon):
-        if (found := speller.find(word)) and found not in taken:
-            renamed[word] = found
-            taken.add(found)
+        if (spelling := speller.find(word)) and spelling not in taken:
+            renamed[word] = spelling
+            taken.add(spelling)
         else:
             missing.append(word)
     if len(missing) == len(words):
@@ -59,30 +58,20 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: Path, reading: Rea
     return NgramModel(*tables)
 
 
-def read_language_model(path: Path, lexicon: Collection[str], reading: Reading) -> NgramModel:
-    return fitted_to(read_arpa(path, reading), lexicon, path, reading)
-
-
-def own_bigrams(
-    train: Sequence[Utterance], held_out: Sequence[Utterance], lexicon: Collection[str], grammar: str
+def training_bigrams(
+    train: Mapping[str, list[Words]], held_out: Mapping[str, list[Words]], lexicon: Collection[str], grammar: str
 ) -> tuple[NgramModel, NgramModel]:
-    """With the held-out text, and without. Corpora are interpolated to suit that text."""
-    said = {word for own in (*train, *held_out) for word in own.words or () if word in lexicon}
+    """With the held-out sentences, and without. Both are by corpus, and corpora are interpolated to suit the latter."""
+    whole = {name: train.get(name, []) + held_out.get(name, []) for name in sorted({*train, *held_out})}
+    said = {word for sentences in whole.values() for words in sentences for word in words if word in lexicon}
     if len(lexicon) - len(said) > _MOST_UNSAID_WORDS:
         log.info(
             f"The bigram keeps to the {len(said):,} words of the transcripts. "
             f"To recognise more of the lexicon's {len(lexicon):,}, give a language model."
         )
         lexicon = sorted(said)
-
-    def per_corpus(utterances: Sequence[Utterance]) -> list[NgramModel]:
-        return [
-            GRAMMARS[grammar]([own.words or () for own in utterances if own.corpus == name], lexicon)
-            for name in sorted({own.corpus for own in utterances})
-        ]
-
-    whole, unbiased = per_corpus([*train, *held_out]), per_corpus(train)
-    if len(whole) == 1:
-        return whole[0], unbiased[0]
-    weights = interpolation_weights(unbiased, [own.words or () for own in held_out])
-    return interpolate(whole, weights), interpolate(unbiased, weights)
+    final, unbiased = ([GRAMMARS[grammar](text[name], lexicon) for name in sorted(text)] for text in (whole, train))
+    if len(final) == 1:
+        return final[0], unbiased[0]
+    weights = interpolation_weights(unbiased, [words for sentences in held_out.values() for words in sentences])
+    return interpolate(final, weights), interpolate(unbiased, weights)

@@ -2,43 +2,70 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jasr import adaptation
-from jasr.alignment.aligner import Aligner
-from jasr.data.feature_set import FeatureSet
+from jasr.alignment import Aligner, SparsePosteriors, posteriors_of
+from jasr.data import FeatureSet
+from jasr.decoding.passes import Hypotheses
 from jasr.discriminative import dominant_set
 from jasr.errors import InputError
+from jasr.frontend.transforms import Normalization, pooled_moments
 from jasr.gmm import Gmm, Stats
-from jasr.methods.fmllr.estimation import FmllrEstimator, classes_of_phones, warn_of_simpler_transforms
-from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
-from jasr.models.model import FmllrSettings, Model
-from jasr.runtime.console import log
+from jasr.methods.fmllr import Fmllr, SpeakerFmllr
+from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, warn_of_simpler_transforms
+from jasr.methods.mpe import DiscriminativeTrainer, Settings
+from jasr.models import Model
+from jasr.runtime.console import log, progress
 from jasr.runtime.kernels import kernel
-from jasr.training.statistics import SparsePosteriors, accumulate, sort_into_blocks
-from jasr.training.trainer import Training
+from jasr.runtime.threads import chunks
+from jasr.training import Training
+from jasr.training.statistics import statistics
+
+__all__ = ["METHODS", "Adapter", "mllr_pass"]
 
 # Deeper classes would seldom have data enough of their own.
 _GAUSSIANS_PER_SPLIT = 1 / 8
+# Enough that one file hardly moves the speaker's normalisation, and few enough that a new session does.
+_REMEMBERED_FRAMES = 1000
+# Each has a copy of the Gaussians.
+_SPEAKERS_AT_ONCE = 32
 
 _map_update = kernel(adaptation.map_update)
 
 
 @kernel
-def _mllr(
-    gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float
-) -> tuple:
+def _mllr(gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float) -> tuple:
     transforms, info = adaptation.mllr_update(gmm, stats, classes, min_frames=min_frames, ridge=ridge)
     return adaptation.transform_means(gmm, transforms, classes), info
 
 
+def _with_fmllr(model: Model, speech: FeatureSet) -> Model:
+    """The first utterance's transform becomes that of all speech, for good."""
+    assert speech.transforms[0]
+    return model.replace(front_end=model.front_end.without(Fmllr, SpeakerFmllr).inserting(speech.transforms[0]))
+
+
+def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
+    """A single file from this speaker is then normalised as all their speech was."""
+    if not (old := model.front_end.find(Normalization)) or old.per != "speaker":
+        return model
+    moments = pooled_moments(model.front_end.before(old).features(cepstra).frames)
+    share = min(1, _REMEMBERED_FRAMES / moments.frames)
+    prior = jax.tree.map(lambda field: np.asarray(field * share, np.float32), moments)
+    return model.replace(front_end=model.front_end.replacing(old, dataclasses.replace(old, prior=prior)))
+
+
 @dataclasses.dataclass
 class Adapter:
-    """Adapts copies of `model`, keeping what they have in common."""
+    """Adapts copies of `model` by one of `METHODS`, keeping what they have in common.
+
+    `tau` weighs MAP's prior, and `min_frames` and `ridge` are MLLR's. The last three numbers are δ0, δ1 and δ2 of RTMPE.
+    """
 
     model: Model
     tau: float = 10.0
@@ -46,105 +73,80 @@ class Adapter:
     ridge: float = 100.0
     discriminative: Settings = Settings(prior="model", tau=30.0, iterations=2)
     dominant_tau: float = 10.0
-    # δ0, δ1 and δ2 of RTMPE.
     min_size: int = 80
     share_of_class: float = 1 / 3
     share_of_phone: float = 1 / 3
-    aligner: Aligner = dataclasses.field(default_factory=Aligner)
-    # The structure that each speaker's last MLLR transform had.
-    _structures: dict[str, int] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.model.instances is not None:
-            raise InputError(
-                "a model with clustered states cannot be adapted. Use one with a mixture per state."
-            )
+        if len(self.model.gmm.weights) != self.model.tree.size:
+            raise InputError("a model with clustered states cannot be adapted. Use one with a mixture per state.")
+        # The structure that each speaker's last MLLR transform had.
+        self.aligner, self._structures = Aligner(), dict[str, int]()
 
     @functools.cached_property
-    def classes(self) -> adaptation.RegressionClasses:
+    def _classes(self) -> adaptation.RegressionClasses:
         gaussians = np.count_nonzero(self.model.gmm.weights)
         return adaptation.bic_classes(self.model.gmm, min_size=max(80, int(gaussians * _GAUSSIANS_PER_SPLIT)))
-
-    def mllr(self, training: Training) -> Training:
-        gmm, info = _mllr(training.model.gmm, statistics(training), self.classes, self.min_frames, self.ridge)
-        self._structures[training.speech.utterances[0].speaker] = int(np.max(np.asarray(info.structure)))
-        return with_gaussians(training, gmm)
-
-    def map(self, training: Training) -> Training:
-        return with_gaussians(
-            training, _map_update(training.model.gmm, statistics(training), tau=self.tau)[0]
-        )
-
-    def cmllr(self, training: Training) -> Training:
-        """One warp for all the speech, which the model then keeps."""
-        model, name = training.model, training.speech.utterances[0].speaker
-        estimate = FmllrEstimator(lambda _: name, classes_of_phones(model, 2), FmllrSettings())
-        training = estimate(estimate(training))
-        return dataclasses.replace(
-            training, model=dataclasses.replace(model, warp=estimate.warps[name].after(model.warp))
-        )
 
     @functools.cached_property
     def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
         """RTMPE smooths the dominant set less, on the whole tree that BIC grows."""
         gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, min_size=self.min_size)
-        dominant = dominant_set(
-            gmm,
-            classes,
-            self.model.tree.phones,
-            share_of_class=self.share_of_class,
-            share_of_phone=self.share_of_phone,
-        )
-        log.info(
-            f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians"
-        )
+        shares = {"share_of_class": self.share_of_class, "share_of_phone": self.share_of_phone}
+        dominant = dominant_set(gmm, classes, self.model.tree.phones, **shares)
+        log.info(f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians")
         return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
-    def discriminative_trainer(self, training: Training) -> DiscriminativeTrainer:
-        return DiscriminativeTrainer(training.model, training.speech, self.aligner, self.discriminative)
+    def _step(self, step: str, training: Training) -> Training:
+        model, speaker = training.model, training.speech.utterances[0].speaker
+        if step == "cmllr":
+            estimate = FmllrEstimator(lambda _: speaker, classes_of_phones(model, 2), FmllrSettings())
+            training = estimate(estimate(training))
+            return training._replace(model=_with_fmllr(model, training.speech))
+        if step == "mllr":
+            gmm, info = _mllr(model.gmm, statistics(*training), self._classes, self.min_frames, self.ridge)
+            self._structures[speaker] = int(np.max(np.asarray(info.structure)))
+        elif step == "map":
+            gmm, _ = _map_update(model.gmm, statistics(*training), tau=self.tau)
+        else:
+            trainer = DiscriminativeTrainer(model, training.speech, self.aligner, self.discriminative)
+            gmm = trainer.train(self.tau_by_gaussian if step == "rtmpe" else None).gmm
+        return training._replace(model=model.with_gmm(gmm))
 
-    def mpe(self, training: Training) -> Training:
-        return with_gaussians(training, self.discriminative_trainer(training).train().gmm)
-
-    def rtmpe(self, training: Training) -> Training:
-        return with_gaussians(training, self.discriminative_trainer(training).train(self.tau_by_gaussian).gmm)
-
-    def adapt(
-        self,
-        model: Model,
-        speech: FeatureSet,
-        steps: Sequence["AdaptationStep"],
-        occupancies: Sequence[SparsePosteriors] = (),
-    ) -> Training:
-        """With `occupancies`, every step uses them and nothing is realigned."""
-        training = Training(model, speech, occupancies)
+    def run(
+        self, model: Model, speech: FeatureSet, steps: Sequence[str], posteriors: Sequence[SparsePosteriors] = ()
+    ) -> Model:
+        """Steps such as `METHODS[name]`, on features. With `posteriors`, every step uses them and nothing is realigned."""
         for step in steps:
-            aligned = occupancies or self.aligner.occupancies(training.model, training.speech)
-            training = step(self, dataclasses.replace(training, occupancies=aligned))
-        return training
+            aligned = posteriors or self.aligner.posteriors(model, speech)
+            model, speech, _ = self._step(step, Training(model, speech, aligned))
+        return model
 
-    def warn_of_thin_speakers(self) -> None:
+    def adapt(self, cepstra: FeatureSet, method: str) -> Model:
+        """To raw cepstra with transcripts. One speaker's transform is fixed for good; several keep their own."""
+        model, steps, is_one = self.model, METHODS[method], len(cepstra.by_speaker()) == 1
+        if (is_adaptive := model.front_end.find(SpeakerFmllr)) and method == "cmllr" and not is_one:
+            raise InputError("this model already fits a cmllr transform to each speaker. Give one speaker, or use mllr.")
+        model = _normalizing_as(model, cepstra) if is_one else model
+        speech = model.features(cepstra, self.aligner.align)
+        if is_adaptive and is_one:
+            model, steps = _with_fmllr(model, speech), [step for step in steps if step != "cmllr"]
+        model = self.run(model, speech, steps)
         warn_of_simpler_transforms(self._structures, "full")
-        self._structures.clear()
+        return model
 
 
-AdaptationStep = Callable[[Adapter, Training], Training]
-
-METHODS: dict[str, list[AdaptationStep]] = {
-    "mllr": [Adapter.mllr, Adapter.mllr],
-    "cmllr": [Adapter.cmllr],
-    "map": [Adapter.map],
-    "mllr+map": [Adapter.mllr, Adapter.mllr, Adapter.map],
-    "mllr+map+mpe": [Adapter.mllr, Adapter.mllr, Adapter.map, Adapter.mpe],
-    "mllr+map+rtmpe": [Adapter.mllr, Adapter.mllr, Adapter.map, Adapter.rtmpe],
-}
+METHODS = {"mllr": ["mllr", "mllr"], "cmllr": ["cmllr"], "map": ["map"], "mllr+map": ["mllr", "mllr", "map"]}
+METHODS |= {f"mllr+map+{last}": [*METHODS["mllr+map"], last] for last in ("mpe", "rtmpe")}
 
 
-def statistics(training: Training) -> Stats:
-    return accumulate(
-        training.model.gmm, sort_into_blocks(training.model, training.speech, training.occupancies)
-    )
-
-
-def with_gaussians(training: Training, gmm: Gmm) -> Training:
-    return dataclasses.replace(training, model=dataclasses.replace(training.model, gmm=jax.device_get(gmm)))
+def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[tuple[Model, list[int]]]:
+    """For `Passes(adapt=...)`: each speaker's means, fitted to what was first heard."""
+    adapter = Adapter(model)
+    for speakers in chunks(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
+        scorers = {
+            speaker: adapter.run(model, speech.take(rows), ["mllr"], [posteriors_of(heard[at]) for at in rows]).scorer
+            for speaker, rows in progress(speakers, "adapting", len(speakers))
+        }
+        yield model.replace(speaker_scorers=scorers), [index for _, rows in speakers for index in rows]
+    warn_of_simpler_transforms(adapter._structures, "full")

@@ -1,26 +1,29 @@
-"""The `lda_mllt` stage: learned features in place of deltas."""
+"""The stage `lda_mllt`: learned features in place of deltas."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Container
+from collections.abc import Container
 
 import jax
 import numpy as np
 
-from jasr.adaptation import CmllrStats, LdaStats, accumulate_lda, lda, mllt_update
+from jasr.adaptation import CmllrStats, accumulate_lda, lda, mllt_update
 from jasr.adaptation.projections import mllt_stats
-from jasr.alignment.aligner import occupancy_of
-from jasr.data.batching import in_tiles, parallel_map, sum_calls
-from jasr.frontend.front_end import FrontEnd
+from jasr.alignment.posteriors import joined, posteriors_of
+from jasr.data.batching import row_blocks, sum_batches
+from jasr.frontend import Projection
 from jasr.gmm import Gmm, Stats
-from jasr.methods.fmllr.estimation import warp_statistics
-from jasr.models.model import Model
-from jasr.runs.reading import Task
+from jasr.models import Model
 from jasr.runtime import hosts
 from jasr.runtime.kernels import SUM, device_count, kernel, sharded
-from jasr.training.statistics import accumulate, emitted_frames, joined, sort_into_blocks
-from jasr.training.trainer import Trainer, Training
-from jasr.training.tying import tie_states
+from jasr.runtime.registry import register
+from jasr.runtime.threads import parallel_map
+from jasr.training import EmStage, Training, TrainingData, tie_states
+from jasr.training.feature_statistics import feature_statistics
+from jasr.training.stages import HIGH_FLOOR, em_rules
+from jasr.training.statistics import statistics
+from jasr.training.tying import TREE
+
+__all__: list[str] = []
 
 _FRAMES_AT_ONCE, _FRAMES_SPLICED = 8192, 50_000
 # Far more than the 1,600 parameters of MLLT need.
@@ -29,71 +32,53 @@ _MLLT_FRAMES = 150_000
 _lda = kernel(lda, static=(1,))
 
 
-def _lda_accumulator(classes: int) -> Callable[..., LdaStats]:
-    return sharded(
-        lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM
-    )
-
-
 @kernel
 def _rotate(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> jax.Array:
     return mllt_update(mllt_stats(gmm, stats, feature_stats))[0].matrix
 
 
-def _discriminant_front_end(aligned: Training, context: int, dim: int) -> FrontEnd:
-    """`aligned` holds raw cepstra. The classes are its tied states."""
-    model = aligned.model
-    width = (2 * context + 1) * model.front_end.analysis.width
-    normalized, size = model.front_end.normalized(aligned.speech), _FRAMES_AT_ONCE * device_count()
-    splicer = dataclasses.replace(model.front_end, projection=np.eye(width, dtype=np.float32))
+def _discriminant_projection(aligned: Training, context: int, dim: int) -> Projection:
+    """`aligned` holds the features that are to be spliced. The classes are its tied states."""
     # Centred, for the sake of float32, even where the config normalises nothing.
-    mean, accumulate_tile = normalized.mean, _lda_accumulator(model.tree.size)
+    mean, classes = aligned.speech.mean, aligned.model.tree.size
+    splicer = Projection(np.eye(width := (2 * context + 1) * len(mean), dtype=np.float32))
 
-    def tiles(part: range) -> list[tuple]:
-        speech, occupancies = normalized.take(part), aligned.occupancies[part.start : part.stop]
-        spliced = speech.with_frames(splicer.projected([frames - mean for frames in speech.frames]))
-        occupancy = joined(occupancies)
-        return list(
-            in_tiles(size, emitted_frames(model, spliced, occupancies), occupancy.states, occupancy.weights)
-        )
+    def blocks(part: range) -> list[tuple]:
+        spliced = splicer.of_utterances([frames - mean for frames in aligned.speech.take(part).frames])
+        entries = joined(posteriors := aligned.posteriors[part.start : part.stop])
+        emitted = np.concatenate([frames[row.frames] for frames, row in zip(spliced, posteriors)])
+        return list(row_blocks(_FRAMES_AT_ONCE * device_count(), emitted, entries.states, entries.weights))
 
-    calls = (tile for own in parallel_map(tiles, normalized.parts(_FRAMES_SPLICED)) for tile in own)
-    stats = hosts.total(sum_calls(accumulate_tile, calls))
-    return dataclasses.replace(model.front_end, projection=np.asarray(_lda(stats, min(dim, width))[0]))
+    accumulate = sharded(lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM)
+    batches = (block for part in parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED)) for block in part)
+    return Projection(np.asarray(_lda(hosts.total(sum_batches(accumulate, batches)), min(dim, width))[0]))
 
 
 def _mllt_step(sample: Container[str], training: Training) -> Training:
-    model, speech = training.model, training.speech
-    chosen = [index for index, own in enumerate(speech.utterances) if own.id in sample]
-    stats = accumulate(
-        model.gmm,
-        sort_into_blocks(model, speech.take(chosen), [training.occupancies[index] for index in chosen]),
-    )
-    by_group = warp_statistics(
-        training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32)
-    )
-    rotation = np.asarray(
-        _rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group)))))
-    )
-    model = dataclasses.replace(
-        model,
-        gmm=model.gmm._replace(means=model.gmm.means @ rotation.T),
-        front_end=dataclasses.replace(model.front_end, projection=rotation @ model.front_end.projection),
-    )
-    return Training(
-        model,
-        speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames)),
-        training.occupancies,
-    )
+    model, speech, posteriors = training
+    chosen = [index for index, utterance in enumerate(speech.utterances) if utterance.id in sample]
+    stats = statistics(model, speech.take(chosen), [posteriors[index] for index in chosen])
+    by_group = feature_statistics(training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32))
+    rotation = np.asarray(_rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group))))))
+    assert isinstance(last := model.front_end.transforms[-1], Projection)
+    model = model.replace(front_end=model.front_end.replacing(last, Projection(rotation @ last.matrix)))
+    rotated = speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames))
+    return Training(model.with_gmm(model.gmm._replace(means=model.gmm.means @ rotation.T)), rotated, posteriors)
 
 
-def lda_mllt(model: Model, task: Task, trainer: Trainer) -> Training:
-    settings = trainer.settings
-    alignments = trainer.aligner.align(model, model.front_end.features(task.train))
-    aligned = Training(model, task.train.own, [occupancy_of(alignment) for alignment in alignments])
-    front_end = _discriminant_front_end(aligned, settings.context, settings.dim)
-    tied = tie_states(
-        dataclasses.replace(model, front_end=front_end), front_end.features(task.train), alignments, settings
-    )
-    sample = {own.id for own in task.train.utterances[:: max(1, task.train.offsets[-1] // _MLLT_FRAMES)]}
-    return trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])
+@register("lda_mllt")
+class LdaMllt(EmStage):
+    defaults = EmStage.defaults | dict(tree=TREE, variance_floor=HIGH_FLOOR, context=3, dim=40, estimate=(2, 4, 6, 10))
+    rules, rank, is_default, shares_hosts = em_rules(defaults, "dim"), 50, True, True
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        settings, last = self.settings, model.front_end.transforms[-1]
+        alignments = self.aligner.align(model, model.front_end.features(data.train))
+        # It takes the place of the deltas, unless another stage has built on them.
+        front_end = model.front_end.before(last if isinstance(last, Projection) else None)
+        aligned = Training(model, front_end.features(data.train), list(map(posteriors_of, alignments)))
+        projection = _discriminant_projection(aligned, settings.context, settings.dim)
+        model = model.replace(front_end=front_end.inserting(projection))
+        tied = tie_states(model, projection.apply(aligned.speech), alignments, settings)
+        sample = {said.id for said in data.train.utterances[:: max(1, data.train.offsets[-1] // _MLLT_FRAMES)]}
+        return self.trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])

@@ -1,31 +1,28 @@
-"""A whole recogniser, and its files."""
+"""A whole recogniser."""
 
 import dataclasses
-import json
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
-import safetensors.numpy
 from jaxtyping import Float, Int
 
+from jasr.data import FeatureSet
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.bundle import read_bundle, write_bundle
-from jasr.files.records import Arrays, from_json, to_json
-from jasr.frontend.front_end import FrontEnd
+from jasr.frontend import FrontEnd, Listener
 from jasr.gmm import Gmm
 from jasr.language.bigram import estimate_bigram
-from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon, Pronunciation
+from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
 from jasr.language.ngram import NgramModel
-from jasr.methods.fmllr.transforms import Fmllr
+from jasr.models.gaussians import GaussianScorer
+from jasr.models.scorers import Scorer, subsampling_of
+from jasr.runtime.registry import name_of
 from jasr.tying.tree import Tree
 
-MANIFEST = "model.json"
-_VERSION = 1
-_ARRAYS, _LANGUAGE = "arrays.safetensors", "language.json"
-FILES = (MANIFEST, _ARRAYS, _LANGUAGE)
+if TYPE_CHECKING:
+    from jasr.decoding import Search
 
 
 class Weights(NamedTuple):
@@ -35,133 +32,85 @@ class Weights(NamedTuple):
     penalty: float
 
 
-class FmllrSettings(NamedTuple):
-    """Options of `adaptation.cmllr_update`."""
-
-    structure: str = "full"
-    min_frames: float = 200.0
-    prior_frames: float = 100.0
-
-
-class SpeakerAdaptation(NamedTuple):
-    """How a speaker-adaptive model finds a new speaker's warp. `first_pass` scores features without one."""
-
-    first_pass: Gmm
-    classes: Int[np.ndarray, " phones"]
-    settings: FmllrSettings
-    passes: int
-    # What warps are fitted to, once the model's own Gaussians no longer maximise likelihood.
-    target: Gmm | None = None
-
-
-class Prediction(NamedTuple):
-    """Makes a model compact: its search integrates over biases, as `bpc.viterbi` does.
-
-    `nbest` hypotheses go to the second pass, where a graph is too large for one or there are `loadings`.
-    """
-
-    prior: Gmm
-    scope: str
-    shared: bool
-    soft: bool
-    nbest: int
-    loadings: Float[np.ndarray, "J D R"] | None = None
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
+    """A front end, a topology with its tree, a scorer, a lexicon and language models: what a stage makes.
+
+    `tree.size` is J, the number of tied states, and `tree.phones` holds each one's index into `phones`.
+    With no `search`, jasr chooses. Speakers that are named in `speaker_scorers` are scored by those.
+    """
+
     front_end: FrontEnd
     phones: tuple[str, ...]
     tree: Tree
-    gmm: Gmm
+    scorer: Scorer
     loop_probabilities: Float[np.ndarray, " J"]
     cross_word: bool
     pause_probability: float
     word_weights: Weights
     phone_weights: Weights
-    lexicon: Lexicon
-    word_lm: NgramModel
-    phone_lm: NgramModel
-    # For all speech that the model meets, once it is adapted to one speaker.
-    warp: Fmllr | None = None
-    speaker_adaptation: SpeakerAdaptation | None = None
-    # For out-of-domain training speech alone; later stages train through them.
-    corpus_warps: tuple[Fmllr, ...] = ()
-    corpus_warp_of_speaker: dict[str, int] = dataclasses.field(default_factory=dict)
-    # With clustered states, `gmm` has a row per instance, and this is each state's instance in each condition.
-    instances: Int[np.ndarray, "J conditions"] | None = None
+    lexicon: Lexicon = dataclasses.field(repr=False)
+    word_lm: NgramModel = dataclasses.field(repr=False)
+    phone_lm: NgramModel = dataclasses.field(repr=False)
+    search: "Search | None" = None
+    speaker_scorers: dict[str, Scorer] = dataclasses.field(default_factory=dict)
 
-    prediction: Prediction | None = None
+    def __post_init__(self) -> None:
+        searches = [self.search] if self.search else []
+        for seam, parts in {"transform": self.front_end.transforms, "scorer": [self.scorer], "search": searches}.items():
+            for part in parts:  # type: ignore[attr-defined]
+                name_of(part, seam)
 
-    @property
-    def scores_depend_on_path(self) -> bool:
-        return self.prediction is not None and (
-            self.prediction.scope != "frame" or self.prediction.loadings is not None
-        )
+    def replace(self, **fields: Any) -> "Model":
+        return dataclasses.replace(self, **fields)
 
     @property
-    def row_states(self) -> Int[np.ndarray, " rows"]:
-        """The tied state of each row of `gmm`."""
-        if self.instances is None:
-            return np.arange(self.tree.size)
-        return np.searchsorted(self.instances.max(1), np.arange(self.instances.max() + 1))
+    def gaussians(self) -> GaussianScorer:
+        """The scorer, for a method that needs it to be of Gaussians."""
+        if not isinstance(self.scorer, GaussianScorer):
+            raise InputError(
+                f"this needs Gaussians, and the model's scorer is {self.scorer.part_name}. Use an earlier stage."
+            )
+        return self.scorer
+
+    @property
+    def gmm(self) -> Gmm:
+        return self.gaussians.gmm
+
+    def with_gmm(self, gmm: Gmm) -> "Model":
+        return self.replace(scorer=dataclasses.replace(self.gaussians, gmm=jax.device_get(gmm)))
+
+    def plain(self) -> "Model":
+        """With the nearest plain mixtures, if the scorer is of Gaussians."""
+        return self.replace(scorer=self.scorer.plain()) if isinstance(self.scorer, GaussianScorer) else self
+
+    @property
+    def subsampling(self) -> int:
+        """Frames of features for each row of scores."""
+        return subsampling_of(self.scorer)
+
+    @property
+    def frame_seconds(self) -> float:
+        """The time from one row of scores to the next."""
+        options = self.front_end.analysis.options
+        return options.frame_shift * self.subsampling / options.sample_rate
+
+    def score_lengths(self, speech: FeatureSet) -> Int[np.ndarray, " U"]:
+        return -(-speech.lengths // self.subsampling)
+
+    def language_of(self, unit: str) -> tuple[NgramModel, Weights]:
+        """Of phones for the unit "phone", else of words."""
+        return (self.phone_lm, self.phone_weights) if unit == "phone" else (self.word_lm, self.word_weights)
+
+    def features(self, cepstra: FeatureSet, align: Any = None) -> FeatureSet:
+        """What the scorer takes. Transforms are fitted to what `align(model, speech)` finds, or else to what is heard."""
+        return self.front_end.features(cepstra, Listener(self, align))
 
 
 def phone_bigram(utterances: Sequence[Utterance], lexicon: Lexicon, phones: Sequence[str]) -> NgramModel:
     """Of the transcripts in their first pronunciations."""
     strings = [
-        [phone for word in own.words or () if word in lexicon for phone in lexicon[word][0].phones]
-        for own in utterances
+        [phone for word in utterance.words or () if word in lexicon for phone in lexicon[word][0].phones]
+        for utterance in utterances
     ]
     return estimate_bigram(strings, [phone for phone in phones if phone not in (SILENCE, GARBAGE)])
-
-
-def _ngram_rows(model: NgramModel) -> list[list]:
-    return [
-        [[*ngram, weight] for ngram, weight in table.items()]
-        for table in (model.probabilities, model.backoffs)
-    ]
-
-
-def _ngram_model(tables: list[list]) -> NgramModel:
-    probabilities, backoffs = ({tuple(row[:-1]): row[-1] for row in rows} for rows in tables)
-    return NgramModel(probabilities, backoffs)
-
-
-def save_model(model: Model, directory: Path) -> None:
-    # The bulky text goes apart, so that a person can read the manifest.
-    language = {
-        "lexicon": model.lexicon,
-        "word_lm": _ngram_rows(model.word_lm),
-        "phone_lm": _ngram_rows(model.phone_lm),
-    }
-    arrays: Arrays = {}
-    names = [field.name for field in dataclasses.fields(model) if field.name not in language]
-    content = {name: to_json(getattr(model, name), arrays, name) for name in names}
-    files = {
-        _ARRAYS: safetensors.numpy.save(arrays),
-        _LANGUAGE: json.dumps(language, ensure_ascii=False).encode(),
-    }
-    write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
-
-
-def load_model(directory: Path) -> Model:
-    manifest, files = read_bundle(directory / MANIFEST, "model", _VERSION, FILES[1:])
-    try:
-        language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
-        return Model(
-            **{
-                name: from_json(Model.__annotations__[name], value, arrays)
-                for name, value in manifest["model"].items()
-            },
-            lexicon={
-                word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
-                for word, entries in language["lexicon"].items()
-            },
-            word_lm=_ngram_model(language["word_lm"]),
-            phone_lm=_ngram_model(language["phone_lm"]),
-        )
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"{directory / MANIFEST} has a field that this jasr cannot read ({error!r}). Upgrade jasr."
-        ) from error

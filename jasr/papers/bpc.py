@@ -8,22 +8,16 @@ from collections.abc import Callable
 
 from ml_collections import ConfigDict
 
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.nbest import Lister
-from jasr.decoding.passes import Passes
-from jasr.decoding.search import decode, takes_two_passes, transcripts_of
-from jasr.models.model import Model
-from jasr.runs.config_checks import check_config, refuse_stages, refuse_unknown
-from jasr.runs.experiment import Experiment
-from jasr.runs.workdir import Transcripts
+from jasr.data import FeatureSet
+from jasr.decoding import ExactSearch, Passes, decode, transcripts_of
+from jasr.methods.bpc import PredictiveSearch, RobustTraining
+from jasr.models import GaussianScorer, Model
+from jasr.papers import refuse_stages
+from jasr.runs import Experiment, check_config, refuse_unknown
 from jasr.runtime.console import log
 
-_CONDITIONS = {
-    "robust_i": "pronunciation",
-    "robust_ii": "phone",
-    "robust_speaker": "speaker",
-    "robust_factors": "speaker",
-}
+RULES = {f"joint.{name}": rule for name, rule in RobustTraining.rules.items()}
+_CONDITIONS = dict(robust_i="pronunciation", robust_ii="phone", robust_speaker="speaker", robust_factors="speaker")
 _SEARCHES = ("compact", "frame", "visit", "path")
 _TITLES = {1: "Table 1: robust training with predictive search", 2: "The same models under other searches"}
 
@@ -37,22 +31,18 @@ def _config_of(system: str, config: ConfigDict) -> ConfigDict:
     return config
 
 
-def _recognizer(model: Model, cepstra: FeatureSet) -> Callable[[str], Transcripts]:
+def _recognizer(model: Model, cepstra: FeatureSet) -> Callable[[str], dict]:
     """Recognises with one of `_SEARCHES`, or "" for the model's own. Second passes share their first."""
-    assert model.prediction
-    prediction, passes = model.prediction, Passes(model, cepstra)
-    first_pass = functools.cache(
-        lambda: list(Lister(model, "word").first_pass(passes.speech, prediction.nbest))
-    )
+    assert isinstance(stored := model.search, PredictiveSearch)
+    passes = Passes(model, cepstra)
+    first_pass = functools.cache(lambda: list(ExactSearch().lists(model, passes.speech, "word", stored.nbest)))
 
-    def recognize(search: str) -> Transcripts:
-        own = dataclasses.replace(
-            model,
-            prediction=None if search == "compact" else prediction._replace(scope=search or prediction.scope),
-        )
-        if not takes_two_passes(own, passes.speech, "word"):
-            return transcripts_of(cepstra, decode(own, passes.speech))
-        lists = Lister(own, "word").second_pass(passes.speech, first_pass())
+    def recognize(name: str) -> dict:
+        search = dataclasses.replace(stored, scope=name or stored.scope)
+        chosen = model.replace(scorer=GaussianScorer(model.gmm)) if name == "compact" else model.replace(search=search)
+        if not search.takes_two_passes(chosen, passes.speech, "word"):
+            return transcripts_of(cepstra, decode(chosen, passes.speech))
+        lists = search.second_pass(chosen, passes.speech, "word", first_pass())
         return transcripts_of(cepstra, [entries[0].hypothesis if entries else None for entries in lists])
 
     return recognize
@@ -71,15 +61,11 @@ def reproduce(experiment: Experiment) -> None:
     experiment.score("baseline", experiment.train(), table=1)
     for system in config.paper.systems:
         trained = experiment.train(_config_of(system, config), names={"bpc": system})
-        recognize = _recognizer(trained.model, experiment.test.cepstra)
+        recognize = _recognizer(trained.model, experiment.sets["test"].cepstra)
         for search in ("", *(search for search in config.paper.searches if search != config.bpc.scope)):
             name, started = f"{system}.{search}" if search else system, time.monotonic()
-            counts = experiment.score(
-                name,
-                trained,
-                functools.partial(recognize, search),
-                versus="baseline",
-                table=2 if search else 1,
-            )
-            log.info(f"{name}: {counts.rate:.2f}% word errors, after {time.monotonic() - started:.0f} s")
-    experiment.show_numbered(_TITLES)
+            heard, table = functools.partial(recognize, search), 2 if search else 1
+            errors = experiment.score(name, trained, heard, versus="baseline", table=table)
+            log.info(f"{name}: {errors.rate:.2f}% word errors, after {time.monotonic() - started:.0f} s")
+    for number, title in _TITLES.items():
+        experiment.show_results(title, table=number)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from ml_collections import ConfigDict
 
-from jasr.decoding.passes import Passes
-from jasr.errors import InputError
-from jasr.runs.config_checks import refuse_stages, refuse_unknown
-from jasr.runs.corpus_list import MAIN
-from jasr.runs.experiment import Experiment
-from jasr.runs.workdir import Trained
+from jasr import InputError
+from jasr.decoding import Passes
+from jasr.methods.adaptation import mllr_pass
+from jasr.papers import refuse_stages
+from jasr.runs import Experiment, Trained, refuse_unknown
+from jasr.training import MAIN, POSITIVE, Rule
 
+RULES = {"classes": POSITIVE, "speaker_clusters": Rule(lambda count: 1 <= count <= 16, "from 1 to 16")}
 _NEAR, _FAR = "near", "far"
 _ALL, _BOTH = (MAIN, _NEAR, _FAR), (_NEAR, _FAR)
 _TITLES = {
@@ -66,14 +67,8 @@ def _train(name: str, experiment: Experiment) -> Trained:
         config.normalized.transform.classes = config.paper.classes
     if system.by_cluster:
         config.normalized.speaker_clusters = config.paper.speaker_clusters
-
-    names = {stage: f"{'+'.join(seed)}.{stage}" for stage in early} | {
-        "normalized": system.sat_on or name,
-        "sat": name,
-    }
-    return experiment.train(
-        config, dataclasses.replace(experiment.task, out_of_domain=system.transformed), names
-    )
+    names = {stage: f"{'+'.join(seed)}.{stage}" for stage in early} | {"normalized": system.sat_on or name, "sat": name}
+    return experiment.train(config, dataclasses.replace(experiment.data, out_of_domain=system.transformed), names)
 
 
 def check(config: ConfigDict) -> None:
@@ -88,10 +83,10 @@ def reproduce(experiment: Experiment) -> None:
     config = experiment.config
     for name, system in _SYSTEMS.items():
         if name in (config.paper.systems or _SYSTEMS):
-            trained = _train(name, experiment)
-            passes = Passes(trained.model, experiment.test.cepstra)
-            for unit, suffix in itertools.product(config.units, ("", "+mllr")):
-                recognize = functools.partial(passes.transcripts, unit, bool(suffix))
-                versus = system.versus and system.versus + suffix
+            trained, cepstra = _train(name, experiment), experiment.sets["test"].cepstra
+            passes = {"": (first := Passes(trained.model, cepstra)), "+mllr": Passes(trained.model, cepstra, first, mllr_pass)}
+            for unit, suffix in itertools.product(config.units, passes):
+                recognize, versus = functools.partial(passes[suffix].transcripts, unit), system.versus and system.versus + suffix
                 experiment.score(name + suffix, trained, recognize, unit, versus=versus, table=system.table)
-    experiment.show_numbered(_TITLES)
+    for number, title in _TITLES.items():
+        experiment.show_results(title, table=number)

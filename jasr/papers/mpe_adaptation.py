@@ -2,47 +2,36 @@
 
 import collections
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from jasr.alignment.aligner import Aligner
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.search import decode, transcripts_of
-from jasr.errors import InputError
+from jasr import InputError, error_rate
+from jasr.alignment import phone_references
+from jasr.data import FeatureSet
+from jasr.decoding import decode, transcripts_of
+from jasr.files.reading import Reading
 from jasr.files.text import read_table
-from jasr.gmm import Gmm
 from jasr.methods.adaptation import METHODS, Adapter
-from jasr.methods.mpe.trainer import Settings
-from jasr.models.model import Model
-from jasr.runs.config_checks import check_config, refuse_stages
-from jasr.runs.corpus_list import data_path, reading_for
-from jasr.runs.digests import speech_digests
-from jasr.runs.evaluation import hypotheses_name, phone_references, scored
-from jasr.runs.experiment import Experiment
-from jasr.runs.pipeline import config_inputs
-from jasr.runs.reading import read_task
-from jasr.runs.results import results_table
-from jasr.runs.workdir import Inputs, Trained, Transcripts, Workdir
+from jasr.methods.mpe import DiscriminativeTrainer, Mpe, Settings
+from jasr.models import Model, Scorer
+from jasr.papers import refuse_stages
+from jasr.runs import Experiment, Trained, check_config, data_path, read_training_data
 from jasr.runtime.console import Table, log, progress
-from jasr.scoring.error_rate import ErrorCounts
-from jasr.training.speaker_features import unadapted_features
+from jasr.scoring import ErrorRate
+from jasr.training import POSITIVE
 
+RULES = {"test_utterances": POSITIVE} | {f"mpe.{name}": rule for name, rule in Mpe.rules.items()}
 _HYBRID, _MPE, _RTMPE = "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"
 _VERSUS = {_HYBRID: "si", _MPE: _HYBRID, _RTMPE: _HYBRID}
 _PHONES_SHOWN = 8
 
-
-class _Fold(NamedTuple):
-    """A speaker-independent model, and the features of speakers that it has not heard."""
-
-    name: str
-    model: Model
-    inputs: Inputs
-    adaptation: FeatureSet
-    test: FeatureSet
+Transcripts = dict[str, tuple[str, ...]]
+# A name, a speaker-independent model, and the cepstra of speakers that it has not heard.
+_Fold = tuple[str, Trained, FeatureSet]
 
 
 class _Outcome(NamedTuple):
@@ -51,97 +40,62 @@ class _Outcome(NamedTuple):
     references: Transcripts
     hypotheses: dict[tuple[str, int], Transcripts]
 
-    def only(self, keys: set[str]) -> "_Outcome":
-        return self._replace(
-            references={key: phones for key, phones in self.references.items() if key in keys}
-        )
-
-
-def _fold(name: str, trained: Trained, cepstra: FeatureSet, most: int, config: ConfigDict) -> _Fold:
-    """Each speaker's utterances in a seeded order: the first `most` adapt, and the next `tested` test."""
-    model, tested = trained.model, config.paper.test_utterances
-    cepstra = cepstra.where(lambda own: all(word in model.lexicon for word in own.words or ()))
-    orders = [
-        np.random.default_rng(config.seed).permutation(own).tolist()
-        for own in cepstra.by_speaker().values()
-        if len(own) > most
-    ]
-    if not orders:
-        raise InputError(f"no speaker of {name} has more than {most} utterances. Adapt on fewer.")
-    # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
-    speech = unadapted_features(model, cepstra)
-    adaptation = speech.take(index for order in orders for index in order[:most])
-    test = speech.take(index for order in orders for index in order[most : most + tested])
-    return _Fold(name, model, {**trained.inputs, **speech_digests(cepstra, "test")}, adaptation, test)
-
 
 def _left_out_folds(experiment: Experiment) -> Iterator[_Fold]:
-    config, own = experiment.config, experiment.config.left_out
-    whole = read_task(own)
+    config = experiment.config.left_out
+    whole = read_training_data(config)
     everyone = whole.train + whole.held_out
     if len(everyone.by_speaker()) < 2:
-        raise InputError(
-            "leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk."
-        )
+        raise InputError("leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk.")
     experiment.report.speakers |= {utterance.id: utterance.speaker for utterance in everyone.utterances}
     originals = everyone.where(lambda utterance: utterance.speed == 1)
     for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
         # Copies at other speeds are named speaker@speed.
-        others = everyone.take(
-            index
-            for index, utterance in enumerate(everyone.utterances)
-            if speaker not in (utterance.speaker, utterance.speaker.rpartition("@")[0])
-        )
-        task, name = whole.resplit(others, own), f"left_out_{number}"
-        trained = experiment.train(own, task, {stage: f"{name}.{stage}" for stage in own.stages})
-        yield _fold(name, trained, originals.take(indices), max(config.paper.left_out_utterances), config)
+        speakers = ((said.speaker, said.speaker.rpartition("@")[0]) for said in everyone.utterances)
+        others, name = everyone.take(at for at, names in enumerate(speakers) if speaker not in names), f"left_out_{number}"
+        names = {stage: f"{name}.{stage}" for stage in config.stages}
+        yield name, experiment.train(config, whole.resplit(others, config), names), originals.take(indices)
 
 
-def _adapted_gaussians(fold: _Fold, adapter: Adapter, count: int) -> dict[str, dict[str, Gmm]]:
+def _adapted_scorers(adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int) -> dict[str, dict]:
     """By system and speaker. The discriminative systems share their start and their N-best lists."""
-    found: dict[str, dict[str, Gmm]] = collections.defaultdict(dict)
-    speakers = fold.adaptation.by_speaker()
-    for speaker, indices in progress(speakers.items(), f"adapting on {count}", len(speakers)):
-        hybrid = adapter.adapt(fold.model, fold.adaptation.take(indices[:count]), METHODS[_HYBRID])
-        trainer = adapter.discriminative_trainer(hybrid)
-        for system, model in {
-            _HYBRID: hybrid.model,
-            _MPE: trainer.train(),
-            _RTMPE: trainer.train(adapter.tau_by_gaussian),
-        }.items():
-            found[system][speaker] = model.gmm
-    return found
+    scorers: dict[str, dict[str, Scorer]] = collections.defaultdict(dict)
+    for order in progress(orders, f"adapting on {count}", len(orders)):
+        hybrid = adapter.run(adapter.model, heard := speech.take(order[:count]), METHODS[_HYBRID])
+        trainer = DiscriminativeTrainer(hybrid, heard, adapter.aligner, adapter.discriminative)
+        for system, model in zip(_VERSUS, (hybrid, trainer.train(), trainer.train(adapter.tau_by_gaussian))):
+            scorers[system][heard.utterances[0].speaker] = model.scorer
+    return scorers
 
 
-def _outcome(folds: Iterator[_Fold], counts: Sequence[int], config: ConfigDict, workdir: Workdir) -> _Outcome:
-    settings, outcome = config.paper, _Outcome({}, collections.defaultdict(dict))
+def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment: Experiment) -> None:
+    """Each speaker's utterances in a seeded order: the first adapt, and the next test."""
+    (name, (_, model, inputs), cepstra), config, most = fold, experiment.config, max(counts)
+    cepstra, settings = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ())), config.paper
+    speakers = [indices for indices in cepstra.by_speaker().values() if len(indices) > most]
+    if not (orders := [np.random.default_rng(config.seed).permutation(indices).tolist() for indices in speakers]):
+        raise InputError(f"no speaker of {name} has more than {most} utterances. Adapt on fewer.")
+    # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
+    speech = model.front_end.features(cepstra)
+    test = speech.take(index for order in orders for index in order[most : most + settings.test_utterances])
+    outcome.references.update(phone_references(model, test))
+    adapter = Adapter(model, settings.map_tau, discriminative=Settings(**settings.mpe), **settings.dominant)
+    adapted = functools.lru_cache(1)(functools.partial(_adapted_scorers, adapter, speech, orders))
+
+    def recognize(system: str, count: int) -> Transcripts:
+        chosen: Model = model.replace(speaker_scorers=adapted(count)[system]) if count else model
+        return transcripts_of(test, decode(chosen, test, "phone"))
+
+    for system, count in [("si", 0), *((system, count) for count in sorted(counts) for system in _VERSUS)]:
+        log.info(f"{name}: {system}" + f" on {count} utterances" * bool(count))
+        key, make = (f"{system}.{count}", name, "phone"), functools.partial(recognize, system, count)
+        outcome.hypotheses[system, count] |= experiment.hypotheses(key, {**inputs, **experiment.inputs("paper")}, cepstra, make)
+
+
+def _outcome(folds: Iterable[_Fold], counts: Sequence[int], experiment: Experiment) -> _Outcome:
+    outcome = _Outcome({}, collections.defaultdict(dict))
     for fold in folds:
-        outcome.references.update(phone_references(fold.model, fold.test))
-        adapter = Adapter(
-            fold.model,
-            settings.map_tau,
-            discriminative=Settings(**settings.mpe.to_dict()),
-            **settings.dominant.to_dict(),
-            aligner=Aligner(),
-        )
-        adapted = functools.lru_cache(1)(functools.partial(_adapted_gaussians, fold, adapter))
-
-        def recognize(
-            system: str, count: int, fold: _Fold = fold, adapted: functools._lru_cache_wrapper = adapted
-        ) -> Transcripts:
-            by_speaker = adapted(count)[system] if count else None
-            return transcripts_of(fold.test, decode(fold.model, fold.test, "phone", by_speaker))
-
-        for system, count in [
-            ("si", 0),
-            *((system, count) for count in sorted(counts) for system in _VERSUS),
-        ]:
-            log.info(f"{fold.name}: {system}" + f" on {count} utterances" * bool(count))
-            name = hypotheses_name(f"{system}.{count}", fold.name, "phone")
-            inputs = {**fold.inputs, **config_inputs(config, "paper")}
-            outcome.hypotheses[system, count] |= workdir.transcripts(
-                name, inputs, functools.partial(recognize, system, count)
-            )
+        _add_fold(outcome, fold, counts, experiment)
     return outcome
 
 
@@ -149,74 +103,40 @@ def _by_gender(outcome: _Outcome, config: ConfigDict, speakers: Mapping[str, str
     path, name = data_path(config.data, "test") / "spk2gender", config.data.corpus or "test"
     if not path.is_file():
         return {name: outcome}
-    genders = read_table(path, reading_for(config.data))
+    genders = read_table(path, Reading(config.data.encoding, option_prefix="--config.data."))
     return {
-        f"{name}_{group}": outcome.only(keys)
+        f"{name}_{group}": outcome._replace(references=references)
         for letter, group in (("m", "men"), ("f", "women"))
-        if (keys := {key for key in outcome.references if genders.get(speakers[key]) == letter})
+        if (references := {key: said for key, said in outcome.references.items() if genders.get(speakers[key]) == letter})
     }
 
 
-def _substitutions(counts: ErrorCounts) -> collections.Counter[str]:
-    tally = collections.Counter[str]()
-    for (said, heard), count in counts.confusions.items():
-        if said and heard:
-            tally[said] += count
-    return tally
+def _substitutions(errors: ErrorRate) -> collections.Counter[str]:
+    return collections.Counter(said for said, heard in errors.confusions.elements() if said and heard)
 
 
-def _report(outcomes: Mapping[str, _Outcome], experiment: Experiment) -> None:
-    """A set's plain name is its largest amount of adaptation; `name@n` is n utterances."""
-    results, by_phone = experiment.results, {}
-    with (
-        experiment.report.figure("error_rates.png", len(outcomes)) as rates,
-        experiment.report.figure("substitutions.png", len(outcomes)) as phones,
-    ):
-        for (name, outcome), rate_axes, phone_axes in zip(outcomes.items(), rates, phones):
-            counts = sorted({count for _, count in outcome.hypotheses if count})
-            labels = [*(f"{name}@{count}" for count in counts[:-1]), name]
-            for count, label in zip(counts, labels):
-                for system in ("si", *_VERSUS):
-                    errors = scored(
-                        outcome.references, outcome.hypotheses[system, count * (system != "si")], "phone"
-                    )
-                    results.add(
-                        system, label, "phone", errors, _VERSUS.get(system), adaptation_utterances=count
-                    )
-            for system, marker in zip(("si", *_VERSUS), " os^"):
-                rate_axes.plot(
-                    counts,
-                    [results.counts[system, label, "phone"].rate for label in labels],
-                    marker=marker,
-                    label=system,
-                )
-            rate_axes.set(title=name, xlabel="adaptation utterances", ylabel="phone errors, %", xticks=counts)
-            tallies = {
-                0: _substitutions(results.counts["si", name, "phone"]),
-                **{
-                    count: _substitutions(results.counts[_HYBRID, label, "phone"])
-                    for count, label in zip(counts, labels)
-                },
-            }
-            by_phone[name] = {str(count): dict(tally) for count, tally in tallies.items()}
-            worst = [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]
-            for phone in worst:
-                phone_axes.plot(
-                    list(tallies), [tally[phone] for tally in tallies.values()], marker=".", label=phone
-                )
-            phone_axes.set(title=f"{name}, {_HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
-            for axes in (rate_axes, phone_axes) if worst else (rate_axes,):
-                axes.legend(fontsize="small", ncols=2)
-            rows = [[str(count), *(str(tally[phone]) for phone in worst)] for count, tally in tallies.items()]
-            experiment.show(
-                Table(f"Figure 1, {name}: substitutions after {_HYBRID}", ["utterances", *worst], rows)
-            )
-    experiment.save(substitutions=by_phone)
-    experiment.show(
-        results_table(
-            "Figures 3 and 4: phone errors. A set without @n has the most adaptation utterances", results.rows
-        )
-    )
+def _report_set(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any) -> dict:
+    """A set's plain name is its largest amount of adaptation; `name@n` is n utterances. Returns Figure 1's counts."""
+    results, counts = experiment.results, sorted({count for _, count in outcome.hypotheses if count})
+    labels = {count: f"{name}@{count}" for count in counts} | {counts[-1]: name}
+    for count, system in itertools.product(counts, ("si", *_VERSUS)):
+        heard = outcome.hypotheses[system, count * (system != "si")]
+        errors = error_rate(outcome.references, {key: heard[key] for key in outcome.references}, unit="phone")
+        results.add(system, labels[count], "phone", errors, _VERSUS.get(system), adaptation_utterances=count)
+    for system, marker in zip(("si", *_VERSUS), " os^"):
+        rates = [results.errors[system, label, "phone"].rate for label in labels.values()]
+        rate_axes.plot(counts, rates, marker=marker, label=system)
+    rate_axes.set(title=name, xlabel="adaptation utterances", ylabel="phone errors, %", xticks=counts)
+    tallies = {0: _substitutions(results.errors["si", name, "phone"])}
+    tallies |= {count: _substitutions(results.errors[_HYBRID, label, "phone"]) for count, label in labels.items()}
+    for phone in (worst := [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]):
+        phone_axes.plot(list(tallies), [tally[phone] for tally in tallies.values()], marker=".", label=phone)
+    phone_axes.set(title=f"{name}, {_HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
+    for axes in (rate_axes, phone_axes) if worst else (rate_axes,):
+        axes.legend(fontsize="small", ncols=2)
+    rows = [[str(count), *(str(tally[phone]) for phone in worst)] for count, tally in tallies.items()]
+    experiment.show(Table(f"Figure 1, {name}: substitutions after {_HYBRID}", ["utterances", *worst], rows))
+    return {str(count): dict(tally) for count, tally in tallies.items()}
 
 
 def check(config: ConfigDict) -> None:
@@ -227,16 +147,18 @@ def check(config: ConfigDict) -> None:
             "RTMPE sets the I-smoothing of extended Baum-Welch. Keep config.paper.mpe.optimizer=ebw."
         )
     check_config(config.left_out)
-    for own in (config, config.left_out):
-        refuse_stages(own, "sat")
+    refuse_stages(config, "sat")
+    refuse_stages(config.left_out, "sat")
 
 
 def reproduce(experiment: Experiment) -> None:
-    config, settings, workdir = experiment.config, experiment.config.paper, experiment.workdir
-    fold = _fold("test", experiment.train(), experiment.test.cepstra, max(settings.utterances), config)
-    outcome = _outcome(iter([fold]), settings.utterances, config, workdir)
-    outcomes = _by_gender(outcome, config, experiment.report.speakers)
+    config, report, settings = experiment.config, experiment.report, experiment.config.paper
+    fold = "test", experiment.train(), experiment.sets["test"].cepstra
+    outcomes = _by_gender(_outcome([fold], settings.utterances, experiment), config, report.speakers)
     if settings.left_out_utterances:
-        left_out = _outcome(_left_out_folds(experiment), settings.left_out_utterances, config, workdir)
+        left_out = _outcome(_left_out_folds(experiment), settings.left_out_utterances, experiment)
         outcomes = {config.left_out.data.corpus or "left_out": left_out, **outcomes}
-    _report(outcomes, experiment)
+    with report.figure("error_rates.png", len(outcomes)) as rates, report.figure("substitutions.png", len(outcomes)) as phones:
+        by_set = {name: _report_set(name, outcomes[name], experiment, *axes) for name, *axes in zip(outcomes, rates, phones)}
+    experiment.save(substitutions=by_set)
+    experiment.show_results("Figures 3 and 4: phone errors. A set without @n has the most adaptation utterances")

@@ -6,47 +6,35 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jasr.alignment.aligner import Aligner, occupancy_of
-from jasr.data.feature_set import FeatureSet
-from jasr.data.noise import Noise
-from jasr.errors import InputError
-from jasr.frontend.cepstra import Analysis
-from jasr.graphs.hypothesis import Hypothesis
-from jasr.methods.mpe.trainer import Settings
-from jasr.methods.splice import baselines as splice_baselines
-from jasr.methods.splice.bank import Bank, BankSettings, stereo_frames, train_bank, train_mixture
-from jasr.methods.splice.joint_training import train_jointly
-from jasr.methods.splice.noise_training import clustered, retrained, with_bank, with_noise
-from jasr.models.model import Model
-from jasr.runs.experiment import Experiment
-from jasr.runs.workdir import Inputs
-from jasr.training.trainer import Trainer
+from jasr import InputError
+from jasr.alignment import Aligner, posteriors_of
+from jasr.data import FeatureSet, Noise
+from jasr.decoding import Hypothesis
+from jasr.frontend import Analysis
+from jasr.methods import splice
+from jasr.methods.mpe import Settings
+from jasr.methods.splice import Bank, BankSettings, with_bank
+from jasr.models import Model
+from jasr.runs import Experiment
+from jasr.training import Trainer
 
 # A model, and the test set's raw cepstra as that model should get them.
 Prepared = tuple[Model, FeatureSet]
 
 
 class Systems:
-    def __init__(
-        self, model: Model, experiment: Experiment, noises: Sequence[Noise], inputs: Callable[[str], Inputs]
-    ) -> None:
+    def __init__(self, model: Model, experiment: Experiment, noises: Sequence[Noise], inputs: Callable[[str], dict]) -> None:
         self.model, self.noises, self._inputs = model, list(noises), inputs
-        self._train, self._test = experiment.task.train + experiment.task.held_out, experiment.test.cepstra
-        self._config, self._workdir = experiment.config, experiment.workdir
-        self.seen = self.noises[: self._config.paper.seen_noises]
-        self.bank_settings = BankSettings(**self._config.splice.bank)
-        self._options = model.front_end.analysis.options
+        self._train, self._test = experiment.data.train + experiment.data.held_out, experiment.sets["test"].cepstra
+        self._config, self._workdir, self._options = experiment.config, experiment.workdir, model.front_end.analysis.options
+        self.seen, self.bank_settings = self.noises[: self._config.paper.seen_noises], BankSettings(**self._config.splice.bank)
         # Every cepstrum is kept, for spectral subtraction; the model's own are the first of them.
         self._whole_options = dataclasses.replace(self._options, cepstra=self._options.mel_bins)
-        self._whole = functools.cache(self._compute_whole)
-        self.stored = functools.cache(self._store)
-        self._fcdcn = functools.lru_cache(1)(self._train_fcdcn)
-        self.bank = functools.cache(self._train_bank)
+        self._whole, self.stored = functools.cache(self._compute_whole), functools.cache(self._store)
+        self.bank, self._fcdcn = functools.cache(self._train_bank), functools.lru_cache(1)(self._train_fcdcn)
 
     def _compute_whole(self, noise: Noise) -> FeatureSet:
-        return with_noise(
-            self._test if noise.for_test else self._train, noise, Analysis("mfcc", self._whole_options)
-        )
+        return splice.with_noise(self._test if noise.for_test else self._train, noise, Analysis("mfcc", self._whole_options))
 
     def _truncated(self, whole: FeatureSet) -> FeatureSet:
         return whole.with_frames([frames[:, : self._options.cepstra] for frames in whole.frames])
@@ -58,39 +46,28 @@ class Systems:
         return self.train(noise._replace(for_test=True))
 
     def bank_of(self, noises: Sequence[Noise], settings: BankSettings) -> Bank:
-        return train_bank(
-            {noise.name: (self.train(noise), self._train) for noise in noises}, self._train, settings
-        )
+        return splice.train_bank({noise.name: (self.train(noise), self._train) for noise in noises}, self._train, settings)
 
     def _train_bank(self, affine: bool) -> Bank:
-        return self.bank_of(
-            self.noises, self.bank_settings._replace(affine=affine or self.bank_settings.affine)
-        )
+        return self.bank_of(self.noises, self.bank_settings._replace(affine=affine or self.bank_settings.affine))
 
     def _enhanced(self, noise: Noise, affine: bool = False) -> FeatureSet:
-        """Training speech, whose environment is known."""
-        return self.bank(affine).enhanced(
-            self.train(noise), np.full(len(self._train), 1 + self.noises.index(noise))
-        )
+        """In its own environment, which is taken as known."""
+        return self.bank(affine).enhanced(self.train(noise), 1 + self.noises.index(noise._replace(for_test=False)))
 
     @functools.cached_property
     def _alignments(self) -> list[Hypothesis]:
-        found = Aligner().align(self.model, self.model.front_end.features(self._train))
-        if lost := [own.id for own, path in zip(self._train.utterances, found) if not path]:
+        paths = Aligner().align(self.model, self.model.front_end.features(self._train))
+        if lost := [utterance.id for utterance, path in zip(self._train.utterances, paths) if not path]:
             raise InputError(f"{lost[0]} cannot be aligned. Cut it into segments, or leave it out.")
-        return [own for own in found if own]
+        return [path for path in paths if path]
 
     def _trainer(self, name: str) -> Trainer:
-        return Trainer(
-            self._config.tri, Aligner(), functools.partial(self._workdir.record, name), self._config.seed
-        )
+        return Trainer(self._config.tri, record=functools.partial(self._workdir.record, name), seed=self._config.seed)
 
     def _retrained(self, name: str, copies: Sequence[FeatureSet]) -> Model:
-        features, occupancies = (
-            map(self.model.front_end.features, copies),
-            list(map(occupancy_of, self._alignments)),
-        )
-        return retrained(self.model, list(features), [occupancies] * len(copies), self._trainer(name))
+        features, posteriors = [*map(self.model.front_end.features, copies)], [*map(posteriors_of, self._alignments)]
+        return splice.retrained(self.model, features, [posteriors] * len(copies), self._trainer(name))
 
     def _noise_adapted(self, name: str, noises: Sequence[Noise], affine: bool = False) -> Model:
         model = self._retrained(name, [self._enhanced(noise, affine) for noise in noises])
@@ -98,27 +75,17 @@ class Systems:
 
     def _clustered(self, name: str) -> Model:
         copies = [self.model.front_end.features(self._enhanced(noise)) for noise in self.seen]
-        model = clustered(
-            self.model,
-            copies,
-            list(map(occupancy_of, self._alignments)),
-            self._trainer(name),
-            self._config.paper.instances,
-        )
+        posteriors, instances = [*map(posteriors_of, self._alignments)], self._config.paper.instances
+        model = splice.clustered(self.model, copies, posteriors, self._trainer(name), instances)
         return with_bank(model, self.bank(False).only([noise.name for noise in self.seen]))
 
     def _joint(self, name: str) -> Model:
         """On `joint_copies` of each utterance, in noises that take turns."""
         count, copies = len(self._train), min(self._config.paper.joint_copies, len(self.noises))
-        chosen = np.concatenate(
-            [(np.arange(count) * copies + copy) % len(self.noises) for copy in range(copies)]
-        )
-        everything = functools.reduce(FeatureSet.__add__, map(self.train, self.noises))
-        noisy = everything.take(chosen * count + np.tile(np.arange(count), copies))
-        settings, record = Settings(**self._config.paper.joint.to_dict()), self._trainer(name).record
-        return train_jointly(
-            self.stored("nat_splice_affine"), noisy, chosen + 1, self._alignments * copies, settings, record
-        )
+        chosen = np.concatenate([(np.arange(count) * copies + copy) % len(self.noises) for copy in range(copies)])
+        noisy = sum(map(self.train, self.noises), FeatureSet([], [])).take(chosen * count + np.tile(np.arange(count), copies))
+        start, settings = self.stored("nat_splice_affine"), Settings(**self._config.paper.joint)
+        return splice.train_jointly(start, noisy, chosen + 1, self._alignments * copies, settings, self._trainer(name).record)
 
     def _store(self, name: str) -> Model:
         """The systems that serve every noise with one model are kept in the workdir, ready for `jasr decode`."""
@@ -135,16 +102,10 @@ class Systems:
         return self._workdir.model(name, self._inputs(name), trainers[name])
 
     def _train_fcdcn(self, noise: Noise) -> Callable[[FeatureSet], FeatureSet]:
-        noisy, bins = self.train(noise), self._options.mel_bins
-        codewords = train_mixture(stereo_frames(noisy, self._train)[1], self.bank_settings).means[0]
-        return functools.partial(
-            splice_baselines.fcdcn_enhanced,
-            splice_baselines.train_fcdcn(codewords, noisy, self._train, bins),
-            mel_bins=bins,
-        )
+        return splice.train_fcdcn(self.train(noise), self._train, self._options.mel_bins, self.bank_settings)
 
     def _subtracted(self, noise: Noise) -> FeatureSet:
-        return self._truncated(splice_baselines.subtracted(self._whole(noise), self._whole_options))
+        return self._truncated(splice.SpectralSubtraction(self._whole_options).apply(self._whole(noise)))
 
     def prepared(self, system: str, noise: Noise) -> Prepared:
         test, heard = self.test(noise), noise._replace(for_test=True)
@@ -155,16 +116,10 @@ class Systems:
         per_noise: dict[str, Callable[[], Prepared]] = {
             "mismatched": lambda: (self.model, test),
             "matched": lambda: (matched_to(self.train(noise)), test),
-            "splice_splice": lambda: (
-                matched_to(self._enhanced(noise)),
-                self.bank(False).only([noise.name]).enhanced(test, np.ones(len(test), int)),
-            ),
+            "splice_splice": lambda: (matched_to(self._enhanced(noise)), self._enhanced(heard)),
             "subtraction_test_only": lambda: (self.model, self._subtracted(heard)),
             "subtraction_subtraction": lambda: (matched_to(self._subtracted(noise)), self._subtracted(heard)),
             "fcdcn_test_only": lambda: (self.model, self._fcdcn(noise)(test)),
-            "fcdcn_fcdcn": lambda: (
-                matched_to(self._fcdcn(noise)(self.train(noise))),
-                self._fcdcn(noise)(test),
-            ),
+            "fcdcn_fcdcn": lambda: (matched_to(self._fcdcn(noise)(self.train(noise))), self._fcdcn(noise)(test)),
         }
         return per_noise[system]() if system in per_noise else (self.stored(system), test)

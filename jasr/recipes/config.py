@@ -1,3 +1,3 @@
-from jasr.runs.config import check_variant, default_config, keep_weights
+from jasr.runs import check_variant, default_config, keep_weights
 
 __all__ = ["check_variant", "default_config", "keep_weights"]

@@ -1,3 +1,3 @@
-from jasr.methods.mpe.trainer import Settings
+from jasr.methods.mpe import Settings
 
 __all__ = ["Settings"]

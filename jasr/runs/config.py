@@ -5,9 +5,9 @@ import functools
 import importlib.resources
 import inspect
 import json
+import math
 import re
 import runpy
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,175 +16,63 @@ from ml_collections import ConfigDict
 from jasr.errors import InputError
 from jasr.files.reading import ALL_CHANNELS
 from jasr.files.text import read_text
-from jasr.methods.lexicon.baseform_search import SearchSettings
-from jasr.methods.lexicon.update import Settings as LexiconSettings
-from jasr.methods.mpe.trainer import Settings
-from jasr.methods.splice.bank import BankSettings
-from jasr.models.model import FmllrSettings
-
-# Learned transforms favour directions in which the training speakers happen to agree, and new speakers may not.
-_HIGH_FLOOR = 0.3
-
-
-def _stage(**overrides: Any) -> dict[str, Any]:
-    return {
-        "corpora": (),
-        "method": "viterbi",
-        "iterations": 16,
-        "realign": (3, 7, 12),
-        "growth_iterations": 10,
-        "components": 16,
-        "gaussians": 12_000,
-        "frames_per_gaussian": 50.0,
-        "variance_floor": 0.01,
-        "variance_smoothing": 20.0,
-        "tuning_frames": 50_000,
-        "held_out_joins": "last",
-        **overrides,
-    }
-
-
-def _baseforms(**overrides: Any) -> dict[str, Any]:
-    fields = ("corpora", "method", "variance_floor", "variance_smoothing", "tuning_frames", "held_out_joins")
-    return {
-        **{name: _stage()[name] for name in fields},
-        "iterations": 3,
-        **LexiconSettings()._asdict(),
-        **SearchSettings()._asdict(),
-        **overrides,
-    }
-
-
-def _tree() -> dict[str, Any]:
-    return {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}
-
-
-def _transform(classes: int) -> dict[str, Any]:
-    return {"classes": classes, **FmllrSettings()._asdict()}
+from jasr.runtime.registry import PLUGIN_ADVICE, parts_of
+from jasr.training import Stage
+from jasr.training.rules import flatten
 
 
 def _corpus() -> dict[str, Any]:
+    texts = dict.fromkeys(("corpus", "train", "select", "lexicon", "encoding"), "")
+    return texts | dict(most_speakers=0, strip_stress=False, channel=ALL_CHANNELS)
+
+
+def shared_fields() -> dict[str, Any]:
+    """Those that are no stage's own."""
+    language = dict(unknown_words="error", lm="", grammar="bigram", lm_saw_training_text=False)
+    analysis = dict(kind="mfcc", sample_rate=0, shift_ms=10.0, mel_bins=23, low_hz=20.0, high_hz=0.0, cepstra=13)
     return {
-        "corpus": "",
-        "train": "",
-        "select": "",
-        "most_speakers": 0,
-        "lexicon": "",
-        "strip_stress": False,
-        "encoding": "",
-        "channel": ALL_CHANNELS,
+        "seed": 0,
+        "data": dict(_corpus(), test="", **language, speeds=(1.0,), others={}),
+        "features": dict(analysis, use_energy=False, normalize="speaker", normalize_variance=True, prior_frames=50.0),
+        "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5),
+        "stages": (),
+        "tuning": dict(held_out=0.15, most_speakers=30, lm_weight=12.0, penalty=0.5, rounds=3),
+        "units": ("word",),
+        "test_mllr": False,
+        "sweep": {},
     }
 
 
+def stage_classes() -> dict[str, type[Stage]]:
+    """By rank, and those with none last."""
+    return dict(sorted(parts_of("stage").items(), key=lambda item: math.inf if item[1].rank is None else item[1].rank))
+
+
 def default_config() -> ConfigDict:
-    """Every field; docs/configs.md says what each means."""
-    return ConfigDict(
-        {
-            "seed": 0,
-            "data": {
-                **_corpus(),
-                "test": "",
-                "unknown_words": "error",
-                "lm": "",
-                "grammar": "bigram",
-                "lm_saw_training_text": False,
-                "speeds": (1.0,),
-                "others": {},
-            },
-            "features": {
-                "kind": "mfcc",
-                "sample_rate": 0,
-                "shift_ms": 10.0,
-                "mel_bins": 23,
-                "low_hz": 20.0,
-                "high_hz": 0.0,
-                "cepstra": 13,
-                "use_energy": False,
-                "normalize": "speaker",
-                "normalize_variance": True,
-                "prior_frames": 50.0,
-            },
-            "hmm": {"states_per_phone": 3, "cross_word": True, "pause_probability": 0.5},
-            "stages": ("mono", "tri", "lda_mllt", "sat"),
-            "mono": _stage(
-                iterations=14,
-                realign=(1, 2, 3, 4, 5, 7, 9, 12),
-                components=8,
-                gaussians=1000,
-                frames=200_000,
-                tuning_frames=15_000,
-            ),
-            "lexicon": _baseforms(rounds=3),
-            "subwords": _baseforms(
-                rounds=6,
-                min_tokens=1,
-                search="emcm",
-                size=128,
-                rate=16.0,
-                min_ms=20.0,
-                lpc_order=14,
-                components=8,
-                gaussians=12_000,
-                frames_per_gaussian=50.0,
-            ),
-            "tri": _stage(tree=_tree(), pronunciation_probabilities=True),
-            "splice": _stage(
-                noises="",
-                snrs=(10.0, 20.0),
-                copies=1,
-                frames=100_000,
-                bank=BankSettings()._asdict(),
-                realign=(12,),
-            ),
-            "lda_mllt": _stage(
-                tree=_tree(), variance_floor=_HIGH_FLOOR, context=3, dim=40, estimate=(2, 4, 6, 10)
-            ),
-            "normalized": _stage(tree=_tree(), transform=_transform(1), speaker_clusters=1, estimate=(3, 8)),
-            "sat": _stage(
-                tree=_tree(),
-                variance_floor=_HIGH_FLOOR,
-                transform=_transform(2),
-                passes=2,
-                estimate=(2, 5, 10),
-            ),
-            "bpc": {
-                "corpora": (),
-                "conditions": "phone",
-                "classes": 4,
-                "min_frames": 60.0,
-                "shrinkage": 30.0,
-                "iterations": 10,
-                "tolerance": 0.01,
-                "variance_floor": 0.01,
-                "variance_smoothing": 20.0,
-                "factors": 0,
-                "prior_components": 1,
-                "prior_smoothing": 100.0,
-                "scope": "path",
-                "shared": False,
-                "soft": True,
-                "nbest": 20,
-            },
-            "mpe": {"corpora": (), **Settings()._asdict()},
-            "tuning": {"held_out": 0.15, "most_speakers": 30, "lm_weight": 12.0, "penalty": 0.5, "rounds": 3},
-            "units": ("word",),
-            "test_mllr": False,
-            "sweep": {},
-        }
-    )
+    """Every field, with a section for each registered stage. docs/configs.md says what each means."""
+    fields = shared_fields() | {"stages": tuple(name for name, kind in stage_classes().items() if kind.is_default)}
+    for name, kind in stage_classes().items():
+        if name in fields or hasattr(ConfigDict, name):
+            raise InputError(f"a stage cannot be named {name}, since a config uses that name. Choose another.")
+        fields[name] = {"corpora": (), **kind.defaults}
+        for field, value in flatten(fields[name]).items():
+            if not isinstance(value, int | float | str | tuple):
+                raise InputError(f"config.{name}.{field} cannot default to {value!r}. Give a number, a string or a tuple.")
+    return ConfigDict(fields)
 
 
 def keep_weights(config: ConfigDict) -> None:
     """For a config whose weights were already tuned on held-out speakers, so that training need not repeat that."""
-    for stage in ("mono", "tri", "splice", "lda_mllt", "normalized", "sat"):
-        config[stage].update(tuning_frames=0, held_out_joins="never" if stage == "mono" else "first")
+    for name, kind in stage_classes().items():
+        if name in config and (joins := getattr(kind, "untuned_joins", None)):
+            config[name].update(tuning_frames=0, held_out_joins=joins)
 
 
 def check_variant(name: str, variant: str, *variants: str) -> None:
+    """For a config file's `get_config`: refuses a `variant` that is not one of `variants`."""
     if variant not in ("", *variants):
-        raise InputError(
-            f"{name} has no variant {variant}. Use {' or '.join([name, *(f'{name}:{own}' for own in variants)])}."
-        )
+        choices = " or ".join([name, *(f"{name}:{known}" for known in variants)])
+        raise InputError(f"{name} has no variant {variant}. Use {choices}.")
 
 
 def other_corpus(settings: ConfigDict) -> ConfigDict:
@@ -195,17 +83,6 @@ def other_corpus(settings: ConfigDict) -> ConfigDict:
             f"a corpus of config.data.others has no field {min(unknown)}. Use {', '.join(defaults)}."
         )
     return ConfigDict({**defaults, **settings.to_dict()})
-
-
-def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
-    """{dotted name: value}."""
-    flat = {}
-    for name, value in section.items():
-        if isinstance(value, Mapping | ConfigDict):
-            flat.update(flatten(value, f"{prefix}{name}."))
-        else:
-            flat[prefix + name] = value
-    return flat
 
 
 def _bundled() -> dict[str, Path]:
@@ -273,21 +150,16 @@ def _parse(text: str, like: Any) -> Any:
 def _parse_axis(text: str, like: Any) -> tuple:
     """Values for a sweep: `1,2`, or `(1,2),(3)` for a field that is itself a tuple."""
     if isinstance(like, tuple):
-        return tuple(
-            _parse(own, like) for own in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text])
-        )
+        return tuple(_parse(item, like) for item in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text]))
     return _parse(text, (like,))
 
 
 def _set_axis(config: ConfigDict, field: str, values: tuple) -> None:
     """No values take the field out of the sweep."""
     axes, sweep = flatten(config.sweep) | {field: values}, dict[str, Any]()
-    for name, own in axes.items():
+    for name in filter(axes.get, axes):
         *sections, last = name.split(".")
-        if own:
-            functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[
-                last
-            ] = own
+        functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[last] = axes[name]
     config.sweep = ConfigDict(sweep).lock()
 
 
@@ -301,7 +173,8 @@ def override(config: ConfigDict, field: str, text: str) -> None:
     if name not in fields:
         near = difflib.get_close_matches(name, list(fields), 1)
         hint = f"Did you mean {near[0]}?" if near else "docs/configs.md lists the fields."
-        raise InputError(f"the config has no field {name}. {hint}")
+        is_section = name.partition(".")[0] in config or "." not in name
+        raise InputError(f"the config has no field {name}. {hint}" + f" Is it a plug-in's? {PLUGIN_ADVICE}" * (not is_section))
     like = fields[name] or flatten(default_config()).get(name, fields[name])
     try:
         value = _parse(text, like) if name == field else _parse_axis(text, like)

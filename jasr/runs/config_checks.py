@@ -1,177 +1,82 @@
 """Refusing a config that makes no sense, before any work starts."""
 
-import math
-from collections.abc import Callable, Collection
-from pathlib import Path
-from typing import Any
+from collections.abc import Collection
 
-import numpy as np
 from ml_collections import ConfigDict
 
-from jasr.adaptation.backoff import STRUCTURES
-from jasr.alignment.aligner import METHODS
-from jasr.bpc.predictive import SCOPES
 from jasr.data.screening import UNKNOWN_WORD_POLICIES
 from jasr.errors import InputError
 from jasr.frontend.cepstra import KINDS
 from jasr.frontend.front_end import NORMALIZATIONS
 from jasr.language.fitting import GRAMMARS
-from jasr.methods.bpc.conditions import KINDS as CONDITIONS
-from jasr.methods.bpc.conditions import PAPER_KINDS
-from jasr.methods.lexicon.baseform_search import SEARCHES
-from jasr.methods.mpe.denominators import CRITERIA, DENOMINATORS
-from jasr.methods.mpe.trainer import OPTIMIZERS, PRIORS
-from jasr.runs.config import default_config, flatten
-from jasr.runs.corpus_list import MAIN, corpus_sections, reading_for
-from jasr.scoring.error_rate import UNITS
-from jasr.splice.corrections import RULES
-from jasr.training.stages import STAGES
-
-Rule = tuple[Callable[[Any], bool], str]
+from jasr.runs.config import default_config, shared_fields, stage_classes
+from jasr.runs.corpus_list import corpus_sections, reading_for
+from jasr.runtime.registry import PLUGIN_ADVICE, is_built_in
+from jasr.scoring import UNITS
+from jasr.training.data import MAIN
+from jasr.training.rules import FINITE, FRACTION, Rule, check_fields, flatten, number_rules, one_of
 
 
-def _one_of(choices: Collection[str]) -> Rule:
-    def allowed(value: Any) -> bool:
-        return bool(value) and all(
-            item in choices for item in (value if isinstance(value, tuple) else [value])
-        )
-
-    return allowed, f"from {', '.join(choices)}"
+def _are_speeds(speeds: tuple[float, ...]) -> bool:
+    return len({*speeds}) == len(speeds) and all(0.5 <= speed <= 2 for speed in speeds)
 
 
-_POSITIVE: Rule = (
-    lambda value: np.size(value) > 0 and all(0 < own < math.inf for own in np.ravel(value)),
-    "above 0",
-)
-_FRACTION: Rule = (lambda value: 0 <= value < 1, "from 0 up to, but not, 1")
-_FINITE: Rule = (math.isfinite, "that is finite")
-_NOT_NEGATIVE: Rule = (
-    lambda value: not isinstance(value, int | float) or 0 <= value < math.inf,
-    "of 0 or more",
-)
-
-# By a field's last name, in whichever section it stands. Any other number must not be negative.
-_RULES: dict[str, Rule] = {
-    "kind": _one_of(KINDS),
-    "structure": _one_of(STRUCTURES),
-    "passes": (lambda value: value >= 2, "of 2 or more"),
-    **dict.fromkeys(("classes", "dim"), _POSITIVE),
-    "speaker_clusters": (lambda value: 1 <= value <= 16, "from 1 to 16"),
-    "criterion": _one_of(CRITERIA),
-    "denominator": _one_of(DENOMINATORS),
-    "prior": _one_of(PRIORS),
-    "optimizer": _one_of(OPTIMIZERS),
-    "speeds": (
-        lambda speeds: len({*speeds}) == len(speeds) and all(0.5 <= own <= 2 for own in speeds),
-        "of distinct speeds from 0.5 to 2",
-    ),
-    **dict.fromkeys(("acoustic_scale", "e", "nbest", "test_utterances"), _POSITIVE),
-    "search": _one_of(SEARCHES),
-    "grammar": _one_of(GRAMMARS),
-    **dict.fromkeys(("size", "rate", "lpc_order", "variants"), _POSITIVE),
-    "held_out_joins": _one_of(("first", "last", "never")),
-    "scope": _one_of(SCOPES),
-    "prior_components": _POSITIVE,
-    "rule": _one_of(RULES),
-    "snrs": (
-        lambda levels: 0 < len({*levels}) == len(levels) and all(map(math.isfinite, levels)),
-        "of distinct levels in dB",
-    ),
-    "channel": (lambda value: value >= -1, "from 0, or -1 to average the channels"),
-    **dict.fromkeys(("copies", "instances", "joint_copies", "table_noises"), _POSITIVE),
-    "method": _one_of(METHODS),
-    "normalize": _one_of(NORMALIZATIONS),
-    "stages": _one_of(STAGES),
-    "units": _one_of(UNITS),
-    "unknown_words": _one_of(UNKNOWN_WORD_POLICIES),
-    **dict.fromkeys(("held_out", "short_tokens", "pause_probability"), _FRACTION),
-    **dict.fromkeys(("penalty", "high_hz"), _FINITE),
-    **dict.fromkeys(("components", "frames_per_gaussian", "gaussians", "iterations"), _POSITIVE),
-    **dict.fromkeys(("lm_weight", "rounds", "states", "states_per_phone", "variance_floor"), _POSITIVE),
+_RULES = number_rules(shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm.states_per_phone") | {
+    "data.speeds": Rule(_are_speeds, "of distinct speeds from 0.5 to 2"),
+    "data.grammar": one_of(GRAMMARS),
+    "data.unknown_words": one_of(UNKNOWN_WORD_POLICIES),
+    "features.kind": one_of(KINDS),
+    "features.normalize": one_of(NORMALIZATIONS),
+    "units": one_of(UNITS),
+    **dict.fromkeys(("tuning.held_out", "hmm.pause_probability"), FRACTION),
+    **dict.fromkeys(("tuning.penalty", "features.high_hz"), FINITE),
 }
+_CORPUS_RULES = {"channel": Rule(lambda channel: channel >= -1, "from 0, or -1 to average the channels")}
+_CORPUS_RULES["most_speakers"] = _RULES["data.most_speakers"]
+del _RULES["data.channel"]
 
 
 def check_values(config: ConfigDict) -> None:
     """Each field by itself."""
-    fields = {name: value for name, value in flatten(config).items() if not name.startswith("sweep.")}
+    fields, stages = {name for name in flatten(config) if not name.startswith("sweep.")}, stage_classes()
     for name, values in flatten(config.get("sweep", {})).items():
         if name not in fields or not isinstance(values, tuple) or not values:
-            raise InputError(
-                f"config.sweep.{name} must name a field of the config, and give a tuple of its values."
-            )
-    missing = flatten(default_config()).keys() - fields.keys()
-    if missing:
-        raise InputError(f"the config lacks {min(missing)}. Start it from jasr.get_config('custom').")
-    for field, value in fields.items():
-        allowed, wanted = _RULES.get(field.rpartition(".")[2], _NOT_NEGATIVE)
-        if not allowed(value):
-            raise InputError(f"config.{field} cannot be {value!r}. Give a value {wanted}.")
+            raise InputError(f"config.sweep.{name} must name a field of the config, and give a tuple of its values.")
+    if unknown := [name for name in config.get("stages", ()) if name not in stages]:
+        raise InputError(f"config.stages names {unknown[0]}, which is none of {', '.join(stages)}. {PLUGIN_ADVICE}")
+    unused = [name for name, kind in stages.items() if not is_built_in(kind) and name not in config.get("stages", ())]
+    if missing := [name for name in flatten(default_config()).keys() - fields if name.split(".")[0] not in unused]:
+        raise InputError(f"the config lacks {min(missing)}. Start it from jasr.get_config, once plug-ins are imported.")
+    check_fields(config, _RULES)
+    for name, kind in stages.items():
+        check_fields(config.get(name, {}), kind.rules, f"{name}.")
     for name, section in corpus_sections(config.data).items():
-        reading_for(section, name)
+        check_fields(section, _CORPUS_RULES, reading_for(section, name).option_prefix.removeprefix("--config."))
 
 
-def _check_combination(config: ConfigDict) -> None:
-    """What a method needs of the others."""
-    stages, data, is_paper = config.stages, config.data, "recipe" in config
-    if config.stages[0] != "mono" or list(config.stages) != [
-        name for name in STAGES if name in config.stages
-    ]:
-        raise InputError(f"config.stages must start with mono, and keep to the order {', '.join(STAGES)}.")
-    if "subwords" in config.stages and ("lexicon" in config.stages or "phone" in config.units):
-        raise InputError(
-            "the stage subwords learns its own units and their lexicon. "
-            "Take lexicon out of config.stages, and phone out of config.units."
-        )
-    if "splice" in stages and not config.splice.noises:
-        raise InputError("the stage splice needs noises to learn. Give --config.splice.noises=FOLDER.")
-    if config.splice.noises and "splice" not in stages and not is_paper:
-        raise InputError(
-            "config.splice.noises is for the stage splice. Add that to config.stages, or give no noises."
-        )
-    if "normalized" in stages and all(other.in_domain for other in data.others.values()):
-        raise InputError(
-            "the stage normalized transforms out-of-domain corpora, and there is none. "
-            "Give --config.data.others.NAME.train=DATADIR, or take it out of config.stages."
-        )
-    if "bpc" in stages and config.bpc.conditions == "corpus" and not data.others:
-        raise InputError(
-            "config.bpc.conditions=corpus needs several corpora. Add config.data.others, or use speaker."
-        )
-    if data.lm and data.grammar != "bigram" and not data.lm_saw_training_text:
-        raise InputError(
-            "config.data.grammar stands in for a language model, and config.data.lm gives one. Keep one."
-        )
-    if config.mpe.boost and config.mpe.criterion != "mmi":
-        raise InputError("config.mpe.boost is for MMI. Set it to 0, or config.mpe.criterion to mmi.")
-    if config.bpc.factors and (config.bpc.conditions in PAPER_KINDS or config.bpc.prior_components > 1):
-        raise InputError(
-            "config.bpc.factors needs conditions that last a whole utterance, such as speaker, and prior_components=1."
-        )
-
-
-def check_config(config: ConfigDict) -> None:
+def check_config(config: ConfigDict, has_corpus: bool = False) -> None:
+    """Raises `InputError` for the first fault. With `has_corpus`, the training speech is given apart."""
     check_values(config)
-    _check_combination(config)
-    if not config.data.train:
+    data, stages, defaults = config.data, stage_classes(), default_config()
+    order = [name for name, kind in stages.items() if kind.rank is not None]
+    is_ordered = [name for name in config.stages if name in order] == [name for name in order if name in config.stages]
+    if list(config.stages[:1]) != order[:1] or not is_ordered or len({*config.stages}) < len(config.stages):
+        raise InputError(f"config.stages must start with {order[0]}, and keep to the order {', '.join(order)}.")
+    for name, kind in stages.items():
+        if name in config.stages or config.get(name, defaults[name]) != defaults[name]:
+            kind(config).check()
+    if data.lm and data.grammar != "bigram" and not data.lm_saw_training_text:
+        raise InputError("config.data.grammar stands in for a language model, and config.data.lm gives one. Keep one.")
+    if not data.train and not has_corpus:
         raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")
-    if config.bpc.conditions not in CONDITIONS and not Path(config.bpc.conditions).expanduser().is_file():
-        raise InputError(
-            f"config.bpc.conditions cannot be {config.bpc.conditions!r}. "
-            f"Give {', '.join(CONDITIONS)}, or a file of `id label`."
-        )
-    corpora = [MAIN, *config.data.others]
-    for name, other in config.data.others.items():
+    for name, other in data.others.items():
         if name == MAIN or not other.train:
             raise InputError(f"config.data.others.{name} needs a `train`, and a name other than {MAIN}.")
     for stage in config.stages:
-        refuse_unknown(f"{stage}.corpora", [*map(str, config[stage].corpora)], corpora)
+        refuse_unknown(f"{stage}.corpora", [*map(str, config[stage].corpora)], [MAIN, *data.others])
 
 
 def refuse_unknown(field: str, given: Collection[str], known: Collection[str]) -> None:
-    if unknown := [own for own in given if own not in known]:
+    """Raises `InputError` if the config's `field` names anything that is not `known`."""
+    if unknown := [name for name in given if name not in known]:
         raise InputError(f"config.{field} names {unknown[0]}. Choose from {', '.join(known)}.")
-
-
-def refuse_stages(config: ConfigDict, *stages: str) -> None:
-    if unfit := [stage for stage in stages if stage in config.stages]:
-        raise InputError(f"this experiment cannot use the stage {unfit[0]}. Take it out of config.stages.")

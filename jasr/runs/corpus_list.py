@@ -1,16 +1,16 @@
 """The corpora that a config lists: finding them, choosing their speakers, and merging their lexicons."""
 
 import dataclasses
-import operator
 import re
 from collections.abc import Mapping, Sequence
+from operator import eq, ge, gt, le, lt, ne
 from pathlib import Path
 
 from ml_collections import ConfigDict
 
 from jasr.data.catalog import locate
 from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
-from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.layouts import on_channel, read_corpus
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files.reading import Reading
@@ -21,18 +21,9 @@ from jasr.language.ngram import NgramModel
 from jasr.language.segmentation import segment
 from jasr.language.spelling import Speller, commonest_spellings, with_whole_tags, without_punctuation
 from jasr.runtime.console import listing, log
+from jasr.training.data import MAIN
 
-# The name of the corpus that `config.data` itself describes.
-MAIN = "main"
-
-_COMPARISONS = {
-    ">=": operator.ge,
-    "<=": operator.le,
-    "==": operator.eq,
-    "!=": operator.ne,
-    ">": operator.gt,
-    "<": operator.lt,
-}
+_COMPARISONS = {">=": ge, "<=": le, "==": eq, "!=": ne, ">": gt, "<": lt}
 
 
 def corpus_sections(data: ConfigDict) -> dict[str, ConfigDict]:
@@ -45,7 +36,7 @@ def reading_for(section: ConfigDict, name: str = MAIN) -> Reading:
 
 
 def data_path(section: ConfigDict, field: str) -> Path:
-    """Under the named corpus; but a path that is absolute, or exists only from here, stands as it is."""
+    """Where a field of `config.data` points: under the named corpus, but a path that is absolute, or exists only from here, stands as it is."""
     path = Path(section[field]).expanduser()
     if not section.corpus or path.is_absolute():
         return path
@@ -61,43 +52,41 @@ def selected_speakers(directory: Path, condition: str, reading: Reading) -> set[
     name, sign, wanted = parts.groups()
     convert = str if sign in ("==", "!=") else float
     try:
-        return {
-            key
-            for key, value in read_table(directory / name, reading).items()
-            if _COMPARISONS[sign](convert(value), convert(wanted))
-        }
+        table = read_table(directory / name, reading)
+        return {key for key, value in table.items() if _COMPARISONS[sign](convert(value), convert(wanted))}
     except ValueError as error:
         raise InputError(f"{condition} needs numbers, there and in {directory / name}: {error}.") from error
 
 
-def read_selected(section: ConfigDict, field: str, name: str = MAIN) -> list[Utterance]:
-    """Another corpus's ids and speakers start with its name, so that none can clash."""
-    source, reading = data_path(section, field), reading_for(section, name)
-    utterances = read_corpus(source, reading)
-    speakers = sorted({utterance.speaker for utterance in utterances})
+def read_selected(
+    section: ConfigDict, field: str, name: str = MAIN, given: Sequence[Utterance] | None = None
+) -> list[Utterance]:
+    """The "train" or "test" set of `config.data`, or the chosen speakers of the `given` utterances.
+
+    For a section of `config.data.others`, ids and speakers start with its `name`, so that none can clash.
+    """
+    if given and section.select:
+        raise InputError("config.data.select needs a corpus on disk. Set it to '', and choose the utterances yourself.")
+    source, reading = Path() if given else data_path(section, field), reading_for(section, name)
+    utterances = [on_channel(said, reading.channel) for said in given] if given else read_corpus(source, reading)
+    speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
-        speakers = sorted(
-            selected_speakers(
-                source if source.is_dir() else source.parent, section.select, reading
-            ).intersection(speakers)
-        )
-        if not speakers:
+        folder = source if source.is_dir() else source.parent
+        if not (speakers := sorted(selected_speakers(folder, section.select, reading).intersection(speakers))):
             raise InputError(f"no speaker of {source} has {section.select}. Select others.")
-    if field == "train" and 0 < section.most_speakers < len(speakers):
-        speakers = [
-            speakers[index * len(speakers) // section.most_speakers] for index in range(section.most_speakers)
-        ]
+    if field == "train" and 0 < most < len(speakers):
+        speakers = [speakers[index * len(speakers) // most] for index in range(most)]
     chosen = set(speakers)
     utterances = [utterance for utterance in utterances if utterance.speaker in chosen]
     if name == MAIN:
         return utterances
     return [
-        dataclasses.replace(own, id=f"{name}/{own.id}", speaker=f"{name}/{own.speaker}", corpus=name)
-        for own in utterances
+        dataclasses.replace(said, id=f"{name}/{said.id}", speaker=f"{name}/{said.speaker}", corpus=name)
+        for said in utterances
     ]
 
 
-def _own_lexicon(section: ConfigDict, name: str) -> Lexicon:
+def _lexicon_of(section: ConfigDict, name: str) -> Lexicon:
     if section.lexicon:
         return read_lexicon(data_path(section, "lexicon"), section.strip_stress, reading_for(section, name))
     if section.corpus == "fsdd":
@@ -111,18 +100,16 @@ def read_lexicons(
     """Every pronunciation of every corpus's lexicon; graphemes if none has one."""
     merged: Lexicon = {}
     for name, section in sections.items():
-        lexicon = _own_lexicon(section, name)
+        lexicon = _lexicon_of(section, name)
         if merged and (strange := sorted(set(phones_of(lexicon)) - set(phones_of(merged)))):
             log.warning(f"the lexicon of {name} has phones that the ones before it lack: {listing(strange)}.")
         for word, entries in lexicon.items():
             known = merged.get(word, ())
-            merged[word] = known + tuple(
-                entry for entry in entries if entry.phones not in [own.phones for own in known]
-            )
+            merged[word] = known + tuple(entry for entry in entries if entry.phones not in dict(known))
     if merged:
         return merged
     log.info("No lexicon is given, so words are spelled out in graphemes.")
-    return graphemes_for([own for utterances in corpora.values() for own in utterances], lm)
+    return graphemes_for([said for utterances in corpora.values() for said in utterances], lm)
 
 
 def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lexicon:
@@ -131,8 +118,8 @@ def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lex
     speller = Speller(predicted)
     unknown = (
         word
-        for own in utterances
-        for token in with_whole_tags(own.words or ())
+        for utterance in utterances
+        for token in with_whole_tags(utterance.words or ())
         if not predicted or not predicted.issuperset(speller([token]))
         for word in segment(without_punctuation([token]), speller)
         if word not in speller

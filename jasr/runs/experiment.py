@@ -1,115 +1,128 @@
-"""What `jasr train` and every paper's experiment do alike: train systems, score them, and show the results."""
+"""What training and every paper's experiment do alike: train systems, score them, and show the results."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from jasr.decoding.passes import Passes
-from jasr.runs.evaluation import Evaluation
-from jasr.runs.pipeline import train_stages
-from jasr.runs.reading import Task, TestSet
+from jasr.alignment import phone_references
+from jasr.data import FeatureSet
+from jasr.data.digests import speech_digests
+from jasr.decoding.passes import Passes, Transcripts
+from jasr.runs.pipeline import config_inputs, train_stages
+from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
-from jasr.runs.results import Results, results_table
-from jasr.runs.workdir import RESULTS, Trained, Transcripts, Workdir
+from jasr.runs.results import Result, Results, results_table
+from jasr.runs.workdir import RESULTS, Inputs, Trained, Workdir, open_workdir
 from jasr.runtime import hosts
 from jasr.runtime.console import Table, print_table
-from jasr.scoring.error_rate import ErrorCounts
-from jasr.training.trainer import Trainer
+from jasr.scoring.error_rate import ErrorRate, count_errors
+from jasr.training import TestSet, TrainingData
+from jasr.training.stage import ignore
+
+Recognize = Callable[[], Transcripts]
+
+
+def _hypotheses_name(system: str, test_set: str, unit: str) -> str:
+    """Characters are scored on the hypotheses of words."""
+    return f"hypotheses/{system}.{test_set}.{'phone' if unit == 'phone' else 'word'}.txt"
 
 
 class Experiment:
-    def __init__(self, config: ConfigDict, workdir: Workdir, task: Task, test: TestSet | None) -> None:
-        self.config, self.workdir, self.task = config, workdir, task
-        self.results, self.report = Results(), Report(workdir.path)
-        self.sets: dict[str, Evaluation] = {}
-        self._last: tuple[Trained, Task] | None = None
-        self.report.skipped |= task.skipped
-        if test:
-            self.add_set("test", test)
-        workdir.start(config, task.skipped)
+    """Systems that share a workdir, `data` and test `sets`. Whatever is stored and still current is not made again."""
 
-    @property
-    def test(self) -> TestSet:
-        return self.sets["test"].test
+    def __init__(self, config: ConfigDict, workdir: Workdir, data: TrainingData, verbose: bool) -> None:
+        self.config, self.workdir, self.data, self._verbose = config, workdir, data, verbose
+        self.results, self.report = Results(), Report(workdir.path, skipped=dict(data.skipped))
+        self.sets: dict[str, TestSet] = {}
+        self._phones: dict[str, Transcripts] = {}
+        self._last: tuple[Trained, TrainingData] | None = None
+        self._digests = functools.cache(functools.partial(speech_digests, name="test"))
+        workdir.start(config, data.skipped)
 
     def add_set(self, name: str, test: TestSet) -> None:
-        self.sets[name] = Evaluation(self.workdir, name, test)
-        self.report.speakers |= {own.id: own.speaker for own in test.cepstra.utterances}
+        self.sets[name] = test
+        self.report.speakers |= {utterance.id: utterance.speaker for utterance in test.cepstra.utterances}
         self.report.skipped |= test.skipped
 
     def stages(
         self,
         config: ConfigDict | None = None,
-        task: Task | None = None,
+        data: TrainingData | None = None,
         names: Mapping[str, str] | None = None,
-        observe: Callable = Trainer.observe,
+        observe: Callable[[float, Trained], Any] = ignore,
     ) -> Iterator[Trained]:
-        """As `train_stages`, by default on the experiment's own config and task."""
-        for trained in train_stages(config or self.config, task or self.task, self.workdir, names, observe):
-            self._last = trained, task or self.task
+        """Each stage's model, stored under its entry in `names` if it has one. `observe` sees models on the way."""
+        for trained in train_stages(config or self.config, data or self.data, self.workdir, names, observe):
+            self._last = trained, data or self.data
             yield trained
 
     def train(self, *arguments: Any, **keywords: Any) -> Trained:
         """The last of the `stages`."""
-        *_, trained = self.stages(*arguments, **keywords)
-        return trained
+        return [*self.stages(*arguments, **keywords)][-1]
+
+    def inputs(self, *sections: str) -> Inputs:
+        """The fields of some sections of the config, for outputs that depend on them."""
+        return config_inputs(self.config, *sections)
+
+    def hypotheses(self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize) -> Transcripts:
+        """Those of a (system, set, unit). `recognize` runs only if the workdir has none from these inputs and cepstra."""
+        return self.workdir.transcripts(_hypotheses_name(*name), {**inputs, **self._digests(cepstra)}, recognize)
+
+    def is_stored(self, system: str, trained: Trained, unit: str = "word", test_set: str = "test") -> bool:
+        inputs = {**trained.inputs, **self._digests(self.sets[test_set].cepstra)}
+        return self.workdir.has(_hypotheses_name(system, test_set, unit), inputs)
 
     def errors(
-        self,
-        system: str,
-        trained: Trained,
-        recognize: Callable[[], Transcripts] | None = None,
-        unit: str = "word",
-        test_set: str = "test",
-    ) -> ErrorCounts:
-        """`recognize`, by default the model's own passes, runs only if the workdir has no current hypotheses."""
-        evaluation = self.sets[test_set]
-        passes = Passes(trained.model, evaluation.test.cepstra)
-        return evaluation.errors(
-            system, unit, trained, recognize or functools.partial(passes.transcripts, unit)
-        )
+        self, system: str, trained: Trained, recognize: Recognize | None = None, unit: str = "word", test_set: str = "test"
+    ) -> ErrorRate:
+        """By default from the model's own passes. The first model that is scored picks a set's reference phones."""
+        model, test = trained.model, self.sets[test_set]
+        recognize = recognize or functools.partial(Passes(model, test.cepstra).transcripts, unit)
+        heard = self.hypotheses((system, test_set, unit), trained.inputs, test.cepstra, recognize)
+        if unit == "phone" and test_set not in self._phones:
+            self._phones[test_set] = phone_references(model, model.front_end.features(test.cepstra))
+        references = self._phones[test_set] if unit == "phone" else test.references
+        return count_errors(references, {key: heard.get(key, ()) for key in references}, unit)
 
     def score(
-        self,
-        system: str,
-        trained: Trained,
-        recognize: Callable[[], Transcripts] | None = None,
-        unit: str = "word",
-        test_set: str = "test",
-        **row: Any,
-    ) -> ErrorCounts:
+        self, system: str, trained: Trained, recognize: Any = None, unit: str = "word", test_set: str = "test", **row: Any
+    ) -> ErrorRate:
         """As `errors`, and adds a row to the results."""
-        counts = self.errors(system, trained, recognize, unit, test_set)
-        self.results.add(system, test_set, unit, counts, **row)
+        self.results.add(system, test_set, unit, errors := self.errors(system, trained, recognize, unit, test_set), **row)
         self.save()
-        return counts
+        return errors
 
     def save(self, **extra: Any) -> None:
         self.results.write(self.workdir.path / RESULTS, extra)
 
     def show(self, table: Table) -> None:
         self.report.tables.append(table)
-        print_table(table)
+        if self._verbose:
+            print_table(table)
 
-    def show_numbered(self, titles: Mapping[int, str]) -> None:
-        """The results, each row under the title of its `table`."""
-        for number, title in titles.items():
-            if rows := [row for row in self.results.rows if row["table"] == number]:
-                self.show(results_table(title, rows))
+    def show_results(self, title: str, rows: Sequence[Result] | None = None, **fields: Any) -> None:
+        """A table of `rows`, or of the results that have these `fields`, if there are any."""
+        if rows := [row for row in self.results.rows if fields.items() <= row.items()] if rows is None else rows:
+            self.show(results_table(title, rows))
 
-    @contextlib.contextmanager
-    def reporting(self) -> Iterator["Experiment"]:
-        """Writes report.html once the work inside is done."""
-        yield self
-        hosts.on_first(self._write_report)()
-
-    def _write_report(self) -> None:
+    @hosts.on_first
+    def write_report(self) -> None:
         if self._last:
-            trained, task = self._last
-            self.report.examples = example_alignments(
-                trained.name, trained.model, (task.held_out + task.train).own
-            )
+            (name, model, _), data = self._last
+            self.report.examples = example_alignments(name, model, (data.held_out + data.train).local)
         self.report.write(self.results, self.workdir.metrics)
+
+
+@contextlib.contextmanager
+def open_experiment(config: ConfigDict, workdir: str | os.PathLike[str], verbose: bool = False) -> Iterator[Experiment]:
+    """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
+    with open_workdir(Path(workdir)) as folder:
+        test = read_test_set(config, data := read_training_data(config))
+        (experiment := Experiment(config, folder, data, verbose)).add_set("test", test)
+        yield experiment
+        experiment.write_report()

@@ -7,63 +7,30 @@ from typing import Any
 from jasr.files.bundle import write_manifest
 from jasr.runtime import hosts
 from jasr.runtime.console import Table
-from jasr.scoring.bootstrap import interval, paired_interval
-from jasr.scoring.error_rate import ErrorCounts
+from jasr.scoring import ErrorRate
+from jasr.scoring.summary import Result, summary
 
 _VERSION = 1
-_MOST_CONFUSIONS, _MOST_SPEAKERS = 25, 200
-
-Result = dict[str, Any]
-
-
-def summary(counts: ErrorCounts) -> Result:
-    """Rates and intervals are in percent."""
-    return {
-        "errors": counts.errors,
-        "tokens": counts.total_tokens,
-        "substitutions": int(counts.substitutions.sum()),
-        "deletions": int(counts.deletions.sum()),
-        "insertions": int(counts.insertions.sum()),
-        "rate": round(counts.rate, 3),
-        "interval": [round(bound, 3) for bound in interval(counts)],
-    }
-
-
-def breakdown(counts: ErrorCounts, speakers: Mapping[str, str]) -> Result:
-    """The commonest (reference, hypothesis, count), and the worst (speaker, errors, tokens)."""
-    grouped = counts.grouped(lambda key: speakers.get(key, key))
-    rows = zip(grouped.ids, grouped.utterance_errors.tolist(), grouped.tokens.tolist())
-    return {
-        "confusions": [(*pair, count) for pair, count in counts.confusions.most_common(_MOST_CONFUSIONS)],
-        "speakers": sorted(rows, key=lambda row: -row[1] / max(1, row[2]))[:_MOST_SPEAKERS],
-    }
 
 
 class Results:
-    """Collects a run's rows. A row may be compared with an earlier system on the same set and unit."""
+    """Collects a run's `rows`, and keeps their `errors` by (system, set, unit)."""
 
     def __init__(self) -> None:
         self.rows: list[Result] = []
-        self.counts: dict[tuple[str, str, str], ErrorCounts] = {}
+        self.errors: dict[tuple[str, str, str], ErrorRate] = {}
 
-    def add(
-        self,
-        system: str,
-        test_set: str,
-        unit: str,
-        counts: ErrorCounts,
-        versus: str | None = None,
-        **extra: Any,
-    ) -> None:
-        row = {"system": system, "set": test_set, "unit": unit, **summary(counts), **extra}
-        if (other := self.counts.get((versus or "", test_set, unit))) is not None:
-            row["versus"] = {
-                "system": versus,
-                "difference": round(counts.rate - other.rate, 3),
-                "interval": [round(bound, 3) for bound in paired_interval(counts, other)],
-            }
-        self.counts[system, test_set, unit] = counts
+    def add(self, system: str, test_set: str, unit: str, errors: ErrorRate, versus: str | None = None, **extra: Any) -> None:
+        """`versus` names an earlier system on the same set and unit, to compare with by a paired bootstrap."""
+        row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
+        if other := self.errors.get((versus or "", test_set, unit)):
+            interval = [round(bound, 3) for bound in errors.paired_interval(other)]
+            row["versus"] = {"system": versus, "difference": round(errors.rate - other.rate, 3), "interval": interval}
+        self.errors[system, test_set, unit] = errors
         self.rows.append(row)
+
+    def table(self, title: str) -> Table:
+        return results_table(title, self.rows)
 
     def write(self, path: Path, extra: Mapping[str, Any] | None = None) -> None:
         if hosts.is_first():
@@ -72,12 +39,8 @@ class Results:
 
 def results_table(title: str, rows: Sequence[Result]) -> Table:
     def comparison(row: Result) -> str:
-        if "versus" not in row:
-            return ""
-        versus = row["versus"]
-        return "{:+.2f} [{:+.2f}, {:+.2f}] on {}".format(
-            versus["difference"], *versus["interval"], versus["system"]
-        )
+        versus = row.get("versus")
+        return "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}".format(**versus) if versus else ""
 
     columns = {
         "system": lambda row: row.get("system", ""),

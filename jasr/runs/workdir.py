@@ -1,7 +1,6 @@
 """A run's folder: its config, metrics, models and hypotheses, and what each was made from."""
 
 import contextlib
-import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -10,17 +9,18 @@ from typing import Any, NamedTuple
 import filelock
 from ml_collections import ConfigDict
 
+from jasr.decoding.passes import Transcripts
 from jasr.errors import InputError
 from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
 from jasr.files.text import read_bytes, read_table
-from jasr.models.model import FILES as MODEL_FILES
-from jasr.models.model import MANIFEST as MODEL_MANIFEST
-from jasr.models.model import Model, load_model, save_model
-from jasr.runs.config import default_config, flatten
+from jasr.models import Model, storage
+from jasr.runs.config import default_config, stage_classes
 from jasr.runtime import hosts
 from jasr.runtime.console import listing, log
+from jasr.runtime.registry import is_built_in
+from jasr.training.rules import flatten
 
 MANIFEST, _VERSION = "workdir.json", 1
 SWEEP_MANIFEST, LOCK = "sweep.json", ".jasr.lock"
@@ -28,7 +28,6 @@ RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
 
 # Config fields and digests of data, by name: all that an output depends on.
 Inputs = Mapping[str, Any]
-Transcripts = dict[str, tuple[str, ...]]
 
 
 class Trained(NamedTuple):
@@ -39,7 +38,7 @@ class Trained(NamedTuple):
     inputs: Inputs
 
 
-def format_transcripts(transcripts: Mapping[str, tuple[str, ...]]) -> str:
+def format_transcripts(transcripts: Transcripts) -> str:
     return "".join(" ".join((key, *words)) + "\n" for key, words in transcripts.items())
 
 
@@ -52,20 +51,16 @@ def _checksum(path: Path) -> str:
     return checksum(read_bytes(path).replace(b"\r\n", b"\n"))
 
 
-@functools.cache
-def _defaults() -> Inputs:
-    return flatten(default_config(), "config.")
-
-
 def _changes(old: Inputs, new: Inputs) -> list[str]:
     """A config field newer than the record counts as its default, which must therefore keep the old behaviour."""
-    old = {**{name: _defaults()[name] for name in new if name in _defaults()}, **old}
+    defaults = flatten(default_config(), "config.")
+    old = {**{name: defaults[name] for name in new if name in defaults}, **old}
     changed = [name for name in {**old, **new} if json.dumps(old.get(name)) != json.dumps(new.get(name))]
     return [
         f"{name} ({old.get(name)} → {new.get(name)})" if name.startswith("config.") else name
         for name in changed
         # The fields of a stage that is gone go without saying.
-        if name in new or not name.startswith("config.") or all(own.startswith("config.") for own in changed)
+        if name in new or not name.startswith("config.") or all(other.startswith("config.") for other in changed)
     ]
 
 
@@ -84,11 +79,7 @@ class Workdir:
             manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
             if [type(manifest.get(name)) for name in ("made", "models", "checksums")] != [dict, list, dict]:
                 raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
-            self._made, self._models, self._checksums = (
-                manifest["made"],
-                manifest["models"],
-                manifest["checksums"],
-            )
+            self._made, self._models, self._checksums = (manifest[name] for name in ("made", "models", "checksums"))
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
         if hosts.is_first() and (path / _METRICS).exists():
@@ -107,10 +98,10 @@ class Workdir:
         # Inputs accumulate, so whatever was made from it has all of its inputs too.
         stale = [
             other
-            for other, own in self._made.items()
-            if all(json.dumps(own.get(key)) == json.dumps(value) for key, value in inputs.items())
+            for other, sources in self._made.items()
+            if all(json.dumps(sources.get(key)) == json.dumps(value) for key, value in inputs.items())
         ]
-        self._made = {other: own for other, own in self._made.items() if other not in stale}
+        self._made = {other: sources for other, sources in self._made.items() if other not in stale}
         self._models = [model for model in self._models if model not in stale]
         self.claim()
         for other in stale:
@@ -144,10 +135,10 @@ class Workdir:
     @hosts.on_first
     def _keep(self, name: str, inputs: Inputs, output: Model | Transcripts) -> None:
         # What is there is the user's, or damaged, or from a run that was killed.
-        if (self.path / name).is_file() or any((self.path / name / own).exists() for own in MODEL_FILES):
+        if (self.path / name).is_file() or any((self.path / name / file).exists() for file in storage.FILES):
             set_aside(self.path, name)
         if isinstance(output, Model):
-            save_model(output, self.path / name)
+            storage.save_model(output, self.path / name)
             self._models = list(dict.fromkeys([*self._models, name]))
         else:
             write_text(self.path / name, format_transcripts(output))
@@ -159,7 +150,7 @@ class Workdir:
         """The stored model if it is current, else a newly trained one."""
         if self.has(name, inputs):
             try:
-                model = hosts.on_first(load_model)(self.path / name)
+                model = hosts.on_first(storage.load_model)(self.path / name)
                 log.info(f"{name}: already trained")
                 return model
             except Damaged as error:
@@ -190,20 +181,16 @@ class Workdir:
     def start(self, config: ConfigDict, skipped: Mapping[str, str]) -> None:
         self.claim()
         self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
-        write_text(self.path / _CONFIG, json.dumps(config.to_dict(), indent=1, ensure_ascii=False) + "\n")
+        # Without idle plug-ins, so that the file can be read where they are not installed.
+        idle = [name for name, kind in stage_classes().items() if not is_built_in(kind) and name not in config.stages]
+        fields = {name: value for name, value in config.to_dict().items() if name not in idle}
+        write_text(self.path / _CONFIG, json.dumps(fields, indent=1, ensure_ascii=False) + "\n")
 
 
 def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
-    if not (path / MANIFEST).exists():
-        taken = [
-            name
-            for name in (_CONFIG, _METRICS, RESULTS, MODEL_MANIFEST, SWEEP_MANIFEST)
-            if (path / name).exists()
-        ]
-        if taken:
-            raise InputError(
-                f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
-            )
+    names = () if (path / MANIFEST).exists() else (_CONFIG, _METRICS, RESULTS, storage.MANIFEST, SWEEP_MANIFEST)
+    if taken := [name for name in names if (path / name).exists()]:
+        raise InputError(f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder.")
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()

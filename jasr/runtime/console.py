@@ -1,5 +1,6 @@
 """What the user sees while work runs: progress bars, a quiet log, and tables."""
 
+import contextlib
 import logging
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -38,18 +39,29 @@ class _Handler(logging.Handler):
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def show_progress() -> None:
-    """For the binaries. As a library, jasr draws nothing and leaves logging to its caller."""
+_handler = _Handler()
+
+
+@contextlib.contextmanager
+def showing_progress(wanted: bool = True) -> Iterator[None]:
+    """Sends the log and progress bars to standard error, for as long as the work inside lasts."""
     global _showing_bars
-    _showing_bars = _errors.is_terminal
-    log.handlers, log.propagate = [_Handler()], False
+    if not wanted or _handler in log.handlers:
+        yield
+        return
+    level, _showing_bars = log.level, _errors.is_terminal
+    log.addHandler(_handler)
     log.setLevel(logging.INFO)
-    for library in ("jax", "matplotlib"):
-        logging.getLogger(library).setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        _showing_bars = False
+        log.removeHandler(_handler)
+        log.setLevel(level)
 
 
 def progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
-    if not _showing_bars:
+    if not _showing_bars or not description:
         yield from items
         return
     task = _bars.add_task(description, total=total)
@@ -65,6 +77,8 @@ def progress(items: Iterable[Item], description: str, total: int) -> Iterator[It
 
 
 class Table(NamedTuple):
+    """A title over rows of text."""
+
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]

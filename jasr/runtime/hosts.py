@@ -91,21 +91,15 @@ def alone() -> Iterator[None]:
 @functools.cache
 def _all_reduce() -> Callable[[np.ndarray], np.ndarray]:
     mesh = Mesh(np.array([jax.local_devices(host)[0] for host in range(jax.process_count())]), (_AXIS,))
-    add = jax.jit(
-        jax.shard_map(
-            lambda own: jax.lax.psum(own, _AXIS),
-            mesh=mesh,
-            in_specs=PartitionSpec(_AXIS),
-            out_specs=PartitionSpec(),
-        )
-    )
+    total = functools.partial(jax.lax.psum, axis_name=_AXIS)
+    add = jax.jit(jax.shard_map(total, mesh=mesh, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec()))
 
-    def reduce(own: np.ndarray) -> np.ndarray:
+    def reduce(share: np.ndarray) -> np.ndarray:
         # In few sizes, since each is compiled.
-        padded = np.pad(own, (0, (1 << max(10, (len(own) - 1).bit_length())) - len(own)))
+        padded = np.pad(share, (0, (1 << max(10, (len(share) - 1).bit_length())) - len(share)))
         try:
             whole = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec(_AXIS)), padded)
-            return np.array(add(whole).block_until_ready().addressable_data(0))[: len(own)]
+            return np.array(add(whole).block_until_ready().addressable_data(0))[: len(share)]
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             raise HostLost from error
 
@@ -135,8 +129,8 @@ def gather(value: Value) -> list[Value]:
     return [pickle.loads(part.tobytes()) for part in np.split(joined, bounds[1:-1])]
 
 
-def merged(own: Mapping[Key, Value]) -> dict[Key, Value]:
-    return {key: value for theirs in gather(own) for key, value in theirs.items()}
+def merged(local: Mapping[Key, Value]) -> dict[Key, Value]:
+    return {key: value for share in gather(local) for key, value in share.items()}
 
 
 def on_first(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

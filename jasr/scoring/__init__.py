@@ -1,1 +1,6 @@
-"""Error rates and timed transcripts. Internal."""
+"""Error rates and timed transcripts."""
+
+from jasr.scoring.error_rate import UNITS, ErrorRate
+from jasr.scoring.timed import Span, format_ctm, format_textgrid
+
+__all__ = ["UNITS", "ErrorRate", "Span", "format_ctm", "format_textgrid"]

@@ -4,12 +4,14 @@ import collections
 import dataclasses
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from jasr import limits
 from jasr.errors import InputError
+from jasr.scoring.bootstrap import ratio_interval
 from jasr.scoring.edit_distance import aligned_pairs
 
 UNITS = ("word", "phone", "char")
@@ -18,53 +20,62 @@ Confusions = collections.Counter[tuple[str | None, str | None]]
 _log = logging.getLogger("jasr")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ErrorCounts:
-    """The fields are per utterance; `errors` and `rate` are of them all."""
+def _total(column: int) -> Any:
+    return property(lambda self: int(self.counts[:, column].sum()))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ErrorRate:
+    """`errors` in so many `tokens` of the references, as a `rate` in percent with its 95% `interval`.
+
+    `counts` has each utterance's substitutions, deletions, insertions and tokens. `confusions` counts how often a
+    token was heard as another, with None opposite an insertion or a deletion.
+    """
 
     ids: tuple[str, ...]
-    substitutions: Int[np.ndarray, " utterances"]
-    deletions: Int[np.ndarray, " utterances"]
-    insertions: Int[np.ndarray, " utterances"]
-    tokens: Int[np.ndarray, " utterances"]  # In the reference.
-    # How often a token was heard as another. None stands opposite an insertion or a deletion.
-    confusions: Confusions = dataclasses.field(default_factory=Confusions)
+    counts: Int[np.ndarray, "utterances 4"]
+    confusions: Confusions
+
+    substitutions, deletions, insertions, tokens = map(_total, range(4))
+
+    def __repr__(self) -> str:
+        return f"ErrorRate(rate={self.rate:.2f}%, errors={self.errors}, tokens={self.tokens})"
+
+    def __add__(self, other: "ErrorRate") -> "ErrorRate":
+        """Two systems' errors on the same utterances, summed so that they are resampled together."""
+        return ErrorRate(self.ids, self.counts + other.counts, self.confusions + other.confusions)
 
     @property
     def utterance_errors(self) -> Int[np.ndarray, " utterances"]:
-        return self.substitutions + self.deletions + self.insertions
-
-    def grouped(self, group_of: Callable[[str], str]) -> "ErrorCounts":
-        """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
-        names, groups = np.unique([group_of(key) for key in self.ids], return_inverse=True)
-        fields = (self.substitutions, self.deletions, self.insertions, self.tokens)
-        substitutions, deletions, insertions, tokens = (
-            np.bincount(groups, own).astype(np.int64) for own in fields
-        )
-        return ErrorCounts(
-            tuple(names.tolist()), substitutions, deletions, insertions, tokens, self.confusions
-        )
+        return self.counts[:, :3].sum(1)
 
     @property
     def errors(self) -> int:
         return int(self.utterance_errors.sum())
 
     @property
-    def total_tokens(self) -> int:
-        return int(self.tokens.sum())
+    def rate(self) -> float:
+        """References without any token count as one, which keeps it finite."""
+        return 100 * self.errors / max(1, self.tokens)
 
     @property
-    def rate(self) -> float:
-        """In percent. References without any token count as one, which keeps it finite."""
-        return 100 * self.errors / max(1, self.total_tokens)
+    def interval(self) -> tuple[float, float]:
+        """By a bootstrap over the utterances, whose order makes no difference."""
+        order = np.argsort(self.ids)
+        return ratio_interval(self.utterance_errors[order], self.counts[order, 3])
 
+    def paired_interval(self, other: "ErrorRate") -> tuple[float, float]:
+        """Of `self.rate - other.rate`, in points. Each resample takes the same utterances from both."""
+        order, others = np.argsort(self.ids), np.argsort(other.ids)
+        if sorted(self.ids) != sorted(other.ids) or (self.counts[order, 3] != other.counts[others, 3]).any():
+            raise InputError("the two results are of different references. Score both on the same utterances.")
+        return ratio_interval(self.utterance_errors[order] - other.utterance_errors[others], self.counts[order, 3])
 
-def pooled(systems: Sequence[ErrorCounts]) -> ErrorCounts:
-    """Several systems' errors on the same utterances, summed so that they are resampled together."""
-    fields = ("substitutions", "deletions", "insertions", "tokens")
-    sums = (np.sum([getattr(own, name) for own in systems], 0) for name in fields)
-    confusions = sum((own.confusions for own in systems), Confusions())
-    return dataclasses.replace(ErrorCounts(systems[0].ids, *sums), confusions=confusions)
+    def grouped(self, group_of: Callable[[str], str]) -> "ErrorRate":
+        """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
+        names, groups = np.unique([group_of(key) for key in self.ids], return_inverse=True)
+        np.add.at(counts := np.zeros((len(names), 4), np.int64), groups, self.counts)
+        return ErrorRate(tuple(names.tolist()), counts, self.confusions)
 
 
 def tokens(words: Sequence[str], unit: str) -> list[str]:
@@ -96,7 +107,7 @@ def _warn(ids: list[str], problem: str) -> None:
 
 def count_errors(
     references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]], unit: str = "word"
-) -> ErrorCounts:
+) -> ErrorRate:
     """Scores every reference, in order."""
     _warn([key for key in references if key not in hypotheses], "have no hypothesis, and count as deleted")
     _warn([key for key in hypotheses if key not in references], "have no reference, and are not scored")
@@ -105,5 +116,4 @@ def count_errors(
         _counts(key, tokens(words, unit), tokens(hypotheses.get(key, ()), unit), confusions)
         for key, words in references.items()
     ]
-    substitutions, deletions, insertions, lengths = np.array(rows, np.int64).reshape(-1, 4).T
-    return ErrorCounts(tuple(references), substitutions, deletions, insertions, lengths, confusions)
+    return ErrorRate(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)

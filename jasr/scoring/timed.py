@@ -8,7 +8,7 @@ from praatio.utilities.textgrid_io import getTextgridAsStr
 
 
 class Span(NamedTuple):
-    """In seconds."""
+    """A word or phone, with its times in seconds and a confidence from 0 to 1."""
 
     label: str
     start: float

@@ -1,1 +1,11 @@
-"""The trainer, and the stages that every model starts with."""
+"""What stages are made from: their data, the trainer, tying, and the rules of their fields."""
+
+from jasr.training.data import MAIN, TestSet, TrainingData
+from jasr.training.optimization import optimize
+from jasr.training.rules import POSITIVE, Rule, check_fields, number_rules, one_of
+from jasr.training.stage import Stage
+from jasr.training.stages import EmStage
+from jasr.training.trainer import Trainer, Training
+from jasr.training.tying import tie_states
+
+__all__ = ["MAIN", "POSITIVE", "EmStage", "Rule", "Stage", "TestSet", "Trainer", "Training", "TrainingData", "check_fields", "number_rules", "one_of", "optimize", "tie_states"]

@@ -1,111 +1,138 @@
-"""The training stages. Each starts from the model before it, and hands the trainer its schedule."""
+"""Stages that train Gaussians by EM, and the two that every model starts with."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
-from ml_collections import ConfigDict
 
-from jasr.alignment.aligner import even_occupancies
-from jasr.files.records import record_of
+from jasr.alignment.aligner import METHODS
+from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
+from jasr.data import FeatureSet
+from jasr.errors import InputError
+from jasr.graphs.network import pronunciations_of, spoken_forms
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
-from jasr.methods.bpc.conditions import KINDS as CONDITIONS
-from jasr.methods.bpc.conditions import read_labels
-from jasr.methods.bpc.stage import robust
-from jasr.methods.fmllr.stages import corpus_normalized, speaker_adaptive
-from jasr.methods.lda_mllt import lda_mllt
-from jasr.methods.lexicon.stages import acoustic_units, learned_lexicon
-from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
-from jasr.methods.splice.stage import noise_adaptive, noises_of
-from jasr.models.model import Model, Weights, phone_bigram
-from jasr.runs.digests import digest, noise_identity
-from jasr.runs.reading import Task
+from jasr.models import GaussianScorer, Model, Weights
+from jasr.models.model import phone_bigram
 from jasr.runtime import hosts
-from jasr.training.speaker_features import keeping_warp_target, supervised_features
-from jasr.training.trainer import Trainer, Training
-from jasr.training.tying import initial_gaussians, tie_states
-from jasr.tying.tree import monophone_tree
+from jasr.runtime.registry import register
+from jasr.training.data import TrainingData
+from jasr.training.rules import Rule, number_rules, one_of
+from jasr.training.stage import Stage
+from jasr.training.trainer import Trainer, Training, flat_gaussians
+from jasr.training.tuning import PHONE_WEIGHTS, tuned
+from jasr.training.tying import TREE, tie_states
+from jasr.tying.tree import SILENCE_PHONE, monophone_tree
 
-# Phones are a smaller step than words, so their bigram wants less weight. Tuning starts here.
-PHONE_WEIGHTS = Weights(lm_weight=8.0, penalty=-1.0)
-
-
-def flat_model(task: Task, config: ConfigDict) -> Model:
-    """Monophones whose states all have the one Gaussian of the whole corpus."""
-    spoken = [phone for phone in phones_of(task.lexicon) if phone not in (SILENCE, GARBAGE)]
-    tree = monophone_tree(len(spoken) + 2, config.hmm.states_per_phone)
-    speech = task.front_end.features(task.train.sample(config.mono.frames, config.seed))
-    means, variances = (np.tile(moment, (tree.size, 1)) for moment in (speech.mean, speech.variance))
-    return Model(
-        front_end=task.front_end,
-        phones=(SILENCE, GARBAGE, *spoken),
-        tree=tree,
-        gmm=initial_gaussians(means, variances, config.mono.components),
-        loop_probabilities=np.full(tree.size, 0.75, np.float32),
-        cross_word=config.hmm.cross_word,
-        pause_probability=config.hmm.pause_probability,
-        word_weights=Weights(config.tuning.lm_weight, config.tuning.penalty),
-        phone_weights=PHONE_WEIGHTS,
-        lexicon=task.lexicon,
-        word_lm=task.word_lm,
-        phone_lm=phone_bigram(task.train.utterances, task.lexicon, spoken),
-    )
+# For stages that learn a transform, which favours directions in which the training speakers happen to agree.
+HIGH_FLOOR = 0.3
+_FOLD_IN_ITERATIONS = 3
 
 
-def _monophones(model: Model, task: Task, trainer: Trainer) -> Training:
-    speech = model.front_end.features(task.train).among(
-        task.train.sample(trainer.settings.frames, trainer.seed)
-    )
-    return trainer.run(Training(model, speech, even_occupancies(model, speech)))
+def em_rules(defaults: Mapping[str, Any], *positive: str) -> dict[str, Rule]:
+    sizes = ("iterations", "components", "gaussians", "frames_per_gaussian", "variance_floor", "tree.states")
+    choices = {"method": one_of(METHODS), "held_out_joins": one_of(("first", "last", "never"))}
+    return number_rules(defaults, *sizes, *positive) | choices
 
 
-def _triphones(model: Model, task: Task, trainer: Trainer) -> Training:
-    speech = model.front_end.features(task.train)
-    alignments = trainer.aligner.align(model, speech)
-    if trainer.settings.pronunciation_probabilities:
-        units = (unit for alignment in alignments if alignment for unit in alignment.units if unit.word)
-        spoken = [(unit.word or "", tuple(model.phones[phone] for phone in unit.phones)) for unit in units]
-        model = dataclasses.replace(
-            model, lexicon=reweighted(model.lexicon, itertools.chain(*hosts.gather(spoken)))
+class EmStage(Stage):
+    """A stage whose `train` hands `self.trainer` a schedule. It then tunes the weights and takes in the held-out speech.
+
+    A subclass adds its fields to `EmStage.defaults`. `keep_weights` sets its `held_out_joins` to `untuned_joins`.
+    """
+
+    defaults: ClassVar[dict[str, Any]] = dict(method="viterbi", iterations=16, realign=(3, 7, 12), growth_iterations=10)
+    defaults |= dict(components=16, gaussians=12_000, frames_per_gaussian=50.0, variance_floor=0.01)
+    defaults |= dict(variance_smoothing=20.0, tuning_frames=50_000, held_out_joins="last")
+    rules = em_rules(defaults)
+    untuned_joins: ClassVar[str | None] = "first"
+
+    @functools.cached_property
+    def trainer(self) -> Trainer:
+        return Trainer(self.settings, self.aligner, self.record, self.config.seed)
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        """On `data.train` alone."""
+        raise NotImplementedError(f"{type(self).__name__} must define train(model, data).")
+
+    def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
+        """Once the weights are tuned, the speech that training has not yet seen joins it."""
+        model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
+        rest = model.features(data.everything.where(lambda utterance: utterance.id not in seen), self.aligner.align)
+        if not any(hosts.gather(bool(rest))):
+            return model
+        posteriors = [*training.posteriors, *trainer.realign(Training(model, rest, ())).posteriors]
+        return trainer.iterate(Training(model, training.speech + rest, posteriors), _FOLD_IN_ITERATIONS).model
+
+    def __call__(self, model: Model, data: TrainingData) -> Model:
+        if model and model.subsampling != 1:
+            raise InputError(f"the stage {self.part_name} cannot follow a scorer that subsamples. Put it earlier.")
+        if self.settings.held_out_joins == "first":
+            data = dataclasses.replace(data, train=data.everything, held_out=data.held_out.take(()))
+        training = self.train(model, data)
+        if data.held_out and self.settings.tuning_frames:
+            training = training._replace(model=tuned(training.model, data, self))
+        if self.settings.held_out_joins == "never":
+            return training.model
+        return self.fold_in(training, data, self.trainer.marking(held_out_included=True))
+
+
+def _even_posteriors(model: Model, speech: FeatureSet) -> list[SparsePosteriors]:
+    """The flat start: each utterance shared evenly among its shortest pronunciations' monophone states."""
+    pronunciations = pronunciations_of(model.lexicon, model.phones)
+
+    def spread(words: Sequence[str], frames: int) -> SparsePosteriors:
+        shortest = [min((unit.phones for unit in spoken_forms(word, pronunciations)), key=len) for word in words]
+        states = ~model.tree.roots[[SILENCE_PHONE, *itertools.chain(*shortest), SILENCE_PHONE]].ravel()
+        places = np.arange(frames) * len(states) // frames
+        return hard_posteriors(states[places], np.diff(places, prepend=-1) > 0)
+
+    return [spread(utterance.words or (), frames) for utterance, frames in zip(speech.utterances, speech.lengths)]
+
+
+@register("mono")
+class Monophones(EmStage):
+    """From a flat start. There is no model before it."""
+
+    defaults = EmStage.defaults | dict(iterations=14, realign=(1, 2, 3, 4, 5, 7, 9, 12), components=8)
+    defaults |= dict(gaussians=1000, frames=200_000, tuning_frames=15_000)
+    rules, rank, is_default, shares_hosts, untuned_joins = em_rules(defaults), 0, True, True, "never"
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        config, sample = self.config, data.train.sample(self.settings.frames, self.config.seed)
+        spoken = [phone for phone in phones_of(data.lexicon) if phone not in (SILENCE, GARBAGE)]
+        tree = monophone_tree(len(spoken) + 2, config.hmm.states_per_phone)
+        gmm = flat_gaussians(data.front_end.features(sample), tree.size, self.settings.components)
+        model = Model(
+            front_end=data.front_end,
+            phones=(SILENCE, GARBAGE, *spoken),
+            tree=tree,
+            scorer=GaussianScorer(gmm),
+            loop_probabilities=np.full(tree.size, 0.75, np.float32),
+            cross_word=config.hmm.cross_word,
+            pause_probability=config.hmm.pause_probability,
+            word_weights=Weights(config.tuning.lm_weight, config.tuning.penalty),
+            phone_weights=PHONE_WEIGHTS,
+            lexicon=data.lexicon,
+            word_lm=data.word_lm,
+            phone_lm=phone_bigram(data.train.utterances, data.lexicon, spoken),
         )
-    return trainer.run(tie_states(model, speech, alignments, trainer.settings))
+        speech = model.front_end.features(data.train).among(sample)
+        return self.trainer.run(Training(model, speech, _even_posteriors(model, speech)))
 
 
-def _discriminative(model: Model, task: Task, trainer: Trainer) -> Training:
-    """On all the speech. The model before has heard the held-out speakers, so its weights are kept."""
-    speech = supervised_features(model, task.train + task.held_out_to_train_on, trainer.aligner)
-    settings = record_of(Settings, trainer.settings)
-    discriminative = DiscriminativeTrainer(model, speech, trainer.aligner, settings)
-    trained = keeping_warp_target(discriminative.train(record=trainer.record), model)
-    return Training(trained, discriminative.speech, discriminative.occupancies)
+@register("tri")
+class Triphones(EmStage):
+    defaults = EmStage.defaults | dict(tree=TREE, pronunciation_probabilities=True)
+    rules, rank, is_default, shares_hosts = em_rules(defaults), 30, True, True
 
-
-# In the order that they may run.
-STAGES: dict[str, Callable[[Model, Task, Trainer], Training]] = {
-    "mono": _monophones,
-    "lexicon": learned_lexicon,
-    "subwords": acoustic_units,
-    "tri": _triphones,
-    "splice": noise_adaptive,
-    "lda_mllt": lda_mllt,
-    "normalized": corpus_normalized,
-    "sat": speaker_adaptive,
-    "bpc": robust,
-    "mpe": _discriminative,
-}
-# On several hosts, these share out their work. The first host runs the others alone, on all the features.
-SHARED_OUT = ("mono", "tri", "lda_mllt", "sat", "mpe")
-
-
-def other_inputs(stage: str, config: ConfigDict, task: Task) -> dict[str, object]:
-    """What a stage depends on besides its settings and the task's digests."""
-    if stage == "splice":
-        return {"the noises": digest([noise_identity(own) for own in noises_of(config.splice, config.seed)])}
-    if stage == "normalized":
-        return {"the out-of-domain corpora": task.out_of_domain}
-    if stage == "bpc" and config.bpc.conditions not in CONDITIONS:
-        labels = read_labels(config.bpc.conditions, task.train + task.held_out, task.reading)
-        return {"the conditions' labels": digest(labels)}
-    return {}
+    def train(self, model: Model, data: TrainingData) -> Training:
+        alignments = self.aligner.align(model, speech := model.front_end.features(data.train))
+        if self.settings.pronunciation_probabilities:
+            units = (unit for path in alignments if path for unit in path.units if unit.word)
+            spoken = [(unit.word or "", tuple(model.phones[phone] for phone in unit.phones)) for unit in units]
+            model = model.replace(lexicon=reweighted(model.lexicon, itertools.chain(*hosts.gather(spoken))))
+        return self.trainer.run(tie_states(model, speech, alignments, self.settings))

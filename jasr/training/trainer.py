@@ -1,123 +1,106 @@
-"""The one trainer: EM with realignment and growth. Other methods join in as `Step`s."""
+"""The one trainer of Gaussians: EM with realignment and growth. Other methods join in as `Step`s."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from jasr import gmm as mixtures
-from jasr.alignment.aligner import Aligner
-from jasr.data.feature_set import FeatureSet
-from jasr.models.model import Model
+from jasr.alignment import Aligner
+from jasr.data import FeatureSet
+from jasr.gmm import Gmm, allocate, em_update, single_gaussians, split
+from jasr.models import Model
 from jasr.runtime import hosts
-from jasr.runtime.console import progress
 from jasr.runtime.kernels import light_kernel
-from jasr.training.statistics import (
-    SparsePosteriors,
-    accumulate,
-    log_volume,
-    loop_probabilities,
-    sort_into_blocks,
-)
+from jasr.training.optimization import Metrics, optimize
+from jasr.training.stage import ignore
+from jasr.training.statistics import Posteriors, accumulate, log_volume, loop_probabilities, sort_into_blocks
 
-_em_update = light_kernel(mixtures.em_update)
+_em_update, _single_gaussians = light_kernel(em_update), light_kernel(single_gaussians, static=(2,))
+
+
+def initial_gaussians(means: Float[np.ndarray, "J D"], variances: Float[np.ndarray, "J D"], components: int) -> Gmm:
+    return jax.device_get(_single_gaussians(means.astype(np.float32), variances.astype(np.float32), components))
+
+
+def flat_gaussians(speech: FeatureSet, rows: int, components: int) -> Gmm:
+    """With the one Gaussian of all the `speech` in every row."""
+    return initial_gaussians(np.tile(speech.mean, (rows, 1)), np.tile(speech.variance, (rows, 1)), components)
 
 
 @light_kernel
-def _grow(gmm: mixtures.Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> mixtures.Gmm:
-    sizes = mixtures.allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
+def _grow(gmm: Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> Gmm:
+    sizes = allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
     # This generator compiles in half the time, and directions to split in need no better.
-    return mixtures.split(gmm, sizes, jax.random.key(seed, impl="unsafe_rbg"))
+    return split(gmm, sizes, jax.random.key(seed, impl="unsafe_rbg"))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Training:
-    """A model, the features that it is being trained on, and their latest alignment.
-
-    A stage that needs more than plain EM says how the tuned model is to `fold_in` the held-out speech.
-    """
+class Training(NamedTuple):
+    """A model, the features that it is being trained on, and each utterance's latest posteriors."""
 
     model: Model
     speech: FeatureSet
-    occupancies: Sequence[SparsePosteriors]
-    fold_in: Callable[[Model, "Trainer"], Model] | None = None
+    posteriors: Posteriors
 
 
-# Re-estimates something other than the Gaussians, such as a feature transform.
-Step = Callable[[Training], Training]
+# Re-estimates something other than the Gaussians, such as a feature transform, before the iterations that it lists.
+Step = tuple[Container[int], Callable[[Training], Training]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """`settings` is a stage's section of the config; `record` takes each iteration's metrics."""
+    """Runs EM by `settings`, a section of the config such as `tri`. `record` takes each iteration's metrics."""
 
     settings: ConfigDict
-    aligner: Aligner
-    record: Callable[..., Any]
+    aligner: Aligner = dataclasses.field(default_factory=Aligner)
+    record: Callable[..., Any] = ignore
     seed: int = 0
-    # Sees the model at each half round of baseform optimisation.
-    observe: Callable[[float, Model], Any] = lambda *_: None
 
-    def run(self, training: Training, steps: Sequence[tuple[Sequence[int], Step]] = ()) -> Training:
-        """The stage's whole schedule. Each step runs before the iterations that it lists."""
-        settings = self.settings
-        realignment = (settings.realign, self.realign)
-        return self.iterate(training, settings.iterations, (realignment, *steps), settings.growth_iterations)
+    def run(self, training: Training, steps: Sequence[Step] = ()) -> Training:
+        """The section's whole schedule. A step is (iterations, function), and runs before each of those."""
+        steps = ((self.settings.realign, self.realign), *steps)
+        return self.iterate(training, self.settings.iterations, steps, self.settings.growth_iterations)
 
     def realign(self, training: Training) -> Training:
-        occupancies = self.aligner.occupancies(training.model, training.speech, self.settings.method)
-        return dataclasses.replace(training, occupancies=occupancies)
+        return training._replace(posteriors=self.aligner.posteriors(*training[:2], self.settings.method))
+
+    def marking(self, **marks: Any) -> "Trainer":
+        """With more fields in each line of its metrics."""
+        return dataclasses.replace(self, record=functools.partial(self.record, **marks))
 
     def iterate(
-        self,
-        training: Training,
-        iterations: int,
-        steps: Sequence[tuple[Sequence[int], Step]] = (),
-        growth_iterations: int = 0,
-        tolerance: float = 0.0,
+        self, training: Training, iterations: int, steps: Sequence[Step] = (), growth: int = 0, tolerance: float = 0.0
     ) -> Training:
-        """Stops early once the log likelihood per frame changes by less than `tolerance`."""
-        settings, likelihood = self.settings, -math.inf
+        """Splits Gaussians for `growth` iterations. Stops once the log likelihood per frame moves by under `tolerance`."""
+        settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
         first_size = int(np.count_nonzero(training.model.gmm.weights))
-        for iteration in progress(range(iterations), "training", iterations):
-            due = [step for when, step in steps if iteration in when]
-            training = functools.reduce(lambda state, step: step(state), due, training)
-            if due or iteration == 0:
-                aligned = (training.model, training.speech, training.occupancies)
-                blocks = None  # Freed before the next are made.
-                blocks, volume = sort_into_blocks(*aligned), float(hosts.total(log_volume(*aligned)))
-                loops = loop_probabilities(training.occupancies, training.model.row_states)
-                floor = settings.variance_floor * training.speech.variance
-            assert blocks
-            stats = hosts.total(accumulate(training.model.gmm, blocks))
-            gmm, info = _em_update(
-                training.model.gmm,
-                stats,
-                variance_floor=floor,
-                variance_smoothing=settings.variance_smoothing,
-            )
+
+        def step(training: Training, iteration: int) -> tuple[Training, Metrics]:
+            for due in (function for when, function in steps if iteration in when):
+                aligned.clear()  # Freed before the next are made.
+                training = due(training)
+            if not aligned:
+                aligned.extend([sort_into_blocks(*training), float(hosts.total(log_volume(*training)))])
+                aligned.append(loop_probabilities(training.posteriors, training.model.gaussians.row_states()))
+            (blocks, volume, loops), gmm = aligned, training.model.gmm
+            stats, floor = hosts.total(accumulate(gmm, blocks)), settings.variance_floor * training.speech.variance
+            gmm, info = _em_update(gmm, stats, variance_floor=floor, variance_smoothing=settings.variance_smoothing)
             frames = max(float(info.frames), 1.0)
-            before, likelihood = likelihood, (float(stats.log_likelihood) + volume) / frames
-            self.record(
-                iteration=iteration,
-                frames=round(frames),
-                log_likelihood=likelihood,
-                gain=float(info.gain) / frames,
-                gaussians=int(np.count_nonzero(np.asarray(gmm.weights))),
-                floored=int(info.floored),
-                starved=int(info.starved),
-            )
-            if iteration < min(growth_iterations, iterations - 1):
+            likelihoods.append((float(stats.log_likelihood) + volume) / frames)
+            metrics = {"frames": round(frames), "log_likelihood": likelihoods[-1], "gain": float(info.gain) / frames}
+            metrics["gaussians"] = int(np.count_nonzero(np.asarray(gmm.weights)))
+            metrics |= {"floored": int(info.floored), "starved": int(info.starved)}
+            if abs(likelihoods[-1] - likelihoods[-2]) < tolerance:
+                metrics["converged"] = True
+            if iteration < min(growth, iterations - 1):
                 most = min(settings.gaussians, int(frames / settings.frames_per_gaussian))
-                total = first_size + (most - first_size) * (iteration + 1) // growth_iterations
+                total = first_size + (most - first_size) * (iteration + 1) // growth
                 gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
-            model = dataclasses.replace(training.model, gmm=jax.device_get(gmm), loop_probabilities=loops)
-            training = dataclasses.replace(training, model=model)
-            if abs(likelihood - before) < tolerance:
-                break
-        return training
+            return training._replace(model=training.model.with_gmm(gmm).replace(loop_probabilities=loops)), metrics
+
+        return optimize(step, training, iterations, self.record)

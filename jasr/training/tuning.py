@@ -6,10 +6,19 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.search import decoder_for, transcripts_of
-from jasr.models.model import Model, Weights
-from jasr.scoring.error_rate import ErrorCounts, count_errors
+from jasr.alignment import phone_references
+from jasr.data import FeatureSet
+from jasr.decoding import transcripts_of
+from jasr.decoding.pieces import Decoder, decoder_for
+from jasr.models import Model, Weights
+from jasr.runtime.console import log
+from jasr.scoring.error_rate import ErrorRate, count_errors
+from jasr.scoring.summary import breakdown, summary
+from jasr.training.data import TrainingData
+from jasr.training.stage import Stage
+
+# Phones are a smaller step than words, so their bigram wants less weight. Tuning starts here.
+PHONE_WEIGHTS = Weights(lm_weight=8.0, penalty=-1.0)
 
 _WEIGHT_STEP, _PENALTY_STEP = 1.3, 1.0
 _STANDARD_ERRORS = 1.5
@@ -41,31 +50,45 @@ def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point
     return here
 
 
-def tune(
-    model: Model,
-    cepstra: FeatureSet,
-    speech: FeatureSet,
-    references: Mapping[str, Sequence[str]],
-    unit: str,
-    start: Weights,
-    rounds: int,
-) -> tuple[Weights, ErrorCounts]:
-    """The weights for `unit`, and their errors on `cepstra`. `speech` has this host's features of them."""
+def _tune(
+    decode: Decoder, cepstra: FeatureSet, references: Mapping[str, Sequence[str]], unit: str, start: Weights, rounds: int
+) -> tuple[Weights, ErrorRate]:
+    """The weights for `unit`, and their errors on `cepstra`."""
     speakers = np.unique([utterance.speaker for utterance in cepstra.utterances], return_inverse=True)[1]
     if speakers.max() + 1 < _LEAST_SPEAKERS:
         speakers = np.arange(len(cepstra))
     references = {utterance.id: references[utterance.id] for utterance in cepstra.utterances}
-    decode, counts = decoder_for(model, speech, unit), dict[Point, ErrorCounts]()
+    errors: dict[Point, ErrorRate] = {}
 
     def weights_at(point: Point) -> Weights:
-        return Weights(
-            round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1]
-        )
+        return Weights(round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1])
 
     def evaluate(points: list[Point]) -> list[Errors]:
-        for point, found in zip(points, decode([weights_at(point) for point in points])):
-            counts[point] = count_errors(references, transcripts_of(cepstra, found), unit)
-        return [np.bincount(speakers, counts[point].utterance_errors) for point in points]
+        for point, hypotheses in zip(points, decode(list(map(weights_at, points)))):
+            errors[point] = count_errors(references, transcripts_of(cepstra, hypotheses), unit)
+        return [np.bincount(speakers, errors[point].utterance_errors) for point in points]
 
     point = climb(evaluate, rounds)
-    return weights_at(point), counts[point]
+    return weights_at(point), errors[point]
+
+
+def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
+    """With weights for words, and for phones if they are scored, from the stage's `tuning_frames` of held-out speech."""
+    config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
+    speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
+    for unit in [unit for unit in config.units if unit != "phone"][:1] + ["phone"] * ("phone" in config.units):
+        references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
+        field, start = "word_weights", Weights(config.tuning.lm_weight, config.tuning.penalty)
+        if unit == "phone":
+            references, field, start = phone_references(model, speech), "phone_weights", PHONE_WEIGHTS
+        if not (heard := cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)):
+            continue
+        decode = decoder_for(model.replace(word_lm=data.tuning_lm), speech.among(heard), unit)
+        weights, errors = _tune(decode, heard, references, unit, start, config.tuning.rounds)
+        model, speakers = model.replace(**{field: weights}), {said.id: said.speaker for said in heard.utterances}
+        stage.record(set="held_out", unit=unit, **summary(errors), **weights._asdict(), **breakdown(errors, speakers))
+        log.info(
+            f"{stage.part_name}: {errors.rate:.1f}% {unit} errors on held-out speech ({errors.errors} in {errors.tokens}), "
+            f"at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
+        )
+    return model

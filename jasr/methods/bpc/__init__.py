@@ -1,1 +1,7 @@
-"""bpc"""
+"""Robust training and Bayesian predictive search (Jiang and Deng): the stage `bpc`."""
+
+from jasr.methods.bpc.scorer import PredictiveScorer
+from jasr.methods.bpc.search import PredictiveSearch
+from jasr.methods.bpc.stage import RobustTraining
+
+__all__ = ["PredictiveScorer", "PredictiveSearch", "RobustTraining"]

@@ -1,7 +1,7 @@
 """The condition under which each training frame was spoken, for robust training (Jiang and Deng, section 5.2)."""
 
 import collections
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import kaldialign
@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jasr.data.feature_set import FeatureSet
+from jasr.data import FeatureSet
 from jasr.data.utterance import Utterance
-from jasr.decoding.search import decode
+from jasr.decoding import Hypothesis, decode
 from jasr.errors import InputError
 from jasr.files.reading import PLAIN, Reading
 from jasr.files.text import read_table
-from jasr.graphs.hypothesis import Hypothesis
-from jasr.models.model import Model
+from jasr.models import Model
 from jasr.runtime.console import listing
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -34,12 +34,8 @@ def pronunciation_classes(tokens: Sequence[Phones], most: int) -> Int[np.ndarray
     counts = collections.Counter(tokens)
     strings = [string for string, _ in counts.most_common()]
     # The library refuses an empty reference, so both strings get a mark.
-    distances = np.array(
-        [
-            [kaldialign.edit_distance((-1, *centre), (-1, *string))["total"] for string in strings]
-            for centre in strings[:_MOST_CENTRES]
-        ]
-    )
+    marked = [(-1, *string) for string in strings]
+    distances = np.array([[kaldialign.edit_distance(a, b)["total"] for b in marked] for a in marked[:_MOST_CENTRES]])
     weights = np.array([counts[string] for string in strings])
 
     def best_beside(others: list[int]) -> int:
@@ -54,44 +50,31 @@ def pronunciation_classes(tokens: Sequence[Phones], most: int) -> Int[np.ndarray
     return np.array([nearest[token] for token in tokens])
 
 
-def _numbered(labels: Sequence[Hashable]) -> list[int]:
-    numbers: dict[Hashable, int] = {}
-    return [numbers.setdefault(label, len(numbers)) for label in labels]
-
-
 def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
     """Each utterance's label, from a file that lists utterances or speakers."""
     table = read_table(Path(path).expanduser(), reading)
 
-    def label_of(own: Utterance) -> str | None:
-        names = (
-            name.removesuffix(f"@{own.noise and own.noise.name}")
-            .removeprefix(f"{own.corpus}/")
-            .removesuffix(f"@{own.speed}")
-            for name in (own.id, own.speaker)
-        )
-        return next((table[name] for name in names if name in table), None)
+    def label_of(said: Utterance) -> str:
+        names = (name.removesuffix(f"@{said.noise.name}" if said.noise else "") for name in (said.id, said.speaker))
+        names = (name.removeprefix(f"{said.corpus}/").removesuffix(f"@{said.speed}") for name in names)
+        return next((table[name] for name in names if name in table), "")
 
-    labels = [label_of(own) for own in speech.utterances]
-    if missing := [own.id for own, label in zip(speech.utterances, labels) if not label]:
+    labels = list(map(label_of, speech.utterances))
+    if missing := [utterance.id for utterance, label in zip(speech.utterances, labels) if not label]:
         raise InputError(
             f"{path} has no label for {listing(missing)}. Add a line for each, or for its speaker."
         )
-    return [label or "" for label in labels]
+    return labels
 
 
 def _heard_in_words(
     model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], kind: str, classes: int
 ) -> list[Int[np.ndarray, " T"]]:
-    spans = [
-        (index, start, end, unit.word)
-        for index, alignment in enumerate(alignments)
-        for unit, start, end in alignment.spans
-        if unit.word is not None
-    ]
+    units = ((index, *span) for index, path in enumerate(alignments) for span in path.spans)
+    spans = [(index, start, end, unit.word) for index, unit, start, end in units if unit.word is not None]
     # A word was aligned with a phone or more, so it is long enough to recognise one in.
-    heard = [own for own in decode(model, speech.cut([span[:3] for span in spans]), "phone") if own]
-    labels: list = [model.tree.phones[own.tied_states] for own in heard]
+    heard = [path for path in decode(model, speech.cut([span[:3] for span in spans]), "phone") if path]
+    labels: list = [model.tree.phones[path.tied_states] for path in heard]
     if kind == "pronunciation":
         by_word = collections.defaultdict(list)
         for token, (*_, word) in enumerate(spans):
@@ -100,8 +83,8 @@ def _heard_in_words(
             strings = [
                 tuple(phone for phone in heard[token].phones if phone != SILENCE_PHONE) for token in tokens
             ]
-            for token, own in zip(tokens, pronunciation_classes(strings, classes)):
-                labels[token] = 1 + number * classes + own
+            for token, nearest in zip(tokens, pronunciation_classes(strings, classes)):
+                labels[token] = 1 + number * classes + nearest
     conditions = [np.zeros(length, np.int64) for length in speech.lengths]
     for (index, start, end, _), label in zip(spans, labels, strict=True):
         conditions[index][start:end] = label
@@ -109,21 +92,17 @@ def _heard_in_words(
 
 
 def frame_conditions(
-    model: Model,
-    speech: FeatureSet,
-    alignments: Sequence[Hypothesis],
-    kind: str,
-    classes: int,
-    reading: Reading = PLAIN,
+    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], kind: str, classes: int, reading: Reading = PLAIN
 ) -> list[Int[np.ndarray, " T"]]:
     """A number for each frame. By the paper's two methods, all pauses are one condition."""
     if kind in PAPER_KINDS:
-        return _heard_in_words(model, speech, alignments, kind, classes)
+        return _heard_in_words(model, speech, paths, kind, classes)
     if kind in KINDS:
-        labels = [getattr(own, "id" if kind == "utterance" else kind) for own in speech.utterances]
+        labels = [getattr(said, "id" if kind == "utterance" else kind) for said in speech.utterances]
     else:
         labels = read_labels(kind, speech, reading)
-    return [np.full(length, number) for length, number in zip(speech.lengths, _numbered(labels))]
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return [np.full(length, numbers[label]) for length, label in zip(speech.lengths, labels)]
 
 
 def pair_up(
@@ -131,10 +110,6 @@ def pair_up(
 ) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
     """Each frame's pair, and each pair's state and condition. A state's thin conditions become one, numbered 0."""
     width = int(conditions.max()) + 2
-    codes, pairs, frames = np.unique(
-        states.astype(np.int64) * width + conditions + 1, return_inverse=True, return_counts=True
-    )
-    codes, merged = np.unique(
-        np.where(frames < min_frames, codes - codes % width, codes), return_inverse=True
-    )
+    codes, pairs, frames = np.unique(np.int64(width) * states + conditions + 1, return_inverse=True, return_counts=True)
+    codes, merged = np.unique(np.where(frames < min_frames, codes - codes % width, codes), return_inverse=True)
     return merged[pairs].astype(np.int32), (codes // width).astype(np.int32), (codes % width).astype(np.int32)

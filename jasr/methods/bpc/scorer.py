@@ -1,31 +1,37 @@
-"""Lending a compact model to methods that know only plain mixtures."""
+"""A compact model, as a scorer of single frames."""
 
 import dataclasses
 
 import numpy as np
+from jaxtyping import Float
 
+from jasr.bpc import predictive_gmm
 from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.prior import prior_moments
 from jasr.gmm import Gmm
-from jasr.models.model import Model
+from jasr.models import GaussianScorer
 from jasr.runtime.kernels import kernel
+from jasr.runtime.registry import register
 
 _prior_moments = kernel(prior_moments)
 
 
-def widened(model: Model) -> Model:
-    """A plain model whose variances include the biases'. The prior's mean is zero."""
-    if not model.prediction:
-        return model
-    variances = (
-        with_factor_variance(model.gmm, model.prediction.loadings).variances
-        + np.asarray(_prior_moments(model.prediction.prior)[1])[:, None]
-    )
-    return dataclasses.replace(model, gmm=model.gmm._replace(variances=variances), prediction=None)
+@register("predictive")
+class PredictiveScorer(GaussianScorer):
+    """Gives each frame's predictive density: `gmm`, with a bias from each state's `prior` and any shared factors."""
 
+    prior: Gmm
+    loadings: Float[np.ndarray, "J D R"] | None = None
 
-def narrowed(model: Model, before: Gmm, after: Gmm) -> Model:
-    """Carries a change to the `widened` Gaussians back. Variances change in proportion, so stay positive."""
-    return dataclasses.replace(
-        model, gmm=after._replace(variances=after.variances * (model.gmm.variances / before.variances))
-    )
+    def densities(self) -> Gmm:
+        return predictive_gmm(with_factor_variance(self.gmm, self.loadings), self.prior)
+
+    def plain(self) -> GaussianScorer:
+        """With variances that include the biases'. The prior's mean is zero."""
+        wide, of_biases = with_factor_variance(self.gmm, self.loadings), np.asarray(_prior_moments(self.prior)[1])
+        return GaussianScorer(wide._replace(variances=wide.variances + of_biases[:, None]))
+
+    def following(self, before: Gmm, after: Gmm) -> GaussianScorer:
+        """Variances change in proportion, so stay positive."""
+        variances = after.variances * (self.gmm.variances / before.variances)
+        return dataclasses.replace(self, gmm=after._replace(variances=variances))

@@ -2,25 +2,32 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jasr.bpc import path_score
+from jasr import bpc
+from jasr.alignment import posteriors_of
 from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.search import search_views
-from jasr.data.batching import batches, pad_rows, parallel_map, power_of_two, rung, stack_padded
-from jasr.data.feature_set import FeatureSet
-from jasr.decoding.viterbi import alone_in_shape
-from jasr.gmm import Gmm
-from jasr.graphs.hypothesis import Hypothesis
+from jasr.data import FeatureSet
+from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung
+from jasr.decoding import Entry, ExactSearch, Hypothesis
+from jasr.decoding.decoding_graph import search_graph
+from jasr.decoding.nbest import best_entries
+from jasr.decoding.search import Decoder, by_choice
+from jasr.decoding.viterbi import padded_graph, renumbered
 from jasr.hmm import Graph, Path
-from jasr.models.model import Model
+from jasr.methods.bpc.scorer import PredictiveScorer
+from jasr.models import Model, Scorer
 from jasr.runtime.console import progress
 from jasr.runtime.kernels import kernel
-from jasr.training.statistics import hard_occupancy, log_volume
+from jasr.runtime.registry import register
+from jasr.runtime.threads import parallel_map
+from jasr.training.statistics import log_volume
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
 _MOST_STATES = {"visit": 20_000, "path": 2_000}
@@ -31,97 +38,21 @@ _PATHS_AT_ONCE = 10
 _search = kernel(search_views, static=(8, 9, 10))
 
 
-def _most_cells(scope: str) -> int:
-    return _MOST_CELLS * (1 if scope == "path" else 50)
-
-
-def _best_paths(
-    model: Model,
-    speech: FeatureSet,
-    index: int,
-    by_speaker: Mapping[str, Gmm],
-    graph: Graph,
-    columns: Int[np.ndarray, " J"],
-    finals: Float[np.ndarray, "N S"],
-) -> list[Path]:
-    """A path for each row of `finals`. The graph's emissions index `columns`, which holds tied states."""
-    assert model.prediction
-    prior, scope, shared, soft, _, loadings = model.prediction
-    frames, warp = speech.frames[index], speech.warp(index)
-    views, offsets, seen = (
-        np.zeros(len(columns), np.int32),
-        np.zeros(len(columns), np.float32),
-        frames[:, None],
-    )
-    if warp:
-        views = warp.classes[model.tree.phones[columns]].astype(np.int32)
-        offsets = warp.log_determinants[views].astype(np.float32)
-        seen = np.stack([warp.of_class(view, frames) for view in range(len(warp.matrices))], 1)
-    gmm = by_speaker.get(speech.utterances[index].speaker, model.gmm)
-    gmm, prior, loadings = jax.tree.map(lambda field: field[columns], (gmm, prior, loadings))
-    padded = pad_rows(seen, rung(len(frames), 64))
-    paths = jax.device_get(
-        _search(
-            graph,
-            with_factor_variance(gmm, loadings),
-            prior,
-            padded,
-            views,
-            offsets,
-            len(frames),
-            finals,
-            scope,
-            shared,
-            soft,
-        )
-    )
-    return [
-        Path(score, states[: len(frames)], entered[: len(frames)]) for score, states, entered in zip(*paths)
-    ]
+@kernel
+def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: Array) -> Float[Array, " N"]:
+    """`paths` are features, states counted from 1 so that padding is 0, and where those are entered."""
+    options = {"scope": search.scope, "shared": search.shared, "soft": search.soft, "loadings": scorer.loadings}
+    score = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **options)  # type: ignore[arg-type]
+    return jax.lax.map(lambda path: score(path[0], path[1] - 1, path[2]), paths)
 
 
 def _padded(graph: Graph, tied_state_count: int) -> tuple[Graph, Int[np.ndarray, " J"]]:
     """A graph without junctions, in one of few shapes, and the tied states that it now emits by number."""
-    states = rung(len(graph.emissions), 128)
-    padded, columns = alone_in_shape(graph, states)
-    return padded, pad_rows(columns, min(states, tied_state_count, power_of_two(len(columns), 256)))
+    states, (graph, columns) = rung(len(graph.emissions), 128), renumbered(graph)
+    return padded_graph(graph, states), pad_rows(columns, min(states, tied_state_count, power_of_two(len(columns), 256)))
 
 
-def can_align(model: Model, frames: int, graph: Graph) -> bool:
-    if not model.prediction or model.prediction.scope == "frame":
-        return False
-    return frames * rung(len(graph.emissions), 128) <= _most_cells(model.prediction.scope)
-
-
-def align(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-    def search(index: int) -> Path:
-        graph, columns = _padded(graphs[index], model.tree.size)
-        return _best_paths(model, speech, index, {}, graph, columns, graph.final[None])[0]
-
-    return list(progress(parallel_map(search, range(len(speech))), "aligning", len(speech)))
-
-
-def fits_one_pass(model: Model, speech: FeatureSet, graph: Graph) -> bool:
-    if not model.prediction or model.prediction.loadings is not None:
-        return False
-    scope, states = model.prediction.scope, len(graph.emissions)
-    return states <= _MOST_STATES[scope] and (
-        scope == "visit" or states * speech.lengths.max(initial=0) <= _CELLS_AT_ONCE
-    )
-
-
-def decode(model: Model, speech: FeatureSet, graph: Graph, by_speaker: Mapping[str, Gmm]) -> list[Path]:
-    graph, columns, finals = jax.device_put(graph), np.arange(model.tree.size), graph.final[None]
-    paths = parallel_map(
-        lambda index: _best_paths(model, speech, index, by_speaker, graph, columns, finals)[0],
-        range(len(speech)),
-    )
-    return list(progress(paths, "decoding", len(speech)))
-
-
-def _prefix_tree(
-    chains: Sequence[Int[np.ndarray, " visits"]], loop_probabilities: Float[np.ndarray, " J"]
-) -> tuple[Graph, list[int]]:
+def _prefix_tree(chains: Sequence[Int[np.ndarray, " visits"]], loop_probabilities: np.ndarray) -> tuple[Graph, list[int]]:
     """Chains of tied states with their common beginnings shared, and the state in which each ends."""
     nodes: dict[tuple[int, int], int] = {}
     ends = [
@@ -134,92 +65,123 @@ def _prefix_tree(
     return Graph(emissions, np.log(loops), np.maximum(parents, 0)[None], weights[None], initial, never), ends
 
 
-def _realigned(
-    model: Model,
-    speech: FeatureSet,
-    index: int,
-    hypotheses: Sequence[Hypothesis],
-    by_speaker: Mapping[str, Gmm],
-) -> list[Hypothesis]:
-    """Each hypothesis keeps its states, and gets new times and an acoustic score."""
-    tree, ends = _prefix_tree([own.tied_states[own.entered] for own in hypotheses], model.loop_probabilities)
-    graph, columns = _padded(tree, model.tree.size)
-    if len(hypotheses) > 1 and len(graph.emissions) * speech.lengths[index] > _CELLS_AT_ONCE:
-        halves = hypotheses[: len(hypotheses) // 2], hypotheses[len(hypotheses) // 2 :]
-        return [own for half in halves for own in _realigned(model, speech, index, half, by_speaker)]
-    finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
-    finals[np.arange(len(ends)), ends] = 0
-    paths = _best_paths(model, speech, index, by_speaker, graph, columns, finals)
-    return [
-        Hypothesis(float(path.score), own.units, tree.emissions[path.states], path.entered)
-        for own, path in zip(hypotheses, paths)
-    ]
+def _scorer_of(model: Model, one: FeatureSet) -> Any:
+    return model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
 
 
-@functools.partial(kernel, static=(6, 7, 8))
-def _path_scores(
-    gmm: Gmm,
-    prior: Gmm,
-    loadings: jax.Array,
-    features: Float[jax.Array, "N T D"],
-    states: jax.Array,
-    entered: jax.Array,
-    scope: str,
-    shared: bool,
-    soft: bool,
-) -> jax.Array:
-    return jax.lax.map(
-        lambda path: path_score(gmm, prior, *path, scope=scope, shared=shared, soft=soft, loadings=loadings),
-        (features, states, entered),
-    )
+@register("predictive")
+class PredictiveSearch(ExactSearch):
+    """Integrates over the biases of a `PredictiveScorer`, as `bpc.viterbi` does. With any other scorer it is exact.
 
-
-def second_pass(
-    model: Model,
-    speech: FeatureSet,
-    index: int,
-    hypotheses: Sequence[Hypothesis],
-    by_speaker: Mapping[str, Gmm],
-) -> list[Hypothesis]:
-    """The hypotheses with acoustic scores alone.
-
-    Their times stay as they are where factors span the whole utterance, or where it is too long to search.
+    `nbest` hypotheses go to a second pass, where a graph is too large for one or the scorer has `loadings`.
     """
-    assert model.prediction
-    prior, scope, shared, soft, _, loadings = model.prediction
-    cells = speech.lengths[index] * rung(max(int(own.entered.sum()) for own in hypotheses), 128)
-    if loadings is None and cells <= _most_cells(scope):
-        return _realigned(model, speech, index, hypotheses, by_speaker)
-    gmm, frames = (
-        by_speaker.get(speech.utterances[index].speaker, model.gmm),
-        np.arange(speech.lengths[index]),
-    )
-    scores: list[float] = []
-    for group in batches(hypotheses, _PATHS_AT_ONCE):
-        shape = (_PATHS_AT_ONCE, rung(len(frames), 64))
-        seen = [speech.seen_by(index, frames, model.tree.phones[own.tied_states]) for own in group]
-        states = stack_padded([own.tied_states + 1 for own in group], shape) - 1
-        entered = stack_padded([own.entered for own in group], shape)
-        scores += np.asarray(
-            _path_scores(
-                gmm,
-                prior,
-                loadings,
-                stack_padded(seen, (*shape, seen[0].shape[1])),
-                states,
-                entered,
-                scope,
-                shared,
-                soft,
-            )
-        ).tolist()
-    one = speech.take([index])
-    return [
-        dataclasses.replace(
-            own,
-            score=score
-            + own.transition_score(model.loop_probabilities)
-            + log_volume(model, one, [hard_occupancy(own.tied_states, own.entered)]),
-        )
-        for own, score in zip(hypotheses, scores)
-    ]
+
+    scope: str
+    shared: bool
+    soft: bool
+    nbest: int
+
+    def __call__(self, graph: Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> Path:
+        if not isinstance(scorer, PredictiveScorer):
+            return super().__call__(graph, scorer, features, length)
+        gmm = with_factor_variance(scorer.gmm, scorer.loadings)
+        return bpc.viterbi(graph, gmm, scorer.prior, features, length, scope=self.scope, shared=self.shared, soft=self.soft)
+
+    def _depends_on_path(self, model: Model) -> bool:
+        return isinstance(model.scorer, PredictiveScorer) and (self.scope != "frame" or model.scorer.loadings is not None)
+
+    def _has_room(self, frames: int, states: int) -> bool:
+        return frames * rung(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
+
+    def _paths(self, model: Model, one: FeatureSet, graph: Graph, columns: np.ndarray, finals: np.ndarray) -> list[Path]:
+        """Of one utterance, a path for each row of `finals`. The graph's emissions index `columns`, which are tied states."""
+        frames, transform = one.frames[0], one.transforms[0]
+        views, offsets, seen = np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32), frames[:, None]
+        if transform:
+            views = transform.classes[model.tree.phones[columns]].astype(np.int32)
+            offsets = transform.log_determinant[views].astype(np.float32)
+            seen = np.stack([transform.of_class(view, frames) for view in range(len(transform.log_determinant))], 1)
+        scorer = jax.tree.map(lambda field: field[columns], _scorer_of(model, one))
+        densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
+        features = pad_rows(seen, rung(len(frames), 64)), views, offsets, len(frames)
+        paths = jax.device_get(_search(graph, *densities, *features, finals, self.scope, self.shared, self.soft))
+        return [Path(score, states[: len(frames)], entered[: len(frames)]) for score, states, entered in zip(*paths)]
+
+    def _one_by_one(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+        def search(index: int) -> Path:
+            graph, size = graphs[index], model.tree.size
+            graph, columns = (graph, np.arange(size)) if graph.junctions else _padded(graph, size)
+            return self._paths(model, speech.take([index]), graph, columns, graph.final[None])[0]
+
+        return list(progress(parallel_map(search, range(len(speech))), "searching", len(speech)))
+
+    def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+        """A recording that is too long for the scope is aligned by its frames' scores."""
+        by_frame, by_path = super().best_paths, self._one_by_one
+        if self.scope == "frame" or not self._depends_on_path(model):
+            return by_frame(model, speech, graphs)
+        fitting = map(self._has_room, speech.lengths, (len(graph.loops) for graph in graphs))
+        return by_choice([by_path if fits else by_frame for fits in fitting], model, speech, graphs)
+
+    def takes_two_passes(self, model: Model, speech: FeatureSet, unit: str) -> bool:
+        if not self._depends_on_path(model) or model.scorer.loadings is not None:  # type: ignore[attr-defined]
+            return self._depends_on_path(model)
+        states = len(search_graph(model, unit).graph.emissions)
+        cells = states * speech.lengths.max(initial=0) * (self.scope == "path")
+        return states > _MOST_STATES[self.scope] or cells > _CELLS_AT_ONCE
+
+    def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
+        if self.takes_two_passes(model, speech, unit):
+            return functools.partial(best_entries, list(self.lists(model, speech, unit, 1)))
+        return super().decoder(model, speech, unit)
+
+    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+        if not self._depends_on_path(model):
+            return super()._shared_paths(model, speech, graphs)
+        return [self._one_by_one(model, speech, [jax.device_put(graph)] * len(speech)) for graph in graphs]
+
+    def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
+        if not self._depends_on_path(model):
+            return super().lists(model, speech, unit, count)
+        return self.second_pass(model, speech, unit, super().lists(model, speech, unit, max(count, self.nbest)))
+
+    def second_pass(self, model: Model, speech: FeatureSet, unit: str, lists: Iterable[list[Entry]]) -> Iterable[list[Entry]]:
+        """Lists that were made by frames' scores alone, searched and ranked again."""
+
+        def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
+            one, entries = speech.take(numbered[:1]), numbered[1]
+            paths = self._rescored(model, one, [entry.hypothesis for entry in entries]) if entries else []
+            entries = [Entry(path, path.score, entry.language) for path, entry in zip(paths, entries)]
+            return sorted(entries, key=lambda entry: -entry.total(model.language_of(unit)[1]))
+
+        return parallel_map(of_utterance, enumerate(lists))
+
+    def _realigned(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+        """Each hypothesis keeps its states, and gets new times and an acoustic score."""
+        tree, ends = _prefix_tree([path.tied_states[path.entered] for path in hypotheses], model.loop_probabilities)
+        (graph, columns), half = _padded(tree, model.tree.size), len(hypotheses) // 2
+        if half and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
+            return self._realigned(model, one, hypotheses[:half]) + self._realigned(model, one, hypotheses[half:])
+        finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
+        finals[np.arange(len(ends)), ends] = 0
+        return [
+            Hypothesis(float(path.score), hypothesis.units, tree.emissions[path.states], path.entered)
+            for hypothesis, path in zip(hypotheses, self._paths(model, one, graph, columns, finals))
+        ]
+
+    def _rescored(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+        """With acoustic scores alone. Times stay where factors span the utterance, or it is too long to search."""
+        scorer, frames = _scorer_of(model, one), np.arange(one.lengths[0])
+        if scorer.loadings is None and self._has_room(len(frames), max(path.entered.sum() for path in hypotheses)):
+            return self._realigned(model, one, hypotheses)
+
+        def job(path: Hypothesis) -> tuple:
+            rows = one.seen_by(0, frames, model.tree.phones[path.tied_states]), path.tied_states + 1, path.entered
+            return tuple(pad_rows(field, rung(len(frames), 64)) for field in rows)
+
+        def with_score(path: Hypothesis, emitted: float) -> Hypothesis:
+            rest = path.transition_score(model.loop_probabilities) + log_volume(model, one, [posteriors_of(path)])
+            return dataclasses.replace(path, score=float(emitted) + rest)
+
+        scores = map_stacked(functools.partial(_path_scores, self, scorer), [*map(job, hypotheses)], _PATHS_AT_ONCE)
+        return list(map(with_score, hypotheses, scores))

@@ -1,139 +1,120 @@
-"""The `bpc` stage: a compact model, and the prior over the biases that were taken out of it."""
+"""The stage `bpc`: a compact model, and the prior over the biases that were taken out of it."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Int
 
 from jasr import bpc
-from jasr.alignment.aligner import occupancy_of
+from jasr.alignment.posteriors import joined, posteriors_of
 from jasr.bpc.factors import factor_update
+from jasr.bpc.predictive import SCOPES
 from jasr.bpc.prior import centred
-from jasr.data.batching import pad_rows, rung, sum_calls
+from jasr.data.batching import pad_rows, rung, sum_batches
+from jasr.data.digests import digest
+from jasr.errors import InputError
 from jasr.gmm import Gmm
-from jasr.methods.bpc.conditions import frame_conditions, pair_up
-from jasr.models.model import Model, Prediction
-from jasr.runs.reading import Task
+from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, frame_conditions, pair_up, read_labels
+from jasr.methods.bpc.scorer import PredictiveScorer
+from jasr.methods.bpc.search import PredictiveSearch
+from jasr.models import Model
 from jasr.runtime.kernels import kernel
-from jasr.training.speaker_features import keeping_warp_target, supervised_features
-from jasr.training.statistics import emitted_frames, joined, sort_into_blocks
-from jasr.training.trainer import Trainer, Training
+from jasr.runtime.registry import register
+from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
+from jasr.training.statistics import emitted_frames, sort_into_blocks
 
 _accumulate_biases = kernel(bpc.accumulate_biases)
 _bias_update, _factor_update = kernel(bpc.estimate_biases), kernel(factor_update, static=(4,))
 
 
-@functools.partial(kernel, static=(4,))
-def _with_prior(
-    gmm: Gmm, biases: jax.Array, frames: jax.Array, states: jax.Array, components: int, smoothing: float
-) -> tuple:
-    return centred(
-        gmm,
-        bpc.estimate_prior(
-            biases, frames, states, len(gmm.weights), components=components, smoothing=smoothing
-        ),
-    )
+@functools.partial(kernel, static=(1,))
+def _with_prior(gmm: Gmm, components: int, smoothing: float, biases: Any, frames: Any, states: Any) -> tuple:
+    prior = bpc.estimate_prior(biases, frames, states, len(gmm.weights), components=components, smoothing=smoothing)
+    return centred(gmm, prior)
 
 
 class _BiasEstimator:
-    """A trainer's `Step`. A frame has one state, so the Gaussians can train on frames less their biases."""
+    """A trainer's step. A frame has one state, so the Gaussians can train on frames less their biases."""
 
-    def __init__(
-        self, training: Training, conditions: Sequence[Int[np.ndarray, " T"]], trainer: Trainer
-    ) -> None:
-        self._settings, self._speech = trainer.settings, training.speech
-        self._blocks = sort_into_blocks(training.model, training.speech, training.occupancies)
+    def __init__(self, training: Training, conditions: Sequence[Int[np.ndarray, " T"]], stage: Stage) -> None:
+        self._settings, self._speech, self._blocks = stage.settings, training.speech, sort_into_blocks(*training)
         # Factors need to know every pair's condition.
         min_frames = 0 if self._settings.factors else self._settings.min_frames
-        self._pairs, states, labels = pair_up(
-            joined(training.occupancies).states, np.concatenate(conditions), min_frames
-        )
+        self._pairs, states, labels = pair_up(joined(training.posteriors).states, np.concatenate(conditions), min_frames)
         self._block_pairs = np.zeros(self._blocks.weights.shape, np.int32)
         self._block_pairs.ravel()[self._blocks.slots] = self._pairs
-        trainer.record(pairs=len(states))
-        self._states, self._conditions = (pad_rows(own, rung(len(own), 64)) for own in (states, labels))
-        self._biases = self._own_biases = np.zeros(
-            (len(self._states), training.model.gmm.means.shape[-1]), np.float32
-        )
-        self._factors = np.random.default_rng(trainer.seed).standard_normal(
-            (labels.max() + 1, self._settings.factors), np.float32
-        )
-        self._loadings: np.ndarray | None = None
+        stage.record(pairs=len(states))
+        self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))
+        # Each pair's whole bias, and the part of it that the factors leave.
+        self._biases = self._residuals = np.zeros((len(self._states), training.model.gmm.means.shape[-1]), np.float32)
+        random = np.random.default_rng(stage.config.seed)
+        self._factors = random.standard_normal((labels.max() + 1, self._settings.factors), np.float32)
+        self._loadings: Any = None
 
     def _update(self, stats: bpc.BiasStats, state_count: int) -> None:
         self._frames, shrinkage = stats.frames, self._settings.shrinkage
         if not self._settings.factors:
-            self._biases = self._own_biases = np.asarray(_bias_update(stats, shrinkage=shrinkage))
+            self._biases = self._residuals = np.asarray(_bias_update(stats, shrinkage=shrinkage))
             return
-        loadings, self._factors, self._own_biases = jax.device_get(
-            _factor_update(
-                stats, self._states, self._conditions, self._factors, state_count, shrinkage=shrinkage
-            )
-        )
-        self._loadings = loadings
-        self._biases = self._own_biases + np.einsum(
-            "pdr,pr->pd", loadings[self._states], self._factors[self._conditions]
-        )
+        updated = _factor_update(stats, self._states, self._conditions, self._factors, state_count, shrinkage=shrinkage)
+        self._loadings, self._factors, self._residuals = jax.device_get(updated)
+        shared = np.einsum("pdr,pr->pd", self._loadings[self._states], self._factors[self._conditions])
+        self._biases = self._residuals + shared
 
     def __call__(self, training: Training) -> Training:
-        blocks, (gmm, biases) = self._blocks, jax.device_put((training.model.gmm, self._biases))
-        stats = sum_calls(
-            functools.partial(_accumulate_biases, gmm, biases),
-            zip(blocks.features, blocks.states, self._block_pairs, blocks.weights),
-        )
-        self._update(stats, training.model.tree.size)
-        shifts = np.split(self._pairs, self._speech.offsets[1:-1])
+        blocks, shifts = self._blocks, np.split(self._pairs, self._speech.offsets[1:-1])
+        accumulate = functools.partial(_accumulate_biases, *jax.device_put((training.model.gmm, self._biases)))
+        batches = zip(blocks.features, blocks.states, self._block_pairs, blocks.weights)
+        self._update(sum_batches(accumulate, batches), training.model.tree.size)
         unbiased = self._speech.mapped(
-            lambda indices, part: (
-                frames - self._biases[shifts[index]] for index, frames in zip(indices, part.frames)
+            lambda indices, part: (frames - self._biases[shifts[at]] for at, frames in zip(indices, part.frames))
+        )
+        return training._replace(speech=unbiased)
+
+    def scorer(self, gmm: Gmm) -> PredictiveScorer:
+        settings, biases = self._settings, (self._residuals, self._frames, self._states)
+        gmm, prior = jax.device_get(_with_prior(gmm, settings.prior_components, settings.prior_smoothing, *biases))
+        return PredictiveScorer(gmm, prior, self._loadings)
+
+
+@register("bpc")
+class RobustTraining(Stage):
+    """Section 3, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
+
+    defaults = dict(conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10, tolerance=0.01)
+    defaults |= dict(variance_floor=0.01, variance_smoothing=20.0, factors=0, prior_components=1)
+    defaults |= dict(prior_smoothing=100.0, scope="path", shared=False, soft=True, nbest=20)
+    rules = number_rules(defaults, "classes", "iterations", "variance_floor", "prior_components", "nbest")
+    rules["scope"], rank = one_of(SCOPES), 80
+
+    def check(self) -> None:
+        settings, kind = self.settings, self.settings.conditions
+        if self.is_used and kind == "corpus" and not self.config.data.others:
+            raise InputError("config.bpc.conditions=corpus needs several corpora. Add config.data.others, or use speaker.")
+        if settings.factors and (kind in PAPER_KINDS or settings.prior_components > 1):
+            raise InputError(
+                "config.bpc.factors needs conditions that last a whole utterance, such as speaker, and prior_components=1."
             )
-        )
-        return dataclasses.replace(training, speech=unbiased)
+        if kind not in KINDS and not Path(kind).expanduser().is_file():
+            raise InputError(f"config.bpc.conditions cannot be {kind!r}. Give {', '.join(KINDS)}, or a file of `id label`.")
 
-    def with_prior(self, model: Model) -> Model:
-        settings = self._settings
-        gmm, prior = jax.device_get(
-            _with_prior(
-                model.gmm,
-                self._own_biases,
-                self._frames,
-                self._states,
-                settings.prior_components,
-                settings.prior_smoothing,
-            )
-        )
-        prediction = Prediction(
-            prior, settings.scope, settings.shared, settings.soft, settings.nbest, self._loadings
-        )
-        return dataclasses.replace(model, gmm=gmm, prediction=prediction)
+    def inputs(self, data: TrainingData) -> dict[str, Any]:
+        if (kind := self.settings.conditions) in KINDS:
+            return {}
+        return {"the conditions' labels": digest(read_labels(kind, data.train + data.held_out, data.reading))}
 
-
-def compact(aligned: Training, conditions: Sequence[Int[np.ndarray, " T"]], trainer: Trainer) -> Training:
-    """Section 3, on frames that have one state each."""
-    model, speech, iterations = aligned.model, aligned.speech, trainer.settings.iterations
-    seen = speech.mapped(
-        lambda indices, _: (
-            emitted_frames(model, speech.take([index]), [aligned.occupancies[index]]) for index in indices
-        )
-    )
-    training = dataclasses.replace(aligned, speech=seen)
-    estimate = _BiasEstimator(training, conditions, trainer)
-    training = trainer.iterate(
-        training, iterations, [(range(iterations), estimate)], tolerance=trainer.settings.tolerance
-    )
-    return dataclasses.replace(
-        training, model=keeping_warp_target(estimate.with_prior(training.model), model)
-    )
-
-
-def robust(model: Model, task: Task, trainer: Trainer) -> Training:
-    """On all the speech. The model before has heard the held-out speakers, so its weights are kept."""
-    speech = supervised_features(model, task.train + task.held_out_to_train_on, trainer.aligner)
-    speech, alignments = trainer.aligner.aligned(model, speech)
-    conditions = frame_conditions(
-        model, speech, alignments, trainer.settings.conditions, trainer.settings.classes, task.reading
-    )
-    return compact(Training(model, speech, [occupancy_of(own) for own in alignments]), conditions, trainer)
+    def __call__(self, model: Model, data: TrainingData) -> Model:
+        settings, iterations = self.settings, self.settings.iterations
+        speech, paths = self.aligner.aligned(model, model.features(data.everything, self.aligner.align))
+        conditions = frame_conditions(model, speech, paths, settings.conditions, settings.classes, data.reading)
+        posteriors = list(map(posteriors_of, paths))
+        seen = speech.mapped(lambda rows, _: (emitted_frames(model, speech.take([at]), [posteriors[at]]) for at in rows))
+        estimate = _BiasEstimator(training := Training(model, seen, posteriors), conditions, self)
+        steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
+        model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model
+        search = PredictiveSearch(settings.scope, settings.shared, settings.soft, settings.nbest)
+        return model.replace(scorer=estimate.scorer(model.gmm), search=search)

@@ -1,1 +1,6 @@
-"""fmllr"""
+"""Constrained MLLR: the stages `normalized` (Tsakalidis and Byrne) and `sat`."""
+
+from jasr.methods.fmllr.stages import SpeakerFmllr
+from jasr.methods.fmllr.transforms import CorpusFmllr, Fmllr
+
+__all__ = ["CorpusFmllr", "Fmllr", "SpeakerFmllr"]

@@ -1,77 +1,141 @@
 """Adaptive training, in which transforms and Gaussians are re-estimated in turn: per corpus, and per speaker."""
 
 import dataclasses
-import functools
+import operator
+from collections.abc import Callable
+from typing import Any
 
-from jasr.alignment.aligner import occupancy_of
-from jasr.data.utterance import Utterance
-from jasr.files.records import record_of
-from jasr.graphs.hypothesis import Hypothesis
-from jasr.methods.fmllr.estimation import FmllrEstimator, classes_of_phones, cluster_speakers
-from jasr.models.model import FmllrSettings, Model, SpeakerAdaptation
-from jasr.runs.reading import Task
-from jasr.training.speaker_features import speaker_of, unadapted_features
-from jasr.training.trainer import Trainer, Training
-from jasr.training.tying import tie_states
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.adaptation.backoff import STRUCTURES
+from jasr.alignment import posteriors_of
+from jasr.data import FeatureSet
+from jasr.decoding import decode
+from jasr.errors import InputError
+from jasr.frontend import FeatureTransform, Listener
+from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, cluster_speakers
+from jasr.methods.fmllr.transforms import CorpusFmllr
+from jasr.models import GaussianScorer, Model
+from jasr.runtime.registry import register
+from jasr.training import EmStage, Rule, Training, TrainingData, one_of, tie_states
+from jasr.training.stages import HIGH_FLOOR, em_rules
+from jasr.training.tying import TREE
 
 _FIRST_PASS_ITERATIONS = 2
+_speaker_of = operator.attrgetter("speaker")
 
 
-def _seeded(model: Model, task: Task, trainer: Trainer) -> tuple[Training, list[Hypothesis | None]]:
-    speech = unadapted_features(model, task.train)
-    alignments = trainer.aligner.align(model, speech)
-    return Training(model, speech, [occupancy_of(alignment) for alignment in alignments]), alignments
+@register("speaker_fmllr")
+class SpeakerFmllr(FeatureTransform):
+    """Fits an `Fmllr` to each speaker. Until it has listened to one, it changes nothing, and `first_pass` scores.
+
+    The maps are fitted to `target`, the last Gaussians that maximised likelihood, or with none to the model's own.
+    """
+
+    first_pass: GaussianScorer
+    classes: Int[np.ndarray, " phones"]
+    settings: FmllrSettings = dataclasses.field(metadata={"static": True})
+    passes: int
+    target: GaussianScorer | None = None
+
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
+        return features
+
+    def unadapted_scorer(self) -> GaussianScorer:
+        return self.first_pass
+
+    def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        if listener is None:
+            return speech
+        if len(self.first_pass.gmm.weights) != listener.model.tree.size:
+            raise InputError("the model's tree has changed since the stage sat. Put sat after the stage that grew it.")
+        model = listener.model.replace(scorer=self.target or listener.model.scorer)
+        estimate = FmllrEstimator(_speaker_of, self.classes, self.settings)
+        for number in range(2 if listener.align else self.passes - 1):
+            paths = (listener.align or decode)(model if number else model.replace(scorer=self.first_pass), speech)
+            training = estimate(Training(model, speech, list(map(posteriors_of, paths))))
+            # The components' shares were taken before the transform; they are better now.
+            speech = (training if number else estimate(training)).speech
+        return speech
 
 
-def _train_with(
-    estimate: FmllrEstimator, seeded: Training, alignments: list[Hypothesis | None], trainer: Trainer
-) -> Training:
-    """A new tree on the warped features, and then the stage's schedule."""
-    tied = tie_states(seeded.model, estimate(seeded).speech, alignments, trainer.settings)
-    return trainer.run(tied, [(trainer.settings.estimate, estimate)])
+def _defaults(classes: int, **fields: Any) -> dict[str, Any]:
+    return EmStage.defaults | dict(tree=TREE, transform={"classes": classes, **FmllrSettings()._asdict()}, **fields)
 
 
-def corpus_normalized(model: Model, task: Task, trainer: Trainer) -> Training:
-    """Tsakalidis and Byrne, section 2. In-domain speech has no warp, so neither does the test speech."""
-    settings = record_of(FmllrSettings, trainer.settings.transform)
-    seeded, alignments = _seeded(model, task, trainer)
-    groups: dict[str, str] = {}
-    for corpus in task.out_of_domain:
-        speakers = list(task.train.where(lambda own, corpus=corpus: own.corpus == corpus).by_speaker())  # type: ignore[misc]
-        if speakers:
-            clusters = cluster_speakers(seeded, speakers, trainer.settings.speaker_clusters, settings)
-            groups |= {speaker: f"{corpus}, cluster {cluster}" for speaker, cluster in clusters.items()}
-
-    def group_of(utterance: Utterance) -> str | None:
-        return groups.get(utterance.speaker)
-
-    estimate = FmllrEstimator(
-        group_of, classes_of_phones(model, trainer.settings.transform.classes), settings
-    )
-    training = _train_with(estimate, seeded, alignments, trainer)
-    names = list(estimate.warps)
-    model = dataclasses.replace(
-        training.model,
-        corpus_warps=tuple(estimate.warps.values()),
-        corpus_warp_of_speaker={speaker: names.index(name) for speaker, name in groups.items()},
-    )
-    return dataclasses.replace(training, model=model)
+def _rules(defaults: dict[str, Any], **rules: Rule) -> dict[str, Rule]:
+    return em_rules(defaults, "transform.classes") | {"transform.structure": one_of(STRUCTURES)} | rules
 
 
-def speaker_adaptive(model: Model, task: Task, trainer: Trainer) -> Training:
-    """A warp per speaker, on top of any corpus warps, which stay fixed."""
-    settings, classes = (
-        record_of(FmllrSettings, trainer.settings.transform),
-        classes_of_phones(model, trainer.settings.transform.classes),
-    )
-    seeded, alignments = _seeded(model, task, trainer)
-    training = _train_with(FmllrEstimator(speaker_of, classes, settings), seeded, alignments, trainer)
-    # The first pass has no warp yet, so it needs Gaussians for unadapted features, on the same tree.
-    trainer = dataclasses.replace(trainer, record=functools.partial(trainer.record, first_pass=True))
-    first_pass = trainer.iterate(
-        dataclasses.replace(training, speech=seeded.speech), _FIRST_PASS_ITERATIONS
-    ).model.gmm
-    adaptation = SpeakerAdaptation(first_pass, classes, settings, trainer.settings.passes)
-    return dataclasses.replace(
-        training, model=dataclasses.replace(training.model, speaker_adaptation=adaptation)
-    )
+class _AdaptiveStage(EmStage):
+    @property
+    def fmllr_settings(self) -> FmllrSettings:
+        return FmllrSettings(*(self.settings.transform[name] for name in FmllrSettings._fields))
+
+    def _train_with(self, model: Model, speech: FeatureSet, grouping: Callable) -> tuple[Training, FmllrEstimator]:
+        """A new tree on the transformed features, and then the stage's schedule. `grouping` sees the first alignment."""
+        alignments = self.aligner.align(model, speech)
+        seeded = Training(model, speech, list(map(posteriors_of, alignments)))
+        classes = classes_of_phones(model, self.settings.transform.classes)
+        estimate = FmllrEstimator(grouping(seeded), classes, self.fmllr_settings)
+        tied = tie_states(model, estimate(seeded).speech, alignments, self.settings)
+        return self.trainer.run(tied, [(self.settings.estimate, estimate)]), estimate
+
+
+@register("normalized")
+class CorpusNormalization(_AdaptiveStage):
+    """Tsakalidis and Byrne, section 2. In-domain speech has no transform, so neither does the test speech."""
+
+    defaults, rank = _defaults(1, speaker_clusters=1, estimate=(3, 8)), 60
+    rules = _rules(defaults, speaker_clusters=Rule(lambda count: 1 <= count <= 16, "from 1 to 16"))
+
+    def check(self) -> None:
+        if self.is_used and all(other.in_domain for other in self.config.data.others.values()):
+            raise InputError(
+                "the stage normalized transforms out-of-domain corpora, and there is none. "
+                "Give --config.data.others.NAME.train=DATADIR, or take it out of config.stages."
+            )
+
+    def inputs(self, data: TrainingData) -> dict[str, Any]:
+        return {"the out-of-domain corpora": data.out_of_domain}
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        groups: dict[str, str] = {}
+
+        def grouping(seeded: Training) -> Callable:
+            for corpus in data.out_of_domain:
+                if speakers := [*{said.speaker: 0 for said in data.train.utterances if said.corpus == corpus}]:
+                    clusters = cluster_speakers(seeded, speakers, self.settings.speaker_clusters, self.fmllr_settings)
+                    groups.update({speaker: f"{corpus}, cluster {cluster}" for speaker, cluster in clusters.items()})
+            return lambda utterance: groups.get(utterance.speaker)
+
+        training, estimate = self._train_with(model, model.front_end.features(data.train), grouping)
+        rows = {speaker: list(estimate.transforms).index(name) for speaker, name in groups.items()}
+        front_end = model.front_end.inserting(CorpusFmllr(tuple(estimate.transforms.values()), rows))
+        return training._replace(model=training.model.replace(front_end=front_end)) if groups else training
+
+
+@register("sat")
+class SpeakerAdaptiveTraining(_AdaptiveStage):
+    """A transform per speaker, on top of any corpus's, which stays fixed."""
+
+    defaults = _defaults(2, variance_floor=HIGH_FLOOR, passes=2, estimate=(2, 5, 10))
+    rules = _rules(defaults, passes=Rule(lambda count: count >= 2, "of 2 or more"))
+    rank, is_default, shares_hosts = 70, True, True
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        speech = model.front_end.features(data.train)
+        training, estimate = self._train_with(model, speech, lambda _: _speaker_of)
+        # The first pass has no transform yet, so it needs Gaussians for unadapted features, on the same tree.
+        unadapted = training._replace(speech=speech.among(training.speech))
+        first_pass = self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model.gaussians
+        adaptive = SpeakerFmllr(first_pass, estimate.classes, estimate.settings, self.settings.passes)
+        return training._replace(model=training.model.replace(front_end=model.front_end.inserting(adaptive)))
+
+    def __call__(self, model: Model, data: TrainingData) -> Model:
+        """Later stages may change the scorer as they like, and speakers are still fitted to these Gaussians."""
+        model = super().__call__(model, data)
+        adaptive: Any = model.front_end.find(SpeakerFmllr)
+        pinned = dataclasses.replace(adaptive, target=model.scorer)
+        return model.replace(front_end=model.front_end.replacing(adaptive, pinned))

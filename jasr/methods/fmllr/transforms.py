@@ -1,39 +1,59 @@
-"""A constrained transform of the features, in the form that the host applies it."""
+"""Constrained MLLR (fMLLR) as a link of the front end: one fixed map, or one for each training corpus."""
 
-import dataclasses
 import functools
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
+
+from jasr.data import FeatureSet
+from jasr.frontend import FeatureTransform, Listener, PhoneTransform
+from jasr.numerics import einsum
+from jasr.runtime.registry import register
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Fmllr:
-    """An affine map per class. Classes are of phones, not tied states, so a warp outlives a tree."""
+@register("fmllr")
+class Fmllr(PhoneTransform):
+    """An affine map per class. Classes are of phones, not tied states, so the maps outlive a tree."""
 
     classes: Int[np.ndarray, " phones"]
     matrices: Float[np.ndarray, "C D D"]
     biases: Float[np.ndarray, "C D"]
 
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T C D"]:
+        return einsum("td,ced->tce", features, self.matrices) + self.biases
+
     @functools.cached_property
-    def log_determinants(self) -> Float[np.ndarray, " C"]:
-        return np.linalg.slogdet(self.matrices)[1]
+    def log_determinant(self) -> Float[np.ndarray, " C"]:
+        return (np if isinstance(self.matrices, np.ndarray) else jnp).linalg.slogdet(self.matrices)[1]
 
     def of_class(self, index: int, frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, "T D"]:
         return frames @ self.matrices[index].T + self.biases[index]
 
-    def apply(
-        self, frames: Float[np.ndarray, "T D"], phones: Int[np.ndarray, " T"]
-    ) -> Float[np.ndarray, "T D"]:
-        """Each frame as its own phone sees it."""
-        warped, classes = np.empty_like(frames), self.classes[phones]
-        for index in range(len(self.matrices)):
-            warped[classes == index] = self.of_class(index, frames[classes == index])
-        return warped
-
-    def after(self, first: "Fmllr | None") -> "Fmllr":
+    def after(self, first: Any) -> "Fmllr":
+        """This map on the output of another `Fmllr`, or of None."""
         if first is None:
             return self
         (outer, inner), classes = np.unique([self.classes, first.classes], axis=1, return_inverse=True)
         biases = np.einsum("ced,cd->ce", self.matrices[outer], first.biases[inner]) + self.biases[outer]
         return Fmllr(classes.ravel(), self.matrices[outer] @ first.matrices[inner], biases)
+
+    def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        return speech.with_transforms(list(map(functools.cache(self.after), speech.transforms)))
+
+
+@register("corpus_fmllr")
+class CorpusFmllr(FeatureTransform):
+    """Maps for out-of-domain training speakers, through which later stages train. All other speech passes as it is."""
+
+    transforms: tuple[Fmllr, ...]
+    of_speaker: dict[str, int]
+
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
+        return features
+
+    def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        rows = [self.of_speaker.get(said.speaker) if said.corpus else None for said in speech.utterances]
+        pairs = zip(rows, speech.transforms)
+        return speech.with_transforms([present if row is None else self.transforms[row] for row, present in pairs])

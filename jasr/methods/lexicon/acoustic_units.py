@@ -6,21 +6,22 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
-from jasr import gmm as mixtures
 from jasr import subwords
+from jasr.alignment.posteriors import hard_posteriors
+from jasr.data import FeatureSet
 from jasr.data.batching import stack_padded
-from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
+from jasr.decoding import Hypothesis
 from jasr.errors import InputError
-from jasr.frontend.cepstra import Analysis, cached_cepstra
-from jasr.graphs.hypothesis import Hypothesis
+from jasr.frontend import Analysis
+from jasr.frontend.cache import cached_cepstra
+from jasr.gmm import quantize
 from jasr.language.lexicon import GARBAGE, SILENCE
-from jasr.models.model import Model
+from jasr.models import GaussianScorer, Model
 from jasr.runtime.kernels import kernel
-from jasr.training.statistics import hard_occupancy
-from jasr.training.trainer import Trainer, Training
+from jasr.training import Trainer, Training
 from jasr.tying.tree import SILENCE_PHONE, monophone_tree
 
 _NOT_UNITS = (SILENCE, GARBAGE)
@@ -37,36 +38,28 @@ def _segment(pieces: jax.Array, rate: float, lengths: jax.Array, min_frames: int
 
 
 @functools.partial(kernel, static=(2, 3))
-def _label(
-    cepstra: Float[jax.Array, "T D"], starts: Bool[jax.Array, " T"], segments: int, size: int
-) -> jax.Array:
-    codebook = mixtures.quantize(subwords.segment_centroids(cepstra, starts)[:segments], size)
+def _label(cepstra: Float[Array, "T D"], starts: Bool[Array, " T"], segments: int, size: int) -> Array:
+    codebook = quantize(subwords.segment_centroids(cepstra, starts)[:segments], size)
     return subwords.label_segments(codebook, cepstra, starts)
 
 
-@functools.partial(kernel, static=(3, 4))
-def _unit_models(
-    features: jax.Array, labels: jax.Array, starts: jax.Array, size: int, components: int
-) -> tuple:
-    return subwords.unit_models(features, labels, starts, size, components=components)
+_unit_models = kernel(lambda count, *arguments: subwords.unit_models(*arguments, components=count), static=(0, 4))
 
 
 def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.ndarray, "T order"]]:
     """Less each speaker's mean, so that units are sounds and not microphones."""
     options = model.front_end.analysis.options
-    options = dataclasses.replace(
-        options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0
-    )
+    options = dataclasses.replace(options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0)
     cepstra = cached_cepstra(speech.utterances, Analysis("lpcc", options), {})
-    means = {speaker: cepstra.take(own).mean for speaker, own in cepstra.by_speaker().items()}
-    return [(frames - means[own.speaker])[:, 1:] for own, frames in zip(cepstra.utterances, cepstra.frames)]
+    means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
+    return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
 
 
 def initial_units(
     model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], trainer: Trainer
 ) -> Model:
     """A model with no lexicon yet. Only words are segmented; pauses train one state of silence."""
-    settings, seconds = trainer.settings, model.front_end.frame_seconds
+    settings, seconds = trainer.settings, model.frame_seconds
     chosen = range(0, len(speech), 1 + int(speech.offsets[-1]) // _MOST_FRAMES)
     speech, alignments = speech.take(chosen), [alignments[index] for index in chosen]
     cepstra = np.concatenate(_lpc_cepstra(model, speech, settings.lpc_order))
@@ -77,12 +70,11 @@ def initial_units(
         if unit.word is not None
         for piece in np.array_split(np.arange(offset + start, offset + end), -((start - end) // _PIECE))
     ]
-    lengths, spoken = np.array([len(own) for own in pieces], np.int32), np.concatenate(pieces)
-    padded = stack_padded([cepstra[own] for own in pieces], (len(pieces), _PIECE, cepstra.shape[1]))
+    lengths, spoken = np.array([*map(len, pieces)], np.int32), np.concatenate(pieces)
+    padded = stack_padded([cepstra[rows] for rows in pieces], (len(pieces), _PIECE, cepstra.shape[1]))
     min_frames = int(np.clip(round(settings.min_ms / 1000 / seconds), 1, _PIECE // 4))
-    cuts = np.asarray(_segment(padded, settings.rate * seconds, lengths, min_frames))[
-        np.arange(_PIECE) < lengths[:, None]
-    ]
+    cuts = np.asarray(_segment(padded, settings.rate * seconds, lengths, min_frames))
+    cuts = cuts[np.arange(_PIECE) < lengths[:, None]]
     if cuts.sum() < settings.size:
         raise InputError(
             f"the speech has {cuts.sum()} segments, too few for {settings.size} units. Lower config.subwords.size."
@@ -95,20 +87,12 @@ def initial_units(
     starts = np.diff(labels, prepend=-1) != 0
     starts[spoken], starts[speech.offsets[:-1]] = cuts, True
     tree = monophone_tree(len(_NOT_UNITS) + settings.size, 1)
-    gmm, loops = jax.device_get(
-        _unit_models(np.concatenate(speech.frames), labels, starts, tree.size, settings.components)
-    )
-    names = (f"u{number:0{len(str(settings.size - 1))}}" for number in range(settings.size))
-    model = dataclasses.replace(
-        model, phones=(*_NOT_UNITS, *names), tree=tree, gmm=gmm, loop_probabilities=loops, lexicon={}
-    )
-    occupancies = [
-        hard_occupancy(*own)
-        for own in zip(*(np.split(own, speech.offsets[1:-1]) for own in (labels, starts)))
-    ]
-    return trainer.iterate(
-        Training(model, speech, occupancies), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS
-    ).model
+    frames = np.concatenate(speech.frames)
+    gmm, loops = jax.device_get(_unit_models(settings.components, frames, labels, starts, tree.size))
+    phones = *_NOT_UNITS, *(f"u{number:0{len(str(settings.size - 1))}}" for number in range(settings.size))
+    model = model.replace(phones=phones, tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops, lexicon={})
+    posteriors = [*map(hard_posteriors, np.split(labels, speech.offsets[1:-1]), np.split(starts, speech.offsets[1:-1]))]
+    return trainer.iterate(Training(model, speech, posteriors), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS).model
 
 
 def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) -> dict[str, FeatureSet]:
@@ -117,9 +101,7 @@ def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) ->
     durations = np.clip(np.round(1 / (1 - model.loop_probabilities)), 1, 8).astype(int)
 
     def imagined(word: str) -> FeatureSet:
-        states = ~model.tree.roots[
-            [model.phones.index(phone) for phone in model.lexicon[word][0].phones]
-        ].ravel()
+        states = ~model.tree.roots[[*map(model.phones.index, model.lexicon[word][0].phones)]].ravel()
         return FeatureSet([utterance], [means[states.repeat(durations[states])]])
 
     return {word: imagined(word) for word in words}

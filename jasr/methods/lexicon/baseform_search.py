@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jasr import subwords
-from jasr.data.batching import batches, map_alike, pad_rows, parallel_map, power_of_two, rung, stack_padded
+from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung, stack_padded
 from jasr.runtime.kernels import kernel
+from jasr.runtime.threads import chunks, parallel_map
 from jasr.subwords.tree_search import best_above
 from jasr.subwords.trellis import Edits, edit_scores
 
@@ -24,9 +26,13 @@ LEAST_GAIN = 1e-4
 Units = tuple[int, ...]
 
 
-class SearchSettings(NamedTuple):
+class Settings(NamedTuple):
     """Fields of the config's `lexicon` section."""
 
+    min_tokens: int = 10
+    short_tokens: float = 0.3
+    variants: int = 1
+    variant_gain: float = 3.0
     search: str = "tree_trellis"
     megabytes: float = 8.0
     nbest: int = 10
@@ -36,26 +42,16 @@ class SearchSettings(NamedTuple):
 
 @functools.partial(kernel, static=(0,))
 def _nbest(count: int, loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
-    return jax.vmap(lambda own, length: subwords.nbest_baseforms(own, length, loops, count=count).units)(
-        scores, lengths
-    )
+    return jax.vmap(functools.partial(subwords.nbest_baseforms, loops=loops, count=count))(scores, lengths).units
 
 
-@kernel
-def _baseform_scores(
-    loops: jax.Array, scores: jax.Array, lengths: jax.Array, baseforms: jax.Array
-) -> jax.Array:
-    return jax.vmap(subwords.baseform_scores, (0, 0, None, 0))(scores, lengths, loops, baseforms)
+def _for_each_job(function: Callable) -> Callable:
+    """A kernel of the `loops` that all jobs share, and then of stacked scores, lengths and baseforms."""
+    return kernel(lambda loops, *jobs: jax.vmap(function, (0, 0, None, 0))(*jobs[:2], loops, jobs[2]))
 
 
-@kernel
-def _edit_scores(loops: jax.Array, scores: jax.Array, lengths: jax.Array, baseform: jax.Array) -> Edits:
-    return jax.vmap(edit_scores, (0, 0, None, 0))(scores, lengths, loops, baseform)
-
-
-@functools.partial(kernel, static=(0,))
-def _tree_trellis(width: int, *arguments: jax.Array) -> tuple:
-    return best_above(*arguments, width=width)
+_baseform_scores, _edit_scores = _for_each_job(subwords.baseform_scores), _for_each_job(edit_scores)
+_tree_trellis = kernel(lambda width, *arguments: best_above(*arguments, width=width), static=(0,))
 
 
 def _units(row: Int[np.ndarray, " L"]) -> Units:
@@ -64,13 +60,13 @@ def _units(row: Int[np.ndarray, " L"]) -> Units:
 
 def _rows(baseforms: Sequence[Units], count: int) -> Int[np.ndarray, "count L"]:
     width = power_of_two(max(map(len, baseforms)), 8)
-    return stack_padded([np.array(own, np.int32) + 1 for own in baseforms], (count, width)) - 1
+    return stack_padded([np.array(units, np.int32) + 1 for units in baseforms], (count, width)) - 1
 
 
 def _stacked(
     tokens: Sequence[Float[np.ndarray, "T J"]], count: int, room: Callable[[int, int], int] = rung
 ) -> tuple[np.ndarray, np.ndarray]:
-    lengths = pad_rows(np.array([len(own) for own in tokens], np.int32), count)
+    lengths = pad_rows(np.array([*map(len, tokens)], np.int32), count)
     return stack_padded(tokens, (count, room(int(lengths.max()), 32), tokens[0].shape[1])), lengths
 
 
@@ -84,7 +80,7 @@ class Word:
 
     @functools.cached_property
     def tiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [_stacked(own, _TOKENS) for own in batches(self.tokens, _TOKENS)]
+        return [_stacked(group, _TOKENS) for group in chunks(self.tokens, _TOKENS)]
 
     @functools.cached_property
     def least_gain(self) -> float:
@@ -100,47 +96,33 @@ class Word:
 
 def _edited(baseform: Units, edits: Edits, least: float) -> list[Units]:
     """The best edit alone, then with the next best that does not touch it, and so on."""
-    options: list[tuple[float, int, int, Units]] = [
-        (edits.insertions[place].max(), place, 0, (int(edits.insertions[place].argmax()),))
-        for place in range(len(baseform) + 1)
-    ]
-    for place in range(len(baseform)):
-        options.append(
-            (edits.substitutions[place].max(), place, 1, (int(edits.substitutions[place].argmax()),))
-        )
-        options.append((edits.deletions[place], place, 1, ()))
+    options: list[tuple[float, int, int, Units]] = [(edits.deletions[at], at, 1, ()) for at in range(len(baseform))]
+    for table, removed in ((edits.insertions, 0), (edits.substitutions, 1)):
+        options += [(row.max(), at, removed, (int(row.argmax()),)) for at, row in enumerate(table[: len(baseform) + 1 - removed])]
     taken: list[tuple[int, int, Units]] = []
-    found = []
+    edited = []
     for score, place, removed, added in sorted(options, reverse=True):
         if score > least and all(abs(place - other) > 1 for other, _, _ in taken):
             taken.append((place, removed, added))
             units = baseform
             for at, cut, new in sorted(taken, reverse=True):
                 units = units[:at] + new + units[at + cut :]
-            found.append(units)
-    return [units for units in found if units]
+            edited.append(units)
+    return [units for units in edited if units]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BaseformSearch:
     loops: Float[np.ndarray, "U n"]
-    settings: SearchSettings
+    settings: Settings
 
     def score(self, words: Sequence[Word], candidates: Iterable[Iterable[Units]]) -> None:
         """Tries each word's candidates on all its tokens."""
-        groups = [
-            (word, group)
-            for word, own in zip(words, candidates)
-            for group in batches(
-                sorted({*own} - {*word.tried, ()}, key=lambda units: (len(units), units)), _CANDIDATES
-            )
-        ]
-        jobs = [
-            (*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES))
-            for word, group in groups
-            for tile in word.tiles
-        ]
-        tables = iter(map_alike(functools.partial(_baseform_scores, self.loops), jobs, 2))
+        new = ({*offered} - {*word.tried, ()} for word, offered in zip(words, candidates))
+        untried = (sorted(baseforms, key=lambda units: (len(units), units)) for baseforms in new)
+        groups = [(word, group) for word, baseforms in zip(words, untried) for group in chunks(baseforms, _CANDIDATES)]
+        jobs = [(*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES)) for word, group in groups for tile in word.tiles]
+        tables = iter(map_stacked(functools.partial(_baseform_scores, self.loops), jobs, 2))
         for word, group in groups:
             table = np.concatenate([next(tables) for _ in word.tiles], 1, dtype=np.float64)
             word.tried.update(zip(group, table[:, : len(word.tokens)]))
@@ -153,21 +135,19 @@ class BaseformSearch:
 
         samples = [sample(word) for word in words]
         jobs = [
-            (pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for own in samples for token in own
+            (pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for token in itertools.chain(*samples)
         ]
-        lists = iter(map_alike(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
-        self.score(words, [[_units(row) for _ in own for row in next(lists)] for own in samples])
+        lists = iter(map_stacked(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
+        self.score(words, [[_units(row) for _ in tokens for row in next(lists)] for tokens in samples])
 
     def _climb(self, words: Sequence[Word]) -> None:
         for _ in range(self.settings.edits):
             bests = [word.best for word in words]
             jobs = [(*tile, _rows([best], 1)[0]) for word, best in zip(words, bests) for tile in word.tiles]
-            parts = iter(map_alike(functools.partial(_edit_scores, self.loops), jobs, 1))
+            parts = iter(map_stacked(functools.partial(_edit_scores, self.loops), jobs, 1))
             candidates = []
             for word, best in zip(words, bests):
-                edits = Edits(
-                    *(np.sum(own, 0, np.float64) for own in zip(*(next(parts) for _ in word.tiles)))
-                )
+                edits = Edits(*(np.sum(field, 0, np.float64) for field in zip(*(next(parts) for _ in word.tiles))))
                 candidates.append(_edited(best, edits, word.total(best) + word.least_gain))
             self.score(words, candidates)
             words = [word for word, best in zip(words, bests) if word.best != best]
@@ -180,9 +160,9 @@ class BaseformSearch:
             return []
         scores, lengths = _stacked(word.tokens, count, power_of_two)
         floor = word.total(word.best) + word.least_gain
-        found, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
+        baseform, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
         word.fell_back = not is_exact
-        return [_units(found.units)]
+        return [_units(baseform.units)]
 
     def run(self, words: Sequence[Word]) -> None:
         """EMCM always goes first: its best prunes the exact search, and stands if that outgrows its memory."""

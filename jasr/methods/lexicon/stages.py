@@ -1,100 +1,119 @@
-"""The stages `lexicon` and `subwords`: baseforms and models, optimised in turn (Holter and Svendsen, section 3)."""
+"""Baseforms and models, optimised in turn (Holter and Svendsen, section 3); or baseforms alone, for a trained model."""
 
-import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
-from ml_collections import ConfigDict
-
-from jasr.alignment.aligner import occupancy_of
-from jasr.data.feature_set import FeatureSet
-from jasr.files.records import record_of
-from jasr.graphs.hypothesis import Hypothesis
+from jasr.alignment import Aligner, posteriors_of
+from jasr.alignment.corpus import read_transcribed
+from jasr.data import FeatureSet
+from jasr.data.utterance import Utterance
+from jasr.decoding import Hypothesis
+from jasr.errors import InputError
 from jasr.methods.lexicon.acoustic_units import imagined_tokens, initial_units
-from jasr.methods.lexicon.baseform_search import SearchSettings
-from jasr.methods.lexicon.update import Settings, Update, propose, update_lexicon, word_tokens
-from jasr.models.model import Model, phone_bigram
-from jasr.runs.reading import Task
+from jasr.methods.lexicon.baseform_search import SEARCHES, Settings
+from jasr.methods.lexicon.update import Change, propose, update_lexicon, word_tokens
+from jasr.models import Model
+from jasr.models.model import phone_bigram
 from jasr.runtime.console import listing, log
-from jasr.training.trainer import Trainer, Training
+from jasr.runtime.registry import register
+from jasr.training import EmStage, Trainer, Training, TrainingData, check_fields, one_of
+from jasr.training.rules import FRACTION
+from jasr.training.stages import em_rules
+
+_EM_FIELDS = ("method", "variance_floor", "variance_smoothing", "tuning_frames", "held_out_joins")
 
 
-def _settings(section: ConfigDict) -> tuple[Settings, SearchSettings]:
-    return record_of(Settings, section), record_of(SearchSettings, section)
+def _rules(defaults: dict[str, Any]) -> dict[str, Any]:
+    rules = em_rules(defaults, "rounds", "nbest", "variants", "size", "rate", "lpc_order")
+    return rules | {"search": one_of(SEARCHES), "short_tokens": FRACTION}
 
 
-def report_fallback(update: Update) -> None:
-    if update.fell_back:
-        log.info(
-            f"The exact search outgrew its memory for {len(update.fell_back)} of {update.searched} words, "
-            f"which fell back to EMCM: {listing(update.fell_back, 5)}"
-        )
+@register("lexicon")
+class LearnedLexicon(EmStage):
+    defaults = {name: EmStage.defaults[name] for name in _EM_FIELDS} | dict(Settings()._asdict(), iterations=3, rounds=3)
+    rules, rank, untuned_joins = _rules(defaults), 10, None
 
+    @property
+    def search_settings(self) -> Settings:
+        return Settings(*(self.settings[name] for name in Settings._fields))
 
-def _rounds(model: Model, speech: FeatureSet, trainer: Trainer, numbers: range) -> Training:
-    """Round r re-estimates the HMMs, to reach r - 0.5, and then the baseforms. The first has its HMMs already."""
-    settings, aligner = trainer.settings, trainer.aligner
-    speech, alignments = aligner.aligned(model, speech)
-    realignment = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
+    def rounds(self, model: Model, cepstra: FeatureSet, trainer: Trainer, first: int, last: int) -> Training:
+        """Round r re-estimates the HMMs, to reach r - 0.5, and then the baseforms. Round 1 has its HMMs already."""
+        settings, aligner = self.settings, self.aligner
+        speech, paths = aligner.aligned(model, model.front_end.features(cepstra))
+        realignment = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
 
-    def reached(stop: float, model: Model, alignments: list[Hypothesis]) -> Training:
-        frames = int(speech.offsets[-1])
-        trainer.record(
-            round=stop, frames=frames, path_log_likelihood=sum(own.score for own in alignments) / frames
-        )
-        trainer.observe(stop, model)
-        return Training(model, speech, [occupancy_of(own) for own in alignments])
+        def reached(stop: float, model: Model, paths: list[Hypothesis]) -> Training:
+            frames = int(speech.offsets[-1])
+            trainer.record(round=stop, frames=frames, path_log_likelihood=sum(path.score for path in paths) / frames)
+            self.observe(stop, model)
+            return Training(model, speech, list(map(posteriors_of, paths)))
 
-    training = reached(max(0.5, numbers.start - 1), model, alignments)
-    for number in numbers:
-        if number > 1:
-            model = trainer.iterate(training, settings.iterations, realignment).model
-            speech, alignments = aligner.aligned(model, speech)
-            reached(number - 0.5, model, alignments)
-        update, alignments = update_lexicon(model, speech, alignments, aligner, *_settings(settings))
-        trainer.record(
-            round=number,
-            changed=len(update.changes),
-            searched=update.searched,
-            fell_back=len(update.fell_back),
-        )
-        log.info(f"round {number}: {len(update.changes)} of {update.searched} entries changed")
-        report_fallback(update)
-        training = reached(number, update.applied_to(model), alignments)
-    return training
+        training = reached(max(0.5, first - 1), model, paths)
+        for number in range(first, last + 1):
+            if number > 1:
+                model = trainer.iterate(training, settings.iterations, realignment).model
+                speech, paths = aligner.aligned(model, speech)
+                reached(number - 0.5, model, paths)
+            update, paths = update_lexicon(model, speech, paths, aligner, self.search_settings)
+            changed, searched = len(update.changes), update.searched
+            trainer.record(round=number, changed=changed, searched=searched, fell_back=len(update.fell_back))
+            log.info(f"round {number}: {changed} of {searched} entries changed")
+            training = reached(number, update.applied_to(model), paths)
+        phone_lm = phone_bigram(cepstra.utterances, training.model.lexicon, model.phones)
+        return training._replace(model=training.model.replace(phone_lm=phone_lm))
 
+    def train(self, model: Model, data: TrainingData) -> Training:
+        return self.rounds(model, data.train, self.trainer, 1, self.settings.rounds)
 
-def _optimized(model: Model, task: Task, trainer: Trainer, first_round: int) -> Training:
-    rounds = trainer.settings.rounds
-
-    def finished(model: Model, cepstra: FeatureSet, numbers: range, trainer: Trainer) -> Training:
-        training = _rounds(model, model.front_end.features(cepstra), trainer, numbers)
-        model = dataclasses.replace(
-            training.model, phone_lm=phone_bigram(cepstra.utterances, training.model.lexicon, model.phones)
-        )
-        return dataclasses.replace(training, model=model)
-
-    def fold_in(tuned: Model, trainer: Trainer) -> Model:
+    def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
         """One more round, so that the held-out tokens count towards the baseforms too."""
-        return finished(
-            tuned, task.train + task.held_out_to_train_on, range(rounds + 1, rounds + 2), trainer
-        ).model
-
-    return dataclasses.replace(
-        finished(model, task.train, range(first_round, rounds + 1), trainer), fold_in=fold_in
-    )
+        if len(data.everything) == len(data.train):
+            return super().fold_in(training, data, trainer)
+        return self.rounds(training.model, data.everything, trainer, *[self.settings.rounds + 1] * 2).model
 
 
-def learned_lexicon(model: Model, task: Task, trainer: Trainer) -> Training:
-    return _optimized(model, task, trainer, 1)
-
-
-def acoustic_units(model: Model, task: Task, trainer: Trainer) -> Training:
+@register("subwords")
+class AcousticUnits(LearnedLexicon):
     """Section 2. Of the model before, only its word boundaries are kept, and its idea of the words that nobody says."""
-    speech, alignments = trainer.aligner.aligned(model, model.front_end.features(task.train))
-    units = initial_units(model, speech, alignments, trainer)
-    tokens = word_tokens(model, speech, alignments)
-    tokens |= imagined_tokens(
-        model, [word for word in model.lexicon if word not in tokens], speech.utterances[0]
-    )
-    update = propose(units, tokens, *_settings(trainer.settings))
-    report_fallback(update)
-    return _optimized(update.applied_to(units), task, trainer, 2)
+
+    defaults = LearnedLexicon.defaults | dict(rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0, min_ms=20.0)
+    defaults |= dict(lpc_order=14, components=8, gaussians=12_000, frames_per_gaussian=50.0)
+    rules, rank, needs_audio = _rules(defaults), 20, True
+
+    def check(self) -> None:
+        if self.is_used and ("lexicon" in self.config.stages or "phone" in self.config.units):
+            raise InputError(
+                "the stage subwords learns its own units and their lexicon. "
+                "Take lexicon out of config.stages, and phone out of config.units."
+            )
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        speech, paths = self.aligner.aligned(model, model.front_end.features(data.train))
+        units, tokens = initial_units(model, speech, paths, self.trainer), word_tokens(model, speech, paths)
+        tokens |= imagined_tokens(model, [word for word in model.lexicon if word not in tokens], speech.utterances[0])
+        model = propose(units, tokens, self.search_settings).applied_to(units)
+        return self.rounds(model, data.train, self.trainer, 2, self.settings.rounds)
+
+
+def learn_entries(model: Model, corpus: Sequence[Utterance], *, rounds: int = 3, **settings: Any) -> dict[str, Change]:
+    """The entries of the lexicon that a transcribed `corpus` changes or adds, by word. The HMMs stay as they are.
+
+    `settings` are fields of `config.lexicon`, such as `min_tokens`, `variants` and `search`. Gains add up over rounds.
+    """
+    check_fields(settings | {"rounds": rounds}, LearnedLexicon.rules, "lexicon.")
+    aligner, changes, original, chosen = Aligner(), dict[str, Change](), model.lexicon, Settings(**settings)
+    speech, model = model.features(read_transcribed(model, corpus, "learn"), aligner.align), model.plain()
+    said = {word for utterance in speech.utterances for word in utterance.words or ()}
+    speech, paths = aligner.aligned(model, speech)
+    for _ in range(rounds):
+        update, paths = update_lexicon(model, speech, paths, aligner, chosen, changes.keys() - original.keys())
+        if not update.changes:
+            break
+        for word, change in update.changes.items():
+            gain = (change.gain or 0) + (changes[word].gain or 0 if word in changes else 0)
+            changes[word] = change._replace(gain=gain if word in original else None)
+        model = update.applied_to(model)
+    if missing := sorted(said - model.lexicon.keys()):
+        log.warning(f"no token of {listing(missing)} could be used. Record each alone, or in a short phrase.")
+    return {word: change for word, change in changes.items() if change.entries != original.get(word)}

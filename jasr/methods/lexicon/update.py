@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jasr.alignment.aligner import Aligner
-from jasr.data.batching import batches
-from jasr.data.feature_set import FeatureSet
-from jasr.graphs.hypothesis import Hypothesis
+from jasr.alignment import Aligner
+from jasr.data import FeatureSet
+from jasr.decoding import Hypothesis
+from jasr.decoding.pieces import cut_rows
 from jasr.language.lexicon import Pronunciation
-from jasr.methods.lexicon.baseform_search import BaseformSearch, SearchSettings, Word
+from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
-from jasr.models.model import Model
-from jasr.models.scorers import gmm_scorer
-from jasr.runtime.console import progress
+from jasr.models import Model
+from jasr.models.scoring import corpus_scorer
+from jasr.runtime.console import listing, log, progress
+from jasr.runtime.threads import chunks
 from jasr.tying.tree import GARBAGE_PHONE
 
 # Silence and garbage are in no baseform.
@@ -30,17 +31,8 @@ _LONGEST_SECONDS = 5.0
 _MOST_TOKENS = 1024
 
 
-class Settings(NamedTuple):
-    """Fields of the config's `lexicon` section."""
-
-    min_tokens: int = 10
-    short_tokens: float = 0.3
-    variants: int = 1
-    variant_gain: float = 3.0
-
-
 class Change(NamedTuple):
-    """`gain` is in log likelihood over all `tokens`; None for a word that had no entry."""
+    """A word's new `entries`. `gain` is in log likelihood over all `tokens`; None for a word that had no entry."""
 
     entries: tuple[Pronunciation, ...]
     tokens: int
@@ -53,9 +45,7 @@ class Update(NamedTuple):
     fell_back: list[str]
 
     def applied_to(self, model: Model) -> Model:
-        return dataclasses.replace(
-            model, lexicon=model.lexicon | {word: own.entries for word, own in self.changes.items()}
-        )
+        return model.replace(lexicon=model.lexicon | {word: change.entries for word, change in self.changes.items()})
 
 
 def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis]) -> dict[str, FeatureSet]:
@@ -63,17 +53,10 @@ def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesi
     spans = collections.defaultdict(list)
     for index, alignment in enumerate(alignments):
         for unit, start, end in alignment.spans:
-            if unit.word is not None and (end - start) * model.front_end.frame_seconds <= _LONGEST_SECONDS:
-                spans[unit.word].append((end - start, index, start))
-    return {
-        word: speech.cut(
-            [
-                (index, start, start + size)
-                for size, index, start in sorted(own)[:: -(-len(own) // _MOST_TOKENS)]
-            ]
-        )
-        for word, own in spans.items()
-    }
+            if unit.word is not None and (end - start) * model.frame_seconds <= _LONGEST_SECONDS:
+                spans[unit.word].append((index, start, end))
+    ordered = {word: sorted(tokens, key=lambda span: span[2] - span[1]) for word, tokens in spans.items()}
+    return {word: cut_rows(model, speech, tokens[:: -(-len(tokens) // _MOST_TOKENS)]) for word, tokens in ordered.items()}
 
 
 class _Units:
@@ -97,18 +80,12 @@ class _Units:
         return (peaks + np.log(sums / self._sizes)).astype(np.float32)
 
     def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
-        score = gmm_scorer(self._model, tokens)
-        return [
-            self._pooled(own)
-            for group in batches(range(len(tokens)), 128)
-            for own in score(group, [self._columns] * len(group))
-        ]
+        score, groups = corpus_scorer(self._model, tokens), chunks(range(len(tokens)), 128)
+        return [self._pooled(scores) for group in groups for scores in score(group, [self._columns] * len(group))]
 
     def entry_of(self, word: str) -> Entry:
-        return {
-            tuple(self._numbers[phone] for phone in own.phones): own.probability
-            for own in self._model.lexicon.get(word, ())
-        }
+        entries = self._model.lexicon.get(word, ())
+        return {tuple(self._numbers[phone] for phone in phones): probability for phones, probability in entries}
 
     def pronunciations(self, entry: Entry) -> tuple[Pronunciation, ...]:
         return tuple(
@@ -120,7 +97,7 @@ class _Units:
 def _groups(tokens: Mapping[str, FeatureSet]) -> list[list[str]]:
     """Words with so few frames in all that their scores fit in memory."""
     groups = collections.defaultdict(list)
-    for word, frames in zip(tokens, np.cumsum([own.offsets[-1] for own in tokens.values()])):
+    for word, frames in zip(tokens, np.cumsum([spoken.offsets[-1] for spoken in tokens.values()])):
         groups[frames // _FRAMES_AT_ONCE].append(word)
     return list(groups.values())
 
@@ -128,31 +105,19 @@ def _groups(tokens: Mapping[str, FeatureSet]) -> list[list[str]]:
 def _usable(
     model: Model, units: _Units, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str]
 ) -> Iterator[tuple[str, FeatureSet]]:
-    for word, own in tokens.items():
-        fitting = np.flatnonzero(own.lengths >= units.states)
+    for word, spoken in tokens.items():
+        fitting, is_new = np.flatnonzero(model.score_lengths(spoken) >= units.states), word not in model.lexicon
         # An entry that holds silence or garbage stands for a noise, not for speech.
-        if len(fitting) and (
-            word not in model.lexicon
-            or word in young
-            or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
-        ):
+        is_open = is_new or word in young or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
+        if len(fitting) and is_open:
             # No baseform is longer than its shortest token, so one squeezed by a bad alignment would hold it back.
-            yield word, own.take(fitting[int(settings.short_tokens * len(fitting)) :])
+            yield word, spoken.take(fitting[int(settings.short_tokens * len(fitting)) :])
 
 
-def propose(
-    model: Model,
-    tokens: Mapping[str, FeatureSet],
-    settings: Settings,
-    search_settings: SearchSettings,
-    young: Container[str] = (),
-) -> Update:
+def propose(model: Model, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str] = ()) -> Update:
     """Entries under which the tokens, taken out of context, are likelier than under their present ones."""
-    units, counts = _Units(model), {word: len(own) for word, own in tokens.items()}
-    search, tokens = (
-        BaseformSearch(units.loops, search_settings),
-        dict(_usable(model, units, tokens, settings, young)),
-    )
+    units, counts = _Units(model), {word: len(spoken) for word, spoken in tokens.items()}
+    search, tokens = BaseformSearch(units.loops, settings), dict(_usable(model, units, tokens, settings, young))
     changes, fell_back, groups = {}, [], _groups(tokens)
     for names in progress(groups, "baseforms", len(groups)):
         scores = iter(units.scores(sum((tokens[name] for name in names), FeatureSet([], []))))
@@ -163,83 +128,59 @@ def propose(
             present = units.entry_of(name)
             before = entry_score(present, word.tried) if present else -math.inf
             entry = {word.best: 1.0} if word.total(word.best) > before + word.least_gain else present
-            held_out = held_out_tokens([own.speaker for own in tokens[name].utterances])
+            held_out = held_out_tokens([utterance.speaker for utterance in tokens[name].utterances])
             grown = with_variants(entry, word.tried, held_out, settings.variants, settings.variant_gain)
-            entry = max(entry, grown, key=lambda own: entry_score(own, word.tried))
+            entry = max(entry, grown, key=lambda candidate: entry_score(candidate, word.tried))
             if entry != present:
                 gain = entry_score(entry, word.tried) - before if present else None
                 changes[name] = Change(units.pronunciations(entry), counts[name], gain)
             fell_back += [name] * word.fell_back
+    if fell_back:
+        log.info(
+            f"The exact search outgrew its memory for {len(fell_back)} of {len(tokens)} words, "
+            f"which fell back to EMCM: {listing(fell_back, 5)}"
+        )
     return Update(changes, len(tokens), fell_back)
 
 
-def _confirmed(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], update: Update) -> Update:
+def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], update: Update) -> Update:
     """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
     # No word holds a space, so these names are free.
-    rivals = {
-        f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None
-    }
-    trials = [
-        (index, word)
-        for index, own in enumerate(speech.utterances)
-        for word in dict.fromkeys(own.words or ())
-        if f" {word}" in rivals
-    ]
+    rivals = {f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None}
+    transcripts = [utterance.words or () for utterance in speech.utterances]
+    trials = [(at, word) for at, words in enumerate(transcripts) for word in dict.fromkeys(words) if f" {word}" in rivals]
+    rewritten = [tuple(f" {said}" if said == word else said for said in transcripts[at]) for at, word in trials]
     copies = speech.take(index for index, _ in trials)
-    utterances = [
-        dataclasses.replace(
-            own, words=tuple(f" {said}" if said == word else said for said in own.words or ())
-        )
-        for own, (_, word) in zip(copies.utterances, trials)
-    ]
-    found = Aligner().align(
-        dataclasses.replace(model, lexicon=model.lexicon | rivals),
-        dataclasses.replace(copies, utterances=utterances),
-    )
+    utterances = [dataclasses.replace(utterance, words=words) for utterance, words in zip(copies.utterances, rewritten)]
+    realigned = Aligner().align(model.replace(lexicon=model.lexicon | rivals), dataclasses.replace(copies, utterances=utterances))
     gains: dict[str, float] = collections.defaultdict(float)
-    for (index, word), again in zip(trials, found):
-        gains[word] += again.score - alignments[index].score if again else -math.inf
-    return update._replace(
-        changes={
-            word: own._replace(gain=gains.get(word))
-            for word, own in update.changes.items()
-            if gains.get(word, math.inf) > 0
-        }
-    )
+    for (index, word), again in zip(trials, realigned):
+        gains[word] += again.score - paths[index].score if again else -math.inf
+    kept = {word: change for word, change in update.changes.items() if gains.get(word, math.inf) > 0}
+    return update._replace(changes={word: change._replace(gain=gains.get(word)) for word, change in kept.items()})
 
 
 def update_lexicon(
-    model: Model,
-    speech: FeatureSet,
-    alignments: Sequence[Hypothesis],
-    aligner: Aligner,
-    settings: Settings,
-    search_settings: SearchSettings,
-    young: Container[str] = (),
+    model: Model, speech: FeatureSet, paths: list[Hypothesis], aligner: Aligner, settings: Settings, young: Container = ()
 ) -> tuple[Update, list[Hypothesis]]:
     """The changes, and the alignments under them, whose likelihood is no lower unless there are new words.
 
     Those were aligned as garbage, and get an entry however few their tokens. So do the `young`,
     which were new in an earlier round.
     """
-    update = _confirmed(
-        model,
-        speech,
-        alignments,
-        propose(model, word_tokens(model, speech, alignments), settings, search_settings, young),
-    )
-    new = {word: own for word, own in update.changes.items() if own.gain is None}
+    update = _confirmed(model, speech, paths, propose(model, word_tokens(model, speech, paths), settings, young))
+    new = {word: change for word, change in update.changes.items() if change.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
-        found = aligner.align(update.applied_to(model), speech)
-        unfit = {word for own, path in zip(speech.utterances, found) if not path for word in own.words or ()}
-        paths = [own for own in found if own]
-        if not unfit and (new or sum(own.score for own in paths) >= sum(own.score for own in alignments)):
-            return update, paths
+        tried = aligner.align(update.applied_to(model), speech)
+        unfit = {word for said, path in zip(speech.utterances, tried) if not path for word in said.words or ()}
+        realigned = [path for path in tried if path]
+        if not unfit and (new or sum(path.score for path in realigned) >= sum(path.score for path in paths)):
+            return update, realigned
         if unfit & new.keys() or not ranked:
-            new = {word: own for word, own in new.items() if unfit & new.keys() and word not in unfit}
+            new = {word: change for word, change in new.items() if unfit & new.keys() and word not in unfit}
         else:
             # Changes that each gain may get in each other's way, so the better half is tried.
             ranked = ranked[: len(ranked) // 2]
         update = update._replace(changes=new | {word: update.changes[word] for word in ranked})
-    return update, list(alignments)
+    return update, paths

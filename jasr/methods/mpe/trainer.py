@@ -1,52 +1,36 @@
-"""Training against competitors, by extended Baum-Welch or by Adam. The `mpe` stage and MPE adaptation share it."""
+"""Training against a denominator, by extended Baum-Welch or by Adam. The stage `mpe` and MPE adaptation share it."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jasr import discriminative
-from jasr.alignment.aligner import Aligner, occupancy_of
-from jasr.data.batching import parallel_map
-from jasr.data.feature_set import FeatureSet
+from jasr.alignment import Aligner, SparsePosteriors, posteriors_of
+from jasr.data import FeatureSet
+from jasr.data.batching import sum_batches
 from jasr.decoding.decoding_graph import refuse_large_search
+from jasr.errors import InputError
 from jasr.gmm import Gmm, Stats
 from jasr.gmm.update import auxiliary_gain
-from jasr.methods.bpc.scorer import narrowed, widened
-from jasr.methods.mpe.denominators import Competitors, Criterion, GraphCompetitors, ListCompetitors
-from jasr.models.model import Model
-from jasr.models.scorers import gmm_scorer
+from jasr.methods.mpe.denominators import Denominator, GraphDenominator, ListDenominator, Settings
+from jasr.models import Model
+from jasr.models.scoring import corpus_scorer
 from jasr.runtime import hosts
 from jasr.runtime.console import progress
 from jasr.runtime.kernels import kernel
-from jasr.training.statistics import SparsePosteriors, accumulate, sort_into_blocks
+from jasr.runtime.registry import register
+from jasr.training import Stage, TrainingData, number_rules, one_of
+from jasr.training.optimization import Metrics, epoch_of, optimize
+from jasr.training.stage import ignore
+from jasr.training.statistics import accumulate, sort_into_blocks, statistics
 
-OPTIMIZERS, PRIORS = ("ebw", "adam"), ("ml", "model")
-
-_FRAMES_A_BATCH = 16_000
-_FRAMES_OF_RESTRAINT = 30.0
+_FRAMES_A_BATCH, _FRAMES_OF_RESTRAINT = 16_000, 30.0
 
 _ebw_update, _model_stats = kernel(discriminative.ebw_update), kernel(discriminative.model_stats)
-
-
-class Settings(NamedTuple):
-    """The config's `mpe` section."""
-
-    criterion: str = "mpe"
-    boost: float = 0.0
-    acoustic_scale: float = 0.1
-    denominator: str = "graph"
-    nbest: int = 20
-    iterations: int = 4
-    optimizer: str = "ebw"
-    prior: str = "ml"
-    tau: float = 100.0
-    e: float = 2.0
-    learning_rate: float = 0.005
 
 
 @functools.partial(kernel, static=(0,))
@@ -73,109 +57,87 @@ def shuffled_batches(speech: FeatureSet) -> list[list[int]]:
     return [batch.tolist() for batch in np.split(order, cuts)]
 
 
-def _side(occupancy: SparsePosteriors, sign: int) -> SparsePosteriors:
-    kept = SparsePosteriors(*(field[sign * occupancy.weights > 0] for field in occupancy))
+def _side(signed: SparsePosteriors, sign: int) -> SparsePosteriors:
+    kept = SparsePosteriors(*(field[sign * signed.weights > 0] for field in signed))
     return kept._replace(weights=sign * kept.weights)
 
 
 class DiscriminativeTrainer:
-    """Aligns the speech and finds its competitors once; then trains from `model`, as often as is asked."""
+    """Aligns features and makes their denominator once; then trains from `model`, as often as is asked."""
 
     def __init__(self, model: Model, speech: FeatureSet, aligner: Aligner, settings: Settings) -> None:
-        self._stored, model = model, widened(model)
+        self._start, self._model, self._settings = model, model.plain(), settings
+        variances = np.asarray(self._model.gmm.variances)
         # A tied state counts 16 times, for the four floats that it takes at every frame.
         refuse_large_search(speech, 16 * model.tree.size)
-        speech, alignments = aligner.aligned(model, speech)
-        criterion = Criterion(settings.criterion, settings.acoustic_scale, settings.boost)
-        self.model, self.speech, self._settings = model, speech, settings
-        self.occupancies = [occupancy_of(alignment) for alignment in alignments]
-        self._competitors: Competitors = (
-            GraphCompetitors(model, alignments, criterion)
+        speech, self._alignments = aligner.aligned(self._model, speech)
+        self._denominator: Denominator = (
+            GraphDenominator(self._model, self._alignments, settings)
             if settings.denominator == "graph"
-            else ListCompetitors(model, speech, alignments, criterion, settings.nbest)
+            else ListDenominator(self._model, speech, self._alignments, settings)
         )
-        self._batches, self._frames = shuffled_batches(speech), sum(hosts.gather(speech.offsets[-1]))
+        self._speech, self._batches, self._frames = speech, shuffled_batches(speech), sum(hosts.gather(speech.offsets[-1]))
         # Never above a variance that the model has, so that flooring alone moves nothing.
-        self._floor = np.minimum(0.01 * speech.variance, np.asarray(model.gmm.variances))
+        self._floor = np.minimum(0.01 * speech.variance, variances)
 
-    def _gatherer(self, gmm: Gmm) -> Callable[[Sequence[int]], tuple[float, Stats, Stats]]:
-        model = dataclasses.replace(self.model, gmm=jax.device_put(gmm))
-        scorer = gmm_scorer(model, self.speech)
+    def _gather(self, gmm: Gmm, batches: Sequence[list[int]], signs: Sequence[int] = (1, -1)) -> list[Any]:
+        """The objective, and then the statistics of the numerator and the denominator, over all hosts."""
+        scorer = corpus_scorer(model := self._model.with_gmm(gmm), self._speech)
 
-        def gather(indices: Sequence[int]) -> tuple[float, Stats, Stats]:
-            objective, signed = self._competitors(scorer, indices)
-            numerator, denominator = (
-                accumulate(
-                    model.gmm,
-                    sort_into_blocks(model, self.speech.take(indices), [_side(own, sign) for own in signed]),
-                )
-                for sign in (1, -1)
-            )
-            return objective, numerator, denominator
+        def of_batch(indices: Sequence[int]) -> list[Any]:
+            (objective, signed), speech = self._denominator(scorer, indices), self._speech.take(indices)
+            return [objective, *(statistics(model, speech, [_side(row, sign) for row in signed]) for sign in signs)]
 
-        return gather
+        return hosts.total(sum_batches(of_batch, progress(zip(batches), "denominator" * (len(batches) > 1), len(batches))))
 
-    def _over_all_speech(self, gather: Callable[[Sequence[int]], Any]) -> Any:
-        parts = progress(parallel_map(gather, self._batches), "competitors", len(self._batches))
-        return hosts.total(
-            functools.reduce(
-                lambda total, part: jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), total, part),
-                parts,
-            )
-        )
+    def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable) -> Gmm:
+        settings, start, posteriors = self._settings, self._model.gmm, list(map(posteriors_of, self._alignments))
+        blocks = sort_into_blocks(self._model, self._speech, posteriors) if settings.prior == "ml" else None
 
-    def _objective(self, gmm: Gmm) -> float:
-        scorer = gmm_scorer(dataclasses.replace(self.model, gmm=gmm), self.speech)
-        return self._over_all_speech(lambda indices: self._competitors(scorer, indices)[0])
-
-    def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable[..., Any]) -> Gmm:
-        settings, gmm, e = self._settings, self.model.gmm, self._settings.e
-        blocks = (
-            sort_into_blocks(self.model, self.speech, self.occupancies) if settings.prior == "ml" else None
-        )
-        best, *stats = self._over_all_speech(self._gatherer(gmm))
-        record(iteration=0, objective=float(best / self._frames))
-        for iteration in range(1, settings.iterations + 1):
-            prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(self.model.gmm, gmm)
+        def step(state: tuple, iteration: int) -> tuple[tuple, Metrics]:
+            gmm, e, best, *stats = state
+            if iteration == 0:
+                return state, {"objective": float(best / self._frames)}
+            prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(start, gmm)
             # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
-            proposed, _ = _ebw_update(
-                gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor
-            )
-            is_last = iteration == settings.iterations
-            objective, *new_stats = (
-                [self._objective(proposed)] if is_last else self._over_all_speech(self._gatherer(proposed))
-            )
-            refused = not objective >= best
-            record(iteration=iteration, objective=float(objective / self._frames), refused=refused)
-            if refused:
-                e *= 2
-            else:
-                best, gmm, stats = objective, proposed, new_stats
-        return gmm
+            proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor)
+            objective, *more = self._gather(proposed, self._batches, () if iteration == settings.iterations else (1, -1))
+            state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
+            return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
-    def _by_adam(self, record: Callable[..., Any]) -> Gmm:
-        gmm, state = self.model.gmm, None
-        for iteration in range(self._settings.iterations):
-            total = 0.0
-            for batch in progress(self._batches, "competitors", len(self._batches)):
-                objective, *stats = hosts.total(self._gatherer(gmm)(batch))
-                gmm, state = adam_step(
-                    self._settings.learning_rate, gmm, state, jax.tree.map(np.subtract, *stats), self._floor
-                )
-                total += objective
-            record(iteration=iteration, objective=float(total / self._frames))
-        return gmm
+        first = start, settings.e, *self._gather(start, self._batches)
+        return optimize(step, first, settings.iterations + 1, record)[0]
 
-    def train(
-        self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable[..., Any] = lambda **_: None
-    ) -> Model:
+    def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:
+        objective, *stats = self._gather(state[0], [batch])
+        return adam_step(self._settings.learning_rate, *state, jax.tree.map(np.subtract, *stats), self._floor), objective
+
+    def train(self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable = ignore) -> Model:
         """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
-        if self._settings.optimizer == "adam":
-            gmm = self._by_adam(record)
+        settings, start = self._settings, self._model.gmm
+        if settings.optimizer == "adam":
+            epoch = epoch_of(self._adam_update, self._batches, self._frames)
+            gmm = optimize(epoch, (start, None), settings.iterations, record)[0]
         else:
-            gmm = self._by_ebw(
-                np.full(self.model.gmm.weights.shape, self._settings.tau, np.float32) if tau is None else tau,
-                record,
-            )
-        return narrowed(self._stored, self.model.gmm, jax.device_get(gmm))
+            gmm = self._by_ebw(np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau, record)
+        return self._start.replace(scorer=self._start.gaussians.following(start, jax.device_get(gmm)))
+
+
+@register("mpe")
+class Mpe(Stage):
+    """The stage, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
+
+    defaults, rank, shares_hosts = Settings()._asdict(), 90, True
+    rules = number_rules(defaults, "acoustic_scale", "e", "nbest", "iterations")
+    rules |= dict(criterion=one_of(("mpe", "mmi")), denominator=one_of(("graph", "nbest")))
+    rules |= dict(prior=one_of(("ml", "model")), optimizer=one_of(("ebw", "adam")))
+
+    def check(self) -> None:
+        if self.settings.boost and self.settings.criterion != "mmi":
+            raise InputError("config.mpe.boost is for MMI. Set it to 0, or config.mpe.criterion to mmi.")
+
+    def __call__(self, model: Model, data: TrainingData) -> Model:
+        speech = model.features(data.everything, self.aligner.align)
+        settings = Settings(*(self.settings[name] for name in Settings._fields))
+        return DiscriminativeTrainer(model, speech, self.aligner, settings).train(record=self.record)

@@ -3,27 +3,29 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr import gmm as mixtures
-from jasr import splice
-from jasr.data.batching import in_tiles, map_tiles, pad_rows, parallel_map, power_of_two, sum_calls, untiled
-from jasr.data.feature_set import FeatureSet
+from jasr import gmm, splice
+from jasr.data import FeatureSet
+from jasr.data.batching import map_tiles, pad_rows, row_blocks, sum_batches
+from jasr.frontend import FeatureTransform, Listener
+from jasr.models import Model
+from jasr.numerics import frame_mask
 from jasr.runtime.console import progress
 from jasr.runtime.kernels import kernel
+from jasr.runtime.registry import register
+from jasr.runtime.threads import parallel_map
 
 CLEAN = "clean"
 _CODEBOOK_FRAMES, _FRAMES_AT_ONCE = 32_768, 4096
 
-_quantize = kernel(mixtures.quantize, static=(1,))
-_accumulate = kernel(splice.accumulate_splice)
-_update = kernel(
-    lambda mixture, stats, affine: splice.splice_update(mixture, stats, affine=affine)[0], static=(2,)
-)
+_quantize, _accumulate = kernel(gmm.quantize, static=(1,)), kernel(splice.accumulate_splice)
+_update = kernel(lambda mixture, stats, affine: splice.splice_update(mixture, stats, affine=affine)[0], static=(2,))
 
 
 class BankSettings(NamedTuple):
@@ -37,35 +39,19 @@ class BankSettings(NamedTuple):
 
 
 @kernel
-def _refined(mixture: mixtures.Gmm, frames: Float[Array, "T D"], weights: Float[Array, " T"]) -> mixtures.Gmm:
-    stats = mixtures.accumulate(mixture, frames, weights[:, None])
-    return mixtures.em_update(mixture, stats, variance_floor=mixture.variances.min((0, 1)))[0]
+def _refined(mixture: gmm.Gmm, frames: Float[Array, "T D"], weights: Float[Array, " T"]) -> gmm.Gmm:
+    stats = gmm.accumulate(mixture, frames, weights[:, None])
+    return gmm.em_update(mixture, stats, variance_floor=mixture.variances.min((0, 1)))[0]
 
 
 @kernel
-def _tile_distortions(
-    bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array
-) -> Float[Array, "G T E"]:
+def _tile_distortions(bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array) -> Float[Array, "G T E"]:
     return splice.distortions(bank, tiles.reshape(-1, tiles.shape[-1])).reshape(*tiles.shape[:2], -1)
 
 
-@functools.partial(kernel, static=(0,))
-def _enhance_tiles(
-    rule: str, bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array, chosen: Int[Array, " G"]
-) -> Array:
-    return jax.lax.map(
-        lambda tile: splice.enhance(jax.tree.map(lambda field: field[tile[1]], bank), tile[0], rule=rule),
-        (tiles, chosen),
-    )
-
-
-@functools.partial(kernel, static=(0,))
-def _enhance_following(
-    rule: str, bank: splice.Environment, frames: Array, length: Array, smoothing: Array
-) -> Array:
-    return splice.enhance_frames(
-        bank, frames, splice.detect_frames(bank, frames, length, smoothing=smoothing), rule=rule
-    )
+@kernel
+def _enhance_tiles(bank: "Bank", tiles: Float[Array, "G T D"], _: Array, chosen: Int[Array, " G"]) -> Array:
+    return jax.lax.map(lambda tile: bank._enhance(*tile), (tiles, chosen))
 
 
 def gain_of(frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, " D"]:
@@ -77,50 +63,55 @@ def levelled(cepstra: FeatureSet) -> list[Float[np.ndarray, "T D"]]:
     return [frames - gain_of(frames) for frames in cepstra.frames]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bank:
-    """Named environments. The first is clean speech, and corrects nothing."""
+def with_gains(cleaned: list[Float[np.ndarray, "T D"]], noisy: FeatureSet) -> FeatureSet:
+    return noisy.with_frames([frames + gain_of(heard) for frames, heard in zip(cleaned, noisy.frames)])
+
+
+@register("splice")
+class Bank(FeatureTransform):
+    """Detects which of its named environments speech is in, and cleans it. The first is clean speech."""
 
     names: tuple[str, ...]
     environments: splice.Environment
-    settings: BankSettings
+    settings: BankSettings = dataclasses.field(metadata={"static": True})
+
+    def _enhance(self, frames: Float[Array, "T D"], chosen: Int[Array, ""]) -> Float[Array, "T D"]:
+        environment = jax.tree.map(lambda field: jnp.asarray(field)[chosen], self.environments)
+        return splice.enhance(environment, frames, rule=self.settings.rule)
+
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
+        gain = jnp.eye(features.shape[1])[0] * jnp.mean(features[:, 0], where=frame_mask(len(features), length))
+        bank, frames = self.environments, features - gain
+        if not self.settings.smoothing:
+            return self._enhance(frames, splice.detect(bank, frames, length)[0]) + gain
+        chosen = splice.detect_frames(bank, frames, length, smoothing=self.settings.smoothing)
+        return splice.enhance_frames(bank, frames, chosen, rule=self.settings.rule) + gain
+
+    def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        if self.settings.smoothing:
+            return super().apply(speech)
+        return speech.mapped(lambda _, part: self.enhanced(part, self.distortions(part).argmin(1)).frames)
 
     def only(self, names: list[str]) -> "Bank":
         rows = np.array([self.names.index(name) for name in (CLEAN, *names)])
-        return Bank(
-            (CLEAN, *names), jax.tree.map(lambda field: field[rows], self.environments), self.settings
-        )
+        return Bank((CLEAN, *names), jax.tree.map(lambda field: field[rows], self.environments), self.settings)
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
-        tiles = map_tiles(
-            functools.partial(_tile_distortions, jax.device_put(self.environments)), levelled(cepstra)
-        )
-        return np.array([own.mean(0) for own in untiled(tiles, cepstra.lengths)])
+        by_frame = map_tiles(functools.partial(_tile_distortions, jax.device_put(self.environments)), levelled(cepstra))
+        return np.array([rows.mean(0) for rows in by_frame])
 
-    def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | None = None) -> FeatureSet:
-        """In the environments that are `chosen`, or else detected."""
-        bank, settings, frames = jax.device_put(self.environments), self.settings, levelled(cepstra)
-
-        def following(own: np.ndarray) -> np.ndarray:
-            padded = pad_rows(own, power_of_two(len(own), 256))
-            return np.asarray(_enhance_following(settings.rule, bank, padded, len(own), settings.smoothing))[
-                : len(own)
-            ]
-
-        if settings.smoothing and chosen is None:
-            cleaned = list(parallel_map(following, frames))
-        else:
-            chosen = self.distortions(cepstra).argmin(1) if chosen is None else chosen
-            cleaned = untiled(
-                map_tiles(functools.partial(_enhance_tiles, settings.rule, bank), frames, chosen),
-                cepstra.lengths,
-            )
-        return cepstra.with_frames([own + gain_of(noisy) for own, noisy in zip(cleaned, cepstra.frames)])
+    def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | int) -> FeatureSet:
+        """In environments that are known: one for all, or one for each utterance."""
+        enhance = functools.partial(_enhance_tiles, jax.device_put(self))
+        return with_gains(map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra))), cepstra)
 
 
-def stereo_frames(
-    noisy: FeatureSet, clean: FeatureSet
-) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, "N D"]]:
+def with_bank(model: Model, bank: Bank) -> Model:
+    """First in its front end, in place of any other."""
+    return model.replace(front_end=model.front_end.without(Bank).inserting(bank, 0))
+
+
+def stereo_frames(noisy: FeatureSet, clean: FeatureSet) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, "N D"]]:
     """Both sides less the noisy side's gain."""
     targets = [frames - gain_of(heard) for frames, heard in zip(clean.frames, noisy.frames, strict=True)]
     return np.concatenate(levelled(noisy)), np.concatenate(targets)
@@ -132,7 +123,7 @@ def codebook_rows(frames: int) -> tuple[Int[np.ndarray, " rows"], int]:
     return pad_rows(np.arange(count) * frames // count, _CODEBOOK_FRAMES), count
 
 
-def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> mixtures.Gmm:
+def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> gmm.Gmm:
     rows, count = codebook_rows(len(frames))
     mixture = _quantize(frames[rows], settings.components, count)
     for _ in range(settings.em_iterations):
@@ -140,21 +131,15 @@ def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> m
     return mixture
 
 
-def train_bank(
-    pairs: Mapping[str, tuple[FeatureSet, FeatureSet]], clean: FeatureSet, settings: BankSettings
-) -> Bank:
+def train_bank(pairs: Mapping[str, tuple[FeatureSet, FeatureSet]], clean: FeatureSet, settings: BankSettings) -> Bank:
     """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
 
     def train(pair: tuple[FeatureSet, FeatureSet]) -> splice.Environment:
         noisy, target = stereo_frames(*pair)
-        mixture, tiles = (
-            train_mixture(noisy, settings),
-            in_tiles(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool)),
-        )
-        stats = sum_calls(lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), tiles)
+        mixture = train_mixture(noisy, settings)
+        blocks = row_blocks(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool))
+        stats = sum_batches(lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), blocks)
         return jax.device_get(_update(mixture, stats, settings.affine))
 
-    found = list(
-        progress(parallel_map(train, [(clean, clean), *pairs.values()]), "environments", len(pairs) + 1)
-    )
-    return Bank((CLEAN, *pairs), jax.tree.map(lambda *fields: np.stack(fields), *found), settings)
+    environments = progress(parallel_map(train, [(clean, clean), *pairs.values()]), "environments", len(pairs) + 1)
+    return Bank((CLEAN, *pairs), jax.tree.map(lambda *fields: np.stack(fields), *environments), settings)

@@ -1,20 +1,25 @@
 """Spectral subtraction and FCDCN on whole corpora, for comparison with SPLICE."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data.batching import map_tiles, pad_rows, parallel_map, power_of_two, untiled
-from jasr.data.feature_set import FeatureSet
+from jasr.data import FeatureSet
+from jasr.data.batching import map_tiles
 from jasr.features import CepstralOptions
 from jasr.features.cepstra import liftered_dct
-from jasr.methods.splice.bank import codebook_rows, gain_of, levelled, stereo_frames
+from jasr.frontend import FeatureTransform
+from jasr.methods.splice.bank import BankSettings, codebook_rows, levelled, stereo_frames, train_mixture, with_gains
 from jasr.numerics import einsum
 from jasr.runtime.kernels import kernel
+from jasr.runtime.registry import register
 from jasr.splice import baselines
-from jasr.splice.baselines import Fcdcn, fcdcn_enhance, spectral_subtraction
 
 # A frame's own SNR, in steps of 3 dB.
 _LEVELS, _DECIBELS_A_LEVEL = 10, 3.0
@@ -22,53 +27,38 @@ _LEVELS, _DECIBELS_A_LEVEL = 10, 3.0
 _train_fcdcn = kernel(baselines.train_fcdcn, static=(4,))
 
 
-@kernel
-def _subtracted(cepstra: Float[Array, "T bins"], length: Array, to_mel: Array, to_cepstra: Array) -> Array:
-    power = jax.numpy.exp(einsum("tc,cm->tm", cepstra, to_mel))
-    return einsum("tm,mc->tc", jax.numpy.log(spectral_subtraction(power, length)), to_cepstra)
+@register("spectral_subtraction")
+class SpectralSubtraction(FeatureTransform):
+    """For MFCCs with as many cepstra as mel bins, so that their spectrum can be had back."""
 
+    options: CepstralOptions = dataclasses.field(metadata={"static": True})
 
-def subtracted(whole: FeatureSet, options: CepstralOptions) -> FeatureSet:
-    """`whole` has as many cepstra as mel bins, so that its spectrum can be had back."""
-    to_cepstra = liftered_dct(options)
-    to_mel = np.linalg.inv(to_cepstra)
-
-    def clean(frames: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            _subtracted(pad_rows(frames, power_of_two(len(frames), 256)), len(frames), to_mel, to_cepstra)
-        )[: len(frames)]
-
-    return whole.with_frames(list(parallel_map(clean, whole.frames)))
+    def __call__(self, features: Float[Array, "T bins"], length: Any = None) -> Float[Array, "T bins"]:
+        to_cepstra = liftered_dct(self.options)
+        power = jnp.exp(einsum("tc,cm->tm", features, np.linalg.inv(to_cepstra)))
+        return einsum("tm,mc->tc", jnp.log(baselines.spectral_subtraction(power, length)), to_cepstra)
 
 
 def _levels(cepstra: FeatureSet, mel_bins: int) -> list[Int[np.ndarray, " T"]]:
     """c0 is √bins times the mean log power. The noise's is taken from the quiet frames."""
-    step = np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10
-    return [
-        np.clip((own[:, 0] - np.quantile(own[:, 0], 0.1)) // step, 0, _LEVELS - 1).astype(np.int32)
-        for own in cepstra.frames
-    ]
-
-
-def train_fcdcn(
-    codewords: Float[np.ndarray, "K D"], noisy: FeatureSet, clean: FeatureSet, mel_bins: int
-) -> Fcdcn:
-    heard, target = stereo_frames(noisy, clean)
-    rows, count = codebook_rows(len(heard))
-    return _train_fcdcn(
-        codewords, heard[rows], target[rows], np.concatenate(_levels(noisy, mel_bins))[rows], _LEVELS, count
-    )
+    step, energies = np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10, (rows[:, 0] for rows in cepstra.frames)
+    return [np.clip((c0 - np.quantile(c0, 0.1)) // step, 0, _LEVELS - 1).astype(np.int32) for c0 in energies]
 
 
 @kernel
-def _fcdcn_tiles(model: Fcdcn, tiles: Float[Array, "G T D+1"], _: Array) -> Array:
-    return jax.lax.map(lambda tile: fcdcn_enhance(model, tile[:, :-1], tile[:, -1].astype(int)), tiles)
+def _fcdcn_tiles(model: baselines.Fcdcn, tiles: Float[Array, "G T D+1"], _: Array) -> Array:
+    return jax.lax.map(lambda tile: baselines.fcdcn_enhance(model, tile[:, :-1], tile[:, -1].astype(int)), tiles)
 
 
-def fcdcn_enhanced(model: Fcdcn, noisy: FeatureSet, mel_bins: int) -> FeatureSet:
-    rows = [
-        np.c_[frames, levels.astype(np.float32)]
-        for frames, levels in zip(levelled(noisy), _levels(noisy, mel_bins))
-    ]
-    cleaned = untiled(map_tiles(functools.partial(_fcdcn_tiles, model), rows), noisy.lengths)
-    return noisy.with_frames([own + gain_of(heard) for own, heard in zip(cleaned, noisy.frames)])
+def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: BankSettings) -> Callable:
+    """From stereo MFCCs: a function that cleans others of that noise."""
+    heard, target = stereo_frames(noisy, clean)
+    (rows, count), levels = codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
+    model = _train_fcdcn(train_mixture(target, settings).means[0], heard[rows], target[rows], levels[rows], _LEVELS, count)
+
+    def enhanced(cepstra: FeatureSet) -> FeatureSet:
+        pairs = zip(levelled(cepstra), _levels(cepstra, mel_bins))
+        marked = (np.c_[frames, levels.astype(np.float32)] for frames, levels in pairs)
+        return with_gains(map_tiles(functools.partial(_fcdcn_tiles, model), marked), cepstra)
+
+    return enhanced

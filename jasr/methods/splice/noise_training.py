@@ -1,102 +1,97 @@
 """Training on noisy copies of clean speech, with the clean speech's alignments."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jasr import splice
-from jasr.data.feature_set import FeatureSet
-from jasr.data.noise import Noise, noise_samples
+from jasr.data import FeatureSet, Noise
+from jasr.data.noise import noise_samples
 from jasr.errors import InputError
-from jasr.frontend.cepstra import Analysis, cached_cepstra
-from jasr.methods.splice.bank import Bank
-from jasr.models.model import Model
+from jasr.frontend import Analysis
+from jasr.frontend.cache import cached_cepstra
+from jasr.models import GaussianScorer, Model
+from jasr.models.scorers import BatchScorer, Columns, Matrices
 from jasr.runtime.kernels import kernel
-from jasr.training.statistics import SparsePosteriors, accumulate, sort_into_blocks
-from jasr.training.trainer import Trainer, Training
-from jasr.training.tying import initial_gaussians
+from jasr.runtime.registry import register
+from jasr.training import Trainer, Training
+from jasr.training.statistics import Posteriors, statistics
+from jasr.training.trainer import flat_gaussians
 
 _cluster_conditions = kernel(splice.cluster_conditions)
 
 
-def mixed(clean: FeatureSet, noises: Sequence[Noise], analysis: Analysis) -> FeatureSet:
-    """Raw cepstra of the same utterances, frame for frame, each in its own noise. Their names end with that noise's."""
-    if features := [own.audio for own in clean.utterances if own.is_features]:
-        raise InputError(
-            f"{features[0]} holds features, and noise can only be mixed into audio. Give the audio."
-        )
+def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
+    """As other speakers, so that copies are never normalised together."""
+    pairs = zip(speech.utterances, names)
+    copies = [dataclasses.replace(said, id=f"{said.id}@{name}", speaker=f"{said.speaker}@{name}") for said, name in pairs]
+    return FeatureSet(copies, speech.frames)
+
+
+def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysis) -> FeatureSet:
+    """Raw cepstra of the same utterances, frame for frame, in one noise or each in its own. Names end with the noise's."""
+    if features := [utterance.audio for utterance in clean.utterances if utterance.is_features]:
+        raise InputError(f"{features[0]} holds features, and noise can only be mixed into audio. Give the audio.")
+    noises = noises if isinstance(noises, list) else [noises] * len(clean)
     for noise in dict.fromkeys(noises):
         # A bad noise file is one error, not a skip of each utterance.
         noise_samples(noise, analysis.options.sample_rate)
-    copies = [dataclasses.replace(own, noise=noise) for own, noise in zip(clean.utterances, noises)]
-    renamed = [
-        dataclasses.replace(own, id=f"{own.id}@{noise.name}", speaker=f"{own.speaker}@{noise.name}")
-        for own, noise in zip(copies, noises)
-    ]
-    return FeatureSet(renamed, cached_cepstra(copies, analysis, {}).frames)
-
-
-def with_noise(clean: FeatureSet, noise: Noise, analysis: Analysis) -> FeatureSet:
-    return mixed(clean, [noise] * len(clean), analysis)
-
-
-def with_bank(model: Model, bank: Bank | None) -> Model:
-    return dataclasses.replace(model, front_end=dataclasses.replace(model.front_end, bank=bank))
+    copies = [dataclasses.replace(utterance, noise=noise) for utterance, noise in zip(clean.utterances, noises)]
+    return renamed(FeatureSet(copies, cached_cepstra(copies, analysis, {}).frames), [noise.name for noise in noises])
 
 
 def flat_again(model: Model, speech: FeatureSet, components: int) -> Model:
-    """With the one Gaussian of all the `speech` in every row."""
-    means, variances = (
-        np.tile(moment, (len(model.row_states), 1)) for moment in (speech.mean, speech.variance)
-    )
-    return dataclasses.replace(model, gmm=initial_gaussians(means, variances, components))
+    return model.with_gmm(flat_gaussians(speech, len(model.gaussians.row_states()), components))
 
 
-def retrained(
-    model: Model,
-    copies: Sequence[FeatureSet],
-    occupancies: Sequence[Sequence[SparsePosteriors]],
-    trainer: Trainer,
-) -> Model:
-    """New Gaussians for the same states, on the features of all `copies`, each with its own `occupancies`."""
-    speech, settings = functools.reduce(FeatureSet.__add__, copies), trainer.settings
-    start = flat_again(model, speech, settings.components)
-    training = Training(start, speech, [own for copy in occupancies for own in copy])
-    return trainer.iterate(training, settings.iterations, (), settings.growth_iterations).model
+def retrained(model: Model, copies: Sequence[FeatureSet], posteriors: Sequence[Posteriors], trainer: Trainer) -> Model:
+    """New Gaussians for the same states, on the features of all `copies`, each with its own `posteriors`."""
+    speech, settings = sum(copies[1:], copies[0]), trainer.settings
+    start = Training(flat_again(model, speech, settings.components), speech, [row for rows in posteriors for row in rows])
+    return trainer.iterate(start, settings.iterations, (), settings.growth_iterations).model
+
+
+@register("clustered")
+class ClusteredScorer(GaussianScorer):
+    """`gmm` has a row for each instance, and a state scores as the best of its `instances`, one a condition."""
+
+    instances: Int[np.ndarray, "J conditions"]
+
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T J"]:
+        return splice.best_instance(super().__call__(features), self.instances)  # type: ignore[arg-type]
+
+    def row_states(self) -> Int[np.ndarray, " rows"]:
+        return np.searchsorted(self.instances.max(1), np.arange(self.instances.max() + 1))
+
+    def batched(self, states: int) -> BatchScorer:
+        score = self._in_tiles()
+
+        def best_instances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
+            rows, tables = zip(*(np.unique(self.instances[columns], return_inverse=True) for columns in wanted))
+            pairs = zip(score(frames, rows), tables)
+            return [scores.T[table.reshape(-1, self.instances.shape[1])].max(1).T for scores, table in pairs]
+
+        return best_instances
 
 
 def clustered(
-    model: Model,
-    copies: Sequence[FeatureSet],
-    occupancies: Sequence[SparsePosteriors],
-    trainer: Trainer,
-    per_state: float,
+    model: Model, copies: Sequence[FeatureSet], posteriors: Posteriors, trainer: Trainer, per_state: float
 ) -> Model:
-    """Section 3: each copy is a condition, and states get `per_state` instances on average."""
-    flat, floor = (
-        flat_again(model, copies[0], 1),
-        trainer.settings.variance_floor * copies[0].variance,
-    )
+    """Section 3 of Deng et al.: each copy is a condition, and states get `per_state` instances on average."""
+    flat, floor = flat_again(model, copies[0], 1), trainer.settings.variance_floor * copies[0].variance
 
     def gaussians(speech: FeatureSet) -> splice.ConditionStats:
-        counts, first, second = (
-            field[:, 0] for field in accumulate(flat.gmm, sort_into_blocks(flat, speech, occupancies))[:3]
-        )
+        counts, first, second = (field[:, 0] for field in statistics(flat, speech, posteriors)[:3])
         means, squares = (field / np.maximum(counts, 1e-3)[:, None] for field in (first, second))
         return splice.ConditionStats(counts, means, np.maximum(squares - means**2, floor))
 
     stats = splice.ConditionStats(*(np.stack(field, 1) for field in zip(*map(gaussians, copies))))
     table = np.asarray(_cluster_conditions(stats, round(per_state * model.tree.size)))
-    by_instance = [
-        [own._replace(states=instances[own.states]) for own in occupancies] for instances in table.T
-    ]
+    by_instance = [[row._replace(states=instances[row.states]) for row in posteriors] for instances in table.T]
     settings = trainer.settings.copy_and_resolve_references()
     settings.gaussians = round(settings.gaussians * (table.max() + 1) / model.tree.size)
-    return retrained(
-        dataclasses.replace(model, instances=table),
-        copies,
-        by_instance,
-        dataclasses.replace(trainer, settings=settings),
-    )
+    model = model.replace(scorer=ClusteredScorer(model.gmm, table))
+    return retrained(model, copies, by_instance, dataclasses.replace(trainer, settings=settings))

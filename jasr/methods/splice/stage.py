@@ -1,74 +1,88 @@
-"""The `splice` stage: a bank of environments, and Gaussians for the speech that it has cleaned."""
+"""The stage `splice`: a bank of environments, and Gaussians for the speech that it has cleaned."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
 from pathlib import Path
+from typing import Any
 
 from ml_collections import ConfigDict
 
+from jasr.data import FeatureSet, Noise
 from jasr.data.catalog import locate
-from jasr.data.feature_set import FeatureSet
-from jasr.data.noise import Noise, noise_files
-from jasr.frontend.cepstra import Analysis
-from jasr.methods.splice.bank import BankSettings, train_bank
-from jasr.methods.splice.noise_training import flat_again, mixed, with_bank, with_noise
-from jasr.models.model import Model
-from jasr.runs.reading import Task, TestSet
-from jasr.training.trainer import Trainer, Training
+from jasr.data.digests import digest, noise_identity
+from jasr.data.noise import noise_files
+from jasr.errors import InputError
+from jasr.frontend import Analysis
+from jasr.methods.splice.bank import BankSettings, train_bank, with_bank
+from jasr.methods.splice.noise_training import flat_again, with_noise
+from jasr.models import Model
+from jasr.runtime.registry import register
+from jasr.splice.corrections import RULES
+from jasr.training import EmStage, Rule, TestSet, Training, TrainingData, one_of
+from jasr.training.stages import em_rules
 
 
-def noises_of(settings: ConfigDict, seed: int) -> list[Noise]:
-    """Each file of the config's folder, at each level."""
-    given = Path(settings.noises).expanduser()
-    files = noise_files(given if given.is_absolute() or given.is_dir() else locate(settings.noises))
-    return [Noise(path, snr, seed=seed) for snr in settings.snrs for path in files]
+def noises_of(config: ConfigDict) -> list[Noise]:
+    """Each file of the folder `config.splice.noises`, at each level."""
+    given = Path(config.splice.noises).expanduser()
+    files = noise_files(given if given.is_absolute() or given.is_dir() else locate(config.splice.noises))
+    return [Noise(path, snr, seed=config.seed) for snr in config.splice.snrs for path in files]
 
 
-def _in_turn(speech: FeatureSet, noises: Sequence[Noise], analysis: Analysis, first: int) -> FeatureSet:
+def _in_turn(speech: FeatureSet, noises: list[Noise], analysis: Analysis, first: int) -> FeatureSet:
     """Each speaker stays in one noise, so that their normalisation and their transform suit all their speech."""
-    numbers = {speaker: number for number, speaker in enumerate(speech.by_speaker(), first)}
-    return mixed(speech, [noises[numbers[own.speaker] % len(noises)] for own in speech.utterances], analysis)
+    chosen = {speaker: noises[number % len(noises)] for number, speaker in enumerate(speech.by_speaker(), first)}
+    return with_noise(speech, [chosen[utterance.speaker] for utterance in speech.utterances], analysis)
 
 
-def with_noisy_copies(task: Task, config: ConfigDict) -> Task:
-    """What the stages from `splice` on are trained and tuned on."""
-    noises, analysis = noises_of(config.splice, config.seed), task.front_end.analysis
-    copies = min(config.splice.copies, len(noises))
-
-    def with_copies(speech: FeatureSet) -> FeatureSet:
-        firsts = (copy * len(noises) // copies for copy in range(copies))
-        return sum((_in_turn(speech, noises, analysis, first) for first in firsts), speech)
-
-    return dataclasses.replace(task, train=with_copies(task.train), held_out=with_copies(task.held_out))
+def _are_levels(levels: tuple[float, ...]) -> bool:
+    return 0 < len({*levels}) == len(levels) and all(map(math.isfinite, levels))
 
 
-def noisy_test_set(test: TestSet, analysis: Analysis, config: ConfigDict) -> TestSet:
-    """In stretches of the noises that training never hears."""
-    noises = [noise._replace(for_test=True) for noise in noises_of(config.splice, config.seed)]
-    speakers = len(test.cepstra.by_speaker())
-    # Spread over all the levels, where there are more noises than speakers.
-    noises = [noises[number * len(noises) // speakers] for number in range(speakers)]
-    noisy = _in_turn(test.cepstra, noises, analysis, 0)
-    utterances = [
-        dataclasses.replace(own, noise=copy.noise)
-        for own, copy in zip(test.cepstra.utterances, noisy.utterances)
-    ]
-    return TestSet(FeatureSet(utterances, noisy.frames), test.references)
-
-
-def noise_adaptive(model: Model, task: Task, trainer: Trainer) -> Training:
+@register("splice")
+class Splice(EmStage):
     """Deng et al.'s noise-adaptive training. A noisy copy starts with the alignment of its clean original."""
-    settings, clean = trainer.settings, task.train.where(lambda own: not own.noise)
-    stereo = clean.sample(settings.frames, trainer.seed)
-    pairs = {
-        noise.name: (with_noise(stereo, noise, model.front_end.analysis), stereo)
-        for noise in noises_of(settings, trainer.seed)
-    }
-    occupancies = trainer.aligner.occupancies(model, model.front_end.features(clean))
-    aligned = dict(zip((own.id for own in clean.utterances), occupancies))
-    model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
-    speech = model.front_end.features(task.train)
-    occupancies = [
-        aligned[own.id.removesuffix(f"@{own.noise and own.noise.name}")] for own in speech.utterances
-    ]
-    return trainer.run(Training(flat_again(model, speech, settings.components), speech, occupancies))
+
+    defaults = EmStage.defaults | dict(noises="", snrs=(10.0, 20.0), copies=1, frames=100_000, realign=(12,))
+    defaults["bank"], rank, needs_audio = BankSettings()._asdict(), 40, True
+    rules = em_rules(defaults, "copies", "bank.components")
+    rules |= {"bank.rule": one_of(RULES), "snrs": Rule(_are_levels, "of distinct levels in dB")}
+
+    def check(self) -> None:
+        if self.is_used and not self.settings.noises:
+            raise InputError("the stage splice needs noises to learn. Give --config.splice.noises=FOLDER.")
+        if self.settings.noises and not self.is_used and "recipe" not in self.config:
+            raise InputError("config.splice.noises is for the stage splice. Add that to config.stages, or give no noises.")
+
+    def inputs(self, data: TrainingData) -> dict[str, Any]:
+        return {"the noises": digest(list(map(noise_identity, noises_of(self.config))))}
+
+    def prepare(self, data: TrainingData) -> TrainingData:
+        noises, analysis = noises_of(self.config), data.front_end.analysis
+        copies = min(self.settings.copies, len(noises))
+
+        def with_copies(speech: FeatureSet) -> FeatureSet:
+            return sum((_in_turn(speech, noises, analysis, copy * len(noises) // copies) for copy in range(copies)), speech)
+
+        return dataclasses.replace(data, train=with_copies(data.train), held_out=with_copies(data.held_out))
+
+    def test_sets(self, test: TestSet, data: TrainingData) -> dict[str, TestSet]:
+        """In stretches of the noises that training never hears."""
+        noises, speakers = noises_of(self.config), len(test.cepstra.by_speaker())
+        # Spread over all the levels, where there are more noises than speakers.
+        noises = [noises[number * len(noises) // speakers]._replace(for_test=True) for number in range(speakers)]
+        noisy = _in_turn(test.cepstra, noises, data.front_end.analysis, 0)
+        pairs = zip(test.cepstra.utterances, noisy.utterances)
+        utterances = [dataclasses.replace(clean, noise=copy.noise) for clean, copy in pairs]
+        return {"noisy": TestSet(FeatureSet(utterances, noisy.frames), test.references)}
+
+    def train(self, model: Model, data: TrainingData) -> Training:
+        settings, clean = self.settings, data.train.where(lambda utterance: not utterance.noise)
+        stereo, analysis = clean.sample(settings.frames, self.config.seed), model.front_end.analysis
+        pairs = {noise.name: (with_noise(stereo, noise, analysis), stereo) for noise in noises_of(self.config)}
+        ids = [utterance.id for utterance in clean.utterances]
+        aligned = dict(zip(ids, self.aligner.posteriors(model, model.front_end.features(clean))))
+        model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
+        speech = model.front_end.features(data.train)
+        posteriors = [aligned[said.id.removesuffix(f"@{said.noise.name}" if said.noise else "")] for said in speech.utterances]
+        return self.trainer.run(Training(flat_again(model, speech, settings.components), speech, posteriors))

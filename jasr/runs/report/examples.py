@@ -1,21 +1,18 @@
 """A few alignments, with the spectrograms to draw them over."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jasr.alignment.aligner import Aligner
+from jasr.alignment import Aligner
 from jasr.alignment.timing import timed_tiers
-from jasr.data.feature_set import FeatureSet
+from jasr.data import FeatureSet
 from jasr.data.utterance import Utterance
 from jasr.features import CepstralOptions
-from jasr.methods.bpc.scorer import widened
-from jasr.models.model import Model
+from jasr.models import Model
 from jasr.runs.report.plots import heat_map
-from jasr.scoring.timed import Span
-from jasr.training.speaker_features import unadapted_features
+from jasr.scoring import Span
 
 _COUNT, _SECONDS = 3, 4.0
 
@@ -38,28 +35,19 @@ def _spectrogram(utterance: Utterance, options: CepstralOptions, frames: int) ->
 
 def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[Example]:
     """Of different speakers, each the utterance whose length reads best. Stored features stand in for spectra."""
-    if model.speaker_adaptation:
-        model = dataclasses.replace(model, gmm=model.speaker_adaptation.first_pass, prediction=None)
-        system = f"the first pass of {system}"
-    seconds = model.front_end.frame_seconds
-    cepstra = cepstra.where(lambda own: bool(own.words) and own.speed == 1)
-    order = np.argsort(np.abs(cepstra.lengths * seconds - _SECONDS), kind="stable").tolist()
+    for scorer in filter(None, (transform.unadapted_scorer() for transform in model.front_end.transforms)):
+        model, system = model.replace(scorer=scorer), f"the first pass of {system}"
+    seconds, options = model.frame_seconds / model.subsampling, model.front_end.analysis.options
+    cepstra = cepstra.where(lambda utterance: bool(utterance.words) and utterance.speed == 1)
     by_speaker: dict[str, int] = {}
-    for index in order:
+    for index in np.argsort(np.abs(cepstra.lengths * seconds - _SECONDS), kind="stable").tolist():
         by_speaker.setdefault(cepstra.utterances[index].speaker, index)
-    chosen = cepstra.take(list(by_speaker.values())[:_COUNT])
-    examples = []
-    for own, frames, alignment in zip(
-        chosen.utterances, chosen.frames, Aligner().align(widened(model), unadapted_features(model, chosen))
-    ):
-        if alignment:
-            frames = frames[: round(5 * _SECONDS / seconds)]
-            values = (
-                (frames - frames.mean(0)) / (frames.std(0) + 1e-6)
-                if own.is_features
-                else _spectrogram(own, model.front_end.analysis.options, len(frames))
-            )
-            examples.append(
-                Example(system, own, len(frames) * seconds, heat_map(values), timed_tiers(model, alignment))
-            )
+    chosen, examples = cepstra.take(list(by_speaker.values())[:_COUNT]), []
+    paths = Aligner().align(model.plain(), model.front_end.features(chosen))
+    for utterance, whole, path in zip(chosen.utterances, chosen.frames, paths):
+        if path:
+            frames = whole[: round(5 * _SECONDS / seconds)]
+            standard = (frames - frames.mean(0)) / (frames.std(0) + 1e-6)
+            image = heat_map(standard if utterance.is_features else _spectrogram(utterance, options, len(frames)))
+            examples.append(Example(system, utterance, len(frames) * seconds, image, timed_tiers(model, path)))
     return examples

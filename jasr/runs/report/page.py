@@ -12,26 +12,19 @@ from typing import Any
 from jasr.files.outputs import output_folder
 from jasr.runs.report.examples import Example
 from jasr.runs.report.plots import figure, learning_curves
-from jasr.runs.results import Result, Results, breakdown, results_table
+from jasr.runs.results import Result, Results, results_table
+from jasr.scoring.summary import breakdown
 from jasr.runtime.console import Table, log
 
 NAME = "report.html"
 _MOST_BREAKDOWNS, _MOST_SKIPPED = 4, 500
 
 
-def _breakdown_tables(name: str, found: Result) -> tuple[str, Table, Table]:
-    confusions = [
-        [said or "(inserted)", heard or "(deleted)", str(count)] for said, heard, count in found["confusions"]
-    ]
-    speakers = [
-        [speaker, f"{100 * errors / max(1, tokens):.1f}", str(errors), str(tokens)]
-        for speaker, errors, tokens in found["speakers"]
-    ]
-    return (
-        name,
-        Table("Commonest confusions", ["reference", "hypothesis", "count"], confusions),
-        Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers),
-    )
+def _breakdown_tables(name: str, errors: Result) -> tuple[str, Table, Table]:
+    pairs = [[said or "(inserted)", heard or "(deleted)", str(count)] for said, heard, count in errors["confusions"]]
+    speakers = [[who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)] for who, wrong, total in errors["speakers"]]
+    confusions = Table("Commonest confusions", ["reference", "hypothesis", "count"], pairs)
+    return name, confusions, Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers)
 
 
 @dataclasses.dataclass
@@ -57,17 +50,9 @@ class Report:
         for row in sorted(results.rows, key=lambda row: -row["rate"]):
             best[row["set"], row["unit"]] = row["system"]
         sets = list(dict.fromkeys((row["set"], row["unit"]) for row in results.rows))[-_MOST_BREAKDOWNS:]
-        found = [
-            (
-                f"{best[own]} on {own[0]}, by {own[1]}",
-                breakdown(results.counts[best[own], *own], self.speakers),
-            )
-            for own in sets
-        ]
-        found = found or [
-            (f"{line['system']} on held-out speech, by {line['unit']}", line) for line in held_out[-1:]
-        ]
-        return [_breakdown_tables(*own) for own in found]
+        named = [(f"{best[key]} on {key[0]}, by {key[1]}", results.errors[best[key], *key]) for key in sets]
+        tuned = [_breakdown_tables(f"{line['system']} on held-out speech, by {line['unit']}", line) for line in held_out[-1:]]
+        return [_breakdown_tables(name, breakdown(errors, self.speakers)) for name, errors in named] or tuned
 
     def write(self, results: Results, metrics: Sequence[Result]) -> None:
         import jinja2  # Only a run's end needs it.
@@ -76,12 +61,8 @@ class Report:
         environment.filters["png"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
         template = importlib.resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         held_out = [line for line in metrics if line.get("set") == "held_out"]
-        tuning = (
-            [results_table("Errors on held-out training speakers, while tuning", held_out)]
-            if held_out
-            else []
-        )
-        skipped = [list(own) for own in self.skipped.items()]
+        tuning = [results_table("Errors on held-out training speakers, while tuning", held_out)] if held_out else []
+        skipped = list(map(list, self.skipped.items()))
         page = environment.from_string(template).render(
             title=self.folder.absolute().name,
             tables=[*self.tables, *tuning],

@@ -1,11 +1,11 @@
 """A sweep's ranked table, its plot and its report."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jasr.models.model import Model, Weights, load_model, save_model
+from jasr.models import Model, Weights
+from jasr.models.storage import load_model, save_model
 from jasr.runs.report import Report
 from jasr.runs.report.examples import Example
 from jasr.runs.results import Result, Results, results_table
@@ -17,10 +17,8 @@ _MOST_PLOTTED = 40
 
 
 def _label(number: int, fields: Mapping[str, Any]) -> str:
-    values = (
-        f"{name}={','.join(map(str, own)) if isinstance(own, list) else own}" for name, own in fields.items()
-    )
-    return " ".join([f"{number}:", *values])
+    texts = (",".join(map(str, value)) if isinstance(value, list) else value for value in fields.values())
+    return " ".join([f"{number}:", *map("{}={}".format, fields, texts)])
 
 
 def _draw(rows: Sequence[Result], page: Report) -> None:
@@ -38,58 +36,34 @@ def _draw(rows: Sequence[Result], page: Report) -> None:
 
 
 def report(
-    outcomes: Sequence[Mapping[str, Any]],
-    unit: str,
-    path: Path,
-    examples_of: Callable[[int, Model], list[Example]],
-) -> None:
+    outcomes: Sequence[Result], unit: str, path: Path, examples_of: Callable[[int, Model], list[Example]], verbose: bool
+) -> list[Result]:
     """Of the trials that have finished, on the utterances that all of them could use."""
-    finished = {number: own for number, own in enumerate(outcomes) if "decodings" in own}
-    failures = {str(number): own["failure"] for number, own in enumerate(outcomes) if "failure" in own}
+    finished = {number: trial for number, trial in enumerate(outcomes) if "decodings" in trial}
+    failures = {str(number): trial["failure"] for number, trial in enumerate(outcomes) if "failure" in trial}
     results, scored = Results(), []
     for number, trial in finished.items():
-        references = {
-            key: words
-            for key, words in sorted(trial["references"].items())
-            if all(key in own["references"] for own in finished.values())
-        }
+        keys = [key for key in sorted(trial["references"]) if all(key in other["references"] for other in finished.values())]
         for decoding in trial["decodings"]:
-            counts = count_errors(references, {key: decoding["hypotheses"][key] for key in references}, unit)
-            scored.append(
-                (counts, number, trial["fields"] | decoding["fields"], Weights(*decoding["weights"]))
-            )
-    scored.sort(key=lambda own: own[0].errors)
-    for counts, number, fields, _ in scored:
-        results.add(
-            _label(number, fields),
-            "held_out",
-            unit,
-            counts,
-            _label(*scored[0][1:3]),
-            trial=number,
-            fields=fields,
-            model=finished[number]["model"],
-        )
+            said, heard = ({key: words[key] for key in keys} for words in (trial["references"], decoding["hypotheses"]))
+            scored.append((count_errors(said, heard, unit), number, trial["fields"] | decoding["fields"], decoding["weights"]))
+    scored.sort(key=lambda entry: entry[0].errors)
+    for errors, number, fields, _ in scored:
+        extra = {"trial": number, "fields": fields, "model": finished[number]["model"]}
+        results.add(_label(number, fields), "held_out", unit, errors, _label(*scored[0][1:3]), **extra)
     results.write(path / RESULTS, {"failures": failures})
-    if scored:
-        model = dataclasses.replace(load_model(path / results.rows[0]["model"]), word_weights=scored[0][3])
-        save_model(model, path / "best")
-        best = finished[scored[0][1]]
-        page = Report(
-            path,
-            speakers=best["speakers"],
-            skipped=best["skipped"],
-            examples=examples_of(scored[0][1], model),
-        )
+    for _, number, _, weights in scored[:1]:
+        best = finished[number]
+        save_model(model := load_model(path / best["model"]).replace(word_weights=Weights(*weights)), path / "best")
+        page = Report(path, speakers=best["speakers"], skipped=best["skipped"], examples=examples_of(number, model))
         _draw(results.rows[:_MOST_PLOTTED], page)
-        shown = [
-            row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row
-            for row in results.rows
-        ]
+        shown = [row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row for row in results.rows]
         page.tables.append(results_table(f"Trials, best first. The best model is {path / 'best'}", shown))
-        print_table(page.tables[0])
+        if verbose:
+            print_table(page.tables[0])
         page.write(results, [line for folder in best["stages"] for line in Workdir(path / folder).metrics])
     if failures:
         log.warning(f"these trials failed, and a rerun tries them again: {listing(list(failures))}.")
-    if waiting := [str(number) for number, own in enumerate(outcomes) if not own]:
+    if waiting := [str(number) for number, trial in enumerate(outcomes) if not trial]:
         log.info(f"These trials have not finished: {listing(waiting)}")
+    return results.rows

@@ -1,27 +1,28 @@
-"""`jasr check`: every fault of a corpus, its lexicon and its language model, before any training."""
+"""Every fault of a corpus, its lexicon and its language model, before any training."""
 
 import collections
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jasr.data.batching import parallel_map
-from jasr.data.corpora.layouts import read_corpus
+from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.data.corpora import layouts
 from jasr.data.screening import spelled, too_short, untranscribed
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.files.audio import sample_rate_of
 from jasr.files.matrices import read_matrix
-from jasr.files.reading import Reading
+from jasr.files.reading import ALL_CHANNELS, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
 from jasr.language.arpa import read_arpa
 from jasr.language.fitting import fitted_to, refuse_large_vocabulary
-from jasr.language.lexicon import Lexicon, phones_of, read_lexicon
+from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
 from jasr.language.ngram import NgramModel
 from jasr.runs.config import default_config
 from jasr.runs.corpus_list import graphemes_for
 from jasr.runtime.console import listing, progress
+from jasr.runtime.threads import parallel_map
 
 # A flat start shares an utterance evenly among its phones, which is far off in a long one.
 _LONG_SECONDS = 120
@@ -54,20 +55,18 @@ def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
 def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading: Reading) -> float:
     """Returns their seconds."""
     config, kinds, total = default_config(), collections.defaultdict(list), 0.0
-    for measured, own in zip(
-        progress(parallel_map(_measure, utterances), "reading", len(utterances)), utterances
-    ):
+    for measured, said in zip(progress(parallel_map(_measure, utterances), "reading", len(utterances)), utterances):
         if isinstance(measured, InputError):
-            reading.refuse(f"{own.place}: {own.id}: {measured}")
+            reading.refuse(f"{said.place}: {said.id}: {measured}")
             continue
         kind, frames = measured
-        kinds[kind].append(own.id)
+        kinds[kind].append(said.id)
         total += (seconds := frames * config.features.shift_ms / 1000)
-        if reason := too_short(own, frames, lexicon, config.hmm.states_per_phone):
-            reading.refuse(f"{own.place}: {own.id}: {reason}.")
+        if reason := too_short(said, frames, lexicon, config.hmm.states_per_phone):
+            reading.refuse(f"{said.place}: {said.id}: {reason}.")
         elif seconds > _LONG_SECONDS:
             reading.warn(
-                f"{own.place}: {own.id} lasts {seconds:.0f} s. To train on it, cut it into segments."
+                f"{said.place}: {said.id} lasts {seconds:.0f} s. To train on it, cut it into segments."
             )
     if len(kinds) > 1:
         counted = "; ".join(f"{kind}: {listing(ids, 3)}" for kind, ids in kinds.items())
@@ -84,17 +83,17 @@ def _check_words(
     utterances: Sequence[Utterance], lexicon: Lexicon, lm: NgramModel | None, reading: Reading
 ) -> None:
     places = collections.defaultdict(list)
-    for own in utterances:
-        if own.words is None:
-            reading.refuse(f"{own.id}: {untranscribed(own)}.")
-        elif not own.words:
-            reading.warn(f"{own.place}: the transcript of {own.id} is empty, so it is taken for silence.")
-        for word in own.words or ():
-            places[word].append(own.place)
-    for word, own_places in places.items():
+    for said in utterances:
+        if said.words is None:
+            reading.refuse(f"{said.id}: {untranscribed(said)}.")
+        elif not said.words:
+            reading.warn(f"{said.place}: the transcript of {said.id} is empty, so it is taken for silence.")
+        for word in said.words or ():
+            places[word].append(said.place or said.id)
+    for word, lines in places.items():
         if lexicon and word not in lexicon:
-            more = f" ({len(own_places)} times in all)" * (len(own_places) > 1)
-            reading.refuse(f"{own_places[0]}: the lexicon lacks {word}{more}. Add it there, or correct it.")
+            more = f" ({len(lines)} times in all)" * (len(lines) > 1)
+            reading.refuse(f"{lines[0]}: the lexicon lacks {word}{more}. Add it there, or correct it.")
     if lm and (unsaid := [word for word in places if (word,) not in lm.probabilities]):
         reading.warn(
             f"{len(unsaid)} words cannot be recognised, since the language model lacks {listing(unsaid)}."
@@ -108,39 +107,37 @@ def _check_words(
         )
 
 
-def run_check(
-    data: Path, lexicon_path: Path | None, lm_path: Path | None, reading: Reading, strip_stress: bool = False
-) -> None:
-    """`reading` has `findings`. An error is what would stop training or cost it an utterance."""
-    assert reading.findings
-    utterances, lexicon, lm = list[Utterance](), Lexicon(), None
+def check_corpus(
+    corpus: Corpus,
+    lexicon: PathLike | Lexicon | None = None,
+    language_model: PathLike | NgramModel | None = None,
+    *,
+    strip_stress: bool = False,
+    encoding: str = "",
+    channel: int | None = None,
+) -> tuple[list[str], list[str], str]:
+    """Every fault at once, as (errors, warnings, summary). An error would stop training or cost it an utterance."""
+    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, findings=(findings := Findings()))
+    utterances, entries, lm = list[Utterance](), Lexicon(), None
     with _going_on(reading):
-        utterances = read_corpus(data, reading)
+        utterances = layouts.read_corpus(Path(str(corpus)), reading) if is_path(corpus) else read_corpus(corpus, channel=channel)
     with _going_on(reading):
-        lexicon = read_lexicon(lexicon_path, strip_stress, reading) if lexicon_path else {}
+        if lexicon:
+            entries = read_lexicon(Path(str(lexicon)), strip_stress, reading) if is_path(lexicon) else as_lexicon(lexicon)
     with _going_on(reading):
-        lm = read_arpa(lm_path, reading) if lm_path else None
-    lexicon = lexicon if lexicon_path else graphemes_for(utterances, lm)
-    if lm and lm_path and lexicon:
-        with _going_on(reading):
-            refuse_large_vocabulary(lm := fitted_to(lm, lexicon, lm_path, reading), lexicon)
-    utterances = spelled(utterances, lexicon) if lexicon else utterances
-    _check_words(utterances, lexicon, lm, reading)
-    seconds = _check_recordings(utterances, lexicon, reading)
-    speakers = len({own.speaker for own in utterances})
+        if language_model:
+            lm = read_arpa(Path(str(language_model)), reading) if is_path(language_model) else as_language_model(language_model)
+    entries = entries if lexicon else graphemes_for(utterances, lm)
+    with _going_on(reading):
+        if lm and entries:
+            name = language_model if is_path(language_model) else "the language model"
+            refuse_large_vocabulary(lm := fitted_to(lm, entries, name, reading), entries)
+    utterances = spelled(utterances, entries) if entries else utterances
+    _check_words(utterances, entries, lm, reading)
+    seconds, speakers = _check_recordings(utterances, entries, reading), len({said.speaker for said in utterances})
     if speakers == len(utterances) > 1:
-        reading.warn(
-            f"{data} names no speakers, so each utterance is one. Naming them makes models more accurate."
-        )
-    errors, warnings = reading.findings.errors, reading.findings.warnings
-    for kind, messages in (("warning", warnings), ("error", errors)):
-        for message in messages:
-            print(f"{kind}: {message}")
-    print(
-        f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
-        f"{len(lexicon)} words in {len(phones_of(lexicon))} {'phones' if lexicon_path else 'graphemes'}; "
-        f"{len(errors)} errors, {len(warnings)} warnings",
-        flush=True,
-    )
-    if errors:
-        raise InputError(f"the check found {len(errors)} error(s). Mend them, and check again.")
+        name = corpus if is_path(corpus) else "the corpus"
+        reading.warn(f"{name} names no speakers, so each utterance is one. Naming them makes models more accurate.")
+    summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
+    summary += f"{len(entries)} words in {len(phones_of(entries))} {'phones' if lexicon else 'graphemes'}"
+    return findings.errors, findings.warnings, summary

@@ -1,0 +1,55 @@
+"""Which tied states emit which frames: what every E-step gives, and every update starts from."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jasr import hmm
+from jasr.data.batching import pad_rows, power_of_two, stack_padded
+from jasr.decoding import Hypothesis
+from jasr.decoding.viterbi import Batch
+from jasr.runtime.kernels import sharded
+
+# Smaller posteriors are dropped, which leaves two or three states a frame.
+_LEAST_POSTERIOR = 1e-4
+
+_forward_backward = sharded(jax.vmap(hmm.forward_backward), (0, 0, 0))
+
+
+class SparsePosteriors(NamedTuple):
+    """One utterance's weights of (frame, tied state). `loops` is the part of each that came by a self-loop."""
+
+    frames: Int[np.ndarray, " N"]
+    states: Int[np.ndarray, " N"]
+    weights: Float[np.ndarray, " N"]
+    loops: Float[np.ndarray, " N"]
+
+
+def hard_posteriors(states: Int[np.ndarray, " T"], entered: Bool[np.ndarray, " T"]) -> SparsePosteriors:
+    ones = np.ones(len(states), np.float32)
+    return SparsePosteriors(np.arange(len(states), dtype=np.int32), states.astype(np.int32), ones, ones - entered)
+
+
+def posteriors_of(path: Hypothesis | None) -> SparsePosteriors:
+    """A weight of one along the path; none at all if there is no path."""
+    return hard_posteriors(*((path.tied_states, path.entered) if path else np.zeros((2, 0), bool)))
+
+
+def joined(posteriors: Sequence[SparsePosteriors]) -> SparsePosteriors:
+    return SparsePosteriors(*map(np.concatenate, zip(*posteriors)))
+
+
+def baum_welch_posteriors(batch: Batch) -> list[SparsePosteriors]:
+    size, states = batch.graphs.emissions.shape
+    lengths = pad_rows(np.array([len(scores) for scores in batch.scores], np.int32), size)
+    scores = stack_padded(batch.scores, (size, power_of_two(lengths.max(), 256), states))
+    dense, sparse = jax.device_get(_forward_backward(batch.graphs, scores, lengths)), []
+    for tied_states, emissions, occupancy, loops in zip(batch.tied_states, batch.graphs.emissions, *dense[1:3]):
+        shares = np.minimum(np.bincount(emissions, loops, states) / np.maximum(occupancy.sum(0), 1e-10), 1)
+        frames, columns = np.nonzero(occupancy > _LEAST_POSTERIOR)
+        weights, rows = occupancy[frames, columns], np.array([frames, tied_states[columns]], np.int32)
+        sparse.append(SparsePosteriors(rows[0], rows[1], weights, weights * shares.astype(np.float32)[columns]))
+    return sparse

@@ -1,0 +1,18 @@
+"""What `jasr` itself exports: everything that the commands do, for Python."""
+
+# ruff: noqa: F401
+from jasr.alignment import Alignment
+from jasr.api.check import check_corpus
+from jasr.api.inputs import error_rate, read_corpus, read_transcripts
+from jasr.api.recognizer import Recognizer, Transcription, load
+from jasr.api.training import train
+from jasr.data.utterance import Utterance
+from jasr.decoding import Search
+from jasr.errors import InputError
+from jasr.frontend import FeatureTransform
+from jasr.models import Scorer
+from jasr.runs.config import get_config
+from jasr.runs.sweep import sweep
+from jasr.runtime.registry import load_plugin, register
+from jasr.scoring import Span
+from jasr.training import Stage

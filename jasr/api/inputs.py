@@ -1,0 +1,91 @@
+"""Corpora, transcripts and language models, from paths or from objects."""
+
+import collections
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jasr.data.corpora import layouts
+from jasr.data.corpora.transcripts import read_any_transcripts
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files.reading import ALL_CHANNELS, Reading
+from jasr.files.text import normalized
+from jasr.language.arpa import read_arpa
+from jasr.language.ngram import NgramModel
+from jasr.language.spelling import without_punctuation
+from jasr.scoring.error_rate import ErrorRate, count_errors
+
+PathLike = str | os.PathLike[str]
+Corpus = PathLike | Iterable[Utterance] | Iterable[PathLike]
+Texts = Sequence[Any] | Mapping[str, Any]
+
+
+def is_path(value: object) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = None) -> list[Utterance]:
+    """The utterances at a path, in any layout and in the order of their ids. No audio is read yet.
+
+    A list of `Utterance`s is checked and keeps its order, and a list of audio files gives utterances without words.
+    `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged.
+    """
+    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel)
+    if isinstance(corpus, str | os.PathLike):
+        return layouts.read_corpus(Path(corpus).expanduser(), reading)
+    items: list[Any] = list(corpus) if isinstance(corpus, Iterable) else [corpus]
+    if items and all(map(is_path, items)):
+        if listings := [path for path in map(Path, items) if layouts.is_listing(path)]:
+            raise InputError(f"{listings[0]} is not one recording. Give it as --data={listings[0]}.")
+        return layouts.utterances_from_files([*map(Path, items)], reading.channel)
+    if strange := [type(item).__name__ for item in items if not isinstance(item, Utterance)] or ["nothing"] * (not items):
+        raise InputError(f"the corpus holds {strange[0]}. Give a path, a list of jasr.Utterance, or a list of audio files.")
+    if (commonest := collections.Counter(item.id for item in items).most_common(1)[0])[1] > 1:
+        raise InputError(f"{commonest[1]} utterances have the id {commonest[0]}. Give each its own.")
+    return [layouts.on_channel(utterance, reading.channel) for utterance in items]
+
+
+def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[str, ...]]:
+    """Words by id: of a corpus, a table or manifest of ids and texts, or lines of `id words` or `words (id)`."""
+    return read_any_transcripts(Path(path).expanduser(), Reading(encoding))
+
+
+def as_language_model(value: PathLike | NgramModel, encoding: str = "") -> NgramModel:
+    if not isinstance(value, str | os.PathLike | NgramModel):
+        raise InputError(f"a language model cannot be a {type(value).__name__}. Give an ARPA file or an NgramModel.")
+    return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), Reading(encoding))
+
+
+def error_rate(
+    references: Texts, hypotheses: Texts, *, unit: str = "word", match_case: bool = False, strip_punctuation: bool = False
+) -> ErrorRate:
+    """Counts errors as NIST's sclite does, by "word", "char" or "phone". Case is ignored, but for phones.
+
+    Give two lists of the same length, or two mappings by id, of strings or of sequences of words. A reference
+    with no hypothesis counts as deleted. `strip_punctuation` also parts words at hyphens.
+
+    >>> error_rate(["Good morning", "thank you"], ["good morning", "thank"])
+    ErrorRate(rate=25.00%, errors=1, tokens=4)
+    """
+
+    def words_of(key: str, text: Any) -> Sequence[str]:
+        if not isinstance(text, Iterable) or not all(isinstance(word, str) for word in text):
+            raise InputError(f"the transcript {key} is {text!r:.80}. Give a string, or a sequence of words.")
+        words = normalized(text).split() if isinstance(text, str) else tuple(text)
+        words = without_punctuation(words, "'._") if strip_punctuation and unit != "phone" else words
+        return words if match_case or unit == "phone" else [word.lower() for word in words]
+
+    def by_id(texts: Texts) -> dict[str, Sequence[str]]:
+        pairs = texts.items() if isinstance(texts, Mapping) else enumerate([texts] if isinstance(texts, str) else texts)
+        return {str(key): words_of(str(key), text) for key, text in pairs}
+
+    said, heard, are_mappings = by_id(references), by_id(hypotheses), isinstance(references, Mapping)
+    if are_mappings != isinstance(hypotheses, Mapping):
+        raise InputError("the references and the hypotheses must both be lists, or both mappings by id.")
+    if not are_mappings and len(said) != len(heard):
+        raise InputError(f"there are {len(said)} references and {len(heard)} hypotheses. Give as many of each.")
+    if heard and not heard.keys() & said.keys():
+        raise InputError(f"no hypothesis has a reference's id: the first is {min(heard)}. Give both the same ids.")
+    return count_errors(said, heard, unit)

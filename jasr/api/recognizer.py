@@ -1,0 +1,256 @@
+"""A trained model at work."""
+
+import concurrent.futures
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jasr import hmm
+from jasr.alignment.aligner import Aligner
+from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
+from jasr.alignment.timing import timed_tiers
+from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.data import FeatureSet
+from jasr.data.screening import Skipped, report_skipped
+from jasr.data.utterance import Utterance
+from jasr.decoding.nbest import Entry, confidences
+from jasr.decoding.passes import LIST_SIZE, Passes
+from jasr.decoding.pieces import joined_lists
+from jasr.decoding.search import search_of
+from jasr.errors import InputError
+from jasr.files.reading import Reading
+from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
+from jasr.language.fitting import fitted_to
+from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
+from jasr.language.ngram import NgramModel
+from jasr.language.spelling import Speller
+from jasr.models import Model, Weights
+from jasr.models.scorers import GivenScores, check_shape
+from jasr.models.storage import load_model, save_model
+from jasr.runs.stored_models import find_model, refuse_overwriting
+from jasr.runtime import hosts
+from jasr.runtime.console import listing, log
+from jasr.scoring import Span
+
+Audio = PathLike | ArrayLike | Utterance
+
+
+class Transcription(NamedTuple):
+    """Timed `words`, and their natural log scores: score = acoustic + lm_weight × (language - penalty × words)."""
+
+    words: list[Span]
+    score: float
+    acoustic: float
+    language: float
+
+    @property
+    def text(self) -> str:
+        return " ".join(word.label for word in self.words)
+
+
+def _utterance(audio: Any, sample_rate: int | None, channel: int | None) -> Utterance:
+    if not isinstance(audio, Utterance):
+        audio = Utterance(Path(audio).stem if is_path(audio) else "audio", audio, sample_rate=sample_rate)
+    return read_corpus([audio], channel=channel)[0]
+
+
+def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
+    return value
+
+
+class Recognizer:
+    """A trained `model`, ready to transcribe and align. Get one from `jasr.load` or `jasr.train`.
+
+    `audio` is a path, an `Utterance`, or floats on the scale of ±1 with their `sample_rate`. Channels count from 0,
+    and by default are averaged. A `corpus` is anything that `read_corpus` takes. Bad input raises `InputError`.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._aligner, self._speller = model, Aligner(), Speller(model.lexicon)
+
+    def save(self, folder: PathLike) -> None:
+        """For `jasr.load`. It may replace a model that was saved before, but not a stage of a workdir."""
+        refuse_overwriting(Path(folder).expanduser())
+        save_model(self.model, Path(folder).expanduser())
+
+    def with_language(
+        self,
+        lexicon: PathLike | Lexicon | None = None,
+        language_model: PathLike | NgramModel | None = None,
+        *,
+        lm_weight: float | None = None,
+        penalty: float | None = None,
+        unit: str = "word",
+        encoding: str = "",
+    ) -> "Recognizer":
+        """With another lexicon in the model's phones, or another language model or weights for `unit`."""
+        model, (lm, weights) = self.model, self.model.language_of(_one_of("unit", unit, ("word", "phone")))
+        if lexicon is not None:
+            path, name = (Path(str(lexicon)).expanduser(), lexicon) if is_path(lexicon) else (None, "the lexicon")
+            entries = read_lexicon(path, reading=Reading(encoding)) if path else as_lexicon(lexicon)
+            if path and not set(phones_of(entries)) <= set(model.phones):
+                entries = read_lexicon(path, True, Reading(encoding))
+            if strange := sorted(set(phones_of(entries)) - set(model.phones)):
+                known = listing(model.phones[2:], 50)
+                raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
+            model = model.replace(lexicon=entries)
+        weights = Weights(*(old if new is None else float(new) for new, old in zip((lm_weight, penalty), weights)))
+        if not (weights.lm_weight > 0 and np.isfinite(weights).all()):
+            raise InputError(f"{weights} cannot be searched with. Give finite numbers, and an lm_weight above 0.")
+        lm = lm if language_model is None else _fitted(model, language_model, unit, encoding)
+        return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
+
+    def _passes(self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool) -> tuple[Passes, list[str]]:
+        """And the ids of the utterances that are digital silence."""
+        model, skipped = self.model, Skipped()
+        if _one_of("unit", unit, ("word", "phone")) == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
+            raise InputError("the model's language model has no word of the lexicon. Give one that has, by --lm.")
+        with concurrent.futures.ThreadPoolExecutor(1) as builder:
+            # Decoding audio leaves the interpreter free to build the graph meanwhile.
+            graph = builder.submit(search_of(model).most_frames, model, unit)
+            cepstra = shared_cepstra(corpus, model.front_end.analysis, skipped)
+            graph.result()
+        silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
+        if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
+            raise InputError(bad[0] + f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." * (len(bad) > 1))
+        report_skipped(skipped, len(cepstra) + len(silent))
+        if not mllr:
+            return Passes(model, cepstra), silent
+        from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
+
+        return Passes(model, cepstra, adapt=mllr_pass), silent
+
+    def transcribe(self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None) -> str:
+        """The words that are heard, joined by spaces."""
+        return self.transcribe_corpus([_utterance(audio, sample_rate, channel)]).popitem()[1]
+
+    def transcribe_corpus(
+        self, corpus: Corpus, *, unit: str = "word", mllr: bool = False, skip_bad: bool = False
+    ) -> dict[str, str]:
+        """The words, or phones, by id. It works in batches, and adapts to all of a speaker's utterances together.
+
+        `mllr` adds a pass with each speaker's own means. With `skip_bad`, what cannot be read is logged and left out.
+        """
+        passes, silent = self._passes(corpus := read_corpus(corpus), unit, mllr, skip_bad)
+        heard = dict.fromkeys(silent, ()) | passes.transcripts(unit)
+        return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
+
+    def decode_corpus(
+        self,
+        corpus: Corpus,
+        nbest: int = 1,
+        *,
+        rescore: PathLike | NgramModel | None = None,
+        unit: str = "word",
+        mllr: bool = False,
+        skip_bad: bool = False,
+        encoding: str = "",
+    ) -> dict[str, list[Transcription]]:
+        """As `transcribe_corpus`, but the `nbest` best of each, with times. The first has its words' confidences.
+
+        `rescore` is a language model of any order that ranks them again.
+        """
+        model, weights, lists = self.model, self.model.language_of(unit)[1], dict[str, list[Transcription]]()
+        lm = None if rescore is None else _fitted(model, rescore, unit, encoding)
+        passes, silent = self._passes(corpus := read_corpus(corpus), unit, mllr, skip_bad)
+
+        def timed(entry: Entry) -> Transcription:
+            return Transcription(timed_tiers(model, entry.hypothesis)["words"], entry.total(weights), *entry[1:])
+
+        for pieces, utterance in zip(passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm), passes.cepstra.local.utterances):
+            if ranked := lists.setdefault(utterance.id, [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]):
+                shares = (share for entries in pieces for share in confidences(entries, weights))
+                ranked[0].words[:] = [word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)]
+        lists = {key: [] for key in silent} | hosts.merged(lists)
+        return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
+
+    def _spelled(self, text: str | Sequence[str]) -> tuple[str, ...]:
+        words = self._speller(Utterance("text", "", text if isinstance(text, str) else [*text]).words or ())  # type: ignore[arg-type]
+        if unknown := [word for word in words if word not in self.model.lexicon]:
+            warnings.warn(f"the lexicon lacks {listing(unknown)}, so the garbage model stands in.", stacklevel=3)
+        return words
+
+    def align(
+        self, audio: Audio, text: str | Sequence[str], *, channel: int | None = None, sample_rate: int | None = None
+    ) -> Alignment:
+        """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
+        utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
+        if (alignment := self.align_corpus([utterance])[utterance.id]).status == "failed":
+            raise InputError(f"cannot align {utterance.audio}: {alignment.reason.rstrip('.')}.")
+        return alignment
+
+    def align_corpus(self, corpus: Corpus, *, unknown_words: str = "garbage") -> dict[str, Alignment]:
+        """Every utterance's alignment by id, in batches, each with a `status`. `unknown_words` may be "skip" or "error"."""
+        return align_corpus(self.model, read_corpus(corpus), unknown_words)
+
+    def adapt(
+        self, corpus: Corpus, method: str | None = None, *, tau: float = 10.0, unknown_words: str = "skip"
+    ) -> "Recognizer":
+        """A copy that is fitted to the transcripts, by default by "mllr+map"; with none, by "mllr" to what it hears.
+
+        `jasr.methods.adaptation.METHODS` lists the methods. `tau` is the weight, in frames, of MAP's prior.
+        """
+        from jasr.methods.adaptation import METHODS, Adapter
+
+        model, utterances, adapter = self.model, read_corpus(corpus), Adapter(self.model, tau)
+        is_supervised = any(utterance.words is not None for utterance in utterances)
+        # Without transcripts, MAP would learn the recognition's errors, state by state.
+        method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))
+        if "mpe" in method and not is_supervised:
+            raise InputError(f"{method} needs transcripts, and the corpus has none. Add a `text` file, or use mllr.")
+        # A corpus that names no speakers has one.
+        if all(utterance.speaker == utterance.id for utterance in utterances):
+            utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
+        if is_supervised:
+            cepstra = read_transcribed(model, utterances, unknown_words)
+        else:
+            heard = Passes(model, cepstra := read_cepstra(utterances, model.front_end.analysis)).transcripts()
+            cepstra = FeatureSet([dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances], cepstra.frames)
+        source = "their transcripts" if is_supervised else "what the model hears in them"
+        log.info(f"Adapting by {method} to {len(cepstra)} utterances and {source}")
+        return Recognizer(adapter.adapt(cepstra, method))
+
+    def features(self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None) -> Float[np.ndarray, "T D"]:
+        """The frames that `scores` takes. Where a speaker's transform differs by phone, each is that of the phone heard."""
+        utterance, analysis = _utterance(audio, sample_rate, channel), self.model.front_end.analysis
+        passes = Passes(self.model, read_cepstra([utterance], analysis))
+        rows, path = np.arange(passes.speech.lengths[0]), passes.speech.transforms[0] and passes.hypotheses()[0]
+        phones = self.model.tree.phones[path.tied_states[rows // self.model.subsampling]] if path else 0 * rows
+        return passes.speech.seen_by(0, rows, phones)
+
+    def scores(self, frames: Float[ArrayLike, "T D"], length: Any = None) -> Float[Array, "rows J"]:
+        """Each tied state's log score every `model.frame_seconds`. It works under `jit`, `vmap` and `grad`."""
+        if (features := jnp.asarray(frames)).ndim != 2:
+            raise ValueError(f"expected frames [T, D], not {features.shape}; batch with jax.vmap")
+        check_shape(self.model.scorer, features, self.model.tree.size)
+        return self.model.scorer(features, len(features) if length is None else length)
+
+    def transcript_graph(self, text: str | Sequence[str]) -> hmm.Graph:
+        """Every way to say `text`, over the columns of `scores`. It is built on the host; `hmm.stack_graphs` batches several."""
+        return self._aligner.compile(self.model, self._spelled(text)).weighted(self.model.loop_probabilities)
+
+    def transcribe_scores(self, scores: Float[ArrayLike, "T J"]) -> str:
+        """The words under the model's lexicon and language model, from anyone's scores for its tied states."""
+        matrix, model = np.asarray(scores, np.float32), self.model
+        if matrix.shape[1:] != (model.tree.size,) or not (matrix < np.inf).all():
+            raise InputError(f"scores of shape {matrix.shape} must be [frames, {model.tree.size}], without NaN or +inf.")
+        given = model.replace(scorer=GivenScores(), front_end=model.front_end.without(object))
+        return " ".join(Passes(given, FeatureSet([Utterance("scores", "")], [matrix])).transcripts()["scores"])
+
+
+def _fitted(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:
+    vocabulary = model.phones if unit == "phone" else model.lexicon
+    return fitted_to(as_language_model(lm, encoding), vocabulary, lm if is_path(lm) else "the language model")
+
+
+def load(directory: PathLike) -> Recognizer:
+    """Opens a model's folder, the last stage of a workdir, or the best model of a sweep."""
+    return Recognizer(hosts.on_first(lambda: load_model(find_model(Path(directory).expanduser())))())

@@ -1,0 +1,72 @@
+"""Short names for what an output was made from. Workdirs store them, so they must hold across releases and machines."""
+
+import functools
+import hashlib
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+
+from jasr.data import FeatureSet, Noise
+from jasr.data.utterance import Utterance
+from jasr.files.audio import Waveform
+from jasr.language.ngram import NgramModel
+from jasr.runtime import hosts
+
+
+def digest(value: object) -> str:
+    """Of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
+
+
+def language_digest(lm: NgramModel) -> str:
+    """Rounded, since logarithms differ in their last bits between machines."""
+    tables = lm.probabilities, lm.backoffs
+    return digest([sorted((ngram, round(weight, 4)) for ngram, weight in table.items()) for table in tables])
+
+
+def file_version(path: Path | Waveform) -> tuple:
+    """Its size, and what changes when its content does."""
+    if isinstance(path, Waveform):
+        return len(path.content), path.checksum
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        return ()
+    return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def _file_checksum(path: Path, version: tuple) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            total = zlib.crc32(block, total)
+    return total
+
+
+def _checksum(audio: Path | Waveform) -> int:
+    return audio.checksum if isinstance(audio, Waveform) else _file_checksum(audio, file_version(audio))
+
+
+def noise_identity(noise: Noise) -> tuple:
+    return _checksum(noise.path), noise.name, noise.for_test, noise.seed
+
+
+def speech_digests(speech: FeatureSet, name: str) -> dict[str, str]:
+    """Audio counts by its file's bytes, since its features differ in rounding from one JAX to the next."""
+    local, utterances = speech.local, speech.utterances
+
+    def identity(index: int, utterance: Utterance) -> tuple:
+        if utterance.command or utterance.is_features:
+            return (zlib.crc32(np.ascontiguousarray(local.frames[index]).data),)
+        stretch = float(utterance.start), utterance.end, utterance.channel, utterance.speed
+        return _checksum(utterance.audio), *stretch, utterance.noise and noise_identity(utterance.noise)
+
+    audio = hosts.merged({pair[1].id: identity(*pair) for pair in enumerate(local.utterances)})
+    return {
+        f"the {name} transcripts": digest([(utterance.id, utterance.words) for utterance in utterances]),
+        f"the {name} speakers": digest([utterance.speaker for utterance in utterances]),
+        f"the {name} audio": digest([audio[utterance.id] for utterance in utterances]),
+    }

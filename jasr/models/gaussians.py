@@ -1,0 +1,98 @@
+"""Scoring by Gaussian mixtures, in tiles of one shape."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.data.batching import pad_rows, round_up, row_blocks
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form, score, score_by_form
+from jasr.models.scorers import BatchScorer, Columns, Matrices, Scorer
+from jasr.numerics import log_sum
+from jasr.runtime.kernels import device_count, light_kernel, sharded, spread
+from jasr.runtime.registry import register
+
+# Tiles a call, and a tile's frames and tied states: small, to waste little on a transcript's few states.
+_GROUP, _HEIGHT, _WIDTH = 128, 64, 16
+# Frames a call, where most states are wanted.
+_FRAMES_AT_ONCE = 512
+
+_score_all = sharded(score_by_form, (None, 0))
+_quadratic_form = light_kernel(lambda scorer: quadratic_form(scorer.densities()))
+
+
+@register("gaussians")
+class GaussianScorer(Scorer):
+    """A mixture for each tied state. A subclass stays open to every method that trains or adapts `gmm`."""
+
+    gmm: Gmm
+
+    def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T J"]:
+        return score(self.densities(), features)
+
+    def batched(self, states: int) -> BatchScorer:
+        if type(self).__call__ is not GaussianScorer.__call__:
+            return super().batched(states)
+        return self._in_tiles()
+
+    def _in_tiles(self) -> BatchScorer:
+        return functools.partial(_score_in_tiles, spread(_quadratic_form(self)))
+
+    def densities(self) -> Gmm:
+        """The mixtures that score a frame by itself."""
+        return self.gmm
+
+    def row_states(self) -> Int[np.ndarray, " rows"]:
+        """The tied state of each row of `gmm`."""
+        return np.arange(len(self.gmm.weights))
+
+    def plain(self) -> "GaussianScorer":
+        """The nearest scorer whose `gmm` is all there is to its densities, for methods that know no other."""
+        return self
+
+    def following(self, before: Gmm, after: Gmm) -> "GaussianScorer":
+        """With a change to the Gaussians of `plain()` carried back."""
+        return dataclasses.replace(self, gmm=after)
+
+
+@functools.partial(sharded, in_axes=(None, 0, 0))
+def _score_tiles(form: Quadratic, frames: Float[Array, "G T D"], states: Int[Array, "G J"]) -> Array:
+    def score_tile(tile: tuple[Array, Array]) -> Float[Array, "J T"]:
+        chosen = Quadratic(form.centre, form.slopes[tile[1]], form.intercepts[tile[1]])
+        return log_sum(component_scores(chosen, tile[0]))
+
+    # One tile at a time stays in the cache.
+    return jax.lax.map(score_tile, (frames, states))
+
+
+def _score_in_tiles(form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]], wanted: Columns) -> Matrices:
+    everything = np.arange(len(form.slopes))
+    if min(map(len, wanted)) >= 0.8 * len(everything):
+        blocks = row_blocks(_FRAMES_AT_ONCE * device_count(), np.concatenate(frames))
+        whole = np.concatenate([_score_all(form, *block) for block in blocks])
+        return [
+            scores if np.array_equal(columns, everything) else scores.take(columns, 1)
+            for scores, columns in zip(np.split(whole, np.cumsum(list(map(len, frames)))), wanted)
+        ]
+
+    def cut(array: np.ndarray, size: int) -> np.ndarray:
+        return pad_rows(array, round_up(len(array), size)).reshape(-1, size, *array.shape[1:])
+
+    frame_tiles, state_tiles = [cut(rows, _HEIGHT) for rows in frames], [cut(row, _WIDTH) for row in wanted]
+    grids = [(len(states), len(rows)) for states, rows in zip(state_tiles, frame_tiles)]
+    firsts, joined = np.cumsum([0, *map(len, frame_tiles)]), np.concatenate(frame_tiles)
+    rows = np.concatenate([np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)])
+    states = np.concatenate([np.repeat(tiles, high, 0) for tiles, (_, high) in zip(state_tiles, grids)])
+    blocks = row_blocks(_GROUP * device_count(), rows, states.astype(np.int32))
+    scores = np.concatenate([_score_tiles(form, joined[numbers], columns) for numbers, columns in blocks])
+    matrices = []
+    for tiles, (wide, high), utterance, columns in zip(
+        np.split(scores, np.cumsum([wide * high for wide, high in grids])), grids, frames, wanted
+    ):
+        matrix = tiles.reshape(wide, high, _WIDTH, _HEIGHT).swapaxes(1, 2).reshape(wide * _WIDTH, -1).T
+        matrices.append(matrix[: len(utterance), : len(columns)])
+    return matrices

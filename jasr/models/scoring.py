@@ -1,0 +1,65 @@
+"""A model's scores for a corpus, under each speaker's own scorer and transform."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Int
+
+from jasr.data import FeatureSet
+from jasr.data.batching import map_batches
+from jasr.models.model import Model
+from jasr.models.scorers import BatchScorer, ClassScorer, Columns, Matrices, Scorer
+
+# From utterances' indices, and the tied states wanted of each.
+CorpusScorer = Callable[[Sequence[int], Columns], Matrices]
+
+
+def _score_views(score: BatchScorer, phones: Int[np.ndarray, " J"], speech: FeatureSet, wanted: Columns) -> Matrices:
+    """Each class of states scores its own view of the frames."""
+    frames, transforms = list(speech.frames), speech.transforms
+    if not any(transforms):
+        return score(frames, wanted)
+    classes = [
+        transform.classes[phones[columns]] if transform else np.zeros_like(columns)
+        for transform, columns in zip(transforms, wanted)
+    ]
+
+    def of_views(views: Sequence[tuple[int, int]], columns: Columns) -> Matrices:
+        chosen = [(transforms[index], view, frames[index]) for index, view in views]
+        seen = [transform.of_class(view, rows) if transform else rows for transform, view, rows in chosen]
+        return [
+            scores + np.float32(transform.log_determinant[view]) if transform else scores
+            for scores, (transform, view, _) in zip(score(seen, columns), chosen)
+        ]
+
+    # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
+    largest = [int(np.bincount(row).argmax()) for row in classes]
+    matrices = of_views(list(enumerate(largest)), wanted)
+    if others := [(at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]]:
+        parts = of_views(others, [wanted[index][classes[index] == view] for index, view in others])
+        for (index, view), part in zip(others, parts):
+            matrices[index][:, classes[index] == view] = part
+    return matrices
+
+
+def corpus_scorer(model: Model, speech: FeatureSet) -> CorpusScorer:
+    scorers = {"": model.scorer, **model.speaker_scorers}
+    batched = {speaker: scorer.batched(model.tree.size) for speaker, scorer in scorers.items()}
+
+    def score(indices: Sequence[int], wanted: Columns) -> Matrices:
+        def of_speaker(speaker: str, rows: Sequence[int]) -> Matrices:
+            share = speech.take(indices[row] for row in rows)
+            return _score_views(batched[speaker], model.tree.phones, share, [wanted[row] for row in rows])
+
+        speakers = (speech.utterances[index].speaker for index in indices)
+        return map_batches(of_speaker, [speaker if speaker in batched else "" for speaker in speakers])
+
+    return score
+
+
+def utterance_scorer(model: Model, speech: FeatureSet, index: int) -> Scorer:
+    """One pure function of that utterance's frames."""
+    scorer = model.speaker_scorers.get(speech.utterances[index].speaker, model.scorer)
+    if transform := speech.transforms[index]:
+        return ClassScorer(scorer, transform, transform.classes[model.tree.phones], model.subsampling)
+    return scorer

@@ -1,0 +1,74 @@
+"""A model's files."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import safetensors.numpy
+
+from jasr.errors import InputError
+from jasr.files.bundle import read_bundle, write_bundle
+from jasr.language.lexicon import Pronunciation
+from jasr.language.ngram import NgramModel
+from jasr.models.model import Model
+from jasr.models.records import Arrays, MissingPart, from_json, to_json
+from jasr.models.version1 import upgraded
+from jasr.runtime.registry import PLUGIN_ADVICE
+
+MANIFEST, _VERSION = "model.json", 2
+_ARRAYS, _LANGUAGE = "arrays.safetensors", "language.json"
+FILES = (MANIFEST, _ARRAYS, _LANGUAGE)
+_LANGUAGE_MODELS = ("word_lm", "phone_lm")
+
+
+def _refuse_lossy(part: Any) -> None:
+    """A user's part may hold anything, and what would not come back as it is must not be stored."""
+    try:
+        stored = json.loads(json.dumps(to_json(part, arrays := Arrays(), "part")))
+        loaded = from_json(Any, stored, safetensors.numpy.load(safetensors.numpy.save(arrays)))
+        problem = "" if jax.tree.structure(loaded) == jax.tree.structure(part) else "its structure would change"
+    except (TypeError, KeyError, ValueError, safetensors.SafetensorError) as error:
+        problem = repr(error)
+    if problem:
+        raise InputError(
+            f"the {part.seam} {part.part_name} cannot be stored: {problem}. Its fields may hold arrays, numbers, "
+            "strings, lists, tuples, dicts with string keys, and the named tuples that their annotations name."
+        )
+
+
+def save_model(model: Model, directory: Path) -> None:
+    for part in filter(None, (*model.front_end.transforms, model.scorer, model.search)):
+        _refuse_lossy(part)
+    # The bulky text goes apart, so that a person can read the manifest.
+    language: dict[str, Any] = {"lexicon": model.lexicon}
+    for name in _LANGUAGE_MODELS:
+        tables = getattr(model, name).probabilities, getattr(model, name).backoffs
+        language[name] = [[[*ngram, weight] for ngram, weight in table.items()] for table in tables]
+    arrays, names = Arrays(), [field.name for field in dataclasses.fields(model) if field.name not in language]
+    content = {name: to_json(getattr(model, name), arrays, name) for name in names}
+    files = {_ARRAYS: safetensors.numpy.save(arrays), _LANGUAGE: json.dumps(language, ensure_ascii=False).encode()}
+    write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
+
+
+def load_model(directory: Path) -> Model:
+    manifest, files = read_bundle(directory / MANIFEST, "model", _VERSION, FILES[1:])
+    try:
+        language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
+        content = upgraded(manifest["model"]) if manifest["version"] == 1 else manifest["model"]
+        fields = {name: from_json(Model.__annotations__[name], value, arrays) for name, value in content.items()}
+        for name in _LANGUAGE_MODELS:
+            fields[name] = NgramModel(*({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name]))
+        fields["lexicon"] = {
+            word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
+            for word, entries in language["lexicon"].items()
+        }
+        return Model(**fields)
+    except MissingPart as error:
+        seam, name = error.args
+        raise InputError(f"{directory} needs the {seam} {name}, which is not registered. {PLUGIN_ADVICE}") from error
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"{directory / MANIFEST} has a field that this jasr cannot read ({error!r}). Upgrade jasr or the plug-in."
+        ) from error

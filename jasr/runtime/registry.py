@@ -1,0 +1,130 @@
+"""The parts that fill the four seams, by name. jasr's own methods come in by the same door as a user's."""
+
+import dataclasses
+import importlib
+import importlib.metadata
+import importlib.util
+import os
+import re
+import sys
+import threading
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+import jax
+
+from jasr.errors import InputError
+from jasr.runtime.console import log
+
+PLUGIN_ADVICE = "Install the package that has it, give --plugin=MODULE_OR_FILE, or import its module first."
+# The annotations of fields that hold settings, not arrays.
+_STATIC = re.compile(r"(<class '|'>|bool|int|float|str|tuple|None|[\[\],.| ])+")
+
+
+class Part:
+    """What the seams have in common."""
+
+    seam: ClassVar[str]
+    part_name: ClassVar[str]
+
+
+Kind = TypeVar("Kind", bound=type[Part])
+_parts: dict[tuple[str, str], type[Part]] = {}
+_discovery, _is_discovered = threading.RLock(), False
+
+
+def _make_pytree(kind: Any) -> None:
+    if "__dataclass_fields__" not in vars(kind):
+        dataclasses.dataclass(frozen=True, eq=False)(kind)
+    fields = dataclasses.fields(kind)
+    static = [field.name for field in fields if field.metadata.get("static", _STATIC.fullmatch(str(field.type)))]
+    jax.tree_util.register_dataclass(kind, [field.name for field in fields if field.name not in static], static)
+
+
+@dataclass_transform(eq_default=False)
+def register(name: str) -> Callable[[Kind], Kind]:
+    """A class decorator that makes a `FeatureTransform`, `Scorer`, `Search` or `Stage` known by `name`.
+
+    The first three become frozen dataclasses and pytrees, which models store and load. Fields annotated as
+    bool, int, float, str or tuples of those are static, as are those with `metadata={"static": True}`.
+    A stage gets the section `config.NAME`, and may be listed in `config.stages`.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name):
+        raise InputError(f'a part cannot be named {name!r}. Use letters, digits and _: @jasr.register("my_part").')
+
+    def decorate(kind: Kind) -> Kind:
+        if not isinstance(kind, type) or not issubclass(kind, Part):
+            raise InputError(f"{name} must be a subclass of jasr.FeatureTransform, Scorer, Search or Stage.")
+        if not is_built_in(kind):
+            _discover()
+        # The same class again comes from a notebook's cell, or a file that is both imported and a plug-in.
+        if (taken := _parts.get((kind.seam, name))) and (
+            taken.__qualname__ != kind.__qualname__ or is_built_in(taken) != is_built_in(kind)
+        ):
+            raise InputError(f"{taken.__module__} already has a {kind.seam} named {name}. Choose another name.")
+        if kind.seam != "stage":
+            _make_pytree(kind)
+        kind.part_name, _parts[kind.seam, name] = name, kind
+        return kind
+
+    return decorate
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("jasr.")
+
+
+def _discover() -> None:
+    """Imports jasr's methods and the installed entry points, whatever is being looked for."""
+    global _is_discovered
+    with _discovery:
+        if _is_discovered:
+            return
+        _is_discovered = True
+        importlib.import_module("jasr.training.stages")
+        for method in importlib.import_module("jasr.methods").__all__:
+            importlib.import_module(f"jasr.methods.{method}")
+        for entry in importlib.metadata.entry_points(group="jasr.plugins"):
+            try:
+                importlib.import_module(entry.module)
+            except Exception as error:  # One broken package must not stop work that does not need it.
+                log.warning(f"the plug-in {entry.name} failed to load with {error!r}. Mend or uninstall it.")
+
+
+def parts_of(seam: str) -> dict[str, Any]:
+    _discover()
+    return {name: kind for (its_seam, name), kind in _parts.items() if its_seam == seam}
+
+
+def name_of(part: object, seam: str) -> str:
+    if getattr(part, "seam", None) != seam or "part_name" not in vars(type(part)):
+        raise InputError(
+            f'{type(part).__name__} is not a registered {seam}. Subclass the seam, under @jasr.register("NAME").'
+        )
+    return vars(type(part))["part_name"]
+
+
+def load_plugin(source: str | os.PathLike[str]) -> None:
+    """Imports a module, or runs a Python file, so that the parts which it registers are known."""
+    path, search_path = Path(source).expanduser(), list(sys.path)
+    is_file = path.suffix == ".py" or os.sep in str(source)
+    if is_file and not path.is_file():
+        raise InputError(f"the plug-in {source} does not exist. Give a Python file, or a module's name.")
+    # So that a file finds its neighbours, and a module in the current folder is found.
+    sys.path.append(os.path.abspath(path.parent))
+    try:
+        if not is_file:
+            importlib.import_module(str(source))
+            return
+        spec = importlib.util.spec_from_file_location(f"jasr_plugin_{path.stem}", path)
+        assert spec and spec.loader
+        sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[spec.name])
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if path.stem in frame.filename]
+        place = f"{frames[-1].filename}:{frames[-1].lineno}: " if frames else ""
+        raise InputError(f"{place}the plug-in {source} failed with {error!r}. Mend it, or its name.") from error
+    finally:
+        sys.path[:] = search_path

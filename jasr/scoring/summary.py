@@ -1,0 +1,26 @@
+"""Error counts as they are stored in results and metrics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jasr.scoring.error_rate import ErrorRate
+
+_MOST_CONFUSIONS, _MOST_SPEAKERS = 25, 200
+
+Result = dict[str, Any]
+
+
+def summary(errors: ErrorRate) -> Result:
+    """Rates and intervals are in percent."""
+    counts = {name: getattr(errors, name) for name in ("errors", "tokens", "substitutions", "deletions", "insertions")}
+    return counts | {"rate": round(errors.rate, 3), "interval": [round(bound, 3) for bound in errors.interval]}
+
+
+def breakdown(errors: ErrorRate, speakers: Mapping[str, str]) -> Result:
+    """The commonest (reference, hypothesis, count), and the worst (speaker, errors, tokens)."""
+    grouped = errors.grouped(lambda key: speakers.get(key, key))
+    rows = zip(grouped.ids, grouped.utterance_errors.tolist(), grouped.counts[:, 3].tolist())
+    return {
+        "confusions": [(*pair, count) for pair, count in errors.confusions.most_common(_MOST_CONFUSIONS)],
+        "speakers": sorted(rows, key=lambda row: -row[1] / max(1, row[2]))[:_MOST_SPEAKERS],
+    }

@@ -1,0 +1,59 @@
+"""What the Gaussians would have each frame be: the statistics from which any linear map of features is estimated."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.adaptation.cmllr import CmllrStats, block_targets, stats_from_targets
+from jasr.data.batching import map_stacked, row_blocks
+from jasr.frontend import PhoneTransform
+from jasr.gmm import mixture
+from jasr.runtime.kernels import device_count, kernel, sharded, spread
+from jasr.runtime.threads import parallel_map
+from jasr.training.statistics import emitted_frames, sort_into_blocks
+from jasr.training.trainer import Training
+
+_FRAMES_AT_ONCE = 512
+
+_block_targets = sharded(block_targets, (None, 0, 0, 0))
+_stats_from_targets = sharded(jax.vmap(stats_from_targets), (0, 0))
+centre_of = kernel(mixture.centre_of)
+
+
+def frame_targets(training: Training) -> Float[np.ndarray, "N 2*D+1"]:
+    """For each entry of the joined posteriors: Σγ/σ², Σγ(μ - centre)/σ² and Σγ, over its state's Gaussians."""
+    blocks, gmm = sort_into_blocks(*training), spread(training.model.gmm)
+    targets = np.concatenate([_block_targets(gmm, *call) for call in zip(*blocks[:3])])
+    return targets.reshape(-1, targets.shape[-1])[blocks.slots]
+
+
+def feature_statistics(
+    training: Training,
+    bases: Sequence[PhoneTransform | None],
+    groups: Sequence[Sequence[int]],
+    classes: Int[np.ndarray, " phones"],
+) -> CmllrStats:
+    """[groups, classes] statistics of the features under `bases`, with posteriors under the speech's own transforms."""
+    model, dim, count = training.model, training.model.gmm.means.shape[-1], int(classes.max()) + 1
+    order, owners = [index for group in groups for index in group], np.repeat(range(len(groups)), [*map(len, groups)])
+    centre, state_classes = np.asarray(centre_of(model.gmm)), classes[model.tree.phones]
+    totals = [np.zeros((len(groups) * count, *shape)) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1))]
+
+    def of_part(part: range) -> Iterator[tuple[int, CmllrStats]]:
+        indices = order[part.start : part.stop]
+        speech, posteriors = training.speech.take(indices), [training.posteriors[index] for index in indices]
+        targets = frame_targets(Training(model, speech, posteriors))
+        centred = emitted_frames(model, speech.with_transforms([bases[at] for at in indices]), posteriors) - centre
+        cells = np.concatenate([owners[at] * count + state_classes[row.states] for at, row in zip(part, posteriors)])
+        entries = {cell: np.flatnonzero(cells == cell) for cell in np.unique(cells).tolist()}
+        blocks = {cell: [*row_blocks(_FRAMES_AT_ONCE, centred[rows], targets[rows])] for cell, rows in entries.items()}
+        stats = map_stacked(_stats_from_targets, [job for jobs in blocks.values() for job in jobs], device_count())
+        return zip((cell for cell, jobs in blocks.items() for _ in jobs), stats)
+
+    for pairs in parallel_map(of_part, training.speech.take(order).parts()):
+        for cell, stats in pairs:
+            for total, more in zip(totals, stats):
+                total[cell] += more
+    return CmllrStats(*(total.astype(np.float32).reshape(len(groups), count, *total.shape[1:]) for total in totals))

@@ -29,12 +29,10 @@ def identity(count: int, dim: int) -> Affine:
 
 def one_per_class(transforms: Affine, count: int) -> Affine:
     """A map with no axis of classes counts as one class's."""
-    dim = transforms.bias.shape[-1]
+    shape, dim = jnp.shape(transforms.matrix), transforms.bias.shape[-1]
     stacked = Affine(jnp.reshape(transforms.matrix, (-1, dim, dim)), jnp.reshape(transforms.bias, (-1, dim)))
     if len(stacked.bias) != count:
-        raise ValueError(
-            f"transforms of shape {transforms.matrix.shape} do not fit {count} classes. Pass their `classes`."
-        )
+        raise ValueError(f"transforms of shape {shape} do not fit {count} classes. Pass their `classes`.")
     return stacked
 
 

@@ -52,17 +52,15 @@ class Choice(NamedTuple):
 
     def info(self, frames: Float[Array, " C"], gain: Float[Array, " C"]) -> TransformInfo:
         refused = ~(gain >= 0)
-        return TransformInfo(
-            jnp.where(refused, 0, gain), frames, self.node, self.structure, self.backed_off, refused
-        )
+        gain = jnp.where(refused, 0, gain)
+        return TransformInfo(gain, frames, self.node, self.structure, self.backed_off, refused)
 
 
 def _free_entries(dim: int) -> Bool[np.ndarray, "structures D D+1"]:
     thirds = np.arange(dim) * 3 // dim
     matrices = [np.ones((dim, dim)), thirds[:, None] == thirds, np.eye(dim), *np.zeros((2, dim, dim))]
-    return np.array(
-        [np.c_[matrix, np.full(dim, index != IDENTITY)] for index, matrix in enumerate(matrices)], bool
-    )
+    with_biases = [np.c_[matrix, np.full(dim, index != IDENTITY)] for index, matrix in enumerate(matrices)]
+    return np.array(with_biases, bool)
 
 
 def choose(
@@ -97,14 +95,9 @@ def choose(
     spread_out = (invert_symmetric(jnp.where(free[..., :-1], margin, jnp.eye(dim)))[1] > 0).all(-1)
 
     first = ((enough & spread_out) | (structures == IDENTITY)).argmax(1)
-    rows = jnp.arange(classes)
-    return Choice(
-        pools[rows, first],
-        jnp.asarray(free)[first],
-        nodes[rows, first],
-        jnp.asarray(structures)[first],
-        first > 0,
-    )
+    chosen = jnp.arange(classes), first
+    pool, entries = pools[chosen], jnp.asarray(free)[first]
+    return Choice(pool, entries, nodes[chosen], jnp.asarray(structures)[first], first > 0)
 
 
 def restricted_inverses(

@@ -7,18 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.adaptation import backoff
-from jasr.adaptation.affine import (
-    Affine,
-    extended,
-    from_rows,
-    identity,
-    log_determinant,
-    one_per_class,
-    to_rows,
-    transform,
-    weighted_outer_sums,
-)
+from jasr.adaptation import affine, backoff
+from jasr.adaptation.affine import Affine, extended, from_rows, identity, to_rows, weighted_outer_sums
 from jasr.adaptation.classes import RegressionClasses, one_class
 from jasr.adaptation.rows import maximize_rows, objective_gain
 from jasr.gmm.mixture import Gmm, centre_of, component_scores, quadratic_form, sparing_gradients
@@ -45,9 +35,10 @@ class CmllrStats(NamedTuple):
 def _transformed_scores(
     gmm: Gmm, transforms: Affine, classes: RegressionClasses, features: Float[Array, "T D"]
 ) -> Float[Array, "K J T"]:
-    transforms = one_per_class(transforms, len(classes.ancestors))
-    by_class = jax.vmap(component_scores, (None, 0))(quadratic_form(gmm), transform(transforms, features))
-    by_class += log_determinant(transforms)[:, None, None, None]
+    transforms = affine.one_per_class(transforms, len(classes.ancestors))
+    transformed = affine.transform(transforms, features)
+    by_class = jax.vmap(component_scores, (None, 0))(quadratic_form(gmm), transformed)
+    by_class += affine.log_determinant(transforms)[:, None, None, None]
     return jnp.take_along_axis(by_class, jnp.asarray(classes.of_gaussian).T[None, :, :, None], 0)[0]
 
 
@@ -55,11 +46,11 @@ def score_transformed(
     gmm: Gmm, features: Float[Array, "T D"], transforms: Affine, classes: RegressionClasses | None = None
 ) -> Float[Array, "T J"]:
     """log Σ_k w_jk |A_c| N(A_c x + b_c; μ_jk, σ²_jk), where c is the Gaussian's class."""
-    return sparing_gradients(
-        lambda own: log_sum(_transformed_scores(gmm, transforms, classes or one_class(gmm), own)).T,
-        gmm,
-        features,
-    )
+
+    def score(frames: Array) -> Array:
+        return log_sum(_transformed_scores(gmm, transforms, classes or one_class(gmm), frames)).T
+
+    return sparing_gradients(score, gmm, features)
 
 
 def _targets(gmm: Gmm) -> Float[Array, "J K 2*D+1"]:
@@ -78,11 +69,8 @@ def block_targets(
 def stats_from_targets(centred: Float[Array, "T D"], targets: Float[Array, "T 2*D+1"]) -> CmllrStats:
     precisions, weighted_means = jnp.split(targets[:, :-1], 2, axis=1)
     vectors = extended(centred)
-    return CmllrStats(
-        targets[:, -1].sum(),
-        einsum("ti,ta->ia", weighted_means, vectors),
-        weighted_outer_sums(precisions, vectors),
-    )
+    frames, linear = targets[:, -1].sum(), einsum("ti,ta->ia", weighted_means, vectors)
+    return CmllrStats(frames, linear, weighted_outer_sums(precisions, vectors))
 
 
 def accumulate_cmllr(
@@ -106,8 +94,8 @@ def accumulate_cmllr(
     shares, _ = responsibilities(scores, occupancy.T)
 
     def of_class(index: Array) -> CmllrStats:
-        own = jnp.where((classes.of_gaussian == index)[..., None], _targets(gmm), 0)
-        return stats_from_targets(features - centre, einsum("kjt,jkd->td", shares, own))
+        targets = jnp.where((classes.of_gaussian == index)[..., None], _targets(gmm), 0)
+        return stats_from_targets(features - centre, einsum("kjt,jkd->td", shares, targets))
 
     return jax.lax.map(of_class, jnp.arange(len(classes.ancestors)))
 
@@ -121,9 +109,8 @@ def expected_stats(gmm: Gmm, classes: RegressionClasses) -> CmllrStats:
         weights = jnp.where(classes.of_gaussian == index, gmm.weights, 0)
         mass = weights.sum(1, keepdims=True)
         means = safe_divide(einsum("jk,jkd->jd", weights, centred), mass)
-        variances = safe_divide(
-            einsum("jk,jkd->jd", weights, gmm.variances + (centred - means[:, None]) ** 2), mass
-        )
+        squares = gmm.variances + (centred - means[:, None]) ** 2
+        variances = safe_divide(einsum("jk,jkd->jd", weights, squares), mass)
         shares = safe_divide(mass, mass.sum())
         precisions = safe_divide(shares, variances)
         targets = jnp.concatenate([precisions, precisions * means, shares], 1)
@@ -142,9 +129,8 @@ def _solve(
     start = jnp.where((free | (present == unit)).all(), present, unit)
     # With the matrix fixed there is no determinant to trade against, and the rest is a regression.
     shifted = unit + einsum("iab,ib->ia", inverses, stats.linear - einsum("iab,ib->ia", stats.moments, unit))
-    return jnp.where(
-        structure >= backoff.BIAS, shifted, maximize_rows(start, stats.frames, stats.linear, inverses, sweeps)
-    )
+    maximized = maximize_rows(start, stats.frames, stats.linear, inverses, sweeps)
+    return jnp.where(structure >= backoff.BIAS, shifted, maximized)
 
 
 def cmllr_update(
@@ -165,14 +151,13 @@ def cmllr_update(
     the estimate towards the identity. A transform that would lower the likelihood is refused.
     """
     classes, centre = classes or one_class(gmm), centre_of(gmm)
-    present = to_rows(transforms or identity(len(classes.ancestors), len(centre)), centre)
-    if jnp.shape(stats.frames) != (len(classes.ancestors),):
-        raise ValueError(
-            f"statistics of {jnp.shape(stats.frames)} classes do not fit {len(classes.ancestors)} classes"
-        )
+    count = len(classes.ancestors)
+    present = to_rows(transforms or identity(count, len(centre)), centre)
+    if jnp.shape(stats.frames) != (count,):
+        raise ValueError(f"statistics of {jnp.shape(stats.frames)} classes do not fit {count} classes")
     choice = backoff.choose(stats.frames, stats.moments, classes.ancestors, structure, min_frames)
     prior = expected_stats(gmm, classes)
-    pooled = CmllrStats(*(choice.pooled(own) + prior_frames * extra for own, extra in zip(stats, prior)))
+    pooled = CmllrStats(*(choice.pooled(sums) + prior_frames * extra for sums, extra in zip(stats, prior)))
     rows = jax.vmap(_solve, (0, 0, 0, 0, None))(pooled, choice.free, choice.structure, present, sweeps)
     info = choice.info(stats.frames, jax.vmap(objective_gain)(present, rows, *stats))
     return from_rows(jnp.where(info.refused[:, None, None], present, rows), centre), info

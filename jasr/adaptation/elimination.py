@@ -35,9 +35,7 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
     size = len(matrix)
     indices = jnp.arange(size)
 
-    def eliminate(
-        carry: tuple[Array, Array], column: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def eliminate(carry: tuple[Array, Array], column: Array) -> tuple[tuple, tuple]:
         rows, used = carry
         chosen = jnp.where(used, -1, jnp.abs(rows[:, column])).argmax()
         pivot = rows[chosen, column]

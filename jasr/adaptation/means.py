@@ -41,12 +41,8 @@ def _in_blocks(
     rows: Float[Array, "J K E"], slots: Int[Array, " M"], blocks: int
 ) -> Float[Array, "blocks L E"]:
     flat = rows.reshape(len(slots), -1)
-    return (
-        jnp.zeros((blocks * _BLOCK, flat.shape[1]), flat.dtype)
-        .at[slots]
-        .set(flat)
-        .reshape(blocks, _BLOCK, -1)
-    )
+    padded = jnp.zeros((blocks * _BLOCK, flat.shape[1]), flat.dtype).at[slots].set(flat)
+    return padded.reshape(blocks, _BLOCK, -1)
 
 
 def transform_means(gmm: Gmm, transforms: Affine, classes: RegressionClasses | None = None) -> Gmm:
@@ -75,27 +71,20 @@ def mllr_update(
     classes, centre = classes or one_class(gmm), centre_of(gmm)
     of_gaussian, count, dim = jnp.ravel(classes.of_gaussian), len(classes.ancestors), len(centre)
     slots, owners = _blocks_by_class(of_gaussian, count)
-    vectors, precisions, pulls = (
-        _in_blocks(rows, slots, len(owners))
-        for rows in (
-            extended(gmm.means - centre),
-            stats.counts[..., None] / gmm.variances,
-            stats.first / gmm.variances,
-        )
-    )
+    vectors = _in_blocks(extended(gmm.means - centre), slots, len(owners))
+    precisions = _in_blocks(stats.counts[..., None] / gmm.variances, slots, len(owners))
+    pulls = _in_blocks(stats.first / gmm.variances, slots, len(owners))
     frames = jax.ops.segment_sum(jnp.ravel(stats.counts), of_gaussian, count)
     linear = jax.ops.segment_sum(einsum("gli,gla->gia", pulls, vectors), owners, count)
-    moments = jax.ops.segment_sum(
-        jax.lax.map(lambda block: weighted_outer_sums(*block), (precisions, vectors)), owners, count
-    )
+    block_moments = jax.lax.map(lambda block: weighted_outer_sums(*block), (precisions, vectors))
+    moments = jax.ops.segment_sum(block_moments, owners, count)
 
     choice = backoff.choose(frames, moments, classes.ancestors, structure, min_frames)
     # The penalty on entry (i, a) is in units of σ_i / σ_a, so that features' scales do not matter.
     typical = einsum("jk,jkd->d", gmm.weights, gmm.variances)
     penalty = ridge * jnp.append(typical, 0) / typical[:, None]
-    inverses = backoff.restricted_inverses(
-        choice.pooled(moments) + penalty[..., None] * jnp.eye(dim + 1), choice.free
-    )
+    penalized = choice.pooled(moments) + penalty[..., None] * jnp.eye(dim + 1)
+    inverses = backoff.restricted_inverses(penalized, choice.free)
     change = einsum("ciab,cib->cia", inverses, choice.pooled(linear))
     gain = (change * (linear - einsum("ciab,cib->cia", moments, change) / 2)).sum((1, 2))
     info = choice.info(frames, gain)
@@ -119,9 +108,8 @@ def map_update(
     shift = safe_divide(stats.first, counts)
     proposed = gmm._replace(means=gmm.means + shift)
     if variances:
-        proposed = proposed._replace(
-            variances=safe_divide(stats.second + tau * gmm.variances, counts) - shift**2
-        )
+        squares = safe_divide(stats.second + tau * gmm.variances, counts)
+        proposed = proposed._replace(variances=squares - shift**2)
     if weights:
         frames = stats.counts.sum(1, keepdims=True)
         mixed = safe_divide(stats.counts + tau * gmm.weights, frames + tau)
@@ -140,9 +128,7 @@ def mllr_map_update(
     ridge: Float[ArrayLike, ""] = 0.0,
 ) -> tuple[Gmm, tuple[backoff.TransformInfo, UpdateInfo]]:
     """MAP of the means, with the MLLR means as their prior: eq. 1 of Chen, Lee and Jang (2008)."""
-    transforms, mllr_info = mllr_update(
-        gmm, stats, classes, structure=structure, min_frames=min_frames, ridge=ridge
-    )
-    prior = transform_means(gmm, transforms, classes)
+    affine, info = mllr_update(gmm, stats, classes, structure=structure, min_frames=min_frames, ridge=ridge)
+    prior = transform_means(gmm, affine, classes)
     adapted, map_info = map_update(prior, shift_origin(stats, prior.means - gmm.means), tau=tau)
-    return adapted, (mllr_info, map_info)
+    return adapted, (info, map_info)

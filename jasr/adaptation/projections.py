@@ -98,7 +98,6 @@ def mllt_update(stats: MlltStats, *, sweeps: int = 40) -> tuple[Affine, UpdateIn
     # A direction with no residual could be stretched without end.
     stretch = einsum("iii->i", inverses) * stats.frames
     sound = ((stretch > 0) & (stretch < 1 / backoff.LEAST_SPREAD)).all() & (gain > 0)
-    info = UpdateInfo(
-        gain=jnp.where(sound, gain, 0), frames=stats.frames, floored=jnp.int32(0), starved=jnp.int32(~sound)
-    )
+    gain = jnp.where(sound, gain, 0)
+    info = UpdateInfo(gain=gain, frames=stats.frames, floored=jnp.int32(0), starved=jnp.int32(~sound))
     return Affine(jnp.where(sound, rows, unit), jnp.zeros(dim)), info

@@ -54,8 +54,7 @@ def maximize_rows(
 
     def sweep(rows: Array, _: None) -> tuple[Array, None]:
         inverse = invert(rows[:, :dim])[0]
-        return jax.lax.scan(update_row, inverse, (jnp.arange(dim), rows, inverse_moments, regressions))[
-            1
-        ], None
+        rows = jax.lax.scan(update_row, inverse, (jnp.arange(dim), rows, inverse_moments, regressions))[1]
+        return rows, None
 
     return jax.lax.scan(sweep, rows, length=sweeps)[0]

@@ -54,7 +54,7 @@ def accumulate_biases(
     precisions = -2 * slopes[..., dim:]
     pulls = precisions * (expanded[..., :dim] + shifts) - slopes[..., :dim]
     per_frame = weights.ravel(), precisions.reshape(-1, dim), pulls.reshape(-1, dim)
-    return BiasStats(*(jax.ops.segment_sum(own, pairs.ravel(), len(biases)) for own in per_frame))
+    return BiasStats(*(jax.ops.segment_sum(field, pairs.ravel(), len(biases)) for field in per_frame))
 
 
 def estimate_biases(stats: BiasStats, *, shrinkage: float = 0.0) -> Float[Array, "P D"]:
@@ -85,10 +85,8 @@ def train_compact(
         bias_stats = accumulate_biases(gmm, biases, features, states, pairs, weights)
         biases = estimate_biases(bias_stats, shrinkage=shrinkage)
         stats = accumulate_aligned(gmm, features - biases[pairs], states, weights)
-        return (em_update(gmm, stats, variance_floor=variance_floor)[0], biases), (
-            bias_stats.frames,
-            stats.log_likelihood,
-        )
+        gmm = em_update(gmm, stats, variance_floor=variance_floor)[0]
+        return (gmm, biases), (bias_stats.frames, stats.log_likelihood)
 
     none = jnp.zeros((len(pair_states), features.shape[1]), gmm.means.dtype)
     (gmm, biases), (frames, log_likelihoods) = jax.lax.scan(iterate, (gmm, none), length=iterations)

@@ -6,6 +6,7 @@ whole condition, as in eigenvoices (Kuhn et al., 2000). The V_j are the loadings
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import jax
@@ -37,9 +38,8 @@ def log_factor_expectation(
     """log E_z Π_n exp(pull · V z - precision · (V z)² / 2)."""
     rows = loadings.reshape(-1, loadings.shape[-1])
     pull = einsum("n,nr->r", pulls.ravel(), rows)
-    covariance, pivots = invert_symmetric(
-        jnp.eye(len(pull)) + einsum("nr,ns->rs", rows * precisions.reshape(-1, 1), rows)
-    )
+    precision = jnp.eye(len(pull)) + einsum("nr,ns->rs", rows * precisions.reshape(-1, 1), rows)
+    covariance, pivots = invert_symmetric(precision)
     return (einsum("r,rs,s->", pull, covariance, pull) - jnp.log(pivots).sum()) / 2
 
 
@@ -59,14 +59,9 @@ def factor_update(
     holds back the states' own parts as in `estimate_biases`.
     """
     rank, count = factors.shape[1], len(factors)
-
-    def by_state(values: Array) -> Array:
-        return jax.ops.segment_sum(values, pair_states, state_count)
-
-    def by_condition(values: Array) -> Array:
-        return jax.ops.segment_sum(values, pair_conditions, count)
-
-    precisions, pulls = (own / (1 + stats.frames[:, None] / _MOST_FRAMES) for own in stats[1:])
+    by_state = functools.partial(jax.ops.segment_sum, segment_ids=pair_states, num_segments=state_count)
+    by_condition = functools.partial(jax.ops.segment_sum, segment_ids=pair_conditions, num_segments=count)
+    precisions, pulls = (sums / (1 + stats.frames[:, None] / _MOST_FRAMES) for sums in stats[1:])
     per_frame = safe_divide(by_state(stats.precisions), by_state(stats.frames)[:, None])
     ridges, occurs = jnp.where(per_frame > 0, _RIDGE * per_frame, 1), by_condition(stats.frames) > 0
 
@@ -78,31 +73,25 @@ def factor_update(
         return jax.scipy.linalg.solve_triangular(root, factors.T, lower=True).T
 
     def loadings_for(factors: Array) -> Array:
-        own = factors[pair_conditions]
+        pair_factors = factors[pair_conditions]
 
         def of_dimension(column: tuple[Array, Array, Array]) -> Array:
             precision, pull, ridge = column
-            normal = by_state((precision[:, None] * own)[..., None] * own[:, None]) + ridge[
-                :, None, None
-            ] * jnp.eye(rank)
-            return einsum("jrs,js->jr", invert_symmetric(normal)[0], by_state(pull[:, None] * own))
+            scatter = by_state((precision[:, None] * pair_factors)[..., None] * pair_factors[:, None])
+            normal = scatter + ridge[:, None, None] * jnp.eye(rank)
+            return einsum("jrs,js->jr", invert_symmetric(normal)[0], by_state(pull[:, None] * pair_factors))
 
         return jax.lax.map(of_dimension, (precisions.T, pulls.T, ridges.T)).swapaxes(0, 1)
 
     def iterate(factors: Array, _: None) -> tuple[Array, None]:
-        own = loadings_for(factors)[pair_states]
-        normal = jnp.eye(rank) + by_condition(einsum("pdr,pds->prs", own * precisions[..., None], own))
-        return whitened(
-            einsum("crs,cs->cr", invert_symmetric(normal)[0], by_condition(einsum("pdr,pd->pr", own, pulls)))
-        ), None
+        loadings = loadings_for(factors)[pair_states]
+        scatter = by_condition(einsum("pdr,pds->prs", loadings * precisions[..., None], loadings))
+        covariance = invert_symmetric(jnp.eye(rank) + scatter)[0]
+        pull = by_condition(einsum("pdr,pd->pr", loadings, pulls))
+        return whitened(einsum("crs,cs->cr", covariance, pull)), None
 
     factors, _ = jax.lax.scan(iterate, whitened(factors), length=iterations)
     loadings = loadings_for(factors)
     explained = einsum("pdr,pr->pd", loadings[pair_states], factors[pair_conditions])
-    return (
-        loadings,
-        factors,
-        estimate_biases(
-            stats._replace(pulls=stats.pulls - stats.precisions * explained), shrinkage=shrinkage
-        ),
-    )
+    unexplained = stats._replace(pulls=stats.pulls - stats.precisions * explained)
+    return loadings, factors, estimate_biases(unexplained, shrinkage=shrinkage)

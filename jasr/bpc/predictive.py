@@ -40,11 +40,10 @@ def predictive_gmm(gmm: Gmm, prior: Gmm) -> Gmm:
     """One frame's predictive density, which is a plain mixture of K × M Gaussians."""
     check_model(gmm, prior)
     states, _, dim = gmm.means.shape
-    return Gmm(
-        (gmm.weights[:, :, None] * prior.weights[:, None]).reshape(states, -1),
-        (gmm.means[:, :, None] + prior.means[:, None]).reshape(states, -1, dim),
-        (gmm.variances[:, :, None] + prior.variances[:, None]).reshape(states, -1, dim),
-    )
+    weights = (gmm.weights[:, :, None] * prior.weights[:, None]).reshape(states, -1)
+    means = (gmm.means[:, :, None] + prior.means[:, None]).reshape(states, -1, dim)
+    variances = (gmm.variances[:, :, None] + prior.variances[:, None]).reshape(states, -1, dim)
+    return Gmm(weights, means, variances)
 
 
 def predictive_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> Float[Array, "K J T"]:
@@ -67,7 +66,7 @@ def _sum_of_fractions_less_logs(
 ) -> Float[Array, " N"]:
     """Σ_d top / bottom - log bottom. Over a common denominator, several dimensions cost one division and one log."""
     dim = tops.shape[1]
-    parts = max(own for own in range(1, _MOST_FOLDED + 1) if dim % (own * VECTOR) == 0 or own == 1)
+    parts = max(count for count in range(1, _MOST_FOLDED + 1) if dim % (count * VECTOR) == 0 or count == 1)
     # Measured against the first, so that the product holds for variances within some 10⁶ of each other.
     scale = jax.lax.stop_gradient(1 / bottoms[:, :1])
     top, bottom = functools.reduce(
@@ -75,9 +74,8 @@ def _sum_of_fractions_less_logs(
         zip(jnp.split(tops * scale, parts, 1), jnp.split(bottoms * scale, parts, 1)),
     )
     # As a contraction, since XLA's CPU code does not vectorise what it fuses into a sum.
-    return einsum(
-        "nd,d->n", top / bottom - jnp.log(bottom), jnp.ones(dim // parts, top.dtype)
-    ) + dim * jnp.log(scale[:, 0])
+    total = einsum("nd,d->n", top / bottom - jnp.log(bottom), jnp.ones(dim // parts, top.dtype))
+    return total + dim * jnp.log(scale[:, 0])
 
 
 def log_expectation(
@@ -97,13 +95,12 @@ def log_expectation(
     return log_sum([of_component(index) for index in range(prior.weights.shape[1])])
 
 
-def _own_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T K"]:
+def _aligned_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T K"]:
     """`predictive_components`, for frames that each have a row of the model to themselves."""
     mixed = predictive_gmm(gmm, prior)
     distances = jnp.log(mixed.variances) + (features[:, None] - mixed.means) ** 2 / mixed.variances
-    scores = safe_log(mixed.weights) - einsum(
-        "tkd,d->tk", distances, jnp.full(features.shape[1], 0.5, distances.dtype)
-    )
+    halves = jnp.full(features.shape[1], 0.5, distances.dtype)
+    scores = safe_log(mixed.weights) - einsum("tkd,d->tk", distances, halves)
     return log_sum(jnp.moveaxis(scores.reshape(*gmm.weights.shape, -1), -1, 0))
 
 
@@ -133,32 +130,27 @@ def path_score(
             f"loadings need a prior of one component, not one with weights {prior.weights.shape}"
         )
     times, live = jnp.arange(len(states)), states >= 0
-    gmm, prior, loadings = jax.tree.map(
-        lambda field: take_rows(field, jnp.maximum(states, 0)), (*centred(gmm, prior), loadings)
-    )
+    model, rows = (*centred(gmm, prior), loadings), jnp.maximum(states, 0)
+    gmm, prior, loadings = jax.tree.map(lambda field: take_rows(field, rows), model)
     features = jnp.where(live[:, None], features, 0)
-    components = _own_components(with_factor_variance(gmm, loadings), prior, features)
+    components = _aligned_components(with_factor_variance(gmm, loadings), prior, features)
     labels, others = components.argmax(1), log_sum(components.T) - components.max(1) if soft else 0
     residuals, precisions = features - gmm.means[times, labels], live[:, None] / gmm.variances[times, labels]
-    unbiased = (
-        jnp.where(live, log_normalizers(gmm)[times, labels] + others, 0).sum()
-        - (precisions * residuals**2).sum() / 2
-    )
+    constant = jnp.where(live, log_normalizers(gmm)[times, labels] + others, 0).sum()
+    unbiased = constant - (precisions * residuals**2).sum() / 2
 
     starts = states != jnp.roll(states, 1) if entered is None else entered
     groups = {"frame": times, "visit": jnp.cumsum(starts), "path": states}[scope]
     slots = jnp.where(live, groups if shared else groups * gmm.weights.shape[1] + labels, -1)
     # Each bias's sums are gathered at its first frame, and every other frame's are zero.
     _, firsts, inverse = jnp.unique(slots, return_index=True, return_inverse=True, size=len(slots))
-    sums = [
-        jax.ops.segment_sum(own, firsts[inverse], len(slots)) for own in (precisions, precisions * residuals)
-    ]
-    total = unbiased + jnp.where(live & (firsts[inverse] == times), log_expectation(prior, *sums), 0).sum()
+    owners = firsts[inverse]
+    sums = [jax.ops.segment_sum(terms, owners, len(slots)) for terms in (precisions, precisions * residuals)]
+    total = unbiased + jnp.where(live & (owners == times), log_expectation(prior, *sums), 0).sum()
     if loadings is None:
         return total
-    return total + log_factor_expectation(
-        loadings, *(own / (1 + prior.variances[:, 0] * sums[0]) for own in sums)
-    )
+    discounted = (field / (1 + prior.variances[:, 0] * sums[0]) for field in sums)
+    return total + log_factor_expectation(loadings, *discounted)
 
 
 def run_score(
@@ -171,6 +163,5 @@ def run_score(
     shared: bool = True,
 ) -> Float[Array, ""]:
     """The log predictive density of a run of frames in one state: eq. 15 if `shared`, else eq. 19."""
-    return path_score(
-        gmm, prior, features, jnp.where(frame_mask(len(features), length), state, -1), shared=shared
-    )
+    states = jnp.where(frame_mask(len(features), length), state, -1)
+    return path_score(gmm, prior, features, states, shared=shared)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING
 
 import jax
@@ -47,10 +48,7 @@ def estimate_prior(
     `smoothing` therefore adds that many conditions of the spread that all states show. At zero,
     one component is exactly eqs. 7 and 8.
     """
-
-    def by_state(values: Array) -> Array:
-        return jax.ops.segment_sum(values, pair_states, state_count)
-
+    by_state = functools.partial(jax.ops.segment_sum, segment_ids=pair_states, num_segments=state_count)
     totals = by_state(frames)
     shares = safe_divide(frames, totals[pair_states])
     biases = jnp.where(frames[:, None] > 0, biases, 0)
@@ -74,9 +72,8 @@ def estimate_prior(
         shift = safe_divide(stats.first, counts)
         # One condition of the state's whole spread keeps a component from closing in on one bias.
         spread = (jnp.maximum(stats.second - shift * stats.first, 0) + variances[:, None]) / (counts + 1)
-        weights = jnp.where(
-            totals[:, None] > 0, safe_divide(stats.counts, conditions[:, None]), prior.weights
-        )
+        fractions = safe_divide(stats.counts, conditions[:, None])
+        weights = jnp.where(totals[:, None] > 0, fractions, prior.weights)
         return Gmm(weights, prior.means + shift, spread), None
 
     iterations = jnp.arange(_EM_ITERATIONS * (components - 1).bit_length())

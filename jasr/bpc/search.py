@@ -42,7 +42,7 @@ def _no_sums(rows: int, dim: int, dtype: Any) -> _Sums:
 
 
 def _where_known(known: Bool[Array, " S"], sums: _Sums) -> _Sums:
-    return _Sums(*(jnp.where(per_lane(known, own), own, 0) for own in sums))
+    return _Sums(*(jnp.where(per_lane(known, field), field, 0) for field in sums))
 
 
 class _Frame(NamedTuple):
@@ -67,9 +67,8 @@ class _VisitMemory(NamedTuple):
         if seen.shape[1] == 1:
             return self._replace(seen=jnp.ones_like(seen)), _where_known(seen[:, 0], self.sums)
         rows = self._rows(frame)
-        earlier = _where_known(
-            take_rows(seen.ravel(), rows), _Sums(*(take_rows(own, rows) for own in self.sums))
-        )
+        stored = _Sums(*(take_rows(field, rows) for field in self.sums))
+        earlier = _where_known(take_rows(seen.ravel(), rows), stored)
         return self._replace(seen=seen | (frame.slots[:, None] == jnp.arange(seen.shape[1]))), earlier
 
     def remember(self, frame: _Frame, sums: _Sums) -> _VisitMemory:
@@ -91,28 +90,22 @@ class _PathMemory(NamedTuple):
 
     def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_PathMemory, _Sums]:
         (size, columns), sources = self.latest.shape, predecessors(graph, frame.choices)
-        cells = (frame.time * size + jnp.arange(size))[:, None]
+        first = frame.time * size
+        cells = (first + jnp.arange(size))[:, None]
         last_cells = take_rows(self.latest.ravel(), sources * columns + graph.emissions)[:, None]
         rows = jnp.where(last_cells >= 0, take_rows(self.rows, jnp.maximum(last_cells[:, 0], 0)), -1)
         is_used = frame.slots[:, None] == jnp.arange(rows.shape[1])
         row = jnp.where(is_used, rows, -1).max(1)
-        earlier = _Sums(*(take_rows(own, jnp.maximum(row, 0)) for own in self.sums))
-        return self._replace(
-            rows=jax.lax.dynamic_update_slice_in_dim(
-                self.rows, jnp.where(is_used, cells, rows), frame.time * size, 0
-            ),
-            latest=jnp.where(
-                graph.emissions[:, None] == jnp.arange(columns), cells, take_rows(self.latest, sources)
-            ),
-        ), _where_known(row >= 0, earlier)
+        earlier = _Sums(*(take_rows(field, jnp.maximum(row, 0)) for field in self.sums))
+        rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(is_used, cells, rows), first, 0)
+        is_emitted = graph.emissions[:, None] == jnp.arange(columns)
+        latest = jnp.where(is_emitted, cells, take_rows(self.latest, sources))
+        return self._replace(rows=rows, latest=latest), _where_known(row >= 0, earlier)
 
     def remember(self, frame: _Frame, sums: _Sums) -> _PathMemory:
         first = frame.time * len(self.latest)
-        return self._replace(
-            sums=jax.tree.map(
-                lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), self.sums, sums
-            )
-        )
+        new = (jax.lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(self.sums, sums))
+        return self._replace(sums=_Sums(*new))
 
 
 def search_views(
@@ -139,16 +132,15 @@ def search_views(
     features = jnp.where(live[:, None, None], features, 0)
     closest = predictive_components(gmm, prior, features[:, 0])
     for view in range(1, view_count):
-        closest = jnp.where(
-            views[:, None] == view, predictive_components(gmm, prior, features[:, view]), closest
-        )
+        in_view = predictive_components(gmm, prior, features[:, view])
+        closest = jnp.where(views[:, None] == view, in_view, closest)
     highest, labels = best_of(list(closest))
     extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
     normalizers = log_normalizers(gmm).ravel()
     # Dimensions of no precision change nothing, and fill the last vector.
     features, means, precisions, *moments = (
-        jnp.pad(own, [(0, 0)] * (own.ndim - 1) + [(0, -dim % VECTOR)])
-        for own in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
+        jnp.pad(field, [(0, 0)] * (field.ndim - 1) + [(0, -dim % VECTOR)])
+        for field in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
     )
     priors, dim = Gmm(*(take_rows(field, emissions) for field in (prior.weights, *moments))), means.shape[1]
 
@@ -162,32 +154,25 @@ def search_views(
         arriving, choices = propagate(graph, values, best_of)
         frame = _Frame(time, choices, jnp.zeros_like(emissions) if shared else take_rows(labels, emissions))
         memory, earlier = memory.recall(graph, frame)
-        sums = (
-            earlier.precisions + take_rows(precision, emissions),
-            earlier.pulls + take_rows(pull, emissions),
-        )
+        precision, pull = take_rows(precision, emissions), take_rows(pull, emissions)
+        sums = earlier.precisions + precision, earlier.pulls + pull
         gain = log_expectation(priors, *sums)
-        updated = (
-            jnp.where(time == 0, graph.initial, arriving)
-            + take_rows(unbiased, emissions)
-            + (gain - earlier.gain)
-        )
+        arriving = jnp.where(time == 0, graph.initial, arriving)
+        updated = arriving + take_rows(unbiased, emissions) + (gain - earlier.gain)
         peak = finite_or_zero(updated.max())
         carry = jnp.where(is_live, updated - peak, values), memory.remember(frame, _Sums(*sums, gain))
         return carry, (jnp.where(is_live, peak, 0), choices)
 
     memory: _VisitMemory | _PathMemory
     if scope == "visit":
-        memory = _VisitMemory(
-            _no_sums(size * slot_count, dim, means.dtype), jnp.zeros((size, slot_count), bool)
-        )
+        seen = jnp.zeros((size, slot_count), bool)
+        memory = _VisitMemory(_no_sums(size * slot_count, dim, means.dtype), seen)
     else:
         rows, latest = jnp.full((size * frames, slot_count), -1), jnp.full((size, len(gmm.weights)), -1)
         memory = _PathMemory(_no_sums(size * frames, dim, means.dtype), rows, latest)
     start = jnp.full(size, -jnp.inf, means.dtype), memory
-    (values, _), (peaks, choices) = jax.lax.scan(
-        step, start, (jnp.arange(frames), live, features, labels.T.astype(jnp.int32), extras)
-    )
+    inputs = jnp.arange(frames), live, features, labels.T.astype(jnp.int32), extras
+    (values, _), (peaks, choices) = jax.lax.scan(step, start, inputs)
 
     def path_to(final: Array) -> hmm.Path:
         best, last = finish(graph._replace(final=final), values)
@@ -220,7 +205,6 @@ def viterbi(
         return hmm.viterbi(graph, scores, length)
     check_scores(graph, jnp.zeros((0, len(gmm.weights))))
     none = jnp.zeros(len(gmm.weights), jnp.int32)
-    paths = search_views(
-        graph, gmm, prior, features[:, None], none, none, length, graph.final[None], scope, shared, soft
-    )
+    one_view, finals = features[:, None], graph.final[None]
+    paths = search_views(graph, gmm, prior, one_view, none, none, length, finals, scope, shared, soft)
     return hmm.Path(*(field[0] for field in paths))

@@ -37,8 +37,10 @@ def planted(structure="full", classes=1):
 
 def distorted(affine):
     """Frames that `affine` maps back onto the model's."""
-    own = STATES % len(affine.bias)
-    return np.float32(np.linalg.solve(affine.matrix[own], (FRAMES - affine.bias[own])[..., None])[..., 0])
+    classes = STATES % len(affine.bias)
+    return np.float32(
+        np.linalg.solve(affine.matrix[classes], (FRAMES - affine.bias[classes])[..., None])[..., 0]
+    )
 
 
 def likelihood(frames, affine, model=MODEL):
@@ -54,32 +56,32 @@ def likelihood(frames, affine, model=MODEL):
 )
 def test_cmllr_recovers_a_planted_distortion_and_never_lowers_the_likelihood(structure, count):
     truth, classes = planted(structure, count), CLASSES if count > 1 else None
-    frames, found = distorted(truth), adaptation.identity(count, DIM)
+    frames, estimate = distorted(truth), adaptation.identity(count, DIM)
     for _ in range(4):
-        before = likelihood(frames, found)
-        stats = accumulate_cmllr(MODEL, frames, OCCUPANCY, classes, transforms=found)
-        found, info = cmllr_update(MODEL, stats, classes, transforms=found, structure=structure)
-        assert likelihood(frames, found) - before >= info.gain.sum() / len(frames) - 1e-4 >= -1e-4
+        before = likelihood(frames, estimate)
+        stats = accumulate_cmllr(MODEL, frames, OCCUPANCY, classes, transforms=estimate)
+        estimate, info = cmllr_update(MODEL, stats, classes, transforms=estimate, structure=structure)
+        assert likelihood(frames, estimate) - before >= info.gain.sum() / len(frames) - 1e-4 >= -1e-4
     assert not info.backed_off.any()
-    assert_allclose(found.matrix, truth.matrix, atol=0.04)
-    assert_allclose(found.bias, truth.bias, atol=0.1)
-    assert_array_equal(np.where(MASKS[structure], 0, found.matrix - np.eye(DIM)), 0)
-    scores = adaptation.score_transformed(MODEL, frames, found, classes)
-    assert_allclose((scores * OCCUPANCY).sum(1).mean(), likelihood(frames, found), atol=1e-4)
+    assert_allclose(estimate.matrix, truth.matrix, atol=0.04)
+    assert_allclose(estimate.bias, truth.bias, atol=0.1)
+    assert_array_equal(np.where(MASKS[structure], 0, estimate.matrix - np.eye(DIM)), 0)
+    scores = adaptation.score_transformed(MODEL, frames, estimate, classes)
+    assert_allclose((scores * OCCUPANCY).sum(1).mean(), likelihood(frames, estimate), atol=1e-4)
 
 
 def test_the_row_update_reaches_a_general_optimisers_maximum():
     model = gmm.single_gaussians(MODEL.means[:, 0], MODEL.variances[:, 0])
     frames = FRAMES[:60]
     stats = accumulate_cmllr(model, frames, OCCUPANCY[:60])
-    found, _ = adaptation.cmllr_update(model, stats, min_frames=0, sweeps=200)
+    estimate, _ = adaptation.cmllr_update(model, stats, min_frames=0, sweeps=200)
 
     def loss(flat):
         rows = flat.reshape(1, DIM, DIM + 1)
         return -likelihood(frames, Affine(rows[..., :-1], rows[..., -1]), model)
 
     assert (
-        likelihood(frames, found, model)
+        likelihood(frames, estimate, model)
         >= -scipy.optimize.minimize(loss, np.eye(DIM, DIM + 1).ravel(), tol=1e-3).fun - 1e-4
     )
 
@@ -95,7 +97,7 @@ def test_speakers_vmap_statistics_add_and_an_offset_costs_nothing():
         assert_allclose(part.sum(0), field, rtol=1e-4, atol=0.1)
     both, _ = jax.vmap(cmllr_update, (None, 0))(MODEL, parts)
     assert_allclose(
-        both.matrix[1], cmllr_update(MODEL, jax.tree.map(lambda own: own[1], parts))[0].matrix, atol=1e-4
+        both.matrix[1], cmllr_update(MODEL, jax.tree.map(lambda field: field[1], parts))[0].matrix, atol=1e-4
     )
     far = MODEL._replace(means=MODEL.means + 10_000)
     moved, _ = cmllr_update(far, accumulate_cmllr(far, frames + 10_000, OCCUPANCY))
@@ -103,8 +105,10 @@ def test_speakers_vmap_statistics_add_and_an_offset_costs_nothing():
 
 
 def test_a_heavy_prior_gives_the_identity():
-    found, _ = cmllr_update(MODEL, accumulate_cmllr(MODEL, distorted(planted()), OCCUPANCY), prior_frames=1e8)
-    assert_allclose(found.matrix[0], np.eye(DIM), atol=1e-3)
+    estimate, _ = cmllr_update(
+        MODEL, accumulate_cmllr(MODEL, distorted(planted()), OCCUPANCY), prior_frames=1e8
+    )
+    assert_allclose(estimate.matrix[0], np.eye(DIM), atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -120,43 +124,43 @@ def test_a_heavy_prior_gives_the_identity():
 )
 def test_thin_or_uniform_data_gets_a_simpler_finite_transform(rows, expected):
     frames, occupancy = distorted(planted())[rows], OCCUPANCY[rows]
-    for found, info in (
+    for estimate, info in (
         cmllr_update(MODEL, accumulate_cmllr(MODEL, frames, occupancy), min_frames=500),
         mllr_update(MODEL, accumulate(MODEL, frames, occupancy), min_frames=500),
     ):
-        assert all(np.isfinite(field).all() for field in (*found, info.gain))
+        assert all(np.isfinite(field).all() for field in (*estimate, info.gain))
         assert STRUCTURES[info.structure[0]] == expected and info.backed_off[0]
 
 
 def test_a_thin_class_takes_its_parents_transform():
     keep = (STATES % 3 != 2) | (np.arange(len(STATES)) < 150)
     frames, occupancy = distorted(planted()), OCCUPANCY * keep[:, None]
-    found, info = cmllr_update(MODEL, accumulate_cmllr(MODEL, frames, occupancy, CLASSES), CLASSES)
+    estimate, info = cmllr_update(MODEL, accumulate_cmllr(MODEL, frames, occupancy, CLASSES), CLASSES)
     assert info.backed_off.tolist() == [False, False, True] and info.node[2] == CLASSES.ancestors[2, 1]
     of_speech, _ = cmllr_update(MODEL, accumulate_cmllr(MODEL, frames, occupancy * (STATES % 3 > 0)[:, None]))
-    assert_allclose(found.matrix[2], of_speech.matrix[0], atol=1e-4)
+    assert_allclose(estimate.matrix[2], of_speech.matrix[0], atol=1e-4)
 
 
 def test_a_parents_transform_that_would_harm_a_class_is_refused():
     keep = (STATES % 3 != 2) | (np.arange(len(STATES)) < 150)
     frames = np.where((STATES % 3 == 2)[:, None], FRAMES, distorted(planted()))
-    found, info = cmllr_update(
+    estimate, info = cmllr_update(
         MODEL, accumulate_cmllr(MODEL, frames, OCCUPANCY * keep[:, None], CLASSES), CLASSES
     )
     assert info.refused.tolist() == [False, False, True]
-    assert_array_equal(found.matrix[2], np.eye(DIM))
+    assert_array_equal(estimate.matrix[2], np.eye(DIM))
 
 
 @pytest.mark.parametrize(("structure", "count"), [("full", 1), ("diagonal", 1), ("full", 3)])
 def test_mllr_recovers_planted_means(structure, count):
     truth, classes = planted(structure, count), CLASSES if count > 1 else None
-    own = np.arange(24) % count
-    means = np.einsum("jed,jkd->jke", truth.matrix[own], MODEL.means) + truth.bias[own, None]
+    of_state = np.arange(24) % count
+    means = np.einsum("jed,jkd->jke", truth.matrix[of_state], MODEL.means) + truth.bias[of_state, None]
     frames, _ = sample_gmm(MODEL._replace(means=means), len(STATES), 1)
-    found, info = mllr_update(MODEL, accumulate(MODEL, frames, OCCUPANCY), classes, structure=structure)
-    adapted = adaptation.transform_means(MODEL, found, classes)
+    estimate, info = mllr_update(MODEL, accumulate(MODEL, frames, OCCUPANCY), classes, structure=structure)
+    adapted = adaptation.transform_means(MODEL, estimate, classes)
     assert_allclose(adapted.means, means, atol=0.3)
-    assert_allclose(found.matrix, truth.matrix, atol=0.04)
+    assert_allclose(estimate.matrix, truth.matrix, atol=0.04)
     rise = ((log_densities(adapted, frames) - log_densities(MODEL, frames)) * OCCUPANCY).sum()
     assert 0 < info.gain.sum() <= rise * 1.0001 < info.gain.sum() * 1.1
 

@@ -96,7 +96,7 @@ def plain_search(graph, matrix, score, frames):
 
     survivors = [extended(weight, [state]) for state, weight in enumerate(graph.initial)]
     for _ in range(frames - 1):
-        sources = (np.array([own[0] for own in survivors])[:, None] + matrix).argmax(0)
+        sources = (np.array([survivor[0] for survivor in survivors])[:, None] + matrix).argmax(0)
         survivors = [
             extended(survivors[source][1] + matrix[source, state], [*survivors[source][2], state])
             for state, source in enumerate(sources)
@@ -116,13 +116,13 @@ def test_the_search_equals_a_plain_one_and_the_batch_formula(scope, shared):
             graph, matrix, scorer_by_quadrature(model, prior, features, scope, shared), 9
         )
         padded = np.concatenate([features, np.full((3, 2), np.nan, np.float32)])
-        found = viterbi(graph, model, prior, padded, 9, scope=scope, shared=shared)
-        assert_array_equal(found.states, [*path, -1, -1, -1])
-        assert_allclose(found.score, total, rtol=1e-5)
-        states = np.where(found.states >= 0, graph.emissions[found.states], -1)
-        batch = path_score(model, prior, padded, states, found.entered, scope=scope, shared=shared)
-        assert_allclose(found.score, batch + weight, rtol=1e-5)
-        revisits += int(found.entered.sum()) - len(set(states[:9]))
+        decoded = viterbi(graph, model, prior, padded, 9, scope=scope, shared=shared)
+        assert_array_equal(decoded.states, [*path, -1, -1, -1])
+        assert_allclose(decoded.score, total, rtol=1e-5)
+        states = np.where(decoded.states >= 0, graph.emissions[decoded.states], -1)
+        batch = path_score(model, prior, padded, states, decoded.entered, scope=scope, shared=shared)
+        assert_allclose(decoded.score, batch + weight, rtol=1e-5)
+        revisits += int(decoded.entered.sum()) - len(set(states[:9]))
     assert revisits > 5
 
 
@@ -133,11 +133,11 @@ def test_a_certain_prior_gives_viterbi_on_shifted_means(scope, shared):
     shifted = (model.means + prior.means, np.sqrt(model.variances))
     scores = (np.log(model.weights) + norm.logpdf(features[:, None, None], *shifted).sum(-1)).max(-1)
     expected = hmm.viterbi(graph, np.float32(scores))
-    found = viterbi(
+    decoded = viterbi(
         graph, model, prior._replace(variances=0 * prior.variances), features, 12, scope=scope, shared=shared
     )
-    assert_array_equal(found.states, expected.states)
-    assert_allclose(found.score, expected.score, rtol=1e-5)
+    assert_array_equal(decoded.states, expected.states)
+    assert_allclose(decoded.score, expected.score, rtol=1e-5)
 
 
 def test_histories_pass_through_junctions():
@@ -146,16 +146,16 @@ def test_histories_pass_through_junctions():
     arcs = [(a, b, matrix[b, a]) for a in range(7) for b in range(7)]
     direct = hmm.graph_from_arcs(graph.emissions, arcs, graph.final, graph.initial)
     assert len(backwards.junctions) > 1
-    found, expected = (viterbi(own, *random_case(4, frames=30)) for own in (backwards, direct))
-    assert_array_equal(found.states, expected.states)
-    assert_allclose(found.score, expected.score, rtol=1e-5)
+    decoded, expected = (viterbi(variant, *random_case(4, frames=30)) for variant in (backwards, direct))
+    assert_array_equal(decoded.states, expected.states)
+    assert_allclose(decoded.score, expected.score, rtol=1e-5)
 
 
 def test_a_state_may_see_its_own_view_of_the_features():
     graph, _, _ = random_hmm(5, states=5, density=1)
     model, prior, features = random_case(5)
     views, seen = np.array([0, 1, 1]), np.stack([features, 2 * features + 1], 1)
-    found = search_views(
+    decoded = search_views(
         graph,
         model,
         prior,
@@ -172,8 +172,8 @@ def test_a_state_may_see_its_own_view_of_the_features():
     model = model._replace(means=(model.means - (scale - 1)) / scale, variances=model.variances / scale**2)
     prior = prior._replace(means=prior.means / scale, variances=prior.variances / scale**2)
     expected = viterbi(graph, model, prior, features, shared=False)
-    assert_array_equal(found.states[0], expected.states)
-    assert_allclose(found.score[0], expected.score, rtol=1e-5)
+    assert_array_equal(decoded.states[0], expected.states)
+    assert_allclose(decoded.score[0], expected.score, rtol=1e-5)
 
 
 def test_the_search_batches_and_has_the_gradient_of_its_path():
@@ -187,7 +187,8 @@ def test_the_search_batches_and_has_the_gradient_of_its_path():
     searched = jax.jit(jax.grad(lambda x: bpc.viterbi(graph, model, prior, x).score))(features)
     step = np.float32(1e-2 * np.random.default_rng(0).normal(size=features.shape))
     up, down = (
-        path_score(model, prior, features + own, graph.emissions[batch.states[2]]) for own in (step, -step)
+        path_score(model, prior, features + nudge, graph.emissions[batch.states[2]])
+        for nudge in (step, -step)
     )
     assert_allclose((searched * step).sum(), (up - down) / 2, rtol=1e-2)
 
@@ -217,7 +218,9 @@ def test_shared_factors_equal_quadrature(scope):
     def given(factor):
         shifted = model._replace(means=model.means + factor * loadings[:, None, :, 0])
         members = [np.flatnonzero(groups == group) for group in set(groups)]
-        return sum(integral(shifted, prior, states[own[0]], features[own], 0 * own) for own in members)
+        return sum(
+            integral(shifted, prior, states[times[0]], features[times], 0 * times) for times in members
+        )
 
     expected = logsumexp([given(factor) + norm.logpdf(factor) for factor in factors]) + np.log(step)
     assert_allclose(

@@ -26,20 +26,20 @@ def planted(seed, frames=60_000):
 def test_a_bias_is_equation_3():
     model, biases, features, pairs = planted(0, 2000)
     states, chosen = PAIR_STATES[pairs], pairs == pairs[0]
-    found = bpc.estimate_biases(bpc.accumulate_biases(model, biases, features, states, pairs))
+    estimates = bpc.estimate_biases(bpc.accumulate_biases(model, biases, features, states, pairs))
     shares = softmax(component_log_densities(model, features[chosen] - biases[pairs[0]])[:, states[0]], 1)
     weights = shares[..., None] / model.variances[states[0]]
     expected = (weights * (features[chosen, None] - model.means[states[0]])).sum((0, 1)) / weights.sum((0, 1))
-    assert_allclose(found[pairs[0]], expected, atol=1e-4)
+    assert_allclose(estimates[pairs[0]], expected, atol=1e-4)
 
 
 def test_planted_biases_and_their_spread_are_recovered():
     model, biases, features, pairs = planted(1)
     start = model._replace(means=model.means + 0.5, variances=2 * model.variances)
-    (compact, found), info = train_compact(start, features, pairs, PAIR_STATES)
-    prior = estimate_prior(found, info.frames, PAIR_STATES, STATES, smoothing=0.0)
+    (compact, estimates), info = train_compact(start, features, pairs, PAIR_STATES)
+    prior = estimate_prior(estimates, info.frames, PAIR_STATES, STATES, smoothing=0.0)
     # Means and biases are known only as a sum.
-    sums = compact.means[PAIR_STATES] + found[:, None] - model.means[PAIR_STATES] - biases[:, None]
+    sums = compact.means[PAIR_STATES] + estimates[:, None] - model.means[PAIR_STATES] - biases[:, None]
     assert np.sqrt(np.mean(sums**2)) < 0.08
     assert_allclose(compact.variances, model.variances, rtol=0.06)
     assert_allclose(np.sqrt(prior.variances[:, 0]), biases.reshape(STATES, CONDITIONS, 3).std(1), rtol=0.1)
@@ -68,7 +68,9 @@ def test_the_prior_is_by_moments_and_sound_for_one_condition_or_none():
         np.float32([30, 10, 50, 0]),
         np.array([0, 0, 1, 1]),
     )
-    exact, smoothed = (estimate_prior(biases, frames, states, 3, smoothing=own) for own in (0.0, 1.0))
+    exact, smoothed = (
+        estimate_prior(biases, frames, states, 3, smoothing=smoothing) for smoothing in (0.0, 1.0)
+    )
     assert_allclose(exact.means.ravel(), [2, 7, 0], rtol=1e-6)
     assert_allclose(exact.variances.ravel(), [3, 0, 0], atol=1e-6)
     assert_allclose(smoothed.variances.ravel(), [3, 3, 3], rtol=1e-5)
@@ -96,12 +98,15 @@ def test_planted_loadings_are_recovered_up_to_a_rotation():
         *map(np.float32, (frames, 400 + 0 * biases, 400 * biases + 20 * rng.normal(size=biases.shape)))
     )
     update = jax.jit(factor_update, static_argnums=4)
-    found, factors, own = update(
+    fitted_loadings, factors, residuals = update(
         stats, PAIR_STATES, conditions, np.float32(rng.normal(size=(CONDITIONS + 1, 2))), STATES + 1
     )
     # The ridge takes a twentieth off.
     assert_allclose(
-        np.einsum("pdr,pr->pd", found[PAIR_STATES], factors[conditions]), biases, rtol=0.07, atol=0.1
+        np.einsum("pdr,pr->pd", fitted_loadings[PAIR_STATES], factors[conditions]),
+        biases,
+        rtol=0.07,
+        atol=0.1,
     )
     assert_allclose(factors.T @ factors / CONDITIONS, np.eye(2), atol=1e-3)
-    assert np.abs(own).max() < 0.5 and not found[-1].any() and not factors[-1].any()
+    assert np.abs(residuals).max() < 0.5 and not fitted_loadings[-1].any() and not factors[-1].any()

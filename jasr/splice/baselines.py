@@ -47,12 +47,11 @@ def _posteriors(model: Fcdcn, noisy: Float[Array, "T D"], levels: Int[Array, " T
     """How well each codeword's correction brings a frame to that codeword; and the distances."""
 
     def at_level(distances: Array, level: Array) -> tuple[Array, None]:
-        own = squared_distances(noisy, model.codewords - jnp.asarray(model.corrections)[level])
-        return jnp.where((levels == level)[:, None], own, distances), None
+        to_codewords = squared_distances(noisy, model.codewords - jnp.asarray(model.corrections)[level])
+        return jnp.where((levels == level)[:, None], to_codewords, distances), None
 
-    distances, _ = jax.lax.scan(
-        at_level, jnp.zeros((len(noisy), len(model.codewords))), jnp.arange(len(model.variances))
-    )
+    start = jnp.zeros((len(noisy), len(model.codewords)))
+    distances, _ = jax.lax.scan(at_level, start, jnp.arange(len(model.variances)))
     return jax.nn.softmax(-distances / (2 * jnp.asarray(model.variances)[levels, None]), 1), distances
 
 
@@ -75,18 +74,13 @@ def train_fcdcn(
     def maximize(posteriors: Array) -> Fcdcn:
         sums = einsum("tk,tld->lkd", posteriors, rows)
         # One frame of the level's average correction stands in where a codeword was never seen.
-        corrections = (
-            sums[..., :-1] + safe_divide(sums[..., :-1].sum(1), sums[..., -1:].sum(1))[:, None]
-        ) / (sums[..., -1:] + 1)
+        average = safe_divide(sums[..., :-1].sum(1), sums[..., -1:].sum(1))
+        corrections = (sums[..., :-1] + average[:, None]) / (sums[..., -1:] + 1)
         _, distances = _posteriors(Fcdcn(codewords, corrections, jnp.ones(level_count)), noisy, levels)
-        errors = einsum(
-            "tl,t->l", members, (posteriors * distances).mean(1) * len(codewords) / noisy.shape[1]
-        )
-        return Fcdcn(
-            codewords,
-            corrections,
-            (errors + errors.sum() / jnp.maximum(live.sum(), 1) + 1e-6) / (members.sum(0) + 1),
-        )
+        frame_errors = (posteriors * distances).mean(1) * len(codewords) / noisy.shape[1]
+        errors = einsum("tl,t->l", members, frame_errors)
+        variances = (errors + errors.sum() / jnp.maximum(live.sum(), 1) + 1e-6) / (members.sum(0) + 1)
+        return Fcdcn(codewords, corrections, variances)
 
     start = maximize(jax.nn.one_hot(squared_distances(clean, codewords).argmin(1), len(codewords)))
     return jax.lax.scan(

@@ -27,27 +27,22 @@ def merge(a: ConditionStats, b: ConditionStats) -> ConditionStats:
     """The Gaussian of the pooled data: eqs. 5 to 7."""
     counts = a.counts + b.counts
     share, gap = safe_divide(b.counts, counts)[..., None], b.means - a.means
-    return ConditionStats(
-        counts, a.means + share * gap, (1 - share) * (a.variances + share * gap**2) + share * b.variances
-    )
+    variances = (1 - share) * (a.variances + share * gap**2) + share * b.variances
+    return ConditionStats(counts, a.means + share * gap, variances)
 
 
 def merge_loss(a: ConditionStats, b: ConditionStats) -> Float[Array, "*shape"]:
     """The log likelihood that merging loses: eq. 8."""
     variances = merge(a, b).variances
-    return (
-        a.counts * jnp.log(variances / a.variances).sum(-1)
-        + b.counts * jnp.log(variances / b.variances).sum(-1)
-    ) / 2
+    of_a, of_b = (part.counts * jnp.log(variances / part.variances).sum(-1) for part in (a, b))
+    return (of_a + of_b) / 2
 
 
 def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[Array, "C C"]]:
     """Each merge's loss, and each condition's cluster after 0, 1, ... merges. Its first member names a cluster."""
     conditions = jnp.arange(len(stats.counts))
 
-    def step(
-        carry: tuple[ConditionStats, Array], _: None
-    ) -> tuple[tuple[ConditionStats, Array], tuple[Array, Array]]:
+    def step(carry: tuple[ConditionStats, Array], _: None) -> tuple[tuple, tuple]:
         stats, clusters = carry
         alive = clusters == conditions
         losses = merge_loss(jax.tree.map(lambda field: field[:, None], stats), stats)
@@ -55,10 +50,8 @@ def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[A
         kept, gone = jnp.divmod(losses.argmin(), len(conditions))
         merged = merge(*(ConditionStats(*(field[index] for field in stats)) for index in (kept, gone)))
         clusters = jnp.where(clusters == gone, kept, clusters)
-        return (jax.tree.map(lambda field, new: field.at[kept].set(new), stats, merged), clusters), (
-            losses.min(),
-            clusters,
-        )
+        stats = jax.tree.map(lambda field, new: field.at[kept].set(new), stats, merged)
+        return (stats, clusters), (losses.min(), clusters)
 
     _, (losses, clusters) = jax.lax.scan(step, (stats, conditions), length=len(conditions) - 1)
     return losses, jnp.concatenate([conditions[None], clusters])

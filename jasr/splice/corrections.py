@@ -69,12 +69,8 @@ def splice_update(
     """
     counts, sums = stats.moments[:, -1, -1:], stats.differences[..., -1]
     corrections = safe_divide(sums, counts)
-    info = UpdateInfo(
-        gain=(corrections * sums).sum(),
-        frames=counts.sum(),
-        floored=jnp.int32(0),
-        starved=(counts == 0).sum(),
-    )
+    gain = (corrections * sums).sum()
+    info = UpdateInfo(gain=gain, frames=counts.sum(), floored=jnp.int32(0), starved=(counts == 0).sum())
     if not affine:
         return Environment(mixture, corrections), info
     means = safe_divide(stats.moments[:, -1, :-1], counts)

@@ -24,9 +24,8 @@ def distortions(bank: Environment, noisy: Float[Array, "T D"]) -> Float[Array, "
     scale = jax.lax.rsqrt(einsum("ek,ekd->d", weights, variances) / len(weights) * means.shape[-1])
 
     def nearest(codebook: tuple[Array, Array]) -> Array:
-        return jnp.where(codebook[0] > 0, squared_distances(noisy * scale, codebook[1] * scale), jnp.inf).min(
-            1
-        )
+        distances = squared_distances(noisy * scale, codebook[1] * scale)
+        return jnp.where(codebook[0] > 0, distances, jnp.inf).min(1)
 
     return jax.lax.map(nearest, (weights, means)).T
 
@@ -48,16 +47,15 @@ def detect_frames(
     smoothing: Float[ArrayLike, ""] = 50.0,
 ) -> Int[Array, " T"]:
     """An environment per frame, for noise that changes. Distortions fade by 1/e over `smoothing` frames each way."""
-    own = jnp.where(frame_mask(len(noisy), length)[:, None], distortions(bank, noisy), 0)
+    per_frame = jnp.where(frame_mask(len(noisy), length)[:, None], distortions(bank, noisy), 0)
 
     def fade(total: Array, frame: Array) -> tuple[Array, Array]:
         total = jnp.exp(-1 / jnp.asarray(smoothing)) * total + frame
         return total, total
 
-    before, after = (
-        jax.lax.scan(fade, jnp.zeros(own.shape[1]), own, reverse=reverse)[1] for reverse in (False, True)
-    )
-    return (before + after - own).argmin(1)
+    _, before = jax.lax.scan(fade, jnp.zeros(per_frame.shape[1]), per_frame)
+    _, after = jax.lax.scan(fade, jnp.zeros(per_frame.shape[1]), per_frame, reverse=True)
+    return (before + after - per_frame).argmin(1)
 
 
 def enhance_frames(

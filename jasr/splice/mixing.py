@@ -25,15 +25,13 @@ def mix_noise(
     Keep training and test apart by giving them different parts of a noise.
     """
     live = frame_mask(len(speech), length)
-    stretch = jnp.asarray(noise)[
-        (jax.random.randint(key, (), 0, len(noise)) + jnp.arange(len(speech))) % len(noise)
-    ]
+    start = jax.random.randint(key, (), 0, len(noise))
+    stretch = jnp.asarray(noise)[(start + jnp.arange(len(speech))) % len(noise)]
 
     def power(samples: Array) -> Array:
         # An offset is no sound, and would count as a loud one.
         mean = safe_divide(jnp.where(live, samples, 0).sum(), live.sum(dtype=samples.dtype))
         return (jnp.where(live, samples - mean, 0) ** 2).sum()
 
-    return speech + stretch * jnp.sqrt(
-        safe_divide(power(speech), power(stretch)) * 10 ** (-jnp.asarray(snr) / 10)
-    )
+    power_gain = safe_divide(power(speech), power(stretch)) * 10 ** (-jnp.asarray(snr) / 10)
+    return speech + stretch * jnp.sqrt(power_gain)

@@ -67,10 +67,8 @@ def segment(
     [0, 3]
     """
     length = len(features) if length is None else length
-    distortions, most = (
-        _distortions(features, length, min_frames, max_frames),
-        max(1, len(features) // min_frames),
-    )
+    distortions = _distortions(features, length, min_frames, max_frames)
+    most = max(1, len(features) // min_frames)
 
     def step(recent: Array, costs: Array) -> tuple[Array, list[Array]]:
         # recent[l, j] is the least distortion of j segments that end l frames before this one.
@@ -109,9 +107,7 @@ def segment_at_rate(
     Where `max_frames` allows no such rate, it wins.
     """
     lengths = jnp.full(len(features), features.shape[1]) if lengths is None else lengths
-    distortions = jax.vmap(lambda own, length: _distortions(own, length, min_frames, max_frames))(
-        features, lengths
-    )
+    distortions = jax.vmap(_distortions, (0, 0, None, None))(features, lengths, min_frames, max_frames)
     is_real = jnp.isfinite(distortions) & (jnp.arange(features.shape[1]) < lengths[:, None])[..., None]
     highest = jnp.log(2 * jnp.where(is_real, distortions, 0).max() + 1e-20)
 

@@ -13,15 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.subwords.trellis import (
-    Tokens,
-    chain_scores,
-    closed_states,
-    extended,
-    mirrored,
-    pass_frame,
-    tokens_of,
-)
+from jasr.subwords import trellis
+from jasr.subwords.trellis import Tokens, chain_scores, tokens_of
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -43,7 +36,7 @@ class _Tree(NamedTuple):
     strings: Int[Leaf, "W L"]
     values: Float[Leaf, "T+1 W K"]
     bounds: Float[Leaf, "W U"]  # Of each node's children.
-    found: Baseform
+    best: Baseform
 
 
 def _trellis(tokens: Tokens) -> Float[Array, "T U K"]:
@@ -51,11 +44,11 @@ def _trellis(tokens: Tokens) -> Float[Array, "T U K"]:
     backwards = tokens.reversed()
 
     def step(carry: tuple[list[Array], Array], scores: Array) -> tuple[tuple[list[Array], Array], Array]:
-        states = pass_frame(*carry, scores, backwards.loops)
+        states = trellis.pass_frame(*carry, scores, backwards.loops)
         return (states, states[-1].max(0)), states[-1]
 
-    start = closed_states(tokens, len(tokens.loops)), jnp.zeros_like(tokens.offsets)
-    return mirrored(jax.lax.scan(step, start, backwards.scores)[1], tokens.lengths - 1)
+    start = trellis.closed_states(tokens, len(tokens.loops)), jnp.zeros_like(tokens.offsets)
+    return trellis.mirrored(jax.lax.scan(step, start, backwards.scores)[1], tokens.lengths - 1)
 
 
 def _bounds(
@@ -66,9 +59,9 @@ def _bounds(
         return padded.reshape(-1, _FRAMES_UNROLLED, *rows.shape[1:])
 
     def step(best: Array, chunk: tuple[Array, Array]) -> tuple[Array, None]:
-        return functools.reduce(jnp.maximum, [own[:, None] + rest for own, rest in zip(*chunk)], best), None
+        return functools.reduce(jnp.maximum, [head[:, None] + rest for head, rest in zip(*chunk)], best), None
 
-    start = closed_states(tokens, values.shape[1], rests.shape[1])[0]
+    start = trellis.closed_states(tokens, values.shape[1], rests.shape[1])[0]
     return tokens.total(jax.lax.scan(step, start, (in_chunks(values[:-1]), in_chunks(rests)))[0])
 
 
@@ -81,7 +74,7 @@ def _search(
     lowest = jnp.where((tokens.lengths >= per_unit).any(), floor - offset, jnp.inf)
 
     def promising(tree: _Tree) -> Bool[Array, "W U"]:
-        return tree.bounds > jnp.maximum(lowest, tree.found.score[-1])
+        return tree.bounds > jnp.maximum(lowest, tree.best.score[-1])
 
     def goes_on(tree: _Tree) -> Bool[Array, ""]:
         return promising(tree).any() & (promising(tree).sum() <= width if gives_up else True)
@@ -89,28 +82,20 @@ def _search(
     def deepen(tree: _Tree) -> _Tree:
         bounds, children = jax.lax.top_k(jnp.where(promising(tree), tree.bounds, -jnp.inf).ravel(), width)
         parents, units = jnp.divmod(children, unit_count)
-        values = extended(
-            tokens, jnp.where(bounds[:, None] > -jnp.inf, tree.values[:, parents], -jnp.inf), units
-        )
+        inherited = jnp.where(bounds[:, None] > -jnp.inf, tree.values[:, parents], -jnp.inf)
+        values = trellis.extended(tokens, inherited, units)
         strings = tree.strings[parents].at[:, tree.depth].set(units)
         whole = tokens.total(jnp.take_along_axis(values, tokens.lengths[None, None], 0)[0])
-        scores, kept = jax.lax.top_k(
-            jnp.append(tree.found.score, jnp.where(whole > lowest, whole, -jnp.inf)), count
-        )
-        found = Baseform(jnp.concatenate([tree.found.units, strings])[kept], scores)
-        return _Tree(tree.depth + 1, strings, values, _bounds(tokens, values, rests), found)
+        candidates = jnp.append(tree.best.score, jnp.where(whole > lowest, whole, -jnp.inf))
+        scores, kept = jax.lax.top_k(candidates, count)
+        best = Baseform(jnp.concatenate([tree.best.units, strings])[kept], scores)
+        return _Tree(tree.depth + 1, strings, values, _bounds(tokens, values, rests), best)
 
-    never = jnp.full((width, unit_count), -jnp.inf, rests.dtype)
+    bounds = jnp.full((width, unit_count), -jnp.inf, rests.dtype).at[0].set(tokens.total(rests[0]))
     none = Baseform(jnp.full((count, longest), -1), jnp.full(count, -jnp.inf, rests.dtype))
-    root = _Tree(
-        jnp.int32(0),
-        jnp.full((width, longest), -1),
-        tokens.nothing(width),
-        never.at[0].set(tokens.total(rests[0])),
-        none,
-    )
+    root = _Tree(jnp.int32(0), jnp.full((width, longest), -1), tokens.nothing(width), bounds, none)
     tree = jax.lax.while_loop(goes_on, deepen, root)
-    units, scores = tree.found
+    units, scores = tree.best
     return Baseform(jnp.where(scores[:, None] > -jnp.inf, units, -1), scores + offset), ~promising(tree).any()
 
 
@@ -118,9 +103,8 @@ def nbest_baseforms(
     scores: Float[Array, "T J"], length: Int[ArrayLike, ""], loops: Float[Array, "U n"], *, count: int = 10
 ) -> Baseform:
     """Eq. 7: one token's `count` best distinct baseforms. Its bounds are exact, so `count` nodes are enough."""
-    return _search(tokens_of(scores[None], jnp.asarray(length)[None], loops), count, count, -jnp.inf, False)[
-        0
-    ]
+    tokens = tokens_of(scores[None], jnp.asarray(length)[None], loops)
+    return _search(tokens, count, count, -jnp.inf, False)[0]
 
 
 def best_above(
@@ -132,8 +116,8 @@ def best_above(
     width: int,
 ) -> tuple[Baseform, Bool[Array, ""]]:
     """The best baseform that scores above `floor`, if there is one, and whether the search was whole."""
-    found, is_exact = _search(tokens_of(scores, lengths, loops), width, 1, floor, True)
-    return Baseform(found.units[0], found.score[0]), is_exact
+    best, is_exact = _search(tokens_of(scores, lengths, loops), width, 1, floor, True)
+    return Baseform(best.units[0], best.score[0]), is_exact
 
 
 def tree_trellis(
@@ -150,14 +134,12 @@ def tree_trellis(
     numbers. The search gives up, and returns the best so far, once a depth needs more nodes than that.
     """
     start = emcm(scores, lengths, loops) if start is None else start
-    found, is_exact = best_above(scores, lengths, loops, start.score, width=width)
-    size = max(len(found.units), len(start.units))
-    better, worse = (
-        jnp.pad(own.units, (0, size - len(own.units)), constant_values=-1) for own in (found, start)
-    )
-    return Baseform(
-        jnp.where(found.score > start.score, better, worse), jnp.maximum(found.score, start.score)
-    ), is_exact
+    best, is_exact = best_above(scores, lengths, loops, start.score, width=width)
+    size = max(len(best.units), len(start.units))
+    better = jnp.pad(best.units, (0, size - len(best.units)), constant_values=-1)
+    worse = jnp.pad(start.units, (0, size - len(start.units)), constant_values=-1)
+    units = jnp.where(best.score > start.score, better, worse)
+    return Baseform(units, jnp.maximum(best.score, start.score)), is_exact
 
 
 def emcm(
@@ -165,9 +147,7 @@ def emcm(
 ) -> Baseform:
     """The extended multiple candidate method (eq. 8): the best of all the tokens' `count` best baseforms."""
     tokens = tokens_of(scores, lengths, loops)
-    candidates = jax.vmap(lambda own, length: nbest_baseforms(own, length, loops, count=count).units)(
-        scores, lengths
-    )
-    totals = jax.lax.map(lambda own: tokens.total(chain_scores(tokens, own) + tokens.offsets), candidates)
+    candidates = jax.vmap(functools.partial(nbest_baseforms, loops=loops, count=count))(scores, lengths).units
+    totals = jax.lax.map(lambda units: tokens.total(chain_scores(tokens, units) + tokens.offsets), candidates)
     totals = jnp.where(candidates[..., 0] >= 0, totals, -jnp.inf).ravel()
     return Baseform(candidates.reshape(len(totals), -1)[totals.argmax()], totals.max())

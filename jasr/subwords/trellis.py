@@ -32,26 +32,18 @@ class Tokens(NamedTuple):
 
     def reversed(self) -> Tokens:
         """Each visit to a state pays for one exit wherever it stands, so paths score the same backwards."""
-        return self._replace(
-            scores=mirrored(self.scores, self.lengths - 1)[:, :, ::-1], loops=self.loops[:, ::-1]
-        )
+        scores = mirrored(self.scores, self.lengths - 1)[:, :, ::-1]
+        return self._replace(scores=scores, loops=self.loops[:, ::-1])
 
     def nothing(self, *batch: int) -> Float[Array, "T+1 *batch K"]:
         """The empty string's values: its score for each number of frames."""
-        return (
-            jnp.full((len(self.scores) + 1, *batch, len(self.lengths)), -jnp.inf, self.scores.dtype)
-            .at[0]
-            .set(0)
-        )
+        shape = len(self.scores) + 1, *batch, len(self.lengths)
+        return jnp.full(shape, -jnp.inf, self.scores.dtype).at[0].set(0)
 
 
 def tokens_of(scores: Float[Array, "K T J"], lengths: Int[Array, " K"], loops: Float[Array, "U n"]) -> Tokens:
-    if (
-        scores.ndim != 3
-        or loops.ndim != 2
-        or scores.shape[2] != loops.size
-        or lengths.shape != scores.shape[:1]
-    ):
+    has_axes = scores.ndim == 3 and loops.ndim == 2
+    if not has_axes or scores.shape[2] != loops.size or lengths.shape != scores.shape[:1]:
         raise ValueError(
             f"expected scores [K, T, U × n], lengths [K] and loops [U, n], "
             f"not {scores.shape}, {lengths.shape} and {loops.shape}"
@@ -77,8 +69,8 @@ def pass_frame(
     """One frame through some units' states."""
     stay, leave = jnp.log(loops)[..., None], jnp.log1p(-loops)[..., None]
     return [
-        jnp.maximum(own + stay[..., place, :], before + leave[..., place, :]) + scores[..., place, :]
-        for place, (own, before) in enumerate(zip(states, [entering, *states]))
+        jnp.maximum(state + stay[..., place, :], before + leave[..., place, :]) + scores[..., place, :]
+        for place, (state, before) in enumerate(zip(states, [entering, *states]))
     ]
 
 
@@ -95,9 +87,8 @@ def extended(
     def step(states: list[Array], frame: tuple[Array, Array]) -> tuple[list[Array], Array]:
         return pass_frame(states, frame[0], take_rows(frame[1], units), loops), states[-1]
 
-    return jax.lax.scan(
-        step, closed_states(tokens, len(units)), (values, jnp.concatenate([tokens.scores, tokens.scores[:1]]))
-    )[1]
+    scores = jnp.concatenate([tokens.scores, tokens.scores[:1]])
+    return jax.lax.scan(step, closed_states(tokens, len(units)), (values, scores))[1]
 
 
 def chain_scores(tokens: Tokens, baseforms: Int[Array, "C L"]) -> Float[Array, "C K"]:
@@ -105,12 +96,9 @@ def chain_scores(tokens: Tokens, baseforms: Int[Array, "C L"]) -> Float[Array, "
     width = baseforms.shape[1] * per_unit
     emissions = (jnp.maximum(baseforms, 0)[..., None] * per_unit + jnp.arange(per_unit)).ravel()
     loops, states = tokens.loops.ravel()[emissions], jnp.arange(len(emissions))
-    initial, weights = (
-        jnp.where(own, jnp.log1p(-loops), -jnp.inf) for own in (states % width == 0, states % width > 0)
-    )
-    graph = Graph(
-        emissions, jnp.log(loops), jnp.maximum(states - 1, 0)[None], weights[None], initial, initial
-    )
+    initial = jnp.where(states % width == 0, jnp.log1p(-loops), -jnp.inf)
+    weights = jnp.where(states % width > 0, jnp.log1p(-loops), -jnp.inf)[None]
+    graph = Graph(emissions, jnp.log(loops), jnp.maximum(states - 1, 0)[None], weights, initial, initial)
     lasts = jnp.arange(len(sizes)) * width + jnp.maximum(sizes * per_unit - 1, 0)
 
     def step(values: Array, scores: Array) -> tuple[Array, Array]:
@@ -149,9 +137,8 @@ class Edits(NamedTuple):
 
 def _prefixes(tokens: Tokens, baseform: Int[Array, " L"]) -> Float[Array, "T+1 L+1 K"]:
     def step(values: Array, unit: Array) -> tuple[Array, Array]:
-        return jnp.where(unit >= 0, extended(tokens, values, jnp.maximum(unit, 0)[None]), -jnp.inf), values[
-            :, 0
-        ]
+        longer = extended(tokens, values, jnp.maximum(unit, 0)[None])
+        return jnp.where(unit >= 0, longer, -jnp.inf), values[:, 0]
 
     return jax.lax.scan(step, tokens.nothing(1), jnp.append(baseform, -1))[1].swapaxes(0, 1)
 
@@ -171,21 +158,15 @@ def edit_scores(
     after = mirrored(_prefixes(tokens.reversed(), backwards), tokens.lengths)[:, size - places]
     after = jnp.where((places <= size)[:, None], after, -jnp.inf)
 
-    def step(
-        carry: tuple[list[Array], Array, Array], frame: tuple[Array, Array, Array]
-    ) -> tuple[tuple, None]:
-        (states, inserted, substituted), (entering, own, rest) = carry, frame
-        states = pass_frame(states, entering[:, None], own, tokens.loops)
+    def step(carry: tuple[list[Array], Array, Array], frame: tuple[Array, ...]) -> tuple[tuple, None]:
+        (states, inserted, substituted), (entering, frame_scores, rest) = carry, frame
+        states = pass_frame(states, entering[:, None], frame_scores, tokens.loops)
         ends, rest = states[-1], rest[:, None]
-        return (
-            states,
-            jnp.maximum(inserted, ends + rest),
-            jnp.maximum(substituted, ends[:-1] + rest[1:]),
-        ), None
+        inserted = jnp.maximum(inserted, ends + rest)
+        return (states, inserted, jnp.maximum(substituted, ends[:-1] + rest[1:])), None
 
     closed = closed_states(tokens, len(places), len(loops))
-    (_, inserted, substituted), _ = jax.lax.scan(
-        step, (closed, closed[0], closed[0][1:]), (before[:-1], tokens.scores, after[1:])
-    )
+    frames = before[:-1], tokens.scores, after[1:]
+    (_, inserted, substituted), _ = jax.lax.scan(step, (closed, closed[0], closed[0][1:]), frames)
     deleted = (before[:, :-1] + after[:, 1:]).max(0)
-    return Edits(*(tokens.total(own + tokens.offsets) for own in (inserted, substituted, deleted)))
+    return Edits(*(tokens.total(edited + tokens.offsets) for edited in (inserted, substituted, deleted)))

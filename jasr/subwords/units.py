@@ -22,9 +22,8 @@ def segment_centroids(
 ) -> Float[Array, "T D"]:
     """Row j is segment j's centroid. The rows after the last segment's are zero."""
     live, segments = frame_mask(len(features), length)[:, None], jnp.cumsum(starts) - 1
-    sums, frames = (
-        jax.ops.segment_sum(jnp.where(live, own, 0.0), segments, len(features)) for own in (features, 1.0)
-    )
+    sums = jax.ops.segment_sum(jnp.where(live, features, 0.0), segments, len(features))
+    frames = jax.ops.segment_sum(jnp.where(live, 1.0, 0.0), segments, len(features))
     return safe_divide(sums, frames)
 
 
@@ -55,15 +54,12 @@ def unit_models(
     The floor is a fraction of the features' own variance. A unit with no frames gets the Gaussian of them all.
     """
     live, units = labels >= 0, jnp.maximum(labels, 0)
-    mean, variance = (
-        features.mean(0, where=live[:, None]),
-        jnp.maximum(features.var(0, where=live[:, None]), 1e-4),
-    )
+    mean = features.mean(0, where=live[:, None])
+    variance = jnp.maximum(features.var(0, where=live[:, None]), 1e-4)
     flat = single_gaussians(jnp.tile(mean, (size, 1)), jnp.tile(variance, (size, 1)))
     stats = accumulate_aligned(flat, features, units, live.astype(features.dtype))
     fitted = em_update(flat, stats, variance_floor=relative_floor * variance)[0]
     stays = jax.ops.segment_sum((live & ~starts).astype(features.dtype), units, size)
     # One visit of three frames is added, so that no arc closes.
-    return single_gaussians(fitted.means[:, 0], fitted.variances[:, 0], components), (stays + 2) / (
-        stats.counts[:, 0] + 3
-    )
+    loops = (stays + 2) / (stats.counts[:, 0] + 3)
+    return single_gaussians(fitted.means[:, 0], fitted.variances[:, 0], components), loops

@@ -55,7 +55,7 @@ def test_corrections_and_both_rules_equal_the_equations_in_float64():
     halves = jax.vmap(splice.accumulate_splice, (None, 0, 0))(
         mixture, noisy.reshape(2, 100, 5), clean.reshape(2, 100, 5)
     )
-    environment, _ = splice.splice_update(mixture, jax.tree.map(lambda own: own.sum(0), halves))
+    environment, _ = splice.splice_update(mixture, jax.tree.map(lambda field: field.sum(0), halves))
     corrections = posteriors.T @ (clean - noisy) / posteriors.sum(0)[:, None]
     assert_allclose(splice.enhance(environment, noisy), noisy + posteriors @ corrections, atol=1e-5)
     assert_allclose(
@@ -102,8 +102,8 @@ def likelihood(points):
 def test_a_merge_is_the_pooled_data_and_its_loss_is_the_drop_in_likelihood():
     rng = np.random.default_rng(0)
     a, b = rng.normal(0, 1, (30, 3)), rng.normal(2, 0.5, (70, 3))
-    for found, expected in zip(merge(gaussian_of(a), gaussian_of(b)), gaussian_of(np.r_[a, b])):
-        assert_allclose(found, expected, rtol=1e-5)
+    for merged, expected in zip(merge(gaussian_of(a), gaussian_of(b)), gaussian_of(np.r_[a, b])):
+        assert_allclose(merged, expected, rtol=1e-5)
     assert_allclose(
         merge_loss(gaussian_of(a), gaussian_of(b)),
         likelihood(a) + likelihood(b) - likelihood(np.r_[a, b]),
@@ -122,17 +122,19 @@ def test_clustering_equals_greedy_merging_of_the_data_itself(budget):
 
     while sum(map(len, clusters)) > max(budget, 3):
         pairs = [
-            (state, *pair) for state, own in enumerate(clusters) for pair in itertools.combinations(own, 2)
+            (state, *pair)
+            for state, of_state in enumerate(clusters)
+            for pair in itertools.combinations(of_state, 2)
         ]
         state, a, b = min(
             pairs, key=lambda p: total(p[0], p[1]) + total(p[0], p[2]) - total(p[0], p[1] + p[2])
         )
         clusters[state] = sorted(
-            [*(own for own in clusters[state] if own not in (a, b)), tuple(sorted(a + b))]
+            [*(cluster for cluster in clusters[state] if cluster not in (a, b)), tuple(sorted(a + b))]
         )
     expected = np.zeros((3, 5), int)
     for number, (state, cluster) in enumerate(
-        (state, cluster) for state, own in enumerate(clusters) for cluster in own
+        (state, cluster) for state, of_state in enumerate(clusters) for cluster in of_state
     ):
         expected[state, list(cluster)] = number
     stats = ConditionStats(
@@ -178,9 +180,9 @@ def test_two_means_are_normalised_apart_however_much_of_an_utterance_is_silence(
     frames = np.float32(
         np.where(loud[:, None], [60, -7], [30, 3]) + np.random.default_rng(0).normal(size=(200, 2))
     )
-    found = np.asarray(
+    normalized = np.asarray(
         features.normalize_two_means(np.pad(frames, ((0, 9), (0, 0)), constant_values=np.nan), targets, 200)
     )[:200]
-    assert_allclose([found[~loud].mean(0), found[loud].mean(0)], targets, atol=0.3)
-    assert_allclose(features.normalize_two_means(frames + 100, targets), found, atol=1e-3)
+    assert_allclose([normalized[~loud].mean(0), normalized[loud].mean(0)], targets, atol=0.3)
+    assert_allclose(features.normalize_two_means(frames + 100, targets), normalized, atol=1e-3)
     assert np.isfinite(features.normalize_two_means(np.zeros((9, 2), np.float32), targets)).all()

@@ -11,7 +11,9 @@ from jasr.subwords import trellis
 
 UNITS = 3
 tree_trellis = jax.jit(subwords.tree_trellis, static_argnames="width")
-emcm, nbest = (jax.jit(own, static_argnames="count") for own in (subwords.emcm, subwords.nbest_baseforms))
+emcm, nbest = (
+    jax.jit(search, static_argnames="count") for search in (subwords.emcm, subwords.nbest_baseforms)
+)
 baseform_scores, edit_scores = jax.jit(subwords.baseform_scores), jax.jit(trellis.edit_scores)
 
 
@@ -39,10 +41,12 @@ def by_enumeration(scores, length, loops, baseform):
 @functools.cache
 def brute_force(seed, states):
     scores, lengths, loops = random_tokens(seed, states)
-    baseforms = [own for size in (1, 2, 3, 4) for own in itertools.product(range(UNITS), repeat=size)]
+    baseforms = [
+        baseform for size in (1, 2, 3, 4) for baseform in itertools.product(range(UNITS), repeat=size)
+    ]
     return {
-        own: np.array([by_enumeration(*token, loops, own) for token in zip(scores, lengths)])
-        for own in baseforms
+        baseform: np.array([by_enumeration(*token, loops, baseform) for token in zip(scores, lengths)])
+        for baseform in baseforms
     }
 
 
@@ -56,24 +60,26 @@ CASES = [(0, 1), (1, 1), (2, 1), (3, 1), (0, 2), (1, 2)]
 @pytest.mark.parametrize(("seed", "states"), CASES)
 def test_scores_and_both_searches_against_brute_force(seed, states):
     tokens, table = random_tokens(seed, states), brute_force(seed, states)
-    rows = np.array([own + (-1,) * (4 - len(own)) for own in table])
+    rows = np.array([baseform + (-1,) * (4 - len(baseform)) for baseform in table])
     assert_allclose(baseform_scores(*tokens, rows), list(table.values()), rtol=1e-5)
-    best = max(table, key=lambda own: table[own].sum())
-    found, is_exact = tree_trellis(*tokens, width=81)
-    assert is_exact and units(found.units) == best
-    assert_allclose(found.score, table[best].sum(), rtol=1e-5)
+    best = max(table, key=lambda baseform: table[baseform].sum())
+    exact, is_exact = tree_trellis(*tokens, width=81)
+    assert is_exact and units(exact.units) == best
+    assert_allclose(exact.score, table[best].sum(), rtol=1e-5)
     approximate = emcm(*tokens, count=2)
-    assert approximate.score <= found.score + 1e-3
+    assert approximate.score <= exact.score + 1e-3
     assert_allclose(approximate.score, table[units(approximate.units)].sum(), rtol=1e-5)
 
 
 @pytest.mark.parametrize(("seed", "states"), CASES)
 def test_one_tokens_best_baseforms_equal_brute_force(seed, states):
     (scores, lengths, loops), table = random_tokens(seed, states), brute_force(seed, states)
-    found = nbest(scores[0], lengths[0], loops, count=10)
-    assert len({units(row) for row in found.units}) == 10
-    assert_allclose(found.score, sorted((own[0] for own in table.values()), reverse=True)[:10], rtol=1e-5)
-    assert_allclose(found.score, [table[units(row)][0] for row in found.units], rtol=1e-5)
+    ranked = nbest(scores[0], lengths[0], loops, count=10)
+    assert len({units(row) for row in ranked.units}) == 10
+    assert_allclose(
+        ranked.score, sorted((per_token[0] for per_token in table.values()), reverse=True)[:10], rtol=1e-5
+    )
+    assert_allclose(ranked.score, [table[units(row)][0] for row in ranked.units], rtol=1e-5)
 
 
 @pytest.mark.parametrize("states", [1, 2])
@@ -99,14 +105,17 @@ def test_the_search_says_when_it_is_out_of_memory_and_never_falls_below_its_star
     best, none = tree_trellis(*tokens, width=81)[0], subwords.Baseform(np.array([-1]), -np.inf)
     assert not tree_trellis(*tokens, start=none, width=2)[1]
     assert tree_trellis(*tokens, width=2)[0].score >= emcm(*tokens).score
-    found, is_exact = tree_trellis(*tokens, start=best._replace(score=best.score + 0.01), width=81)
-    assert is_exact and units(found.units) == units(best.units)
+    exact, is_exact = tree_trellis(*tokens, start=best._replace(score=best.score + 0.01), width=81)
+    assert is_exact and units(exact.units) == units(best.units)
 
 
 def test_tokens_too_short_for_any_baseform_are_left_out():
     (scores, lengths, loops), table = random_tokens(0, 2), brute_force(0, 2)
-    best = max(table, key=lambda own: table[own][0])
-    for search in (lambda *own: tree_trellis(*own, width=81)[0], lambda *own: emcm(*own, count=2)):
+    best = max(table, key=lambda baseform: table[baseform][0])
+    for search in (
+        lambda *tokens: tree_trellis(*tokens, width=81)[0],
+        lambda *tokens: emcm(*tokens, count=2),
+    ):
         assert units(search(scores, np.array([lengths[0], 1, 0]), loops).units) == best
         nothing = search(scores, np.array([1, 1, 0]), loops)
         assert nothing.score == -np.inf and units(nothing.units) == ()
@@ -120,8 +129,10 @@ def test_a_planted_lexicon_is_recovered_for_all_words_at_once():
         scores[word, token, np.arange(len(spoken)), spoken] += 4
         lengths[word, token] = len(spoken)
     loops = np.full((6, 1), 0.75, np.float32)
-    rough = jax.jit(jax.vmap(lambda *own: subwords.emcm(*own, loops)))(scores, lengths)
+    rough = jax.jit(jax.vmap(lambda *tokens: subwords.emcm(*tokens, loops)))(scores, lengths)
     exact, is_exact = jax.jit(
-        jax.vmap(lambda own, sizes, start: subwords.tree_trellis(own, sizes, loops, start=start, width=256))
+        jax.vmap(
+            lambda of_word, sizes, start: subwords.tree_trellis(of_word, sizes, loops, start=start, width=256)
+        )
     )(scores, lengths, rough)
     assert is_exact.all() and [*map(units, exact.units)] == [*map(units, rough.units)] == lexicon

@@ -30,8 +30,8 @@ def test_segmentation_equals_brute_force(least, most):
     for seed, count in itertools.product(range(5), (3, 4)):
         frames = np.float32(100 + np.random.default_rng(seed).normal(size=(16, 2)).cumsum(0))
         frames[13:] = np.nan
-        found = segment(frames, count, 13, min_frames=least, max_frames=most)
-        assert np.flatnonzero(found).tolist() == best_cuts(frames[:13], count, least, most or 99)
+        starts = segment(frames, count, 13, min_frames=least, max_frames=most)
+        assert np.flatnonzero(starts).tolist() == best_cuts(frames[:13], count, least, most or 99)
 
 
 def test_an_impossible_count_gives_the_nearest_possible():
@@ -49,8 +49,8 @@ def test_a_mean_rate_is_met_by_cuts_that_are_best_for_their_number():
     frames[3, 7:] = np.nan
     starts = np.asarray(jax.jit(subwords.segment_at_rate)(frames, 0.3, lengths))
     assert 10 <= starts.sum() <= 12 and starts[0].sum() > starts[1].sum()
-    for own, found, length in zip(frames, starts, lengths):
-        assert np.flatnonzero(found).tolist() == best_cuts(own[:length], found.sum(), 2)
+    for token, cuts, length in zip(frames, starts, lengths):
+        assert np.flatnonzero(cuts).tolist() == best_cuts(token[:length], cuts.sum(), 2)
 
 
 def test_planted_units_are_found_labelled_and_modelled():
@@ -83,13 +83,13 @@ def test_labels_minimise_equation_2():
 
 def test_lpc_cepstra_equal_those_of_the_normal_equations():
     samples = 1000 * scipy.signal.lfilter([1], [1, -1.2, 0.8], np.random.default_rng(0).normal(size=400))
-    found = features.lpcc(samples, features.CepstralOptions(cepstra=15, lifter=0.0, use_energy=False))[0]
+    cepstra = features.lpcc(samples, features.CepstralOptions(cepstra=15, lifter=0.0, use_energy=False))[0]
     centred = samples - samples.mean()
     frame = (centred - 0.97 * np.r_[centred[0], centred[:-1]]) * np.hamming(400)
     lags = np.correlate(frame, frame, "full")[399:414]
     poles = scipy.linalg.solve_toeplitz(lags[:-1], lags[1:])
     spectrum = (lags[0] - poles @ lags[1:]) / np.abs(np.fft.rfft(np.r_[1, -poles], 4096)) ** 2
-    assert_allclose(found, np.fft.irfft(np.log(spectrum))[:15], atol=2e-3)
+    assert_allclose(cepstra, np.fft.irfft(np.log(spectrum))[:15], atol=2e-3)
 
 
 def test_the_rate_holds_where_the_longest_duration_binds():

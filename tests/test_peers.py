@@ -29,7 +29,7 @@ def e_step_case():
 
 
 @jax.jit
-def own_e_step(model, graph, features):
+def jasr_e_step(model, graph, features):
     def one(frames):
         posteriors = hmm.forward_backward(graph, gmm.score(model, frames))
         return posteriors.total, gmm.accumulate(model, frames, posteriors.occupancy).counts
@@ -40,12 +40,12 @@ def own_e_step(model, graph, features):
 def check_e_step(peer, model, transitions, start, features):
     arcs = [(a, b, np.log(transitions[a, b])) for a, b in zip(*np.nonzero(transitions))]
     graph = hmm.graph_from_arcs(range(4), arcs, np.log(start), np.zeros(4))
-    own_total, own_counts = own_e_step(model, graph, features)
+    expected_total, expected_counts = jasr_e_step(model, graph, features)
     run = peer.e_step(model, transitions, start, features)
     for total, counts in (run(), run()):
         assert isinstance(total, float) and isinstance(counts, np.ndarray)
-        np.testing.assert_allclose(total, own_total, rtol=1e-5)
-        np.testing.assert_allclose(counts, own_counts, atol=1e-3)
+        np.testing.assert_allclose(total, expected_total, rtol=1e-5)
+        np.testing.assert_allclose(counts, expected_counts, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["hmmlearn", "dynamax"])

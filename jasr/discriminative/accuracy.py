@@ -26,9 +26,8 @@ def phone_accuracy(
     e - 1 if not, against the reference phone that suits it best. Silence earns nothing. `bounds`
     holds each phone's first frame and then the end; pad with phones of no duration.
     """
-    overlap = jnp.minimum(bounds[1:, None], reference_bounds[1:]) - jnp.maximum(
-        bounds[:-1, None], reference_bounds[:-1]
-    )
+    ends = jnp.minimum(bounds[1:, None], reference_bounds[1:])
+    overlap = ends - jnp.maximum(bounds[:-1, None], reference_bounds[:-1])
     covered = safe_divide(jnp.maximum(overlap, 0), jnp.diff(reference_bounds)) * (reference != silence)
     earned = (covered * (1 + (phones[:, None] == reference)) - 1).max(1)
     return jnp.where((phones != silence) & (jnp.diff(bounds) > 0), earned, 0).sum()

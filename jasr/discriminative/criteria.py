@@ -38,10 +38,8 @@ def _log_total(
     scores = scores + bonus if bonus.ndim == 2 else scores
     if isinstance(paths, Graph):
         return forward(paths, scores, length)
-    frames = jnp.arange(len(scores))
-    totals = (
-        jnp.where(frame_mask(len(scores), length), scores[frames, paths.columns], 0).sum(1) + paths.log_priors
-    )
+    along_paths = scores[jnp.arange(len(scores)), paths.columns]
+    totals = jnp.where(frame_mask(len(scores), length), along_paths, 0).sum(1) + paths.log_priors
     return log_sum(jnp.append(totals + bonus if bonus.ndim == 1 else totals, -jnp.inf))
 
 

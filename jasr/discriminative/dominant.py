@@ -30,7 +30,6 @@ def dominant_set(
     numbers = jnp.unique(jnp.asarray(phones), return_inverse=True, size=len(gmm.weights))[1]
     live, cells = gmm.weights > 0, (classes.of_gaussian, numbers[:, None])
     counts = jnp.zeros((len(classes.ancestors), len(live))).at[cells].add(live)
-    dominates = (counts > share_of_class * counts.sum(1, keepdims=True)) & (
-        counts > share_of_phone * counts.sum(0)
-    )
+    fills_class = counts > share_of_class * counts.sum(1, keepdims=True)
+    dominates = fills_class & (counts > share_of_phone * counts.sum(0))
     return live & (dominates & (dominates.sum(1, keepdims=True) >= 2))[cells]

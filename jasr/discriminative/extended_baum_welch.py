@@ -49,9 +49,8 @@ def _weights(
 
     def improve(weights: Array, _: None) -> tuple[Array, None]:
         mass = numerator + slack * weights
-        return jnp.where(
-            mass.sum(1, keepdims=True) > 0, safe_divide(mass, mass.sum(1, keepdims=True)), old
-        ), None
+        total = mass.sum(1, keepdims=True)
+        return jnp.where(total > 0, safe_divide(mass, total), old), None
 
     return jax.lax.scan(improve, jnp.asarray(old), length=_WEIGHT_ITERATIONS)[0]
 

@@ -18,11 +18,8 @@ if TYPE_CHECKING:
 def _moved(gmm: Gmm, step: Gmm) -> Gmm:
     """Steps are in log weights, standard deviations and log variances, so that any step is valid."""
     weights = gmm.weights * jnp.exp(step.weights)
-    return Gmm(
-        weights / weights.sum(1, keepdims=True),
-        gmm.means + step.means * jnp.sqrt(gmm.variances),
-        gmm.variances * jnp.exp(step.variances),
-    )
+    means = gmm.means + step.means * jnp.sqrt(gmm.variances)
+    return Gmm(weights / weights.sum(1, keepdims=True), means, gmm.variances * jnp.exp(step.variances))
 
 
 def init_optimizer(optimizer: optax.GradientTransformation, gmm: Gmm) -> optax.OptState:

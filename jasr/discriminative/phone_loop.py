@@ -8,7 +8,7 @@ keeps the arithmetic finite whatever the scores.
 
 from __future__ import annotations
 
-import functools
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -46,9 +46,7 @@ def loop_occupancy(
         return values / mass + _LEAK, mass
 
     def move(arcs: Graph, values: Array) -> Array:
-        return propagate(arcs, values, lambda terms: (functools.reduce(jnp.add, terms), None), jnp.multiply)[
-            0
-        ]
+        return propagate(arcs, values, lambda terms: (reduce(jnp.add, terms), None), jnp.multiply)[0]
 
     def forward(arriving: Array, frame: Array) -> tuple[Array, Any]:
         values, mass = emit(arriving, frame)

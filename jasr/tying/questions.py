@@ -27,10 +27,10 @@ def cluster_phones(
     # One frame of the pooled data places the phones that were never seen.
     sums = sums + pooled / np.maximum(pooled[..., :1], 1e-10)
     sums = sums / np.maximum(sums[..., :1], 1e-10)
-    own = gaussian_likelihood(sums, floor).sum(-1)
+    likelihoods = gaussian_likelihood(sums, floor).sum(-1)
 
     def losses_of(phone: int) -> Float[np.ndarray, " phones"]:
-        return own + own[phone] - gaussian_likelihood(sums + sums[phone], floor).sum(-1)
+        return likelihoods + likelihoods[phone] - gaussian_likelihood(sums + sums[phone], floor).sum(-1)
 
     losses = np.array([losses_of(phone) for phone in range(count)])
     np.fill_diagonal(losses, np.inf)
@@ -41,7 +41,7 @@ def cluster_phones(
         sums[kept] += sums[gone]
         members[kept] |= members[gone]
         merged[gone] = True
-        own[kept] = gaussian_likelihood(sums[kept], floor).sum()
+        likelihoods[kept] = gaussian_likelihood(sums[kept], floor).sum()
         losses[kept] = losses[:, kept] = np.where(merged, np.inf, losses_of(kept))
         losses[gone] = losses[:, gone] = losses[kept, kept] = np.inf
         clusters.append(members[kept].copy())

@@ -45,9 +45,8 @@ class Tree:
     @functools.cached_property
     def _nodes(self) -> list[tuple[int, ...]]:
         sets = [sum(1 << value for value in np.flatnonzero(row).tolist()) for row in self.members]
-        return [
-            (key, bits, *links) for key, bits, links in zip(self.keys.tolist(), sets, self.children.tolist())
-        ]
+        nodes = zip(self.keys.tolist(), sets, self.children.tolist())
+        return [(key, bits, *links) for key, bits, links in nodes]
 
     def partition(self, phone: int, state: int, contexts: Contexts) -> list[tuple[Contexts, int]]:
         """Divides `contexts` among the tied states that they reach."""

@@ -54,7 +54,7 @@ def test_mmi_equals_enumeration(boost):
 def test_padding_changes_nothing_and_an_empty_denominator_gives_nothing():
     graph, _, scores = random_hmm(0)
     accuracy = np.float32(scores > 0)
-    padded = [np.pad(own, ((0, 2), (0, 0)), constant_values=np.nan) for own in (scores, accuracy)]
+    padded = [np.pad(matrix, ((0, 2), (0, 0)), constant_values=np.nan) for matrix in (scores, accuracy)]
     loss, gradient = mpe(padded[0], graph, padded[1], 5)
     assert_allclose(loss, mpe(scores, graph, accuracy)[0], rtol=1e-6)
     assert_allclose(gradient, np.pad(mpe(scores, graph, accuracy)[1], ((0, 2), (0, 0))), atol=1e-6)
@@ -79,7 +79,7 @@ def test_the_fast_phone_loop_equals_the_log_domain():
     rng = np.random.default_rng(0)
     scores, accuracy = np.float32(rng.normal(-50, 3, (40, 3, 2))), np.float32(rng.random((40, 3, 2)) > 0.5)
     (occupancy, totals), (derivative, _) = jax.jvp(
-        lambda own: loop_occupancy(graph, reverse(graph), own), (scores,), (accuracy,)
+        lambda scores: loop_occupancy(graph, reverse(graph), scores), (scores,), (accuracy,)
     )
     for lane in range(2):
         exact = hmm.forward_backward(graph, scores[..., lane])
@@ -104,8 +104,8 @@ def test_the_fast_phone_loop_equals_the_log_domain():
     ],
 )
 def test_phone_accuracy_counts_as_edit_distance_would(phones, bounds, expected):
-    found = discriminative.phone_accuracy(*map(jnp.array, (phones, bounds, [0, 1, 2], [0, 5, 15, 25])))
-    assert found == pytest.approx(expected)
+    accuracy = discriminative.phone_accuracy(*map(jnp.array, (phones, bounds, [0, 1, 2], [0, 5, 15, 25])))
+    assert accuracy == pytest.approx(expected)
 
 
 MODEL = random_gmm(0, components=2, spread=0.7)
@@ -197,9 +197,12 @@ def test_zero_counts_leave_a_gaussian_unchanged():
     keep = jnp.array([1.0, 0, 1])
     numerator, denominator = (
         gmm.Stats(
-            own.counts * keep[:, None], own.first * keep[:, None, None], own.second * keep[:, None, None], 0.0
+            stats.counts * keep[:, None],
+            stats.first * keep[:, None, None],
+            stats.second * keep[:, None, None],
+            0.0,
         )
-        for own in statistics(MODEL)
+        for stats in statistics(MODEL)
     )
     new, _ = ebw_update(
         MODEL,
@@ -236,5 +239,5 @@ def test_the_dominant_set_needs_two_phones_that_fill_a_leaf_and_live_mostly_in_i
     phones = np.array([1, 1, 1, 2, 2, 2, 3] + [3] * 6 + [4, 4, 3, 3])
     leaves = np.array([0] * 7 + [1] * 6 + [2] * 4)
     classes = RegressionClasses(leaves[:, None], np.array([[0, 3], [1, 3], [2, 3]]))
-    found = discriminative.dominant_set(random_gmm(0, 17, 1), classes, phones)
-    assert np.flatnonzero(found).tolist() == [0, 1, 2, 3, 4, 5]
+    dominant = discriminative.dominant_set(random_gmm(0, 17, 1), classes, phones)
+    assert np.flatnonzero(dominant).tolist() == [0, 1, 2, 3, 4, 5]

@@ -7,7 +7,7 @@ from typing import Any
 
 from jasr.data.noise import write_synthetic_noises
 from jasr.data.synthetic.corpus import TRAIN_VOICES, VERSION, write_synthetic_corpus
-from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN
+from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN, Language
 from jasr.errors import InputError
 from jasr.files.cache import cache_directory
 
@@ -16,32 +16,20 @@ _UPSTREAM = {
     "fsdd": "https://github.com/Jakobovski/free-spoken-digit-dataset",
     "speechocean762": "https://github.com/jimbozhang/speechocean762",
 }
+
+
+def _for_training(language: Language, voices: tuple[str, ...], **options: float) -> dict[str, Any]:
+    return {"language": language, "train_voices": voices, "test_voices": (), **options}
+
+
 _SYNTHETIC: dict[str, dict[str, Any]] = {
     "synthetic": {"language": ENGLISH},
     # Other recordings of the same words, as if by telephone.
-    "synthetic-narrow": {
-        "language": ENGLISH,
-        "seed": 3,
-        "train_voices": TRAIN_VOICES[1::10],
-        "test_voices": (),
-        "sample_rate": 8000,
-    },
+    "synthetic-narrow": _for_training(ENGLISH, TRAIN_VOICES[1::10], seed=3, sample_rate=8000),
     "synthetic-mandarin": {"language": MANDARIN},
     # Other recordings of the Mandarin words, for training on mismatched corpora.
-    "synthetic-mandarin-near": {
-        "language": MANDARIN,
-        "seed": 1,
-        "train_voices": TRAIN_VOICES[1::3],
-        "test_voices": (),
-        "playback": 1.2,
-    },
-    "synthetic-mandarin-far": {
-        "language": MANDARIN,
-        "seed": 2,
-        "train_voices": TRAIN_VOICES[2::3],
-        "test_voices": (),
-        "sample_rate": 8000,
-    },
+    "synthetic-mandarin-near": _for_training(MANDARIN, TRAIN_VOICES[1::3], seed=1, playback=1.2),
+    "synthetic-mandarin-far": _for_training(MANDARIN, TRAIN_VOICES[2::3], seed=2, sample_rate=8000),
 }
 
 
@@ -51,8 +39,7 @@ def locate(name: str) -> Path:
         write_synthetic_noises(folder := cache_directory() / f"{name}-{VERSION}")
         return folder
     if name in _SYNTHETIC:
-        folder = cache_directory() / f"{name}-{VERSION}"
-        write_synthetic_corpus(folder, **_SYNTHETIC[name])
+        write_synthetic_corpus(folder := cache_directory() / f"{name}-{VERSION}", **_SYNTHETIC[name])
         return folder
     folder = Path(os.path.abspath(os.path.expanduser(os.environ.get("JASR_DATA") or "data"))) / name
     if os.path.isdir(folder):

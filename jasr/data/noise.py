@@ -32,11 +32,8 @@ class Noise(NamedTuple):
 def noise_files(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give one that holds a recording of each noise.")
-    files = sorted(
-        path
-        for path in folder.absolute().iterdir()
-        if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
-    )
+    visible = (path for path in folder.absolute().iterdir() if not path.name.startswith("."))
+    files = sorted(path for path in visible if path.suffix.lower() in SUFFIXES)
     if not files or len({path.stem for path in files}) < len(files):
         raise InputError(
             f"{folder} needs one audio file per noise, each under its own name. Use WAV or FLAC."
@@ -71,9 +68,8 @@ def write_synthetic_noises(folder: Path, sample_rate: int = 16_000) -> None:
     }
     for seed, (name, spectrum) in enumerate(spectra.items()):
         if not (folder / f"{name}.wav").exists():
-            samples = np.fft.irfft(
-                spectrum * np.exp(2j * np.pi * np.random.default_rng(seed).random(len(hertz)))
-            )
+            phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(len(hertz)))
+            samples = np.fft.irfft(spectrum * phases)
             file = io.BytesIO()
             soundfile.write(file, 0.1 * samples / samples.std(), sample_rate, format="WAV")
             write_bytes(folder / f"{name}.wav", file.getvalue())

@@ -54,8 +54,8 @@ LAYOUTS = {
     "cuts.jsonl": {
         "cuts.jsonl": lines(
             *(
-                {"id": "c", "start": 0, "recording": own, "supervisions": [said]}
-                for own, said in zip(RECORDINGS, SUPERVISIONS)
+                {"id": "c", "start": 0, "recording": recording, "supervisions": [said]}
+                for recording, said in zip(RECORDINGS, SUPERVISIONS)
             )
         )
     },
@@ -85,16 +85,20 @@ LAYOUTS = {
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout_gives_the_same_utterances(make, name, caplog):
     root = make(AUDIO | LAYOUTS[name])
-    found = [
-        (own.id, str(own.audio.relative_to(root)), own.speaker, " ".join(own.words))
-        for own in read_corpus(root / name)
+    rows = [
+        (utterance.id, str(utterance.audio.relative_to(root)), utterance.speaker, " ".join(utterance.words))
+        for utterance in read_corpus(root / name)
     ]
-    assert found == EXPECTED and not caplog.messages
+    assert rows == EXPECTED and not caplog.messages
 
 
 def test_common_voice_may_open_a_quotation_and_not_close_it(make):
     root = make({"a.tsv": 'path\tsentence\tx\na.mp3\t"Go\t\nb.mp3\t"No," he said.\t\nc.mp3\t\t\n'})
-    assert [own.words for own in read_corpus(root / "a.tsv")] == [('"Go',), ('"No,"', "he", "said."), None]
+    assert [utterance.words for utterance in read_corpus(root / "a.tsv")] == [
+        ('"Go',),
+        ('"No,"', "he", "said."),
+        None,
+    ]
 
 
 def test_librispeech(make, caplog):
@@ -105,7 +109,7 @@ def test_librispeech(make, caplog):
             "19/198/19-198.trans.txt": "19-198-0 GO\n19-198-9 X",
         }
     )
-    assert [(own.id, own.speaker, own.words) for own in read_corpus(root)] == [
+    assert [(utterance.id, utterance.speaker, utterance.words) for utterance in read_corpus(root)] == [
         ("19-198-0", "19", ("GO",)),
         ("19-7-0", "19", None),
     ]
@@ -123,19 +127,24 @@ def test_a_folders_names_and_speakers(make, caplog):
             "y/b.wav": "",
         }
     )
-    found = [(own.id, own.audio.suffix, own.speaker, own.words) for own in read_corpus(root)]
-    assert found == [
+    rows = [
+        (utterance.id, utterance.audio.suffix, utterance.speaker, utterance.words)
+        for utterance in read_corpus(root)
+    ]
+    assert rows == [
         ("b", ".wav", "y", None),
         ("x-a", ".wav", "x", ("412", "5551", "234")),
         ("y-a", ".wav", "y", None),
     ]
     assert "lost.lab has no recording" in caplog.text
-    assert [own.speaker for own in read_corpus(root / "y")] == ["a", "b"]
+    assert [utterance.speaker for utterance in read_corpus(root / "y")] == ["a", "b"]
 
 
 def test_what_lies_beside_the_audio_does_not_displace_it(make, caplog):
     root = make({"a.wav": "", "a.txt": "SAID", "text": "a HEARD", "feats.scp": "a x.ark:2", "b.npy": ""})
-    assert [(own.audio.name, own.words) for own in read_corpus(root)] == [("a.wav", ("SAID",))]
+    assert [(utterance.audio.name, utterance.words) for utterance in read_corpus(root)] == [
+        ("a.wav", ("SAID",))
+    ]
     assert "counts only for recordings" in caplog.text
 
 
@@ -156,8 +165,8 @@ def test_spans_and_channels(make, tmp_path):
 
     def spans(name, **options):
         return [
-            (own.id, own.start, own.end, own.channel)
-            for own in read_corpus(tmp_path / name, Reading(**options))
+            (utterance.id, utterance.start, utterance.end, utterance.channel)
+            for utterance in read_corpus(tmp_path / name, Reading(**options))
         ]
 
     assert spans("cuts.jsonl.gz") == [("u", 3.5, 5.5, 1), ("v", 3, 5, -1)]
@@ -195,5 +204,7 @@ def test_a_bad_line_is_named_and_check_reads_on(make, name, text, message):
     with pytest.raises(InputError, match=message):
         read_corpus(root / name)
     findings = Findings()
-    assert [own.audio.stem for own in read_corpus(root / name, Reading(findings=findings))] == ["b"]
+    assert [utterance.audio.stem for utterance in read_corpus(root / name, Reading(findings=findings))] == [
+        "b"
+    ]
     assert len(findings.errors) == 1

@@ -1,8 +1,8 @@
 """Folders of audio or .npy features, with a transcript beside each file, or one for each folder as in LibriSpeech."""
 
-import dataclasses
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from jasr.data.corpora.kaldi import with_tables, with_transcripts
@@ -33,21 +33,20 @@ def _files(root: Path) -> list[Path]:
     for folder, subfolders, names in os.walk(root, onerror=fail, followlinks=True):
         is_new = (real := os.path.realpath(folder)) not in seen
         seen.add(real)
-        subfolders[:] = sorted(
-            name for name in subfolders if is_new and name[0] != "." and name != SUPERSEDED
-        )
+        wanted = (name for name in subfolders if is_new and name[0] != "." and name != SUPERSEDED)
+        subfolders[:] = sorted(wanted)
         files += [Path(folder, name) for name in sorted(names) if is_new and name[0] != "."]
     return files
 
 
 def _by_stem(files: list[Path], suffixes: tuple[str, ...]) -> dict[tuple[Path, str], Path]:
     """Where a stem has several of the suffixes, the first."""
-    found: dict[tuple[Path, str], Path] = {}
+    by_stem: dict[tuple[Path, str], Path] = {}
     for suffix in suffixes:
         for file in files:
             if file.name.lower().endswith(suffix):
-                found.setdefault((file.parent, normalized(file.name[: -len(suffix)])), file)
-    return found
+                by_stem.setdefault((file.parent, normalized(file.name[: -len(suffix)])), file)
+    return by_stem
 
 
 def _with_sidecar(utterance: Utterance, path: Path, reading: Reading) -> Utterance | None:
@@ -60,7 +59,7 @@ def _with_sidecar(utterance: Utterance, path: Path, reading: Reading) -> Utteran
     timed = [match for line in lines if (match := _TIMED.fullmatch(line))]
     if lines and len(timed) == len(lines) and timed[0][1] == "0" and int(timed[-1][2]) >= _LEAST_END:
         lines = [match[3] for match in timed]
-    return dataclasses.replace(utterance, words=tuple(" ".join(lines).split()), place=str(path))
+    return replace(utterance, words=tuple(" ".join(lines).split()), place=str(path))
 
 
 def holds_audio(root: Path) -> bool:
@@ -76,16 +75,14 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
         return []
     folders = {folder for folder, _ in recordings}
     top = Path(os.path.commonpath(list(folders)))
-    utterances = [
-        Utterance(
-            key, file, speaker=as_id("-".join(file.parent.relative_to(top).parts)) or key, place=str(file)
-        )
-        for key, file in zip(ids_of_files(list(recordings.values())), recordings.values())
-    ]
-    ids = {own.id for own in utterances}
+    utterances = []
+    for key, file in zip(ids_of_files(list(recordings.values())), recordings.values()):
+        speaker = as_id("-".join(file.parent.relative_to(top).parts)) or key
+        utterances.append(Utterance(key, file, speaker=speaker, place=str(file)))
+    ids = {utterance.id for utterance in utterances}
     if chapters := [file for file in files if file.name.lower().endswith(_LIBRISPEECH)]:
         text = {key: row for file in chapters for key, row in read_rows(file, reading).items()}
-        utterances = [dataclasses.replace(own, speaker=own.id.partition("-")[0]) for own in utterances]
+        utterances = [replace(utterance, speaker=utterance.id.partition("-")[0]) for utterance in utterances]
         return with_transcripts(utterances, text, ids, str(root), reading)
     sidecars = _by_stem(files, _SIDECARS)
     used = {file.name.lower()[len(key[1]) :] for key, file in sidecars.items() if key in recordings}
@@ -93,15 +90,14 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
         reading.warn(f"{root / 'text'} counts only for recordings that have no transcript beside them.")
     # Where none matches, their names are the likely mistake. Otherwise another suffix is some other file.
     is_mistaken = not used and len(sidecars) * 2 > len(recordings) and not (root / "text").is_file()
-    reading.warn_of_each(
-        [
-            f"{file} has no recording beside it, and is ignored. Give both the same name, but for the suffix."
-            for key, file in sidecars.items()
-            if is_mistaken or (key[0] in folders and key not in recordings and file.suffix.lower() in used)
-        ]
-    )
+    warnings = [
+        f"{file} has no recording beside it, and is ignored. Give both the same name, but for the suffix."
+        for key, file in sidecars.items()
+        if is_mistaken or (key[0] in folders and key not in recordings and file.suffix.lower() in used)
+    ]
+    reading.warn_of_each(warnings)
     transcribed = (
-        _with_sidecar(own, sidecars[key], reading) if key in sidecars else own
-        for key, own in zip(recordings, with_tables(utterances, ids, root, str(root), reading))
+        _with_sidecar(utterance, sidecars[key], reading) if key in sidecars else utterance
+        for key, utterance in zip(recordings, with_tables(utterances, ids, root, str(root), reading))
     )
-    return [own for own in transcribed if own]
+    return [utterance for utterance in transcribed if utterance]

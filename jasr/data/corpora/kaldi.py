@@ -26,16 +26,15 @@ def read_script(path: Path, reading: Reading) -> list[Utterance]:
     listed = _read_sources(path, reading)
     # lexists, so that a broken link is reported and not taken for an absent file.
     segments = path.parent / "segments"
-    if os.path.lexists(segments) and not any(own and own.is_features for own in listed.values()):
+    if os.path.lexists(segments) and not any(source and source.is_features for source in listed.values()):
         path, listed = segments, _read_segments(segments, listed, reading)
-    return with_tables([own for own in listed.values() if own], listed, path.parent, path.name, reading)
+    return with_tables(list(filter(None, listed.values())), listed, path.parent, path.name, reading)
 
 
 def read_archive(path: Path, reading: Reading) -> list[Utterance]:
-    utterances = [
-        Utterance(key, path.absolute(), offset=offset, place=str(path)) for key, offset in archive_index(path)
-    ]
-    return with_tables(utterances, {own.id for own in utterances}, path.parent, path.name, reading)
+    index = archive_index(path)
+    utterances = [Utterance(key, path.absolute(), offset=offset, place=str(path)) for key, offset in index]
+    return with_tables(utterances, {key for key, _ in index}, path.parent, path.name, reading)
 
 
 def with_tables(
@@ -44,28 +43,25 @@ def with_tables(
     """With the speakers of the directory's `utt2spk`, and the words of its `text`, where it has those."""
     if os.path.lexists(directory / "utt2spk"):
         utterances = _with_speakers(utterances, directory / "utt2spk", reading)
-    if os.path.lexists(directory / "text") and not (directory / "text").is_dir():
-        utterances = with_transcripts(
-            utterances, read_rows(directory / "text", reading), listed, listing, reading
-        )
+    if os.path.lexists(text := directory / "text") and not text.is_dir():
+        utterances = with_transcripts(utterances, read_rows(text, reading), listed, listing, reading)
     return utterances
 
 
 def with_transcripts(
     utterances: list[Utterance], text: dict[str, Row], listed: Container[str], listing: str, reading: Reading
 ) -> list[Utterance]:
-    reading.warn_of_each(
-        [
-            f"{row.place}: {key} is not in {listing}, so its transcript is ignored. Add its audio, or correct the id."
-            for key, row in text.items()
-            if key not in listed
-        ]
-    )
+    warnings = [
+        f"{row.place}: {key} is not in {listing}, so its transcript is ignored. Add its audio, or correct the id."
+        for key, row in text.items()
+        if key not in listed
+    ]
+    reading.warn_of_each(warnings)
     return [
-        dataclasses.replace(own, words=tuple(text[own.id].text.split()), place=text[own.id].place)
-        if own.id in text
-        else own
-        for own in utterances
+        dataclasses.replace(utterance, words=tuple(row.text.split()), place=row.place)
+        if (row := text.get(utterance.id))
+        else utterance
+        for utterance in utterances
     ]
 
 
@@ -94,9 +90,8 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
         else:
             is_quoted = len(name) > 2 and name[0] == name[-1] and name[0] in "\"'"
             files[key] = name[1:-1] if is_quoted else name, None
-    for (key, (_, offset)), file in zip(
-        files.items(), find_files([name for name, _ in files.values()], path)
-    ):
+    paths = find_files([name for name, _ in files.values()], path)
+    for (key, (_, offset)), file in zip(files.items(), paths):
         listed[key] = Utterance(key, file, offset=offset, place=rows[key].place)
     return listed
 
@@ -123,14 +118,9 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
                 "Give seconds with 0 <= start < end, or end -1 for the rest."
             )
         elif recording := recordings[name]:
+            until = None if end == -1 else end
             listed[key] = dataclasses.replace(
-                recording,
-                id=key,
-                speaker=key,
-                start=start,
-                end=None if end == -1 else end,
-                channel=number,
-                place=place,
+                recording, id=key, speaker=key, start=start, end=until, channel=number, place=place
             )
     if recordings and not listed:
         reading.refuse(f"{path} is empty. List the segments, or delete it to use whole recordings.")
@@ -138,21 +128,22 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
 
 
 def _with_speakers(utterances: list[Utterance], path: Path, reading: Reading) -> list[Utterance]:
-    rows, found = read_rows(path, reading), []
-    for own in utterances:
-        if own.id not in rows:
+    rows, labelled = read_rows(path, reading), []
+    for utterance in utterances:
+        key = utterance.id
+        if key not in rows:
             reading.refuse(
-                f"{own.place}: {path} has no line for {own.id}. "
+                f"{utterance.place}: {path} has no line for {key}. "
                 "Add one, or delete that file to make each utterance a speaker."
             )
-        elif len(rows[own.id].text.split()) != 1:
+        elif len(rows[key].text.split()) != 1:
             reading.refuse(
-                f"{rows[own.id].place}: {own.id} needs one speaker, without spaces. Write each line as `id speaker`."
+                f"{rows[key].place}: {key} needs one speaker, without spaces. Write each line as `id speaker`."
             )
         else:
-            own = dataclasses.replace(own, speaker=rows[own.id].text)
-        found.append(own)
-    return found
+            utterance = dataclasses.replace(utterance, speaker=rows[key].text)
+        labelled.append(utterance)
+    return labelled
 
 
 def write_kaldi_directory(utterances: Sequence[Utterance], directory: Path) -> None:

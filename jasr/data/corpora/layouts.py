@@ -36,25 +36,23 @@ def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
     if not listed:
         raise InputError(f"the corpus {path} has no utterances. List at least one recording in it.")
     utterances: dict[str, Utterance] = {}
-    for own in listed:
-        if own.id in utterances:
+    for utterance in listed:
+        key, place = utterance.id, utterance.place
+        if key in utterances:
             reading.refuse(
-                f"{own.place}: the id {own.id} is already at {utterances[own.id].place}. Keep one of the two."
+                f"{place}: the id {key} is already at {utterances[key].place}. Keep one of the two."
             )
-        elif reading.channel != ALL_CHANNELS and own.channel == ALL_CHANNELS:
-            utterances[own.id] = dataclasses.replace(own, channel=reading.channel)
+        elif reading.channel != ALL_CHANNELS and utterance.channel == ALL_CHANNELS:
+            utterances[key] = dataclasses.replace(utterance, channel=reading.channel)
         else:
-            utterances[own.id] = own
+            utterances[key] = utterance
     return [utterances[key] for key in sorted(utterances)]
 
 
 def utterances_from_files(paths: Sequence[Path], channel: int = ALL_CHANNELS) -> list[Utterance]:
     """Untranscribed utterances in the given order, each its own speaker and named after its file."""
-    files, copies, utterances = (
-        [Path(os.path.abspath(path)) for path in paths],
-        collections.Counter[str](),
-        [],
-    )
+    files = [Path(os.path.abspath(path)) for path in paths]
+    copies, utterances = collections.Counter[str](), []
     for file, key in zip(files, ids_of_files(files)):
         copies[key] += 1
         key = key if copies[key] == 1 else f"{key}({copies[key]})"
@@ -108,11 +106,8 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
     if path.name in ("train", "test") and not path.exists() and holds_fsdd(path.parent / "recordings"):
         return read_fsdd(path.parent / "recordings", path.name)
     near = path if path.exists() else path.parent
-    corpora = [
-        *(scp.parent for scp in near.glob("*/wav.scp")),
-        *near.glob("*.fileids"),
-        *near.glob("etc/*.fileids"),
-    ]
+    corpora = [scp.parent for scp in near.glob("*/wav.scp")]
+    corpora += [*near.glob("*.fileids"), *near.glob("etc/*.fileids")]
     manifests = [file for file in near.glob("[!.]*") if suffix_of(file) in (*JSON, *TABLES, ".ark")]
     if not path.exists():
         raise InputError(f"the corpus {path} does not exist. {_did_you_mean(corpora + manifests)}")
@@ -120,6 +115,6 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
     utterances = [] if corpora else read_folder(path, reading)
     if not utterances:
         raise InputError(f"{path} is not a corpus. {_did_you_mean(corpora + manifests)}")
-    if manifests and all(own.words is None for own in utterances):
+    if manifests and all(utterance.words is None for utterance in utterances):
         reading.warn(f"{path} is read as a folder of audio, without transcripts. {_did_you_mean(manifests)}")
     return utterances

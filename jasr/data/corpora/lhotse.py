@@ -12,19 +12,18 @@ _Fields = dict[str, Any]
 
 
 def is_lhotse(records: list[Record]) -> bool:
-    return bool(records) and bool(
-        {"supervisions", "tracks", "recording_id", "sources"} & records[0][1].keys()
-    )
+    telltales = {"supervisions", "tracks", "recording_id", "sources"}
+    return bool(records) and not telltales.isdisjoint(records[0][1])
 
 
 def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fields:
-    if any(own["name"] != "Resample" for own in recording.get("transforms") or ()):
+    if any(transform["name"] != "Resample" for transform in recording.get("transforms") or ()):
         raise InputError(
             "the recording is to be transformed as it is read. Give a manifest without augmentation."
         )
     wanted = supervision.get("channel", recording["sources"][0]["channels"])
     wanted = wanted if isinstance(wanted, list) else [wanted]
-    source = next(own for own in recording["sources"] if wanted[0] in own["channels"])
+    source = next(source for source in recording["sources"] if wanted[0] in source["channels"])
     if source["type"] not in ("file", "command"):
         raise InputError(f"the audio is of the type {source['type']}. Save it to a file, and list that.")
     is_one_of_several = len(wanted) == 1 < len(source["channels"])
@@ -50,8 +49,8 @@ def _of_record(record: _Fields, recordings: dict[str, _Fields]) -> Iterator[_Fie
             yield _flattened(record["recording"], supervision, record["start"])
 
 
-def _partner(path: Path, own: str, other: str) -> Path | None:
-    partner = path.with_name(path.name.replace(own, other))
+def _partner(path: Path, kind: str, partner_kind: str) -> Path | None:
+    partner = path.with_name(path.name.replace(kind, partner_kind))
     return partner if partner != path and partner.is_file() else None
 
 
@@ -69,7 +68,7 @@ def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Re
     by_id, flat = {str(record.get("id")): record for _, record in recordings}, []
     for place, record in records:
         try:
-            flat += [(place, own) for own in _of_record(record, by_id)]
+            flat += [(place, fields) for fields in _of_record(record, by_id)]
         except InputError as error:
             reading.refuse(f"{place}: {error}")
         except (AttributeError, LookupError, RuntimeError, TypeError):

@@ -43,18 +43,15 @@ def field_name(heading: str) -> str:
 
 
 def has_fields(headings: Iterable[str], wanted: Iterable[str]) -> bool:
-    names = {field_name(own) for own in headings}
+    names = {field_name(heading) for heading in headings}
     return all(names.intersection(FIELDS[field]) for field in wanted)
 
 
 def known_fields(record: Mapping[str, Any]) -> dict[str, Any]:
     """Under the keys of `FIELDS`."""
     given = {field_name(name): value for name, value in record.items() if value is not None}
-    return {
-        field: given[present[0]]
-        for field, names in FIELDS.items()
-        if (present := [own for own in names if own in given])
-    }
+    present = {field: [name for name in names if name in given] for field, names in FIELDS.items()}
+    return {field: given[names[0]] for field, names in present.items() if names}
 
 
 def read_json_records(path: Path, reading: Reading) -> list[Record]:
@@ -71,7 +68,7 @@ def read_json_records(path: Path, reading: Reading) -> list[Record]:
             )
             continue
         if is_array:
-            records += [(f"{path}, entry {index}", own) for index, own in enumerate(value, 1)]
+            records += [(f"{path}, entry {index}", entry) for index, entry in enumerate(value, 1)]
         else:
             records.append((f"{path}:{number}", value))
     for place, value in records:
@@ -130,25 +127,16 @@ def utterances_of(records: Iterable[Record], path: Path, reading: Reading) -> li
     for (place, fields), file, stem in zip(usable, files, ids_of_files(files)):
         named = stem if uses[file] == 1 else f"{stem}-{round(fields['start'] * 1000):08d}"
         key, is_command = as_id(str(fields.get("id", ""))) or named, isinstance(fields["audio"], Command)
-        utterances.append(
-            Utterance(
-                key,
-                path.absolute() if is_command else file,
-                tuple(normalized(str(fields["text"])).split()) if "text" in fields else None,
-                as_id(str(fields.get("speaker", ""))) or key,
-                start=fields["start"],
-                end=fields["end"],
-                channel=fields["channel"],
-                command=str(fields["audio"]) if is_command else "",
-                place=place,
-            )
-        )
-    first = {own.origin: own for own in reversed(utterances)}
-    reading.warn_of_each(
-        [
-            f"{own.place} has the same audio as {first[own.origin].place}. For parts of a file, give start and end."
-            for own in utterances
-            if first[own.origin].id != own.id
-        ]
-    )
+        words = tuple(normalized(str(fields["text"])).split()) if "text" in fields else None
+        speaker = as_id(str(fields.get("speaker", ""))) or key
+        audio, command = (path.absolute(), str(fields["audio"])) if is_command else (file, "")
+        part = {name: fields[name] for name in ("start", "end", "channel")}
+        utterances.append(Utterance(key, audio, words, speaker, command=command, place=place, **part))
+    firsts = {utterance.origin: utterance for utterance in reversed(utterances)}
+    warnings = [
+        f"{utterance.place} has the same audio as {first.place}. For parts of a file, give start and end."
+        for utterance in utterances
+        if (first := firsts[utterance.origin]).id != utterance.id
+    ]
+    reading.warn_of_each(warnings)
     return utterances

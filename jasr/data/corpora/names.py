@@ -20,10 +20,10 @@ def find_files(names: Sequence[str], listing: Path) -> list[Path]:
     given, real = Path(os.path.abspath(listing.parent)), listing.parent.resolve()
     bases = list(dict.fromkeys([given, given / "clips", *given.parents, real, *real.parents, Path.cwd()]))
     names = [os.path.expanduser(name) for name in names]
-    found = {name: _find(name, bases) for name in dict.fromkeys(names)}
+    hits = {name: _find(name, bases) for name in dict.fromkeys(names)}
     # A missing file is named where its neighbours are, which is where the user will look for it.
-    usual = next((hit[0] for name, hit in found.items() if hit and not os.path.isabs(name)), given)
-    return [Path(*(found[name] or (usual, name))) for name in names]
+    usual = next((hit[0] for name, hit in hits.items() if hit and not os.path.isabs(name)), given)
+    return [Path(*(hits[name] or (usual, name))) for name in names]
 
 
 def _find(name: str, bases: list[Path]) -> tuple[Path, str] | None:
@@ -31,7 +31,7 @@ def _find(name: str, bases: list[Path]) -> tuple[Path, str] | None:
     spellings = [*dict.fromkeys([name, unicodedata.normalize("NFD", name), name.replace("\\", "/")])]
     if not os.path.splitext(name)[1]:
         spellings += [name + suffix for suffix in SUFFIXES]
-    return next(((base, own) for own in spellings for base in bases if os.path.isfile(base / own)), None)
+    return next(((base, file) for file in spellings for base in bases if os.path.isfile(base / file)), None)
 
 
 def ids_of_files(paths: Sequence[Path]) -> list[str]:

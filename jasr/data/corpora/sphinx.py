@@ -20,16 +20,16 @@ def read_sphinx(fileids: Path, reading: Reading) -> list[Utterance]:
     root, utterances = Path(os.path.abspath(fileids)).parent.parent / "wav", []
     for number, line in read_lines(fileids, reading):
         name = Path(line.replace("\\", "/"))
-        choices = (root / f"{name}{own}" for suffix in SUFFIXES for own in (suffix, suffix.upper()))
+        choices = (root / f"{name}{ending}" for suffix in SUFFIXES for ending in (suffix, suffix.upper()))
         audio, key = next(filter(os.path.isfile, choices), root / f"{name}.wav"), as_id(name.name)
-        utterances.append(
-            Utterance(key, audio, speaker=as_id(name.parent.name) or key, place=f"{fileids}:{number}")
-        )
+        speaker = as_id(name.parent.name) or key
+        utterances.append(Utterance(key, audio, speaker=speaker, place=f"{fileids}:{number}"))
     transcription = fileids.with_suffix(".transcription")
     if not os.path.lexists(transcription):
         return utterances
     rows = transcription_rows(read_lines(transcription, reading), transcription, reading)
-    return with_transcripts(utterances, rows, {own.id for own in utterances}, fileids.name, reading)
+    ids = {utterance.id for utterance in utterances}
+    return with_transcripts(utterances, rows, ids, fileids.name, reading)
 
 
 def transcription_rows(lines: list[tuple[int, str]], path: Path, reading: Reading) -> dict[str, Row]:

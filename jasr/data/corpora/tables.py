@@ -19,25 +19,21 @@ _DELIMITERS = "\t;,|"
 _LINES_BEFORE_HEADER = 20
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 
-_Row = tuple[int, list[str]]
-
 
 def _header(text: str, wanted: Sequence[str]) -> tuple[int, str, list[str]] | None:
     """The line that names the `wanted` fields, or 0 for bare rows of `path, transcript`; the delimiter; the names."""
+    lines = re.split(r"\r*\n|\r", text, maxsplit=_LINES_BEFORE_HEADER)[:_LINES_BEFORE_HEADER]
     candidates = [
         (number, delimiter, [cell.strip(' "') for cell in line.split(delimiter)])
-        for number, line in enumerate(
-            re.split(r"\r*\n|\r", text, maxsplit=_LINES_BEFORE_HEADER)[:_LINES_BEFORE_HEADER], 1
-        )
+        for number, line in enumerate(lines, 1)
         for delimiter in _DELIMITERS
     ]
     first = next(numbered_lines(text), (0, ""))[0]
     for number, delimiter, cells in candidates:
         if "audio" in wanted and number == first and len(cells) > 1 and cells[0].lower().endswith(SUFFIXES):
             return 0, delimiter, ["path", "text"]
-    named = [own for own in candidates if has_fields(own[2], wanted)]
-    if named:
-        number, delimiter, cells = max(named, key=lambda own: (len(own[2]) > 1, -own[0], len(own[2])))
+    if named := [row for row in candidates if has_fields(row[2], wanted)]:
+        number, delimiter, cells = max(named, key=lambda row: (len(row[2]) > 1, -row[0], len(row[2])))
         return number, delimiter, [field_name(cell) for cell in cells]
     return None
 
@@ -46,26 +42,18 @@ def has_columns(path: Path, reading: Reading, wanted: Sequence[str]) -> bool:
     return _header(read_text(path, reading), wanted) is not None
 
 
-def _unquoted_rows(lines: list[str], first: int) -> list[_Row]:
+def _unquoted_cells(line: str) -> list[str]:
     """Common Voice quotes nothing, so a sentence may open a quotation and never close it."""
-    return [
-        (
-            number,
-            [
-                match[1].replace('""', '"') if (match := _QUOTED.fullmatch(cell)) else cell
-                for cell in line.split("\t")
-            ],
-        )
-        for number, line in enumerate(lines, first)
-    ]
+    cells = line.rstrip("\n").split("\t")
+    return [match[1].replace('""', '"') if (match := _QUOTED.fullmatch(cell)) else cell for cell in cells]
 
 
 def _rows(
     text: str, header_line: int, delimiter: str, width: int, path: Path, reading: Reading
-) -> Iterator[_Row]:
+) -> Iterator[tuple[int, list[str]]]:
     lines = list(itertools.islice(io.StringIO(re.sub(r"\r*\n|\r", "\n", text)), header_line, None))
     if delimiter == "\t":
-        rows = _unquoted_rows([line.rstrip("\n") for line in lines], header_line + 1)
+        rows = list(enumerate(map(_unquoted_cells, lines), header_line + 1))
         # Only a cell that holds a tab or a line break needs the rules of CSV, and it changes a line's width.
         if not any(len(cells) != width and any(cell.count('"') % 2 for cell in cells) for _, cells in rows):
             yield from rows

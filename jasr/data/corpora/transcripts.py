@@ -58,5 +58,6 @@ def read_any_transcripts(path: Path, reading: Reading) -> dict[str, tuple[str, .
     """Of a corpus, a table or manifest of ids and texts, or lines of `id words` or of sclite's `words (id)`."""
     rows = _rows(path, reading)
     if rows is None:
-        return {own.id: own.words for own in read_corpus(path, reading) if own.words is not None}
+        utterances = read_corpus(path, reading)
+        return {utterance.id: utterance.words for utterance in utterances if utterance.words is not None}
     return {key: tuple(row.text.split()) for key, row in rows.items()}

@@ -48,9 +48,8 @@ def write_synthetic_corpus(
     splits = {"train": tuple(train_voices), "test": tuple(test_voices)}
     splits = {split: voices for split, voices in splits.items() if voices}
     rates = round(sample_rate / playback), sample_rate
-    stamp = hashlib.sha256(
-        repr((VERSION, language, seed, splits, utterances_per_voice, rates)).encode()
-    ).hexdigest()
+    recipe = VERSION, language, seed, splits, utterances_per_voice, rates
+    stamp = hashlib.sha256(repr(recipe).encode()).hexdigest()
     marker = directory / ".complete"
 
     def complete() -> bool:
@@ -86,7 +85,7 @@ def _write_split(
     rates: tuple[int, int],
     rng: np.random.Generator,
 ) -> None:
-    """FeatureSet is sampled at the first of `rates`, and labelled with the second."""
+    """Speech is sampled at the first of `rates`, and labelled with the second."""
     utterances, prompts = [], []
     for voice in voices:
         speaker, rate, pitch = voice.lower(), int(rng.integers(140, 176)), int(rng.integers(40, 61))
@@ -96,9 +95,8 @@ def _write_split(
             key = f"{speaker}-{take:02d}"
             utterances.append(Utterance(key, Path("wav", f"{key}.wav"), transcript, speaker))
             # A comma makes eSpeak pause.
-            text = "".join(word.spoken + (", " if rng.random() < 0.12 else " ") for word in words).rstrip(
-                ", "
-            )
+            spoken = (word.spoken + (", " if rng.random() < 0.12 else " ") for word in words)
+            text = "".join(spoken).rstrip(", ")
             faster, higher = rng.integers(-10, 11).item(), rng.integers(-5, 6).item()
             prompts.append(Prompt(f"{language.voice}+{voice}", text, rate + faster, pitch + higher))
     for utterance, speech in zip(utterances, speak(prompts, rates[0], int(rng.integers(2**31)))):

@@ -43,10 +43,8 @@ def speak(prompts: Sequence[Prompt], sample_rate: int, seed: int = 0) -> list[Fl
         capture_output=True,
     )
     if child.returncode:
-        reasons = child.stderr.decode(errors="replace").splitlines() or [f"exit status {child.returncode}"]
-        raise InputError(
-            f"eSpeak NG failed: {reasons[-1]}. Check the voice's name, or reinstall espeakng-loader."
-        )
+        *_, reason = child.stderr.decode(errors="replace").splitlines() or [f"exit status {child.returncode}"]
+        raise InputError(f"eSpeak NG failed: {reason}. Check the voice's name, or reinstall espeakng-loader.")
     output, waves = io.BytesIO(child.stdout), []
     for _ in prompts:
         rate, size = struct.unpack("ii", output.read(8))

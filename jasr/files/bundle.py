@@ -24,10 +24,10 @@ def read_manifest(path: Path, kind: str, version: int) -> dict[str, Any]:
     """Refuses another kind of file, or a version after `version`."""
     try:
         manifest = json.loads(read_bytes(path))
-        is_ours, is_newer = manifest["format"] == f"jasr-{kind}", manifest["version"] > version
+        is_of_kind, is_newer = manifest["format"] == f"jasr-{kind}", manifest["version"] > version
     except (ValueError, KeyError, TypeError):
-        is_ours = False
-    if not is_ours:
+        is_of_kind = False
+    if not is_of_kind:
         raise Damaged(f"{path} is damaged, or is not a jasr {kind} file. Restore it, or use another folder.")
     if is_newer:
         raise InputError(
@@ -48,10 +48,9 @@ def write_bundle(
     """The manifest goes last, so an interrupted write is never taken for a whole one."""
     for name, data in files.items():
         write_bytes(path.parent / name, data)
-    checksums = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
-    write_manifest(
-        path, kind, version, {**content, "sha256": {path.name: _checksum_of_values(content), **checksums}}
-    )
+    checksums = {path.name: _checksum_of_values(content)}
+    checksums |= {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+    write_manifest(path, kind, version, {**content, "sha256": checksums})
 
 
 def read_bundle(
@@ -59,10 +58,10 @@ def read_bundle(
 ) -> tuple[dict[str, Any], dict[str, bytes]]:
     manifest = read_manifest(path, kind, version)
     files = {name: read_bytes(path.parent / name) for name in names if (path.parent / name).exists()}
-    found = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
-    found[path.name], promised = _checksum_of_values(manifest), manifest.get("sha256")
+    actual = {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
+    actual[path.name], promised = _checksum_of_values(manifest), manifest.get("sha256")
     for name in (path.name, *names):
-        if name not in found or not isinstance(promised, dict) or found[name] != promised.get(name):
-            problem = "is truncated or was altered" if name in found else "is missing"
+        if name not in actual or not isinstance(promised, dict) or actual[name] != promised.get(name):
+            problem = "is truncated or was altered" if name in actual else "is missing"
             raise Damaged(f"{path.parent / name} {problem}. Restore it, or train again.")
     return manifest, files

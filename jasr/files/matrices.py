@@ -15,6 +15,7 @@ from jasr.errors import InputError
 from jasr.files.atomic import replacing, write_text
 
 _LONGEST_KEY = 1024
+_MALFORMED = (AssertionError, EOFError, MemoryError, OverflowError, RuntimeError, ValueError, struct.error)
 
 
 @contextlib.contextmanager
@@ -24,15 +25,7 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
             yield file
     except OSError as error:
         raise InputError(f"cannot read the features {path}: {error.strerror}. Check the path.") from error
-    except (
-        AssertionError,
-        EOFError,
-        MemoryError,
-        OverflowError,
-        RuntimeError,
-        ValueError,
-        struct.error,
-    ) as error:
+    except _MALFORMED as error:
         raise InputError(
             f"{path} is truncated, or holds no matrices of numbers. Write it again, as a Kaldi archive or .npy."
         ) from error

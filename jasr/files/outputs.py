@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import itertools
 import logging
+import re
 import urllib.parse
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -20,9 +21,7 @@ _LONGEST_NAME = 200
 
 def file_name(utterance_id: str) -> str:
     """An id may hold characters that a file's name cannot, or too many."""
-    name = "".join(
-        urllib.parse.quote(char, safe="") if char in '%/\\:*?"<>|' else char for char in utterance_id
-    )
+    name = re.sub(r'[%/\\:*?"<>|]', lambda match: urllib.parse.quote(match[0], safe=""), utterance_id)
     if len(name.encode()) <= _LONGEST_NAME:
         return name
     return f"{name[: _LONGEST_NAME // 5]}-{checksum(name.encode())}"
@@ -51,19 +50,19 @@ def output_folder(folder: Path) -> Iterator[Callable[[str, bytes], None]]:
     """Yields `write(name, content)`. A file in the way is set aside, unless it is just as jasr once wrote it."""
     refuse_file(folder)
     ledger, moved = folder / _LEDGER, []
-    ours = read_manifest(ledger, "outputs", _VERSION)["files"] if ledger.is_file() else {}
+    written = read_manifest(ledger, "outputs", _VERSION)["files"] if ledger.is_file() else {}
 
     def write(name: str, content: bytes) -> None:
         path, new = folder / name, checksum(content)
-        if path.is_file() and checksum(read_bytes(path)) not in (new, ours.get(name)):
+        if path.is_file() and checksum(read_bytes(path)) not in (new, written.get(name)):
             set_aside(folder, name)
             moved.append(name)
         write_bytes(path, content)
-        ours[name] = new
+        written[name] = new
 
     try:
         yield write
-        write_manifest(ledger, "outputs", _VERSION, {"files": ours})
+        write_manifest(ledger, "outputs", _VERSION, {"files": written})
     finally:
         if moved:
             logging.getLogger("jasr").warning(
@@ -75,7 +74,8 @@ def refuse_replacing(output: Path | None, inputs: Iterable[Path | None]) -> None
     """Of a file that a flag names. It may replace any but one that the command reads."""
     if output and output.is_dir():
         raise InputError(f"{output} is a folder. Give the name of a file to write.")
-    if output and output.is_file() and any(own and own.is_file() and output.samefile(own) for own in inputs):
+    files = (path for path in inputs if path and path.is_file())
+    if output and output.is_file() and any(map(output.samefile, files)):
         raise InputError(
             f"{output} is one of this command's inputs, and would be lost. Write to another file."
         )

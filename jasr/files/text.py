@@ -54,19 +54,16 @@ def _within_limits(path: Path) -> bytearray:
     with _opening(path), path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         while block := stream.read(_BLOCK):
+            block_start, newline = len(raw), re.search(rb"[\r\n]", block)
             raw += block
-            found = re.search(rb"[\r\n]", block)
-            if (
-                len(raw) - len(block) + (found.start() if found else len(block)) - line_start
-                > limits.LINE_BYTES
-            ):
+            if block_start + (newline.start() if newline else len(block)) - line_start > limits.LINE_BYTES:
                 number = raw.count(b"\n", 0, line_start) + 1
                 raise InputError(
                     f"{path}:{number}: the line is over the limit of {limits.LINE_BYTES >> 20} MiB. "
                     "Give a text file with one entry on each line."
                 )
-            if found:
-                line_start = len(raw) - len(block) + max(block.rfind(b"\n"), block.rfind(b"\r")) + 1
+            if newline:
+                line_start = block_start + max(block.rfind(b"\n"), block.rfind(b"\r")) + 1
             if len(raw) > limits.TEXT_BYTES:
                 raise InputError(
                     f"{path} holds over {limits.TEXT_BYTES >> 20:,} MiB of text, which is the limit. Prune or split it."

@@ -32,16 +32,15 @@ def interpolation_weights(
 
 def interpolate(models: Sequence[NgramModel], weights: Float[np.ndarray, " models"]) -> NgramModel:
     """One back-off bigram: the exact mixture for any pair that a model lists, and the rest renormalised."""
-    ngrams = list(
-        dict.fromkeys(ngram for model in models for ngram in model.probabilities if len(ngram) <= 2)
-    )
+    candidates = (ngram for model in models for ngram in model.probabilities if len(ngram) <= 2)
+    ngrams = list(dict.fromkeys(candidates))
     mixed = dict(zip(ngrams, np.maximum(_probabilities(models, ngrams) @ weights, 1e-99).tolist()))
     listed: dict[tuple[str, ...], np.ndarray] = collections.defaultdict(lambda: np.zeros(2))
     for ngram, probability in mixed.items():
         if len(ngram) == 2:
             listed[ngram[:1]] += probability, mixed[ngram[1:]]
     backoffs = {
-        history: math.log(max(1 - own, 1e-12) / max(1 - lower, 1e-12))
-        for history, (own, lower) in listed.items()
+        history: math.log(max(1 - higher, 1e-12) / max(1 - lower, 1e-12))
+        for history, (higher, lower) in listed.items()
     }
     return NgramModel({ngram: math.log(probability) for ngram, probability in mixed.items()}, backoffs)

@@ -16,6 +16,6 @@ def reweighted(lexicon: Lexicon, spoken: Iterable[tuple[str, tuple[str, ...]]]) 
     for word, entries in lexicon.items():
         weights = [counts[word, entry.phones] + entry.probability for entry in entries]
         result[word] = tuple(
-            entry._replace(probability=own / max(weights)) for entry, own in zip(entries, weights)
+            entry._replace(probability=weight / max(weights)) for entry, weight in zip(entries, weights)
         )
     return result

@@ -15,9 +15,8 @@ def _is_boundary(text: str, at: int) -> bool:
     """A run of Latin letters or digits stays whole, and a combining mark stays with its base."""
     if at in (0, len(text)):
         return True
-    return not unicodedata.category(text[at]).startswith("M") and any(
-        map(_is_unspaced, text[at - 1 : at + 1])
-    )
+    is_combining = unicodedata.category(text[at]).startswith("M")
+    return not is_combining and any(map(_is_unspaced, text[at - 1 : at + 1]))
 
 
 def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:
@@ -25,17 +24,12 @@ def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:
     # For each bound: (unknown pieces, words, the bound before) of the best way to reach it.
     best = [(0, 0, 0)]
     for end in range(1, len(bounds)):
-        known = [
-            (start, text[bounds[start] : bounds[end]] in vocabulary)
-            for start in range(max(0, end - _LONGEST_WORD), end)
-        ]
-        best.append(
-            min(
-                (best[start][0] + (not found), best[start][1] + 1, start)
-                for start, found in known
-                if found or start == end - 1
-            )
-        )
+        ways = []
+        for start in range(max(0, end - _LONGEST_WORD), end):
+            is_known = text[bounds[start] : bounds[end]] in vocabulary
+            if is_known or start == end - 1:
+                ways.append((best[start][0] + (not is_known), best[start][1] + 1, start))
+        best.append(min(ways))
     words, end = [], len(bounds) - 1
     while end:
         start = best[end][2]
@@ -46,8 +40,7 @@ def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:
 
 def segment(tokens: Sequence[str], vocabulary: Container[str]) -> tuple[str, ...]:
     """Cuts each unknown token of such a script into the fewest words; what is left over, into characters."""
-    return tuple(
-        word
-        for token in tokens
-        for word in ((token,) if token.isascii() or token in vocabulary else _segment(token, vocabulary))
-    )
+    words: list[str] = []
+    for token in tokens:
+        words += [token] if token.isascii() or token in vocabulary else _segment(token, vocabulary)
+    return tuple(words)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -51,11 +52,8 @@ def _parts(token: str, joining: str) -> list[str]:
         " " if _is_mark(character) and character not in joining and at not in kept else character
         for at, character in enumerate(token)
     )
-    return [
-        part[slice(*_edges(part))]
-        for part in re.sub(r"--+|\.\.+", " ", "".join(spaced)).split()
-        if any(_edges(part))
-    ]
+    parts = re.sub(r"--+|\.\.+", " ", "".join(spaced)).split()
+    return [part[slice(*_edges(part))] for part in parts if any(_edges(part))]
 
 
 def without_punctuation(tokens: Iterable[str], joining: str = _JOINING) -> tuple[str, ...]:
@@ -71,10 +69,8 @@ def with_whole_tags(tokens: Sequence[str]) -> list[str]:
 
 def commonest_spellings(words: Iterable[str]) -> list[str]:
     """One of each word, for a vocabulary that no lexicon gives."""
-    spellings: dict[str, str] = {}
-    for word, _ in sorted(
-        collections.Counter(words).items(), key=lambda item: (-item[1], item[0].swapcase())
-    ):
+    counts, spellings = collections.Counter(words), dict[str, str]()
+    for word in sorted(counts, key=lambda word: (-counts[word], word.swapcase())):
         # Not by `fold`, which merges letters that a language may tell apart.
         spellings.setdefault(word.casefold(), word)
     return list(spellings.values())
@@ -129,11 +125,9 @@ class Speller:
         start, end = _edges(token)
         # The vocabulary may keep some of the marks, as in 'EM, DOGS' and U.S.
         starts, ends = dict.fromkeys([0, max(0, start - 1), start]), dict.fromkeys([len(token), end + 1, end])
-        for first, last in sorted(
-            ((first, last) for first in starts for last in ends), key=lambda own: own[0] - own[1]
-        ):
-            if (first < last and start < end) and (found := self.find(token[first:last])):
-                return (found,)
+        for first, last in sorted(itertools.product(starts, ends), key=lambda span: span[0] - span[1]):
+            if (first < last and start < end) and (spelling := self.find(token[first:last])):
+                return (spelling,)
         return tuple(word for part in without_punctuation([token]) for word in self._spell_part(part))
 
     def _spell_part(self, part: str) -> tuple[str, ...]:
@@ -144,6 +138,6 @@ class Speller:
         for pieces in ([part], _parts(part, "'"), *clitics, [unmarked]):
             if all(piece in self for piece in pieces):
                 return tuple(self.find(piece) or piece for piece in pieces)
-        if found := self._by_unmarked.get(fold(part)):
-            return (found,)
+        if spelling := self._by_unmarked.get(fold(part)):
+            return (spelling,)
         return tuple(self.find(word) or self._in_usual_case(word) for word in segment([part], self))

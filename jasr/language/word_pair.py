@@ -12,14 +12,13 @@ def estimate_word_pairs(sentences: Iterable[Sequence[str]], vocabulary: Iterable
     """Whatever follows a word in the text may follow it, each with the same probability; nothing else may."""
     successors: dict[str, set[str]] = collections.defaultdict(set)
     for sentence in sentences:
-        for history, word in itertools.pairwise(
-            (BEGIN, *(own for own in sentence if own not in (BEGIN, END)), END)
-        ):
+        inner = (word for word in sentence if word not in (BEGIN, END))
+        for history, word in itertools.pairwise((BEGIN, *inner, END)):
             successors[history].add(word)
     words = sorted({*successors, *vocabulary, BEGIN, END})
     probabilities: dict[tuple[str, ...], float] = {
         (word,): NEVER if word == BEGIN else -math.log(len(words) - 1) for word in words
     }
-    for history, own in sorted(successors.items()):
-        probabilities |= {(history, word): -math.log(len(own)) for word in sorted(own)}
+    for history, following in sorted(successors.items()):
+        probabilities |= {(history, word): -math.log(len(following)) for word in sorted(following)}
     return NgramModel(probabilities, {(history,): NEVER for history in sorted(successors)})

@@ -126,9 +126,10 @@ def test_formats_give_matching_features(tmp_path, name, subtype, rate, tolerance
         tmp_path / name, soxr.resample(sound / 32768, 16000, rate), rate, subtype, format=container
     )
     options = CepstralOptions(high_hz=7000)
-    found, expected = mfcc(read_audio(tmp_path / name, 16000), options), mfcc(np.float32(sound), options)
+    cepstra, expected = mfcc(read_audio(tmp_path / name, 16000), options), mfcc(np.float32(sound), options)
     assert (
-        found.shape == expected.shape and np.abs(found - expected).mean() < tolerance * expected.std(0).mean()
+        cepstra.shape == expected.shape
+        and np.abs(cepstra - expected).mean() < tolerance * expected.std(0).mean()
     )
 
 

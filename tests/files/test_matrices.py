@@ -16,9 +16,11 @@ MATRICES = {key: np.random.default_rng(size).normal(size=(size, 3)) for key, siz
 def test_archives_in_each_of_kaldis_forms(tmp_path, options, name):
     kaldiio.save_ark(str(tmp_path / "feats.ark"), MATRICES, str(tmp_path / "feats.scp"), **options)
     utterances = read_corpus(tmp_path / name)
-    assert [own.id for own in utterances] == list(MATRICES)
-    for own in utterances:
-        np.testing.assert_allclose(read_matrix(own.audio, own.offset), MATRICES[own.id], atol=0.03)
+    assert [utterance.id for utterance in utterances] == list(MATRICES)
+    for utterance in utterances:
+        np.testing.assert_allclose(
+            read_matrix(utterance.audio, utterance.offset), MATRICES[utterance.id], atol=0.03
+        )
 
 
 def test_damage_and_pickles_are_refused(tmp_path):

@@ -51,7 +51,7 @@ def test_an_unseen_word_outranks_no_seen_one():
 def test_is_as_good_as_the_corpus_bigram(real_data):
     corpus = real_data / "speechocean762"
     train, test = (
-        [s.split() for s in read_table(corpus / own / "text").values()] for own in ("train", "test")
+        [s.split() for s in read_table(corpus / split / "text").values()] for split in ("train", "test")
     )
     peer = read_arpa(corpus / "bigram.arpa")
     assert perplexity(estimate_bigram(train, peer.vocabulary), test) < 1.02 * perplexity(peer, test)

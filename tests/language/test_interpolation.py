@@ -18,8 +18,8 @@ HELD_OUT = text("abc", 30, 1) + text("cdef", 10, 2)
 def test_the_weights_beat_a_grid_of_others():
     weights = interpolation_weights(MODELS, HELD_OUT)
     grid = [
-        perplexity(interpolate(MODELS, np.array([own, 1 - own])), HELD_OUT)
-        for own in np.linspace(0.05, 0.95, 19)
+        perplexity(interpolate(MODELS, np.array([weight, 1 - weight])), HELD_OUT)
+        for weight in np.linspace(0.05, 0.95, 19)
     ]
     assert perplexity(interpolate(MODELS, weights), HELD_OUT) <= min(grid) + 1e-3
     assert weights.sum() == pytest.approx(1) and 0.6 < weights[0] < 0.9

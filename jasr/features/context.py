@@ -43,7 +43,7 @@ def delta_matrix(dim: int, window: int = 2, order: int = 2) -> Float[np.ndarray,
     filters = [np.ones(1)]
     for _ in range(order):
         filters.append(np.convolve(filters[-1], lags / np.square(lags).sum()))
-    taps = np.stack([np.pad(own, window * order - len(own) // 2) for own in filters])
+    taps = np.stack([np.pad(row, window * order - len(row) // 2) for row in filters])
     return np.kron(taps, np.eye(dim)).astype(np.float32)
 
 

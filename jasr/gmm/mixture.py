@@ -85,7 +85,7 @@ def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array
 
     def of_tile(rows: Array) -> Array:
         products = jnp.split(einsum("td,dn->tn", rows, slopes), components, 1)
-        return log_sum([own + intercepts for own, intercepts in zip(products, form.intercepts.T)])
+        return log_sum([product + intercepts for product, intercepts in zip(products, form.intercepts.T)])
 
     count = max(1, frames // _TILE)
     tiles = jnp.pad(powers(features, form.centre), ((0, -frames % count), (0, 0))).reshape(

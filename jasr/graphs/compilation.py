@@ -90,7 +90,7 @@ def _join(
             [arc for left in members(lefts) for arc in cells.get((left, right), ())], len(targets)
         )
         for state, weight in targets:
-            incoming[state] += [(source, own + weight) for source, own in arcs]
+            incoming[state] += [(source, earlier + weight) for source, earlier in arcs]
 
 
 def _ports_by_context(

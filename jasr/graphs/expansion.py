@@ -40,7 +40,7 @@ class Expander:
         sequences = {}
         for sequence, rights in cells.items():
             for right in dict.fromkeys(rights.values()):
-                sequences[sum(1 << left for left, own in rights.items() if own == right), sequence] = right
+                sequences[sum(1 << left for left, bits in rights.items() if bits == right), sequence] = right
         return sequences
 
     def _phone(self, phone: int, contexts: Contexts) -> Fragment:
@@ -51,23 +51,23 @@ class Expander:
             for tied in sequence[:-1]:
                 node = node.setdefault(tied, {})
             node[sequence[-1]] = right
-        # A state is its tied state, depth, and successors or right set; found last states first.
-        found: dict[tuple[int, int, int | tuple[int, ...]], int] = {}
+        # A state is its tied state, depth, and successors or right set; numbered last states first.
+        numbers: dict[tuple[int, int, int | tuple[int, ...]], int] = {}
 
         def intern(tied: int, depth: int, rest: dict | int) -> int:
             if isinstance(rest, int):
-                return found.setdefault((tied, depth, rest), len(found))
+                return numbers.setdefault((tied, depth, rest), len(numbers))
             after = tuple(sorted(intern(child, depth + 1, more) for child, more in rest.items()))
-            return found.setdefault((tied, depth, after), len(found))
+            return numbers.setdefault((tied, depth, after), len(numbers))
 
         lefts: dict[int, int] = collections.defaultdict(int)
         for left, trie in tries.items():
             for tied, rest in trie.items():
                 lefts[intern(tied, 0, rest)] |= left
-        last = len(found) - 1
+        last = len(numbers) - 1
         entries = [(last - state, left) for state, left in lefts.items()]
-        fragment = Fragment([], [[] for _ in found], entries, [])
-        for state, (tied, _, after) in enumerate(reversed(found)):
+        fragment = Fragment([], [[] for _ in numbers], entries, [])
+        for state, (tied, _, after) in enumerate(reversed(numbers)):
             fragment.tied_states.append(tied)
             if isinstance(after, int):
                 fragment.exits.append((state, after))
@@ -91,9 +91,7 @@ class Expander:
             first = len(whole.tied_states)
             whole.tied_states.extend(part.tied_states)
             before = [state for state, _ in whole.exits]
-            whole.sources.extend(
-                [[first + state for state in own] if own else before for own in part.sources]
-            )
+            whole.sources.extend([first + state for state in sources] or before for sources in part.sources)
             whole.exits[:] = [(first + state, rights) for state, rights in part.exits]
             if place == 0:
                 whole.entries.extend(part.entries)

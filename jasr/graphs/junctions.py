@@ -66,6 +66,6 @@ def reverse(graph: Graph) -> Graph:
     for node in [*range(states), *reversed(range(states, len(incoming)))]:
         onward = [(node, 0.0)] if node < states else pool.share(outgoing[node], len(incoming[node]))
         for source, weight in incoming[node]:
-            outgoing[source] += [(target, own + weight) for target, own in onward]
+            outgoing[source] += [(target, later + weight) for target, later in onward]
     table, junctions = pool.lay_out([pool.narrow(arcs) for arcs in outgoing[:states]])
     return Graph(graph.emissions, graph.loops, *table, graph.final, graph.initial, junctions)

@@ -45,9 +45,8 @@ class NBestSearch:
         ends = trellis.last_row[:states] + self._final
         if not frames or not np.isfinite(best):
             return []
-        order = itertools.count(
-            0, -1
-        )  # Among equals the newest goes first, so the search runs straight down a path.
+        # Among equals the newest goes first, so the search runs straight down a path.
+        order = itertools.count(0, -1)
         # (cost, order, frames before, node, the words after, whether this unit's word is among them, the path after)
         finals = np.flatnonzero(np.isfinite(ends))
         queue: list[Any] = [
@@ -56,8 +55,8 @@ class NBestSearch:
         ]
         heapq.heapify(queue)
         expanded: dict[tuple[int, int, bool], set[tuple[str, ...]]] = collections.defaultdict(set)
-        found: dict[tuple[str, ...], Hypothesis] = {}
-        while queue and len(found) < count:
+        hypotheses: dict[tuple[str, ...], Hypothesis] = {}
+        while queue and len(hypotheses) < count:
             cost, _, time, node, words, named, path = heapq.heappop(queue)
             if node < states and not named and (word := self._words[node]) is not None:
                 words, named = (word, *words), True
@@ -66,21 +65,17 @@ class NBestSearch:
             if words in endings or len(endings) >= count:
                 continue
             endings.add(words)
+            arcs = self._arcs(node)
             if node >= states:
-                ways = [
-                    (value(time, source) + weight, source, named, path) for source, weight in self._arcs(node)
-                ]
+                ways = [(value(time, source) + weight, source, named, path) for source, weight in arcs]
             elif time == 1:
-                if words not in found:
-                    found[words] = self._hypothesis(best - cost, (node, True, path))
+                if words not in hypotheses:
+                    hypotheses[words] = self._hypothesis(best - cost, (node, True, path))
                 continue
             else:
                 time -= 1
                 before, entering = named and not self._starts[node], (node, True, path)
-                ways = [
-                    (value(time, source) + weight, source, before, entering)
-                    for source, weight in self._arcs(node)
-                ]
+                ways = [(value(time, source) + weight, source, before, entering) for source, weight in arcs]
                 ways.append((value(time, node) + self._loops[node], node, named, (node, False, path)))
             top = max(way[0] for way in ways)
             for score, source, known, onward in ways:
@@ -88,7 +83,7 @@ class NBestSearch:
                     heapq.heappush(
                         queue, (cost + top - score, next(order), time, source, words, known, onward)
                     )
-        return list(found.values())
+        return list(hypotheses.values())
 
     def _hypothesis(self, score: float, path: Any) -> Hypothesis:
         visited, entered = [], []

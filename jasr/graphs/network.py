@@ -61,7 +61,7 @@ class Network:
 
 
 def _plus(weighted: Weighted, weight: float) -> Weighted:
-    return [(unit, own + weight) for unit, own in weighted] if weight > -math.inf else []
+    return [(unit, base + weight) for unit, base in weighted] if weight > -math.inf else []
 
 
 def _unweighted(weighted: Weighted) -> Weighted:

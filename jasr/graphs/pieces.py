@@ -51,18 +51,18 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
     links: list[Link] = []
 
     def edge_piece(middles: Weighted, owner: int, is_head: bool) -> int:
-        phones, own = units[middles[0][0]].phones, [(len(pieces), 0.0)]
+        phones, edge = units[middles[0][0]].phones, [(len(pieces), 0.0)]
         pieces.append(Piece(owner, phones[:1], 0, False) if is_head else Piece(owner, phones[-1:], 2, True))
-        links.append(Link(own, middles) if is_head else Link(middles, own))
-        return own[0][0]
+        links.append(Link(edge, middles) if is_head else Link(middles, edge))
+        return edge[0][0]
 
-    own_edges: dict[tuple[int, bool], int] = {}
+    private_edges: dict[tuple[int, bool], int] = {}
 
-    def through_own_edges(side: Weighted, is_head: bool) -> Weighted:
+    def through_private_edges(side: Weighted, is_head: bool) -> Weighted:
         for unit, _ in side:
-            if unit in cut and (unit, is_head) not in own_edges:
-                own_edges[unit, is_head] = edge_piece([(unit, 0.0)], unit, is_head)
-        return [(own_edges.get((unit, is_head), unit), weight) for unit, weight in side]
+            if unit in cut and (unit, is_head) not in private_edges:
+                private_edges[unit, is_head] = edge_piece([(unit, 0.0)], unit, is_head)
+        return [(private_edges.get((unit, is_head), unit), weight) for unit, weight in side]
 
     def through_shared_edges(side: Weighted, is_head: bool) -> Weighted:
         groups = collections.defaultdict(list)
@@ -73,9 +73,12 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
         return whole + [(edge_piece(middles, SHARED, is_head), 0.0) for middles in groups.values()]
 
     for sources, targets in narrow:
-        links.append(Link(through_own_edges(sources, False), through_own_edges(targets, True)))
+        links.append(Link(through_private_edges(sources, False), through_private_edges(targets, True)))
     for sources, targets in wide:
         links.append(Link(through_shared_edges(sources, False), through_shared_edges(targets, True)))
     return Pieces(
-        pieces, links, through_own_edges(network.initial, True), through_own_edges(network.final, False)
+        pieces,
+        links,
+        through_private_edges(network.initial, True),
+        through_private_edges(network.final, False),
     )

@@ -31,35 +31,22 @@ def _compiler_source() -> bytes:
 
 def _encode(compiled: SearchGraph) -> bytes:
     graph, units = compiled.graph, np.frombuffer(json.dumps(compiled.units).encode(), np.uint8)
-    arrays = [
-        units,
-        compiled.unit_of_state,
-        compiled.starts_unit,
-        *graph[:6],
-        *(own for layer in graph.junctions for own in layer),
-    ]
-    return safetensors.numpy.save(
-        {str(number): np.ascontiguousarray(own) for number, own in enumerate(arrays)}
-    )
+    arrays = [units, compiled.unit_of_state, compiled.starts_unit, *graph[:6], *sum(graph.junctions, ())]
+    return safetensors.numpy.save({str(at): np.ascontiguousarray(array) for at, array in enumerate(arrays)})
 
 
 def _decode(path: Path) -> SearchGraph:
     stored = safetensors.numpy.load_file(path)
     units, owners, starts, *fields = (stored[str(number)] for number in range(len(stored)))
     graph = Graph._make([*fields[:6], tuple(map(Junctions, fields[6::2], fields[7::2]))])
-    return SearchGraph(
-        graph,
-        [Unit(word, tuple(phones), weight) for word, phones, weight in json.loads(units.tobytes())],
-        owners,
-        starts,
-    )
+    words = [Unit(word, tuple(phones), weight) for word, phones, weight in json.loads(units.tobytes())]
+    return SearchGraph(graph, words, owners, starts)
 
 
 def cached_graph(key: bytes, build: Callable[[], SearchGraph]) -> SearchGraph:
     """`key` holds all that the graph is built from."""
-    path = (
-        cache_directory() / "graphs" / f"{hashlib.sha256(_compiler_source() + key).hexdigest()}.safetensors"
-    )
+    digest = hashlib.sha256(_compiler_source() + key).hexdigest()
+    path = cache_directory() / "graphs" / f"{digest}.safetensors"
     with contextlib.suppress(OSError, KeyError, ValueError, safetensors.SafetensorError):
         return _decode(path)
     compiled = build()

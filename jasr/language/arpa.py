@@ -1,5 +1,6 @@
 """The ARPA format of n-gram models, which holds logs to base 10."""
 
+import collections
 import math
 import re
 import sys
@@ -55,7 +56,7 @@ def _entry(line: str, order: int) -> tuple[tuple[str, ...], float, float] | None
 def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
     """The customary -99 for "never" stays the finite number that it is."""
     declared: dict[int, tuple[int, int]] = {}
-    found: dict[int, int] = {}
+    listed: collections.Counter[int] = collections.Counter()
     probabilities: dict[tuple[str, ...], float] = {}
     backoffs: dict[tuple[str, ...], float] = {}
     order = 0
@@ -77,20 +78,20 @@ def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
             if ngram in probabilities:
                 reading.refuse(f"{path}:{number}: `{' '.join(ngram)}` is listed twice. Keep one of the two.")
             probabilities[ngram] = weight
-            found[order] = found.get(order, 0) + 1
+            listed[order] += 1
             if backoff and order + 1 in declared:
                 backoffs[ngram] = backoff
         else:
-            found[order] = found.get(order, 0) + 1
+            listed[order] += 1
             reading.refuse(
                 f"{path}:{number}: `{line[:80]}` is not a {order}-gram. Write a log probability such as "
                 f"-1.5, {order} word(s), and an optional back-off weight."
             )
     for order, (number, promised) in declared.items():
-        if found.get(order, 0) != promised:
+        if listed[order] != promised:
             reading.refuse(
                 f"{path}:{number}: the header promises {promised} {order}-grams, but there are "
-                f"{found.get(order, 0)}. Correct the count, or build the model again."
+                f"{listed[order]}. Correct the count, or build the model again."
             )
     if (END,) not in probabilities:
         reading.refuse(f"{path} has no unigram {END}, so no sentence can end. Build it with sentence marks.")

@@ -55,15 +55,13 @@ def _has_probabilities(rows: list[list[str]]) -> bool:
 
 def _is_tabbed(lines: list[str]) -> bool:
     """Whether a tab, and not a space, is what ends each word."""
-    return all("\t" in line for line in lines) and 10 * sum(
-        " " in line.partition("\t")[0] for line in lines
-    ) <= len(lines)
+    spaced = sum(" " in line.partition("\t")[0] for line in lines)
+    return all("\t" in line for line in lines) and 10 * spaced <= len(lines)
 
 
 def _are_weights(fields: list[str]) -> bool:
-    return any(map(_DECIMAL.fullmatch, fields)) and all(
-        own.isdecimal() or _DECIMAL.fullmatch(own) for own in fields
-    )
+    fractions = [field for field in fields if not field.isdecimal()]
+    return bool(fractions) and all(map(_DECIMAL.fullmatch, fractions))
 
 
 def _probability(text: str) -> float | None:

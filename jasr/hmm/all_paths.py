@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jasr.hmm.graph import Graph
+from jasr.hmm.graph import Graph, arc_rows
 from jasr.hmm.step import check_scores, propagate
 from jasr.numerics import finite_or_zero, frame_mask, log_sum, safe_divide, take_rows
 
@@ -21,7 +22,7 @@ class Posteriors(NamedTuple):
     """The log total over paths, and expected counts, which are all zero if there is no path.
 
     `occupancy[t, j]` is the probability that frame t is emitted by column j of the scores.
-    `loops` and `arcs` count the uses of `Graph.loops` and `Graph.weights`.
+    `loops` and `arcs` count the uses of `Graph.loops` and `Graph.weights`; see also `arc_counts`.
     """
 
     total: Float[Leaf, ""]
@@ -37,23 +38,29 @@ def forward(
 
     The result is -inf, with gradient zero, if no path of that length joins an initial state
     to a final one. It can be differentiated to any order in the scores and the graph's weights.
+    If the scores lack a column that the graph emits, it raises or, where the graph is traced, is NaN.
     """
-    check_scores(graph, scores)
-    live = frame_mask(len(scores), length)
+    return _total(graph, scores, length, lambda _, arriving: arriving)
+
+
+def _total(graph: Graph, scores: Array, length: ArrayLike | None, probe: Callable) -> Float[Array, ""]:
+    """`probe` takes the states' values before and after the arcs, and stands in for the latter."""
+    validity, live = check_scores(graph, scores), frame_mask(len(scores), length)
     scores = jnp.where(live[:, None], scores, 0)
 
     # Recomputing a step is cheaper than storing its K terms for the backward pass.
     @jax.checkpoint
     def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         frame_scores, is_first, is_live = frame
-        arriving, _ = propagate(graph, values, lambda terms: (log_sum(terms), None))
+        arriving = probe(values, propagate(graph, values, lambda terms: (log_sum(terms), None))[0])
         updated = jnp.where(is_first, graph.initial, arriving) + take_rows(frame_scores, graph.emissions)
         peak = finite_or_zero(updated.max())
         return jnp.where(is_live, updated - peak, values), jnp.where(is_live, peak, 0)
 
-    nothing = jnp.full(len(graph.emissions), -jnp.inf, jnp.result_type(scores, graph.loops))
+    # Like the scores, so that under `shard_map` it varies over the same devices.
+    nothing = jnp.full_like(scores, -jnp.inf, jnp.result_type(scores, graph.loops), graph.emissions.shape)
     values, peaks = jax.lax.scan(step, nothing, (scores, jnp.arange(len(scores)) == 0, live))
-    return peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf))
+    return validity * (peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf)))
 
 
 def forward_backward(
@@ -69,3 +76,24 @@ def forward_backward(
     )
     # Rounding lets the mass drift from one over very many frames.
     return Posteriors(total, safe_divide(occupancy, occupancy.sum(-1, keepdims=True)), loops, arcs)
+
+
+def arc_counts(
+    graph: Graph,
+    arcs: Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"],
+    scores: Float[Array, "T J"],
+    length: Int[ArrayLike, ""] | None = None,
+) -> Float[Array, " A"]:
+    """Σ_t P(arc at t) = ∂ `forward` / ∂ its weight, for any of the `arcs` that the graph was built from."""
+    rows = jnp.asarray(arc_rows(arcs))
+    sources, targets = rows[:, :2].astype(jnp.int32).T
+
+    def total_of(nudges: Float[Array, " A"]) -> Array:
+        def nudged(values: Array, arriving: Array) -> Array:
+            # To first order, a weight moves its target's sum by the arc's share of that sum.
+            sums = jnp.where(jnp.isneginf(arriving), jnp.inf, arriving)[targets]
+            return arriving.at[targets].add(nudges * jnp.exp(values[sources] + rows[:, 2] - sums))
+
+        return _total(graph, scores, length, nudged)
+
+    return jax.grad(total_of)(jnp.zeros(len(rows), jnp.result_type(scores, graph.loops)))

@@ -126,9 +126,8 @@ def trace_back(
 
 
 def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None) -> Path:
-    """The exact best path through the first `length` frames."""
-    check_scores(graph, scores)
-    frames = len(scores)
+    """The exact best path through the first `length` frames. Too few columns fail as in `forward`."""
+    validity, frames = check_scores(graph, scores), len(scores)
     lengths = frames if length is None else jnp.minimum(length, frames)
     chunk_count = max(1, -(-frames // _CHUNK))
     chunks = jnp.pad(scores, ((0, chunk_count * _CHUNK - frames), (0, 0))).reshape(chunk_count, _CHUNK, -1)
@@ -140,6 +139,7 @@ def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""
     nothing = jnp.full(len(graph.emissions), -jnp.inf, jnp.result_type(scores, graph.loops))
     values, (offsets, choices) = jax.lax.scan(run_chunk, nothing, (chunks, _CHUNK * jnp.arange(chunk_count)))
     best, last = finish(graph, values)
+    score = validity * jnp.where(last >= 0, offsets.sum() + best, -jnp.inf)
     choices = [layer.reshape(-1, layer.shape[-1]) for layer in choices]
-    _, (states, entered) = trace_back(graph, last, choices, 0, lengths)
-    return Path(jnp.where(last >= 0, offsets.sum() + best, -jnp.inf), states[:frames], entered[:frames])
+    _, (states, entered) = trace_back(graph, jnp.where(validity == 1, last, -1), choices, 0, lengths)
+    return Path(score, states[:frames], entered[:frames])

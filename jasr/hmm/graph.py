@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
+# Fan-ins that keep a plain table: any, and one that is at least half full. Then a junction's fan-in.
+_PLAIN, _PLAIN_IF_DENSE, _WIDTH = 64, 256, 4
+
 
 class Junctions(NamedTuple):
     """One layer of N non-emitting nodes, each with up to K arcs in from states or earlier layers."""
@@ -26,8 +29,8 @@ class Graph(NamedTuple):
     State s emits column `emissions[s]` of the score matrix, and is entered from node
     `sources[k, s]` with weight `weights[k, s]`; an absent arc has weight -inf. Nodes are
     numbered states first, then each layer of `junctions`. Junctions take no time: they let
-    thousands of word ends reach thousands of word starts while K stays small. Only jasr's
-    own graphs have them, and what that field holds may change.
+    thousands of word ends reach thousands of word starts while K stays small. What that
+    field holds may change.
     """
 
     emissions: Int[Leaf, " S"]
@@ -39,15 +42,26 @@ class Graph(NamedTuple):
     junctions: tuple[Junctions, ...] = ()
 
 
+def _ranks(targets: Int[np.ndarray, " A"]) -> Int[np.ndarray, " A"]:
+    """Each arc's place among those of its target. The targets are sorted."""
+    sizes = np.bincount(targets)
+    return np.arange(len(targets)) - (sizes.cumsum() - sizes)[targets]
+
+
+def _table(arcs: Float[np.ndarray, "A 3"], nodes: int) -> Junctions:
+    """From (source, target, weight) rows, sorted by target."""
+    targets = arcs[:, 1].astype(int)
+    ranks = _ranks(targets)
+    shape = (ranks.max(initial=0) + 1, nodes)
+    table = Junctions(np.zeros(shape, np.int32), np.full(shape, -np.inf, np.float32))
+    table.sources[ranks, targets], table.weights[ranks, targets] = arcs[:, 0], arcs[:, 2]
+    return table
+
+
 def arc_table(incoming: Sequence[Sequence[tuple[int, float]]]) -> Junctions:
     """Pads each node's list of (source, weight) to the longest."""
-    sizes = np.array([len(arcs) for arcs in incoming], np.int64)
-    flat = np.array([value for arcs in incoming for arc in arcs for value in arc], np.float64)
-    shape = (max(1, sizes.max(initial=0)), len(incoming))
-    table = Junctions(np.zeros(shape, np.int32), np.full(shape, -np.inf, np.float32))
-    used = np.arange(shape[0]) < sizes[:, None]
-    np.transpose(table.sources)[used], np.transpose(table.weights)[used] = flat[::2], flat[1::2]
-    return table
+    flat = [value for node, arcs in enumerate(incoming) for arc in arcs for value in (arc[0], node, arc[1])]
+    return _table(np.array(flat, np.float64).reshape(-1, 3), len(incoming))
 
 
 def incoming_arcs(graph: Graph) -> list[list[tuple[int, float]]]:
@@ -59,53 +73,106 @@ def incoming_arcs(graph: Graph) -> list[list[tuple[int, float]]]:
     ]
 
 
+def arc_rows(arcs: Iterable[tuple[int, int, float]] | Float[Leaf, "A 3"]) -> Float[Leaf, "A 3"]:
+    rows: Leaf = arcs if hasattr(arcs, "shape") else np.array(list(arcs), np.float64)
+    if rows.size and rows.shape[1:] != (3,):
+        raise ValueError(f"arcs must be [A, 3] rows of (source, target, log weight), not {rows.shape}")
+    return rows.reshape(-1, 3)
+
+
+def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Junctions, list[Junctions]]:
+    """Gives each long list of arcs a tree of junctions. Lists that differ by a constant share one."""
+    arcs = arcs[np.lexsort(arcs.T[:2])]
+    is_long = np.bincount(targets := arcs[:, 1].astype(int))[targets] > _WIDTH
+    lists, exits, seen = list[np.ndarray](), [], dict[tuple[bytes, float], int]()
+    for rows in np.split(arcs[is_long], np.flatnonzero(_ranks(targets[is_long]) == 0))[1:]:
+        sources, weights, best = rows[:, 0], rows[:, 2], rows[:, 2].max()
+        # The key only proposes a match, since rounding would tell lists apart by their last bits.
+        key = sources.tobytes(), np.round(((weights - best) * np.cos(sources)).sum(), 2)
+        if key not in seen or not np.allclose(lists[seen[key]][:, 2] + best, weights, 1e-6, 4e-6):
+            seen[key] = len(lists)
+            lists.append(np.stack([sources, np.full(len(rows), len(lists)), weights - best], 1))
+        exits.append((seen[key], rows[0, 1], best))
+    pending, roots, layers, first = np.concatenate([arcs[:0], *lists]), np.zeros(len(lists)), [], states
+    while len(trees := pending[:, 1].astype(int)):
+        opens = _ranks(trees) % _WIDTH == 0
+        trees, pending[:, 1] = trees[opens], opens.cumsum() - 1
+        layers.append(_table(pending, len(trees)))
+        roots[trees] = nodes = first + np.arange(len(trees))
+        pending, first = (
+            np.stack([nodes, trees, 0.0 * nodes], 1)[np.bincount(trees)[trees] > 1],
+            nodes[-1] + 1,
+        )
+    arcs = np.vstack([arcs[~is_long], *((roots[tree], state, best) for tree, state, best in exits)])
+    return _table(arcs[arcs[:, 1].argsort(kind="stable")], states), layers
+
+
 def graph_from_arcs(
     emissions: Int[ArrayLike, " S"] | Sequence[int],
-    arcs: Iterable[tuple[int, int, float]],
+    arcs: Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"],
     initial: Float[ArrayLike, " S"] | Sequence[float],
     final: Float[ArrayLike, " S"] | Sequence[float],
+    *,
+    junctions: bool | None = None,
 ) -> Graph:
     """Builds a graph, on the host, from (source, target, log weight) arcs between states.
+
+    Without `junctions`, column s of `weights` lists the arcs into s in the order given. They are
+    inserted if a state has over 64 predecessors, or over 256 where that table would be half full.
+    Every path keeps its weight, and `arc_counts` gives each arc's count and gradient either way.
 
     >>> graph = graph_from_arcs([0, 1], [(0, 0, -0.7), (0, 1, -0.7), (1, 1, 0)], [0, -np.inf], [-np.inf, 0])
     >>> graph.sources.shape
     (1, 2)
     """
-    columns = np.asarray(emissions, np.int32)
-    starts, ends = np.asarray(initial, np.float32), np.asarray(final, np.float32)
+    columns, rows = np.asarray(emissions, np.int32), np.asarray(arc_rows(arcs), np.float64)
+    starts, ends, states = np.asarray(initial, np.float32), np.asarray(final, np.float32), len(columns)
     if not columns.shape == starts.shape == ends.shape:
         raise ValueError(f"emissions {columns.shape}, initial {starts.shape} and final {ends.shape} differ")
-    loops = np.full(len(columns), -np.inf, np.float32)
-    incoming: list[list[tuple[int, float]]] = [[] for _ in columns]
-    for source, target, weight in arcs:
-        if not (0 <= source < len(columns) and 0 <= target < len(columns)):
-            raise ValueError(f"the arc {source} → {target} leaves the graph's {len(columns)} states")
-        if source == target and loops[target] == -np.inf:
-            loops[target] = weight
-        else:
-            incoming[target].append((source, weight))
-    return Graph(columns, loops, *arc_table(incoming), starts, ends)
+    if len(wrong := rows[~((rows >= 0) & (rows < states) & (rows == np.floor(rows)))[:, :2].all(1)]):
+        raise ValueError(f"the arc {wrong[0, 0]:.9g} → {wrong[0, 1]:.9g} leaves the graph's {states} states")
+    rows, loops = rows[rows[:, 1].argsort(kind="stable")], np.full(states, -np.inf, np.float32)
+    is_loop = np.zeros(len(rows), bool)
+    for at in np.flatnonzero(rows[:, 0] == rows[:, 1]).tolist():
+        if loops[state := int(rows[at, 0])] == -np.inf:
+            loops[state], is_loop[at] = rows[at, 2], True
+    rows = rows[~is_loop]
+    if junctions is None:
+        fan_in = np.bincount(rows[:, 1].astype(int)).max(initial=0)
+        junctions = fan_in > (_PLAIN_IF_DENSE if 2 * len(rows) >= fan_in * states else _PLAIN)
+    if not junctions:
+        return Graph(columns, loops, *_table(rows, states), starts, ends)
+    table, layers = _through_junctions(rows[rows[:, 2] != -np.inf], states)
+    return Graph(columns, loops, *table, starts, ends, tuple(layers))
 
 
 def stack_graphs(graphs: Sequence[Graph], *, states: int = 0, fan_in: int = 0) -> Graph:
-    """Pads graphs without junctions to one shape, at least [fan_in, states], and stacks them for `vmap`."""
-    if any(graph.junctions for graph in graphs):
-        raise ValueError("graphs with junctions cannot be stacked; share one across the batch instead")
-    fan_in = max(fan_in, *(graph.sources.shape[0] for graph in graphs))
-    states = max(states, *(graph.sources.shape[1] for graph in graphs))
+    """Pads graphs to one shape, at least [fan_in, states], and stacks them for `vmap`."""
+    tables = [[Junctions(graph.sources, graph.weights), *graph.junctions] for graph in graphs]
+    shapes = np.zeros((len(graphs), max(map(len, tables)), 2), int)
+    for row, layers in zip(shapes, tables):
+        row[: len(layers)] = [layer.sources.shape for layer in layers]
+    padded = shapes.max(0)
+    padded[0] = np.maximum(padded[0], (fan_in, states))
+    # Padding a layer moves the nodes of those after it.
+    gaps = padded[:, 1] - shapes[..., 1]
+    moves = [
+        np.repeat(gap.cumsum() - gap, sizes).astype(np.int32) for gap, sizes in zip(gaps, shapes[..., 1])
+    ]
 
-    def stack(name: str, fill: float) -> np.ndarray:
-        fields = [np.asarray(getattr(graph, name)) for graph in graphs]
-        stacked = np.full((len(graphs), *(fan_in, states)[-fields[0].ndim :]), fill, fields[0].dtype)
+    def stack(fields: list[Leaf], fill: float, shape: Iterable[int] = padded[0, 1:]) -> np.ndarray:
+        stacked = np.full((len(graphs), *shape), fill, np.asarray(fields[0]).dtype)
         for row, field in zip(stacked, fields):
             row[tuple(map(slice, field.shape))] = field
         return stacked
 
-    return Graph(
-        stack("emissions", 0),
-        stack("loops", -np.inf),
-        stack("sources", 0),
-        stack("weights", -np.inf),
-        stack("initial", -np.inf),
-        stack("final", -np.inf),
-    )
+    def stack_layer(depth: int) -> Junctions:
+        layers = [each[depth] if each[depth:] else _table(np.zeros((0, 3)), 0) for each in tables]
+        sources = [sources + move[sources] for (sources, _), move in zip(layers, moves)]
+        weights = [weights for _, weights in layers]
+        return Junctions(stack(sources, 0, padded[depth]), stack(weights, -np.inf, padded[depth]))
+
+    table, *junctions = map(stack_layer, range(len(padded)))
+    emissions, loops, _, _, initial, final, _ = map(list, zip(*graphs))
+    edges = stack(initial, -np.inf), stack(final, -np.inf)
+    return Graph(stack(emissions, 0), stack(loops, -np.inf), *table, *edges, tuple(junctions))

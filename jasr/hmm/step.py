@@ -59,14 +59,16 @@ def propagate(
     return merged, [*choices, choice]
 
 
-def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> None:
-    """Catches, where the graph is not traced, the mistakes that a gather would pass over in silence."""
+def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> Float[ArrayLike, ""]:
+    """Catches what a gather would pass over. A traced graph cannot raise, so multiply by the result: 1 or NaN."""
     if scores.ndim != 2 or graph.emissions.ndim != 1:
         raise ValueError(
             f"expected scores [T, J] and emissions [S], not {scores.shape} and {graph.emissions.shape}; "
             "batch with jax.vmap"
         )
-    if not isinstance(graph.emissions, jax.core.Tracer):
-        highest = int(jax.device_get(graph.emissions).max())
-        if highest >= scores.shape[1]:
-            raise ValueError(f"the graph emits column {highest}, but the scores have shape {scores.shape}")
+    if isinstance(graph.emissions, jax.core.Tracer):
+        return jnp.where(((graph.emissions >= 0) & (graph.emissions < scores.shape[1])).all(), 1.0, jnp.nan)
+    columns = jax.device_get(graph.emissions)
+    if (column := columns.min() if columns.min() < 0 else columns.max()) not in range(scores.shape[1]):
+        raise ValueError(f"the graph emits column {column}, but the scores have shape {scores.shape}")
+    return 1.0

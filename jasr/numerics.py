@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -52,6 +52,18 @@ def log_sum(terms: Sequence[Float[Array, "*shape"]] | Float[Array, "n *shape"]) 
 def take_rows(table: Shaped[Array, "n *rest"], rows: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
     """`table[rows]` for rows known to be in bounds, which spares XLA a pass of clamping."""
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+# One answer for a whole `vmap`, under which a `cond` would otherwise run both its branches.
+_anywhere: Any = jax.custom_batching.custom_vmap(lambda flags: flags.any())
+_anywhere.def_vmap(lambda _size, _batched, flags: (_anywhere(flags), False))
+
+
+def exact_if(flags: Bool[Array, "..."], exact: Callable[[], Any], fast: Any) -> Any:
+    """`exact()` if any flag is set, else `fast`. The slow way costs nothing until it is taken."""
+    if isinstance(flags, jax.core.Tracer):
+        return jax.lax.cond(_anywhere(flags), jax.checkpoint(exact), lambda: fast)
+    return exact() if flags.any() else fast
 
 
 def frame_mask(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:

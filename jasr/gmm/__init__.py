@@ -4,15 +4,17 @@ from jasr.gmm.growth import allocate, split
 from jasr.gmm.mixture import Gmm, score, single_gaussians
 from jasr.gmm.quantization import quantize
 from jasr.gmm.statistics import Stats, accumulate, accumulate_aligned
-from jasr.gmm.update import UpdateInfo, em_update
+from jasr.gmm.update import BaumWelchInfo, UpdateInfo, baum_welch, em_update
 
 __all__ = [
+    "BaumWelchInfo",
     "Gmm",
     "Stats",
     "UpdateInfo",
     "accumulate",
     "accumulate_aligned",
     "allocate",
+    "baum_welch",
     "em_update",
     "quantize",
     "score",

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.numerics import MOST_UNROLLED, einsum, log_sum, safe_divide, safe_log
+from jasr.numerics import MOST_UNROLLED, einsum, exact_if, log_sum, safe_divide, safe_log
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float
+    from jaxtyping import Array, Bool, Float
 
     from jasr.numerics import Leaf
 
 # Frames scored at once, and the states that make that worth while.
 _TILE, _LEAST_STATES = 128, 32
+# Expanding (x - μ)² about a centre loses (μ - centre)² / σ² units of the last place. This many are borne.
+MOST_LOST = 1000
 
 
 class Gmm(NamedTuple):
@@ -94,6 +96,17 @@ def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array
     return jax.lax.map(of_tile, tiles).reshape(-1, states)[:frames]
 
 
+def far_from_centre(gmm: Gmm) -> Bool[Array, "J K D"]:
+    return (gmm.weights[..., None] > 0) & ((gmm.means - centre_of(gmm)) ** 2 > MOST_LOST * gmm.variances)
+
+
+def exact_scores(mixture: Gmm, features: Float[Array, "T D"]) -> Float[Array, "K T"]:
+    """One state's `component_scores`, from each frame's difference to each mean."""
+    weights, means, variances = (field[:, None] for field in mixture)
+    terms = (features - means) ** 2 / variances + jnp.log(2 * math.pi * variances)
+    return safe_log(weights) - terms.sum(-1) / 2
+
+
 def sparing_gradients(
     scorer: Callable[[Array], Float[Array, "T J"]], gmm: Gmm, features: Float[Array, "T D"]
 ) -> Float[Array, "T J"]:
@@ -105,8 +118,16 @@ def sparing_gradients(
 def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
     """log Σ_k w_jk N(x_t; μ_jk, σ²_jk) for every frame t and state j.
 
+    It is one matrix product unless a mean lies over 30 of its deviations from the others' centre.
+
     >>> gmm = single_gaussians(jnp.zeros((1, 1)), jnp.ones((1, 1)))
     >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
     -0.919
     """
-    return sparing_gradients(lambda own: score_by_form(quadratic_form(gmm), own), gmm, features)
+
+    def scorer(frames: Array) -> Array:
+        fast = score_by_form(quadratic_form(gmm), frames)
+        of_state = jax.checkpoint(lambda mixture: log_sum(exact_scores(mixture, frames)))
+        return exact_if(far_from_centre(gmm), lambda: jax.lax.map(of_state, gmm).T, fast)
+
+    return sparing_gradients(scorer, gmm, features)

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
-from jasr.gmm.mixture import Gmm
-from jasr.numerics import einsum, frame_mask, safe_divide
+from jasr.gmm.mixture import MOST_LOST, Gmm
+from jasr.numerics import einsum, exact_if, frame_mask, safe_divide
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
+
+    Cells = tuple[Float[Array, " K"], Float[Array, "K D"], Float[Array, "K D"]]  # Counts, means, variances.
 
 
 def squared_distances(features: Float[Array, "T D"], codewords: Float[Array, "K D"]) -> Float[Array, "T K"]:
     centre = jax.lax.stop_gradient(codewords.mean(0))
     features, codewords = features - centre, codewords - centre
-    distances = (
-        (features**2).sum(1, keepdims=True)
-        - 2 * einsum("td,kd->tk", features, codewords)
-        + (codewords**2).sum(1)
-    )
-    return jnp.maximum(distances, 0)
+    products = einsum("td,kd->tk", features, codewords)
+    return jnp.maximum((features**2).sum(1, keepdims=True) - 2 * products + (codewords**2).sum(1), 0)
 
 
 def quantize(
@@ -40,38 +39,51 @@ def quantize(
     """
     live = frame_mask(len(features), length)[:, None]
     centre = safe_divide(jnp.where(live, features, 0).sum(0), live.sum(dtype=features.dtype))
-    centred = jnp.where(live, features - centre, 0)
-    powers = jnp.concatenate([live.astype(centred.dtype), centred, centred**2], 1)
+    centred, features = jnp.where(live, features - centre, 0), jnp.where(live, features, 0)
     slots, dim = jnp.arange(size), len(centre)
 
-    def cells_of(nearest: Int[Array, " T"]) -> tuple[Array, Array, Array]:
-        sums = jax.ops.segment_sum(powers, nearest, size)
+    def cells_of(nearest: Int[Array, " T"], rows: Float[Array, "T D"] = centred) -> Cells:
+        sums = jax.ops.segment_sum(
+            jnp.concatenate([live.astype(rows.dtype), rows, rows**2], 1), nearest, size
+        )
         means = safe_divide(sums[:, 1 : dim + 1], sums[:, :1])
         return sums[:, 0], means, jnp.maximum(safe_divide(sums[:, dim + 1 :], sums[:, :1]) - means**2, 0)
 
-    def iterate(
-        cells: tuple[Array, Array, Array], is_split: Array
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        # The cells of most distortion split along their widest dimension, into slots that are empty.
-        counts, means, variances = cells
-        order = jnp.argsort(jnp.where(counts > 0, -counts * variances.sum(1), 1))
-        used = (counts > 0).sum()
-        wanted = jnp.minimum(used, size - used) * is_split
-        is_child = (slots >= used) & (slots < used + wanted)
-        origins = order[jnp.where(is_child, slots - used, slots)]
-        steps = jax.nn.one_hot(variances.argmax(1), dim) * jnp.sqrt(variances) / 2
-        codewords = (
-            means[origins] + (is_child.astype(means.dtype) - (slots < wanted))[:, None] * steps[origins]
-        )
-        return cells_of(
-            jnp.where(slots < used + wanted, squared_distances(centred, codewords), jnp.inf).argmin(1)
-        ), None
+    def exact_cells_of(nearest: Int[Array, " T"]) -> Cells:
+        rough = cells_of(nearest, features)[1]
+        counts, shifts, variances = cells_of(nearest, jnp.where(live, features - rough[nearest], 0))
+        return counts, rough + shifts, variances
 
-    whole = cells_of(jnp.zeros(len(features), jnp.int32))
-    # One round more than the doublings need, to fill the cells that emptied.
-    splits = jnp.arange(((size - 1).bit_length() + 1) * iterations) % iterations == 0
-    (counts, means, variances), _ = jax.lax.scan(iterate, whole, splits)
-    floor = relative_floor * jnp.maximum(whole[2][0], 1e-4)
-    return Gmm(
-        safe_divide(counts, counts.sum())[None], (means + centre)[None], jnp.maximum(variances, floor)[None]
-    )
+    def grow(gather: Callable[[Array], Cells], distances: Callable[[Array], Array]) -> tuple[Cells, Array]:
+        def iterate(carry: tuple[Cells, Array], is_split: Array) -> tuple[tuple[Cells, Array], None]:
+            # The cells of most distortion split along their widest dimension, into slots that are empty.
+            counts, means, variances = carry[0]
+            order = jnp.argsort(jnp.where(counts > 0, -counts * variances.sum(1), 1))
+            used = (counts > 0).sum()
+            wanted = jnp.minimum(used, size - used) * is_split
+            is_child = (slots >= used) & (slots < used + wanted)
+            origins = order[jnp.where(is_child, slots - used, slots)]
+            steps = jax.nn.one_hot(variances.argmax(1), dim) * jnp.sqrt(variances) / 2
+            sides = (is_child.astype(means.dtype) - (slots < wanted))[:, None]
+            costs = distances(means[origins] + sides * steps[origins])
+            nearest = jnp.where(slots < used + wanted, costs, jnp.inf).argmin(1).astype(jnp.int32)
+            return (gather(nearest), nearest), None
+
+        # One round more than the doublings need, to fill the cells that emptied.
+        splits = jnp.arange(((size - 1).bit_length() + 1) * iterations) % iterations == 0
+        return jax.lax.scan(iterate, (gather(together), together), splits)[0]
+
+    def exact_distances(codewords: Float[Array, "K D"]) -> Float[Array, "T K"]:
+        return jax.lax.map(lambda codeword: ((features - codeword) ** 2).sum(1), codewords).T
+
+    together = jnp.zeros(len(features), jnp.int32)
+    middle, spread = (moment[0] for moment in cells_of(together)[1:])
+    floor = relative_floor * jnp.maximum(spread, 1e-4)
+    (counts, means, variances), nearest = grow(cells_of, lambda words: squared_distances(centred, words))
+    # Cells that are narrow for their distance from the centre were told apart, or measured, by rounding errors.
+    widths = exact_cells_of(nearest)[2]
+    widths = jnp.minimum(jnp.maximum(widths, floor), (counts[:, None] * widths).sum(0) / counts.sum())
+    is_lost = (counts[:, None] > 0) & ((means - middle) ** 2 > 10 * MOST_LOST * jnp.maximum(widths, 1e-12))
+    fast = counts, means + centre, variances
+    counts, means, variances = exact_if(is_lost, lambda: grow(exact_cells_of, exact_distances)[0], fast)
+    return Gmm(safe_divide(counts, counts.sum())[None], means[None], jnp.maximum(variances, floor)[None])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jasr.gmm import mixture
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form
-from jasr.numerics import MOST_UNROLLED, einsum, finite_or_zero, safe_divide, safe_log
+from jasr.numerics import MOST_UNROLLED, einsum, exact_if, finite_or_zero, safe_divide, safe_log
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -55,6 +57,28 @@ def _about_means(
     return shift_origin(Stats(counts, first, second, log_likelihood), gmm.means - centre)
 
 
+def _exact_stats(state: Gmm, features: Float[Array, "T D"], weights: Float[Array, " T"]) -> Stats:
+    """Of one state, from each frame's difference to each mean."""
+    features = jnp.where(weights[:, None] != 0, features, state.means[0])
+    shares, log_likelihood = responsibilities(mixture.exact_scores(state, features), weights)
+    first, second = (einsum("kt,ktd->kd", shares, (features - state.means[:, None]) ** n) for n in (1, 2))
+    return Stats(shares.sum(1), first, second, log_likelihood)
+
+
+def _mended(gmm: Gmm, stats: Stats, states: Int[Array, " G"], of_blocks: Callable[[Gmm], Stats]) -> Stats:
+    """Gathers `stats` again if they lost their digits: to narrow Gaussians, or to narrow data under wide ones."""
+    counts = abs(stats.counts[..., None])
+    expanded = counts * (gmm.means - mixture.centre_of(gmm)) ** 2
+    # A few frames may lie at a mean by chance.
+    cancelled = (counts >= 10) & (expanded > mixture.MOST_LOST * abs(stats.second))
+
+    def exact() -> Stats:
+        *sums, totals = of_blocks(Gmm(*(jnp.asarray(field)[states] for field in gmm)))
+        return Stats._make([*(jax.ops.segment_sum(each, states, len(counts)) for each in sums), totals.sum()])
+
+    return exact_if(mixture.far_from_centre(gmm) | cancelled, exact, stats)
+
+
 def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> Stats:
     """Statistics from each state's occupancy at each frame, as `hmm.forward_backward` gives it.
 
@@ -70,7 +94,9 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
     # A column of ones gets the counts from the same product.
     rows = jnp.pad(powers(features, form.centre), ((0, 0), (0, 1)), constant_values=1)
     sums = einsum("kjt,td->kjd", shares, rows).swapaxes(0, 1)
-    return _about_means(gmm, form.centre, sums[..., -1], sums[..., :-1], log_likelihood)
+    stats = _about_means(gmm, form.centre, sums[..., -1], sums[..., :-1], log_likelihood)
+    of_state = jax.checkpoint(lambda block: _exact_stats(block[0], features, block[1]))
+    return _mended(gmm, stats, jnp.arange(len(sums)), lambda rows: jax.lax.map(of_state, (rows, occupancy.T)))
 
 
 def block_responsibilities(
@@ -94,11 +120,28 @@ def accumulate_aligned(
     Give either one frame per entry of `states` or, much faster, a block of L frames per entry.
     Frames of weight zero or of state -1 are padding, and may hold anything.
     """
+    blocks = _as_blocks(gmm, features, states, weights)
+
+    def of_blocks(rows: Gmm) -> Stats:
+        size = 1024 // max(1, blocks[0].shape[1]) + 1
+        return jax.lax.map(lambda block: _exact_stats(*block), (rows, *blocks), batch_size=size)
+
+    return _mended(gmm, accumulate_blocks(gmm, features, states, weights), states, of_blocks)
+
+
+def _as_blocks(gmm: Gmm, features: Array, states: Array, weights: Array | None) -> tuple[Array, Array]:
     if weights is None:
         weights = jnp.ones(features.shape[:-1], gmm.means.dtype)
     if features.ndim == 2:
         features, weights = features[:, None], weights[:, None]
-    form, weights = quadratic_form(gmm), jnp.where(states[:, None] >= 0, weights, 0)
+    return features, jnp.where(states[:, None] >= 0, weights, 0)
+
+
+def accumulate_blocks(
+    gmm: Gmm, features: Float[Array, "G *L D"], states: Int[Array, " G"], weights: Array | None = None
+) -> Stats:
+    """`accumulate_aligned` with no exact path to compile, for models whose variances are well floored."""
+    form, (features, weights) = quadratic_form(gmm), _as_blocks(gmm, features, states, weights)
     shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
     counts, sums = (
         jax.ops.segment_sum(per_block, states, len(gmm.weights))

@@ -1,13 +1,15 @@
-"""The maximisation step."""
+"""The maximisation step, and a whole step of Baum-Welch."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jasr.gmm.mixture import Gmm
-from jasr.gmm.statistics import Stats, shift_origin
+from jasr.gmm.mixture import Gmm, score
+from jasr.gmm.statistics import Stats, accumulate, shift_origin
+from jasr.hmm import Graph, forward_backward
 from jasr.numerics import safe_divide
 
 if TYPE_CHECKING:
@@ -84,3 +86,43 @@ def em_update(
     return finish_update(
         gmm, proposed, stats, (stats.counts >= min_count) & (stats.counts > 0), variance_floor
     )
+
+
+class BaumWelchInfo(NamedTuple):
+    """Σ `hmm.forward` before the step; the utterances `skipped` for having no path; then as `UpdateInfo`."""
+
+    log_likelihood: Float[Leaf, ""]
+    skipped: Int[Leaf, ""]
+    gain: Float[Leaf, ""]
+    frames: Float[Leaf, ""]
+    floored: Int[Leaf, ""]
+    starved: Int[Leaf, ""]
+
+
+def baum_welch(
+    gmm: Gmm,
+    graph: Graph,
+    features: Float[Array, "B T D"],
+    lengths: Int[Array, " B"] | None = None,
+    *,
+    axis_name: str | None = None,
+    **options: Any,
+) -> tuple[Gmm, BaumWelchInfo]:
+    """`em_update`, with its `options`, from Σ_b `accumulate`(x_b, γ_b), γ_b being x_b's occupancy of its graph.
+
+    `graph` is shared, or from `hmm.stack_graphs`; its weights are not updated. `jit` sums over a sharded
+    batch by itself. Under `shard_map` or `pmap`, give the `axis_name` to sum over.
+    """
+    lengths = jnp.full(len(features), features.shape[1]) if lengths is None else jnp.asarray(lengths)
+    stacked = graph.emissions.shape[:-1]
+    if features.ndim != 3 or lengths.shape != features.shape[:1] or stacked not in ((), lengths.shape):
+        shapes = f"{features.shape}, {lengths.shape} and {graph.emissions.shape}"
+        raise ValueError(f"expected features [B, T, D], lengths [B], emissions [S] or [B, S]; not {shapes}")
+    frames = features.reshape(-1, features.shape[2])
+    scores = score(gmm, frames).reshape(*features.shape[:2], -1)
+    totals, occupancy, *_ = jax.vmap(forward_backward, (0 if stacked else None, 0, 0))(graph, scores, lengths)
+    stats, no_path = accumulate(gmm, frames, occupancy.reshape(len(frames), -1)), jnp.isneginf(totals)
+    sums = stats, jnp.where(no_path, 0, totals).sum(), (no_path & (lengths > 0)).sum()
+    stats, total, skipped = sums if axis_name is None else jax.lax.psum(sums, axis_name)
+    gmm, info = em_update(gmm, stats, **options)
+    return gmm, BaumWelchInfo(total, skipped, *info)

@@ -34,7 +34,7 @@ def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Arra
     """Kaldi's MFCCs, with a Hamming window and no dither, of samples on the 16-bit scale (±32768).
 
     There are `options.frame_count(N)` frames. Each depends only on its own samples, so padding
-    only appends frames; a frame that holds a NaN is NaN.
+    only appends frames; a frame that holds a NaN is NaN. Untraced samples within ±1 get a warning.
 
     >>> mfcc(np.zeros(16000), CepstralOptions()).shape
     (98, 13)

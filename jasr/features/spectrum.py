@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -35,12 +36,15 @@ def _frames(samples: Float[Array, " N"], options: CepstralOptions) -> Float[Arra
 
 
 def windowed_frames(
-    samples: Real[ArrayLike, " N"], options: CepstralOptions
+    samples: Real[ArrayLike, " N"], options: CepstralOptions, stacklevel: int = 3
 ) -> tuple[Float[Array, "T frame_length"], Float[Array, " T"], Bool[Array, " T"]]:
     """Pre-emphasised and windowed; their log energy before that; and which were finite."""
     signal = jnp.asarray(samples, jnp.float32)
     if signal.ndim != 1:
         raise ValueError(f"samples must have shape [N], not {signal.shape}. Use jax.vmap for a batch.")
+    if not isinstance(peak := jnp.nanmax(abs(signal), initial=0), jax.core.Tracer) and 0 < peak <= 1:
+        remedy = "Cepstra expect the 16-bit scale, so multiply them by 32768."
+        warnings.warn(f"the samples peak at {peak:.3g}, within ±1. {remedy}", stacklevel=stacklevel)
     frames = _frames(signal, options)
     offset = frames.mean(1, keepdims=True)
     # A frame that reaches into NaN padding would spoil the gradient of the real samples it holds.
@@ -53,7 +57,7 @@ def windowed_frames(
 
 
 def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> MelSpectrum:
-    frames, log_energy, finite = windowed_frames(samples, options)
+    frames, log_energy, finite = windowed_frames(samples, options, stacklevel=4)
     # On a CPU the FFT takes under half the time of one matmul that holds DFT, window and pre-emphasis.
     spectrum = jnp.fft.rfft(frames, options.fft_length)
     power = einsum("tf,fm->tm", spectrum.real**2 + spectrum.imag**2, mel_filters(options))

@@ -103,6 +103,7 @@ def _log10(weight: float) -> str:
 
 
 def format_arpa(model: NgramModel) -> str:
+    """The text of the model's ARPA file."""
     sections: dict[int, list[str]] = {order: [] for order in range(1, model.order + 1)}
     for ngram, weight in sorted(model.probabilities.items()):
         backoff = f"\t{_log10(model.backoffs[ngram])}" if ngram in model.backoffs else ""

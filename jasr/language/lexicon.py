@@ -1,11 +1,12 @@
 """Pronouncing dictionaries: CMUdict and Sphinx, Kaldi's, the Montreal Forced Aligner's, and graphemes."""
 
 import collections
+import os
 import re
 import unicodedata
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jasr.errors import InputError
 from jasr.files.reading import PLAIN, Reading
@@ -26,6 +27,8 @@ _JOINERS = "\u200c\u200d"
 
 
 class Pronunciation(NamedTuple):
+    """One way to say a word, and its probability given the word."""
+
     phones: tuple[str, ...]
     probability: float = 1.0
 
@@ -115,6 +118,33 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
         key = tuple(_STRESS.sub("", phone) for phone in phones) if strip_stress else tuple(phones)
         known[key] = max(probability, known.get(key, 0))
     return {word: tuple(Pronunciation(*item) for item in known.items()) for word, known in words.items()}
+
+
+def _pronunciation(word: object, entry: Any) -> Pronunciation:
+    phones, probability = entry if isinstance(entry, Pronunciation) else (entry, 1.0)
+    phones = phones.split() if isinstance(phones, str) else phones
+    texts = [word, *phones] if isinstance(phones, list | tuple) and phones else [None]
+    if (
+        not all(isinstance(text, str) and text.split() == [text] for text in texts)
+        or not 0 < probability <= 1
+    ):
+        raise InputError(
+            f"the lexicon gives {word!r} as {entry!r}. Map one word to phones, such as 'K AE T'."
+        )
+    return Pronunciation(tuple(phones), probability)
+
+
+def as_lexicon(value: str | os.PathLike | Mapping[str, Any]) -> Lexicon:
+    """From a path, or a mapping of each word to one pronunciation, as "K AE T", or to a list of them."""
+    if isinstance(value, str | os.PathLike):
+        return read_lexicon(Path(value))
+    if not isinstance(value, Mapping) or not value:
+        raise InputError(f"a lexicon is a path or a mapping from words to phones, not {value!r:.80}.")
+    lexicon = {}
+    for word, entries in value.items():
+        listed = entries if type(entries) in (list, tuple) and entries else [entries]
+        lexicon[word] = tuple(dict.fromkeys(_pronunciation(word, entry) for entry in listed))
+    return lexicon
 
 
 def format_lexicon(lexicon: Lexicon) -> str:

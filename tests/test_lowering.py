@@ -14,13 +14,13 @@ import optax
 import pytest
 
 import jasr
-from jasr import adaptation, bpc, discriminative, features, gmm, hmm, splice
+from jasr import adaptation, bpc, discriminative, features, gmm, graphs, hmm, splice
 from jasr.hmm.graph import Junctions
 
 PACKAGES = [
     importlib.import_module(f"jasr.{name}")
     for name in jasr.__all__
-    if (Path(jasr.__file__).parent / name).is_dir()
+    if (Path(jasr.__file__).parent / name).is_dir() and name not in ("graphs", "language")  # Host work.
 ]
 # They build graphs, classes and constants in NumPy.
 ON_THE_HOST = {"graph_from_arcs", "stack_graphs", "bic_classes", "phone_classes"}
@@ -93,6 +93,8 @@ ARGUMENTS = {
     "baseforms": ints(2, 3),
 }
 SPECIAL = {
+    "arc_counts": {"arcs": floats(P, 3)},
+    "baum_welch": {"features": floats(2, T, D), "lengths": ints(2)},
     "allocate": {"counts": floats(J)},
     "lda": {"stats": adaptation.LdaStats(floats(J), floats(J, D), floats(D, D))},
     "mllt_update": {"stats": adaptation.MlltStats(floats(), floats(D, D, D))},
@@ -119,7 +121,7 @@ SPECIAL = {
     **dict.fromkeys(["baseform_scores", "emcm", "tree_trellis"], TOKENS),
 }
 del KERNELS["viterbi"]
-KERNELS |= {"hmm.viterbi": hmm.viterbi, "bpc.viterbi": bpc.viterbi}
+KERNELS |= {"hmm.viterbi": hmm.viterbi, "bpc.viterbi": bpc.viterbi, "ctc_graph": graphs.ctc_graph}
 
 
 def faults(function, arguments):

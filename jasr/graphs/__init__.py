@@ -1,1 +1,15 @@
-"""From transcripts and language models to HMM graphs. Internal."""
+"""Graphs for `jasr.hmm` from labels, transcripts and language models, in HMM or CTC topology."""
+
+from jasr.graphs.builders import TimedPath, WordGraph, ngram_graph, phone_loop_graph, transcript_graph
+from jasr.graphs.topologies import CtcTopology, HmmTopology, ctc_graph
+
+__all__ = [
+    "CtcTopology",
+    "HmmTopology",
+    "TimedPath",
+    "WordGraph",
+    "ctc_graph",
+    "ngram_graph",
+    "phone_loop_graph",
+    "transcript_graph",
+]

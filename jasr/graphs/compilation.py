@@ -10,6 +10,7 @@ from jasr.graphs.expansion import Expander, members
 from jasr.graphs.junctions import Arcs, JunctionPool
 from jasr.graphs.network import Network, Unit
 from jasr.graphs.pieces import Pieces, cut_into_pieces
+from jasr.graphs.topologies import Topology
 from jasr.hmm import Graph
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -30,21 +31,25 @@ class SearchGraph:
         """States and junctions. A search keeps a byte for each at every frame."""
         return len(self.graph.emissions) + sum(layer.sources.shape[1] for layer in self.graph.junctions)
 
+    @property
+    def in_word(self) -> Bool[np.ndarray, " S"]:
+        is_word = np.array([unit.word is not None for unit in self.units] + [True])  # SHARED is -1.
+        return is_word[self.unit_of_state]
+
     def weighted(
-        self, loop_probabilities: Float[np.ndarray, " J"], lm_weight: float = 1.0, penalty: float = 0.0
+        self, loop_probabilities: Float[np.ndarray, " J"] | None, lm_weight: float = 1.0, penalty: float = 0.0
     ) -> Graph:
-        """Adds the HMMs' transitions; scales the network's weights, less `penalty` per word."""
+        """Adds the HMMs' transitions, if any; scales the network's weights, less `penalty` per word."""
         graph = self.graph
-        loops = loop_probabilities[graph.emissions]
-        # Every visit leaves its state once, so the exit is paid on entry, where the arc is known.
-        entering = np.log1p(-loops)
+        loops = entering = graph.loops
+        if loop_probabilities is not None:
+            # Every visit leaves its state once, so the exit is paid on entry, where the arc is known.
+            loops, entering = np.log(stays := loop_probabilities[graph.emissions]), np.log1p(-stays)
         if penalty:
-            is_word = np.array([unit.word is not None for unit in self.units] + [True])  # SHARED is -1.
-            starts_word = is_word[self.unit_of_state] & self.starts_unit
-            entering = entering - np.float32(lm_weight * penalty) * starts_word
+            entering = entering - np.float32(lm_weight * penalty) * (self.in_word & self.starts_unit)
         scale = np.float32(lm_weight)
         return graph._replace(
-            loops=np.log(loops),
+            loops=loops,
             weights=scale * graph.weights + entering,
             initial=scale * graph.initial + entering,
             final=scale * graph.final,
@@ -105,7 +110,7 @@ def _ports_by_context(
 
 
 def compile_network(
-    network: Network, expander: Expander, *, cross_word: bool, junctions: bool
+    network: Network, expander: Expander | Topology, *, cross_word: bool, junctions: bool
 ) -> SearchGraph:
     """Expands every unit in its contexts and joins them.
 
@@ -124,8 +129,11 @@ def compile_network(
     exits: list[Ports] = []
     for piece, left, right in zip(cut.pieces, *_neighbour_sets(cut, firsts, lasts)):
         edges = None if network.bare_phones else (piece.place == 0, piece.ends_unit)
-        # A piece that nothing enters or leaves still needs some context to expand in.
-        fragment = expander.phone_string(piece.phones, left or 1, right or 1, edges)
+        if isinstance(expander, Expander):
+            # A piece that nothing enters or leaves still needs some context to expand in.
+            fragment = expander.phone_string(piece.phones, left or 1, right or 1, edges)
+        else:
+            fragment = expander._fragment(piece.phones, edges or (True, True))
         first = len(tied_states)
         tied_states += fragment.tied_states
         owners += [piece.unit] * len(fragment.tied_states)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from jasr.errors import InputError
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import BEGIN, END, NgramModel
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
@@ -14,6 +15,8 @@ Weighted = list[tuple[int, float]]
 
 # Past this many extra arcs, back-off stays open to words that have a bigram, as it does in Kaldi.
 _MOST_SPELLED_OUT_ARCS = 200_000
+# Histories × words of an n-gram that is expanded in full.
+MOST_EXPANDED_ARCS = 2_000_000
 
 
 class Unit(NamedTuple):
@@ -51,13 +54,14 @@ class Network:
         self.units += units
         return [(first + offset, unit.log_probability) for offset, unit in enumerate(units)]
 
-    def add_pause_after(self, sources: Weighted, probability: float) -> Weighted:
-        """Offers a pause after `sources`, and returns the sources for whatever comes next."""
+    def add_pause_after(self, sources: Weighted, probability: float | None) -> Weighted:
+        """Offers a pause after `sources`, free either way if None. Returns the sources for what comes next."""
         if probability == 0:
             return sources
+        taken, passed = (0, 0) if probability is None else (math.log(probability), math.log1p(-probability))
         pause = self.add([PAUSE])
-        self.links.append(Link(_plus(sources, math.log(probability)), pause))
-        return _plus(sources, math.log1p(-probability)) + pause
+        self.links.append(Link(_plus(sources, taken), pause))
+        return _plus(sources, passed) + pause
 
 
 def _plus(weighted: Weighted, weight: float) -> Weighted:
@@ -85,7 +89,7 @@ def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
 
 
 def transcript_network(
-    words: Sequence[str], pronunciations: Pronunciations, pause_probability: float
+    words: Sequence[str], pronunciations: Pronunciations, pause_probability: float | None
 ) -> Network:
     """The words in order, in any pronunciation, with optional pauses between and around them."""
     network = Network()
@@ -108,7 +112,11 @@ def transcript_network(
 
 
 def bigram_network(
-    model: NgramModel, pronunciations: Pronunciations, pause_probability: float, *, back_off: bool = True
+    model: NgramModel,
+    pronunciations: Pronunciations,
+    pause_probability: float | None,
+    *,
+    back_off: bool = True,
 ) -> Network:
     """Any sequence of the words that both the model and the lexicon have, under the model's bigrams.
 
@@ -160,4 +168,46 @@ def bigram_network(
         network.final += _plus(sources, model.log_probability((), END))
         backing_off += sources
     network.links.append(Link(backing_off, targets_of(unigrams)))
+    return network
+
+
+def ngram_network(
+    model: NgramModel, pronunciations: Pronunciations, pause_probability: float | None
+) -> Network:
+    """A model of any order, with a link from each history to every word: one path for each sentence.
+
+    A word has a copy for each history that it can complete.
+    """
+    network, words = Network(), [word for word in model.vocabulary if word in pronunciations]
+    known = {
+        (),
+        *model.backoffs,
+        *(ngram[:end] for ngram in model.probabilities for end in range(len(ngram))),
+    }
+
+    def shortened(history: tuple[str, ...]) -> tuple[str, ...]:
+        return history if history in known else shortened(history[1:])
+
+    first_pause, histories = network.add([PAUSE]), [start := shortened((BEGIN,))]
+    copies: dict[tuple[str, tuple[str, ...]], Weighted] = {}
+    ends: dict[tuple[str, ...], Weighted] = {start: []}
+    onward: dict[tuple[str, ...], Weighted] = collections.defaultdict(list)
+    for history in histories:
+        if len(histories) * len(words) > MOST_EXPANDED_ARCS:
+            raise InputError(
+                f"the {model.order}-gram has at least {len(histories):,} histories × {len(words):,} words, over "
+                f"the limit of {MOST_EXPANDED_ARCS:,} arcs. Prune it, or give order=2 to search with its bigrams."
+            )
+        for word in words:
+            if (word, after := shortened((*history, word))) not in copies:
+                copies[word, after] = network.add(pronunciations[word])
+                histories += [] if after in ends else [after]
+                ends.setdefault(after, []).extend(_unweighted(copies[word, after]))
+            onward[history] += _plus(copies[word, after], model.log_probability(history, word))
+    network.initial += first_pause + onward[start]
+    for history, units in ends.items():
+        sources = network.add_pause_after(units, pause_probability if units else 0)
+        sources = sources + first_pause if history == start else sources
+        network.links.append(Link(sources, onward[history]))
+        network.final += _plus(sources, model.log_probability(history, END))
     return network

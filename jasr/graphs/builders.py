@@ -1,0 +1,177 @@
+"""Graphs of a transcript, a phone loop and an n-gram for anyone's scores, and their paths as timed words."""
+
+import dataclasses
+import math
+import os
+import unicodedata
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from jasr import hmm
+from jasr.errors import InputError
+from jasr.graphs.compilation import compile_network
+from jasr.graphs.hypothesis import read_path
+from jasr.graphs.network import Network, Unit, bigram_network, ngram_network, transcript_network
+from jasr.graphs.topologies import CtcTopology, Topology
+from jasr.language import NgramModel, read_arpa
+from jasr.language.lexicon import as_lexicon
+from jasr.language.ngram import END
+from jasr.language.spelling import Speller, without_punctuation
+from jasr.scoring.timed import Span
+
+LexiconLike = str | os.PathLike | Mapping[str, Any]
+ModelLike = str | os.PathLike | NgramModel
+
+_viterbi = jax.jit(hmm.viterbi)
+
+
+class TimedPath(NamedTuple):
+    """A path's score, and its words and phones (or tokens) in seconds, without pauses and blanks."""
+
+    score: float
+    words: list[Span]
+    phones: list[Span]
+
+
+class WordGraph:
+    """What the builders return: `graph`, an `hmm.Graph` for any recursion, and the words behind its states."""
+
+    def __init__(
+        self, network: Network, topology: Topology, lm_weight: float = 1, penalty: float = 0
+    ) -> None:
+        if not lm_weight > 0:
+            raise InputError(f"lm_weight must be positive, not {lm_weight}.")
+        self._topology, self._columns = topology, len(topology._names) * topology.states
+        # Only CTC looks across a word's edge, for a repeated token or the separator.
+        self._compiled = compile_network(network, topology, cross_word=topology.blank >= 0, junctions=True)
+        loops = None if topology.blank >= 0 else np.full(self._columns, topology.loop_probability, np.float32)
+        self.graph: hmm.Graph = self._compiled.weighted(loops, lm_weight, penalty)
+
+    def best_path(self, scores: Float[Array, "T J"], *, frame_seconds: float) -> TimedPath:
+        """Aligns or decodes one utterance's log scores. Row t starts at t × `frame_seconds`."""
+        if np.shape(scores)[1:] != (self._columns,):
+            raise ValueError(f"expected scores of shape (T, {self._columns}), not {np.shape(scores)}")
+        # Few lengths, so few compilations.
+        padding = -len(scores) % max(64, 2 ** len(scores).bit_length() // 4)
+        path = _viterbi(self.graph, np.pad(scores, ((0, padding), (0, 0))), len(scores))
+        return self.read(path, frame_seconds=frame_seconds)
+
+    def read(self, path: hmm.Path, *, frame_seconds: float) -> TimedPath:
+        """One path that `hmm.viterbi` found in `graph`, padded or not, as words and phones."""
+        score, states, entered = map(np.asarray, path)
+        topology, compiled, live = self._topology, self._compiled, states >= 0
+        if not (hypothesis := read_path(compiled, hmm.Path(score, states[live], entered[live]))):
+            raise InputError(f"the path scores {score}: the frames are too few for the graph, or NaN.")
+        starts = np.flatnonzero(entered)
+        visits = np.stack([starts, np.append(starts[1:], live.sum())], 1) * frame_seconds
+        spoken = (compiled.in_word & (self.graph.emissions != topology.blank))[states[starts]]
+        times = iter(visits[spoken].round(6).reshape(-1, 2 * topology.states)[:, [0, -1]].tolist())
+        words, phones = [], []
+        for word, numbers, _ in hypothesis.units:
+            if word is not None:
+                phones += [Span(topology._names[number - 1], *next(times)) for number in numbers]
+                words.append(Span(word, phones[-len(numbers)].start, phones[-1].end))
+        return TimedPath(hypothesis.score, words, phones)
+
+
+def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
+    """With no lexicon, those of `words` that the topology's letters can spell, in whichever case."""
+    if lexicon is not None:
+        # A mapping may be large, so only the entries in use are checked.
+        return lexicon if isinstance(lexicon, Mapping) else as_lexicon(lexicon)
+    find = Speller(topology._numbers.keys() - {topology.separator}).find
+    spelled = {word: [*map(find, unicodedata.normalize("NFC", word))] for word in words}
+    return {word: [letters] for word, letters in spelled.items() if all(letters)}
+
+
+def _units(word: str, entries: Mapping[str, Any], topology: Topology) -> list[Unit]:
+    units, numbers = [], topology._numbers
+    for names, probability in as_lexicon({word: entries[word]})[word]:
+        # Lexicons made for CTC decoders end each word with the separator.
+        names = names[:-1] if names[1:] and names[-1] == topology.separator else names
+        if missing := [name for name in names if name not in numbers]:
+            raise InputError(f"{word} has the phone {missing[0]!r}, which is not in {list(numbers)!r:.200}.")
+        units.append(Unit(word, tuple(numbers[name] for name in names), math.log(probability)))
+    return units
+
+
+def _matched(model: NgramModel, names: Collection[str]) -> dict[str, str]:
+    """The model's words, each with the one of `names` that differs from it in case at most."""
+    find, words = Speller(names).find, [word for word in model.vocabulary if word.lower() != "<unk>"]
+    if not (matches := {word: name for word in words if (name := find(word))}):
+        raise InputError(f"no word of the language model, such as {words[:5]}, has a pronunciation.")
+    if missing := [word for word in words if word not in matches]:
+        warnings.warn(f"{len(missing)} words with no pronunciation are left out: {missing[:5]}", stacklevel=3)
+    return matches
+
+
+def transcript_graph(
+    text: str | Sequence[str], topology: Topology, lexicon: LexiconLike | None = None
+) -> WordGraph:
+    """The words in order, in any of their pronunciations, whatever their case and punctuation.
+
+    `lexicon` is a path, a `Lexicon`, or a mapping such as {"the": ["DH AH", "DH IY"]}. With none, words
+    are spelled in the topology's letters.
+    """
+    words = text.split() if isinstance(text, str) else text
+    entries, marks = _entries(lexicon, words, topology), "".join(set("'-._") & topology._numbers.keys())
+    if lexicon is None:
+        parts = ([word] if word in entries else without_punctuation([word], marks) for word in words)
+        entries = _entries(None, words := [word for part in parts for word in part], topology)
+    else:
+        words = Speller(entries)(words)
+    if unknown := [word for word in dict.fromkeys(words) if word not in entries]:
+        lacking = "the topology's letters cannot spell" if lexicon is None else "the lexicon lacks"
+        raise InputError(f"{lacking} {', '.join(unknown[:20])}. Give a lexicon that has every word.")
+    if not words and topology.blank < 0 and topology.silence is None:
+        raise InputError("the transcript is empty, and the topology has no silence.")
+    units = {word: _units(word, entries, topology) for word in words}
+    return WordGraph(transcript_network(words, units, topology._pause), topology)
+
+
+def ngram_graph(
+    lm: ModelLike,
+    topology: Topology,
+    lexicon: LexiconLike | None = None,
+    *,
+    lm_weight: float = 1.0,
+    penalty: float = 0.0,
+    order: int | None = None,
+    back_off: bool = True,
+) -> WordGraph:
+    """Any sentence W, at `lm_weight` × (log P(W) - `penalty` × |W|). `lexicon` is as for `transcript_graph`.
+
+    `lm` is a model or an ARPA file; `order` leaves out its longer n-grams. A bigram shares its back-off
+    arcs, which suits the best path but counts a sentence more than once in sums. Higher orders, and
+    `back_off=False`, are expanded exactly, up to 2,000,000 histories × words.
+    """
+    model = lm if isinstance(lm, NgramModel) else read_arpa(lm)
+    if order is not None:
+        kept = {ngram: weight for ngram, weight in model.probabilities.items() if len(ngram) <= order}
+        model = NgramModel(kept, {key: weight for key, weight in model.backoffs.items() if len(key) < order})
+    entries = _entries(lexicon, model.vocabulary, topology)
+    units = {word: _units(name, entries, topology) for word, name in _matched(model, entries).items()}
+    build = bigram_network if back_off and model.order <= 2 else ngram_network
+    return WordGraph(build(model, units, topology._pause), topology, lm_weight, penalty)
+
+
+def phone_loop_graph(
+    topology: Topology, lm: ModelLike | None = None, *, lm_weight: float = 1.0, penalty: float = 0.0
+) -> WordGraph:
+    """Any sequence of phones or tokens, free or under their n-gram `lm`, exact in sums too. Each is a word."""
+    if isinstance(topology, CtcTopology):
+        topology = dataclasses.replace(topology, separator=None)
+    numbers = {name: number for name, number in topology._numbers.items() if name != topology.silence}
+    if lm is None:
+        # By number, since a token may have the name of a sentence mark.
+        names = {str(number): name for name, number in numbers.items()}
+        model = NgramModel({(word,): 0.0 for word in (*names, END)}, {})
+    else:
+        names = _matched(model := lm if isinstance(lm, NgramModel) else read_arpa(lm), numbers)
+    units = {word: [Unit(name, (numbers[name],))] for word, name in names.items()}
+    return WordGraph(ngram_network(model, units, topology._pause), topology, lm_weight, penalty)

@@ -1,0 +1,128 @@
+"""How phones or tokens become states and columns of the scores, with no trained model."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Int
+
+from jasr.errors import InputError
+from jasr.graphs.expansion import Fragment
+from jasr.hmm import Graph
+from jasr.tying.tree import SILENCE_PHONE
+
+# Sets of neighbours. Token n is phone n + 1, after the pause, which also stands for an utterance's edges.
+_ANY, _PAUSE = -1, 1 << SILENCE_PHONE
+
+
+def _numbered(names: Sequence[str], special: str | None, blank: int = -1) -> dict[str, int]:
+    if not isinstance(names, Sequence):
+        raise InputError(f"give a list of names in the order of the scores' columns, not {names!r:.80}.")
+    phones = {name: column + 1 for column, name in enumerate(names) if column != blank}
+    if special is not None and special not in phones:
+        raise InputError(f"{special!r} is not among the names, the blank aside: {list(phones)!r:.200}.")
+    return phones
+
+
+@dataclasses.dataclass
+class HmmTopology:
+    """Left-to-right HMMs with no skips: state k of `phones[p]` emits column p × `states` + k.
+
+    The phone `silence`, if any, may start and end an utterance, and follows a word with `pause_probability`.
+    """
+
+    phones: Sequence[str]
+    states: int = 3
+    silence: str | None = None
+    loop_probability: float = 0.5
+    pause_probability: float = 0.5
+    blank, separator = -1, None
+
+    def __post_init__(self) -> None:
+        self._names, self._numbers = self.phones, _numbered(self.phones, self.silence)
+        self._pause = 0 if self.silence is None else self.pause_probability
+        if not (self.states >= 1 and 0 < self.loop_probability < 1 and 0 <= self.pause_probability < 1):
+            raise InputError(f"give at least one state, and probabilities between 0 and 1, not {self}.")
+
+    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+        if phones == (SILENCE_PHONE,):
+            if self.silence is None:
+                return Fragment([], [], [], [])
+            phones = (self._numbers[self.silence],)
+        columns = [(phone - 1) * self.states + state for phone in phones for state in range(self.states)]
+        last = len(columns) - 1
+        return Fragment(columns, [[], *([state] for state in range(last))], [(0, _ANY)], [(last, _ANY)])
+
+
+@dataclasses.dataclass
+class CtcTopology:
+    """CTC: `tokens[j]` emits column j, and column `blank` may come anywhere, and must between equal tokens.
+
+    A `separator`, such as "|", comes once or more between words, and may come at either end.
+    """
+
+    tokens: Sequence[str]
+    blank: int = 0
+    separator: str | None = None
+    states, silence, loop_probability, _pause = 1, None, None, None
+
+    def __post_init__(self) -> None:
+        self._names, self._numbers = self.tokens, _numbered(self.tokens, self.separator, self.blank)
+        if self.blank not in range(len(self.tokens)):
+            raise InputError(f"blank={self.blank!r} is not the index of one of {len(self.tokens)} tokens.")
+
+    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+        if phones == (SILENCE_PHONE,):
+            if self.separator is None:
+                return Fragment([self.blank], [[]], [(0, _ANY)], [(0, _ANY)])
+            # The first blank follows a word, and leads to the next only through the separator.
+            columns = [self.blank, self.tokens.index(self.separator), self.blank]
+            entries, exits = [(0, ~_PAUSE), (1, _ANY), (2, _PAUSE)], [(0, _PAUSE), (1, _ANY), (2, _ANY)]
+            return Fragment(columns, [[], [0, 2], [1]], entries, exits)
+        # A blank follows each token. After a word's last, that is the pause.
+        columns = [column for phone in phones for column in (phone - 1, self.blank)]
+        columns = columns[:-1] if edges[1] else columns
+        sources = [
+            [state - 1, state - 2] if state > 1 and column != columns[state - 2] else [state - 1][:state]
+            for state, column in enumerate(columns)
+        ]
+        starts, ends = (edge and self.separator is not None for edge in edges)
+        exits = [(2 * len(phones) - 2, _PAUSE if ends else ~(1 << phones[-1])), (len(columns) - 1, _ANY)]
+        return Fragment(columns, sources, [(0, _PAUSE if starts else _ANY)], exits[: 1 if edges[1] else 2])
+
+
+Topology = HmmTopology | CtcTopology
+
+
+def ctc_graph(
+    labels: Int[ArrayLike, " L"] | Sequence[int], blank: int = 0, length: Int[ArrayLike, ""] | None = None
+) -> Graph:
+    """The 2L + 1 states of CTC for the first `length` labels. It can be traced, so `vmap` takes a padded batch.
+
+    `-hmm.forward(ctc_graph(labels), log_softmax(logits))` is the CTC loss, -log Σ_π Π_t p_t(π_t) over
+    the π that give `labels` once repeats are merged and blanks dropped.
+
+    >>> ctc_graph([5, 5, 2]).emissions.tolist()
+    [0, 5, 0, 5, 0, 2, 0]
+    """
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((labels, blank, length)))
+    xp = jnp if is_traced else np
+    tokens = xp.asarray(labels)
+    if tokens.ndim != 1 or (tokens.size and tokens.dtype.kind not in "iu"):
+        raise ValueError(f"labels must be integers [L], not {tokens.dtype} {tokens.shape}; batch with vmap")
+    states, last = xp.arange(2 * len(tokens) + 1), 2 * xp.asarray(len(tokens) if length is None else length)
+    is_label = (states % 2 == 1) & (states < last)
+    emissions = xp.where(is_label, xp.append(tokens, blank)[states // 2], blank).astype(np.int32)
+    wrong = (emissions < 0) | (is_label & (emissions == blank)) | (last < 0) | (last >= len(states))
+    if not is_traced and wrong.any():
+        raise ValueError(f"{tokens} must hold, for length {last // 2}, columns other than blank={blank}")
+    sources = xp.maximum(xp.stack([states - 1, states - 2]), 0).astype(np.int32)
+    arcs = xp.stack([states > 0, (states > 1) & (emissions != emissions[sources[1]])])
+    loops, weights, initial, final = (
+        xp.where(allowed & (states <= last), 0, -np.inf).astype(np.float32)
+        for allowed in (True, arcs, states < 2, states >= last - 1)
+    )
+    # A trace cannot raise, but column -1 makes every recursion NaN.
+    return Graph(xp.where(wrong, -1, emissions), loops, sources, weights, initial, final)

@@ -33,7 +33,10 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     _join_hosts()
     options = {flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)} | _reading()
-    options |= {flag.name: binary.optional_path(flag.value) for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT)}
+    options |= {
+        flag.name: binary.optional_path(flag.value)
+        for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT)
+    }
     run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options)
 
 

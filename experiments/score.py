@@ -21,7 +21,13 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     files = binary.path_of(_REF), binary.path_of(_HYP), binary.optional_path(_BASELINE.value)
-    run_scoring(*files, _reading()["encoding"], _UNIT.value, match_case=_MATCH_CASE.value, strip_punctuation=_STRIP.value)
+    run_scoring(
+        *files,
+        _reading()["encoding"],
+        _UNIT.value,
+        match_case=_MATCH_CASE.value,
+        strip_punctuation=_STRIP.value,
+    )
 
 
 if __name__ == "__main__":

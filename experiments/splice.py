@@ -36,7 +36,9 @@ _EM = flags.DEFINE_integer(
     "em_iterations", _DEFAULT.em_iterations, "Of EM, after quantisation.", lower_bound=0
 )
 _AFFINE = flags.DEFINE_bool("affine", _DEFAULT.affine, "Give each component a matrix as well as a bias.")
-_RULE = flags.DEFINE_enum("rule", _DEFAULT.rule, ["mmse", "map"], "Blend all corrections, or take the likeliest.")
+_RULE = flags.DEFINE_enum(
+    "rule", _DEFAULT.rule, ["mmse", "map"], "Blend all corrections, or take the likeliest."
+)
 _SMOOTHING = flags.DEFINE_float(
     "smoothing",
     _DEFAULT.smoothing,
@@ -52,10 +54,15 @@ def main(arguments: list[str]) -> None:
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     refuse_overwriting(output, model)
     settings = BankSettings(_COMPONENTS.value, _EM.value, _AFFINE.value, _RULE.value, _SMOOTHING.value)
-    recorded = [(Path(path).expanduser().resolve().name, jasr.read_corpus(path, **_reading())) for path in _NOISY.value]
+    recorded = [
+        (Path(path).expanduser().resolve().name, jasr.read_corpus(path, **_reading()))
+        for path in _NOISY.value
+    ]
     sources: dict = {"noises": binary.optional_path(_NOISE.value), "snrs": _SNR.value, "recorded": recorded}
     start, corpus = jasr.load(model).model, jasr.read_corpus(data, **_reading())
-    jasr.Recognizer(add_bank(start, corpus, **sources, settings=settings, retrain=_RETRAIN.value)).save(output)
+    jasr.Recognizer(add_bank(start, corpus, **sources, settings=settings, retrain=_RETRAIN.value)).save(
+        output
+    )
     log.info(f"The new model is {output}")
 
 

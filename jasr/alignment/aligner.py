@@ -21,7 +21,9 @@ _MOST_BAUM_WELCH_CELLS = 1 << 26
 
 
 def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[SparsePosteriors]:
-    return map_graphs(baum_welch_posteriors, graphs, corpus_scorer(model, speech), model.score_lengths(speech))
+    return map_graphs(
+        baum_welch_posteriors, graphs, corpus_scorer(model, speech), model.score_lengths(speech)
+    )
 
 
 class Aligner:
@@ -46,7 +48,9 @@ class Aligner:
     def _graphs_of(self, model: Model, speech: FeatureSet) -> tuple[list[SearchGraph], list[hmm.Graph]]:
         self._follow(model)
         transcripts = [utterance.words or () for utterance in speech.utterances]
-        self._graphs |= {words: self.compile(model, words) for words in set(transcripts) - self._graphs.keys()}
+        self._graphs |= {
+            words: self.compile(model, words) for words in set(transcripts) - self._graphs.keys()
+        }
         compiled = [self._graphs[words] for words in transcripts]
         return compiled, [graph.weighted(model.loop_probabilities) for graph in compiled]
 
@@ -70,5 +74,7 @@ class Aligner:
         return by_choice([by_viterbi if long else _by_baum_welch for long in is_long], model, speech, graphs)
 
 
-def only_aligned(speech: FeatureSet, paths: Sequence[Hypothesis | None]) -> tuple[FeatureSet, list[Hypothesis]]:
+def only_aligned(
+    speech: FeatureSet, paths: Sequence[Hypothesis | None]
+) -> tuple[FeatureSet, list[Hypothesis]]:
     return speech.take(index for index, path in enumerate(paths) if path), list(filter(None, paths))

@@ -22,7 +22,12 @@ def timed_tiers(
     def spans(labels: Sequence[str | None], bounds: Sequence[int]) -> list[Span]:
         times = [round(frame * model.frame_seconds, 6) for frame in bounds]
         return [
-            Span(label, times[at], times[at + 1], None if posteriors is None else float(posteriors[start:end].mean()))
+            Span(
+                label,
+                times[at],
+                times[at + 1],
+                None if posteriors is None else float(posteriors[start:end].mean()),
+            )
             for at, (label, start, end) in enumerate(zip(labels, bounds, bounds[1:]))
             if label is not None
         ]

@@ -55,7 +55,9 @@ def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
 def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading: Reading) -> float:
     """Returns their seconds."""
     config, kinds, total = default_config(), collections.defaultdict(list), 0.0
-    for measured, said in zip(progress(parallel_map(_measure, utterances), "reading", len(utterances)), utterances):
+    for measured, said in zip(
+        progress(parallel_map(_measure, utterances), "reading", len(utterances)), utterances
+    ):
         if isinstance(measured, InputError):
             reading.refuse(f"{said.place}: {said.id}: {measured}")
             continue
@@ -117,16 +119,30 @@ def check_corpus(
     channel: int | None = None,
 ) -> tuple[list[str], list[str], str]:
     """Every fault at once, as (errors, warnings, summary). An error would stop training or cost it an utterance."""
-    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, findings=(findings := Findings()))
+    reading = Reading(
+        encoding, ALL_CHANNELS if channel is None else channel, findings=(findings := Findings())
+    )
     utterances, entries, lm = list[Utterance](), Lexicon(), None
     with _going_on(reading):
-        utterances = layouts.read_corpus(Path(str(corpus)), reading) if is_path(corpus) else read_corpus(corpus, channel=channel)
+        utterances = (
+            layouts.read_corpus(Path(str(corpus)), reading)
+            if is_path(corpus)
+            else read_corpus(corpus, channel=channel)
+        )
     with _going_on(reading):
         if lexicon:
-            entries = read_lexicon(Path(str(lexicon)), strip_stress, reading) if is_path(lexicon) else as_lexicon(lexicon)
+            entries = (
+                read_lexicon(Path(str(lexicon)), strip_stress, reading)
+                if is_path(lexicon)
+                else as_lexicon(lexicon)
+            )
     with _going_on(reading):
         if language_model:
-            lm = read_arpa(Path(str(language_model)), reading) if is_path(language_model) else as_language_model(language_model)
+            lm = (
+                read_arpa(Path(str(language_model)), reading)
+                if is_path(language_model)
+                else as_language_model(language_model)
+            )
     entries = entries if lexicon else graphemes_for(utterances, lm)
     with _going_on(reading):
         if lm and entries:
@@ -134,10 +150,15 @@ def check_corpus(
             refuse_large_vocabulary(lm := fitted_to(lm, entries, name, reading), entries)
     utterances = spelled(utterances, entries) if entries else utterances
     _check_words(utterances, entries, lm, reading)
-    seconds, speakers = _check_recordings(utterances, entries, reading), len({said.speaker for said in utterances})
+    seconds, speakers = (
+        _check_recordings(utterances, entries, reading),
+        len({said.speaker for said in utterances}),
+    )
     if speakers == len(utterances) > 1:
         name = corpus if is_path(corpus) else "the corpus"
-        reading.warn(f"{name} names no speakers, so each utterance is one. Naming them makes models more accurate.")
+        reading.warn(
+            f"{name} names no speakers, so each utterance is one. Naming them makes models more accurate."
+        )
     summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
     summary += f"{len(entries)} words in {len(phones_of(entries))} {'phones' if lexicon else 'graphemes'}"
     return findings.errors, findings.warnings, summary

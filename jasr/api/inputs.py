@@ -40,8 +40,12 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
         if listings := [path for path in map(Path, items) if layouts.is_listing(path)]:
             raise InputError(f"{listings[0]} is not one recording. Give it as --data={listings[0]}.")
         return layouts.utterances_from_files([*map(Path, items)], reading.channel)
-    if strange := [type(item).__name__ for item in items if not isinstance(item, Utterance)] or ["nothing"] * (not items):
-        raise InputError(f"the corpus holds {strange[0]}. Give a path, a list of jasr.Utterance, or a list of audio files.")
+    if strange := [type(item).__name__ for item in items if not isinstance(item, Utterance)] or [
+        "nothing"
+    ] * (not items):
+        raise InputError(
+            f"the corpus holds {strange[0]}. Give a path, a list of jasr.Utterance, or a list of audio files."
+        )
     if (commonest := collections.Counter(item.id for item in items).most_common(1)[0])[1] > 1:
         raise InputError(f"{commonest[1]} utterances have the id {commonest[0]}. Give each its own.")
     return [layouts.on_channel(utterance, reading.channel) for utterance in items]
@@ -54,12 +58,19 @@ def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[s
 
 def as_language_model(value: PathLike | NgramModel, encoding: str = "") -> NgramModel:
     if not isinstance(value, str | os.PathLike | NgramModel):
-        raise InputError(f"a language model cannot be a {type(value).__name__}. Give an ARPA file or an NgramModel.")
+        raise InputError(
+            f"a language model cannot be a {type(value).__name__}. Give an ARPA file or an NgramModel."
+        )
     return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), Reading(encoding))
 
 
 def error_rate(
-    references: Texts, hypotheses: Texts, *, unit: str = "word", match_case: bool = False, strip_punctuation: bool = False
+    references: Texts,
+    hypotheses: Texts,
+    *,
+    unit: str = "word",
+    match_case: bool = False,
+    strip_punctuation: bool = False,
 ) -> ErrorRate:
     """Counts errors as NIST's sclite does, by "word", "char" or "phone". Case is ignored, but for phones.
 
@@ -78,14 +89,22 @@ def error_rate(
         return words if match_case or unit == "phone" else [word.lower() for word in words]
 
     def by_id(texts: Texts) -> dict[str, Sequence[str]]:
-        pairs = texts.items() if isinstance(texts, Mapping) else enumerate([texts] if isinstance(texts, str) else texts)
+        pairs = (
+            texts.items()
+            if isinstance(texts, Mapping)
+            else enumerate([texts] if isinstance(texts, str) else texts)
+        )
         return {str(key): words_of(str(key), text) for key, text in pairs}
 
     said, heard, are_mappings = by_id(references), by_id(hypotheses), isinstance(references, Mapping)
     if are_mappings != isinstance(hypotheses, Mapping):
         raise InputError("the references and the hypotheses must both be lists, or both mappings by id.")
     if not are_mappings and len(said) != len(heard):
-        raise InputError(f"there are {len(said)} references and {len(heard)} hypotheses. Give as many of each.")
+        raise InputError(
+            f"there are {len(said)} references and {len(heard)} hypotheses. Give as many of each."
+        )
     if heard and not heard.keys() & said.keys():
-        raise InputError(f"no hypothesis has a reference's id: the first is {min(heard)}. Give both the same ids.")
+        raise InputError(
+            f"no hypothesis has a reference's id: the first is {min(heard)}. Give both the same ids."
+        )
     return count_errors(said, heard, unit)

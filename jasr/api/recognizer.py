@@ -94,7 +94,9 @@ class Recognizer:
         """With another lexicon in the model's phones, or another language model or weights for `unit`."""
         model, (lm, weights) = self.model, self.model.language_of(_one_of("unit", unit, ("word", "phone")))
         if lexicon is not None:
-            path, name = (Path(str(lexicon)).expanduser(), lexicon) if is_path(lexicon) else (None, "the lexicon")
+            path, name = (
+                (Path(str(lexicon)).expanduser(), lexicon) if is_path(lexicon) else (None, "the lexicon")
+            )
             entries = read_lexicon(path, reading=Reading(encoding)) if path else as_lexicon(lexicon)
             if path and not set(phones_of(entries)) <= set(model.phones):
                 entries = read_lexicon(path, True, Reading(encoding))
@@ -102,17 +104,27 @@ class Recognizer:
                 known = listing(model.phones[2:], 50)
                 raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
             model = model.replace(lexicon=entries)
-        weights = Weights(*(old if new is None else float(new) for new, old in zip((lm_weight, penalty), weights)))
+        weights = Weights(
+            *(old if new is None else float(new) for new, old in zip((lm_weight, penalty), weights))
+        )
         if not (weights.lm_weight > 0 and np.isfinite(weights).all()):
-            raise InputError(f"{weights} cannot be searched with. Give finite numbers, and an lm_weight above 0.")
+            raise InputError(
+                f"{weights} cannot be searched with. Give finite numbers, and an lm_weight above 0."
+            )
         lm = lm if language_model is None else _fitted(model, language_model, unit, encoding)
         return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
 
-    def _passes(self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool) -> tuple[Passes, list[str]]:
+    def _passes(
+        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool
+    ) -> tuple[Passes, list[str]]:
         """And the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
-        if _one_of("unit", unit, ("word", "phone")) == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
-            raise InputError("the model's language model has no word of the lexicon. Give one that has, by --lm.")
+        if _one_of("unit", unit, ("word", "phone")) == "word" and model.lexicon.keys().isdisjoint(
+            model.word_lm.vocabulary
+        ):
+            raise InputError(
+                "the model's language model has no word of the lexicon. Give one that has, by --lm."
+            )
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
             graph = builder.submit(search_of(model).most_frames, model, unit)
@@ -120,7 +132,10 @@ class Recognizer:
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
         if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
-            raise InputError(bad[0] + f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." * (len(bad) > 1))
+            raise InputError(
+                bad[0]
+                + f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." * (len(bad) > 1)
+            )
         report_skipped(skipped, len(cepstra) + len(silent))
         if not mllr:
             return Passes(model, cepstra), silent
@@ -163,23 +178,38 @@ class Recognizer:
         passes, silent = self._passes(corpus := read_corpus(corpus), unit, mllr, skip_bad)
 
         def timed(entry: Entry) -> Transcription:
-            return Transcription(timed_tiers(model, entry.hypothesis)["words"], entry.total(weights), *entry[1:])
+            return Transcription(
+                timed_tiers(model, entry.hypothesis)["words"], entry.total(weights), *entry[1:]
+            )
 
-        for pieces, utterance in zip(passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm), passes.cepstra.local.utterances):
-            if ranked := lists.setdefault(utterance.id, [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]):
+        for pieces, utterance in zip(
+            passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm), passes.cepstra.local.utterances
+        ):
+            if ranked := lists.setdefault(
+                utterance.id, [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]
+            ):
                 shares = (share for entries in pieces for share in confidences(entries, weights))
-                ranked[0].words[:] = [word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)]
+                ranked[0].words[:] = [
+                    word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
+                ]
         lists = {key: [] for key in silent} | hosts.merged(lists)
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
     def _spelled(self, text: str | Sequence[str]) -> tuple[str, ...]:
         words = self._speller(Utterance("text", "", text if isinstance(text, str) else [*text]).words or ())  # type: ignore[arg-type]
         if unknown := [word for word in words if word not in self.model.lexicon]:
-            warnings.warn(f"the lexicon lacks {listing(unknown)}, so the garbage model stands in.", stacklevel=3)
+            warnings.warn(
+                f"the lexicon lacks {listing(unknown)}, so the garbage model stands in.", stacklevel=3
+            )
         return words
 
     def align(
-        self, audio: Audio, text: str | Sequence[str], *, channel: int | None = None, sample_rate: int | None = None
+        self,
+        audio: Audio,
+        text: str | Sequence[str],
+        *,
+        channel: int | None = None,
+        sample_rate: int | None = None,
     ) -> Alignment:
         """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
         utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
@@ -205,7 +235,9 @@ class Recognizer:
         # Without transcripts, MAP would learn the recognition's errors, state by state.
         method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))
         if "mpe" in method and not is_supervised:
-            raise InputError(f"{method} needs transcripts, and the corpus has none. Add a `text` file, or use mllr.")
+            raise InputError(
+                f"{method} needs transcripts, and the corpus has none. Add a `text` file, or use mllr."
+            )
         # A corpus that names no speakers has one.
         if all(utterance.speaker == utterance.id for utterance in utterances):
             utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
@@ -213,17 +245,27 @@ class Recognizer:
             cepstra = read_transcribed(model, utterances, unknown_words)
         else:
             heard = Passes(model, cepstra := read_cepstra(utterances, model.front_end.analysis)).transcripts()
-            cepstra = FeatureSet([dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances], cepstra.frames)
+            cepstra = FeatureSet(
+                [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances],
+                cepstra.frames,
+            )
         source = "their transcripts" if is_supervised else "what the model hears in them"
         log.info(f"Adapting by {method} to {len(cepstra)} utterances and {source}")
         return Recognizer(adapter.adapt(cepstra, method))
 
-    def features(self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None) -> Float[np.ndarray, "T D"]:
+    def features(
+        self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None
+    ) -> Float[np.ndarray, "T D"]:
         """The frames that `scores` takes. Where a speaker's transform differs by phone, each is that of the phone heard."""
         utterance, analysis = _utterance(audio, sample_rate, channel), self.model.front_end.analysis
         passes = Passes(self.model, read_cepstra([utterance], analysis))
-        rows, path = np.arange(passes.speech.lengths[0]), passes.speech.transforms[0] and passes.hypotheses()[0]
-        phones = self.model.tree.phones[path.tied_states[rows // self.model.subsampling]] if path else 0 * rows
+        rows, path = (
+            np.arange(passes.speech.lengths[0]),
+            passes.speech.transforms[0] and passes.hypotheses()[0],
+        )
+        phones = (
+            self.model.tree.phones[path.tied_states[rows // self.model.subsampling]] if path else 0 * rows
+        )
         return passes.speech.seen_by(0, rows, phones)
 
     def scores(self, frames: Float[ArrayLike, "T D"], length: Any = None) -> Float[Array, "rows J"]:
@@ -241,9 +283,13 @@ class Recognizer:
         """The words under the model's lexicon and language model, from anyone's scores for its tied states."""
         matrix, model = np.asarray(scores, np.float32), self.model
         if matrix.shape[1:] != (model.tree.size,) or not (matrix < np.inf).all():
-            raise InputError(f"scores of shape {matrix.shape} must be [frames, {model.tree.size}], without NaN or +inf.")
+            raise InputError(
+                f"scores of shape {matrix.shape} must be [frames, {model.tree.size}], without NaN or +inf."
+            )
         given = model.replace(scorer=GivenScores(), front_end=model.front_end.without(object))
-        return " ".join(Passes(given, FeatureSet([Utterance("scores", "")], [matrix])).transcripts()["scores"])
+        return " ".join(
+            Passes(given, FeatureSet([Utterance("scores", "")], [matrix])).transcripts()["scores"]
+        )
 
 
 def _fitted(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:

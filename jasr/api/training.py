@@ -32,10 +32,16 @@ def _models_table(stages: Sequence[Trained], path: Path) -> Table:
         gaussians = np.count_nonzero(model.gmm.weights) if isinstance(model.scorer, GaussianScorer) else ""
         return [name, str(model.tree.size), str(gaussians), *map("{:g}".format, model.word_weights)]
 
-    return Table(f"Models in {path}", ["stage", "states", "Gaussians", "LM weight", "penalty"], [*itertools.starmap(row, stages)])
+    return Table(
+        f"Models in {path}",
+        ["stage", "states", "Gaussians", "LM weight", "penalty"],
+        [*itertools.starmap(row, stages)],
+    )
 
 
-def _score_stage(experiment: Experiment, trained: Trained, before: str | None, passes: dict, recognize: bool) -> None:
+def _score_stage(
+    experiment: Experiment, trained: Trained, before: str | None, passes: dict, recognize: bool
+) -> None:
     """Without `recognize`, only hypotheses that are stored. `passes` holds those of the stage `before`, by set."""
     for name, test in experiment.sets.items():
         passes[name] = Passes(trained.model, test.cepstra, passes.get(name))
@@ -43,13 +49,23 @@ def _score_stage(experiment: Experiment, trained: Trained, before: str | None, p
         if experiment.config.test_mllr and isinstance(trained.model.scorer, GaussianScorer):
             from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
 
-            systems.append((f"{trained.name}+mllr", trained.name, Passes(trained.model, test.cepstra, passes[name], mllr_pass)))
+            systems.append(
+                (
+                    f"{trained.name}+mllr",
+                    trained.name,
+                    Passes(trained.model, test.cepstra, passes[name], mllr_pass),
+                )
+            )
         for (system, versus, heard), unit in itertools.product(systems, experiment.config.units):
             if experiment.is_stored(system, trained, unit, name) or recognize:
-                experiment.score(system, trained, functools.partial(heard.transcripts, unit), unit, name, versus=versus)
+                experiment.score(
+                    system, trained, functools.partial(heard.transcripts, unit), unit, name, versus=versus
+                )
 
 
-def _train_in(workdir: Workdir, config: ConfigDict, data: TrainingData, until: str, evaluate: bool, verbose: bool) -> Model:
+def _train_in(
+    workdir: Workdir, config: ConfigDict, data: TrainingData, until: str, evaluate: bool, verbose: bool
+) -> Model:
     inputs, sets = stage_inputs(config, data), {}
     # Read before training, so that a bad test set costs no time, and before anything is retired.
     if config.data.test and (evaluate or hosts.on_first((workdir.path / "hypotheses").exists)()):
@@ -59,12 +75,25 @@ def _train_in(workdir: Workdir, config: ConfigDict, data: TrainingData, until: s
     for name in workdir.models:
         if name not in inputs and name in workdir.models:
             workdir.retire(name, f"changed since the last run: config.stages no longer has {name}.")
-    finished, wanted = [name for name in inputs if workdir.has(name, inputs[name])], config.stages[: config.stages.index(until) + 1]
-    experiment, stages, passes = Experiment(config, workdir, data, verbose), list[Trained](), dict[str, Passes]()
+    finished, wanted = (
+        [name for name in inputs if workdir.has(name, inputs[name])],
+        config.stages[: config.stages.index(until) + 1],
+    )
+    experiment, stages, passes = (
+        Experiment(config, workdir, data, verbose),
+        list[Trained](),
+        dict[str, Passes](),
+    )
     for name, test in sets.items():
         experiment.add_set(name, test)
     for trained, following in zip(experiment.stages(), [*config.stages[1:], None]):
-        _score_stage(experiment, trained, stages[-1].name if stages else None, passes, evaluate and trained.name in wanted)
+        _score_stage(
+            experiment,
+            trained,
+            stages[-1].name if stages else None,
+            passes,
+            evaluate and trained.name in wanted,
+        )
         stages.append(trained)
         experiment.save()
         # Stages past `until` that an earlier run finished keep their results.
@@ -96,11 +125,15 @@ def train(
     """
     config = get_config(os.fspath(config)) if is_path(config) else copy.deepcopy(config)
     if not isinstance(config, ConfigDict):
-        raise InputError(f"a config cannot be a {type(config).__name__}. Give a name, or start from jasr.get_config.")
+        raise InputError(
+            f"a config cannot be a {type(config).__name__}. Give a name, or start from jasr.get_config."
+        )
     for field, given in {"train": corpus, "lexicon": lexicon, "lm": language_model}.items():
         if isinstance(given, str | os.PathLike):
             config.data[field] = os.path.abspath(os.path.expanduser(given))
-    utterances = None if corpus is None or is_path(corpus) else sorted(read_corpus(corpus), key=lambda said: said.id)
+    utterances = (
+        None if corpus is None or is_path(corpus) else sorted(read_corpus(corpus), key=lambda said: said.id)
+    )
     entries = None if lexicon is None or is_path(lexicon) else as_lexicon(lexicon)
     lm = None if language_model is None or is_path(language_model) else as_language_model(language_model)
     check_config(config, has_corpus=bool(utterances))
@@ -111,10 +144,16 @@ def train(
 
     def read() -> TrainingData:
         data = read_training_data(config, utterances, entries, lm)
-        speech, is_tuned = data.train + data.held_out, any(config[name].get("tuning_frames") for name in config.stages)
+        speech, is_tuned = (
+            data.train + data.held_out,
+            any(config[name].get("tuning_frames") for name in config.stages),
+        )
         options = data.front_end.analysis.options
         minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
-        log.info(f"{len(speech)} utterances, {minutes:.1f} minutes" + f"; {len(data.held_out)} are held out for tuning" * is_tuned)
+        log.info(
+            f"{len(speech)} utterances, {minutes:.1f} minutes"
+            + f"; {len(data.held_out)} are held out for tuning" * is_tuned
+        )
         if data.skipped and not verbose:
             reasons = [f"{key} ({reason.rstrip('.')})" for key, reason in data.skipped.items()]
             warnings.warn(f"training skips {listing(reasons, 3)}.", stacklevel=3)
@@ -122,6 +161,8 @@ def train(
 
     with showing_progress(verbose):
         if workdir is None:
-            return Recognizer(next(model for name, model, _ in train_stages(config, read(), ModelStore()) if name == until))
+            return Recognizer(
+                next(model for name, model, _ in train_stages(config, read(), ModelStore()) if name == until)
+            )
         with open_workdir(Path(workdir).expanduser()) as folder:
             return Recognizer(_train_in(folder, config, read(), until, evaluate, verbose))

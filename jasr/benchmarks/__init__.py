@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from jasr import InputError
 from jasr.benchmarks import commands, kernels, large_tasks
 from jasr.benchmarks.measurement import Bench, Measured, Row
-from jasr import InputError
 from jasr.files.bundle import write_manifest
 from jasr.runtime.console import Table, log, print_table
 
@@ -38,7 +38,14 @@ def _cells(row: Row) -> list[str]:
         return [*map(number, measured, (3, 2, 3))] if measured else [""] * 3
 
     speed_up = f"{number(row.speed_up)}×" if row.theirs else ""
-    return [row.work, *side(row.ours), row.peer, *side(row.theirs), speed_up, row.check + " DISAGREES" * (not row.agrees)]
+    return [
+        row.work,
+        *side(row.ours),
+        row.peer,
+        *side(row.theirs),
+        speed_up,
+        row.check + " DISAGREES" * (not row.agrees),
+    ]
 
 
 def run_benchmarks(names: Sequence[str], path: Path) -> None:
@@ -56,10 +63,27 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
             skipped[name] = str(error)
         if name in skipped:
             log.warning(f"{name} did not finish: {skipped[name]}")
-        content = {"matmul_seconds": bench.matmuls, "rows": [row.as_json() for row in rows], "skipped": skipped}
+        content = {
+            "matmul_seconds": bench.matmuls,
+            "rows": [row.as_json() for row in rows],
+            "skipped": skipped,
+        }
         write_manifest(path / "benchmarks.json", "benchmarks", _VERSION, content)
-    header = ["work", "jasr s", "compile s", "peak MB", "peer", "peer s", "compile s", "peak MB", "speed-up", "check"]
-    print_table(Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)]))
+    header = [
+        "work",
+        "jasr s",
+        "compile s",
+        "peak MB",
+        "peer",
+        "peer s",
+        "compile s",
+        "peak MB",
+        "speed-up",
+        "check",
+    ]
+    print_table(
+        Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)])
+    )
     if wrong := [row.work for row in rows if not row.agrees]:
         raise InputError(f"the answers disagree on: {', '.join(wrong)}. Do not trust those times.")
     if skipped and (names or not rows):

@@ -50,15 +50,21 @@ def decode_speechocean762(bench: Bench) -> Iterator[Row]:
         measured = bench.command(
             "decode", f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
         )
-        rate = error_rate({said.id: said.words for said in utterances}, read_transcripts(Path(folder, "words"))).rate
+        rate = error_rate(
+            {said.id: said.words for said in utterances}, read_transcripts(Path(folder, "words"))
+        ).rate
     seconds = seconds_of(utterances)
     kaldi = Measured(seconds / _DECODING_SPEED / _MATMUL_SECONDS * bench.time_matmul())
     check = f"{seconds / measured.seconds:.0f}× real time, {rate:.2f}% errors against {_DECODING_RATE}%"
-    yield Row("decoding speechocean762, cold", measured, "Kaldi, scaled", kaldi, check, rate <= _DECODING_RATE)
+    yield Row(
+        "decoding speechocean762, cold", measured, "Kaldi, scaled", kaldi, check, rate <= _DECODING_RATE
+    )
 
 
 def decode_one_file(bench: Bench) -> Iterator[Row]:
-    utterance = min(read_selected(get_config("an4").data, "test"), key=lambda said: abs(seconds_of([said]) - 3))
+    utterance = min(
+        read_selected(get_config("an4").data, "test"), key=lambda said: abs(seconds_of([said]) - 3)
+    )
     for stage in ("tri", "sat"):
         arguments = "decode", f"--model={trained(bench, 'an4', stage)}", utterance.audio
         _, *warm = (bench.command(*arguments, cache=bench.path / "cache") for _ in range(4))

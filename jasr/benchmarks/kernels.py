@@ -29,7 +29,11 @@ _DIM = 39
 def _random_gmm(states: int, rng: np.random.Generator) -> mixtures.Gmm:
     """Its states overlap, so that a peer that scales probabilities does not underflow."""
     shape = (states, 8, _DIM)
-    fields = rng.dirichlet(np.full(8, 5.0), states), 0.3 * rng.normal(size=shape), rng.uniform(0.8, 1.25, shape)
+    fields = (
+        rng.dirichlet(np.full(8, 5.0), states),
+        0.3 * rng.normal(size=shape),
+        rng.uniform(0.8, 1.25, shape),
+    )
     return mixtures.Gmm(*(field.astype(np.float32) for field in fields))
 
 
@@ -112,7 +116,14 @@ def cepstra(bench: Bench) -> Iterator[Row]:
     ours, matrices = measure(_our_cepstra, signals, options)
     peer, parts = measure_shares(kaldi_peer.mfcc, [(share, options) for share in _shares(signals)])
     gap = float(np.abs(np.concatenate(matrices) - np.concatenate([*itertools.chain(*parts)])).max())
-    yield Row("MFCC of AN4's training set", ours, "kaldi-native-fbank", peer, f"cepstra within {gap:.0e}", gap < 0.05)
+    yield Row(
+        "MFCC of AN4's training set",
+        ours,
+        "kaldi-native-fbank",
+        peer,
+        f"cepstra within {gap:.0e}",
+        gap < 0.05,
+    )
 
 
 def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSet) -> Callable[[], Any]:
@@ -124,8 +135,17 @@ def alignment(bench: Bench) -> Iterator[Row]:
     """With the triphones of AN4. Both sides are given the graphs."""
     model, corpus = (recognizer := jasr.load(trained(bench, "an4", "tri"))).model, _an4()
     speech = model.front_end.features(read_cepstra(corpus, model.front_end.analysis))
-    graphs, frames = [recognizer.transcript_graph(said.words or ()) for said in speech.utterances], list(speech.frames)
+    graphs, frames = (
+        [recognizer.transcript_graph(said.words or ()) for said in speech.utterances],
+        list(speech.frames),
+    )
     ours, paths = measure(_our_alignments, model, graphs, speech.with_frames(frames))
-    peer, parts = measure_shares(kaldi_peer.align, [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))])
-    same = sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts))) / speech.offsets[-1]
-    yield Row("aligning AN4's training set", ours, "kaldi-hmm-gmm", peer, f"{same:.2%} of frames alike", same > 0.98)
+    peer, parts = measure_shares(
+        kaldi_peer.align, [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))]
+    )
+    same = (
+        sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts))) / speech.offsets[-1]
+    )
+    yield Row(
+        "aligning AN4's training set", ours, "kaldi-hmm-gmm", peer, f"{same:.2%} of frames alike", same > 0.98
+    )

@@ -85,7 +85,9 @@ def decode_20000_words(bench: Bench) -> Iterator[Row]:
     invented = _invented_words(lexicon, rng)
     names, shares = np.array(list(invented)), 1 / np.arange(1, len(invented) + 1)
     random_text = rng.choice(names, (_INVENTED_SENTENCES, 8), p=shares / shares.sum()).tolist()
-    lm = _trigram([said.words or () for said in read_selected(data, "train")] + random_text, [*lexicon, *invented])
+    lm = _trigram(
+        [said.words or () for said in read_selected(data, "train")] + random_text, [*lexicon, *invented]
+    )
     speaker = max(test := read_selected(data, "test"), key=lambda said: len(said.words or ())).speaker
     test = [utterance for utterance in test if utterance.speaker == speaker]
     with bench.scratch() as scratch:
@@ -96,7 +98,12 @@ def decode_20000_words(bench: Bench) -> Iterator[Row]:
         ours = bench.command("decode", f"--model={model}", f"--data={folder}", *files)
         errors = error_rate({said.id: said.words for said in test}, read_transcripts(folder / "output"))
     check = f"{len(lm.probabilities)} n-grams; {errors.errors} errors in {errors.tokens} words"
-    yield Row(f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold", ours, check=check, agrees=errors.rate < 90)
+    yield Row(
+        f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold",
+        ours,
+        check=check,
+        agrees=errors.rate < 90,
+    )
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:
@@ -109,8 +116,13 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
             for said in utterances
         ]
         with bench.scratch() as scratch:
-            flags = f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}", f"--workdir={scratch}/run"
-            measured.append(bench.command("train", f"--config={_CORPUS}", *flags, "--until=sat", "--noevaluate"))
+            flags = (
+                f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}",
+                f"--workdir={scratch}/run",
+            )
+            measured.append(
+                bench.command("train", f"--config={_CORPUS}", *flags, "--until=sat", "--noevaluate")
+            )
     once, tenfold = measured
     check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once"
     yield Row(f"{_CORPUS} ten times over, audio to SAT model, cold", tenfold, check=check)

@@ -116,7 +116,9 @@ class Bench:
 
     def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
         """A whole `jasr` process, with empty caches unless one is given."""
-        environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+        environment = {
+            name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
+        }
         with self.scratch() as empty:
             done = subprocess.run(
                 [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)],

@@ -51,17 +51,23 @@ def _define_command_flag() -> None:
 
 
 def _define_plugin_flag() -> None:
-    flags.DEFINE_multi_string("plugin", [], "A module or Python file that registers parts. Repeat it for several.")
+    flags.DEFINE_multi_string(
+        "plugin", [], "A module or Python file that registers parts. Repeat it for several."
+    )
 
 
-def define_model_flag(help_text: str = "A model's folder, or a workdir for its last stage.") -> flags.FlagHolder:
+def define_model_flag(
+    help_text: str = "A model's folder, or a workdir for its last stage.",
+) -> flags.FlagHolder:
     _define_plugin_flag()
     return flags.DEFINE_string("model", None, help_text)
 
 
 def define_unknown_words_flag(default: str) -> flags.FlagHolder:
     choices = ("error", "skip", "garbage")
-    return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words that the lexicon lacks.")
+    return flags.DEFINE_enum(
+        "unknown_words", default, choices, "What to do with words that the lexicon lacks."
+    )
 
 
 def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
@@ -90,7 +96,9 @@ def define_config_flags(help_text: str) -> Callable[[Sequence[str]], ConfigDict]
 
 def define_reading_flags() -> Callable[[], dict[str, Any]]:
     """For a binary whose flags name the user's files. What it returns gives the options of `jasr.read_corpus`."""
-    encoding = flags.DEFINE_string("encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk.")
+    encoding = flags.DEFINE_string(
+        "encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk."
+    )
     help_text = "Of audio with several: 0 is the left, and -1 averages them."
     channel = flags.DEFINE_integer("channel", ALL_CHANNELS, help_text, lower_bound=ALL_CHANNELS)
     _define_command_flag()
@@ -100,9 +108,15 @@ def define_reading_flags() -> Callable[[], dict[str, Any]]:
 def define_host_flags() -> Callable[[], None]:
     """For a binary that can run on several hosts. Call what it returns before any other work."""
     distributed = flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm, MPI or TPU job.")
-    coordinator = flags.DEFINE_string("coordinator", None, "HOST:PORT of the first host, to join hosts by hand.")
-    count = flags.DEFINE_integer("hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1)
-    index = flags.DEFINE_integer("host", None, "With --coordinator: this host's number, from 0.", lower_bound=0)
+    coordinator = flags.DEFINE_string(
+        "coordinator", None, "HOST:PORT of the first host, to join hosts by hand."
+    )
+    count = flags.DEFINE_integer(
+        "hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1
+    )
+    index = flags.DEFINE_integer(
+        "host", None, "With --coordinator: this host's number, from 0.", lower_bound=0
+    )
 
     def join() -> None:
         if distributed.value or any(flag.value is not None for flag in (coordinator, count, index)):

@@ -12,7 +12,10 @@ from jasr.runtime.console import log
 
 def write_features(cepstra: FeatureSet, output: Path) -> None:
     """A Kaldi archive if `output` ends in .ark, else a folder of .npy files."""
-    matrices, script = zip((utterance.id for utterance in cepstra.utterances), cepstra.frames), output.with_suffix(".scp")
+    matrices, script = (
+        zip((utterance.id for utterance in cepstra.utterances), cepstra.frames),
+        output.with_suffix(".scp"),
+    )
     if output.suffix == ".ark":
         listed = read_table(script).values() if script.exists() else ()
         if any(Path(entry.rpartition(":")[0]).resolve() != output.resolve() for entry in listed):
@@ -23,4 +26,6 @@ def write_features(cepstra: FeatureSet, output: Path) -> None:
         with output_folder(output) as write:
             for key, frames in matrices:
                 write(f"{file_name(key)}.npy", npy_bytes(frames))
-    log.info(f"Wrote {cepstra.frames[0].shape[1]} features a frame for {len(cepstra)} utterances: see {output}")
+    log.info(
+        f"Wrote {cepstra.frames[0].shape[1]} features a frame for {len(cepstra)} utterances: see {output}"
+    )

@@ -138,7 +138,9 @@ def map_tiles(
         lengths = np.array([min(_TILE, counts[index] - first) for index, first in chosen], np.int32)
         owners = pad_rows(np.array([index for index, _ in chosen]), size)
         block = stack_padded(pieces, (size, span, *pieces[0].shape[1:]))
-        return np.asarray(kernel(block, pad_rows(lengths, size), *jax.tree.map(lambda rows: rows[owners], arguments)))
+        return np.asarray(
+            kernel(block, pad_rows(lengths, size), *jax.tree.map(lambda rows: rows[owners], arguments))
+        )
 
     outputs = iter(map_batches(run, [None] * len(tiles), size))
     return [np.concatenate([next(outputs) for _ in range(0, count, _TILE)])[:count] for count in counts]

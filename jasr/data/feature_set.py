@@ -46,7 +46,9 @@ class FeatureSet:
 
     def __add__(self, other: "FeatureSet") -> "FeatureSet":
         frames = ArrayStore(self._items + other._items)
-        return FeatureSet([*self.utterances, *other.utterances], frames, [*self.transforms, *other.transforms])
+        return FeatureSet(
+            [*self.utterances, *other.utterances], frames, [*self.transforms, *other.transforms]
+        )
 
     def seen_by(
         self, index: int, rows: Int[np.ndarray, " N"], phones: Int[np.ndarray, " N"]
@@ -95,7 +97,9 @@ class FeatureSet:
 
         def fetch(part: "FeatureSet") -> list[np.ndarray]:
             local = part.local
-            by_id = hosts.merged({utterance.id: frames for utterance, frames in zip(local.utterances, local.frames)})
+            by_id = hosts.merged(
+                {utterance.id: frames for utterance, frames in zip(local.utterances, local.frames)}
+            )
             return [by_id[utterance.id] for utterance in part.utterances]
 
         fetched = (frames for part in self.parts() for frames in fetch(self.take(part)))

@@ -35,8 +35,12 @@ def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
 
 def _hear_alike(one: Model, other: Model) -> bool:
     """Whether they have one front end, and one language in which to fit it to speakers."""
-    (leaves, shape), (others, other_shape) = (jax.tree.flatten(model.front_end.transforms) for model in (one, other))
-    language = [(model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)]
+    (leaves, shape), (others, other_shape) = (
+        jax.tree.flatten(model.front_end.transforms) for model in (one, other)
+    )
+    language = [
+        (model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)
+    ]
     return shape == other_shape and all(map(np.array_equal, leaves, others)) and language[0] == language[1]
 
 
@@ -48,7 +52,11 @@ class Passes:
     """
 
     def __init__(
-        self, model: Model, cepstra: FeatureSet, earlier: "Passes | None" = None, adapt: Adaptation | None = None
+        self,
+        model: Model,
+        cepstra: FeatureSet,
+        earlier: "Passes | None" = None,
+        adapt: Adaptation | None = None,
     ) -> None:
         self.model, self.cepstra, self._adapt = model, cepstra, adapt
         self._earlier = earlier if earlier and _hear_alike(model, earlier.model) else None
@@ -61,12 +69,17 @@ class Passes:
     def _run(self, search: Callable[[Model, FeatureSet], Iterable[Result]]) -> Iterable[Result]:
         if not self._adapt:
             return search(self.model, self.speech)
-        first, results = (self._earlier or Passes(self.model, self.cepstra, self)).hypotheses(), dict[int, Result]()
+        first, results = (
+            (self._earlier or Passes(self.model, self.cepstra, self)).hypotheses(),
+            dict[int, Result](),
+        )
         for model, indices in self._adapt(self.model, self.speech, first):
             results.update(zip(indices, search(model, self.speech.take(indices)), strict=True))
         return [results[index] for index in range(len(self.speech))]
 
-    def lists_of_pieces(self, count: int, unit: str, lm: NgramModel | None = None) -> Iterable[list[list[Entry]]]:
+    def lists_of_pieces(
+        self, count: int, unit: str, lm: NgramModel | None = None
+    ) -> Iterable[list[list[Entry]]]:
         """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is beyond the search."""
         (searched, weights), search = self.model.language_of(unit), search_of(self.model)
         lm = lm or (searched if searched.order > search.order else None)
@@ -74,7 +87,9 @@ class Passes:
         def listed(model: Model, speech: FeatureSet) -> Iterable[list[list[Entry]]]:
             pieces = Pieces(model, speech, unit)
             lists = search.lists(model, pieces.speech, unit, max(count, LIST_SIZE) if lm else count)
-            ranked = (rescored(entries, searched, lm, weights, search.order) if lm else entries for entries in lists)
+            ranked = (
+                rescored(entries, searched, lm, weights, search.order) if lm else entries for entries in lists
+            )
             return pieces.by_utterance(ranked)
 
         return self._run(listed)

@@ -21,7 +21,9 @@ _PAUSE_SECONDS = 0.5
 
 def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
     """As `speech.cut`, where `spans` count rows of scores."""
-    return speech.cut([(index, start * model.subsampling, end * model.subsampling) for index, start, end in spans])
+    return speech.cut(
+        [(index, start * model.subsampling, end * model.subsampling) for index, start, end in spans]
+    )
 
 
 def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int) -> list[int]:
@@ -30,7 +32,9 @@ def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int)
         return [0, length]
     count, reach = -(-2 * length // whole), whole // 12
     firsts = [number * length // count - reach for number in range(1, count)]
-    score = corpus_scorer(model, cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts]))
+    score = corpus_scorer(
+        model, cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts])
+    )
     is_silence = model.tree.phones == SILENCE_PHONE
     window = np.hanning(3 + 2 * int(_PAUSE_SECONDS / model.frame_seconds / 2))
 
@@ -79,7 +83,10 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
     for entries in lists:
         scored = [(entry.total(weights), entry) for entry in entries]
         ways = ((total + more, chosen, entry) for total, chosen in best for more, entry in scored)
-        best = [(total, (*chosen, entry)) for total, chosen, entry in heapq.nlargest(count, ways, lambda way: way[0])]
+        best = [
+            (total, (*chosen, entry))
+            for total, chosen, entry in heapq.nlargest(count, ways, lambda way: way[0])
+        ]
     return [
         Entry(whole, sum(entry.acoustic for entry in chosen), sum(entry.language for entry in chosen))
         for _, chosen in best

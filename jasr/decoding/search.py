@@ -42,16 +42,22 @@ class Search(Part):
     seam: ClassVar[str] = "search"
     order: ClassVar[int] = 2
 
-    def __call__(self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> hmm.Path:
+    def __call__(
+        self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None
+    ) -> hmm.Path:
         """One utterance's best path, as a pure function. Frames from `length` on are padding."""
-        raise NotImplementedError(f"{type(self).__name__} must define __call__(graph, scorer, features, length).")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define __call__(graph, scorer, features, length)."
+        )
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[hmm.Path]:
         """Each utterance's path through its own graph, which is how transcripts are aligned."""
 
         def search(index: int) -> hmm.Path:
             graph, scorer = graphs[index], utterance_scorer(model, speech, index)
-            graph = graph if graph.junctions else viterbi.padded_graph(graph, power_of_two(len(graph.loops), 128))
+            graph = (
+                graph if graph.junctions else viterbi.padded_graph(graph, power_of_two(len(graph.loops), 128))
+            )
             score, *rows = jax.device_get(_search(self, graph, scorer, *padded(speech.frames[index])))
             return hmm.Path(score, *(field[: lengths[index]] for field in rows))
 
@@ -70,14 +76,20 @@ class Search(Part):
 
         return decode
 
-    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[list[hmm.Path]]:
+    def _shared_paths(
+        self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
+    ) -> list[list[hmm.Path]]:
         return [self.best_paths(model, speech, [graph] * len(speech)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
         """Each utterance's `count` best word strings, best first. A search that knows only its best gives that."""
         score, weights = corpus_scorer(model, speech), model.language_of(unit)[1]
         for index, best in enumerate(self.decoder(model, speech, unit)([weights])[0]):
-            yield [entry_of(model, weights, best, *score([index], [np.arange(model.tree.size)]))] if best else []
+            yield (
+                [entry_of(model, weights, best, *score([index], [np.arange(model.tree.size)]))]
+                if best
+                else []
+            )
 
     def most_frames(self, model: Model, unit: str) -> int:
         """Rows of scores that it recognises at once. Longer recordings are cut at pauses."""
@@ -87,10 +99,14 @@ class Search(Part):
 
 def cells_of(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> Int[np.ndarray, " U"]:
     """Frames × states. Small graphs are searched side by side, so each frame costs as much as in a large one."""
-    return model.score_lengths(speech) * [max(len(graph.loops), viterbi.STATES_IN_STACKED_GRAPHS) for graph in graphs]
+    return model.score_lengths(speech) * [
+        max(len(graph.loops), viterbi.STATES_IN_STACKED_GRAPHS) for graph in graphs
+    ]
 
 
-def by_choice(ways: Sequence[Callable], model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list:
+def by_choice(
+    ways: Sequence[Callable], model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
+) -> list:
     """Each utterance's result, from the `way(model, speech, graphs)` that is chosen for it."""
     return map_batches(lambda way, rows: way(model, speech.take(rows), [graphs[row] for row in rows]), ways)
 
@@ -107,7 +123,9 @@ def _in_windows(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -
 class ExactSearch(Search):
     """Viterbi's search without pruning, in batches. Only the alignment of a very long recording is not exact."""
 
-    def __call__(self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> hmm.Path:
+    def __call__(
+        self, graph: hmm.Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None
+    ) -> hmm.Path:
         rows = None if length is None else -(-length // subsampling_of(scorer))
         return hmm.viterbi(graph, scorer(features, length), rows)
 
@@ -115,7 +133,9 @@ class ExactSearch(Search):
         is_long = cells_of(model, speech, graphs) > sliding_window.MOST_CELLS
         return by_choice([_in_windows if long else _exactly for long in is_long], model, speech, graphs)
 
-    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[list[hmm.Path]]:
+    def _shared_paths(
+        self, model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
+    ) -> list[list[hmm.Path]]:
         lengths = model.score_lengths(speech)
         return viterbi.search_shared(graphs, corpus_scorer(model, speech), lengths, model.tree.size)
 

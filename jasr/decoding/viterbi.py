@@ -33,7 +33,9 @@ class Kernels(NamedTuple):
 class Feed:
     """Gives the driver a graph, and scores in chunks of `shape` = (utterances, frames, columns)."""
 
-    def __init__(self, graph: Graph, scores: Sequence[Any], shape: tuple[int, int, int], lengths: Any = None) -> None:
+    def __init__(
+        self, graph: Graph, scores: Sequence[Any], shape: tuple[int, int, int], lengths: Any = None
+    ) -> None:
         self.graph, self.scores, self.shape = graph, scores, shape
         self.lengths = np.array(lengths or list(map(len, scores)), np.int32)
         self.starts = np.arange(0, max(1, self.lengths.max()), shape[1], dtype=np.int32)
@@ -68,7 +70,11 @@ def advance_chunks(step: Callable, feed: Feed, values: Any) -> tuple[Any, list[A
 
 def best_paths(kernels: Kernels, feed: Feed, values: Any) -> list[Path]:
     values, offsets, pointers = advance_chunks(kernels.advance, feed, values)
-    (best, last), lengths, pieces = kernels.finish(feed.graph, values), pad_rows(feed.lengths, feed.shape[0]), []
+    (best, last), lengths, pieces = (
+        kernels.finish(feed.graph, values),
+        pad_rows(feed.lengths, feed.shape[0]),
+        [],
+    )
     for number, start in reversed(list(enumerate(feed.starts))):
         graph, last, first = feed.behind(number, last)
         last, (states, entered) = kernels.trace_back(graph, last, pointers[number], start, lengths)
@@ -116,7 +122,9 @@ def _stacked_weights(graphs: Sequence[Graph], most: int) -> Iterator[Graph]:
     """In groups of one size, so that they share a kernel; the last is filled with copies."""
     size = -(-len(graphs) // -(-len(graphs) // most))
     for group in chunks([*graphs, *[graphs[0]] * (-len(graphs) % size)], size):
-        yield jax.tree.map(lambda *fields: np.stack(fields) if fields[0].dtype.kind == "f" else fields[0], *group)
+        yield jax.tree.map(
+            lambda *fields: np.stack(fields) if fields[0].dtype.kind == "f" else fields[0], *group
+        )
 
 
 def search_shared(
@@ -137,7 +145,9 @@ def search_shared(
         for graph in settings:
             values = spread(np.full((len(graph.loops), states, lanes), -np.inf, np.float32), 2)
             paths = best_paths(_SHARED, Feed(graph, scores, (lanes, chunk, columns)), values)
-            by_graph += [[Path(*(field[row] for field in path)) for path in paths] for row in range(len(graph.loops))]
+            by_graph += [
+                [Path(*(field[row] for field in path)) for path in paths] for row in range(len(graph.loops))
+            ]
         return zip(*by_graph)
 
     by_utterance = map_batches(search, [None] * len(lengths), lanes, lengths, "decoding", threads=2)
@@ -174,7 +184,9 @@ def map_graphs(
 
     def run(shape: tuple[int, int], indices: Sequence[int]) -> Sequence:
         local, wanted = zip(*(renumbered(graphs[index]) for index in indices))
-        stacked = stack_graphs(local + local[:1] * (size_of(shape) - len(local)), states=shape[1], fan_in=shape[0])
+        stacked = stack_graphs(
+            local + local[:1] * (size_of(shape) - len(local)), states=shape[1], fan_in=shape[0]
+        )
         return function(Batch(stacked, wanted, scorer(indices, wanted)))
 
     shapes = [(power_of_two(len(graph.sources), 4), power_of_two(len(graph.loops), 128)) for graph in graphs]

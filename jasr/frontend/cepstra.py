@@ -86,7 +86,9 @@ def _mix(speech: Array, noise: Array, snr: float, seed: int, length: int) -> Arr
     return mix_noise(speech, noise, snr, jax.random.key(seed), length)
 
 
-def _with_noise(samples: Float[np.ndarray, " N"], key: str, noise: Noise, rate: int) -> Float[np.ndarray, " N"]:
+def _with_noise(
+    samples: Float[np.ndarray, " N"], key: str, noise: Noise, rate: int
+) -> Float[np.ndarray, " N"]:
     source = noise_samples(noise, rate)
     # Looped to a round length, so that noises share compiled kernels.
     source = np.resize(source, power_of_two(len(source)))
@@ -152,7 +154,9 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
 
     def compute(group: Sequence[Utterance]) -> list[np.ndarray | str]:
         outcomes = list(map(read, group))
-        signals = {at: data for at, data in enumerate(outcomes) if not isinstance(data, str) and data.ndim == 1}
+        signals = {
+            at: data for at, data in enumerate(outcomes) if not isinstance(data, str) and data.ndim == 1
+        }
         cepstra = dict(zip(signals, analysis.cepstra(list(signals.values()))))
         return [cepstra.get(index, outcome) for index, outcome in enumerate(outcomes)]
 
@@ -179,7 +183,9 @@ def shared_cepstra(
     here = {speaker for number, speaker in enumerate(speakers) if hosts.is_mine(number)}
     local = compute([utterance for utterance in utterances if utterance.speaker in here], analysis, reasons)
     reasons = hosts.merged(reasons)
-    skipped.update({utterance.id: reasons[utterance.id] for utterance in utterances if utterance.id in reasons})
+    skipped.update(
+        {utterance.id: reasons[utterance.id] for utterance in utterances if utterance.id in reasons}
+    )
     items = {utterance.id: item for utterance, item in zip(local.utterances, ArrayStore(local.frames).items)}
     items = hosts.merged({key: Slot(item.shape) for key, item in items.items()}) | items
     readable = [utterance for utterance in utterances if utterance.id in items]

@@ -69,7 +69,9 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet)
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
     if settings.normalize == "two_means":
         jobs = ([*map(padded, local.take(part).frames)] for part in local.parts())
-        total = sum((means for part in jobs for means in map_stacked(_two_means, part)), np.zeros((2, len(mean))))
+        total = sum(
+            (means for part in jobs for means in map_stacked(_two_means, part)), np.zeros((2, len(mean)))
+        )
         return front_end.inserting(TwoMeans(np.float32(hosts.total(total) / len(cepstra)) - mean), 0)
     prior = Moments(np.asarray(frames), frames * mean, frames * cepstra.variance, frames * mean**2)
     return front_end.inserting(Normalization(settings.normalize, settings.normalize_variance, prior), 0)

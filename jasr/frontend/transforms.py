@@ -57,7 +57,9 @@ class FeatureTransform(Part):
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """To a whole corpus, speaker by speaker and in compiled batches."""
-        fitted = {name: self.for_speaker(speech.take(rows).frames) for name, rows in speech.by_speaker().items()}
+        fitted = {
+            name: self.for_speaker(speech.take(rows).frames) for name, rows in speech.by_speaker().items()
+        }
 
         def of_part(_: range, part: FeatureSet) -> Utterances:
             def run(_: int, indices: Sequence[int]) -> list[np.ndarray]:
@@ -137,11 +139,15 @@ class Normalization(FeatureTransform):
     def for_speaker(self, frames: Utterances) -> "Normalization":
         if self.per != "speaker":
             return self
-        return dataclasses.replace(self, per="prior", prior=jax.tree.map(np.add, pooled_moments(frames), self.prior))
+        return dataclasses.replace(
+            self, per="prior", prior=jax.tree.map(np.add, pooled_moments(frames), self.prior)
+        )
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """In tiles, since each frame is mapped by itself: one shape to compile, and little padding."""
-        sums = np.concatenate([_sums(speech.take(part).frames) for part in speech.parts()]) * (self.per != "prior")
+        sums = np.concatenate([_sums(speech.take(part).frames) for part in speech.parts()]) * (
+            self.per != "prior"
+        )
         for rows in speech.by_speaker().values() if self.per == "speaker" else ():
             sums[rows] = sums[rows].sum(0, dtype=np.float64)
         pooled = jax.tree.map(np.add, Moments(sums[:, 0, 0], *sums.swapaxes(0, 1)[1:]), self.prior)
@@ -162,7 +168,9 @@ class TwoMeans(FeatureTransform):
 
 
 @functools.partial(kernel, static=(0,))
-def _project(context: int, matrix: Float[Array, "E spliced"], tiles: Float[Array, "G T D"], _: Array) -> Array:
+def _project(
+    context: int, matrix: Float[Array, "E spliced"], tiles: Float[Array, "G T D"], _: Array
+) -> Array:
     spliced = jax.vmap(lambda tile: stack_frames(tile, context)[context : len(tile) - context])(tiles)
     return einsum("gts,es->gte", spliced, matrix)
 
@@ -186,7 +194,9 @@ class Projection(FeatureTransform):
                 "A transform that changes their size must come after it."
             )
         edged = (rows.take(np.arange(-context, len(rows) + context), 0, mode="clip") for rows in frames)
-        return map_tiles(functools.partial(_project, context, self.matrix), edged, size=64, window=2 * context + 1)
+        return map_tiles(
+            functools.partial(_project, context, self.matrix), edged, size=64, window=2 * context + 1
+        )
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         return speech.mapped(lambda _, part: self.of_utterances(part.frames))

@@ -59,7 +59,10 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: R
 
 
 def training_bigrams(
-    train: Mapping[str, list[Words]], held_out: Mapping[str, list[Words]], lexicon: Collection[str], grammar: str
+    train: Mapping[str, list[Words]],
+    held_out: Mapping[str, list[Words]],
+    lexicon: Collection[str],
+    grammar: str,
 ) -> tuple[NgramModel, NgramModel]:
     """With the held-out sentences, and without. Both are by corpus, and corpora are interpolated to suit the latter."""
     whole = {name: train.get(name, []) + held_out.get(name, []) for name in sorted({*train, *held_out})}
@@ -70,8 +73,12 @@ def training_bigrams(
             f"To recognise more of the lexicon's {len(lexicon):,}, give a language model."
         )
         lexicon = sorted(said)
-    final, unbiased = ([GRAMMARS[grammar](text[name], lexicon) for name in sorted(text)] for text in (whole, train))
+    final, unbiased = (
+        [GRAMMARS[grammar](text[name], lexicon) for name in sorted(text)] for text in (whole, train)
+    )
     if len(final) == 1:
         return final[0], unbiased[0]
-    weights = interpolation_weights(unbiased, [words for sentences in held_out.values() for words in sentences])
+    weights = interpolation_weights(
+        unbiased, [words for sentences in held_out.values() for words in sentences]
+    )
     return interpolate(final, weights), interpolate(unbiased, weights)

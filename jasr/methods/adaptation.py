@@ -17,7 +17,12 @@ from jasr.errors import InputError
 from jasr.frontend.transforms import Normalization, pooled_moments
 from jasr.gmm import Gmm, Stats
 from jasr.methods.fmllr import Fmllr, SpeakerFmllr
-from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, warn_of_simpler_transforms
+from jasr.methods.fmllr.estimation import (
+    FmllrEstimator,
+    FmllrSettings,
+    classes_of_phones,
+    warn_of_simpler_transforms,
+)
 from jasr.methods.mpe import DiscriminativeTrainer, Settings
 from jasr.models import Model
 from jasr.runtime.console import log, progress
@@ -39,7 +44,9 @@ _map_update = kernel(adaptation.map_update)
 
 
 @kernel
-def _mllr(gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float) -> tuple:
+def _mllr(
+    gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float
+) -> tuple:
     transforms, info = adaptation.mllr_update(gmm, stats, classes, min_frames=min_frames, ridge=ridge)
     return adaptation.transform_means(gmm, transforms, classes), info
 
@@ -47,7 +54,9 @@ def _mllr(gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_fra
 def _with_fmllr(model: Model, speech: FeatureSet) -> Model:
     """The first utterance's transform becomes that of all speech, for good."""
     assert speech.transforms[0]
-    return model.replace(front_end=model.front_end.without(Fmllr, SpeakerFmllr).inserting(speech.transforms[0]))
+    return model.replace(
+        front_end=model.front_end.without(Fmllr, SpeakerFmllr).inserting(speech.transforms[0])
+    )
 
 
 def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
@@ -79,7 +88,9 @@ class Adapter:
 
     def __post_init__(self) -> None:
         if len(self.model.gmm.weights) != self.model.tree.size:
-            raise InputError("a model with clustered states cannot be adapted. Use one with a mixture per state.")
+            raise InputError(
+                "a model with clustered states cannot be adapted. Use one with a mixture per state."
+            )
         # The structure that each speaker's last MLLR transform had.
         self.aligner, self._structures = Aligner(), dict[str, int]()
 
@@ -94,7 +105,9 @@ class Adapter:
         gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, min_size=self.min_size)
         shares = {"share_of_class": self.share_of_class, "share_of_phone": self.share_of_phone}
         dominant = dominant_set(gmm, classes, self.model.tree.phones, **shares)
-        log.info(f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians")
+        log.info(
+            f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians"
+        )
         return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
     def _step(self, step: str, training: Training) -> Training:
@@ -114,7 +127,11 @@ class Adapter:
         return training._replace(model=model.with_gmm(gmm))
 
     def run(
-        self, model: Model, speech: FeatureSet, steps: Sequence[str], posteriors: Sequence[SparsePosteriors] = ()
+        self,
+        model: Model,
+        speech: FeatureSet,
+        steps: Sequence[str],
+        posteriors: Sequence[SparsePosteriors] = (),
     ) -> Model:
         """Steps such as `METHODS[name]`, on features. With `posteriors`, every step uses them and nothing is realigned."""
         for step in steps:
@@ -126,7 +143,9 @@ class Adapter:
         """To raw cepstra with transcripts. One speaker's transform is fixed for good; several keep their own."""
         model, steps, is_one = self.model, METHODS[method], len(cepstra.by_speaker()) == 1
         if (is_adaptive := model.front_end.find(SpeakerFmllr)) and method == "cmllr" and not is_one:
-            raise InputError("this model already fits a cmllr transform to each speaker. Give one speaker, or use mllr.")
+            raise InputError(
+                "this model already fits a cmllr transform to each speaker. Give one speaker, or use mllr."
+            )
         model = _normalizing_as(model, cepstra) if is_one else model
         speech = model.features(cepstra, self.aligner.align)
         if is_adaptive and is_one:
@@ -145,7 +164,9 @@ def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[t
     adapter = Adapter(model)
     for speakers in chunks(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
         scorers = {
-            speaker: adapter.run(model, speech.take(rows), ["mllr"], [posteriors_of(heard[at]) for at in rows]).scorer
+            speaker: adapter.run(
+                model, speech.take(rows), ["mllr"], [posteriors_of(heard[at]) for at in rows]
+            ).scorer
             for speaker, rows in progress(speakers, "adapting", len(speakers))
         }
         yield model.replace(speaker_scorers=scorers), [index for _, rows in speakers for index in rows]

@@ -49,8 +49,12 @@ def _discriminant_projection(aligned: Training, context: int, dim: int) -> Proje
         emitted = np.concatenate([frames[row.frames] for frames, row in zip(spliced, posteriors)])
         return list(row_blocks(_FRAMES_AT_ONCE * device_count(), emitted, entries.states, entries.weights))
 
-    accumulate = sharded(lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM)
-    batches = (block for part in parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED)) for block in part)
+    accumulate = sharded(
+        lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM
+    )
+    batches = (
+        block for part in parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED)) for block in part
+    )
     return Projection(np.asarray(_lda(hosts.total(sum_batches(accumulate, batches)), min(dim, width))[0]))
 
 
@@ -58,17 +62,25 @@ def _mllt_step(sample: Container[str], training: Training) -> Training:
     model, speech, posteriors = training
     chosen = [index for index, utterance in enumerate(speech.utterances) if utterance.id in sample]
     stats = statistics(model, speech.take(chosen), [posteriors[index] for index in chosen])
-    by_group = feature_statistics(training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32))
-    rotation = np.asarray(_rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group))))))
+    by_group = feature_statistics(
+        training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32)
+    )
+    rotation = np.asarray(
+        _rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group)))))
+    )
     assert isinstance(last := model.front_end.transforms[-1], Projection)
     model = model.replace(front_end=model.front_end.replacing(last, Projection(rotation @ last.matrix)))
     rotated = speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames))
-    return Training(model.with_gmm(model.gmm._replace(means=model.gmm.means @ rotation.T)), rotated, posteriors)
+    return Training(
+        model.with_gmm(model.gmm._replace(means=model.gmm.means @ rotation.T)), rotated, posteriors
+    )
 
 
 @register("lda_mllt")
 class LdaMllt(EmStage):
-    defaults = EmStage.defaults | dict(tree=TREE, variance_floor=HIGH_FLOOR, context=3, dim=40, estimate=(2, 4, 6, 10))
+    defaults = EmStage.defaults | dict(
+        tree=TREE, variance_floor=HIGH_FLOOR, context=3, dim=40, estimate=(2, 4, 6, 10)
+    )
     rules, rank, is_default, shares_hosts = em_rules(defaults, "dim"), 50, True, True
 
     def train(self, model: Model, data: TrainingData) -> Training:
@@ -80,5 +92,7 @@ class LdaMllt(EmStage):
         projection = _discriminant_projection(aligned, settings.context, settings.dim)
         model = model.replace(front_end=front_end.inserting(projection))
         tied = tie_states(model, projection.apply(aligned.speech), alignments, settings)
-        sample = {said.id for said in data.train.utterances[:: max(1, data.train.offsets[-1] // _MLLT_FRAMES)]}
+        sample = {
+            said.id for said in data.train.utterances[:: max(1, data.train.offsets[-1] // _MLLT_FRAMES)]
+        }
         return self.trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])

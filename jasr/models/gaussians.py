@@ -85,7 +85,9 @@ def _score_in_tiles(form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]],
     frame_tiles, state_tiles = [cut(rows, _HEIGHT) for rows in frames], [cut(row, _WIDTH) for row in wanted]
     grids = [(len(states), len(rows)) for states, rows in zip(state_tiles, frame_tiles)]
     firsts, joined = np.cumsum([0, *map(len, frame_tiles)]), np.concatenate(frame_tiles)
-    rows = np.concatenate([np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)])
+    rows = np.concatenate(
+        [np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)]
+    )
     states = np.concatenate([np.repeat(tiles, high, 0) for tiles, (_, high) in zip(state_tiles, grids)])
     blocks = row_blocks(_GROUP * device_count(), rows, states.astype(np.int32))
     scores = np.concatenate([_score_tiles(form, joined[numbers], columns) for numbers, columns in blocks])

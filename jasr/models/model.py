@@ -57,7 +57,11 @@ class Model:
 
     def __post_init__(self) -> None:
         searches = [self.search] if self.search else []
-        for seam, parts in {"transform": self.front_end.transforms, "scorer": [self.scorer], "search": searches}.items():
+        for seam, parts in {
+            "transform": self.front_end.transforms,
+            "scorer": [self.scorer],
+            "search": searches,
+        }.items():
             for part in parts:  # type: ignore[attr-defined]
                 name_of(part, seam)
 

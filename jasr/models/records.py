@@ -24,7 +24,9 @@ class MissingPart(Exception):
 def _annotations(kind: type) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(kind):
         return {field.name: field.type for field in dataclasses.fields(kind)}
-    return {name: kind.__annotations__.get(name) for name in kind._fields} if hasattr(kind, "_fields") else None
+    return (
+        {name: kind.__annotations__.get(name) for name in kind._fields} if hasattr(kind, "_fields") else None
+    )
 
 
 def to_json(value: Any, arrays: Arrays, name: str) -> Any:

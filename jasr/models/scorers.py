@@ -44,7 +44,9 @@ class Scorer(Part):
 
         def of_utterances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
             width = min(states, power_of_two(max(map(len, wanted)), 128))
-            jobs = [(*padded(rows), pad_rows(np.int32(columns), width)) for rows, columns in zip(frames, wanted)]
+            jobs = [
+                (*padded(rows), pad_rows(np.int32(columns), width)) for rows, columns in zip(frames, wanted)
+            ]
             return [
                 np.array(scores[: -(-length // subsampling_of(self)), : len(columns)])
                 for scores, (_, length, _), columns in zip(map_stacked(score, jobs), jobs, wanted)
@@ -69,7 +71,9 @@ def check_shape(scorer: Scorer, features: Any, states: int) -> None:
 
 
 @functools.partial(kernel, static=(0,))
-def _score(states: int, scorer: Scorer, frames: Float[Array, "B T D"], lengths: Array, columns: Array) -> Array:
+def _score(
+    states: int, scorer: Scorer, frames: Float[Array, "B T D"], lengths: Array, columns: Array
+) -> Array:
     check_shape(scorer, frames[0], states)
     return jax.vmap(scorer.score_columns)(frames, columns, lengths)
 

@@ -14,7 +14,9 @@ from jasr.models.scorers import BatchScorer, ClassScorer, Columns, Matrices, Sco
 CorpusScorer = Callable[[Sequence[int], Columns], Matrices]
 
 
-def _score_views(score: BatchScorer, phones: Int[np.ndarray, " J"], speech: FeatureSet, wanted: Columns) -> Matrices:
+def _score_views(
+    score: BatchScorer, phones: Int[np.ndarray, " J"], speech: FeatureSet, wanted: Columns
+) -> Matrices:
     """Each class of states scores its own view of the frames."""
     frames, transforms = list(speech.frames), speech.transforms
     if not any(transforms):
@@ -35,7 +37,9 @@ def _score_views(score: BatchScorer, phones: Int[np.ndarray, " J"], speech: Feat
     # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
     largest = [int(np.bincount(row).argmax()) for row in classes]
     matrices = of_views(list(enumerate(largest)), wanted)
-    if others := [(at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]]:
+    if others := [
+        (at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]
+    ]:
         parts = of_views(others, [wanted[index][classes[index] == view] for index, view in others])
         for (index, view), part in zip(others, parts):
             matrices[index][:, classes[index] == view] = part

@@ -28,7 +28,9 @@ def _refuse_lossy(part: Any) -> None:
     try:
         stored = json.loads(json.dumps(to_json(part, arrays := Arrays(), "part")))
         loaded = from_json(Any, stored, safetensors.numpy.load(safetensors.numpy.save(arrays)))
-        problem = "" if jax.tree.structure(loaded) == jax.tree.structure(part) else "its structure would change"
+        problem = (
+            "" if jax.tree.structure(loaded) == jax.tree.structure(part) else "its structure would change"
+        )
     except (TypeError, KeyError, ValueError, safetensors.SafetensorError) as error:
         problem = repr(error)
     if problem:
@@ -46,9 +48,15 @@ def save_model(model: Model, directory: Path) -> None:
     for name in _LANGUAGE_MODELS:
         tables = getattr(model, name).probabilities, getattr(model, name).backoffs
         language[name] = [[[*ngram, weight] for ngram, weight in table.items()] for table in tables]
-    arrays, names = Arrays(), [field.name for field in dataclasses.fields(model) if field.name not in language]
+    arrays, names = (
+        Arrays(),
+        [field.name for field in dataclasses.fields(model) if field.name not in language],
+    )
     content = {name: to_json(getattr(model, name), arrays, name) for name in names}
-    files = {_ARRAYS: safetensors.numpy.save(arrays), _LANGUAGE: json.dumps(language, ensure_ascii=False).encode()}
+    files = {
+        _ARRAYS: safetensors.numpy.save(arrays),
+        _LANGUAGE: json.dumps(language, ensure_ascii=False).encode(),
+    }
     write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
 
 
@@ -57,9 +65,13 @@ def load_model(directory: Path) -> Model:
     try:
         language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
         content = upgraded(manifest["model"]) if manifest["version"] == 1 else manifest["model"]
-        fields = {name: from_json(Model.__annotations__[name], value, arrays) for name, value in content.items()}
+        fields = {
+            name: from_json(Model.__annotations__[name], value, arrays) for name, value in content.items()
+        }
         for name in _LANGUAGE_MODELS:
-            fields[name] = NgramModel(*({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name]))
+            fields[name] = NgramModel(
+                *({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name])
+            )
         fields["lexicon"] = {
             word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
             for word, entries in language["lexicon"].items()
@@ -67,7 +79,9 @@ def load_model(directory: Path) -> Model:
         return Model(**fields)
     except MissingPart as error:
         seam, name = error.args
-        raise InputError(f"{directory} needs the {seam} {name}, which is not registered. {PLUGIN_ADVICE}") from error
+        raise InputError(
+            f"{directory} needs the {seam} {name}, which is not registered. {PLUGIN_ADVICE}"
+        ) from error
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"{directory / MANIFEST} has a field that this jasr cannot read ({error!r}). Upgrade jasr or the plug-in."

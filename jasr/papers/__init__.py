@@ -19,7 +19,9 @@ def refuse_stages(config: ConfigDict, *stages: str) -> None:
 
 def check_paper(config: ConfigDict) -> None:
     if config.get("recipe") not in _RECIPES:
-        raise InputError(f"this config is not a paper's. Choose from {', '.join(_RECIPES)}, or use `jasr train`.")
+        raise InputError(
+            f"this config is not a paper's. Choose from {', '.join(_RECIPES)}, or use `jasr train`."
+        )
     check_config(config)
     recipe = importlib.import_module(f"jasr.papers.{config.recipe}")
     check_fields(config.paper, number_rules(config.paper) | recipe.RULES, "paper.")

@@ -46,18 +46,25 @@ def _left_out_folds(experiment: Experiment) -> Iterator[_Fold]:
     whole = read_training_data(config)
     everyone = whole.train + whole.held_out
     if len(everyone.by_speaker()) < 2:
-        raise InputError("leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk.")
+        raise InputError(
+            "leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk."
+        )
     experiment.report.speakers |= {utterance.id: utterance.speaker for utterance in everyone.utterances}
     originals = everyone.where(lambda utterance: utterance.speed == 1)
     for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
         # Copies at other speeds are named speaker@speed.
         speakers = ((said.speaker, said.speaker.rpartition("@")[0]) for said in everyone.utterances)
-        others, name = everyone.take(at for at, names in enumerate(speakers) if speaker not in names), f"left_out_{number}"
+        others, name = (
+            everyone.take(at for at, names in enumerate(speakers) if speaker not in names),
+            f"left_out_{number}",
+        )
         names = {stage: f"{name}.{stage}" for stage in config.stages}
         yield name, experiment.train(config, whole.resplit(others, config), names), originals.take(indices)
 
 
-def _adapted_scorers(adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int) -> dict[str, dict]:
+def _adapted_scorers(
+    adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int
+) -> dict[str, dict]:
     """By system and speaker. The discriminative systems share their start and their N-best lists."""
     scorers: dict[str, dict[str, Scorer]] = collections.defaultdict(dict)
     for order in progress(orders, f"adapting on {count}", len(orders)):
@@ -71,9 +78,14 @@ def _adapted_scorers(adapter: Adapter, speech: FeatureSet, orders: list[list[int
 def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment: Experiment) -> None:
     """Each speaker's utterances in a seeded order: the first adapt, and the next test."""
     (name, (_, model, inputs), cepstra), config, most = fold, experiment.config, max(counts)
-    cepstra, settings = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ())), config.paper
+    cepstra, settings = (
+        cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ())),
+        config.paper,
+    )
     speakers = [indices for indices in cepstra.by_speaker().values() if len(indices) > most]
-    if not (orders := [np.random.default_rng(config.seed).permutation(indices).tolist() for indices in speakers]):
+    if not (
+        orders := [np.random.default_rng(config.seed).permutation(indices).tolist() for indices in speakers]
+    ):
         raise InputError(f"no speaker of {name} has more than {most} utterances. Adapt on fewer.")
     # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
     speech = model.front_end.features(cepstra)
@@ -89,7 +101,9 @@ def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment:
     for system, count in [("si", 0), *((system, count) for count in sorted(counts) for system in _VERSUS)]:
         log.info(f"{name}: {system}" + f" on {count} utterances" * bool(count))
         key, make = (f"{system}.{count}", name, "phone"), functools.partial(recognize, system, count)
-        outcome.hypotheses[system, count] |= experiment.hypotheses(key, {**inputs, **experiment.inputs("paper")}, cepstra, make)
+        outcome.hypotheses[system, count] |= experiment.hypotheses(
+            key, {**inputs, **experiment.inputs("paper")}, cepstra, make
+        )
 
 
 def _outcome(folds: Iterable[_Fold], counts: Sequence[int], experiment: Experiment) -> _Outcome:
@@ -107,7 +121,11 @@ def _by_gender(outcome: _Outcome, config: ConfigDict, speakers: Mapping[str, str
     return {
         f"{name}_{group}": outcome._replace(references=references)
         for letter, group in (("m", "men"), ("f", "women"))
-        if (references := {key: said for key, said in outcome.references.items() if genders.get(speakers[key]) == letter})
+        if (
+            references := {
+                key: said for key, said in outcome.references.items() if genders.get(speakers[key]) == letter
+            }
+        )
     }
 
 
@@ -115,7 +133,9 @@ def _substitutions(errors: ErrorRate) -> collections.Counter[str]:
     return collections.Counter(said for said, heard in errors.confusions.elements() if said and heard)
 
 
-def _report_set(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any) -> dict:
+def _report_set(
+    name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any
+) -> dict:
     """A set's plain name is its largest amount of adaptation; `name@n` is n utterances. Returns Figure 1's counts."""
     results, counts = experiment.results, sorted({count for _, count in outcome.hypotheses if count})
     labels = {count: f"{name}@{count}" for count in counts} | {counts[-1]: name}
@@ -128,8 +148,12 @@ def _report_set(name: str, outcome: _Outcome, experiment: Experiment, rate_axes:
         rate_axes.plot(counts, rates, marker=marker, label=system)
     rate_axes.set(title=name, xlabel="adaptation utterances", ylabel="phone errors, %", xticks=counts)
     tallies = {0: _substitutions(results.errors["si", name, "phone"])}
-    tallies |= {count: _substitutions(results.errors[_HYBRID, label, "phone"]) for count, label in labels.items()}
-    for phone in (worst := [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]):
+    tallies |= {
+        count: _substitutions(results.errors[_HYBRID, label, "phone"]) for count, label in labels.items()
+    }
+    for phone in (
+        worst := [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]
+    ):
         phone_axes.plot(list(tallies), [tally[phone] for tally in tallies.values()], marker=".", label=phone)
     phone_axes.set(title=f"{name}, {_HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
     for axes in (rate_axes, phone_axes) if worst else (rate_axes,):
@@ -158,7 +182,15 @@ def reproduce(experiment: Experiment) -> None:
     if settings.left_out_utterances:
         left_out = _outcome(_left_out_folds(experiment), settings.left_out_utterances, experiment)
         outcomes = {config.left_out.data.corpus or "left_out": left_out, **outcomes}
-    with report.figure("error_rates.png", len(outcomes)) as rates, report.figure("substitutions.png", len(outcomes)) as phones:
-        by_set = {name: _report_set(name, outcomes[name], experiment, *axes) for name, *axes in zip(outcomes, rates, phones)}
+    with (
+        report.figure("error_rates.png", len(outcomes)) as rates,
+        report.figure("substitutions.png", len(outcomes)) as phones,
+    ):
+        by_set = {
+            name: _report_set(name, outcomes[name], experiment, *axes)
+            for name, *axes in zip(outcomes, rates, phones)
+        }
     experiment.save(substitutions=by_set)
-    experiment.show_results("Figures 3 and 4: phone errors. A set without @n has the most adaptation utterances")
+    experiment.show_results(
+        "Figures 3 and 4: phone errors. A set without @n has the most adaptation utterances"
+    )

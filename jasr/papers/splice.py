@@ -48,12 +48,21 @@ def _detection(systems: Systems, experiment: Experiment) -> dict[str, Any]:
     paper, bank, right = experiment.config.paper, systems.stored("splice_test_only").front_end.find(Bank), {}
     assert bank
     for noise in systems.noises:
-        right[noise.path.stem] = float(np.mean(bank.distortions(systems.test(noise)).argmin(1) == bank.names.index(noise.name)))
-    shown = [noise._replace(snr=snr) for noise in systems.noises[: paper.table_noises] for snr in paper.table_snrs]
+        right[noise.path.stem] = float(
+            np.mean(bank.distortions(systems.test(noise)).argmin(1) == bank.names.index(noise.name))
+        )
+    shown = [
+        noise._replace(snr=snr) for noise in systems.noises[: paper.table_noises] for snr in paper.table_snrs
+    ]
     small, names = systems.bank_of(shown, systems.bank_settings), [noise.name for noise in shown]
     distortions = np.array([small.distortions(systems.test(noise))[:, 1:] for noise in shown])
-    means, title = distortions.mean(1), "Table 1: VQ distortion (standard deviation) of each test set against each codebook"
-    rows = [[name, *map("{:.2f} ({:.2f})".format, *row)] for name, *row in zip(names, means, distortions.std(1))]
+    means, title = (
+        distortions.mean(1),
+        "Table 1: VQ distortion (standard deviation) of each test set against each codebook",
+    )
+    rows = [
+        [name, *map("{:.2f} ({:.2f})".format, *row)] for name, *row in zip(names, means, distortions.std(1))
+    ]
     experiment.show(Table(title, ["test", *names], rows))
     with experiment.report.figure("distortions.png", 1, (6.5, 5.5)) as (axes,):
         axes.figure.colorbar(axes.imshow(means, norm="log"), label="VQ distortion")
@@ -63,7 +72,12 @@ def _detection(systems: Systems, experiment: Experiment) -> dict[str, Any]:
     accuracy = float(np.mean(list(right.values())))
     shares = [f"{100 * share:.1f}" for share in (*right.values(), accuracy)]
     experiment.show(Table("Noise types detected, % of test utterances", ["", *right, "all"], [["", *shares]]))
-    return {"accuracy": accuracy, "by_noise": right, "codebooks": names, "distortions": means.round(4).tolist()}
+    return {
+        "accuracy": accuracy,
+        "by_noise": right,
+        "codebooks": names,
+        "distortions": means.round(4).tolist(),
+    }
 
 
 def _show_rates(title: str, experiment: Experiment, systems: Sequence[str], sets: Sequence[str]) -> None:
@@ -94,7 +108,9 @@ def reproduce(experiment: Experiment) -> None:
     noises, unit, (_, model, inputs) = noises_of(config), config.units[0], experiment.train()
     fields = experiment.inputs("paper", "splice.bank")
     of_joint = {name: value for name, value in fields.items() if ".joint" in name}
-    common = {name: value for name, value in fields.items() if not re.search(r"\.(joint|systems|table_)", name)}
+    common = {
+        name: value for name, value in fields.items() if not re.search(r"\.(joint|systems|table_)", name)
+    }
     shared = {**inputs, **common, **Splice(config).inputs(experiment.data)}
 
     def inputs_of(system: str) -> dict[str, Any]:
@@ -111,8 +127,14 @@ def reproduce(experiment: Experiment) -> None:
     def score(system: str, name: str, members: Sequence[str]) -> None:
         """One sentence in several noises is resampled as one."""
         said = {f"{member}/{key}": words for member in members for key, words in test.references.items()}
-        pooled = {f"{member}/{key}": heard[system, member].get(key, ()) for member in members for key in test.references}
-        errors = error_rate(said, pooled, unit=unit, match_case=True).grouped(lambda key: key.partition("/")[2])
+        pooled = {
+            f"{member}/{key}": heard[system, member].get(key, ())
+            for member in members
+            for key in test.references
+        }
+        errors = error_rate(said, pooled, unit=unit, match_case=True).grouped(
+            lambda key: key.partition("/")[2]
+        )
         results.add(system, name, unit, errors, _VERSUS[system])
 
     names = ["_".join(noise.path.stem.split()) for noise in noises]
@@ -120,8 +142,13 @@ def reproduce(experiment: Experiment) -> None:
         log.info(f"testing on {name}")
         for system in wanted if noise else ("mismatched", "splice_test_only"):
             if system not in _CROSS_TASK or noise not in systems.seen:
-                made_from, make = inputs_of(system) | {"the set": name}, functools.partial(recognize, system, noise)
-                heard[system, name] = experiment.hypotheses((system, name, "word"), made_from, test.cepstra, make)
+                made_from, make = (
+                    inputs_of(system) | {"the set": name},
+                    functools.partial(recognize, system, noise),
+                )
+                heard[system, name] = experiment.hypotheses(
+                    (system, name, "word"), made_from, test.cepstra, make
+                )
                 score(system, name, [name])
     for pool, members in (("all", names), ("unseen", unseen := names[len(systems.seen) :])):
         for system in wanted:
@@ -129,5 +156,12 @@ def reproduce(experiment: Experiment) -> None:
                 score(system, pool, members)
     experiment.save(detection=_detection(systems, experiment))
     _show_rates("Table 2: error rates in each noise", experiment, _TABLE_2, [*names, "all"])
-    _show_rates("Table 3: noises that training never heard", experiment, ("nat_splice", *_CROSS_TASK), [*unseen, "unseen"])
-    experiment.show_results("Every system", [row for row in results.rows if row["set"] in ("clean", "all", "unseen")])
+    _show_rates(
+        "Table 3: noises that training never heard",
+        experiment,
+        ("nat_splice", *_CROSS_TASK),
+        [*unseen, "unseen"],
+    )
+    experiment.show_results(
+        "Every system", [row for row in results.rows if row["set"] in ("clean", "all", "unseen")]
+    )

@@ -23,18 +23,32 @@ Prepared = tuple[Model, FeatureSet]
 
 
 class Systems:
-    def __init__(self, model: Model, experiment: Experiment, noises: Sequence[Noise], inputs: Callable[[str], dict]) -> None:
+    def __init__(
+        self, model: Model, experiment: Experiment, noises: Sequence[Noise], inputs: Callable[[str], dict]
+    ) -> None:
         self.model, self.noises, self._inputs = model, list(noises), inputs
-        self._train, self._test = experiment.data.train + experiment.data.held_out, experiment.sets["test"].cepstra
-        self._config, self._workdir, self._options = experiment.config, experiment.workdir, model.front_end.analysis.options
-        self.seen, self.bank_settings = self.noises[: self._config.paper.seen_noises], BankSettings(**self._config.splice.bank)
+        self._train, self._test = (
+            experiment.data.train + experiment.data.held_out,
+            experiment.sets["test"].cepstra,
+        )
+        self._config, self._workdir, self._options = (
+            experiment.config,
+            experiment.workdir,
+            model.front_end.analysis.options,
+        )
+        self.seen, self.bank_settings = (
+            self.noises[: self._config.paper.seen_noises],
+            BankSettings(**self._config.splice.bank),
+        )
         # Every cepstrum is kept, for spectral subtraction; the model's own are the first of them.
         self._whole_options = dataclasses.replace(self._options, cepstra=self._options.mel_bins)
         self._whole, self.stored = functools.cache(self._compute_whole), functools.cache(self._store)
         self.bank, self._fcdcn = functools.cache(self._train_bank), functools.lru_cache(1)(self._train_fcdcn)
 
     def _compute_whole(self, noise: Noise) -> FeatureSet:
-        return splice.with_noise(self._test if noise.for_test else self._train, noise, Analysis("mfcc", self._whole_options))
+        return splice.with_noise(
+            self._test if noise.for_test else self._train, noise, Analysis("mfcc", self._whole_options)
+        )
 
     def _truncated(self, whole: FeatureSet) -> FeatureSet:
         return whole.with_frames([frames[:, : self._options.cepstra] for frames in whole.frames])
@@ -46,14 +60,20 @@ class Systems:
         return self.train(noise._replace(for_test=True))
 
     def bank_of(self, noises: Sequence[Noise], settings: BankSettings) -> Bank:
-        return splice.train_bank({noise.name: (self.train(noise), self._train) for noise in noises}, self._train, settings)
+        return splice.train_bank(
+            {noise.name: (self.train(noise), self._train) for noise in noises}, self._train, settings
+        )
 
     def _train_bank(self, affine: bool) -> Bank:
-        return self.bank_of(self.noises, self.bank_settings._replace(affine=affine or self.bank_settings.affine))
+        return self.bank_of(
+            self.noises, self.bank_settings._replace(affine=affine or self.bank_settings.affine)
+        )
 
     def _enhanced(self, noise: Noise, affine: bool = False) -> FeatureSet:
         """In its own environment, which is taken as known."""
-        return self.bank(affine).enhanced(self.train(noise), 1 + self.noises.index(noise._replace(for_test=False)))
+        return self.bank(affine).enhanced(
+            self.train(noise), 1 + self.noises.index(noise._replace(for_test=False))
+        )
 
     @functools.cached_property
     def _alignments(self) -> list[Hypothesis]:
@@ -63,10 +83,15 @@ class Systems:
         return [path for path in paths if path]
 
     def _trainer(self, name: str) -> Trainer:
-        return Trainer(self._config.tri, record=functools.partial(self._workdir.record, name), seed=self._config.seed)
+        return Trainer(
+            self._config.tri, record=functools.partial(self._workdir.record, name), seed=self._config.seed
+        )
 
     def _retrained(self, name: str, copies: Sequence[FeatureSet]) -> Model:
-        features, posteriors = [*map(self.model.front_end.features, copies)], [*map(posteriors_of, self._alignments)]
+        features, posteriors = (
+            [*map(self.model.front_end.features, copies)],
+            [*map(posteriors_of, self._alignments)],
+        )
         return splice.retrained(self.model, features, [posteriors] * len(copies), self._trainer(name))
 
     def _noise_adapted(self, name: str, noises: Sequence[Noise], affine: bool = False) -> Model:
@@ -82,10 +107,16 @@ class Systems:
     def _joint(self, name: str) -> Model:
         """On `joint_copies` of each utterance, in noises that take turns."""
         count, copies = len(self._train), min(self._config.paper.joint_copies, len(self.noises))
-        chosen = np.concatenate([(np.arange(count) * copies + copy) % len(self.noises) for copy in range(copies)])
-        noisy = sum(map(self.train, self.noises), FeatureSet([], [])).take(chosen * count + np.tile(np.arange(count), copies))
+        chosen = np.concatenate(
+            [(np.arange(count) * copies + copy) % len(self.noises) for copy in range(copies)]
+        )
+        noisy = sum(map(self.train, self.noises), FeatureSet([], [])).take(
+            chosen * count + np.tile(np.arange(count), copies)
+        )
         start, settings = self.stored("nat_splice_affine"), Settings(**self._config.paper.joint)
-        return splice.train_jointly(start, noisy, chosen + 1, self._alignments * copies, settings, self._trainer(name).record)
+        return splice.train_jointly(
+            start, noisy, chosen + 1, self._alignments * copies, settings, self._trainer(name).record
+        )
 
     def _store(self, name: str) -> Model:
         """The systems that serve every noise with one model are kept in the workdir, ready for `jasr decode`."""
@@ -120,6 +151,9 @@ class Systems:
             "subtraction_test_only": lambda: (self.model, self._subtracted(heard)),
             "subtraction_subtraction": lambda: (matched_to(self._subtracted(noise)), self._subtracted(heard)),
             "fcdcn_test_only": lambda: (self.model, self._fcdcn(noise)(test)),
-            "fcdcn_fcdcn": lambda: (matched_to(self._fcdcn(noise)(self.train(noise))), self._fcdcn(noise)(test)),
+            "fcdcn_fcdcn": lambda: (
+                matched_to(self._fcdcn(noise)(self.train(noise))),
+                self._fcdcn(noise)(test),
+            ),
         }
         return per_noise[system]() if system in per_noise else (self.stored(system), test)

@@ -35,7 +35,9 @@ def _words_correct(errors: ErrorRate) -> float:
     return round(100 - 100 * (errors.substitutions + errors.deletions) / max(1, errors.tokens), 3)
 
 
-def _train(experiment: Experiment, config: ConfigDict, data: TrainingData, names: dict, follow: bool) -> Trained:
+def _train(
+    experiment: Experiment, config: ConfigDict, data: TrainingData, names: dict, follow: bool
+) -> Trained:
     """To `follow` it is to recognise the test set at each half round."""
 
     def observe(stop: float, trained: Trained) -> None:
@@ -50,8 +52,15 @@ def _train(experiment: Experiment, config: ConfigDict, data: TrainingData, names
 def _curve(experiment: Experiment, trained: Trained, rounds: int) -> list[dict]:
     """From the hypotheses that were kept at each half round, in this run or an earlier one."""
     systems = {stop / 2: f"{trained.name}.round{stop / 2:g}" for stop in range(1, 2 * rounds + 1)}
-    curve = {stop: experiment.errors(name, trained) for stop, name in systems.items() if experiment.is_stored(name, trained)}
-    return [{"round": stop, "correct": _words_correct(errors), "rate": round(errors.rate, 3)} for stop, errors in curve.items()]
+    curve = {
+        stop: experiment.errors(name, trained)
+        for stop, name in systems.items()
+        if experiment.is_stored(name, trained)
+    }
+    return [
+        {"round": stop, "correct": _words_correct(errors), "rate": round(errors.rate, 3)}
+        for stop, errors in curve.items()
+    ]
 
 
 def _system(family: str, components: int, base: ConfigDict) -> tuple[ConfigDict, dict[str, str]]:
@@ -78,22 +87,35 @@ def _draw(experiment: Experiment, rows: Sequence[dict]) -> None:
             axes.legend()
     with experiment.report.figure("figure2.png", 1) as (axes,):
         for family, members in by_family.items():
-            axes.plot(*([row[name] for row in members] for name in ("parameters", "correct")), marker="o", label=family)
+            axes.plot(
+                *([row[name] for row in members] for name in ("parameters", "correct")),
+                marker="o",
+                label=family,
+            )
         axes.set(xlabel="free parameters", ylabel="words correct %")
         axes.legend()
 
 
 def _on_the_papers_task(experiment: Experiment) -> None:
-    sizes, results, spelled = experiment.config.paper.components, experiment.results, copy.deepcopy(experiment.config)
+    sizes, results, spelled = (
+        experiment.config.paper.components,
+        experiment.results,
+        copy.deepcopy(experiment.config),
+    )
     spelled.data.lexicon = ""
     without_dictionary = spelled, read_training_data(spelled)
     for components, family in itertools.product(sizes, _FAMILIES):
         base, data = without_dictionary if family == "acoustic" else (experiment.config, experiment.data)
         config, names = _system(family, components, base)
         trained = _train(experiment, config, data, names, follow=family != "phones")
-        row = {"correct": _words_correct(experiment.errors(trained.name, trained)), "parameters": free_parameters(trained.model)}
+        row = {
+            "correct": _words_correct(experiment.errors(trained.name, trained)),
+            "parameters": free_parameters(trained.model),
+        }
         curve = _curve(experiment, trained, config[config.stages[-1]].rounds)
-        experiment.score(trained.name, trained, None, "word", "test", versus=f"phones_{components}", **row, curve=curve)
+        experiment.score(
+            trained.name, trained, None, "word", "test", versus=f"phones_{components}", **row, curve=curve
+        )
     rows = list(results.rows)
     for family in _FAMILIES:
         first, *others = (results.errors[f"{family}_{size}", "test", "word"] for size in sizes)

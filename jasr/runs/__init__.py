@@ -10,4 +10,23 @@ from jasr.runs.stored_models import model_files, refuse_overwriting
 from jasr.runs.sweep import sweep_trials
 from jasr.runs.workdir import Trained
 
-__all__ = ["Experiment", "Results", "Trained", "check_config", "check_values", "check_variant", "data_path", "default_config", "keep_weights", "model_files", "open_experiment", "override", "read_selected", "read_test_set", "read_training_data", "refuse_overwriting", "refuse_unknown", "sweep_trials"]
+__all__ = [
+    "Experiment",
+    "Results",
+    "Trained",
+    "check_config",
+    "check_values",
+    "check_variant",
+    "data_path",
+    "default_config",
+    "keep_weights",
+    "model_files",
+    "open_experiment",
+    "override",
+    "read_selected",
+    "read_test_set",
+    "read_training_data",
+    "refuse_overwriting",
+    "refuse_unknown",
+    "sweep_trials",
+]

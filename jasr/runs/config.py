@@ -29,11 +29,15 @@ def _corpus() -> dict[str, Any]:
 def shared_fields() -> dict[str, Any]:
     """Those that are no stage's own."""
     language = dict(unknown_words="error", lm="", grammar="bigram", lm_saw_training_text=False)
-    analysis = dict(kind="mfcc", sample_rate=0, shift_ms=10.0, mel_bins=23, low_hz=20.0, high_hz=0.0, cepstra=13)
+    analysis = dict(
+        kind="mfcc", sample_rate=0, shift_ms=10.0, mel_bins=23, low_hz=20.0, high_hz=0.0, cepstra=13
+    )
     return {
         "seed": 0,
         "data": dict(_corpus(), test="", **language, speeds=(1.0,), others={}),
-        "features": dict(analysis, use_energy=False, normalize="speaker", normalize_variance=True, prior_frames=50.0),
+        "features": dict(
+            analysis, use_energy=False, normalize="speaker", normalize_variance=True, prior_frames=50.0
+        ),
         "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5),
         "stages": (),
         "tuning": dict(held_out=0.15, most_speakers=30, lm_weight=12.0, penalty=0.5, rounds=3),
@@ -45,19 +49,27 @@ def shared_fields() -> dict[str, Any]:
 
 def stage_classes() -> dict[str, type[Stage]]:
     """By rank, and those with none last."""
-    return dict(sorted(parts_of("stage").items(), key=lambda item: math.inf if item[1].rank is None else item[1].rank))
+    return dict(
+        sorted(parts_of("stage").items(), key=lambda item: math.inf if item[1].rank is None else item[1].rank)
+    )
 
 
 def default_config() -> ConfigDict:
     """Every field, with a section for each registered stage. docs/configs.md says what each means."""
-    fields = shared_fields() | {"stages": tuple(name for name, kind in stage_classes().items() if kind.is_default)}
+    fields = shared_fields() | {
+        "stages": tuple(name for name, kind in stage_classes().items() if kind.is_default)
+    }
     for name, kind in stage_classes().items():
         if name in fields or hasattr(ConfigDict, name):
-            raise InputError(f"a stage cannot be named {name}, since a config uses that name. Choose another.")
+            raise InputError(
+                f"a stage cannot be named {name}, since a config uses that name. Choose another."
+            )
         fields[name] = {"corpora": (), **kind.defaults}
         for field, value in flatten(fields[name]).items():
             if not isinstance(value, int | float | str | tuple):
-                raise InputError(f"config.{name}.{field} cannot default to {value!r}. Give a number, a string or a tuple.")
+                raise InputError(
+                    f"config.{name}.{field} cannot default to {value!r}. Give a number, a string or a tuple."
+                )
     return ConfigDict(fields)
 
 
@@ -150,7 +162,9 @@ def _parse(text: str, like: Any) -> Any:
 def _parse_axis(text: str, like: Any) -> tuple:
     """Values for a sweep: `1,2`, or `(1,2),(3)` for a field that is itself a tuple."""
     if isinstance(like, tuple):
-        return tuple(_parse(item, like) for item in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text]))
+        return tuple(
+            _parse(item, like) for item in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text])
+        )
     return _parse(text, (like,))
 
 
@@ -159,7 +173,9 @@ def _set_axis(config: ConfigDict, field: str, values: tuple) -> None:
     axes, sweep = flatten(config.sweep) | {field: values}, dict[str, Any]()
     for name in filter(axes.get, axes):
         *sections, last = name.split(".")
-        functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[last] = axes[name]
+        functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[last] = (
+            axes[name]
+        )
     config.sweep = ConfigDict(sweep).lock()
 
 
@@ -174,7 +190,10 @@ def override(config: ConfigDict, field: str, text: str) -> None:
         near = difflib.get_close_matches(name, list(fields), 1)
         hint = f"Did you mean {near[0]}?" if near else "docs/configs.md lists the fields."
         is_section = name.partition(".")[0] in config or "." not in name
-        raise InputError(f"the config has no field {name}. {hint}" + f" Is it a plug-in's? {PLUGIN_ADVICE}" * (not is_section))
+        raise InputError(
+            f"the config has no field {name}. {hint}"
+            + f" Is it a plug-in's? {PLUGIN_ADVICE}" * (not is_section)
+        )
     like = fields[name] or flatten(default_config()).get(name, fields[name])
     try:
         value = _parse(text, like) if name == field else _parse_axis(text, like)

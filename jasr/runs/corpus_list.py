@@ -66,13 +66,19 @@ def read_selected(
     For a section of `config.data.others`, ids and speakers start with its `name`, so that none can clash.
     """
     if given and section.select:
-        raise InputError("config.data.select needs a corpus on disk. Set it to '', and choose the utterances yourself.")
+        raise InputError(
+            "config.data.select needs a corpus on disk. Set it to '', and choose the utterances yourself."
+        )
     source, reading = Path() if given else data_path(section, field), reading_for(section, name)
-    utterances = [on_channel(said, reading.channel) for said in given] if given else read_corpus(source, reading)
+    utterances = (
+        [on_channel(said, reading.channel) for said in given] if given else read_corpus(source, reading)
+    )
     speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
         folder = source if source.is_dir() else source.parent
-        if not (speakers := sorted(selected_speakers(folder, section.select, reading).intersection(speakers))):
+        if not (
+            speakers := sorted(selected_speakers(folder, section.select, reading).intersection(speakers))
+        ):
             raise InputError(f"no speaker of {source} has {section.select}. Select others.")
     if field == "train" and 0 < most < len(speakers):
         speakers = [speakers[index * len(speakers) // most] for index in range(most)]

@@ -69,16 +69,25 @@ class Experiment:
         """The fields of some sections of the config, for outputs that depend on them."""
         return config_inputs(self.config, *sections)
 
-    def hypotheses(self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize) -> Transcripts:
+    def hypotheses(
+        self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize
+    ) -> Transcripts:
         """Those of a (system, set, unit). `recognize` runs only if the workdir has none from these inputs and cepstra."""
-        return self.workdir.transcripts(_hypotheses_name(*name), {**inputs, **self._digests(cepstra)}, recognize)
+        return self.workdir.transcripts(
+            _hypotheses_name(*name), {**inputs, **self._digests(cepstra)}, recognize
+        )
 
     def is_stored(self, system: str, trained: Trained, unit: str = "word", test_set: str = "test") -> bool:
         inputs = {**trained.inputs, **self._digests(self.sets[test_set].cepstra)}
         return self.workdir.has(_hypotheses_name(system, test_set, unit), inputs)
 
     def errors(
-        self, system: str, trained: Trained, recognize: Recognize | None = None, unit: str = "word", test_set: str = "test"
+        self,
+        system: str,
+        trained: Trained,
+        recognize: Recognize | None = None,
+        unit: str = "word",
+        test_set: str = "test",
     ) -> ErrorRate:
         """By default from the model's own passes. The first model that is scored picks a set's reference phones."""
         model, test = trained.model, self.sets[test_set]
@@ -90,10 +99,18 @@ class Experiment:
         return count_errors(references, {key: heard.get(key, ()) for key in references}, unit)
 
     def score(
-        self, system: str, trained: Trained, recognize: Any = None, unit: str = "word", test_set: str = "test", **row: Any
+        self,
+        system: str,
+        trained: Trained,
+        recognize: Any = None,
+        unit: str = "word",
+        test_set: str = "test",
+        **row: Any,
     ) -> ErrorRate:
         """As `errors`, and adds a row to the results."""
-        self.results.add(system, test_set, unit, errors := self.errors(system, trained, recognize, unit, test_set), **row)
+        self.results.add(
+            system, test_set, unit, errors := self.errors(system, trained, recognize, unit, test_set), **row
+        )
         self.save()
         return errors
 
@@ -107,7 +124,11 @@ class Experiment:
 
     def show_results(self, title: str, rows: Sequence[Result] | None = None, **fields: Any) -> None:
         """A table of `rows`, or of the results that have these `fields`, if there are any."""
-        if rows := [row for row in self.results.rows if fields.items() <= row.items()] if rows is None else rows:
+        if (
+            rows := [row for row in self.results.rows if fields.items() <= row.items()]
+            if rows is None
+            else rows
+        ):
             self.show(results_table(title, rows))
 
     @hosts.on_first
@@ -119,7 +140,9 @@ class Experiment:
 
 
 @contextlib.contextmanager
-def open_experiment(config: ConfigDict, workdir: str | os.PathLike[str], verbose: bool = False) -> Iterator[Experiment]:
+def open_experiment(
+    config: ConfigDict, workdir: str | os.PathLike[str], verbose: bool = False
+) -> Iterator[Experiment]:
     """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
     with open_workdir(Path(workdir)) as folder:
         test = read_test_set(config, data := read_training_data(config))

@@ -38,7 +38,10 @@ def config_inputs(config: ConfigDict, *sections: str) -> Inputs:
 
 def stage_inputs(config: ConfigDict, data: TrainingData) -> dict[str, Inputs]:
     """What each stage depends on: the data, the common settings, and every stage up to itself."""
-    inputs, by_stage = {**data.digests, **config_inputs(config, "seed", "features", "hmm", "tuning", "units")}, {}
+    inputs, by_stage = (
+        {**data.digests, **config_inputs(config, "seed", "features", "hmm", "tuning", "units")},
+        {},
+    )
     for name in config.stages:
         stage, fields = stage_classes()[name](config), config_inputs(config, name)
         # Fields at their defaults count as unchanged, which is true only of ours. And a plug-in's place is free.
@@ -51,7 +54,9 @@ def _run(stage: Stage, name: str, previous: Any, data: TrainingData) -> Model:
     log.info(f"{name}: training")
     started, model = time.monotonic(), stage(previous, data)
     if not isinstance(model, Model):
-        raise InputError(f"the stage {stage.part_name} returned {type(model).__name__}. It must return a Model.")
+        raise InputError(
+            f"the stage {stage.part_name} returned {type(model).__name__}. It must return a Model."
+        )
     stage.record(seconds=round(time.monotonic() - started, 1))
     return model
 
@@ -76,7 +81,9 @@ def train_stages(
         chosen = data.restricted(stage.settings.corpora)
         if stage.shares_hosts:
             return _run(stage, name, previous, chosen)
-        chosen = dataclasses.replace(chosen, train=chosen.train.gathered(), held_out=chosen.held_out.gathered())
+        chosen = dataclasses.replace(
+            chosen, train=chosen.train.gathered(), held_out=chosen.held_out.gathered()
+        )
         return hosts.on_first(_run)(stage, name, previous, chosen)
 
     def show(name: str, stage_inputs: Inputs, time: float, model: Model) -> None:

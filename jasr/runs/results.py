@@ -20,12 +20,24 @@ class Results:
         self.rows: list[Result] = []
         self.errors: dict[tuple[str, str, str], ErrorRate] = {}
 
-    def add(self, system: str, test_set: str, unit: str, errors: ErrorRate, versus: str | None = None, **extra: Any) -> None:
+    def add(
+        self,
+        system: str,
+        test_set: str,
+        unit: str,
+        errors: ErrorRate,
+        versus: str | None = None,
+        **extra: Any,
+    ) -> None:
         """`versus` names an earlier system on the same set and unit, to compare with by a paired bootstrap."""
         row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
         if other := self.errors.get((versus or "", test_set, unit)):
             interval = [round(bound, 3) for bound in errors.paired_interval(other)]
-            row["versus"] = {"system": versus, "difference": round(errors.rate - other.rate, 3), "interval": interval}
+            row["versus"] = {
+                "system": versus,
+                "difference": round(errors.rate - other.rate, 3),
+                "interval": interval,
+            }
         self.errors[system, test_set, unit] = errors
         self.rows.append(row)
 
@@ -40,7 +52,11 @@ class Results:
 def results_table(title: str, rows: Sequence[Result]) -> Table:
     def comparison(row: Result) -> str:
         versus = row.get("versus")
-        return "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}".format(**versus) if versus else ""
+        return (
+            "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}".format(**versus)
+            if versus
+            else ""
+        )
 
     columns = {
         "system": lambda row: row.get("system", ""),

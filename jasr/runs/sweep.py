@@ -42,7 +42,9 @@ Fields = dict[str, Any]
 
 
 def _grid(config: ConfigDict, of_weights: bool) -> list[Fields]:
-    axes = {name: values for name, values in flatten(config.sweep).items() if (name in _WEIGHTS) == of_weights}
+    axes = {
+        name: values for name, values in flatten(config.sweep).items() if (name in _WEIGHTS) == of_weights
+    }
     return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
 
 
@@ -83,8 +85,13 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
     data = read_training_data(config, seed=seed)
     if not (held_out := data.held_out):
         raise InputError("too few speakers to hold any out. Give more speech, or its utt2spk.")
-    data, stages = dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm), _SharedStages(path)
-    inputs = digest((_named(stage_inputs(config, data)[config.stages[-1]]), speech_digests(held_out, "held-out")))
+    data, stages = (
+        dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm),
+        _SharedStages(path),
+    )
+    inputs = digest(
+        (_named(stage_inputs(config, data)[config.stages[-1]]), speech_digests(held_out, "held-out"))
+    )
     if earlier.get("inputs") == inputs:
         return earlier
     *_, (_, model, _) = train_stages(config, data, stages)
@@ -125,9 +132,13 @@ def sweep_trials(config: ConfigDict) -> list[Fields]:
     """The fields that each trial of `config.sweep` sets. Decoding weights are swept within every trial."""
     check_config(config)
     if not (axes := flatten(config.sweep)) or "recipe" in config:
-        raise InputError("this config declares no sweep. Give one such as --config.sweep.tri.gaussians=2000,4000.")
+        raise InputError(
+            "this config declares no sweep. Give one such as --config.sweep.tri.gaussians=2000,4000."
+        )
     if fixed := [name for name in axes if name in _FIXED]:
-        raise InputError(f"config.sweep cannot vary {fixed[0]}, since all trials must be scored alike. Take it out.")
+        raise InputError(
+            f"config.sweep cannot vary {fixed[0]}, since all trials must be scored alike. Take it out."
+        )
     if not config.tuning.held_out or config.units[0] == "phone":
         raise InputError(
             "a sweep scores words or characters of held-out speakers. "
@@ -138,7 +149,9 @@ def sweep_trials(config: ConfigDict) -> list[Fields]:
     return _grid(config, of_weights=False)
 
 
-def sweep(config: ConfigDict, workdir: str | os.PathLike[str], index: int | None = None, *, verbose: bool = False) -> list[Result]:
+def sweep(
+    config: ConfigDict, workdir: str | os.PathLike[str], index: int | None = None, *, verbose: bool = False
+) -> list[Result]:
     """Trains every trial of `config.sweep`, or only one, and returns the rows of results.json, best first.
 
     Trials share the stages that they agree on, and a second call resumes. `jasr.load(workdir)` opens the best model.
@@ -164,7 +177,9 @@ def sweep(config: ConfigDict, workdir: str | os.PathLike[str], index: int | None
             write_manifest(files[number], "trial", _VERSION, {**trial, "fields": trials[number]})
         with filelock.FileLock(path / LOCK):
             outcomes = [outcome(number) for number in range(len(trials))]
-            rows = report(outcomes, config.units[0], path, functools.partial(_examples, config, trials), verbose)
+            rows = report(
+                outcomes, config.units[0], path, functools.partial(_examples, config, trials), verbose
+            )
     if all(failures := [outcomes[number].get("failure") for number in chosen]):
         raise InputError(f"{'every trial' if index is None else f'trial {index}'} failed: {failures[0]}")
     return rows

@@ -60,7 +60,9 @@ def _changes(old: Inputs, new: Inputs) -> list[str]:
         f"{name} ({old.get(name)} → {new.get(name)})" if name.startswith("config.") else name
         for name in changed
         # The fields of a stage that is gone go without saying.
-        if name in new or not name.startswith("config.") or all(other.startswith("config.") for other in changed)
+        if name in new
+        or not name.startswith("config.")
+        or all(other.startswith("config.") for other in changed)
     ]
 
 
@@ -79,7 +81,9 @@ class Workdir:
             manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
             if [type(manifest.get(name)) for name in ("made", "models", "checksums")] != [dict, list, dict]:
                 raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
-            self._made, self._models, self._checksums = (manifest[name] for name in ("made", "models", "checksums"))
+            self._made, self._models, self._checksums = (
+                manifest[name] for name in ("made", "models", "checksums")
+            )
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
         if hosts.is_first() and (path / _METRICS).exists():
@@ -182,15 +186,23 @@ class Workdir:
         self.claim()
         self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         # Without idle plug-ins, so that the file can be read where they are not installed.
-        idle = [name for name, kind in stage_classes().items() if not is_built_in(kind) and name not in config.stages]
+        idle = [
+            name
+            for name, kind in stage_classes().items()
+            if not is_built_in(kind) and name not in config.stages
+        ]
         fields = {name: value for name, value in config.to_dict().items() if name not in idle}
         write_text(self.path / _CONFIG, json.dumps(fields, indent=1, ensure_ascii=False) + "\n")
 
 
 def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
-    names = () if (path / MANIFEST).exists() else (_CONFIG, _METRICS, RESULTS, storage.MANIFEST, SWEEP_MANIFEST)
+    names = (
+        () if (path / MANIFEST).exists() else (_CONFIG, _METRICS, RESULTS, storage.MANIFEST, SWEEP_MANIFEST)
+    )
     if taken := [name for name in names if (path / name).exists()]:
-        raise InputError(f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder.")
+        raise InputError(
+            f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
+        )
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()

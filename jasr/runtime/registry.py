@@ -39,8 +39,12 @@ def _make_pytree(kind: Any) -> None:
     if "__dataclass_fields__" not in vars(kind):
         dataclasses.dataclass(frozen=True, eq=False)(kind)
     fields = dataclasses.fields(kind)
-    static = [field.name for field in fields if field.metadata.get("static", _STATIC.fullmatch(str(field.type)))]
-    jax.tree_util.register_dataclass(kind, [field.name for field in fields if field.name not in static], static)
+    static = [
+        field.name for field in fields if field.metadata.get("static", _STATIC.fullmatch(str(field.type)))
+    ]
+    jax.tree_util.register_dataclass(
+        kind, [field.name for field in fields if field.name not in static], static
+    )
 
 
 @dataclass_transform(eq_default=False)
@@ -52,7 +56,9 @@ def register(name: str) -> Callable[[Kind], Kind]:
     A stage gets the section `config.NAME`, and may be listed in `config.stages`.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name):
-        raise InputError(f'a part cannot be named {name!r}. Use letters, digits and _: @jasr.register("my_part").')
+        raise InputError(
+            f'a part cannot be named {name!r}. Use letters, digits and _: @jasr.register("my_part").'
+        )
 
     def decorate(kind: Kind) -> Kind:
         if not isinstance(kind, type) or not issubclass(kind, Part):
@@ -63,7 +69,9 @@ def register(name: str) -> Callable[[Kind], Kind]:
         if (taken := _parts.get((kind.seam, name))) and (
             taken.__qualname__ != kind.__qualname__ or is_built_in(taken) != is_built_in(kind)
         ):
-            raise InputError(f"{taken.__module__} already has a {kind.seam} named {name}. Choose another name.")
+            raise InputError(
+                f"{taken.__module__} already has a {kind.seam} named {name}. Choose another name."
+            )
         if kind.seam != "stage":
             _make_pytree(kind)
         kind.part_name, _parts[kind.seam, name] = name, kind
@@ -125,6 +133,8 @@ def load_plugin(source: str | os.PathLike[str]) -> None:
     except Exception as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if path.stem in frame.filename]
         place = f"{frames[-1].filename}:{frames[-1].lineno}: " if frames else ""
-        raise InputError(f"{place}the plug-in {source} failed with {error!r}. Mend it, or its name.") from error
+        raise InputError(
+            f"{place}the plug-in {source} failed with {error!r}. Mend it, or its name."
+        ) from error
     finally:
         sys.path[:] = search_path

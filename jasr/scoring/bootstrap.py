@@ -13,5 +13,7 @@ def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"])
     random = np.random.default_rng(0)
     # One resample at a time, so that memory is that of the counts.
     samples = (random.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
-    low, high = np.percentile([100 * errors[rows].sum() / max(1, tokens[rows].sum()) for rows in samples], [2.5, 97.5])
+    low, high = np.percentile(
+        [100 * errors[rows].sum() / max(1, tokens[rows].sum()) for rows in samples], [2.5, 97.5]
+    )
     return float(low), float(high)

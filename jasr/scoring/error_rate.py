@@ -68,8 +68,12 @@ class ErrorRate:
         """Of `self.rate - other.rate`, in points. Each resample takes the same utterances from both."""
         order, others = np.argsort(self.ids), np.argsort(other.ids)
         if sorted(self.ids) != sorted(other.ids) or (self.counts[order, 3] != other.counts[others, 3]).any():
-            raise InputError("the two results are of different references. Score both on the same utterances.")
-        return ratio_interval(self.utterance_errors[order] - other.utterance_errors[others], self.counts[order, 3])
+            raise InputError(
+                "the two results are of different references. Score both on the same utterances."
+            )
+        return ratio_interval(
+            self.utterance_errors[order] - other.utterance_errors[others], self.counts[order, 3]
+        )
 
     def grouped(self, group_of: Callable[[str], str]) -> "ErrorRate":
         """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""

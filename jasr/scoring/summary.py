@@ -12,8 +12,14 @@ Result = dict[str, Any]
 
 def summary(errors: ErrorRate) -> Result:
     """Rates and intervals are in percent."""
-    counts = {name: getattr(errors, name) for name in ("errors", "tokens", "substitutions", "deletions", "insertions")}
-    return counts | {"rate": round(errors.rate, 3), "interval": [round(bound, 3) for bound in errors.interval]}
+    counts = {
+        name: getattr(errors, name)
+        for name in ("errors", "tokens", "substitutions", "deletions", "insertions")
+    }
+    return counts | {
+        "rate": round(errors.rate, 3),
+        "interval": [round(bound, 3) for bound in errors.interval],
+    }
 
 
 def breakdown(errors: ErrorRate, speakers: Mapping[str, str]) -> Result:

@@ -37,23 +37,39 @@ def feature_statistics(
 ) -> CmllrStats:
     """[groups, classes] statistics of the features under `bases`, with posteriors under the speech's own transforms."""
     model, dim, count = training.model, training.model.gmm.means.shape[-1], int(classes.max()) + 1
-    order, owners = [index for group in groups for index in group], np.repeat(range(len(groups)), [*map(len, groups)])
+    order, owners = (
+        [index for group in groups for index in group],
+        np.repeat(range(len(groups)), [*map(len, groups)]),
+    )
     centre, state_classes = np.asarray(centre_of(model.gmm)), classes[model.tree.phones]
-    totals = [np.zeros((len(groups) * count, *shape)) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1))]
+    totals = [
+        np.zeros((len(groups) * count, *shape)) for shape in ((), (dim, dim + 1), (dim, dim + 1, dim + 1))
+    ]
 
     def of_part(part: range) -> Iterator[tuple[int, CmllrStats]]:
         indices = order[part.start : part.stop]
         speech, posteriors = training.speech.take(indices), [training.posteriors[index] for index in indices]
         targets = frame_targets(Training(model, speech, posteriors))
-        centred = emitted_frames(model, speech.with_transforms([bases[at] for at in indices]), posteriors) - centre
-        cells = np.concatenate([owners[at] * count + state_classes[row.states] for at, row in zip(part, posteriors)])
+        centred = (
+            emitted_frames(model, speech.with_transforms([bases[at] for at in indices]), posteriors) - centre
+        )
+        cells = np.concatenate(
+            [owners[at] * count + state_classes[row.states] for at, row in zip(part, posteriors)]
+        )
         entries = {cell: np.flatnonzero(cells == cell) for cell in np.unique(cells).tolist()}
-        blocks = {cell: [*row_blocks(_FRAMES_AT_ONCE, centred[rows], targets[rows])] for cell, rows in entries.items()}
-        stats = map_stacked(_stats_from_targets, [job for jobs in blocks.values() for job in jobs], device_count())
+        blocks = {
+            cell: [*row_blocks(_FRAMES_AT_ONCE, centred[rows], targets[rows])]
+            for cell, rows in entries.items()
+        }
+        stats = map_stacked(
+            _stats_from_targets, [job for jobs in blocks.values() for job in jobs], device_count()
+        )
         return zip((cell for cell, jobs in blocks.items() for _ in jobs), stats)
 
     for pairs in parallel_map(of_part, training.speech.take(order).parts()):
         for cell, stats in pairs:
             for total, more in zip(totals, stats):
                 total[cell] += more
-    return CmllrStats(*(total.astype(np.float32).reshape(len(groups), count, *total.shape[1:]) for total in totals))
+    return CmllrStats(
+        *(total.astype(np.float32).reshape(len(groups), count, *total.shape[1:]) for total in totals)
+    )

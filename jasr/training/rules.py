@@ -17,14 +17,18 @@ class Rule(NamedTuple):
     wanted: str
 
 
-POSITIVE = Rule(lambda value: np.size(value) > 0 and all(0 < item < math.inf for item in np.ravel(value)), "above 0")
+POSITIVE = Rule(
+    lambda value: np.size(value) > 0 and all(0 < item < math.inf for item in np.ravel(value)), "above 0"
+)
 FRACTION = Rule(lambda value: 0 <= value < 1, "from 0 up to, but not, 1")
 FINITE = Rule(math.isfinite, "that is finite")
 
 
 def one_of(choices: Collection[str]) -> Rule:
     """A rule for a string, or for each of a tuple of them."""
-    return Rule(lambda value: bool(value) and set(np.ravel(value)) <= set(choices), f"from {', '.join(choices)}")
+    return Rule(
+        lambda value: bool(value) and set(np.ravel(value)) <= set(choices), f"from {', '.join(choices)}"
+    )
 
 
 def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
@@ -43,7 +47,9 @@ def number_rules(section: Mapping[str, Any] | ConfigDict, *positive: str) -> dic
     return dict.fromkeys(numbers, not_negative) | dict.fromkeys(positive, POSITIVE)
 
 
-def check_fields(section: Mapping[str, Any] | ConfigDict, rules: Mapping[str, Rule], prefix: str = "") -> None:
+def check_fields(
+    section: Mapping[str, Any] | ConfigDict, rules: Mapping[str, Rule], prefix: str = ""
+) -> None:
     """Raises `InputError` for the first field that breaks its rule. `prefix` names the section, as in "mpe."."""
     for name, value in flatten(section).items():
         if name in rules and not rules[name].allows(value):

@@ -34,9 +34,17 @@ class Stage(Part):
     shares_hosts: ClassVar[bool] = False
 
     def __init__(
-        self, config: ConfigDict, record: Callable = ignore, aligner: Aligner | None = None, observe: Callable = ignore
+        self,
+        config: ConfigDict,
+        record: Callable = ignore,
+        aligner: Aligner | None = None,
+        observe: Callable = ignore,
     ) -> None:
-        self.config, self.settings, self.is_used = config, config[self.part_name], self.part_name in config.stages
+        self.config, self.settings, self.is_used = (
+            config,
+            config[self.part_name],
+            self.part_name in config.stages,
+        )
         self.record, self.aligner, self.observe = record, aligner or Aligner(), observe
 
     def __call__(self, model: Model, data: TrainingData) -> Model:

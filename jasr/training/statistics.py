@@ -12,7 +12,7 @@ from jasr.data import FeatureSet
 from jasr.data.array_store import store_arrays
 from jasr.data.batching import round_up, sum_batches
 from jasr.gmm import Gmm, Stats
-from jasr.gmm.statistics import accumulate_aligned
+from jasr.gmm.statistics import accumulate_blocks
 from jasr.models import Model
 from jasr.runtime import hosts
 from jasr.runtime.kernels import SUM, device_count, sharded, spread
@@ -25,13 +25,15 @@ _BLOCK, _GROUP = 64, 512
 # Sorted at once. Each state's last block is half empty, so fewer would waste more.
 _FRAMES_SORTED = 400_000
 
-_accumulate = sharded(accumulate_aligned, (None, 0, 0, 0), SUM)
+_accumulate = sharded(accumulate_blocks, (None, 0, 0, 0), SUM)
 
 
 def emitted_frames(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Float[np.ndarray, "N D"]:
     """The frame of each entry of the `joined` posteriors."""
     phones = model.tree.phones[model.gaussians.row_states()]
-    return np.concatenate([speech.seen_by(at, row.frames, phones[row.states]) for at, row in enumerate(posteriors)])
+    return np.concatenate(
+        [speech.seen_by(at, row.frames, phones[row.states]) for at, row in enumerate(posteriors)]
+    )
 
 
 def log_volume(model: Model, speech: FeatureSet, posteriors: Posteriors) -> float:
@@ -44,11 +46,16 @@ def log_volume(model: Model, speech: FeatureSet, posteriors: Posteriors) -> floa
     )
 
 
-def loop_probabilities(posteriors: Posteriors, row_states: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " J"]:
+def loop_probabilities(
+    posteriors: Posteriors, row_states: Int[np.ndarray, " rows"]
+) -> Float[np.ndarray, " J"]:
     """Maximum likelihood over all hosts, with one visit of three frames added so that no arc closes."""
     counts = np.zeros((2, row_states.max() + 1))
     for group in map(joined, chunks(posteriors, 4096)):
-        counts += [np.bincount(row_states[group.states], part, counts.shape[1]) for part in (group.loops, group.weights)]
+        counts += [
+            np.bincount(row_states[group.states], part, counts.shape[1])
+            for part in (group.loops, group.weights)
+        ]
     loops, frames = hosts.total(counts)
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 

@@ -24,8 +24,12 @@ from jasr.training.statistics import Posteriors, accumulate, log_volume, loop_pr
 _em_update, _single_gaussians = light_kernel(em_update), light_kernel(single_gaussians, static=(2,))
 
 
-def initial_gaussians(means: Float[np.ndarray, "J D"], variances: Float[np.ndarray, "J D"], components: int) -> Gmm:
-    return jax.device_get(_single_gaussians(means.astype(np.float32), variances.astype(np.float32), components))
+def initial_gaussians(
+    means: Float[np.ndarray, "J D"], variances: Float[np.ndarray, "J D"], components: int
+) -> Gmm:
+    return jax.device_get(
+        _single_gaussians(means.astype(np.float32), variances.astype(np.float32), components)
+    )
 
 
 def flat_gaussians(speech: FeatureSet, rows: int, components: int) -> Gmm:
@@ -74,7 +78,12 @@ class Trainer:
         return dataclasses.replace(self, record=functools.partial(self.record, **marks))
 
     def iterate(
-        self, training: Training, iterations: int, steps: Sequence[Step] = (), growth: int = 0, tolerance: float = 0.0
+        self,
+        training: Training,
+        iterations: int,
+        steps: Sequence[Step] = (),
+        growth: int = 0,
+        tolerance: float = 0.0,
     ) -> Training:
         """Splits Gaussians for `growth` iterations. Stops once the log likelihood per frame moves by under `tolerance`."""
         settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
@@ -88,11 +97,20 @@ class Trainer:
                 aligned.extend([sort_into_blocks(*training), float(hosts.total(log_volume(*training)))])
                 aligned.append(loop_probabilities(training.posteriors, training.model.gaussians.row_states()))
             (blocks, volume, loops), gmm = aligned, training.model.gmm
-            stats, floor = hosts.total(accumulate(gmm, blocks)), settings.variance_floor * training.speech.variance
-            gmm, info = _em_update(gmm, stats, variance_floor=floor, variance_smoothing=settings.variance_smoothing)
+            stats, floor = (
+                hosts.total(accumulate(gmm, blocks)),
+                settings.variance_floor * training.speech.variance,
+            )
+            gmm, info = _em_update(
+                gmm, stats, variance_floor=floor, variance_smoothing=settings.variance_smoothing
+            )
             frames = max(float(info.frames), 1.0)
             likelihoods.append((float(stats.log_likelihood) + volume) / frames)
-            metrics = {"frames": round(frames), "log_likelihood": likelihoods[-1], "gain": float(info.gain) / frames}
+            metrics = {
+                "frames": round(frames),
+                "log_likelihood": likelihoods[-1],
+                "gain": float(info.gain) / frames,
+            }
             metrics["gaussians"] = int(np.count_nonzero(np.asarray(gmm.weights)))
             metrics |= {"floored": int(info.floored), "starved": int(info.starved)}
             if abs(likelihoods[-1] - likelihoods[-2]) < tolerance:
@@ -101,6 +119,8 @@ class Trainer:
                 most = min(settings.gaussians, int(frames / settings.frames_per_gaussian))
                 total = first_size + (most - first_size) * (iteration + 1) // growth
                 gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
-            return training._replace(model=training.model.with_gmm(gmm).replace(loop_probabilities=loops)), metrics
+            return training._replace(
+                model=training.model.with_gmm(gmm).replace(loop_probabilities=loops)
+            ), metrics
 
         return optimize(step, training, iterations, self.record)

@@ -51,7 +51,12 @@ def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point
 
 
 def _tune(
-    decode: Decoder, cepstra: FeatureSet, references: Mapping[str, Sequence[str]], unit: str, start: Weights, rounds: int
+    decode: Decoder,
+    cepstra: FeatureSet,
+    references: Mapping[str, Sequence[str]],
+    unit: str,
+    start: Weights,
+    rounds: int,
 ) -> tuple[Weights, ErrorRate]:
     """The weights for `unit`, and their errors on `cepstra`."""
     speakers = np.unique([utterance.speaker for utterance in cepstra.utterances], return_inverse=True)[1]
@@ -61,7 +66,9 @@ def _tune(
     errors: dict[Point, ErrorRate] = {}
 
     def weights_at(point: Point) -> Weights:
-        return Weights(round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1])
+        return Weights(
+            round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1]
+        )
 
     def evaluate(points: list[Point]) -> list[Errors]:
         for point, hypotheses in zip(points, decode(list(map(weights_at, points)))):
@@ -76,17 +83,26 @@ def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
     """With weights for words, and for phones if they are scored, from the stage's `tuning_frames` of held-out speech."""
     config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
     speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
-    for unit in [unit for unit in config.units if unit != "phone"][:1] + ["phone"] * ("phone" in config.units):
+    for unit in [unit for unit in config.units if unit != "phone"][:1] + ["phone"] * (
+        "phone" in config.units
+    ):
         references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
         field, start = "word_weights", Weights(config.tuning.lm_weight, config.tuning.penalty)
         if unit == "phone":
             references, field, start = phone_references(model, speech), "phone_weights", PHONE_WEIGHTS
-        if not (heard := cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)):
+        if not (
+            heard := cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)
+        ):
             continue
         decode = decoder_for(model.replace(word_lm=data.tuning_lm), speech.among(heard), unit)
         weights, errors = _tune(decode, heard, references, unit, start, config.tuning.rounds)
-        model, speakers = model.replace(**{field: weights}), {said.id: said.speaker for said in heard.utterances}
-        stage.record(set="held_out", unit=unit, **summary(errors), **weights._asdict(), **breakdown(errors, speakers))
+        model, speakers = (
+            model.replace(**{field: weights}),
+            {said.id: said.speaker for said in heard.utterances},
+        )
+        stage.record(
+            set="held_out", unit=unit, **summary(errors), **weights._asdict(), **breakdown(errors, speakers)
+        )
         log.info(
             f"{stage.part_name}: {errors.rate:.1f}% {unit} errors on held-out speech ({errors.errors} in {errors.tokens}), "
             f"at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"

@@ -47,7 +47,10 @@ def tie_states(
         centred = speech.seen_by(index, np.arange(len(phones)), phones) - mean
         return np.add.reduceat(np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1), starts)
 
-    visits = [np.ravel_multi_index(tuple(_visit_contexts(path, shape[1], model.cross_word).T), extent) for path in paths]
+    visits = [
+        np.ravel_multi_index(tuple(_visit_contexts(path, shape[1], model.cross_word).T), extent)
+        for path in paths
+    ]
     codes = np.unique(np.concatenate(hosts.gather(np.unique(np.concatenate([np.zeros(0, int), *visits])))))
     visits = [np.searchsorted(codes, visited) for visited in visits]
 
@@ -55,7 +58,9 @@ def tie_states(
         rows = np.concatenate(visits[part.start : part.stop])
         return sum_rows(np.concatenate(list(map(sums_by_visit, part))), rows, len(codes))
 
-    sums = hosts.total(sum(parallel_map(sums_by_context, speech.parts()), np.zeros((len(codes), 1 + 2 * len(mean)))))
+    sums = hosts.total(
+        sum(parallel_map(sums_by_context, speech.parts()), np.zeros((len(codes), 1 + 2 * len(mean))))
+    )
     phones, states, *contexts = np.unravel_index(codes, extent)
     stats = ContextStats(phones, states, np.stack(contexts, 1), sums.astype(np.float64))
     floor, limits = settings.variance_floor * speech.variance, settings.tree.to_dict()
@@ -69,4 +74,6 @@ def tie_states(
         for visited, path in zip(visits, paths)
     ]
     loops = np.full(tree.size, 0.5, np.float32)
-    return Training(model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops), speech, posteriors)
+    return Training(
+        model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops), speech, posteriors
+    )

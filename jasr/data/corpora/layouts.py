@@ -42,11 +42,18 @@ def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
             reading.refuse(
                 f"{place}: the id {key} is already at {utterances[key].place}. Keep one of the two."
             )
-        elif reading.channel != ALL_CHANNELS and utterance.channel == ALL_CHANNELS:
-            utterances[key] = dataclasses.replace(utterance, channel=reading.channel)
         else:
-            utterances[key] = utterance
+            utterances[key] = on_channel(utterance, reading.channel)
     return [utterances[key] for key in sorted(utterances)]
+
+
+def on_channel(utterance: Utterance, channel: int) -> Utterance:
+    """Unless it names its own."""
+    return (
+        dataclasses.replace(utterance, channel=channel)
+        if channel != utterance.channel == ALL_CHANNELS
+        else utterance
+    )
 
 
 def utterances_from_files(paths: Sequence[Path], channel: int = ALL_CHANNELS) -> list[Utterance]:

@@ -8,8 +8,8 @@ import kaldialign
 import numpy as np
 from jaxtyping import Int
 
-from jasr.data.feature_set import FeatureSet
 from jasr.data import FeatureSet
+from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
 from jasr.decoding import Hypothesis, decode
 from jasr.errors import InputError
@@ -35,7 +35,9 @@ def pronunciation_classes(tokens: Sequence[Phones], most: int) -> Int[np.ndarray
     strings = [string for string, _ in counts.most_common()]
     # The library refuses an empty reference, so both strings get a mark.
     marked = [(-1, *string) for string in strings]
-    distances = np.array([[kaldialign.edit_distance(a, b)["total"] for b in marked] for a in marked[:_MOST_CENTRES]])
+    distances = np.array(
+        [[kaldialign.edit_distance(a, b)["total"] for b in marked] for a in marked[:_MOST_CENTRES]]
+    )
     weights = np.array([counts[string] for string in strings])
 
     def best_beside(others: list[int]) -> int:
@@ -55,7 +57,9 @@ def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
     table = read_table(Path(path).expanduser(), reading)
 
     def label_of(said: Utterance) -> str:
-        names = (name.removesuffix(f"@{said.noise.name}" if said.noise else "") for name in (said.id, said.speaker))
+        names = (
+            name.removesuffix(f"@{said.noise.name}" if said.noise else "") for name in (said.id, said.speaker)
+        )
         names = (name.removeprefix(f"{said.corpus}/").removesuffix(f"@{said.speed}") for name in names)
         return next((table[name] for name in names if name in table), "")
 
@@ -92,7 +96,12 @@ def _heard_in_words(
 
 
 def frame_conditions(
-    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], kind: str, classes: int, reading: Reading = PLAIN
+    model: Model,
+    speech: FeatureSet,
+    paths: Sequence[Hypothesis],
+    kind: str,
+    classes: int,
+    reading: Reading = PLAIN,
 ) -> list[Int[np.ndarray, " T"]]:
     """A number for each frame. By the paper's two methods, all pauses are one condition."""
     if kind in PAPER_KINDS:
@@ -110,6 +119,10 @@ def pair_up(
 ) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
     """Each frame's pair, and each pair's state and condition. A state's thin conditions become one, numbered 0."""
     width = int(conditions.max()) + 2
-    codes, pairs, frames = np.unique(np.int64(width) * states + conditions + 1, return_inverse=True, return_counts=True)
-    codes, merged = np.unique(np.where(frames < min_frames, codes - codes % width, codes), return_inverse=True)
+    codes, pairs, frames = np.unique(
+        np.int64(width) * states + conditions + 1, return_inverse=True, return_counts=True
+    )
+    codes, merged = np.unique(
+        np.where(frames < min_frames, codes - codes % width, codes), return_inverse=True
+    )
     return merged[pairs].astype(np.int32), (codes // width).astype(np.int32), (codes % width).astype(np.int32)

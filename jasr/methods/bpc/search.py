@@ -41,7 +41,12 @@ _search = kernel(search_views, static=(8, 9, 10))
 @kernel
 def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: Array) -> Float[Array, " N"]:
     """`paths` are features, states counted from 1 so that padding is 0, and where those are entered."""
-    options = {"scope": search.scope, "shared": search.shared, "soft": search.soft, "loadings": scorer.loadings}
+    options = {
+        "scope": search.scope,
+        "shared": search.shared,
+        "soft": search.soft,
+        "loadings": scorer.loadings,
+    }
     score = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **options)  # type: ignore[arg-type]
     return jax.lax.map(lambda path: score(path[0], path[1] - 1, path[2]), paths)
 
@@ -49,10 +54,14 @@ def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: A
 def _padded(graph: Graph, tied_state_count: int) -> tuple[Graph, Int[np.ndarray, " J"]]:
     """A graph without junctions, in one of few shapes, and the tied states that it now emits by number."""
     states, (graph, columns) = rung(len(graph.emissions), 128), renumbered(graph)
-    return padded_graph(graph, states), pad_rows(columns, min(states, tied_state_count, power_of_two(len(columns), 256)))
+    return padded_graph(graph, states), pad_rows(
+        columns, min(states, tied_state_count, power_of_two(len(columns), 256))
+    )
 
 
-def _prefix_tree(chains: Sequence[Int[np.ndarray, " visits"]], loop_probabilities: np.ndarray) -> tuple[Graph, list[int]]:
+def _prefix_tree(
+    chains: Sequence[Int[np.ndarray, " visits"]], loop_probabilities: np.ndarray
+) -> tuple[Graph, list[int]]:
     """Chains of tied states with their common beginnings shared, and the state in which each ends."""
     nodes: dict[tuple[int, int], int] = {}
     ends = [
@@ -81,31 +90,50 @@ class PredictiveSearch(ExactSearch):
     soft: bool
     nbest: int
 
-    def __call__(self, graph: Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None) -> Path:
+    def __call__(
+        self, graph: Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None
+    ) -> Path:
         if not isinstance(scorer, PredictiveScorer):
             return super().__call__(graph, scorer, features, length)
         gmm = with_factor_variance(scorer.gmm, scorer.loadings)
-        return bpc.viterbi(graph, gmm, scorer.prior, features, length, scope=self.scope, shared=self.shared, soft=self.soft)
+        return bpc.viterbi(
+            graph, gmm, scorer.prior, features, length, scope=self.scope, shared=self.shared, soft=self.soft
+        )
 
     def _depends_on_path(self, model: Model) -> bool:
-        return isinstance(model.scorer, PredictiveScorer) and (self.scope != "frame" or model.scorer.loadings is not None)
+        return isinstance(model.scorer, PredictiveScorer) and (
+            self.scope != "frame" or model.scorer.loadings is not None
+        )
 
     def _has_room(self, frames: int, states: int) -> bool:
         return frames * rung(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
 
-    def _paths(self, model: Model, one: FeatureSet, graph: Graph, columns: np.ndarray, finals: np.ndarray) -> list[Path]:
+    def _paths(
+        self, model: Model, one: FeatureSet, graph: Graph, columns: np.ndarray, finals: np.ndarray
+    ) -> list[Path]:
         """Of one utterance, a path for each row of `finals`. The graph's emissions index `columns`, which are tied states."""
         frames, transform = one.frames[0], one.transforms[0]
-        views, offsets, seen = np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32), frames[:, None]
+        views, offsets, seen = (
+            np.zeros(len(columns), np.int32),
+            np.zeros(len(columns), np.float32),
+            frames[:, None],
+        )
         if transform:
             views = transform.classes[model.tree.phones[columns]].astype(np.int32)
             offsets = transform.log_determinant[views].astype(np.float32)
-            seen = np.stack([transform.of_class(view, frames) for view in range(len(transform.log_determinant))], 1)
+            seen = np.stack(
+                [transform.of_class(view, frames) for view in range(len(transform.log_determinant))], 1
+            )
         scorer = jax.tree.map(lambda field: field[columns], _scorer_of(model, one))
         densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
         features = pad_rows(seen, rung(len(frames), 64)), views, offsets, len(frames)
-        paths = jax.device_get(_search(graph, *densities, *features, finals, self.scope, self.shared, self.soft))
-        return [Path(score, states[: len(frames)], entered[: len(frames)]) for score, states, entered in zip(*paths)]
+        paths = jax.device_get(
+            _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
+        )
+        return [
+            Path(score, states[: len(frames)], entered[: len(frames)])
+            for score, states, entered in zip(*paths)
+        ]
 
     def _one_by_one(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
         def search(index: int) -> Path:
@@ -143,9 +171,13 @@ class PredictiveSearch(ExactSearch):
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
         if not self._depends_on_path(model):
             return super().lists(model, speech, unit, count)
-        return self.second_pass(model, speech, unit, super().lists(model, speech, unit, max(count, self.nbest)))
+        return self.second_pass(
+            model, speech, unit, super().lists(model, speech, unit, max(count, self.nbest))
+        )
 
-    def second_pass(self, model: Model, speech: FeatureSet, unit: str, lists: Iterable[list[Entry]]) -> Iterable[list[Entry]]:
+    def second_pass(
+        self, model: Model, speech: FeatureSet, unit: str, lists: Iterable[list[Entry]]
+    ) -> Iterable[list[Entry]]:
         """Lists that were made by frames' scores alone, searched and ranked again."""
 
         def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
@@ -158,10 +190,14 @@ class PredictiveSearch(ExactSearch):
 
     def _realigned(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Each hypothesis keeps its states, and gets new times and an acoustic score."""
-        tree, ends = _prefix_tree([path.tied_states[path.entered] for path in hypotheses], model.loop_probabilities)
+        tree, ends = _prefix_tree(
+            [path.tied_states[path.entered] for path in hypotheses], model.loop_probabilities
+        )
         (graph, columns), half = _padded(tree, model.tree.size), len(hypotheses) // 2
         if half and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
-            return self._realigned(model, one, hypotheses[:half]) + self._realigned(model, one, hypotheses[half:])
+            return self._realigned(model, one, hypotheses[:half]) + self._realigned(
+                model, one, hypotheses[half:]
+            )
         finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
         finals[np.arange(len(ends)), ends] = 0
         return [
@@ -172,16 +208,26 @@ class PredictiveSearch(ExactSearch):
     def _rescored(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
         """With acoustic scores alone. Times stay where factors span the utterance, or it is too long to search."""
         scorer, frames = _scorer_of(model, one), np.arange(one.lengths[0])
-        if scorer.loadings is None and self._has_room(len(frames), max(path.entered.sum() for path in hypotheses)):
+        if scorer.loadings is None and self._has_room(
+            len(frames), max(path.entered.sum() for path in hypotheses)
+        ):
             return self._realigned(model, one, hypotheses)
 
         def job(path: Hypothesis) -> tuple:
-            rows = one.seen_by(0, frames, model.tree.phones[path.tied_states]), path.tied_states + 1, path.entered
+            rows = (
+                one.seen_by(0, frames, model.tree.phones[path.tied_states]),
+                path.tied_states + 1,
+                path.entered,
+            )
             return tuple(pad_rows(field, rung(len(frames), 64)) for field in rows)
 
         def with_score(path: Hypothesis, emitted: float) -> Hypothesis:
-            rest = path.transition_score(model.loop_probabilities) + log_volume(model, one, [posteriors_of(path)])
+            rest = path.transition_score(model.loop_probabilities) + log_volume(
+                model, one, [posteriors_of(path)]
+            )
             return dataclasses.replace(path, score=float(emitted) + rest)
 
-        scores = map_stacked(functools.partial(_path_scores, self, scorer), [*map(job, hypotheses)], _PATHS_AT_ONCE)
+        scores = map_stacked(
+            functools.partial(_path_scores, self, scorer), [*map(job, hypotheses)], _PATHS_AT_ONCE
+        )
         return list(map(with_score, hypotheses, scores))

@@ -33,7 +33,9 @@ _bias_update, _factor_update = kernel(bpc.estimate_biases), kernel(factor_update
 
 @functools.partial(kernel, static=(1,))
 def _with_prior(gmm: Gmm, components: int, smoothing: float, biases: Any, frames: Any, states: Any) -> tuple:
-    prior = bpc.estimate_prior(biases, frames, states, len(gmm.weights), components=components, smoothing=smoothing)
+    prior = bpc.estimate_prior(
+        biases, frames, states, len(gmm.weights), components=components, smoothing=smoothing
+    )
     return centred(gmm, prior)
 
 
@@ -41,16 +43,24 @@ class _BiasEstimator:
     """A trainer's step. A frame has one state, so the Gaussians can train on frames less their biases."""
 
     def __init__(self, training: Training, conditions: Sequence[Int[np.ndarray, " T"]], stage: Stage) -> None:
-        self._settings, self._speech, self._blocks = stage.settings, training.speech, sort_into_blocks(*training)
+        self._settings, self._speech, self._blocks = (
+            stage.settings,
+            training.speech,
+            sort_into_blocks(*training),
+        )
         # Factors need to know every pair's condition.
         min_frames = 0 if self._settings.factors else self._settings.min_frames
-        self._pairs, states, labels = pair_up(joined(training.posteriors).states, np.concatenate(conditions), min_frames)
+        self._pairs, states, labels = pair_up(
+            joined(training.posteriors).states, np.concatenate(conditions), min_frames
+        )
         self._block_pairs = np.zeros(self._blocks.weights.shape, np.int32)
         self._block_pairs.ravel()[self._blocks.slots] = self._pairs
         stage.record(pairs=len(states))
         self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))
         # Each pair's whole bias, and the part of it that the factors leave.
-        self._biases = self._residuals = np.zeros((len(self._states), training.model.gmm.means.shape[-1]), np.float32)
+        self._biases = self._residuals = np.zeros(
+            (len(self._states), training.model.gmm.means.shape[-1]), np.float32
+        )
         random = np.random.default_rng(stage.config.seed)
         self._factors = random.standard_normal((labels.max() + 1, self._settings.factors), np.float32)
         self._loadings: Any = None
@@ -60,24 +70,32 @@ class _BiasEstimator:
         if not self._settings.factors:
             self._biases = self._residuals = np.asarray(_bias_update(stats, shrinkage=shrinkage))
             return
-        updated = _factor_update(stats, self._states, self._conditions, self._factors, state_count, shrinkage=shrinkage)
+        updated = _factor_update(
+            stats, self._states, self._conditions, self._factors, state_count, shrinkage=shrinkage
+        )
         self._loadings, self._factors, self._residuals = jax.device_get(updated)
         shared = np.einsum("pdr,pr->pd", self._loadings[self._states], self._factors[self._conditions])
         self._biases = self._residuals + shared
 
     def __call__(self, training: Training) -> Training:
         blocks, shifts = self._blocks, np.split(self._pairs, self._speech.offsets[1:-1])
-        accumulate = functools.partial(_accumulate_biases, *jax.device_put((training.model.gmm, self._biases)))
+        accumulate = functools.partial(
+            _accumulate_biases, *jax.device_put((training.model.gmm, self._biases))
+        )
         batches = zip(blocks.features, blocks.states, self._block_pairs, blocks.weights)
         self._update(sum_batches(accumulate, batches), training.model.tree.size)
         unbiased = self._speech.mapped(
-            lambda indices, part: (frames - self._biases[shifts[at]] for at, frames in zip(indices, part.frames))
+            lambda indices, part: (
+                frames - self._biases[shifts[at]] for at, frames in zip(indices, part.frames)
+            )
         )
         return training._replace(speech=unbiased)
 
     def scorer(self, gmm: Gmm) -> PredictiveScorer:
         settings, biases = self._settings, (self._residuals, self._frames, self._states)
-        gmm, prior = jax.device_get(_with_prior(gmm, settings.prior_components, settings.prior_smoothing, *biases))
+        gmm, prior = jax.device_get(
+            _with_prior(gmm, settings.prior_components, settings.prior_smoothing, *biases)
+        )
         return PredictiveScorer(gmm, prior, self._loadings)
 
 
@@ -85,7 +103,9 @@ class _BiasEstimator:
 class RobustTraining(Stage):
     """Section 3, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
 
-    defaults = dict(conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10, tolerance=0.01)
+    defaults = dict(
+        conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10, tolerance=0.01
+    )
     defaults |= dict(variance_floor=0.01, variance_smoothing=20.0, factors=0, prior_components=1)
     defaults |= dict(prior_smoothing=100.0, scope="path", shared=False, soft=True, nbest=20)
     rules = number_rules(defaults, "classes", "iterations", "variance_floor", "prior_components", "nbest")
@@ -94,13 +114,17 @@ class RobustTraining(Stage):
     def check(self) -> None:
         settings, kind = self.settings, self.settings.conditions
         if self.is_used and kind == "corpus" and not self.config.data.others:
-            raise InputError("config.bpc.conditions=corpus needs several corpora. Add config.data.others, or use speaker.")
+            raise InputError(
+                "config.bpc.conditions=corpus needs several corpora. Add config.data.others, or use speaker."
+            )
         if settings.factors and (kind in PAPER_KINDS or settings.prior_components > 1):
             raise InputError(
                 "config.bpc.factors needs conditions that last a whole utterance, such as speaker, and prior_components=1."
             )
         if kind not in KINDS and not Path(kind).expanduser().is_file():
-            raise InputError(f"config.bpc.conditions cannot be {kind!r}. Give {', '.join(KINDS)}, or a file of `id label`.")
+            raise InputError(
+                f"config.bpc.conditions cannot be {kind!r}. Give {', '.join(KINDS)}, or a file of `id label`."
+            )
 
     def inputs(self, data: TrainingData) -> dict[str, Any]:
         if (kind := self.settings.conditions) in KINDS:
@@ -110,9 +134,13 @@ class RobustTraining(Stage):
     def __call__(self, model: Model, data: TrainingData) -> Model:
         settings, iterations = self.settings, self.settings.iterations
         speech, paths = self.aligner.aligned(model, model.features(data.everything, self.aligner.align))
-        conditions = frame_conditions(model, speech, paths, settings.conditions, settings.classes, data.reading)
+        conditions = frame_conditions(
+            model, speech, paths, settings.conditions, settings.classes, data.reading
+        )
         posteriors = list(map(posteriors_of, paths))
-        seen = speech.mapped(lambda rows, _: (emitted_frames(model, speech.take([at]), [posteriors[at]]) for at in rows))
+        seen = speech.mapped(
+            lambda rows, _: (emitted_frames(model, speech.take([at]), [posteriors[at]]) for at in rows)
+        )
         estimate = _BiasEstimator(training := Training(model, seen, posteriors), conditions, self)
         steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
         model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model

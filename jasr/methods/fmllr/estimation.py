@@ -51,7 +51,11 @@ def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
 
 
 def _solve(
-    model: Model, stats: CmllrStats, classes: np.ndarray, present: Sequence[Fmllr | None], settings: FmllrSettings
+    model: Model,
+    stats: CmllrStats,
+    classes: np.ndarray,
+    present: Sequence[Fmllr | None],
+    settings: FmllrSettings,
 ) -> tuple[list[Fmllr], TransformInfo]:
     """A transform for each row of `stats`, of which there are at most `_GROUPS_AT_ONCE`."""
     count, dim = stats.linear.shape[1:3]
@@ -71,7 +75,9 @@ def _solve(
 
 def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> None:
     """`structures` has an index into `STRUCTURES` for each speaker or corpus."""
-    if simpler := [f"{name} ({STRUCTURES[at]})" for name, at in structures.items() if at > STRUCTURES.index(wanted)]:
+    if simpler := [
+        f"{name} ({STRUCTURES[at]})" for name, at in structures.items() if at > STRUCTURES.index(wanted)
+    ]:
         log.warning(f"too little speech, or too uniform, for a {wanted} transform: {listing(simpler)}.")
 
 
@@ -90,7 +96,10 @@ class FmllrEstimator:
 
     def __call__(self, training: Training) -> Training:
         speech, is_first, groups = training.speech, not self._bases, collections.defaultdict(list)
-        bases = [self._bases.setdefault(said.id, first) for said, first in zip(speech.utterances, speech.transforms)]
+        bases = [
+            self._bases.setdefault(said.id, first)
+            for said, first in zip(speech.utterances, speech.transforms)
+        ]
         group_names = list(map(self.group_of, speech.utterances))
         for index, name in enumerate(group_names):
             if name is not None:
@@ -98,7 +107,9 @@ class FmllrEstimator:
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
             stats = feature_statistics(training, bases, [groups[name] for name in names], self.classes)
-            return _solve(training.model, stats, self.classes, list(map(self.transforms.get, names)), self.settings)
+            return _solve(
+                training.model, stats, self.classes, list(map(self.transforms.get, names)), self.settings
+            )
 
         structures, batches = dict[str, int](), chunks(list(groups), _GROUPS_AT_ONCE)
         for names, (transforms, info) in zip(batches, parallel_map(estimate, batches)):
@@ -106,11 +117,15 @@ class FmllrEstimator:
             structures.update(zip(names, np.max(info.structure, 1)))
         if is_first:
             warn_of_simpler_transforms(structures, self.settings.structure)
-        composed = functools.cache(lambda name, base: base if name is None else self.transforms[name].after(base))
+        composed = functools.cache(
+            lambda name, base: base if name is None else self.transforms[name].after(base)
+        )
         return training._replace(speech=speech.with_transforms(list(map(composed, group_names, bases))))
 
 
-def cluster_speakers(training: Training, speakers: Sequence[str], count: int, settings: FmllrSettings) -> dict[str, int]:
+def cluster_speakers(
+    training: Training, speakers: Sequence[str], count: int, settings: FmllrSettings
+) -> dict[str, int]:
     """Groups speakers so that one transform suits each group: k-means, with likelihood as the measure."""
     count = min(count, len(speakers), _GROUPS_AT_ONCE)
     if count == 1:
@@ -118,12 +133,19 @@ def cluster_speakers(training: Training, speakers: Sequence[str], count: int, se
     model, indices = training.model, training.speech.by_speaker()
     single, bases = np.zeros(len(model.phones), np.int32), [None] * len(training.speech)
     batches = chunks([indices[speaker] for speaker in speakers], _GROUPS_AT_ONCE)
-    stats = CmllrStats(*map(np.concatenate, zip(*(feature_statistics(training, bases, rows, single) for rows in batches))))
+    stats = CmllrStats(
+        *map(np.concatenate, zip(*(feature_statistics(training, bases, rows, single) for rows in batches)))
+    )
     frames, linear, moments = (np.asarray(field[:, 0], np.float64) for field in stats)
     # The first guess cuts the speakers along the direction in which their wishes differ most.
-    pulls = (linear - np.einsum("siai->sia", moments[..., :-1])).reshape(len(frames), -1) / np.maximum(frames, 1)[:, None]
+    pulls = (linear - np.einsum("siai->sia", moments[..., :-1])).reshape(len(frames), -1) / np.maximum(
+        frames, 1
+    )[:, None]
     along = np.linalg.svd(pulls - pulls.mean(0), full_matrices=False)[0][:, 0]
-    clusters, centre = np.argsort(np.argsort(along)) * count // len(speakers), np.asarray(centre_of(model.gmm))
+    clusters, centre = (
+        np.argsort(np.argsort(along)) * count // len(speakers),
+        np.asarray(centre_of(model.gmm)),
+    )
 
     def likelihoods(transform: Fmllr) -> Float[np.ndarray, " speakers"]:
         rows = np.c_[transform.matrices[0], transform.of_class(0, centre) - centre]
@@ -133,5 +155,7 @@ def cluster_speakers(training: Training, speakers: Sequence[str], count: int, se
     for _ in range(5):
         members = np.eye(count, dtype=np.float32)[:, clusters]
         pooled = CmllrStats(*(np.tensordot(members, field, 1) for field in stats))
-        clusters = np.argmax(list(map(likelihoods, _solve(model, pooled, single, [None] * count, settings)[0])), 0)
+        clusters = np.argmax(
+            list(map(likelihoods, _solve(model, pooled, single, [None] * count, settings)[0])), 0
+        )
     return dict(zip(speakers, clusters.tolist()))

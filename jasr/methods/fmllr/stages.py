@@ -49,11 +49,15 @@ class SpeakerFmllr(FeatureTransform):
         if listener is None:
             return speech
         if len(self.first_pass.gmm.weights) != listener.model.tree.size:
-            raise InputError("the model's tree has changed since the stage sat. Put sat after the stage that grew it.")
+            raise InputError(
+                "the model's tree has changed since the stage sat. Put sat after the stage that grew it."
+            )
         model = listener.model.replace(scorer=self.target or listener.model.scorer)
         estimate = FmllrEstimator(_speaker_of, self.classes, self.settings)
         for number in range(2 if listener.align else self.passes - 1):
-            paths = (listener.align or decode)(model if number else model.replace(scorer=self.first_pass), speech)
+            paths = (listener.align or decode)(
+                model if number else model.replace(scorer=self.first_pass), speech
+            )
             training = estimate(Training(model, speech, list(map(posteriors_of, paths))))
             # The components' shares were taken before the transform; they are better now.
             speech = (training if number else estimate(training)).speech
@@ -61,7 +65,9 @@ class SpeakerFmllr(FeatureTransform):
 
 
 def _defaults(classes: int, **fields: Any) -> dict[str, Any]:
-    return EmStage.defaults | dict(tree=TREE, transform={"classes": classes, **FmllrSettings()._asdict()}, **fields)
+    return EmStage.defaults | dict(
+        tree=TREE, transform={"classes": classes, **FmllrSettings()._asdict()}, **fields
+    )
 
 
 def _rules(defaults: dict[str, Any], **rules: Rule) -> dict[str, Rule]:
@@ -73,7 +79,9 @@ class _AdaptiveStage(EmStage):
     def fmllr_settings(self) -> FmllrSettings:
         return FmllrSettings(*(self.settings.transform[name] for name in FmllrSettings._fields))
 
-    def _train_with(self, model: Model, speech: FeatureSet, grouping: Callable) -> tuple[Training, FmllrEstimator]:
+    def _train_with(
+        self, model: Model, speech: FeatureSet, grouping: Callable
+    ) -> tuple[Training, FmllrEstimator]:
         """A new tree on the transformed features, and then the stage's schedule. `grouping` sees the first alignment."""
         alignments = self.aligner.align(model, speech)
         seeded = Training(model, speech, list(map(posteriors_of, alignments)))
@@ -105,9 +113,15 @@ class CorpusNormalization(_AdaptiveStage):
 
         def grouping(seeded: Training) -> Callable:
             for corpus in data.out_of_domain:
-                if speakers := [*{said.speaker: 0 for said in data.train.utterances if said.corpus == corpus}]:
-                    clusters = cluster_speakers(seeded, speakers, self.settings.speaker_clusters, self.fmllr_settings)
-                    groups.update({speaker: f"{corpus}, cluster {cluster}" for speaker, cluster in clusters.items()})
+                if speakers := [
+                    *{said.speaker: 0 for said in data.train.utterances if said.corpus == corpus}
+                ]:
+                    clusters = cluster_speakers(
+                        seeded, speakers, self.settings.speaker_clusters, self.fmllr_settings
+                    )
+                    groups.update(
+                        {speaker: f"{corpus}, cluster {cluster}" for speaker, cluster in clusters.items()}
+                    )
             return lambda utterance: groups.get(utterance.speaker)
 
         training, estimate = self._train_with(model, model.front_end.features(data.train), grouping)
@@ -129,7 +143,9 @@ class SpeakerAdaptiveTraining(_AdaptiveStage):
         training, estimate = self._train_with(model, speech, lambda _: _speaker_of)
         # The first pass has no transform yet, so it needs Gaussians for unadapted features, on the same tree.
         unadapted = training._replace(speech=speech.among(training.speech))
-        first_pass = self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model.gaussians
+        first_pass = (
+            self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model.gaussians
+        )
         adaptive = SpeakerFmllr(first_pass, estimate.classes, estimate.settings, self.settings.passes)
         return training._replace(model=training.model.replace(front_end=model.front_end.inserting(adaptive)))
 

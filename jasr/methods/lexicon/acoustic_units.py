@@ -43,13 +43,17 @@ def _label(cepstra: Float[Array, "T D"], starts: Bool[Array, " T"], segments: in
     return subwords.label_segments(codebook, cepstra, starts)
 
 
-_unit_models = kernel(lambda count, *arguments: subwords.unit_models(*arguments, components=count), static=(0, 4))
+_unit_models = kernel(
+    lambda count, *arguments: subwords.unit_models(*arguments, components=count), static=(0, 4)
+)
 
 
 def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.ndarray, "T order"]]:
     """Less each speaker's mean, so that units are sounds and not microphones."""
     options = model.front_end.analysis.options
-    options = dataclasses.replace(options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0)
+    options = dataclasses.replace(
+        options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0
+    )
     cepstra = cached_cepstra(speech.utterances, Analysis("lpcc", options), {})
     means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
     return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
@@ -90,9 +94,15 @@ def initial_units(
     frames = np.concatenate(speech.frames)
     gmm, loops = jax.device_get(_unit_models(settings.components, frames, labels, starts, tree.size))
     phones = *_NOT_UNITS, *(f"u{number:0{len(str(settings.size - 1))}}" for number in range(settings.size))
-    model = model.replace(phones=phones, tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops, lexicon={})
-    posteriors = [*map(hard_posteriors, np.split(labels, speech.offsets[1:-1]), np.split(starts, speech.offsets[1:-1]))]
-    return trainer.iterate(Training(model, speech, posteriors), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS).model
+    model = model.replace(
+        phones=phones, tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops, lexicon={}
+    )
+    posteriors = [
+        *map(hard_posteriors, np.split(labels, speech.offsets[1:-1]), np.split(starts, speech.offsets[1:-1]))
+    ]
+    return trainer.iterate(
+        Training(model, speech, posteriors), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS
+    ).model
 
 
 def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) -> dict[str, FeatureSet]:

@@ -42,7 +42,9 @@ class Settings(NamedTuple):
 
 @functools.partial(kernel, static=(0,))
 def _nbest(count: int, loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
-    return jax.vmap(functools.partial(subwords.nbest_baseforms, loops=loops, count=count))(scores, lengths).units
+    return jax.vmap(functools.partial(subwords.nbest_baseforms, loops=loops, count=count))(
+        scores, lengths
+    ).units
 
 
 def _for_each_job(function: Callable) -> Callable:
@@ -96,9 +98,14 @@ class Word:
 
 def _edited(baseform: Units, edits: Edits, least: float) -> list[Units]:
     """The best edit alone, then with the next best that does not touch it, and so on."""
-    options: list[tuple[float, int, int, Units]] = [(edits.deletions[at], at, 1, ()) for at in range(len(baseform))]
+    options: list[tuple[float, int, int, Units]] = [
+        (edits.deletions[at], at, 1, ()) for at in range(len(baseform))
+    ]
     for table, removed in ((edits.insertions, 0), (edits.substitutions, 1)):
-        options += [(row.max(), at, removed, (int(row.argmax()),)) for at, row in enumerate(table[: len(baseform) + 1 - removed])]
+        options += [
+            (row.max(), at, removed, (int(row.argmax()),))
+            for at, row in enumerate(table[: len(baseform) + 1 - removed])
+        ]
     taken: list[tuple[int, int, Units]] = []
     edited = []
     for score, place, removed, added in sorted(options, reverse=True):
@@ -120,8 +127,16 @@ class BaseformSearch:
         """Tries each word's candidates on all its tokens."""
         new = ({*offered} - {*word.tried, ()} for word, offered in zip(words, candidates))
         untried = (sorted(baseforms, key=lambda units: (len(units), units)) for baseforms in new)
-        groups = [(word, group) for word, baseforms in zip(words, untried) for group in chunks(baseforms, _CANDIDATES)]
-        jobs = [(*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES)) for word, group in groups for tile in word.tiles]
+        groups = [
+            (word, group)
+            for word, baseforms in zip(words, untried)
+            for group in chunks(baseforms, _CANDIDATES)
+        ]
+        jobs = [
+            (*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES))
+            for word, group in groups
+            for tile in word.tiles
+        ]
         tables = iter(map_stacked(functools.partial(_baseform_scores, self.loops), jobs, 2))
         for word, group in groups:
             table = np.concatenate([next(tables) for _ in word.tiles], 1, dtype=np.float64)
@@ -135,7 +150,8 @@ class BaseformSearch:
 
         samples = [sample(word) for word in words]
         jobs = [
-            (pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for token in itertools.chain(*samples)
+            (pad_rows(token, rung(len(token), 32)), np.int32(len(token)))
+            for token in itertools.chain(*samples)
         ]
         lists = iter(map_stacked(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
         self.score(words, [[_units(row) for _ in tokens for row in next(lists)] for tokens in samples])
@@ -147,7 +163,9 @@ class BaseformSearch:
             parts = iter(map_stacked(functools.partial(_edit_scores, self.loops), jobs, 1))
             candidates = []
             for word, best in zip(words, bests):
-                edits = Edits(*(np.sum(field, 0, np.float64) for field in zip(*(next(parts) for _ in word.tiles))))
+                edits = Edits(
+                    *(np.sum(field, 0, np.float64) for field in zip(*(next(parts) for _ in word.tiles)))
+                )
                 candidates.append(_edited(best, edits, word.total(best) + word.least_gain))
             self.score(words, candidates)
             words = [word for word, best in zip(words, bests) if word.best != best]

@@ -30,7 +30,9 @@ def _rules(defaults: dict[str, Any]) -> dict[str, Any]:
 
 @register("lexicon")
 class LearnedLexicon(EmStage):
-    defaults = {name: EmStage.defaults[name] for name in _EM_FIELDS} | dict(Settings()._asdict(), iterations=3, rounds=3)
+    defaults = {name: EmStage.defaults[name] for name in _EM_FIELDS} | dict(
+        Settings()._asdict(), iterations=3, rounds=3
+    )
     rules, rank, untuned_joins = _rules(defaults), 10, None
 
     @property
@@ -41,11 +43,15 @@ class LearnedLexicon(EmStage):
         """Round r re-estimates the HMMs, to reach r - 0.5, and then the baseforms. Round 1 has its HMMs already."""
         settings, aligner = self.settings, self.aligner
         speech, paths = aligner.aligned(model, model.front_end.features(cepstra))
-        realignment = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
+        realignment = (
+            [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
+        )
 
         def reached(stop: float, model: Model, paths: list[Hypothesis]) -> Training:
             frames = int(speech.offsets[-1])
-            trainer.record(round=stop, frames=frames, path_log_likelihood=sum(path.score for path in paths) / frames)
+            trainer.record(
+                round=stop, frames=frames, path_log_likelihood=sum(path.score for path in paths) / frames
+            )
             self.observe(stop, model)
             return Training(model, speech, list(map(posteriors_of, paths)))
 
@@ -77,7 +83,9 @@ class LearnedLexicon(EmStage):
 class AcousticUnits(LearnedLexicon):
     """Section 2. Of the model before, only its word boundaries are kept, and its idea of the words that nobody says."""
 
-    defaults = LearnedLexicon.defaults | dict(rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0, min_ms=20.0)
+    defaults = LearnedLexicon.defaults | dict(
+        rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0, min_ms=20.0
+    )
     defaults |= dict(lpc_order=14, components=8, gaussians=12_000, frames_per_gaussian=50.0)
     rules, rank, needs_audio = _rules(defaults), 20, True
 
@@ -91,12 +99,16 @@ class AcousticUnits(LearnedLexicon):
     def train(self, model: Model, data: TrainingData) -> Training:
         speech, paths = self.aligner.aligned(model, model.front_end.features(data.train))
         units, tokens = initial_units(model, speech, paths, self.trainer), word_tokens(model, speech, paths)
-        tokens |= imagined_tokens(model, [word for word in model.lexicon if word not in tokens], speech.utterances[0])
+        tokens |= imagined_tokens(
+            model, [word for word in model.lexicon if word not in tokens], speech.utterances[0]
+        )
         model = propose(units, tokens, self.search_settings).applied_to(units)
         return self.rounds(model, data.train, self.trainer, 2, self.settings.rounds)
 
 
-def learn_entries(model: Model, corpus: Sequence[Utterance], *, rounds: int = 3, **settings: Any) -> dict[str, Change]:
+def learn_entries(
+    model: Model, corpus: Sequence[Utterance], *, rounds: int = 3, **settings: Any
+) -> dict[str, Change]:
     """The entries of the lexicon that a transcribed `corpus` changes or adds, by word. The HMMs stay as they are.
 
     `settings` are fields of `config.lexicon`, such as `min_tokens`, `variants` and `search`. Gains add up over rounds.
@@ -107,7 +119,9 @@ def learn_entries(model: Model, corpus: Sequence[Utterance], *, rounds: int = 3,
     said = {word for utterance in speech.utterances for word in utterance.words or ()}
     speech, paths = aligner.aligned(model, speech)
     for _ in range(rounds):
-        update, paths = update_lexicon(model, speech, paths, aligner, chosen, changes.keys() - original.keys())
+        update, paths = update_lexicon(
+            model, speech, paths, aligner, chosen, changes.keys() - original.keys()
+        )
         if not update.changes:
             break
         for word, change in update.changes.items():

@@ -45,7 +45,9 @@ class Update(NamedTuple):
     fell_back: list[str]
 
     def applied_to(self, model: Model) -> Model:
-        return model.replace(lexicon=model.lexicon | {word: change.entries for word, change in self.changes.items()})
+        return model.replace(
+            lexicon=model.lexicon | {word: change.entries for word, change in self.changes.items()}
+        )
 
 
 def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis]) -> dict[str, FeatureSet]:
@@ -56,7 +58,10 @@ def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesi
             if unit.word is not None and (end - start) * model.frame_seconds <= _LONGEST_SECONDS:
                 spans[unit.word].append((index, start, end))
     ordered = {word: sorted(tokens, key=lambda span: span[2] - span[1]) for word, tokens in spans.items()}
-    return {word: cut_rows(model, speech, tokens[:: -(-len(tokens) // _MOST_TOKENS)]) for word, tokens in ordered.items()}
+    return {
+        word: cut_rows(model, speech, tokens[:: -(-len(tokens) // _MOST_TOKENS)])
+        for word, tokens in ordered.items()
+    }
 
 
 class _Units:
@@ -81,11 +86,15 @@ class _Units:
 
     def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
         score, groups = corpus_scorer(self._model, tokens), chunks(range(len(tokens)), 128)
-        return [self._pooled(scores) for group in groups for scores in score(group, [self._columns] * len(group))]
+        return [
+            self._pooled(scores) for group in groups for scores in score(group, [self._columns] * len(group))
+        ]
 
     def entry_of(self, word: str) -> Entry:
         entries = self._model.lexicon.get(word, ())
-        return {tuple(self._numbers[phone] for phone in phones): probability for phones, probability in entries}
+        return {
+            tuple(self._numbers[phone] for phone in phones): probability for phones, probability in entries
+        }
 
     def pronunciations(self, entry: Entry) -> tuple[Pronunciation, ...]:
         return tuple(
@@ -106,18 +115,30 @@ def _usable(
     model: Model, units: _Units, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str]
 ) -> Iterator[tuple[str, FeatureSet]]:
     for word, spoken in tokens.items():
-        fitting, is_new = np.flatnonzero(model.score_lengths(spoken) >= units.states), word not in model.lexicon
+        fitting, is_new = (
+            np.flatnonzero(model.score_lengths(spoken) >= units.states),
+            word not in model.lexicon,
+        )
         # An entry that holds silence or garbage stands for a noise, not for speech.
-        is_open = is_new or word in young or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
+        is_open = (
+            is_new
+            or word in young
+            or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
+        )
         if len(fitting) and is_open:
             # No baseform is longer than its shortest token, so one squeezed by a bad alignment would hold it back.
             yield word, spoken.take(fitting[int(settings.short_tokens * len(fitting)) :])
 
 
-def propose(model: Model, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str] = ()) -> Update:
+def propose(
+    model: Model, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str] = ()
+) -> Update:
     """Entries under which the tokens, taken out of context, are likelier than under their present ones."""
     units, counts = _Units(model), {word: len(spoken) for word, spoken in tokens.items()}
-    search, tokens = BaseformSearch(units.loops, settings), dict(_usable(model, units, tokens, settings, young))
+    search, tokens = (
+        BaseformSearch(units.loops, settings),
+        dict(_usable(model, units, tokens, settings, young)),
+    )
     changes, fell_back, groups = {}, [], _groups(tokens)
     for names in progress(groups, "baseforms", len(groups)):
         scores = iter(units.scores(sum((tokens[name] for name in names), FeatureSet([], []))))
@@ -146,34 +167,58 @@ def propose(model: Model, tokens: Mapping[str, FeatureSet], settings: Settings, 
 def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], update: Update) -> Update:
     """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
     # No word holds a space, so these names are free.
-    rivals = {f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None}
+    rivals = {
+        f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None
+    }
     transcripts = [utterance.words or () for utterance in speech.utterances]
-    trials = [(at, word) for at, words in enumerate(transcripts) for word in dict.fromkeys(words) if f" {word}" in rivals]
-    rewritten = [tuple(f" {said}" if said == word else said for said in transcripts[at]) for at, word in trials]
+    trials = [
+        (at, word)
+        for at, words in enumerate(transcripts)
+        for word in dict.fromkeys(words)
+        if f" {word}" in rivals
+    ]
+    rewritten = [
+        tuple(f" {said}" if said == word else said for said in transcripts[at]) for at, word in trials
+    ]
     copies = speech.take(index for index, _ in trials)
-    utterances = [dataclasses.replace(utterance, words=words) for utterance, words in zip(copies.utterances, rewritten)]
-    realigned = Aligner().align(model.replace(lexicon=model.lexicon | rivals), dataclasses.replace(copies, utterances=utterances))
+    utterances = [
+        dataclasses.replace(utterance, words=words) for utterance, words in zip(copies.utterances, rewritten)
+    ]
+    realigned = Aligner().align(
+        model.replace(lexicon=model.lexicon | rivals), dataclasses.replace(copies, utterances=utterances)
+    )
     gains: dict[str, float] = collections.defaultdict(float)
     for (index, word), again in zip(trials, realigned):
         gains[word] += again.score - paths[index].score if again else -math.inf
     kept = {word: change for word, change in update.changes.items() if gains.get(word, math.inf) > 0}
-    return update._replace(changes={word: change._replace(gain=gains.get(word)) for word, change in kept.items()})
+    return update._replace(
+        changes={word: change._replace(gain=gains.get(word)) for word, change in kept.items()}
+    )
 
 
 def update_lexicon(
-    model: Model, speech: FeatureSet, paths: list[Hypothesis], aligner: Aligner, settings: Settings, young: Container = ()
+    model: Model,
+    speech: FeatureSet,
+    paths: list[Hypothesis],
+    aligner: Aligner,
+    settings: Settings,
+    young: Container = (),
 ) -> tuple[Update, list[Hypothesis]]:
     """The changes, and the alignments under them, whose likelihood is no lower unless there are new words.
 
     Those were aligned as garbage, and get an entry however few their tokens. So do the `young`,
     which were new in an earlier round.
     """
-    update = _confirmed(model, speech, paths, propose(model, word_tokens(model, speech, paths), settings, young))
+    update = _confirmed(
+        model, speech, paths, propose(model, word_tokens(model, speech, paths), settings, young)
+    )
     new = {word: change for word, change in update.changes.items() if change.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
         tried = aligner.align(update.applied_to(model), speech)
-        unfit = {word for said, path in zip(speech.utterances, tried) if not path for word in said.words or ()}
+        unfit = {
+            word for said, path in zip(speech.utterances, tried) if not path for word in said.words or ()
+        }
         realigned = [path for path in tried if path]
         if not unfit and (new or sum(path.score for path in realigned) >= sum(path.score for path in paths)):
             return update, realigned

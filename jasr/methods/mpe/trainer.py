@@ -76,7 +76,11 @@ class DiscriminativeTrainer:
             if settings.denominator == "graph"
             else ListDenominator(self._model, speech, self._alignments, settings)
         )
-        self._speech, self._batches, self._frames = speech, shuffled_batches(speech), sum(hosts.gather(speech.offsets[-1]))
+        self._speech, self._batches, self._frames = (
+            speech,
+            shuffled_batches(speech),
+            sum(hosts.gather(speech.offsets[-1])),
+        )
         # Never above a variance that the model has, so that flooring alone moves nothing.
         self._floor = np.minimum(0.01 * speech.variance, variances)
 
@@ -86,12 +90,21 @@ class DiscriminativeTrainer:
 
         def of_batch(indices: Sequence[int]) -> list[Any]:
             (objective, signed), speech = self._denominator(scorer, indices), self._speech.take(indices)
-            return [objective, *(statistics(model, speech, [_side(row, sign) for row in signed]) for sign in signs)]
+            return [
+                objective,
+                *(statistics(model, speech, [_side(row, sign) for row in signed]) for sign in signs),
+            ]
 
-        return hosts.total(sum_batches(of_batch, progress(zip(batches), "denominator" * (len(batches) > 1), len(batches))))
+        return hosts.total(
+            sum_batches(of_batch, progress(zip(batches), "denominator" * (len(batches) > 1), len(batches)))
+        )
 
     def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable) -> Gmm:
-        settings, start, posteriors = self._settings, self._model.gmm, list(map(posteriors_of, self._alignments))
+        settings, start, posteriors = (
+            self._settings,
+            self._model.gmm,
+            list(map(posteriors_of, self._alignments)),
+        )
         blocks = sort_into_blocks(self._model, self._speech, posteriors) if settings.prior == "ml" else None
 
         def step(state: tuple, iteration: int) -> tuple[tuple, Metrics]:
@@ -101,8 +114,12 @@ class DiscriminativeTrainer:
             prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(start, gmm)
             # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
-            proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor)
-            objective, *more = self._gather(proposed, self._batches, () if iteration == settings.iterations else (1, -1))
+            proposed, _ = _ebw_update(
+                gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor
+            )
+            objective, *more = self._gather(
+                proposed, self._batches, () if iteration == settings.iterations else (1, -1)
+            )
             state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
             return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
@@ -111,7 +128,9 @@ class DiscriminativeTrainer:
 
     def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:
         objective, *stats = self._gather(state[0], [batch])
-        return adam_step(self._settings.learning_rate, *state, jax.tree.map(np.subtract, *stats), self._floor), objective
+        return adam_step(
+            self._settings.learning_rate, *state, jax.tree.map(np.subtract, *stats), self._floor
+        ), objective
 
     def train(self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable = ignore) -> Model:
         """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
@@ -120,7 +139,9 @@ class DiscriminativeTrainer:
             epoch = epoch_of(self._adam_update, self._batches, self._frames)
             gmm = optimize(epoch, (start, None), settings.iterations, record)[0]
         else:
-            gmm = self._by_ebw(np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau, record)
+            gmm = self._by_ebw(
+                np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau, record
+            )
         return self._start.replace(scorer=self._start.gaussians.following(start, jax.device_get(gmm)))
 
 

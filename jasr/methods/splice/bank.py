@@ -25,7 +25,9 @@ CLEAN = "clean"
 _CODEBOOK_FRAMES, _FRAMES_AT_ONCE = 32_768, 4096
 
 _quantize, _accumulate = kernel(gmm.quantize, static=(1,)), kernel(splice.accumulate_splice)
-_update = kernel(lambda mixture, stats, affine: splice.splice_update(mixture, stats, affine=affine)[0], static=(2,))
+_update = kernel(
+    lambda mixture, stats, affine: splice.splice_update(mixture, stats, affine=affine)[0], static=(2,)
+)
 
 
 class BankSettings(NamedTuple):
@@ -45,7 +47,9 @@ def _refined(mixture: gmm.Gmm, frames: Float[Array, "T D"], weights: Float[Array
 
 
 @kernel
-def _tile_distortions(bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array) -> Float[Array, "G T E"]:
+def _tile_distortions(
+    bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array
+) -> Float[Array, "G T E"]:
     return splice.distortions(bank, tiles.reshape(-1, tiles.shape[-1])).reshape(*tiles.shape[:2], -1)
 
 
@@ -80,7 +84,9 @@ class Bank(FeatureTransform):
         return splice.enhance(environment, frames, rule=self.settings.rule)
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
-        gain = jnp.eye(features.shape[1])[0] * jnp.mean(features[:, 0], where=frame_mask(len(features), length))
+        gain = jnp.eye(features.shape[1])[0] * jnp.mean(
+            features[:, 0], where=frame_mask(len(features), length)
+        )
         bank, frames = self.environments, features - gain
         if not self.settings.smoothing:
             return self._enhance(frames, splice.detect(bank, frames, length)[0]) + gain
@@ -94,16 +100,22 @@ class Bank(FeatureTransform):
 
     def only(self, names: list[str]) -> "Bank":
         rows = np.array([self.names.index(name) for name in (CLEAN, *names)])
-        return Bank((CLEAN, *names), jax.tree.map(lambda field: field[rows], self.environments), self.settings)
+        return Bank(
+            (CLEAN, *names), jax.tree.map(lambda field: field[rows], self.environments), self.settings
+        )
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
-        by_frame = map_tiles(functools.partial(_tile_distortions, jax.device_put(self.environments)), levelled(cepstra))
+        by_frame = map_tiles(
+            functools.partial(_tile_distortions, jax.device_put(self.environments)), levelled(cepstra)
+        )
         return np.array([rows.mean(0) for rows in by_frame])
 
     def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | int) -> FeatureSet:
         """In environments that are known: one for all, or one for each utterance."""
         enhance = functools.partial(_enhance_tiles, jax.device_put(self))
-        return with_gains(map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra))), cepstra)
+        return with_gains(
+            map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra))), cepstra
+        )
 
 
 def with_bank(model: Model, bank: Bank) -> Model:
@@ -111,7 +123,9 @@ def with_bank(model: Model, bank: Bank) -> Model:
     return model.replace(front_end=model.front_end.without(Bank).inserting(bank, 0))
 
 
-def stereo_frames(noisy: FeatureSet, clean: FeatureSet) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, "N D"]]:
+def stereo_frames(
+    noisy: FeatureSet, clean: FeatureSet
+) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, "N D"]]:
     """Both sides less the noisy side's gain."""
     targets = [frames - gain_of(heard) for frames, heard in zip(clean.frames, noisy.frames, strict=True)]
     return np.concatenate(levelled(noisy)), np.concatenate(targets)
@@ -131,15 +145,21 @@ def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> g
     return mixture
 
 
-def train_bank(pairs: Mapping[str, tuple[FeatureSet, FeatureSet]], clean: FeatureSet, settings: BankSettings) -> Bank:
+def train_bank(
+    pairs: Mapping[str, tuple[FeatureSet, FeatureSet]], clean: FeatureSet, settings: BankSettings
+) -> Bank:
     """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
 
     def train(pair: tuple[FeatureSet, FeatureSet]) -> splice.Environment:
         noisy, target = stereo_frames(*pair)
         mixture = train_mixture(noisy, settings)
         blocks = row_blocks(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool))
-        stats = sum_batches(lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), blocks)
+        stats = sum_batches(
+            lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), blocks
+        )
         return jax.device_get(_update(mixture, stats, settings.affine))
 
-    environments = progress(parallel_map(train, [(clean, clean), *pairs.values()]), "environments", len(pairs) + 1)
+    environments = progress(
+        parallel_map(train, [(clean, clean), *pairs.values()]), "environments", len(pairs) + 1
+    )
     return Bank((CLEAN, *pairs), jax.tree.map(lambda *fields: np.stack(fields), *environments), settings)

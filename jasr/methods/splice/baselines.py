@@ -15,7 +15,14 @@ from jasr.data.batching import map_tiles
 from jasr.features import CepstralOptions
 from jasr.features.cepstra import liftered_dct
 from jasr.frontend import FeatureTransform
-from jasr.methods.splice.bank import BankSettings, codebook_rows, levelled, stereo_frames, train_mixture, with_gains
+from jasr.methods.splice.bank import (
+    BankSettings,
+    codebook_rows,
+    levelled,
+    stereo_frames,
+    train_mixture,
+    with_gains,
+)
 from jasr.numerics import einsum
 from jasr.runtime.kernels import kernel
 from jasr.runtime.registry import register
@@ -41,20 +48,27 @@ class SpectralSubtraction(FeatureTransform):
 
 def _levels(cepstra: FeatureSet, mel_bins: int) -> list[Int[np.ndarray, " T"]]:
     """c0 is √bins times the mean log power. The noise's is taken from the quiet frames."""
-    step, energies = np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10, (rows[:, 0] for rows in cepstra.frames)
+    step, energies = (
+        np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10,
+        (rows[:, 0] for rows in cepstra.frames),
+    )
     return [np.clip((c0 - np.quantile(c0, 0.1)) // step, 0, _LEVELS - 1).astype(np.int32) for c0 in energies]
 
 
 @kernel
 def _fcdcn_tiles(model: baselines.Fcdcn, tiles: Float[Array, "G T D+1"], _: Array) -> Array:
-    return jax.lax.map(lambda tile: baselines.fcdcn_enhance(model, tile[:, :-1], tile[:, -1].astype(int)), tiles)
+    return jax.lax.map(
+        lambda tile: baselines.fcdcn_enhance(model, tile[:, :-1], tile[:, -1].astype(int)), tiles
+    )
 
 
 def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: BankSettings) -> Callable:
     """From stereo MFCCs: a function that cleans others of that noise."""
     heard, target = stereo_frames(noisy, clean)
     (rows, count), levels = codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
-    model = _train_fcdcn(train_mixture(target, settings).means[0], heard[rows], target[rows], levels[rows], _LEVELS, count)
+    model = _train_fcdcn(
+        train_mixture(target, settings).means[0], heard[rows], target[rows], levels[rows], _LEVELS, count
+    )
 
     def enhanced(cepstra: FeatureSet) -> FeatureSet:
         pairs = zip(levelled(cepstra), _levels(cepstra, mel_bins))

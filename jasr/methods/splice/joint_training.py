@@ -31,7 +31,10 @@ def feature_gradients(signed: Training) -> list[Float[np.ndarray, "T D"]]:
     (model, speech, posteriors), targets = signed, frame_targets(signed)
     centred, dim = emitted_frames(*signed) - np.asarray(centre_of(model.gmm)), model.gmm.means.shape[-1]
     rows = joined(posteriors).frames + np.repeat(speech.offsets[:-1], [len(row.frames) for row in posteriors])
-    gradients, (frames, firsts) = np.zeros((speech.offsets[-1], dim), np.float32), np.unique(rows, return_index=True)
+    gradients, (frames, firsts) = (
+        np.zeros((speech.offsets[-1], dim), np.float32),
+        np.unique(rows, return_index=True),
+    )
     gradients[frames] = np.add.reduceat(targets[:, dim:-1] - targets[:, :dim] * centred, firsts)
     return np.split(gradients, speech.offsets[1:-1])
 
@@ -42,12 +45,16 @@ def _with_corrections(bank: Bank, corrections: Any) -> Bank:
 
 @kernel
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
-def _back_to_corrections(transforms: tuple, noisy: Array, length: Array, gradient: Array, chosen: Array) -> Array:
+def _back_to_corrections(
+    transforms: tuple, noisy: Array, length: Array, gradient: Array, chosen: Array
+) -> Array:
     """Carries an utterance's gradient back through the front end, to its own environment's corrections."""
 
     def along_gradient(corrections: Float[Array, "E K D"]) -> Array:
         frames = _with_corrections(transforms[0], corrections)._enhance(noisy, chosen)
-        return (functools.reduce(lambda rows, link: link(rows, length), transforms[1:], frames) * gradient).sum()
+        return (
+            functools.reduce(lambda rows, link: link(rows, length), transforms[1:], frames) * gradient
+        ).sum()
 
     return jax.grad(along_gradient)(transforms[0].environments.corrections)[chosen]
 
@@ -57,7 +64,9 @@ def _correction_step(rate: float, bank: Bank, state: Any, gradient: Float[Array,
     import optax  # Slow to load, and few commands need it.
 
     optimizer, deviations = optax.adam(rate), jnp.sqrt(bank.environments.mixture.variances[:, 0])
-    step, state = optimizer.update(-gradient * deviations, optimizer.init(gradient) if state is None else state)
+    step, state = optimizer.update(
+        -gradient * deviations, optimizer.init(gradient) if state is None else state
+    )
     # Clean speech, the first environment, stays as it is.
     return _with_corrections(bank, bank.environments.corrections + (step * deviations).at[0].set(0)), state
 
@@ -71,21 +80,35 @@ def train_jointly(
     record: Callable[..., Any],
 ) -> Model:
     """By the `Settings` of MPE. `noisy` holds raw cepstra in the `chosen` environments of the model's bank."""
-    from jasr.methods.mpe.trainer import GraphDenominator, adam_step, shuffled_batches  # The rest works without MPE.
+    from jasr.methods.mpe.trainer import (  # The rest works without MPE.
+        GraphDenominator,
+        adam_step,
+        shuffled_batches,
+    )
 
     plain, floor = model.front_end.without(Bank), np.asarray(model.gmm.variances).min((0, 1))
     if not isinstance(model.front_end.transforms[0], Bank):
-        raise InputError("joint training needs a model with a bank of environments. Give it one with `jasr splice`.")
+        raise InputError(
+            "joint training needs a model with a bank of environments. Give it one with `jasr splice`."
+        )
     denominator, frames = GraphDenominator(model, alignments, settings), levelled(noisy)
 
     def gradients_of(model: Model, indices: Sequence[int]) -> tuple:
         bank: Any = model.front_end.transforms[0]
-        score = corpus_scorer(model, speech := plain.features(bank.enhanced(noisy.take(indices), chosen[indices])))
+        score = corpus_scorer(
+            model, speech := plain.features(bank.enhanced(noisy.take(indices), chosen[indices]))
+        )
         objective, signed = denominator(lambda _, wanted: score(range(len(indices)), wanted), indices)
         gradients = feature_gradients(Training(model, speech, signed))
-        jobs = [(*padded(frames[at]), padded(gradient)[0], chosen[at]) for at, gradient in zip(indices, gradients)]
+        jobs = [
+            (*padded(frames[at]), padded(gradient)[0], chosen[at]) for at, gradient in zip(indices, gradients)
+        ]
         back = functools.partial(_back_to_corrections, jax.device_put(model.front_end.transforms))
-        np.add.at(corrections := np.zeros_like(bank.environments.corrections), chosen[indices], map_stacked(back, jobs))
+        np.add.at(
+            corrections := np.zeros_like(bank.environments.corrections),
+            chosen[indices],
+            map_stacked(back, jobs),
+        )
         return objective, statistics(model, speech, signed), corrections
 
     def update(state: tuple, batch: list[int]) -> tuple[tuple, float]:
@@ -93,7 +116,9 @@ def train_jointly(
         halves = parallel_map(functools.partial(gradients_of, model), filter(None, (batch[::2], batch[1::2])))
         objective, stats, corrections = jax.tree.map(lambda *parts: sum(parts), *halves)
         gmm, of_gaussians = adam_step(rate, model.gmm, of_gaussians, stats, floor)
-        bank, of_corrections = _correction_step(rate, model.front_end.transforms[0], of_corrections, corrections)
+        bank, of_corrections = _correction_step(
+            rate, model.front_end.transforms[0], of_corrections, corrections
+        )
         return (with_bank(model.with_gmm(gmm), jax.device_get(bank)), of_gaussians, of_corrections), objective
 
     epoch = epoch_of(update, shuffled_batches(noisy), noisy.offsets[-1])

@@ -48,6 +48,10 @@ def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[E
         if path:
             frames = whole[: round(5 * _SECONDS / seconds)]
             standard = (frames - frames.mean(0)) / (frames.std(0) + 1e-6)
-            image = heat_map(standard if utterance.is_features else _spectrogram(utterance, options, len(frames)))
-            examples.append(Example(system, utterance, len(frames) * seconds, image, timed_tiers(model, path)))
+            image = heat_map(
+                standard if utterance.is_features else _spectrogram(utterance, options, len(frames))
+            )
+            examples.append(
+                Example(system, utterance, len(frames) * seconds, image, timed_tiers(model, path))
+            )
     return examples

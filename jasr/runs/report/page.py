@@ -13,18 +13,28 @@ from jasr.files.outputs import output_folder
 from jasr.runs.report.examples import Example
 from jasr.runs.report.plots import figure, learning_curves
 from jasr.runs.results import Result, Results, results_table
-from jasr.scoring.summary import breakdown
 from jasr.runtime.console import Table, log
+from jasr.scoring.summary import breakdown
 
 NAME = "report.html"
 _MOST_BREAKDOWNS, _MOST_SKIPPED = 4, 500
 
 
 def _breakdown_tables(name: str, errors: Result) -> tuple[str, Table, Table]:
-    pairs = [[said or "(inserted)", heard or "(deleted)", str(count)] for said, heard, count in errors["confusions"]]
-    speakers = [[who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)] for who, wrong, total in errors["speakers"]]
+    pairs = [
+        [said or "(inserted)", heard or "(deleted)", str(count)]
+        for said, heard, count in errors["confusions"]
+    ]
+    speakers = [
+        [who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)]
+        for who, wrong, total in errors["speakers"]
+    ]
     confusions = Table("Commonest confusions", ["reference", "hypothesis", "count"], pairs)
-    return name, confusions, Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers)
+    return (
+        name,
+        confusions,
+        Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers),
+    )
 
 
 @dataclasses.dataclass
@@ -51,7 +61,10 @@ class Report:
             best[row["set"], row["unit"]] = row["system"]
         sets = list(dict.fromkeys((row["set"], row["unit"]) for row in results.rows))[-_MOST_BREAKDOWNS:]
         named = [(f"{best[key]} on {key[0]}, by {key[1]}", results.errors[best[key], *key]) for key in sets]
-        tuned = [_breakdown_tables(f"{line['system']} on held-out speech, by {line['unit']}", line) for line in held_out[-1:]]
+        tuned = [
+            _breakdown_tables(f"{line['system']} on held-out speech, by {line['unit']}", line)
+            for line in held_out[-1:]
+        ]
         return [_breakdown_tables(name, breakdown(errors, self.speakers)) for name, errors in named] or tuned
 
     def write(self, results: Results, metrics: Sequence[Result]) -> None:
@@ -61,7 +74,11 @@ class Report:
         environment.filters["png"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
         template = importlib.resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         held_out = [line for line in metrics if line.get("set") == "held_out"]
-        tuning = [results_table("Errors on held-out training speakers, while tuning", held_out)] if held_out else []
+        tuning = (
+            [results_table("Errors on held-out training speakers, while tuning", held_out)]
+            if held_out
+            else []
+        )
         skipped = list(map(list, self.skipped.items()))
         page = environment.from_string(template).render(
             title=self.folder.absolute().name,

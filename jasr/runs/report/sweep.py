@@ -36,17 +36,34 @@ def _draw(rows: Sequence[Result], page: Report) -> None:
 
 
 def report(
-    outcomes: Sequence[Result], unit: str, path: Path, examples_of: Callable[[int, Model], list[Example]], verbose: bool
+    outcomes: Sequence[Result],
+    unit: str,
+    path: Path,
+    examples_of: Callable[[int, Model], list[Example]],
+    verbose: bool,
 ) -> list[Result]:
     """Of the trials that have finished, on the utterances that all of them could use."""
     finished = {number: trial for number, trial in enumerate(outcomes) if "decodings" in trial}
     failures = {str(number): trial["failure"] for number, trial in enumerate(outcomes) if "failure" in trial}
     results, scored = Results(), []
     for number, trial in finished.items():
-        keys = [key for key in sorted(trial["references"]) if all(key in other["references"] for other in finished.values())]
+        keys = [
+            key
+            for key in sorted(trial["references"])
+            if all(key in other["references"] for other in finished.values())
+        ]
         for decoding in trial["decodings"]:
-            said, heard = ({key: words[key] for key in keys} for words in (trial["references"], decoding["hypotheses"]))
-            scored.append((count_errors(said, heard, unit), number, trial["fields"] | decoding["fields"], decoding["weights"]))
+            said, heard = (
+                {key: words[key] for key in keys} for words in (trial["references"], decoding["hypotheses"])
+            )
+            scored.append(
+                (
+                    count_errors(said, heard, unit),
+                    number,
+                    trial["fields"] | decoding["fields"],
+                    decoding["weights"],
+                )
+            )
     scored.sort(key=lambda entry: entry[0].errors)
     for errors, number, fields, _ in scored:
         extra = {"trial": number, "fields": fields, "model": finished[number]["model"]}
@@ -54,10 +71,17 @@ def report(
     results.write(path / RESULTS, {"failures": failures})
     for _, number, _, weights in scored[:1]:
         best = finished[number]
-        save_model(model := load_model(path / best["model"]).replace(word_weights=Weights(*weights)), path / "best")
-        page = Report(path, speakers=best["speakers"], skipped=best["skipped"], examples=examples_of(number, model))
+        save_model(
+            model := load_model(path / best["model"]).replace(word_weights=Weights(*weights)), path / "best"
+        )
+        page = Report(
+            path, speakers=best["speakers"], skipped=best["skipped"], examples=examples_of(number, model)
+        )
         _draw(results.rows[:_MOST_PLOTTED], page)
-        shown = [row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row for row in results.rows]
+        shown = [
+            row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row
+            for row in results.rows
+        ]
         page.tables.append(results_table(f"Trials, best first. The best model is {path / 'best'}", shown))
         if verbose:
             print_table(page.tables[0])

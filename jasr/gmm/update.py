@@ -106,9 +106,9 @@ def baum_welch(
     lengths: Int[Array, " B"] | None = None,
     *,
     axis_name: str | None = None,
-    **options: Any,
+    **update_options: Any,
 ) -> tuple[Gmm, BaumWelchInfo]:
-    """`em_update`, with its `options`, from Σ_b `accumulate`(x_b, γ_b), γ_b being x_b's occupancy of its graph.
+    """`em_update`, with `update_options`, from Σ_b `accumulate`(x_b, γ_b), γ_b being x_b's occupancy of its graph.
 
     `graph` is shared, or from `hmm.stack_graphs`; its weights are not updated. `jit` sums over a sharded
     batch by itself. Under `shard_map` or `pmap`, give the `axis_name` to sum over.
@@ -124,5 +124,5 @@ def baum_welch(
     stats, no_path = accumulate(gmm, frames, occupancy.reshape(len(frames), -1)), jnp.isneginf(totals)
     sums = stats, jnp.where(no_path, 0, totals).sum(), (no_path & (lengths > 0)).sum()
     stats, total, skipped = sums if axis_name is None else jax.lax.psum(sums, axis_name)
-    gmm, info = em_update(gmm, stats, **options)
+    gmm, info = em_update(gmm, stats, **update_options)
     return gmm, BaumWelchInfo(total, skipped, *info)

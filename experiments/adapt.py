@@ -9,7 +9,7 @@ import jasr
 from jasr.commands import binary
 from jasr.methods.adaptation import METHODS, Adapter
 from jasr.runs import refuse_overwriting
-from jasr.runtime.console import log
+from jasr.runtime import log
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "The speech to adapt to.")

@@ -8,7 +8,7 @@ from absl import flags
 import jasr
 from jasr.commands import binary
 from jasr.commands.align import write_alignments
-from jasr.files.outputs import refuse_file
+from jasr.files import refuse_file
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")

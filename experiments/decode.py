@@ -32,7 +32,9 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
-    options = {flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)} | _reading()
+    options: dict = {
+        flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)
+    } | _reading()
     options |= {
         flag.name: binary.optional_path(flag.value)
         for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT)

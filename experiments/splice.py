@@ -13,7 +13,7 @@ import jasr
 from jasr.commands import binary
 from jasr.methods.splice import BankSettings, add_bank
 from jasr.runs import refuse_overwriting
-from jasr.runtime.console import log
+from jasr.runtime import log
 
 _DEFAULT = BankSettings()
 _MODEL = binary.define_model_flag()

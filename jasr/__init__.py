@@ -21,8 +21,8 @@ __all__ = sorted(f"{_NAMES} {_PACKAGES}".split())
 __version__ = "0.1.0"
 
 # In a checkout, the binaries and configs lie beside the package, where the wheel has them inside it.
-if not os.path.isdir(os.path.join(__path__[0], "configs")):
-    __path__.append(os.path.dirname(__path__[0]))
+if not os.path.isdir(os.path.join(_FOLDER := os.path.dirname(__file__), "configs")):
+    __path__.append(os.path.dirname(_FOLDER))  # noqa: F405
 
 # A library prints nothing until its user sets up logging.
 logging.getLogger("jasr").addHandler(logging.NullHandler())

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
 from jasr.alignment.timing import timed_tiers
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import (
     Skipped,
     long_enough,
@@ -19,7 +19,6 @@ from jasr.data.screening import (
     spelled,
     transcribed,
 )
-from jasr.data.utterance import Utterance
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import PhoneLoop, in_lanes
 from jasr.decoding.pieces import cut_rows
@@ -28,10 +27,8 @@ from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.frontend.cepstra import compute_cepstra
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime import hosts
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import parallel_map
-from jasr.scoring.timed import Span
+from jasr.runtime import hosts, kernel, parallel_map
+from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
 _STRETCH, _ACOUSTIC_SCALE = 4096, 0.1

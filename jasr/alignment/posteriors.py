@@ -11,7 +11,7 @@ from jasr import hmm
 from jasr.data.batching import pad_rows, power_of_two, stack_padded
 from jasr.decoding import Hypothesis
 from jasr.decoding.viterbi import Batch
-from jasr.runtime.kernels import sharded
+from jasr.runtime import sharded
 
 # Smaller posteriors are dropped, which leaves two or three states a frame.
 _LEAST_POSTERIOR = 1e-4

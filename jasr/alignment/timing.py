@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.models import Model
-from jasr.scoring.timed import Span
+from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
 

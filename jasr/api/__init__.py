@@ -1,6 +1,5 @@
 """What `jasr` itself exports: everything that the commands do, for Python."""
 
-# ruff: noqa: F401
 from jasr.alignment import Alignment
 from jasr.api.check import check_corpus
 from jasr.api.inputs import error_rate, read_corpus, read_transcripts

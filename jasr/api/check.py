@@ -6,23 +6,22 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.data import Utterance
 from jasr.data.corpora import layouts
 from jasr.data.screening import spelled, too_short, untranscribed
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.files.audio import sample_rate_of
 from jasr.files.matrices import read_matrix
 from jasr.files.reading import ALL_CHANNELS, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
+from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 from jasr.language.fitting import fitted_to, refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
-from jasr.language.ngram import NgramModel
-from jasr.runs.config import default_config
+from jasr.runs import default_config
 from jasr.runs.corpus_list import graphemes_for
-from jasr.runtime.console import listing, progress
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import listing, parallel_map, progress
 
 # A flat start shares an utterance evenly among its phones, which is far off in a long one.
 _LONG_SECONDS = 120
@@ -155,9 +154,9 @@ def check_corpus(
         len({said.speaker for said in utterances}),
     )
     if speakers == len(utterances) > 1:
-        name = corpus if is_path(corpus) else "the corpus"
+        source = corpus if is_path(corpus) else "the corpus"
         reading.warn(
-            f"{name} names no speakers, so each utterance is one. Naming them makes models more accurate."
+            f"{source} names no speakers, so each utterance is one. Naming them makes models more accurate."
         )
     summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
     summary += f"{len(entries)} words in {len(phones_of(entries))} {'phones' if lexicon else 'graphemes'}"

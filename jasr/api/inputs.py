@@ -6,14 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from jasr.data import Utterance
 from jasr.data.corpora import layouts
 from jasr.data.corpora.transcripts import read_any_transcripts
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.reading import ALL_CHANNELS, Reading
-from jasr.files.text import normalized
+from jasr.files import ALL_CHANNELS, Reading, normalized
+from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
-from jasr.language.ngram import NgramModel
 from jasr.language.spelling import without_punctuation
 from jasr.scoring.error_rate import ErrorRate, count_errors
 

@@ -12,30 +12,28 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jasr import hmm
-from jasr.alignment.aligner import Aligner
+from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
 from jasr.alignment.timing import timed_tiers
 from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
-from jasr.data.utterance import Utterance
 from jasr.decoding.nbest import Entry, confidences
 from jasr.decoding.passes import LIST_SIZE, Passes
 from jasr.decoding.pieces import joined_lists
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
-from jasr.files.reading import Reading
+from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
+from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
-from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller
 from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
 from jasr.models.storage import load_model, save_model
 from jasr.runs.stored_models import find_model, refuse_overwriting
-from jasr.runtime import hosts
-from jasr.runtime.console import listing, log
+from jasr.runtime import hosts, listing, log
 from jasr.scoring import Span
 
 Audio = PathLike | ArrayLike | Utterance
@@ -218,7 +216,7 @@ class Recognizer:
         return alignment
 
     def align_corpus(self, corpus: Corpus, *, unknown_words: str = "garbage") -> dict[str, Alignment]:
-        """Every utterance's alignment by id, in batches, each with a `status`. `unknown_words` may be "skip" or "error"."""
+        """Each utterance's alignment by id, with its `status`. `unknown_words` may also be "skip" or "error"."""
         return align_corpus(self.model, read_corpus(corpus), unknown_words)
 
     def adapt(
@@ -256,7 +254,7 @@ class Recognizer:
     def features(
         self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None
     ) -> Float[np.ndarray, "T D"]:
-        """The frames that `scores` takes. Where a speaker's transform differs by phone, each is that of the phone heard."""
+        """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
         utterance, analysis = _utterance(audio, sample_rate, channel), self.model.front_end.analysis
         passes = Passes(self.model, read_cepstra([utterance], analysis))
         rows, path = (
@@ -276,7 +274,7 @@ class Recognizer:
         return self.model.scorer(features, len(features) if length is None else length)
 
     def transcript_graph(self, text: str | Sequence[str]) -> hmm.Graph:
-        """Every way to say `text`, over the columns of `scores`. It is built on the host; `hmm.stack_graphs` batches several."""
+        """Every way to say `text`, over the columns of `scores`. `hmm.stack_graphs` batches several."""
         return self._aligner.compile(self.model, self._spelled(text)).weighted(self.model.loop_probabilities)
 
     def transcribe_scores(self, scores: Float[ArrayLike, "T J"]) -> str:

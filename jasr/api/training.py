@@ -15,15 +15,14 @@ from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_c
 from jasr.api.recognizer import Recognizer
 from jasr.decoding import Passes
 from jasr.errors import InputError
+from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, as_lexicon
-from jasr.language.ngram import NgramModel
 from jasr.models import GaussianScorer, Model
 from jasr.runs import Experiment, Trained, check_config, read_test_set, read_training_data
 from jasr.runs.config import get_config, stage_classes
 from jasr.runs.pipeline import ModelStore, stage_inputs, train_stages
 from jasr.runs.workdir import Workdir, open_workdir
-from jasr.runtime import hosts
-from jasr.runtime.console import Table, listing, log, showing_progress
+from jasr.runtime import Table, hosts, listing, log, showing_progress
 from jasr.training import TrainingData
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from jasr import InputError
 from jasr.benchmarks import commands, kernels, large_tasks
 from jasr.benchmarks.measurement import Bench, Measured, Row
-from jasr.files.bundle import write_manifest
-from jasr.runtime.console import Table, log, print_table
+from jasr.files import write_manifest
+from jasr.runtime import Table, log, print_table
 
 _VERSION = 1
 

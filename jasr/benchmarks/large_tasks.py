@@ -12,7 +12,7 @@ import soundfile
 from jasr import Utterance, error_rate, get_config, load, read_transcripts
 from jasr.benchmarks.commands import seconds_of, trained
 from jasr.benchmarks.measurement import Bench, Row
-from jasr.files.atomic import write_text
+from jasr.files import write_text
 from jasr.language import Lexicon, NgramModel, Pronunciation, estimate_bigram, format_arpa, format_lexicon
 from jasr.runs import read_selected
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jasr.gmm import em_update
 from jasr.gmm.mixture import Gmm, quadratic_form
 from jasr.gmm.statistics import accumulate_aligned, block_responsibilities
-from jasr.gmm.update import em_update
 from jasr.numerics import einsum, safe_divide
 
 if TYPE_CHECKING:

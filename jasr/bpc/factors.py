@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from jasr.adaptation.elimination import invert_symmetric
 from jasr.bpc.biases import BiasStats, estimate_biases
-from jasr.gmm.mixture import Gmm
+from jasr.gmm import Gmm
 from jasr.numerics import einsum, safe_divide
 
 if TYPE_CHECKING:

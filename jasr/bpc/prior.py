@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jasr.gmm.growth import split
-from jasr.gmm.mixture import Gmm, single_gaussians
-from jasr.gmm.statistics import accumulate_aligned
+from jasr.gmm import Gmm, accumulate_aligned, single_gaussians, split
 from jasr.numerics import einsum, safe_divide
 
 if TYPE_CHECKING:

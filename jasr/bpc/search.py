@@ -18,7 +18,7 @@ from jasr.bpc.predictive import (
     predictive_gmm,
 )
 from jasr.bpc.prior import centred
-from jasr.gmm.mixture import Gmm, score
+from jasr.gmm import Gmm, score
 from jasr.hmm.best_path import best_of, finish, predecessors, trace_back
 from jasr.hmm.step import check_scores, per_lane, propagate
 from jasr.numerics import finite_or_zero, frame_mask, log_sum, take_rows

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jasr import Alignment, InputError
-from jasr.files.outputs import file_name, output_folder
-from jasr.runtime.console import listing, log
+from jasr.files import file_name, output_folder
+from jasr.runtime import listing, log
 from jasr.scoring import format_ctm, format_textgrid
 
 _STATUS, _MOST_WARNINGS = "status.tsv", 20

@@ -13,13 +13,11 @@ from absl import app, flags
 from ml_collections import ConfigDict
 
 from jasr import InputError, get_config, load_plugin
-from jasr.files.cache import cache_directory
+from jasr.commands.process import tune_process
+from jasr.files import ALL_CHANNELS, cache_directory
 from jasr.files.commands import allow_commands
-from jasr.files.reading import ALL_CHANNELS
 from jasr.runs import override
-from jasr.runtime import hosts
-from jasr.runtime.console import log, showing_progress
-from jasr.runtime.process import tune_process
+from jasr.runtime import hosts, log, showing_progress
 
 _OVERRIDE = "--config."
 

@@ -8,10 +8,8 @@ from typing import Any
 
 import jasr
 from jasr.commands.outputs import input_files
-from jasr.files.atomic import write_text
-from jasr.files.outputs import refuse_replacing
-from jasr.runtime import hosts
-from jasr.runtime.console import listing, log
+from jasr.files import refuse_replacing, write_text
+from jasr.runtime import hosts, listing, log
 from jasr.scoring import format_ctm
 
 

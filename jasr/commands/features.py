@@ -4,10 +4,9 @@ from pathlib import Path
 
 from jasr import InputError
 from jasr.data import FeatureSet
+from jasr.files import file_name, output_folder, read_table, refuse_replacing
 from jasr.files.matrices import npy_bytes, write_archive
-from jasr.files.outputs import file_name, output_folder, refuse_replacing
-from jasr.files.text import read_table
-from jasr.runtime.console import log
+from jasr.runtime import log
 
 
 def write_features(cepstra: FeatureSet, output: Path) -> None:

@@ -6,11 +6,10 @@ from typing import Any
 
 import jasr
 from jasr.commands.outputs import input_files
-from jasr.files.atomic import write_text
-from jasr.files.outputs import refuse_replacing
+from jasr.files import refuse_replacing, write_text
 from jasr.language import Pronunciation, format_lexicon
 from jasr.methods.lexicon import learn_entries
-from jasr.runtime.console import Table, log, print_table
+from jasr.runtime import Table, log, print_table
 
 
 def _spelled(entries: Iterable[Pronunciation]) -> str:

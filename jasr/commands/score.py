@@ -5,7 +5,7 @@ from pathlib import Path
 
 import jasr
 from jasr.runs import Results
-from jasr.runtime.console import log, print_table
+from jasr.runtime import log, print_table
 
 
 def _has_punctuation(transcripts: Mapping[str, Sequence[str]]) -> bool:

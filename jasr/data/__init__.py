@@ -2,5 +2,6 @@
 
 from jasr.data.feature_set import FeatureSet
 from jasr.data.noise import Noise
+from jasr.data.utterance import Utterance
 
-__all__ = ["FeatureSet", "Noise"]
+__all__ = ["FeatureSet", "Noise", "Utterance"]

@@ -10,7 +10,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from jasr.errors import InputError
-from jasr.files.cache import cache_directory
+from jasr.files import cache_directory
 
 # What one store keeps in memory. A stage holds four or five at once.
 MEMORY_BYTES = 160 << 20

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from jasr.runtime.console import progress
+from jasr.runtime import progress
 from jasr.runtime.threads import MOST_THREADS, chunks, parallel_map
 
 Key = TypeVar("Key", bound=Hashable)

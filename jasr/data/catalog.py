@@ -9,7 +9,7 @@ from jasr.data.noise import write_synthetic_noises
 from jasr.data.synthetic.corpus import TRAIN_VOICES, VERSION, write_synthetic_corpus
 from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN, Language
 from jasr.errors import InputError
-from jasr.files.cache import cache_directory
+from jasr.files import cache_directory
 
 _UPSTREAM = {
     "an4": "https://github.com/cmusphinx/an4",

@@ -11,7 +11,7 @@ import numpy as np
 from jasr.data import FeatureSet, Noise
 from jasr.data.utterance import Utterance
 from jasr.files.audio import Waveform
-from jasr.language.ngram import NgramModel
+from jasr.language import NgramModel
 from jasr.runtime import hosts
 
 

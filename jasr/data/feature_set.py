@@ -12,8 +12,7 @@ from jaxtyping import Float, Int
 
 from jasr.data.array_store import ArrayStore, store_arrays
 from jasr.data.utterance import Utterance
-from jasr.runtime import hosts
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import hosts, parallel_map
 
 if TYPE_CHECKING:
     from jasr.frontend import PhoneTransform
@@ -117,9 +116,9 @@ class FeatureSet:
         return self.with_frames(store_arrays(frames for part in parts for frames in part))
 
     def take(self, indices: Iterable[int]) -> "FeatureSet":
-        chosen, fields = list(indices), (self.utterances, self._items, self.transforms)
-        utterances, items, transforms = ([field[index] for index in chosen] for field in fields)
-        return FeatureSet(utterances, ArrayStore(items), transforms)
+        chosen = list(indices)
+        utterances, frames = [self.utterances[at] for at in chosen], (self._items[at] for at in chosen)
+        return FeatureSet(utterances, ArrayStore(frames), [self.transforms[at] for at in chosen])
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":
         """A stretch for each (utterance, first frame, end)."""

@@ -10,7 +10,7 @@ import soundfile
 from jaxtyping import Float
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes
+from jasr.files import write_bytes
 from jasr.files.audio import SUFFIXES, read_audio
 
 _TRAINING_SHARE = 0.7

@@ -9,7 +9,7 @@ from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.language.lexicon import Lexicon, unknown_words
 from jasr.language.spelling import Speller
-from jasr.runtime.console import listing, log
+from jasr.runtime import listing, log
 
 UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage")
 

@@ -10,9 +10,8 @@ from jaxtyping import Float
 
 from jasr.data.noise import Noise
 from jasr.errors import InputError
+from jasr.files import ALL_CHANNELS, normalized
 from jasr.files.audio import Source, Waveform, read_audio
-from jasr.files.reading import ALL_CHANNELS
-from jasr.files.text import normalized
 
 
 @dataclasses.dataclass(frozen=True)

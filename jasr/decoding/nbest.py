@@ -18,9 +18,7 @@ from jasr.hmm.best_path import advance
 from jasr.language.ngram import BEGIN, END, NgramModel
 from jasr.models import Model, Weights
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import kernel, parallel_map, progress
 
 _CHUNK = 32
 

@@ -12,7 +12,7 @@ from jasr.decoding.nbest import Entry, rescored
 from jasr.decoding.pieces import Pieces, decode, joined_lists
 from jasr.decoding.search import search_of
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.language.ngram import NgramModel
+from jasr.language import NgramModel
 from jasr.models import Model
 from jasr.runtime import hosts
 
@@ -41,7 +41,11 @@ def _hear_alike(one: Model, other: Model) -> bool:
     language = [
         (model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)
     ]
-    return shape == other_shape and all(map(np.array_equal, leaves, others)) and language[0] == language[1]
+    return (
+        len({shape, other_shape}) == 1
+        and all(map(np.array_equal, leaves, others))
+        and language[0] == language[1]
+    )
 
 
 class Passes:
@@ -80,7 +84,7 @@ class Passes:
     def lists_of_pieces(
         self, count: int, unit: str, lm: NgramModel | None = None
     ) -> Iterable[list[list[Entry]]]:
-        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is beyond the search."""
+        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is too long."""
         (searched, weights), search = self.model.language_of(unit), search_of(self.model)
         lm = lm or (searched if searched.order > search.order else None)
 

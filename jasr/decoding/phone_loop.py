@@ -33,6 +33,6 @@ class PhoneLoop:
     def blocks(
         self, kernel: Callable, scores: Float[np.ndarray, "T J"], aligned: Int[np.ndarray, " T"]
     ) -> Iterator[tuple[Any, int]]:
-        """`kernel((graph, reversed graph), phones, scores, aligned, live)` on each `ROWS` frames, and the live count."""
+        """`kernel((graph, reversed), phones, scores, aligned, live)` of each `ROWS` frames, and how many are live."""
         for block in row_blocks(ROWS, scores, aligned, np.ones(len(aligned), bool)):
             yield jax.device_get(kernel(self._graphs, self._phones, *block)), int(block[-1].sum())

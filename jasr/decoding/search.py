@@ -18,10 +18,7 @@ from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.models import Model, Scorer, Weights
 from jasr.models.scorers import subsampling_of
 from jasr.models.scoring import corpus_scorer, utterance_scorer
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import Part, register
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import Part, kernel, parallel_map, progress, register
 
 # For each setting of the weights, each utterance's hypothesis, or None where there is no path.
 Decoder = Callable[[Sequence[Weights]], list[list[Hypothesis | None]]]

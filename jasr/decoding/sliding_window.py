@@ -15,8 +15,7 @@ from jasr.hmm import Graph, Path
 from jasr.hmm.best_path import advance, finish, trace_back
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
+from jasr.runtime import kernel, progress
 
 # Frames × states, past which the window is used. It is about three minutes of speech.
 MOST_CELLS = 1 << 27

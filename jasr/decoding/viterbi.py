@@ -13,8 +13,7 @@ from jasr.data.batching import map_batches, pad_rows, power_of_two, stack_padded
 from jasr.hmm import Graph, Path, stack_graphs
 from jasr.hmm.best_path import advance, finish, trace_back
 from jasr.models.scoring import CorpusScorer
-from jasr.runtime.kernels import device_count, sharded, spread
-from jasr.runtime.threads import chunks
+from jasr.runtime import chunks, device_count, sharded, spread
 
 # The states of one batch: few enough to stay in a CPU's cache, and enough to hide the dispatch.
 STATES_IN_STACKED_GRAPHS, _STATES_IN_SHARED_GRAPH = 1 << 12, 1 << 17

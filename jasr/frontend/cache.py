@@ -10,17 +10,14 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.data.array_store import ArrayStore, SharedFile, slots
 from jasr.data.digests import file_version
 from jasr.data.screening import Skipped
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes
-from jasr.files.cache import cache_directory
+from jasr.files import cache_directory, write_bytes
 from jasr.frontend.cepstra import Analysis, compute_cepstra, shared_cepstra
-from jasr.runtime.console import log
-from jasr.runtime.threads import chunks
+from jasr.runtime import chunks, log
 
 # Part of each cache file's name. Raise it when the features change.
 _CACHE_VERSION = 3

@@ -14,22 +14,18 @@ import soxr
 from jaxtyping import Array, Float
 from ml_collections import ConfigDict
 
-from jasr.data import FeatureSet, Noise
+from jasr.data import FeatureSet, Noise, Utterance
 from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.batching import map_tiles, pad_rows, power_of_two
 from jasr.data.digests import file_version
 from jasr.data.noise import noise_samples
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.audio import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
-from jasr.runtime import hosts
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import hosts, kernel, parallel_map, progress
 from jasr.splice import mix_noise
 
 KINDS = {"mfcc": mfcc, "plp": plp, "lpcc": lpcc}
@@ -74,7 +70,9 @@ def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analy
             elif not settings.sample_rate:
                 rates.append(sample_rate_of(utterance.source))
     names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
-    given = {name: settings[name] for name in names} | {"sample_rate": settings.sample_rate or min(rates)}
+    given: dict = {name: settings[name] for name in names} | {
+        "sample_rate": settings.sample_rate or min(rates)
+    }
     try:
         return Analysis(settings.kind, CepstralOptions(**given), statistics.mode(widths or [0]))
     except ValueError as error:

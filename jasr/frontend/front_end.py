@@ -14,8 +14,7 @@ from jasr.features import Moments, two_means
 from jasr.features.context import delta_matrix
 from jasr.frontend.cepstra import Analysis
 from jasr.frontend.transforms import FeatureTransform, Listener, Normalization, Projection, TwoMeans
-from jasr.runtime import hosts
-from jasr.runtime.kernels import kernel
+from jasr.runtime import hosts, kernel
 
 NORMALIZATIONS = ("speaker", "utterance", "two_means", "none")
 

@@ -16,8 +16,7 @@ from jasr.errors import InputError
 from jasr.features import Moments, moments, normalize, normalize_two_means, stack_frames
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.numerics import Leaf, einsum
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import Part, register
+from jasr.runtime import Part, kernel, register
 
 if TYPE_CHECKING:
     from jasr.models import Model, Scorer

@@ -22,7 +22,7 @@ from jasr.language import NgramModel, read_arpa
 from jasr.language.lexicon import as_lexicon
 from jasr.language.ngram import END
 from jasr.language.spelling import Speller, without_punctuation
-from jasr.scoring.timed import Span
+from jasr.scoring import Span
 
 LexiconLike = str | os.PathLike | Mapping[str, Any]
 ModelLike = str | os.PathLike | NgramModel

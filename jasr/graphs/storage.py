@@ -12,8 +12,7 @@ import safetensors
 import safetensors.numpy
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes
-from jasr.files.cache import cache_directory
+from jasr.files import cache_directory, write_bytes
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Unit
 from jasr.hmm import Graph

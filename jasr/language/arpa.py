@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jasr import limits
 from jasr.errors import InputError
-from jasr.files.reading import PLAIN, Reading
+from jasr.files import PLAIN, Reading
 from jasr.files.text import numbered_lines, read_text
 from jasr.language.ngram import END, NgramModel
 

@@ -4,13 +4,13 @@ from collections.abc import Collection, Container, Mapping, Sequence
 
 from jasr import limits
 from jasr.errors import InputError
-from jasr.files.reading import PLAIN, Reading
+from jasr.files import PLAIN, Reading
 from jasr.language.bigram import estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller
 from jasr.language.word_pair import estimate_word_pairs
-from jasr.runtime.console import listing, log
+from jasr.runtime import listing, log
 
 Words = Sequence[str]
 

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jasr.errors import InputError
-from jasr.files.reading import PLAIN, Reading
-from jasr.files.text import read_lines
+from jasr.files import PLAIN, Reading, read_lines
 
 SILENCE, GARBAGE = "<sil>", "<garbage>"  # Phones.
 

@@ -25,9 +25,7 @@ from jasr.methods.fmllr.estimation import (
 )
 from jasr.methods.mpe import DiscriminativeTrainer, Settings
 from jasr.models import Model
-from jasr.runtime.console import log, progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import chunks
+from jasr.runtime import chunks, kernel, log, progress
 from jasr.training import Training
 from jasr.training.statistics import statistics
 
@@ -73,7 +71,7 @@ def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
 class Adapter:
     """Adapts copies of `model` by one of `METHODS`, keeping what they have in common.
 
-    `tau` weighs MAP's prior, and `min_frames` and `ridge` are MLLR's. The last three numbers are δ0, δ1 and δ2 of RTMPE.
+    `tau` is MAP's; `min_frames` and `ridge` are MLLR's; and the last three numbers are δ0, δ1 and δ2 of RTMPE.
     """
 
     model: Model
@@ -133,7 +131,7 @@ class Adapter:
         steps: Sequence[str],
         posteriors: Sequence[SparsePosteriors] = (),
     ) -> Model:
-        """Steps such as `METHODS[name]`, on features. With `posteriors`, every step uses them and nothing is realigned."""
+        """Steps such as `METHODS[name]`, on features. Given `posteriors`, nothing is realigned."""
         for step in steps:
             aligned = posteriors or self.aligner.posteriors(model, speech)
             model, speech, _ = self._step(step, Training(model, speech, aligned))

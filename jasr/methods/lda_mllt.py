@@ -13,10 +13,7 @@ from jasr.data.batching import row_blocks, sum_batches
 from jasr.frontend import Projection
 from jasr.gmm import Gmm, Stats
 from jasr.models import Model
-from jasr.runtime import hosts
-from jasr.runtime.kernels import SUM, device_count, kernel, sharded
-from jasr.runtime.registry import register
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import SUM, device_count, hosts, kernel, parallel_map, register, sharded
 from jasr.training import EmStage, Training, TrainingData, tie_states
 from jasr.training.feature_statistics import feature_statistics
 from jasr.training.stages import HIGH_FLOOR, em_rules

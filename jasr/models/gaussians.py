@@ -13,8 +13,7 @@ from jasr.data.batching import pad_rows, round_up, row_blocks
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form, score, score_by_form
 from jasr.models.scorers import BatchScorer, Columns, Matrices, Scorer
 from jasr.numerics import log_sum
-from jasr.runtime.kernels import device_count, light_kernel, sharded, spread
-from jasr.runtime.registry import register
+from jasr.runtime import device_count, light_kernel, register, sharded, spread
 
 # Tiles a call, and a tile's frames and tied states: small, to waste little on a transcript's few states.
 _GROUP, _HEIGHT, _WIDTH = 128, 64, 16

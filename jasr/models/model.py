@@ -8,14 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jasr.data import FeatureSet
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Utterance
 from jasr.errors import InputError
 from jasr.frontend import FrontEnd, Listener
 from jasr.gmm import Gmm
-from jasr.language.bigram import estimate_bigram
+from jasr.language import NgramModel, estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
-from jasr.language.ngram import NgramModel
 from jasr.models.gaussians import GaussianScorer
 from jasr.models.scorers import Scorer, subsampling_of
 from jasr.runtime.registry import name_of
@@ -107,7 +105,7 @@ class Model:
         return (self.phone_lm, self.phone_weights) if unit == "phone" else (self.word_lm, self.word_weights)
 
     def features(self, cepstra: FeatureSet, align: Any = None) -> FeatureSet:
-        """What the scorer takes. Transforms are fitted to what `align(model, speech)` finds, or else to what is heard."""
+        """What the scorer takes. Transforms fit what `align(model, speech)` finds, or else what is heard."""
         return self.front_end.features(cepstra, Listener(self, align))
 
 

@@ -13,8 +13,7 @@ from jasr.data.batching import map_stacked, pad_rows, padded, power_of_two
 from jasr.errors import InputError
 from jasr.frontend import PhoneTransform
 from jasr.numerics import Leaf
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import Part, register
+from jasr.runtime import Part, kernel, register
 
 Matrices = list[Float[np.ndarray, "T columns"]]
 Columns = Sequence[Int[np.ndarray, " columns"]]
@@ -45,7 +44,8 @@ class Scorer(Part):
         def of_utterances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
             width = min(states, power_of_two(max(map(len, wanted)), 128))
             jobs = [
-                (*padded(rows), pad_rows(np.int32(columns), width)) for rows, columns in zip(frames, wanted)
+                (*padded(rows), pad_rows(columns.astype(np.int32), width))
+                for rows, columns in zip(frames, wanted)
             ]
             return [
                 np.array(scores[: -(-length // subsampling_of(self)), : len(columns)])

@@ -10,12 +10,11 @@ import safetensors.numpy
 
 from jasr.errors import InputError
 from jasr.files.bundle import read_bundle, write_bundle
-from jasr.language.lexicon import Pronunciation
-from jasr.language.ngram import NgramModel
+from jasr.language import NgramModel, Pronunciation
 from jasr.models.model import Model
 from jasr.models.records import Arrays, MissingPart, from_json, to_json
 from jasr.models.version1 import upgraded
-from jasr.runtime.registry import PLUGIN_ADVICE
+from jasr.runtime import PLUGIN_ADVICE
 
 MANIFEST, _VERSION = "model.json", 2
 _ARRAYS, _LANGUAGE = "arrays.safetensors", "language.json"
@@ -28,9 +27,7 @@ def _refuse_lossy(part: Any) -> None:
     try:
         stored = json.loads(json.dumps(to_json(part, arrays := Arrays(), "part")))
         loaded = from_json(Any, stored, safetensors.numpy.load(safetensors.numpy.save(arrays)))
-        problem = (
-            "" if jax.tree.structure(loaded) == jax.tree.structure(part) else "its structure would change"
-        )
+        problem = "" if len({*map(jax.tree.structure, (loaded, part))}) == 1 else "its structure would change"
     except (TypeError, KeyError, ValueError, safetensors.SafetensorError) as error:
         problem = repr(error)
     if problem:

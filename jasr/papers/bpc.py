@@ -14,7 +14,7 @@ from jasr.methods.bpc import PredictiveSearch, RobustTraining
 from jasr.models import GaussianScorer, Model
 from jasr.papers import refuse_stages
 from jasr.runs import Experiment, check_config, refuse_unknown
-from jasr.runtime.console import log
+from jasr.runtime import log
 
 RULES = {f"joint.{name}": rule for name, rule in RobustTraining.rules.items()}
 _CONDITIONS = dict(

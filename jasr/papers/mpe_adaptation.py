@@ -13,14 +13,13 @@ from jasr import InputError, error_rate
 from jasr.alignment import phone_references
 from jasr.data import FeatureSet
 from jasr.decoding import decode, transcripts_of
-from jasr.files.reading import Reading
-from jasr.files.text import read_table
+from jasr.files import Reading, read_table
 from jasr.methods.adaptation import METHODS, Adapter
 from jasr.methods.mpe import DiscriminativeTrainer, Mpe, Settings
 from jasr.models import Model, Scorer
 from jasr.papers import refuse_stages
 from jasr.runs import Experiment, Trained, check_config, data_path, read_training_data
-from jasr.runtime.console import Table, log, progress
+from jasr.runtime import Table, log, progress
 from jasr.scoring import ErrorRate
 from jasr.training import POSITIVE
 

@@ -16,7 +16,7 @@ from jasr.methods.splice import Bank, Splice, noises_of
 from jasr.papers import refuse_stages
 from jasr.papers.splice_systems import Systems
 from jasr.runs import Experiment, refuse_unknown
-from jasr.runtime.console import Table, log
+from jasr.runtime import Table, log
 from jasr.training import POSITIVE
 
 RULES = dict.fromkeys(("instances", "joint_copies", "table_noises"), POSITIVE)

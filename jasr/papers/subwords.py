@@ -11,8 +11,7 @@ from jasr import InputError, get_config
 from jasr.language import format_lexicon
 from jasr.models import Model
 from jasr.runs import Experiment, Trained, check_config, read_test_set, read_training_data
-from jasr.runtime.console import Table
-from jasr.runtime.threads import chunks
+from jasr.runtime import Table, chunks
 from jasr.scoring import ErrorRate
 from jasr.training import POSITIVE, TrainingData
 

@@ -14,9 +14,8 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jasr.errors import InputError
-from jasr.files.reading import ALL_CHANNELS
-from jasr.files.text import read_text
-from jasr.runtime.registry import PLUGIN_ADVICE, parts_of
+from jasr.files import ALL_CHANNELS, read_text
+from jasr.runtime import PLUGIN_ADVICE, parts_of
 from jasr.training import Stage
 from jasr.training.rules import flatten
 

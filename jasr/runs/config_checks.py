@@ -11,9 +11,9 @@ from jasr.frontend.front_end import NORMALIZATIONS
 from jasr.language.fitting import GRAMMARS
 from jasr.runs.config import default_config, shared_fields, stage_classes
 from jasr.runs.corpus_list import corpus_sections, reading_for
-from jasr.runtime.registry import PLUGIN_ADVICE, is_built_in
+from jasr.runtime import PLUGIN_ADVICE, is_built_in
 from jasr.scoring import UNITS
-from jasr.training.data import MAIN
+from jasr.training import MAIN
 from jasr.training.rules import FINITE, FRACTION, Rule, check_fields, flatten, number_rules, one_of
 
 

@@ -8,20 +8,19 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
+from jasr.data import Utterance
 from jasr.data.catalog import locate
 from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
 from jasr.data.corpora.layouts import on_channel, read_corpus
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.reading import Reading
-from jasr.files.text import read_table
+from jasr.files import Reading, read_table
+from jasr.language import NgramModel
 from jasr.language.fitting import predicted_words
 from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, phones_of, read_lexicon
-from jasr.language.ngram import NgramModel
 from jasr.language.segmentation import segment
 from jasr.language.spelling import Speller, commonest_spellings, with_whole_tags, without_punctuation
-from jasr.runtime.console import listing, log
-from jasr.training.data import MAIN
+from jasr.runtime import listing, log
+from jasr.training import MAIN
 
 _COMPARISONS = {">=": ge, "<=": le, "==": eq, "!=": ne, ">": gt, "<": lt}
 
@@ -36,7 +35,7 @@ def reading_for(section: ConfigDict, name: str = MAIN) -> Reading:
 
 
 def data_path(section: ConfigDict, field: str) -> Path:
-    """Where a field of `config.data` points: under the named corpus, but a path that is absolute, or exists only from here, stands as it is."""
+    """A field of `config.data`, under the named corpus unless it is absolute or exists only from here."""
     path = Path(section[field]).expanduser()
     if not section.corpus or path.is_absolute():
         return path

@@ -18,8 +18,7 @@ from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
 from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Inputs, Trained, Workdir, open_workdir
-from jasr.runtime import hosts
-from jasr.runtime.console import Table, print_table
+from jasr.runtime import Table, hosts, print_table
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.training import TestSet, TrainingData
 from jasr.training.stage import ignore
@@ -72,7 +71,7 @@ class Experiment:
     def hypotheses(
         self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize
     ) -> Transcripts:
-        """Those of a (system, set, unit). `recognize` runs only if the workdir has none from these inputs and cepstra."""
+        """Those of a (system, set, unit). `recognize` runs unless they are stored from these inputs and cepstra."""
         return self.workdir.transcripts(
             _hypotheses_name(*name), {**inputs, **self._digests(cepstra)}, recognize
         )

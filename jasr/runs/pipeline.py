@@ -14,9 +14,7 @@ from jasr.errors import InputError
 from jasr.models import Model
 from jasr.runs.config import stage_classes
 from jasr.runs.workdir import Inputs, Trained
-from jasr.runtime import hosts
-from jasr.runtime.console import log
-from jasr.runtime.registry import is_built_in
+from jasr.runtime import hosts, is_built_in, log
 from jasr.training import Stage, TrainingData
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
@@ -38,16 +36,14 @@ def config_inputs(config: ConfigDict, *sections: str) -> Inputs:
 
 def stage_inputs(config: ConfigDict, data: TrainingData) -> dict[str, Inputs]:
     """What each stage depends on: the data, the common settings, and every stage up to itself."""
-    inputs, by_stage = (
-        {**data.digests, **config_inputs(config, "seed", "features", "hmm", "tuning", "units")},
-        {},
-    )
+    inputs = {**data.digests, **config_inputs(config, "seed", "features", "hmm", "tuning", "units")}
+    by_stage: dict[str, Inputs] = {}
     for name in config.stages:
         stage, fields = stage_classes()[name](config), config_inputs(config, name)
         # Fields at their defaults count as unchanged, which is true only of ours. And a plug-in's place is free.
         mark = is_built_in(type(stage)) or digest([sorted(fields.items()), list(by_stage)])
         inputs = by_stage[name] = {**inputs, f"the stage {name}": mark, **fields, **stage.inputs(data)}
-    return by_stage  # type: ignore[return-value]
+    return by_stage
 
 
 def _run(stage: Stage, name: str, previous: Any, data: TrainingData) -> Model:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ml_collections import ConfigDict
 
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import (
     Skipped,
     long_enough,
@@ -16,18 +16,17 @@ from jasr.data.screening import (
     transcribed,
     untranscribed,
 )
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
+from jasr.frontend import analysis_for
 from jasr.frontend.cache import cached_cepstra
-from jasr.frontend.cepstra import analysis_for
 from jasr.frontend.front_end import new_front_end
+from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 from jasr.language.fitting import Words, fitted_to, refuse_large_vocabulary, training_bigrams
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import NgramModel
 from jasr.runs.config import stage_classes
 from jasr.runs.corpus_list import corpus_sections, data_path, read_lexicons, read_selected, reading_for
-from jasr.runtime.console import listing, log
+from jasr.runtime import listing, log
 from jasr.training.data import MAIN, TestSet, TrainingData, hold_out
 
 

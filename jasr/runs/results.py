@@ -4,9 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jasr.files.bundle import write_manifest
-from jasr.runtime import hosts
-from jasr.runtime.console import Table
+from jasr.files import write_manifest
+from jasr.runtime import Table, hosts
 from jasr.scoring import ErrorRate
 from jasr.scoring.summary import Result, summary
 

@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from jasr.errors import InputError
-from jasr.files.bundle import read_manifest
-from jasr.files.outputs import refuse_file
+from jasr.files import read_manifest, refuse_file
 from jasr.models import storage
 from jasr.runs.workdir import MANIFEST, SWEEP_MANIFEST, Workdir
 

@@ -18,7 +18,7 @@ from jasr.decoding.nbest import best_entries
 from jasr.decoding.pieces import decoder_for
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
-from jasr.files.bundle import read_manifest, write_manifest
+from jasr.files import read_manifest, write_manifest
 from jasr.models import Model, Weights
 from jasr.runs.config import default_config
 from jasr.runs.config_checks import check_config
@@ -28,7 +28,7 @@ from jasr.runs.report.examples import Example, example_alignments
 from jasr.runs.report.sweep import report
 from jasr.runs.results import Result
 from jasr.runs.workdir import LOCK, MANIFEST, RESULTS, SWEEP_MANIFEST, Inputs, open_workdir
-from jasr.runtime.console import log, showing_progress
+from jasr.runtime import log, showing_progress
 from jasr.training.rules import flatten
 
 _VERSION = 1

@@ -11,15 +11,13 @@ from ml_collections import ConfigDict
 
 from jasr.decoding.passes import Transcripts
 from jasr.errors import InputError
+from jasr.files import read_bytes, read_table
 from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
-from jasr.files.text import read_bytes, read_table
 from jasr.models import Model, storage
 from jasr.runs.config import default_config, stage_classes
-from jasr.runtime import hosts
-from jasr.runtime.console import listing, log
-from jasr.runtime.registry import is_built_in
+from jasr.runtime import hosts, is_built_in, listing, log
 from jasr.training.rules import flatten
 
 MANIFEST, _VERSION = "workdir.json", 1

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jasr.hmm.graph import Graph
+from jasr.hmm import Graph
 from jasr.hmm.step import propagate
 from jasr.numerics import finite_or_zero, take_rows
 

@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
-from jasr.gmm.mixture import Gmm, single_gaussians
+from jasr.gmm import Gmm, accumulate_aligned, em_update, single_gaussians
 from jasr.gmm.quantization import squared_distances
-from jasr.gmm.statistics import accumulate_aligned
-from jasr.gmm.update import em_update
 from jasr.numerics import frame_mask, safe_divide
 
 if TYPE_CHECKING:

@@ -12,12 +12,11 @@ from jasr.data import FeatureSet
 from jasr.data.digests import digest, language_digest, speech_digests
 from jasr.data.screening import Skipped
 from jasr.errors import InputError
-from jasr.files.reading import Reading
+from jasr.files import Reading
 from jasr.frontend.front_end import FrontEnd, new_front_end
+from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import NgramModel
-from jasr.runtime import hosts
-from jasr.runtime.console import listing
+from jasr.runtime import hosts, listing
 
 # The name of the corpus that `config.data` itself describes.
 MAIN = "main"

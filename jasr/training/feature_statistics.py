@@ -10,8 +10,7 @@ from jasr.adaptation.cmllr import CmllrStats, block_targets, stats_from_targets
 from jasr.data.batching import map_stacked, row_blocks
 from jasr.frontend import PhoneTransform
 from jasr.gmm import mixture
-from jasr.runtime.kernels import device_count, kernel, sharded, spread
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import device_count, kernel, parallel_map, sharded, spread
 from jasr.training.statistics import emitted_frames, sort_into_blocks
 from jasr.training.trainer import Training
 

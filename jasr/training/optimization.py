@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from jasr.runtime.console import progress
+from jasr.runtime import progress
 
 State = TypeVar("State")
 Metrics = dict[str, Any]

@@ -33,7 +33,7 @@ def one_of(choices: Collection[str]) -> Rule:
 
 def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
     """{dotted name: value}."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in section.items():
         is_section = isinstance(value, Mapping | ConfigDict)
         flat |= flatten(value, f"{prefix}{name}.") if is_section else {prefix + name: value}

@@ -7,7 +7,7 @@ from ml_collections import ConfigDict
 
 from jasr.alignment import Aligner
 from jasr.models import Model
-from jasr.runtime.registry import Part
+from jasr.runtime import Part
 from jasr.training.data import TestSet, TrainingData
 from jasr.training.rules import Rule
 
@@ -52,10 +52,10 @@ class Stage(Part):
         raise NotImplementedError(f"{type(self).__name__} must define __call__(model, data).")
 
     def check(self) -> None:
-        """Raises `InputError` if the config makes no sense, before any work. It runs if the stage `is_used`, or has settings."""
+        """Raises `InputError` for a senseless config. It runs first, if the stage `is_used` or its fields are set."""
 
     def inputs(self, data: TrainingData) -> dict[str, Any]:
-        """JSON values that its result depends on, besides its settings and `data`. If one changes, it is trained again."""
+        """JSON values that its result depends on, besides its settings and `data`. A change retrains it."""
         return {}
 
     def prepare(self, data: TrainingData) -> TrainingData:

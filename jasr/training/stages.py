@@ -17,8 +17,7 @@ from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.models import GaussianScorer, Model, Weights
 from jasr.models.model import phone_bigram
-from jasr.runtime import hosts
-from jasr.runtime.registry import register
+from jasr.runtime import hosts, register
 from jasr.training.data import TrainingData
 from jasr.training.rules import Rule, number_rules, one_of
 from jasr.training.stage import Stage
@@ -39,7 +38,7 @@ def em_rules(defaults: Mapping[str, Any], *positive: str) -> dict[str, Rule]:
 
 
 class EmStage(Stage):
-    """A stage whose `train` hands `self.trainer` a schedule. It then tunes the weights and takes in the held-out speech.
+    """A stage whose `train` hands `self.trainer` a schedule. Tuning and the held-out speech then follow.
 
     A subclass adds its fields to `EmStage.defaults`. `keep_weights` sets its `held_out_joins` to `untuned_joins`.
     """

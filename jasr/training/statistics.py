@@ -14,9 +14,7 @@ from jasr.data.batching import round_up, sum_batches
 from jasr.gmm import Gmm, Stats
 from jasr.gmm.statistics import accumulate_blocks
 from jasr.models import Model
-from jasr.runtime import hosts
-from jasr.runtime.kernels import SUM, device_count, sharded, spread
-from jasr.runtime.threads import chunks, parallel_map
+from jasr.runtime import SUM, chunks, device_count, hosts, parallel_map, sharded, spread
 
 Posteriors = Sequence[SparsePosteriors]
 

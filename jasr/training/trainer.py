@@ -15,8 +15,7 @@ from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.gmm import Gmm, allocate, em_update, single_gaussians, split
 from jasr.models import Model
-from jasr.runtime import hosts
-from jasr.runtime.kernels import light_kernel
+from jasr.runtime import hosts, light_kernel
 from jasr.training.optimization import Metrics, optimize
 from jasr.training.stage import ignore
 from jasr.training.statistics import Posteriors, accumulate, log_volume, loop_probabilities, sort_into_blocks
@@ -85,7 +84,7 @@ class Trainer:
         growth: int = 0,
         tolerance: float = 0.0,
     ) -> Training:
-        """Splits Gaussians for `growth` iterations. Stops once the log likelihood per frame moves by under `tolerance`."""
+        """Splits Gaussians for `growth` iterations. Stops once a frame's log likelihood moves under `tolerance`."""
         settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
         first_size = int(np.count_nonzero(training.model.gmm.weights))
 

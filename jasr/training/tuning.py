@@ -11,7 +11,7 @@ from jasr.data import FeatureSet
 from jasr.decoding import transcripts_of
 from jasr.decoding.pieces import Decoder, decoder_for
 from jasr.models import Model, Weights
-from jasr.runtime.console import log
+from jasr.runtime import log
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.scoring.summary import breakdown, summary
 from jasr.training.data import TrainingData
@@ -80,7 +80,7 @@ def _tune(
 
 
 def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
-    """With weights for words, and for phones if they are scored, from the stage's `tuning_frames` of held-out speech."""
+    """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech."""
     config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
     speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
     for unit in [unit for unit in config.units if unit != "phone"][:1] + ["phone"] * (
@@ -104,7 +104,7 @@ def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
             set="held_out", unit=unit, **summary(errors), **weights._asdict(), **breakdown(errors, speakers)
         )
         log.info(
-            f"{stage.part_name}: {errors.rate:.1f}% {unit} errors on held-out speech ({errors.errors} in {errors.tokens}), "
-            f"at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
+            f"{stage.part_name}: {errors.rate:.1f}% {unit} errors on held-out speech "
+            f"({errors.errors} in {errors.tokens}), at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
         )
     return model

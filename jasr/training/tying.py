@@ -11,8 +11,7 @@ from jasr.alignment.posteriors import hard_posteriors
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.models import GaussianScorer, Model
-from jasr.runtime import hosts
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import hosts, parallel_map
 from jasr.training.trainer import Training, initial_gaussians
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
 from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START

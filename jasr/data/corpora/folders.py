@@ -9,10 +9,9 @@ from jasr.data.corpora.kaldi import with_tables, with_transcripts
 from jasr.data.corpora.names import as_id, ids_of_files
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
+from jasr.files import Reading, normalized, read_lines, read_rows
 from jasr.files.audio import SUFFIXES
 from jasr.files.outputs import SUPERSEDED
-from jasr.files.reading import Reading
-from jasr.files.text import normalized, read_lines, read_rows
 
 # libsndfile cannot read the last few. They are listed so that each is reported, not passed over.
 _RECORDINGS = (*SUFFIXES, ".m4a", ".mp4", ".aac", ".amr", ".wma", ".webm", ".wv1")

@@ -10,11 +10,9 @@ from pathlib import Path
 from jasr.data.corpora.names import find_files
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.atomic import write_text
+from jasr.files import Reading, Row, read_rows, write_text
 from jasr.files.commands import REFUSAL, commands_allowed
 from jasr.files.matrices import archive_index
-from jasr.files.reading import Reading
-from jasr.files.text import Row, read_rows
 
 _IN_ARCHIVE = re.compile(r"(.+):(\d+)")
 # By id. None stands for one that was refused, so that its other lines are not reported as well.

@@ -16,9 +16,8 @@ from jasr.data.corpora.sphinx import read_sphinx
 from jasr.data.corpora.tables import read_table_records
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
+from jasr.files import ALL_CHANNELS, PLAIN, Reading, read_text
 from jasr.files.audio import SUFFIXES
-from jasr.files.reading import ALL_CHANNELS, PLAIN, Reading
-from jasr.files.text import read_text
 
 JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
 _LAYOUTS = (

@@ -6,7 +6,7 @@ from typing import Any
 
 from jasr.data.corpora.manifests import Command, Record, read_json_records
 from jasr.errors import InputError
-from jasr.files.reading import ALL_CHANNELS, Reading
+from jasr.files import ALL_CHANNELS, Reading
 
 _Fields = dict[str, Any]
 

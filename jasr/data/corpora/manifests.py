@@ -11,8 +11,8 @@ from typing import Any
 from jasr.data.corpora.names import as_id, find_files, ids_of_files
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
+from jasr.files import ALL_CHANNELS, Reading
 from jasr.files.commands import REFUSAL, commands_allowed
-from jasr.files.reading import ALL_CHANNELS, Reading
 from jasr.files.text import normalized, numbered_lines, read_text
 
 # What each field may be called, best first.

@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+from jasr.files import normalized
 from jasr.files.audio import SUFFIXES
-from jasr.files.text import normalized
 
 
 def as_id(text: str) -> str:

@@ -7,9 +7,8 @@ from pathlib import Path
 from jasr.data.corpora.kaldi import with_transcripts
 from jasr.data.corpora.names import as_id
 from jasr.data.utterance import Utterance
+from jasr.files import Reading, Row, read_lines
 from jasr.files.audio import SUFFIXES
-from jasr.files.reading import Reading
-from jasr.files.text import Row, read_lines
 
 _MARKS = {"<s>", "</s>", "<sil>"}
 # NIST's trn format too.

@@ -10,8 +10,8 @@ from pathlib import Path
 from jasr import limits
 from jasr.data.corpora.manifests import Record, field_name, has_fields
 from jasr.errors import InputError
+from jasr.files import Reading
 from jasr.files.audio import SUFFIXES
-from jasr.files.reading import Reading
 from jasr.files.text import numbered_lines, read_text
 
 _DELIMITERS = "\t;,|"

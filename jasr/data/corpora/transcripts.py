@@ -9,7 +9,7 @@ from jasr.data.corpora.names import as_id
 from jasr.data.corpora.sphinx import ID_LAST, transcription_rows
 from jasr.data.corpora.tables import has_columns, read_table_records
 from jasr.errors import InputError
-from jasr.files.reading import Reading
+from jasr.files import Reading
 from jasr.files.text import Row, normalized, read_lines, rows_of
 
 _WITHOUT_AUDIO = ("id", "text")

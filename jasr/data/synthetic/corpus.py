@@ -16,7 +16,7 @@ from jasr.data.synthetic.espeak import Prompt, speak
 from jasr.data.synthetic.vocabularies import ENGLISH, Language
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes, write_text
+from jasr.files import write_bytes, write_text
 
 VERSION = 1  # Raise it when the output changes, so that cached copies are not reused.
 SAMPLE_RATE = 16000

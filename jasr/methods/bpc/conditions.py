@@ -8,15 +8,12 @@ import kaldialign
 import numpy as np
 from jaxtyping import Int
 
-from jasr.data import FeatureSet
-from jasr.data.feature_set import FeatureSet
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Utterance
 from jasr.decoding import Hypothesis, decode
 from jasr.errors import InputError
-from jasr.files.reading import PLAIN, Reading
-from jasr.files.text import read_table
+from jasr.files import PLAIN, Reading, read_table
 from jasr.models import Model
-from jasr.runtime.console import listing
+from jasr.runtime import listing
 from jasr.tying.tree import SILENCE_PHONE
 
 # Anything else names a file of `id label`.

@@ -10,8 +10,7 @@ from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.prior import prior_moments
 from jasr.gmm import Gmm
 from jasr.models import GaussianScorer
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
+from jasr.runtime import kernel, register
 
 _prior_moments = kernel(prior_moments)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -23,10 +23,7 @@ from jasr.decoding.viterbi import padded_graph, renumbered
 from jasr.hmm import Graph, Path
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model, Scorer
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import kernel, parallel_map, progress, register
 from jasr.training.statistics import log_volume
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
@@ -41,13 +38,13 @@ _search = kernel(search_views, static=(8, 9, 10))
 @kernel
 def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: Array) -> Float[Array, " N"]:
     """`paths` are features, states counted from 1 so that padding is 0, and where those are entered."""
-    options = {
+    options: dict = {
         "scope": search.scope,
         "shared": search.shared,
         "soft": search.soft,
         "loadings": scorer.loadings,
     }
-    score = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **options)  # type: ignore[arg-type]
+    score: Callable = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **options)
     return jax.lax.map(lambda path: score(path[0], path[1] - 1, path[2]), paths)
 
 
@@ -111,7 +108,7 @@ class PredictiveSearch(ExactSearch):
     def _paths(
         self, model: Model, one: FeatureSet, graph: Graph, columns: np.ndarray, finals: np.ndarray
     ) -> list[Path]:
-        """Of one utterance, a path for each row of `finals`. The graph's emissions index `columns`, which are tied states."""
+        """One utterance's path for each row of `finals`. The graph's emissions index the tied states in `columns`."""
         frames, transform = one.frames[0], one.transforms[0]
         views, offsets, seen = (
             np.zeros(len(columns), np.int32),

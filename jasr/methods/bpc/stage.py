@@ -22,8 +22,7 @@ from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, frame_conditions, pa
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
+from jasr.runtime import kernel, register
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
 from jasr.training.statistics import emitted_frames, sort_into_blocks
 
@@ -119,7 +118,7 @@ class RobustTraining(Stage):
             )
         if settings.factors and (kind in PAPER_KINDS or settings.prior_components > 1):
             raise InputError(
-                "config.bpc.factors needs conditions that last a whole utterance, such as speaker, and prior_components=1."
+                "config.bpc.factors needs conditions that last a whole utterance, like speaker, and prior_components=1."
             )
         if kind not in KINDS and not Path(kind).expanduser().is_file():
             raise InputError(

@@ -13,14 +13,12 @@ from jaxtyping import Float, Int
 from jasr.adaptation import Affine, CmllrStats, RegressionClasses, TransformInfo, cmllr_update, phone_classes
 from jasr.adaptation.backoff import STRUCTURES
 from jasr.adaptation.classes import grouped_states
+from jasr.data import Utterance
 from jasr.data.batching import pad_rows, round_up
-from jasr.data.utterance import Utterance
 from jasr.gmm import Gmm
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import Model
-from jasr.runtime.console import listing, log
-from jasr.runtime.kernels import device_count, sharded
-from jasr.runtime.threads import chunks, parallel_map
+from jasr.runtime import chunks, device_count, listing, log, parallel_map, sharded
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, feature_statistics
 

@@ -17,7 +17,7 @@ from jasr.frontend import FeatureTransform, Listener
 from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, cluster_speakers
 from jasr.methods.fmllr.transforms import CorpusFmllr
 from jasr.models import GaussianScorer, Model
-from jasr.runtime.registry import register
+from jasr.runtime import register
 from jasr.training import EmStage, Rule, Training, TrainingData, one_of, tie_states
 from jasr.training.stages import HIGH_FLOOR, em_rules
 from jasr.training.tying import TREE
@@ -35,8 +35,8 @@ class SpeakerFmllr(FeatureTransform):
 
     first_pass: GaussianScorer
     classes: Int[np.ndarray, " phones"]
-    settings: FmllrSettings = dataclasses.field(metadata={"static": True})
     passes: int
+    settings: FmllrSettings = dataclasses.field(metadata={"static": True})
     target: GaussianScorer | None = None
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
@@ -82,7 +82,7 @@ class _AdaptiveStage(EmStage):
     def _train_with(
         self, model: Model, speech: FeatureSet, grouping: Callable
     ) -> tuple[Training, FmllrEstimator]:
-        """A new tree on the transformed features, and then the stage's schedule. `grouping` sees the first alignment."""
+        """A new tree on the transformed features, then the schedule. `grouping` sees the first alignment."""
         alignments = self.aligner.align(model, speech)
         seeded = Training(model, speech, list(map(posteriors_of, alignments)))
         classes = classes_of_phones(model, self.settings.transform.classes)
@@ -146,7 +146,7 @@ class SpeakerAdaptiveTraining(_AdaptiveStage):
         first_pass = (
             self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model.gaussians
         )
-        adaptive = SpeakerFmllr(first_pass, estimate.classes, estimate.settings, self.settings.passes)
+        adaptive = SpeakerFmllr(first_pass, estimate.classes, self.settings.passes, estimate.settings)
         return training._replace(model=training.model.replace(front_end=model.front_end.inserting(adaptive)))
 
     def __call__(self, model: Model, data: TrainingData) -> Model:

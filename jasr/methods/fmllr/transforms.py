@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jasr.data import FeatureSet
 from jasr.frontend import FeatureTransform, Listener, PhoneTransform
 from jasr.numerics import einsum
-from jasr.runtime.registry import register
+from jasr.runtime import register
 
 
 @register("fmllr")

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jasr import subwords
 from jasr.alignment.posteriors import hard_posteriors
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.data.batching import stack_padded
-from jasr.data.utterance import Utterance
 from jasr.decoding import Hypothesis
 from jasr.errors import InputError
 from jasr.frontend import Analysis
@@ -20,7 +19,7 @@ from jasr.frontend.cache import cached_cepstra
 from jasr.gmm import quantize
 from jasr.language.lexicon import GARBAGE, SILENCE
 from jasr.models import GaussianScorer, Model
-from jasr.runtime.kernels import kernel
+from jasr.runtime import kernel
 from jasr.training import Trainer, Training
 from jasr.tying.tree import SILENCE_PHONE, monophone_tree
 

@@ -12,8 +12,7 @@ from jaxtyping import Float, Int
 
 from jasr import subwords
 from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung, stack_padded
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import chunks, parallel_map
+from jasr.runtime import chunks, kernel, parallel_map
 from jasr.subwords.tree_search import best_above
 from jasr.subwords.trellis import Edits, edit_scores
 

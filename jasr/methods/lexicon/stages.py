@@ -5,8 +5,7 @@ from typing import Any
 
 from jasr.alignment import Aligner, posteriors_of
 from jasr.alignment.corpus import read_transcribed
-from jasr.data import FeatureSet
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Utterance
 from jasr.decoding import Hypothesis
 from jasr.errors import InputError
 from jasr.methods.lexicon.acoustic_units import imagined_tokens, initial_units
@@ -14,8 +13,7 @@ from jasr.methods.lexicon.baseform_search import SEARCHES, Settings
 from jasr.methods.lexicon.update import Change, propose, update_lexicon, word_tokens
 from jasr.models import Model
 from jasr.models.model import phone_bigram
-from jasr.runtime.console import listing, log
-from jasr.runtime.registry import register
+from jasr.runtime import listing, log, register
 from jasr.training import EmStage, Trainer, Training, TrainingData, check_fields, one_of
 from jasr.training.rules import FRACTION
 from jasr.training.stages import em_rules

@@ -13,13 +13,12 @@ from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.decoding.pieces import cut_rows
-from jasr.language.lexicon import Pronunciation
+from jasr.language import Pronunciation
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime.console import listing, log, progress
-from jasr.runtime.threads import chunks
+from jasr.runtime import chunks, listing, log, progress
 from jasr.tying.tree import GARBAGE_PHONE
 
 # Silence and garbage are in no baseform.

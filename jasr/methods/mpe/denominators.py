@@ -20,7 +20,7 @@ from jasr.discriminative import NBest, frame_accuracy, mmi_loss, mpe_loss, phone
 from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.models import Model
 from jasr.models.scoring import CorpusScorer
-from jasr.runtime.kernels import kernel
+from jasr.runtime import kernel
 from jasr.tying.tree import SILENCE_PHONE
 
 # Smaller occupancies are rounded at random to this or to zero, which thins them without bias.
@@ -60,7 +60,7 @@ def _loop_derivatives(
     """The objective's derivative, and the objective."""
     scaled, occupancies = (
         in_lanes(settings.acoustic_scale * scores, live),
-        functools.partial(loop_occupancy, *graphs),
+        functools.partial(loop_occupancy, graphs[0], graphs[1]),
     )
     accuracy = in_lanes(frame_accuracy(phones[aligned], phones), live)
     if settings.criterion == "mpe":

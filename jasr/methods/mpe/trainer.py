@@ -19,10 +19,7 @@ from jasr.gmm.update import auxiliary_gain
 from jasr.methods.mpe.denominators import Denominator, GraphDenominator, ListDenominator, Settings
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime import hosts
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
+from jasr.runtime import hosts, kernel, progress, register
 from jasr.training import Stage, TrainingData, number_rules, one_of
 from jasr.training.optimization import Metrics, epoch_of, optimize
 from jasr.training.stage import ignore
@@ -123,7 +120,7 @@ class DiscriminativeTrainer:
             state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
             return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
-        first = start, settings.e, *self._gather(start, self._batches)
+        first: tuple = start, settings.e, *self._gather(start, self._batches)
         return optimize(step, first, settings.iterations + 1, record)[0]
 
     def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:

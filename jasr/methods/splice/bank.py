@@ -16,10 +16,7 @@ from jasr.data.batching import map_tiles, pad_rows, row_blocks, sum_batches
 from jasr.frontend import FeatureTransform, Listener
 from jasr.models import Model
 from jasr.numerics import frame_mask
-from jasr.runtime.console import progress
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import kernel, parallel_map, progress, register
 
 CLEAN = "clean"
 _CODEBOOK_FRAMES, _FRAMES_AT_ONCE = 32_768, 4096

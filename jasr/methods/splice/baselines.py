@@ -24,8 +24,7 @@ from jasr.methods.splice.bank import (
     with_gains,
 )
 from jasr.numerics import einsum
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
+from jasr.runtime import kernel, register
 from jasr.splice import baselines
 
 # A frame's own SNR, in steps of 3 dB.

@@ -9,15 +9,14 @@ from ml_collections import ConfigDict
 
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import read_transcribed
-from jasr.data import FeatureSet, Noise
+from jasr.data import FeatureSet, Noise, Utterance
 from jasr.data.noise import noise_files
-from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.frontend import PhoneTransform, read_cepstra
 from jasr.methods.splice.bank import CLEAN, Bank, BankSettings, train_bank, with_bank
 from jasr.methods.splice.noise_training import renamed, retrained, with_noise
 from jasr.models import GaussianScorer, Model
-from jasr.runtime.console import listing, log
+from jasr.runtime import listing, log
 from jasr.training import EmStage, Trainer
 
 Pair = tuple[FeatureSet, FeatureSet]

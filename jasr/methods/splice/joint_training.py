@@ -18,8 +18,7 @@ from jasr.errors import InputError
 from jasr.methods.splice.bank import Bank, levelled, with_bank
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime.kernels import kernel
-from jasr.runtime.threads import parallel_map
+from jasr.runtime import kernel, parallel_map
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, frame_targets
 from jasr.training.optimization import epoch_of, optimize

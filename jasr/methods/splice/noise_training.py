@@ -15,8 +15,7 @@ from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
 from jasr.models import GaussianScorer, Model
 from jasr.models.scorers import BatchScorer, Columns, Matrices
-from jasr.runtime.kernels import kernel
-from jasr.runtime.registry import register
+from jasr.runtime import kernel, register
 from jasr.training import Trainer, Training
 from jasr.training.statistics import Posteriors, statistics
 from jasr.training.trainer import flat_gaussians
@@ -35,7 +34,7 @@ def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
 
 
 def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysis) -> FeatureSet:
-    """Raw cepstra of the same utterances, frame for frame, in one noise or each in its own. Names end with the noise's."""
+    """Raw cepstra of the same utterances in one noise, or each in its own. Their names end with the noise's."""
     if features := [utterance.audio for utterance in clean.utterances if utterance.is_features]:
         raise InputError(
             f"{features[0]} holds features, and noise can only be mixed into audio. Give the audio."

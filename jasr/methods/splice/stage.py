@@ -16,7 +16,7 @@ from jasr.frontend import Analysis
 from jasr.methods.splice.bank import BankSettings, train_bank, with_bank
 from jasr.methods.splice.noise_training import flat_again, with_noise
 from jasr.models import Model
-from jasr.runtime.registry import register
+from jasr.runtime import register
 from jasr.splice.corrections import RULES
 from jasr.training import EmStage, Rule, TestSet, Training, TrainingData, one_of
 from jasr.training.stages import em_rules

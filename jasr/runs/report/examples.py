@@ -7,8 +7,7 @@ from jaxtyping import Float
 
 from jasr.alignment import Aligner
 from jasr.alignment.timing import timed_tiers
-from jasr.data import FeatureSet
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Utterance
 from jasr.features import CepstralOptions
 from jasr.models import Model
 from jasr.runs.report.plots import heat_map

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jasr.files.outputs import output_folder
+from jasr.files import output_folder
 from jasr.runs.report.examples import Example
 from jasr.runs.report.plots import figure, learning_curves
 from jasr.runs.results import Result, Results, results_table
-from jasr.runtime.console import Table, log
+from jasr.runtime import Table, log
 from jasr.scoring.summary import breakdown
 
 NAME = "report.html"

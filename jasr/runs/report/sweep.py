@@ -10,7 +10,7 @@ from jasr.runs.report import Report
 from jasr.runs.report.examples import Example
 from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Workdir
-from jasr.runtime.console import listing, log, print_table
+from jasr.runtime import listing, log, print_table
 from jasr.scoring.error_rate import count_errors
 
 _MOST_PLOTTED = 40

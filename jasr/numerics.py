@@ -59,11 +59,11 @@ _anywhere: Any = jax.custom_batching.custom_vmap(lambda flags: flags.any())
 _anywhere.def_vmap(lambda _size, _batched, flags: (_anywhere(flags), False))
 
 
-def exact_if(flags: Bool[Array, "..."], exact: Callable[[], Any], fast: Any) -> Any:
-    """`exact()` if any flag is set, else `fast`. The slow way costs nothing until it is taken."""
+def exact_if(flags: Bool[Array, "..."], exact: Callable[[], Any], fast: Callable[[], Any]) -> Any:
+    """`exact()` if any flag is set, else `fast()`. The slow way costs nothing until it is taken."""
     if isinstance(flags, jax.core.Tracer):
-        return jax.lax.cond(_anywhere(flags), jax.checkpoint(exact), lambda: fast)
-    return exact() if flags.any() else fast
+        return jax.lax.cond(_anywhere(flags), jax.checkpoint(exact), fast)
+    return exact() if flags.any() else fast()
 
 
 def frame_mask(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:

@@ -124,10 +124,13 @@ def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
     >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
     -0.919
     """
+    jax.eval_shape(powers, features, gmm.means[0, 0])  # Its check of the shapes holds for both ways.
 
-    def scorer(frames: Array) -> Array:
-        fast = score_by_form(quadratic_form(gmm), frames)
-        of_state = jax.checkpoint(lambda mixture: log_sum(exact_scores(mixture, frames)))
-        return exact_if(far_from_centre(gmm), lambda: jax.lax.map(of_state, gmm).T, fast)
+    def exact(frames: Array) -> Array:
+        return jax.lax.map(jax.checkpoint(lambda mixture: log_sum(exact_scores(mixture, frames))), gmm).T
 
-    return sparing_gradients(scorer, gmm, features)
+    return exact_if(
+        far_from_centre(gmm),
+        lambda: sparing_gradients(exact, gmm, features),
+        lambda: sparing_gradients(lambda frames: score_by_form(quadratic_form(gmm), frames), gmm, features),
+    )

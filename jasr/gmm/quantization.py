@@ -83,7 +83,7 @@ def quantize(
     # Cells that are narrow for their distance from the centre were told apart, or measured, by rounding errors.
     widths = exact_cells_of(nearest)[2]
     widths = jnp.minimum(jnp.maximum(widths, floor), (counts[:, None] * widths).sum(0) / counts.sum())
-    is_lost = (counts[:, None] > 0) & ((means - middle) ** 2 > 10 * MOST_LOST * jnp.maximum(widths, 1e-12))
-    fast = counts, means + centre, variances
-    counts, means, variances = exact_if(is_lost, lambda: grow(exact_cells_of, exact_distances)[0], fast)
+    lost = (counts[:, None] > 0) & ((means - middle) ** 2 > 10 * MOST_LOST * jnp.maximum(widths, 1e-12))
+    kept = counts, means + centre, variances
+    counts, means, variances = exact_if(lost, lambda: grow(exact_cells_of, exact_distances)[0], lambda: kept)
     return Gmm(safe_divide(counts, counts.sum())[None], means[None], jnp.maximum(variances, floor)[None])

@@ -76,7 +76,7 @@ def _mended(gmm: Gmm, stats: Stats, states: Int[Array, " G"], of_blocks: Callabl
         *sums, totals = of_blocks(Gmm(*(jnp.asarray(field)[states] for field in gmm)))
         return Stats._make([*(jax.ops.segment_sum(each, states, len(counts)) for each in sums), totals.sum()])
 
-    return exact_if(mixture.far_from_centre(gmm) | cancelled, exact, stats)
+    return exact_if(mixture.far_from_centre(gmm) | cancelled, exact, lambda: stats)
 
 
 def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> Stats:

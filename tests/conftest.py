@@ -7,7 +7,6 @@ import jax
 import pytest
 
 import jasr
-from jasr.commands.train import run_training
 from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
 from tests.tones import tones_config, write_corpus
 
@@ -68,7 +67,7 @@ def small_config(small_corpus):
 def trained(small_config, tmp_path_factory):
     """A finished workdir. Copy it before changing it."""
     workdir = tmp_path_factory.mktemp("workdir")
-    run_training(small_config(units=("word", "char", "phone")), workdir)
+    jasr.train(small_config(units=("word", "char", "phone")), workdir=workdir)
     return workdir
 
 
@@ -86,7 +85,7 @@ def run_jasr():
 @pytest.fixture(scope="session")
 def trained_sat(small_config, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("sat")
-    run_training(small_config(stages=("mono", "lda_mllt", "sat"), test_mllr=True), workdir)
+    jasr.train(small_config(stages=("mono", "lda_mllt", "sat"), test_mllr=True), workdir=workdir)
     return workdir
 
 
@@ -98,5 +97,6 @@ def tones(tmp_path_factory):
 @pytest.fixture(scope="session")
 def tones_workdir(tones, tmp_path_factory):
     """Copy it before changing it."""
-    run_training(tones_config(tones), workdir := tmp_path_factory.mktemp("tones_workdir"))
+    workdir = tmp_path_factory.mktemp("tones_workdir")
+    jasr.train(tones_config(tones), workdir=workdir)
     return workdir

@@ -1,21 +1,23 @@
 """public_api.txt lists what users may rely on. A release may add lines, and options to a function, but change none."""
 
 import dataclasses
+import functools
 import inspect
 import re
 from pathlib import Path
 
 import jasr
 from jasr.cli import VERBS
-from jasr.runs.config import flatten
+from jasr.training.rules import flatten
 
 ROOT = Path(__file__).parents[1]
 
 
 def signature(function):
-    found = inspect.signature(function)
-    bare = [own.replace(annotation=own.empty) for own in found.parameters.values()]
-    return str(found.replace(parameters=bare, return_annotation=found.empty))
+    annotated = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in annotated.parameters.values()]
+    text = str(annotated.replace(parameters=bare, return_annotation=annotated.empty))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
 def describe(name, value):
@@ -24,18 +26,27 @@ def describe(name, value):
             yield from describe(f"{name}.{member}", getattr(value, member))
     elif inspect.isfunction(value):
         yield name + signature(value)
+    elif not inspect.isclass(value):
+        yield name
     else:
         is_record = hasattr(value, "_fields") or dataclasses.is_dataclass(value)
         yield name + (signature(value) if is_record else "")
-        for member, own in vars(value).items():
-            if member[0] != "_" and (inspect.isfunction(own) or isinstance(own, property)):
-                yield f"{name}.{member}{signature(own) if inspect.isfunction(own) else ''}"
+        for member, part in vars(value).items():
+            if member[0] != "_" and (
+                inspect.isfunction(part) or isinstance(part, property | functools.cached_property)
+            ):
+                yield f"{name}.{member}{signature(part) if inspect.isfunction(part) else ''}"
+
+
+def public_values(module):
+    for value in (getattr(module, name) for name in module.__all__):
+        yield from public_values(value) if inspect.ismodule(value) else [value]
 
 
 def flags_of(verb):
     shared = (ROOT / "jasr/commands/binary.py").read_text()
     source = (ROOT / f"experiments/{verb}.py").read_text()
-    for _ in range(2):
+    for _ in range(3):
         for name in set(re.findall(r"\b_?define_\w+(?=\()", source)):
             source += re.search(rf"^def {name}\(.*?\n\n\n", shared, re.DOTALL | re.MULTILINE)[0]
     return sorted(set(re.findall(r'DEFINE_\w+\(\s*"(\w+)"', source)))
@@ -58,11 +69,7 @@ def test_the_public_surface_is_the_listed_one():
 
 
 def test_everything_public_is_explained():
-    for package in (getattr(jasr, name) for name in jasr.__all__):
-        members = (
-            [getattr(package, name) for name in package.__all__] if inspect.ismodule(package) else [package]
-        )
-        assert [own for own in members if not own.__doc__] == []
+    assert [value for value in public_values(jasr) if not value.__doc__] == []
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
     assert [
         (verb, name)

@@ -203,8 +203,8 @@ def viterbi(
         features = jnp.where(frame_mask(len(features), length)[:, None], features, 0)
         scores = score(predictive_gmm(gmm, prior), features) if soft else frame_scores(gmm, prior, features)
         return hmm.viterbi(graph, scores, length)
-    check_scores(graph, jnp.zeros((0, len(gmm.weights))))
+    one_or_nan = check_scores(graph, jnp.zeros((0, len(gmm.weights))))
     none = jnp.zeros(len(gmm.weights), jnp.int32)
     one_view, finals = features[:, None], graph.final[None]
     paths = search_views(graph, gmm, prior, one_view, none, none, length, finals, scope, shared, soft)
-    return hmm.Path(*(field[0] for field in paths))
+    return hmm.Path(paths.score[0] * one_or_nan, paths.states[0], paths.entered[0])

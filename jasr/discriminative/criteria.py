@@ -38,8 +38,11 @@ def _log_total(
     scores = scores + bonus if bonus.ndim == 2 else scores
     if isinstance(paths, Graph):
         return forward(paths, scores, length)
-    along_paths = scores[jnp.arange(len(scores)), paths.columns]
-    totals = jnp.where(frame_mask(len(scores), length), along_paths, 0).sum(1) + paths.log_priors
+    live = frame_mask(len(scores), length) & (paths.log_priors > -jnp.inf)[:, None]
+    along_paths = jnp.asarray(scores)[jnp.arange(len(scores)), paths.columns]
+    # A column that the scores lack would be clamped in silence. Paths that are padding may name any.
+    along_paths *= jnp.where((paths.columns >= scores.shape[1]) & live, jnp.nan, 1)
+    totals = jnp.where(live, along_paths, 0).sum(1) + paths.log_priors
     return log_sum(jnp.append(totals + bonus if bonus.ndim == 1 else totals, -jnp.inf))
 
 
@@ -86,7 +89,7 @@ def mmi_loss(
     handicap = nothing if accuracy is None else -jnp.asarray(accuracy, scores.dtype) * boost
     wanted = _log_total(numerator, scores * acoustic_scale, nothing, length)
     total = _log_total(denominator, scores * acoustic_scale, handicap, length)
-    return jnp.where(jnp.isneginf(wanted) | jnp.isneginf(total), 0, total - wanted)
+    return jnp.where(jnp.minimum(wanted, total) == -jnp.inf, 0, total - wanted)
 
 
 def occupancies(

@@ -4,7 +4,7 @@ import pytest
 from praatio import textgrid
 
 from jasr.data.corpora.layouts import read_corpus
-from jasr.models.model import load_model
+from jasr.models.storage import load_model
 
 
 def test_decode_then_score_equals_the_training_run(run_jasr, trained, small_corpus, tmp_path):

@@ -13,22 +13,21 @@ from praatio import textgrid
 
 import jasr
 from jasr import limits
-from jasr.commands.align import run_alignment
-from jasr.commands.check import run_check
-from jasr.commands.decode import Request, run_decoding
-from jasr.commands.features import run_features
-from jasr.commands.score import Comparison, run_scoring
-from jasr.commands.train import run_training
+from jasr.commands.align import write_alignments
+from jasr.commands.decode import run_decoding
+from jasr.commands.features import write_features
+from jasr.commands.score import run_scoring
 from jasr.data.corpora.layouts import read_corpus
-from jasr.files.reading import PLAIN, Findings, Reading
-from jasr.models.model import load_model
-from jasr.runs.reading import read_task, read_test_set
+from jasr.frontend import read_cepstra
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data
+from jasr.runs.reading import read_test_set
 from tests.tones import LEXICON, RATE, say, tones_config
 
 
 def decoded(capsys, model, *arguments, **flags):
     capsys.readouterr()
-    run_decoding(Request(model, *arguments, **flags))
+    run_decoding(model, *arguments, **flags)
     return capsys.readouterr().out
 
 
@@ -51,12 +50,12 @@ def test_a_spreadsheet_in_a_code_page_with_case_and_punctuation_trains_the_same_
     (tmp_path / "list.csv").write_bytes(("File;Transcript;Speaker\r\n" + "".join(rows)).encode("cp1252"))
     config = tones_config(tones, **{"data.train": str(tmp_path / "list.csv")})
     with pytest.raises(jasr.InputError, match="list.csv:2: .*--config.data.encoding=cp1252"):
-        run_training(config, tmp_path / "run")
+        jasr.train(config, workdir=tmp_path / "run")
     config.data.encoding = "cp1252"
-    run_training(config, tmp_path / "run")
+    jasr.train(config, workdir=tmp_path / "run")
     assert arrays(tmp_path / "run") == arrays(tones_workdir)
     config.data.lexicon = ""
-    assert list(read_task(config).lexicon) == ["Ab", "Cad", "Db"]
+    assert list(read_training_data(config).lexicon) == ["Ab", "Cad", "Db"]
 
 
 def test_the_labels_of_conditions_are_read_in_the_corpus_encoding(tones, tones_workdir, tmp_path):
@@ -65,9 +64,9 @@ def test_the_labels_of_conditions_are_read_in_the_corpus_encoding(tones, tones_w
     config.bpc.update(conditions=str(labels), iterations=1, min_frames=0)
     workdir = shutil.copytree(tones_workdir, tmp_path / "workdir")
     with pytest.raises(jasr.InputError, match="labels:1: .* --config.data.encoding=cp1252"):
-        run_training(config, workdir, evaluate=False)
+        jasr.train(config, workdir=workdir, evaluate=False)
     config.data.encoding = "cp1252"
-    run_training(config, workdir, evaluate=False)
+    jasr.train(config, workdir=workdir, evaluate=False)
     lines = map(json.loads, (workdir / "metrics.jsonl").read_text().splitlines())
     (pairs,) = (line["pairs"] for line in lines if "pairs" in line)
     assert 1 < pairs / load_model(workdir / "bpc").tree.size <= 2
@@ -76,21 +75,21 @@ def test_the_labels_of_conditions_are_read_in_the_corpus_encoding(tones, tones_w
 def test_a_test_set_that_is_trained_on_warns(tones, caplog):
     for train, warns in ((tones / "train", False), (tones, True)):
         config = tones_config(tones, **{"data.train": str(train)})
-        read_test_set(config.data, read_task(config))
+        read_test_set(config, read_training_data(config))
         assert ("are trained on too" in caplog.text) == warns
 
 
 def test_a_general_dictionary_does_not_swell_the_bigram(tones, tmp_path):
     extra = "".join(f"W{number} a b c\n" for number in range(20_001))
     (tmp_path / "lexicon").write_text((tones / "lexicon.txt").read_text() + extra)
-    task = read_task(tones_config(tones, **{"data.lexicon": str(tmp_path / "lexicon")}))
-    assert task.word_lm.vocabulary == list(LEXICON) and len(task.lexicon) == 20_004
+    data = read_training_data(tones_config(tones, **{"data.lexicon": str(tmp_path / "lexicon")}))
+    assert data.word_lm.vocabulary == list(LEXICON) and len(data.lexicon) == 20_004
 
 
 @pytest.mark.parametrize("name", ["feats.ark", "folder"])
 def test_features_go_out_and_come_back(tones, tones_workdir, tmp_path, capsys, name):
     utterances, data = read_corpus(tones / "train"), tmp_path / "data"
-    run_features(tones_workdir, tones / "train", data / name, PLAIN)
+    write_features(read_cepstra(utterances, jasr.load(tones_workdir).model.front_end.analysis), data / name)
     beside = data if name == "feats.ark" else data / name
     (beside / "text").write_text("".join(f"{own.id} {' '.join(own.words)}\n" for own in utterances))
     (beside / "utt2spk").write_text("".join(f"{own.id} {own.speaker}\n" for own in utterances))
@@ -103,7 +102,7 @@ def test_features_go_out_and_come_back(tones, tones_workdir, tmp_path, capsys, n
     np.testing.assert_allclose(first, jasr.features.mfcc(utterances[0].samples(RATE), options), atol=1e-2)
     assert decoded(capsys, tones_workdir, data / name) == decoded(capsys, tones_workdir, tones / "train")
 
-    run_training(tones_config(tones, **{"data.train": str(beside), "data.test": ""}), tmp_path / "run")
+    jasr.train(tones_config(tones, **{"data.train": str(beside), "data.test": ""}), workdir=tmp_path / "run")
     assert arrays(tmp_path / "run") == arrays(tones_workdir)
     with pytest.raises(jasr.InputError, match="is audio, and the model's features came from files"):
         jasr.load(tmp_path / "run").transcribe(utterances[0].audio)
@@ -122,7 +121,7 @@ def test_channels_and_silence(tones_workdir, tmp_path, capsys, caplog):
     soundfile.write(tmp_path / "blip.wav", left[:100], RATE)
     soundfile.write(tmp_path / "padded.wav", np.pad(left, RATE // 2), RATE)
     (tmp_path / "empty.wav").touch()
-    lines = decoded(capsys, tones_workdir, tmp_path, reading=Reading(channel=1))
+    lines = decoded(capsys, tones_workdir, tmp_path, channel=1)
     assert lines == "call DB DB\nmute\npadded AB CAD\n"
     assert "blip.wav is shorter than one frame" in caplog.text and "empty.wav is empty" in caplog.text
     recognizer = jasr.load(tones_workdir)
@@ -167,7 +166,7 @@ def test_a_search_over_a_limit_is_refused(tones, tones_workdir, monkeypatch, lim
     monkeypatch.setattr(limits, limit, value)
     (lexicon := tones_workdir.parent / f"{limit}.txt").write_text(f"AB a b\nCAD c a d\nDB d b\n{limit} a\n")
     with pytest.raises(jasr.InputError, match=message):
-        run_decoding(Request(tones_workdir, tones / "test", lexicon=lexicon))
+        run_decoding(tones_workdir, tones / "test", lexicon=lexicon)
 
 
 def test_alignment_gives_each_utterance_a_status(tones_workdir, tmp_path, run_jasr):
@@ -183,7 +182,7 @@ def test_alignment_gives_each_utterance_a_status(tones_workdir, tmp_path, run_ja
     for key, (said, written) in cases.items():
         soundfile.write(data / f"{key}.wav", say(said, rng), RATE)
         (data / f"{key}.lab").write_text(" ".join(written))
-    run_alignment(tones_workdir, data, tmp_path / "out", "skip", None, PLAIN)
+    write_alignments(jasr.load(tones_workdir).align_corpus(data, unknown_words="skip"), tmp_path / "out")
     found = statuses(tmp_path / "out")
     assert {key: row["status"] for key, row in found.items()} == {
         "good": "ok",
@@ -198,7 +197,7 @@ def test_alignment_gives_each_utterance_a_status(tones_workdir, tmp_path, run_ja
     assert [row["status"] for row in statuses(tmp_path / "none").values()] == ["failed"] * 4
 
 
-def test_check_lists_every_problem_at_once(tones, tmp_path, capsys, run_jasr):
+def test_check_lists_every_problem_at_once(tones, tmp_path, run_jasr):
     audio = read_corpus(tones / "train")[0].audio
     (tmp_path / "junk.wav").write_text("junk")
     files = {
@@ -228,36 +227,33 @@ def test_check_lists_every_problem_at_once(tones, tmp_path, capsys, run_jasr):
         "5 utterances",
     ]
     assert [line[: len(start)] for line, start in zip(lines, expected, strict=True)] == expected
-    run_check(tones / "train", tones / "lexicon.txt", None, Reading(findings=Findings()))
-    assert (
-        capsys.readouterr().out
-        == "12 utterances of 3 speakers, 0.1 minutes; 3 words in 4 phones; 0 errors, 0 warnings\n"
-    )
+    summary = "12 utterances of 3 speakers, 0.1 minutes; 3 words in 4 phones"
+    assert jasr.check_corpus(tones / "train", tones / "lexicon.txt") == ([], [], summary)
 
 
 @pytest.mark.parametrize(
     ("name", "text", "comparison", "errors"),
     [
-        ("ref", "a Go, now\nb\nc x\n", Comparison(), 3),
-        ("ref", "a Go-now!\nb\nc x\n", Comparison(strip_punctuation=True), 2),
-        ("ref", "a Go now\nb\nc x\n", Comparison(match_case=True), 4),
-        ("ref.trn", "go now (a)\n(b)\nx (c)\n", Comparison(), 2),
-        ("ref.tsv", "a\tgo now\nb\nc\tx\n", Comparison(), 2),
-        ("ref.tsv", "ID\tSentence\na\tgo now\nb\t\nc\tx\n", Comparison(), 2),
-        ("ref.csv", 'text;speaker;id\n"go; now";s;a\n;s;b\nx;s;c\n', Comparison(), 3),
+        ("ref", "a Go, now\nb\nc x\n", {}, 3),
+        ("ref", "a Go-now!\nb\nc x\n", {"strip_punctuation": True}, 2),
+        ("ref", "a Go now\nb\nc x\n", {"match_case": True}, 4),
+        ("ref.trn", "go now (a)\n(b)\nx (c)\n", {}, 2),
+        ("ref.tsv", "a\tgo now\nb\nc\tx\n", {}, 2),
+        ("ref.tsv", "ID\tSentence\na\tgo now\nb\t\nc\tx\n", {}, 2),
+        ("ref.csv", 'text;speaker;id\n"go; now";s;a\n;s;b\nx;s;c\n', {}, 3),
         (
             "ref.jsonl",
             '{"id": "a", "text": "go now"}\n{"id": "b", "text": ""}\n{"id": "c", "text": "x"}',
-            Comparison(),
+            {},
             2,
         ),
-        ("ref.tsv", "path\tsentence\na.mp3\tgo now\nc.mp3\tx\n", Comparison(), 1),
+        ("ref.tsv", "path\tsentence\na.mp3\tgo now\nc.mp3\tx\n", {}, 1),
     ],
 )
 def test_score_reads_references_as_they_come(tmp_path, capsys, caplog, name, text, comparison, errors):
     (tmp_path / name).write_text(text)
     (tmp_path / "hyp").write_text("a GO NOW\nb UM\n")
-    run_scoring(tmp_path / name, tmp_path / "hyp", None, comparison, PLAIN)
+    run_scoring(tmp_path / name, tmp_path / "hyp", **comparison)
     assert (
         capsys.readouterr().out.split()[-5:-3] == [str(errors), "3"] and "count as deleted: c" in caplog.text
     )
@@ -274,7 +270,7 @@ def test_score_reads_references_as_they_come(tmp_path, capsys, caplog, name, tex
 def test_score_names_the_faults_of_a_table(tmp_path, text, message):
     (path := tmp_path / "ref.csv").write_text(text)
     with pytest.raises(jasr.InputError, match=message):
-        run_scoring(path, path, None, Comparison(), PLAIN)
+        run_scoring(path, path, None)
 
 
 class Page(html.parser.HTMLParser):
@@ -298,7 +294,7 @@ def test_the_report_is_whole_and_users_text_stays_text(tones, tmp_path):
     (corpus / "test/s10").rename(corpus / "test" / speaker)
     (corpus / "test/s11/u110.lab").write_text(f"{word} " * 5)
     (corpus / "train/s00/<i>.wav").write_text("junk")
-    run_training(tones_config(corpus), tmp_path / "run")
+    jasr.train(tones_config(corpus), workdir=tmp_path / "run")
     page = Page(tmp_path / "run/report.html")
     assert not {tag for tag, _ in page.tags} & {"script", "b", "i", "link"}
     links = [
@@ -315,7 +311,9 @@ def test_the_report_is_whole_and_users_text_stays_text(tones, tmp_path):
         attributes.get("title") for _, attributes in page.tags
     ]
 
-    run_alignment(tmp_path / "run", corpus / "test", tmp_path / "out", "skip", None, PLAIN)
+    write_alignments(
+        jasr.load(tmp_path / "run").align_corpus(corpus / "test", unknown_words="skip"), tmp_path / "out"
+    )
     assert word in [
         own.label
         for own in textgrid.openTextgrid(tmp_path / "out/u101.TextGrid", False).getTier("words").entries
@@ -330,5 +328,5 @@ def test_the_first_report_on_a_machine_adds_no_librarys_log(tones_workdir, tmp_p
 
 
 def test_without_a_test_set_the_report_has_the_held_out_errors(tones, tmp_path):
-    run_training(tones_config(tones, **{"data.test": ""}), tmp_path)
+    jasr.train(tones_config(tones, **{"data.test": ""}), workdir=tmp_path)
     assert "mono on held-out speech, by word" in Page(tmp_path / "report.html").text

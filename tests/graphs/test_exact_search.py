@@ -9,7 +9,7 @@ import pytest
 from scipy.special import logsumexp
 
 from jasr import hmm
-from jasr.decoding import viterbi as search
+from jasr.decoding import viterbi
 from jasr.decoding.nbest import trellis_of
 from jasr.graphs import pieces
 from jasr.graphs.compilation import compile_network
@@ -118,7 +118,7 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
             list(tied_states(tree, units, cross_word)),
             LM_WEIGHT * (language - PENALTY * len(words)),
         )
-    (paths,) = search.decode([graph], lambda at, _: list(scores[at]), np.full(6, frames), tree.size, "")
+    (paths,) = viterbi.search_shared([graph], lambda at, _: list(scores[at]), np.full(6, frames), tree.size)
     for own, path in zip(scores, paths):
         best = {
             units: weight + max(duration_scores(states, own, loops))
@@ -154,5 +154,5 @@ def test_a_transcript_graph_holds_each_path_once(seed, words):
         for score in duration_scores(list(tied_states(tree, units, True)), scores[0], loops)
     ]
     assert float(jax.jit(hmm.forward)(graph, scores[0])) == pytest.approx(logsumexp(totals), abs=1e-4)
-    (path,) = search.align([graph], lambda _, wanted: [scores[0][:, wanted[0]]], np.array([11]))
+    (path,) = viterbi.search_stacked([graph], lambda _, wanted: [scores[0][:, wanted[0]]], np.array([11]))
     assert path.score == pytest.approx(max(totals), abs=1e-4)

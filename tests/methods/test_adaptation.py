@@ -7,19 +7,17 @@ import soundfile
 
 import jasr
 from jasr.alignment.aligner import Aligner
-from jasr.commands.adapt import run_adaptation
-from jasr.commands.train import run_training
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.data.feature_set import FeatureSet
 from jasr.data.synthetic.corpus import TRAIN_VOICES, write_synthetic_corpus
 from jasr.frontend.cepstra import compute_cepstra
 from jasr.methods.adaptation import Adapter
-from jasr.methods.fmllr.estimation import cluster_speakers
-from jasr.models.model import FmllrSettings, load_model
+from jasr.methods.fmllr import CorpusFmllr, Fmllr
+from jasr.methods.fmllr.estimation import FmllrSettings, cluster_speakers
+from jasr.models.storage import load_model
 from jasr.runs.config import override
 from jasr.scoring.error_rate import count_errors
-from jasr.training.speaker_features import supervised_features, unsupervised_features
 from jasr.training.trainer import Training
 
 
@@ -33,9 +31,7 @@ def child(tmp_path_factory):
 
 def likelihood(directory, data):
     model, aligner = load_model(directory), Aligner()
-    speech = supervised_features(
-        model, compute_cepstra(read_corpus(data), model.front_end.analysis, {}), aligner
-    )
+    speech = model.features(compute_cepstra(read_corpus(data), model.front_end.analysis, {}), aligner.align)
     return sum(own.score for own in aligner.align(model, speech)) / speech.offsets[-1]
 
 
@@ -55,7 +51,7 @@ def test_the_adaptive_stages_recognise_and_sat_fits_a_new_voice_better(trained_s
 
 @pytest.mark.parametrize("method", ["mllr", "cmllr", "map", "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"])
 def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_path, method):
-    run_adaptation(trained, child / "train", tmp_path, method, "error", 10.0)
+    jasr.load(trained).adapt(child / "train", method, unknown_words="error").save(tmp_path)
     assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1
 
 
@@ -67,7 +63,7 @@ def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
     write_kaldi_directory(utterances[8:], tmp_path / "test")
     adapted = tmp_path / "model"
     done = run_jasr("adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={adapted}")
-    assert "what the model hears" in done.stderr and load_model(adapted).warp
+    assert "what the model hears" in done.stderr and load_model(adapted).front_end.find(Fmllr)
     assert (
         likelihood(adapted, tmp_path / "test") > likelihood(trained_sat / "lda_mllt", tmp_path / "test") + 1
     )
@@ -83,10 +79,14 @@ def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
     )
 
 
-def test_adapting_never_overwrites_a_stage(trained, child):
+def test_adapting_never_overwrites_a_stage(trained, child, run_jasr):
+    done = run_jasr(
+        "adapt", f"--model={trained}", f"--data={child / 'train'}", f"--output={trained}", status=1
+    )
+    assert "another --output" in done.stderr
     for output in (trained, trained / "mono"):
-        with pytest.raises(jasr.InputError, match="another --output"):
-            run_adaptation(trained, child / "train", output, "map", "error", 10.0)
+        with pytest.raises(jasr.InputError, match="would be overwritten"):
+            jasr.load(trained).save(output)
 
 
 @pytest.mark.parametrize("seconds", [0.215, 6.015], ids=["20 frames", "600 identical frames"])
@@ -102,11 +102,14 @@ def test_a_thin_speaker_gets_a_finite_transform_and_a_warning(trained_sat, child
     cepstra = compute_cepstra(
         [dataclasses.replace(utterance, audio=tmp_path / "thin.wav", words=())], model.front_end.analysis, {}
     )
-    speech = unsupervised_features(model, cepstra)
-    assert np.isfinite(speech.warp(0).matrices).all() and np.isfinite(speech.warp(0).log_determinants).all()
+    speech = model.features(cepstra)
+    assert (
+        np.isfinite(speech.transforms[0].matrices).all()
+        and np.isfinite(speech.transforms[0].log_determinant).all()
+    )
     assert "too little speech, or too uniform" in caplog.text and utterance.speaker in caplog.text
     adapter = Adapter(model)
-    assert np.isfinite(adapter.adapt(model, speech, [Adapter.mllr]).model.gmm.means).all()
+    assert np.isfinite(adapter.run(model, speech, ["mllr"]).gmm.means).all()
 
 
 def test_speakers_cluster_by_a_planted_distortion(trained, small_corpus):
@@ -114,13 +117,13 @@ def test_speakers_cluster_by_a_planted_distortion(trained, small_corpus):
     speech = model.front_end.features(
         compute_cepstra(read_corpus(small_corpus / "train"), model.front_end.analysis, {})
     )
-    speakers, occupancies = list(speech.by_speaker()), Aligner().occupancies(model, speech)
+    speakers, posteriors = list(speech.by_speaker()), Aligner().posteriors(model, speech)
     frames = [
         own * np.float32(1.5 if utterance.speaker in speakers[:3] else 1)
         for utterance, own in zip(speech.utterances, speech.frames)
     ]
     clusters = cluster_speakers(
-        Training(model, FeatureSet(speech.utterances, frames), occupancies), speakers, 2, FmllrSettings()
+        Training(model, FeatureSet(speech.utterances, frames), posteriors), speakers, 2, FmllrSettings()
     )
     assert [clusters[name] == clusters[speakers[0]] for name in speakers] == [True] * 3 + [False] * 7
 
@@ -136,16 +139,17 @@ def test_corpora_of_other_rates_and_lexicons_are_normalised_and_the_main_one_is_
     )
     override(config, "data.others.phone.train", str(tmp_path / "phone" / "train"))
     override(config, "data.others.phone.lexicon", str(tmp_path / "phone" / "lexicon.txt"))
-    run_training(config, tmp_path / "run")
+    jasr.train(config, workdir=tmp_path / "run")
     model = load_model(tmp_path / "run" / "sat")
     assert (
         model.front_end.analysis.options.sample_rate == 16_000
         and "NONE" in model.lexicon
-        and model.warp is None
+        and model.front_end.find(Fmllr) is None
     )
-    assert set(model.corpus_warp_of_speaker) == {f"phone/{voice.lower()}" for voice in TRAIN_VOICES[:4]}
-    (warp,) = model.corpus_warps
-    assert len(warp.matrices) == 4 and abs(warp.matrices - np.eye(39)).max() > 0.3
+    by_corpus = model.front_end.find(CorpusFmllr)
+    assert set(by_corpus.of_speaker) == {f"phone/{voice.lower()}" for voice in TRAIN_VOICES[:4]}
+    (transform,) = by_corpus.transforms
+    assert len(transform.matrices) == 4 and abs(transform.matrices - np.eye(39)).max() > 0.3
     assert max(row["rate"] for row in results(tmp_path / "run").values()) < 10
 
 

@@ -9,16 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jasr
 from jasr import bpc
 from jasr.alignment.aligner import Aligner
-from jasr.commands.train import run_training
-from jasr.decoding.nbest import Lister
-from jasr.decoding.search import decode, takes_two_passes
+from jasr.decoding import decode
 from jasr.methods.bpc import search as predictive_search
 from jasr.methods.bpc.conditions import frame_conditions, pair_up, pronunciation_classes
-from jasr.methods.bpc.scorer import narrowed, widened
-from jasr.models.model import load_model
+from jasr.methods.fmllr import SpeakerFmllr
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data
 from jasr.runs.config import keep_weights
 from jasr.runs.config_checks import check_config
-from jasr.runs.reading import read_task
 from jasr.runs.workdir import format_transcripts
 
 STAGES = ("mono", "tri", "bpc")
@@ -29,22 +27,35 @@ def robust(trained, small_config, tmp_path_factory):
     workdir = shutil.copytree(trained, tmp_path_factory.mktemp("bpc") / "workdir")
     config = small_config(stages=STAGES, units=("word", "char", "phone"), **{"data.test": ""})
     config.bpc.update(conditions="speaker", factors=2, shrinkage=10.0, shared=True, nbest=4)
-    run_training(config, workdir)
+    jasr.train(config, workdir=workdir)
     return workdir
 
 
 @pytest.fixture(scope="module")
 def speech(robust, small_config):
-    return load_model(robust / "bpc").front_end.features(read_task(small_config()).held_out).take(range(3))
+    return (
+        load_model(robust / "bpc")
+        .front_end.features(read_training_data(small_config()).held_out)
+        .take(range(3))
+    )
 
 
 def searching(robust, **fields):
     model = load_model(robust / "bpc")
-    return dataclasses.replace(model, prediction=model.prediction._replace(**fields))
+    scorer = dataclasses.replace(model.scorer, loadings=fields.pop("loadings", model.scorer.loadings))
+    return model.replace(scorer=scorer, search=dataclasses.replace(model.search, **fields))
+
+
+def best_lists(model, speech):
+    return model.search.lists(model, speech.take([0]), "word", 1)
 
 
 def acoustic_score(model, frames, hypothesis):
-    prior, scope, shared, soft, _, loadings = model.prediction
+    (scope, shared, soft, _), prior, loadings = (
+        dataclasses.astuple(model.search),
+        model.scorer.prior,
+        model.scorer.loadings,
+    )
     path = hypothesis.tied_states, hypothesis.entered
     emitted = bpc.path_score(
         model.gmm, prior, frames, *path, scope=scope, shared=shared, soft=soft, loadings=loadings
@@ -62,26 +73,25 @@ def test_the_stage_makes_a_compact_model_whose_likelihood_rises(robust):
     plain, compact = load_model(robust / "tri"), load_model(robust / "bpc")
     assert np.median(compact.gmm.variances / plain.gmm.variances) <= 1
     assert (
-        compact.prediction.loadings.shape == (plain.tree.size, 39, 2)
-        and compact.prediction.prior.variances.min() > 0
+        compact.scorer.loadings.shape == (plain.tree.size, 39, 2) and compact.scorer.prior.variances.min() > 0
     )
 
 
 @pytest.mark.parametrize("fields", [{}, {"loadings": None, "shared": False}], ids=["factors", "paper"])
 def test_the_second_pass_scores_each_hypothesis_by_the_batch_formula(robust, speech, fields, monkeypatch):
     model = searching(robust, **fields)
-    (entries,) = Lister(model, "word").lists(speech.take([0]), 1)
+    (entries,) = best_lists(model, speech)
     assert len({entry.hypothesis.words for entry in entries}) == 4
     for entry in entries:
         assert_allclose(entry.acoustic, acoustic_score(model, speech.frames[0], entry.hypothesis), rtol=1e-5)
     monkeypatch.setattr(predictive_search, "_CELLS_AT_ONCE", 1)
-    (singly,) = Lister(model, "word").lists(speech.take([0]), 1)
+    (singly,) = best_lists(model, speech)
     assert_allclose([own.acoustic for own in singly], [own.acoustic for own in entries], rtol=1e-6)
 
 
 def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
     model = searching(robust, loadings=None, scope="visit")
-    assert not takes_two_passes(model, speech, "word")
+    assert not model.search.takes_two_passes(model, speech, "word")
     for utterance, frames, heard, aligned in zip(
         speech.utterances, speech.frames, decode(model, speech), Aligner().align(model, speech)
     ):
@@ -109,16 +119,16 @@ def test_a_recording_too_long_for_the_scope_is_still_aligned_and_decoded(robust,
     )
     assert found.words == speech.utterances[0].words and found.score == by_frame.score
     model = searching(robust, loadings=None)
-    ((best, *_),) = Lister(model, "word").lists(speech.take([0]), 1)
+    ((best, *_),) = best_lists(model, speech)
     assert_allclose(best.acoustic, acoustic_score(model, speech.frames[0], best.hypothesis), rtol=1e-5)
 
 
 def test_widening_and_narrowing_undo_each_other(robust):
     model = searching(robust)
-    wide = widened(model).gmm
+    wide = model.plain().gmm
     assert (wide.variances > model.gmm.variances).all()
     assert_allclose(
-        narrowed(model, wide, wide._replace(variances=2 * wide.variances)).gmm.variances,
+        model.scorer.following(wide, wide._replace(variances=2 * wide.variances)).gmm.variances,
         2 * model.gmm.variances,
         rtol=1e-5,
     )
@@ -185,10 +195,10 @@ def test_it_combines_with_learned_units_sat_and_mpe(small_config, tmp_path):
     config.subwords.update(size=48, components=2, rounds=2, held_out_joins="first")
     config.bpc.update(conditions="phone", scope="visit", prior_components=2, nbest=3)
     config.mpe.iterations = 1
-    run_training(config, tmp_path)
+    jasr.train(config, workdir=tmp_path)
     compact, last = (load_model(tmp_path / stage) for stage in ("bpc", "mpe"))
-    assert last.prediction.prior.weights.shape[1] == 2 and not np.array_equal(
-        last.gmm.means, compact.gmm.means
+    assert last.scorer.prior.weights.shape[1] == 2 and not np.array_equal(last.gmm.means, compact.gmm.means)
+    assert_array_equal(
+        last.front_end.find(SpeakerFmllr).target.gmm.means, load_model(tmp_path / "sat").gmm.means
     )
-    assert_array_equal(last.speaker_adaptation.target.means, load_model(tmp_path / "sat").gmm.means)
     assert json.loads((tmp_path / "results.json").read_text())["results"][-1]["rate"] < 15

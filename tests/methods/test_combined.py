@@ -7,7 +7,10 @@ import jasr
 from jasr.commands.binary import config_of
 from jasr.data.catalog import locate
 from jasr.language.lexicon import read_lexicon
-from jasr.models.model import load_model
+from jasr.methods.bpc import PredictiveScorer, PredictiveSearch
+from jasr.methods.fmllr import CorpusFmllr, SpeakerFmllr
+from jasr.methods.splice import Bank
+from jasr.models.storage import load_model
 from jasr.runs.config_checks import check_config
 
 
@@ -17,11 +20,12 @@ def test_one_model_holds_every_method(run_jasr, tmp_path):
     model, before = load_model(tmp_path / "mpe"), load_model(tmp_path / "bpc")
     given = read_lexicon(locate("synthetic") / "lexicon.txt")
     assert any(model.lexicon[word][0].phones != entries[0].phones for word, entries in given.items())
-    assert len(model.front_end.bank.names) == 5 and len(model.corpus_warps) == 1
     assert (
-        model.speaker_adaptation
-        and model.prediction
-        and not np.array_equal(model.gmm.means, before.gmm.means)
+        len(model.front_end.find(Bank).names) == 5 and len(model.front_end.find(CorpusFmllr).transforms) == 1
+    )
+    assert model.front_end.find(SpeakerFmllr) and isinstance(model.scorer, PredictiveScorer)
+    assert isinstance(model.search, PredictiveSearch) and not np.array_equal(
+        model.gmm.means, before.gmm.means
     )
     rates = {
         (row["system"], row["set"]): row["rate"]

@@ -7,17 +7,16 @@ import pytest
 
 import jasr
 from jasr.alignment.aligner import Aligner
-from jasr.commands.train import run_training
 from jasr.data.corpora.layouts import read_corpus
 from jasr.language.lexicon import Pronunciation, read_lexicon
-from jasr.methods.lexicon.baseform_search import BaseformSearch, SearchSettings, Word
-from jasr.methods.lexicon.update import Settings, propose, update_lexicon, word_tokens
+from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
+from jasr.methods.lexicon.update import propose, update_lexicon, word_tokens
 from jasr.methods.lexicon.variants import held_out_tokens, with_variants
-from jasr.models.model import load_model, save_model
+from jasr.models.storage import load_model, save_model
+from jasr.runs import read_training_data
 from jasr.runs.config_checks import check_config
-from jasr.runs.reading import read_task
 
-QUICK = SearchSettings("emcm", nbest=3, candidate_tokens=4, edits=1)
+QUICK = Settings(search="emcm", nbest=3, candidate_tokens=4, edits=1)
 
 
 def planted(baseforms, rng):
@@ -28,7 +27,7 @@ def planted(baseforms, rng):
 
 
 def searched(words, **settings):
-    BaseformSearch(np.full((6, 1), 0.8, np.float32), SearchSettings(**settings)).run(words)
+    BaseformSearch(np.full((6, 1), 0.8, np.float32), Settings(**settings)).run(words)
     return words
 
 
@@ -59,7 +58,7 @@ def test_a_variant_is_kept_only_if_held_out_tokens_support_it():
 
 @pytest.fixture(scope="module")
 def speech(trained, small_config):
-    return load_model(trained / "tri").front_end.features(read_task(small_config()).train)
+    return load_model(trained / "tri").front_end.features(read_training_data(small_config()).train)
 
 
 @pytest.mark.parametrize("stage", ["mono", "tri"])
@@ -71,7 +70,7 @@ def test_a_wrong_entry_is_repaired_and_the_likelihood_rises(trained, speech, sta
         lexicon=model.lexicon | {"NINE": (Pronunciation((model.lexicon["SIX"][0].phones[0], *right[1:])),)},
     )
     speech, before = aligner.aligned(model, speech.where(lambda own: "NINE" in own.words))
-    update, after = update_lexicon(model, speech, before, aligner, Settings(min_tokens=len(speech)), QUICK)
+    update, after = update_lexicon(model, speech, before, aligner, QUICK._replace(min_tokens=len(speech)))
     assert update.searched == 1 and update.changes["NINE"].entries == (Pronunciation(right),)
     assert update.changes["NINE"].gain == pytest.approx(
         sum(a.score - b.score for a, b in zip(after, before)), rel=1e-3
@@ -86,7 +85,7 @@ def test_a_token_shorter_than_any_baseform_changes_nothing(trained, speech):
         "both": nine.cut([(0, 0, 2), (0, 0, nine.lengths[0])]),
         "one": nine,
     }
-    changes = propose(model, tokens, Settings(), QUICK).changes
+    changes = propose(model, tokens, QUICK).changes
     assert changes.keys() == {"both", "one"} and changes["both"].entries == changes["one"].entries
 
 
@@ -123,7 +122,7 @@ def test_the_command_learns_a_new_word_that_decode_can_use(trained, small_corpus
 def test_acoustic_units_need_no_dictionary_and_never_lose_likelihood(small_config, tmp_path):
     config = small_config(stages=("mono", "subwords"), **{"data.lexicon": "", "data.grammar": "bigram"})
     config.subwords.update(size=48, components=2, rounds=3, variance_smoothing=0.0)
-    run_training(config, tmp_path)
+    jasr.train(config, workdir=tmp_path)
     lines = [json.loads(line) for line in (tmp_path / "metrics.jsonl").read_text().splitlines()]
     curve = [
         line["path_log_likelihood"]

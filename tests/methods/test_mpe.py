@@ -5,9 +5,9 @@ import shutil
 import numpy as np
 import pytest
 
+import jasr
 from jasr.alignment.aligner import Aligner
-from jasr.commands.align import run_alignment
-from jasr.commands.train import run_training
+from jasr.commands.align import write_alignments
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.decoding.nbest import Entry, confidences, rescored
@@ -15,9 +15,11 @@ from jasr.frontend.cepstra import compute_cepstra
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import Unit
 from jasr.language.ngram import NgramModel
+from jasr.methods.fmllr import SpeakerFmllr
 from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
-from jasr.models.model import Weights, load_model
-from jasr.runs.reading import read_task
+from jasr.models.model import Weights
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data
 
 
 @pytest.mark.parametrize(
@@ -52,9 +54,11 @@ def test_the_stage_follows_sat_and_keeps_fitting_speakers_to_the_likelihood_mode
     small_config, trained_sat, tmp_path
 ):
     workdir = shutil.copytree(trained_sat, tmp_path / "run")
-    run_training(small_config(stages=("mono", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 2}), workdir)
+    jasr.train(
+        small_config(stages=("mono", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 2}), workdir=workdir
+    )
     before, after = load_model(workdir / "sat"), load_model(workdir / "mpe")
-    assert (after.speaker_adaptation.target.means == before.gmm.means).all() and (
+    assert (after.front_end.find(SpeakerFmllr).target.gmm.means == before.gmm.means).all() and (
         after.gmm.means != before.gmm.means
     ).any()
     rows = json.loads((workdir / "results.json").read_text())["results"]
@@ -62,11 +66,14 @@ def test_the_stage_follows_sat_and_keeps_fitting_speakers_to_the_likelihood_mode
 
 
 def test_speed_copies_are_other_speakers_and_none_is_of_a_held_out_one(small_config):
-    plain, task = read_task(small_config()), read_task(small_config(**{"data.speeds": (0.9, 1.0)}))
-    assert len(task.train.by_speaker()) == 2 * len(plain.train.by_speaker()) and len(task.held_out) == len(
+    plain, data = (
+        read_training_data(small_config()),
+        read_training_data(small_config(**{"data.speeds": (0.9, 1.0)})),
+    )
+    assert len(data.train.by_speaker()) == 2 * len(plain.train.by_speaker()) and len(data.held_out) == len(
         plain.held_out
     )
-    assert task.train.offsets[-1] == pytest.approx(plain.train.offsets[-1] * (1 + 1 / 0.9), rel=0.01)
+    assert data.train.offsets[-1] == pytest.approx(plain.train.offsets[-1] * (1 + 1 / 0.9), rel=0.01)
 
 
 def entry(words, acoustic, language=0.0):
@@ -132,7 +139,7 @@ def test_alignment_is_unsure_of_a_word_that_was_not_said(trained, small_corpus, 
         utterance, id="altered", words=(utterance.words[0], wrong, *utterance.words[2:])
     )
     write_kaldi_directory([utterance, altered], tmp_path / "data")
-    run_alignment(trained, tmp_path / "data", tmp_path, "error")
+    write_alignments(jasr.load(trained).align_corpus(tmp_path / "data", unknown_words="error"), tmp_path)
     rows = [line.split() for line in (tmp_path / "words.ctm").read_text().splitlines()]
     true, false = ([float(row[5]) for row in rows if row[0] == key] for key in (utterance.id, "altered"))
     assert false[1] < 0.3 < min(true) and false[-1] > 0.5

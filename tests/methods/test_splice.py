@@ -10,18 +10,18 @@ from numpy.testing import assert_allclose
 
 import jasr
 from jasr import gmm
-from jasr.commands.features import run_enhance
-from jasr.commands.splice import run_splice
 from jasr.data.catalog import locate
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.data.noise import Noise, noise_samples
 from jasr.decoding.passes import Passes
 from jasr.frontend.cepstra import read_cepstra
+from jasr.methods.splice import Bank, add_bank
 from jasr.methods.splice.bank import BankSettings
 from jasr.methods.splice.joint_training import feature_gradients
-from jasr.models.model import load_model
+from jasr.models.storage import load_model
 from jasr.scoring.error_rate import count_errors
+from jasr.training import Training
 from jasr.training.statistics import SparsePosteriors
 
 
@@ -47,7 +47,7 @@ def noisy(small_corpus, tmp_path_factory):
 
 
 def cepstra(model, data):
-    return read_cepstra(read_corpus(data), model.front_end.analysis, data)
+    return read_cepstra(read_corpus(data), model.front_end.analysis)
 
 
 def errors(directory, data):
@@ -63,8 +63,8 @@ def test_a_bank_from_a_folder_of_noises_cleans_noisy_speech_and_leaves_clean_alo
     sources = f"--model={trained}", f"--data={small_corpus / 'train'}", f"--noise={locate('synthetic-noise')}"
     run_jasr("splice", *sources, f"--output={tmp_path}", "--components=32", "--em_iterations=1")
     assert errors(tmp_path, noisy["test"]) < 0.5 * errors(trained / "tri", noisy["test"])
-    run_enhance(tmp_path, small_corpus / "test", tmp_path / "clean.ark")
-    run_enhance(tmp_path, noisy["test"], tmp_path / "cleaned")
+    for data, output in ((small_corpus / "test", "clean.ark"), (noisy["test"], "cleaned")):
+        run_jasr("enhance", f"--model={tmp_path}", f"--data={data}", f"--output={tmp_path / output}")
     model = load_model(tmp_path)
     clean, heard = cepstra(model, small_corpus / "test"), cepstra(model, noisy["test"])
     exported = dict(kaldiio.load_ark(str(tmp_path / "clean.ark")))
@@ -80,7 +80,9 @@ def test_paired_recordings_with_retraining_and_frame_by_frame_detection(
     trained, small_corpus, noisy, tmp_path
 ):
     settings = BankSettings(components=32, affine=True, smoothing=30.0)
-    run_splice(trained, small_corpus / "train", None, [], [noisy["train"]], tmp_path, settings, retrain=True)
+    clean, recorded = read_corpus(small_corpus / "train"), [("white", read_corpus(noisy["train"]))]
+    model = add_bank(jasr.load(trained).model, clean, recorded=recorded, settings=settings, retrain=True)
+    jasr.Recognizer(model).save(tmp_path)
     assert errors(tmp_path, noisy["test"]) < 0.3 * errors(trained / "tri", noisy["test"])
 
 
@@ -88,15 +90,10 @@ def test_a_pair_of_unequal_length_is_named(trained, small_corpus, tmp_path):
     first = read_corpus(small_corpus / "train")[0]
     write_kaldi_directory([dataclasses.replace(first, end=0.5)], tmp_path / "cut")
     with pytest.raises(jasr.InputError, match=f"the pair {first.id} differs in length"):
-        run_splice(
-            trained,
-            small_corpus / "train",
-            None,
-            [],
-            [tmp_path / "cut"],
-            tmp_path / "model",
-            BankSettings(),
-            False,
+        add_bank(
+            jasr.load(trained).model,
+            read_corpus(small_corpus / "train"),
+            recorded=[("cut", read_corpus(tmp_path / "cut"))],
         )
 
 
@@ -118,7 +115,9 @@ def test_joint_trainings_feature_gradient_equals_autodiff(trained, small_corpus)
     )
     expected = jax.grad(lambda own: gmm.score(model.gmm, own)[frames, states] @ weights)(speech.frames[0])
     assert_allclose(
-        feature_gradients(model, speech, [SparsePosteriors(frames, states, weights, 0 * weights)])[0],
+        feature_gradients(Training(model, speech, [SparsePosteriors(frames, states, weights, 0 * weights)]))[
+            0
+        ],
         expected,
         rtol=1e-2,
         atol=0.05,
@@ -139,7 +138,7 @@ def test_the_papers_experiment_runs(run_jasr, tmp_path):
     clustered = load_model(tmp_path / "cross_task_cluster")
     assert clustered.tree.size < len(clustered.gmm.weights) <= 2 * clustered.tree.size
     before, after = (
-        load_model(tmp_path / name).front_end.bank.environments.corrections
+        load_model(tmp_path / name).front_end.find(Bank).environments.corrections
         for name in ("nat_splice_affine", "joint")
     )
     assert not after[0].any() and (before[1:] != after[1:]).mean() > 0.9

@@ -10,12 +10,10 @@ import numpy as np
 import pytest
 
 import jasr
-from jasr.commands.adapt import run_adaptation
-from jasr.commands.align import run_alignment
-from jasr.commands.decode import Request, run_decoding
-from jasr.commands.features import run_features
-from jasr.commands.train import run_training
-from jasr.files.reading import PLAIN
+from jasr.commands.align import write_alignments
+from jasr.commands.decode import run_decoding
+from jasr.commands.features import write_features
+from jasr.frontend import read_cepstra
 from tests.tones import tones_config
 
 # Runs `jasr`, and kills it at the nth time that it writes, renames or removes something under a folder.
@@ -66,7 +64,7 @@ def test_twenty_kills_each_resume_to_the_uninterrupted_model(tones, tmp_path):
         workdir = tmp_path / str(moment)
         assert train(workdir, moment).returncode == -signal.SIGKILL
         finished.add(len(list(workdir.glob("*/model.json"))))
-        run_training(config, workdir)
+        jasr.train(config, workdir=workdir)
         assert outputs(workdir) == expected and not list(workdir.rglob("*.partial")), moment
     assert finished == {0, 1, 2, 3}
 
@@ -81,8 +79,8 @@ def test_a_full_disk_is_named_and_a_rerun_ends_well(tones, tones_workdir, tmp_pa
 
     with monkeypatch.context() as patch, pytest.raises(jasr.InputError, match="cannot write .*No space left"):
         patch.setattr(os, "fsync", fsync)
-        run_training(tones_config(tones), tmp_path)
-    run_training(tones_config(tones), tmp_path)
+        jasr.train(tones_config(tones), workdir=tmp_path)
+    jasr.train(tones_config(tones), workdir=tmp_path)
     assert outputs(tmp_path) == outputs(tones_workdir)
 
 
@@ -99,7 +97,7 @@ def test_a_full_disk_is_named_and_a_rerun_ends_well(tones, tones_workdir, tmp_pa
             "model.json .* altered",
         ),
         ("model.json", lambda data: data.replace(b'"sha256"', b'"other"'), "altered"),
-        ("model.json", lambda data: data.replace(b'"version": 1', b'"version": 99'), "version 99.*Upgrade"),
+        ("model.json", lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_model_is_refused(copy, name, edit, message):
@@ -111,12 +109,12 @@ def test_a_damaged_or_newer_model_is_refused(copy, name, edit, message):
 
 def test_training_makes_a_damaged_model_again_but_leaves_a_newer_one(tones, tones_workdir, copy, caplog):
     (copy / "tri/arrays.safetensors").write_bytes(b"cut")
-    run_training(tones_config(tones), copy)
+    jasr.train(tones_config(tones), workdir=copy)
     assert outputs(copy) == outputs(tones_workdir) and "truncated" in caplog.text
     assert (copy / "superseded/1/tri/arrays.safetensors").read_bytes() == b"cut"
     (copy / "tri/model.json").write_text(newer := '{"format": "jasr-model", "version": 99}')
     with pytest.raises(jasr.InputError, match="Upgrade"):
-        run_training(tones_config(tones), copy)
+        jasr.train(tones_config(tones), workdir=copy)
     assert (copy / "tri/model.json").read_text() == newer
 
 
@@ -124,7 +122,7 @@ def test_damaged_hypotheses_are_made_again_and_not_scored(tones, tones_workdir, 
     cut, windows = (copy / f"hypotheses/{stage}.test.word.txt" for stage in ("mono", "tri"))
     cut.write_bytes(start := cut.read_bytes()[:9])
     windows.write_bytes(windows.read_bytes().replace(b"\n", b"\r\n"))
-    run_training(tones_config(tones), copy)
+    jasr.train(tones_config(tones), workdir=copy)
     for name in ("results.json", cut.relative_to(copy)):
         assert (copy / name).read_bytes() == (tones_workdir / name).read_bytes()
     assert [path.read_bytes() for path in (copy / "superseded").rglob("*.*")] == [start]
@@ -136,9 +134,9 @@ def test_a_field_that_is_newer_than_the_workdir_is_no_change_at_its_default(tone
     for inputs in manifest["made"].values():
         del inputs["config.mono.variance_floor"]
     (copy / "workdir.json").write_text(json.dumps(manifest))
-    run_training(tones_config(tones), copy)
+    jasr.train(tones_config(tones), workdir=copy)
     assert not (copy / "superseded").exists()
-    run_training(tones_config(tones, **{"mono.variance_floor": 0.02}), copy, "mono")
+    jasr.train(tones_config(tones, **{"mono.variance_floor": 0.02}), workdir=copy, until="mono")
     assert "config.mono.variance_floor (0.01 → 0.02)" in caplog.text
 
 
@@ -155,9 +153,9 @@ def test_the_users_files_outlive_every_command(tones, tones_workdir, tmp_path):
     for name in names:
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(f"mine: {name}")
-    run_training(tones_config(tones), tmp_path)
+    jasr.train(tones_config(tones), workdir=tmp_path)
     for _ in range(2):
-        run_alignment(tmp_path, tones / "test", tmp_path, "skip", None, PLAIN)
+        write_alignments(jasr.load(tmp_path).align_corpus(tones / "test", unknown_words="skip"), tmp_path)
     kept = {path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
     assert {f"mine: {name}".encode() for name in names} <= kept and outputs(tmp_path) == outputs(
         tones_workdir
@@ -165,7 +163,7 @@ def test_the_users_files_outlive_every_command(tones, tones_workdir, tmp_path):
     assert not (tmp_path / "superseded/2").exists()
 
     (tmp_path / "u101.TextGrid").write_text("corrected in Praat")
-    run_alignment(tmp_path, tones / "test", tmp_path, "skip", None, PLAIN)
+    write_alignments(jasr.load(tmp_path).align_corpus(tones / "test", unknown_words="skip"), tmp_path)
     assert (tmp_path / "superseded/1/u101.TextGrid").read_text() == "corrected in Praat"
 
 
@@ -173,14 +171,17 @@ def test_no_output_replaces_an_input_or_anothers_model(tones, copy, tmp_path):
     data = shutil.copytree(tones / "test", tmp_path / "data")
     for output in (data / "s10/u100.lab", data / "s10/u100.flac", copy / "tri/model.json"):
         with pytest.raises(jasr.InputError, match="one of this command's inputs"):
-            run_decoding(Request(copy, data, output=output))
+            run_decoding(copy, data, output=output)
     (tmp_path / "wav.scp").write_text(f"a {data / 's10/u100.flac'}")
     (tmp_path / "segments").write_text("u a 0 -1")
     with pytest.raises(jasr.InputError, match="one of this command's inputs"):
-        run_decoding(Request(copy, tmp_path / "wav.scp", output=tmp_path / "segments"))
+        run_decoding(copy, tmp_path / "wav.scp", output=tmp_path / "segments")
     (tmp_path / "feats.scp").write_text("u /theirs/raw_feats.ark:12")
     with pytest.raises(jasr.InputError, match="lists other files"):
-        run_features(copy, data, tmp_path / "feats.ark", PLAIN)
+        write_features(
+            read_cepstra(jasr.read_corpus(data), jasr.load(copy).model.front_end.analysis),
+            tmp_path / "feats.ark",
+        )
     (tmp_path / "model.json").write_text("{}")
     with pytest.raises(jasr.InputError, match="not a jasr model's"):
-        run_adaptation(copy, data, tmp_path, None, "skip", 10.0, PLAIN)
+        jasr.load(copy).adapt(data, None, unknown_words="skip").save(tmp_path)

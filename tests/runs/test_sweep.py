@@ -3,12 +3,11 @@ import json
 import pytest
 
 import jasr
-from jasr.decoding.search import decoder_for
-from jasr.models.model import Weights, load_model
-from jasr.runs import sweep
+from jasr.decoding.pieces import decoder_for
+from jasr.models.model import Weights
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data, sweep
 from jasr.runs.config import flatten, override
-from jasr.runs.reading import read_task
-from jasr.runs.sweep import run_sweep
 
 
 def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
@@ -17,11 +16,11 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
     config = small_config()
     for field, text in {"tri.iterations": "1,0,3", "tuning.penalty": "2,500"}.items():
         override(config, f"sweep.{field}", text)
-    run_sweep(config, tmp_path, index=2)
+    jasr.sweep(config, tmp_path, index=2)
     assert [row["trial"] for row in json.loads((tmp_path / "results.json").read_text())["results"]] == [2, 2]
     with pytest.raises(jasr.InputError, match="trial 1 failed"):
-        run_sweep(config, tmp_path, index=1)
-    run_sweep(config, tmp_path)
+        jasr.sweep(config, tmp_path, index=1)
+    jasr.sweep(config, tmp_path)
     results = json.loads((tmp_path / "results.json").read_text())
     rows = results["results"]
     assert [row["fields"]["tuning.penalty"] for row in rows] == [2, 2, 500, 500] and rows[-1][
@@ -36,9 +35,9 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
         load_model(tmp_path / "best").word_weights == (12, 2)
         and (tmp_path / "sweep.png").stat().st_size > 5000
     )
-    assert rows[0]["tokens"] == sum(len(own.words) for own in read_task(config).held_out.utterances)
+    assert rows[0]["tokens"] == sum(len(own.words) for own in read_training_data(config).held_out.utterances)
     monkeypatch.setattr(sweep, "train_stages", None)
-    run_sweep(config, tmp_path)
+    assert len(jasr.sweep(config, tmp_path, verbose=True)) == len(rows)
     assert (
         json.loads((tmp_path / "results.json").read_text()) == results
         and "best first" in capsys.readouterr().out
@@ -47,7 +46,7 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
 
 def test_weights_under_one_vmap_equal_each_alone(trained, small_config):
     model = load_model(trained / "tri")
-    decode = decoder_for(model, model.front_end.features(read_task(small_config()).held_out), "word")
+    decode = decoder_for(model, model.front_end.features(read_training_data(small_config()).held_out), "word")
     settings = [Weights(12, 0), Weights(12, -40), Weights(30, 9)]
     together = [[(own.words, round(own.score)) for own in found] for found in decode(settings)]
     assert together == [
@@ -78,5 +77,5 @@ def test_a_senseless_sweep_is_refused(field, message, tmp_path):
     config = jasr.get_config("demo")
     with pytest.raises(jasr.InputError, match=message):
         override(config, f"sweep.{field}", "0,1")
-        run_sweep(config, tmp_path)
+        jasr.sweep(config, tmp_path)
     assert not list(tmp_path.iterdir())

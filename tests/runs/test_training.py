@@ -7,11 +7,10 @@ import pytest
 import soundfile
 
 import jasr
-from jasr.commands.train import run_training
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
-from jasr.models.model import load_model
-from jasr.runs.reading import read_task
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data
 from jasr.runs.stored_models import find_model
 from jasr.runs.workdir import open_workdir
 from tests.oracles import perplexity
@@ -63,29 +62,29 @@ def test_baum_welch_with_graphemes_and_word_internal_triphones(small_config, tmp
         "data.lexicon": "",
         "hmm.cross_word": False,
     }
-    run_training(small_config(**fields), tmp_path)
+    jasr.train(small_config(**fields), workdir=tmp_path)
     assert results(tmp_path)["tri", "word"]["rate"] < 15
     assert "z" in load_model(tmp_path / "tri").phones
 
 
 def test_a_rerun_resumes_and_ends_with_the_same_model(small_config, trained, tmp_path):
     config = small_config(units=UNITS)
-    run_training(config, tmp_path, until="mono", evaluate=False)
+    jasr.train(config, workdir=tmp_path, until="mono", evaluate=False)
     assert find_model(tmp_path).name == "mono" and not results(tmp_path)
     first = metrics(tmp_path)
-    run_training(config, tmp_path, evaluate=False)
+    jasr.train(config, workdir=tmp_path, evaluate=False)
     assert metrics(tmp_path)[: len(first)] == first
     assert arrays(tmp_path, "tri") == arrays(trained, "tri")
 
 
 def test_a_rerun_that_asks_for_less_loses_nothing(small_config, trained, copy):
-    run_training(small_config(units=UNITS), copy, until="mono", evaluate=False)
+    jasr.train(small_config(units=UNITS), workdir=copy, until="mono", evaluate=False)
     assert results(copy) == results(trained) and metrics(copy) == metrics(trained)
     assert find_model(copy).name == "tri"
 
 
 def test_a_changed_config_is_named_and_only_stale_stages_are_set_aside(small_config, trained, copy, caplog):
-    run_training(small_config(units=UNITS, **{"tri.iterations": 2}), copy, until="mono")
+    jasr.train(small_config(units=UNITS, **{"tri.iterations": 2}), workdir=copy, until="mono")
     assert "config.tri.iterations (5 → 2)" in caplog.text
     assert {system for system, _ in results(copy)} == {"mono"} and find_model(copy).name == "mono"
     assert arrays(copy / "superseded" / "1", "tri") == arrays(trained, "tri")
@@ -97,8 +96,11 @@ def test_changed_transcripts_are_named_and_retrained_on(
 ):
     first, *rest = read_corpus(small_corpus / "train")
     write_kaldi_directory([dataclasses.replace(first, words=first.words[1:]), *rest], tmp_path / "train")
-    run_training(
-        small_config(units=UNITS, **{"data.train": str(tmp_path / "train")}), copy, "mono", evaluate=False
+    jasr.train(
+        small_config(units=UNITS, **{"data.train": str(tmp_path / "train")}),
+        workdir=copy,
+        until="mono",
+        evaluate=False,
     )
     assert "the training transcripts" in caplog.text and "the training audio" not in caplog.text
     assert arrays(copy, "mono") != arrays(trained, "mono") and not results(copy)
@@ -106,14 +108,14 @@ def test_changed_transcripts_are_named_and_retrained_on(
 
 def test_changed_audio_is_not_served_from_the_cache(small_config, small_corpus, tmp_path):
     config = small_config(**{"data.train": str(shutil.copytree(small_corpus / "train", tmp_path / "train"))})
-    before = read_task(config).digests
-    assert read_task(config).digests == before
+    before = read_training_data(config).digests
+    assert read_training_data(config).digests == before
     audio = read_corpus(tmp_path / "train")[0].audio
     samples, rate = soundfile.read(audio)
     soundfile.write(audio, samples[::-1], rate)
-    assert [name for name, digest in read_task(config).digests.items() if digest != before[name]] == [
-        "the training audio"
-    ]
+    assert [
+        name for name, digest in read_training_data(config).digests.items() if digest != before[name]
+    ] == ["the training audio"]
 
 
 def test_bad_utterances_are_skipped_by_name_and_add_nothing(
@@ -128,12 +130,12 @@ def test_bad_utterances_are_skipped_by_name_and_add_nothing(
     ]
     write_kaldi_directory(good + bad, tmp_path / "train")
     fields = {"data.train": str(tmp_path / "train"), "data.unknown_words": "skip"}
-    run_training(small_config(units=UNITS, **fields), tmp_path / "run", "mono", evaluate=False)
+    jasr.train(small_config(units=UNITS, **fields), workdir=tmp_path / "run", until="mono", evaluate=False)
     assert all(f"skipped {own.id}: " in caplog.text for own in bad) and "too short" in caplog.text
     assert arrays(tmp_path / "run", "mono") == arrays(trained, "mono")
     write_kaldi_directory(bad, tmp_path / "train")
     with pytest.raises(jasr.InputError, match="no utterance"):
-        run_training(small_config(**fields), tmp_path / "none")
+        jasr.train(small_config(**fields), workdir=tmp_path / "none")
 
 
 def test_unknown_words_are_counted_or_become_garbage(small_config, small_corpus, tmp_path):
@@ -142,9 +144,9 @@ def test_unknown_words_are_counted_or_become_garbage(small_config, small_corpus,
     count = sum(own.words.count("SEVEN") for own in read_corpus(small_corpus / "train"))
     config = small_config(**{"data.lexicon": str(tmp_path / "lexicon")})
     with pytest.raises(jasr.InputError, match=rf"SEVEN \({count}\)"):
-        run_training(config, tmp_path / "run")
+        jasr.train(config, workdir=tmp_path / "run")
     config.data.unknown_words = "garbage"
-    run_training(config, tmp_path / "run", "mono", evaluate=False)
+    jasr.train(config, workdir=tmp_path / "run", until="mono", evaluate=False)
     model = load_model(tmp_path / "run" / "mono")
     assert (
         np.ptp(model.gmm.means[model.tree.phones == model.phones.index("<garbage>"), 0], axis=0).max() > 0.1
@@ -152,16 +154,16 @@ def test_unknown_words_are_counted_or_become_garbage(small_config, small_corpus,
 
 
 def test_held_out_speakers_are_apart_and_their_text_is_not_in_the_tuning_bigram(small_config):
-    task = read_task(small_config())
-    assert task.held_out and not task.train.by_speaker().keys() & task.held_out.by_speaker().keys()
-    sentences = [own.words for own in task.held_out.utterances]
-    assert perplexity(task.tuning_lm, sentences) > perplexity(task.word_lm, sentences)
+    data = read_training_data(small_config())
+    assert data.held_out and not data.train.by_speaker().keys() & data.held_out.by_speaker().keys()
+    sentences = [own.words for own in data.held_out.utterances]
+    assert perplexity(data.tuning_lm, sentences) > perplexity(data.word_lm, sentences)
 
 
 def test_a_busy_or_foreign_workdir_is_refused(small_config, tmp_path):
     with open_workdir(tmp_path), pytest.raises(jasr.InputError, match="another run"):
-        run_training(small_config(), tmp_path)
+        jasr.train(small_config(), workdir=tmp_path)
     (tmp_path / "config.json").write_text("mine")
     with pytest.raises(jasr.InputError, match="not a jasr workdir"):
-        run_training(small_config(), tmp_path)
+        jasr.train(small_config(), workdir=tmp_path)
     assert (tmp_path / "config.json").read_text() == "mine"

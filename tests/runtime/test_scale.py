@@ -13,19 +13,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jasr
+from jasr.alignment import posteriors_of
 from jasr.alignment.aligner import Aligner
-from jasr.commands.train import run_training
-from jasr.data import array_store as shelf
+from jasr.data import array_store
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
-from jasr.decoding import decoding_graph
-from jasr.decoding import sliding_window as long_alignment
-from jasr.decoding.nbest import Lister
-from jasr.decoding.search import decode
+from jasr.decoding import ExactSearch, decode, decoding_graph, sliding_window
 from jasr.graphs import storage, trellis
-from jasr.models.model import load_model
-from jasr.runs.reading import read_task
-from jasr.training import statistics as occupancy
+from jasr.models.storage import load_model
+from jasr.runs import read_training_data
+from jasr.training import statistics
 
 
 @pytest.fixture(scope="module")
@@ -144,28 +142,28 @@ def model(trained):
 
 @pytest.fixture(scope="module")
 def speech(model, small_config):
-    return model.front_end.features(read_task(small_config()).train)
+    return model.front_end.features(read_training_data(small_config()).train)
 
 
 def test_training_from_disk_in_small_parts_equals_training_from_memory(
     small_config, trained, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(shelf, "MEMORY_BYTES", 100_000)
-    monkeypatch.setattr(occupancy, "_FRAMES_SORTED", 9_000)
+    monkeypatch.setattr(array_store, "MEMORY_BYTES", 100_000)
+    monkeypatch.setattr(statistics, "_FRAMES_SORTED", 9_000)
     monkeypatch.setattr(FeatureSet.parts, "__defaults__", (4_000,))
-    run_training(small_config(), tmp_path, until="mono", evaluate=False)
+    jasr.train(small_config(), workdir=tmp_path, until="mono", evaluate=False)
     found, expected = (load_model(own / "mono").gmm for own in (tmp_path, trained))
     assert np.median(np.abs(found.means - expected.means)) < 1e-3
 
 
-def test_a_shelf_gives_back_what_went_to_disk(monkeypatch):
-    monkeypatch.setattr(shelf, "MEMORY_BYTES", 50)
+def test_a_store_gives_back_what_went_to_disk(monkeypatch):
+    monkeypatch.setattr(array_store, "MEMORY_BYTES", 50)
     arrays = [
         np.arange(size * 3, dtype=kind).reshape(size, 3)
         for size, kind in [(2, "f4"), (9, "f4"), (0, "f4"), (5, "u1")]
     ]
-    stored = shelf.store_arrays(arrays)
-    assert [isinstance(item, shelf.Slot) for item in stored.items] == [False, True, True, True]
+    stored = array_store.store_arrays(arrays)
+    assert [isinstance(item, array_store.Slot) for item in stored.items] == [False, True, True, True]
     for found, expected in zip(stored[::-1], arrays[::-1], strict=True):
         assert_array_equal(found, expected, strict=True)
 
@@ -178,8 +176,8 @@ def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
     )
     (exact,) = Aligner().align(model, whole)
     for name, value in {"MOST_CELLS": 0, "_WINDOW": 256, "_CHUNK": 64}.items():
-        monkeypatch.setattr(long_alignment, name, value)
-    assert len(Aligner().graphs(model, whole)[0].starts_unit) > 3 * 256
+        monkeypatch.setattr(sliding_window, name, value)
+    assert len(Aligner().compile(model, whole.utterances[0].words).starts_unit) > 3 * 256
     (slid,) = Aligner().align(model, whole)
     assert_array_equal(slid.tied_states, exact.tied_states)
     assert slid.units == exact.units and slid.score == pytest.approx(exact.score, rel=1e-5)
@@ -187,14 +185,14 @@ def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
 
 
 def test_a_pruned_trellis_keeps_the_best_hypotheses(model, speech, monkeypatch):
-    lister, one = Lister(model, "word"), speech.take([0])
-    (whole,) = lister.lists(one, 3)
+    one = speech.take([0])
+    (whole,) = ExactSearch().lists(model, one, "word", 3)
     monkeypatch.setattr(
         trellis,
         "MEMORY_BYTES",
         int(3 * one.lengths[0] * len(decoding_graph.search_graph(model, "word").starts_unit)),
     )
-    (pruned,) = lister.lists(one, 3)
+    (pruned,) = ExactSearch().lists(model, one, "word", 3)
     assert len(pruned) == 3 and pruned[0].hypothesis.words == whole[0].hypothesis.words
     assert_array_equal(pruned[0].hypothesis.tied_states, whole[0].hypothesis.tied_states)
     thin = trellis.Trellis(10**9, 10)
@@ -230,10 +228,8 @@ def test_many_lengths_need_few_compilations(model, speech):
     try:
         assert len(set(speech.lengths)) > 50
         aligned, alignments = Aligner().aligned(model, speech)
-        blocks = occupancy.sort_into_blocks(
-            model, aligned, [occupancy.hard_occupancy(own.tied_states, own.entered) for own in alignments]
-        )
-        occupancy.accumulate(model.gmm, blocks)
+        blocks = statistics.sort_into_blocks(model, aligned, [posteriors_of(path) for path in alignments])
+        statistics.accumulate(model.gmm, blocks)
         decode(model, speech)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)

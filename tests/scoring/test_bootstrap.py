@@ -2,8 +2,10 @@ import pytest
 from scipy.stats import binom
 
 from jasr.errors import InputError
-from jasr.scoring.bootstrap import interval, paired_interval
+from jasr.scoring import ErrorRate
 from jasr.scoring.error_rate import count_errors
+
+interval, paired_interval = ErrorRate.interval.fget, ErrorRate.paired_interval
 
 
 def counts(wrong, order=range(500), words=1):

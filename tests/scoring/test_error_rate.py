@@ -27,8 +27,8 @@ def test_counts_and_pairs_have_the_least_distance():
         )
         counts, pairs = count_errors({"u": said}, {"u": heard}), aligned_pairs(said, heard)
         assert counts.errors == sum(a != b for a, b in pairs)
-        assert 3 * counts.errors + counts.substitutions[0] == distance(said, heard)
-        assert counts.insertions[0] - counts.deletions[0] == len(heard) - len(said)
+        assert 3 * counts.errors + counts.substitutions == distance(said, heard)
+        assert counts.insertions - counts.deletions == len(heard) - len(said)
         assert tuple(a for a, _ in pairs if a is not None) == said
         assert tuple(b for _, b in pairs if b is not None) == heard
 
@@ -60,7 +60,7 @@ def test_counts_equal_sclites(tmp_path):
     output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     theirs = re.findall(r"id: \((\w+)\)\nScores: \(#C #S #D #I\) \d+ (\d+ \d+ \d+)", output)
     counts = count_errors(*sides)
-    rows = zip(counts.substitutions, counts.deletions, counts.insertions)
+    rows = counts.counts[:, :3]
     assert dict(theirs) == {key: "{} {} {}".format(*row) for key, row in zip(counts.ids, rows)}
 
 
@@ -73,10 +73,10 @@ def test_missing_and_extra_utterances_warn_once_each(caplog):
     references = {"swap": ["a", "b"], "empty": [], "lost": ["a"], "gone": ["b"]}
     counts = count_errors(references, {"swap": ["a", "c"], "empty": ["x"], "extra": ["y"], "more": []})
     assert counts.ids == tuple(references)
-    assert counts.substitutions.tolist() == [1, 0, 0, 0]
-    assert counts.insertions.tolist() == [0, 1, 0, 0]
-    assert counts.deletions.tolist() == [0, 0, 1, 1]
-    assert (counts.errors, counts.total_tokens, counts.rate) == (4, 4, 100)
+    assert counts.counts[:, 0].tolist() == [1, 0, 0, 0]
+    assert counts.counts[:, 2].tolist() == [0, 1, 0, 0]
+    assert counts.counts[:, 1].tolist() == [0, 0, 1, 1]
+    assert (counts.errors, counts.tokens, counts.rate) == (4, 4, 100)
     assert [message.split(": ")[1] for message in caplog.messages] == ["lost, gone", "extra, more"]
 
 

@@ -4,7 +4,6 @@ Never run it over an old folder. Those stand for what users have stored, and eve
 """
 
 import contextlib
-import dataclasses
 import os
 import sys
 from pathlib import Path
@@ -12,12 +11,10 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from jasr.commands.adapt import run_adaptation
-from jasr.commands.align import run_alignment
-from jasr.commands.train import run_training
-from jasr.files.reading import PLAIN
-from jasr.models.model import load_model, save_model
-from jasr.runs.sweep import run_sweep
+import jasr
+from jasr.commands.align import write_alignments
+from jasr.methods.splice.noise_training import ClusteredScorer
+from jasr.models.storage import load_model, save_model
 from tests.tones import RATE, tones_config, write_corpus, write_tones
 
 
@@ -39,19 +36,24 @@ def make():
     config.splice.update(noises=str(corpus / "noises"), snrs=(25.0,))
     config.splice.bank.update(components=4, affine=True)
     config.bpc.update(conditions="speaker", factors=1, iterations=2, nbest=3)
-    run_training(config, Path("workdir"))
-    run_adaptation(Path("workdir/sat"), corpus / "test/s10", Path("adapted"), None, "skip", 10.0, PLAIN)
-    run_alignment(Path("workdir/tri"), corpus / "test/s10", Path("alignments"), "skip", None, PLAIN)
+    jasr.train(config, workdir=Path("workdir"))
+    jasr.load(Path("workdir/sat")).adapt(corpus / "test/s10", None, unknown_words="skip").save(
+        Path("adapted")
+    )
+    write_alignments(
+        jasr.load(Path("workdir/tri")).align_corpus(corpus / "test/s10", unknown_words="skip"),
+        Path("alignments"),
+    )
 
     # Clustered states, with two like instances of each.
     model = load_model(Path("workdir/tri"))
     twice = model.gmm._make(np.repeat(field, 2, 0) for field in model.gmm)
     instances = np.arange(2 * model.tree.size).reshape(-1, 2)
-    save_model(dataclasses.replace(model, gmm=twice, instances=instances), Path("clustered"))
+    save_model(model.replace(scorer=ClusteredScorer(twice, instances)), Path("clustered"))
 
     config = tones_config(corpus, stages=("mono",)).unlock()
     config.sweep = {"mono": {"iterations": (4, 5)}}
-    run_sweep(config, Path("sweep"))
+    jasr.sweep(config, Path("sweep"))
     # Nothing reads these back.
     for pattern in ("report.html", "*.png", ".jasr.lock"):
         for path in Path().rglob(pattern):

@@ -1,19 +1,17 @@
 """What each released format version wrote still opens, whole. make.py wrote the fixtures, on synthetic tones."""
 
-import dataclasses
 import json
 import shutil
 from pathlib import Path
 
 import pytest
+import safetensors.numpy
 
 import jasr
-from jasr.commands.train import run_training
 from jasr.data.corpora.layouts import read_corpus
 from jasr.files.outputs import output_folder
-from jasr.models.model import Model, load_model, save_model
+from jasr.models.storage import load_model, save_model
 from jasr.runs import pipeline
-from jasr.runs.sweep import run_sweep
 from tests.tones import tones_config
 
 VERSIONS = sorted(Path(__file__).parent.glob("version*"))
@@ -24,7 +22,7 @@ pytestmark = pytest.mark.parametrize("version", VERSIONS, ids=lambda path: path.
 def copy(version, tmp_path, monkeypatch):
     """Where nothing may be trained."""
     monkeypatch.chdir(shutil.copytree(version, tmp_path / "copy"))
-    monkeypatch.setattr(pipeline, "Trainer", None)
+    monkeypatch.setattr(pipeline, "_run", None)
     return Path()
 
 
@@ -41,21 +39,46 @@ def test_models_recognise(version, name):
     assert jasr.load(version / name).transcribe(utterance.audio) == " ".join(utterance.words)
 
 
-def test_every_field_is_stored_somewhere_and_read_whole(version, tmp_path):
-    unused = {field.name for field in dataclasses.fields(Model)}
+def leaves(value):
+    if isinstance(value, dict | list):
+        return [
+            leaf for item in (value.values() if isinstance(value, dict) else value) for leaf in leaves(item)
+        ]
+    return [value]
+
+
+def test_every_model_is_read_whole(version, tmp_path):
+    """Saved again, it has every array and every setting that it had, and the same language."""
     for manifest in version.rglob("model.json"):
         save_model(load_model(manifest.parent), tmp_path)
         old, new = (json.loads(path.read_text()) for path in (manifest, tmp_path / "model.json"))
-        assert all(
-            old["sha256"][name] == new["sha256"][name] for name in ("arrays.safetensors", "language.json")
+        assert old["sha256"]["language.json"] == new["sha256"]["language.json"]
+        if version == VERSIONS[-1]:
+            assert old == new
+            continue
+        before, after = (
+            safetensors.numpy.load_file(own / "arrays.safetensors") for own in (manifest.parent, tmp_path)
         )
-        assert old["model"] == new["model"]
-        unused -= {name for name, value in old["model"].items() if value}
-    assert version != VERSIONS[-1] or unused == {"lexicon", "word_lm", "phone_lm"}
+        kept = {array.tobytes() for array in after.values()}
+        lost = {name for name, array in before.items() if array.tobytes() not in kept}
+        # Version 1 stored a prior even where the normalisation never read one.
+        assert all(name.startswith("front_end.prior.") for name in lost)
+        assert not lost or old["model"]["front_end"]["normalize"] == "two_means"
+        assert set(leaves(old["model"])) - set(leaves(new["model"])) - set(before) <= {None, "two_means"}
+
+
+def test_the_newest_fixtures_hold_every_part_that_a_stage_makes(version):
+    parts = {
+        leaf for path in VERSIONS[-1].rglob("model.json") for leaf in leaves(json.loads(path.read_text()))
+    }
+    for path in version.rglob("model.json"):
+        model = load_model(path.parent)
+        used = filter(None, (*model.front_end.transforms, model.scorer, model.search))
+        assert {f"{part.seam}:{part.part_name}" for part in used} <= parts
 
 
 def test_a_workdir_resumes_with_nothing_to_do(version, copy):
-    run_training(jasr.get_config("workdir/config.json"), copy / "workdir")
+    jasr.train(jasr.get_config("workdir/config.json"), workdir=copy / "workdir")
     assert not list(copy.rglob("superseded")) and (copy / "workdir/report.html").exists()
     assert counts(copy / "workdir/results.json") == counts(version / "workdir/results.json")
 
@@ -63,7 +86,7 @@ def test_a_workdir_resumes_with_nothing_to_do(version, copy):
 def test_a_sweep_resumes_with_nothing_to_do(version, copy):
     config = tones_config(Path("corpus"), stages=("mono",)).unlock()
     config.sweep = {"mono": {"iterations": (4, 5)}}
-    run_sweep(config, copy / "sweep")
+    jasr.sweep(config, copy / "sweep")
     assert counts(copy / "sweep/results.json") == counts(version / "sweep/results.json") != []
 
 

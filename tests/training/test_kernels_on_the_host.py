@@ -8,22 +8,17 @@ from numpy.testing import assert_allclose
 
 from jasr import adaptation, gmm, hmm
 from jasr.adaptation.classes import grouped_states
-from jasr.alignment.aligner import _posteriors
+from jasr.alignment.posteriors import baum_welch_posteriors, hard_posteriors
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
-from jasr.decoding import viterbi as search
+from jasr.decoding import viterbi
 from jasr.features import CepstralOptions, mfcc
-from jasr.frontend.cepstra import Analysis, cepstra_of
-from jasr.methods.fmllr.estimation import warp_statistics
+from jasr.frontend.cepstra import Analysis
+from jasr.methods.fmllr.estimation import feature_statistics
 from jasr.methods.fmllr.transforms import Fmllr
-from jasr.models.scorers import gmm_scorer
-from jasr.training.statistics import (
-    accumulate,
-    hard_occupancy,
-    log_volume,
-    loop_probabilities,
-    sort_into_blocks,
-)
+from jasr.models import GaussianScorer
+from jasr.models.scoring import corpus_scorer
+from jasr.training.statistics import accumulate, log_volume, loop_probabilities, sort_into_blocks
 from jasr.training.trainer import Training
 from jasr.training.tuning import climb
 from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
@@ -32,9 +27,8 @@ from tests.oracles import log_densities, random_gmm, random_hmm, sample_gmm
 def model_of(gaussians):
     """Each tied state is a phone."""
     rows = np.arange(len(gaussians.weights))
-    return SimpleNamespace(
-        gmm=gaussians, tree=SimpleNamespace(phones=rows), row_states=rows, instances=None, prediction=None
-    )
+    scorer, tree = GaussianScorer(gaussians), SimpleNamespace(phones=rows, size=len(rows))
+    return SimpleNamespace(gmm=gaussians, scorer=scorer, gaussians=scorer, speaker_scorers={}, tree=tree)
 
 
 def speech_of(frames):
@@ -44,7 +38,7 @@ def speech_of(frames):
 def test_cepstra_of_joined_signals_equal_those_of_each():
     rng, options = np.random.default_rng(0), CepstralOptions()
     signals = [np.float32(1000 * rng.normal(size=size)) for size in (400, 170_001, 559, 560)]
-    for signal, found in zip(signals, cepstra_of(signals, Analysis("mfcc", options)), strict=True):
+    for signal, found in zip(signals, Analysis("mfcc", options).cepstra(signals), strict=True):
         assert_allclose(found, mfcc(signal, options), atol=1e-3)
 
 
@@ -53,7 +47,7 @@ def test_tiled_scores_equal_float64(wanted):
     model = random_gmm(0, states=300, components=2)
     speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
     for frames, columns, found in zip(
-        speech.frames, wanted, gmm_scorer(model_of(model), speech)([0, 1, 2], wanted)
+        speech.frames, wanted, corpus_scorer(model_of(model), speech)([0, 1, 2], wanted)
     ):
         assert_allclose(found, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
 
@@ -62,10 +56,10 @@ def test_statistics_in_blocks_equal_those_of_the_utterances():
     model = random_gmm(0)
     frames, states = zip(*(sample_gmm(model, length, length) for length in (1, 40_000, 130)))
     speech = speech_of(frames)
-    occupancies = [hard_occupancy(own, np.ones(len(own), bool)) for own in states]
+    posteriors = [hard_posteriors(own, np.ones(len(own), bool)) for own in states]
     expected = gmm.accumulate(model, np.concatenate(frames), np.eye(3)[np.concatenate(states)])
     for found, field in zip(
-        accumulate(model, sort_into_blocks(model_of(model), speech, occupancies)), expected
+        accumulate(model, sort_into_blocks(model_of(model), speech, posteriors)), expected
     ):
         assert_allclose(found, field, rtol=1e-4, atol=0.1)
 
@@ -79,10 +73,10 @@ def test_batched_search_and_posteriors_equal_those_of_each_utterance():
         return [scores[index][:, columns] for index, columns in zip(indices, wanted)]
 
     aligned, (decoded,) = (
-        search.align(graphs, scorer, lengths),
-        search.decode(graphs[:1], scorer, lengths, 3, ""),
+        viterbi.search_stacked(graphs, scorer, lengths),
+        viterbi.search_shared(graphs[:1], scorer, lengths, 3),
     )
-    for index, soft in enumerate(search.map_own_graphs(_posteriors, graphs, scorer, lengths)):
+    for index, soft in enumerate(viterbi.map_graphs(baum_welch_posteriors, graphs, scorer, lengths)):
         for found, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
             for field, expected in zip(found, hmm.viterbi(graph, scores[index])):
                 assert_allclose(field, expected, rtol=1e-5)
@@ -98,7 +92,7 @@ def test_batched_search_and_posteriors_equal_those_of_each_utterance():
 def test_loop_probabilities_follow_durations():
     entered = np.arange(5000) % 5 == 0
     assert_allclose(
-        loop_probabilities([hard_occupancy(np.zeros(5000, int), entered)], np.arange(2)),
+        loop_probabilities([hard_posteriors(np.zeros(5000, int), entered)], np.arange(2)),
         [0.8, 2 / 3],
         atol=1e-3,
     )
@@ -112,7 +106,7 @@ def test_tuning_follows_what_speakers_share_and_not_one_outlier(speakers_who_car
     assert climb(lambda points: [errors_at(point) for point in points], 9) == expected
 
 
-def test_warped_scores_and_statistics_equal_those_of_the_plain_functions():
+def test_transformed_scores_and_statistics_equal_those_of_the_plain_functions():
     rng, gaussians = np.random.default_rng(0), random_gmm(0)
     frames, states = sample_gmm(gaussians, 700, 1)
     inner, outer = (
@@ -123,18 +117,25 @@ def test_warped_scores_and_statistics_equal_those_of_the_plain_functions():
         )
         for classes in ([0, 0, 1], [0, 1, 1])
     )
-    warp, model = outer.after(inner), model_of(gaussians)
-    assert_allclose(warp.apply(frames, states), outer.apply(inner.apply(frames, states), states), atol=1e-5)
-    speech, classes = speech_of([frames]).with_warps([warp]), grouped_states(gaussians, warp.classes)
-    transforms = adaptation.Affine(warp.matrices, warp.biases)
-    scores = adaptation.score_transformed(gaussians, frames, transforms, classes)
-    assert_allclose(gmm_scorer(model, speech)([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4)
-    occupancies = [hard_occupancy(states, np.ones(700, bool))]
-    total = accumulate(gaussians, sort_into_blocks(model, speech, occupancies)).log_likelihood
+    transform, model = outer.after(inner), model_of(gaussians)
     assert_allclose(
-        total + log_volume(model, speech, occupancies), scores[np.arange(700), states].sum(), rtol=1e-5
+        transform.by_phone(frames, states), outer.by_phone(inner.by_phone(frames, states), states), atol=1e-5
     )
-    found = warp_statistics(Training(model, speech, occupancies), [None], [[0]], warp.classes)
+    speech, classes = (
+        speech_of([frames]).with_transforms([transform]),
+        grouped_states(gaussians, transform.classes),
+    )
+    transforms = adaptation.Affine(transform.matrices, transform.biases)
+    scores = adaptation.score_transformed(gaussians, frames, transforms, classes)
+    assert_allclose(
+        corpus_scorer(model, speech)([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4
+    )
+    posteriors = [hard_posteriors(states, np.ones(700, bool))]
+    total = accumulate(gaussians, sort_into_blocks(model, speech, posteriors)).log_likelihood
+    assert_allclose(
+        total + log_volume(model, speech, posteriors), scores[np.arange(700), states].sum(), rtol=1e-5
+    )
+    found = feature_statistics(Training(model, speech, posteriors), [None], [[0]], transform.classes)
     for field, expected in zip(
         found,
         adaptation.accumulate_cmllr(gaussians, frames, np.eye(3)[states], classes, transforms=transforms),

@@ -5,7 +5,6 @@ import importlib
 import inspect
 import re
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,11 @@ import numpy as np
 import optax
 import pytest
 
-import jasr
 from jasr import adaptation, bpc, discriminative, features, gmm, graphs, hmm, splice
 from jasr.hmm.graph import Junctions
+from tests.test_architecture import MATHS
 
-PACKAGES = [
-    importlib.import_module(f"jasr.{name}")
-    for name in jasr.__all__
-    if (Path(jasr.__file__).parent / name).is_dir() and name not in ("graphs", "language")  # Host work.
-]
+PACKAGES = [importlib.import_module(f"jasr.{name}") for name in MATHS]
 # They build graphs, classes and constants in NumPy.
 ON_THE_HOST = {"graph_from_arcs", "stack_graphs", "bic_classes", "phone_classes"}
 KERNELS = {

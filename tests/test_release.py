@@ -1,0 +1,112 @@
+"""The promises to users, against a real install of the release."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jasr
+from jasr.training.rules import flatten
+
+ROOT, RELEASE = Path(__file__).parents[1], "540a282"
+
+
+def released(*arguments):
+    done = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)
+    if done.returncode:
+        pytest.skip(f"needs a clone whose history has the release {RELEASE}")
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "-x"], cwd=folder, input=released("archive", RELEASE), check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def run_release(source, tmp_path_factory):
+    """Runs Python on the release as pip installs it. Only its dependencies are this environment's."""
+    folder = tmp_path_factory.mktemp("installed")
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", f"--target={folder}", source]
+    subprocess.run(install, check=True)
+
+    def run(*arguments):
+        command, paths = [sys.executable, *map(str, arguments)], dict(PYTHONPATH=str(folder))
+        done = subprocess.run(command, cwd=folder, env=os.environ | paths, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert run("-c", "import jasr.recipes.pipeline as module; print(module.__file__)").startswith(str(folder))
+    return run
+
+
+def test_every_released_name_flag_and_field_stays():
+    lines = (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+    def keeps(new, old):
+        if old.startswith("jasr "):
+            return new.split()[:2] == old.split()[:2] and set(old.split()) <= set(new.split())
+        added = new.removeprefix(old.removesuffix(")") + ", ").removesuffix(")")
+        return new == old or (
+            added != new.removesuffix(")")
+            and all("=" in option or option == "*" for option in added.split(", "))
+        )
+
+    assert keeps("f(a, *, b=1)", "f(a)") and not keeps("f(a, b)", "f(a)") and not keeps("f(b, a=1)", "f(a)")
+    before = released("show", f"{RELEASE}:tests/public_api.txt").decode().splitlines()
+    assert len(before) > 300 and [old for old in before if not any(keeps(new, old) for new in lines)] == []
+
+
+VARIANTS = """
+import json, pathlib, re, sys, jasr
+configs = {}
+for path in sorted(pathlib.Path(sys.argv[1]).glob("[!_]*.py")):
+    listed = re.search(r"check_variant\\(.*?variant, (.*?)\\)", path.read_text(), re.DOTALL)
+    for variant in ["", *re.findall(r'"(\\w+)"', listed[1] if listed else "")]:
+        name = f"{path}:{variant}".rstrip(":")
+        configs[name] = json.loads(jasr.get_config(name).to_json())
+print(json.dumps(configs))
+"""
+
+
+@pytest.mark.slow
+def test_a_copy_of_any_released_config_means_what_it_did(source, run_release):
+    configs = json.loads(run_release("-c", VARIANTS, source / "configs"))
+    assert len(configs) > 20
+    for name, before in configs.items():
+        for config in (jasr.get_config(name), jasr.get_config(Path(name).name.replace(".py", ""))):
+            assert flatten(json.loads(config.to_json())).items() >= flatten(before).items(), name
+
+
+def train_on_from_sat(run_release, run_jasr, config, test, workdir):
+    run_release("-m", "jasr", "train", *config, "--until=sat", f"--workdir={workdir}")
+    before = {path: path.read_bytes() for path in workdir.glob("*/*")}
+    log = run_jasr("train", *config, f"--workdir={workdir}").stderr
+    assert log.count(": training") == 1 and "mpe: training" in log and not (workdir / "superseded").exists()
+    assert len(before) > 12 and all(path.read_bytes() == content for path, content in before.items())
+    for stage in ("mono", "tri", "lda_mllt", "sat"):
+        decode = "decode", f"--model={workdir / stage}", f"--data={test}"
+        assert run_jasr(*decode).stdout == run_release("-m", "jasr", *decode)
+
+
+@pytest.mark.slow
+def test_a_released_workdir_goes_on_with_nothing_retrained(
+    run_release, run_jasr, small_config, small_corpus, tmp_path
+):
+    config = small_config(stages=("mono", "tri", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 1})
+    (tmp_path / "config.json").write_text(config.to_json())
+    arguments = [f"--config={tmp_path / 'config.json'}"]
+    train_on_from_sat(run_release, run_jasr, arguments, small_corpus / "test", tmp_path / "workdir")
+
+
+@pytest.mark.real_data
+def test_so_does_one_of_real_speech_under_a_copy_of_its_config(
+    source, run_release, run_jasr, real_data, tmp_path
+):
+    arguments = [f"--config={source / 'configs/an4.py'}"]
+    train_on_from_sat(run_release, run_jasr, arguments, real_data / "an4/etc/an4_test", tmp_path / "workdir")

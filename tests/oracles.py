@@ -68,4 +68,6 @@ def log_densities(model, features):
 
 def perplexity(lm, sentences):
     """Per word, counting sentence ends."""
-    return np.exp(-sum(map(lm.sentence_log_probability, sentences)) / sum(len(own) + 1 for own in sentences))
+    return np.exp(
+        -sum(map(lm.sentence_log_probability, sentences)) / sum(len(words) + 1 for words in sentences)
+    )

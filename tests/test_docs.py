@@ -31,16 +31,16 @@ def test_examples_run_and_their_own_assertions_hold(page, tmp_path, monkeypatch)
 def test_the_tutorial_runs_as_written(small_corpus, tmp_path):
     for split in ("train", "test"):
         utterances = read_corpus(small_corpus / split)
-        for own in utterances:
+        for said in utterances:
             folder = (
                 tmp_path
                 / "speech"
                 / split
-                / ("zoe" if own.speaker == utterances[0].speaker and split == "test" else own.speaker)
+                / ("zoe" if said.speaker == utterances[0].speaker and split == "test" else said.speaker)
             )
             folder.mkdir(parents=True, exist_ok=True)
-            shutil.copy(own.audio, folder)
-            (folder / f"{own.id}.lab").write_text(", ".join(own.words).capitalize() + ".")
+            shutil.copy(said.audio, folder)
+            (folder / f"{said.id}.lab").write_text(", ".join(said.words).capitalize() + ".")
     shutil.copy(utterances[0].audio, tmp_path / "recording.wav")
     shutil.copy(small_corpus / "lexicon.txt", tmp_path)
     script = [*blocks(ROOT / "docs/tutorial.md", "sh"), '"$PYTHON" -c "$PROGRAM"']
@@ -64,7 +64,7 @@ def test_links_and_dotted_names_lead_somewhere(page):
             r"^#+ (.*)", (page.parent / (target or page.name)).read_text(encoding="utf-8"), re.MULTILINE
         )
         assert not anchor or anchor in [
-            re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings
+            re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
         ], anchor
     for name in re.findall(r"`(jasr\.[\w.]+)`", text):
         pkgutil.resolve_name(name)

@@ -121,32 +121,36 @@ KERNELS |= {"hmm.viterbi": hmm.viterbi, "bpc.viterbi": bpc.viterbi, "ctc_graph":
 
 def faults(function, arguments):
     traced = {
-        name: own
-        for name, own in arguments.items()
-        if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(own))
+        name: value
+        for name, value in arguments.items()
+        if any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(value))
     }
-    call = functools.partial(function, **{name: own for name, own in arguments.items() if name not in traced})
+    call = functools.partial(
+        function, **{name: value for name, value in arguments.items() if name not in traced}
+    )
     leaves, structure = jax.tree.flatten(traced)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        flat = jax.jit(lambda *own: jax.tree.leaves(call(**jax.tree.unflatten(structure, own))))
+        flat = jax.jit(lambda *arrays: jax.tree.leaves(call(**jax.tree.unflatten(structure, arrays))))
         text = jax.export.export(flat, platforms=["tpu", "cuda"])(*leaves).mlir_module()
     contractions = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
-    found = {
+    faults = {
         # Without x64 JAX only warns that it gives float32 where float64 was asked for.
-        "float64": bool(re.search(r"[<x]f64", text)) or any("float64" in str(own.message) for own in caught),
+        "float64": bool(re.search(r"[<x]f64", text))
+        or any("float64" in str(warning.message) for warning in caught),
         "callback": "callback" in " ".join(re.findall(r"custom_call @\w+", text)),
         "precision": any(line.count("HIGHEST") < 2 for line in contractions),
     }
-    return [name for name, is_found in found.items() if is_found]
+    return [name for name, is_found in faults.items() if is_found]
 
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_it_lowers_in_float32_without_callbacks_at_the_highest_precision(name):
     arguments = {
         parameter: ARGUMENTS[parameter]
-        for parameter, own in inspect.signature(KERNELS[name]).parameters.items()
-        if parameter in ARGUMENTS and (own.default is own.empty or parameter in ("length", "classes"))
+        for parameter, declared in inspect.signature(KERNELS[name]).parameters.items()
+        if parameter in ARGUMENTS
+        and (declared.default is declared.empty or parameter in ("length", "classes"))
     }
     assert faults(KERNELS[name], arguments | SPECIAL.get(name, {})) == []
 

@@ -27,6 +27,8 @@ def test_word_error_rates(real_data, run_jasr, tmp_path, config, test_set, bound
     for stage, bound in bounds.items():
         run_jasr("decode", f"--model={tmp_path / stage}", f"--data={data}", f"--output={hypotheses}")
         assert (
-            count_errors({own.id: own.words for own in read_corpus(data)}, read_transcripts(hypotheses)).rate
+            count_errors(
+                {said.id: said.words for said in read_corpus(data)}, read_transcripts(hypotheses)
+            ).rate
             <= bound
         )

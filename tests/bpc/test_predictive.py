@@ -252,3 +252,11 @@ def test_soft_scores_are_the_mixtures_when_the_prior_is_certain():
     )
     assert_allclose(viterbi(graph, model, prior, features, soft=True).score, expected.score, rtol=1e-5)
     assert viterbi(graph, model, prior, features).score < expected.score - 0.1
+
+
+def test_too_few_states_for_the_graph_give_no_score():
+    model, prior, features = random_case(0)
+    graph = hmm.graph_from_arcs([0, 3], [(0, 0, 0), (0, 1, 0)], [0, 0], [0, 0])
+    assert np.isnan(viterbi(graph, model, prior, features, scope="visit").score)
+    with pytest.raises(ValueError, match="column 3"):
+        bpc.viterbi(graph, model, prior, features, scope="visit")

@@ -35,7 +35,9 @@ def test_align_writes_words_and_their_phones(run_jasr, trained, small_corpus, tm
     run_jasr("align", f"--model={trained}", f"--data={small_corpus / 'test'}", f"--output={tmp_path}")
     lexicon, utterances = load_model(trained / "tri").lexicon, read_corpus(small_corpus / "test")
     ctm = [line.split() for line in (tmp_path / "words.ctm").read_text().splitlines()]
-    assert [(row[0], row[4]) for row in ctm] == [(own.id, word) for own in utterances for word in own.words]
+    assert [(row[0], row[4]) for row in ctm] == [
+        (said.id, word) for said in utterances for word in said.words
+    ]
     assert 0.7 < sum(float(row[5]) for row in ctm) / len(ctm) <= 1
     for utterance in utterances:
         grid = textgrid.openTextgrid(tmp_path / f"{utterance.id}.TextGrid", False)

@@ -44,8 +44,8 @@ def test_a_spreadsheet_in_a_code_page_with_case_and_punctuation_trains_the_same_
     tones, tones_workdir, tmp_path
 ):
     rows = [
-        f'{own.audio};"“{", ".join(own.words).title()}!”";{own.speaker}\r\n'
-        for own in read_corpus(tones / "train")
+        f'{said.audio};"“{", ".join(said.words).title()}!”";{said.speaker}\r\n'
+        for said in read_corpus(tones / "train")
     ]
     (tmp_path / "list.csv").write_bytes(("File;Transcript;Speaker\r\n" + "".join(rows)).encode("cp1252"))
     config = tones_config(tones, **{"data.train": str(tmp_path / "list.csv")})
@@ -91,8 +91,8 @@ def test_features_go_out_and_come_back(tones, tones_workdir, tmp_path, capsys, n
     utterances, data = read_corpus(tones / "train"), tmp_path / "data"
     write_features(read_cepstra(utterances, jasr.load(tones_workdir).model.front_end.analysis), data / name)
     beside = data if name == "feats.ark" else data / name
-    (beside / "text").write_text("".join(f"{own.id} {' '.join(own.words)}\n" for own in utterances))
-    (beside / "utt2spk").write_text("".join(f"{own.id} {own.speaker}\n" for own in utterances))
+    (beside / "text").write_text("".join(f"{said.id} {' '.join(said.words)}\n" for said in utterances))
+    (beside / "utt2spk").write_text("".join(f"{said.id} {said.speaker}\n" for said in utterances))
     first = (
         kaldiio.load_scp(str(data / "feats.scp"))["u000"]
         if name == "feats.ark"
@@ -114,7 +114,8 @@ def test_features_go_out_and_come_back(tones, tones_workdir, tmp_path, capsys, n
 def test_channels_and_silence(tones_workdir, tmp_path, capsys, caplog):
     rng = np.random.default_rng(0)
     left, right = (
-        np.pad(own, (0, 6000 - len(own))) for own in (say(["AB", "CAD"], rng), say(["DB", "DB"], rng))
+        np.pad(samples, (0, 6000 - len(samples)))
+        for samples in (say(["AB", "CAD"], rng), say(["DB", "DB"], rng))
     )
     soundfile.write(tmp_path / "call.wav", np.stack([left, right], 1), RATE)
     soundfile.write(tmp_path / "mute.wav", np.zeros(RATE), RATE)
@@ -183,14 +184,14 @@ def test_alignment_gives_each_utterance_a_status(tones_workdir, tmp_path, run_ja
         soundfile.write(data / f"{key}.wav", say(said, rng), RATE)
         (data / f"{key}.lab").write_text(" ".join(written))
     write_alignments(jasr.load(tones_workdir).align_corpus(data, unknown_words="skip"), tmp_path / "out")
-    found = statuses(tmp_path / "out")
-    assert {key: row["status"] for key, row in found.items()} == {
+    rows = statuses(tmp_path / "out")
+    assert {key: row["status"] for key, row in rows.items()} == {
         "good": "ok",
         "start": "suspect",
         "more": "suspect",
         "lost": "failed",
     }
-    assert "squeezed" in found["more"]["reason"] and "too short" in found["lost"]["reason"]
+    assert "squeezed" in rows["more"]["reason"] and "too short" in rows["lost"]["reason"]
     for key in ("good", "start", "more"):
         (data / f"{key}.lab").unlink()
     run_jasr("align", f"--model={tones_workdir}", f"--data={data}", f"--output={tmp_path / 'none'}", status=1)
@@ -315,8 +316,8 @@ def test_the_report_is_whole_and_users_text_stays_text(tones, tmp_path):
         jasr.load(tmp_path / "run").align_corpus(corpus / "test", unknown_words="skip"), tmp_path / "out"
     )
     assert word in [
-        own.label
-        for own in textgrid.openTextgrid(tmp_path / "out/u101.TextGrid", False).getTier("words").entries
+        interval.label
+        for interval in textgrid.openTextgrid(tmp_path / "out/u101.TextGrid", False).getTier("words").entries
     ]
 
 

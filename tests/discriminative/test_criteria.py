@@ -241,3 +241,13 @@ def test_the_dominant_set_needs_two_phones_that_fill_a_leaf_and_live_mostly_in_i
     classes = RegressionClasses(leaves[:, None], np.array([[0, 3], [1, 3], [2, 3]]))
     dominant = discriminative.dominant_set(random_gmm(0, 17, 1), classes, phones)
     assert np.flatnonzero(dominant).tolist() == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_column_that_the_scores_lack_gives_nan_unless_its_path_is_padding():
+    graph, _, scores = random_hmm(0)
+    columns = np.array([[0, 1, 2, 2, 2], [0, 1, 2, 3, 3]])
+    assert np.isnan(mmi_loss(scores, NBest(columns, np.zeros(2)), graph))
+    assert np.isnan(jax.jit(mmi_loss)(scores[:, :1], NBest(0 * columns, np.zeros(2)), graph))
+    assert mmi_loss(scores, NBest(columns, np.array([0, -np.inf])), graph) == pytest.approx(
+        mmi_loss(scores, NBest(columns[:1], np.zeros(1)), graph)
+    )

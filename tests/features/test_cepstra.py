@@ -55,7 +55,7 @@ def test_matches_kaldi_on_speech(real_data, corpus, rate):
 def test_a_frame_depends_only_on_its_own_samples():
     samples = signal(2000)
     batch = np.stack([samples, np.concatenate([signal(320, 1) * 9, samples[:-320]])])
-    plain, moved = jax.jit(jax.vmap(lambda own: mfcc(own, OPTIONS)))(batch)
+    plain, moved = jax.jit(jax.vmap(lambda signal: mfcc(signal, OPTIONS)))(batch)
     np.testing.assert_allclose(moved[2:], plain[:-2], atol=1e-4)
 
 
@@ -65,7 +65,7 @@ def test_nan_padding_changes_neither_values_nor_gradient():
     count = OPTIONS.frame_count(1000)
     np.testing.assert_allclose(jitted(padded, OPTIONS)[:count], jitted(samples, OPTIONS), atol=1e-4)
     assert np.isnan(jitted(padded, OPTIONS)[count:]).all()
-    gradient = jax.jit(jax.grad(lambda own: mfcc(own, OPTIONS)[:count].sum()))
+    gradient = jax.jit(jax.grad(lambda signal: mfcc(signal, OPTIONS)[:count].sum()))
     assert np.isfinite(gradient(padded)).all()
     np.testing.assert_allclose(gradient(padded)[:1000], gradient(samples), atol=1e-4)
 

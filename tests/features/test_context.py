@@ -38,5 +38,7 @@ def test_nan_padding_changes_nothing():
     assert not deltas[0].any()
     np.testing.assert_allclose(deltas[1, 0], [*FEATURES[0], *[0] * 6], atol=1e-6)
     np.testing.assert_allclose(deltas[2, :7], add_deltas(FEATURES[:7]), atol=1e-6)
-    gradient = jax.jit(jax.grad(lambda own: jnp.square(jax.vmap(add_deltas)(own, lengths)).sum()))(batch)
+    gradient = jax.jit(jax.grad(lambda frames: jnp.square(jax.vmap(add_deltas)(frames, lengths)).sum()))(
+        batch
+    )
     assert np.isfinite(gradient).all()

@@ -20,7 +20,7 @@ def by_utterance(features, length=None):
 
 @jax.jit
 def by_speaker(utterances, origin):
-    each = jax.vmap(lambda own: moments(own, origin=origin))(utterances)
+    each = jax.vmap(lambda frames: moments(frames, origin=origin))(utterances)
     pooled = jax.tree.map(lambda field: field.sum(0), each)
     return normalize(jnp.concatenate(utterances), pooled, origin=origin)
 
@@ -45,13 +45,13 @@ def test_constant_dimensions_become_zero():
     utterances = np.tile(np.float32([0, 0.1, -10_000.3]), (4, 500, 1))
     np.testing.assert_allclose(by_utterance(utterances[0]), 0, atol=2e-3)
     np.testing.assert_allclose(by_speaker(utterances, 0.0), 0, atol=2e-3)
-    assert np.isfinite(jax.jit(jax.grad(lambda own: by_utterance(own)[0].sum()))(utterances[0])).all()
+    assert np.isfinite(jax.jit(jax.grad(lambda frames: by_utterance(frames)[0].sum()))(utterances[0])).all()
 
 
 def test_nan_padding_changes_neither_values_nor_gradient():
     features = speaker(3)[0, :20]
     padded = np.concatenate([features, np.full((5, 3), np.nan, np.float32)])
     np.testing.assert_allclose(by_utterance(padded, 20)[:20], zscore(features), atol=1e-5)
-    gradient = jax.jit(jax.grad(lambda own: (by_utterance(own, 20)[:20] ** 3).sum()))
+    gradient = jax.jit(jax.grad(lambda frames: (by_utterance(frames, 20)[:20] ** 3).sum()))
     np.testing.assert_allclose(gradient(padded), np.pad(gradient(features), [(0, 5), (0, 0)]), atol=1e-4)
     np.testing.assert_array_equal(by_utterance(padded, 0), padded)

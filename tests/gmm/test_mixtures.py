@@ -75,9 +75,9 @@ def test_baum_welch_never_lowers_the_likelihood_and_stays_finite(case):
 
     @jax.jit
     def iterate(model):
-        found = hmm.forward_backward(graph, gmm.score(model, features))
-        return found.total, *gmm.em_update(
-            model, gmm.accumulate(model, features, found.occupancy), variance_floor=0.01
+        posteriors = hmm.forward_backward(graph, gmm.score(model, features))
+        return posteriors.total, *gmm.em_update(
+            model, gmm.accumulate(model, features, posteriors.occupancy), variance_floor=0.01
         )
 
     totals, gains = [], []
@@ -102,9 +102,9 @@ def test_splitting_and_em_recover_planted_mixtures():
             model = gmm.split(model, jnp.array([2, 2]), jax.random.key(0))
     assert not model.weights[:, 2].any()
     for state in range(2):
-        found, true = np.argsort(model.means[state, :2, 0]), np.argsort(planted.means[state, :, 0])
+        fitted, true = np.argsort(model.means[state, :2, 0]), np.argsort(planted.means[state, :, 0])
         for field, expected, tolerance in zip(model, planted, (0.03, 0.15, 0.25)):
-            assert_allclose(field[state][found], expected[state][true], atol=tolerance)
+            assert_allclose(field[state][fitted], expected[state][true], atol=tolerance)
 
 
 def test_smoothing_draws_variances_to_the_state_average():
@@ -122,7 +122,9 @@ def test_split_takes_the_heaviest_and_keeps_the_mean():
     assert_allclose(
         abs(grown.means[0, 0] - grown.means[0, 2]), 0.4 * np.sqrt(model.variances[0, 2]), rtol=1e-5
     )
-    assert_allclose(*(np.einsum("jk,jkd->jd", own.weights, own.means) for own in (grown, model)), atol=1e-6)
+    assert_allclose(
+        *(np.einsum("jk,jkd->jd", mixtures.weights, mixtures.means) for mixtures in (grown, model)), atol=1e-6
+    )
 
 
 def test_allocation_follows_occupancy_within_its_limits():
@@ -142,7 +144,7 @@ def test_padding_reaches_neither_gradients_nor_likelihoods():
     model = gmm.single_gaussians(jnp.array([[0.0], [2.0]]), jnp.ones((2, 1)))
     frames = jnp.array([[0.5], [1.0], [jnp.nan]])
     padded, plain = (
-        jax.grad(lambda own, x=x: gmm.score(own, x)[:2].sum())(model) for x in (frames, frames[:2])
+        jax.grad(lambda mixtures, x=x: gmm.score(mixtures, x)[:2].sum())(model) for x in (frames, frames[:2])
     )
     np.testing.assert_allclose(padded.means, plain.means, rtol=1e-6)
     assert np.isnan(gmm.score(model, frames)[2]).all()

@@ -24,15 +24,17 @@ def test_recursions_equal_enumeration(seed):
     graph, matrix, scores = random_hmm(seed)
     paths, totals = all_paths(graph, matrix, scores)
     shares = softmax(totals)
-    found = forward_backward(graph, scores)
-    assert_allclose([forward(graph, scores), found.total], logsumexp(totals), atol=1e-5)
+    posteriors = forward_backward(graph, scores)
+    assert_allclose([forward(graph, scores), posteriors.total], logsumexp(totals), atol=1e-5)
     assert_allclose(
-        found.occupancy, np.einsum("p,ptj->tj", shares, np.eye(3)[graph.emissions[paths]]), atol=1e-5
+        posteriors.occupancy, np.einsum("p,ptj->tj", shares, np.eye(3)[graph.emissions[paths]]), atol=1e-5
     )
     counts = np.zeros_like(matrix, np.float64)
     np.add.at(counts, (paths[:, :-1], paths[:, 1:]), shares[:, None])
-    assert_allclose(found.loops, counts.diagonal(), atol=1e-5)
-    assert_allclose(found.arcs, np.isfinite(graph.weights) * counts[graph.sources, np.arange(4)], atol=1e-5)
+    assert_allclose(posteriors.loops, counts.diagonal(), atol=1e-5)
+    assert_allclose(
+        posteriors.arcs, np.isfinite(graph.weights) * counts[graph.sources, np.arange(4)], atol=1e-5
+    )
     best = viterbi(graph, scores)
     assert_allclose(
         [best.score, totals[(paths == np.asarray(best.states)).all(1)][0]], totals.max(), atol=1e-5
@@ -49,9 +51,9 @@ def test_recursions_equal_hmmlearn(states):
     peer.covars_, features = variances, rng.normal(size=(100, 3))
     graph = dense_graph(peer.startprob_, peer.transmat_)
     scores = gmm.score(gmm.single_gaussians(jnp.asarray(peer.means_), jnp.asarray(variances)), features)
-    found, best = forward_backward(graph, scores), viterbi(graph, scores)
-    assert_allclose(found.total, peer.score(features), rtol=1e-6)
-    assert_allclose(found.occupancy, peer.predict_proba(features), atol=1e-5)
+    posteriors, best = forward_backward(graph, scores), viterbi(graph, scores)
+    assert_allclose(posteriors.total, peer.score(features), rtol=1e-6)
+    assert_allclose(posteriors.occupancy, peer.predict_proba(features), atol=1e-5)
     assert_allclose(best.score, peer.decode(features)[0], rtol=1e-6)
     assert_array_equal(best.states, peer.decode(features)[1])
 
@@ -86,11 +88,15 @@ def test_a_padded_batch_equals_its_utterances_even_with_nan_in_the_padding():
     padded = np.full((3, 40, 3), np.nan, np.float32)
     for row, (_, _, scores) in zip(padded, cases):
         row[: len(scores)] = scores
-    found, best = (jax.vmap(function)(graphs, padded, lengths) for function in (forward_backward, viterbi))
+    posteriors, best = (
+        jax.vmap(function)(graphs, padded, lengths) for function in (forward_backward, viterbi)
+    )
     for row, (graph, _, scores) in enumerate(cases):
         alone, path, length = forward_backward(graph, scores), viterbi(graph, scores), len(scores)
-        assert_allclose([found.total[row], best.score[row]], [alone.total, path.score], rtol=1e-5)
-        assert_allclose(found.occupancy[row], np.pad(alone.occupancy, ((0, 40 - length), (0, 0))), atol=1e-5)
+        assert_allclose([posteriors.total[row], best.score[row]], [alone.total, path.score], rtol=1e-5)
+        assert_allclose(
+            posteriors.occupancy[row], np.pad(alone.occupancy, ((0, 40 - length), (0, 0))), atol=1e-5
+        )
         assert_array_equal(best.states[row], np.pad(path.states, (0, 40 - length), constant_values=-1))
 
 
@@ -120,11 +126,11 @@ def test_a_hundred_thousand_frames_in_float32_agree_with_float64():
     peer._compute_log_likelihood = lambda scores: np.float64(scores)
     scores = rng.normal(-100, 3, (100_000, 4)).astype(np.float32)
     graph = dense_graph(peer.startprob_, peer.transmat_)
-    found, best = forward_backward(graph, scores), viterbi(graph, scores)
-    assert found.occupancy.dtype == np.float32
-    assert_allclose([found.total, best.score], [peer.score(scores), peer.decode(scores)[0]], rtol=1e-6)
-    assert_allclose(found.occupancy, peer.predict_proba(scores), atol=1e-4)
-    assert_allclose(found.loops.sum() + found.arcs.sum(), 99_999, rtol=1e-3)
+    posteriors, best = forward_backward(graph, scores), viterbi(graph, scores)
+    assert posteriors.occupancy.dtype == np.float32
+    assert_allclose([posteriors.total, best.score], [peer.score(scores), peer.decode(scores)[0]], rtol=1e-6)
+    assert_allclose(posteriors.occupancy, peer.predict_proba(scores), atol=1e-4)
+    assert_allclose(posteriors.loops.sum() + posteriors.arcs.sum(), 99_999, rtol=1e-3)
     assert (best.states != peer.decode(scores)[1]).mean() < 1e-4
 
 

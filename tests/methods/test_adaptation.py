@@ -32,7 +32,7 @@ def child(tmp_path_factory):
 def likelihood(directory, data):
     model, aligner = load_model(directory), Aligner()
     speech = model.features(compute_cepstra(read_corpus(data), model.front_end.analysis, {}), aligner.align)
-    return sum(own.score for own in aligner.align(model, speech)) / speech.offsets[-1]
+    return sum(path.score for path in aligner.align(model, speech)) / speech.offsets[-1]
 
 
 def results(workdir):
@@ -59,7 +59,9 @@ def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
     run_jasr, trained_sat, small_corpus, tmp_path
 ):
     utterances = read_corpus(small_corpus / "test")[:12]
-    write_kaldi_directory([dataclasses.replace(own, words=None) for own in utterances[:8]], tmp_path / "data")
+    write_kaldi_directory(
+        [dataclasses.replace(said, words=None) for said in utterances[:8]], tmp_path / "data"
+    )
     write_kaldi_directory(utterances[8:], tmp_path / "test")
     adapted = tmp_path / "model"
     done = run_jasr("adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={adapted}")
@@ -69,11 +71,13 @@ def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
     )
     lines = map(
         str.split,
-        run_jasr("decode", f"--model={adapted}", *(own.audio for own in utterances[8:])).stdout.splitlines(),
+        run_jasr(
+            "decode", f"--model={adapted}", *(said.audio for said in utterances[8:])
+        ).stdout.splitlines(),
     )
     assert (
         count_errors(
-            {own.id: own.words for own in utterances[8:]}, {key: words for key, *words in lines}
+            {said.id: said.words for said in utterances[8:]}, {key: words for key, *words in lines}
         ).rate
         < 15
     )
@@ -119,8 +123,8 @@ def test_speakers_cluster_by_a_planted_distortion(trained, small_corpus):
     )
     speakers, posteriors = list(speech.by_speaker()), Aligner().posteriors(model, speech)
     frames = [
-        own * np.float32(1.5 if utterance.speaker in speakers[:3] else 1)
-        for utterance, own in zip(speech.utterances, speech.frames)
+        frames * np.float32(1.5 if utterance.speaker in speakers[:3] else 1)
+        for utterance, frames in zip(speech.utterances, speech.frames)
     ]
     clusters = cluster_speakers(
         Training(model, FeatureSet(speech.utterances, frames), posteriors), speakers, 2, FmllrSettings()

@@ -66,7 +66,7 @@ def acoustic_score(model, frames, hypothesis):
 def test_the_stage_makes_a_compact_model_whose_likelihood_rises(robust):
     lines = [json.loads(line) for line in (robust / "metrics.jsonl").read_text().splitlines()]
     before, after = (
-        [own["log_likelihood"] for own in lines if own["system"] == name and "gain" in own]
+        [line["log_likelihood"] for line in lines if line["system"] == name and "gain" in line]
         for name in ("tri", "bpc")
     )
     assert after[0] > before[-1] and after[-1] > after[0] + 0.1
@@ -86,7 +86,7 @@ def test_the_second_pass_scores_each_hypothesis_by_the_batch_formula(robust, spe
         assert_allclose(entry.acoustic, acoustic_score(model, speech.frames[0], entry.hypothesis), rtol=1e-5)
     monkeypatch.setattr(predictive_search, "_CELLS_AT_ONCE", 1)
     (singly,) = best_lists(model, speech)
-    assert_allclose([own.acoustic for own in singly], [own.acoustic for own in entries], rtol=1e-6)
+    assert_allclose([entry.acoustic for entry in singly], [entry.acoustic for entry in entries], rtol=1e-6)
 
 
 def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
@@ -102,9 +102,9 @@ def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
 
 @pytest.mark.slow
 def test_the_commands_take_a_stored_model(robust, speech, small_corpus, run_jasr, tmp_path):
-    (tmp_path / "wav.scp").write_text("".join(f"{own.id} {own.audio}\n" for own in speech.utterances))
-    (tmp_path / "utt2spk").write_text("".join(f"{own.id} one\n" for own in speech.utterances))
-    text = format_transcripts({own.id: own.words for own in speech.utterances})
+    (tmp_path / "wav.scp").write_text("".join(f"{said.id} {said.audio}\n" for said in speech.utterances))
+    (tmp_path / "utt2spk").write_text("".join(f"{said.id} one\n" for said in speech.utterances))
+    text = format_transcripts({said.id: said.words for said in speech.utterances})
     (tmp_path / "text").write_text(text)
     assert run_jasr("decode", f"--model={robust}", f"--data={tmp_path}", "--mllr").stdout == text
     run_jasr("align", f"--model={robust}", f"--data={tmp_path}", f"--output={tmp_path / 'out'}")
@@ -113,11 +113,11 @@ def test_the_commands_take_a_stored_model(robust, speech, small_corpus, run_jasr
 
 def test_a_recording_too_long_for_the_scope_is_still_aligned_and_decoded(robust, speech, monkeypatch):
     monkeypatch.setattr(predictive_search, "_MOST_CELLS", 100)
-    (found,), (by_frame,) = (
-        Aligner().align(own, speech.take([0]))
-        for own in (searching(robust), searching(robust, scope="frame"))
+    (aligned,), (by_frame,) = (
+        Aligner().align(variant, speech.take([0]))
+        for variant in (searching(robust), searching(robust, scope="frame"))
     )
-    assert found.words == speech.utterances[0].words and found.score == by_frame.score
+    assert aligned.words == speech.utterances[0].words and aligned.score == by_frame.score
     model = searching(robust, loadings=None)
     ((best, *_),) = best_lists(model, speech)
     assert_allclose(best.acoustic, acoustic_score(model, speech.frames[0], best.hypothesis), rtol=1e-5)
@@ -138,7 +138,9 @@ def test_conditions_by_each_method(robust, speech, tmp_path):
     model = load_model(robust / "tri")
     alignments = Aligner().align(model, speech)
     phones = np.concatenate(frame_conditions(model, speech, alignments, "phone", 4))
-    assert np.mean(phones == np.concatenate([model.tree.phones[own.tied_states] for own in alignments])) > 0.8
+    assert (
+        np.mean(phones == np.concatenate([model.tree.phones[path.tied_states] for path in alignments])) > 0.8
+    )
     words = {}
     for labels, alignment in zip(frame_conditions(model, speech, alignments, "pronunciation", 4), alignments):
         for unit, start, end in alignment.spans:
@@ -146,7 +148,9 @@ def test_conditions_by_each_method(robust, speech, tmp_path):
             assert words.setdefault(label, unit.word) == unit.word
     first, *_ = speech.utterances
     (tmp_path / "labels").write_text(f"{first.id} car\n{first.speaker} street\n")
-    assert [own[0] for own in frame_conditions(model, speech, alignments, str(tmp_path / "labels"), 4)] == [
+    assert [
+        labels[0] for labels in frame_conditions(model, speech, alignments, str(tmp_path / "labels"), 4)
+    ] == [
         0,
         1,
         1,

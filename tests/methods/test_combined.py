@@ -63,4 +63,4 @@ def test_one_model_holds_every_method(run_jasr, tmp_path):
 )
 def test_a_senseless_combination_is_refused_with_the_config(overrides, message):
     with pytest.raises(jasr.InputError, match=message):
-        check_config(config_of("demo", [f"--config.{own}" for own in overrides.split()]))
+        check_config(config_of("demo", [f"--config.{field}" for field in overrides.split()]))

@@ -20,9 +20,12 @@ QUICK = Settings(search="emcm", nbest=3, candidate_tokens=4, edits=1)
 
 
 def planted(baseforms, rng):
-    spoken = [np.repeat(own, rng.integers(4, 7, len(own))) for own in baseforms]
+    spoken = [np.repeat(units, rng.integers(4, 7, len(units))) for units in baseforms]
     return Word(
-        sorted((np.float32(rng.normal(size=(len(own), 6)) + 4 * np.eye(6)[own]) for own in spoken), key=len)
+        sorted(
+            (np.float32(rng.normal(size=(len(states), 6)) + 4 * np.eye(6)[states]) for states in spoken),
+            key=len,
+        )
     )
 
 
@@ -69,7 +72,7 @@ def test_a_wrong_entry_is_repaired_and_the_likelihood_rises(trained, speech, sta
         model,
         lexicon=model.lexicon | {"NINE": (Pronunciation((model.lexicon["SIX"][0].phones[0], *right[1:])),)},
     )
-    speech, before = aligner.aligned(model, speech.where(lambda own: "NINE" in own.words))
+    speech, before = aligner.aligned(model, speech.where(lambda said: "NINE" in said.words))
     update, after = update_lexicon(model, speech, before, aligner, QUICK._replace(min_tokens=len(speech)))
     assert update.searched == 1 and update.changes["NINE"].entries == (Pronunciation(right),)
     assert update.changes["NINE"].gain == pytest.approx(
@@ -94,13 +97,13 @@ def test_the_command_learns_a_new_word_that_decode_can_use(trained, small_corpus
     model = load_model(trained / "tri")
     save_model(
         dataclasses.replace(
-            model, lexicon={word: own for word, own in model.lexicon.items() if word != "NINE"}
+            model, lexicon={word: entries for word, entries in model.lexicon.items() if word != "NINE"}
         ),
         tmp_path / "model",
     )
-    examples = [own for own in read_corpus(small_corpus / "train") if "NINE" in own.words][:5]
-    (tmp_path / "wav.scp").write_text("".join(f"{own.id} {own.audio}\n" for own in examples))
-    (tmp_path / "text").write_text("".join(f"{own.id} {' '.join(own.words)}\n" for own in examples))
+    examples = [said for said in read_corpus(small_corpus / "train") if "NINE" in said.words][:5]
+    (tmp_path / "wav.scp").write_text("".join(f"{said.id} {said.audio}\n" for said in examples))
+    (tmp_path / "text").write_text("".join(f"{said.id} {' '.join(said.words)}\n" for said in examples))
     flags = f"--model={tmp_path / 'model'}", f"--data={tmp_path}"
     assert (
         "one of this command's inputs"

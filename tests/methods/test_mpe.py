@@ -94,8 +94,8 @@ def test_rescoring_swaps_the_bigram_for_a_trigram_and_keeps_the_rest():
     unigrams = {(word,): -1.0 for word in ("a", "b", "</s>")}
     trigram = NgramModel(unigrams | {("<s>", "a", "b"): -0.1}, {})
     entries = [entry("aa", 0.0, -3.5), entry("ab", -0.5, -3.5), entry("az", 9.0, -3.5)]
-    found = rescored(entries, NgramModel(unigrams | {("z",): -1.0}, {}), trigram, Weights(1.0, 0.0))
-    assert [(own.hypothesis.words, own.language) for own in found] == [
+    ranked = rescored(entries, NgramModel(unigrams | {("z",): -1.0}, {}), trigram, Weights(1.0, 0.0))
+    assert [(entry.hypothesis.words, entry.language) for entry in ranked] == [
         (("a", "b"), pytest.approx(-2.6)),
         (("a", "a"), -3.5),
     ]

@@ -53,7 +53,7 @@ def cepstra(model, data):
 def errors(directory, data):
     model = load_model(directory)
     return count_errors(
-        {own.id: own.words for own in read_corpus(data)}, Passes(model, cepstra(model, data)).transcripts()
+        {said.id: said.words for said in read_corpus(data)}, Passes(model, cepstra(model, data)).transcripts()
     ).errors
 
 
@@ -113,7 +113,9 @@ def test_joint_trainings_feature_gradient_equals_autodiff(trained, small_corpus)
         rng.integers(model.tree.size, size=80),
         np.float32(rng.normal(size=80)),
     )
-    expected = jax.grad(lambda own: gmm.score(model.gmm, own)[frames, states] @ weights)(speech.frames[0])
+    expected = jax.grad(lambda features: gmm.score(model.gmm, features)[frames, states] @ weights)(
+        speech.frames[0]
+    )
     assert_allclose(
         feature_gradients(Training(model, speech, [SparsePosteriors(frames, states, weights, 0 * weights)]))[
             0
@@ -128,9 +130,9 @@ def test_joint_trainings_feature_gradient_equals_autodiff(trained, small_corpus)
 def test_the_papers_experiment_runs(run_jasr, tmp_path):
     done = run_jasr("reproduce", "--config=splice:demo", f"--workdir={tmp_path}")
     results = json.loads((tmp_path / "results.json").read_text())
-    found = {row["system"]: row["errors"] for row in results["results"] if row["set"] in ("all", "unseen")}
-    assert len(found) == 15 and all(
-        count < found["mismatched"] for system, count in found.items() if "splice" in system
+    errors = {row["system"]: row["errors"] for row in results["results"] if row["set"] in ("all", "unseen")}
+    assert len(errors) == 15 and all(
+        count < errors["mismatched"] for system, count in errors.items() if "splice" in system
     )
     assert results["detection"]["accuracy"] > 0.95 and all(
         f"Table {number}" in done.stdout for number in (1, 2, 3)

@@ -30,12 +30,18 @@ def test_a_sweep_shares_stages_survives_a_failure_resumes_and_ranks(
         "config.tri.iterations cannot be 0" in results["failures"]["1"]
         and rows[-1]["versus"]["interval"][0] > 0
     )
-    assert sorted(own.name.split("-")[0] for own in (tmp_path / "stages").iterdir()) == ["mono", "tri", "tri"]
+    assert sorted(folder.name.split("-")[0] for folder in (tmp_path / "stages").iterdir()) == [
+        "mono",
+        "tri",
+        "tri",
+    ]
     assert (
         load_model(tmp_path / "best").word_weights == (12, 2)
         and (tmp_path / "sweep.png").stat().st_size > 5000
     )
-    assert rows[0]["tokens"] == sum(len(own.words) for own in read_training_data(config).held_out.utterances)
+    assert rows[0]["tokens"] == sum(
+        len(said.words) for said in read_training_data(config).held_out.utterances
+    )
     monkeypatch.setattr(sweep, "train_stages", None)
     assert len(jasr.sweep(config, tmp_path, verbose=True)) == len(rows)
     assert (
@@ -48,9 +54,9 @@ def test_weights_under_one_vmap_equal_each_alone(trained, small_config):
     model = load_model(trained / "tri")
     decode = decoder_for(model, model.front_end.features(read_training_data(small_config()).held_out), "word")
     settings = [Weights(12, 0), Weights(12, -40), Weights(30, 9)]
-    together = [[(own.words, round(own.score)) for own in found] for found in decode(settings)]
+    together = [[(path.words, round(path.score)) for path in paths] for paths in decode(settings)]
     assert together == [
-        [(own.words, round(own.score)) for own in decode([weights])[0]] for weights in settings
+        [(path.words, round(path.score)) for path in decode([weights])[0]] for weights in settings
     ]
     assert [words for words, _ in together[0]] != [words for words, _ in together[1]]
 

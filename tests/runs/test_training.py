@@ -41,7 +41,9 @@ def copy(trained, tmp_path):
 def test_each_stage_recognises_unseen_voices(trained, small_corpus):
     rows = results(trained)
     assert set(rows) == {(stage, unit) for stage in ("mono", "tri") for unit in UNITS}
-    assert rows["tri", "word"]["tokens"] == sum(len(own.words) for own in read_corpus(small_corpus / "test"))
+    assert rows["tri", "word"]["tokens"] == sum(
+        len(said.words) for said in read_corpus(small_corpus / "test")
+    )
     assert max(rows["mono", "word"]["rate"], rows["tri", "word"]["rate"], rows["tri", "char"]["rate"]) < 10
     assert rows["tri", "phone"]["rate"] < 25 and rows["tri", "phone"]["versus"]["system"] == "mono"
     assert load_model(trained / "tri").tree.size > load_model(trained / "mono").tree.size
@@ -131,7 +133,7 @@ def test_bad_utterances_are_skipped_by_name_and_add_nothing(
     write_kaldi_directory(good + bad, tmp_path / "train")
     fields = {"data.train": str(tmp_path / "train"), "data.unknown_words": "skip"}
     jasr.train(small_config(units=UNITS, **fields), workdir=tmp_path / "run", until="mono", evaluate=False)
-    assert all(f"skipped {own.id}: " in caplog.text for own in bad) and "too short" in caplog.text
+    assert all(f"skipped {said.id}: " in caplog.text for said in bad) and "too short" in caplog.text
     assert arrays(tmp_path / "run", "mono") == arrays(trained, "mono")
     write_kaldi_directory(bad, tmp_path / "train")
     with pytest.raises(jasr.InputError, match="no utterance"):
@@ -141,7 +143,7 @@ def test_bad_utterances_are_skipped_by_name_and_add_nothing(
 def test_unknown_words_are_counted_or_become_garbage(small_config, small_corpus, tmp_path):
     entries = (small_corpus / "lexicon.txt").read_text().splitlines()
     (tmp_path / "lexicon").write_text("\n".join(line for line in entries if not line.startswith("SEVEN ")))
-    count = sum(own.words.count("SEVEN") for own in read_corpus(small_corpus / "train"))
+    count = sum(said.words.count("SEVEN") for said in read_corpus(small_corpus / "train"))
     config = small_config(**{"data.lexicon": str(tmp_path / "lexicon")})
     with pytest.raises(jasr.InputError, match=rf"SEVEN \({count}\)"):
         jasr.train(config, workdir=tmp_path / "run")
@@ -156,7 +158,7 @@ def test_unknown_words_are_counted_or_become_garbage(small_config, small_corpus,
 def test_held_out_speakers_are_apart_and_their_text_is_not_in_the_tuning_bigram(small_config):
     data = read_training_data(small_config())
     assert data.held_out and not data.train.by_speaker().keys() & data.held_out.by_speaker().keys()
-    sentences = [own.words for own in data.held_out.utterances]
+    sentences = [said.words for said in data.held_out.utterances]
     assert perplexity(data.tuning_lm, sentences) > perplexity(data.word_lm, sentences)
 
 

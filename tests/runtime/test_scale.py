@@ -45,19 +45,24 @@ def on_one_device(config_file, run_jasr):
     return config_file.parent / "one"
 
 
-def assert_same_run(found, expected):
+def assert_same_run(actual, expected):
     def likelihoods(workdir):
         lines = map(json.loads, (workdir / "metrics.jsonl").read_text().splitlines())
         return [(line["frames"], line["log_likelihood"]) for line in lines if "gain" in line]
 
-    assert_allclose(likelihoods(found), likelihoods(expected), rtol=1e-4, atol=1e-2)
-    ours, theirs = (load_model(own / "sat") for own in (found, expected))
+    assert_allclose(likelihoods(actual), likelihoods(expected), rtol=1e-4, atol=1e-2)
+    ours, theirs = (load_model(workdir / "sat") for workdir in (actual, expected))
     # A question and its opposite gain the same, so rounding may number the same states in another order.
     assert_array_equal(np.sort(ours.tree.phones), np.sort(theirs.tree.phones))
     assert np.median(np.abs(np.sort(ours.gmm.means, 0) - np.sort(theirs.gmm.means, 0))) < 1e-2
     for name in ("mono", "sat"):
         assert (
-            len({(own / "hypotheses" / f"{name}.test.word.txt").read_text() for own in (found, expected)})
+            len(
+                {
+                    (workdir / "hypotheses" / f"{name}.test.word.txt").read_text()
+                    for workdir in (actual, expected)
+                }
+            )
             == 1
         )
 
@@ -80,7 +85,7 @@ def two_hosts(folder, *arguments):
                 sys.executable,
                 "-m",
                 "jasr",
-                *(own.format(folder / str(host)) for own in arguments),
+                *(argument.format(folder / str(host)) for argument in arguments),
                 f"--coordinator={address}",
                 "--hosts=2",
                 f"--host={host}",
@@ -106,9 +111,9 @@ def two_hosts(folder, *arguments):
 
 
 def outputs(children):
-    found = [child.communicate(timeout=400) for child in children]
-    assert [child.returncode for child in children] == [0, 0], found
-    return found
+    outputs = [child.communicate(timeout=400) for child in children]
+    assert [child.returncode for child in children] == [0, 0], outputs
+    return outputs
 
 
 @pytest.mark.slow
@@ -127,7 +132,7 @@ def test_two_hosts_equal_one_even_after_one_of_them_dies(config_file, on_one_dev
     assert not (tmp_path / "1").exists()
     assert_same_run(tmp_path / "0", on_one_device)
     read = [
-        sum(own.stat().st_size for own in (tmp_path / f"cache{host}" / "features").iterdir())
+        sum(path.stat().st_size for path in (tmp_path / f"cache{host}" / "features").iterdir())
         for host in range(2)
     ]
     assert 0.35 < read[0] / sum(read) < 0.65
@@ -152,8 +157,8 @@ def test_training_from_disk_in_small_parts_equals_training_from_memory(
     monkeypatch.setattr(statistics, "_FRAMES_SORTED", 9_000)
     monkeypatch.setattr(FeatureSet.parts, "__defaults__", (4_000,))
     jasr.train(small_config(), workdir=tmp_path, until="mono", evaluate=False)
-    found, expected = (load_model(own / "mono").gmm for own in (tmp_path, trained))
-    assert np.median(np.abs(found.means - expected.means)) < 1e-3
+    trained_gmm, expected = (load_model(workdir / "mono").gmm for workdir in (tmp_path, trained))
+    assert np.median(np.abs(trained_gmm.means - expected.means)) < 1e-3
 
 
 def test_a_store_gives_back_what_went_to_disk(monkeypatch):
@@ -164,14 +169,14 @@ def test_a_store_gives_back_what_went_to_disk(monkeypatch):
     ]
     stored = array_store.store_arrays(arrays)
     assert [isinstance(item, array_store.Slot) for item in stored.items] == [False, True, True, True]
-    for found, expected in zip(stored[::-1], arrays[::-1], strict=True):
-        assert_array_equal(found, expected, strict=True)
+    for array, expected in zip(stored[::-1], arrays[::-1], strict=True):
+        assert_array_equal(array, expected, strict=True)
 
 
 def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
     speech = speech.take(range(12))
     whole = FeatureSet(
-        [Utterance("long", "none.wav", sum((own.words for own in speech.utterances), ()), "s")],
+        [Utterance("long", "none.wav", sum((utterance.words for utterance in speech.utterances), ()), "s")],
         [np.concatenate(speech.frames)],
     )
     (exact,) = Aligner().align(model, whole)

@@ -57,7 +57,8 @@ def test_every_model_is_read_whole(version, tmp_path):
             assert old == new
             continue
         before, after = (
-            safetensors.numpy.load_file(own / "arrays.safetensors") for own in (manifest.parent, tmp_path)
+            safetensors.numpy.load_file(folder / "arrays.safetensors")
+            for folder in (manifest.parent, tmp_path)
         )
         kept = {array.tobytes() for array in after.values()}
         lost = {name for name, array in before.items() if array.tobytes() not in kept}

@@ -38,36 +38,36 @@ def speech_of(frames):
 def test_cepstra_of_joined_signals_equal_those_of_each():
     rng, options = np.random.default_rng(0), CepstralOptions()
     signals = [np.float32(1000 * rng.normal(size=size)) for size in (400, 170_001, 559, 560)]
-    for signal, found in zip(signals, Analysis("mfcc", options).cepstra(signals), strict=True):
-        assert_allclose(found, mfcc(signal, options), atol=1e-3)
+    for signal, cepstra in zip(signals, Analysis("mfcc", options).cepstra(signals), strict=True):
+        assert_allclose(cepstra, mfcc(signal, options), atol=1e-3)
 
 
 @pytest.mark.parametrize("wanted", [[np.array([7, 3]), np.arange(17), np.array([0])], [np.arange(300)] * 3])
 def test_tiled_scores_equal_float64(wanted):
     model = random_gmm(0, states=300, components=2)
     speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
-    for frames, columns, found in zip(
+    for frames, columns, scores in zip(
         speech.frames, wanted, corpus_scorer(model_of(model), speech)([0, 1, 2], wanted)
     ):
-        assert_allclose(found, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
+        assert_allclose(scores, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
 
 
 def test_statistics_in_blocks_equal_those_of_the_utterances():
     model = random_gmm(0)
     frames, states = zip(*(sample_gmm(model, length, length) for length in (1, 40_000, 130)))
     speech = speech_of(frames)
-    posteriors = [hard_posteriors(own, np.ones(len(own), bool)) for own in states]
+    posteriors = [hard_posteriors(path, np.ones(len(path), bool)) for path in states]
     expected = gmm.accumulate(model, np.concatenate(frames), np.eye(3)[np.concatenate(states)])
-    for found, field in zip(
+    for total, field in zip(
         accumulate(model, sort_into_blocks(model_of(model), speech, posteriors)), expected
     ):
-        assert_allclose(found, field, rtol=1e-4, atol=0.1)
+        assert_allclose(total, field, rtol=1e-4, atol=0.1)
 
 
 def test_batched_search_and_posteriors_equal_those_of_each_utterance():
     cases = [random_hmm(seed, frames=frames, density=1.0) for seed, frames in enumerate([1, 70, 130, 64])]
     graphs, _, scores = zip(*cases)
-    lengths = np.array([len(own) for own in scores])
+    lengths = np.array([len(matrix) for matrix in scores])
 
     def scorer(indices, wanted):
         return [scores[index][:, columns] for index, columns in zip(indices, wanted)]
@@ -77,8 +77,8 @@ def test_batched_search_and_posteriors_equal_those_of_each_utterance():
         viterbi.search_shared(graphs[:1], scorer, lengths, 3),
     )
     for index, soft in enumerate(viterbi.map_graphs(baum_welch_posteriors, graphs, scorer, lengths)):
-        for found, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
-            for field, expected in zip(found, hmm.viterbi(graph, scores[index])):
+        for path, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
+            for field, expected in zip(path, hmm.viterbi(graph, scores[index])):
                 assert_allclose(field, expected, rtol=1e-5)
         expected = hmm.forward_backward(graphs[index], scores[index])
         assert_allclose(np.bincount(soft.states, soft.weights, 3), expected.occupancy.sum(0), atol=0.01)
@@ -135,9 +135,9 @@ def test_transformed_scores_and_statistics_equal_those_of_the_plain_functions():
     assert_allclose(
         total + log_volume(model, speech, posteriors), scores[np.arange(700), states].sum(), rtol=1e-5
     )
-    found = feature_statistics(Training(model, speech, posteriors), [None], [[0]], transform.classes)
+    stats = feature_statistics(Training(model, speech, posteriors), [None], [[0]], transform.classes)
     for field, expected in zip(
-        found,
+        stats,
         adaptation.accumulate_cmllr(gaussians, frames, np.eye(3)[states], classes, transforms=transforms),
     ):
         assert_allclose(field[0], expected, rtol=1e-4, atol=1e-2)

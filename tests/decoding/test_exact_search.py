@@ -119,21 +119,21 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
             LM_WEIGHT * (language - PENALTY * len(words)),
         )
     (paths,) = viterbi.search_shared([graph], lambda at, _: list(scores[at]), np.full(6, frames), tree.size)
-    for own, path in zip(scores, paths):
+    for matrix, path in zip(scores, paths):
         best = {
-            units: weight + max(duration_scores(states, own, loops))
+            units: weight + max(duration_scores(states, matrix, loops))
             for units, (states, weight) in candidates.items()
         }
-        found = read_path(compiled, path)
-        assert found.score == pytest.approx(max(best.values()), abs=1e-4)
-        assert found.score == pytest.approx(best[found.units], abs=1e-4)
-        assert found.tied_states[found.entered].tolist() == candidates[found.units][0]
+        hypothesis = read_path(compiled, path)
+        assert hypothesis.score == pytest.approx(max(best.values()), abs=1e-4)
+        assert hypothesis.score == pytest.approx(best[hypothesis.units], abs=1e-4)
+        assert hypothesis.tied_states[hypothesis.entered].tolist() == candidates[hypothesis.units][0]
 
         strings = {}
         for units, score in sorted(best.items(), key=lambda item: -item[1]):
             strings.setdefault(tuple(unit.word for unit in units if unit.word), score)
         for count in (7, 1000):
-            listed = NBestSearch(compiled, graph)(*trellis_of(graph, own), count)
+            listed = NBestSearch(compiled, graph)(*trellis_of(graph, matrix), count)
             assert [entry.score for entry in listed] == pytest.approx(
                 list(strings.values())[:count], abs=1e-3
             )

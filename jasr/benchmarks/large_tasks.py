@@ -46,7 +46,7 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
         rows = [line.split() for line in (folder / "out/words.ctm").read_text(encoding="utf-8").splitlines()]
     middles = (float(row[2]) + float(row[3]) / 2 for row in rows)
     placed = sum(start <= middle <= end for middle, (_, start, end) in zip(middles, spans)) / len(spans)
-    check = f"{placed:.2%} of {len(spans)} words in their said utterance"
+    check = f"{placed:.2%} of {len(spans)} words in their own utterance"
     yield Row("aligning one hour, cold", ours, check=check, agrees=placed > 0.98)
 
 
@@ -107,7 +107,7 @@ def decode_20000_words(bench: Bench) -> Iterator[Row]:
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:
-    """Each copy has speakers of its said."""
+    """Each copy has speakers of its own."""
     utterances, measured = read_selected(get_config(_CORPUS).data, "train"), []
     for times in (1, 10):
         copies = [

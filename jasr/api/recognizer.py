@@ -92,16 +92,7 @@ class Recognizer:
         """With another lexicon in the model's phones, or another language model or weights for `unit`."""
         model, (lm, weights) = self.model, self.model.language_of(_one_of("unit", unit, ("word", "phone")))
         if lexicon is not None:
-            path, name = (
-                (Path(str(lexicon)).expanduser(), lexicon) if is_path(lexicon) else (None, "the lexicon")
-            )
-            entries = read_lexicon(path, reading=Reading(encoding)) if path else as_lexicon(lexicon)
-            if path and not set(phones_of(entries)) <= set(model.phones):
-                entries = read_lexicon(path, True, Reading(encoding))
-            if strange := sorted(set(phones_of(entries)) - set(model.phones)):
-                known = listing(model.phones[2:], 50)
-                raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
-            model = model.replace(lexicon=entries)
+            model = _with_lexicon(model, lexicon, Reading(encoding))
         weights = Weights(
             *(old if new is None else float(new) for new, old in zip((lm_weight, penalty), weights))
         )
@@ -288,6 +279,19 @@ class Recognizer:
         return " ".join(
             Passes(given, FeatureSet([Utterance("scores", "")], [matrix])).transcripts()["scores"]
         )
+
+
+@hosts.on_first
+def _with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
+    """A file's stress marks are dropped if the model lacks its phones."""
+    path = Path(str(lexicon)).expanduser() if is_path(lexicon) else None
+    entries = read_lexicon(path, reading=reading) if path else as_lexicon(lexicon)
+    if path and not set(phones_of(entries)) <= set(model.phones):
+        entries = read_lexicon(path, strip_stress=True, reading=reading)
+    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
+        name, known = path or "the lexicon", listing(model.phones[2:], 50)
+        raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
+    return model.replace(lexicon=entries)
 
 
 def _fitted(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:

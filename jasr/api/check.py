@@ -124,21 +124,21 @@ def check_corpus(
     utterances, entries, lm = list[Utterance](), Lexicon(), None
     with _going_on(reading):
         utterances = (
-            layouts.read_corpus(Path(str(corpus)), reading)
+            layouts.read_corpus(Path(str(corpus)).expanduser(), reading)
             if is_path(corpus)
             else read_corpus(corpus, channel=channel)
         )
     with _going_on(reading):
         if lexicon:
             entries = (
-                read_lexicon(Path(str(lexicon)), strip_stress, reading)
+                read_lexicon(Path(str(lexicon)).expanduser(), strip_stress, reading)
                 if is_path(lexicon)
                 else as_lexicon(lexicon)
             )
     with _going_on(reading):
         if language_model:
             lm = (
-                read_arpa(Path(str(language_model)), reading)
+                read_arpa(Path(str(language_model)).expanduser(), reading)
                 if is_path(language_model)
                 else as_language_model(language_model)
             )

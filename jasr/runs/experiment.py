@@ -143,7 +143,7 @@ def open_experiment(
     config: ConfigDict, workdir: str | os.PathLike[str], verbose: bool = False
 ) -> Iterator[Experiment]:
     """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
-    with open_workdir(Path(workdir)) as folder:
+    with open_workdir(Path(workdir).expanduser()) as folder:
         test = read_test_set(config, data := read_training_data(config))
         (experiment := Experiment(config, folder, data, verbose)).add_set("test", test)
         yield experiment

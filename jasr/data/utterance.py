@@ -65,7 +65,8 @@ class Utterance:
 
     @property
     def is_features(self) -> bool:
-        return self.offset is not None or str(self.audio).lower().endswith(".npy")
+        is_npy = isinstance(self.audio, Path) and self.audio.name.lower().endswith(".npy")
+        return is_npy or self.offset is not None
 
     @property
     def origin(self) -> tuple:

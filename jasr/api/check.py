@@ -16,7 +16,6 @@ from jasr.files.matrices import read_matrix
 from jasr.files.reading import ALL_CHANNELS, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
 from jasr.language import NgramModel
-from jasr.language.arpa import read_arpa
 from jasr.language.fitting import fitted_to, refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
 from jasr.runs import default_config
@@ -54,37 +53,32 @@ def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
 def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading: Reading) -> float:
     """Returns their seconds."""
     config, kinds, total = default_config(), collections.defaultdict(list), 0.0
-    for measured, said in zip(
-        progress(parallel_map(_measure, utterances), "reading", len(utterances)), utterances
-    ):
+    measurements = progress(parallel_map(_measure, utterances), "reading", len(utterances))
+    for measured, said in zip(measurements, utterances):
+        where = f"{said.place}: {said.id}"
         if isinstance(measured, InputError):
-            reading.refuse(f"{said.place}: {said.id}: {measured}")
+            reading.refuse(f"{where}: {measured}")
             continue
         kind, frames = measured
         kinds[kind].append(said.id)
-        total += (seconds := frames * config.features.shift_ms / 1000)
+        seconds = frames * config.features.shift_ms / 1000
+        total += seconds
         if reason := too_short(said, frames, lexicon, config.hmm.states_per_phone):
-            reading.refuse(f"{said.place}: {said.id}: {reason}.")
+            reading.refuse(f"{where}: {reason}.")
         elif seconds > _LONG_SECONDS:
-            reading.warn(
-                f"{said.place}: {said.id} lasts {seconds:.0f} s. To train on it, cut it into segments."
-            )
+            reading.warn(f"{where} lasts {seconds:.0f} s. To train on it, cut it into segments.")
     if len(kinds) > 1:
         counted = "; ".join(f"{kind}: {listing(ids, 3)}" for kind, ids in kinds.items())
         if all(kind.endswith("Hz") for kind in kinds):
             reading.warn(f"the sample rates differ ({counted}). Training resamples to the lowest.")
         else:
-            reading.refuse(
-                f"the corpus mixes kinds of input ({counted}). Give audio, or features of one size."
-            )
+            reading.refuse(f"the corpus mixes kinds of input ({counted}). Give audio, or one feature size.")
     return total
 
 
-def _check_words(
-    utterances: Sequence[Utterance], lexicon: Lexicon, lm: NgramModel | None, reading: Reading
-) -> None:
+def _check_words(corpus: list[Utterance], lexicon: Lexicon, lm: NgramModel | None, reading: Reading) -> None:
     places = collections.defaultdict(list)
-    for said in utterances:
+    for said in corpus:
         if said.words is None:
             reading.refuse(f"{said.id}: {untranscribed(said)}.")
         elif not said.words:
@@ -93,19 +87,14 @@ def _check_words(
             places[word].append(said.place or said.id)
     for word, lines in places.items():
         if lexicon and word not in lexicon:
-            more = f" ({len(lines)} times in all)" * (len(lines) > 1)
+            more = f" ({len(lines)} times in all)" if len(lines) > 1 else ""
             reading.refuse(f"{lines[0]}: the lexicon lacks {word}{more}. Add it there, or correct it.")
     if lm and (unsaid := [word for word in places if (word,) not in lm.probabilities]):
-        reading.warn(
-            f"{len(unsaid)} words cannot be recognised, since the language model lacks {listing(unsaid)}."
-        )
+        reading.warn(f"{len(unsaid)} words cannot be recognised: the language model lacks {listing(unsaid)}.")
     used = set(phones_of({word: lexicon[word] for word in places if word in lexicon}))
     if used and (unheard := [phone for phone in phones_of(lexicon) if phone not in used]):
         hint = " See --strip_stress." if any(phone[-1] in "012" for phone in unheard) else ""
-        reading.warn(
-            f"no transcript has a word with the phones {listing(unheard, 30)}, so they cannot be trained."
-            + hint
-        )
+        reading.warn(f"no transcript has the phones {listing(unheard, 30)}, so they cannot be trained.{hint}")
 
 
 def check_corpus(
@@ -118,46 +107,34 @@ def check_corpus(
     channel: int | None = None,
 ) -> tuple[list[str], list[str], str]:
     """Every fault at once, as (errors, warnings, summary). An error would stop training or cost it an utterance."""
-    reading = Reading(
-        encoding, ALL_CHANNELS if channel is None else channel, findings=(findings := Findings())
-    )
+    findings = Findings()
+    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, findings=findings)
     utterances, entries, lm = list[Utterance](), Lexicon(), None
     with _going_on(reading):
-        utterances = (
-            layouts.read_corpus(Path(str(corpus)).expanduser(), reading)
-            if is_path(corpus)
-            else read_corpus(corpus, channel=channel)
-        )
+        if is_path(corpus):
+            utterances = layouts.read_corpus(Path(corpus).expanduser(), reading)
+        else:
+            utterances = read_corpus(corpus, channel=channel)
     with _going_on(reading):
-        if lexicon:
-            entries = (
-                read_lexicon(Path(str(lexicon)).expanduser(), strip_stress, reading)
-                if is_path(lexicon)
-                else as_lexicon(lexicon)
-            )
+        if lexicon and is_path(lexicon):
+            entries = read_lexicon(Path(lexicon).expanduser(), strip_stress, reading)
+        elif lexicon:
+            entries = as_lexicon(lexicon)
     with _going_on(reading):
-        if language_model:
-            lm = (
-                read_arpa(Path(str(language_model)).expanduser(), reading)
-                if is_path(language_model)
-                else as_language_model(language_model)
-            )
+        lm = as_language_model(language_model, reading) if language_model else None
     entries = entries if lexicon else graphemes_for(utterances, lm)
     with _going_on(reading):
         if lm and entries:
             name = language_model if is_path(language_model) else "the language model"
-            refuse_large_vocabulary(lm := fitted_to(lm, entries, name, reading), entries)
+            lm = fitted_to(lm, entries, name, reading)
+            refuse_large_vocabulary(lm, entries)
     utterances = spelled(utterances, entries) if entries else utterances
     _check_words(utterances, entries, lm, reading)
-    seconds, speakers = (
-        _check_recordings(utterances, entries, reading),
-        len({said.speaker for said in utterances}),
-    )
+    seconds = _check_recordings(utterances, entries, reading)
+    speakers = len({said.speaker for said in utterances})
     if speakers == len(utterances) > 1:
         source = corpus if is_path(corpus) else "the corpus"
-        reading.warn(
-            f"{source} names no speakers, so each utterance is one. Naming them makes models more accurate."
-        )
+        reading.warn(f"{source} names no speakers, so each utterance is one. Name them for better models.")
     summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
     summary += f"{len(entries)} words in {len(phones_of(entries))} {'phones' if lexicon else 'graphemes'}"
     return findings.errors, findings.warnings, summary

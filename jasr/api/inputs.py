@@ -4,13 +4,13 @@ import collections
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from jasr.data import Utterance
 from jasr.data.corpora import layouts
 from jasr.data.corpora.transcripts import read_any_transcripts
 from jasr.errors import InputError
-from jasr.files import ALL_CHANNELS, Reading, normalized
+from jasr.files import ALL_CHANNELS, PLAIN, Reading, normalized
 from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 from jasr.language.spelling import without_punctuation
@@ -21,7 +21,7 @@ Corpus = PathLike | Iterable[Utterance] | Iterable[PathLike]
 Texts = Sequence[Any] | Mapping[str, Any]
 
 
-def is_path(value: object) -> bool:
+def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
@@ -32,21 +32,20 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
     `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged.
     """
     reading = Reading(encoding, ALL_CHANNELS if channel is None else channel)
-    if isinstance(corpus, str | os.PathLike):
+    if is_path(corpus):
         return layouts.read_corpus(Path(corpus).expanduser(), reading)
     items: list[Any] = list(corpus) if isinstance(corpus, Iterable) else [corpus]
     if items and all(map(is_path, items)):
         if listings := [path for path in map(Path, items) if layouts.is_listing(path)]:
             raise InputError(f"{listings[0]} is not one recording. Give it as --data={listings[0]}.")
         return layouts.utterances_from_files([*map(Path, items)], reading.channel)
-    if strange := [type(item).__name__ for item in items if not isinstance(item, Utterance)] or [
-        "nothing"
-    ] * (not items):
-        raise InputError(
-            f"the corpus holds {strange[0]}. Give a path, a list of jasr.Utterance, or a list of audio files."
-        )
-    if (commonest := collections.Counter(item.id for item in items).most_common(1)[0])[1] > 1:
-        raise InputError(f"{commonest[1]} utterances have the id {commonest[0]}. Give each its own.")
+    strange = [type(item).__name__ for item in items if not isinstance(item, Utterance)]
+    if strange or not items:
+        held = strange[0] if strange else "nothing"
+        raise InputError(f"the corpus holds {held}. Give a path, or a list of jasr.Utterance or audio files.")
+    key, count = collections.Counter(item.id for item in items).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"{count} utterances have the id {key}. Give each its own.")
     return [layouts.on_channel(utterance, reading.channel) for utterance in items]
 
 
@@ -55,12 +54,10 @@ def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[s
     return read_any_transcripts(Path(path).expanduser(), Reading(encoding))
 
 
-def as_language_model(value: PathLike | NgramModel, encoding: str = "") -> NgramModel:
+def as_language_model(value: PathLike | NgramModel, reading: Reading = PLAIN) -> NgramModel:
     if not isinstance(value, str | os.PathLike | NgramModel):
-        raise InputError(
-            f"a language model cannot be a {type(value).__name__}. Give an ARPA file or an NgramModel."
-        )
-    return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), Reading(encoding))
+        raise InputError(f"a {type(value).__name__} is no language model. Give an ARPA file or NgramModel.")
+    return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), reading)
 
 
 def error_rate(
@@ -88,22 +85,15 @@ def error_rate(
         return words if match_case or unit == "phone" else [word.lower() for word in words]
 
     def by_id(texts: Texts) -> dict[str, Sequence[str]]:
-        pairs = (
-            texts.items()
-            if isinstance(texts, Mapping)
-            else enumerate([texts] if isinstance(texts, str) else texts)
-        )
+        texts = [texts] if isinstance(texts, str) else texts
+        pairs = texts.items() if isinstance(texts, Mapping) else enumerate(texts)
         return {str(key): words_of(str(key), text) for key, text in pairs}
 
     said, heard, are_mappings = by_id(references), by_id(hypotheses), isinstance(references, Mapping)
     if are_mappings != isinstance(hypotheses, Mapping):
         raise InputError("the references and the hypotheses must both be lists, or both mappings by id.")
     if not are_mappings and len(said) != len(heard):
-        raise InputError(
-            f"there are {len(said)} references and {len(heard)} hypotheses. Give as many of each."
-        )
+        raise InputError(f"there are {len(said)} references and {len(heard)} hypotheses. Give one for each.")
     if heard and not heard.keys() & said.keys():
-        raise InputError(
-            f"no hypothesis has a reference's id: the first is {min(heard)}. Give both the same ids."
-        )
+        raise InputError(f"no hypothesis has a reference's id: the first is {min(heard)}. Use the same ids.")
     return count_errors(said, heard, unit)

@@ -23,7 +23,7 @@ from jasr.decoding.passes import LIST_SIZE, Passes
 from jasr.decoding.pieces import joined_lists
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
-from jasr.files import Reading
+from jasr.files import Reading, normalized
 from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
 from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
@@ -37,6 +37,9 @@ from jasr.runtime import hosts, listing, log
 from jasr.scoring import Span
 
 Audio = PathLike | ArrayLike | Utterance
+Text = str | Sequence[str]
+
+_UNITS = ("word", "phone")
 
 
 class Transcription(NamedTuple):
@@ -90,30 +93,21 @@ class Recognizer:
         encoding: str = "",
     ) -> "Recognizer":
         """With another lexicon in the model's phones, or another language model or weights for `unit`."""
-        model, (lm, weights) = self.model, self.model.language_of(_one_of("unit", unit, ("word", "phone")))
-        if lexicon is not None:
-            model = _with_lexicon(model, lexicon, Reading(encoding))
-        weights = Weights(
-            *(old if new is None else float(new) for new, old in zip((lm_weight, penalty), weights))
-        )
+        lm, weights = self.model.language_of(_one_of("unit", unit, _UNITS))
+        model = self.model if lexicon is None else _with_lexicon(self.model, lexicon, Reading(encoding))
+        given = lm_weight, penalty
+        weights = Weights(*(old if new is None else float(new) for new, old in zip(given, weights)))
         if not (weights.lm_weight > 0 and np.isfinite(weights).all()):
-            raise InputError(
-                f"{weights} cannot be searched with. Give finite numbers, and an lm_weight above 0."
-            )
+            raise InputError(f"cannot search with {weights}. Give finite numbers, and an lm_weight above 0.")
         lm = lm if language_model is None else _fitted(model, language_model, unit, encoding)
         return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
 
-    def _passes(
-        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool
-    ) -> tuple[Passes, list[str]]:
+    def _passes(self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool) -> tuple[Passes, list]:
         """And the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
-        if _one_of("unit", unit, ("word", "phone")) == "word" and model.lexicon.keys().isdisjoint(
-            model.word_lm.vocabulary
-        ):
-            raise InputError(
-                "the model's language model has no word of the lexicon. Give one that has, by --lm."
-            )
+        _one_of("unit", unit, _UNITS)
+        if unit == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
+            raise InputError("the model's language model has no word of the lexicon. Give another by --lm.")
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
             graph = builder.submit(search_of(model).most_frames, model, unit)
@@ -121,10 +115,8 @@ class Recognizer:
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
         if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
-            raise InputError(
-                bad[0]
-                + f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." * (len(bad) > 1)
-            )
+            more = f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." if bad[1:] else ""
+            raise InputError(bad[0] + more)
         report_skipped(skipped, len(cepstra) + len(silent))
         if not mllr:
             return Passes(model, cepstra), silent
@@ -143,7 +135,8 @@ class Recognizer:
 
         `mllr` adds a pass with each speaker's own means. With `skip_bad`, what cannot be read is logged and left out.
         """
-        passes, silent = self._passes(corpus := read_corpus(corpus), unit, mllr, skip_bad)
+        corpus = read_corpus(corpus)
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad)
         heard = dict.fromkeys(silent, ()) | passes.transcripts(unit)
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
@@ -162,43 +155,33 @@ class Recognizer:
 
         `rescore` is a language model of any order that ranks them again.
         """
-        model, weights, lists = self.model, self.model.language_of(unit)[1], dict[str, list[Transcription]]()
+        model, weights = self.model, self.model.language_of(unit)[1]
         lm = None if rescore is None else _fitted(model, rescore, unit, encoding)
-        passes, silent = self._passes(corpus := read_corpus(corpus), unit, mllr, skip_bad)
+        corpus = read_corpus(corpus)
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad)
 
         def timed(entry: Entry) -> Transcription:
-            return Transcription(
-                timed_tiers(model, entry.hypothesis)["words"], entry.total(weights), *entry[1:]
-            )
+            words = timed_tiers(model, entry.hypothesis)["words"]
+            return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
-        for pieces, utterance in zip(
-            passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm), passes.cepstra.local.utterances
-        ):
-            if ranked := lists.setdefault(
-                utterance.id, [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]
-            ):
+        lists: dict[str, list[Transcription]] = {}
+        by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm)
+        for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
+            ranked = lists[utterance.id] = [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]
+            for best in ranked[:1]:
                 shares = (share for entries in pieces for share in confidences(entries, weights))
-                ranked[0].words[:] = [
-                    word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
-                ]
+                best.words[:] = [word._replace(confidence=share) for word, share in zip(best.words, shares)]
         lists = {key: [] for key in silent} | hosts.merged(lists)
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
-    def _spelled(self, text: str | Sequence[str]) -> tuple[str, ...]:
-        words = self._speller(Utterance("text", "", text if isinstance(text, str) else [*text]).words or ())  # type: ignore[arg-type]
+    def _spelled(self, text: Text) -> tuple[str, ...]:
+        words = self._speller(normalized(text if isinstance(text, str) else " ".join(text)).split())
         if unknown := [word for word in words if word not in self.model.lexicon]:
-            warnings.warn(
-                f"the lexicon lacks {listing(unknown)}, so the garbage model stands in.", stacklevel=3
-            )
+            warnings.warn(f"the lexicon lacks {listing(unknown)}; the garbage model stands in.", stacklevel=3)
         return words
 
     def align(
-        self,
-        audio: Audio,
-        text: str | Sequence[str],
-        *,
-        channel: int | None = None,
-        sample_rate: int | None = None,
+        self, audio: Audio, text: Text, *, channel: int | None = None, sample_rate: int | None = None
     ) -> Alignment:
         """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
         utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
@@ -224,20 +207,17 @@ class Recognizer:
         # Without transcripts, MAP would learn the recognition's errors, state by state.
         method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))
         if "mpe" in method and not is_supervised:
-            raise InputError(
-                f"{method} needs transcripts, and the corpus has none. Add a `text` file, or use mllr."
-            )
+            raise InputError(f"{method} needs transcripts, and the corpus has none. Add them, or use mllr.")
         # A corpus that names no speakers has one.
         if all(utterance.speaker == utterance.id for utterance in utterances):
             utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
         if is_supervised:
             cepstra = read_transcribed(model, utterances, unknown_words)
         else:
-            heard = Passes(model, cepstra := read_cepstra(utterances, model.front_end.analysis)).transcripts()
-            cepstra = FeatureSet(
-                [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances],
-                cepstra.frames,
-            )
+            cepstra = read_cepstra(utterances, model.front_end.analysis)
+            heard = Passes(model, cepstra).transcripts()
+            labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
+            cepstra = FeatureSet(labelled, cepstra.frames)
         source = "their transcripts" if is_supervised else "what the model hears in them"
         log.info(f"Adapting by {method} to {len(cepstra)} utterances and {source}")
         return Recognizer(adapter.adapt(cepstra, method))
@@ -246,15 +226,11 @@ class Recognizer:
         self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None
     ) -> Float[np.ndarray, "T D"]:
         """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
-        utterance, analysis = _utterance(audio, sample_rate, channel), self.model.front_end.analysis
-        passes = Passes(self.model, read_cepstra([utterance], analysis))
-        rows, path = (
-            np.arange(passes.speech.lengths[0]),
-            passes.speech.transforms[0] and passes.hypotheses()[0],
-        )
-        phones = (
-            self.model.tree.phones[path.tied_states[rows // self.model.subsampling]] if path else 0 * rows
-        )
+        model, utterance = self.model, _utterance(audio, sample_rate, channel)
+        passes = Passes(model, read_cepstra([utterance], model.front_end.analysis))
+        rows = np.arange(passes.speech.lengths[0])
+        path = passes.hypotheses()[0] if passes.speech.transforms[0] else None
+        phones = model.tree.phones[path.tied_states[rows // model.subsampling]] if path else 0 * rows
         return passes.speech.seen_by(0, rows, phones)
 
     def scores(self, frames: Float[ArrayLike, "T D"], length: Any = None) -> Float[Array, "rows J"]:
@@ -264,7 +240,7 @@ class Recognizer:
         check_shape(self.model.scorer, features, self.model.tree.size)
         return self.model.scorer(features, len(features) if length is None else length)
 
-    def transcript_graph(self, text: str | Sequence[str]) -> hmm.Graph:
+    def transcript_graph(self, text: Text) -> hmm.Graph:
         """Every way to say `text`, over the columns of `scores`. `hmm.stack_graphs` batches several."""
         return self._aligner.compile(self.model, self._spelled(text)).weighted(self.model.loop_probabilities)
 
@@ -272,19 +248,16 @@ class Recognizer:
         """The words under the model's lexicon and language model, from anyone's scores for its tied states."""
         matrix, model = np.asarray(scores, np.float32), self.model
         if matrix.shape[1:] != (model.tree.size,) or not (matrix < np.inf).all():
-            raise InputError(
-                f"scores of shape {matrix.shape} must be [frames, {model.tree.size}], without NaN or +inf."
-            )
+            raise InputError(f"scores {matrix.shape} must be [frames, {model.tree.size}], no NaN or +inf.")
         given = model.replace(scorer=GivenScores(), front_end=model.front_end.without(object))
-        return " ".join(
-            Passes(given, FeatureSet([Utterance("scores", "")], [matrix])).transcripts()["scores"]
-        )
+        speech = FeatureSet([Utterance("scores", "")], [matrix])
+        return " ".join(Passes(given, speech).transcripts()["scores"])
 
 
 @hosts.on_first
 def _with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
     """A file's stress marks are dropped if the model lacks its phones."""
-    path = Path(str(lexicon)).expanduser() if is_path(lexicon) else None
+    path = Path(lexicon).expanduser() if is_path(lexicon) else None
     entries = read_lexicon(path, reading=reading) if path else as_lexicon(lexicon)
     if path and not set(phones_of(entries)) <= set(model.phones):
         entries = read_lexicon(path, strip_stress=True, reading=reading)
@@ -296,7 +269,8 @@ def _with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -
 
 def _fitted(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:
     vocabulary = model.phones if unit == "phone" else model.lexicon
-    return fitted_to(as_language_model(lm, encoding), vocabulary, lm if is_path(lm) else "the language model")
+    name = lm if is_path(lm) else "the language model"
+    return fitted_to(as_language_model(lm, Reading(encoding)), vocabulary, name)
 
 
 def load(directory: PathLike) -> Recognizer:

@@ -27,15 +27,11 @@ from jasr.training import TrainingData
 
 
 def _models_table(stages: Sequence[Trained], path: Path) -> Table:
-    def row(name: str, model: Model, _: object) -> list[str]:
+    rows = []
+    for name, model, _ in stages:
         gaussians = np.count_nonzero(model.gmm.weights) if isinstance(model.scorer, GaussianScorer) else ""
-        return [name, str(model.tree.size), str(gaussians), *map("{:g}".format, model.word_weights)]
-
-    return Table(
-        f"Models in {path}",
-        ["stage", "states", "Gaussians", "LM weight", "penalty"],
-        [*itertools.starmap(row, stages)],
-    )
+        rows.append([name, str(model.tree.size), str(gaussians), *map("{:g}".format, model.word_weights)])
+    return Table(f"Models in {path}", ["stage", "states", "Gaussians", "LM weight", "penalty"], rows)
 
 
 def _score_stage(
@@ -48,18 +44,12 @@ def _score_stage(
         if experiment.config.test_mllr and isinstance(trained.model.scorer, GaussianScorer):
             from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
 
-            systems.append(
-                (
-                    f"{trained.name}+mllr",
-                    trained.name,
-                    Passes(trained.model, test.cepstra, passes[name], mllr_pass),
-                )
-            )
+            adapted = Passes(trained.model, test.cepstra, passes[name], mllr_pass)
+            systems.append((f"{trained.name}+mllr", trained.name, adapted))
         for (system, versus, heard), unit in itertools.product(systems, experiment.config.units):
             if experiment.is_stored(system, trained, unit, name) or recognize:
-                experiment.score(
-                    system, trained, functools.partial(heard.transcripts, unit), unit, name, versus=versus
-                )
+                transcripts = functools.partial(heard.transcripts, unit)
+                experiment.score(system, trained, transcripts, unit, name, versus=versus)
 
 
 def _train_in(
@@ -74,25 +64,15 @@ def _train_in(
     for name in workdir.models:
         if name not in inputs and name in workdir.models:
             workdir.retire(name, f"changed since the last run: config.stages no longer has {name}.")
-    finished, wanted = (
-        [name for name in inputs if workdir.has(name, inputs[name])],
-        config.stages[: config.stages.index(until) + 1],
-    )
-    experiment, stages, passes = (
-        Experiment(config, workdir, data, verbose),
-        list[Trained](),
-        dict[str, Passes](),
-    )
+    finished = [name for name in inputs if workdir.has(name, inputs[name])]
+    wanted = config.stages[: config.stages.index(until) + 1]
+    experiment = Experiment(config, workdir, data, verbose)
     for name, test in sets.items():
         experiment.add_set(name, test)
+    stages, passes = list[Trained](), dict[str, Passes]()
     for trained, following in zip(experiment.stages(), [*config.stages[1:], None]):
-        _score_stage(
-            experiment,
-            trained,
-            stages[-1].name if stages else None,
-            passes,
-            evaluate and trained.name in wanted,
-        )
+        before = stages[-1].name if stages else None
+        _score_stage(experiment, trained, before, passes, evaluate and trained.name in wanted)
         stages.append(trained)
         experiment.save()
         # Stages past `until` that an earlier run finished keep their results.
@@ -100,7 +80,7 @@ def _train_in(
             break
     experiment.show(_models_table(stages, workdir.path))
     for name in sets:
-        experiment.show_results(f"Errors on the {f'{name} ' * (name != 'test')}test set", set=name)
+        experiment.show_results(f"Errors on the {'' if name == 'test' else f'{name} '}test set", set=name)
     experiment.write_report()
     return stages[len(wanted) - 1].model
 
@@ -124,15 +104,12 @@ def train(
     """
     config = get_config(os.fspath(config)) if is_path(config) else copy.deepcopy(config)
     if not isinstance(config, ConfigDict):
-        raise InputError(
-            f"a config cannot be a {type(config).__name__}. Give a name, or start from jasr.get_config."
-        )
+        raise InputError(f"a {type(config).__name__} is no config. Give a name, or use jasr.get_config.")
     for field, given in {"train": corpus, "lexicon": lexicon, "lm": language_model}.items():
-        if isinstance(given, str | os.PathLike):
+        if is_path(given):
             config.data[field] = os.path.abspath(os.path.expanduser(given))
-    utterances = (
-        None if corpus is None or is_path(corpus) else sorted(read_corpus(corpus), key=lambda said: said.id)
-    )
+    utterances = None if corpus is None or is_path(corpus) else read_corpus(corpus)
+    utterances = utterances and sorted(utterances, key=lambda said: said.id)
     entries = None if lexicon is None or is_path(lexicon) else as_lexicon(lexicon)
     lm = None if language_model is None or is_path(language_model) else as_language_model(language_model)
     check_config(config, has_corpus=bool(utterances))
@@ -143,16 +120,11 @@ def train(
 
     def read() -> TrainingData:
         data = read_training_data(config, utterances, entries, lm)
-        speech, is_tuned = (
-            data.train + data.held_out,
-            any(config[name].get("tuning_frames") for name in config.stages),
-        )
-        options = data.front_end.analysis.options
+        speech, options = data.train + data.held_out, data.front_end.analysis.options
         minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
-        log.info(
-            f"{len(speech)} utterances, {minutes:.1f} minutes"
-            + f"; {len(data.held_out)} are held out for tuning" * is_tuned
-        )
+        is_tuned = any(config[name].get("tuning_frames") for name in config.stages)
+        tuning = f"; {len(data.held_out)} are held out for tuning" if is_tuned else ""
+        log.info(f"{len(speech)} utterances, {minutes:.1f} minutes{tuning}")
         if data.skipped and not verbose:
             reasons = [f"{key} ({reason.rstrip('.')})" for key, reason in data.skipped.items()]
             warnings.warn(f"training skips {listing(reasons, 3)}.", stacklevel=3)
@@ -160,8 +132,7 @@ def train(
 
     with showing_progress(verbose):
         if workdir is None:
-            return Recognizer(
-                next(model for name, model, _ in train_stages(config, read(), ModelStore()) if name == until)
-            )
+            stages = train_stages(config, read(), ModelStore())
+            return Recognizer(next(model for name, model, _ in stages if name == until))
         with open_workdir(Path(workdir).expanduser()) as folder:
             return Recognizer(_train_in(folder, config, read(), until, evaluate, verbose))

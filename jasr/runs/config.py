@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, read_text
-from jasr.runtime import PLUGIN_ADVICE, parts_of
+from jasr.runtime import PLUGIN_ADVICE, is_built_in, parts_of
 from jasr.training import Stage
 from jasr.training.rules import flatten
 
@@ -28,15 +28,12 @@ def _corpus() -> dict[str, Any]:
 def shared_fields() -> dict[str, Any]:
     """Those that are no stage's own."""
     language = dict(unknown_words="error", lm="", grammar="bigram", lm_saw_training_text=False)
-    analysis = dict(
-        kind="mfcc", sample_rate=0, shift_ms=10.0, mel_bins=23, low_hz=20.0, high_hz=0.0, cepstra=13
-    )
+    bands = dict(mel_bins=23, low_hz=20.0, high_hz=0.0)
+    analysis = dict(kind="mfcc", sample_rate=0, shift_ms=10.0, **bands, cepstra=13, use_energy=False)
     return {
         "seed": 0,
         "data": dict(_corpus(), test="", **language, speeds=(1.0,), others={}),
-        "features": dict(
-            analysis, use_energy=False, normalize="speaker", normalize_variance=True, prior_frames=50.0
-        ),
+        "features": dict(analysis, normalize="speaker", normalize_variance=True, prior_frames=50.0),
         "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5),
         "stages": (),
         "tuning": dict(held_out=0.15, most_speakers=30, lm_weight=12.0, penalty=0.5, rounds=3),
@@ -48,27 +45,27 @@ def shared_fields() -> dict[str, Any]:
 
 def stage_classes() -> dict[str, type[Stage]]:
     """By rank, and those with none last."""
-    return dict(
-        sorted(parts_of("stage").items(), key=lambda item: math.inf if item[1].rank is None else item[1].rank)
-    )
+    stages = parts_of("stage").items()
+    return dict(sorted(stages, key=lambda item: math.inf if item[1].rank is None else item[1].rank))
+
+
+def idle_plugins(config: ConfigDict) -> set[str]:
+    """The stages from plug-ins that the config does not run."""
+    plugged_in = {name for name, kind in stage_classes().items() if not is_built_in(kind)}
+    return plugged_in - set(config.get("stages", ()))
 
 
 def default_config() -> ConfigDict:
     """Every field, with a section for each registered stage. docs/configs.md says what each means."""
-    fields = shared_fields() | {
-        "stages": tuple(name for name, kind in stage_classes().items() if kind.is_default)
-    }
-    for name, kind in stage_classes().items():
+    fields, stages = shared_fields(), stage_classes()
+    fields["stages"] = tuple(name for name, kind in stages.items() if kind.is_default)
+    for name, kind in stages.items():
         if name in fields or hasattr(ConfigDict, name):
-            raise InputError(
-                f"a stage cannot be named {name}, since a config uses that name. Choose another."
-            )
+            raise InputError(f"a stage cannot be named {name}, since a config uses that name. Rename it.")
         fields[name] = {"corpora": (), **kind.defaults}
-        for field, value in flatten(fields[name]).items():
+        for field, value in flatten(fields[name], f"config.{name}.").items():
             if not isinstance(value, int | float | str | tuple):
-                raise InputError(
-                    f"config.{name}.{field} cannot default to {value!r}. Give a number, a string or a tuple."
-                )
+                raise InputError(f"{field} cannot default to {value!r}. Give a number, a string or a tuple.")
     return ConfigDict(fields)
 
 
@@ -90,15 +87,8 @@ def other_corpus(settings: ConfigDict) -> ConfigDict:
     """An entry of `data.others`, with the fields that it leaves out filled in."""
     defaults = {**_corpus(), "in_domain": False}
     if unknown := set(settings) - set(defaults):
-        raise InputError(
-            f"a corpus of config.data.others has no field {min(unknown)}. Use {', '.join(defaults)}."
-        )
+        raise InputError(f"config.data.others.NAME has no field {min(unknown)}. Use {', '.join(defaults)}.")
     return ConfigDict({**defaults, **settings.to_dict()})
-
-
-def _bundled() -> dict[str, Path]:
-    folder = Path(str(importlib.resources.files("jasr.configs")))
-    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 
 
 def _run_config_file(path: Path, variant: str) -> ConfigDict:
@@ -110,13 +100,9 @@ def _run_config_file(path: Path, variant: str) -> ConfigDict:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"the config {path} failed with {error!r}. It must define a working get_config()."
-        ) from error
+        raise InputError(f"the config {path} failed with {error!r}. Give it a working get_config.") from error
     if not isinstance(config, ConfigDict):
-        raise InputError(
-            f"get_config() in {path} returned no ConfigDict. Start from jasr.get_config('custom')."
-        )
+        raise InputError(f"get_config() in {path} gave no ConfigDict. Start from jasr.get_config('custom').")
     return config
 
 
@@ -125,7 +111,8 @@ def get_config(name: str) -> ConfigDict:
 
     `name:variant` passes the variant to `get_config`. The result is locked, so a misspelt field is an error.
     """
-    bundled = _bundled()
+    folder = Path(str(importlib.resources.files("jasr.configs")))
+    bundled = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
     base, _, variant = name.rpartition(":")
     if not base or Path(name).is_file():
         base, variant = name, ""
@@ -161,9 +148,8 @@ def _parse(text: str, like: Any) -> Any:
 def _parse_axis(text: str, like: Any) -> tuple:
     """Values for a sweep: `1,2`, or `(1,2),(3)` for a field that is itself a tuple."""
     if isinstance(like, tuple):
-        return tuple(
-            _parse(item, like) for item in re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text])
-        )
+        items = re.findall(r"[(\[][^()\[\]]*[)\]]", text) or filter(None, [text])
+        return tuple(_parse(item, like) for item in items)
     return _parse(text, (like,))
 
 
@@ -172,9 +158,8 @@ def _set_axis(config: ConfigDict, field: str, values: tuple) -> None:
     axes, sweep = flatten(config.sweep) | {field: values}, dict[str, Any]()
     for name in filter(axes.get, axes):
         *sections, last = name.split(".")
-        functools.reduce(lambda parent, section: parent.setdefault(section, {}), sections, sweep)[last] = (
-            axes[name]
-        )
+        section = functools.reduce(lambda parent, key: parent.setdefault(key, {}), sections, sweep)
+        section[last] = axes[name]
     config.sweep = ConfigDict(sweep).lock()
 
 
@@ -188,11 +173,9 @@ def override(config: ConfigDict, field: str, text: str) -> None:
     if name not in fields:
         near = difflib.get_close_matches(name, list(fields), 1)
         hint = f"Did you mean {near[0]}?" if near else "docs/configs.md lists the fields."
-        is_section = name.partition(".")[0] in config or "." not in name
-        raise InputError(
-            f"the config has no field {name}. {hint}"
-            + f" Is it a plug-in's? {PLUGIN_ADVICE}" * (not is_section)
-        )
+        if "." in name and name.partition(".")[0] not in config:
+            hint += f" Is it a plug-in's? {PLUGIN_ADVICE}"
+        raise InputError(f"the config has no field {name}. {hint}")
     like = fields[name] or flatten(default_config()).get(name, fields[name])
     try:
         value = _parse(text, like) if name == field else _parse_axis(text, like)

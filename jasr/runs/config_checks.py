@@ -9,9 +9,9 @@ from jasr.errors import InputError
 from jasr.frontend.cepstra import KINDS
 from jasr.frontend.front_end import NORMALIZATIONS
 from jasr.language.fitting import GRAMMARS
-from jasr.runs.config import default_config, shared_fields, stage_classes
+from jasr.runs.config import default_config, idle_plugins, shared_fields, stage_classes
 from jasr.runs.corpus_list import corpus_sections, reading_for
-from jasr.runtime import PLUGIN_ADVICE, is_built_in
+from jasr.runtime import PLUGIN_ADVICE
 from jasr.scoring import UNITS
 from jasr.training import MAIN
 from jasr.training.rules import FINITE, FRACTION, Rule, check_fields, flatten, number_rules, one_of
@@ -41,31 +41,19 @@ def check_values(config: ConfigDict) -> None:
     fields, stages = {name for name in flatten(config) if not name.startswith("sweep.")}, stage_classes()
     for name, values in flatten(config.get("sweep", {})).items():
         if name not in fields or not isinstance(values, tuple) or not values:
-            raise InputError(
-                f"config.sweep.{name} must name a field of the config, and give a tuple of its values."
-            )
-    if unknown := [name for name in config.get("stages", ()) if name not in stages]:
-        raise InputError(
-            f"config.stages names {unknown[0]}, which is none of {', '.join(stages)}. {PLUGIN_ADVICE}"
-        )
-    unused = [
-        name
-        for name, kind in stages.items()
-        if not is_built_in(kind) and name not in config.get("stages", ())
-    ]
-    if missing := [
-        name for name in flatten(default_config()).keys() - fields if name.split(".")[0] not in unused
-    ]:
-        raise InputError(
-            f"the config lacks {min(missing)}. Start it from jasr.get_config, once plug-ins are imported."
-        )
+            raise InputError(f"config.sweep.{name} must name a config field, and give a tuple of its values.")
+    listed = config.get("stages", ())
+    if unknown := [name for name in listed if name not in stages]:
+        raise InputError(f"config.stages names {unknown[0]}, none of {', '.join(stages)}. {PLUGIN_ADVICE}")
+    absent = flatten(default_config()).keys() - fields
+    if missing := [name for name in absent if name.split(".")[0] not in idle_plugins(config)]:
+        raise InputError(f"the config lacks {min(missing)}. Import plug-ins, then call jasr.get_config.")
     check_fields(config, _RULES)
     for name, kind in stages.items():
         check_fields(config.get(name, {}), kind.rules, f"{name}.")
     for name, section in corpus_sections(config.data).items():
-        check_fields(
-            section, _CORPUS_RULES, reading_for(section, name).option_prefix.removeprefix("--config.")
-        )
+        prefix = reading_for(section, name).option_prefix.removeprefix("--config.")
+        check_fields(section, _CORPUS_RULES, prefix)
 
 
 def check_config(config: ConfigDict, has_corpus: bool = False) -> None:
@@ -73,20 +61,16 @@ def check_config(config: ConfigDict, has_corpus: bool = False) -> None:
     check_values(config)
     data, stages, defaults = config.data, stage_classes(), default_config()
     order = [name for name, kind in stages.items() if kind.rank is not None]
-    is_ordered = [name for name in config.stages if name in order] == [
-        name for name in order if name in config.stages
-    ]
-    if list(config.stages[:1]) != order[:1] or not is_ordered or len({*config.stages}) < len(config.stages):
-        raise InputError(
-            f"config.stages must start with {order[0]}, and keep to the order {', '.join(order)}."
-        )
+    listed = list(config.stages)
+    is_ordered = [name for name in listed if name in order] == [name for name in order if name in listed]
+    if listed[:1] != order[:1] or not is_ordered or len({*listed}) < len(listed):
+        advice = f"must start with {order[0]}, and keep to the order {', '.join(order)}"
+        raise InputError(f"config.stages {advice}.")
     for name, kind in stages.items():
         if name in config.stages or config.get(name, defaults[name]) != defaults[name]:
             kind(config).check()
     if data.lm and data.grammar != "bigram" and not data.lm_saw_training_text:
-        raise InputError(
-            "config.data.grammar stands in for a language model, and config.data.lm gives one. Keep one."
-        )
+        raise InputError("config.data.grammar and config.data.lm each give a language model. Keep one.")
     if not data.train and not has_corpus:
         raise InputError("there is nothing to train on. Give --config.data.train=DATADIR.")
     for name, other in data.others.items():

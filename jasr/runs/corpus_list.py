@@ -1,8 +1,8 @@
 """The corpora that a config lists: finding them, choosing their speakers, and merging their lexicons."""
 
-import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from operator import eq, ge, gt, le, lt, ne
 from pathlib import Path
 
@@ -65,30 +65,22 @@ def read_selected(
     For a section of `config.data.others`, ids and speakers start with its `name`, so that none can clash.
     """
     if given and section.select:
-        raise InputError(
-            "config.data.select needs a corpus on disk. Set it to '', and choose the utterances yourself."
-        )
+        raise InputError("config.data.select needs a corpus on disk. Clear it, and pass only those wanted.")
     source, reading = Path() if given else data_path(section, field), reading_for(section, name)
-    utterances = (
-        [on_channel(said, reading.channel) for said in given] if given else read_corpus(source, reading)
-    )
+    utterances = [on_channel(said, reading.channel) for said in given or ()] or read_corpus(source, reading)
     speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
         folder = source if source.is_dir() else source.parent
-        if not (
-            speakers := sorted(selected_speakers(folder, section.select, reading).intersection(speakers))
-        ):
+        speakers = sorted(selected_speakers(folder, section.select, reading).intersection(speakers))
+        if not speakers:
             raise InputError(f"no speaker of {source} has {section.select}. Select others.")
     if field == "train" and 0 < most < len(speakers):
         speakers = [speakers[index * len(speakers) // most] for index in range(most)]
-    chosen = set(speakers)
-    utterances = [utterance for utterance in utterances if utterance.speaker in chosen]
+    chosen, prefix = set(speakers), f"{name}/"
+    kept = [utterance for utterance in utterances if utterance.speaker in chosen]
     if name == MAIN:
-        return utterances
-    return [
-        dataclasses.replace(said, id=f"{name}/{said.id}", speaker=f"{name}/{said.speaker}", corpus=name)
-        for said in utterances
-    ]
+        return kept
+    return [replace(said, id=prefix + said.id, speaker=prefix + said.speaker, corpus=name) for said in kept]
 
 
 def _lexicon_of(section: ConfigDict, name: str) -> Lexicon:
@@ -99,12 +91,10 @@ def _lexicon_of(section: ConfigDict, name: str) -> Lexicon:
     return {}
 
 
-def read_lexicons(
-    sections: Mapping[str, ConfigDict], corpora: Mapping[str, Sequence[Utterance]], lm: NgramModel | None
-) -> Lexicon:
+def read_lexicons(data: ConfigDict, corpora: Iterable[Sequence[Utterance]], lm: NgramModel | None) -> Lexicon:
     """Every pronunciation of every corpus's lexicon; graphemes if none has one."""
     merged: Lexicon = {}
-    for name, section in sections.items():
+    for name, section in corpus_sections(data).items():
         lexicon = _lexicon_of(section, name)
         if merged and (strange := sorted(set(phones_of(lexicon)) - set(phones_of(merged)))):
             log.warning(f"the lexicon of {name} has phones that the ones before it lack: {listing(strange)}.")
@@ -114,19 +104,15 @@ def read_lexicons(
     if merged:
         return merged
     log.info("No lexicon is given, so words are spelled out in graphemes.")
-    return graphemes_for([said for utterances in corpora.values() for said in utterances], lm)
+    return graphemes_for([said for utterances in corpora for said in utterances], lm)
 
 
 def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lexicon:
     """Of the language model's words, and one spelling of each other word that is said."""
     predicted = set(predicted_words(lm) if lm else ())
     speller = Speller(predicted)
-    unknown = (
-        word
-        for utterance in utterances
-        for token in with_whole_tags(utterance.words or ())
-        if not predicted or not predicted.issuperset(speller([token]))
-        for word in segment(without_punctuation([token]), speller)
-        if word not in speller
-    )
+    tokens = (token for utterance in utterances for token in with_whole_tags(utterance.words or ()))
+    new = (token for token in tokens if not predicted or not predicted.issuperset(speller([token])))
+    words = (word for token in new for word in segment(without_punctuation([token]), speller))
+    unknown = (word for word in words if word not in speller)
     return grapheme_lexicon(sorted({*commonest_spellings(unknown), *predicted}))

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from jasr.alignment import phone_references
 from jasr.data import FeatureSet
 from jasr.data.digests import speech_digests
 from jasr.decoding.passes import Passes, Transcripts
-from jasr.runs.pipeline import config_inputs, train_stages
+from jasr.runs.pipeline import Names, Observe, config_inputs, train_stages
 from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
 from jasr.runs.results import Result, Results, results_table
@@ -52,8 +52,8 @@ class Experiment:
         self,
         config: ConfigDict | None = None,
         data: TrainingData | None = None,
-        names: Mapping[str, str] | None = None,
-        observe: Callable[[float, Trained], Any] = ignore,
+        names: Names = None,
+        observe: Observe = ignore,
     ) -> Iterator[Trained]:
         """Each stage's model, stored under its entry in `names` if it has one. `observe` sees models on the way."""
         for trained in train_stages(config or self.config, data or self.data, self.workdir, names, observe):
@@ -72,9 +72,8 @@ class Experiment:
         self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize
     ) -> Transcripts:
         """Those of a (system, set, unit). `recognize` runs unless they are stored from these inputs and cepstra."""
-        return self.workdir.transcripts(
-            _hypotheses_name(*name), {**inputs, **self._digests(cepstra)}, recognize
-        )
+        inputs = {**inputs, **self._digests(cepstra)}
+        return self.workdir.transcripts(_hypotheses_name(*name), inputs, recognize)
 
     def is_stored(self, system: str, trained: Trained, unit: str = "word", test_set: str = "test") -> bool:
         inputs = {**trained.inputs, **self._digests(self.sets[test_set].cepstra)}
@@ -101,15 +100,14 @@ class Experiment:
         self,
         system: str,
         trained: Trained,
-        recognize: Any = None,
+        recognize: Recognize | None = None,
         unit: str = "word",
         test_set: str = "test",
         **row: Any,
     ) -> ErrorRate:
         """As `errors`, and adds a row to the results."""
-        self.results.add(
-            system, test_set, unit, errors := self.errors(system, trained, recognize, unit, test_set), **row
-        )
+        errors = self.errors(system, trained, recognize, unit, test_set)
+        self.results.add(system, test_set, unit, errors, **row)
         self.save()
         return errors
 
@@ -123,11 +121,9 @@ class Experiment:
 
     def show_results(self, title: str, rows: Sequence[Result] | None = None, **fields: Any) -> None:
         """A table of `rows`, or of the results that have these `fields`, if there are any."""
-        if (
-            rows := [row for row in self.results.rows if fields.items() <= row.items()]
-            if rows is None
-            else rows
-        ):
+        if rows is None:
+            rows = [row for row in self.results.rows if fields.items() <= row.items()]
+        if rows:
             self.show(results_table(title, rows))
 
     @hosts.on_first
@@ -140,11 +136,13 @@ class Experiment:
 
 @contextlib.contextmanager
 def open_experiment(
-    config: ConfigDict, workdir: str | os.PathLike[str], verbose: bool = False
+    config: ConfigDict, workdir: str | PathLike, verbose: bool = False
 ) -> Iterator[Experiment]:
     """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
     with open_workdir(Path(workdir).expanduser()) as folder:
-        test = read_test_set(config, data := read_training_data(config))
-        (experiment := Experiment(config, folder, data, verbose)).add_set("test", test)
+        data = read_training_data(config)
+        test = read_test_set(config, data)
+        experiment = Experiment(config, folder, data, verbose)
+        experiment.add_set("test", test)
         yield experiment
         experiment.write_report()

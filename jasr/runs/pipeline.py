@@ -1,9 +1,9 @@
 """A config's stages in order, each trained and stored."""
 
-import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -18,6 +18,9 @@ from jasr.runtime import hosts, is_built_in, log
 from jasr.training import Stage, TrainingData
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
+
+Names = Mapping[str, str] | None
+Observe = Callable[[float, Trained], Any]
 
 
 class ModelStore:
@@ -50,19 +53,13 @@ def _run(stage: Stage, name: str, previous: Any, data: TrainingData) -> Model:
     log.info(f"{name}: training")
     started, model = time.monotonic(), stage(previous, data)
     if not isinstance(model, Model):
-        raise InputError(
-            f"the stage {stage.part_name} returned {type(model).__name__}. It must return a Model."
-        )
+        raise InputError(f"the stage {stage.part_name} returned {type(model).__name__}. Return a Model.")
     stage.record(seconds=round(time.monotonic() - started, 1))
     return model
 
 
 def train_stages(
-    config: ConfigDict,
-    data: TrainingData,
-    store: Any,
-    names: Mapping[str, str] | None = None,
-    observe: Callable[[float, Trained], Any] = ignore,
+    config: ConfigDict, data: TrainingData, store: Any, names: Names = None, observe: Observe = ignore
 ) -> Iterator[Trained]:
     """Each stage's model in turn, trained only if the `ModelStore` has no current one.
 
@@ -77,10 +74,8 @@ def train_stages(
         chosen = data.restricted(stage.settings.corpora)
         if stage.shares_hosts:
             return _run(stage, name, previous, chosen)
-        chosen = dataclasses.replace(
-            chosen, train=chosen.train.gathered(), held_out=chosen.held_out.gathered()
-        )
-        return hosts.on_first(_run)(stage, name, previous, chosen)
+        speech, held_out = chosen.train.gathered(), chosen.held_out.gathered()
+        return hosts.on_first(_run)(stage, name, previous, replace(chosen, train=speech, held_out=held_out))
 
     def show(name: str, stage_inputs: Inputs, time: float, model: Model) -> None:
         observe(time, Trained(name, model, stage_inputs))
@@ -88,6 +83,7 @@ def train_stages(
     for kind in config.stages:
         name = (names or {}).get(kind, kind)
         record, watch = functools.partial(store.record, name), functools.partial(show, name, inputs[kind])
-        unprepared.append(stage := stage_classes()[kind](config, record, aligner, watch))
+        stage = stage_classes()[kind](config, record, aligner, watch)
+        unprepared.append(stage)
         model = store.model(name, inputs[kind], functools.partial(train, stage, name, model))
         yield Trained(name, model, inputs[kind])

@@ -9,7 +9,10 @@ from jasr.runtime import Table, hosts
 from jasr.scoring import ErrorRate
 from jasr.scoring.summary import Result, summary
 
+System = str | None  # A system's name, if there is one.
+
 _VERSION = 1
+_COMPARISON = "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}"
 
 
 class Results:
@@ -20,23 +23,14 @@ class Results:
         self.errors: dict[tuple[str, str, str], ErrorRate] = {}
 
     def add(
-        self,
-        system: str,
-        test_set: str,
-        unit: str,
-        errors: ErrorRate,
-        versus: str | None = None,
-        **extra: Any,
+        self, system: str, test_set: str, unit: str, errors: ErrorRate, versus: System = None, **extra: Any
     ) -> None:
         """`versus` names an earlier system on the same set and unit, to compare with by a paired bootstrap."""
         row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
         if other := self.errors.get((versus or "", test_set, unit)):
             interval = [round(bound, 3) for bound in errors.paired_interval(other)]
-            row["versus"] = {
-                "system": versus,
-                "difference": round(errors.rate - other.rate, 3),
-                "interval": interval,
-            }
+            difference = round(errors.rate - other.rate, 3)
+            row["versus"] = {"system": versus, "difference": difference, "interval": interval}
         self.errors[system, test_set, unit] = errors
         self.rows.append(row)
 
@@ -48,27 +42,15 @@ class Results:
             write_manifest(path, "results", _VERSION, {"results": self.rows, **(extra or {})})
 
 
-def results_table(title: str, rows: Sequence[Result]) -> Table:
-    def comparison(row: Result) -> str:
-        versus = row.get("versus")
-        return (
-            "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}".format(**versus)
-            if versus
-            else ""
-        )
+def _cells(row: Result) -> dict[str, str]:
+    cells = {name: row.get(name, "") for name in ("system", "set", "unit")}
+    cells |= {"error %": f"{row['rate']:.2f}", "95% interval": "[{:.2f}, {:.2f}]".format(*row["interval"])}
+    cells |= {name: str(row[name]) for name in ("errors", "tokens")}
+    cells |= {name[:3]: str(row[name]) for name in ("substitutions", "deletions", "insertions")}
+    return cells | {"paired difference": _COMPARISON.format(**row["versus"]) if row.get("versus") else ""}
 
-    columns = {
-        "system": lambda row: row.get("system", ""),
-        "set": lambda row: row.get("set", ""),
-        "unit": lambda row: row["unit"],
-        "error %": lambda row: f"{row['rate']:.2f}",
-        "95% interval": lambda row: "[{:.2f}, {:.2f}]".format(*row["interval"]),
-        "errors": lambda row: str(row["errors"]),
-        "tokens": lambda row: str(row["tokens"]),
-        "sub": lambda row: str(row["substitutions"]),
-        "del": lambda row: str(row["deletions"]),
-        "ins": lambda row: str(row["insertions"]),
-        "paired difference": comparison,
-    }
-    shown = {name: cell for name, cell in columns.items() if any(cell(row) for row in rows)}
-    return Table(title, list(shown), [[cell(row) for cell in shown.values()] for row in rows])
+
+def results_table(title: str, rows: Sequence[Result]) -> Table:
+    lines = [_cells(row) for row in rows]
+    header = [name for name in (lines[0] if lines else ()) if any(line[name] for line in lines)]
+    return Table(title, header, [[line[name] for name in header] for line in lines])

@@ -32,8 +32,7 @@ def find_model(path: Path) -> Path:
     if not (path / MANIFEST).is_file():
         problem = "holds no model" if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}. Give the workdir of `jasr train`, or one of its stages.")
-    models = Workdir(path).models
-    if not models:
+    if not (models := Workdir(path).models):
         raise InputError(f"no stage has finished in {path}. Run `jasr train` on it again.")
     return path / models[-1]
 

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 import itertools
 import os
 from collections.abc import Callable
@@ -42,9 +41,7 @@ Fields = dict[str, Any]
 
 
 def _grid(config: ConfigDict, of_weights: bool) -> list[Fields]:
-    axes = {
-        name: values for name, values in flatten(config.sweep).items() if (name in _WEIGHTS) == of_weights
-    }
+    axes = {name: axis for name, axis in flatten(config.sweep).items() if (name in _WEIGHTS) == of_weights}
     return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
 
 
@@ -85,13 +82,9 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
     data = read_training_data(config, seed=seed)
     if not (held_out := data.held_out):
         raise InputError("too few speakers to hold any out. Give more speech, or its utt2spk.")
-    data, stages = (
-        dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm),
-        _SharedStages(path),
-    )
-    inputs = digest(
-        (_named(stage_inputs(config, data)[config.stages[-1]]), speech_digests(held_out, "held-out"))
-    )
+    data = dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm)
+    last, stages = config.stages[-1], _SharedStages(path)
+    inputs = digest((_named(stage_inputs(config, data)[last]), speech_digests(held_out, "held-out")))
     if earlier.get("inputs") == inputs:
         return earlier
     *_, (_, model, _) = train_stages(config, data, stages)
@@ -103,7 +96,7 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
         by_setting = decoder_for(model, passes.speech, "word")(settings)
     return {
         "inputs": inputs,
-        "model": f"{stages.folders[-1]}/{config.stages[-1]}",
+        "model": f"{stages.folders[-1]}/{last}",
         "stages": stages.folders,
         "speakers": {utterance.id: utterance.speaker for utterance in held_out.utterances},
         "skipped": data.skipped,
@@ -113,11 +106,6 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
             for fields, setting, hypotheses in zip(weights, settings, by_setting)
         ],
     }
-
-
-def _examples(config: ConfigDict, trials: list[Fields], number: int, model: Model) -> list[Example]:
-    held_out = read_training_data(_with(config, trials[number]), seed=config.seed).held_out
-    return example_alignments(f"trial {number}", model, held_out)
 
 
 def _claim(path: Path) -> None:
@@ -132,18 +120,12 @@ def sweep_trials(config: ConfigDict) -> list[Fields]:
     """The fields that each trial of `config.sweep` sets. Decoding weights are swept within every trial."""
     check_config(config)
     if not (axes := flatten(config.sweep)) or "recipe" in config:
-        raise InputError(
-            "this config declares no sweep. Give one such as --config.sweep.tri.gaussians=2000,4000."
-        )
+        raise InputError("this config declares no sweep. Try --config.sweep.tri.gaussians=2000,4000.")
     if fixed := [name for name in axes if name in _FIXED]:
-        raise InputError(
-            f"config.sweep cannot vary {fixed[0]}, since all trials must be scored alike. Take it out."
-        )
+        raise InputError(f"config.sweep cannot vary {fixed[0]}: trials must be scored alike. Take it out.")
     if not config.tuning.held_out or config.units[0] == "phone":
-        raise InputError(
-            "a sweep scores words or characters of held-out speakers. "
-            "Set config.tuning.held_out above 0, and config.units."
-        )
+        advice = "Set config.tuning.held_out above 0, and config.units."
+        raise InputError(f"a sweep scores words or characters of held-out speakers. {advice}")
     for fields in _grid(config, of_weights=True):
         check_config(_with(config, fields))
     return _grid(config, of_weights=False)
@@ -166,8 +148,13 @@ def sweep(
     def outcome(number: int) -> Fields:
         return read_manifest(files[number], "trial", _VERSION) if files[number].exists() else {}
 
+    def examples(number: int, model: Model) -> list[Example]:
+        held_out = read_training_data(_with(config, trials[number]), seed=config.seed).held_out
+        return example_alignments(f"trial {number}", model, held_out)
+
+    chosen = range(len(trials)) if index is None else [index]
     with showing_progress(verbose):
-        for number in (chosen := range(len(trials)) if index is None else [index]):
+        for number in chosen:
             log.info(f"trial {number} of 0 to {len(trials) - 1}: {trials[number]}")
             try:
                 trial = _run_trial(_with(config, trials[number]), config.seed, weights, path, outcome(number))
@@ -177,9 +164,7 @@ def sweep(
             write_manifest(files[number], "trial", _VERSION, {**trial, "fields": trials[number]})
         with filelock.FileLock(path / LOCK):
             outcomes = [outcome(number) for number in range(len(trials))]
-            rows = report(
-                outcomes, config.units[0], path, functools.partial(_examples, config, trials), verbose
-            )
+            rows = report(outcomes, config.units[0], path, examples, verbose)
     if all(failures := [outcomes[number].get("failure") for number in chosen]):
         raise InputError(f"{'every trial' if index is None else f'trial {index}'} failed: {failures[0]}")
     return rows

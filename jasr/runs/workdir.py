@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,8 @@ from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
 from jasr.models import Model, storage
-from jasr.runs.config import default_config, stage_classes
-from jasr.runtime import hosts, is_built_in, listing, log
+from jasr.runs.config import default_config, idle_plugins
+from jasr.runtime import hosts, listing, log
 from jasr.training.rules import flatten
 
 MANIFEST, _VERSION = "workdir.json", 1
@@ -49,19 +49,20 @@ def _checksum(path: Path) -> str:
     return checksum(read_bytes(path).replace(b"\r\n", b"\n"))
 
 
+def _differing(names: Iterable[str], old: Inputs, new: Inputs) -> list[str]:
+    return [name for name in names if json.dumps(old.get(name)) != json.dumps(new.get(name))]
+
+
 def _changes(old: Inputs, new: Inputs) -> list[str]:
     """A config field newer than the record counts as its default, which must therefore keep the old behaviour."""
     defaults = flatten(default_config(), "config.")
     old = {**{name: defaults[name] for name in new if name in defaults}, **old}
-    changed = [name for name in {**old, **new} if json.dumps(old.get(name)) != json.dumps(new.get(name))]
-    return [
-        f"{name} ({old.get(name)} → {new.get(name)})" if name.startswith("config.") else name
-        for name in changed
+    changed = _differing({**old, **new}, old, new)
+    if not all(name.startswith("config.") for name in changed):
         # The fields of a stage that is gone go without saying.
-        if name in new
-        or not name.startswith("config.")
-        or all(other.startswith("config.") for other in changed)
-    ]
+        changed = [name for name in changed if name in new or not name.startswith("config.")]
+    values = {name: f" ({old.get(name)} → {new.get(name)})" for name in changed if name.startswith("config.")}
+    return [name + values.get(name, "") for name in changed]
 
 
 class Workdir:
@@ -77,11 +78,10 @@ class Workdir:
         self._checksums: dict[str, str] = {}  # Of hypotheses; a model keeps its own.
         if hosts.is_first() and (path / MANIFEST).exists():
             manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
-            if [type(manifest.get(name)) for name in ("made", "models", "checksums")] != [dict, list, dict]:
+            fields: list[Any] = [manifest.get(name) for name in ("made", "models", "checksums")]
+            if [*map(type, fields)] != [dict, list, dict]:
                 raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
-            self._made, self._models, self._checksums = (
-                manifest[name] for name in ("made", "models", "checksums")
-            )
+            self._made, self._models, self._checksums = fields
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
         if hosts.is_first() and (path / _METRICS).exists():
@@ -98,22 +98,15 @@ class Workdir:
         """Moves an output, and all that was made from it, to `superseded`."""
         inputs = self._made[name]
         # Inputs accumulate, so whatever was made from it has all of its inputs too.
-        stale = [
-            other
-            for other, sources in self._made.items()
-            if all(json.dumps(sources.get(key)) == json.dumps(value) for key, value in inputs.items())
-        ]
+        stale = [other for other, sources in self._made.items() if not _differing(inputs, inputs, sources)]
         self._made = {other: sources for other, sources in self._made.items() if other not in stale}
         self._models = [model for model in self._models if model not in stale]
         self.claim()
-        for other in stale:
+        for other in (*stale, RESULTS):
             set_aside(self.path, other)
-        set_aside(self.path, RESULTS)
         if reason not in self._reported:
             self._reported.add(reason)
-            log.warning(
-                f"{reason} Whatever this makes stale, from {name} on, moves to {self.path / SUPERSEDED}."
-            )
+            log.warning(f"{reason} What this makes stale, from {name} on, moves to {self.path / SUPERSEDED}.")
 
     @hosts.on_first
     def has(self, name: str, inputs: Inputs) -> bool:
@@ -123,9 +116,7 @@ class Workdir:
         if name not in self._made or not (path := self.path / name).exists():
             return False
         if name in self._checksums and _checksum(path) != self._checksums[name]:
-            log.warning(
-                f"{path} is truncated or was altered. It moves to {self.path / SUPERSEDED}, and is made again."
-            )
+            log.warning(f"{path} is truncated or altered, so it moves to {SUPERSEDED}/ and is made again.")
             set_aside(self.path, name)
             return False
         return True
@@ -169,10 +160,9 @@ class Workdir:
         return transcripts
 
     def record(self, system: str, **metrics: Any) -> None:
-        if not hosts.is_first():
-            return
-        self.metrics.append({"system": system, **metrics})
-        write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))
+        if hosts.is_first():
+            self.metrics.append({"system": system, **metrics})
+            write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))
 
     def write(self, name: str, text: str) -> None:
         """A file for the user to read, which no run reads back."""
@@ -184,23 +174,14 @@ class Workdir:
         self.claim()
         self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         # Without idle plug-ins, so that the file can be read where they are not installed.
-        idle = [
-            name
-            for name, kind in stage_classes().items()
-            if not is_built_in(kind) and name not in config.stages
-        ]
-        fields = {name: value for name, value in config.to_dict().items() if name not in idle}
+        fields = {name: value for name, value in config.to_dict().items() if name not in idle_plugins(config)}
         write_text(self.path / _CONFIG, json.dumps(fields, indent=1, ensure_ascii=False) + "\n")
 
 
 def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
-    names = (
-        () if (path / MANIFEST).exists() else (_CONFIG, _METRICS, RESULTS, storage.MANIFEST, SWEEP_MANIFEST)
-    )
-    if taken := [name for name in names if (path / name).exists()]:
-        raise InputError(
-            f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another folder."
-        )
+    names = _CONFIG, _METRICS, RESULTS, storage.MANIFEST, SWEEP_MANIFEST
+    if not (path / MANIFEST).exists() and (taken := [name for name in names if (path / name).exists()]):
+        raise InputError(f"{path} is not a jasr workdir, and already holds {taken[0]}. Choose another.")
     try:
         path.mkdir(parents=True, exist_ok=True)
         lock.acquire()
@@ -208,9 +189,7 @@ def _hold(path: Path, lock: filelock.BaseFileLock) -> None:
     except filelock.Timeout as error:
         raise InputError(f"another run is using {path}. Wait for it, or choose another workdir.") from error
     except OSError as error:
-        raise InputError(
-            f"cannot use {path} as a workdir: {error.strerror}. Choose a writable folder."
-        ) from error
+        raise InputError(f"{path} cannot be a workdir: {error.strerror}. Choose a writable one.") from error
 
 
 @contextlib.contextmanager

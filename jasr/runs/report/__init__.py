@@ -2,5 +2,3 @@
 
 from jasr.runs.report.examples import example_alignments
 from jasr.runs.report.page import Report
-
-__all__ = ["Report", "example_alignments"]

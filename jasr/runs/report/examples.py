@@ -1,5 +1,6 @@
 """A few alignments, with the spectrograms to draw them over."""
 
+import io
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from jasr.alignment.timing import timed_tiers
 from jasr.data import FeatureSet, Utterance
 from jasr.features import CepstralOptions
 from jasr.models import Model
-from jasr.runs.report.plots import heat_map
 from jasr.scoring import Span
 
 _COUNT, _SECONDS = 3, 4.0
@@ -32,6 +32,15 @@ def _spectrogram(utterance: Utterance, options: CepstralOptions, frames: int) ->
     return np.log1p(np.abs(np.fft.rfft(windows * np.hanning(size), 2 * size)) ** 2)
 
 
+def _heat_map(values: Float[np.ndarray, "T bins"]) -> bytes:
+    """A PNG. Time runs to the right, and the first bin is at the bottom."""
+    import matplotlib.image  # Slow to load, and most commands draw nothing.
+
+    low, high = np.quantile(values, [0.2, 0.999])
+    matplotlib.image.imsave(image := io.BytesIO(), values.T, low, high, "gray_r", "png", "lower")
+    return image.getvalue()
+
+
 def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[Example]:
     """Of different speakers, each the utterance whose length reads best. Stored features stand in for spectra."""
     for scorer in filter(None, (transform.unadapted_scorer() for transform in model.front_end.transforms)):
@@ -47,10 +56,7 @@ def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[E
         if path:
             frames = whole[: round(5 * _SECONDS / seconds)]
             standard = (frames - frames.mean(0)) / (frames.std(0) + 1e-6)
-            image = heat_map(
-                standard if utterance.is_features else _spectrogram(utterance, options, len(frames))
-            )
-            examples.append(
-                Example(system, utterance, len(frames) * seconds, image, timed_tiers(model, path))
-            )
+            values = standard if utterance.is_features else _spectrogram(utterance, options, len(frames))
+            tiers = timed_tiers(model, path)
+            examples.append(Example(system, utterance, len(frames) * seconds, _heat_map(values), tiers))
     return examples

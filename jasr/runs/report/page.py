@@ -1,17 +1,16 @@
 """The page itself. Its template escapes everything, so users' text stays text."""
 
 import base64
-import contextlib
 import dataclasses
 import functools
 import importlib.resources
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
 
 from jasr.files import output_folder
 from jasr.runs.report.examples import Example
-from jasr.runs.report.plots import figure, learning_curves
+from jasr.runs.report.plots import Inches, figure, learning_curves
 from jasr.runs.results import Result, Results, results_table
 from jasr.runtime import Table, log
 from jasr.scoring.summary import breakdown
@@ -21,20 +20,14 @@ _MOST_BREAKDOWNS, _MOST_SKIPPED = 4, 500
 
 
 def _breakdown_tables(name: str, errors: Result) -> tuple[str, Table, Table]:
-    pairs = [
-        [said or "(inserted)", heard or "(deleted)", str(count)]
-        for said, heard, count in errors["confusions"]
-    ]
-    speakers = [
-        [who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)]
-        for who, wrong, total in errors["speakers"]
-    ]
+    pairs, speakers = [], []
+    for said, heard, count in errors["confusions"]:
+        pairs.append([said or "(inserted)", heard or "(deleted)", str(count)])
+    for who, wrong, total in errors["speakers"]:
+        speakers.append([who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)])
     confusions = Table("Commonest confusions", ["reference", "hypothesis", "count"], pairs)
-    return (
-        name,
-        confusions,
-        Table("Errors per speaker, worst first", ["speaker", "error %", "errors", "tokens"], speakers),
-    )
+    header = ["speaker", "error %", "errors", "tokens"]
+    return name, confusions, Table("Errors per speaker, worst first", header, speakers)
 
 
 @dataclasses.dataclass
@@ -48,9 +41,7 @@ class Report:
     examples: Sequence[Example] = ()
     _figures: dict[str, bytes] = dataclasses.field(default_factory=dict)
 
-    def figure(
-        self, name: str, panels: int, size: tuple[float, float] = (4.2, 3.6)
-    ) -> contextlib.AbstractContextManager[list[Any]]:
+    def figure(self, name: str, panels: int, size: Inches = (4.2, 3.6)) -> AbstractContextManager[list]:
         """Axes for a figure of the page, which also becomes the file `name`."""
         return figure(functools.partial(self._figures.__setitem__, name), panels, size)
 
@@ -61,11 +52,10 @@ class Report:
             best[row["set"], row["unit"]] = row["system"]
         sets = list(dict.fromkeys((row["set"], row["unit"]) for row in results.rows))[-_MOST_BREAKDOWNS:]
         named = [(f"{best[key]} on {key[0]}, by {key[1]}", results.errors[best[key], *key]) for key in sets]
-        tuned = [
-            _breakdown_tables(f"{line['system']} on held-out speech, by {line['unit']}", line)
-            for line in held_out[-1:]
-        ]
-        return [_breakdown_tables(name, breakdown(errors, self.speakers)) for name, errors in named] or tuned
+        if not named and held_out:
+            line = held_out[-1]
+            return [_breakdown_tables(f"{line['system']} on held-out speech, by {line['unit']}", line)]
+        return [_breakdown_tables(name, breakdown(errors, self.speakers)) for name, errors in named]
 
     def write(self, results: Results, metrics: Sequence[Result]) -> None:
         import jinja2  # Only a run's end needs it.
@@ -74,11 +64,8 @@ class Report:
         environment.filters["png"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
         template = importlib.resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         held_out = [line for line in metrics if line.get("set") == "held_out"]
-        tuning = (
-            [results_table("Errors on held-out training speakers, while tuning", held_out)]
-            if held_out
-            else []
-        )
+        title = "Errors on held-out training speakers, while tuning"
+        tuning = [results_table(title, held_out)] if held_out else []
         skipped = list(map(list, self.skipped.items()))
         page = environment.from_string(template).render(
             title=self.folder.absolute().name,

@@ -7,8 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from jaxtyping import Float
+Inches = tuple[float, float]
 
 _COLUMNS = 4
 # What a trainer records at each iteration, and the most systems that are drawn.
@@ -17,9 +16,7 @@ _MOST_CURVES = 24
 
 
 @contextlib.contextmanager
-def figure(
-    keep: Callable[[bytes], Any], panels: int, size: tuple[float, float] = (4.2, 3.6)
-) -> Iterator[list[Any]]:
+def figure(keep: Callable[[bytes], Any], panels: int, size: Inches) -> Iterator[list[Any]]:
     """Yields axes, each `size` inches, and then hands the image to `keep`. A `$` in a label stays a `$`."""
     import matplotlib  # Slow to load, and most commands draw nothing.
     from matplotlib.figure import Figure
@@ -50,12 +47,3 @@ def learning_curves(metrics: Sequence[Mapping[str, Any]]) -> bytes | None:
             axes.set(title=system, xlabel="iteration", ylabel=_CURVES[name])
             axes.xaxis.get_major_locator().set_params(integer=True)
     return images[0]
-
-
-def heat_map(values: Float[np.ndarray, "T bins"]) -> bytes:
-    """Time runs to the right, and the first bin is at the bottom."""
-    import matplotlib.image
-
-    low, high = np.quantile(values, [0.2, 0.999])
-    matplotlib.image.imsave(image := io.BytesIO(), values.T, low, high, "gray_r", "png", "lower")
-    return image.getvalue()

@@ -13,6 +13,9 @@ from jasr.runs.workdir import RESULTS, Workdir
 from jasr.runtime import listing, log, print_table
 from jasr.scoring.error_rate import count_errors
 
+# Of a trial's number and its model.
+Examples = Callable[[int, Model], list[Example]]
+
 _MOST_PLOTTED = 40
 
 
@@ -35,35 +38,18 @@ def _draw(rows: Sequence[Result], page: Report) -> None:
         axes.invert_yaxis()
 
 
-def report(
-    outcomes: Sequence[Result],
-    unit: str,
-    path: Path,
-    examples_of: Callable[[int, Model], list[Example]],
-    verbose: bool,
-) -> list[Result]:
+def report(outcomes: list[Result], unit: str, path: Path, examples: Examples, verbose: bool) -> list[Result]:
     """Of the trials that have finished, on the utterances that all of them could use."""
     finished = {number: trial for number, trial in enumerate(outcomes) if "decodings" in trial}
     failures = {str(number): trial["failure"] for number, trial in enumerate(outcomes) if "failure" in trial}
     results, scored = Results(), []
+    references = [trial["references"] for trial in finished.values()]
     for number, trial in finished.items():
-        keys = [
-            key
-            for key in sorted(trial["references"])
-            if all(key in other["references"] for other in finished.values())
-        ]
+        keys = sorted(set(trial["references"]).intersection(*references))
+        said = {key: trial["references"][key] for key in keys}
         for decoding in trial["decodings"]:
-            said, heard = (
-                {key: words[key] for key in keys} for words in (trial["references"], decoding["hypotheses"])
-            )
-            scored.append(
-                (
-                    count_errors(said, heard, unit),
-                    number,
-                    trial["fields"] | decoding["fields"],
-                    decoding["weights"],
-                )
-            )
+            errors = count_errors(said, {key: decoding["hypotheses"][key] for key in keys}, unit)
+            scored.append((errors, number, trial["fields"] | decoding["fields"], decoding["weights"]))
     scored.sort(key=lambda entry: entry[0].errors)
     for errors, number, fields, _ in scored:
         extra = {"trial": number, "fields": fields, "model": finished[number]["model"]}
@@ -71,17 +57,13 @@ def report(
     results.write(path / RESULTS, {"failures": failures})
     for _, number, _, weights in scored[:1]:
         best = finished[number]
-        save_model(
-            model := load_model(path / best["model"]).replace(word_weights=Weights(*weights)), path / "best"
-        )
-        page = Report(
-            path, speakers=best["speakers"], skipped=best["skipped"], examples=examples_of(number, model)
-        )
+        model = load_model(path / best["model"]).replace(word_weights=Weights(*weights))
+        save_model(model, path / "best")
+        page = Report(path, speakers=best["speakers"], skipped=best["skipped"])
+        page.examples = examples(number, model)
         _draw(results.rows[:_MOST_PLOTTED], page)
-        shown = [
-            row | {"versus": row["versus"] | {"system": "the best"}} if "versus" in row else row
-            for row in results.rows
-        ]
+        first, *others = results.rows
+        shown = [first, *(row | {"versus": row["versus"] | {"system": "the best"}} for row in others)]
         page.tables.append(results_table(f"Trials, best first. The best model is {path / 'best'}", shown))
         if verbose:
             print_table(page.tables[0])

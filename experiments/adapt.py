@@ -14,12 +14,8 @@ from jasr.runtime import log
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "The speech to adapt to.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder for the adapted model.")
-_METHOD = flags.DEFINE_enum(
-    "method", None, list(METHODS), "By default mllr+map with transcripts, and mllr without."
-)
-_TAU = flags.DEFINE_float(
-    "tau", Adapter.tau, "The weight, in frames, of each Gaussian's prior in MAP.", lower_bound=0
-)
+_METHOD = flags.DEFINE_enum("method", None, list(METHODS), "By default mllr+map; without transcripts, mllr.")
+_TAU = flags.DEFINE_float("tau", Adapter.tau, "The weight of MAP's prior, in frames.", lower_bound=0)
 _UNKNOWN_WORDS = binary.define_unknown_words_flag("skip")
 _reading = binary.define_reading_flags()
 

@@ -23,10 +23,8 @@ def main(arguments: list[str]) -> None:
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     refuse_file(output)
     recognizer = jasr.load(model).with_language(_LEXICON.value or None, encoding=_reading()["encoding"])
-    write_alignments(
-        recognizer.align_corpus(jasr.read_corpus(data, **_reading()), unknown_words=_UNKNOWN_WORDS.value),
-        output,
-    )
+    corpus = jasr.read_corpus(data, **_reading())
+    write_alignments(recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value), output)
 
 
 if __name__ == "__main__":

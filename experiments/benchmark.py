@@ -11,12 +11,8 @@ from absl import flags
 from jasr.benchmarks import BENCHMARKS, LARGE, run_benchmarks
 from jasr.commands import binary
 
-_ONLY = flags.DEFINE_list(
-    "only", [], f"By default {', '.join(BENCHMARKS)}. There are also {', '.join(LARGE)}."
-)
-_WORKDIR = flags.DEFINE_string(
-    "workdir", "exp/benchmark", "The folder for benchmarks.json and the models that are timed."
-)
+_ONLY = flags.DEFINE_list("only", [], f"By default {', '.join(BENCHMARKS)}. Others: {', '.join(LARGE)}.")
+_WORKDIR = flags.DEFINE_string("workdir", "exp/benchmark", "The folder for benchmarks.json and the models.")
 
 
 def main(arguments: list[str]) -> None:

@@ -14,12 +14,8 @@ _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
-_LM_WEIGHT = flags.DEFINE_float(
-    "lm_weight", None, "In place of the model's own.", lower_bound=1e-3, upper_bound=1e3
-)
-_PENALTY = flags.DEFINE_float(
-    "penalty", None, "On each word, in place of the model's own.", lower_bound=-1e3, upper_bound=1e3
-)
+_LM_WEIGHT = flags.DEFINE_float("lm_weight", None, "In place of the model's own.", 1e-3, 1e3)
+_PENALTY = flags.DEFINE_float("penalty", None, "On each word, in place of the model's own.", -1e3, 1e3)
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
 _MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapted to each speaker.")
 _NBEST = flags.DEFINE_integer("nbest", 0, "Print this many hypotheses each, as JSON lines.", lower_bound=0)
@@ -32,14 +28,10 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
-    options: dict = {
-        flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)
-    } | _reading()
-    options |= {
-        flag.name: binary.optional_path(flag.value)
-        for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT)
-    }
-    run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options)
+    options: dict = {flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)}
+    for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT):
+        options[flag.name] = binary.optional_path(flag.value)
+    run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options, **_reading())
 
 
 if __name__ == "__main__":

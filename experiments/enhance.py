@@ -13,9 +13,7 @@ from jasr.methods.splice import Bank
 
 _MODEL = binary.define_model_flag("A model that `jasr splice` wrote.")
 _DATA = flags.DEFINE_string("data", None, "The noisy speech.")
-_OUTPUT = flags.DEFINE_string(
-    "output", None, "A Kaldi archive if it ends in .ark, else a folder for .npy files."
-)
+_OUTPUT = flags.DEFINE_string("output", None, "A Kaldi archive if it ends in .ark, else a folder of .npy.")
 _reading = binary.define_reading_flags()
 
 

@@ -12,9 +12,7 @@ from jasr.frontend import analysis_for, read_cepstra
 from jasr.runs import check_values
 
 _DATA = flags.DEFINE_string("data", None, "The speech.")
-_OUTPUT = flags.DEFINE_string(
-    "output", None, "A Kaldi archive if it ends in .ark, else a folder for .npy files."
-)
+_OUTPUT = flags.DEFINE_string("output", None, "A Kaldi archive if it ends in .ark, else a folder of .npy.")
 _MODEL = binary.define_model_flag("A model whose settings to use, in place of a config's.")
 _CONFIG = flags.DEFINE_string("config", "custom", "A bundled config's name, or a config file.")
 _reading = binary.define_reading_flags()
@@ -26,7 +24,8 @@ def main(arguments: list[str]) -> None:
         binary.refuse_arguments(arguments)
         analysis = jasr.load(_MODEL.value).model.front_end.analysis
     else:
-        check_values(config := binary.config_of(_CONFIG.value, arguments))
+        config = binary.config_of(_CONFIG.value, arguments)
+        check_values(config)
         analysis = analysis_for(config.features, corpus)
     write_features(read_cepstra(corpus, analysis), output)
 

@@ -21,13 +21,8 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     files = binary.path_of(_REF), binary.path_of(_HYP), binary.optional_path(_BASELINE.value)
-    run_scoring(
-        *files,
-        _reading()["encoding"],
-        _UNIT.value,
-        match_case=_MATCH_CASE.value,
-        strip_punctuation=_STRIP.value,
-    )
+    options: dict = {flag.name: flag.value for flag in (_UNIT, _MATCH_CASE, _STRIP)}
+    run_scoring(*files, _reading()["encoding"], **options)
 
 
 if __name__ == "__main__":

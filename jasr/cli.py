@@ -25,13 +25,12 @@ VERBS = {
 
 def main() -> None:
     verb = sys.argv[1] if len(sys.argv) > 1 else ""
+    usage = "usage: jasr VERB [--help]\n\n" + "\n".join(f"  {name:10} {job}" for name, job in VERBS.items())
     if verb in VERBS:
         tune_process()  # Before the imports, which it speeds up.
         del sys.argv[1]
         runpy.run_module(f"jasr.experiments.{verb}", run_name="__main__", alter_sys=True)
-        return
-    usage = "usage: jasr VERB [--help]\n\n" + "\n".join(f"  {name:10} {job}" for name, job in VERBS.items())
-    if verb in ("-h", "--help", "help"):
+    elif verb in ("-h", "--help", "help"):
         print(usage)
     elif verb == "--version":
         print(f"jasr {jasr.__version__}")

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 import jax
 from absl import app, flags
+from absl.flags import FlagHolder
 from ml_collections import ConfigDict
 
 from jasr import InputError, get_config, load_plugin
@@ -26,22 +27,17 @@ def optional_path(text: str | None) -> Path | None:
     return Path(text).expanduser() if text else None
 
 
-def path_of(flag: flags.FlagHolder) -> Path:
-    path = optional_path(flag.value)
-    if path is None:
+def path_of(flag: FlagHolder) -> Path:
+    if not flag.value:
         raise InputError(f"--{flag.name} is missing. --help explains it.")
-    return path
+    return Path(flag.value).expanduser()
 
 
 def refuse_arguments(arguments: Sequence[str]) -> None:
-    if arguments and arguments[0].startswith(_OVERRIDE):
-        raise InputError(
-            f"{arguments[0]} overrides a config, and none is in use here. --help lists the flags."
-        )
-    if arguments:
-        raise InputError(
-            f"{arguments[0]} is not expected here. Write flags as --name=value; --help lists them."
-        )
+    for argument in arguments:
+        if argument.startswith(_OVERRIDE):
+            raise InputError(f"{argument} overrides a config, and none is in use. --help lists the flags.")
+        raise InputError(f"{argument} is not expected here. Write flags as --name=value; --help lists them.")
 
 
 def _define_command_flag() -> None:
@@ -49,23 +45,17 @@ def _define_command_flag() -> None:
 
 
 def _define_plugin_flag() -> None:
-    flags.DEFINE_multi_string(
-        "plugin", [], "A module or Python file that registers parts. Repeat it for several."
-    )
+    flags.DEFINE_multi_string("plugin", [], "A module or Python file that registers parts. Repeatable.")
 
 
-def define_model_flag(
-    help_text: str = "A model's folder, or a workdir for its last stage.",
-) -> flags.FlagHolder:
+def define_model_flag(help_text: str = "A model's folder, or a workdir for its last stage.") -> FlagHolder:
     _define_plugin_flag()
     return flags.DEFINE_string("model", None, help_text)
 
 
-def define_unknown_words_flag(default: str) -> flags.FlagHolder:
+def define_unknown_words_flag(default: str) -> FlagHolder:
     choices = ("error", "skip", "garbage")
-    return flags.DEFINE_enum(
-        "unknown_words", default, choices, "What to do with words that the lexicon lacks."
-    )
+    return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words the lexicon lacks.")
 
 
 def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
@@ -94,9 +84,7 @@ def define_config_flags(help_text: str) -> Callable[[Sequence[str]], ConfigDict]
 
 def define_reading_flags() -> Callable[[], dict[str, Any]]:
     """For a binary whose flags name the user's files. What it returns gives the options of `jasr.read_corpus`."""
-    encoding = flags.DEFINE_string(
-        "encoding", "", "Of text files that are not in UTF-8, such as cp1252 or gbk."
-    )
+    encoding = flags.DEFINE_string("encoding", "", "Of text files that are not UTF-8, such as cp1252 or gbk.")
     help_text = "Of audio with several: 0 is the left, and -1 averages them."
     channel = flags.DEFINE_integer("channel", ALL_CHANNELS, help_text, lower_bound=ALL_CHANNELS)
     _define_command_flag()
@@ -106,15 +94,9 @@ def define_reading_flags() -> Callable[[], dict[str, Any]]:
 def define_host_flags() -> Callable[[], None]:
     """For a binary that can run on several hosts. Call what it returns before any other work."""
     distributed = flags.DEFINE_bool("distributed", False, "Join the other hosts of a Slurm, MPI or TPU job.")
-    coordinator = flags.DEFINE_string(
-        "coordinator", None, "HOST:PORT of the first host, to join hosts by hand."
-    )
-    count = flags.DEFINE_integer(
-        "hosts", None, "With --coordinator: how many hosts there are.", lower_bound=1
-    )
-    index = flags.DEFINE_integer(
-        "host", None, "With --coordinator: this host's number, from 0.", lower_bound=0
-    )
+    coordinator = flags.DEFINE_string("coordinator", None, "The first host's HOST:PORT, to join by hand.")
+    count = flags.DEFINE_integer("hosts", None, "With --coordinator: the number of hosts.", lower_bound=1)
+    index = flags.DEFINE_integer("host", None, "With --coordinator: this one's index, from 0.", lower_bound=0)
 
     def join() -> None:
         if distributed.value or any(flag.value is not None for flag in (coordinator, count, index)):
@@ -128,9 +110,7 @@ def define_host_flags() -> Callable[[], None]:
 def _parse_flags(argv: list[str]) -> list[str]:
     """Overrides are not absl's flags, so they pass through as arguments."""
     if {"-h", "--help"} & set(argv):
-        helps = (
-            flags.FLAGS.module_help(module).strip().partition("\n")[2] for module in (sys.argv[0], __name__)
-        )
+        helps = (flags.FLAGS.module_help(name).strip().partition("\n")[2] for name in (sys.argv[0], __name__))
         print(sys.modules["__main__"].__doc__, *filter(None, helps), sep="\n")
         sys.exit(0)
     try:
@@ -185,9 +165,7 @@ def run(main: Callable[[list[str]], None]) -> None:
         except InputError as error:
             _fail(str(error))
         except hosts.HostLost:
-            _fail(
-                "another host has failed; its own log says why. Finished stages are kept, and the same commands resume."
-            )
+            _fail("another host has failed; its log says why. Finished stages are kept, and a rerun resumes.")
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         except OSError as error:

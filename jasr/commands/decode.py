@@ -14,15 +14,9 @@ from jasr.scoring import format_ctm
 
 
 def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
-    line = {
-        "id": key,
-        "rank": rank,
-        "words": heard.text.split(),
-        "times": [word[1:3] for word in heard.words],
-    }
-    return json.dumps(
-        line | {name: round(getattr(heard, name), 3) for name in heard._fields[1:]}, ensure_ascii=False
-    )
+    line = dict(id=key, rank=rank, words=heard.text.split(), times=[word[1:3] for word in heard.words])
+    scores = {name: round(getattr(heard, name), 3) for name in ("score", "acoustic", "language")}
+    return json.dumps(line | scores, ensure_ascii=False)
 
 
 def run_decoding(
@@ -50,9 +44,7 @@ def run_decoding(
     recognizer = jasr.load(model).with_language(lexicon, lm, unit=unit, encoding=encoding, **weights)
     unsaid = sorted(recognizer.model.lexicon.keys() - set(recognizer.model.word_lm.vocabulary))
     if lexicon and not lm and unit == "word" and 0 < len(unsaid) < len(recognizer.model.lexicon):
-        log.warning(
-            f"the model's language model lacks {listing(unsaid)}. To hear them, give another by --lm."
-        )
+        log.warning(f"the model's language model lacks {listing(unsaid)}. To hear them, give another --lm.")
 
     @hosts.on_first
     def refuse_losses() -> None:
@@ -67,9 +59,8 @@ def run_decoding(
     else:
         texts = recognizer.transcribe_corpus(corpus, **options)
     if ctm:
-        hosts.on_first(write_text)(
-            ctm, format_ctm({key: ranked[0].words for key, ranked in lists.items() if ranked})
-        )
+        best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
+        hosts.on_first(write_text)(ctm, format_ctm(best))
     if nbest:
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:

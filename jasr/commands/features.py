@@ -11,11 +11,9 @@ from jasr.runtime import log
 
 def write_features(cepstra: FeatureSet, output: Path) -> None:
     """A Kaldi archive if `output` ends in .ark, else a folder of .npy files."""
-    matrices, script = (
-        zip((utterance.id for utterance in cepstra.utterances), cepstra.frames),
-        output.with_suffix(".scp"),
-    )
+    matrices = zip((utterance.id for utterance in cepstra.utterances), cepstra.frames)
     if output.suffix == ".ark":
+        script = output.with_suffix(".scp")
         listed = read_table(script).values() if script.exists() else ()
         if any(Path(entry.rpartition(":")[0]).resolve() != output.resolve() for entry in listed):
             raise InputError(f"{script} lists other files, and would be lost. Give --output another name.")
@@ -25,6 +23,5 @@ def write_features(cepstra: FeatureSet, output: Path) -> None:
         with output_folder(output) as write:
             for key, frames in matrices:
                 write(f"{file_name(key)}.npy", npy_bytes(frames))
-    log.info(
-        f"Wrote {cepstra.frames[0].shape[1]} features a frame for {len(cepstra)} utterances: see {output}"
-    )
+    width = cepstra.frames[0].shape[1]
+    log.info(f"Wrote {width} features a frame for {len(cepstra)} utterances: see {output}")

@@ -56,9 +56,6 @@ class ArrayStore(Sequence[np.ndarray]):
         item = self.items[index]
         return item.read() if isinstance(item, Slot) else item
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return map(self.__getitem__, range(len(self)))
-
     def is_here(self, index: int) -> bool:
         item = self.items[index]
         return not isinstance(item, Slot) or item.store is not None
@@ -86,8 +83,6 @@ def store_arrays(arrays: Iterable[np.ndarray]) -> ArrayStore:
             store.file.write(np.ascontiguousarray(array).data)
             store.file.flush()
         except OSError as error:
-            raise InputError(
-                f"cannot keep features in {cache_directory()}: {error.strerror}. "
-                "Point JASR_CACHE at a disk with free space."
-            ) from error
+            problem = f"cannot keep features in {cache_directory()}: {error.strerror}"
+            raise InputError(f"{problem}. Point JASR_CACHE at a disk with free space.") from error
     return stored

@@ -73,11 +73,10 @@ def map_batches(
     by_key = collections.defaultdict(list)
     for index in range(len(keys)) if lengths is None else np.argsort(-lengths, kind="stable").tolist():
         by_key[keys[index]].append(index)
-    batches = [
-        (key, batch)
-        for key, indices in by_key.items()
-        for batch in chunks(indices, size(key) if callable(size) else size or len(indices))
-    ]
+    batches: list[tuple[Key, Sequence[int]]] = []
+    for key, indices in by_key.items():
+        most = size(key) if callable(size) else size or len(indices)
+        batches += [(key, batch) for batch in chunks(indices, most)]
 
     def run(batch: tuple[Key, Sequence[int]]) -> Iterable[tuple[int, Result]]:
         return zip(batch[1], function(*batch))
@@ -116,12 +115,7 @@ def padded(frames: Shaped[np.ndarray, "T *rest"]) -> tuple[Shaped[np.ndarray, "p
 
 
 def map_tiles(
-    kernel: Callable[..., Any],
-    signals: Iterable[np.ndarray],
-    *arguments: Any,
-    size: int = 128,
-    window: int = 1,
-    shift: int = 1,
+    kernel: Callable, signals: Iterable, *arguments: Any, size: int = 128, window: int = 1, shift: int = 1
 ) -> list[np.ndarray]:
     """Cuts signals into tiles of 64 frames, and joins the rows of `kernel(tiles, lengths, *arguments)` again.
 
@@ -137,10 +131,9 @@ def map_tiles(
         pieces = [signals[index][first * shift : first * shift + span] for index, first in chosen]
         lengths = np.array([min(_TILE, counts[index] - first) for index, first in chosen], np.int32)
         owners = pad_rows(np.array([index for index, _ in chosen]), size)
+        by_tile = jax.tree.map(lambda rows: rows[owners], arguments)
         block = stack_padded(pieces, (size, span, *pieces[0].shape[1:]))
-        return np.asarray(
-            kernel(block, pad_rows(lengths, size), *jax.tree.map(lambda rows: rows[owners], arguments))
-        )
+        return np.asarray(kernel(block, pad_rows(lengths, size), *by_tile))
 
     outputs = iter(map_batches(run, [None] * len(tiles), size))
     return [np.concatenate([next(outputs) for _ in range(0, count, _TILE)])[:count] for count in counts]

@@ -35,11 +35,10 @@ _SYNTHETIC: dict[str, dict[str, Any]] = {
 
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
-    if name == "synthetic-noise":
-        write_synthetic_noises(folder := cache_directory() / f"{name}-{VERSION}")
-        return folder
-    if name in _SYNTHETIC:
-        write_synthetic_corpus(folder := cache_directory() / f"{name}-{VERSION}", **_SYNTHETIC[name])
+    if name in (*_SYNTHETIC, "synthetic-noise"):
+        folder = cache_directory() / f"{name}-{VERSION}"
+        write = write_synthetic_corpus if name in _SYNTHETIC else write_synthetic_noises
+        write(folder, **_SYNTHETIC.get(name, {}))
         return folder
     folder = Path(os.path.abspath(os.path.expanduser(os.environ.get("JASR_DATA") or "data"))) / name
     if os.path.isdir(folder):

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jasr.data import FeatureSet, Noise
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Noise, Utterance
 from jasr.files.audio import Waveform
 from jasr.language import NgramModel
 from jasr.runtime import hosts

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # As much speech as is worked on at once, so that memory does not grow with the corpus.
 _FRAMES_A_PART = 100_000
+Numbers = Int[np.ndarray, " N"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,14 +45,10 @@ class FeatureSet:
         return len(self.utterances)
 
     def __add__(self, other: "FeatureSet") -> "FeatureSet":
-        frames = ArrayStore(self._items + other._items)
-        return FeatureSet(
-            [*self.utterances, *other.utterances], frames, [*self.transforms, *other.transforms]
-        )
+        utterances, frames = [*self.utterances, *other.utterances], ArrayStore(self._items + other._items)
+        return FeatureSet(utterances, frames, [*self.transforms, *other.transforms])
 
-    def seen_by(
-        self, index: int, rows: Int[np.ndarray, " N"], phones: Int[np.ndarray, " N"]
-    ) -> Float[np.ndarray, "N D"]:
+    def seen_by(self, index: int, rows: Numbers, phones: Numbers) -> Float[np.ndarray, "N D"]:
         """Some frames of an utterance, each as the states of its phone see it."""
         frames, transform = self.frames[index].take(rows, 0), self.transforms[index]
         return transform.by_phone(frames, phones) if transform else frames
@@ -96,9 +93,7 @@ class FeatureSet:
 
         def fetch(part: "FeatureSet") -> list[np.ndarray]:
             local = part.local
-            by_id = hosts.merged(
-                {utterance.id: frames for utterance, frames in zip(local.utterances, local.frames)}
-            )
+            by_id = hosts.merged({said.id: frames for said, frames in zip(local.utterances, local.frames)})
             return [by_id[utterance.id] for utterance in part.utterances]
 
         fetched = (frames for part in self.parts() for frames in fetch(self.take(part)))

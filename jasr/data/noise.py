@@ -35,9 +35,7 @@ def noise_files(folder: Path) -> list[Path]:
     visible = (path for path in folder.absolute().iterdir() if not path.name.startswith("."))
     files = sorted(path for path in visible if path.suffix.lower() in SUFFIXES)
     if not files or len({path.stem for path in files}) < len(files):
-        raise InputError(
-            f"{folder} needs one audio file per noise, each under its own name. Use WAV or FLAC."
-        )
+        raise InputError(f"{folder} needs one audio file per noise, each with its own name. Use WAV or FLAC.")
     return files
 
 
@@ -51,9 +49,7 @@ def noise_samples(noise: Noise, sample_rate: int) -> Float[np.ndarray, " samples
     cut = int(len(samples) * _TRAINING_SHARE)
     part = samples[cut:] if noise.for_test else samples[:cut]
     if len(samples) < sample_rate or not np.ptp(part):
-        raise InputError(
-            f"the noise {noise.path} is silent, or under a second long. Replace it or leave it out."
-        )
+        raise InputError(f"the noise {noise.path} is silent, or under a second long. Replace or remove it.")
     return part
 
 

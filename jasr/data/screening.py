@@ -4,8 +4,7 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from jasr.data.feature_set import FeatureSet
-from jasr.data.utterance import Utterance
+from jasr.data import FeatureSet, Utterance
 from jasr.errors import InputError
 from jasr.language.lexicon import Lexicon, unknown_words
 from jasr.language.spelling import Speller
@@ -50,9 +49,7 @@ def transcribed(
         first = next(said.place or said.id for said in utterances if unknown.keys() & set(said.words or ()))
         problem = f"{first}: {len(unknown)} words of the transcripts, from here on, are not in the lexicon: {counted}"
         if policy == "error":
-            raise InputError(
-                f"{problem}. Add them to the lexicon, or give {option}=skip or {option}=garbage."
-            )
+            raise InputError(f"{problem}. Add them to it, or give {option}=skip or {option}=garbage.")
         outcome = "Their utterances are skipped" if policy == "skip" else "They get the garbage model"
         log.warning(f"{problem}. {outcome}.")
     for utterance in utterances:
@@ -65,10 +62,8 @@ def transcribed(
 
 def too_short(utterance: Utterance, frames: int, lexicon: Lexicon, states_per_phone: int) -> str:
     """Says so, if it lacks a frame for every state of its shortest pronunciation."""
-    phones = sum(
-        min(len(entry.phones) for entry in lexicon[word]) if word in lexicon else 1
-        for word in utterance.words or ()
-    )
+    entries = (lexicon.get(word, ()) for word in utterance.words or ())
+    phones = sum(min((len(entry.phones) for entry in variants), default=1) for variants in entries)
     needed = max(1, phones) * states_per_phone
     reason = f"it is too short for its transcript: {frames} frames, where {needed} are needed. Check that they match"
     return reason if frames < needed else ""
@@ -87,9 +82,8 @@ def report_skipped(skipped: Mapping[str, str], remaining: int, source: object = 
     """Warns of each skipped utterance, or fails if none remains."""
     reasons = [f"{key}: {reason.rstrip('.')}" for key, reason in skipped.items()]
     if not remaining:
-        raise InputError(
-            f"no utterance of {source} can be used. Mend these:\n  " + "\n  ".join(reasons[:_MOST_WARNINGS])
-        )
+        listed = "\n  ".join(reasons[:_MOST_WARNINGS])
+        raise InputError(f"no utterance of {source} can be used. Mend these:\n  {listed}")
     for reason in reasons[:_MOST_WARNINGS]:
         log.warning(f"skipped {reason}.")
     if len(reasons) > _MOST_WARNINGS:

@@ -22,9 +22,7 @@ def _has_pauses(quiet: Bool[np.ndarray, " blocks"], least_blocks: float) -> bool
     return bool(runs[runs >= _PAUSE].sum() >= least_blocks)
 
 
-def with_background(
-    samples: Float[np.ndarray, " samples"], sample_rate: int
-) -> Float[np.ndarray, " samples"]:
+def with_background(samples: Float[np.ndarray, " N"], sample_rate: int) -> Float[np.ndarray, " N"]:
     """Fills each silent 10 ms from the recording's own quietest stretches.
 
     Left as it is, or filled with faint white noise, it would be so far from them as to wreck the normalisation.

@@ -27,9 +27,7 @@ class Utterance:
     """
 
     id: str
-    audio: (
-        Any  # Becomes a `Waveform` or a Path: of audio, of features, or of the file that gave the `command`.
-    )
+    audio: Any  # Becomes a `Waveform` or a Path: of audio, of features, or of the file with the `command`.
     words: tuple[str, ...] | None = None
     speaker: str = ""
     _: dataclasses.KW_ONLY
@@ -52,9 +50,7 @@ class Utterance:
             fields["words"] = tuple(normalized(words if isinstance(words, str) else " ".join(words)).split())
         if isinstance(self.audio, str | os.PathLike):
             if self.sample_rate:
-                raise InputError(
-                    f"{self.audio} is a file, and has its own sample rate. Leave out sample_rate."
-                )
+                raise InputError(f"{self.audio} is a file, with its own sample rate. Leave out sample_rate.")
             fields["audio"] = self.audio if isinstance(self.audio, Path) else Path(self.audio)
         elif not isinstance(self.audio, Waveform):
             fields["audio"] = Waveform(self.audio, self.sample_rate, f"the array of {self.id}")

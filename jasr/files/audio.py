@@ -43,18 +43,15 @@ class Waveform:
         array, self.name = np.asarray(samples), name
         is_audio = array.ndim == 1 or (array.ndim == 2 and 0 < array.shape[1] <= min(len(array), 64))
         if not is_audio or not (array.dtype.kind == "f" or array.dtype == np.int16):
-            raise InputError(
-                f"{name} has shape {array.shape} and type {array.dtype}. "
-                "Give a path, or floats of shape [samples] or [samples, channels]."
-            )
+            problem = f"{name} has shape {array.shape} and type {array.dtype}"
+            raise InputError(f"{problem}. Give a path, or floats of shape [samples] or [samples, channels].")
         if not sample_rate or sample_rate < 1000:
             raise InputError(f"{name} has sample_rate={sample_rate}. Give it in Hz, as in sample_rate=16000.")
         array = array.astype(np.float32) / (32768 if array.dtype == np.int16 else 1)
         if _LOUDEST < (peak := np.abs(array).max(initial=0)) < np.inf:
-            raise InputError(
-                f"{name} reaches {peak:g}, and should be on the scale of ±1. Divide it by 32768."
-            )
-        soundfile.write(file := io.BytesIO(), array, round(sample_rate), "FLOAT", format="WAV")
+            raise InputError(f"{name} reaches {peak:g}, and should be on the scale of ±1. Divide by 32768.")
+        file = io.BytesIO()
+        soundfile.write(file, array, round(sample_rate), "FLOAT", format="WAV")
         # Of the samples, since the header holds the time of writing.
         self.content, self.checksum = file.getvalue(), zlib.crc32(array.tobytes(), round(sample_rate))
 
@@ -76,11 +73,7 @@ def sample_rate_of(source: Source) -> int:
 
 
 def read_audio(
-    source: Source,
-    sample_rate: int,
-    start: float = 0.0,
-    end: float | None = None,
-    channel: int = ALL_CHANNELS,
+    source: Source, sample_rate: int, start: float = 0, end: float | None = None, channel: int = ALL_CHANNELS
 ) -> Float[np.ndarray, " samples"]:
     """Mono float32 samples on the 16-bit scale, from `start` to `end` seconds. Thread-safe."""
     name = name_of(source)
@@ -96,15 +89,11 @@ def read_audio(
     if resampler:
         blocks.append(resampler.resample_chunk(blocks[0], last=True))
     if cut and int(cut[2]) + 1024 < int(cut[1]) < _STREAMED_BYTES:
-        _warn_once(
-            name, f"{name} has {cut[2]} of the {cut[1]} bytes that its header promises. Copy it again."
-        )
+        _warn_once(name, f"{name} has {cut[2]} of the {cut[1]} bytes that its header promises. Recopy it.")
     if rate < sample_rate:
-        _warn_once(
-            (rate, sample_rate),
-            f"{name} is sampled at {rate} Hz, below the {sample_rate} Hz wanted, so it has no sound above "
-            f"{rate // 2} Hz and accuracy may suffer. Use a model trained at {rate} Hz for such files.",
-        )
+        problem = f"{name} is sampled at {rate} Hz, below the {sample_rate} Hz wanted"
+        harm = f"so it has no sound above {rate // 2} Hz and accuracy may suffer"
+        _warn_once((rate, sample_rate), f"{problem}, {harm}. Use a model trained at {rate} Hz for those.")
     return np.concatenate(blocks)
 
 
@@ -119,9 +108,8 @@ def _content(source: Source) -> tuple[Path | io.BytesIO, bytes]:
             head = file.read(1024)
             return source if file.seekable() else io.BytesIO(head + file.read()), head
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"cannot read the audio {source}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from error
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot read the audio {source}: {reason}. Check the path.") from error
 
 
 @contextlib.contextmanager
@@ -130,10 +118,8 @@ def _open(source: Source) -> Iterator[soundfile.SoundFile]:
     if not head:
         raise InputError(f"{name} is empty. Record it again or leave it out.")
     if head.startswith(b"NIST_1A") and b"shorten" in head:
-        raise InputError(
-            f"{name} is SPHERE with shorten compression, which jasr cannot read. "
-            "Convert it with sph2pipe: sph2pipe -f wav IN.sph OUT.wav"
-        )
+        problem = f"{name} is SPHERE with shorten compression, which jasr cannot read"
+        raise InputError(f"{problem}. Convert it with sph2pipe: sph2pipe -f wav IN.sph OUT.wav")
     if isinstance(content, Path) and content.suffix.lower() == ".raw":
         raise InputError(f"{name} has no header to give its sample rate. {_CONVERT}")
     try:
@@ -141,10 +127,8 @@ def _open(source: Source) -> Iterator[soundfile.SoundFile]:
         with soundfile.SoundFile(os.fsencode(str(content)) if is_posix_path else content) as file:
             yield file
     except soundfile.LibsndfileError as error:
-        reason = error.error_string.rstrip(".")
-        raise InputError(
-            f"{name} is damaged or is not audio in a known format ({reason}). {_CONVERT}"
-        ) from error
+        problem = f"{name} is damaged or is not audio in a known format ({error.error_string.rstrip('.')})"
+        raise InputError(f"{problem}. {_CONVERT}") from error
 
 
 def _blocks(
@@ -153,10 +137,8 @@ def _blocks(
     rate, seconds = file.samplerate, file.frames / file.samplerate
     stop = seconds if end is None else end
     if file.frames and not 0 <= start < min(stop, seconds) <= stop <= seconds + _OVERSHOOT_SECONDS:
-        raise InputError(
-            f"{name} lasts {seconds:.2f} s and has no span from {start:g} to {stop:g} s. "
-            "Correct the segment's times, which are in seconds."
-        )
+        problem = f"{name} lasts {seconds:.2f} s and has no span from {start:g} to {stop:g} s"
+        raise InputError(f"{problem}. Correct the segment's times, which are in seconds.")
     if channel >= file.channels > 1:
         raise InputError(f"{name} has no channel {channel}. Choose one from 0 to {file.channels - 1}.")
     first, most = min(round(start * rate), file.frames), limits.UTTERANCE_HOURS * 3600 * rate
@@ -165,20 +147,16 @@ def _blocks(
         file.seek(first)
     while done < wanted:
         if done > most or most < wanted < _STREAMED_FRAMES:
-            raise InputError(
-                f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit. Cut it into segments."
-            )
+            problem = f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit"
+            raise InputError(f"{problem}. Cut it into segments.")
         if not len(block := file.read(min(wanted - done, _BLOCK_FRAMES), "float32", always_2d=True)):
             return
         done += len(block)
         with np.errstate(invalid="ignore", over="ignore"):
-            mono = (block.mean(1) if channel < 0 or file.channels == 1 else block[:, channel]) * np.float32(
-                32768
-            )
+            mono = block.mean(1) if channel < 0 or file.channels == 1 else block[:, channel]
+            mono = mono * np.float32(32768)
         if not np.isfinite(mono).all():
-            raise InputError(
-                f"{name} holds samples that are NaN or infinite. Export it again or leave it out."
-            )
+            raise InputError(f"{name} holds samples that are NaN or infinite. Export it again or remove it.")
         yield mono
 
 

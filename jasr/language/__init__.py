@@ -10,16 +10,8 @@ from jasr.language.bigram import estimate_bigram
 from jasr.language.lexicon import Lexicon, Pronunciation, format_lexicon
 from jasr.language.ngram import NgramModel
 
-__all__ = [
-    "Lexicon",
-    "NgramModel",
-    "Pronunciation",
-    "estimate_bigram",
-    "format_arpa",
-    "format_lexicon",
-    "read_arpa",
-    "read_lexicon",
-]
+__all__ = ["Lexicon", "NgramModel", "Pronunciation"]
+__all__ += ["estimate_bigram", "format_arpa", "format_lexicon", "read_arpa", "read_lexicon"]
 
 
 def read_lexicon(path: str | os.PathLike, *, strip_stress: bool = False, encoding: str = "") -> Lexicon:

@@ -26,14 +26,12 @@ def _body(path: Path, reading: Reading) -> Iterator[tuple[int, str]]:
     """The lines between the marks. Free text may come before, even text that quotes them."""
     text = read_text(path, reading)
     if not (start := _START.search(text)):
-        raise InputError(
-            f"{path} has no \\data\\ line followed by n-gram counts. Give a language model in ARPA text format."
-        )
+        problem = f"{path} has no \\data\\ line followed by n-gram counts"
+        raise InputError(f"{problem}. Give a language model in ARPA text format.")
     if not (end := _END.search(text, start.end())):
         last = text.rstrip().count("\n") + 1
-        raise InputError(
-            f"{path}:{last}: the file stops before \\end\\, so it is truncated. Fetch or build it again."
-        )
+        problem = f"{path}:{last}: the file stops before \\end\\, so it is truncated"
+        raise InputError(f"{problem}. Fetch or build it again.")
     before = text.count("\n", 0, start.end())
     text = text[start.end() : end.start()]
     return ((before + number, line) for number, line in numbered_lines(text))
@@ -70,9 +68,8 @@ def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
                 raise InputError(f"{path}:{number}: expected `ngram N=count` or \\1-grams:. Mend this line.")
             declared[int(count[1])] = number, int(count[2])
             if sum(promised for _, promised in declared.values()) > limits.NGRAMS:
-                raise InputError(
-                    f"{path}:{number}: the model has over {limits.NGRAMS:,} n-grams, the limit. Prune it."
-                )
+                problem = f"{path}:{number}: the model has over {limits.NGRAMS:,} n-grams, the limit"
+                raise InputError(f"{problem}. Prune it.")
         elif entry := _entry(line, order):
             ngram, weight, backoff = entry
             if ngram in probabilities:
@@ -83,16 +80,12 @@ def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
                 backoffs[ngram] = backoff
         else:
             listed[order] += 1
-            reading.refuse(
-                f"{path}:{number}: `{line[:80]}` is not a {order}-gram. Write a log probability such as "
-                f"-1.5, {order} word(s), and an optional back-off weight."
-            )
+            remedy = f"Write a log probability such as -1.5, {order} word(s), and an optional back-off weight"
+            reading.refuse(f"{path}:{number}: `{line[:80]}` is not a {order}-gram. {remedy}.")
     for order, (number, promised) in declared.items():
         if listed[order] != promised:
-            reading.refuse(
-                f"{path}:{number}: the header promises {promised} {order}-grams, but there are "
-                f"{listed[order]}. Correct the count, or build the model again."
-            )
+            problem = f"the header promises {promised} {order}-grams, but there are {listed[order]}"
+            reading.refuse(f"{path}:{number}: {problem}. Correct the count, or build the model again.")
     if (END,) not in probabilities:
         reading.refuse(f"{path} has no unigram {END}, so no sentence can end. Build it with sentence marks.")
     return NgramModel(probabilities, backoffs)

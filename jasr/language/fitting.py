@@ -5,14 +5,15 @@ from collections.abc import Collection, Container, Mapping, Sequence
 from jasr import limits
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading
-from jasr.language.bigram import estimate_bigram
+from jasr.language import NgramModel, estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
-from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller
 from jasr.language.word_pair import estimate_word_pairs
 from jasr.runtime import listing, log
 
 Words = Sequence[str]
+# Sentences by corpus.
+Texts = Mapping[str, list[Words]]
 
 GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
 # More unsaid words than this make a general dictionary such as CMUdict, which would slow every search to no purpose.
@@ -25,10 +26,8 @@ def predicted_words(lm: NgramModel) -> list[str]:
 
 def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
     if (size := sum(word in lexicon for word in lm.vocabulary)) > limits.VOCABULARY:
-        raise InputError(
-            f"the lexicon and the language model share {size:,} words, over the limit of {limits.VOCABULARY:,}. "
-            "Keep only the commonest in either."
-        )
+        excess = f"{size:,} words, over the limit of {limits.VOCABULARY:,}"
+        raise InputError(f"the lexicon and the language model share {excess}. Keep the commonest in either.")
 
 
 def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: Reading = PLAIN) -> NgramModel:
@@ -42,43 +41,32 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: R
         else:
             missing.append(word)
     if len(missing) == len(words):
-        raise InputError(
-            f"{path} has none of the lexicon's words. Give a language model and a lexicon that match."
-        )
+        raise InputError(f"{path} has none of the lexicon's words. Give a language model that matches it.")
     if missing:
-        reading.warn(
-            f"{len(missing)} words of {path} are not in the lexicon, and are left out: {listing(missing)}."
-        )
+        left_out = listing(missing)
+        reading.warn(f"{len(missing)} words of {path} are not in the lexicon, and are left out: {left_out}.")
     if not renamed:
         return lm
-    tables = (
-        {tuple(renamed.get(word, word) for word in ngram): weight for ngram, weight in table.items()}
-        for table in (lm.probabilities, lm.backoffs)
-    )
-    return NgramModel(*tables)
+
+    def respelled(table: Mapping[tuple[str, ...], float]) -> dict[tuple[str, ...], float]:
+        return {tuple(renamed.get(word, word) for word in ngram): weight for ngram, weight in table.items()}
+
+    return NgramModel(respelled(lm.probabilities), respelled(lm.backoffs))
 
 
 def training_bigrams(
-    train: Mapping[str, list[Words]],
-    held_out: Mapping[str, list[Words]],
-    lexicon: Collection[str],
-    grammar: str,
+    train: Texts, held_out: Texts, lexicon: Collection[str], grammar: str
 ) -> tuple[NgramModel, NgramModel]:
     """With the held-out sentences, and without. Both are by corpus, and corpora are interpolated to suit the latter."""
     whole = {name: train.get(name, []) + held_out.get(name, []) for name in sorted({*train, *held_out})}
     said = {word for sentences in whole.values() for words in sentences for word in words if word in lexicon}
     if len(lexicon) - len(said) > _MOST_UNSAID_WORDS:
-        log.info(
-            f"The bigram keeps to the {len(said):,} words of the transcripts. "
-            f"To recognise more of the lexicon's {len(lexicon):,}, give a language model."
-        )
+        remedy = f"To recognise more of the lexicon's {len(lexicon):,}, give a language model"
+        log.info(f"The bigram keeps to the {len(said):,} words of the transcripts. {remedy}.")
         lexicon = sorted(said)
-    final, unbiased = (
-        [GRAMMARS[grammar](text[name], lexicon) for name in sorted(text)] for text in (whole, train)
-    )
+    final = [GRAMMARS[grammar](whole[name], lexicon) for name in sorted(whole)]
+    unbiased = [GRAMMARS[grammar](train[name], lexicon) for name in sorted(train)]
     if len(final) == 1:
         return final[0], unbiased[0]
-    weights = interpolation_weights(
-        unbiased, [words for sentences in held_out.values() for words in sentences]
-    )
+    weights = interpolation_weights(unbiased, [words for text in held_out.values() for words in text])
     return interpolate(final, weights), interpolate(unbiased, weights)

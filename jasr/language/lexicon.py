@@ -81,9 +81,8 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
     if all(fields[0].startswith('"') and fields[-1].endswith('"') for *_, fields in entries):
         raise InputError(f"{path}:{entries[0][0]}: the fields are quoted. Save the file without the quotes.")
     if all(_CSV_CELL.match(line) for _, line, _ in entries) and any(fields[1:] for *_, fields in entries):
-        raise InputError(
-            f"{path}:{entries[0][0]}: a comma or semicolon follows each word. Put a tab or a space there instead."
-        )
+        problem = f"{path}:{entries[0][0]}: a comma or semicolon follows each word"
+        raise InputError(f"{problem}. Put a tab or a space there instead.")
     weighted = _has_probabilities([fields for *_, fields in entries])
     is_tabbed = _is_tabbed([line for _, line, _ in entries])
     spellings = {fields[0] for *_, fields in entries}
@@ -95,22 +94,17 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
         if len(phones) > 1 and _OUTPUT_SYMBOL.fullmatch(phones[0]):
             del phones[0]
         # The Montreal Forced Aligner lets entries that were added by hand go without one.
-        has_one = phones and (
-            _NUMBER.fullmatch(phones[0]) or line.count("\t") > 1 or any(map(_DECIMAL.fullmatch, phones))
-        )
-        given = phones.pop(0) if weighted and has_one else "1"
+        has_number = phones and (_NUMBER.fullmatch(phones[0]) or any(map(_DECIMAL.fullmatch, phones)))
+        given = phones.pop(0) if weighted and phones and (has_number or line.count("\t") > 1) else "1"
         if weighted and len(phones) >= 3 and _are_weights(phones[:3]):
             phones = phones[3:]  # The silence probabilities of Kaldi and the Montreal Forced Aligner.
         if (probability := _probability(given)) is None:
-            reading.refuse(
-                f"{path}:{number}: this lexicon has probabilities, but {given} is not one. "
-                "Write a number such as 0.5, over 0 and at most 1."
-            )
+            problem = f"{path}:{number}: this lexicon has probabilities, but {given} is not one"
+            reading.refuse(f"{problem}. Write a number such as 0.5, over 0 and at most 1.")
             continue
         if not phones:
-            reading.refuse(
-                f"{path}:{number}: the word {word} has no phones. Write them after it, parted by spaces."
-            )
+            problem = f"{path}:{number}: the word {word} has no phones"
+            reading.refuse(f"{problem}. Write them after it, parted by spaces.")
             continue
         base = _VARIANT.sub("", word)
         known = words[base if not weighted or base in spellings else word]
@@ -123,13 +117,9 @@ def _pronunciation(word: object, entry: Any) -> Pronunciation:
     phones, probability = entry if isinstance(entry, Pronunciation) else (entry, 1.0)
     phones = phones.split() if isinstance(phones, str) else phones
     texts = [word, *phones] if isinstance(phones, list | tuple) and phones else [None]
-    if (
-        not all(isinstance(text, str) and text.split() == [text] for text in texts)
-        or not 0 < probability <= 1
-    ):
-        raise InputError(
-            f"the lexicon gives {word!r} as {entry!r}. Map one word to phones, such as 'K AE T'."
-        )
+    are_tokens = all(isinstance(text, str) and text.split() == [text] for text in texts)
+    if not are_tokens or not 0 < probability <= 1:
+        raise InputError(f"the lexicon gives {word!r} as {entry!r}. Map one word to phones, as in 'K AE T'.")
     return Pronunciation(tuple(phones), probability)
 
 
@@ -149,14 +139,10 @@ def as_lexicon(value: str | os.PathLike | Mapping[str, Any]) -> Lexicon:
 def format_lexicon(lexicon: Lexicon) -> str:
     """Lines of `WORD PHONE...`; or Kaldi's lexiconp.txt, if there are probabilities or those could be misread."""
     rows = [(word, *entry) for word, entries in lexicon.items() for entry in entries]
-    is_plain = not any(
-        probability != 1 or word[0] in '#;"' or _VARIANT.search(word) for word, _, probability in rows
-    )
+    is_plain = not any(weight != 1 or word[0] in '#;"' or _VARIANT.search(word) for word, _, weight in rows)
     if is_plain and not _has_probabilities([[word, *phones] for word, phones, _ in rows]):
         return "".join(f"{word}\t{' '.join(phones)}\n" for word, phones, _ in rows)
-    return "".join(
-        f"{word}\t{float(probability)!r}\t{' '.join(phones)}\n" for word, phones, probability in rows
-    )
+    return "".join(f"{word}\t{float(weight)!r}\t{' '.join(phones)}\n" for word, phones, weight in rows)
 
 
 def _graphemes(word: str) -> tuple[str, ...]:

@@ -43,16 +43,14 @@ _job = _Job()
 def join(coordinator: str | None, count: int | None, index: int | None) -> None:
     """What is None, JAX reads from the cluster: Slurm, MPI, Kubernetes or a TPU pod."""
     # On CPUs a collective would give up after half an hour, and the first host may work alone for longer.
-    os.environ["XLA_FLAGS"] = (
-        f"--xla_cpu_collective_timeout_seconds={_PATIENCE_SECONDS} {os.environ.get('XLA_FLAGS', '')}"
-    )
+    patience = f"--xla_cpu_collective_timeout_seconds={_PATIENCE_SECONDS}"
+    os.environ["XLA_FLAGS"] = f"{patience} {os.environ.get('XLA_FLAGS', '')}"
     try:
         jax.distributed.initialize(coordinator, count, index, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
     except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"cannot join the other hosts ({str(error).splitlines()[0].rstrip('.')}). "
-            "Give each the same --coordinator=HOST:PORT and --hosts=N, and its own --host from 0."
-        ) from error
+        reason = str(error).splitlines()[0].rstrip(".")
+        remedy = "Give each the same --coordinator=HOST:PORT and --hosts=N, and its own --host from 0"
+        raise InputError(f"cannot join the other hosts ({reason}). {remedy}.") from error
     _job.index, _job.count, _job.is_first = jax.process_index(), jax.process_count(), jax.process_index() == 0
     # On CPUs the first collective greets on standard output, which is where results go.
     sys.stdout.flush()

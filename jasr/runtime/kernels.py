@@ -90,9 +90,8 @@ def sharded(function: Callable, in_axes: tuple[int | None, ...], out_axes: Any =
 
     def make() -> Callable:
         specs = tuple(map(_spec, in_axes))
-        mapped = jax.shard_map(
-            on_device, mesh=_mesh(), in_specs=specs, out_specs=jax.tree.map(_spec, out_axes), check_vma=False
-        )
+        out_specs = jax.tree.map(_spec, out_axes)
+        mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
         shardings = tuple(NamedSharding(_mesh(), spec) for spec in specs)
         compiled = jax.jit(mapped, in_shardings=shardings, compiler_options=_compiler_options())
 

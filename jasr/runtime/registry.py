@@ -38,13 +38,11 @@ _discovery, _is_discovered = threading.RLock(), False
 def _make_pytree(kind: Any) -> None:
     if "__dataclass_fields__" not in vars(kind):
         dataclasses.dataclass(frozen=True, eq=False)(kind)
-    fields = dataclasses.fields(kind)
-    static = [
-        field.name for field in fields if field.metadata.get("static", _STATIC.fullmatch(str(field.type)))
-    ]
-    jax.tree_util.register_dataclass(
-        kind, [field.name for field in fields if field.name not in static], static
-    )
+    static, leaves = list[str](), list[str]()
+    for field in dataclasses.fields(kind):
+        is_static = field.metadata.get("static", _STATIC.fullmatch(str(field.type)))
+        (static if is_static else leaves).append(field.name)
+    jax.tree_util.register_dataclass(kind, leaves, static)
 
 
 @dataclass_transform(eq_default=False)
@@ -56,9 +54,8 @@ def register(name: str) -> Callable[[Kind], Kind]:
     A stage gets the section `config.NAME`, and may be listed in `config.stages`.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name):
-        raise InputError(
-            f'a part cannot be named {name!r}. Use letters, digits and _: @jasr.register("my_part").'
-        )
+        remedy = 'Use letters, digits and _: @jasr.register("my_part")'
+        raise InputError(f"a part cannot be named {name!r}. {remedy}.")
 
     def decorate(kind: Kind) -> Kind:
         if not isinstance(kind, type) or not issubclass(kind, Part):
@@ -66,12 +63,9 @@ def register(name: str) -> Callable[[Kind], Kind]:
         if not is_built_in(kind):
             _discover()
         # The same class again comes from a notebook's cell, or a file that is both imported and a plug-in.
-        if (taken := _parts.get((kind.seam, name))) and (
-            taken.__qualname__ != kind.__qualname__ or is_built_in(taken) != is_built_in(kind)
-        ):
-            raise InputError(
-                f"{taken.__module__} already has a {kind.seam} named {name}. Choose another name."
-            )
+        taken = _parts.get((kind.seam, name), kind)
+        if taken.__qualname__ != kind.__qualname__ or is_built_in(taken) != is_built_in(kind):
+            raise InputError(f"{taken.__module__} already has a {kind.seam} named {name}. Choose another.")
         if kind.seam != "stage":
             _make_pytree(kind)
         kind.part_name, _parts[kind.seam, name] = name, kind
@@ -108,9 +102,8 @@ def parts_of(seam: str) -> dict[str, Any]:
 
 def name_of(part: object, seam: str) -> str:
     if getattr(part, "seam", None) != seam or "part_name" not in vars(type(part)):
-        raise InputError(
-            f'{type(part).__name__} is not a registered {seam}. Subclass the seam, under @jasr.register("NAME").'
-        )
+        problem = f"{type(part).__name__} is not a registered {seam}"
+        raise InputError(f'{problem}. Subclass the seam, under @jasr.register("NAME").')
     return vars(type(part))["part_name"]
 
 
@@ -133,8 +126,7 @@ def load_plugin(source: str | os.PathLike[str]) -> None:
     except Exception as error:
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if path.stem in frame.filename]
         place = f"{frames[-1].filename}:{frames[-1].lineno}: " if frames else ""
-        raise InputError(
-            f"{place}the plug-in {source} failed with {error!r}. Mend it, or its name."
-        ) from error
+        problem = f"{place}the plug-in {source} failed with {error!r}"
+        raise InputError(f"{problem}. Mend it, or its name.") from error
     finally:
         sys.path[:] = search_path

@@ -7,16 +7,5 @@ from jasr.features.normalization import Moments, moments, normalize, normalize_t
 from jasr.features.options import CepstralOptions
 from jasr.features.perceptual import plp
 
-__all__ = [
-    "CepstralOptions",
-    "Moments",
-    "add_deltas",
-    "lpcc",
-    "mfcc",
-    "moments",
-    "normalize",
-    "normalize_two_means",
-    "plp",
-    "stack_frames",
-    "two_means",
-]
+__all__ = ["CepstralOptions", "Moments", "add_deltas"]
+__all__ += ["lpcc", "mfcc", "moments", "normalize", "normalize_two_means", "plp", "stack_frames", "two_means"]

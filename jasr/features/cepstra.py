@@ -18,9 +18,8 @@ if TYPE_CHECKING:
 def lifter_weights(options: CepstralOptions) -> Float[np.ndarray, " cepstra"]:
     if not options.lifter:
         return np.ones(options.cepstra, np.float32)
-    return (1 + options.lifter / 2 * np.sin(np.pi * np.arange(options.cepstra) / options.lifter)).astype(
-        np.float32
-    )
+    sines = np.sin(np.pi * np.arange(options.cepstra) / options.lifter)
+    return (1 + options.lifter / 2 * sines).astype(np.float32)
 
 
 def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:

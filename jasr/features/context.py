@@ -12,10 +12,11 @@ from jasr.numerics import einsum, frame_mask, take_rows
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
 
+    Frames = Float[Array, "T D"]
+    Length = Int[ArrayLike, ""] | None
 
-def stack_frames(
-    features: Float[Array, "T D"], context: int, length: Int[ArrayLike, ""] | None = None
-) -> Float[Array, "T (2*context+1)*D"]:
+
+def stack_frames(features: Frames, context: int, length: Length = None) -> Float[Array, "T (2*context+1)*D"]:
     """Frames t - context to t + context side by side, the first and the last real frame repeated.
 
     Rows from `length` on are zero.
@@ -48,11 +49,7 @@ def delta_matrix(dim: int, window: int = 2, order: int = 2) -> Float[np.ndarray,
 
 
 def add_deltas(
-    features: Float[Array, "T D"],
-    length: Int[ArrayLike, ""] | None = None,
-    *,
-    window: int = 2,
-    order: int = 2,
+    features: Frames, length: Length = None, *, window: int = 2, order: int = 2
 ) -> Float[Array, "T (order+1)*D"]:
     """[x, Δx, ΔΔx, ...] as Kaldi's add-deltas gives them. Rows from `length` on are zero."""
     matrix = delta_matrix(features.shape[1], window, order)

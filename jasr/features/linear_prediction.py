@@ -28,9 +28,8 @@ def lpcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Arra
     size = options.frame_length + options.cepstra
     spectrum = jnp.fft.rfft(frames, 1 << size.bit_length())
     lags = jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2)[:, : options.cepstra]
-    cepstra = all_pole_cepstra(lags.at[:, 0].set(lags[:, 0] * (1 + _NOISE) + LEAST_POWER)) * lifter_weights(
-        options
-    )
+    lags = lags.at[:, 0].set(lags[:, 0] * (1 + _NOISE) + LEAST_POWER)
+    cepstra = all_pole_cepstra(lags) * lifter_weights(options)
     if options.use_energy:
         cepstra = cepstra.at[:, 0].set(log_energy)
     return jnp.where(finite[:, None], cepstra, jnp.nan)

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
+    Frames = Float[Array, "T D"]
+    Length = Int[ArrayLike, ""] | None
+    Origin = Float[ArrayLike, "*#D"]
+
 # Fractions of the squared mean under which a variance is float32's rounding: when it is
 # a difference of squares, and when it is a sum of centred squares.
 _CANCELLED, _CONSTANT = 1e-5, 1e-12
@@ -33,12 +37,7 @@ class Moments(NamedTuple):
     between: Float[Leaf, " D"]  # Σ m²
 
 
-def moments(
-    features: Float[Array, "T D"],
-    length: Int[ArrayLike, ""] | None = None,
-    *,
-    origin: Float[ArrayLike, "*#D"] = 0.0,
-) -> Moments:
+def moments(features: Frames, length: Length = None, *, origin: Origin = 0.0) -> Moments:
     """The moments of one utterance's first `length` frames, about `origin`.
 
     An origin matters only for pooling utterances whose means lie hundreds of standard deviations
@@ -54,13 +53,7 @@ def moments(
     return Moments(frames, frames * mean, within, frames * mean**2)
 
 
-def normalize(
-    features: Float[Array, "T D"],
-    moments: Moments,
-    *,
-    variance: bool = True,
-    origin: Float[ArrayLike, "*#D"] = 0.0,
-) -> Float[Array, "T D"]:
+def normalize(features: Frames, moments: Moments, *, variance: bool = True, origin: Origin = 0.0) -> Frames:
     """(x - mean) / standard deviation, or only x - mean. A constant dimension is not scaled."""
     mean = safe_divide(moments.total, moments.frames)
     between = safe_divide(moments.between, moments.frames) - mean**2
@@ -73,9 +66,7 @@ def normalize(
     return jnp.where(finite, jnp.where(finite, features - origin - mean, 0) * scale, features)
 
 
-def two_means(
-    features: Float[Array, "T D"], length: Int[ArrayLike, ""] | None = None
-) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
+def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
     """An utterance's mean for quiet frames and for speech, and each frame's share in the two.
 
     Frames are parted softly by dimension 0, the energy, halfway between its two means.
@@ -97,9 +88,7 @@ def two_means(
     return means_of(shares, features), shares
 
 
-def normalize_two_means(
-    features: Float[Array, "T D"], targets: Float[Array, "2 D"], length: Int[ArrayLike, ""] | None = None
-) -> Float[Array, "T D"]:
+def normalize_two_means(features: Frames, targets: Float[Array, "2 D"], length: Length = None) -> Frames:
     """Moves an utterance's two means to `targets`, usually their averages in training (Acero and Huang, 1995)."""
     means, shares = two_means(features, length)
     return features + einsum("tc,cd->td", shares, targets - means)

@@ -28,14 +28,11 @@ def all_pole_cepstra(autocorrelation: Float[Array, "T order+1"]) -> Float[Array,
     def raise_order(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], None]:
         inverse_filter, error = carry
         reflection = jnp.clip(-(inverse_filter * mirrored(lags, order)).sum(0) / error, -0.9999, 0.9999)
-        return (
-            inverse_filter + reflection * mirrored(inverse_filter, order),
-            error * (1 - reflection**2),
-        ), None
+        inverse_filter = inverse_filter + reflection * mirrored(inverse_filter, order)
+        return (inverse_filter, error * (1 - reflection**2)), None
 
-    (inverse_filter, error), _ = jax.lax.scan(
-        raise_order, (jnp.zeros_like(lags).at[0].set(1), lags[0]), index[1:]
-    )
+    order_zero = jnp.zeros_like(lags).at[0].set(1), lags[0]
+    (inverse_filter, error), _ = jax.lax.scan(raise_order, order_zero, index[1:])
 
     def next_cepstrum(cepstra: Array, n: Array) -> tuple[Array, None]:
         earlier = (index[:, None] * cepstra * mirrored(inverse_filter, n)).sum(0)
@@ -57,14 +54,12 @@ def plp(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array
     loudness = (squared / (squared + 1.6e5)) ** 2 * (squared + 1.44e6) / (squared + 9.61e6)
     # The inverse DFT of an even spectrum, whose first and last bands stand in for 0 Hz and the top.
     bins = options.mel_bins
-    cosines = np.cos(np.pi / (bins + 1) * np.outer(np.arange(bins + 2), np.arange(options.cepstra))) / (
-        bins + 1
-    )
+    angles = np.pi / (bins + 1) * np.outer(np.arange(bins + 2), np.arange(options.cepstra))
+    cosines = np.cos(angles) / (bins + 1)
     cosines[[1, -2]] += cosines[[0, -1]] / 2
     auditory = jnp.cbrt(spectrum.power * loudness.astype(np.float32))
-    cepstra = all_pole_cepstra(
-        einsum("tm,ml->tl", auditory, cosines[1:-1].astype(np.float32))
-    ) * lifter_weights(options)
+    lags = einsum("tm,ml->tl", auditory, cosines[1:-1].astype(np.float32))
+    cepstra = all_pole_cepstra(lags) * lifter_weights(options)
     if options.use_energy:
         cepstra = cepstra.at[:, 0].set(spectrum.log_energy)
     return jnp.where(spectrum.finite[:, None], cepstra, jnp.nan)

@@ -4,14 +4,5 @@ from jasr.hmm.all_paths import Posteriors, arc_counts, forward, forward_backward
 from jasr.hmm.best_path import Path, viterbi
 from jasr.hmm.graph import Graph, graph_from_arcs, stack_graphs
 
-__all__ = [
-    "Graph",
-    "Path",
-    "Posteriors",
-    "arc_counts",
-    "forward",
-    "forward_backward",
-    "graph_from_arcs",
-    "stack_graphs",
-    "viterbi",
-]
+__all__ = ["Graph", "Path", "Posteriors"]
+__all__ += ["arc_counts", "forward", "forward_backward", "graph_from_arcs", "stack_graphs", "viterbi"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -15,7 +15,10 @@ from jasr.numerics import finite_or_zero, frame_mask, log_sum, safe_divide, take
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
 
+    from jasr.hmm.graph import GivenArcs
     from jasr.numerics import Leaf
+
+    Length = Int[ArrayLike, ""] | None
 
 
 class Posteriors(NamedTuple):
@@ -31,9 +34,7 @@ class Posteriors(NamedTuple):
     arcs: Float[Leaf, "K S"]
 
 
-def forward(
-    graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None
-) -> Float[Array, ""]:
+def forward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Float[Array, ""]:
     """log Σ over paths of exp(graph weights + scores), for the first `length` frames.
 
     The result is -inf, with gradient zero, if no path of that length joins an initial state
@@ -43,7 +44,7 @@ def forward(
     return _total(graph, scores, length, lambda _, arriving: arriving)
 
 
-def _total(graph: Graph, scores: Array, length: ArrayLike | None, probe: Callable) -> Float[Array, ""]:
+def _total(graph: Graph, scores: Array, length: Length, probe: Callable) -> Float[Array, ""]:
     """`probe` takes the states' values before and after the arcs, and stands in for the latter."""
     validity, live = check_scores(graph, scores), frame_mask(len(scores), length)
     scores = jnp.where(live[:, None], scores, 0)
@@ -63,26 +64,20 @@ def _total(graph: Graph, scores: Array, length: ArrayLike | None, probe: Callabl
     return validity * (peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf)))
 
 
-def forward_backward(
-    graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None
-) -> Posteriors:
+def forward_backward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Posteriors:
     """The E-step. Expected counts are the derivatives of `forward`, and are computed as such."""
 
     def total_of(scores: Array, loops: Array, weights: Array) -> Array:
         return forward(graph._replace(loops=loops, weights=weights), scores, length)
 
-    total, (occupancy, loops, arcs) = jax.value_and_grad(total_of, (0, 1, 2))(
-        scores, graph.loops, graph.weights
-    )
+    with_counts = jax.value_and_grad(total_of, (0, 1, 2))
+    total, (occupancy, loops, arcs) = with_counts(scores, graph.loops, graph.weights)
     # Rounding lets the mass drift from one over very many frames.
     return Posteriors(total, safe_divide(occupancy, occupancy.sum(-1, keepdims=True)), loops, arcs)
 
 
 def arc_counts(
-    graph: Graph,
-    arcs: Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"],
-    scores: Float[Array, "T J"],
-    length: Int[ArrayLike, ""] | None = None,
+    graph: Graph, arcs: GivenArcs, scores: Float[Array, "T J"], length: Length = None
 ) -> Float[Array, " A"]:
     """Σ_t P(arc at t) = ∂ `forward` / ∂ its weight, for any of the `arcs` that the graph was built from."""
     rows = jnp.asarray(arc_rows(arcs))

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
+    Values = Float[Array, "S *lanes"]
+    Lengths = Int[ArrayLike, "*lanes"]
+    Pointers = list[Int[Array, "C nodes *lanes"]]
+
 _CHUNK = 16
 
 
@@ -49,12 +53,12 @@ def _best_twice(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*sha
 
 def advance(
     graph: Graph,
-    values: Float[Array, "S *lanes"],
+    values: Values,
     scores: Float[Array, "C J *lanes"],
     start: Int[ArrayLike, ""],
-    lengths: Int[ArrayLike, "*lanes"],
+    lengths: Lengths,
     keep_values: bool = False,
-) -> tuple[Float[Array, "S *lanes"], Float[Array, "*lanes"], list[Int[Array, "C nodes *lanes"]]]:
+) -> tuple[Values, Float[Array, "*lanes"], Pointers]:
     """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers.
 
     With `keep_values`, the states' and junctions' values before each frame replace the back-pointers.
@@ -77,18 +81,14 @@ def advance(
     return values - peak, peaks.sum(0) + peak, choices
 
 
-def finish(
-    graph: Graph, values: Float[Array, "S *lanes"]
-) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
+def finish(graph: Graph, values: Values) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
     """The best final value and its state, or -1."""
     ends = values + per_lane(graph.final, values)
     best = ends.max(0)
     return best, jnp.where(best > -jnp.inf, ends.argmax(0), -1).astype(jnp.int32)
 
 
-def _sources_of(
-    graph: Graph, states: Int[Array, "*shape"], choice_at: Callable[[int, Array], Array]
-) -> Array:
+def _sources_of(graph: Graph, states: Int[Array, "*shape"], choice_at: Callable[[int, Any], Array]) -> Array:
     """Follows the back-pointers through the junctions. `choice_at(layer, nodes)` reads them."""
     choice = choice_at(-1, states).astype(jnp.int32)
     nodes = jnp.asarray(graph.sources)[choice - 1, states]
@@ -106,11 +106,7 @@ def predecessors(graph: Graph, choices: list[Int[Array, " nodes"]]) -> Int[Array
 
 
 def trace_back(
-    graph: Graph,
-    states: Int[Array, "*lanes"],
-    choices: list[Int[Array, "C nodes *lanes"]],
-    start: Int[ArrayLike, ""],
-    lengths: Int[ArrayLike, "*lanes"],
+    graph: Graph, states: Int[Array, "*lanes"], choices: Pointers, start: Int[ArrayLike, ""], lengths: Lengths
 ) -> tuple[Int[Array, "*lanes"], tuple[Int[Array, "C *lanes"], Bool[Array, "C *lanes"]]]:
     """From the states at a chunk's last frame: those before its first, and the path within it."""
     lanes = jnp.indices(states.shape)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
+    GivenArcs = Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"]
+
 # Fan-ins that keep a plain table: any, and one that is at least half full. Then a junction's fan-in.
 _PLAIN, _PLAIN_IF_DENSE, _WIDTH = 64, 256, 4
 
@@ -83,7 +85,8 @@ def arc_rows(arcs: Iterable[tuple[int, int, float]] | Float[Leaf, "A 3"]) -> Flo
 def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Junctions, list[Junctions]]:
     """Gives each long list of arcs a tree of junctions. Lists that differ by a constant share one."""
     arcs = arcs[np.lexsort(arcs.T[:2])]
-    is_long = np.bincount(targets := arcs[:, 1].astype(int))[targets] > _WIDTH
+    targets = arcs[:, 1].astype(int)
+    is_long = np.bincount(targets)[targets] > _WIDTH
     lists, exits, seen = list[np.ndarray](), [], dict[tuple[bytes, float], int]()
     for rows in np.split(arcs[is_long], np.flatnonzero(_ranks(targets[is_long]) == 0))[1:]:
         sources, weights, best = rows[:, 0], rows[:, 2], rows[:, 2].max()
@@ -99,17 +102,15 @@ def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Jun
         trees, pending[:, 1] = trees[opens], opens.cumsum() - 1
         layers.append(_table(pending, len(trees)))
         roots[trees] = nodes = first + np.arange(len(trees))
-        pending, first = (
-            np.stack([nodes, trees, 0.0 * nodes], 1)[np.bincount(trees)[trees] > 1],
-            nodes[-1] + 1,
-        )
+        pending = np.stack([nodes, trees, 0.0 * nodes], 1)[np.bincount(trees)[trees] > 1]
+        first = nodes[-1] + 1
     arcs = np.vstack([arcs[~is_long], *((roots[tree], state, best) for tree, state, best in exits)])
     return _table(arcs[arcs[:, 1].argsort(kind="stable")], states), layers
 
 
 def graph_from_arcs(
     emissions: Int[ArrayLike, " S"] | Sequence[int],
-    arcs: Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"],
+    arcs: GivenArcs,
     initial: Float[ArrayLike, " S"] | Sequence[float],
     final: Float[ArrayLike, " S"] | Sequence[float],
     *,
@@ -156,9 +157,7 @@ def stack_graphs(graphs: Sequence[Graph], *, states: int = 0, fan_in: int = 0) -
     padded[0] = np.maximum(padded[0], (fan_in, states))
     # Padding a layer moves the nodes of those after it.
     gaps = padded[:, 1] - shapes[..., 1]
-    moves = [
-        np.repeat(gap.cumsum() - gap, sizes).astype(np.int32) for gap, sizes in zip(gaps, shapes[..., 1])
-    ]
+    moves = [np.repeat(gap.cumsum() - gap, row[:, 1]).astype(np.int32) for gap, row in zip(gaps, shapes)]
 
     def stack(fields: list[Leaf], fill: float, shape: Iterable[int] = padded[0, 1:]) -> np.ndarray:
         stacked = np.full((len(graphs), *shape), fill, np.asarray(fields[0]).dtype)

@@ -3,43 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jasr.hmm.graph import Graph
+from jasr.hmm.graph import Graph, Junctions
 from jasr.numerics import MOST_UNROLLED, take_rows
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float, Int
+    from jaxtyping import Array, ArrayLike, Float
+
+    Values = Float[Array, "S *lanes"]
+    Times = Callable[[Array, Array], Array]
 
 Choice = TypeVar("Choice")
 
 
-def per_lane(weights: Float[ArrayLike, "*shape"], values: Float[Array, "S *lanes"]) -> Array:
+def per_lane(weights: Float[ArrayLike, "*shape"], values: Values) -> Array:
     """Lets a graph's weights broadcast over the trailing axes of `values`."""
     return jnp.expand_dims(weights, tuple(range(1 - values.ndim, 0)))
 
 
 def _arriving(
-    pool: Float[Array, "nodes *lanes"],
-    sources: Int[ArrayLike, "K N"],
-    weights: Float[ArrayLike, "K N"],
-    times: Callable,
+    pool: Float[Array, "nodes *lanes"], arcs: Junctions, times: Times
 ) -> list[Float[Array, "N *lanes"]]:
-    sources, weights = jnp.asarray(sources), per_lane(weights, pool)
+    sources, weights = jnp.asarray(arcs.sources), per_lane(arcs.weights, pool)
     if len(sources) > MOST_UNROLLED:
         return list(times(take_rows(pool, sources), weights))
     return [times(take_rows(pool, row), weight) for row, weight in zip(sources, weights)]
 
 
 def propagate(
-    graph: Graph,
-    values: Float[Array, "S *lanes"],
-    combine: Callable[[list[Array]], tuple[Array, Choice]],
-    times: Callable[[Array, Array], Array] = jnp.add,
-) -> tuple[Float[Array, "S *lanes"], list[Choice]]:
+    graph: Graph, values: Values, combine: Callable[[list[Array]], tuple[Any, Choice]], times: Times = jnp.add
+) -> tuple[Values, list[Choice]]:
     """Carries the states' values over the arcs, and returns what `combine` chose at each layer.
 
     The states' own choice comes last; their first candidate is the self-loop. Lanes are
@@ -50,22 +47,20 @@ def propagate(
     junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
     pool = jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
     for layer in graph.junctions:
-        merged, choice = combine(_arriving(pool, *layer, times))
+        merged, choice = combine(_arriving(pool, layer, times))
         pool = jax.lax.dynamic_update_slice_in_dim(pool, merged, offset, 0)
         offset += len(merged)
         choices.append(choice)
     staying = times(values, per_lane(graph.loops, values))
-    merged, choice = combine([staying, *_arriving(pool, graph.sources, graph.weights, times)])
+    merged, choice = combine([staying, *_arriving(pool, Junctions(graph.sources, graph.weights), times)])
     return merged, [*choices, choice]
 
 
 def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> Float[ArrayLike, ""]:
     """Catches what a gather would pass over. A traced graph cannot raise, so multiply by the result: 1 or NaN."""
     if scores.ndim != 2 or graph.emissions.ndim != 1:
-        raise ValueError(
-            f"expected scores [T, J] and emissions [S], not {scores.shape} and {graph.emissions.shape}; "
-            "batch with jax.vmap"
-        )
+        shapes = f"{scores.shape} and {graph.emissions.shape}"
+        raise ValueError(f"expected scores [T, J] and emissions [S], not {shapes}; batch with jax.vmap")
     if isinstance(graph.emissions, jax.core.Tracer):
         return jnp.where(((graph.emissions >= 0) & (graph.emissions < scores.shape[1])).all(), 1.0, jnp.nan)
     columns = jax.device_get(graph.emissions)

@@ -6,18 +6,5 @@ from jasr.gmm.quantization import quantize
 from jasr.gmm.statistics import Stats, accumulate, accumulate_aligned
 from jasr.gmm.update import BaumWelchInfo, UpdateInfo, baum_welch, em_update
 
-__all__ = [
-    "BaumWelchInfo",
-    "Gmm",
-    "Stats",
-    "UpdateInfo",
-    "accumulate",
-    "accumulate_aligned",
-    "allocate",
-    "baum_welch",
-    "em_update",
-    "quantize",
-    "score",
-    "single_gaussians",
-    "split",
-]
+__all__ = ["BaumWelchInfo", "Gmm", "Stats", "UpdateInfo", "accumulate", "accumulate_aligned"]
+__all__ += ["allocate", "baum_welch", "em_update", "quantize", "score", "single_gaussians", "split"]

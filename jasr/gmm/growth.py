@@ -12,14 +12,11 @@ from jasr.gmm.mixture import Gmm
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+    Count = Int[ArrayLike, ""]
+
 
 def allocate(
-    counts: Float[Array, " J"],
-    total: Int[ArrayLike, ""],
-    most: int,
-    *,
-    power: float = 0.25,
-    min_count: float = 20.0,
+    counts: Float[Array, " J"], total: Count, most: int, *, power: float = 0.25, min_count: float = 20.0
 ) -> Int[Array, " J"]:
     """Shares up to `total` Gaussians among states in proportion to counts ** power.
 
@@ -55,8 +52,5 @@ def split(gmm: Gmm, sizes: Int[Array, " J"], key: PRNGKeyArray, *, spread: float
     # Parent and child share a direction: the one of the component that they came from.
     directions = jax.random.rademacher(key, gmm.means.shape, gmm.means.dtype)[rows, origins]
     sides = is_child.astype(means.dtype) - is_parent
-    return Gmm(
-        jnp.where(is_parent | is_child, weights / 2, weights),
-        means + spread * sides[..., None] * directions * jnp.sqrt(variances),
-        variances,
-    )
+    weights = jnp.where(is_parent | is_child, weights / 2, weights)
+    return Gmm(weights, means + spread * sides[..., None] * directions * jnp.sqrt(variances), variances)

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
+    Scores = Float[Array, "T J"]
+
 # Frames scored at once, and the states that make that worth while.
 _TILE, _LEAST_STATES = 128, 32
 # Expanding (x - μ)² about a centre loses (μ - centre)² / σ² units of the last place. This many are borne.
@@ -44,11 +46,8 @@ class Quadratic(NamedTuple):
 def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"], components: int = 1) -> Gmm:
     """One live Gaussian per state, with room to `split` up to `components`."""
     shape = (means.shape[0], components, means.shape[1])
-    return Gmm(
-        weights=jnp.zeros(shape[:2], means.dtype).at[:, 0].set(1),
-        means=jnp.broadcast_to(means[:, None], shape),
-        variances=jnp.broadcast_to(variances[:, None], shape),
-    )
+    weights = jnp.zeros(shape[:2], means.dtype).at[:, 0].set(1)
+    return Gmm(weights, jnp.broadcast_to(means[:, None], shape), jnp.broadcast_to(variances[:, None], shape))
 
 
 def centre_of(gmm: Gmm) -> Float[Array, " D"]:
@@ -78,7 +77,7 @@ def component_scores(form: Quadratic, features: Float[Array, "T D"]) -> Float[Ar
     return products + form.intercepts.T[..., None]
 
 
-def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
+def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Scores:
     states, components, width = form.slopes.shape
     if states < _LEAST_STATES or components > MOST_UNROLLED:
         return log_sum(component_scores(form, features)).T
@@ -90,9 +89,8 @@ def score_by_form(form: Quadratic, features: Float[Array, "T D"]) -> Float[Array
         return log_sum([product + intercepts for product, intercepts in zip(products, form.intercepts.T)])
 
     count = max(1, frames // _TILE)
-    tiles = jnp.pad(powers(features, form.centre), ((0, -frames % count), (0, 0))).reshape(
-        count, -(-frames // count), width
-    )
+    padded = jnp.pad(powers(features, form.centre), ((0, -frames % count), (0, 0)))
+    tiles = padded.reshape(count, -(-frames // count), width)
     return jax.lax.map(of_tile, tiles).reshape(-1, states)[:frames]
 
 
@@ -107,15 +105,13 @@ def exact_scores(mixture: Gmm, features: Float[Array, "T D"]) -> Float[Array, "K
     return safe_log(weights) - terms.sum(-1) / 2
 
 
-def sparing_gradients(
-    scorer: Callable[[Array], Float[Array, "T J"]], gmm: Gmm, features: Float[Array, "T D"]
-) -> Float[Array, "T J"]:
+def sparing_gradients(scorer: Callable[[Array], Scores], gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
     """A frame that is not finite scores NaN. If it is only padding, that reaches no gradient."""
     is_finite = jnp.isfinite(features).all(-1, keepdims=True)
     return jnp.where(is_finite, scorer(jnp.where(is_finite, features, centre_of(gmm))), jnp.nan)
 
 
-def score(gmm: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
+def score(gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
     """log Σ_k w_jk N(x_t; μ_jk, σ²_jk) for every frame t and state j.
 
     It is one matrix product unless a mean lies over 30 of its deviations from the others' centre.

@@ -43,9 +43,8 @@ def quantize(
     slots, dim = jnp.arange(size), len(centre)
 
     def cells_of(nearest: Int[Array, " T"], rows: Float[Array, "T D"] = centred) -> Cells:
-        sums = jax.ops.segment_sum(
-            jnp.concatenate([live.astype(rows.dtype), rows, rows**2], 1), nearest, size
-        )
+        terms = jnp.concatenate([live.astype(rows.dtype), rows, rows**2], 1)
+        sums = jax.ops.segment_sum(terms, nearest, size)
         means = safe_divide(sums[:, 1 : dim + 1], sums[:, :1])
         return sums[:, 0], means, jnp.maximum(safe_divide(sums[:, dim + 1 :], sums[:, :1]) - means**2, 0)
 

@@ -85,9 +85,8 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
     A frame with no occupancy is padding, and may hold anything.
     """
     if occupancy.shape != (len(features), len(gmm.weights)):
-        raise ValueError(
-            f"occupancy {occupancy.shape} does not fit features {features.shape} and means {gmm.means.shape}"
-        )
+        shapes = f"features {features.shape} and means {gmm.means.shape}"
+        raise ValueError(f"occupancy {occupancy.shape} does not fit {shapes}")
     form = quadratic_form(gmm)
     features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, form.centre)
     shares, log_likelihood = responsibilities(component_scores(form, features), occupancy.T)
@@ -143,8 +142,6 @@ def accumulate_blocks(
     """`accumulate_aligned` with no exact path to compile, for models whose variances are well floored."""
     form, (features, weights) = quadratic_form(gmm), _as_blocks(gmm, features, states, weights)
     shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
-    counts, sums = (
-        jax.ops.segment_sum(per_block, states, len(gmm.weights))
-        for per_block in (shares.sum(-1).T, einsum("kgl,gld->gkd", shares, expanded))
-    )
+    counts = jax.ops.segment_sum(shares.sum(-1).T, states, len(gmm.weights))
+    sums = jax.ops.segment_sum(einsum("kgl,gld->gkd", shares, expanded), states, len(gmm.weights))
     return _about_means(gmm, form.centre, counts, sums, log_likelihood)

@@ -34,11 +34,8 @@ class UpdateInfo(NamedTuple):
 def auxiliary_gain(old: Gmm, new: Gmm, stats: Stats) -> Float[Array, ""]:
     """Q(new) - Q(old), for statistics gathered with `old`."""
     scatter = shift_origin(stats, new.means - old.means).second
-    gaussians = (
-        stats.counts[..., None] * jnp.log(old.variances / new.variances)
-        + stats.second / old.variances
-        - scatter / new.variances
-    )
+    normalizers = stats.counts[..., None] * jnp.log(old.variances / new.variances)
+    gaussians = normalizers + stats.second / old.variances - scatter / new.variances
     ratios = safe_divide(new.weights, old.weights)
     return gaussians.sum() / 2 + (stats.counts * jnp.log(jnp.where(ratios > 0, ratios, 1))).sum()
 
@@ -48,11 +45,8 @@ def finish_update(
 ) -> tuple[Gmm, UpdateInfo]:
     """Takes the proposed weights, and the proposed Gaussians where `moved`, with floored variances."""
     mask = moved[..., None]
-    new = Gmm(
-        proposed.weights,
-        jnp.where(mask, proposed.means, old.means),
-        jnp.where(mask, jnp.maximum(proposed.variances, variance_floor), old.variances),
-    )
+    variances = jnp.where(mask, jnp.maximum(proposed.variances, variance_floor), old.variances)
+    new = Gmm(proposed.weights, jnp.where(mask, proposed.means, old.means), variances)
     floored = (mask & (proposed.variances < variance_floor)).sum()
     starved = ((old.weights > 0) & ~moved).sum()
     return new, UpdateInfo(auxiliary_gain(old, new, stats), stats.counts.sum(), floored, starved)
@@ -78,14 +72,10 @@ def em_update(
     scatter = stats.second - shift * stats.first
     state_counts = stats.counts.sum(1, keepdims=True)
     pooled = safe_divide(scatter.sum(1, keepdims=True), state_counts[..., None])
-    proposed = Gmm(
-        jnp.where(state_counts > 0, safe_divide(stats.counts, state_counts), gmm.weights),
-        gmm.means + shift,
-        safe_divide(scatter + variance_smoothing * pooled, counts + variance_smoothing),
-    )
-    return finish_update(
-        gmm, proposed, stats, (stats.counts >= min_count) & (stats.counts > 0), variance_floor
-    )
+    weights = jnp.where(state_counts > 0, safe_divide(stats.counts, state_counts), gmm.weights)
+    variances = safe_divide(scatter + variance_smoothing * pooled, counts + variance_smoothing)
+    moved = (stats.counts >= min_count) & (stats.counts > 0)
+    return finish_update(gmm, Gmm(weights, gmm.means + shift, variances), stats, moved, variance_floor)
 
 
 class BaumWelchInfo(NamedTuple):

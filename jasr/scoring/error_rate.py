@@ -11,13 +11,25 @@ from jaxtyping import Int
 
 from jasr import limits
 from jasr.errors import InputError
-from jasr.scoring.bootstrap import ratio_interval
 from jasr.scoring.edit_distance import aligned_pairs
 
 UNITS = ("word", "phone", "char")
+_RESAMPLES = 2000
 
 Confusions = collections.Counter[tuple[str | None, str | None]]
 _log = logging.getLogger("jasr")
+
+
+def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
+    """At 95% and in percent, by resampling utterances (Bisani and Ney, 2004), always with the same seed."""
+    if not len(errors):
+        return 0.0, 0.0
+    random = np.random.default_rng(0)
+    # One resample at a time, so that memory is that of the counts.
+    samples = (random.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
+    rates = [100 * errors[rows].sum() / max(1, tokens[rows].sum()) for rows in samples]
+    low, high = np.percentile(rates, [2.5, 97.5])
+    return float(low), float(high)
 
 
 def _total(column: int) -> Any:
@@ -68,12 +80,9 @@ class ErrorRate:
         """Of `self.rate - other.rate`, in points. Each resample takes the same utterances from both."""
         order, others = np.argsort(self.ids), np.argsort(other.ids)
         if sorted(self.ids) != sorted(other.ids) or (self.counts[order, 3] != other.counts[others, 3]).any():
-            raise InputError(
-                "the two results are of different references. Score both on the same utterances."
-            )
-        return ratio_interval(
-            self.utterance_errors[order] - other.utterance_errors[others], self.counts[order, 3]
-        )
+            raise InputError("the results are of different references. Score both on the same utterances.")
+        differences = self.utterance_errors[order] - other.utterance_errors[others]
+        return ratio_interval(differences, self.counts[order, 3])
 
     def grouped(self, group_of: Callable[[str], str]) -> "ErrorRate":
         """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
@@ -90,16 +99,14 @@ def tokens(words: Sequence[str], unit: str) -> list[str]:
     return list(words)
 
 
-def _counts(
-    key: str, reference: list[str], hypothesis: list[str], confusions: Confusions
-) -> tuple[int, int, int, int]:
+def _counts(key: str, reference: list[str], hypothesis: list[str], confusions: Confusions) -> tuple[int, ...]:
     if len(reference) * len(hypothesis) > limits.CELLS:
-        raise InputError(
-            f"{key} has {len(reference):,} tokens against {len(hypothesis):,}, too many to align. Score it in parts."
-        )
+        problem = f"{key} has {len(reference):,} tokens against {len(hypothesis):,}, too many to align"
+        raise InputError(f"{problem}. Score it in parts.")
     pairs = aligned_pairs(reference, hypothesis)
     deletions, insertions = len(pairs) - len(hypothesis), len(pairs) - len(reference)
-    confusions.update(wrong := [(said, heard) for said, heard in pairs if said != heard])
+    wrong = [(said, heard) for said, heard in pairs if said != heard]
+    confusions.update(wrong)
     return len(wrong) - deletions - insertions, deletions, insertions, len(reference)
 
 
@@ -116,8 +123,6 @@ def count_errors(
     _warn([key for key in references if key not in hypotheses], "have no hypothesis, and count as deleted")
     _warn([key for key in hypotheses if key not in references], "have no reference, and are not scored")
     confusions = Confusions()
-    rows = [
-        _counts(key, tokens(words, unit), tokens(hypotheses.get(key, ()), unit), confusions)
-        for key, words in references.items()
-    ]
+    heard = {key: tokens(hypotheses.get(key, ()), unit) for key in references}
+    rows = [_counts(key, tokens(words, unit), heard[key], confusions) for key, words in references.items()]
     return ErrorRate(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)

@@ -12,21 +12,15 @@ Result = dict[str, Any]
 
 def summary(errors: ErrorRate) -> Result:
     """Rates and intervals are in percent."""
-    counts = {
-        name: getattr(errors, name)
-        for name in ("errors", "tokens", "substitutions", "deletions", "insertions")
-    }
-    return counts | {
-        "rate": round(errors.rate, 3),
-        "interval": [round(bound, 3) for bound in errors.interval],
-    }
+    names = ("errors", "tokens", "substitutions", "deletions", "insertions")
+    counts = {name: getattr(errors, name) for name in names}
+    return counts | {"rate": round(errors.rate, 3), "interval": [round(end, 3) for end in errors.interval]}
 
 
 def breakdown(errors: ErrorRate, speakers: Mapping[str, str]) -> Result:
     """The commonest (reference, hypothesis, count), and the worst (speaker, errors, tokens)."""
     grouped = errors.grouped(lambda key: speakers.get(key, key))
     rows = zip(grouped.ids, grouped.utterance_errors.tolist(), grouped.counts[:, 3].tolist())
-    return {
-        "confusions": [(*pair, count) for pair, count in errors.confusions.most_common(_MOST_CONFUSIONS)],
-        "speakers": sorted(rows, key=lambda row: -row[1] / max(1, row[2]))[:_MOST_SPEAKERS],
-    }
+    confusions = [(*pair, count) for pair, count in errors.confusions.most_common(_MOST_CONFUSIONS)]
+    worst = sorted(rows, key=lambda row: -row[1] / max(1, row[2]))[:_MOST_SPEAKERS]
+    return {"confusions": confusions, "speakers": worst}

@@ -47,8 +47,6 @@ def format_textgrid(tiers: Mapping[str, Sequence[Span]], duration: float) -> str
     """Gaps become empty intervals. Praat refuses overlaps, overhangs and empty spans, so those are cut."""
     duration = _seconds(duration)
     extent = {"xmin": 0.0, "xmax": duration}
-    filled = [
-        {"class": INTERVAL_TIER, "name": name, "entries": _intervals(spans, duration), **extent}
-        for name, spans in tiers.items()
-    ]
+    tier = {"class": INTERVAL_TIER, **extent}
+    filled = [tier | {"name": name, "entries": _intervals(spans, duration)} for name, spans in tiers.items()]
     return getTextgridAsStr({"tiers": filled, **extent}, "long_textgrid", includeBlankSpaces=True)

@@ -41,9 +41,7 @@ class TimedPath(NamedTuple):
 class WordGraph:
     """What the builders return: `graph`, an `hmm.Graph` for any recursion, and the words behind its states."""
 
-    def __init__(
-        self, network: Network, topology: Topology, lm_weight: float = 1, penalty: float = 0
-    ) -> None:
+    def __init__(self, network: Network, topology: Topology, lm_weight: float = 1, penalty: float = 0):
         if not lm_weight > 0:
             raise InputError(f"lm_weight must be positive, not {lm_weight}.")
         self._topology, self._columns = topology, len(topology._names) * topology.states

@@ -15,6 +15,8 @@ from jasr.hmm import Graph
 from jasr.tying.tree import SILENCE_PHONE
 
 Ports = list[tuple[int, int]]
+# Arcs by (a phone, the bit set of its neighbours).
+ByContext = dict[tuple[int, int], Arcs]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,13 +50,9 @@ class SearchGraph:
         if penalty:
             entering = entering - np.float32(lm_weight * penalty) * (self.in_word & self.starts_unit)
         scale = np.float32(lm_weight)
-        return graph._replace(
-            loops=loops,
-            weights=scale * graph.weights + entering,
-            initial=scale * graph.initial + entering,
-            final=scale * graph.final,
-            junctions=tuple(layer._replace(weights=scale * layer.weights) for layer in graph.junctions),
-        )
+        weights, initial = scale * graph.weights + entering, scale * graph.initial + entering
+        junctions = tuple(layer._replace(weights=scale * layer.weights) for layer in graph.junctions)
+        return Graph(graph.emissions, loops, graph.sources, weights, initial, scale * graph.final, junctions)
 
 
 def _neighbour_sets(network: Pieces, firsts: list[int], lasts: list[int]) -> tuple[list[int], list[int]]:
@@ -73,12 +71,7 @@ def _neighbour_sets(network: Pieces, firsts: list[int], lasts: list[int]) -> tup
     return lefts, rights
 
 
-def _join(
-    exits: dict[tuple[int, int], Arcs],
-    entries: dict[tuple[int, int], Arcs],
-    pool: JunctionPool,
-    incoming: list[Arcs],
-) -> None:
+def _join(exits: ByContext, entries: ByContext, pool: JunctionPool, incoming: list[Arcs]) -> None:
     """Joins exits, keyed (own phone, right set), to the entries, keyed likewise, that suit them.
 
     Paths meet in one cell per (left phone, right phone), so arcs grow with words, not word pairs.
@@ -91,17 +84,14 @@ def _join(
     users = collections.Counter((left, right) for right, lefts in entries for left in members(lefts))
     cells = {cell: pool.share(arcs, users[cell]) for cell, arcs in cells.items()}
     for (right, lefts), targets in entries.items():
-        arcs = pool.share(
-            [arc for left in members(lefts) for arc in cells.get((left, right), ())], len(targets)
-        )
+        arcs = [arc for left in members(lefts) for arc in cells.get((left, right), ())]
+        arcs = pool.share(arcs, len(targets))
         for state, weight in targets:
             incoming[state] += [(source, earlier + weight) for source, earlier in arcs]
 
 
-def _ports_by_context(
-    side: Arcs, ports: list[Ports], phones: list[int], allowed: int
-) -> dict[tuple[int, int], Arcs]:
-    grouped: dict[tuple[int, int], Arcs] = collections.defaultdict(list)
+def _ports_by_context(side: Arcs, ports: list[Ports], phones: list[int], allowed: int) -> ByContext:
+    grouped: ByContext = collections.defaultdict(list)
     for unit, weight in side:
         for state, neighbours in ports[unit]:
             if neighbours & allowed:
@@ -159,14 +149,8 @@ def compile_network(
                     weights[state] = weight
         return weights
 
-    graph = Graph(
-        np.array(tied_states, np.int32),
-        np.zeros(len(tied_states), np.float32),
-        *table,
-        at_edge(cut.initial, entries),
-        at_edge(cut.final, exits),
-        layers,
-    )
+    emissions, loops = np.array(tied_states, np.int32), np.zeros(len(tied_states), np.float32)
+    graph = Graph(emissions, loops, *table, at_edge(cut.initial, entries), at_edge(cut.final, exits), layers)
     starts_unit = np.zeros(len(tied_states), bool)
     starts_unit[starts] = True
     return SearchGraph(graph, network.units, np.array(owners), starts_unit)

@@ -28,11 +28,8 @@ class Expander:
         """{(left set, tied states): right set}, with no pair of neighbours twice for one sequence."""
         parts: list[tuple[Contexts, tuple[int, ...]]] = [(contexts, ())]
         for state in range(self.tree.roots.shape[1]):
-            parts = [
-                (part, (*sequence, tied))
-                for whole, sequence in parts
-                for part, tied in self.tree.partition(phone, state, whole)
-            ]
+            split = functools.partial(self.tree.partition, phone, state)
+            parts = [(part, (*sequence, tied)) for whole, sequence in parts for part, tied in split(whole)]
         cells: dict[tuple[int, ...], dict[int, int]] = collections.defaultdict(dict)
         for (left, right, _), sequence in parts:
             for neighbour in members(left):

@@ -54,7 +54,6 @@ def read_path(search_graph: SearchGraph, path: Path) -> Hypothesis | None:
         return None
     states, entered = np.asarray(path.states), np.asarray(path.entered)
     starts = np.flatnonzero(entered & search_graph.starts_unit[states])
-    units = tuple(
-        search_graph.units[unit] for unit in np.maximum.reduceat(search_graph.unit_of_state[states], starts)
-    )
+    numbers = np.maximum.reduceat(search_graph.unit_of_state[states], starts)
+    units = tuple(search_graph.units[number] for number in numbers)
     return Hypothesis(float(path.score), units, np.asarray(search_graph.graph.emissions)[states], entered)

@@ -23,10 +23,8 @@ class NBestSearch:
     def __init__(self, search_graph: SearchGraph, graph: Graph) -> None:
         self._search_graph, self._final = search_graph, np.asarray(graph.final)
         self._loops, self._starts = graph.loops.tolist(), search_graph.starts_unit.tolist()
-        self._words = [
-            None if unit == SHARED else search_graph.units[unit].word
-            for unit in search_graph.unit_of_state.tolist()
-        ]
+        units, owners = search_graph.units, search_graph.unit_of_state.tolist()
+        self._words = [None if owner == SHARED else units[owner].word for owner in owners]
         self._layers = [(graph.sources, graph.weights), *graph.junctions]
         self._firsts = np.cumsum([0, *(sources.shape[1] for sources, _ in self._layers)]).tolist()
         self._arcs = functools.lru_cache(1 << 18)(self._arcs_into)
@@ -47,12 +45,10 @@ class NBestSearch:
             return []
         # Among equals the newest goes first, so the search runs straight down a path.
         order = itertools.count(0, -1)
-        # (cost, order, frames before, node, the words after, whether this unit's word is among them, the path after)
         finals = np.flatnonzero(np.isfinite(ends))
-        queue: list[Any] = [
-            (cost, next(order), frames, state, (), False, None)
-            for cost, state in zip((ends.max() - ends[finals]).tolist(), finals.tolist())
-        ]
+        costs = zip((ends.max() - ends[finals]).tolist(), finals.tolist())
+        # (cost, order, frames before, node, the words after, whether this unit's word is among them, the path after)
+        queue: list[Any] = [(cost, next(order), frames, state, (), False, None) for cost, state in costs]
         heapq.heapify(queue)
         expanded: dict[tuple[int, int, bool], set[tuple[str, ...]]] = collections.defaultdict(set)
         hypotheses: dict[tuple[str, ...], Hypothesis] = {}
@@ -80,9 +76,8 @@ class NBestSearch:
             top = max(way[0] for way in ways)
             for score, source, known, onward in ways:
                 if score > -math.inf:
-                    heapq.heappush(
-                        queue, (cost + top - score, next(order), time, source, words, known, onward)
-                    )
+                    total = cost + top - score
+                    heapq.heappush(queue, (total, next(order), time, source, words, known, onward))
         return list(hypotheses.values())
 
     def _hypothesis(self, score: float, path: Any) -> Hypothesis:

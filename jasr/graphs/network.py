@@ -75,10 +75,7 @@ def _unweighted(weighted: Weighted) -> Weighted:
 def pronunciations_of(lexicon: Lexicon, phones: Sequence[str]) -> dict[str, list[Unit]]:
     index = {phone: number for number, phone in enumerate(phones)}
     return {
-        word: [
-            Unit(word, tuple(index[phone] for phone in entry.phones), math.log(entry.probability))
-            for entry in entries
-        ]
+        word: [Unit(word, tuple(index[name] for name in names), math.log(share)) for names, share in entries]
         for word, entries in lexicon.items()
     }
 
@@ -88,10 +85,8 @@ def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
     return pronunciations.get(word) or [Unit(word, (GARBAGE_PHONE,))]
 
 
-def transcript_network(
-    words: Sequence[str], pronunciations: Pronunciations, pause_probability: float | None
-) -> Network:
-    """The words in order, in any pronunciation, with optional pauses between and around them."""
+def transcript_network(words: Sequence[str], pronunciations: Pronunciations, pause: float | None) -> Network:
+    """The words in order, in any pronunciation, with pauses around them, and of probability `pause` between."""
     network = Network()
     previous = network.add([PAUSE])
     network.initial += previous
@@ -102,7 +97,7 @@ def transcript_network(
         network.links.append(Link(previous, targets))
         previous = _unweighted(targets)
         if position < len(words) - 1:
-            previous = network.add_pause_after(previous, pause_probability)
+            previous = network.add_pause_after(previous, pause)
     network.final += previous
     if words:
         last_pause = network.add([PAUSE])
@@ -112,11 +107,7 @@ def transcript_network(
 
 
 def bigram_network(
-    model: NgramModel,
-    pronunciations: Pronunciations,
-    pause_probability: float | None,
-    *,
-    back_off: bool = True,
+    model: NgramModel, pronunciations: Pronunciations, pause: float | None, *, back_off: bool = True
 ) -> Network:
     """Any sequence of the words that both the model and the lexicon have, under the model's bigrams.
 
@@ -151,53 +142,47 @@ def bigram_network(
             memoryless += _plus(_unweighted(starts[history]), backoff)
             continue
         else:
-            sources = network.add_pause_after(_unweighted(starts[history]), pause_probability)
+            sources = network.add_pause_after(_unweighted(starts[history]), pause)
         network.final += _plus(sources, model.log_probability((history,), END))
-        undercut = any(
-            weight < backoff + unigrams[word] - 1e-4 for word, weight in successors[history].items()
-        )
+        bigrams = successors[history]
+        undercut = any(weight < backoff + unigrams[word] - 1e-4 for word, weight in bigrams.items())
         if not back_off or (undercut and spare_arcs >= len(starts)):
             spare_arcs -= len(starts)
             network.links.append(Link(sources, spelled_out(history)))
         else:
-            network.links.append(Link(sources, targets_of(successors[history])))
+            network.links.append(Link(sources, targets_of(bigrams)))
             backing_off += _plus(sources, backoff)
     if memoryless:
         # Words that predict nothing need not be remembered across a pause, so they share one.
-        sources = network.add_pause_after(memoryless, pause_probability)
+        sources = network.add_pause_after(memoryless, pause)
         network.final += _plus(sources, model.log_probability((), END))
         backing_off += sources
     network.links.append(Link(backing_off, targets_of(unigrams)))
     return network
 
 
-def ngram_network(
-    model: NgramModel, pronunciations: Pronunciations, pause_probability: float | None
-) -> Network:
+def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: float | None) -> Network:
     """A model of any order, with a link from each history to every word: one path for each sentence.
 
     A word has a copy for each history that it can complete.
     """
     network, words = Network(), [word for word in model.vocabulary if word in pronunciations]
-    known = {
-        (),
-        *model.backoffs,
-        *(ngram[:end] for ngram in model.probabilities for end in range(len(ngram))),
-    }
+    prefixes = (ngram[:end] for ngram in model.probabilities for end in range(len(ngram)))
+    known = {(), *model.backoffs, *prefixes}
 
     def shortened(history: tuple[str, ...]) -> tuple[str, ...]:
         return history if history in known else shortened(history[1:])
 
-    first_pause, histories = network.add([PAUSE]), [start := shortened((BEGIN,))]
+    start = shortened((BEGIN,))
+    first_pause, histories = network.add([PAUSE]), [start]
     copies: dict[tuple[str, tuple[str, ...]], Weighted] = {}
     ends: dict[tuple[str, ...], Weighted] = {start: []}
     onward: dict[tuple[str, ...], Weighted] = collections.defaultdict(list)
     for history in histories:
         if len(histories) * len(words) > MOST_EXPANDED_ARCS:
-            raise InputError(
-                f"the {model.order}-gram has at least {len(histories):,} histories × {len(words):,} words, over "
-                f"the limit of {MOST_EXPANDED_ARCS:,} arcs. Prune it, or give order=2 to search with its bigrams."
-            )
+            size = f"the {model.order}-gram has at least {len(histories):,} histories × {len(words):,} words"
+            remedy = "Prune it, or give order=2 to search with its bigrams"
+            raise InputError(f"{size}, over the limit of {MOST_EXPANDED_ARCS:,} arcs. {remedy}.")
         for word in words:
             if (word, after := shortened((*history, word))) not in copies:
                 copies[word, after] = network.add(pronunciations[word])
@@ -206,7 +191,7 @@ def ngram_network(
             onward[history] += _plus(copies[word, after], model.log_probability(history, word))
     network.initial += first_pause + onward[start]
     for history, units in ends.items():
-        sources = network.add_pause_after(units, pause_probability if units else 0)
+        sources = network.add_pause_after(units, pause if units else 0)
         sources = sources + first_pause if history == start else sources
         network.links.append(Link(sources, onward[history]))
         network.final += _plus(sources, model.log_probability(history, END))

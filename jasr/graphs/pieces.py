@@ -39,13 +39,11 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
     wide = [link for link in network.links if min(map(len, link)) >= _WIDE_LINK]
     narrow = [link for link in network.links if min(map(len, link)) < _WIDE_LINK]
     # A word needs a middle of its own, to say which word it was.
-    cut = {
-        unit for link in wide for side in link for unit, _ in side if share and len(units[unit].phones) > 2
-    }
-    pieces = [
-        Piece(index, unit.phones[1:-1], 1, False) if index in cut else Piece(index, unit.phones, 0, True)
-        for index, unit in enumerate(units)
-    ]
+    linked = {unit for link in wide for side in link for unit, _ in side}
+    cut = {unit for unit in linked if share and len(units[unit].phones) > 2}
+    pieces = [Piece(index, unit.phones, 0, True) for index, unit in enumerate(units)]
+    for index in cut:
+        pieces[index] = Piece(index, units[index].phones[1:-1], 1, False)
     if not cut:
         return Pieces(pieces, network.links, network.initial, network.final)
     links: list[Link] = []
@@ -76,9 +74,5 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
         links.append(Link(through_private_edges(sources, False), through_private_edges(targets, True)))
     for sources, targets in wide:
         links.append(Link(through_shared_edges(sources, False), through_shared_edges(targets, True)))
-    return Pieces(
-        pieces,
-        links,
-        through_private_edges(network.initial, True),
-        through_private_edges(network.final, False),
-    )
+    initial, final = through_private_edges(network.initial, True), through_private_edges(network.final, False)
+    return Pieces(pieces, links, initial, final)

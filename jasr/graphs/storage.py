@@ -8,15 +8,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
 from jasr.errors import InputError
 from jasr.files import cache_directory, write_bytes
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Unit
-from jasr.hmm import Graph
-from jasr.hmm.graph import Junctions
+from jasr.hmm.graph import Graph, Junctions
 
 # Smaller graphs are built as fast as they are read.
 _LEAST_STATES = 10_000

@@ -84,10 +84,9 @@ class CtcTopology:
         # A blank follows each token. After a word's last, that is the pause.
         columns = [column for phone in phones for column in (phone - 1, self.blank)]
         columns = columns[:-1] if edges[1] else columns
-        sources = [
-            [state - 1, state - 2] if state > 1 and column != columns[state - 2] else [state - 1][:state]
-            for state, column in enumerate(columns)
-        ]
+        sources = [[], *([state] for state in range(len(columns) - 1))]
+        for state in range(2, len(columns)):
+            sources[state] += [state - 2] if columns[state] != columns[state - 2] else []
         starts, ends = (edge and self.separator is not None for edge in edges)
         exits = [(2 * len(phones) - 2, _PAUSE if ends else ~(1 << phones[-1])), (len(columns) - 1, _ANY)]
         return Fragment(columns, sources, [(0, _PAUSE if starts else _ANY)], exits[: 1 if edges[1] else 2])

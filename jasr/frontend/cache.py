@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
 from jasr.data import FeatureSet, Utterance
@@ -49,7 +48,8 @@ def _cached_file(utterances: Sequence[Utterance], analysis: Analysis, skipped: S
     try:
         frames, unreadable = _open(path)
     except (OSError, KeyError, ValueError, safetensors.SafetensorError):
-        speech = compute_cepstra(utterances, analysis, unreadable := {})
+        unreadable = {}
+        speech = compute_cepstra(utterances, analysis, unreadable)
         frames = ArrayStore(speech.frames)
         # A command may work next time, with no file changed.
         if speech and not any(utterance.command and utterance.id in unreadable for utterance in utterances):

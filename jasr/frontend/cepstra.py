@@ -28,6 +28,8 @@ from jasr.files.matrices import read_matrix
 from jasr.runtime import hosts, kernel, parallel_map, progress
 from jasr.splice import mix_noise
 
+Samples = Float[np.ndarray, " samples"]
+
 KINDS = {"mfcc": mfcc, "plp": plp, "lpcc": lpcc}
 # How the reason ends, for an utterance that is skipped though nothing is wrong with its file.
 SILENT = "is digital silence. Check the recording and its channel."
@@ -48,7 +50,7 @@ class Analysis(NamedTuple):
     def width(self) -> int:
         return self.stored_width or self.options.cepstra
 
-    def cepstra(self, signals: Sequence[Float[np.ndarray, " samples"]]) -> list[Float[np.ndarray, "T width"]]:
+    def cepstra(self, signals: Sequence[Samples]) -> list[Float[np.ndarray, "T width"]]:
         """Of samples on the 16-bit scale, each at least a frame long."""
         window, shift = self.options.frame_length, self.options.frame_shift
         return map_tiles(functools.partial(_analyse, self), signals, size=16, window=window, shift=shift)
@@ -70,9 +72,8 @@ def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analy
             elif not settings.sample_rate:
                 rates.append(sample_rate_of(utterance.source))
     names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
-    given: dict = {name: settings[name] for name in names} | {
-        "sample_rate": settings.sample_rate or min(rates)
-    }
+    given: dict = {name: settings[name] for name in names}
+    given["sample_rate"] = settings.sample_rate or min(rates)
     try:
         return Analysis(settings.kind, CepstralOptions(**given), statistics.mode(widths or [0]))
     except ValueError as error:
@@ -84,9 +85,7 @@ def _mix(speech: Array, noise: Array, snr: float, seed: int, length: int) -> Arr
     return mix_noise(speech, noise, snr, jax.random.key(seed), length)
 
 
-def _with_noise(
-    samples: Float[np.ndarray, " N"], key: str, noise: Noise, rate: int
-) -> Float[np.ndarray, " N"]:
+def _with_noise(samples: Samples, key: str, noise: Noise, rate: int) -> Samples:
     source = noise_samples(noise, rate)
     # Looped to a round length, so that noises share compiled kernels.
     source = np.resize(source, power_of_two(len(source)))
@@ -110,7 +109,7 @@ def _light_groups(utterances: Sequence[Utterance]) -> list[list[Utterance]]:
     return groups
 
 
-def usable_samples(utterance: Utterance, options: CepstralOptions) -> Float[np.ndarray, " samples"]:
+def usable_samples(utterance: Utterance, options: CepstralOptions) -> Samples:
     samples, name = utterance.samples(options.sample_rate), name_of(utterance.source)
     if not options.frame_count(int(len(samples) / utterance.speed) - (utterance.speed != 1)):
         raise InputError(f"{name} is shorter than one frame. Record it again or leave it out.")
@@ -119,11 +118,10 @@ def usable_samples(utterance: Utterance, options: CepstralOptions) -> Float[np.n
     return samples
 
 
-def _signal(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, " samples"]:
+def _signal(utterance: Utterance, analysis: Analysis) -> Samples:
     if analysis.stored_width:
-        raise InputError(
-            f"{name_of(utterance.source)} is audio, and the model's features came from files. Give features like those."
-        )
+        problem = f"{name_of(utterance.source)} is audio, and the model's features came from files"
+        raise InputError(f"{problem}. Give features like those.")
     rate = analysis.options.sample_rate
     samples = with_background(usable_samples(utterance, analysis.options), rate)
     if utterance.noise:
@@ -134,10 +132,9 @@ def _signal(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, " sam
 def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T width"]:
     frames = read_matrix(utterance.audio, utterance.offset)
     if frames.shape[1] != analysis.width:
-        raise InputError(
-            f"{utterance.audio} has {frames.shape[1]} features a frame, where {analysis.width} are wanted. "
-            "Give them before deltas and by the model's settings, as `jasr features --model=DIR` writes them."
-        )
+        sizes = f"{utterance.audio} has {frames.shape[1]} features a frame, where {analysis.width} are wanted"
+        remedy = "before deltas and by the model's settings, as `jasr features --model=DIR` writes them"
+        raise InputError(f"{sizes}. Give them {remedy}.")
     return frames
 
 
@@ -152,9 +149,8 @@ def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped
 
     def compute(group: Sequence[Utterance]) -> list[np.ndarray | str]:
         outcomes = list(map(read, group))
-        signals = {
-            at: data for at, data in enumerate(outcomes) if not isinstance(data, str) and data.ndim == 1
-        }
+        arrays = {index: outcome for index, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+        signals = {index: array for index, array in arrays.items() if array.ndim == 1}
         cepstra = dict(zip(signals, analysis.cepstra(list(signals.values()))))
         return [cepstra.get(index, outcome) for index, outcome in enumerate(outcomes)]
 
@@ -181,9 +177,7 @@ def shared_cepstra(
     here = {speaker for number, speaker in enumerate(speakers) if hosts.is_mine(number)}
     local = compute([utterance for utterance in utterances if utterance.speaker in here], analysis, reasons)
     reasons = hosts.merged(reasons)
-    skipped.update(
-        {utterance.id: reasons[utterance.id] for utterance in utterances if utterance.id in reasons}
-    )
+    skipped.update({said.id: reasons[said.id] for said in utterances if said.id in reasons})
     items = {utterance.id: item for utterance, item in zip(local.utterances, ArrayStore(local.frames).items)}
     items = hosts.merged({key: Slot(item.shape) for key, item in items.items()}) | items
     readable = [utterance for utterance in utterances if utterance.id in items]

@@ -33,11 +33,11 @@ class FrontEnd:
         """Of this host's share."""
         speech = cepstra.local
         for transform in self.transforms if speech else ():
-            by_phone, speech = any(speech.transforms), transform.apply(speech, listener)
+            by_phone = any(speech.transforms)
+            speech = transform.apply(speech, listener)
             if by_phone and not any(speech.transforms):
-                raise InputError(
-                    f"the transform {transform.part_name} follows one that differs between phones. Put it earlier."
-                )
+                problem = f"the transform {transform.part_name} follows one that differs between phones"
+                raise InputError(f"{problem}. Put it earlier.")
         return speech
 
     def find(self, kind: type[Transform]) -> Transform | None:
@@ -68,9 +68,8 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet)
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
     if settings.normalize == "two_means":
         jobs = ([*map(padded, local.take(part).frames)] for part in local.parts())
-        total = sum(
-            (means for part in jobs for means in map_stacked(_two_means, part)), np.zeros((2, len(mean)))
-        )
+        by_utterance = (means for part in jobs for means in map_stacked(_two_means, part))
+        total = sum(by_utterance, np.zeros((2, len(mean))))
         return front_end.inserting(TwoMeans(np.float32(hosts.total(total) / len(cepstra)) - mean), 0)
     prior = Moments(np.asarray(frames), frames * mean, frames * cepstra.variance, frames * mean**2)
     return front_end.inserting(Normalization(settings.normalize, settings.normalize_variance, prior), 0)

@@ -56,19 +56,16 @@ class FeatureTransform(Part):
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """To a whole corpus, speaker by speaker and in compiled batches."""
-        fitted = {
-            name: self.for_speaker(speech.take(rows).frames) for name, rows in speech.by_speaker().items()
-        }
+        speakers = speech.by_speaker()
+        fitted = {name: self.for_speaker(speech.take(rows).frames) for name, rows in speakers.items()}
 
         def of_part(_: range, part: FeatureSet) -> Utterances:
             def run(_: int, indices: Sequence[int]) -> list[np.ndarray]:
                 jobs = [padded(part.frames[index]) for index in indices]
                 outputs = map_stacked(functools.partial(_transform, transforms[indices[0]]), jobs)
                 if outputs[0].ndim != 2 or len(outputs[0]) != len(jobs[0][0]):
-                    raise InputError(
-                        f"the transform {self.part_name} turns features of shape {jobs[0][0].shape} into "
-                        f"{outputs[0].shape}. It must give one row for each frame."
-                    )
+                    change = f"turns features of shape {jobs[0][0].shape} into {outputs[0].shape}"
+                    raise InputError(f"the transform {self.part_name} {change}. Give one row per frame.")
                 return [output[:length] for output, (_, length) in zip(outputs, jobs)]
 
             transforms = [fitted[utterance.speaker] for utterance in part.utterances]
@@ -138,22 +135,19 @@ class Normalization(FeatureTransform):
     def for_speaker(self, frames: Utterances) -> "Normalization":
         if self.per != "speaker":
             return self
-        return dataclasses.replace(
-            self, per="prior", prior=jax.tree.map(np.add, pooled_moments(frames), self.prior)
-        )
+        pooled = jax.tree.map(np.add, pooled_moments(frames), self.prior)
+        return dataclasses.replace(self, per="prior", prior=pooled)
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """In tiles, since each frame is mapped by itself: one shape to compile, and little padding."""
-        sums = np.concatenate([_sums(speech.take(part).frames) for part in speech.parts()]) * (
-            self.per != "prior"
-        )
+        sums = np.concatenate([_sums(speech.take(part).frames) for part in speech.parts()])
+        if self.per == "prior":
+            sums *= 0
         for rows in speech.by_speaker().values() if self.per == "speaker" else ():
             sums[rows] = sums[rows].sum(0, dtype=np.float64)
         pooled = jax.tree.map(np.add, Moments(sums[:, 0, 0], *sums.swapaxes(0, 1)[1:]), self.prior)
-        in_tiles = functools.partial(_normalize, self.variance)
-        return speech.mapped(
-            lambda rows, part: map_tiles(in_tiles, part.frames, Moments(*(field[rows] for field in pooled)))
-        )
+        tiled = functools.partial(map_tiles, functools.partial(_normalize, self.variance))
+        return speech.mapped(lambda rows, part: tiled(part.frames, Moments(*(each[rows] for each in pooled))))
 
 
 @register("two_means")
@@ -167,9 +161,7 @@ class TwoMeans(FeatureTransform):
 
 
 @functools.partial(kernel, static=(0,))
-def _project(
-    context: int, matrix: Float[Array, "E spliced"], tiles: Float[Array, "G T D"], _: Array
-) -> Array:
+def _project(context: int, matrix: Float[Array, "E spliced"], tiles: Float[Array, "G T D"], _: Any) -> Array:
     spliced = jax.vmap(lambda tile: stack_frames(tile, context)[context : len(tile) - context])(tiles)
     return einsum("gts,es->gte", spliced, matrix)
 
@@ -188,14 +180,11 @@ class Projection(FeatureTransform):
         """In tiles, as `Normalization.apply` works."""
         context, rest = divmod(self.matrix.shape[1] - frames[0].shape[1], 2 * frames[0].shape[1])
         if rest:
-            raise InputError(
-                f"a projection of shape {self.matrix.shape} cannot take features of shape {frames[0].shape}. "
-                "A transform that changes their size must come after it."
-            )
+            shapes = f"of shape {self.matrix.shape} cannot take features of shape {frames[0].shape}"
+            raise InputError(f"a projection {shapes}. A transform that changes their size must follow it.")
         edged = (rows.take(np.arange(-context, len(rows) + context), 0, mode="clip") for rows in frames)
-        return map_tiles(
-            functools.partial(_project, context, self.matrix), edged, size=64, window=2 * context + 1
-        )
+        project = functools.partial(_project, context, self.matrix)
+        return map_tiles(project, edged, size=64, window=2 * context + 1)
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         return speech.mapped(lambda _, part: self.of_utterances(part.frames))

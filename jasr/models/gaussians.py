@@ -73,10 +73,8 @@ def _score_in_tiles(form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]],
     if min(map(len, wanted)) >= 0.8 * len(everything):
         blocks = row_blocks(_FRAMES_AT_ONCE * device_count(), np.concatenate(frames))
         whole = np.concatenate([_score_all(form, *block) for block in blocks])
-        return [
-            scores if np.array_equal(columns, everything) else scores.take(columns, 1)
-            for scores, columns in zip(np.split(whole, np.cumsum(list(map(len, frames)))), wanted)
-        ]
+        pairs = zip(np.split(whole, np.cumsum(list(map(len, frames)))), wanted)
+        return [full if np.array_equal(kept, everything) else full.take(kept, 1) for full, kept in pairs]
 
     def cut(array: np.ndarray, size: int) -> np.ndarray:
         return pad_rows(array, round_up(len(array), size)).reshape(-1, size, *array.shape[1:])
@@ -84,16 +82,13 @@ def _score_in_tiles(form: Quadratic, frames: Sequence[Float[np.ndarray, "T D"]],
     frame_tiles, state_tiles = [cut(rows, _HEIGHT) for rows in frames], [cut(row, _WIDTH) for row in wanted]
     grids = [(len(states), len(rows)) for states, rows in zip(state_tiles, frame_tiles)]
     firsts, joined = np.cumsum([0, *map(len, frame_tiles)]), np.concatenate(frame_tiles)
-    rows = np.concatenate(
-        [np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)]
-    )
-    states = np.concatenate([np.repeat(tiles, high, 0) for tiles, (_, high) in zip(state_tiles, grids)])
-    blocks = row_blocks(_GROUP * device_count(), rows, states.astype(np.int32))
+    rows = [np.tile(first + np.arange(high), wide) for first, (wide, high) in zip(firsts, grids)]
+    states = [np.repeat(tiles, high, 0) for tiles, (_, high) in zip(state_tiles, grids)]
+    blocks = row_blocks(_GROUP * device_count(), np.concatenate(rows), np.concatenate(states, dtype=np.int32))
     scores = np.concatenate([_score_tiles(form, joined[numbers], columns) for numbers, columns in blocks])
+    by_utterance = np.split(scores, np.cumsum([wide * high for wide, high in grids]))
     matrices = []
-    for tiles, (wide, high), utterance, columns in zip(
-        np.split(scores, np.cumsum([wide * high for wide, high in grids])), grids, frames, wanted
-    ):
+    for tiles, (wide, high), utterance, columns in zip(by_utterance, grids, frames, wanted):
         matrix = tiles.reshape(wide, high, _WIDTH, _HEIGHT).swapaxes(1, 2).reshape(wide * _WIDTH, -1).T
         matrices.append(matrix[: len(utterance), : len(columns)])
     return matrices

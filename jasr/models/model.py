@@ -54,14 +54,11 @@ class Model:
     speaker_scorers: dict[str, Scorer] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        searches = [self.search] if self.search else []
-        for seam, parts in {
-            "transform": self.front_end.transforms,
-            "scorer": [self.scorer],
-            "search": searches,
-        }.items():
-            for part in parts:  # type: ignore[attr-defined]
-                name_of(part, seam)
+        for transform in self.front_end.transforms:
+            name_of(transform, "transform")
+        name_of(self.scorer, "scorer")
+        if self.search:
+            name_of(self.search, "search")
 
     def replace(self, **fields: Any) -> "Model":
         return dataclasses.replace(self, **fields)
@@ -70,9 +67,8 @@ class Model:
     def gaussians(self) -> GaussianScorer:
         """The scorer, for a method that needs it to be of Gaussians."""
         if not isinstance(self.scorer, GaussianScorer):
-            raise InputError(
-                f"this needs Gaussians, and the model's scorer is {self.scorer.part_name}. Use an earlier stage."
-            )
+            problem = f"this needs Gaussians, and the model's scorer is {self.scorer.part_name}"
+            raise InputError(f"{problem}. Use an earlier stage.")
         return self.scorer
 
     @property
@@ -111,8 +107,6 @@ class Model:
 
 def phone_bigram(utterances: Sequence[Utterance], lexicon: Lexicon, phones: Sequence[str]) -> NgramModel:
     """Of the transcripts in their first pronunciations."""
-    strings = [
-        [phone for word in utterance.words or () if word in lexicon for phone in lexicon[word][0].phones]
-        for utterance in utterances
-    ]
+    known = ([word for word in utterance.words or () if word in lexicon] for utterance in utterances)
+    strings = [[phone for word in words for phone in lexicon[word][0].phones] for words in known]
     return estimate_bigram(strings, [phone for phone in phones if phone not in (SILENCE, GARBAGE)])

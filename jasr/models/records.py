@@ -24,9 +24,8 @@ class MissingPart(Exception):
 def _annotations(kind: type) -> dict[str, Any] | None:
     if dataclasses.is_dataclass(kind):
         return {field.name: field.type for field in dataclasses.fields(kind)}
-    return (
-        {name: kind.__annotations__.get(name) for name in kind._fields} if hasattr(kind, "_fields") else None
-    )
+    names = getattr(kind, "_fields", None)
+    return None if names is None else {name: kind.__annotations__.get(name) for name in names}
 
 
 def to_json(value: Any, arrays: Arrays, name: str) -> Any:

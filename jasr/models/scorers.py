@@ -43,14 +43,10 @@ class Scorer(Part):
 
         def of_utterances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
             width = min(states, power_of_two(max(map(len, wanted)), 128))
-            jobs = [
-                (*padded(rows), pad_rows(columns.astype(np.int32), width))
-                for rows, columns in zip(frames, wanted)
-            ]
-            return [
-                np.array(scores[: -(-length // subsampling_of(self)), : len(columns)])
-                for scores, (_, length, _), columns in zip(map_stacked(score, jobs), jobs, wanted)
-            ]
+            indices = [pad_rows(columns.astype(np.int32), width) for columns in wanted]
+            outputs = map_stacked(score, [(*padded(rows), columns) for rows, columns in zip(frames, indices)])
+            shapes = [(-(-len(rows) // subsampling_of(self)), len(at)) for rows, at in zip(frames, wanted)]
+            return [np.array(scores[:height, :count]) for scores, (height, count) in zip(outputs, shapes)]
 
         return of_utterances
 
@@ -63,17 +59,15 @@ def subsampling_of(scorer: Scorer) -> int:
 def check_shape(scorer: Scorer, features: Any, states: int) -> None:
     """A search would otherwise pass over missing columns in silence."""
     shape = jax.eval_shape(scorer, features, len(features)).shape
-    if shape != (wanted := (-(-len(features) // subsampling_of(scorer)), states)):
-        raise InputError(
-            f"the scorer {scorer.part_name} gives shape {shape} for features of shape {features.shape}, where "
-            f"{wanted} is needed. Give a column for each tied state, and set `subsampling` if rows are fewer."
-        )
+    wanted = -(-len(features) // subsampling_of(scorer)), states
+    if shape != wanted:
+        problem = f"the scorer {scorer.part_name} gives shape {shape} for features of shape {features.shape}"
+        remedy = "Give a column for each tied state, and set `subsampling` if rows are fewer"
+        raise InputError(f"{problem}, where {wanted} is needed. {remedy}.")
 
 
 @functools.partial(kernel, static=(0,))
-def _score(
-    states: int, scorer: Scorer, frames: Float[Array, "B T D"], lengths: Array, columns: Array
-) -> Array:
+def _score(states: int, scorer: Scorer, frames: Float[Array, "B T D"], lengths: Any, columns: Any) -> Array:
     check_shape(scorer, frames[0], states)
     return jax.vmap(scorer.score_columns)(frames, columns, lengths)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Int
 
 from jasr.data import FeatureSet
 from jasr.data.batching import map_batches
@@ -14,17 +13,13 @@ from jasr.models.scorers import BatchScorer, ClassScorer, Columns, Matrices, Sco
 CorpusScorer = Callable[[Sequence[int], Columns], Matrices]
 
 
-def _score_views(
-    score: BatchScorer, phones: Int[np.ndarray, " J"], speech: FeatureSet, wanted: Columns
-) -> Matrices:
+def _score_views(score: BatchScorer, model: Model, speech: FeatureSet, wanted: Columns) -> Matrices:
     """Each class of states scores its own view of the frames."""
     frames, transforms = list(speech.frames), speech.transforms
     if not any(transforms):
         return score(frames, wanted)
-    classes = [
-        transform.classes[phones[columns]] if transform else np.zeros_like(columns)
-        for transform, columns in zip(transforms, wanted)
-    ]
+    phones = [model.tree.phones[columns] for columns in wanted]
+    classes = [each.classes[row] if each else np.zeros_like(row) for each, row in zip(transforms, phones)]
 
     def of_views(views: Sequence[tuple[int, int]], columns: Columns) -> Matrices:
         chosen = [(transforms[index], view, frames[index]) for index, view in views]
@@ -37,9 +32,8 @@ def _score_views(
     # The largest class scores every state, which is quicker than picking its own. The others then overwrite.
     largest = [int(np.bincount(row).argmax()) for row in classes]
     matrices = of_views(list(enumerate(largest)), wanted)
-    if others := [
-        (at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]
-    ]:
+    others = [(at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]]
+    if others:
         parts = of_views(others, [wanted[index][classes[index] == view] for index, view in others])
         for (index, view), part in zip(others, parts):
             matrices[index][:, classes[index] == view] = part
@@ -53,7 +47,7 @@ def corpus_scorer(model: Model, speech: FeatureSet) -> CorpusScorer:
     def score(indices: Sequence[int], wanted: Columns) -> Matrices:
         def of_speaker(speaker: str, rows: Sequence[int]) -> Matrices:
             share = speech.take(indices[row] for row in rows)
-            return _score_views(batched[speaker], model.tree.phones, share, [wanted[row] for row in rows])
+            return _score_views(batched[speaker], model, share, [wanted[row] for row in rows])
 
         speakers = (speech.utterances[index].speaker for index in indices)
         return map_batches(of_speaker, [speaker if speaker in batched else "" for speaker in speakers])

@@ -25,7 +25,8 @@ _LANGUAGE_MODELS = ("word_lm", "phone_lm")
 def _refuse_lossy(part: Any) -> None:
     """A user's part may hold anything, and what would not come back as it is must not be stored."""
     try:
-        stored = json.loads(json.dumps(to_json(part, arrays := Arrays(), "part")))
+        arrays = Arrays()
+        stored = json.loads(json.dumps(to_json(part, arrays, "part")))
         loaded = from_json(Any, stored, safetensors.numpy.load(safetensors.numpy.save(arrays)))
         problem = "" if len({*map(jax.tree.structure, (loaded, part))}) == 1 else "its structure would change"
     except (TypeError, KeyError, ValueError, safetensors.SafetensorError) as error:
@@ -45,15 +46,11 @@ def save_model(model: Model, directory: Path) -> None:
     for name in _LANGUAGE_MODELS:
         tables = getattr(model, name).probabilities, getattr(model, name).backoffs
         language[name] = [[[*ngram, weight] for ngram, weight in table.items()] for table in tables]
-    arrays, names = (
-        Arrays(),
-        [field.name for field in dataclasses.fields(model) if field.name not in language],
-    )
+    arrays = Arrays()
+    names = [field.name for field in dataclasses.fields(model) if field.name not in language]
     content = {name: to_json(getattr(model, name), arrays, name) for name in names}
-    files = {
-        _ARRAYS: safetensors.numpy.save(arrays),
-        _LANGUAGE: json.dumps(language, ensure_ascii=False).encode(),
-    }
+    text = json.dumps(language, ensure_ascii=False)
+    files = {_ARRAYS: safetensors.numpy.save(arrays), _LANGUAGE: text.encode()}
     write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
 
 
@@ -62,13 +59,10 @@ def load_model(directory: Path) -> Model:
     try:
         language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
         content = upgraded(manifest["model"]) if manifest["version"] == 1 else manifest["model"]
-        fields = {
-            name: from_json(Model.__annotations__[name], value, arrays) for name, value in content.items()
-        }
+        fields = {name: from_json(Model.__annotations__[name], content[name], arrays) for name in content}
         for name in _LANGUAGE_MODELS:
-            fields[name] = NgramModel(
-                *({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name])
-            )
+            tables = ({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name])
+            fields[name] = NgramModel(*tables)
         fields["lexicon"] = {
             word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
             for word, entries in language["lexicon"].items()
@@ -76,10 +70,8 @@ def load_model(directory: Path) -> Model:
         return Model(**fields)
     except MissingPart as error:
         seam, name = error.args
-        raise InputError(
-            f"{directory} needs the {seam} {name}, which is not registered. {PLUGIN_ADVICE}"
-        ) from error
+        problem = f"{directory} needs the {seam} {name}, which is not registered"
+        raise InputError(f"{problem}. {PLUGIN_ADVICE}") from error
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(
-            f"{directory / MANIFEST} has a field that this jasr cannot read ({error!r}). Upgrade jasr or the plug-in."
-        ) from error
+        problem = f"{directory / MANIFEST} has a field that this jasr cannot read ({error!r})"
+        raise InputError(f"{problem}. Upgrade jasr or the plug-in.") from error

@@ -25,9 +25,8 @@ def upgraded(stored: dict[str, Any]) -> dict[str, Any]:
     if fixed := model.pop("warp"):
         transforms.append(_part("transform:fmllr", **fixed))
     if adaptation := model.pop("speaker_adaptation"):
-        scorers = {
-            name: _part("scorer:gaussians", gmm=adaptation[name] or gmm) for name in ("first_pass", "target")
-        }
+        names = ("first_pass", "target")
+        scorers = {name: _part("scorer:gaussians", gmm=adaptation[name] or gmm) for name in names}
         transforms.append(_part("transform:speaker_fmllr", **adaptation | scorers))
     model["front_end"] = {"analysis": front_end["analysis"], "transforms": transforms}
     model["scorer"] = _part("scorer:gaussians", gmm=gmm)

@@ -46,9 +46,8 @@ def _build(topology: _Topology) -> SearchGraph:
         refuse_large_vocabulary(model.word_lm, model.lexicon)
         pronunciations = pronunciations_of(model.lexicon, model.phones)
         network = bigram_network(model.word_lm, pronunciations, model.pause_probability)
-    return compile_network(
-        network, Expander(model.tree), cross_word=model.cross_word or of_phones, junctions=True
-    )
+    cross_word = model.cross_word or of_phones
+    return compile_network(network, Expander(model.tree), cross_word=cross_word, junctions=True)
 
 
 @functools.lru_cache(maxsize=3)
@@ -64,7 +63,6 @@ def search_graph(model: Model, unit: str) -> SearchGraph:
 def refuse_large_search(speech: FeatureSet, states: int) -> None:
     if speech and speech.lengths.max() * states > limits.CELLS:
         longest = int(speech.lengths.argmax())
-        raise InputError(
-            f"{speech.utterances[longest].id} has {speech.lengths[longest]:,} frames × {states:,} states, "
-            f"over the limit of {limits.CELLS:,}. Cut it into segments, or use a smaller vocabulary."
-        )
+        size = f"{speech.utterances[longest].id} has {speech.lengths[longest]:,} frames × {states:,} states"
+        remedy = "Cut it into segments, or use a smaller vocabulary"
+        raise InputError(f"{size}, over the limit of {limits.CELLS:,}. {remedy}.")

@@ -18,9 +18,13 @@ from jasr.hmm.best_path import advance
 from jasr.language.ngram import BEGIN, END, NgramModel
 from jasr.models import Model, Weights
 from jasr.models.scoring import corpus_scorer
+from jasr.numerics import Leaf
 from jasr.runtime import kernel, parallel_map, progress
 
 _CHUNK = 32
+
+# For each setting of the weights, each utterance's hypothesis, or None where there is no path.
+Decoded = list[list[Hypothesis | None]]
 
 
 class Entry(NamedTuple):
@@ -31,37 +35,28 @@ class Entry(NamedTuple):
     language: float
 
     def total(self, weights: Weights) -> float:
-        return self.acoustic + weights.lm_weight * (
-            self.language - weights.penalty * len(self.hypothesis.words)
-        )
+        language = self.language - weights.penalty * len(self.hypothesis.words)
+        return self.acoustic + weights.lm_weight * language
 
 
-def entry_of(
-    model: Model, weights: Weights, hypothesis: Hypothesis, scores: Float[np.ndarray, "T J"]
-) -> Entry:
+def entry_of(model: Model, weights: Weights, hypothesis: Hypothesis, scores: Float[Leaf, "T J"]) -> Entry:
     emitted = scores[np.arange(len(scores)), hypothesis.tied_states].sum(dtype=np.float64)
     acoustic = float(emitted) + hypothesis.transition_score(model.loop_probabilities)
     language = (hypothesis.score - acoustic) / weights.lm_weight + weights.penalty * len(hypothesis.words)
     return Entry(hypothesis, acoustic, language)
 
 
-def best_entries(
-    lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]
-) -> list[list[Hypothesis | None]]:
+def best_entries(lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]) -> Decoded:
     """A decoder, from lists that were made once."""
-    return [
-        [
-            max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
-            for entries in lists
-        ]
-        for weights in settings
-    ]
+
+    def best(entries: Sequence[Entry], weights: Weights) -> Hypothesis | None:
+        return max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None
+
+    return [[best(entries, weights) for entries in lists] for weights in settings]
 
 
 @kernel
-def _advance_keeping_values(
-    graph: Graph, values: Array, scores: Array, start: Array, lengths: Array
-) -> tuple:
+def _advance_keeping_values(graph: Graph, values: Array, scores: Array, start: int, lengths: Array) -> tuple:
     return advance(graph, values, scores[0], start, lengths[0], keep_values=True)
 
 
@@ -107,10 +102,8 @@ def rescored(
         words, marked = entry.hypothesis.words, (BEGIN, *entry.hypothesis.words, END)
         histories = (marked[max(0, end - order + 1) : end] for end in range(1, len(marked)))
         old = sum(map(first_pass.log_probability, histories, marked[1:]))
-        new = lm.sentence_log_probability(
-            [word if (word,) in lm.probabilities else unknown for word in words]
-        )
-        return entry._replace(language=entry.language - old + new)
+        known = [word if (word,) in lm.probabilities else unknown for word in words]
+        return entry._replace(language=entry.language - old + lm.sentence_log_probability(known))
 
     possible = [entry for entry in map(swapped, entries) if np.isfinite(entry.language)]
     return sorted(possible or entries, key=lambda entry: -entry.total(weights))
@@ -119,15 +112,11 @@ def rescored(
 def confidences(entries: Sequence[Entry], weights: Weights) -> list[float]:
     """For each word of the first entry, the posterior of the entries that have it at its middle frame."""
     totals = np.array([entry.total(weights) for entry in entries]) / weights.lm_weight
-    posteriors, spans = (
-        np.exp(totals - np.logaddexp.reduce(totals)),
-        [entry.hypothesis.spans for entry in entries],
-    )
+    posteriors = np.exp(totals - np.logaddexp.reduce(totals))
+    spans = [entry.hypothesis.spans for entry in entries]
 
-    def agreeing(word: str, frame: int) -> list[bool]:
-        return [
-            any(unit.word == word and start <= frame < end for unit, start, end in path) for path in spans
-        ]
+    def agreeing(word: str, at: int) -> list[bool]:
+        return [any(unit.word == word and start <= at < end for unit, start, end in path) for path in spans]
 
     words = ((unit.word, (start + end) // 2) for unit, start, end in spans[0] if unit.word is not None)
     return [float(posteriors @ agreeing(*word)) for word in words]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from jasr.runtime import hosts
 Result = TypeVar("Result")
 Hypotheses = Sequence[Hypothesis | None]
 Transcripts = dict[str, tuple[str, ...]]
+# Each utterance's N-best list for each of its pieces.
+PieceLists = Iterable[list[list[Entry]]]
 # From what a model first heard: models adapted to it, each with the indices of the utterances that it is for.
 Adaptation = Callable[[Model, FeatureSet, Hypotheses], Iterable[tuple[Model, list[int]]]]
 
@@ -35,17 +37,10 @@ def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
 
 def _hear_alike(one: Model, other: Model) -> bool:
     """Whether they have one front end, and one language in which to fit it to speakers."""
-    (leaves, shape), (others, other_shape) = (
-        jax.tree.flatten(model.front_end.transforms) for model in (one, other)
-    )
-    language = [
-        (model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)
-    ]
-    return (
-        len({shape, other_shape}) == 1
-        and all(map(np.array_equal, leaves, others))
-        and language[0] == language[1]
-    )
+    leaves, shape = jax.tree.flatten(one.front_end.transforms)
+    others, other_shape = jax.tree.flatten(other.front_end.transforms)
+    rest = [(model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)]
+    return len({shape, other_shape}) == 1 and all(map(np.array_equal, leaves, others)) and rest[0] == rest[1]
 
 
 class Passes:
@@ -56,11 +51,7 @@ class Passes:
     """
 
     def __init__(
-        self,
-        model: Model,
-        cepstra: FeatureSet,
-        earlier: "Passes | None" = None,
-        adapt: Adaptation | None = None,
+        self, model: Model, cepstra: FeatureSet, earlier: Self | None = None, adapt: Adaptation | None = None
     ) -> None:
         self.model, self.cepstra, self._adapt = model, cepstra, adapt
         self._earlier = earlier if earlier and _hear_alike(model, earlier.model) else None
@@ -73,28 +64,23 @@ class Passes:
     def _run(self, search: Callable[[Model, FeatureSet], Iterable[Result]]) -> Iterable[Result]:
         if not self._adapt:
             return search(self.model, self.speech)
-        first, results = (
-            (self._earlier or Passes(self.model, self.cepstra, self)).hypotheses(),
-            dict[int, Result](),
-        )
+        first = (self._earlier or Passes(self.model, self.cepstra, self)).hypotheses()
+        results: dict[int, Result] = {}
         for model, indices in self._adapt(self.model, self.speech, first):
             results.update(zip(indices, search(model, self.speech.take(indices)), strict=True))
         return [results[index] for index in range(len(self.speech))]
 
-    def lists_of_pieces(
-        self, count: int, unit: str, lm: NgramModel | None = None
-    ) -> Iterable[list[list[Entry]]]:
+    def lists_of_pieces(self, count: int, unit: str, lm: NgramModel | None = None) -> PieceLists:
         """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is too long."""
         (searched, weights), search = self.model.language_of(unit), search_of(self.model)
         lm = lm or (searched if searched.order > search.order else None)
 
-        def listed(model: Model, speech: FeatureSet) -> Iterable[list[list[Entry]]]:
+        def listed(model: Model, speech: FeatureSet) -> PieceLists:
             pieces = Pieces(model, speech, unit)
             lists = search.lists(model, pieces.speech, unit, max(count, LIST_SIZE) if lm else count)
-            ranked = (
-                rescored(entries, searched, lm, weights, search.order) if lm else entries for entries in lists
-            )
-            return pieces.by_utterance(ranked)
+            if lm:
+                lists = (rescored(entries, searched, lm, weights, search.order) for entries in lists)
+            return pieces.by_utterance(lists)
 
         return self._run(listed)
 

@@ -25,9 +25,7 @@ class PhoneLoop:
     def __init__(self, model: Model, acoustic_scale: float) -> None:
         graph = search_graph(model, "phone").weighted(model.loop_probabilities, 1 / acoustic_scale)
         # Transitions count as acoustic, so the scale reaches them but not the bigram.
-        graph = jax.tree.map(
-            lambda field: field * acoustic_scale if field.dtype.kind == "f" else field, graph
-        )
+        graph = jax.tree.map(lambda leaf: leaf * acoustic_scale if leaf.dtype.kind == "f" else leaf, graph)
         self._graphs, self._phones = jax.device_put((graph, reverse(graph))), model.tree.phones
 
     def blocks(

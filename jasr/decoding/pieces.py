@@ -21,9 +21,8 @@ _PAUSE_SECONDS = 0.5
 
 def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
     """As `speech.cut`, where `spans` count rows of scores."""
-    return speech.cut(
-        [(index, start * model.subsampling, end * model.subsampling) for index, start, end in spans]
-    )
+    step = model.subsampling
+    return speech.cut([(index, start * step, end * step) for index, start, end in spans])
 
 
 def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int) -> list[int]:
@@ -32,9 +31,8 @@ def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int)
         return [0, length]
     count, reach = -(-2 * length // whole), whole // 12
     firsts = [number * length // count - reach for number in range(1, count)]
-    score = corpus_scorer(
-        model, cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts])
-    )
+    stretches = cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts])
+    score = corpus_scorer(model, stretches)
     is_silence = model.tree.phones == SILENCE_PHONE
     window = np.hanning(3 + 2 * int(_PAUSE_SECONDS / model.frame_seconds / 2))
 
@@ -65,14 +63,12 @@ class Pieces:
 
 
 def _joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
-    if len(paths := list(filter(None, pieces))) < len(pieces) or len(pieces) == 1:
+    paths = list(filter(None, pieces))
+    if len(paths) < len(pieces) or len(pieces) == 1:
         return pieces[0] if len(pieces) == 1 else None
-    return Hypothesis(
-        sum(path.score for path in paths),
-        tuple(unit for path in paths for unit in path.units),
-        np.concatenate([path.tied_states for path in paths]),
-        np.concatenate([path.entered for path in paths]),
-    )
+    score, units = sum(path.score for path in paths), tuple(unit for path in paths for unit in path.units)
+    tied_states = np.concatenate([path.tied_states for path in paths])
+    return Hypothesis(score, units, tied_states, np.concatenate([path.entered for path in paths]))
 
 
 def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> list[Entry]:
@@ -83,10 +79,8 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
     for entries in lists:
         scored = [(entry.total(weights), entry) for entry in entries]
         ways = ((total + more, chosen, entry) for total, chosen in best for more, entry in scored)
-        best = [
-            (total, (*chosen, entry))
-            for total, chosen, entry in heapq.nlargest(count, ways, lambda way: way[0])
-        ]
+        kept = heapq.nlargest(count, ways, lambda way: way[0])
+        best = [(total, (*chosen, entry)) for total, chosen, entry in kept]
     return [
         Entry(whole, sum(entry.acoustic for entry in chosen), sum(entry.language for entry in chosen))
         for _, chosen in best

@@ -34,9 +34,8 @@ class _SlidingFeed(Feed):
     """`stretches` has one recording's features, a chunk each."""
 
     def __init__(self, model: Model, stretches: FeatureSet, graph: Graph, width: int) -> None:
-        super().__init__(
-            graph, (), (1, _CHUNK, min(width, model.tree.size)), [model.score_lengths(stretches).sum()]
-        )
+        frames = model.score_lengths(stretches).sum()
+        super().__init__(graph, (), (1, _CHUNK, min(width, model.tree.size)), [frames])
         self._whole, self._width, self._score = graph, width, corpus_scorer(model, stretches)
         self._firsts: list[int] = []
 
@@ -44,18 +43,15 @@ class _SlidingFeed(Feed):
         """The states from `first` on, without arcs from the others; and the tied states that they emit by number."""
         cut = Graph(*(field[..., first : first + self._width] for field in self._whole[:6]))
         inside = (cut.sources >= first) & (cut.sources < first + self._width)
-        cut = cut._replace(
-            sources=(cut.sources - first) * inside, weights=np.where(inside, cut.weights, -np.inf)
-        )
-        window, columns = renumbered(cut)
+        sources, weights = (cut.sources - first) * inside, np.where(inside, cut.weights, -np.inf)
+        window, columns = renumbered(cut._replace(sources=sources, weights=weights))
         return padded_graph(window, self._width), columns
 
     def ahead(self, number: int, values: Array) -> tuple[Graph, Any, np.ndarray]:
         first, before = self._firsts[-1] if number else 0, np.asarray(values)
         # It never moves back, and has more room ahead of the best state than behind.
-        step = max(
-            0, min(int(before.argmax()) - self._width // 3, len(self._whole.loops) - self._width - first)
-        )
+        room = len(self._whole.loops) - self._width - first
+        step = max(0, min(int(before.argmax()) - self._width // 3, room))
         self._firsts.append(first + step)
         self.graph, columns = self._window(first + step)
         moved = np.pad(before[:, step:], ((0, 0), (0, step)), constant_values=-np.inf)

@@ -32,9 +32,7 @@ class Kernels(NamedTuple):
 class Feed:
     """Gives the driver a graph, and scores in chunks of `shape` = (utterances, frames, columns)."""
 
-    def __init__(
-        self, graph: Graph, scores: Sequence[Any], shape: tuple[int, int, int], lengths: Any = None
-    ) -> None:
+    def __init__(self, graph: Graph, scores: Sequence, shape: tuple[int, ...], lengths: Any = None) -> None:
         self.graph, self.scores, self.shape = graph, scores, shape
         self.lengths = np.array(lengths or list(map(len, scores)), np.int32)
         self.starts = np.arange(0, max(1, self.lengths.max()), shape[1], dtype=np.int32)
@@ -69,21 +67,16 @@ def advance_chunks(step: Callable, feed: Feed, values: Any) -> tuple[Any, list[A
 
 def best_paths(kernels: Kernels, feed: Feed, values: Any) -> list[Path]:
     values, offsets, pointers = advance_chunks(kernels.advance, feed, values)
-    (best, last), lengths, pieces = (
-        kernels.finish(feed.graph, values),
-        pad_rows(feed.lengths, feed.shape[0]),
-        [],
-    )
+    best, last = kernels.finish(feed.graph, values)
+    lengths, pieces = pad_rows(feed.lengths, feed.shape[0]), []
     for number, start in reversed(list(enumerate(feed.starts))):
         graph, last, first = feed.behind(number, last)
         last, (states, entered) = kernels.trace_back(graph, last, pointers[number], start, lengths)
         pieces.append((np.where(states < 0, -1, states + first) if first else states, entered))
     totals = np.array([np.asarray(part) for part in (best, *offsets)], np.float64).sum(0)
     visited, entered = (np.concatenate(parts[::-1], -1) for parts in zip(*pieces))
-    return [
-        Path(totals[..., row], visited[..., row, :length], entered[..., row, :length])
-        for row, length in enumerate(feed.lengths)
-    ]
+    rows = enumerate(feed.lengths)
+    return [Path(totals[..., row], visited[..., row, :end], entered[..., row, :end]) for row, end in rows]
 
 
 def _over_settings(function: Callable, graph: Graph, *in_axes: int | None) -> Callable:
@@ -96,10 +89,6 @@ def _advance_lanes(graph: Graph, values: Array, scores: Float[Array, "B C J"], *
     return _over_settings(advance, graph, 0, None, None, None)(values, jnp.moveaxis(scores, 0, -1), *frames)
 
 
-def _finish_lanes(graph: Graph, values: Array) -> tuple:
-    return _over_settings(finish, graph, 0)(values)
-
-
 def _trace_lanes(graph: Graph, *arguments: Any) -> tuple:
     states, paths = _over_settings(trace_back, graph, 0, 0, None, None)(*arguments)
     return states, [field.swapaxes(1, 2) for field in paths]
@@ -107,7 +96,7 @@ def _trace_lanes(graph: Graph, *arguments: Any) -> tuple:
 
 _SHARED = Kernels(
     sharded(_advance_lanes, (None, 2, 0, None, 0), (2, 1, 3)),
-    sharded(_finish_lanes, (None, 2), 1),
+    sharded(lambda graph, values: _over_settings(finish, graph, 0)(values), (None, 2), 1),
     sharded(_trace_lanes, (None, 1, 3, None, 0), 1),
 )
 _STACKED = Kernels(
@@ -121,9 +110,7 @@ def _stacked_weights(graphs: Sequence[Graph], most: int) -> Iterator[Graph]:
     """In groups of one size, so that they share a kernel; the last is filled with copies."""
     size = -(-len(graphs) // -(-len(graphs) // most))
     for group in chunks([*graphs, *[graphs[0]] * (-len(graphs) % size)], size):
-        yield jax.tree.map(
-            lambda *fields: np.stack(fields) if fields[0].dtype.kind == "f" else fields[0], *group
-        )
+        yield jax.tree.map(lambda *each: np.stack(each) if each[0].dtype.kind == "f" else each[0], *group)
 
 
 def search_shared(
@@ -137,16 +124,16 @@ def search_shared(
     # How many searches of the longest utterance have room for their back-pointers.
     room = max(1, _POINTER_BYTES // (nodes * int(lengths.max(initial=1))))
     lanes = min(lanes, power_of_two(-(-len(lengths) // device_count())), power_of_two(room + 1) // 2)
-    settings, lanes = list(map(spread, _stacked_weights(graphs, room // lanes))), lanes * device_count()
+    settings = list(map(spread, _stacked_weights(graphs, room // lanes)))
+    lanes *= device_count()
 
     def search(_: None, indices: Sequence[int]) -> Iterable[tuple[Path, ...]]:
         scores, by_graph = scorer(indices, [np.arange(columns)] * len(indices)), []
         for graph in settings:
             values = spread(np.full((len(graph.loops), states, lanes), -np.inf, np.float32), 2)
             paths = best_paths(_SHARED, Feed(graph, scores, (lanes, chunk, columns)), values)
-            by_graph += [
-                [Path(*(field[row] for field in path)) for path in paths] for row in range(len(graph.loops))
-            ]
+            for row in range(len(graph.loops)):
+                by_graph.append([Path(*(field[row] for field in path)) for path in paths])
         return zip(*by_graph)
 
     by_utterance = map_batches(search, [None] * len(lengths), lanes, lengths, "decoding", threads=2)
@@ -183,9 +170,8 @@ def map_graphs(
 
     def run(shape: tuple[int, int], indices: Sequence[int]) -> Sequence:
         local, wanted = zip(*(renumbered(graphs[index]) for index in indices))
-        stacked = stack_graphs(
-            local + local[:1] * (size_of(shape) - len(local)), states=shape[1], fan_in=shape[0]
-        )
+        copies = local[:1] * (size_of(shape) - len(local))
+        stacked = stack_graphs(local + copies, states=shape[1], fan_in=shape[0])
         return function(Batch(stacked, wanted, scorer(indices, wanted)))
 
     shapes = [(power_of_two(len(graph.sources), 4), power_of_two(len(graph.loops), 128)) for graph in graphs]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jasr import hmm
 from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, posteriors_of
 from jasr.data import FeatureSet
+from jasr.decoding.passes import Hypotheses
 from jasr.decoding.search import by_choice, cells_of, search_of
 from jasr.decoding.viterbi import map_graphs
 from jasr.graphs.compilation import SearchGraph, compile_network
@@ -21,9 +22,8 @@ _MOST_BAUM_WELCH_CELLS = 1 << 26
 
 
 def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[SparsePosteriors]:
-    return map_graphs(
-        baum_welch_posteriors, graphs, corpus_scorer(model, speech), model.score_lengths(speech)
-    )
+    score = corpus_scorer(model, speech)
+    return map_graphs(baum_welch_posteriors, graphs, score, model.score_lengths(speech))
 
 
 class Aligner:
@@ -48,9 +48,8 @@ class Aligner:
     def _graphs_of(self, model: Model, speech: FeatureSet) -> tuple[list[SearchGraph], list[hmm.Graph]]:
         self._follow(model)
         transcripts = [utterance.words or () for utterance in speech.utterances]
-        self._graphs |= {
-            words: self.compile(model, words) for words in set(transcripts) - self._graphs.keys()
-        }
+        for words in set(transcripts) - self._graphs.keys():
+            self._graphs[words] = self.compile(model, words)
         compiled = [self._graphs[words] for words in transcripts]
         return compiled, [graph.weighted(model.loop_probabilities) for graph in compiled]
 
@@ -74,7 +73,5 @@ class Aligner:
         return by_choice([by_viterbi if long else _by_baum_welch for long in is_long], model, speech, graphs)
 
 
-def only_aligned(
-    speech: FeatureSet, paths: Sequence[Hypothesis | None]
-) -> tuple[FeatureSet, list[Hypothesis]]:
+def only_aligned(speech: FeatureSet, paths: Hypotheses) -> tuple[FeatureSet, list[Hypothesis]]:
     return speech.take(index for index, path in enumerate(paths) if path), list(filter(None, paths))

@@ -33,9 +33,8 @@ def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " 
 
     missed = np.add.reduceat(1 - posteriors, bounds[:-1]) * is_pause * seconds
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:
-        reasons.append(
-            f"the pause {when(worst, worst)} holds about {missed[worst]:.0f} s of sound that the transcript lacks"
-        )
+        sound = f"about {missed[worst]:.0f} s of sound"
+        reasons.append(f"the pause {when(worst, worst)} holds {sound} that the transcript lacks")
     durations = frames * ~is_pause * seconds
     if durations[worst := int(durations.argmax())] > _LONGEST_PHONE_SECONDS:
         reasons.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
@@ -43,9 +42,8 @@ def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " 
     if len(spoken) >= _RUN:
         shares = np.convolve(frames[spoken] == model.tree.roots.shape[1], np.ones(_RUN) / _RUN, "valid")
         if shares[worst := int(shares.argmax())] > _MOST_SQUEEZED:
-            reasons.append(
-                f"words are squeezed {when(spoken[worst], spoken[worst + _RUN - 1])}, as if they were not said"
-            )
+            stretch = when(spoken[worst], spoken[worst + _RUN - 1])
+            reasons.append(f"words are squeezed {stretch}, as if they were not said")
     if (confidence := confidence_of(model, alignment, posteriors)) < _LEAST_CONFIDENCE:
         reasons.append(f"the sound fits the words poorly, with confidence {confidence:.2f}")
     return reasons

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -10,15 +10,8 @@ from jaxtyping import Array, Float, Int
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
 from jasr.alignment.timing import timed_tiers
-from jasr.data import FeatureSet, Utterance
-from jasr.data.screening import (
-    Skipped,
-    long_enough,
-    refuse_empty_transcripts,
-    report_skipped,
-    spelled,
-    transcribed,
-)
+from jasr.data import FeatureSet, Utterance, screening
+from jasr.data.screening import Skipped
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import PhoneLoop, in_lanes
 from jasr.decoding.pieces import cut_rows
@@ -27,14 +20,13 @@ from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.frontend.cepstra import compute_cepstra
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
+from jasr.numerics import Leaf
 from jasr.runtime import hosts, kernel, parallel_map
 from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
 _STRETCH, _ACOUSTIC_SCALE = 4096, 0.1
-_LOST = (
-    "the search lost its way in it. Check that the transcript is whole, or cut the recording into segments"
-)
+_LOST = "the search lost its way in it. Check that the transcript is whole, or cut the audio into segments"
 
 
 class Alignment(NamedTuple):
@@ -51,78 +43,60 @@ class Alignment(NamedTuple):
     reason: str
 
 
-def _alignable(
-    model: Model, utterances: Sequence[Utterance], unknown_words: str, skipped: Skipped
-) -> FeatureSet:
-    usable = transcribed(
-        spelled(utterances, model.lexicon), model.lexicon, unknown_words, "--unknown_words", skipped
-    )
+def _alignable(model: Model, utterances: Sequence[Utterance], policy: str, skipped: Skipped) -> FeatureSet:
+    spelled = screening.spelled(utterances, model.lexicon)
+    usable = screening.transcribed(spelled, model.lexicon, policy, "--unknown_words", skipped)
     cepstra = compute_cepstra(usable, model.front_end.analysis, skipped)
-    return long_enough(cepstra, model.lexicon, model.tree.roots.shape[1], skipped, model.subsampling)
+    states_per_phone = model.tree.roots.shape[1]
+    return screening.long_enough(cepstra, model.lexicon, states_per_phone, skipped, model.subsampling)
 
 
 def read_transcribed(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> FeatureSet:
     """The raw cepstra of the utterances that can be aligned."""
     cepstra = _alignable(model, utterances, unknown_words, skipped := Skipped())
-    report_skipped(skipped, len(cepstra))
-    refuse_empty_transcripts(cepstra)
+    screening.report_skipped(skipped, len(cepstra))
+    screening.refuse_empty_transcripts(cepstra)
     return cepstra
 
 
 @kernel
-def _aligned_posteriors(
-    graphs: tuple, phones: Array, scores: Array, aligned: Int[Array, " N"], live: Array
-) -> Array:
+def _aligned_posteriors(graphs: Any, phones: Any, scores: Any, aligned: Int[Array, " N"], live: Any) -> Array:
     occupancy, _ = loop_occupancy(graphs[0], graphs[1], in_lanes(_ACOUSTIC_SCALE * scores, live))
     return (occupancy * in_lanes(frame_accuracy(phones[aligned], phones), live)).sum(1).T.ravel()
 
 
-def _phone_posteriors(
-    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis]
-) -> list[Float[np.ndarray, " T"]]:
+def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis]) -> list[Float[Leaf, " T"]]:
     """How likely each frame's aligned phone is, when any phones may have been said.
 
     In stretches, so that a long recording's scores are never all in memory.
     """
     lengths, loop = model.score_lengths(speech), PhoneLoop(model, _ACOUSTIC_SCALE)
-    spans = [
-        (at, start, start + _STRETCH)
-        for at, length in enumerate(lengths)
-        for start in range(0, length, _STRETCH)
-    ]
-    score = corpus_scorer(model, stretches := cut_rows(model, speech, spans))
+    starts = [(at, start) for at, length in enumerate(lengths) for start in range(0, length, _STRETCH)]
+    stretches = cut_rows(model, speech, [(at, start, start + _STRETCH) for at, start in starts])
+    aligned = [paths[at].tied_states[start : start + _STRETCH] for at, start in starts]
+    score = corpus_scorer(model, stretches)
 
     def of_part(part: range) -> np.ndarray:
         scores = np.concatenate(score(part, [np.arange(model.tree.size)] * len(part)))
-        aligned = np.concatenate(
-            [paths[at].tied_states[start:end] for at, start, end in spans[part.start : part.stop]]
-        )
-        return np.concatenate(
-            [rows[:count] for rows, count in loop.blocks(_aligned_posteriors, scores, aligned)]
-        )
+        blocks = loop.blocks(_aligned_posteriors, scores, np.concatenate(aligned[part.start : part.stop]))
+        return np.concatenate([rows[:count] for rows, count in blocks])
 
-    return np.split(
-        np.concatenate([*parallel_map(of_part, stretches.parts(4 * _STRETCH))]), np.cumsum(lengths)[:-1]
-    )
+    posteriors = np.concatenate([*parallel_map(of_part, stretches.parts(4 * _STRETCH))])
+    return np.split(posteriors, np.cumsum(lengths)[:-1])
 
 
 def align_corpus(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> dict[str, Alignment]:
-    cepstra, aligner = _alignable(model, utterances, unknown_words, skipped := Skipped()), Aligner()
+    skipped, aligner = Skipped(), Aligner()
+    cepstra = _alignable(model, utterances, unknown_words, skipped)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
     speech, paths = aligner.aligned(model, model.features(cepstra, aligner.align))
-    for utterance, path, posteriors in zip(
-        speech.utterances, paths, _phone_posteriors(model, speech, paths) if paths else ()
-    ):
+    by_utterance = _phone_posteriors(model, speech, paths) if paths else []
+    for said, path, posteriors in zip(speech.utterances, paths, by_utterance):
         tiers, reason = timed_tiers(model, path, posteriors), "; ".join(doubts(model, path, posteriors))
-        duration, confidence = (
-            round(len(posteriors) * model.frame_seconds, 6),
-            confidence_of(model, path, posteriors),
-        )
-        status = "suspect" if reason else "ok"
-        alignments[utterance.id] = Alignment(
-            tiers["words"], tiers["phones"], duration, status, confidence, reason
-        )
+        duration = round(len(posteriors) * model.frame_seconds, 6)
+        status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
+        alignments[said.id] = Alignment(tiers["words"], tiers["phones"], duration, status, confidence, reason)
     return alignments
 
 
@@ -131,6 +105,5 @@ def phone_references(model: Model, speech: FeatureSet) -> dict[str, tuple[str, .
     speech = speech.where(lambda utterance: all(word in model.lexicon for word in utterance.words or ()))
     speech, paths = Aligner().aligned(model, speech)
     phones = [tuple(model.phones[phone] for phone in path.phones if phone != SILENCE_PHONE) for path in paths]
-    return dict(
-        sorted(hosts.merged(dict(zip((utterance.id for utterance in speech.utterances), phones))).items())
-    )
+    by_id = hosts.merged({utterance.id: string for utterance, string in zip(speech.utterances, phones)})
+    return dict(sorted(by_id.items()))

@@ -29,10 +29,8 @@ class SparsePosteriors(NamedTuple):
 
 
 def hard_posteriors(states: Int[np.ndarray, " T"], entered: Bool[np.ndarray, " T"]) -> SparsePosteriors:
-    ones = np.ones(len(states), np.float32)
-    return SparsePosteriors(
-        np.arange(len(states), dtype=np.int32), states.astype(np.int32), ones, ones - entered
-    )
+    frames, ones = np.arange(len(states), dtype=np.int32), np.ones(len(states), np.float32)
+    return SparsePosteriors(frames, states.astype(np.int32), ones, ones - entered)
 
 
 def posteriors_of(path: Hypothesis | None) -> SparsePosteriors:
@@ -49,13 +47,9 @@ def baum_welch_posteriors(batch: Batch) -> list[SparsePosteriors]:
     lengths = pad_rows(np.array([len(scores) for scores in batch.scores], np.int32), size)
     scores = stack_padded(batch.scores, (size, power_of_two(lengths.max(), 256), states))
     dense, sparse = jax.device_get(_forward_backward(batch.graphs, scores, lengths)), []
-    for tied_states, emissions, occupancy, loops in zip(
-        batch.tied_states, batch.graphs.emissions, *dense[1:3]
-    ):
+    for tied, emissions, occupancy, loops in zip(batch.tied_states, batch.graphs.emissions, *dense[1:3]):
         shares = np.minimum(np.bincount(emissions, loops, states) / np.maximum(occupancy.sum(0), 1e-10), 1)
         frames, columns = np.nonzero(occupancy > _LEAST_POSTERIOR)
-        weights, rows = occupancy[frames, columns], np.array([frames, tied_states[columns]], np.int32)
-        sparse.append(
-            SparsePosteriors(rows[0], rows[1], weights, weights * shares.astype(np.float32)[columns])
-        )
+        weights, rows = occupancy[frames, columns], np.array([frames, tied[columns]], np.int32)
+        sparse.append(SparsePosteriors(rows[0], rows[1], weights, weights * np.float32(shares[columns])))
     return sparse

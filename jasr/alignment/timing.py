@@ -1,6 +1,6 @@
 """The times of a hypothesis's words and phones."""
 
-from collections.abc import Sequence
+import itertools
 
 import numpy as np
 from jaxtyping import Float
@@ -19,21 +19,12 @@ def timed_tiers(
     A span's confidence is the mean of its frames' `posteriors`.
     """
 
-    def spans(labels: Sequence[str | None], bounds: Sequence[int]) -> list[Span]:
-        times = [round(frame * model.frame_seconds, 6) for frame in bounds]
-        return [
-            Span(
-                label,
-                times[at],
-                times[at + 1],
-                None if posteriors is None else float(posteriors[start:end].mean()),
-            )
-            for at, (label, start, end) in enumerate(zip(labels, bounds, bounds[1:]))
-            if label is not None
-        ]
+    def span(label: str, start: int, end: int) -> Span:
+        confidence = None if posteriors is None else float(posteriors[start:end].mean())
+        seconds = model.frame_seconds
+        return Span(label, round(start * seconds, 6), round(end * seconds, 6), confidence)
 
-    phones = [None if phone == SILENCE_PHONE else model.phones[phone] for phone in hypothesis.phones]
-    return {
-        "words": spans([unit.word for unit in hypothesis.units], hypothesis.unit_bounds.tolist()),
-        "phones": spans(phones, hypothesis.phone_bounds.tolist()),
-    }
+    words = [span(unit.word, start, end) for unit, start, end in hypothesis.spans if unit.word is not None]
+    visits = zip(hypothesis.phones, itertools.pairwise(hypothesis.phone_bounds.tolist()))
+    phones = [span(model.phones[phone], *bounds) for phone, bounds in visits if phone != SILENCE_PHONE]
+    return {"words": words, "phones": phones}

@@ -8,19 +8,5 @@ from jasr.training.stages import EmStage
 from jasr.training.trainer import Trainer, Training
 from jasr.training.tying import tie_states
 
-__all__ = [
-    "MAIN",
-    "POSITIVE",
-    "EmStage",
-    "Rule",
-    "Stage",
-    "TestSet",
-    "Trainer",
-    "Training",
-    "TrainingData",
-    "check_fields",
-    "number_rules",
-    "one_of",
-    "optimize",
-    "tie_states",
-]
+__all__ = ["MAIN", "POSITIVE", "EmStage", "Rule", "Stage", "TestSet", "Trainer", "Training", "TrainingData"]
+__all__ += ["check_fields", "number_rules", "one_of", "optimize", "tie_states"]

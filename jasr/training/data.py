@@ -14,8 +14,7 @@ from jasr.data.screening import Skipped
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.front_end import FrontEnd, new_front_end
-from jasr.language import NgramModel
-from jasr.language.lexicon import Lexicon
+from jasr.language import Lexicon, NgramModel
 from jasr.runtime import hosts, listing
 
 # The name of the corpus that `config.data` itself describes.
@@ -57,14 +56,11 @@ class TrainingData:
     def restricted(self, corpora: Sequence[str]) -> "TrainingData":
         """With only these corpora to train on; none means all."""
         names = list(map(str, corpora))
-        if not (
-            chosen := self.train.where(lambda utterance: not names or (utterance.corpus or MAIN) in names)
-        ):
+        chosen = self.train.where(lambda utterance: not names or (utterance.corpus or MAIN) in names)
+        if not chosen:
             raise InputError(f"no speech is left in {listing(names)}. Hold out less, or list another corpus.")
         if not all(hosts.gather(bool(chosen.local))):
-            raise InputError(
-                f"there are too few training speakers for {hosts.count()} hosts. Use fewer hosts."
-            )
+            raise InputError(f"there are too few training speakers for {hosts.count()} hosts. Use fewer.")
         return dataclasses.replace(self, train=chosen)
 
     def resplit(self, speech: FeatureSet, config: ConfigDict) -> "TrainingData":
@@ -92,11 +88,6 @@ def hold_out(speech: FeatureSet, tuning: ConfigDict, seed: int) -> tuple[Feature
     count = min(math.ceil(tuning.held_out * len(groups)), len(groups) - 1)
     if len(groups) < len(speech):
         count = min(count, tuning.most_speakers)
-    chosen = {
-        index
-        for group in np.random.default_rng(seed).permutation(len(groups))[:count]
-        for index in groups[group]
-    }
-    return speech.take(index for index in range(len(speech)) if index not in chosen), speech.take(
-        sorted(chosen)
-    )
+    shuffled = np.random.default_rng(seed).permutation(len(groups))
+    chosen = {index for group in shuffled[:count] for index in groups[group]}
+    return speech.take(sorted(set(range(len(speech))) - chosen)), speech.take(sorted(chosen))

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.errors import InputError
+
+Section: TypeAlias = Mapping[str, Any] | ConfigDict
 
 
 class Rule(NamedTuple):
@@ -26,12 +28,11 @@ FINITE = Rule(math.isfinite, "that is finite")
 
 def one_of(choices: Collection[str]) -> Rule:
     """A rule for a string, or for each of a tuple of them."""
-    return Rule(
-        lambda value: bool(value) and set(np.ravel(value)) <= set(choices), f"from {', '.join(choices)}"
-    )
+    wanted = f"from {', '.join(choices)}"
+    return Rule(lambda value: bool(value) and set(np.ravel(value)) <= set(choices), wanted)
 
 
-def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[str, Any]:
+def flatten(section: Section, prefix: str = "") -> dict[str, Any]:
     """{dotted name: value}."""
     flat: dict[str, Any] = {}
     for name, value in section.items():
@@ -40,16 +41,14 @@ def flatten(section: Mapping[str, Any] | ConfigDict, prefix: str = "") -> dict[s
     return flat
 
 
-def number_rules(section: Mapping[str, Any] | ConfigDict, *positive: str) -> dict[str, Rule]:
+def number_rules(section: Section, *positive: str) -> dict[str, Rule]:
     """Rules by which no number of the section is negative, and the fields named `positive` are above 0."""
     not_negative = Rule(lambda value: 0 <= value < math.inf, "of 0 or more")
     numbers = [name for name, value in flatten(section).items() if isinstance(value, int | float)]
     return dict.fromkeys(numbers, not_negative) | dict.fromkeys(positive, POSITIVE)
 
 
-def check_fields(
-    section: Mapping[str, Any] | ConfigDict, rules: Mapping[str, Rule], prefix: str = ""
-) -> None:
+def check_fields(section: Section, rules: Mapping[str, Rule], prefix: str = "") -> None:
     """Raises `InputError` for the first field that breaks its rule. `prefix` names the section, as in "mpe."."""
     for name, value in flatten(section).items():
         if name in rules and not rules[name].allows(value):

@@ -40,11 +40,8 @@ class Stage(Part):
         aligner: Aligner | None = None,
         observe: Callable = ignore,
     ) -> None:
-        self.config, self.settings, self.is_used = (
-            config,
-            config[self.part_name],
-            self.part_name in config.stages,
-        )
+        self.config, self.settings = config, config[self.part_name]
+        self.is_used = self.part_name in config.stages
         self.record, self.aligner, self.observe = record, aligner or Aligner(), observe
 
     def __call__(self, model: Model, data: TrainingData) -> Model:

@@ -43,11 +43,10 @@ class EmStage(Stage):
     A subclass adds its fields to `EmStage.defaults`. `keep_weights` sets its `held_out_joins` to `untuned_joins`.
     """
 
-    defaults: ClassVar[dict[str, Any]] = dict(
-        method="viterbi", iterations=16, realign=(3, 7, 12), growth_iterations=10
-    )
-    defaults |= dict(components=16, gaussians=12_000, frames_per_gaussian=50.0, variance_floor=0.01)
-    defaults |= dict(variance_smoothing=20.0, tuning_frames=50_000, held_out_joins="last")
+    defaults: ClassVar[dict[str, Any]] = dict(method="viterbi", iterations=16, realign=(3, 7, 12))
+    defaults |= dict(growth_iterations=10, components=16, gaussians=12_000, frames_per_gaussian=50.0)
+    defaults |= dict(variance_floor=0.01, variance_smoothing=20.0, tuning_frames=50_000)
+    defaults |= dict(held_out_joins="last")
     rules = em_rules(defaults)
     untuned_joins: ClassVar[str | None] = "first"
 
@@ -62,9 +61,8 @@ class EmStage(Stage):
     def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
         """Once the weights are tuned, the speech that training has not yet seen joins it."""
         model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
-        rest = model.features(
-            data.everything.where(lambda utterance: utterance.id not in seen), self.aligner.align
-        )
+        unseen = data.everything.where(lambda utterance: utterance.id not in seen)
+        rest = model.features(unseen, self.aligner.align)
         if not any(hosts.gather(bool(rest))):
             return model
         posteriors = [*training.posteriors, *trainer.realign(Training(model, rest, ())).posteriors]
@@ -72,9 +70,7 @@ class EmStage(Stage):
 
     def __call__(self, model: Model, data: TrainingData) -> Model:
         if model and model.subsampling != 1:
-            raise InputError(
-                f"the stage {self.part_name} cannot follow a scorer that subsamples. Put it earlier."
-            )
+            raise InputError(f"stage {self.part_name} cannot follow a scorer that subsamples. Run it sooner.")
         if self.settings.held_out_joins == "first":
             data = dataclasses.replace(data, train=data.everything, held_out=data.held_out.take(()))
         training = self.train(model, data)
@@ -90,16 +86,13 @@ def _even_posteriors(model: Model, speech: FeatureSet) -> list[SparsePosteriors]
     pronunciations = pronunciations_of(model.lexicon, model.phones)
 
     def spread(words: Sequence[str], frames: int) -> SparsePosteriors:
-        shortest = [
-            min((unit.phones for unit in spoken_forms(word, pronunciations)), key=len) for word in words
-        ]
+        forms = (spoken_forms(word, pronunciations) for word in words)
+        shortest = [min((unit.phones for unit in units), key=len) for units in forms]
         states = ~model.tree.roots[[SILENCE_PHONE, *itertools.chain(*shortest), SILENCE_PHONE]].ravel()
         places = np.arange(frames) * len(states) // frames
         return hard_posteriors(states[places], np.diff(places, prepend=-1) > 0)
 
-    return [
-        spread(utterance.words or (), frames) for utterance, frames in zip(speech.utterances, speech.lengths)
-    ]
+    return [spread(said.words or (), frames) for said, frames in zip(speech.utterances, speech.lengths)]
 
 
 @register("mono")
@@ -139,11 +132,10 @@ class Triphones(EmStage):
     rules, rank, is_default, shares_hosts = em_rules(defaults), 30, True, True
 
     def train(self, model: Model, data: TrainingData) -> Training:
-        alignments = self.aligner.align(model, speech := model.front_end.features(data.train))
+        speech = model.front_end.features(data.train)
+        alignments = self.aligner.align(model, speech)
         if self.settings.pronunciation_probabilities:
-            units = (unit for path in alignments if path for unit in path.units if unit.word)
-            spoken = [
-                (unit.word or "", tuple(model.phones[phone] for phone in unit.phones)) for unit in units
-            ]
+            units = (unit for path in alignments if path for unit in path.units)
+            spoken = [(word, tuple(model.phones[at] for at in phones)) for word, phones, _ in units if word]
             model = model.replace(lexicon=reweighted(model.lexicon, itertools.chain(*hosts.gather(spoken))))
         return self.trainer.run(tie_states(model, speech, alignments, self.settings))

@@ -29,31 +29,24 @@ _accumulate = sharded(accumulate_blocks, (None, 0, 0, 0), SUM)
 def emitted_frames(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Float[np.ndarray, "N D"]:
     """The frame of each entry of the `joined` posteriors."""
     phones = model.tree.phones[model.gaussians.row_states()]
-    return np.concatenate(
-        [speech.seen_by(at, row.frames, phones[row.states]) for at, row in enumerate(posteriors)]
-    )
+    frames = [speech.seen_by(at, row.frames, phones[row.states]) for at, row in enumerate(posteriors)]
+    return np.concatenate(frames)
 
 
 def log_volume(model: Model, speech: FeatureSet, posteriors: Posteriors) -> float:
     """What the transforms' determinants add to the log likelihood."""
     phones = model.tree.phones[model.gaussians.row_states()]
-    return sum(
-        float(transform.log_determinant[transform.classes[phones[row.states]]] @ row.weights)
-        for transform, row in zip(speech.transforms, posteriors)
-        if transform
-    )
+    pairs = ((transform, row) for transform, row in zip(speech.transforms, posteriors) if transform)
+    volumes = (each.log_determinant[each.classes[phones[row.states]]] @ row.weights for each, row in pairs)
+    return sum(map(float, volumes))
 
 
-def loop_probabilities(
-    posteriors: Posteriors, row_states: Int[np.ndarray, " rows"]
-) -> Float[np.ndarray, " J"]:
+def loop_probabilities(posteriors: Posteriors, row_states: Int[np.ndarray, " R"]) -> Float[np.ndarray, " J"]:
     """Maximum likelihood over all hosts, with one visit of three frames added so that no arc closes."""
     counts = np.zeros((2, row_states.max() + 1))
     for group in map(joined, chunks(posteriors, 4096)):
-        counts += [
-            np.bincount(row_states[group.states], part, counts.shape[1])
-            for part in (group.loops, group.weights)
-        ]
+        states = row_states[group.states]
+        counts += [np.bincount(states, part, counts.shape[1]) for part in (group.loops, group.weights)]
     loops, frames = hosts.total(counts)
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 

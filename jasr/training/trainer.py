@@ -15,6 +15,7 @@ from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.gmm import Gmm, allocate, em_update, single_gaussians, split
 from jasr.models import Model
+from jasr.numerics import Leaf
 from jasr.runtime import hosts, light_kernel
 from jasr.training.optimization import Metrics, optimize
 from jasr.training.stage import ignore
@@ -23,12 +24,9 @@ from jasr.training.statistics import Posteriors, accumulate, log_volume, loop_pr
 _em_update, _single_gaussians = light_kernel(em_update), light_kernel(single_gaussians, static=(2,))
 
 
-def initial_gaussians(
-    means: Float[np.ndarray, "J D"], variances: Float[np.ndarray, "J D"], components: int
-) -> Gmm:
-    return jax.device_get(
-        _single_gaussians(means.astype(np.float32), variances.astype(np.float32), components)
-    )
+def initial_gaussians(means: Float[Leaf, "J D"], variances: Float[Leaf, "J D"], components: int) -> Gmm:
+    gmm = _single_gaussians(means.astype(np.float32), variances.astype(np.float32), components)
+    return jax.device_get(gmm)
 
 
 def flat_gaussians(speech: FeatureSet, rows: int, components: int) -> Gmm:
@@ -53,6 +51,7 @@ class Training(NamedTuple):
 
 # Re-estimates something other than the Gaussians, such as a feature transform, before the iterations that it lists.
 Step = tuple[Container[int], Callable[[Training], Training]]
+Steps = Sequence[Step]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +63,7 @@ class Trainer:
     record: Callable[..., Any] = ignore
     seed: int = 0
 
-    def run(self, training: Training, steps: Sequence[Step] = ()) -> Training:
+    def run(self, training: Training, steps: Steps = ()) -> Training:
         """The section's whole schedule. A step is (iterations, function), and runs before each of those."""
         steps = ((self.settings.realign, self.realign), *steps)
         return self.iterate(training, self.settings.iterations, steps, self.settings.growth_iterations)
@@ -77,12 +76,7 @@ class Trainer:
         return dataclasses.replace(self, record=functools.partial(self.record, **marks))
 
     def iterate(
-        self,
-        training: Training,
-        iterations: int,
-        steps: Sequence[Step] = (),
-        growth: int = 0,
-        tolerance: float = 0.0,
+        self, training: Training, iterations: int, steps: Steps = (), growth: int = 0, tolerance: float = 0.0
     ) -> Training:
         """Splits Gaussians for `growth` iterations. Stops once a frame's log likelihood moves under `tolerance`."""
         settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
@@ -96,21 +90,13 @@ class Trainer:
                 aligned.extend([sort_into_blocks(*training), float(hosts.total(log_volume(*training)))])
                 aligned.append(loop_probabilities(training.posteriors, training.model.gaussians.row_states()))
             (blocks, volume, loops), gmm = aligned, training.model.gmm
-            stats, floor = (
-                hosts.total(accumulate(gmm, blocks)),
-                settings.variance_floor * training.speech.variance,
-            )
-            gmm, info = _em_update(
-                gmm, stats, variance_floor=floor, variance_smoothing=settings.variance_smoothing
-            )
+            stats = hosts.total(accumulate(gmm, blocks))
+            floor, smoothing = settings.variance_floor * training.speech.variance, settings.variance_smoothing
+            gmm, info = _em_update(gmm, stats, variance_floor=floor, variance_smoothing=smoothing)
             frames = max(float(info.frames), 1.0)
             likelihoods.append((float(stats.log_likelihood) + volume) / frames)
-            metrics = {
-                "frames": round(frames),
-                "log_likelihood": likelihoods[-1],
-                "gain": float(info.gain) / frames,
-            }
-            metrics["gaussians"] = int(np.count_nonzero(np.asarray(gmm.weights)))
+            metrics: Metrics = {"frames": round(frames), "log_likelihood": likelihoods[-1]}
+            metrics |= {"gain": float(info.gain) / frames, "gaussians": int(np.count_nonzero(gmm.weights))}
             metrics |= {"floored": int(info.floored), "starved": int(info.starved)}
             if abs(likelihoods[-1] - likelihoods[-2]) < tolerance:
                 metrics["converged"] = True
@@ -118,8 +104,7 @@ class Trainer:
                 most = min(settings.gaussians, int(frames / settings.frames_per_gaussian))
                 total = first_size + (most - first_size) * (iteration + 1) // growth
                 gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
-            return training._replace(
-                model=training.model.with_gmm(gmm).replace(loop_probabilities=loops)
-            ), metrics
+            model = training.model.with_gmm(gmm).replace(loop_probabilities=loops)
+            return training._replace(model=model), metrics
 
         return optimize(step, training, iterations, self.record)

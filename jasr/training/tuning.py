@@ -1,7 +1,7 @@
 """Choosing the language weight and insertion penalty on held-out speakers."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jaxtyping import Int
@@ -51,12 +51,7 @@ def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point
 
 
 def _tune(
-    decode: Decoder,
-    cepstra: FeatureSet,
-    references: Mapping[str, Sequence[str]],
-    unit: str,
-    start: Weights,
-    rounds: int,
+    decode: Decoder, cepstra: FeatureSet, references: Mapping, unit: str, start: Weights, rounds: int
 ) -> tuple[Weights, ErrorRate]:
     """The weights for `unit`, and their errors on `cepstra`."""
     speakers = np.unique([utterance.speaker for utterance in cepstra.utterances], return_inverse=True)[1]
@@ -66,9 +61,8 @@ def _tune(
     errors: dict[Point, ErrorRate] = {}
 
     def weights_at(point: Point) -> Weights:
-        return Weights(
-            round(start.lm_weight * _WEIGHT_STEP ** point[0], 2), start.penalty + _PENALTY_STEP * point[1]
-        )
+        lm_weight = round(start.lm_weight * _WEIGHT_STEP ** point[0], 2)
+        return Weights(lm_weight, start.penalty + _PENALTY_STEP * point[1])
 
     def evaluate(points: list[Point]) -> list[Errors]:
         for point, hypotheses in zip(points, decode(list(map(weights_at, points)))):
@@ -83,28 +77,21 @@ def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
     """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech."""
     config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
     speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
-    for unit in [unit for unit in config.units if unit != "phone"][:1] + ["phone"] * (
-        "phone" in config.units
-    ):
+    units = [unit for unit in config.units if unit != "phone"][:1]
+    for unit in [*units, "phone"] if "phone" in config.units else units:
         references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
         field, start = "word_weights", Weights(config.tuning.lm_weight, config.tuning.penalty)
         if unit == "phone":
             references, field, start = phone_references(model, speech), "phone_weights", PHONE_WEIGHTS
-        if not (
-            heard := cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)
-        ):
+        heard = cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)
+        if not heard:
             continue
         decode = decoder_for(model.replace(word_lm=data.tuning_lm), speech.among(heard), unit)
         weights, errors = _tune(decode, heard, references, unit, start, config.tuning.rounds)
-        model, speakers = (
-            model.replace(**{field: weights}),
-            {said.id: said.speaker for said in heard.utterances},
-        )
-        stage.record(
-            set="held_out", unit=unit, **summary(errors), **weights._asdict(), **breakdown(errors, speakers)
-        )
-        log.info(
-            f"{stage.part_name}: {errors.rate:.1f}% {unit} errors on held-out speech "
-            f"({errors.errors} in {errors.tokens}), at weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
-        )
+        model = model.replace(**{field: weights})
+        details = breakdown(errors, {said.id: said.speaker for said in heard.utterances})
+        stage.record(set="held_out", unit=unit, **summary(errors), **weights._asdict(), **details)
+        counted = f"{errors.rate:.1f}% {unit} errors on held-out speech ({errors.errors} in {errors.tokens})"
+        chosen = f"weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
+        log.info(f"{stage.part_name}: {counted}, at {chosen}")
     return model

@@ -1,7 +1,5 @@
 """From alignments to a model of tied triphones."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
@@ -9,7 +7,7 @@ from ml_collections import ConfigDict
 from jasr.alignment.aligner import only_aligned
 from jasr.alignment.posteriors import hard_posteriors
 from jasr.data import FeatureSet
-from jasr.decoding import Hypothesis
+from jasr.decoding.passes import Hypotheses, Hypothesis
 from jasr.models import GaussianScorer, Model
 from jasr.runtime import hosts, parallel_map
 from jasr.training.trainer import Training, initial_gaussians
@@ -34,9 +32,7 @@ def _visit_contexts(path: Hypothesis, states_per_phone: int, cross_word: bool) -
     return rows
 
 
-def tie_states(
-    model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis | None], settings: ConfigDict
-) -> Training:
+def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, settings: ConfigDict) -> Training:
     """Grows a tree by `settings.tree`, gives each leaf one Gaussian, and carries the alignments over to the leaves."""
     (speech, paths), shape = only_aligned(speech, alignments), model.tree.roots.shape
     extent, mean = (*shape, shape[0], shape[0], POSITION_COUNT), speech.mean
@@ -46,10 +42,8 @@ def tie_states(
         centred = speech.seen_by(index, np.arange(len(phones)), phones) - mean
         return np.add.reduceat(np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1), starts)
 
-    visits = [
-        np.ravel_multi_index(tuple(_visit_contexts(path, shape[1], model.cross_word).T), extent)
-        for path in paths
-    ]
+    in_context = (_visit_contexts(path, shape[1], model.cross_word) for path in paths)
+    visits = [np.ravel_multi_index(tuple(rows.T), extent) for rows in in_context]
     codes = np.unique(np.concatenate(hosts.gather(np.unique(np.concatenate([np.zeros(0, int), *visits])))))
     visits = [np.searchsorted(codes, visited) for visited in visits]
 
@@ -57,9 +51,8 @@ def tie_states(
         rows = np.concatenate(visits[part.start : part.stop])
         return sum_rows(np.concatenate(list(map(sums_by_visit, part))), rows, len(codes))
 
-    sums = hosts.total(
-        sum(parallel_map(sums_by_context, speech.parts()), np.zeros((len(codes), 1 + 2 * len(mean))))
-    )
+    nothing = np.zeros((len(codes), 1 + 2 * len(mean)))
+    sums = hosts.total(sum(parallel_map(sums_by_context, speech.parts()), nothing))
     phones, states, *contexts = np.unravel_index(codes, extent)
     stats = ContextStats(phones, states, np.stack(contexts, 1), sums.astype(np.float64))
     floor, limits = settings.variance_floor * speech.variance, settings.tree.to_dict()
@@ -68,11 +61,8 @@ def tie_states(
     sums = sum_rows(stats.sums, leaf_of_context, tree.size) + np.r_[1, np.zeros_like(floor), speech.variance]
     means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     gmm = initial_gaussians(means + speech.mean, np.maximum(squares - means**2, floor), settings.components)
-    posteriors = [
-        hard_posteriors(leaf_of_context[visited][np.cumsum(path.entered) - 1], path.entered)
-        for visited, path in zip(visits, paths)
-    ]
+    leaves = (leaf_of_context[visited][np.cumsum(path.entered) - 1] for visited, path in zip(visits, paths))
+    posteriors = [hard_posteriors(by_frame, path.entered) for by_frame, path in zip(leaves, paths)]
     loops = np.full(tree.size, 0.5, np.float32)
-    return Training(
-        model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops), speech, posteriors
-    )
+    model = model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops)
+    return Training(model, speech, posteriors)

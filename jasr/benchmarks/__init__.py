@@ -6,11 +6,13 @@ from pathlib import Path
 
 from jasr import InputError
 from jasr.benchmarks import commands, kernels, large_tasks
-from jasr.benchmarks.measurement import Bench, Measured, Row
+from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_manifest
 from jasr.runtime import Table, log, print_table
 
 _VERSION = 1
+_SIDE = ("compile s", "peak MB")
+_HEADER = ("work", "jasr s", *_SIDE, "peer", "peer s", *_SIDE, "speed-up", "check")
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "e_step": kernels.e_step,
@@ -30,22 +32,15 @@ LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
 }
 
 
+def _number(value: float | None, digits: int = 3) -> str:
+    return "" if value is None else f"{value:.{digits}g}" if value < 100 else f"{value:.0f}"
+
+
 def _cells(row: Row) -> list[str]:
-    def number(value: float | None, digits: int = 3) -> str:
-        return "" if value is None else f"{value:.{digits}g}" if value < 100 else f"{value:.0f}"
-
-    def side(measured: Measured | None) -> list[str]:
-        return [*map(number, measured, (3, 2, 3))] if measured else [""] * 3
-
-    speed_up = f"{number(row.speed_up)}×" if row.theirs else ""
-    return [
-        row.work,
-        *side(row.ours),
-        row.peer,
-        *side(row.theirs),
-        speed_up,
-        row.check + " DISAGREES" * (not row.agrees),
-    ]
+    ours, peer = ([*map(_number, side, (3, 2, 3))] if side else [""] * 3 for side in (row.ours, row.theirs))
+    speed_up = f"{_number(row.speed_up)}×" if row.theirs else ""
+    check = row.check if row.agrees else f"{row.check} DISAGREES"
+    return [row.work, *ours, row.peer, *peer, speed_up, check]
 
 
 def run_benchmarks(names: Sequence[str], path: Path) -> None:
@@ -63,27 +58,10 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
             skipped[name] = str(error)
         if name in skipped:
             log.warning(f"{name} did not finish: {skipped[name]}")
-        content = {
-            "matmul_seconds": bench.matmuls,
-            "rows": [row.as_json() for row in rows],
-            "skipped": skipped,
-        }
+        content = dict(matmul_seconds=bench.matmuls, rows=[row.as_json() for row in rows], skipped=skipped)
         write_manifest(path / "benchmarks.json", "benchmarks", _VERSION, content)
-    header = [
-        "work",
-        "jasr s",
-        "compile s",
-        "peak MB",
-        "peer",
-        "peer s",
-        "compile s",
-        "peak MB",
-        "speed-up",
-        "check",
-    ]
-    print_table(
-        Table("Best times, with compiling apart unless the work includes it", header, [*map(_cells, rows)])
-    )
+    title = "Best times, with compiling apart unless the work includes it"
+    print_table(Table(title, _HEADER, [*map(_cells, rows)]))
     if wrong := [row.work for row in rows if not row.agrees]:
         raise InputError(f"the answers disagree on: {', '.join(wrong)}. Do not trust those times.")
     if skipped and (names or not rows):

@@ -9,7 +9,9 @@ import soundfile
 from jasr import Utterance, error_rate, get_config, read_transcripts
 from jasr.benchmarks.measurement import Bench, Measured, Row
 from jasr.runs import data_path, read_selected
+from jasr.scoring import ErrorRate
 
+_KALDI = "Kaldi, scaled"
 # Kaldi f40076610 on two cores, where the reference matmul took this long.
 _MATMUL_SECONDS = 0.103
 _TRAINING_SECONDS = {"an4": 193.0, "speechocean762": 663.0}
@@ -17,11 +19,19 @@ _TRAINING_SECONDS = {"an4": 193.0, "speechocean762": 663.0}
 _DECODING_SPEED, _DECODING_RATE = 23.0, 56.5
 
 
+def run_training(bench: Bench, name: str, workdir: Path, stage: str, *flags: str, **cache: Path) -> Measured:
+    flags = f"--config={name}", f"--workdir={workdir}", f"--until={stage}", "--noevaluate", *flags
+    return bench.command("train", *flags, **cache)
+
+
 def trained(bench: Bench, name: str, stage: str) -> Path:
     """Trains it only if no earlier benchmark left it."""
-    flags = f"--config={name}", f"--workdir={bench.path / name}", f"--until={stage}", "--noevaluate"
-    bench.command("train", *flags, cache=bench.path / "cache")
+    run_training(bench, name, bench.path / name, stage, cache=bench.path / "cache")
     return bench.path / name / stage
+
+
+def errors_of(utterances: Sequence[Utterance], hypotheses: Path) -> ErrorRate:
+    return error_rate({said.id: said.words for said in utterances}, read_transcripts(hypotheses))
 
 
 def seconds_of(utterances: Sequence[Utterance]) -> float:
@@ -32,39 +42,31 @@ def train(name: str, bench: Bench) -> Iterator[Row]:
     read_selected(get_config(name).data, "train")
     before = bench.time_matmul()
     with bench.scratch() as folder:
-        measured = bench.command(
-            "train", f"--config={name}", f"--workdir={folder}/run", "--until=sat", "--noevaluate"
-        )
+        measured = run_training(bench, name, Path(folder, "run"), "sat")
         if not (bench.path / name).exists():
             shutil.move(f"{folder}/run", bench.path / name)
     unit = (before + bench.time_matmul()) / 2
     kaldi = Measured(_TRAINING_SECONDS[name] / _MATMUL_SECONDS * unit)
     check = f"{measured.seconds / unit:.0f} matmuls of {unit:.3f} s"
-    yield Row(f"{name}, audio to SAT model, cold", measured, "Kaldi, scaled", kaldi, check)
+    yield Row(f"{name}, audio to SAT model, cold", measured, _KALDI, kaldi, check)
 
 
 def decode_speechocean762(bench: Bench) -> Iterator[Row]:
     data = get_config("speechocean762").data
     utterances, model = read_selected(data, "test"), trained(bench, "speechocean762", "tri")
     with bench.scratch() as folder:
-        measured = bench.command(
-            "decode", f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
-        )
-        rate = error_rate(
-            {said.id: said.words for said in utterances}, read_transcripts(Path(folder, "words"))
-        ).rate
+        flags = f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
+        measured = bench.command("decode", *flags)
+        rate = errors_of(utterances, Path(folder, "words")).rate
     seconds = seconds_of(utterances)
     kaldi = Measured(seconds / _DECODING_SPEED / _MATMUL_SECONDS * bench.time_matmul())
     check = f"{seconds / measured.seconds:.0f}× real time, {rate:.2f}% errors against {_DECODING_RATE}%"
-    yield Row(
-        "decoding speechocean762, cold", measured, "Kaldi, scaled", kaldi, check, rate <= _DECODING_RATE
-    )
+    yield Row("decoding speechocean762, cold", measured, _KALDI, kaldi, check, rate <= _DECODING_RATE)
 
 
 def decode_one_file(bench: Bench) -> Iterator[Row]:
-    utterance = min(
-        read_selected(get_config("an4").data, "test"), key=lambda said: abs(seconds_of([said]) - 3)
-    )
+    test = read_selected(get_config("an4").data, "test")
+    utterance = min(test, key=lambda said: abs(seconds_of([said]) - 3))
     for stage in ("tri", "sat"):
         arguments = "decode", f"--model={trained(bench, 'an4', stage)}", utterance.audio
         _, *warm = (bench.command(*arguments, cache=bench.path / "cache") for _ in range(4))

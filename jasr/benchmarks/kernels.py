@@ -28,12 +28,8 @@ _DIM = 39
 
 def _random_gmm(states: int, rng: np.random.Generator) -> mixtures.Gmm:
     """Its states overlap, so that a peer that scales probabilities does not underflow."""
-    shape = (states, 8, _DIM)
-    fields = (
-        rng.dirichlet(np.full(8, 5.0), states),
-        0.3 * rng.normal(size=shape),
-        rng.uniform(0.8, 1.25, shape),
-    )
+    weights, shape = rng.dirichlet(np.full(8, 5.0), states), (states, 8, _DIM)
+    fields = weights, 0.3 * rng.normal(size=shape), rng.uniform(0.8, 1.25, shape)
     return mixtures.Gmm(*(field.astype(np.float32) for field in fields))
 
 
@@ -46,9 +42,8 @@ def _our_e_step(
     gmm: mixtures.Gmm, transitions: np.ndarray, start: np.ndarray, features: Float[np.ndarray, "B T D"]
 ) -> Callable:
     arcs = [(a, b, np.log(transitions[a, b])) for a, b in zip(*np.nonzero(transitions))]
-    graph = hmm.graph_from_arcs(
-        np.arange(len(start)), arcs, np.where(start > 0, 0, -np.inf), np.zeros(len(start))
-    )
+    initial = np.where(start > 0, 0, -np.inf)
+    graph = hmm.graph_from_arcs(np.arange(len(start)), arcs, initial, np.zeros(len(start)))
 
     @jax.jit
     def step(gmm: mixtures.Gmm, graph: hmm.Graph, features: jax.Array) -> tuple:
@@ -60,9 +55,8 @@ def _our_e_step(
     shares = jax.device_put([(gmm, graph, share) for share in _shares(features)])
 
     def run() -> tuple:
-        posteriors, stats = jax.tree.map(
-            lambda *parts: sum(parts), *parallel_map(lambda share: jax.device_get(step(*share)), shares)
-        )
+        answers = parallel_map(lambda share: jax.device_get(step(*share)), shares)
+        posteriors, stats = jax.tree.map(lambda *parts: sum(parts), *answers)
         return posteriors.total, stats.counts
 
     return run
@@ -73,17 +67,14 @@ def e_step(bench: Bench) -> Iterator[Row]:
     gmm, transitions = _random_gmm(states, rng), 0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)
     transitions[-1, -1] = 1
     path = np.minimum(np.cumsum(rng.random((32, 300)) < 0.4, 1), states - 1)
-    features = (
-        gmm.means[path, rng.integers(8, size=path.shape)] + rng.normal(size=(*path.shape, _DIM))
-    ).astype(np.float32)
-    work = gmm, transitions, np.eye(states)[0], features
+    features = gmm.means[path, rng.integers(8, size=path.shape)] + rng.normal(size=(*path.shape, _DIM))
+    work = gmm, transitions, np.eye(states)[0], features.astype(np.float32)
     ours, (total, counts) = measure(_our_e_step, *work)
     for name, adapter in (("hmmlearn", hmmlearn_peer), ("dynamax", dynamax_peer)):
         peer, (peer_total, peer_counts) = measure(adapter.e_step, *work)
         gap = max(abs(total / peer_total - 1), np.abs(counts - peer_counts).sum() / counts.sum())
-        yield Row(
-            "E-step, 32 × 300 frames", ours, name, peer, f"totals and counts within {gap:.0e}", gap < 1e-3
-        )
+        check = f"totals and counts within {gap:.0e}"
+        yield Row("E-step, 32 × 300 frames", ours, name, peer, check, gap < 1e-3)
 
 
 def _our_scores(gmm: mixtures.Gmm, features: Float[np.ndarray, "T D"]) -> Callable:
@@ -94,9 +85,8 @@ def scoring(bench: Bench) -> Iterator[Row]:
     rng, work = np.random.default_rng(0), "8,000 Gaussians, 8,192 frames"
     gmm, features = _random_gmm(1000, rng), rng.standard_normal((8192, _DIM), np.float32)
     ours, scores = measure(_our_scores, gmm, features)
-    yield Row(
-        work, ours, "the bare matmul", measure(matmul, len(features), 2 * _DIM + 1, gmm.weights.size)[0]
-    )
+    bare, _ = measure(matmul, len(features), 2 * _DIM + 1, gmm.weights.size)
+    yield Row(work, ours, "the bare matmul", bare)
     peer, parts = measure_shares(kaldi_peer.scores, [(gmm, share) for share in _shares(features)])
     gap = float(np.abs(scores - np.concatenate(parts)).max())
     yield Row(work, ours, "kaldi-hmm-gmm", peer, f"scores within {gap:.0e}", gap < 1e-2)
@@ -116,14 +106,8 @@ def cepstra(bench: Bench) -> Iterator[Row]:
     ours, matrices = measure(_our_cepstra, signals, options)
     peer, parts = measure_shares(kaldi_peer.mfcc, [(share, options) for share in _shares(signals)])
     gap = float(np.abs(np.concatenate(matrices) - np.concatenate([*itertools.chain(*parts)])).max())
-    yield Row(
-        "MFCC of AN4's training set",
-        ours,
-        "kaldi-native-fbank",
-        peer,
-        f"cepstra within {gap:.0e}",
-        gap < 0.05,
-    )
+    check = f"cepstra within {gap:.0e}"
+    yield Row("MFCC of AN4's training set", ours, "kaldi-native-fbank", peer, check, gap < 0.05)
 
 
 def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSet) -> Callable[[], Any]:
@@ -133,19 +117,15 @@ def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSe
 
 def alignment(bench: Bench) -> Iterator[Row]:
     """With the triphones of AN4. Both sides are given the graphs."""
-    model, corpus = (recognizer := jasr.load(trained(bench, "an4", "tri"))).model, _an4()
-    speech = model.front_end.features(read_cepstra(corpus, model.front_end.analysis))
-    graphs, frames = (
-        [recognizer.transcript_graph(said.words or ()) for said in speech.utterances],
-        list(speech.frames),
-    )
+    recognizer = jasr.load(trained(bench, "an4", "tri"))
+    model = recognizer.model
+    speech = model.front_end.features(read_cepstra(_an4(), model.front_end.analysis))
+    graphs = [recognizer.transcript_graph(said.words or ()) for said in speech.utterances]
+    frames = list(speech.frames)
     ours, paths = measure(_our_alignments, model, graphs, speech.with_frames(frames))
-    peer, parts = measure_shares(
-        kaldi_peer.align, [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))]
-    )
-    same = (
-        sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts))) / speech.offsets[-1]
-    )
-    yield Row(
-        "aligning AN4's training set", ours, "kaldi-hmm-gmm", peer, f"{same:.2%} of frames alike", same > 0.98
-    )
+    shares = [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))]
+    peer, parts = measure_shares(kaldi_peer.align, shares)
+    same = sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts)))
+    same /= speech.offsets[-1]
+    check = f"{same:.2%} of frames alike"
+    yield Row("aligning AN4's training set", ours, "kaldi-hmm-gmm", peer, check, same > 0.98)

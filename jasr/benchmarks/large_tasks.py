@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from jasr import Utterance, error_rate, get_config, load, read_transcripts
-from jasr.benchmarks.commands import seconds_of, trained
+from jasr import Utterance, get_config, load
+from jasr.benchmarks.commands import errors_of, run_training, seconds_of, trained
 from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_text
 from jasr.language import Lexicon, NgramModel, Pronunciation, estimate_bigram, format_arpa, format_lexicon
@@ -39,9 +39,7 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
                 spans += [(word, seconds, seconds + len(samples) / _RATE) for word in utterance.words or ()]
                 if (seconds := seconds + len(samples) / _RATE) >= 3600:
                     break
-        _write_corpus(
-            folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans), "hour")]
-        )
+        _write_corpus(folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans))])
         ours = bench.command("align", f"--model={model}", f"--data={folder}", f"--output={folder / 'out'}")
         rows = [line.split() for line in (folder / "out/words.ctm").read_text(encoding="utf-8").splitlines()]
     middles = (float(row[2]) + float(row[3]) / 2 for row in rows)
@@ -54,10 +52,8 @@ def _invented_words(lexicon: Lexicon, rng: np.random.Generator) -> Lexicon:
     """Each is the start of one real word and the end of another."""
     real = [entries[0].phones for entries in lexicon.values() if len(entries[0].phones) > 2]
     pairs = rng.integers(len(real), size=(_WORDS - len(lexicon), 2))
-    return {
-        f"INVENTED{number}": (Pronunciation(real[a][:3] + real[b][-3:]),)
-        for number, (a, b) in enumerate(pairs)
-    }
+    spliced = (real[start][:3] + real[end][-3:] for start, end in pairs)
+    return {f"INVENTED{number}": (Pronunciation(phones),) for number, phones in enumerate(spliced)}
 
 
 def _trigram(sentences: Sequence[Sequence[str]], vocabulary: Sequence[str]) -> NgramModel:
@@ -85,10 +81,10 @@ def decode_20000_words(bench: Bench) -> Iterator[Row]:
     invented = _invented_words(lexicon, rng)
     names, shares = np.array(list(invented)), 1 / np.arange(1, len(invented) + 1)
     random_text = rng.choice(names, (_INVENTED_SENTENCES, 8), p=shares / shares.sum()).tolist()
-    lm = _trigram(
-        [said.words or () for said in read_selected(data, "train")] + random_text, [*lexicon, *invented]
-    )
-    speaker = max(test := read_selected(data, "test"), key=lambda said: len(said.words or ())).speaker
+    real_text = [said.words or () for said in read_selected(data, "train")]
+    lm = _trigram(real_text + random_text, [*lexicon, *invented])
+    test = read_selected(data, "test")
+    speaker = max(test, key=lambda said: len(said.words or ())).speaker
     test = [utterance for utterance in test if utterance.speaker == speaker]
     with bench.scratch() as scratch:
         folder = _write_corpus(Path(scratch), test)
@@ -96,14 +92,10 @@ def decode_20000_words(bench: Bench) -> Iterator[Row]:
         write_text(folder / "lm", format_arpa(lm))
         files = (f"--{name}={folder / name}" for name in ("lexicon", "lm", "output"))
         ours = bench.command("decode", f"--model={model}", f"--data={folder}", *files)
-        errors = error_rate({said.id: said.words for said in test}, read_transcripts(folder / "output"))
+        errors = errors_of(test, folder / "output")
     check = f"{len(lm.probabilities)} n-grams; {errors.errors} errors in {errors.tokens} words"
-    yield Row(
-        f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold",
-        ours,
-        check=check,
-        agrees=errors.rate < 90,
-    )
+    work = f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold"
+    yield Row(work, ours, check=check, agrees=errors.rate < 90)
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:
@@ -116,13 +108,8 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
             for said in utterances
         ]
         with bench.scratch() as scratch:
-            flags = (
-                f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}",
-                f"--workdir={scratch}/run",
-            )
-            measured.append(
-                bench.command("train", f"--config={_CORPUS}", *flags, "--until=sat", "--noevaluate")
-            )
+            flag = f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}"
+            measured.append(run_training(bench, _CORPUS, Path(scratch, "run"), "sat", flag))
     once, tenfold = measured
     check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once"
     yield Row(f"{_CORPUS} ten times over, audio to SAT model, cold", tenfold, check=check)

@@ -65,7 +65,8 @@ def _time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
     compiling: list[float] = []
 
     def listen(event: str, duration_secs: float, **_: object) -> None:
-        compiling.extend([duration_secs] * ("backend_compile" in event))
+        if "backend_compile" in event:
+            compiling.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     work, times = set_up(*arguments), list[float]()
@@ -90,10 +91,8 @@ def measure(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
 
 
 def matmul(rows: int, inner: int, columns: int) -> Callable[[], jax.Array]:
-    rng = np.random.default_rng(0)
-    left, right = jax.device_put(
-        [rng.random(shape, np.float32) for shape in ((rows, inner), (inner, columns))]
-    )
+    rng, shapes = np.random.default_rng(0), ((rows, inner), (inner, columns))
+    left, right = jax.device_put([rng.random(shape, np.float32) for shape in shapes])
     product = jax.jit(lambda a, b: jax.numpy.matmul(a, b, precision="highest"))
     return lambda: product(left, right)
 
@@ -116,18 +115,13 @@ class Bench:
 
     def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
         """A whole `jasr` process, with empty caches unless one is given."""
-        environment = {
-            name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"
-        }
+        command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)]
         with self.scratch() as empty:
-            done = subprocess.run(
-                [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)],
-                capture_output=True,
-                env=environment | {"JASR_CACHE": str(cache or empty)},
-            )
+            environment = os.environ | {"JASR_CACHE": str(cache or empty)}
+            environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+            done = subprocess.run(command, capture_output=True, env=environment)
         if done.returncode:
-            raise InputError(
-                f"jasr {arguments[0]} failed: {done.stderr.decode(errors='replace').split('error: ', 1)[-1].strip()}"
-            )
+            reason = done.stderr.decode(errors="replace").split("error: ", 1)[-1].strip()
+            raise InputError(f"jasr {arguments[0]} failed: {reason}")
         seconds, peak = map(float, done.stdout.split())
         return Measured(seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10))

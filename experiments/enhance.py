@@ -23,7 +23,8 @@ def main(arguments: list[str]) -> None:
     front_end = jasr.load(model).model.front_end
     if not (bank := front_end.find(Bank)):
         raise jasr.InputError(f"{model} has no bank of environments. Give it one with `jasr splice`.")
-    write_features(bank.apply(read_cepstra(jasr.read_corpus(data, **_reading()), front_end.analysis)), output)
+    corpus = jasr.read_corpus(data, **_reading())
+    write_features(bank.apply(read_cepstra(corpus, front_end.analysis)), output, corpus)
 
 
 if __name__ == "__main__":

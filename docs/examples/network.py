@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 import jasr
-from jasr.training import number_rules, optimize
+from jasr.training import number_rules, optimize, tuned
 
 
 @jasr.register("network")
@@ -26,12 +26,15 @@ def log_posteriors(layers, frames):
 
 @jasr.register("network")
 class NetworkStage(jasr.Stage):
-    defaults = dict(width=256, steps=2000, learning_rate=0.003)
+    defaults = dict(width=256, steps=1000, learning_rate=0.01, tuning_frames=30_000)
     rules = number_rules(defaults, "width", "steps", "learning_rate")
 
     def __call__(self, model, data):
-        speech, paths = self.aligner.aligned(model, model.features(data.everything, self.aligner.align))
-        frames, states = np.concatenate(speech.frames), np.concatenate([path.tied_states for path in paths])
+        speech, paths = self.aligner.aligned(model, model.features(data.train, self.aligner.align))
+        phones = [model.tree.phones[path.tied_states] for path in paths]
+        # After `sat`, a speaker's transform may differ between phones.
+        seen = [speech.seen_by(index, np.arange(len(said)), said) for index, said in enumerate(phones)]
+        frames, states = np.concatenate(seen), np.concatenate([path.tied_states for path in paths])
         rng, width = np.random.default_rng(self.config.seed), self.settings.width
         layers = dict(bias=jnp.zeros(width), output=jnp.zeros((width, model.tree.size)))
         layers["hidden"] = jnp.asarray(rng.normal(0, 0.1, (frames.shape[1], width)))
@@ -46,10 +49,10 @@ class NetworkStage(jasr.Stage):
             return (optax.apply_updates(layers, change), moments), loss
 
         def step(state, iteration):
-            batch = rng.integers(len(states), size=256)
+            batch = rng.integers(len(states), size=1024)
             state, loss = update(*state, frames[batch], states[batch])
             return state, {"loss": float(loss)}
 
         layers, _ = optimize(step, (layers, optimizer.init(layers)), self.settings.steps, self.record)
         counts = np.bincount(states, minlength=model.tree.size) + 1
-        return model.replace(scorer=Network(layers, jnp.log(counts / counts.sum())))
+        return tuned(model.replace(scorer=Network(layers, jnp.log(counts / counts.sum()))), data, self)

@@ -8,6 +8,7 @@ from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses
 from jasr.decoding.search import by_choice, cells_of, search_of
 from jasr.decoding.viterbi import map_graphs
+from jasr.errors import InputError
 from jasr.graphs.compilation import SearchGraph, compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.hypothesis import Hypothesis, read_path
@@ -66,6 +67,8 @@ class Aligner:
         def by_viterbi(model: Model, speech: FeatureSet, *_: object) -> list[SparsePosteriors]:
             return list(map(posteriors_of, self.align(model, speech)))
 
+        if method not in METHODS:
+            raise InputError(f"method cannot be {method!r}. Choose from {', '.join(METHODS)}.")
         if method == "viterbi":
             return by_viterbi(model, speech)
         graphs = self._graphs_of(model, speech)[1]

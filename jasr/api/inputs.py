@@ -56,7 +56,7 @@ def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[s
 
 def as_language_model(value: PathLike | NgramModel, reading: Reading = PLAIN) -> NgramModel:
     if not isinstance(value, str | os.PathLike | NgramModel):
-        raise InputError(f"a {type(value).__name__} is no language model. Give an ARPA file or NgramModel.")
+        raise InputError(f"{value!r:.60} is not a language model. Give an ARPA file or an NgramModel.")
     return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), reading)
 
 

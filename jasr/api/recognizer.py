@@ -146,16 +146,20 @@ class Recognizer:
         nbest: int = 1,
         *,
         rescore: PathLike | NgramModel | None = None,
+        confidence: bool = True,
         unit: str = "word",
         mllr: bool = False,
         skip_bad: bool = False,
         encoding: str = "",
     ) -> dict[str, list[Transcription]]:
-        """As `transcribe_corpus`, but the `nbest` best of each, with times. The first has its words' confidences.
+        """As `transcribe_corpus`, but the `nbest` best of each, with times.
 
-        `rescore` is a language model of any order that ranks them again.
+        `rescore` is a language model of any order that ranks them again. The first's words have a `confidence`,
+        which takes a longer list to find.
         """
         model, weights = self.model, self.model.language_of(unit)[1]
+        if nbest < 1:
+            raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
         lm = None if rescore is None else _fitted(model, rescore, unit, encoding)
         corpus = read_corpus(corpus)
         passes, silent = self._passes(corpus, unit, mllr, skip_bad)
@@ -165,10 +169,10 @@ class Recognizer:
             return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
         lists: dict[str, list[Transcription]] = {}
-        by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE), unit, lm)
+        by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE) if confidence else nbest, unit, lm)
         for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
             ranked = lists[utterance.id] = [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]
-            for best in ranked[:1]:
+            for best in ranked[:1] if confidence else ():
                 shares = (share for entries in pieces for share in confidences(entries, weights))
                 best.words[:] = [word._replace(confidence=share) for word, share in zip(best.words, shares)]
         lists = {key: [] for key in silent} | hosts.merged(lists)

@@ -104,7 +104,7 @@ def train(
     """
     config = get_config(os.fspath(config)) if is_path(config) else copy.deepcopy(config)
     if not isinstance(config, ConfigDict):
-        raise InputError(f"a {type(config).__name__} is no config. Give a name, or use jasr.get_config.")
+        raise InputError(f"{config!r:.60} is not a config. Give a name, or use jasr.get_config.")
     for field, given in {"train": corpus, "lexicon": lexicon, "lm": language_model}.items():
         if is_path(given):
             config.data[field] = os.path.abspath(os.path.expanduser(given))

@@ -54,7 +54,8 @@ def run_decoding(
     refuse_losses()
     options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True}
     if nbest or ctm or rescore:
-        lists = recognizer.decode_corpus(corpus, max(1, nbest), rescore=rescore, encoding=encoding, **options)
+        options.update(rescore=rescore, confidence=bool(ctm), encoding=encoding)
+        lists = recognizer.decode_corpus(corpus, max(1, nbest), **options)
         texts = {key: ranked[0].text if ranked else "" for key, ranked in lists.items()}
     else:
         texts = recognizer.transcribe_corpus(corpus, **options)

@@ -1,23 +1,24 @@
 """`jasr features` and `jasr enhance`: cepstra as files, for another program or for jasr to read back."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from jasr import InputError
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.files import file_name, output_folder, read_table, refuse_replacing
 from jasr.files.matrices import npy_bytes, write_archive
 from jasr.runtime import log
 
 
-def write_features(cepstra: FeatureSet, output: Path) -> None:
-    """A Kaldi archive if `output` ends in .ark, else a folder of .npy files."""
+def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance] = ()) -> None:
+    """A Kaldi archive if `output` ends in .ark, else a folder of .npy files. `corpus` also has what was unreadable."""
     matrices = zip((utterance.id for utterance in cepstra.utterances), cepstra.frames)
     if output.suffix == ".ark":
         script = output.with_suffix(".scp")
         listed = read_table(script).values() if script.exists() else ()
         if any(Path(entry.rpartition(":")[0]).resolve() != output.resolve() for entry in listed):
             raise InputError(f"{script} lists other files, and would be lost. Give --output another name.")
-        refuse_replacing(output, {utterance.audio for utterance in cepstra.utterances})
+        refuse_replacing(output, {utterance.audio for utterance in (*cepstra.utterances, *corpus)})
         write_archive(output, script, matrices)
     else:
         with output_folder(output) as write:

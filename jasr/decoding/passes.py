@@ -89,7 +89,7 @@ class Passes:
         return (joined_lists(lists, count, weights) for lists in self.lists_of_pieces(count, unit))
 
     def hypotheses(self, unit: str = "word") -> Hypotheses:
-        unit = "phone" if unit == "phone" else "word"
+        unit = "word" if unit == "char" else unit
         if unit in self._hypotheses:
             return self._hypotheses[unit]
         if self.model.language_of(unit)[0].order > search_of(self.model).order:

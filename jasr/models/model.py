@@ -56,7 +56,8 @@ class Model:
     def __post_init__(self) -> None:
         for transform in self.front_end.transforms:
             name_of(transform, "transform")
-        name_of(self.scorer, "scorer")
+        for scorer in (self.scorer, *self.speaker_scorers.values()):
+            name_of(scorer, "scorer")
         if self.search:
             name_of(self.search, "search")
 
@@ -98,6 +99,8 @@ class Model:
 
     def language_of(self, unit: str) -> tuple[NgramModel, Weights]:
         """Of phones for the unit "phone", else of words."""
+        if unit not in ("word", "char", "phone"):
+            raise InputError(f"unit cannot be {unit!r}. Choose word or phone.")
         return (self.phone_lm, self.phone_weights) if unit == "phone" else (self.word_lm, self.word_weights)
 
     def features(self, cepstra: FeatureSet, align: Any = None) -> FeatureSet:

@@ -39,7 +39,8 @@ def _refuse_lossy(part: Any) -> None:
 
 
 def save_model(model: Model, directory: Path) -> None:
-    for part in filter(None, (*model.front_end.transforms, model.scorer, model.search)):
+    parts = *model.front_end.transforms, model.scorer, *model.speaker_scorers.values(), model.search
+    for part in filter(None, parts):
         _refuse_lossy(part)
     # The bulky text goes apart, so that a person can read the manifest.
     language: dict[str, Any] = {"lexicon": model.lexicon}

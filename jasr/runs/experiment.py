@@ -40,7 +40,7 @@ class Experiment:
         self.sets: dict[str, TestSet] = {}
         self._phones: dict[str, Transcripts] = {}
         self._last: tuple[Trained, TrainingData] | None = None
-        self._digests = functools.cache(functools.partial(speech_digests, name="test"))
+        self._digests = functools.lru_cache(4)(functools.partial(speech_digests, name="test"))
         workdir.start(config, data.skipped)
 
     def add_set(self, name: str, test: TestSet) -> None:

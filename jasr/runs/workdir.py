@@ -162,7 +162,9 @@ class Workdir:
     def record(self, system: str, **metrics: Any) -> None:
         if hosts.is_first():
             self.metrics.append({"system": system, **metrics})
-            write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))
+            # The file is replaced whole, so thousands of quick steps must not each write it.
+            if metrics.get("iteration", 0) < 100 or metrics["iteration"] % 100 == 0:
+                write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))
 
     def write(self, name: str, text: str) -> None:
         """A file for the user to read, which no run reads back."""

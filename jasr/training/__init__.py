@@ -6,7 +6,8 @@ from jasr.training.rules import POSITIVE, Rule, check_fields, number_rules, one_
 from jasr.training.stage import Stage
 from jasr.training.stages import EmStage
 from jasr.training.trainer import Trainer, Training
+from jasr.training.tuning import tuned
 from jasr.training.tying import tie_states
 
 __all__ = ["MAIN", "POSITIVE", "EmStage", "Rule", "Stage", "TestSet", "Trainer", "Training", "TrainingData"]
-__all__ += ["check_fields", "number_rules", "one_of", "optimize", "tie_states"]
+__all__ += ["check_fields", "number_rules", "one_of", "optimize", "tie_states", "tuned"]

@@ -74,8 +74,7 @@ class EmStage(Stage):
         if self.settings.held_out_joins == "first":
             data = dataclasses.replace(data, train=data.everything, held_out=data.held_out.take(()))
         training = self.train(model, data)
-        if data.held_out and self.settings.tuning_frames:
-            training = training._replace(model=tuned(training.model, data, self))
+        training = training._replace(model=tuned(training.model, data, self))
         if self.settings.held_out_joins == "never":
             return training.model
         return self.fold_in(training, data, self.trainer.marking(held_out_included=True))

@@ -75,6 +75,8 @@ def _tune(
 
 def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
     """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech."""
+    if not (data.held_out and stage.settings.tuning_frames):
+        return model
     config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
     speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
     units = [unit for unit in config.units if unit != "phone"][:1]

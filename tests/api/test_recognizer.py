@@ -66,7 +66,7 @@ def test_alignment_finds_planted_times_and_matches_words_to_the_lexicon(model):
     times = [(word.start, word.end) for word in alignment.words]
     np.testing.assert_allclose(times, [(0.08, 0.22), (0.30, 0.44)], atol=0.035)
     assert all(0.5 < word.confidence <= 1 for word in alignment.words)
-    with pytest.warns(UserWarning, match="the lexicon lacks zebra"):
+    with pytest.warns(UserWarning, match="the lexicon lacks ZEBRA"):
         assert len(model.align(SAMPLES, "db zebra", sample_rate=RATE).words) == 2
     with pytest.raises(jasr.InputError, match="cannot align"):
         model.align(SAMPLES, "cad " * 30, sample_rate=RATE)
@@ -154,7 +154,7 @@ def test_training_from_arrays_without_a_workdir_gives_the_workdirs_model(model, 
         (dict(corpus=[("a.wav", "AB")]), "holds tuple"),
         (dict(corpus=[jasr.Utterance("u", "a.wav")] * 2), "2 utterances have the id u"),
         (dict(until="sat"), "no stage sat"),
-        (dict(language_model=3), "cannot be a int"),
+        (dict(language_model=3), "3 is not a language model"),
     ],
 )
 def test_bad_arguments_of_training_are_named(tones, arguments, message):

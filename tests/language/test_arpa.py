@@ -4,9 +4,8 @@ import math
 import pytest
 
 from jasr.errors import InputError
-from jasr.files.reading import PLAIN
 from jasr.language.arpa import format_arpa, read_arpa
-from jasr.language.fitting import read_language_model
+from jasr.language.fitting import fitted_to
 
 ARPA = r"""The data begin at \data\
 \data\
@@ -77,7 +76,7 @@ def test_gzip_no_blank_lines_and_words_that_the_lexicon_lacks_or_cases_otherwise
     text = "\\data\\\r\nngram 1=3\r\nngram 2=1\r\n\\1-grams:\r\n-1 </s>\r\n-1 go\r\n-1 x\r\n"
     text += "\\2-grams:\r\n-.5 go go\r\n\\end\\"
     (tmp_path / "lm.gz").write_bytes(gzip.compress(text.encode()))
-    model = read_language_model(tmp_path / "lm.gz", {"GO"}, PLAIN)
+    model = fitted_to(read_arpa(tmp_path / "lm.gz"), {"GO"}, "lm.gz")
     assert math.exp(model.sentence_log_probability(["GO", "GO"])) == pytest.approx(10**-2.5)
     assert "are not in the lexicon, and are left out: x" in caplog.text
 

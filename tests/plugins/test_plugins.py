@@ -21,7 +21,7 @@ PLUGINS = [f"--plugin={path}" for path in EXAMPLES]
 def arguments(tones, tmp_path_factory):
     path = tmp_path_factory.mktemp("config") / "config.json"
     path.write_text(tones_config(tones).to_json())
-    fields = ["stages=mono,vtln,tri,network", "network.steps=300", "vtln.tuning_frames=0"]
+    fields = ["stages=mono,vtln,tri,sat,network", "network.steps=300", "vtln.tuning_frames=0"]
     return [f"--config={path}", *PLUGINS, *(f"--config.{field}" for field in fields)]
 
 
@@ -44,7 +44,7 @@ def run_python(*arguments, cache, **environment):
 def test_the_examples_are_short_and_train_beside_our_stages(workdir):
     assert all(len(path.read_text().splitlines()) < 60 for path in EXAMPLES)
     rows = json.loads((workdir / "results.json").read_text())["results"]
-    assert {row["system"]: row["errors"] for row in rows} == dict(mono=0, vtln=0, tri=0, network=0)
+    assert {row["system"]: row["errors"] for row in rows} == dict(mono=0, vtln=0, tri=0, sat=0, network=0)
     assert json.loads((workdir / "config.json").read_text())["network"]["steps"] == 300
 
 
@@ -91,6 +91,7 @@ def test_a_plugin_that_fails_is_named_with_its_line(tmp_path):
         jasr.load_plugin(tmp_path / "other.py")
 
 
+@pytest.mark.slow
 def test_the_demo_runs_with_a_method_hidden(run_jasr, tmp_path):
     for name in ("jasr", "configs", "experiments"):
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))

@@ -112,7 +112,7 @@ def test_a_parts_mistakes_are_named(base, tones):
         def __call__(self, model, data):
             return None
 
-    with pytest.raises(jasr.InputError, match="the config lacks idle.*once plug-ins are imported"):
+    with pytest.raises(jasr.InputError, match="the config lacks idle.*Import plug-ins, then"):
         jasr.train(early)
     with pytest.raises(jasr.InputError, match="the stage idle returned NoneType"):
         jasr.train(tones_config(tones, stages=("mono", "idle")))

@@ -37,6 +37,7 @@ _GAUSSIANS_PER_SPLIT = 1 / 8
 _REMEMBERED_FRAMES = 1000
 # Each has a copy of the Gaussians.
 _SPEAKERS_AT_ONCE = 32
+_STEPS = ("mllr", "cmllr", "map", "mpe", "rtmpe")
 
 _map_update = kernel(adaptation.map_update)
 
@@ -109,6 +110,8 @@ class Adapter:
         return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
     def _step(self, step: str, training: Training) -> Training:
+        if step not in _STEPS:
+            raise InputError(f"there is no adaptation step {step!r}. Choose from {', '.join(_STEPS)}.")
         model, speaker = training.model, training.speech.utterances[0].speaker
         if step == "cmllr":
             estimate = FmllrEstimator(lambda _: speaker, classes_of_phones(model, 2), FmllrSettings())

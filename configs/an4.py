@@ -15,15 +15,13 @@ from jasr.runs import check_variant, keep_weights
 def get_config(variant: str = "") -> ConfigDict:
     check_variant("an4", variant, "thorough", "best")
     config = jasr.get_config("custom")
-    config.data.update(
-        corpus="an4", train="etc/an4_train", test="etc/an4_test", lexicon="etc/an4.dic", lm="etc/an4.lm"
-    )
+    config.data.update(corpus="an4", train="etc/an4_train", test="etc/an4_test")
+    config.data.update(lexicon="etc/an4.dic", lm="etc/an4.lm")
     # So few words repeat so often that a larger tree only learns the speakers.
     for stage in ("tri", "lda_mllt", "sat"):
         config[stage].tree.states = 360
-        config[stage].update(
-            components=12, gaussians=3200, iterations=10, growth_iterations=6, realign=(4, 8)
-        )
+        config[stage].update(components=12, gaussians=3200)
+        config[stage].update(iterations=10, growth_iterations=6, realign=(4, 8))
     config.lda_mllt.estimate, config.sat.estimate = (1, 3, 6), (2, 6)
     # With these small trees, a higher floor gains nothing on held-out speakers.
     config.lda_mllt.variance_floor = config.sat.variance_floor = 0.01
@@ -34,9 +32,8 @@ def get_config(variant: str = "") -> ConfigDict:
     config.stages += ("mpe",)
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.01)
     if not variant:
-        config.mono.update(
-            frames=80_000, iterations=10, realign=(1, 2, 3, 5, 7), growth_iterations=6, components=6
-        )
+        config.mono.update(frames=80_000, components=6)
+        config.mono.update(iterations=10, realign=(1, 2, 3, 5, 7), growth_iterations=6)
         config.tri.realign, config.lda_mllt.realign, config.sat.realign = (6,), (), ()
         config.lda_mllt.estimate, config.sat.estimate = (2, 6), (5,)
         keep_weights(config)

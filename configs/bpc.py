@@ -18,14 +18,7 @@ def get_config(variant: str = "") -> ConfigDict:
         "systems": ("robust_i", "robust_ii", "robust_speaker", "robust_factors"),
         "searches": ("compact", "frame", "visit"),
         # What `robust_factors` changes in config.bpc.
-        "joint": {
-            "factors": 8,
-            "shrinkage": 100.0,
-            "iterations": 4,
-            "shared": True,
-            "soft": True,
-            "nbest": 30,
-        },
+        "joint": dict(factors=8, shrinkage=100.0, iterations=4, shared=True, soft=True, nbest=30),
     }
     # The paper's baseline, and its own search.
     config.stages = ("mono", "tri")

@@ -31,16 +31,8 @@ def get_config(variant: str = "") -> ConfigDict:
         for stage in ("tri", "splice", "lda_mllt", "normalized", "sat"):
             config[stage].update(iterations=5, realign=(), growth_iterations=3, components=4)
         return config
-    config.data.others = {
-        "learners": {
-            "corpus": "speechocean762",
-            "train": "train",
-            "select": "spk2age>=18",
-            "most_speakers": 8,
-            "lexicon": "resource/lexicon.txt",
-            "strip_stress": True,
-        }
-    }
+    adults = dict(corpus="speechocean762", train="train", select="spk2age>=18", most_speakers=8)
+    config.data.others = {"learners": dict(adults, lexicon="resource/lexicon.txt", strip_stress=True)}
     config.mono.corpora = config.tri.corpora = ("main",)
     config.splice.update(noises="noise", snrs=(10.0,), frames=50_000)
     for stage in ("splice", "normalized"):

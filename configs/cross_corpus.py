@@ -14,12 +14,7 @@ def get_config(variant: str = "") -> ConfigDict:
     check_variant("cross_corpus", variant, "demo")
     config = jasr.get_config("custom" if variant else "speechocean762:thorough").unlock()
     config.recipe = "cross_corpus"
-    config.paper = {
-        "systems": (),
-        "seed_corpora": ("main", "near"),
-        "classes": 6,
-        "speaker_clusters": 4,
-    }
+    config.paper = {"systems": (), "seed_corpora": ("main", "near"), "classes": 6, "speaker_clusters": 4}
     config.stages = ("mono", "normalized", "sat")
     config.features.kind = "plp"
     # The systems are to differ in their transforms alone.
@@ -27,16 +22,14 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant:
         files = {"train": "train", "lexicon": "lexicon.txt"}
         config.data.update(corpus="synthetic-mandarin", test="test", most_speakers=4, **files)
-        config.data.others = {
-            name: {"corpus": f"synthetic-mandarin-{name}", **files} for name in ("near", "far")
-        }
+        others = {name: {"corpus": f"synthetic-mandarin-{name}", **files} for name in ("near", "far")}
+        config.data.others = others
         config.units = ("char",)
         config.paper.systems = ("in_domain", "pooled", "normalized", "sat", "normalized_sat")
         config.mono.update(iterations=8, realign=(1, 2, 3, 5, 7), growth_iterations=4, components=4)
         for stage in ("normalized", "sat"):
-            config[stage].update(
-                iterations=6, realign=(), estimate=(3,), growth_iterations=3, components=4, tuning_frames=0
-            )
+            config[stage].update(iterations=6, realign=(), estimate=(3,), growth_iterations=3)
+            config[stage].update(components=4, tuning_frames=0)
             config[stage].tree.states = 200
         return config
     config.stages = ("mono", "tri", "normalized", "sat")
@@ -51,7 +44,6 @@ def get_config(variant: str = "") -> ConfigDict:
     config.sat.passes, config.sat.transform.prior_frames = 2, 100.0
     config.tri.update(iterations=8, growth_iterations=5, realign=(5,))
     for stage in ("normalized", "sat"):
-        config[stage].update(
-            iterations=12, growth_iterations=7, realign=(8,), estimate=(3, 8), components=8, gaussians=6000
-        )
+        config[stage].update(iterations=12, growth_iterations=7, realign=(8,), estimate=(3, 8))
+        config[stage].update(components=8, gaussians=6000)
     return config

@@ -28,15 +28,13 @@ def get_config(variant: str = "") -> ConfigDict:
     config.left_out = _speaker_independent("fsdd")
     config.left_out.data.update(train=".", test="")
     config.left_out.mono.frames = 40_000
+    dominant = ("dominant_tau", "min_size", "share_of_class", "share_of_phone")
     config.paper = {
         "utterances": (4, 8) if variant else (5, 10),
         "left_out_utterances": () if variant else (10, 20, 40, 60),
         "test_utterances": 200,
         "map_tau": Adapter.tau,
-        "dominant": {
-            name: getattr(Adapter, name)
-            for name in ("dominant_tau", "min_size", "share_of_class", "share_of_phone")
-        },
+        "dominant": {name: getattr(Adapter, name) for name in dominant},
         "mpe": Adapter.discriminative._asdict(),
     }
     if variant:

@@ -15,9 +15,8 @@ def get_config(variant: str = "") -> ConfigDict:
     check_variant("speechocean762", variant, "thorough")
     config = jasr.get_config("custom")
     # The corpus comes with no language model, so the bigram is estimated from its training text.
-    config.data.update(
-        corpus="speechocean762", train="train", test="test", lexicon="resource/lexicon.txt", strip_stress=True
-    )
+    config.data.update(corpus="speechocean762", train="train", test="test")
+    config.data.update(lexicon="resource/lexicon.txt", strip_stress=True)
     # Learners speak slowly. Longer frames stop short words from being inserted, and save a third of the work.
     config.features.shift_ms = 15.0
     for stage in ("tri", "lda_mllt", "sat"):

@@ -7,7 +7,6 @@ jasr reproduce --config=splice:demo --workdir=exp/splice_demo
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.methods.mpe import Settings
 from jasr.runs import check_variant
 
 
@@ -17,7 +16,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.recipe, config.stages = "splice", ("mono", "tri")
     config.features.update(normalize="two_means", mel_bins=23, cepstra=13)
     config.mono.tuning_frames = 0
-    joint = Settings(criterion="mmi", boost=0.1, iterations=2, learning_rate=0.01)._asdict()
+    joint = dict(criterion="mmi", boost=0.1, acoustic_scale=0.1, iterations=2, learning_rate=0.01)
     config.splice.update(noises="synthetic-noise" if variant else "noise", snrs=(10.0,))
     config.splice.bank.components = 32 if variant else 256
     config.paper = {
@@ -26,10 +25,7 @@ def get_config(variant: str = "") -> ConfigDict:
         "instances": 2.0,
         "table_noises": 1 if variant else 3,
         "table_snrs": (10.0, 20.0),
-        "joint": {
-            name: joint[name]
-            for name in ("criterion", "boost", "acoustic_scale", "iterations", "learning_rate")
-        },
+        "joint": joint,
         "joint_copies": 1 if variant else 3,
     }
     if variant:

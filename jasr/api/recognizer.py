@@ -252,7 +252,8 @@ class Recognizer:
         """The words under the model's lexicon and language model, from anyone's scores for its tied states."""
         matrix, model = np.asarray(scores, np.float32), self.model
         if matrix.shape[1:] != (model.tree.size,) or not (matrix < np.inf).all():
-            raise InputError(f"scores {matrix.shape} must be [frames, {model.tree.size}], no NaN or +inf.")
+            wanted = f"[frames, {model.tree.size}], without NaN or +inf"
+            raise InputError(f"scores of shape {matrix.shape} must be {wanted}.")
         given = model.replace(scorer=GivenScores(), front_end=model.front_end.without(object))
         speech = FeatureSet([Utterance("scores", "")], [matrix])
         return " ".join(Passes(given, speech).transcripts()["scores"])

@@ -3,31 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from jasr import adaptation
-from jasr.alignment import Aligner, SparsePosteriors, posteriors_of
+from jasr.alignment import Aligner, posteriors_of
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses
 from jasr.discriminative import dominant_set
 from jasr.errors import InputError
 from jasr.frontend.transforms import Normalization, pooled_moments
 from jasr.gmm import Gmm, Stats
-from jasr.methods.fmllr import Fmllr, SpeakerFmllr
-from jasr.methods.fmllr.estimation import (
-    FmllrEstimator,
-    FmllrSettings,
-    classes_of_phones,
-    warn_of_simpler_transforms,
-)
+from jasr.methods.fmllr import Fmllr, SpeakerFmllr, estimation
 from jasr.methods.mpe import DiscriminativeTrainer, Settings
 from jasr.models import Model
 from jasr.runtime import chunks, kernel, log, progress
 from jasr.training import Training
-from jasr.training.statistics import statistics
+from jasr.training.statistics import Posteriors, statistics
 
 __all__ = ["METHODS", "Adapter", "mllr_pass"]
 
@@ -43,19 +38,16 @@ _map_update = kernel(adaptation.map_update)
 
 
 @kernel
-def _mllr(
-    gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, min_frames: float, ridge: float
-) -> tuple:
-    transforms, info = adaptation.mllr_update(gmm, stats, classes, min_frames=min_frames, ridge=ridge)
+def _mllr(gmm: Gmm, stats: Stats, classes: adaptation.RegressionClasses, **options: Any) -> tuple:
+    transforms, info = adaptation.mllr_update(gmm, stats, classes, **options)
     return adaptation.transform_means(gmm, transforms, classes), info
 
 
 def _with_fmllr(model: Model, speech: FeatureSet) -> Model:
     """The first utterance's transform becomes that of all speech, for good."""
     assert speech.transforms[0]
-    return model.replace(
-        front_end=model.front_end.without(Fmllr, SpeakerFmllr).inserting(speech.transforms[0])
-    )
+    unadapted = model.front_end.without(Fmllr, SpeakerFmllr)
+    return model.replace(front_end=unadapted.inserting(speech.transforms[0]))
 
 
 def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
@@ -87,11 +79,10 @@ class Adapter:
 
     def __post_init__(self) -> None:
         if len(self.model.gmm.weights) != self.model.tree.size:
-            raise InputError(
-                "a model with clustered states cannot be adapted. Use one with a mixture per state."
-            )
+            raise InputError("cannot adapt a model with clustered states. Use one with a mixture per state.")
         # The structure that each speaker's last MLLR transform had.
-        self.aligner, self._structures = Aligner(), dict[str, int]()
+        self._structures: dict[str, int] = {}
+        self.aligner = Aligner()
 
     @functools.cached_property
     def _classes(self) -> adaptation.RegressionClasses:
@@ -104,9 +95,7 @@ class Adapter:
         gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, min_size=self.min_size)
         shares = {"share_of_class": self.share_of_class, "share_of_phone": self.share_of_phone}
         dominant = dominant_set(gmm, classes, self.model.tree.phones, **shares)
-        log.info(
-            f"RTMPE's dominant set holds {int(dominant.sum())} of {np.count_nonzero(gmm.weights)} Gaussians"
-        )
+        log.info(f"RTMPE's dominant set has {dominant.sum()} of {np.count_nonzero(gmm.weights)} Gaussians")
         return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
     def _step(self, step: str, training: Training) -> Training:
@@ -114,11 +103,13 @@ class Adapter:
             raise InputError(f"there is no adaptation step {step!r}. Choose from {', '.join(_STEPS)}.")
         model, speaker = training.model, training.speech.utterances[0].speaker
         if step == "cmllr":
-            estimate = FmllrEstimator(lambda _: speaker, classes_of_phones(model, 2), FmllrSettings())
+            classes = estimation.classes_of_phones(model, 2)
+            estimate = estimation.FmllrEstimator(lambda _: speaker, classes, estimation.FmllrSettings())
             training = estimate(estimate(training))
             return training._replace(model=_with_fmllr(model, training.speech))
         if step == "mllr":
-            gmm, info = _mllr(model.gmm, statistics(*training), self._classes, self.min_frames, self.ridge)
+            stats = statistics(*training)
+            gmm, info = _mllr(model.gmm, stats, self._classes, min_frames=self.min_frames, ridge=self.ridge)
             self._structures[speaker] = int(np.max(np.asarray(info.structure)))
         elif step == "map":
             gmm, _ = _map_update(model.gmm, statistics(*training), tau=self.tau)
@@ -128,11 +119,7 @@ class Adapter:
         return training._replace(model=model.with_gmm(gmm))
 
     def run(
-        self,
-        model: Model,
-        speech: FeatureSet,
-        steps: Sequence[str],
-        posteriors: Sequence[SparsePosteriors] = (),
+        self, model: Model, speech: FeatureSet, steps: Sequence[str], posteriors: Posteriors = ()
     ) -> Model:
         """Steps such as `METHODS[name]`, on features. Given `posteriors`, nothing is realigned."""
         for step in steps:
@@ -143,16 +130,15 @@ class Adapter:
     def adapt(self, cepstra: FeatureSet, method: str) -> Model:
         """To raw cepstra with transcripts. One speaker's transform is fixed for good; several keep their own."""
         model, steps, is_one = self.model, METHODS[method], len(cepstra.by_speaker()) == 1
-        if (is_adaptive := model.front_end.find(SpeakerFmllr)) and method == "cmllr" and not is_one:
-            raise InputError(
-                "this model already fits a cmllr transform to each speaker. Give one speaker, or use mllr."
-            )
+        is_adaptive = model.front_end.find(SpeakerFmllr) is not None
+        if is_adaptive and method == "cmllr" and not is_one:
+            raise InputError("this model already fits cmllr to each speaker. Give one speaker, or use mllr.")
         model = _normalizing_as(model, cepstra) if is_one else model
         speech = model.features(cepstra, self.aligner.align)
         if is_adaptive and is_one:
             model, steps = _with_fmllr(model, speech), [step for step in steps if step != "cmllr"]
         model = self.run(model, speech, steps)
-        warn_of_simpler_transforms(self._structures, "full")
+        estimation.warn_of_simpler_transforms(self._structures, "full")
         return model
 
 
@@ -164,11 +150,9 @@ def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[t
     """For `Passes(adapt=...)`: each speaker's means, fitted to what was first heard."""
     adapter = Adapter(model)
     for speakers in chunks(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
-        scorers = {
-            speaker: adapter.run(
-                model, speech.take(rows), ["mllr"], [posteriors_of(heard[at]) for at in rows]
-            ).scorer
-            for speaker, rows in progress(speakers, "adapting", len(speakers))
-        }
+        scorers = {}
+        for speaker, rows in progress(speakers, "adapting", len(speakers)):
+            posteriors = [posteriors_of(heard[at]) for at in rows]
+            scorers[speaker] = adapter.run(model, speech.take(rows), ["mllr"], posteriors).scorer
         yield model.replace(speaker_scorers=scorers), [index for _, rows in speakers for index in rows]
-    warn_of_simpler_transforms(adapter._structures, "full")
+    estimation.warn_of_simpler_transforms(adapter._structures, "full")

@@ -38,46 +38,43 @@ def _discriminant_projection(aligned: Training, context: int, dim: int) -> Proje
     """`aligned` holds the features that are to be spliced. The classes are its tied states."""
     # Centred, for the sake of float32, even where the config normalises nothing.
     mean, classes = aligned.speech.mean, aligned.model.tree.size
-    splicer = Projection(np.eye(width := (2 * context + 1) * len(mean), dtype=np.float32))
+    width = (2 * context + 1) * len(mean)
+    splicer = Projection(np.eye(width, dtype=np.float32))
 
     def blocks(part: range) -> list[tuple]:
         spliced = splicer.of_utterances([frames - mean for frames in aligned.speech.take(part).frames])
-        entries = joined(posteriors := aligned.posteriors[part.start : part.stop])
+        posteriors = aligned.posteriors[part.start : part.stop]
+        entries = joined(posteriors)
         emitted = np.concatenate([frames[row.frames] for frames, row in zip(spliced, posteriors)])
         return list(row_blocks(_FRAMES_AT_ONCE * device_count(), emitted, entries.states, entries.weights))
 
     accumulate = sharded(
         lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM
     )
-    batches = (
-        block for part in parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED)) for block in part
-    )
-    return Projection(np.asarray(_lda(hosts.total(sum_batches(accumulate, batches)), min(dim, width))[0]))
+    parts = parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED))
+    stats = hosts.total(sum_batches(accumulate, (block for part in parts for block in part)))
+    return Projection(np.asarray(_lda(stats, min(dim, width))[0]))
 
 
 def _mllt_step(sample: Container[str], training: Training) -> Training:
     model, speech, posteriors = training
     chosen = [index for index, utterance in enumerate(speech.utterances) if utterance.id in sample]
     stats = statistics(model, speech.take(chosen), [posteriors[index] for index in chosen])
-    by_group = feature_statistics(
-        training, [None] * len(speech), [chosen], np.zeros(len(model.phones), np.int32)
-    )
-    rotation = np.asarray(
-        _rotate(model.gmm, *hosts.total((stats, CmllrStats(*(field[0] for field in by_group)))))
-    )
+    one_class = np.zeros(len(model.phones), np.int32)
+    by_group = feature_statistics(training, [None] * len(speech), [chosen], one_class)
+    feature_stats = CmllrStats(*(field[0] for field in by_group))
+    rotation = np.asarray(_rotate(model.gmm, *hosts.total((stats, feature_stats))))
     assert isinstance(last := model.front_end.transforms[-1], Projection)
     model = model.replace(front_end=model.front_end.replacing(last, Projection(rotation @ last.matrix)))
     rotated = speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames))
-    return Training(
-        model.with_gmm(model.gmm._replace(means=model.gmm.means @ rotation.T)), rotated, posteriors
-    )
+    gmm = model.gmm._replace(means=model.gmm.means @ rotation.T)
+    return Training(model.with_gmm(gmm), rotated, posteriors)
 
 
 @register("lda_mllt")
 class LdaMllt(EmStage):
-    defaults = EmStage.defaults | dict(
-        tree=TREE, variance_floor=HIGH_FLOOR, context=3, dim=40, estimate=(2, 4, 6, 10)
-    )
+    defaults = EmStage.defaults | dict(tree=TREE, variance_floor=HIGH_FLOOR)
+    defaults |= dict(context=3, dim=40, estimate=(2, 4, 6, 10))
     rules, rank, is_default, shares_hosts = em_rules(defaults, "dim"), 50, True, True
 
     def train(self, model: Model, data: TrainingData) -> Training:
@@ -89,7 +86,6 @@ class LdaMllt(EmStage):
         projection = _discriminant_projection(aligned, settings.context, settings.dim)
         model = model.replace(front_end=front_end.inserting(projection))
         tied = tie_states(model, projection.apply(aligned.speech), alignments, settings)
-        sample = {
-            said.id for said in data.train.utterances[:: max(1, data.train.offsets[-1] // _MLLT_FRAMES)]
-        }
+        stride = max(1, data.train.offsets[-1] // _MLLT_FRAMES)
+        sample = {said.id for said in data.train.utterances[::stride]}
         return self.trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])

@@ -17,11 +17,9 @@ def refuse_stages(config: ConfigDict, *stages: str) -> None:
         raise InputError(f"this experiment cannot use the stage {unfit[0]}. Take it out of config.stages.")
 
 
-def check_paper(config: ConfigDict) -> None:
+def run_reproduction(config: ConfigDict, path: Path) -> None:
     if config.get("recipe") not in _RECIPES:
-        raise InputError(
-            f"this config is not a paper's. Choose from {', '.join(_RECIPES)}, or use `jasr train`."
-        )
+        raise InputError(f"this config is not a paper's. Use `jasr train`, or one of {', '.join(_RECIPES)}.")
     check_config(config)
     recipe = importlib.import_module(f"jasr.papers.{config.recipe}")
     check_fields(config.paper, number_rules(config.paper) | recipe.RULES, "paper.")
@@ -29,9 +27,5 @@ def check_paper(config: ConfigDict) -> None:
     recipe.check(config)
     if not config.data.test:
         raise InputError("there is nothing to test on. Give --config.data.test=DATADIR.")
-
-
-def run_reproduction(config: ConfigDict, path: Path) -> None:
-    check_paper(config)
     with open_experiment(config, path, verbose=True) as experiment:
-        importlib.import_module(f"jasr.papers.{config.recipe}").reproduce(experiment)
+        recipe.reproduce(experiment)

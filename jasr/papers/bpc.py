@@ -17,9 +17,8 @@ from jasr.runs import Experiment, check_config, refuse_unknown
 from jasr.runtime import log
 
 RULES = {f"joint.{name}": rule for name, rule in RobustTraining.rules.items()}
-_CONDITIONS = dict(
-    robust_i="pronunciation", robust_ii="phone", robust_speaker="speaker", robust_factors="speaker"
-)
+_CONDITIONS = dict(robust_i="pronunciation", robust_ii="phone")
+_CONDITIONS |= dict(robust_speaker="speaker", robust_factors="speaker")
 _SEARCHES = ("compact", "frame", "visit", "path")
 _TITLES = {1: "Table 1: robust training with predictive search", 2: "The same models under other searches"}
 
@@ -36,21 +35,16 @@ def _config_of(system: str, config: ConfigDict) -> ConfigDict:
 def _recognizer(model: Model, cepstra: FeatureSet) -> Callable[[str], dict]:
     """Recognises with one of `_SEARCHES`, or "" for the model's own. Second passes share their first."""
     assert isinstance(stored := model.search, PredictiveSearch)
-    passes = Passes(model, cepstra)
-    first_pass = functools.cache(
-        lambda: list(ExactSearch().lists(model, passes.speech, "word", stored.nbest))
-    )
+    speech = functools.cache(lambda: Passes(model, cepstra).speech)
+    first_pass = functools.cache(lambda: list(ExactSearch().lists(model, speech(), "word", stored.nbest)))
 
     def recognize(name: str) -> dict:
         search = dataclasses.replace(stored, scope=name or stored.scope)
-        chosen = (
-            model.replace(scorer=GaussianScorer(model.gmm))
-            if name == "compact"
-            else model.replace(search=search)
-        )
-        if not search.takes_two_passes(chosen, passes.speech, "word"):
-            return transcripts_of(cepstra, decode(chosen, passes.speech))
-        lists = search.second_pass(chosen, passes.speech, "word", first_pass())
+        plain = GaussianScorer(model.gmm)
+        chosen = model.replace(scorer=plain) if name == "compact" else model.replace(search=search)
+        if not search.takes_two_passes(chosen, speech(), "word"):
+            return transcripts_of(cepstra, decode(chosen, speech()))
+        lists = search.second_pass(chosen, speech(), "word", first_pass())
         return transcripts_of(cepstra, [entries[0].hypothesis if entries else None for entries in lists])
 
     return recognize

@@ -67,13 +67,10 @@ def _train(name: str, experiment: Experiment) -> Trained:
         config.normalized.transform.classes = config.paper.classes
     if system.by_cluster:
         config.normalized.speaker_clusters = config.paper.speaker_clusters
-    names = {stage: f"{'+'.join(seed)}.{stage}" for stage in early} | {
-        "normalized": system.sat_on or name,
-        "sat": name,
-    }
-    return experiment.train(
-        config, dataclasses.replace(experiment.data, out_of_domain=system.transformed), names
-    )
+    names = {stage: f"{'+'.join(seed)}.{stage}" for stage in early}
+    names |= {"normalized": system.sat_on or name, "sat": name}
+    data = dataclasses.replace(experiment.data, out_of_domain=system.transformed)
+    return experiment.train(config, data, names)
 
 
 def check(config: ConfigDict) -> None:
@@ -89,15 +86,11 @@ def reproduce(experiment: Experiment) -> None:
     for name, system in _SYSTEMS.items():
         if name in (config.paper.systems or _SYSTEMS):
             trained, cepstra = _train(name, experiment), experiment.sets["test"].cepstra
-            passes = {
-                "": (first := Passes(trained.model, cepstra)),
-                "+mllr": Passes(trained.model, cepstra, first, mllr_pass),
-            }
+            first = Passes(trained.model, cepstra)
+            passes = {"": first, "+mllr": Passes(trained.model, cepstra, first, mllr_pass)}
             for unit, suffix in itertools.product(config.units, passes):
-                recognize, versus = (
-                    functools.partial(passes[suffix].transcripts, unit),
-                    system.versus and system.versus + suffix,
-                )
+                recognize = functools.partial(passes[suffix].transcripts, unit)
+                versus = system.versus and system.versus + suffix
                 experiment.score(name + suffix, trained, recognize, unit, versus=versus, table=system.table)
     for number, title in _TITLES.items():
         experiment.show_results(title, table=number)

@@ -45,29 +45,24 @@ def _left_out_folds(experiment: Experiment) -> Iterator[_Fold]:
     whole = read_training_data(config)
     everyone = whole.train + whole.held_out
     if len(everyone.by_speaker()) < 2:
-        raise InputError(
-            "leaving a speaker out needs at least two. Give config.left_out.data.train an utt2spk."
-        )
+        raise InputError("leaving one out needs two speakers. Give config.left_out.data.train an utt2spk.")
     experiment.report.speakers |= {utterance.id: utterance.speaker for utterance in everyone.utterances}
     originals = everyone.where(lambda utterance: utterance.speed == 1)
     for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
         # Copies at other speeds are named speaker@speed.
         speakers = ((said.speaker, said.speaker.rpartition("@")[0]) for said in everyone.utterances)
-        others, name = (
-            everyone.take(at for at, names in enumerate(speakers) if speaker not in names),
-            f"left_out_{number}",
-        )
+        others = everyone.take(at for at, names in enumerate(speakers) if speaker not in names)
+        name = f"left_out_{number}"
         names = {stage: f"{name}.{stage}" for stage in config.stages}
         yield name, experiment.train(config, whole.resplit(others, config), names), originals.take(indices)
 
 
-def _adapted_scorers(
-    adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int
-) -> dict[str, dict]:
+def _adapted_scorers(adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int) -> dict:
     """By system and speaker. The discriminative systems share their start and their N-best lists."""
     scorers: dict[str, dict[str, Scorer]] = collections.defaultdict(dict)
     for order in progress(orders, f"adapting on {count}", len(orders)):
-        hybrid = adapter.run(adapter.model, heard := speech.take(order[:count]), METHODS[_HYBRID])
+        heard = speech.take(order[:count])
+        hybrid = adapter.run(adapter.model, heard, METHODS[_HYBRID])
         trainer = DiscriminativeTrainer(hybrid, heard, adapter.aligner, adapter.discriminative)
         for system, model in zip(_VERSUS, (hybrid, trainer.train(), trainer.train(adapter.tau_by_gaussian))):
             scorers[system][heard.utterances[0].speaker] = model.scorer
@@ -76,15 +71,12 @@ def _adapted_scorers(
 
 def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment: Experiment) -> None:
     """Each speaker's utterances in a seeded order: the first adapt, and the next test."""
-    (name, (_, model, inputs), cepstra), config, most = fold, experiment.config, max(counts)
-    cepstra, settings = (
-        cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ())),
-        config.paper,
-    )
+    name, (_, model, inputs), cepstra = fold
+    seed, settings, most = experiment.config.seed, experiment.config.paper, max(counts)
+    cepstra = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ()))
     speakers = [indices for indices in cepstra.by_speaker().values() if len(indices) > most]
-    if not (
-        orders := [np.random.default_rng(config.seed).permutation(indices).tolist() for indices in speakers]
-    ):
+    orders = [np.random.default_rng(seed).permutation(indices).tolist() for indices in speakers]
+    if not orders:
         raise InputError(f"no speaker of {name} has more than {most} utterances. Adapt on fewer.")
     # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
     speech = model.front_end.features(cepstra)
@@ -98,11 +90,10 @@ def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment:
         return transcripts_of(test, decode(chosen, test, "phone"))
 
     for system, count in [("si", 0), *((system, count) for count in sorted(counts) for system in _VERSUS)]:
-        log.info(f"{name}: {system}" + f" on {count} utterances" * bool(count))
+        log.info(f"{name}: {system} on {count} utterances" if count else f"{name}: {system}")
         key, make = (f"{system}.{count}", name, "phone"), functools.partial(recognize, system, count)
-        outcome.hypotheses[system, count] |= experiment.hypotheses(
-            key, {**inputs, **experiment.inputs("paper")}, cepstra, make
-        )
+        made_from = {**inputs, **experiment.inputs("paper")}
+        outcome.hypotheses[system, count] |= experiment.hypotheses(key, made_from, cepstra, make)
 
 
 def _outcome(folds: Iterable[_Fold], counts: Sequence[int], experiment: Experiment) -> _Outcome:
@@ -117,29 +108,24 @@ def _by_gender(outcome: _Outcome, config: ConfigDict, speakers: Mapping[str, str
     if not path.is_file():
         return {name: outcome}
     genders = read_table(path, Reading(config.data.encoding, option_prefix="--config.data."))
-    return {
-        f"{name}_{group}": outcome._replace(references=references)
-        for letter, group in (("m", "men"), ("f", "women"))
-        if (
-            references := {
-                key: said for key, said in outcome.references.items() if genders.get(speakers[key]) == letter
-            }
-        )
-    }
+    outcomes = {}
+    for letter, group in (("m", "men"), ("f", "women")):
+        if keys := [key for key in outcome.references if genders.get(speakers[key]) == letter]:
+            references = {key: outcome.references[key] for key in keys}
+            outcomes[f"{name}_{group}"] = outcome._replace(references=references)
+    return outcomes
 
 
 def _substitutions(errors: ErrorRate) -> collections.Counter[str]:
     return collections.Counter(said for said, heard in errors.confusions.elements() if said and heard)
 
 
-def _report_set(
-    name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any
-) -> dict:
+def _report(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any) -> dict:
     """A set's plain name is its largest amount of adaptation; `name@n` is n utterances. Returns Figure 1's counts."""
     results, counts = experiment.results, sorted({count for _, count in outcome.hypotheses if count})
     labels = {count: f"{name}@{count}" for count in counts} | {counts[-1]: name}
     for count, system in itertools.product(counts, ("si", *_VERSUS)):
-        heard = outcome.hypotheses[system, count * (system != "si")]
+        heard = outcome.hypotheses[system, 0 if system == "si" else count]
         errors = error_rate(outcome.references, {key: heard[key] for key in outcome.references}, unit="phone")
         results.add(system, labels[count], "phone", errors, _VERSUS.get(system), adaptation_utterances=count)
     for system, marker in zip(("si", *_VERSUS), " os^"):
@@ -147,12 +133,10 @@ def _report_set(
         rate_axes.plot(counts, rates, marker=marker, label=system)
     rate_axes.set(title=name, xlabel="adaptation utterances", ylabel="phone errors, %", xticks=counts)
     tallies = {0: _substitutions(results.errors["si", name, "phone"])}
-    tallies |= {
-        count: _substitutions(results.errors[_HYBRID, label, "phone"]) for count, label in labels.items()
-    }
-    for phone in (
-        worst := [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]
-    ):
+    for count, label in labels.items():
+        tallies[count] = _substitutions(results.errors[_HYBRID, label, "phone"])
+    worst = [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]
+    for phone in worst:
         phone_axes.plot(list(tallies), [tally[phone] for tally in tallies.values()], marker=".", label=phone)
     phone_axes.set(title=f"{name}, {_HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
     for axes in (rate_axes, phone_axes) if worst else (rate_axes,):
@@ -166,9 +150,7 @@ def check(config: ConfigDict) -> None:
     if min(config.paper.utterances, default=0) < 1 or min(config.paper.left_out_utterances, default=1) < 1:
         raise InputError("config.paper.utterances and left_out_utterances must be counts above 0.")
     if config.paper.mpe.optimizer != "ebw":
-        raise InputError(
-            "RTMPE sets the I-smoothing of extended Baum-Welch. Keep config.paper.mpe.optimizer=ebw."
-        )
+        raise InputError("RTMPE sets extended Baum-Welch's I-smoothing. Keep config.paper.mpe.optimizer=ebw.")
     check_config(config.left_out)
     refuse_stages(config, "sat")
     refuse_stages(config.left_out, "sat")
@@ -181,15 +163,9 @@ def reproduce(experiment: Experiment) -> None:
     if settings.left_out_utterances:
         left_out = _outcome(_left_out_folds(experiment), settings.left_out_utterances, experiment)
         outcomes = {config.left_out.data.corpus or "left_out": left_out, **outcomes}
-    with (
-        report.figure("error_rates.png", len(outcomes)) as rates,
-        report.figure("substitutions.png", len(outcomes)) as phones,
-    ):
-        by_set = {
-            name: _report_set(name, outcomes[name], experiment, *axes)
-            for name, *axes in zip(outcomes, rates, phones)
-        }
+    sets = len(outcomes)
+    with report.figure("error_rates.png", sets) as rates, report.figure("substitutions.png", sets) as phones:
+        panels = zip(outcomes, rates, phones)
+        by_set = {name: _report(name, outcomes[name], experiment, *axes) for name, *axes in panels}
     experiment.save(substitutions=by_set)
-    experiment.show_results(
-        "Figures 3 and 4: phone errors. A set without @n has the most adaptation utterances"
-    )
+    experiment.show_results("Figures 3 and 4: phone errors. A set without @n adapts on the most utterances")

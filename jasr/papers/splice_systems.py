@@ -18,37 +18,24 @@ from jasr.models import Model
 from jasr.runs import Experiment
 from jasr.training import Trainer
 
-# A model, and the test set's raw cepstra as that model should get them.
-Prepared = tuple[Model, FeatureSet]
-
 
 class Systems:
-    def __init__(
-        self, model: Model, experiment: Experiment, noises: Sequence[Noise], inputs: Callable[[str], dict]
-    ) -> None:
-        self.model, self.noises, self._inputs = model, list(noises), inputs
-        self._train, self._test = (
-            experiment.data.train + experiment.data.held_out,
-            experiment.sets["test"].cepstra,
-        )
-        self._config, self._workdir, self._options = (
-            experiment.config,
-            experiment.workdir,
-            model.front_end.analysis.options,
-        )
-        self.seen, self.bank_settings = (
-            self.noises[: self._config.paper.seen_noises],
-            BankSettings(**self._config.splice.bank),
-        )
+    def __init__(self, model: Model, experiment: Experiment, noises: list[Noise], inputs: Callable) -> None:
+        self.model, self.noises, self._inputs = model, noises, inputs
+        self._config, self._workdir = experiment.config, experiment.workdir
+        self._train = experiment.data.train + experiment.data.held_out
+        self._test = experiment.sets["test"].cepstra
+        self._options = model.front_end.analysis.options
+        self.seen = noises[: self._config.paper.seen_noises]
+        self.bank_settings = BankSettings(**self._config.splice.bank)
         # Every cepstrum is kept, for spectral subtraction; the model's own are the first of them.
         self._whole_options = dataclasses.replace(self._options, cepstra=self._options.mel_bins)
         self._whole, self.stored = functools.cache(self._compute_whole), functools.cache(self._store)
         self.bank, self._fcdcn = functools.cache(self._train_bank), functools.lru_cache(1)(self._train_fcdcn)
 
     def _compute_whole(self, noise: Noise) -> FeatureSet:
-        return splice.with_noise(
-            self._test if noise.for_test else self._train, noise, Analysis("mfcc", self._whole_options)
-        )
+        clean = self._test if noise.for_test else self._train
+        return splice.with_noise(clean, noise, Analysis("mfcc", self._whole_options))
 
     def _truncated(self, whole: FeatureSet) -> FeatureSet:
         return whole.with_frames([frames[:, : self._options.cepstra] for frames in whole.frames])
@@ -60,20 +47,17 @@ class Systems:
         return self.train(noise._replace(for_test=True))
 
     def bank_of(self, noises: Sequence[Noise], settings: BankSettings) -> Bank:
-        return splice.train_bank(
-            {noise.name: (self.train(noise), self._train) for noise in noises}, self._train, settings
-        )
+        pairs = {noise.name: (self.train(noise), self._train) for noise in noises}
+        return splice.train_bank(pairs, self._train, settings)
 
     def _train_bank(self, affine: bool) -> Bank:
-        return self.bank_of(
-            self.noises, self.bank_settings._replace(affine=affine or self.bank_settings.affine)
-        )
+        settings = self.bank_settings
+        return self.bank_of(self.noises, settings._replace(affine=affine or settings.affine))
 
     def _enhanced(self, noise: Noise, affine: bool = False) -> FeatureSet:
         """In its own environment, which is taken as known."""
-        return self.bank(affine).enhanced(
-            self.train(noise), 1 + self.noises.index(noise._replace(for_test=False))
-        )
+        environment = 1 + self.noises.index(noise._replace(for_test=False))
+        return self.bank(affine).enhanced(self.train(noise), environment)
 
     @functools.cached_property
     def _alignments(self) -> list[Hypothesis]:
@@ -83,15 +67,12 @@ class Systems:
         return [path for path in paths if path]
 
     def _trainer(self, name: str) -> Trainer:
-        return Trainer(
-            self._config.tri, record=functools.partial(self._workdir.record, name), seed=self._config.seed
-        )
+        record = functools.partial(self._workdir.record, name)
+        return Trainer(self._config.tri, record=record, seed=self._config.seed)
 
     def _retrained(self, name: str, copies: Sequence[FeatureSet]) -> Model:
-        features, posteriors = (
-            [*map(self.model.front_end.features, copies)],
-            [*map(posteriors_of, self._alignments)],
-        )
+        features = list(map(self.model.front_end.features, copies))
+        posteriors = list(map(posteriors_of, self._alignments))
         return splice.retrained(self.model, features, [posteriors] * len(copies), self._trainer(name))
 
     def _noise_adapted(self, name: str, noises: Sequence[Noise], affine: bool = False) -> Model:
@@ -107,16 +88,12 @@ class Systems:
     def _joint(self, name: str) -> Model:
         """On `joint_copies` of each utterance, in noises that take turns."""
         count, copies = len(self._train), min(self._config.paper.joint_copies, len(self.noises))
-        chosen = np.concatenate(
-            [(np.arange(count) * copies + copy) % len(self.noises) for copy in range(copies)]
-        )
-        noisy = sum(map(self.train, self.noises), FeatureSet([], [])).take(
-            chosen * count + np.tile(np.arange(count), copies)
-        )
+        chosen = np.concatenate([np.arange(count) * copies + at for at in range(copies)]) % len(self.noises)
+        in_every_noise = sum(map(self.train, self.noises), FeatureSet([], []))
+        noisy = in_every_noise.take(chosen * count + np.tile(np.arange(count), copies))
         start, settings = self.stored("nat_splice_affine"), Settings(**self._config.paper.joint)
-        return splice.train_jointly(
-            start, noisy, chosen + 1, self._alignments * copies, settings, self._trainer(name).record
-        )
+        alignments, record = self._alignments * copies, self._trainer(name).record
+        return splice.train_jointly(start, noisy, chosen + 1, alignments, settings, record)
 
     def _store(self, name: str) -> Model:
         """The systems that serve every noise with one model are kept in the workdir, ready for `jasr decode`."""
@@ -138,22 +115,18 @@ class Systems:
     def _subtracted(self, noise: Noise) -> FeatureSet:
         return self._truncated(splice.SpectralSubtraction(self._whole_options).apply(self._whole(noise)))
 
-    def prepared(self, system: str, noise: Noise) -> Prepared:
-        test, heard = self.test(noise), noise._replace(for_test=True)
+    def prepared(self, system: str, noise: Noise) -> tuple[Model, FeatureSet]:
+        """A model, and the test set's raw cepstra as that model should get them."""
 
-        def matched_to(train: FeatureSet) -> Model:
-            return self._retrained(f"{system}.{noise.name}", [train])
+        def fcdcn(side: Noise) -> FeatureSet:
+            return self._fcdcn(noise)(self.train(side))
 
-        per_noise: dict[str, Callable[[], Prepared]] = {
-            "mismatched": lambda: (self.model, test),
-            "matched": lambda: (matched_to(self.train(noise)), test),
-            "splice_splice": lambda: (matched_to(self._enhanced(noise)), self._enhanced(heard)),
-            "subtraction_test_only": lambda: (self.model, self._subtracted(heard)),
-            "subtraction_subtraction": lambda: (matched_to(self._subtracted(noise)), self._subtracted(heard)),
-            "fcdcn_test_only": lambda: (self.model, self._fcdcn(noise)(test)),
-            "fcdcn_fcdcn": lambda: (
-                matched_to(self._fcdcn(noise)(self.train(noise))),
-                self._fcdcn(noise)(test),
-            ),
-        }
-        return per_noise[system]() if system in per_noise else (self.stored(system), test)
+        heard = noise._replace(for_test=True)
+        test_only = dict(mismatched=self.train, subtraction_test_only=self._subtracted, fcdcn_test_only=fcdcn)
+        if system in test_only:
+            return self.model, test_only[system](heard)
+        both: dict[str, Callable] = dict(matched=self.train, splice_splice=self._enhanced)
+        both |= dict(subtraction_subtraction=self._subtracted, fcdcn_fcdcn=fcdcn)
+        if system in both:
+            return self._retrained(f"{system}.{noise.name}", [both[system](noise)]), both[system](heard)
+        return self.stored(system), self.test(noise)

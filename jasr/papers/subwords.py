@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -50,16 +51,13 @@ def _train(
 
 def _curve(experiment: Experiment, trained: Trained, rounds: int) -> list[dict]:
     """From the hypotheses that were kept at each half round, in this run or an earlier one."""
-    systems = {stop / 2: f"{trained.name}.round{stop / 2:g}" for stop in range(1, 2 * rounds + 1)}
-    curve = {
-        stop: experiment.errors(name, trained)
-        for stop, name in systems.items()
-        if experiment.is_stored(name, trained)
-    }
-    return [
-        {"round": stop, "correct": _words_correct(errors), "rate": round(errors.rate, 3)}
-        for stop, errors in curve.items()
-    ]
+    curve = []
+    for stop in (half / 2 for half in range(1, 2 * rounds + 1)):
+        system = f"{trained.name}.round{stop:g}"
+        if experiment.is_stored(system, trained):
+            errors = experiment.errors(system, trained)
+            curve.append({"round": stop, "correct": _words_correct(errors), "rate": round(errors.rate, 3)})
+    return curve
 
 
 def _system(family: str, components: int, base: ConfigDict) -> tuple[ConfigDict, dict[str, str]]:
@@ -86,35 +84,25 @@ def _draw(experiment: Experiment, rows: Sequence[dict]) -> None:
             axes.legend()
     with experiment.report.figure("figure2.png", 1) as (axes,):
         for family, members in by_family.items():
-            axes.plot(
-                *([row[name] for row in members] for name in ("parameters", "correct")),
-                marker="o",
-                label=family,
-            )
+            points = ([row[name] for row in members] for name in ("parameters", "correct"))
+            axes.plot(*points, marker="o", label=family)
         axes.set(xlabel="free parameters", ylabel="words correct %")
         axes.legend()
 
 
 def _on_the_papers_task(experiment: Experiment) -> None:
-    sizes, results, spelled = (
-        experiment.config.paper.components,
-        experiment.results,
-        copy.deepcopy(experiment.config),
-    )
+    sizes, results = experiment.config.paper.components, experiment.results
+    spelled = copy.deepcopy(experiment.config)
     spelled.data.lexicon = ""
     without_dictionary = spelled, read_training_data(spelled)
     for components, family in itertools.product(sizes, _FAMILIES):
         base, data = without_dictionary if family == "acoustic" else (experiment.config, experiment.data)
         config, names = _system(family, components, base)
         trained = _train(experiment, config, data, names, follow=family != "phones")
-        row = {
-            "correct": _words_correct(experiment.errors(trained.name, trained)),
-            "parameters": free_parameters(trained.model),
-        }
-        curve = _curve(experiment, trained, config[config.stages[-1]].rounds)
-        experiment.score(
-            trained.name, trained, None, "word", "test", versus=f"phones_{components}", **row, curve=curve
-        )
+        row: dict[str, Any] = {"correct": _words_correct(experiment.errors(trained.name, trained))}
+        row["parameters"] = free_parameters(trained.model)
+        row["curve"] = _curve(experiment, trained, config[config.stages[-1]].rounds)
+        experiment.score(trained.name, trained, versus=f"phones_{components}", **row)
     rows = list(results.rows)
     for family in _FAMILIES:
         first, *others = (results.errors[f"{family}_{size}", "test", "word"] for size in sizes)
@@ -143,9 +131,7 @@ def _with_triphones(base: ConfigDict, experiment: Experiment) -> None:
 def check(config: ConfigDict) -> None:
     sizes = config.paper.components
     if tuple(config.stages) != ("mono",) or not config.data.lexicon or len(set(sizes)) < len(sizes):
-        raise InputError(
-            "this experiment needs config.stages=mono, a config.data.lexicon, and distinct config.paper.components."
-        )
+        raise InputError("give config.stages=mono, config.data.lexicon and distinct config.paper.components.")
     if config.paper.then:
         check_config(get_config(config.paper.then))
 

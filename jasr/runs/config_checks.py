@@ -44,9 +44,8 @@ def check_values(config: ConfigDict) -> None:
             raise InputError(f"config.sweep.{name} must name a config field, and give a tuple of its values.")
     listed = config.get("stages", ())
     if unknown := [name for name in listed if name not in stages]:
-        raise InputError(
-            f"config.stages has the unknown {unknown[0]}. Use {', '.join(stages)}. {PLUGIN_ADVICE}"
-        )
+        problem = f"config.stages names {unknown[0]}, which is none of {', '.join(stages)}"
+        raise InputError(f"{problem}. Is it a plug-in's? {PLUGIN_ADVICE}")
     absent = flatten(default_config()).keys() - fields
     if missing := [name for name in absent if name.split(".")[0] not in idle_plugins(config)]:
         raise InputError(f"the config lacks {min(missing)}. Import plug-ins, then call jasr.get_config.")

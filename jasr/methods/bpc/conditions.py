@@ -24,6 +24,9 @@ KINDS = (*PAPER_KINDS, "speaker", "utterance", "corpus")
 _MOST_CENTRES = 30
 
 Phones = tuple[int, ...]
+Paths = Sequence[Hypothesis]
+# A number for each frame.
+Labels = Int[np.ndarray, " T"]
 
 
 def pronunciation_classes(tokens: Sequence[Phones], most: int) -> Int[np.ndarray, " tokens"]:
@@ -32,9 +35,8 @@ def pronunciation_classes(tokens: Sequence[Phones], most: int) -> Int[np.ndarray
     strings = [string for string, _ in counts.most_common()]
     # The library refuses an empty reference, so both strings get a mark.
     marked = [(-1, *string) for string in strings]
-    distances = np.array(
-        [[kaldialign.edit_distance(a, b)["total"] for b in marked] for a in marked[:_MOST_CENTRES]]
-    )
+    commonest = marked[:_MOST_CENTRES]
+    distances = np.array([[kaldialign.edit_distance(a, b)["total"] for b in marked] for a in commonest])
     weights = np.array([counts[string] for string in strings])
 
     def best_beside(others: list[int]) -> int:
@@ -54,24 +56,19 @@ def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
     table = read_table(Path(path).expanduser(), reading)
 
     def label_of(said: Utterance) -> str:
-        names = (
-            name.removesuffix(f"@{said.noise.name}" if said.noise else "") for name in (said.id, said.speaker)
-        )
+        noise = f"@{said.noise.name}" if said.noise else ""
+        names = (name.removesuffix(noise) for name in (said.id, said.speaker))
         names = (name.removeprefix(f"{said.corpus}/").removesuffix(f"@{said.speed}") for name in names)
         return next((table[name] for name in names if name in table), "")
 
     labels = list(map(label_of, speech.utterances))
     if missing := [utterance.id for utterance, label in zip(speech.utterances, labels) if not label]:
-        raise InputError(
-            f"{path} has no label for {listing(missing)}. Add a line for each, or for its speaker."
-        )
+        raise InputError(f"{path} has no label for {listing(missing)}. Add a line for each, or its speaker.")
     return labels
 
 
-def _heard_in_words(
-    model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], kind: str, classes: int
-) -> list[Int[np.ndarray, " T"]]:
-    units = ((index, *span) for index, path in enumerate(alignments) for span in path.spans)
+def _heard_in_words(model: Model, speech: FeatureSet, paths: Paths, kind: str, classes: int) -> list[Labels]:
+    units = ((index, *span) for index, path in enumerate(paths) for span in path.spans)
     spans = [(index, start, end, unit.word) for index, unit, start, end in units if unit.word is not None]
     # A word was aligned with a phone or more, so it is long enough to recognise one in.
     heard = [path for path in decode(model, speech.cut([span[:3] for span in spans]), "phone") if path]
@@ -81,9 +78,7 @@ def _heard_in_words(
         for token, (*_, word) in enumerate(spans):
             by_word[word].append(token)
         for number, tokens in enumerate(by_word.values()):
-            strings = [
-                tuple(phone for phone in heard[token].phones if phone != SILENCE_PHONE) for token in tokens
-            ]
+            strings = [tuple(phone for phone in heard[at].phones if phone != SILENCE_PHONE) for at in tokens]
             for token, nearest in zip(tokens, pronunciation_classes(strings, classes)):
                 labels[token] = 1 + number * classes + nearest
     conditions = [np.zeros(length, np.int64) for length in speech.lengths]
@@ -93,14 +88,9 @@ def _heard_in_words(
 
 
 def frame_conditions(
-    model: Model,
-    speech: FeatureSet,
-    paths: Sequence[Hypothesis],
-    kind: str,
-    classes: int,
-    reading: Reading = PLAIN,
-) -> list[Int[np.ndarray, " T"]]:
-    """A number for each frame. By the paper's two methods, all pauses are one condition."""
+    model: Model, speech: FeatureSet, paths: Paths, kind: str, classes: int, reading: Reading = PLAIN
+) -> list[Labels]:
+    """By the paper's two methods, all pauses are one condition."""
     if kind in PAPER_KINDS:
         return _heard_in_words(model, speech, paths, kind, classes)
     if kind in KINDS:
@@ -112,14 +102,12 @@ def frame_conditions(
 
 
 def pair_up(
-    states: Int[np.ndarray, " T"], conditions: Int[np.ndarray, " T"], min_frames: float
-) -> tuple[Int[np.ndarray, " T"], Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
+    states: Labels, conditions: Labels, min_frames: float
+) -> tuple[Labels, Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
     """Each frame's pair, and each pair's state and condition. A state's thin conditions become one, numbered 0."""
     width = int(conditions.max()) + 2
-    codes, pairs, frames = np.unique(
-        np.int64(width) * states + conditions + 1, return_inverse=True, return_counts=True
-    )
-    codes, merged = np.unique(
-        np.where(frames < min_frames, codes - codes % width, codes), return_inverse=True
-    )
+    by_frame = np.int64(width) * states + conditions + 1
+    codes, pairs, frames = np.unique(by_frame, return_inverse=True, return_counts=True)
+    pooled = np.where(frames < min_frames, codes - codes % width, codes)
+    codes, merged = np.unique(pooled, return_inverse=True)
     return merged[pairs].astype(np.int32), (codes // width).astype(np.int32), (codes % width).astype(np.int32)

@@ -27,10 +27,8 @@ class PredictiveScorer(GaussianScorer):
 
     def plain(self) -> GaussianScorer:
         """With variances that include the biases'. The prior's mean is zero."""
-        wide, of_biases = (
-            with_factor_variance(self.gmm, self.loadings),
-            np.asarray(_prior_moments(self.prior)[1]),
-        )
+        wide = with_factor_variance(self.gmm, self.loadings)
+        of_biases = np.asarray(_prior_moments(self.prior)[1])
         return GaussianScorer(wide._replace(variances=wide.variances + of_biases[:, None]))
 
     def following(self, before: Gmm, after: Gmm) -> GaussianScorer:

@@ -32,39 +32,35 @@ _MOST_STATES = {"visit": 20_000, "path": 2_000}
 _CELLS_AT_ONCE, _MOST_CELLS = 1_000_000, 6_000_000
 _PATHS_AT_ONCE = 10
 
+Lists = Iterable[list[Entry]]
 _search = kernel(search_views, static=(8, 9, 10))
 
 
 @kernel
 def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: Array) -> Float[Array, " N"]:
     """`paths` are features, states counted from 1 so that padding is 0, and where those are entered."""
-    options: dict = {
-        "scope": search.scope,
-        "shared": search.shared,
-        "soft": search.soft,
-        "loadings": scorer.loadings,
-    }
-    score: Callable = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **options)
-    return jax.lax.map(lambda path: score(path[0], path[1] - 1, path[2]), paths)
+    score: Callable = functools.partial(bpc.path_score, scorer.gmm, scorer.prior, **search._options)
+    return jax.lax.map(lambda path: score(path[0], path[1] - 1, path[2], loadings=scorer.loadings), paths)
 
 
 def _padded(graph: Graph, tied_state_count: int) -> tuple[Graph, Int[np.ndarray, " J"]]:
     """A graph without junctions, in one of few shapes, and the tied states that it now emits by number."""
-    states, (graph, columns) = rung(len(graph.emissions), 128), renumbered(graph)
-    return padded_graph(graph, states), pad_rows(
-        columns, min(states, tied_state_count, power_of_two(len(columns), 256))
-    )
+    states = rung(len(graph.emissions), 128)
+    graph, columns = renumbered(graph)
+    width = min(states, tied_state_count, power_of_two(len(columns), 256))
+    return padded_graph(graph, states), pad_rows(columns, width)
 
 
-def _prefix_tree(
-    chains: Sequence[Int[np.ndarray, " visits"]], loop_probabilities: np.ndarray
-) -> tuple[Graph, list[int]]:
-    """Chains of tied states with their common beginnings shared, and the state in which each ends."""
+def _prefix_tree(paths: Sequence[Hypothesis], loop_probabilities: np.ndarray) -> tuple[Graph, list[int]]:
+    """The paths' chains of tied states with their common beginnings shared, and the state in which each ends."""
     nodes: dict[tuple[int, int], int] = {}
-    ends = [
-        functools.reduce(lambda node, tied: nodes.setdefault((node, tied), len(nodes)), chain.tolist(), -1)
-        for chain in chains
-    ]
+
+    ends = []
+    for path in paths:
+        node = -1
+        for tied_state in path.tied_states[path.entered].tolist():
+            node = nodes.setdefault((node, tied_state), len(nodes))
+        ends.append(node)
     parents, emissions = np.array(list(nodes), np.int32).T
     loops, never = loop_probabilities[emissions], np.full(len(nodes), -np.inf, np.float32)
     weights, initial = (np.where(chosen, np.log1p(-loops), never) for chosen in (parents >= 0, parents < 0))
@@ -87,20 +83,21 @@ class PredictiveSearch(ExactSearch):
     soft: bool
     nbest: int
 
+    @property
+    def _options(self) -> dict[str, Any]:
+        return {"scope": self.scope, "shared": self.shared, "soft": self.soft}
+
     def __call__(
         self, graph: Graph, scorer: Scorer, features: Float[Array, "T D"], length: Any = None
     ) -> Path:
         if not isinstance(scorer, PredictiveScorer):
             return super().__call__(graph, scorer, features, length)
         gmm = with_factor_variance(scorer.gmm, scorer.loadings)
-        return bpc.viterbi(
-            graph, gmm, scorer.prior, features, length, scope=self.scope, shared=self.shared, soft=self.soft
-        )
+        return bpc.viterbi(graph, gmm, scorer.prior, features, length, **self._options)
 
     def _depends_on_path(self, model: Model) -> bool:
-        return isinstance(model.scorer, PredictiveScorer) and (
-            self.scope != "frame" or model.scorer.loadings is not None
-        )
+        scorer = model.scorer
+        return isinstance(scorer, PredictiveScorer) and (self.scope != "frame" or scorer.loadings is not None)
 
     def _has_room(self, frames: int, states: int) -> bool:
         return frames * rung(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
@@ -110,27 +107,19 @@ class PredictiveSearch(ExactSearch):
     ) -> list[Path]:
         """One utterance's path for each row of `finals`. The graph's emissions index the tied states in `columns`."""
         frames, transform = one.frames[0], one.transforms[0]
-        views, offsets, seen = (
-            np.zeros(len(columns), np.int32),
-            np.zeros(len(columns), np.float32),
-            frames[:, None],
-        )
+        views, offsets = np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32)
+        seen = [frames]
         if transform:
             views = transform.classes[model.tree.phones[columns]].astype(np.int32)
             offsets = transform.log_determinant[views].astype(np.float32)
-            seen = np.stack(
-                [transform.of_class(view, frames) for view in range(len(transform.log_determinant))], 1
-            )
+            seen = [transform.of_class(view, frames) for view in range(len(transform.log_determinant))]
         scorer = jax.tree.map(lambda field: field[columns], _scorer_of(model, one))
         densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
-        features = pad_rows(seen, rung(len(frames), 64)), views, offsets, len(frames)
-        paths = jax.device_get(
-            _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
-        )
-        return [
-            Path(score, states[: len(frames)], entered[: len(frames)])
-            for score, states, entered in zip(*paths)
-        ]
+        length = len(frames)
+        features = pad_rows(np.stack(seen, 1), rung(length, 64)), views, offsets, length
+        paths = _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
+        scores, states, entered = jax.device_get(paths)
+        return list(map(Path, scores, states[:, :length], entered[:, :length]))
 
     def _one_by_one(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
         def search(index: int) -> Path:
@@ -149,11 +138,13 @@ class PredictiveSearch(ExactSearch):
         return by_choice([by_path if fits else by_frame for fits in fitting], model, speech, graphs)
 
     def takes_two_passes(self, model: Model, speech: FeatureSet, unit: str) -> bool:
-        if not self._depends_on_path(model) or model.scorer.loadings is not None:  # type: ignore[attr-defined]
-            return self._depends_on_path(model)
+        if not self._depends_on_path(model):
+            return False
+        if model.scorer.loadings is not None:  # type: ignore[attr-defined]
+            return True
         states = len(search_graph(model, unit).graph.emissions)
-        cells = states * speech.lengths.max(initial=0) * (self.scope == "path")
-        return states > _MOST_STATES[self.scope] or cells > _CELLS_AT_ONCE
+        too_long = self.scope == "path" and states * speech.lengths.max(initial=0) > _CELLS_AT_ONCE
+        return states > _MOST_STATES[self.scope] or too_long
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
         if self.takes_two_passes(model, speech, unit):
@@ -165,16 +156,13 @@ class PredictiveSearch(ExactSearch):
             return super()._shared_paths(model, speech, graphs)
         return [self._one_by_one(model, speech, [jax.device_put(graph)] * len(speech)) for graph in graphs]
 
-    def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
+    def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Lists:
         if not self._depends_on_path(model):
             return super().lists(model, speech, unit, count)
-        return self.second_pass(
-            model, speech, unit, super().lists(model, speech, unit, max(count, self.nbest))
-        )
+        first_pass = super().lists(model, speech, unit, max(count, self.nbest))
+        return self.second_pass(model, speech, unit, first_pass)
 
-    def second_pass(
-        self, model: Model, speech: FeatureSet, unit: str, lists: Iterable[list[Entry]]
-    ) -> Iterable[list[Entry]]:
+    def second_pass(self, model: Model, speech: FeatureSet, unit: str, lists: Lists) -> Lists:
         """Lists that were made by frames' scores alone, searched and ranked again."""
 
         def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
@@ -187,44 +175,33 @@ class PredictiveSearch(ExactSearch):
 
     def _realigned(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Each hypothesis keeps its states, and gets new times and an acoustic score."""
-        tree, ends = _prefix_tree(
-            [path.tied_states[path.entered] for path in hypotheses], model.loop_probabilities
-        )
-        (graph, columns), half = _padded(tree, model.tree.size), len(hypotheses) // 2
-        if half and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
-            return self._realigned(model, one, hypotheses[:half]) + self._realigned(
-                model, one, hypotheses[half:]
-            )
+        tree, ends = _prefix_tree(hypotheses, model.loop_probabilities)
+        graph, columns = _padded(tree, model.tree.size)
+        if len(hypotheses) > 1 and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
+            halves = hypotheses[: len(hypotheses) // 2], hypotheses[len(hypotheses) // 2 :]
+            return [path for half in halves for path in self._realigned(model, one, half)]
         finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
         finals[np.arange(len(ends)), ends] = 0
-        return [
-            Hypothesis(float(path.score), hypothesis.units, tree.emissions[path.states], path.entered)
-            for hypothesis, path in zip(hypotheses, self._paths(model, one, graph, columns, finals))
-        ]
+        pairs = zip(hypotheses, self._paths(model, one, graph, columns, finals))
+        tied = tree.emissions
+        return [Hypothesis(float(new.score), old.units, tied[new.states], new.entered) for old, new in pairs]
 
     def _rescored(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
         """With acoustic scores alone. Times stay where factors span the utterance, or it is too long to search."""
         scorer, frames = _scorer_of(model, one), np.arange(one.lengths[0])
-        if scorer.loadings is None and self._has_room(
-            len(frames), max(path.entered.sum() for path in hypotheses)
-        ):
+        visits = max(path.entered.sum() for path in hypotheses)
+        if scorer.loadings is None and self._has_room(len(frames), visits):
             return self._realigned(model, one, hypotheses)
 
         def job(path: Hypothesis) -> tuple:
-            rows = (
-                one.seen_by(0, frames, model.tree.phones[path.tied_states]),
-                path.tied_states + 1,
-                path.entered,
-            )
+            seen = one.seen_by(0, frames, model.tree.phones[path.tied_states])
+            rows = seen, path.tied_states + 1, path.entered
             return tuple(pad_rows(field, rung(len(frames), 64)) for field in rows)
 
         def with_score(path: Hypothesis, emitted: float) -> Hypothesis:
-            rest = path.transition_score(model.loop_probabilities) + log_volume(
-                model, one, [posteriors_of(path)]
-            )
+            volume = log_volume(model, one, [posteriors_of(path)])
+            rest = path.transition_score(model.loop_probabilities) + volume
             return dataclasses.replace(path, score=float(emitted) + rest)
 
-        scores = map_stacked(
-            functools.partial(_path_scores, self, scorer), [*map(job, hypotheses)], _PATHS_AT_ONCE
-        )
-        return list(map(with_score, hypotheses, scores))
+        score = functools.partial(_path_scores, self, scorer)
+        return list(map(with_score, hypotheses, map_stacked(score, [*map(job, hypotheses)], _PATHS_AT_ONCE)))

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from jasr import bpc
 from jasr.alignment.posteriors import joined, posteriors_of
@@ -18,7 +17,7 @@ from jasr.data.batching import pad_rows, rung, sum_batches
 from jasr.data.digests import digest
 from jasr.errors import InputError
 from jasr.gmm import Gmm
-from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, frame_conditions, pair_up, read_labels
+from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_conditions, pair_up, read_labels
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
@@ -31,35 +30,29 @@ _bias_update, _factor_update = kernel(bpc.estimate_biases), kernel(factor_update
 
 
 @functools.partial(kernel, static=(1,))
-def _with_prior(gmm: Gmm, components: int, smoothing: float, biases: Any, frames: Any, states: Any) -> tuple:
-    prior = bpc.estimate_prior(
-        biases, frames, states, len(gmm.weights), components=components, smoothing=smoothing
-    )
+def _with_prior(gmm: Gmm, components: int, smoothing: float, pairs: tuple[Any, Any, Any]) -> tuple:
+    """`pairs` holds their biases, frames and states."""
+    prior = bpc.estimate_prior(*pairs, len(gmm.weights), components=components, smoothing=smoothing)
     return centred(gmm, prior)
 
 
 class _BiasEstimator:
     """A trainer's step. A frame has one state, so the Gaussians can train on frames less their biases."""
 
-    def __init__(self, training: Training, conditions: Sequence[Int[np.ndarray, " T"]], stage: Stage) -> None:
-        self._settings, self._speech, self._blocks = (
-            stage.settings,
-            training.speech,
-            sort_into_blocks(*training),
-        )
+    def __init__(self, training: Training, conditions: Sequence[Labels], stage: Stage) -> None:
+        self._settings, self._speech = stage.settings, training.speech
+        dim = training.model.gmm.means.shape[-1]
+        self._blocks = sort_into_blocks(*training)
         # Factors need to know every pair's condition.
         min_frames = 0 if self._settings.factors else self._settings.min_frames
-        self._pairs, states, labels = pair_up(
-            joined(training.posteriors).states, np.concatenate(conditions), min_frames
-        )
+        aligned = joined(training.posteriors).states
+        self._pairs, states, labels = pair_up(aligned, np.concatenate(conditions), min_frames)
         self._block_pairs = np.zeros(self._blocks.weights.shape, np.int32)
         self._block_pairs.ravel()[self._blocks.slots] = self._pairs
         stage.record(pairs=len(states))
         self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))
         # Each pair's whole bias, and the part of it that the factors leave.
-        self._biases = self._residuals = np.zeros(
-            (len(self._states), training.model.gmm.means.shape[-1]), np.float32
-        )
+        self._biases = self._residuals = np.zeros((len(self._states), dim), np.float32)
         random = np.random.default_rng(stage.config.seed)
         self._factors = random.standard_normal((labels.max() + 1, self._settings.factors), np.float32)
         self._loadings: Any = None
@@ -69,32 +62,27 @@ class _BiasEstimator:
         if not self._settings.factors:
             self._biases = self._residuals = np.asarray(_bias_update(stats, shrinkage=shrinkage))
             return
-        updated = _factor_update(
-            stats, self._states, self._conditions, self._factors, state_count, shrinkage=shrinkage
-        )
+        pairs = self._states, self._conditions
+        updated = _factor_update(stats, *pairs, self._factors, state_count, shrinkage=shrinkage)
         self._loadings, self._factors, self._residuals = jax.device_get(updated)
         shared = np.einsum("pdr,pr->pd", self._loadings[self._states], self._factors[self._conditions])
         self._biases = self._residuals + shared
 
     def __call__(self, training: Training) -> Training:
-        blocks, shifts = self._blocks, np.split(self._pairs, self._speech.offsets[1:-1])
-        accumulate = functools.partial(
-            _accumulate_biases, *jax.device_put((training.model.gmm, self._biases))
-        )
+        gmm, blocks = training.model.gmm, self._blocks
+        accumulate = functools.partial(_accumulate_biases, *jax.device_put((gmm, self._biases)))
         batches = zip(blocks.features, blocks.states, self._block_pairs, blocks.weights)
         self._update(sum_batches(accumulate, batches), training.model.tree.size)
+        pairs = np.split(self._pairs, self._speech.offsets[1:-1])
         unbiased = self._speech.mapped(
-            lambda indices, part: (
-                frames - self._biases[shifts[at]] for at, frames in zip(indices, part.frames)
-            )
+            lambda rows, part: (frames - self._biases[pairs[at]] for at, frames in zip(rows, part.frames))
         )
         return training._replace(speech=unbiased)
 
     def scorer(self, gmm: Gmm) -> PredictiveScorer:
-        settings, biases = self._settings, (self._residuals, self._frames, self._states)
-        gmm, prior = jax.device_get(
-            _with_prior(gmm, settings.prior_components, settings.prior_smoothing, *biases)
-        )
+        settings, pairs = self._settings, (self._residuals, self._frames, self._states)
+        fitted = _with_prior(gmm, settings.prior_components, settings.prior_smoothing, pairs)
+        gmm, prior = jax.device_get(fitted)
         return PredictiveScorer(gmm, prior, self._loadings)
 
 
@@ -102,11 +90,10 @@ class _BiasEstimator:
 class RobustTraining(Stage):
     """Section 3, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
 
-    defaults = dict(
-        conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10, tolerance=0.01
-    )
-    defaults |= dict(variance_floor=0.01, variance_smoothing=20.0, factors=0, prior_components=1)
-    defaults |= dict(prior_smoothing=100.0, scope="path", shared=False, soft=True, nbest=20)
+    defaults = dict(conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10)
+    defaults |= dict(tolerance=0.01, variance_floor=0.01, variance_smoothing=20.0, factors=0)
+    defaults |= dict(prior_components=1, prior_smoothing=100.0)
+    defaults |= dict(scope="path", shared=False, soft=True, nbest=20)
     rules = number_rules(defaults, "classes", "iterations", "variance_floor", "prior_components", "nbest")
     rules["scope"], rank = one_of(SCOPES), 80
 
@@ -133,14 +120,13 @@ class RobustTraining(Stage):
     def __call__(self, model: Model, data: TrainingData) -> Model:
         settings, iterations = self.settings, self.settings.iterations
         speech, paths = self.aligner.aligned(model, model.features(data.everything, self.aligner.align))
-        conditions = frame_conditions(
-            model, speech, paths, settings.conditions, settings.classes, data.reading
-        )
+        labels = frame_conditions(model, speech, paths, settings.conditions, settings.classes, data.reading)
         posteriors = list(map(posteriors_of, paths))
         seen = speech.mapped(
             lambda rows, _: (emitted_frames(model, speech.take([at]), [posteriors[at]]) for at in rows)
         )
-        estimate = _BiasEstimator(training := Training(model, seen, posteriors), conditions, self)
+        training = Training(model, seen, posteriors)
+        estimate = _BiasEstimator(training, labels, self)
         steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
         model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model
         search = PredictiveSearch(settings.scope, settings.shared, settings.soft, settings.nbest)

@@ -49,11 +49,7 @@ def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
 
 
 def _solve(
-    model: Model,
-    stats: CmllrStats,
-    classes: np.ndarray,
-    present: Sequence[Fmllr | None],
-    settings: FmllrSettings,
+    model: Model, stats: CmllrStats, classes: np.ndarray, present: list[Fmllr | None], settings: FmllrSettings
 ) -> tuple[list[Fmllr], TransformInfo]:
     """A transform for each row of `stats`, of which there are at most `_GROUPS_AT_ONCE`."""
     count, dim = stats.linear.shape[1:3]
@@ -73,9 +69,8 @@ def _solve(
 
 def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> None:
     """`structures` has an index into `STRUCTURES` for each speaker or corpus."""
-    if simpler := [
-        f"{name} ({STRUCTURES[at]})" for name, at in structures.items() if at > STRUCTURES.index(wanted)
-    ]:
+    limit = STRUCTURES.index(wanted)
+    if simpler := [f"{name} ({STRUCTURES[at]})" for name, at in structures.items() if at > limit]:
         log.warning(f"too little speech, or too uniform, for a {wanted} transform: {listing(simpler)}.")
 
 
@@ -93,57 +88,45 @@ class FmllrEstimator:
     _bases: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __call__(self, training: Training) -> Training:
-        speech, is_first, groups = training.speech, not self._bases, collections.defaultdict(list)
-        bases = [
-            self._bases.setdefault(said.id, first)
-            for said, first in zip(speech.utterances, speech.transforms)
-        ]
-        group_names = list(map(self.group_of, speech.utterances))
+        speech, fitted, is_first = training.speech, self.transforms, not self._bases
+        bases = list(map(self._bases.setdefault, (said.id for said in speech.utterances), speech.transforms))
+        group_names, groups = list(map(self.group_of, speech.utterances)), collections.defaultdict(list)
         for index, name in enumerate(group_names):
             if name is not None:
                 groups[name].append(index)
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
             stats = feature_statistics(training, bases, [groups[name] for name in names], self.classes)
-            return _solve(
-                training.model, stats, self.classes, list(map(self.transforms.get, names)), self.settings
-            )
+            present = [fitted.get(name) for name in names]
+            return _solve(training.model, stats, self.classes, present, self.settings)
 
         structures, batches = dict[str, int](), chunks(list(groups), _GROUPS_AT_ONCE)
         for names, (transforms, info) in zip(batches, parallel_map(estimate, batches)):
-            self.transforms.update(zip(names, transforms))
+            fitted.update(zip(names, transforms))
             structures.update(zip(names, np.max(info.structure, 1)))
         if is_first:
             warn_of_simpler_transforms(structures, self.settings.structure)
-        composed = functools.cache(
-            lambda name, base: base if name is None else self.transforms[name].after(base)
-        )
+        composed = functools.cache(lambda name, base: base if name is None else fitted[name].after(base))
         return training._replace(speech=speech.with_transforms(list(map(composed, group_names, bases))))
 
 
-def cluster_speakers(
-    training: Training, speakers: Sequence[str], count: int, settings: FmllrSettings
-) -> dict[str, int]:
-    """Groups speakers so that one transform suits each group: k-means, with likelihood as the measure."""
+def cluster_speakers(training: Training, speakers: list[str], count: int, settings: FmllrSettings) -> dict:
+    """Each speaker's cluster, such that one transform suits each: k-means, with likelihood as the measure."""
     count = min(count, len(speakers), _GROUPS_AT_ONCE)
     if count == 1:
         return dict.fromkeys(speakers, 0)
     model, indices = training.model, training.speech.by_speaker()
     single, bases = np.zeros(len(model.phones), np.int32), [None] * len(training.speech)
     batches = chunks([indices[speaker] for speaker in speakers], _GROUPS_AT_ONCE)
-    stats = CmllrStats(
-        *map(np.concatenate, zip(*(feature_statistics(training, bases, rows, single) for rows in batches)))
-    )
+    parts = [feature_statistics(training, bases, rows, single) for rows in batches]
+    stats = CmllrStats(*map(np.concatenate, zip(*parts)))
     frames, linear, moments = (np.asarray(field[:, 0], np.float64) for field in stats)
     # The first guess cuts the speakers along the direction in which their wishes differ most.
-    pulls = (linear - np.einsum("siai->sia", moments[..., :-1])).reshape(len(frames), -1) / np.maximum(
-        frames, 1
-    )[:, None]
+    pulls = (linear - np.einsum("siai->sia", moments[..., :-1])).reshape(len(frames), -1)
+    pulls = pulls / np.maximum(frames, 1)[:, None]
     along = np.linalg.svd(pulls - pulls.mean(0), full_matrices=False)[0][:, 0]
-    clusters, centre = (
-        np.argsort(np.argsort(along)) * count // len(speakers),
-        np.asarray(centre_of(model.gmm)),
-    )
+    clusters = np.argsort(np.argsort(along)) * count // len(speakers)
+    centre = np.asarray(centre_of(model.gmm))
 
     def likelihoods(transform: Fmllr) -> Float[np.ndarray, " speakers"]:
         rows = np.c_[transform.matrices[0], transform.of_class(0, centre) - centre]
@@ -153,7 +136,6 @@ def cluster_speakers(
     for _ in range(5):
         members = np.eye(count, dtype=np.float32)[:, clusters]
         pooled = CmllrStats(*(np.tensordot(members, field, 1) for field in stats))
-        clusters = np.argmax(
-            list(map(likelihoods, _solve(model, pooled, single, [None] * count, settings)[0])), 0
-        )
+        transforms, _ = _solve(model, pooled, single, [None] * count, settings)
+        clusters = np.argmax(list(map(likelihoods, transforms)), 0)
     return dict(zip(speakers, clusters.tolist()))

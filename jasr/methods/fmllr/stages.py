@@ -49,15 +49,12 @@ class SpeakerFmllr(FeatureTransform):
         if listener is None:
             return speech
         if len(self.first_pass.gmm.weights) != listener.model.tree.size:
-            raise InputError(
-                "the model's tree has changed since the stage sat. Put sat after the stage that grew it."
-            )
+            raise InputError("the tree changed after the stage sat. Put sat after the stage that grew it.")
         model = listener.model.replace(scorer=self.target or listener.model.scorer)
         estimate = FmllrEstimator(_speaker_of, self.classes, self.settings)
         for number in range(2 if listener.align else self.passes - 1):
-            paths = (listener.align or decode)(
-                model if number else model.replace(scorer=self.first_pass), speech
-            )
+            listening = model if number else model.replace(scorer=self.first_pass)
+            paths = (listener.align or decode)(listening, speech)
             training = estimate(Training(model, speech, list(map(posteriors_of, paths))))
             # The components' shares were taken before the transform; they are better now.
             speech = (training if number else estimate(training)).speech
@@ -65,9 +62,8 @@ class SpeakerFmllr(FeatureTransform):
 
 
 def _defaults(classes: int, **fields: Any) -> dict[str, Any]:
-    return EmStage.defaults | dict(
-        tree=TREE, transform={"classes": classes, **FmllrSettings()._asdict()}, **fields
-    )
+    transform = {"classes": classes, **FmllrSettings()._asdict()}
+    return EmStage.defaults | dict(tree=TREE, transform=transform, **fields)
 
 
 def _rules(defaults: dict[str, Any], **rules: Rule) -> dict[str, Rule]:
@@ -79,9 +75,7 @@ class _AdaptiveStage(EmStage):
     def fmllr_settings(self) -> FmllrSettings:
         return FmllrSettings(*(self.settings.transform[name] for name in FmllrSettings._fields))
 
-    def _train_with(
-        self, model: Model, speech: FeatureSet, grouping: Callable
-    ) -> tuple[Training, FmllrEstimator]:
+    def _adapt(self, model: Model, speech: FeatureSet, grouping: Callable) -> tuple[Training, FmllrEstimator]:
         """A new tree on the transformed features, then the schedule. `grouping` sees the first alignment."""
         alignments = self.aligner.align(model, speech)
         seeded = Training(model, speech, list(map(posteriors_of, alignments)))
@@ -110,21 +104,16 @@ class CorpusNormalization(_AdaptiveStage):
 
     def train(self, model: Model, data: TrainingData) -> Training:
         groups: dict[str, str] = {}
+        utterances, count = data.train.utterances, self.settings.speaker_clusters
 
         def grouping(seeded: Training) -> Callable:
             for corpus in data.out_of_domain:
-                if speakers := [
-                    *{said.speaker: 0 for said in data.train.utterances if said.corpus == corpus}
-                ]:
-                    clusters = cluster_speakers(
-                        seeded, speakers, self.settings.speaker_clusters, self.fmllr_settings
-                    )
-                    groups.update(
-                        {speaker: f"{corpus}, cluster {cluster}" for speaker, cluster in clusters.items()}
-                    )
+                speakers = [*dict.fromkeys(said.speaker for said in utterances if said.corpus == corpus)]
+                clusters = cluster_speakers(seeded, speakers, count, self.fmllr_settings) if speakers else {}
+                groups.update({speaker: f"{corpus}, cluster {at}" for speaker, at in clusters.items()})
             return lambda utterance: groups.get(utterance.speaker)
 
-        training, estimate = self._train_with(model, model.front_end.features(data.train), grouping)
+        training, estimate = self._adapt(model, model.front_end.features(data.train), grouping)
         rows = {speaker: list(estimate.transforms).index(name) for speaker, name in groups.items()}
         front_end = model.front_end.inserting(CorpusFmllr(tuple(estimate.transforms.values()), rows))
         return training._replace(model=training.model.replace(front_end=front_end)) if groups else training
@@ -140,13 +129,11 @@ class SpeakerAdaptiveTraining(_AdaptiveStage):
 
     def train(self, model: Model, data: TrainingData) -> Training:
         speech = model.front_end.features(data.train)
-        training, estimate = self._train_with(model, speech, lambda _: _speaker_of)
+        training, estimate = self._adapt(model, speech, lambda _: _speaker_of)
         # The first pass has no transform yet, so it needs Gaussians for unadapted features, on the same tree.
         unadapted = training._replace(speech=speech.among(training.speech))
-        first_pass = (
-            self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model.gaussians
-        )
-        adaptive = SpeakerFmllr(first_pass, estimate.classes, self.settings.passes, estimate.settings)
+        first = self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model
+        adaptive = SpeakerFmllr(first.gaussians, estimate.classes, self.settings.passes, estimate.settings)
         return training._replace(model=training.model.replace(front_end=model.front_end.inserting(adaptive)))
 
     def __call__(self, model: Model, data: TrainingData) -> Model:

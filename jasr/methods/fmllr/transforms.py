@@ -55,7 +55,5 @@ class CorpusFmllr(FeatureTransform):
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         rows = [self.of_speaker.get(said.speaker) if said.corpus else None for said in speech.utterances]
-        pairs = zip(rows, speech.transforms)
-        return speech.with_transforms(
-            [present if row is None else self.transforms[row] for row, present in pairs]
-        )
+        chosen = [old if row is None else self.transforms[row] for row, old in zip(rows, speech.transforms)]
+        return speech.with_transforms(chosen)

@@ -42,66 +42,49 @@ def _label(cepstra: Float[Array, "T D"], starts: Bool[Array, " T"], segments: in
     return subwords.label_segments(codebook, cepstra, starts)
 
 
-_unit_models = kernel(
-    lambda count, *arguments: subwords.unit_models(*arguments, components=count), static=(0, 4)
-)
+_unit_models = kernel(lambda count, *given: subwords.unit_models(*given, components=count), static=(0, 4))
 
 
 def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.ndarray, "T order"]]:
     """Less each speaker's mean, so that units are sounds and not microphones."""
-    options = model.front_end.analysis.options
-    options = dataclasses.replace(
-        options, cepstra=order + 1, mel_bins=max(options.mel_bins, order + 1), lifter=0.0
-    )
+    options, count = model.front_end.analysis.options, order + 1
+    options = dataclasses.replace(options, cepstra=count, mel_bins=max(options.mel_bins, count), lifter=0.0)
     cepstra = cached_cepstra(speech.utterances, Analysis("lpcc", options), {})
     means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
     return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
 
 
-def initial_units(
-    model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], trainer: Trainer
-) -> Model:
+def initial_units(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], trainer: Trainer) -> Model:
     """A model with no lexicon yet. Only words are segmented; pauses train one state of silence."""
     settings, seconds = trainer.settings, model.frame_seconds
     chosen = range(0, len(speech), 1 + int(speech.offsets[-1]) // _MOST_FRAMES)
-    speech, alignments = speech.take(chosen), [alignments[index] for index in chosen]
+    speech, paths = speech.take(chosen), [paths[index] for index in chosen]
     cepstra = np.concatenate(_lpc_cepstra(model, speech, settings.lpc_order))
-    pieces = [
-        piece
-        for offset, alignment in zip(speech.offsets, alignments)
-        for unit, start, end in alignment.spans
-        if unit.word is not None
-        for piece in np.array_split(np.arange(offset + start, offset + end), -((start - end) // _PIECE))
-    ]
+    spans = ((offset, *span) for offset, path in zip(speech.offsets, paths) for span in path.spans)
+    tokens = (offset + np.arange(start, end) for offset, unit, start, end in spans if unit.word is not None)
+    pieces = [piece for rows in tokens for piece in np.array_split(rows, -(-len(rows) // _PIECE))]
     lengths, spoken = np.array([*map(len, pieces)], np.int32), np.concatenate(pieces)
     padded = stack_padded([cepstra[rows] for rows in pieces], (len(pieces), _PIECE, cepstra.shape[1]))
     min_frames = int(np.clip(round(settings.min_ms / 1000 / seconds), 1, _PIECE // 4))
     cuts = np.asarray(_segment(padded, settings.rate * seconds, lengths, min_frames))
     cuts = cuts[np.arange(_PIECE) < lengths[:, None]]
-    if cuts.sum() < settings.size:
-        raise InputError(
-            f"the speech has {cuts.sum()} segments, too few for {settings.size} units. Lower config.subwords.size."
-        )
+    segments, size = int(cuts.sum()), settings.size
+    if segments < size:
+        raise InputError(f"{segments} segments are too few for {size} units. Lower config.subwords.size.")
 
     labels = np.full(len(cepstra), SILENCE_PHONE, np.int32)
-    labels[spoken] = len(_NOT_UNITS) + np.asarray(
-        _label(cepstra[spoken], cuts, int(cuts.sum()), settings.size)
-    )
+    labels[spoken] = len(_NOT_UNITS) + np.asarray(_label(cepstra[spoken], cuts, segments, size))
     starts = np.diff(labels, prepend=-1) != 0
     starts[spoken], starts[speech.offsets[:-1]] = cuts, True
-    tree = monophone_tree(len(_NOT_UNITS) + settings.size, 1)
+    tree = monophone_tree(len(_NOT_UNITS) + size, 1)
     frames = np.concatenate(speech.frames)
     gmm, loops = jax.device_get(_unit_models(settings.components, frames, labels, starts, tree.size))
-    phones = *_NOT_UNITS, *(f"u{number:0{len(str(settings.size - 1))}}" for number in range(settings.size))
-    model = model.replace(
-        phones=phones, tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops, lexicon={}
-    )
-    posteriors = [
-        *map(hard_posteriors, np.split(labels, speech.offsets[1:-1]), np.split(starts, speech.offsets[1:-1]))
-    ]
-    return trainer.iterate(
-        Training(model, speech, posteriors), _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS
-    ).model
+    phones = *_NOT_UNITS, *(f"u{number:0{len(str(size - 1))}}" for number in range(size))
+    scorer, bounds = GaussianScorer(gmm), speech.offsets[1:-1]
+    model = model.replace(phones=phones, tree=tree, scorer=scorer, loop_probabilities=loops, lexicon={})
+    posteriors = list(map(hard_posteriors, np.split(labels, bounds), np.split(starts, bounds)))
+    training = Training(model, speech, posteriors)
+    return trainer.iterate(training, _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS).model
 
 
 def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) -> dict[str, FeatureSet]:

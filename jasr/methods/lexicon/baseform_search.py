@@ -23,6 +23,7 @@ _TOKENS, _CANDIDATES = 16, 64
 LEAST_GAIN = 1e-4
 
 Units = tuple[int, ...]
+Tokens = Sequence[Float[np.ndarray, "T J"]]
 
 
 class Settings(NamedTuple):
@@ -41,9 +42,8 @@ class Settings(NamedTuple):
 
 @functools.partial(kernel, static=(0,))
 def _nbest(count: int, loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
-    return jax.vmap(functools.partial(subwords.nbest_baseforms, loops=loops, count=count))(
-        scores, lengths
-    ).units
+    search = functools.partial(subwords.nbest_baseforms, loops=loops, count=count)
+    return jax.vmap(search)(scores, lengths).units
 
 
 def _for_each_job(function: Callable) -> Callable:
@@ -64,9 +64,7 @@ def _rows(baseforms: Sequence[Units], count: int) -> Int[np.ndarray, "count L"]:
     return stack_padded([np.array(units, np.int32) + 1 for units in baseforms], (count, width)) - 1
 
 
-def _stacked(
-    tokens: Sequence[Float[np.ndarray, "T J"]], count: int, room: Callable[[int, int], int] = rung
-) -> tuple[np.ndarray, np.ndarray]:
+def _stacked(tokens: Tokens, count: int, room: Callable = rung) -> tuple[np.ndarray, np.ndarray]:
     lengths = pad_rows(np.array([*map(len, tokens)], np.int32), count)
     return stack_padded(tokens, (count, room(int(lengths.max()), 32), tokens[0].shape[1])), lengths
 
@@ -75,7 +73,7 @@ def _stacked(
 class Word:
     """Its tokens' scores, in order of length, and each token's log likelihood under every baseform tried."""
 
-    tokens: Sequence[Float[np.ndarray, "T J"]]
+    tokens: Tokens
     tried: dict[Units, Float[np.ndarray, " K"]] = dataclasses.field(default_factory=dict)
     fell_back: bool = False
 
@@ -97,14 +95,10 @@ class Word:
 
 def _edited(baseform: Units, edits: Edits, least: float) -> list[Units]:
     """The best edit alone, then with the next best that does not touch it, and so on."""
-    options: list[tuple[float, int, int, Units]] = [
-        (edits.deletions[at], at, 1, ()) for at in range(len(baseform))
-    ]
+    options: list[tuple] = [(edits.deletions[at], at, 1, ()) for at in range(len(baseform))]
     for table, removed in ((edits.insertions, 0), (edits.substitutions, 1)):
-        options += [
-            (row.max(), at, removed, (int(row.argmax()),))
-            for at, row in enumerate(table[: len(baseform) + 1 - removed])
-        ]
+        rows = table[: len(baseform) + 1 - removed]
+        options += [(row.max(), at, removed, (int(row.argmax()),)) for at, row in enumerate(rows)]
     taken: list[tuple[int, int, Units]] = []
     edited = []
     for score, place, removed, added in sorted(options, reverse=True):
@@ -124,34 +118,25 @@ class BaseformSearch:
 
     def score(self, words: Sequence[Word], candidates: Iterable[Iterable[Units]]) -> None:
         """Tries each word's candidates on all its tokens."""
-        new = ({*offered} - {*word.tried, ()} for word, offered in zip(words, candidates))
-        untried = (sorted(baseforms, key=lambda units: (len(units), units)) for baseforms in new)
-        groups = [
-            (word, group)
-            for word, baseforms in zip(words, untried)
-            for group in chunks(baseforms, _CANDIDATES)
-        ]
-        jobs = [
-            (*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES))
-            for word, group in groups
-            for tile in word.tiles
-        ]
+        groups, jobs = [], []
+        for word, offered in zip(words, candidates):
+            untried = sorted({*offered} - {*word.tried, ()}, key=lambda units: (len(units), units))
+            for group in chunks(untried, _CANDIDATES):
+                groups.append((word, group))
+                jobs += [(*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES)) for tile in word.tiles]
         tables = iter(map_stacked(functools.partial(_baseform_scores, self.loops), jobs, 2))
         for word, group in groups:
             table = np.concatenate([next(tables) for _ in word.tiles], 1, dtype=np.float64)
             word.tried.update(zip(group, table[:, : len(word.tokens)]))
 
     def _emcm(self, words: Sequence[Word]) -> None:
-        def sample(word: Word) -> list[np.ndarray]:
+        samples = []
+        for word in words:
             # The shortest token is always among them, so that some candidate fits every token.
             count = min(self.settings.candidate_tokens or len(word.tokens), len(word.tokens))
-            return [word.tokens[index * len(word.tokens) // count] for index in range(count)]
-
-        samples = [sample(word) for word in words]
-        jobs = [
-            (pad_rows(token, rung(len(token), 32)), np.int32(len(token)))
-            for token in itertools.chain(*samples)
-        ]
+            samples.append([word.tokens[index * len(word.tokens) // count] for index in range(count)])
+        sampled = itertools.chain(*samples)
+        jobs = [(pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for token in sampled]
         lists = iter(map_stacked(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
         self.score(words, [[_units(row) for _ in tokens for row in next(lists)] for tokens in samples])
 
@@ -162,9 +147,8 @@ class BaseformSearch:
             parts = iter(map_stacked(functools.partial(_edit_scores, self.loops), jobs, 1))
             candidates = []
             for word, best in zip(words, bests):
-                edits = Edits(
-                    *(np.sum(field, 0, np.float64) for field in zip(*(next(parts) for _ in word.tiles)))
-                )
+                by_tile = [next(parts) for _ in word.tiles]
+                edits = Edits(*(np.sum(field, 0, np.float64) for field in zip(*by_tile)))
                 candidates.append(_edited(best, edits, word.total(best) + word.least_gain))
             self.score(words, candidates)
             words = [word for word, best in zip(words, bests) if word.best != best]

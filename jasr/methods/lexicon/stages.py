@@ -21,17 +21,12 @@ from jasr.training.stages import em_rules
 _EM_FIELDS = ("method", "variance_floor", "variance_smoothing", "tuning_frames", "held_out_joins")
 
 
-def _rules(defaults: dict[str, Any]) -> dict[str, Any]:
-    rules = em_rules(defaults, "rounds", "nbest", "variants", "size", "rate", "lpc_order")
-    return rules | {"search": one_of(SEARCHES), "short_tokens": FRACTION}
-
-
 @register("lexicon")
 class LearnedLexicon(EmStage):
-    defaults = {name: EmStage.defaults[name] for name in _EM_FIELDS} | dict(
-        Settings()._asdict(), iterations=3, rounds=3
-    )
-    rules, rank, untuned_joins = _rules(defaults), 10, None
+    defaults = {name: EmStage.defaults[name] for name in _EM_FIELDS}
+    defaults |= dict(Settings()._asdict(), iterations=3, rounds=3)
+    rules, rank, untuned_joins = em_rules(defaults, "rounds", "nbest", "variants"), 10, None
+    rules |= {"search": one_of(SEARCHES), "short_tokens": FRACTION}
 
     @property
     def search_settings(self) -> Settings:
@@ -41,22 +36,18 @@ class LearnedLexicon(EmStage):
         """Round r re-estimates the HMMs, to reach r - 0.5, and then the baseforms. Round 1 has its HMMs already."""
         settings, aligner = self.settings, self.aligner
         speech, paths = aligner.aligned(model, model.front_end.features(cepstra))
-        realignment = (
-            [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
-        )
+        steps = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
 
         def reached(stop: float, model: Model, paths: list[Hypothesis]) -> Training:
-            frames = int(speech.offsets[-1])
-            trainer.record(
-                round=stop, frames=frames, path_log_likelihood=sum(path.score for path in paths) / frames
-            )
+            frames, total = int(speech.offsets[-1]), sum(path.score for path in paths)
+            trainer.record(round=stop, frames=frames, path_log_likelihood=total / frames)
             self.observe(stop, model)
             return Training(model, speech, list(map(posteriors_of, paths)))
 
         training = reached(max(0.5, first - 1), model, paths)
         for number in range(first, last + 1):
             if number > 1:
-                model = trainer.iterate(training, settings.iterations, realignment).model
+                model = trainer.iterate(training, settings.iterations, steps).model
                 speech, paths = aligner.aligned(model, speech)
                 reached(number - 0.5, model, paths)
             update, paths = update_lexicon(model, speech, paths, aligner, self.search_settings)
@@ -74,18 +65,18 @@ class LearnedLexicon(EmStage):
         """One more round, so that the held-out tokens count towards the baseforms too."""
         if len(data.everything) == len(data.train):
             return super().fold_in(training, data, trainer)
-        return self.rounds(training.model, data.everything, trainer, *[self.settings.rounds + 1] * 2).model
+        extra = self.settings.rounds + 1
+        return self.rounds(training.model, data.everything, trainer, extra, extra).model
 
 
 @register("subwords")
 class AcousticUnits(LearnedLexicon):
     """Section 2. Of the model before, only its word boundaries are kept, and its idea of the words that nobody says."""
 
-    defaults = LearnedLexicon.defaults | dict(
-        rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0, min_ms=20.0
-    )
-    defaults |= dict(lpc_order=14, components=8, gaussians=12_000, frames_per_gaussian=50.0)
-    rules, rank, needs_audio = _rules(defaults), 20, True
+    defaults = LearnedLexicon.defaults | dict(rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0)
+    defaults |= dict(min_ms=20.0, lpc_order=14, components=8, gaussians=12_000, frames_per_gaussian=50.0)
+    rules = em_rules(defaults, "size", "rate", "lpc_order") | LearnedLexicon.rules
+    rank, needs_audio = 20, True
 
     def check(self) -> None:
         if self.is_used and ("lexicon" in self.config.stages or "phone" in self.config.units):
@@ -97,9 +88,8 @@ class AcousticUnits(LearnedLexicon):
     def train(self, model: Model, data: TrainingData) -> Training:
         speech, paths = self.aligner.aligned(model, model.front_end.features(data.train))
         units, tokens = initial_units(model, speech, paths, self.trainer), word_tokens(model, speech, paths)
-        tokens |= imagined_tokens(
-            model, [word for word in model.lexicon if word not in tokens], speech.utterances[0]
-        )
+        unsaid = [word for word in model.lexicon if word not in tokens]
+        tokens |= imagined_tokens(model, unsaid, speech.utterances[0])
         model = propose(units, tokens, self.search_settings).applied_to(units)
         return self.rounds(model, data.train, self.trainer, 2, self.settings.rounds)
 
@@ -117,9 +107,8 @@ def learn_entries(
     said = {word for utterance in speech.utterances for word in utterance.words or ()}
     speech, paths = aligner.aligned(model, speech)
     for _ in range(rounds):
-        update, paths = update_lexicon(
-            model, speech, paths, aligner, chosen, changes.keys() - original.keys()
-        )
+        young = changes.keys() - original.keys()
+        update, paths = update_lexicon(model, speech, paths, aligner, chosen, young)
         if not update.changes:
             break
         for word, change in update.changes.items():

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ _LONGEST_SECONDS = 5.0
 # A search needs no more of one word. Its change is still confirmed on them all.
 _MOST_TOKENS = 1024
 
+Tokens = Mapping[str, FeatureSet]
+
 
 class Change(NamedTuple):
     """A word's new `entries`. `gain` is in log likelihood over all `tokens`; None for a word that had no entry."""
@@ -44,9 +46,8 @@ class Update(NamedTuple):
     fell_back: list[str]
 
     def applied_to(self, model: Model) -> Model:
-        return model.replace(
-            lexicon=model.lexicon | {word: change.entries for word, change in self.changes.items()}
-        )
+        entries = {word: change.entries for word, change in self.changes.items()}
+        return model.replace(lexicon=model.lexicon | entries)
 
 
 def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis]) -> dict[str, FeatureSet]:
@@ -56,11 +57,10 @@ def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesi
         for unit, start, end in alignment.spans:
             if unit.word is not None and (end - start) * model.frame_seconds <= _LONGEST_SECONDS:
                 spans[unit.word].append((index, start, end))
-    ordered = {word: sorted(tokens, key=lambda span: span[2] - span[1]) for word, tokens in spans.items()}
-    return {
-        word: cut_rows(model, speech, tokens[:: -(-len(tokens) // _MOST_TOKENS)])
-        for word, tokens in ordered.items()
-    }
+    for tokens in spans.values():
+        tokens.sort(key=lambda span: span[2] - span[1])
+        tokens[:] = tokens[:: math.ceil(len(tokens) / _MOST_TOKENS)]
+    return {word: cut_rows(model, speech, tokens) for word, tokens in spans.items()}
 
 
 class _Units:
@@ -85,24 +85,18 @@ class _Units:
 
     def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
         score, groups = corpus_scorer(self._model, tokens), chunks(range(len(tokens)), 128)
-        return [
-            self._pooled(scores) for group in groups for scores in score(group, [self._columns] * len(group))
-        ]
+        return [self._pooled(rows) for group in groups for rows in score(group, [self._columns] * len(group))]
 
     def entry_of(self, word: str) -> Entry:
         entries = self._model.lexicon.get(word, ())
-        return {
-            tuple(self._numbers[phone] for phone in phones): probability for phones, probability in entries
-        }
+        return {tuple(self._numbers[phone] for phone in phones): share for phones, share in entries}
 
     def pronunciations(self, entry: Entry) -> tuple[Pronunciation, ...]:
-        return tuple(
-            Pronunciation(tuple(self._model.phones[unit + _FIRST_UNIT] for unit in units), probability)
-            for units, probability in entry.items()
-        )
+        spelled = (tuple(self._model.phones[unit + _FIRST_UNIT] for unit in units) for units in entry)
+        return tuple(map(Pronunciation, spelled, entry.values()))
 
 
-def _groups(tokens: Mapping[str, FeatureSet]) -> list[list[str]]:
+def _groups(tokens: Tokens) -> list[list[str]]:
     """Words with so few frames in all that their scores fit in memory."""
     groups = collections.defaultdict(list)
     for word, frames in zip(tokens, np.cumsum([spoken.offsets[-1] for spoken in tokens.values()])):
@@ -110,40 +104,31 @@ def _groups(tokens: Mapping[str, FeatureSet]) -> list[list[str]]:
     return list(groups.values())
 
 
-def _usable(
-    model: Model, units: _Units, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str]
-) -> Iterator[tuple[str, FeatureSet]]:
+def _usable(model: Model, units: _Units, tokens: Tokens, settings: Settings, young: Container) -> Tokens:
+    usable = {}
     for word, spoken in tokens.items():
-        fitting, is_new = (
-            np.flatnonzero(model.score_lengths(spoken) >= units.states),
-            word not in model.lexicon,
-        )
+        fitting = np.flatnonzero(model.score_lengths(spoken) >= units.states)
+        is_new = word not in model.lexicon or word in young
         # An entry that holds silence or garbage stands for a noise, not for speech.
-        is_open = (
-            is_new
-            or word in young
-            or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
-        )
+        is_open = is_new or (len(fitting) >= settings.min_tokens and min(map(min, units.entry_of(word))) >= 0)
         if len(fitting) and is_open:
             # No baseform is longer than its shortest token, so one squeezed by a bad alignment would hold it back.
-            yield word, spoken.take(fitting[int(settings.short_tokens * len(fitting)) :])
+            usable[word] = spoken.take(fitting[int(settings.short_tokens * len(fitting)) :])
+
+    return usable
 
 
-def propose(
-    model: Model, tokens: Mapping[str, FeatureSet], settings: Settings, young: Container[str] = ()
-) -> Update:
+def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[str] = ()) -> Update:
     """Entries under which the tokens, taken out of context, are likelier than under their present ones."""
     units, counts = _Units(model), {word: len(spoken) for word, spoken in tokens.items()}
-    search, tokens = (
-        BaseformSearch(units.loops, settings),
-        dict(_usable(model, units, tokens, settings, young)),
-    )
+    search, tokens = BaseformSearch(units.loops, settings), _usable(model, units, tokens, settings, young)
     changes, fell_back, groups = {}, [], _groups(tokens)
     for names in progress(groups, "baseforms", len(groups)):
         scores = iter(units.scores(sum((tokens[name] for name in names), FeatureSet([], []))))
         words = [Word([next(scores) for _ in tokens[name].utterances]) for name in names]
         search.score(words, [units.entry_of(name) for name in names])
         search.run(words)
+        fell_back += [name for name, word in zip(names, words) if word.fell_back]
         for name, word in zip(names, words):
             present = units.entry_of(name)
             before = entry_score(present, word.tried) if present else -math.inf
@@ -154,70 +139,49 @@ def propose(
             if entry != present:
                 gain = entry_score(entry, word.tried) - before if present else None
                 changes[name] = Change(units.pronunciations(entry), counts[name], gain)
-            fell_back += [name] * word.fell_back
     if fell_back:
-        log.info(
-            f"The exact search outgrew its memory for {len(fell_back)} of {len(tokens)} words, "
-            f"which fell back to EMCM: {listing(fell_back, 5)}"
-        )
+        share, named = f"{len(fell_back)} of {len(tokens)} words", listing(fell_back, 5)
+        log.info(f"The exact search outgrew its memory for {share}, which fell back to EMCM: {named}")
     return Update(changes, len(tokens), fell_back)
 
 
 def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], update: Update) -> Update:
     """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
+    changes = update.changes
     # No word holds a space, so these names are free.
-    rivals = {
-        f" {word}": change.entries for word, change in update.changes.items() if change.gain is not None
-    }
-    transcripts = [utterance.words or () for utterance in speech.utterances]
-    trials = [
-        (at, word)
-        for at, words in enumerate(transcripts)
-        for word in dict.fromkeys(words)
-        if f" {word}" in rivals
-    ]
-    rewritten = [
-        tuple(f" {said}" if said == word else said for said in transcripts[at]) for at, word in trials
-    ]
-    copies = speech.take(index for index, _ in trials)
-    utterances = [
-        dataclasses.replace(utterance, words=words) for utterance, words in zip(copies.utterances, rewritten)
-    ]
-    realigned = Aligner().align(
-        model.replace(lexicon=model.lexicon | rivals), dataclasses.replace(copies, utterances=utterances)
-    )
+    rivals = {f" {word}": change.entries for word, change in changes.items() if change.gain is not None}
+    trials, utterances = [], []
+    for index, utterance in enumerate(speech.utterances):
+        words = utterance.words or ()
+        for word in dict.fromkeys(word for word in words if f" {word}" in rivals):
+            rewritten = tuple(f" {said}" if said == word else said for said in words)
+            trials.append((index, word))
+            utterances.append(dataclasses.replace(utterance, words=rewritten))
+    copies = dataclasses.replace(speech.take(index for index, _ in trials), utterances=utterances)
+    realigned = Aligner().align(model.replace(lexicon=model.lexicon | rivals), copies)
     gains: dict[str, float] = collections.defaultdict(float)
     for (index, word), again in zip(trials, realigned):
         gains[word] += again.score - paths[index].score if again else -math.inf
-    kept = {word: change for word, change in update.changes.items() if gains.get(word, math.inf) > 0}
-    return update._replace(
-        changes={word: change._replace(gain=gains.get(word)) for word, change in kept.items()}
-    )
+    kept = [word for word in changes if gains.get(word, math.inf) > 0]
+    return update._replace(changes={word: changes[word]._replace(gain=gains.get(word)) for word in kept})
 
 
 def update_lexicon(
-    model: Model,
-    speech: FeatureSet,
-    paths: list[Hypothesis],
-    aligner: Aligner,
-    settings: Settings,
-    young: Container = (),
+    model: Model, speech: FeatureSet, paths: list, aligner: Aligner, settings: Settings, young: Container = ()
 ) -> tuple[Update, list[Hypothesis]]:
     """The changes, and the alignments under them, whose likelihood is no lower unless there are new words.
 
     Those were aligned as garbage, and get an entry however few their tokens. So do the `young`,
     which were new in an earlier round.
     """
-    update = _confirmed(
-        model, speech, paths, propose(model, word_tokens(model, speech, paths), settings, young)
-    )
+    proposed = propose(model, word_tokens(model, speech, paths), settings, young)
+    update = _confirmed(model, speech, paths, proposed)
     new = {word: change for word, change in update.changes.items() if change.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
         tried = aligner.align(update.applied_to(model), speech)
-        unfit = {
-            word for said, path in zip(speech.utterances, tried) if not path for word in said.words or ()
-        }
+        unaligned = [said for said, path in zip(speech.utterances, tried) if not path]
+        unfit = {word for said in unaligned for word in said.words or ()}
         realigned = [path for path in tried if path]
         if not unfit and (new or sum(path.score for path in realigned) >= sum(path.score for path in paths)):
             return update, realigned

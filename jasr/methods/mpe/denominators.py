@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,10 +58,8 @@ def _loop_derivatives(
     settings: Settings, graphs: tuple, phones: Array, scores: Float[Array, "N J"], aligned: Array, live: Array
 ) -> tuple[Float[Array, "N J"], Float[Array, ""]]:
     """The objective's derivative, and the objective."""
-    scaled, occupancies = (
-        in_lanes(settings.acoustic_scale * scores, live),
-        functools.partial(loop_occupancy, graphs[0], graphs[1]),
-    )
+    scaled = in_lanes(settings.acoustic_scale * scores, live)
+    occupancies = functools.partial(loop_occupancy, graphs[0], graphs[1])
     accuracy = in_lanes(frame_accuracy(phones[aligned], phones), live)
     if settings.criterion == "mpe":
         # The expected accuracy's gradient is the occupancies' derivative along the accuracy.
@@ -79,11 +77,8 @@ class GraphDenominator:
 
     def __init__(self, model: Model, alignments: Sequence[Hypothesis], settings: Settings) -> None:
         self._loop, self._alignments = PhoneLoop(model, settings.acoustic_scale), alignments
-        self._kernel, self._least = (
-            functools.partial(_loop_derivatives, settings),
-            _LEAST_OCCUPANCY[settings.criterion],
-        )
-        self._shape = ROWS, model.tree.size
+        self._kernel = functools.partial(_loop_derivatives, settings)
+        self._least, self._shape = _LEAST_OCCUPANCY[settings.criterion], (ROWS, model.tree.size)
 
     def __call__(self, scorer: CorpusScorer, indices: Sequence[int]) -> tuple[float, list[SparsePosteriors]]:
         aligned, total, entries = [self._alignments[index].tied_states for index in indices], 0.0, []
@@ -92,18 +87,14 @@ class GraphDenominator:
         for number, ((derivative, objective), count) in enumerate(blocks):
             kept = np.flatnonzero(np.abs(derivative[:count]) > _thresholds(self._least, self._shape)[:count])
             (frames, states), weights = np.divmod(kept, derivative.shape[1]), derivative.ravel()[kept]
-            entries.append(
-                (number * ROWS + frames, states, np.sign(weights) * np.maximum(np.abs(weights), self._least))
-            )
+            weights = np.sign(weights) * np.maximum(np.abs(weights), self._least)
+            entries.append((number * ROWS + frames, states, weights))
             total += float(objective)
-        (frames, states, weights), bounds = (
-            map(np.concatenate, zip(*entries)),
-            np.cumsum([0, *map(len, aligned)]),
-        )
+        frames, states, weights = map(np.concatenate, zip(*entries))
+        bounds = np.cumsum([0, *map(len, aligned)])
         spans = itertools.starmap(slice, itertools.pairwise(np.searchsorted(frames, bounds)))
-        return total, [
-            _signed(frames[span] - start, states[span], weights[span]) for start, span in zip(bounds, spans)
-        ]
+        signed = [_signed(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, spans)]
+        return total, signed
 
 
 @functools.lru_cache(1)
@@ -117,19 +108,15 @@ def _phone_accuracies(phones: Int[Array, "N P"], bounds: Int[Array, "N P+1"]) ->
 
 
 @functools.partial(kernel, static=(0,))
-def _list_derivatives(
-    settings: Settings, totals: Float[Array, " N"], priors: Array, accuracy: Array
-) -> tuple:
+def _list_derivatives(settings: Settings, totals: Float[Array, " N"], priors: Array, accuracy: Array) -> Any:
     """Paths are fixed, so each can stand as one frame that holds its whole score. The first is the reference."""
     paths = NBest(jnp.arange(len(totals))[:, None], priors)
 
     def objective(scores: Array) -> Array:
         if settings.criterion == "mpe":
             return -mpe_loss(scores[None], paths, accuracy, acoustic_scale=1.0)
-        reference = NBest(paths.columns[:1], priors[:1])
-        return -mmi_loss(
-            scores[None], reference, paths, acoustic_scale=1.0, boost=settings.boost, accuracy=accuracy
-        )
+        reference, boost = NBest(paths.columns[:1], priors[:1]), settings.boost
+        return -mmi_loss(scores[None], reference, paths, acoustic_scale=1.0, boost=boost, accuracy=accuracy)
 
     return jax.value_and_grad(objective)(totals)
 
@@ -147,20 +134,16 @@ class ListDenominator:
     The lists are made once, by the starting model, as lattices usually are.
     """
 
-    def __init__(
-        self, model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis], settings: Settings
-    ) -> None:
+    def __init__(self, model: Model, speech: FeatureSet, paths: list[Hypothesis], settings: Settings) -> None:
         self._settings, lists = settings, exact_lists(model, speech, "phone", settings.nbest)
-        self._lists = [self._list(model, path, entries) for entries, path in zip(lists, alignments)]
+        self._lists = [self._list(model, path, entries) for entries, path in zip(lists, paths)]
 
     def _list(self, model: Model, reference: Hypothesis, entries: Sequence) -> _List:
         def spoken(path: Hypothesis) -> list[str]:
             return [model.phones[phone] for phone in path.phones if phone != SILENCE_PHONE]
 
-        paths = [
-            reference,
-            *(entry.hypothesis for entry in entries if spoken(entry.hypothesis) != spoken(reference)),
-        ]
+        others = (entry.hypothesis for entry in entries)
+        paths = [reference, *(path for path in others if spoken(path) != spoken(reference))]
         size, width = self._settings.nbest + 1, power_of_two(max(len(path.phones) for path in paths), 64)
         priors, phones = np.full(size, -np.inf, np.float32), np.zeros((size, width), np.int32)
         bounds = np.full((size, width + 1), len(reference.entered), np.int32)
@@ -169,17 +152,11 @@ class ListDenominator:
             known = [phone for phone in spoken(path) if (phone,) in model.phone_lm.probabilities]
             transitions = self._settings.acoustic_scale * path.transition_score(model.loop_probabilities)
             priors[row] = model.phone_lm.sentence_log_probability(known) + transitions
-            phones[row, : len(path.phones)], bounds[row, : len(path.phones) + 1] = (
-                path.phones,
-                path.phone_bounds,
-            )
+            phones[row, : len(path.phones)] = path.phones
+            bounds[row, : len(path.phones) + 1] = path.phone_bounds
         tied_states, columns = np.unique([path.tied_states for path in paths], return_inverse=True)
-        return _List(
-            tied_states,
-            columns.reshape(len(paths), -1),
-            priors,
-            np.asarray(_phone_accuracies(phones, bounds)),
-        )
+        accuracy = np.asarray(_phone_accuracies(phones, bounds))
+        return _List(tied_states, columns.reshape(len(paths), -1), priors, accuracy)
 
     def __call__(self, scorer: CorpusScorer, indices: Sequence[int]) -> tuple[float, list[SparsePosteriors]]:
         lists, total, posteriors = [self._lists[index] for index in indices], 0.0, []

@@ -68,40 +68,31 @@ class DiscriminativeTrainer:
         # A tied state counts 16 times, for the four floats that it takes at every frame.
         refuse_large_search(speech, 16 * model.tree.size)
         speech, self._alignments = aligner.aligned(self._model, speech)
-        self._denominator: Denominator = (
-            GraphDenominator(self._model, self._alignments, settings)
-            if settings.denominator == "graph"
-            else ListDenominator(self._model, speech, self._alignments, settings)
-        )
-        self._speech, self._batches, self._frames = (
-            speech,
-            shuffled_batches(speech),
-            sum(hosts.gather(speech.offsets[-1])),
-        )
+        if settings.denominator == "graph":
+            self._denominator: Denominator = GraphDenominator(self._model, self._alignments, settings)
+        else:
+            self._denominator = ListDenominator(self._model, speech, self._alignments, settings)
+        self._speech, self._batches = speech, shuffled_batches(speech)
+        self._frames = sum(hosts.gather(speech.offsets[-1]))
         # Never above a variance that the model has, so that flooring alone moves nothing.
         self._floor = np.minimum(0.01 * speech.variance, variances)
 
     def _gather(self, gmm: Gmm, batches: Sequence[list[int]], signs: Sequence[int] = (1, -1)) -> list[Any]:
         """The objective, and then the statistics of the numerator and the denominator, over all hosts."""
-        scorer = corpus_scorer(model := self._model.with_gmm(gmm), self._speech)
+        model = self._model.with_gmm(gmm)
+        scorer = corpus_scorer(model, self._speech)
 
         def of_batch(indices: Sequence[int]) -> list[Any]:
-            (objective, signed), speech = self._denominator(scorer, indices), self._speech.take(indices)
-            return [
-                objective,
-                *(statistics(model, speech, [_side(row, sign) for row in signed]) for sign in signs),
-            ]
+            objective, signed = self._denominator(scorer, indices)
+            sides = ([_side(row, sign) for row in signed] for sign in signs)
+            return [objective, *(statistics(model, self._speech.take(indices), side) for side in sides)]
 
-        return hosts.total(
-            sum_batches(of_batch, progress(zip(batches), "denominator" * (len(batches) > 1), len(batches)))
-        )
+        description = "denominator" if len(batches) > 1 else ""
+        return hosts.total(sum_batches(of_batch, progress(zip(batches), description, len(batches))))
 
     def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable) -> Gmm:
-        settings, start, posteriors = (
-            self._settings,
-            self._model.gmm,
-            list(map(posteriors_of, self._alignments)),
-        )
+        settings, start, floor = self._settings, self._model.gmm, self._floor
+        posteriors = list(map(posteriors_of, self._alignments))
         blocks = sort_into_blocks(self._model, self._speech, posteriors) if settings.prior == "ml" else None
 
         def step(state: tuple, iteration: int) -> tuple[tuple, Metrics]:
@@ -111,12 +102,9 @@ class DiscriminativeTrainer:
             prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(start, gmm)
             # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
-            proposed, _ = _ebw_update(
-                gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=self._floor
-            )
-            objective, *more = self._gather(
-                proposed, self._batches, () if iteration == settings.iterations else (1, -1)
-            )
+            proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=floor)
+            signs = () if iteration == settings.iterations else (1, -1)
+            objective, *more = self._gather(proposed, self._batches, signs)
             state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
             return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
@@ -125,9 +113,8 @@ class DiscriminativeTrainer:
 
     def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:
         objective, *stats = self._gather(state[0], [batch])
-        return adam_step(
-            self._settings.learning_rate, *state, jax.tree.map(np.subtract, *stats), self._floor
-        ), objective
+        difference = jax.tree.map(np.subtract, *stats)
+        return adam_step(self._settings.learning_rate, *state, difference, self._floor), objective
 
     def train(self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable = ignore) -> Model:
         """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
@@ -136,9 +123,8 @@ class DiscriminativeTrainer:
             epoch = epoch_of(self._adam_update, self._batches, self._frames)
             gmm = optimize(epoch, (start, None), settings.iterations, record)[0]
         else:
-            gmm = self._by_ebw(
-                np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau, record
-            )
+            tau = np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau
+            gmm = self._by_ebw(tau, record)
         return self._start.replace(scorer=self._start.gaussians.following(start, jax.device_get(gmm)))
 
 

@@ -7,18 +7,5 @@ from jasr.methods.splice.joint_training import train_jointly
 from jasr.methods.splice.noise_training import clustered, retrained, with_noise
 from jasr.methods.splice.stage import Splice, noises_of
 
-__all__ = [
-    "Bank",
-    "BankSettings",
-    "SpectralSubtraction",
-    "Splice",
-    "add_bank",
-    "clustered",
-    "noises_of",
-    "retrained",
-    "train_bank",
-    "train_fcdcn",
-    "train_jointly",
-    "with_bank",
-    "with_noise",
-]
+__all__ = ["Bank", "BankSettings", "SpectralSubtraction", "Splice", "add_bank", "clustered", "noises_of"]
+__all__ += ["retrained", "train_bank", "train_fcdcn", "train_jointly", "with_bank", "with_noise"]

@@ -21,10 +21,11 @@ from jasr.runtime import kernel, parallel_map, progress, register
 CLEAN = "clean"
 _CODEBOOK_FRAMES, _FRAMES_AT_ONCE = 32_768, 4096
 
+# Noisy and clean cepstra, frame for frame.
+Pair = tuple[FeatureSet, FeatureSet]
+
 _quantize, _accumulate = kernel(gmm.quantize, static=(1,)), kernel(splice.accumulate_splice)
-_update = kernel(
-    lambda mixture, stats, affine: splice.splice_update(mixture, stats, affine=affine)[0], static=(2,)
-)
+_update = kernel(lambda affine, *given: splice.splice_update(*given, affine=affine)[0], static=(0,))
 
 
 class BankSettings(NamedTuple):
@@ -44,9 +45,7 @@ def _refined(mixture: gmm.Gmm, frames: Float[Array, "T D"], weights: Float[Array
 
 
 @kernel
-def _tile_distortions(
-    bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array
-) -> Float[Array, "G T E"]:
+def _distortions(bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array) -> Float[Array, "G T E"]:
     return splice.distortions(bank, tiles.reshape(-1, tiles.shape[-1])).reshape(*tiles.shape[:2], -1)
 
 
@@ -81,9 +80,8 @@ class Bank(FeatureTransform):
         return splice.enhance(environment, frames, rule=self.settings.rule)
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
-        gain = jnp.eye(features.shape[1])[0] * jnp.mean(
-            features[:, 0], where=frame_mask(len(features), length)
-        )
+        energy = jnp.mean(features[:, 0], where=frame_mask(len(features), length))
+        gain = jnp.eye(features.shape[1])[0] * energy
         bank, frames = self.environments, features - gain
         if not self.settings.smoothing:
             return self._enhance(frames, splice.detect(bank, frames, length)[0]) + gain
@@ -96,23 +94,19 @@ class Bank(FeatureTransform):
         return speech.mapped(lambda _, part: self.enhanced(part, self.distortions(part).argmin(1)).frames)
 
     def only(self, names: list[str]) -> "Bank":
-        rows = np.array([self.names.index(name) for name in (CLEAN, *names)])
-        return Bank(
-            (CLEAN, *names), jax.tree.map(lambda field: field[rows], self.environments), self.settings
-        )
+        kept = (CLEAN, *names)
+        rows = np.array([self.names.index(name) for name in kept])
+        return Bank(kept, jax.tree.map(lambda field: field[rows], self.environments), self.settings)
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
-        by_frame = map_tiles(
-            functools.partial(_tile_distortions, jax.device_put(self.environments)), levelled(cepstra)
-        )
-        return np.array([rows.mean(0) for rows in by_frame])
+        measure = functools.partial(_distortions, jax.device_put(self.environments))
+        return np.array([by_frame.mean(0) for by_frame in map_tiles(measure, levelled(cepstra))])
 
     def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | int) -> FeatureSet:
         """In environments that are known: one for all, or one for each utterance."""
         enhance = functools.partial(_enhance_tiles, jax.device_put(self))
-        return with_gains(
-            map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra))), cepstra
-        )
+        cleaned = map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra)))
+        return with_gains(cleaned, cepstra)
 
 
 def with_bank(model: Model, bank: Bank) -> Model:
@@ -120,9 +114,7 @@ def with_bank(model: Model, bank: Bank) -> Model:
     return model.replace(front_end=model.front_end.without(Bank).inserting(bank, 0))
 
 
-def stereo_frames(
-    noisy: FeatureSet, clean: FeatureSet
-) -> tuple[Float[np.ndarray, "N D"], Float[np.ndarray, "N D"]]:
+def stereo_frames(noisy: FeatureSet, clean: FeatureSet) -> tuple[Float[np.ndarray, "N D"], ...]:
     """Both sides less the noisy side's gain."""
     targets = [frames - gain_of(heard) for frames, heard in zip(clean.frames, noisy.frames, strict=True)]
     return np.concatenate(levelled(noisy)), np.concatenate(targets)
@@ -142,21 +134,16 @@ def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> g
     return mixture
 
 
-def train_bank(
-    pairs: Mapping[str, tuple[FeatureSet, FeatureSet]], clean: FeatureSet, settings: BankSettings
-) -> Bank:
+def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSettings) -> Bank:
     """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
 
-    def train(pair: tuple[FeatureSet, FeatureSet]) -> splice.Environment:
+    def train(pair: Pair) -> splice.Environment:
         noisy, target = stereo_frames(*pair)
         mixture = train_mixture(noisy, settings)
         blocks = row_blocks(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool))
-        stats = sum_batches(
-            lambda heard, said, live: _accumulate(mixture, heard, said, int(live.sum())), blocks
-        )
-        return jax.device_get(_update(mixture, stats, settings.affine))
+        calls = ((mixture, heard, said, int(live.sum())) for heard, said, live in blocks)
+        return jax.device_get(_update(settings.affine, mixture, sum_batches(_accumulate, calls)))
 
-    environments = progress(
-        parallel_map(train, [(clean, clean), *pairs.values()]), "environments", len(pairs) + 1
-    )
+    trained = parallel_map(train, [(clean, clean), *pairs.values()])
+    environments = progress(trained, "environments", len(pairs) + 1)
     return Bank((CLEAN, *pairs), jax.tree.map(lambda *fields: np.stack(fields), *environments), settings)

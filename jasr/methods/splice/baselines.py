@@ -15,14 +15,7 @@ from jasr.data.batching import map_tiles
 from jasr.features import CepstralOptions
 from jasr.features.cepstra import liftered_dct
 from jasr.frontend import FeatureTransform
-from jasr.methods.splice.bank import (
-    BankSettings,
-    codebook_rows,
-    levelled,
-    stereo_frames,
-    train_mixture,
-    with_gains,
-)
+from jasr.methods.splice import bank
 from jasr.numerics import einsum
 from jasr.runtime import kernel, register
 from jasr.splice import baselines
@@ -47,31 +40,27 @@ class SpectralSubtraction(FeatureTransform):
 
 def _levels(cepstra: FeatureSet, mel_bins: int) -> list[Int[np.ndarray, " T"]]:
     """c0 is √bins times the mean log power. The noise's is taken from the quiet frames."""
-    step, energies = (
-        np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10,
-        (rows[:, 0] for rows in cepstra.frames),
-    )
+    step = np.sqrt(mel_bins) * _DECIBELS_A_LEVEL * np.log(10) / 10
+    energies = (rows[:, 0] for rows in cepstra.frames)
     return [np.clip((c0 - np.quantile(c0, 0.1)) // step, 0, _LEVELS - 1).astype(np.int32) for c0 in energies]
 
 
 @kernel
 def _fcdcn_tiles(model: baselines.Fcdcn, tiles: Float[Array, "G T D+1"], _: Array) -> Array:
-    return jax.lax.map(
-        lambda tile: baselines.fcdcn_enhance(model, tile[:, :-1], tile[:, -1].astype(int)), tiles
-    )
+    frames, levels = tiles[..., :-1], tiles[..., -1].astype(int)
+    return jax.lax.map(lambda tile: baselines.fcdcn_enhance(model, *tile), (frames, levels))
 
 
-def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: BankSettings) -> Callable:
+def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: bank.BankSettings) -> Callable:
     """From stereo MFCCs: a function that cleans others of that noise."""
-    heard, target = stereo_frames(noisy, clean)
-    (rows, count), levels = codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
-    model = _train_fcdcn(
-        train_mixture(target, settings).means[0], heard[rows], target[rows], levels[rows], _LEVELS, count
-    )
+    heard, target = bank.stereo_frames(noisy, clean)
+    (rows, count), levels = bank.codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
+    codebook = bank.train_mixture(target, settings).means[0]
+    model = _train_fcdcn(codebook, heard[rows], target[rows], levels[rows], _LEVELS, count)
 
     def enhanced(cepstra: FeatureSet) -> FeatureSet:
-        pairs = zip(levelled(cepstra), _levels(cepstra, mel_bins))
+        pairs = zip(bank.levelled(cepstra), _levels(cepstra, mel_bins))
         marked = (np.c_[frames, levels.astype(np.float32)] for frames, levels in pairs)
-        return with_gains(map_tiles(functools.partial(_fcdcn_tiles, model), marked), cepstra)
+        return bank.with_gains(map_tiles(functools.partial(_fcdcn_tiles, model), marked), cepstra)
 
     return enhanced

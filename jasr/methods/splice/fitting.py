@@ -13,29 +13,25 @@ from jasr.data import FeatureSet, Noise, Utterance
 from jasr.data.noise import noise_files
 from jasr.errors import InputError
 from jasr.frontend import PhoneTransform, read_cepstra
-from jasr.methods.splice.bank import CLEAN, Bank, BankSettings, train_bank, with_bank
+from jasr.methods.splice.bank import CLEAN, Bank, BankSettings, Pair, train_bank, with_bank
 from jasr.methods.splice.noise_training import renamed, retrained, with_noise
 from jasr.models import GaussianScorer, Model
 from jasr.runtime import listing, log
 from jasr.training import EmStage, Trainer
 
-Pair = tuple[FeatureSet, FeatureSet]
-
 
 def _paired(noisy: FeatureSet, clean: FeatureSet, name: str) -> Pair:
     """The recordings of one environment, and the clean ones of the same ids."""
     places = {utterance.id: index for index, utterance in enumerate(clean.utterances)}
-    if len(unpaired := [said.id for said in noisy.utterances if said.id not in places]) == len(noisy):
-        raise InputError(
-            f"{name} has none of the clean recordings' ids. Give both sides of a pair the same id."
-        )
+    unpaired = [said.id for said in noisy.utterances if said.id not in places]
+    if len(unpaired) == len(noisy):
+        raise InputError(f"{name} has none of the clean recordings' ids. Give both of a pair the same id.")
     if unpaired:
         log.warning(f"skipped {listing(unpaired)} of {name}: there is no clean recording with that id.")
     noisy = noisy.among(clean)
     partners = clean.take(places[utterance.id] for utterance in noisy.utterances)
-    for one, other, frames, wanted in zip(
-        noisy.utterances, partners.utterances, noisy.lengths, partners.lengths
-    ):
+    sides = zip(noisy.utterances, partners.utterances, noisy.lengths, partners.lengths)
+    for one, other, frames, wanted in sides:
         if frames != wanted:
             raise InputError(
                 f"the pair {one.id} differs in length: {one.audio} has {frames} frames, "
@@ -47,9 +43,8 @@ def _paired(noisy: FeatureSet, clean: FeatureSet, name: str) -> Pair:
 def _noise_adapted(model: Model, bank: Bank, pairs: Sequence[Pair]) -> Model:
     """Noise-adaptive training: Gaussians for the enhanced speech of every environment, the clean first."""
     plain, clean = model.front_end.without(Bank), pairs[0][0]
-    aligned = dict(
-        zip((said.id for said in clean.utterances), Aligner().posteriors(model, plain.features(clean)))
-    )
+    ids = [said.id for said in clean.utterances]
+    aligned = dict(zip(ids, Aligner().posteriors(model, plain.features(clean))))
     copies = [plain.features(bank.enhanced(noisy, index)) for index, (noisy, _) in enumerate(pairs)]
     sizes = {"components": model.gmm.weights.shape[1], "gaussians": int(np.count_nonzero(model.gmm.weights))}
     posteriors = [[aligned[utterance.id] for utterance in partners.utterances] for _, partners in pairs]
@@ -73,28 +68,19 @@ def add_bank(
     `retrain` on the enhanced speech.
     """
     if not noises and not recorded:
-        raise InputError(
-            "give --noise=FOLDER to mix in, or --noisy=DATADIR with recordings that pair with --data."
-        )
-    is_adapted = any(
-        isinstance(link, PhoneTransform) or link.unadapted_scorer() for link in model.front_end.transforms
-    )
+        raise InputError("give --noise=FOLDER to mix in, or --noisy=DATADIR that pairs with --data.")
+    analysis, links = model.front_end.analysis, model.front_end.transforms
+    is_adapted = any(isinstance(link, PhoneTransform) or link.unadapted_scorer() for link in links)
     if retrain and (is_adapted or type(model.scorer) is not GaussianScorer):
-        raise InputError(
-            "--retrain needs a plain, speaker-independent model. Give a stage such as tri or lda_mllt."
-        )
+        raise InputError("--retrain needs a plain, speaker-independent model. Give tri or lda_mllt, say.")
     mixed = [Noise(path, snr) for path in (noise_files(Path(noises)) if noises else ()) for snr in snrs]
-    names, analysis = (
-        [noise.name for noise in mixed] + [name for name, _ in recorded],
-        model.front_end.analysis,
-    )
+    names = [noise.name for noise in mixed] + [name for name, _ in recorded]
     if len({CLEAN, *names}) <= len(names):
-        raise InputError(
-            f"environments need distinct names other than {CLEAN}, not {listing(names)}. Rename a folder."
-        )
+        raise InputError(f"environments need distinct names, and not {CLEAN}: {listing(names)}. Rename one.")
     clean = read_transcribed(model, corpus, "garbage") if retrain else read_cepstra(corpus, analysis)
     pairs = [_paired(read_cepstra(utterances, analysis), clean, name) for name, utterances in recorded]
     pairs = [(with_noise(clean, noise, analysis), clean) for noise in mixed] + pairs
-    model = with_bank(model, bank := train_bank(dict(zip(names, pairs)), clean, settings))
+    bank = train_bank(dict(zip(names, pairs)), clean, settings)
+    model = with_bank(model, bank)
     log.info(f"Learned the environments {listing(bank.names, 30)}")
     return _noise_adapted(model, bank, [(clean, clean), *pairs]) if retrain else model

@@ -24,16 +24,18 @@ from jasr.training.feature_statistics import centre_of, frame_targets
 from jasr.training.optimization import epoch_of, optimize
 from jasr.training.statistics import emitted_frames, statistics
 
+Choices = Int[np.ndarray, " U"]
+Paths = Sequence[Hypothesis]
+
 
 def feature_gradients(signed: Training) -> list[Float[np.ndarray, "T D"]]:
     """The criterion's derivative in each frame: Σ γ (μ - x) / σ² over its signed posteriors."""
-    (model, speech, posteriors), targets = signed, frame_targets(signed)
-    centred, dim = emitted_frames(*signed) - np.asarray(centre_of(model.gmm)), model.gmm.means.shape[-1]
+    model, speech, posteriors = signed
+    targets, dim = frame_targets(signed), model.gmm.means.shape[-1]
+    centred = emitted_frames(*signed) - np.asarray(centre_of(model.gmm))
     rows = joined(posteriors).frames + np.repeat(speech.offsets[:-1], [len(row.frames) for row in posteriors])
-    gradients, (frames, firsts) = (
-        np.zeros((speech.offsets[-1], dim), np.float32),
-        np.unique(rows, return_index=True),
-    )
+    frames, firsts = np.unique(rows, return_index=True)
+    gradients = np.zeros((speech.offsets[-1], dim), np.float32)
     gradients[frames] = np.add.reduceat(targets[:, dim:-1] - targets[:, :dim] * centred, firsts)
     return np.split(gradients, speech.offsets[1:-1])
 
@@ -44,18 +46,16 @@ def _with_corrections(bank: Bank, corrections: Any) -> Bank:
 
 @kernel
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
-def _back_to_corrections(
-    transforms: tuple, noisy: Array, length: Array, gradient: Array, chosen: Array
-) -> Array:
+def _back_to_corrections(links: tuple, noisy: Array, length: Array, gradient: Array, chosen: Array) -> Array:
     """Carries an utterance's gradient back through the front end, to its own environment's corrections."""
 
     def along_gradient(corrections: Float[Array, "E K D"]) -> Array:
-        frames = _with_corrections(transforms[0], corrections)._enhance(noisy, chosen)
-        return (
-            functools.reduce(lambda rows, link: link(rows, length), transforms[1:], frames) * gradient
-        ).sum()
+        frames = _with_corrections(links[0], corrections)._enhance(noisy, chosen)
+        for link in links[1:]:
+            frames = link(frames, length)
+        return (frames * gradient).sum()
 
-    return jax.grad(along_gradient)(transforms[0].environments.corrections)[chosen]
+    return jax.grad(along_gradient)(links[0].environments.corrections)[chosen]
 
 
 @functools.partial(kernel, static=(0,))
@@ -63,62 +63,42 @@ def _correction_step(rate: float, bank: Bank, state: Any, gradient: Float[Array,
     import optax  # Slow to load, and few commands need it.
 
     optimizer, deviations = optax.adam(rate), jnp.sqrt(bank.environments.mixture.variances[:, 0])
-    step, state = optimizer.update(
-        -gradient * deviations, optimizer.init(gradient) if state is None else state
-    )
+    state = optimizer.init(gradient) if state is None else state
+    step, state = optimizer.update(-gradient * deviations, state)
     # Clean speech, the first environment, stays as it is.
     return _with_corrections(bank, bank.environments.corrections + (step * deviations).at[0].set(0)), state
 
 
 def train_jointly(
-    model: Model,
-    noisy: FeatureSet,
-    chosen: Int[np.ndarray, " U"],
-    alignments: Sequence[Hypothesis],
-    settings: Any,
-    record: Callable[..., Any],
+    model: Model, noisy: FeatureSet, chosen: Choices, alignments: Paths, settings: Any, record: Callable
 ) -> Model:
     """By the `Settings` of MPE. `noisy` holds raw cepstra in the `chosen` environments of the model's bank."""
-    from jasr.methods.mpe.trainer import (  # The rest works without MPE.
-        GraphDenominator,
-        adam_step,
-        shuffled_batches,
-    )
+    from jasr.methods.mpe import denominators, trainer  # Here, so that the rest works without MPE.
 
     plain, floor = model.front_end.without(Bank), np.asarray(model.gmm.variances).min((0, 1))
     if not isinstance(model.front_end.transforms[0], Bank):
-        raise InputError(
-            "joint training needs a model with a bank of environments. Give it one with `jasr splice`."
-        )
-    denominator, frames = GraphDenominator(model, alignments, settings), levelled(noisy)
+        raise InputError("joint training needs a model with a bank of environments. Use `jasr splice` first.")
+    denominator, frames = denominators.GraphDenominator(model, alignments, settings), levelled(noisy)
 
     def gradients_of(model: Model, indices: Sequence[int]) -> tuple:
         bank: Any = model.front_end.transforms[0]
-        score = corpus_scorer(
-            model, speech := plain.features(bank.enhanced(noisy.take(indices), chosen[indices]))
-        )
+        speech = plain.features(bank.enhanced(noisy.take(indices), chosen[indices]))
+        score = corpus_scorer(model, speech)
         objective, signed = denominator(lambda _, wanted: score(range(len(indices)), wanted), indices)
-        gradients = feature_gradients(Training(model, speech, signed))
-        jobs = [
-            (*padded(frames[at]), padded(gradient)[0], chosen[at]) for at, gradient in zip(indices, gradients)
-        ]
+        gradients = zip(indices, feature_gradients(Training(model, speech, signed)))
+        jobs = [(*padded(frames[at]), padded(gradient)[0], chosen[at]) for at, gradient in gradients]
         back = functools.partial(_back_to_corrections, jax.device_put(model.front_end.transforms))
-        np.add.at(
-            corrections := np.zeros_like(bank.environments.corrections),
-            chosen[indices],
-            map_stacked(back, jobs),
-        )
+        corrections = np.zeros_like(bank.environments.corrections)
+        np.add.at(corrections, chosen[indices], map_stacked(back, jobs))
         return objective, statistics(model, speech, signed), corrections
 
     def update(state: tuple, batch: list[int]) -> tuple[tuple, float]:
         (model, of_gaussians, of_corrections), rate = state, settings.learning_rate
         halves = parallel_map(functools.partial(gradients_of, model), filter(None, (batch[::2], batch[1::2])))
         objective, stats, corrections = jax.tree.map(lambda *parts: sum(parts), *halves)
-        gmm, of_gaussians = adam_step(rate, model.gmm, of_gaussians, stats, floor)
-        bank, of_corrections = _correction_step(
-            rate, model.front_end.transforms[0], of_corrections, corrections
-        )
+        gmm, of_gaussians = trainer.adam_step(rate, model.gmm, of_gaussians, stats, floor)
+        bank, of_corrections = _correction_step(rate, model.front_end.find(Bank), of_corrections, corrections)
         return (with_bank(model.with_gmm(gmm), jax.device_get(bank)), of_gaussians, of_corrections), objective
 
-    epoch = epoch_of(update, shuffled_batches(noisy), noisy.offsets[-1])
+    epoch = epoch_of(update, trainer.shuffled_batches(noisy), noisy.offsets[-1])
     return optimize(epoch, (model, None, None), settings.iterations, record)[0]

@@ -20,15 +20,15 @@ from jasr.training import Trainer, Training
 from jasr.training.statistics import Posteriors, statistics
 from jasr.training.trainer import flat_gaussians
 
+Copies = Sequence[FeatureSet]
 _cluster_conditions = kernel(splice.cluster_conditions)
 
 
 def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
     """As other speakers, so that copies are never normalised together."""
-    pairs = zip(speech.utterances, names)
     copies = [
         dataclasses.replace(said, id=f"{said.id}@{name}", speaker=f"{said.speaker}@{name}")
-        for said, name in pairs
+        for said, name in zip(speech.utterances, names)
     ]
     return FeatureSet(copies, speech.frames)
 
@@ -36,33 +36,25 @@ def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
 def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysis) -> FeatureSet:
     """Raw cepstra of the same utterances in one noise, or each in its own. Their names end with the noise's."""
     if features := [utterance.audio for utterance in clean.utterances if utterance.is_features]:
-        raise InputError(
-            f"{features[0]} holds features, and noise can only be mixed into audio. Give the audio."
-        )
+        raise InputError(f"{features[0]} holds features, and noise mixes only into audio. Give the audio.")
     noises = noises if isinstance(noises, list) else [noises] * len(clean)
     for noise in dict.fromkeys(noises):
         # A bad noise file is one error, not a skip of each utterance.
         noise_samples(noise, analysis.options.sample_rate)
-    copies = [
-        dataclasses.replace(utterance, noise=noise) for utterance, noise in zip(clean.utterances, noises)
-    ]
-    return renamed(
-        FeatureSet(copies, cached_cepstra(copies, analysis, {}).frames), [noise.name for noise in noises]
-    )
+    copies = [dataclasses.replace(said, noise=noise) for said, noise in zip(clean.utterances, noises)]
+    frames = cached_cepstra(copies, analysis, {}).frames
+    return renamed(FeatureSet(copies, frames), [noise.name for noise in noises])
 
 
 def flat_again(model: Model, speech: FeatureSet, components: int) -> Model:
     return model.with_gmm(flat_gaussians(speech, len(model.gaussians.row_states()), components))
 
 
-def retrained(
-    model: Model, copies: Sequence[FeatureSet], posteriors: Sequence[Posteriors], trainer: Trainer
-) -> Model:
+def retrained(model: Model, copies: Copies, posteriors: Sequence[Posteriors], trainer: Trainer) -> Model:
     """New Gaussians for the same states, on the features of all `copies`, each with its own `posteriors`."""
     speech, settings = sum(copies[1:], copies[0]), trainer.settings
-    start = Training(
-        flat_again(model, speech, settings.components), speech, [row for rows in posteriors for row in rows]
-    )
+    flat = flat_again(model, speech, settings.components)
+    start = Training(flat, speech, [row for rows in posteriors for row in rows])
     return trainer.iterate(start, settings.iterations, (), settings.growth_iterations).model
 
 
@@ -82,9 +74,7 @@ class ClusteredScorer(GaussianScorer):
         score = self._in_tiles()
 
         def best_instances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
-            rows, tables = zip(
-                *(np.unique(self.instances[columns], return_inverse=True) for columns in wanted)
-            )
+            rows, tables = zip(*(np.unique(self.instances[states], return_inverse=True) for states in wanted))
             pairs = zip(score(frames, rows), tables)
             return [scores.T[table.reshape(-1, self.instances.shape[1])].max(1).T for scores, table in pairs]
 
@@ -92,7 +82,7 @@ class ClusteredScorer(GaussianScorer):
 
 
 def clustered(
-    model: Model, copies: Sequence[FeatureSet], posteriors: Posteriors, trainer: Trainer, per_state: float
+    model: Model, copies: Copies, posteriors: Posteriors, trainer: Trainer, per_state: float
 ) -> Model:
     """Section 3 of Deng et al.: each copy is a condition, and states get `per_state` instances on average."""
     flat, floor = flat_again(model, copies[0], 1), trainer.settings.variance_floor * copies[0].variance
@@ -104,9 +94,7 @@ def clustered(
 
     stats = splice.ConditionStats(*(np.stack(field, 1) for field in zip(*map(gaussians, copies))))
     table = np.asarray(_cluster_conditions(stats, round(per_state * model.tree.size)))
-    by_instance = [
-        [row._replace(states=instances[row.states]) for row in posteriors] for instances in table.T
-    ]
+    by_instance = [[row._replace(states=column[row.states]) for row in posteriors] for column in table.T]
     settings = trainer.settings.copy_and_resolve_references()
     settings.gaussians = round(settings.gaussians * (table.max() + 1) / model.tree.size)
     model = model.replace(scorer=ClusteredScorer(model.gmm, table))

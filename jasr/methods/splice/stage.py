@@ -31,10 +31,8 @@ def noises_of(config: ConfigDict) -> list[Noise]:
 
 def _in_turn(speech: FeatureSet, noises: list[Noise], analysis: Analysis, first: int) -> FeatureSet:
     """Each speaker stays in one noise, so that their normalisation and their transform suit all their speech."""
-    chosen = {
-        speaker: noises[number % len(noises)] for number, speaker in enumerate(speech.by_speaker(), first)
-    }
-    return with_noise(speech, [chosen[utterance.speaker] for utterance in speech.utterances], analysis)
+    turns = {speaker: turn % len(noises) for turn, speaker in enumerate(speech.by_speaker(), first)}
+    return with_noise(speech, [noises[turns[said.speaker]] for said in speech.utterances], analysis)
 
 
 def _are_levels(levels: tuple[float, ...]) -> bool:
@@ -66,10 +64,8 @@ class Splice(EmStage):
         copies = min(self.settings.copies, len(noises))
 
         def with_copies(speech: FeatureSet) -> FeatureSet:
-            return sum(
-                (_in_turn(speech, noises, analysis, copy * len(noises) // copies) for copy in range(copies)),
-                speech,
-            )
+            firsts = (copy * len(noises) // copies for copy in range(copies))
+            return sum((_in_turn(speech, noises, analysis, first) for first in firsts), speech)
 
         return dataclasses.replace(data, train=with_copies(data.train), held_out=with_copies(data.held_out))
 
@@ -77,9 +73,7 @@ class Splice(EmStage):
         """In stretches of the noises that training never hears."""
         noises, speakers = noises_of(self.config), len(test.cepstra.by_speaker())
         # Spread over all the levels, where there are more noises than speakers.
-        noises = [
-            noises[number * len(noises) // speakers]._replace(for_test=True) for number in range(speakers)
-        ]
+        noises = [noises[at * len(noises) // speakers]._replace(for_test=True) for at in range(speakers)]
         noisy = _in_turn(test.cepstra, noises, data.front_end.analysis, 0)
         pairs = zip(test.cepstra.utterances, noisy.utterances)
         utterances = [dataclasses.replace(clean, noise=copy.noise) for clean, copy in pairs]
@@ -88,15 +82,12 @@ class Splice(EmStage):
     def train(self, model: Model, data: TrainingData) -> Training:
         settings, clean = self.settings, data.train.where(lambda utterance: not utterance.noise)
         stereo, analysis = clean.sample(settings.frames, self.config.seed), model.front_end.analysis
-        pairs = {
-            noise.name: (with_noise(stereo, noise, analysis), stereo) for noise in noises_of(self.config)
-        }
+        noises = noises_of(self.config)
+        pairs = {noise.name: (with_noise(stereo, noise, analysis), stereo) for noise in noises}
         ids = [utterance.id for utterance in clean.utterances]
         aligned = dict(zip(ids, self.aligner.posteriors(model, model.front_end.features(clean))))
         model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
         speech = model.front_end.features(data.train)
-        posteriors = [
-            aligned[said.id.removesuffix(f"@{said.noise.name}" if said.noise else "")]
-            for said in speech.utterances
-        ]
+        suffixes = (f"@{said.noise.name}" if said.noise else "" for said in speech.utterances)
+        posteriors = [aligned[said.id.removesuffix(end)] for said, end in zip(speech.utterances, suffixes)]
         return self.trainer.run(Training(flat_again(model, speech, settings.components), speech, posteriors))

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import jasr
+from jasr.papers import run_reproduction
 from jasr.runs.config import flatten, override
 from jasr.runs.config_checks import check_config
 
@@ -84,3 +85,20 @@ def test_every_field_is_documented():
     assert (
         not {part for field in flatten(jasr.get_config("custom")) for part in field.split(".")} - documented
     )
+
+
+@pytest.mark.parametrize(
+    ("paper", "field", "text"),
+    [
+        ("bpc", "joint.nbest", "0"),
+        ("cross_corpus", "speaker_clusters", "17"),
+        ("mpe_adaptation", "mpe.criterion", "guess"),
+        ("splice", "joint.iterations", "0"),
+        ("subwords", "components", "0"),
+    ],
+)
+def test_a_papers_own_fields_are_checked_before_any_work(paper, field, text, tmp_path):
+    override(config := jasr.get_config(f"{paper}:demo"), f"paper.{field}", text)
+    with pytest.raises(jasr.InputError, match=f"config.paper.{field} cannot be"):
+        run_reproduction(config, tmp_path / "run")
+    assert not (tmp_path / "run").exists()

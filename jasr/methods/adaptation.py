@@ -130,14 +130,18 @@ class Adapter:
     def adapt(self, cepstra: FeatureSet, method: str) -> Model:
         """To raw cepstra with transcripts. One speaker's transform is fixed for good; several keep their own."""
         model, steps, is_one = self.model, METHODS[method], len(cepstra.by_speaker()) == 1
-        is_adaptive = model.front_end.find(SpeakerFmllr) is not None
-        if is_adaptive and method == "cmllr" and not is_one:
+        adaptive = model.front_end.find(SpeakerFmllr)
+        if adaptive and method == "cmllr" and not is_one:
             raise InputError("this model already fits cmllr to each speaker. Give one speaker, or use mllr.")
         model = _normalizing_as(model, cepstra) if is_one else model
         speech = model.features(cepstra, self.aligner.align)
-        if is_adaptive and is_one:
+        if adaptive and is_one:
             model, steps = _with_fmllr(model, speech), [step for step in steps if step != "cmllr"]
         model = self.run(model, speech, steps)
+        if adaptive and adaptive.target and np.array_equal(adaptive.target.gmm.means, self.model.gmm.means):
+            # Speakers were fitted to the Gaussians that have just moved, so they follow them.
+            following = dataclasses.replace(adaptive, target=model.gaussians)
+            model = model.replace(front_end=model.front_end.replacing(adaptive, following))
         estimation.warn_of_simpler_transforms(self._structures, "full")
         return model
 

@@ -55,6 +55,19 @@ def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_p
     assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1
 
 
+def test_after_adapting_to_several_speakers_new_ones_are_fitted_to_the_new_gaussians(
+    trained_sat, small_corpus
+):
+    before = jasr.load(trained_sat)
+    after = before.adapt(read_corpus(small_corpus / "test")[::3], "map").model
+    assert not np.array_equal(after.gmm.means, before.model.gmm.means)
+    assert np.array_equal(
+        after.front_end.find(jasr.methods.fmllr.SpeakerFmllr).target.gmm.means, after.gmm.means
+    )
+    with pytest.raises(jasr.InputError, match="no adaptation step 'mlr'"):
+        jasr.methods.adaptation.Adapter(after).run(after, None, ["mlr"], [None])
+
+
 def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
     run_jasr, trained_sat, small_corpus, tmp_path
 ):

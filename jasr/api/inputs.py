@@ -1,6 +1,7 @@
 """Corpora, transcripts and language models, from paths or from objects."""
 
 import collections
+import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -9,8 +10,9 @@ from typing import Any, TypeGuard
 from jasr.data import Utterance
 from jasr.data.corpora import layouts
 from jasr.data.corpora.transcripts import read_any_transcripts
+from jasr.data.utterance import words_of
 from jasr.errors import InputError
-from jasr.files import ALL_CHANNELS, PLAIN, Reading, normalized
+from jasr.files import ALL_CHANNELS, PLAIN, Reading
 from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 from jasr.language.spelling import without_punctuation
@@ -34,7 +36,9 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
     reading = Reading(encoding, ALL_CHANNELS if channel is None else channel)
     if is_path(corpus):
         return layouts.read_corpus(Path(corpus).expanduser(), reading)
-    items: list[Any] = list(corpus) if isinstance(corpus, Iterable) else [corpus]
+    items: list[Any] = (
+        list(corpus) if isinstance(corpus, Iterable) and not isinstance(corpus, Mapping) else [corpus]
+    )
     if items and all(map(is_path, items)):
         if listings := [path for path in map(Path, items) if layouts.is_listing(path)]:
             raise InputError(f"{listings[0]} is not one recording. Give it as --data={listings[0]}.")
@@ -46,6 +50,7 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
     key, count = collections.Counter(item.id for item in items).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} utterances have the id {key}. Give each its own.")
+    items = [dataclasses.replace(said, words=said.words and words_of(said.words, said.id)) for said in items]
     return [layouts.on_channel(utterance, reading.channel) for utterance in items]
 
 
@@ -77,17 +82,16 @@ def error_rate(
     ErrorRate(rate=25.00%, errors=1, tokens=4)
     """
 
-    def words_of(key: str, text: Any) -> Sequence[str]:
-        if not isinstance(text, Iterable) or not all(isinstance(word, str) for word in text):
-            raise InputError(f"the transcript {key} is {text!r:.80}. Give a string, or a sequence of words.")
-        words = normalized(text).split() if isinstance(text, str) else tuple(text)
+    def compared(words: Sequence[str]) -> Sequence[str]:
         words = without_punctuation(words, "'._") if strip_punctuation and unit != "phone" else words
         return words if match_case or unit == "phone" else [word.lower() for word in words]
 
     def by_id(texts: Texts) -> dict[str, Sequence[str]]:
+        if not isinstance(texts, Iterable):
+            raise InputError(f"cannot score {texts!r:.80}. Give texts; jasr.read_transcripts reads a file's.")
         texts = [texts] if isinstance(texts, str) else texts
         pairs = texts.items() if isinstance(texts, Mapping) else enumerate(texts)
-        return {str(key): words_of(str(key), text) for key, text in pairs}
+        return {str(key): compared(words_of(text, str(key))) for key, text in pairs}
 
     said, heard, are_mappings = by_id(references), by_id(hypotheses), isinstance(references, Mapping)
     if are_mappings != isinstance(hypotheses, Mapping):

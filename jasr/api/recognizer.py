@@ -18,12 +18,13 @@ from jasr.alignment.timing import timed_tiers
 from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
+from jasr.data.utterance import words_of
 from jasr.decoding.nbest import Entry, confidences
 from jasr.decoding.passes import LIST_SIZE, Passes
 from jasr.decoding.pieces import joined_lists
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
-from jasr.files import Reading, normalized
+from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
 from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
@@ -33,7 +34,7 @@ from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
 from jasr.models.storage import load_model, save_model
 from jasr.runs.stored_models import find_model, refuse_overwriting
-from jasr.runtime import hosts, listing, log
+from jasr.runtime import hosts, listing, log, warn
 from jasr.scoring import Span
 
 Audio = PathLike | ArrayLike | Utterance
@@ -75,6 +76,8 @@ class Recognizer:
     """
 
     def __init__(self, model: Model) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"{model!r:.80} is not a Model. To open a folder, use jasr.load.")
         self.model, self._aligner, self._speller = model, Aligner(), Speller(model.lexicon)
 
     def save(self, folder: PathLike) -> None:
@@ -107,7 +110,8 @@ class Recognizer:
         model, skipped = self.model, Skipped()
         _one_of("unit", unit, _UNITS)
         if unit == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
-            raise InputError("the model's language model has no word of the lexicon. Give another by --lm.")
+            problem = f"the model's language model has no word of the lexicon, such as {min(model.lexicon)}"
+            raise InputError(f"{problem}. Give one that has (--lm), or write the words in its case.")
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
             graph = builder.submit(search_of(model).most_frames, model, unit)
@@ -179,7 +183,7 @@ class Recognizer:
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
     def _spelled(self, text: Text) -> tuple[str, ...]:
-        words = self._speller(normalized(text if isinstance(text, str) else " ".join(text)).split())
+        words = self._speller(words_of(text, "to align"))
         if unknown := [word for word in words if word not in self.model.lexicon]:
             warnings.warn(f"the lexicon lacks {listing(unknown)}; the garbage model stands in.", stacklevel=3)
         return words
@@ -222,6 +226,8 @@ class Recognizer:
             heard = Passes(model, cepstra).transcripts()
             labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
             cepstra = FeatureSet(labelled, cepstra.frames)
+        if len(cepstra) < len(utterances):
+            warn(f"adapting uses {len(cepstra)} of {len(utterances)} utterances; the log says why.")
         source = "their transcripts" if is_supervised else "what the model hears in them"
         log.info(f"Adapting by {method} to {len(cepstra)} utterances and {source}")
         return Recognizer(adapter.adapt(cepstra, method))

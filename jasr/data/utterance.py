@@ -14,6 +14,15 @@ from jasr.files import ALL_CHANNELS, normalized
 from jasr.files.audio import Source, Waveform, read_audio
 
 
+def words_of(text: Any, name: str) -> tuple[str, ...]:
+    """Of a string or a sequence of words, read as a file's text is."""
+    try:
+        return tuple(normalized(text if isinstance(text, str) else " ".join(text)).split())
+    except TypeError as error:
+        remedy = "Give a string, or a sequence of words"
+        raise InputError(f"the transcript {name} is {text!r:.80}. {remedy}.") from error
+
+
 @dataclasses.dataclass(frozen=True)
 class Utterance:
     """A recording, or the stretch of one from `start` to `end` seconds, and what was said in it.
@@ -47,7 +56,7 @@ class Utterance:
         fields, words = vars(self), self.words
         fields.update(id=str(self.id), speaker=str(self.id if self.speaker in ("", None) else self.speaker))
         if words is not None and not isinstance(words, tuple):
-            fields["words"] = tuple(normalized(words if isinstance(words, str) else " ".join(words)).split())
+            fields["words"] = words_of(words, self.id)
         if isinstance(self.audio, str | os.PathLike):
             if self.sample_rate:
                 raise InputError(f"{self.audio} is a file, with its own sample rate. Leave out sample_rate.")

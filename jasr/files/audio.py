@@ -40,6 +40,8 @@ class Waveform:
     """Samples in memory. They are kept as a WAV file's bytes, so that they are read just as a file is."""
 
     def __init__(self, samples: Any, sample_rate: int | None, name: str) -> None:
+        if isinstance(samples, tuple) and len(samples) == 2:
+            raise InputError(f"{name} is a pair. Give the samples alone, and their rate as sample_rate.")
         array, self.name = np.asarray(samples), name
         is_audio = array.ndim == 1 or (array.ndim == 2 and 0 < array.shape[1] <= min(len(array), 64))
         if not is_audio or not (array.dtype.kind == "f" or array.dtype == np.int16):

@@ -41,11 +41,6 @@ class FeatureTransform(Part):
         """A pure function of one utterance. Frames from `length` on are padding."""
         raise NotImplementedError(f"{type(self).__name__} must define __call__(features, length).")
 
-    @property
-    def log_determinant(self) -> Any:
-        """What it adds to each frame's log likelihood. Searches need it only where it differs between states."""
-        return 0.0
-
     def for_speaker(self, frames: Utterances) -> "FeatureTransform":
         """The transform to call on one speaker, given all their utterances as they reach this link."""
         return self
@@ -66,7 +61,10 @@ class FeatureTransform(Part):
                 if outputs[0].ndim != 2 or len(outputs[0]) != len(jobs[0][0]):
                     change = f"turns features of shape {jobs[0][0].shape} into {outputs[0].shape}"
                     raise InputError(f"the transform {self.part_name} {change}. Give one row per frame.")
-                return [output[:length] for output, (_, length) in zip(outputs, jobs)]
+                frames = [output[:length] for output, (_, length) in zip(outputs, jobs)]
+                if not all(np.isfinite(rows).all() for rows in frames):
+                    raise InputError(f"the transform {self.part_name} gives NaN or inf. Keep it finite.")
+                return frames
 
             transforms = [fitted[utterance.speaker] for utterance in part.utterances]
             return map_batches(run, list(map(id, transforms)))
@@ -82,6 +80,11 @@ class PhoneTransform(FeatureTransform):
     """
 
     classes: Int[np.ndarray, " phones"]
+
+    @property
+    def log_determinant(self) -> Float[np.ndarray, " classes"]:
+        """What each class adds to a frame's score. One for all states would change no path, so others have none."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_determinant.")
 
     def of_class(self, index: int, frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, "T D"]:
         """One view, on the host."""

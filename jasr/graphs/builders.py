@@ -79,6 +79,8 @@ class WordGraph:
 
 def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
     """With no lexicon, those of `words` that the topology's letters can spell, in whichever case."""
+    if not hasattr(topology, "blank"):
+        raise InputError(f"{topology!r:.60} is not a topology. Give a CtcTopology or an HmmTopology.")
     if lexicon is not None:
         # A mapping may be large, so only the entries in use are checked.
         return lexicon if isinstance(lexicon, Mapping) else as_lexicon(lexicon)

@@ -58,6 +58,8 @@ def propagate(
 
 def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> Float[ArrayLike, ""]:
     """Catches what a gather would pass over. A traced graph cannot raise, so multiply by the result: 1 or NaN."""
+    if hasattr(graph, "graph"):
+        raise ValueError(f"expected an hmm.Graph, not a {type(graph).__name__}; give its `.graph`")
     if scores.ndim != 2 or graph.emissions.ndim != 1:
         shapes = f"{scores.shape} and {graph.emissions.shape}"
         raise ValueError(f"expected scores [T, J] and emissions [S], not {shapes}; batch with jax.vmap")

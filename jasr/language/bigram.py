@@ -47,7 +47,8 @@ def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str
     """
     successors: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for sentence in sentences:
-        inner = (word for word in sentence if word not in (BEGIN, END))
+        said = sentence.split() if isinstance(sentence, str) else sentence
+        inner = (word for word in said if word not in (BEGIN, END))
         for history, word in itertools.pairwise((BEGIN, *inner, END)):
             successors[history][word] += 1
 

@@ -129,9 +129,15 @@ def as_lexicon(value: str | os.PathLike | Mapping[str, Any]) -> Lexicon:
         return read_lexicon(Path(value))
     if not isinstance(value, Mapping) or not value:
         raise InputError(f"a lexicon is a path or a mapping from words to phones, not {value!r:.80}.")
-    lexicon = {}
+    lexicon, listings = {}, [entries for entries in value.values() if type(entries) in (list, tuple)]
+    # With no space anywhere, ["K", "AE", "T"] is one pronunciation and not three.
+    texts = [*value.values(), *(entry for entries in listings for entry in entries)]
+    has_spaces = any(isinstance(text, str) and " " in text for text in texts)
     for word, entries in value.items():
-        listed = entries if type(entries) in (list, tuple) and entries else [entries]
+        is_list = (
+            type(entries) in (list, tuple) and entries and (has_spaces or not isinstance(entries[0], str))
+        )
+        listed = entries if is_list else [entries]
         lexicon[word] = tuple(dict.fromkeys(_pronunciation(word, entry) for entry in listed))
     return lexicon
 

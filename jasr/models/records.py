@@ -33,6 +33,8 @@ def to_json(value: Any, arrays: Arrays, name: str) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if hasattr(value, "shape") and hasattr(value, "dtype"):
+        while name in arrays:  # Keys with dots can spell one path twice.
+            name += "'"
         arrays[name] = np.array(value, order="C")
         return {"$array": name}
     if (fields := _annotations(type(value))) is not None:

@@ -46,7 +46,12 @@ class Scorer(Part):
             indices = [pad_rows(columns.astype(np.int32), width) for columns in wanted]
             outputs = map_stacked(score, [(*padded(rows), columns) for rows, columns in zip(frames, indices)])
             shapes = [(-(-len(rows) // subsampling_of(self)), len(at)) for rows, at in zip(frames, wanted)]
-            return [np.array(scores[:height, :count]) for scores, (height, count) in zip(outputs, shapes)]
+            matrices = [np.array(scores[:height, :count]) for scores, (height, count) in zip(outputs, shapes)]
+            if not all((scores < np.inf).all() for scores in matrices):
+                raise InputError(
+                    f"the scorer {self.part_name} gives NaN or +inf. Give finite scores, or -inf."
+                )
+            return matrices
 
         return of_utterances
 

@@ -28,7 +28,9 @@ def _refuse_lossy(part: Any) -> None:
         arrays = Arrays()
         stored = json.loads(json.dumps(to_json(part, arrays, "part")))
         loaded = from_json(Any, stored, safetensors.numpy.load(safetensors.numpy.save(arrays)))
-        problem = "" if len({*map(jax.tree.structure, (loaded, part))}) == 1 else "its structure would change"
+        # As text, since a notebook may have defined the class again.
+        is_same = str(jax.tree.structure(loaded)) == str(jax.tree.structure(part))
+        problem = "" if is_same else "its structure would change"
     except (TypeError, KeyError, ValueError, safetensors.SafetensorError) as error:
         problem = repr(error)
     if problem:

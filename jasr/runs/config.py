@@ -19,6 +19,8 @@ from jasr.runtime import PLUGIN_ADVICE, is_built_in, parts_of
 from jasr.training import Stage
 from jasr.training.rules import flatten
 
+_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
+
 
 def _corpus() -> dict[str, Any]:
     texts = dict.fromkeys(("corpus", "train", "select", "lexicon", "encoding"), "")
@@ -59,14 +61,7 @@ def default_config() -> ConfigDict:
     """Every field, with a section for each registered stage. docs/configs.md says what each means."""
     fields, stages = shared_fields(), stage_classes()
     fields["stages"] = tuple(name for name, kind in stages.items() if kind.is_default)
-    for name, kind in stages.items():
-        if name in fields or hasattr(ConfigDict, name):
-            raise InputError(f"a stage cannot be named {name}, since a config uses that name. Rename it.")
-        fields[name] = {"corpora": (), **kind.defaults}
-        for field, value in flatten(fields[name], f"config.{name}.").items():
-            if not isinstance(value, int | float | str | tuple):
-                raise InputError(f"{field} cannot default to {value!r}. Give a number, a string or a tuple.")
-    return ConfigDict(fields)
+    return ConfigDict(fields | {name: {"corpora": (), **kind.defaults} for name, kind in stages.items()})
 
 
 def keep_weights(config: ConfigDict) -> None:
@@ -142,7 +137,9 @@ def _parse(text: str, like: Any) -> Any:
     if not isinstance(like, tuple):
         return type(like)(text)
     items = [item.strip(" '\"") for item in text.strip("()[] ").split(",") if item.strip()]
-    return tuple(_parse(item, like[0]) if like else int(item) if item.isdecimal() else item for item in items)
+    if like:
+        return tuple(_parse(item, 0.0 if float in map(type, like) else like[0]) for item in items)
+    return tuple(json.loads(item) if _NUMBER.fullmatch(item) else item for item in items)
 
 
 def _parse_axis(text: str, like: Any) -> tuple:

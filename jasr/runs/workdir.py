@@ -161,7 +161,8 @@ class Workdir:
 
     def record(self, system: str, **metrics: Any) -> None:
         if hosts.is_first():
-            self.metrics.append({"system": system, **metrics})
+            line = json.dumps({"system": system, **metrics}, default=lambda array: array.tolist())
+            self.metrics.append(json.loads(line))
             # The file is replaced whole, so thousands of quick steps must not each write it.
             if metrics.get("iteration", 0) < 100 or metrics["iteration"] % 100 == 0:
                 write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -58,6 +59,13 @@ def showing_progress(wanted: bool = True) -> Iterator[None]:
         _showing_bars = False
         log.removeHandler(_handler)
         log.setLevel(level)
+
+
+def warn(message: str) -> None:
+    """Of what changes a result. The log may be silent, so a caller who does not see it gets Python's warning."""
+    log.warning(message)
+    if _handler not in log.handlers:
+        warnings.warn(message, stacklevel=3)
 
 
 def progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:

@@ -20,7 +20,9 @@ from jasr.runtime.console import log
 
 PLUGIN_ADVICE = "Install the package that has it, give --plugin=MODULE_OR_FILE, or import its module first."
 # The annotations of fields that hold settings, not arrays.
-_STATIC = re.compile(r"(<class '|'>|bool|int|float|str|tuple|None|[\[\],.| ])+")
+_STATIC = re.compile(
+    r"(<class '|'>|typing|Optional|Union|Literal\[.*\]|bool|int|float|str|[Tt]uple|None|\W)+"
+)
 
 
 class Part:
@@ -29,20 +31,40 @@ class Part:
     seam: ClassVar[str]
     part_name: ClassVar[str]
 
+    @classmethod
+    def _admit(cls, name: str) -> None:
+        """Readies the class as it is registered, or refuses it."""
+        _make_pytree(cls)
+
 
 Kind = TypeVar("Kind", bound=type[Part])
 _parts: dict[tuple[str, str], type[Part]] = {}
 _discovery, _is_discovered = threading.RLock(), False
 
 
+def _has_array(value: Any) -> bool:
+    return any(map(_has_array, value)) if isinstance(value, tuple) else bool(getattr(value, "ndim", 0))
+
+
 def _make_pytree(kind: Any) -> None:
     if "__dataclass_fields__" not in vars(kind):
         dataclasses.dataclass(frozen=True, eq=False)(kind)
-    static, leaves = list[str](), list[str]()
-    for field in dataclasses.fields(kind):
-        is_static = field.metadata.get("static", _STATIC.fullmatch(str(field.type)))
-        (static if is_static else leaves).append(field.name)
-    jax.tree_util.register_dataclass(kind, leaves, static)
+    fields = [field for field in dataclasses.fields(kind) if field.init]
+    marked = {
+        field.name: field.metadata.get("static", _STATIC.fullmatch(str(field.type))) for field in fields
+    }
+
+    def flatten(part: Any) -> tuple[list, tuple]:
+        values = {name: getattr(part, name) for name in marked}
+        static = {name: value for name, value in values.items() if marked[name] and not _has_array(value)}
+        traced = tuple(name for name in values if name not in static)
+        return [(jax.tree_util.GetAttrKey(name), values[name]) for name in traced], (traced, *static.items())
+
+    def unflatten(layout: Any, leaves: Any) -> Any:
+        return kind(**dict(zip(layout[0], leaves)), **dict(layout[1:]))
+
+    # Not `register_dataclass`: two classes of one layout compare equal there, and may get each other's kernels.
+    jax.tree_util.register_pytree_with_keys(kind, flatten, unflatten)
 
 
 @dataclass_transform(eq_default=False)
@@ -66,8 +88,7 @@ def register(name: str) -> Callable[[Kind], Kind]:
         taken = _parts.get((kind.seam, name), kind)
         if taken.__qualname__ != kind.__qualname__ or is_built_in(taken) != is_built_in(kind):
             raise InputError(f"{taken.__module__} already has a {kind.seam} named {name}. Choose another.")
-        if kind.seam != "stage":
-            _make_pytree(kind)
+        kind._admit(name)
         kind.part_name, _parts[kind.seam, name] = name, kind
         return kind
 

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,13 +10,13 @@ from jaxtyping import Int
 
 from jasr import limits
 from jasr.errors import InputError
+from jasr.runtime import listing, warn
 from jasr.scoring.edit_distance import aligned_pairs
 
 UNITS = ("word", "phone", "char")
 _RESAMPLES = 2000
 
 Confusions = collections.Counter[tuple[str | None, str | None]]
-_log = logging.getLogger("jasr")
 
 
 def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
@@ -55,6 +54,8 @@ class ErrorRate:
 
     def __add__(self, other: "ErrorRate") -> "ErrorRate":
         """Two systems' errors on the same utterances, summed so that they are resampled together."""
+        if self.ids != other.ids:
+            raise InputError("only results on the same utterances add. To pool sets, score them together.")
         return ErrorRate(self.ids, self.counts + other.counts, self.confusions + other.confusions)
 
     @property
@@ -112,8 +113,7 @@ def _counts(key: str, reference: list[str], hypothesis: list[str], confusions: C
 
 def _warn(ids: list[str], problem: str) -> None:
     if ids:
-        more = ", ..." if len(ids) > 3 else ""
-        _log.warning(f"{len(ids)} utterance(s) {problem}: {', '.join(ids[:3])}{more}")
+        warn(f"{len(ids)} utterance(s) {problem}: {listing(ids, 3)}")
 
 
 def count_errors(

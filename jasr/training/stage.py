@@ -6,10 +6,14 @@ from typing import Any, ClassVar
 from ml_collections import ConfigDict
 
 from jasr.alignment import Aligner
+from jasr.errors import InputError
 from jasr.models import Model
 from jasr.runtime import Part
 from jasr.training.data import TestSet, TrainingData
-from jasr.training.rules import Rule
+from jasr.training.rules import Rule, flatten
+
+# The sections and fields of a config that are no stage's.
+_RESERVED = "seed data features hmm stages tuning units test_mllr sweep recipe paper left_out"
 
 
 def ignore(*_: Any, **__: Any) -> None:
@@ -43,6 +47,17 @@ class Stage(Part):
         self.config, self.settings = config, config[self.part_name]
         self.is_used = self.part_name in config.stages
         self.record, self.aligner, self.observe = record, aligner or Aligner(), observe
+
+    @classmethod
+    def _admit(cls, name: str) -> None:
+        if name in _RESERVED.split() or hasattr(ConfigDict, name):
+            raise InputError(f"a stage cannot be named {name}, since a config uses that name. Rename it.")
+        for field, value in flatten(cls.defaults, f"config.{name}.").items():
+            items = value if isinstance(value, tuple) else [value]
+            # Others could not be read back from a flag or from config.json.
+            if not any(all(isinstance(item, kind) for item in items) for kind in (str, int | float)):
+                remedy = "Give a number, a string, or a tuple of numbers or of strings"
+                raise InputError(f"{field} cannot default to {value!r}. {remedy}.")
 
     def __call__(self, model: Model, data: TrainingData) -> Model:
         """The next model, from the one before."""

@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import pytest
 
 import jasr
+from jasr.language.lexicon import as_lexicon
 
 
 def test_error_rates_of_lists_and_mappings_ignore_case():
@@ -10,7 +13,8 @@ def test_error_rates_of_lists_and_mappings_ignore_case():
     assert (listed.substitutions, listed.deletions, listed.insertions) == (1, 1, 1)
     assert listed.interval[0] < 50 < listed.interval[1]
     # By id, whatever the order; and a reference with no hypothesis is deleted.
-    by_id = jasr.error_rate(dict(zip("abc", said)), {"b": heard[1].split(), "a": heard[0]})
+    with pytest.warns(UserWarning, match="count as deleted: c"):
+        by_id = jasr.error_rate(dict(zip("abc", said)), {"b": heard[1].split(), "a": heard[0]})
     assert (by_id.errors, by_id.interval) == (3, listed.interval)
     assert jasr.error_rate(said, heard, match_case=True).errors == 6
     assert jasr.error_rate(["ab cd"], ["abed"], unit="char").rate == 25
@@ -28,6 +32,32 @@ def test_error_rates_of_lists_and_mappings_ignore_case():
 def test_texts_that_do_not_pair_up_are_refused(references, hypotheses, message):
     with pytest.raises(jasr.InputError, match=message):
         jasr.error_rate(references, hypotheses)
+
+
+def test_words_are_read_alike_in_whatever_they_come():
+    for text in ("é b", ["e\u0301", "b"], ("é b",), iter(["É", "B"])):
+        assert repr(jasr.error_rate([text], ["é b"])) == "ErrorRate(rate=0.00%, errors=0, tokens=2)"
+    assert jasr.read_corpus([jasr.Utterance("u", "a.wav", ("a b",))])[0].words == ("a", "b")
+    assert jasr.language.estimate_bigram(["the cat"]) == jasr.language.estimate_bigram([["the", "cat"]])
+    assert as_lexicon({"cat": ["K", "AE", "T"]}) == as_lexicon({"cat": "K AE T"})
+    assert len(as_lexicon({"a": ["AH", "EY"], "cat": "K AE T"})["a"]) == 2
+
+
+@pytest.mark.parametrize(
+    "slip, message",
+    [
+        (lambda: jasr.error_rate(["a"], ["a"]) + jasr.error_rate(["a", "b"], ["a", "b"]), "same utterances"),
+        (lambda: jasr.error_rate(Path("ref"), Path("hyp")), "jasr.read_transcripts"),
+        (lambda: jasr.Utterance("u", "a.wav", 16000), "the transcript u is 16000"),
+        (lambda: jasr.Utterance("u", ([0.0] * 99, 16000)), "is a pair"),
+        (lambda: jasr.read_corpus({"u": "a.wav"}), "holds dict"),
+        (lambda: jasr.Recognizer("folder"), "use jasr.load"),
+        (lambda: jasr.graphs.transcript_graph("a", ["_", "a"]), "not a topology"),
+    ],
+)
+def test_ordinary_slips_get_their_remedy(slip, message):
+    with pytest.raises(jasr.InputError, match=message):
+        slip()
 
 
 def test_a_corpus_is_read_from_a_folder_files_or_utterances(tones):

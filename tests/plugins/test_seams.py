@@ -1,6 +1,7 @@
 """Parts that are defined here, and forgotten after each test."""
 
 import dataclasses
+import typing
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 
 import jasr
 from jasr import hmm
+from jasr.runs.config import shared_fields
 from jasr.runtime import registry
 from tests.tones import RATE, say, tones_config
 
@@ -88,6 +90,93 @@ def test_a_part_is_a_pytree_whose_fields_come_back_as_they_were(base, tmp_path):
     with pytest.raises(jasr.InputError, match="the transform scaled cannot be stored"):
         jasr.Recognizer(lossy).save(tmp_path / "model")
     assert jasr.load(tmp_path / "model").transcribe(SAMPLES, sample_rate=RATE) == "CAD AB"
+
+
+def test_parts_of_one_layout_never_share_a_kernel():
+    def gain(factor):
+        @jasr.register("gain")
+        class Gain(jasr.FeatureTransform):
+            def __call__(self, features, length=None):
+                return features * factor
+
+        return Gain()
+
+    call = jax.jit(lambda part: part(1.0))
+    assert jax.tree.structure(gain(1)) != jax.tree.structure(gain(2))
+    assert [call(gain(factor)) for factor in range(50)] == [*range(50)]
+
+
+def test_settings_are_static_however_they_are_annotated_and_arrays_never(base, tmp_path):
+    def define():
+        @jasr.register("mixed")
+        class Mixed(jasr.FeatureTransform):
+            layers: tuple
+            tables: dict
+            size: typing.Optional[int] = 2  # noqa: UP045
+            mode: typing.Literal["a", "b"] = "a"
+
+        return Mixed((np.ones(2),), {"a.b": np.ones(1), "a": {"b": np.zeros(1)}})
+
+    part, _ = define(), define()
+    assert [leaf.tolist() for leaf in jax.tree.leaves(part)] == [[1, 1], [0], [1]]
+    loaded = reloaded(base.model.replace(front_end=base.model.front_end.inserting(part)), tmp_path)
+    assert [leaf.tolist() for leaf in jax.tree.leaves(loaded.model.front_end.transforms[-1])] == [
+        [1, 1],
+        [0],
+        [1],
+    ]
+
+
+def test_a_stages_fields_come_back_from_its_workdir_and_its_metrics_may_be_arrays(tones, tmp_path):
+    @jasr.register("noting")
+    class Noting(jasr.Stage):
+        defaults = dict(mixed=(1, 1.5), empty=(), inner=dict(names=("a", "b")))
+
+        def __call__(self, model, data):
+            self.record(loss=jnp.float32(0.5))
+            return model
+
+    config = tones_config(tones, stages=("mono", "noting"))
+    jasr.runs.override(config, "noting.empty", "0.9,2")
+    jasr.train(config, workdir=tmp_path, evaluate=False)
+    assert jasr.get_config(str(tmp_path / "config.json")).noting == config.noting and config.noting.empty == (
+        0.9,
+        2,
+    )
+    assert '"loss": 0.5' in (tmp_path / "metrics.jsonl").read_text()
+
+
+@pytest.mark.parametrize(
+    "name, default",
+    [
+        *((name, 1) for name in shared_fields()),
+        ("mine", None),
+        ("mine", [1]),
+        ("mine", ((1, 2),)),
+        ("mine", (1, "a")),
+    ],
+)
+def test_a_stage_that_no_config_could_hold_is_refused_and_harms_none(name, default):
+    with pytest.raises(jasr.InputError, match="cannot (be named|default to)"):
+        jasr.register(name)(type("Mine", (jasr.Stage,), {"defaults": {"field": default}}))
+    assert "mine" not in jasr.get_config("custom")
+
+
+def test_nan_is_blamed_on_the_part_that_made_it(base):
+    @jasr.register("logged")
+    class LoggedScores(jasr.Scorer):
+        def __call__(self, features, length=None):
+            return jnp.log(base.model.scorer(features) - 1000)
+
+    @jasr.register("logged")
+    class LoggedFeatures(jasr.FeatureTransform):
+        def __call__(self, features, length=None):
+            return jnp.log(features)
+
+    front_end = base.model.front_end.inserting(LoggedFeatures())
+    for seam, fields in dict(scorer={"scorer": LoggedScores()}, transform={"front_end": front_end}).items():
+        with pytest.raises(jasr.InputError, match=f"the {seam} logged gives NaN"):
+            jasr.Recognizer(base.model.replace(**fields)).transcribe(SAMPLES, sample_rate=RATE)
 
 
 def test_a_parts_mistakes_are_named(base, tones):

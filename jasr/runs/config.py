@@ -1,5 +1,6 @@
 """The config's fields, their defaults, and how a config is found and overridden."""
 
+import copy
 import difflib
 import functools
 import importlib.resources
@@ -61,7 +62,10 @@ def default_config() -> ConfigDict:
     """Every field, with a section for each registered stage. docs/configs.md says what each means."""
     fields, stages = shared_fields(), stage_classes()
     fields["stages"] = tuple(name for name, kind in stages.items() if kind.is_default)
-    return ConfigDict(fields | {name: {"corpora": (), **kind.defaults} for name, kind in stages.items()})
+    for name, kind in stages.items():
+        # By itself, since a ConfigDict makes one section of a dict that it meets twice.
+        fields[name] = ConfigDict({"corpora": (), **copy.deepcopy(dict(kind.defaults))})
+    return ConfigDict(fields)
 
 
 def keep_weights(config: ConfigDict) -> None:

@@ -78,6 +78,13 @@ def test_a_senseless_value_is_refused_by_name(field, text):
         check_config(config)
 
 
+def test_no_two_fields_are_one():
+    before = flatten(jasr.get_config("custom"))
+    for field in (name for name, value in before.items() if type(value) is int):
+        override(config := jasr.get_config("custom"), field, "77")
+        assert flatten(config) == before | {field: 77}
+
+
 def test_every_field_is_documented():
     documented = set(
         re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", (ROOT / "docs/configs.md").read_text())))

@@ -2,8 +2,9 @@
 
 from jasr.alignment import Alignment
 from jasr.api.check import check_corpus
-from jasr.api.inputs import error_rate, read_corpus, read_transcripts
+from jasr.api.inputs import read_corpus
 from jasr.api.recognizer import Recognizer, Transcription, load
+from jasr.api.scoring import error_rate, read_transcripts
 from jasr.api.training import train
 from jasr.data.utterance import Utterance
 from jasr.decoding import Search

@@ -15,7 +15,8 @@ from jasr import hmm
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
 from jasr.alignment.timing import timed_tiers
-from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
+from jasr.api.language import fitted_lm, with_lexicon
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
@@ -27,8 +28,7 @@ from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
 from jasr.language import NgramModel
-from jasr.language.fitting import fitted_to
-from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
+from jasr.language.lexicon import Lexicon
 from jasr.language.spelling import Speller
 from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
@@ -97,12 +97,12 @@ class Recognizer:
     ) -> "Recognizer":
         """With another lexicon in the model's phones, or another language model or weights for `unit`."""
         lm, weights = self.model.language_of(_one_of("unit", unit, _UNITS))
-        model = self.model if lexicon is None else _with_lexicon(self.model, lexicon, Reading(encoding))
+        model = self.model if lexicon is None else with_lexicon(self.model, lexicon, Reading(encoding))
         given = lm_weight, penalty
         weights = Weights(*(old if new is None else float(new) for new, old in zip(given, weights)))
         if not (weights.lm_weight > 0 and np.isfinite(weights).all()):
             raise InputError(f"cannot search with {weights}. Give finite numbers, and an lm_weight above 0.")
-        lm = lm if language_model is None else _fitted(model, language_model, unit, encoding)
+        lm = lm if language_model is None else fitted_lm(model, language_model, unit, encoding)
         return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
 
     def _passes(self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool) -> tuple[Passes, list]:
@@ -164,7 +164,7 @@ class Recognizer:
         model, weights = self.model, self.model.language_of(unit)[1]
         if nbest < 1:
             raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
-        lm = None if rescore is None else _fitted(model, rescore, unit, encoding)
+        lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus = read_corpus(corpus)
         passes, silent = self._passes(corpus, unit, mllr, skip_bad)
 
@@ -266,24 +266,6 @@ class Recognizer:
 
 
 @hosts.on_first
-def _with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
-    """A file's stress marks are dropped if the model lacks its phones."""
-    path = Path(lexicon).expanduser() if is_path(lexicon) else None
-    entries = read_lexicon(path, reading=reading) if path else as_lexicon(lexicon)
-    if path and not set(phones_of(entries)) <= set(model.phones):
-        entries = read_lexicon(path, strip_stress=True, reading=reading)
-    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
-        name, known = path or "the lexicon", listing(model.phones[2:], 50)
-        raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
-    return model.replace(lexicon=entries)
-
-
-def _fitted(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:
-    vocabulary = model.phones if unit == "phone" else model.lexicon
-    name = lm if is_path(lm) else "the language model"
-    return fitted_to(as_language_model(lm, Reading(encoding)), vocabulary, name)
-
-
 def load(directory: PathLike) -> Recognizer:
     """Opens a model's folder, the last stage of a workdir, or the best model of a sweep."""
     return Recognizer(hosts.on_first(lambda: load_model(find_model(Path(directory).expanduser())))())

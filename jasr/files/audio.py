@@ -74,6 +74,11 @@ def sample_rate_of(source: Source) -> int:
         return int(file.samplerate)
 
 
+def channel_count(source: Source) -> int:
+    with _open(source) as file:
+        return int(file.channels)
+
+
 def read_audio(
     source: Source, sample_rate: int, start: float = 0, end: float | None = None, channel: int = ALL_CHANNELS
 ) -> Float[np.ndarray, " samples"]:

@@ -1,0 +1,30 @@
+"""Another lexicon or language model for a trained model."""
+
+from pathlib import Path
+
+from jasr.api.inputs import PathLike, as_language_model, is_path
+from jasr.errors import InputError
+from jasr.files import Reading
+from jasr.language import NgramModel
+from jasr.language.fitting import fitted_to
+from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
+from jasr.models import Model
+from jasr.runtime import listing
+
+
+def with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
+    """A file's stress marks are dropped if the model lacks its phones."""
+    path = Path(lexicon).expanduser() if is_path(lexicon) else None
+    entries = read_lexicon(path, reading=reading) if path else as_lexicon(lexicon)
+    if path and not set(phones_of(entries)) <= set(model.phones):
+        entries = read_lexicon(path, strip_stress=True, reading=reading)
+    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
+        name, known = path or "the lexicon", listing(model.phones[2:], 50)
+        raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
+    return model.replace(lexicon=entries)
+
+
+def fitted_lm(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:
+    vocabulary = model.phones if unit == "phone" else model.lexicon
+    name = lm if is_path(lm) else "the language model"
+    return fitted_to(as_language_model(lm, Reading(encoding)), vocabulary, name)

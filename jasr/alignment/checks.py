@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from jasr.alignment.timing import seconds_of
+from jasr.data.quiet import Timeline
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language.lexicon import GARBAGE
 from jasr.models import Model
@@ -22,14 +24,16 @@ def confidence_of(model: Model, alignment: Hypothesis, posteriors: Float[np.ndar
     return float(posteriors[spoken].mean() if spoken.any() else posteriors.mean())
 
 
-def doubts(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> list[str]:
+def doubts(
+    model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"], timeline: Timeline | None = None
+) -> list[str]:
     """`posteriors` are of each frame's aligned phone, when any phones may have been said."""
     seconds, reasons = model.frame_seconds, []
     phones, bounds = np.array(alignment.phones), alignment.phone_bounds
     is_pause, frames = phones == SILENCE_PHONE, np.diff(bounds)
 
     def when(first: int, last: int) -> str:
-        return f"from {bounds[first] * seconds:.1f} to {bounds[last + 1] * seconds:.1f} s"
+        return "from {:.1f} to {:.1f} s".format(*seconds_of(model, timeline, bounds[first], bounds[last + 1]))
 
     missed = np.add.reduceat(1 - posteriors, bounds[:-1]) * is_pause * seconds
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, Int
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
-from jasr.alignment.timing import timed_tiers
+from jasr.alignment.timing import quiet_cutter, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
+from jasr.data.quiet import QuietCutter
 from jasr.data.screening import Skipped
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import PhoneLoop, in_lanes
@@ -43,17 +44,21 @@ class Alignment(NamedTuple):
     reason: str
 
 
-def _alignable(model: Model, utterances: Sequence[Utterance], policy: str, skipped: Skipped) -> FeatureSet:
+def _alignable(
+    model: Model, utterances: Sequence[Utterance], policy: str, skipped: Skipped, cutter: QuietCutter | None
+) -> FeatureSet:
     spelled = screening.spelled(utterances, model.lexicon)
     usable = screening.transcribed(spelled, model.lexicon, policy, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, model.front_end.analysis, skipped)
+    cepstra = compute_cepstra(usable, model.front_end.analysis, skipped, cutter)
     states_per_phone = model.tree.roots.shape[1]
     return screening.long_enough(cepstra, model.lexicon, states_per_phone, skipped, model.subsampling)
 
 
-def read_transcribed(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> FeatureSet:
+def read_transcribed(
+    model: Model, utterances: Sequence[Utterance], unknown_words: str, cutter: QuietCutter | None = None
+) -> FeatureSet:
     """The raw cepstra of the utterances that can be aligned."""
-    cepstra = _alignable(model, utterances, unknown_words, skipped := Skipped())
+    cepstra = _alignable(model, utterances, unknown_words, skipped := Skipped(), cutter)
     screening.report_skipped(skipped, len(cepstra))
     screening.refuse_empty_transcripts(cepstra)
     return cepstra
@@ -86,15 +91,17 @@ def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis])
 
 
 def align_corpus(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> dict[str, Alignment]:
-    skipped, aligner = Skipped(), Aligner()
-    cepstra = _alignable(model, utterances, unknown_words, skipped)
+    skipped, aligner, cutter = Skipped(), Aligner(), quiet_cutter(model)
+    cepstra = _alignable(model, utterances, unknown_words, skipped, cutter)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
     speech, paths = aligner.aligned(model, model.features(cepstra, aligner.align))
     by_utterance = _phone_posteriors(model, speech, paths) if paths else []
     for said, path, posteriors in zip(speech.utterances, paths, by_utterance):
-        tiers, reason = timed_tiers(model, path, posteriors), "; ".join(doubts(model, path, posteriors))
-        duration = round(len(posteriors) * model.frame_seconds, 6)
+        timeline = cutter.timelines.get(said.id)
+        tiers = timed_tiers(model, path, posteriors, timeline)
+        reason = "; ".join(doubts(model, path, posteriors, timeline))
+        duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)
         status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
         alignments[said.id] = Alignment(tiers["words"], tiers["phones"], duration, status, confidence, reason)
     return alignments

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,10 +15,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jasr import hmm
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
-from jasr.alignment.timing import timed_tiers
+from jasr.alignment.timing import quiet_cutter, timed_tiers
 from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
 from jasr.api.language import fitted_lm, with_lexicon
 from jasr.data import FeatureSet, Utterance
+from jasr.data.quiet import QuietCutter
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
 from jasr.decoding.nbest import Entry, confidences
@@ -26,7 +28,7 @@ from jasr.decoding.pieces import joined_lists
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.frontend.cepstra import SILENT, read_cepstra, shared_cepstra
+from jasr.frontend.cepstra import SILENT, compute_cepstra, shared_cepstra
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
 from jasr.language.spelling import Speller
@@ -105,7 +107,13 @@ class Recognizer:
         lm = lm if language_model is None else fitted_lm(model, language_model, unit, encoding)
         return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
 
-    def _passes(self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool) -> tuple[Passes, list]:
+    def _cepstra(self, corpus: list[Utterance], skipped: Skipped, cutter: QuietCutter) -> FeatureSet:
+        compute = functools.partial(compute_cepstra, cutter=cutter)
+        return shared_cepstra(corpus, self.model.front_end.analysis, skipped, compute)
+
+    def _passes(
+        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, cutter: QuietCutter
+    ) -> tuple[Passes, list]:
         """And the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
         _one_of("unit", unit, _UNITS)
@@ -115,7 +123,7 @@ class Recognizer:
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
             graph = builder.submit(search_of(model).most_frames, model, unit)
-            cepstra = shared_cepstra(corpus, model.front_end.analysis, skipped)
+            cepstra = self._cepstra(corpus, skipped, cutter)
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
         if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
@@ -140,7 +148,7 @@ class Recognizer:
         `mllr` adds a pass with each speaker's own means. With `skip_bad`, what cannot be read is logged and left out.
         """
         corpus = read_corpus(corpus)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad)
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad, quiet_cutter(self.model))
         heard = dict.fromkeys(silent, ()) | passes.transcripts(unit)
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
@@ -165,17 +173,18 @@ class Recognizer:
         if nbest < 1:
             raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
-        corpus = read_corpus(corpus)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad)
+        corpus, cutter = read_corpus(corpus), quiet_cutter(model)
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad, cutter)
 
-        def timed(entry: Entry) -> Transcription:
-            words = timed_tiers(model, entry.hypothesis)["words"]
+        def timed(entry: Entry, key: str) -> Transcription:
+            words = timed_tiers(model, entry.hypothesis, None, cutter.timelines.get(key))["words"]
             return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
         lists: dict[str, list[Transcription]] = {}
         by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE) if confidence else nbest, unit, lm)
         for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
-            ranked = lists[utterance.id] = [*map(timed, joined_lists(pieces, nbest, weights)[:nbest])]
+            joined = joined_lists(pieces, nbest, weights)[:nbest]
+            ranked = lists[utterance.id] = [timed(entry, utterance.id) for entry in joined]
             for best in ranked[:1] if confidence else ():
                 shares = (share for entries in pieces for share in confidences(entries, weights))
                 best.words[:] = [word._replace(confidence=share) for word, share in zip(best.words, shares)]
@@ -220,9 +229,10 @@ class Recognizer:
         if all(utterance.speaker == utterance.id for utterance in utterances):
             utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
         if is_supervised:
-            cepstra = read_transcribed(model, utterances, unknown_words)
+            cepstra = read_transcribed(model, utterances, unknown_words, quiet_cutter(model))
         else:
-            cepstra = read_cepstra(utterances, model.front_end.analysis)
+            cepstra = self._cepstra(utterances, skipped := Skipped(), quiet_cutter(model))
+            report_skipped(skipped, len(cepstra))
             heard = Passes(model, cepstra).transcripts()
             labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
             cepstra = FeatureSet(labelled, cepstra.frames)
@@ -237,8 +247,14 @@ class Recognizer:
     ) -> Float[np.ndarray, "T D"]:
         """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
         model, utterance = self.model, _utterance(audio, sample_rate, channel)
-        passes = Passes(model, read_cepstra([utterance], model.front_end.analysis))
-        rows = np.arange(passes.speech.lengths[0])
+        cepstra = self._cepstra([utterance], skipped := Skipped(), cutter := quiet_cutter(model))
+        report_skipped(skipped, len(cepstra))
+        passes, rows = Passes(model, cepstra), np.arange(cepstra.lengths[0])
+        if timeline := cutter.timelines.get(utterance.id):
+            # Rows must count time, so a frame beside each cut stands in for the quiet that went.
+            options = model.front_end.analysis.options
+            whole = np.arange(options.frame_count(round(timeline.duration * options.sample_rate)))
+            rows = np.searchsorted(timeline.frames, whole).clip(max=rows[-1])
         path = passes.hypotheses()[0] if passes.speech.transforms[0] else None
         phones = model.tree.phones[path.tied_states[rows // model.subsampling]] if path else 0 * rows
         return passes.speech.seen_by(0, rows, phones)

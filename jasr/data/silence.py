@@ -30,7 +30,7 @@ def with_background(samples: Float[np.ndarray, " N"], sample_rate: int) -> Float
     """
     size = max(2, sample_rate // 100)
     blocks = samples[: len(samples) // size * size].reshape(-1, size)
-    silent = np.ptp(blocks, axis=1) < _LEAST_RANGE
+    silent = silent_blocks(blocks)
     if not silent.any():
         return samples
     # A block next to silence is partly silent too.
@@ -50,3 +50,7 @@ def with_background(samples: Float[np.ndarray, " N"], sample_rate: int) -> Float
     filled = samples.copy()
     filled[: blocks.size].reshape(blocks.shape)[silent] = filling
     return filled
+
+
+def silent_blocks(blocks: Float[np.ndarray, "N size"]) -> Bool[np.ndarray, " N"]:
+    return np.ptp(blocks, axis=1) < _LEAST_RANGE

@@ -19,6 +19,7 @@ from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.batching import map_tiles, pad_rows, power_of_two
 from jasr.data.digests import file_version
 from jasr.data.noise import noise_samples
+from jasr.data.quiet import QuietCutter
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
 from jasr.errors import InputError
@@ -118,12 +119,15 @@ def usable_samples(utterance: Utterance, options: CepstralOptions) -> Samples:
     return samples
 
 
-def _signal(utterance: Utterance, analysis: Analysis) -> Samples:
+def _signal(utterance: Utterance, analysis: Analysis, cutter: QuietCutter | None) -> Samples:
     if analysis.stored_width:
         problem = f"{name_of(utterance.source)} is audio, and the model's features came from files"
         raise InputError(f"{problem}. Give features like those.")
     rate = analysis.options.sample_rate
-    samples = with_background(usable_samples(utterance, analysis.options), rate)
+    samples = usable_samples(utterance, analysis.options)
+    if cutter and utterance.speed == 1:
+        samples = cutter(utterance.id, samples, rate, analysis.options.frame_shift)
+    samples = with_background(samples, rate)
     if utterance.noise:
         samples = _with_noise(samples, utterance.id, utterance.noise, rate)
     return samples if utterance.speed == 1 else soxr.resample(samples, utterance.speed * rate, rate)
@@ -138,12 +142,18 @@ def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T wi
     return frames
 
 
-def compute_cepstra(utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped) -> FeatureSet:
+def compute_cepstra(
+    utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, cutter: QuietCutter | None = None
+) -> FeatureSet:
     """Those that cannot be read, are silent, or hold less than one frame, go to `skipped` instead."""
 
     def read(utterance: Utterance) -> np.ndarray | str:
         try:
-            return (_stored if utterance.is_features else _signal)(utterance, analysis)
+            return (
+                _stored(utterance, analysis)
+                if utterance.is_features
+                else _signal(utterance, analysis, cutter)
+            )
         except InputError as error:
             return str(error)
 

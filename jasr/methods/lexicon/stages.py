@@ -5,6 +5,7 @@ from typing import Any
 
 from jasr.alignment import Aligner, posteriors_of
 from jasr.alignment.corpus import read_transcribed
+from jasr.alignment.timing import quiet_cutter
 from jasr.data import FeatureSet, Utterance
 from jasr.decoding import Hypothesis
 from jasr.errors import InputError
@@ -103,7 +104,8 @@ def learn_entries(
     """
     check_fields(settings | {"rounds": rounds}, LearnedLexicon.rules, "lexicon.")
     aligner, changes, original, chosen = Aligner(), dict[str, Change](), model.lexicon, Settings(**settings)
-    speech, model = model.features(read_transcribed(model, corpus, "learn"), aligner.align), model.plain()
+    cepstra = read_transcribed(model, corpus, "learn", quiet_cutter(model))
+    speech, model = model.features(cepstra, aligner.align), model.plain()
     said = {word for utterance in speech.utterances for word in utterance.words or ()}
     speech, paths = aligner.aligned(model, speech)
     for _ in range(rounds):

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_SUBSTITUTION, _GAP = 4, 3
+SUBSTITUTION, GAP = 4, 3
 # In the order that ties are broken in.
 _DIAGONAL, _INSERTION, _DELETION = range(3)
 
+Pair = tuple[str | None, str | None]
 
-def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str | None, str | None]]:
+
+def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[Pair]:
     """A cheapest alignment, with None opposite each insertion and deletion."""
     if list(reference) == list(hypothesis):
         return list(zip(reference, hypothesis))
@@ -23,8 +25,8 @@ def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[t
     # Less a gap for each column, so that a run of insertions is a running minimum.
     costs = np.zeros(len(heard) + 1, np.int32)
     for row, said in zip(moves[1:], reference):
-        diagonal = costs[:-1] + np.where(heard == numbers.get(said, -1), -_GAP, _SUBSTITUTION - _GAP)
-        costs += _GAP
+        diagonal = costs[:-1] + np.where(heard == numbers.get(said, -1), -GAP, SUBSTITUTION - GAP)
+        costs += GAP
         costs[1:] = np.minimum(costs[1:], diagonal)
         costs = np.minimum.accumulate(costs)
         row[1:][costs[1:] == costs[:-1]] = _INSERTION

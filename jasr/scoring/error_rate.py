@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,34 @@ from jaxtyping import Int
 from jasr import limits
 from jasr.errors import InputError
 from jasr.runtime import listing, warn
-from jasr.scoring.edit_distance import aligned_pairs
+from jasr.scoring.alternations import Network, aligned_networks
+from jasr.scoring.edit_distance import Pair, aligned_pairs
 
 UNITS = ("word", "phone", "char")
 _RESAMPLES = 2000
 
-Confusions = collections.Counter[tuple[str | None, str | None]]
+Confusions = collections.Counter[Pair]
+Transcript = Sequence[str] | Network
 
 
-def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
-    """At 95% and in percent, by resampling utterances (Bisani and Ney, 2004), always with the same seed."""
-    if not len(errors):
+def _rate(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> float:
+    return 100 * errors.sum() / max(1, tokens.sum())
+
+
+def _interval(statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: int) -> tuple[float, float]:
+    """At 95%, by resampling utterances (Bisani and Ney, 2004), always with the same seed."""
+    if not utterances:
         return 0.0, 0.0
     random = np.random.default_rng(0)
     # One resample at a time, so that memory is that of the counts.
-    samples = (random.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
-    rates = [100 * errors[rows].sum() / max(1, tokens[rows].sum()) for rows in samples]
-    low, high = np.percentile(rates, [2.5, 97.5])
+    samples = (random.integers(utterances, size=utterances) for _ in range(_RESAMPLES))
+    low, high = np.percentile([statistic(rows) for rows in samples], [2.5, 97.5])
     return float(low), float(high)
+
+
+def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
+    """In percent."""
+    return _interval(lambda rows: _rate(errors[rows], tokens[rows]), len(errors))
 
 
 def _total(column: int) -> Any:
@@ -56,7 +66,7 @@ class ErrorRate:
         """Two systems' errors on the same utterances, summed so that they are resampled together."""
         if self.ids != other.ids:
             raise InputError("only results on the same utterances add. To pool sets, score them together.")
-        return ErrorRate(self.ids, self.counts + other.counts, self.confusions + other.confusions)
+        return type(self)(self.ids, self.counts + other.counts, self.confusions + other.confusions)
 
     @property
     def utterance_errors(self) -> Int[np.ndarray, " utterances"]:
@@ -80,16 +90,28 @@ class ErrorRate:
     def paired_interval(self, other: "ErrorRate") -> tuple[float, float]:
         """Of `self.rate - other.rate`, in points. Each resample takes the same utterances from both."""
         order, others = np.argsort(self.ids), np.argsort(other.ids)
-        if sorted(self.ids) != sorted(other.ids) or (self.counts[order, 3] != other.counts[others, 3]).any():
+        errors, tokens = self.utterance_errors[order], self.counts[order, 3]
+        other_errors, other_tokens = other.utterance_errors[others], other.counts[others, 3]
+        same_tokens = np.array_equal(tokens, other_tokens)
+        may_differ = isinstance(self, _WithAlternations) and isinstance(other, _WithAlternations)
+        if sorted(self.ids) != sorted(other.ids) or not (same_tokens or may_differ):
             raise InputError("the results are of different references. Score both on the same utterances.")
-        differences = self.utterance_errors[order] - other.utterance_errors[others]
-        return ratio_interval(differences, self.counts[order, 3])
+        if same_tokens:
+            return ratio_interval(errors - other_errors, tokens)
+        return _interval(
+            lambda rows: _rate(errors[rows], tokens[rows]) - _rate(other_errors[rows], other_tokens[rows]),
+            len(errors),
+        )
 
     def grouped(self, group_of: Callable[[str], str]) -> "ErrorRate":
         """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
         names, groups = np.unique([group_of(key) for key in self.ids], return_inverse=True)
         np.add.at(counts := np.zeros((len(names), 4), np.int64), groups, self.counts)
-        return ErrorRate(tuple(names.tolist()), counts, self.confusions)
+        return type(self)(tuple(names.tolist()), counts, self.confusions)
+
+
+class _WithAlternations(ErrorRate):
+    """Of references whose number of tokens depends on which wordings the hypotheses are nearest to."""
 
 
 def tokens(words: Sequence[str], unit: str) -> list[str]:
@@ -100,15 +122,30 @@ def tokens(words: Sequence[str], unit: str) -> list[str]:
     return list(words)
 
 
-def _counts(key: str, reference: list[str], hypothesis: list[str], confusions: Confusions) -> tuple[int, ...]:
-    if len(reference) * len(hypothesis) > limits.CELLS:
-        problem = f"{key} has {len(reference):,} tokens against {len(hypothesis):,}, too many to align"
-        raise InputError(f"{problem}. Score it in parts.")
-    pairs = aligned_pairs(reference, hypothesis)
-    deletions, insertions = len(pairs) - len(hypothesis), len(pairs) - len(reference)
+def _aligned(key: str, reference: Transcript, hypothesis: Transcript, unit: str) -> list[Pair]:
+    def refuse_over(cells: int, said: Sized, heard: Sized) -> None:
+        if len(said) * len(heard) > cells:
+            problem = f"{key} has {len(said):,} tokens against {len(heard):,}, too many to align"
+            raise InputError(f"{problem}. Score it in parts.")
+
+    if not isinstance(reference, Network) and not isinstance(hypothesis, Network):
+        plain = tokens(reference, unit), tokens(hypothesis, unit)
+        refuse_over(limits.CELLS, *plain)
+        return aligned_pairs(*plain)
+    networks = [
+        (text if isinstance(text, Network) else Network.of(text)).respelled(lambda words: tokens(words, unit))
+        for text in (reference, hypothesis)
+    ]
+    # These cells take four bytes each.
+    refuse_over(limits.CELLS // 4, *networks)
+    return aligned_networks(*networks)
+
+
+def _counts(pairs: list[Pair], confusions: Confusions) -> tuple[int, ...]:
     wrong = [(said, heard) for said, heard in pairs if said != heard]
     confusions.update(wrong)
-    return len(wrong) - deletions - insertions, deletions, insertions, len(reference)
+    deletions, insertions = sum(heard is None for _, heard in wrong), sum(said is None for said, _ in wrong)
+    return len(wrong) - deletions - insertions, deletions, insertions, len(pairs) - insertions
 
 
 def _warn(ids: list[str], problem: str) -> None:
@@ -117,12 +154,13 @@ def _warn(ids: list[str], problem: str) -> None:
 
 
 def count_errors(
-    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]], unit: str = "word"
+    references: Mapping[str, Transcript], hypotheses: Mapping[str, Transcript], unit: str = "word"
 ) -> ErrorRate:
     """Scores every reference, in order."""
     _warn([key for key in references if key not in hypotheses], "have no hypothesis, and count as deleted")
     _warn([key for key in hypotheses if key not in references], "have no reference, and are not scored")
     confusions = Confusions()
-    heard = {key: tokens(hypotheses.get(key, ()), unit) for key in references}
-    rows = [_counts(key, tokens(words, unit), heard[key], confusions) for key, words in references.items()]
-    return ErrorRate(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)
+    alignments = (_aligned(key, said, hypotheses.get(key, ()), unit) for key, said in references.items())
+    rows = [_counts(pairs, confusions) for pairs in alignments]
+    kind = _WithAlternations if any(isinstance(said, Network) for said in references.values()) else ErrorRate
+    return kind(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)

@@ -1,0 +1,149 @@
+"""NIST's `{ a / b c / @ }`: transcripts that allow several wordings, and their alignment as sclite does it."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from jaxtyping import Float32, Int
+
+from jasr.errors import InputError
+from jasr.scoring.edit_distance import GAP, SUBSTITUTION, Pair
+
+OPEN, OR, CLOSE, NOTHING = "{", "/", "}", "@"
+# What sclite charges to pass an `@`. It sums in single precision, whose rounding settles some ties.
+_SKIP = 0.001
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """Tokens in written order, each with the indices of those that it may follow. "" is no word, as the first is."""
+
+    tokens: list[str]
+    predecessors: list[list[int]]
+    ends: list[int]
+
+    @classmethod
+    def of(cls, tokens: Sequence[str]) -> "Network":
+        """With one wording."""
+        return cls(["", *tokens], [[], *([index] for index in range(len(tokens)))], [len(tokens)])
+
+    def __len__(self) -> int:
+        return len(self.tokens) - 1
+
+    def respelled(self, spell: Callable[[Sequence[str]], Sequence[str]]) -> "Network":
+        """Each word becomes the tokens that `spell` makes of it, which may be none."""
+        tokens, predecessors, last = [""], [list[int]()], [0]
+        for word, before in zip(self.tokens[1:], self.predecessors[1:]):
+            before = [last[index] for index in before]
+            for token in (word and spell([word])) or [""]:
+                tokens.append(token)
+                predecessors.append(before)
+                before = [len(tokens) - 1]
+            last += before
+        return Network(tokens, predecessors, [last[index] for index in self.ends])
+
+
+def has_alternations(words: Sequence[str]) -> bool:
+    """Beyond doubt: spaced braces that pair, around a slash. Lone ones may be punctuation, or X-SAMPA's phones."""
+    if OPEN not in words:
+        return False
+    depth, has_choice = 0, False
+    for word in words:
+        depth += (word == OPEN) - (word == CLOSE)
+        has_choice |= word == OR and depth > 0
+        if depth < 0:
+            return False
+    return has_choice and not depth
+
+
+def has_markup(words: Sequence[str]) -> bool:
+    """In a file of NIST's, where a brace needs no spaces and `@` is no word anywhere."""
+    return any(word == NOTHING or word.startswith(OPEN) for word in words)
+
+
+def _symbols(words: Sequence[str]) -> Iterator[str]:
+    """Between braces, the marks part words even without spaces."""
+    depth = 0
+    for word in words:
+        for symbol in filter(None, re.split("([{/}])", word)) if depth or word.startswith(OPEN) else [word]:
+            depth = max(0, depth + (symbol == OPEN) - (symbol == CLOSE))
+            yield symbol
+
+
+def network_of(words: Sequence[str], place: str) -> Network:
+    tokens, predecessors, ends = [""], [list[int]()], [0]
+    # Of each open brace: what its alternatives follow, and where the finished ones end.
+    unclosed: list[tuple[list[int], list[int]]] = []
+    for symbol in _symbols(words):
+        if symbol == OPEN:
+            unclosed.append((ends, []))
+        elif unclosed and symbol in (OR, CLOSE):
+            before, finished = unclosed[-1]
+            # sclite leaves out an empty alternative: only `@` makes the others optional.
+            finished += ends if ends is not before else []
+            ends = before if symbol == OR else unclosed.pop()[1] or before
+        else:
+            tokens.append("" if symbol == NOTHING else symbol)
+            predecessors.append(ends)
+            ends = [len(tokens) - 1]
+    if unclosed:
+        raise InputError(f"{place}: a brace is never closed. Write alternatives as `{{ a / b c / @ }}`.")
+    return Network(tokens, predecessors, ends)
+
+
+def _padded_predecessors(network: Network) -> Int[np.ndarray, "most tokens"]:
+    """Padded with -1."""
+    return np.array(list(itertools.zip_longest(*network.predecessors, fillvalue=-1)) or [(-1,)])
+
+
+def _gaps(network: Network) -> Float32[np.ndarray, " tokens"]:
+    return np.array([GAP if token else _SKIP for token in network.tokens], np.float32)
+
+
+def _least_costs(said: Network, heard: Network) -> Float32[np.ndarray, "said+1 heard+1"]:
+    """Of alignments that end with each pair of tokens. The last row and column are infinite, for the padding."""
+    height, width = len(said.tokens), len(heard.tokens)
+    costs = np.full((height + 1, width + 1), np.inf, np.float32)
+    costs[0, 0] = 0
+    numbers = {token: number for number, token in enumerate(heard.tokens) if token}
+    said_numbers = np.array([numbers.get(token, -1) for token in said.tokens])
+    heard_numbers = np.array([numbers.get(token, -2) for token in heard.tokens])
+    said_before, heard_before = _padded_predecessors(said), _padded_predecessors(heard)
+    deletions, insertions = _gaps(said), _gaps(heard)
+    # A cell needs only earlier antidiagonals, so each is filled at once.
+    for total in range(1, height + width - 1):
+        rows = np.arange(max(0, total - width + 1), min(height, total + 1))
+        columns = total - rows
+        above, left = said_before[:, rows], heard_before[:, columns]
+        mismatches = (said_numbers[rows] != heard_numbers[columns]) * np.float32(SUBSTITUTION)
+        paired = costs[above[:, None], left].min((0, 1)) + mismatches
+        inserted = costs[rows, left].min(0) + insertions[columns]
+        deleted = costs[above, columns].min(0) + deletions[rows]
+        costs[rows, columns] = np.minimum(paired, np.minimum(inserted, deleted))
+    return costs
+
+
+def aligned_networks(said: Network, heard: Network) -> list[Pair]:
+    """A cheapest alignment of any wording of each. Ties go to the alternative that is written first."""
+    costs, deletions, insertions = _least_costs(said, heard), _gaps(said), _gaps(heard)
+
+    def cheapest(rows: Sequence[int], columns: Sequence[int]) -> tuple[int, int]:
+        return min(itertools.product(rows, columns), key=costs.__getitem__, default=(-1, -1))
+
+    (row, column), pairs = cheapest(said.ends, heard.ends), list[Pair]()
+    while row or column:
+        word, other = said.tokens[row] or None, heard.tokens[column] or None
+        above, left = said.predecessors[row], heard.predecessors[column]
+        mismatch = np.float32(0 if word and word == other else SUBSTITUTION)
+        # In the order that ties are broken in.
+        moves = [
+            (cheapest(above, left), mismatch, (word, other)),
+            (cheapest([row], left), insertions[column], (None, other)),
+            (cheapest(above, [column]), deletions[row], (word, None)),
+        ]
+        (row, column), _, pair = min(moves, key=lambda move: costs[move[0]] + move[1])
+        if any(pair):
+            pairs.append(pair)
+    return pairs[::-1]

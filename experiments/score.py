@@ -1,6 +1,7 @@
 """Counts the errors of hypotheses against references, as sclite does. Lines are "id words", or "words (id)".
 
 jasr score --ref=FILE --hyp=FILE [--unit=word|char] [--baseline=FILE]
+jasr score --ref=FILE.stm --hyp=FILE.ctm
 """
 
 from absl import flags

@@ -1,6 +1,6 @@
 """`jasr score`: the errors of hypotheses against references."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,8 @@ from jasr.runs import Results
 from jasr.runtime import log, print_table
 
 
-def _has_punctuation(transcripts: Mapping[str, Sequence[str]]) -> bool:
-    return any(word[-1] in ".,?!。，" for words in transcripts.values() for word in words)
+def _has_punctuation(transcripts: Iterable[Sequence[str]]) -> bool:
+    return any(word[-1] in ".,?!。，" for words in transcripts for word in words)
 
 
 def run_scoring(
@@ -23,11 +23,14 @@ def run_scoring(
         raise jasr.InputError(f"{reference} holds no transcripts. Give lines of `id words`.")
     for path in filter(None, (baseline, hypothesis)):
         hypotheses = jasr.read_transcripts(path, encoding=encoding)
-        if hypotheses and not hypotheses.keys() & references.keys():
-            raise jasr.InputError(f"{path} has none of the ids in {reference}. Start each line with an id.")
+        try:
+            errors = jasr.error_rate(references, hypotheses, **options)
+        except jasr.InputError as error:
+            raise jasr.InputError(f"cannot score {path} against {reference}: {error}") from error
         is_counted = unit != "phone" and not options.get("strip_punctuation")
-        if is_counted and _has_punctuation(references) and not _has_punctuation(hypotheses):
+        # Of a NeMo manifest, it is the `pred_text` that was scored.
+        heard = (getattr(words, "predicted", words) for words in hypotheses.values())
+        if is_counted and _has_punctuation(references.values()) and not _has_punctuation(heard):
             log.warning(f"{path} lacks {reference}'s punctuation, which counts. See --strip_punctuation.")
-        errors = jasr.error_rate(references, hypotheses, **options)
         results.add(str(path), "", unit, errors, str(baseline or ""))
     print_table(results.table(f"Errors against {reference}"))

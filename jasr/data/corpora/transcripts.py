@@ -1,18 +1,28 @@
 """Transcripts alone, to be scored: a corpus's, or those of a file that names no audio."""
 
+import re
+from collections.abc import Container
 from pathlib import Path
 
 from jasr.data.corpora.layouts import JSON, TABLES, is_listing, read_corpus, suffix_of
 from jasr.data.corpora.lhotse import is_lhotse
 from jasr.data.corpora.manifests import Record, has_fields, known_fields, read_json_records
 from jasr.data.corpora.names import as_id
+from jasr.data.corpora.nist import COMMENT_MARKS, Lines, read_ctm, read_stm, timed_format
 from jasr.data.corpora.sphinx import ID_LAST, transcription_rows
 from jasr.data.corpora.tables import has_columns, read_table_records
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.text import Row, normalized, read_lines, rows_of
+from jasr.runtime import listing, warn
+from jasr.scoring.transcripts import NistWords, Predicted
+
+Transcripts = dict[str, tuple[str, ...]]
 
 _WITHOUT_AUDIO = ("id", "text")
+_PREDICTION = "pred_text"
+# Without the digits and separators that ids have.
+_WORD = re.compile(r"[^\d_/\\.:-]+[.:-]*")
 
 
 def _rows_of_records(records: list[Record]) -> dict[str, Row]:
@@ -28,36 +38,90 @@ def _rows_of_records(records: list[Record]) -> dict[str, Row]:
     return rows
 
 
-def _rows(path: Path, reading: Reading) -> dict[str, Row] | None:
-    """None for a corpus."""
-    suffix = suffix_of(path)
-    if path.is_dir():
-        return None
+def _words(rows: dict[str, Row]) -> Transcripts:
+    return {key: tuple(row.text.split()) for key, row in rows.items()}
+
+
+def _corpus_rows(path: Path, reading: Reading, places: Container[str] = ()) -> dict[str, Row]:
+    """Of the utterances that have a transcript, or are at one of the `places`."""
+    kept = (said for said in read_corpus(path, reading) if said.words is not None or said.place in places)
+    return {said.id: Row(" ".join(said.words or ()), said.place) for said in kept}
+
+
+def _of_json(path: Path, reading: Reading) -> Transcripts:
+    records, predictions = read_json_records(path, reading), {}
+    for place, record in records:
+        if isinstance(text := record.get(_PREDICTION), list | dict):
+            raise InputError(f"{place}: the {_PREDICTION} is not text. Give its words as one string.")
+        if text is not None:
+            predictions[place] = tuple(normalized(str(text)).split())
+    names = {name for _, record in records for name in record}
+    is_bare = has_fields(names, ["id"] if predictions else _WITHOUT_AUDIO) and not has_fields(
+        names, ["audio"]
+    )
+    is_bare = is_bare and not is_lhotse(records)
+    rows = _rows_of_records(records) if is_bare else _corpus_rows(path, reading, predictions)
+    if not predictions:
+        return _words(rows)
+    if not has_fields(names, ["text"]):
+        return {key: predictions.get(row.place, ()) for key, row in rows.items()}
+    return {
+        key: Predicted.at(row.place, row.text.split(), predicted=predictions.get(row.place))
+        for key, row in rows.items()
+    }
+
+
+def _look_like_words(ids: list[str]) -> bool:
+    def is_word(key: str) -> bool:
+        return bool(_WORD.fullmatch(key)) and key[1:] in (key[1:].lower(), key[1:].upper())
+
+    # Single letters name the lines of a short list.
+    are_letters = all(len(key) == 1 and key.isascii() for key in ids)
+    return not are_letters and 2 * sum(map(is_word, ids)) > len(ids)
+
+
+def _of_id_first(lines: Lines, path: Path, reading: Reading) -> Transcripts:
+    ids = [line.split(maxsplit=1)[0] for _, line in lines]
+    if not _look_like_words(ids):
+        return _words(rows_of(lines, path, reading))
+    remedy = "If the lines have no ids, number those of both files, as `nl -ba` does."
+    try:
+        rows = rows_of(lines, path, reading)
+    except InputError as error:
+        raise InputError(f"{error} {remedy}") from error
+    warn(f"the ids in {path} look like words, and ids are not scored: {listing(ids, 3)}. {remedy}")
+    return _words(rows)
+
+
+def _of_lines(path: Path, reading: Reading) -> Transcripts:
+    lines = read_lines(path, reading)
+    content = [(number, line) for number, line in lines if not line.startswith(COMMENT_MARKS)]
+    if name := timed_format(path, content):
+        return (read_stm if name == "stm" else read_ctm)(content, path)
+    with_id_last = sum(bool(ID_LAST.fullmatch(line)) for _, line in content)
+    if suffix_of(path) == ".trn":
+        # A few lines without an id are slips, to be named. Most of them mean another format.
+        is_trn = 2 * with_id_last >= len(content)
+    else:
+        is_trn = with_id_last == len(content) and len(lines) > 1
+    if not is_trn:
+        return _of_id_first(lines, path, reading)
+    rows = transcription_rows(content, path, reading)
+    return {key: NistWords.at(row.place, row.text.split()) for key, row in rows.items()}
+
+
+def read_any_transcripts(path: Path, reading: Reading) -> Transcripts:
+    """Of a corpus, a table or manifest of ids and texts, lines of `id words`, or NIST's TRN, STM or CTM."""
+    suffix = "" if path.is_dir() else suffix_of(path)
     if suffix in JSON:
-        records = read_json_records(path, reading)
-        names = {name for _, record in records for name in record}
-        is_bare = has_fields(names, _WITHOUT_AUDIO) and not has_fields(names, ["audio"])
-        return _rows_of_records(records) if is_bare and not is_lhotse(records) else None
-    if suffix in TABLES:
-        if has_columns(path, reading, ["audio"]):
-            return None
+        return _of_json(path, reading)
+    if suffix in TABLES and not has_columns(path, reading, ["audio"]):
         if has_columns(path, reading, _WITHOUT_AUDIO):
-            return _rows_of_records(read_table_records(path, reading, _WITHOUT_AUDIO))
+            return _words(_rows_of_records(read_table_records(path, reading, _WITHOUT_AUDIO)))
         if suffix == ".csv":
             raise InputError(
                 f"{path} has no columns of ids and words. Start it with a header such as `id,text`."
             )
     elif is_listing(path):
-        return None
-    lines = read_lines(path, reading)
-    is_trn = all(ID_LAST.fullmatch(line) for _, line in lines) and (len(lines) > 1 or suffix == ".trn")
-    return (transcription_rows if is_trn else rows_of)(lines, path, reading)
-
-
-def read_any_transcripts(path: Path, reading: Reading) -> dict[str, tuple[str, ...]]:
-    """Of a corpus, a table or manifest of ids and texts, or lines of `id words` or of sclite's `words (id)`."""
-    rows = _rows(path, reading)
-    if rows is None:
-        utterances = read_corpus(path, reading)
-        return {utterance.id: utterance.words for utterance in utterances if utterance.words is not None}
-    return {key: tuple(row.text.split()) for key, row in rows.items()}
+        return _words(_corpus_rows(path, reading))
+    return _of_lines(path, reading)

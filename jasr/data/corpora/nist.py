@@ -1,0 +1,130 @@
+"""NIST's files for scoring: segments with their words (STM), and words with their times (CTM)."""
+
+import collections
+import dataclasses
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jasr.errors import InputError
+from jasr.scoring.alternations import CLOSE, NOTHING, OPEN, OR
+from jasr.scoring.transcripts import Segment, Track
+
+Lines = list[tuple[int, str]]
+
+COMMENT_MARKS = (";;", "**")
+_IGNORED = "ignore_time_segment_in_scoring"
+_ALTERNATION_MARKS = {"<ALT_BEGIN>": OPEN, "<ALT>": OR, "<ALT_END>": CLOSE}
+_CTM_FORM, _STM_FORM = "recording channel start duration word", "recording channel speaker start end words"
+# Under another name, only decimal points tell these from `id words` with numbers for words.
+_TIMES = r"(\d*\.\d+\s+[\d.]+|\d+\s+\d*\.\d+|\*\s+\*)"
+_LINES = {
+    "ctm": re.compile(rf"(\S+\s+){{2}}{_TIMES}(\s+\S+){{1,4}}"),
+    "stm": re.compile(rf"(\S+\s+){{3}}{_TIMES}(\s.*)?"),
+}
+
+
+def timed_format(path: Path, lines: Lines) -> str | None:
+    """By its suffix, by Kaldi's names `stm` and `ctm`, or else by its lines."""
+    if (name := path.name.lower().removesuffix(".gz").rpartition(".")[2]) in _LINES:
+        return name
+    fitting = (name for name, form in _LINES.items() if all(form.fullmatch(line) for _, line in lines))
+    return next(fitting, None) if lines else None
+
+
+def _two_times(fields: list[str], place: str, form: str) -> tuple[float, float]:
+    try:
+        first, second = map(float, fields)
+    except ValueError:
+        first = second = math.nan
+    if not math.isfinite(first + second):
+        raise InputError(f"{place}: the line lacks its times in seconds. Write `{form}`.")
+    return first, second
+
+
+def _track_name(fields: list[str]) -> str:
+    return " ".join(fields[:2]).lower()
+
+
+def read_stm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
+    """The segments that are scored, each named `recording-channel-start-end`."""
+    tracks = collections.defaultdict(list)
+    for number, line in lines:
+        fields, place = line.split(), f"{path}:{number}"
+        start, end = _two_times(fields[3:5], place, _STM_FORM)
+        if end < start:
+            raise InputError(f"{place}: the segment ends before it starts. Write `{_STM_FORM}`.")
+        tracks[_track_name(fields)].append((start, end, place, fields))
+    segments, uses = dict[str, tuple[str, ...]](), collections.Counter[str]()
+    for track, rows in tracks.items():
+        rows.sort(key=lambda row: row[0])
+        since = -math.inf
+        for index, (_, end, place, fields) in enumerate(rows, 1):
+            # A word goes to the first segment that ends after its middle, or else to the last.
+            # sclite holds these ends in single precision, which settles words that are just on one.
+            until = max(since, float(np.float32(end))) if index < len(rows) else math.inf
+            has_labels = len(fields) > 5 and fields[5].startswith("<")
+            words, key = fields[5 + has_labels :], "-".join(fields[:2] + fields[3:5])
+            if _IGNORED not in " ".join(words).lower():
+                uses[key] += 1
+                key += f"({uses[key]})" * (uses[key] > 1)
+                segments[key] = Segment.at(place, words, track=track, since=since, until=until)
+            since = until
+    return segments
+
+
+@dataclasses.dataclass
+class _Entry:
+    """A word, or a whole alternation, which goes where its last middle does."""
+
+    place: str
+    recording: str
+    words: list[str] = dataclasses.field(default_factory=list)
+    start: float = math.inf
+    middle: float = -math.inf
+    depth: int = 0
+
+
+def _entries(lines: Lines, path: Path) -> dict[str, list[_Entry]]:
+    tracks = collections.defaultdict[str, list[_Entry]](list)
+    for number, line in lines:
+        fields, place = line.split(), f"{path}:{number}"
+        if len(fields) < 5:
+            raise InputError(f"{place}: the line has too few fields. Write `{_CTM_FORM}`.")
+        entries, mark = tracks[_track_name(fields)], _ALTERNATION_MARKS.get(fields[4].upper())
+        if not entries or not entries[-1].depth:
+            if mark in (OR, CLOSE):
+                raise InputError(f"{place}: {fields[4]} is in no alternation. Put <ALT_BEGIN> before it.")
+            entries.append(_Entry(place, fields[0]))
+        entry = entries[-1]
+        if mark in (OR, CLOSE) and entry.words[-1] in (OPEN, OR):
+            entry.words.append(NOTHING)
+        entry.words.append(mark or fields[4])
+        entry.depth += (mark == OPEN) - (mark == CLOSE)
+        if not mark and not (entry.depth and fields[2:5] == ["*", "*", NOTHING]):
+            start, duration = _two_times(fields[2:4], place, _CTM_FORM)
+            entry.start, entry.middle = min(entry.start, start), max(entry.middle, start + duration / 2)
+    for *_, last in tracks.values():
+        if last.depth:
+            raise InputError(f"{last.place}: the alternation is never closed. End it with <ALT_END>.")
+    return tracks
+
+
+def read_ctm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
+    """Each channel's words in order, named `recording-channel`, or `recording` if all have the same channel."""
+    tracks, transcripts = _entries(lines, path), dict[str, tuple[str, ...]]()
+    has_channels = len({track.split()[1] for track in tracks}) > 1
+    for track, entries in tracks.items():
+        first = entries[0]
+        entries = sorted(
+            (entry for entry in entries if entry.start < math.inf), key=lambda entry: entry.start
+        )
+        # Words stay in order, even if a short one lies within a long one.
+        times = list(itertools.accumulate((entry.middle for entry in entries for _ in entry.words), max))
+        words = (word for entry in entries for word in entry.words)
+        key = f"{first.recording}-{track.split()[1]}" if has_channels else first.recording
+        transcripts[key] = Track.at(first.place, words, track=track, times=times)
+    return transcripts

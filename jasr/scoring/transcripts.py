@@ -1,0 +1,99 @@
+"""Tuples of words that remember what their file said besides, and the pairing of hypotheses with references."""
+
+import bisect
+import collections
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from jasr.errors import InputError
+from jasr.runtime import listing, warn
+from jasr.scoring.alternations import NOTHING, OPEN
+
+_Words = TypeVar("_Words", bound="Words")
+
+
+class Words(tuple[str, ...]):
+    """Read at `place`, a `file:line`."""
+
+    place: str
+
+    @classmethod
+    def at(cls: type[_Words], place: str, words: Iterable[str], **fields: Any) -> _Words:
+        made = cls(words)
+        vars(made).update(fields, place=place)
+        return made
+
+
+class Predicted(Words):
+    """NeMo's `text`, with the `pred_text` that stands for it as a hypothesis."""
+
+    predicted: tuple[str, ...] | None
+
+
+class NistWords(Words):
+    """Of a TRN, STM or CTM file, where braces and `@` are markup."""
+
+
+class Segment(NistWords):
+    """A line of an STM file. It takes the words of its `track` with `since <= time < until`, in seconds."""
+
+    track: str
+    since: float
+    until: float
+
+
+class Track(NistWords):
+    """What a CTM file has for the `track`, a recording and channel, with a time for each word that never falls."""
+
+    track: str
+    times: Sequence[float]
+
+
+def _as_hypothesis(text: Any) -> Any:
+    if not isinstance(text, Predicted):
+        return text
+    if text.predicted is None:
+        raise InputError(f'{text.place}: there is no pred_text, as on other lines. Give one, or "" for none.')
+    return text.predicted
+
+
+def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, tuple[str, ...]]:
+    by_name, wanted = {words.track: words for words in tracks}, {words.track for words in segments.values()}
+    if not wanted & by_name.keys():
+        heard, said = next(iter(by_name.values())), next(iter(segments.values()))
+        raise InputError(
+            f"{heard.place} has the recording and channel `{heard.track}`, and {said.place} has `{said.track}`. "
+            "Use the same names in both files."
+        )
+    if extra := [name for name in by_name if name not in wanted]:
+        warn(f"{len(extra)} channel(s) have no segment to score, and are left out: {listing(extra, 3)}")
+    parts = {}
+    for key, segment in segments.items():
+        if (words := by_name.get(segment.track)) is not None:
+            first, last = (bisect.bisect_left(words.times, time) for time in (segment.since, segment.until))
+            part = words[first:last]
+            # In a CTM file, a word such as `{breath}` is no markup.
+            parts[key] = NistWords.at(words.place, part) if OPEN in part or NOTHING in part else part
+    return parts
+
+
+def _in_case_of(ids: Iterable[str], hypotheses: Mapping[str, Any]) -> dict[str, Any]:
+    """sclite ignores the case of ids. Those that only case tells apart stay apart here."""
+    unanswered, known = collections.defaultdict(list), set(ids)
+    for key in known - hypotheses.keys():
+        unanswered[key.lower()].append(key)
+    strays = collections.Counter(key.lower() for key in hypotheses if key not in known)
+    renamed = {key: keys[0] for key, keys in unanswered.items() if len(keys) == strays[key] == 1}
+    return {key if key in known else renamed.get(key.lower(), key): text for key, text in hypotheses.items()}
+
+
+def hypotheses_for(references: Mapping[str, Any], hypotheses: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Under the ids of their references."""
+    is_timed = bool(references) and all(isinstance(text, Segment) for text in references.values())
+    if is_timed and hypotheses and all(isinstance(text, Track) for text in hypotheses.values()):
+        return _cut(references, hypotheses.values())
+    heard = _in_case_of(references, {key: _as_hypothesis(text) for key, text in hypotheses.items()})
+    if heard and not heard.keys() & references.keys():
+        remedy = "Score a CTM file against an STM file" if is_timed else "Use the same ids"
+        raise InputError(f"no hypothesis has a reference's id: the first is {min(heard)}. {remedy}.")
+    return heard

@@ -12,6 +12,7 @@ from jasr.data.noise import Noise
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, normalized
 from jasr.files.audio import Source, Waveform, read_audio
+from jasr.files.matrices import MatrixRange
 
 
 def words_of(text: Any, name: str) -> tuple[str, ...]:
@@ -45,7 +46,7 @@ class Utterance:
     end: float | None = None
     channel: int = ALL_CHANNELS
     command: str = ""  # That prints the audio.
-    offset: int | None = None  # Of its features in a Kaldi archive.
+    offset: int | MatrixRange | None = None  # Of its features in a Kaldi archive.
     place: str = dataclasses.field(default="", compare=False)  # The `file:line` of its transcript or listing.
     corpus: str = ""  # Its name under config.data.others, if it is from one of those.
     speed: float = 1.0  # How much faster than recorded it is played.
@@ -57,6 +58,9 @@ class Utterance:
         fields.update(id=str(self.id), speaker=str(self.id if self.speaker in ("", None) else self.speaker))
         if words is not None and not isinstance(words, tuple):
             fields["words"] = words_of(words, self.id)
+        if isinstance(self.channel, str):
+            remedy = 'Give a number; for every channel, use jasr.read_corpus(utterances, channel="each")'
+            raise InputError(f"the channel of {self.id} is {self.channel!r}. {remedy}.")
         if isinstance(self.audio, str | os.PathLike):
             if self.sample_rate:
                 raise InputError(f"{self.audio} is a file, with its own sample rate. Leave out sample_rate.")

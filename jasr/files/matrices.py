@@ -1,14 +1,16 @@
 """Features in files: Kaldi archives, and NumPy's .npy."""
 
 import contextlib
+import functools
 import io
+import re
 import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 from kaldiio import matio
 
 from jasr.errors import InputError
@@ -16,6 +18,29 @@ from jasr.files.atomic import replacing, write_text
 
 _LONGEST_KEY = 1024
 _MALFORMED = (AssertionError, EOFError, MemoryError, OverflowError, RuntimeError, ValueError, struct.error)
+_SPAN = r"\s*(?:(\d+)\s*:\s*(\d+)|:?)\s*"
+_RANGE = re.compile(f"{_SPAN}(?:,{_SPAN})?")
+# Kaldi allows as many, since ranges are worked out from rounded times, and frames stop short of the audio's end.
+_OVERSHOOT_ROWS = 3
+
+
+class MatrixRange(NamedTuple):
+    """Part of the matrix at `offset`. Spans hold the first and the last index, as in Kaldi, and None is all."""
+
+    offset: int | None
+    rows: tuple[int, int] | None = None
+    columns: tuple[int, int] | None = None
+
+
+def matrix_range(offset: int | None, text: str) -> MatrixRange:
+    """From what Kaldi writes in brackets: `0:9` for ten rows, `0:9,0:12` with columns, or `:,0:12`."""
+    if match := _RANGE.fullmatch(text):
+        spans = [(int(match[at]), int(match[at + 1])) if match[at] else None for at in (1, 3)]
+        if all(first <= last for first, last in filter(None, spans)):
+            return MatrixRange(offset, *spans)
+    raise InputError(
+        f"has the range [{text}]. Give the first and last row, as in [0:99], or with columns, [0:99,0:12]."
+    )
 
 
 @contextlib.contextmanager
@@ -38,11 +63,37 @@ def _next_matrix(file: IO[bytes]) -> np.ndarray:
     return matio.read_matrix_or_vector(file) if is_binary else matio.read_ascii_mat(file)
 
 
-def read_matrix(path: Path, offset: int | None = None) -> Float[np.ndarray, "T D"]:
-    """At `offset` in an archive, or else the whole of a .npy file."""
+def _read_array(path: Path, offset: int | None) -> Shaped[np.ndarray, "..."]:
     with _opened(path) as file:
         file.seek(offset or 0)
-        matrix = np.lib.format.read_array(file, allow_pickle=False) if offset is None else _next_matrix(file)
+        return np.lib.format.read_array(file, allow_pickle=False) if offset is None else _next_matrix(file)
+
+
+# One recording's ranges come one after another, and its matrix may hold hours.
+@functools.lru_cache(maxsize=2)
+def _recent_array(path: Path, offset: int | None, version: tuple[int, ...]) -> Shaped[np.ndarray, "..."]:
+    return _read_array(path, offset)
+
+
+def _read_range(path: Path, part: MatrixRange) -> Shaped[np.ndarray, "..."]:
+    with _opened(path):
+        status = path.stat()
+    matrix = _recent_array(path, part.offset, (status.st_ino, status.st_size, status.st_ctime_ns))
+    if matrix.ndim != 2:
+        return matrix
+    height, width = matrix.shape
+    (top, bottom), (left, right) = part.rows or (0, height - 1), part.columns or (0, width - 1)
+    if top >= height or bottom >= height + _OVERSHOOT_ROWS or right >= width:
+        raise InputError(
+            f"{path} holds a matrix of {height} rows and {width} columns, which has no range "
+            f"[{top}:{bottom},{left}:{right}]. Correct the range, which counts from 0 and includes its ends."
+        )
+    return matrix[top : bottom + 1, left : right + 1]
+
+
+def read_matrix(path: Path, offset: int | MatrixRange | None = None) -> Float[np.ndarray, "T D"]:
+    """At `offset` in an archive, or else the whole of a .npy file; or a range of either."""
+    matrix = _read_range(path, offset) if isinstance(offset, MatrixRange) else _read_array(path, offset)
     if matrix.ndim != 2 or matrix.dtype.kind not in "fiu" or not matrix.size or not np.isfinite(matrix).all():
         raise InputError(
             f"{path} holds an array of shape {matrix.shape} that is not frames × features of finite numbers. "

@@ -11,10 +11,12 @@ from jasr.data.corpora.names import find_files
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading, Row, read_rows, write_text
+from jasr.files.audio import SUFFIXES
 from jasr.files.commands import REFUSAL, commands_allowed
-from jasr.files.matrices import archive_index
+from jasr.files.matrices import MatrixRange, archive_index, matrix_range
 
 _IN_ARCHIVE = re.compile(r"(.+):(\d+)")
+_WITH_RANGE = re.compile(r"(.+)\[([^\[\]]*)\]")
 # By id. None stands for one that was refused, so that its other lines are not reported as well.
 _Listed = dict[str, Utterance | None]
 
@@ -63,12 +65,28 @@ def with_transcripts(
     ]
 
 
+def _location(entry: str, script: Path) -> tuple[str, int | MatrixRange | None]:
+    """The file and the place in it, of `file`, `file:offset`, or either with a `[range]`."""
+    name, span, offset = entry, None, None
+    is_features = script.name == "feats.scp"
+    if (ranged := _WITH_RANGE.fullmatch(entry)) and (is_features or _IN_ARCHIVE.fullmatch(ranged[1])):
+        name, span = ranged.groups()
+    if in_archive := _IN_ARCHIVE.fullmatch(name):
+        if script.name == "wav.scp":
+            raise InputError("points into a Kaldi archive. Extract the audio and give its path.")
+        name, offset = in_archive[1], int(in_archive[2])
+    elif len(name) > 2 and name[0] == name[-1] and name[0] in "\"'":
+        name = name[1:-1]
+    if offset is None and is_features and not name.lower().endswith((".npy", *SUFFIXES)):
+        offset = 0  # A file of one Kaldi matrix.
+    return name, offset if span is None else matrix_range(offset, span)
+
+
 def _read_sources(path: Path, reading: Reading) -> _Listed:
     rows = read_rows(path, reading)
     listed: _Listed = dict.fromkeys(rows)
-    files: dict[str, tuple[str, int | None]] = {}
+    files: dict[str, tuple[str, int | MatrixRange | None]] = {}
     for key, (name, place) in rows.items():
-        in_archive = _IN_ARCHIVE.fullmatch(name)
         if not name:
             reading.refuse(f"{place}: {key} has no audio path. Write each line as `id path`.")
         elif name.endswith("|") and path.name == "feats.scp":
@@ -79,23 +97,25 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
             reading.refuse(f"{place}: {key} {REFUSAL}")
         elif name.endswith("|"):
             listed[key] = Utterance(key, path.absolute(), command=name[:-1].strip(), place=place)
-        elif in_archive and path.name == "wav.scp":
-            reading.refuse(
-                f"{place}: {key} points into a Kaldi archive. Extract the audio and give its path."
-            )
-        elif in_archive:
-            files[key] = in_archive[1], int(in_archive[2])
         else:
-            is_quoted = len(name) > 2 and name[0] == name[-1] and name[0] in "\"'"
-            files[key] = name[1:-1] if is_quoted else name, None
+            try:
+                files[key] = _location(name, path)
+            except InputError as error:
+                reading.refuse(f"{place}: {key} {error}")
     paths = find_files([name for name, _ in files.values()], path)
     for (key, (_, offset)), file in zip(files.items(), paths):
         listed[key] = Utterance(key, file, offset=offset, place=rows[key].place)
     return listed
 
 
+def empty_segment(place: str, name: str, seconds: float) -> str:
+    """The warning for one. Rounded times make them, so one is no reason to refuse a corpus."""
+    return f"{place}: {name} starts and ends at {seconds:g} s, so it is skipped. Correct its times, or delete it."
+
+
 def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed:
     listed: _Listed = {}
+    empty = []
     for key, (rest, place) in read_rows(path, reading).items():
         listed[key] = None
         try:
@@ -110,6 +130,8 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
             continue
         if name not in recordings:
             reading.refuse(f"{place}: {key} is cut from {name}, which is not in wav.scp. Add it there.")
+        elif 0 <= start == end < math.inf:
+            empty.append(empty_segment(place, key, start))
         elif not (math.isfinite(start + end) and start >= 0 and (end > start or end == -1)):
             reading.refuse(
                 f"{place}: {key} runs from {first} to {last}. "
@@ -120,6 +142,7 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
             listed[key] = dataclasses.replace(
                 recording, id=key, speaker=key, start=start, end=until, channel=number, place=place
             )
+    reading.warn_of_each(empty)
     if recordings and not listed:
         reading.refuse(f"{path} is empty. List the segments, or delete it to use whole recordings.")
     return listed

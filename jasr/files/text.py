@@ -23,6 +23,12 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _BLOCK = 1 << 20
+# How the binary models of KenLM, SRILM, IRSTLM and Sphinx begin, and OpenFst's graphs.
+_BINARY_MODEL = re.compile(
+    rb"mmap lm http://kheafield|SRILM_BINARY_NGRAM|Q?blmtI? +\d+ +\d|Trie Language Model[\x01-\x09]"
+    rb"|.{4}Darpa Trigram LM\0|\xd6\xfd\xb2\x7e",
+    re.DOTALL,
+)
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
 
 
@@ -54,6 +60,8 @@ def _within_limits(path: Path) -> bytearray:
     with _opening(path), path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         while block := stream.read(_BLOCK):
+            if not raw and _BINARY_MODEL.match(block):
+                raise InputError(f"{path}: this is a binary model. Give the ARPA file that it was made from.")
             block_start, newline = len(raw), re.search(rb"[\r\n]", block)
             raw += block
             if block_start + (newline.start() if newline else len(block)) - line_start > limits.LINE_BYTES:
@@ -92,8 +100,8 @@ def normalized(text: str) -> str:
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode())
 
 
-def read_text(path: Path, reading: Reading = PLAIN) -> str:
-    """A file, plain or gzipped, in NFC."""
+def read_verbatim(path: Path, reading: Reading = PLAIN) -> str:
+    """A file, plain or gzipped, with its characters as they were written."""
     raw, option = _within_limits(path), f"{reading.option_prefix}encoding"
     encoding = _encoding_of(raw, reading.encoding)
     try:
@@ -109,14 +117,23 @@ def read_text(path: Path, reading: Reading = PLAIN) -> str:
             f"{path} holds NUL bytes, so it is not {encoding} text. "
             f"If it is UTF-16 without a byte-order mark, give {option}=utf-16-le or {option}=utf-16-be."
         )
-    # Marks also turn up mid-file, where files were concatenated. DOS ended files with Ctrl-Z.
-    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+    return text.rstrip("\x1a")  # DOS ended files with Ctrl-Z.
 
 
-def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Those that are not blank, stripped."""
+def tidied(text: str) -> str:
+    """In NFC, and without byte-order marks, which also turn up where files were concatenated."""
+    return unicodedata.normalize("NFC", text.replace("\ufeff", ""))
+
+
+def read_text(path: Path, reading: Reading = PLAIN) -> str:
+    """A file, plain or gzipped, in NFC."""
+    return tidied(read_verbatim(path, reading))
+
+
+def numbered_lines(text: str, spaces: str | None = None) -> Iterator[tuple[int, str]]:
+    """Those that are not blank, stripped of `spaces`, or by default of all white space."""
     for number, match in enumerate(_LINE.finditer(text), start=1):
-        if line := match[1].strip():
+        if (line := match[1].strip(spaces)) and not line.isspace():
             yield number, line
 
 

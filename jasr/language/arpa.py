@@ -10,21 +10,27 @@ from pathlib import Path
 from jasr import limits
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading
-from jasr.files.text import numbered_lines, read_text
-from jasr.language.ngram import END, NgramModel
+from jasr.files.text import numbered_lines, read_verbatim, tidied
+from jasr.language.ngram import END, NgramModel, with_words_renamed
 
 _LN_10 = math.log(10)
 _COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
 _START = re.compile(rf"\\data\\(?=\s+{_COUNT.pattern})", re.IGNORECASE)
-_END = re.compile(r"\\end\\[ \t]*(?![^\r\n])", re.IGNORECASE)
+# On a line of its own, since a word may be spelled like it.
+_END = re.compile(r"[\r\n][ \t]*\\end\\[ \t]*(?![^\r\n])", re.IGNORECASE)
 _SECTION = re.compile(r"\\(\d+)-grams:", re.IGNORECASE)
+# IRSTLM's intermediate and quantised files look like ARPA, but their numbers mean other things.
+_IRSTLM = re.compile(r"\s*([iq]ARPA)(?:[ \t]+\d+)*[ \t]*[\r\n]")
 # Some toolkits round a certain event to just over one.
 _HIGHEST = 0.01
 
 
 def _body(path: Path, reading: Reading) -> Iterator[tuple[int, str]]:
     """The lines between the marks. Free text may come before, even text that quotes them."""
-    text = read_text(path, reading)
+    text = read_verbatim(path, reading)
+    if kind := _IRSTLM.match(text):
+        problem = f"{path} is in IRSTLM's {kind[1]} format, whose numbers are not ARPA's"
+        raise InputError(f"{problem}. Convert it with `compile-lm --text=yes`, before any quantising.")
     if not (start := _START.search(text)):
         problem = f"{path} has no \\data\\ line followed by n-gram counts"
         raise InputError(f"{problem}. Give a language model in ARPA text format.")
@@ -34,12 +40,13 @@ def _body(path: Path, reading: Reading) -> Iterator[tuple[int, str]]:
         raise InputError(f"{problem}. Fetch or build it again.")
     before = text.count("\n", 0, start.end())
     text = text[start.end() : end.start()]
-    return ((before + number, line) for number, line in numbered_lines(text))
+    return ((before + number, line) for number, line in numbered_lines(text, " \t"))
 
 
 def _entry(line: str, order: int) -> tuple[tuple[str, ...], float, float] | None:
     """The n-gram, its weight and its back-off; None if the line is not those."""
-    fields = line.split()
+    # Any other white space, such as a no-break space, is part of a word.
+    fields = line.split() if line.replace("\t", " ").isprintable() else re.split("[ \t]+", line)
     if len(fields) not in (order + 1, order + 2):
         return None
     try:
@@ -49,6 +56,17 @@ def _entry(line: str, order: int) -> tuple[tuple[str, ...], float, float] | None
     if not (weight <= _HIGHEST and backoff < math.inf):
         return None
     return tuple(map(sys.intern, fields[1 : order + 1])), weight * _LN_10, backoff * _LN_10
+
+
+def _usual_forms(model: NgramModel) -> dict[str, str]:
+    """Words take the Unicode form of all other text, unless that would make two of them one."""
+    taken, names = {word for ngram in model.probabilities for word in ngram}, {}
+    unusual = sorted(word for word in taken if word != tidied(word))
+    for word in sorted(unusual, key=lambda word: -model.probabilities.get((word,), -math.inf)):
+        if (usual := tidied(word)) and usual not in taken:
+            names[word] = usual
+            taken.add(usual)
+    return names
 
 
 def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
@@ -88,7 +106,8 @@ def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
             reading.refuse(f"{path}:{number}: {problem}. Correct the count, or build the model again.")
     if (END,) not in probabilities:
         reading.refuse(f"{path} has no unigram {END}, so no sentence can end. Build it with sentence marks.")
-    return NgramModel(probabilities, backoffs)
+    model = NgramModel(probabilities, backoffs)
+    return with_words_renamed(model, _usual_forms(model))
 
 
 def _log10(weight: float) -> str:

@@ -5,8 +5,10 @@ from collections.abc import Collection, Container, Mapping, Sequence
 from jasr import limits
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading
+from jasr.files.text import tidied
 from jasr.language import NgramModel, estimate_bigram
 from jasr.language.interpolation import interpolate, interpolation_weights
+from jasr.language.ngram import with_words_renamed
 from jasr.language.spelling import Speller
 from jasr.language.word_pair import estimate_word_pairs
 from jasr.runtime import listing, log
@@ -20,8 +22,13 @@ GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
 _MOST_UNSAID_WORDS = 20_000
 
 
-def predicted_words(lm: NgramModel) -> list[str]:
+def _listed_words(lm: NgramModel) -> list[str]:
     return [word for word in lm.vocabulary if word.lower() != "<unk>"]
+
+
+def predicted_words(lm: NgramModel) -> list[str]:
+    """Those that a transcript can hold, so none with a no-break space, say."""
+    return [word for word in _listed_words(lm) if tidied(word).split() == [word]]
 
 
 def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
@@ -32,9 +39,12 @@ def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
 
 def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: Reading = PLAIN) -> NgramModel:
     """With its words in the lexicon's case. Those that the lexicon lacks stay, and the search leaves them out."""
-    speller, words, renamed, missing = Speller(lexicon), predicted_words(lm), dict[str, str](), []
+    speller, words, renamed, missing = Speller(lexicon), _listed_words(lm), dict[str, str](), []
     taken = set(words)
-    for word in (word for word in words if word not in lexicon):
+    # Of words that differ only in Unicode form, the one in the usual form has the first claim.
+    for word in sorted(
+        (word for word in words if word not in lexicon), key=lambda word: word != tidied(word)
+    ):
         if (spelling := speller.find(word)) and spelling not in taken:
             renamed[word] = spelling
             taken.add(spelling)
@@ -45,13 +55,7 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: R
     if missing:
         left_out = listing(missing)
         reading.warn(f"{len(missing)} words of {path} are not in the lexicon, and are left out: {left_out}.")
-    if not renamed:
-        return lm
-
-    def respelled(table: Mapping[tuple[str, ...], float]) -> dict[tuple[str, ...], float]:
-        return {tuple(renamed.get(word, word) for word in ngram): weight for ngram, weight in table.items()}
-
-    return NgramModel(respelled(lm.probabilities), respelled(lm.backoffs))
+    return with_words_renamed(lm, renamed)
 
 
 def training_bigrams(

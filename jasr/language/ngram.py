@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 BEGIN, END = "<s>", "</s>"
 NEVER = -99 * math.log(10)  # As ARPA files have it.
@@ -43,3 +43,12 @@ class NgramModel:
             self.log_probability(marked[max(0, index - self.order + 1) : index], marked[index])
             for index in range(1, len(marked))
         )
+
+
+def with_words_renamed(model: NgramModel, names: Mapping[str, str]) -> NgramModel:
+    """No two words may end up with the same name."""
+
+    def respelled(table: Mapping[tuple[str, ...], float]) -> dict[tuple[str, ...], float]:
+        return {tuple(names.get(word, word) for word in ngram): weight for ngram, weight in table.items()}
+
+    return NgramModel(respelled(model.probabilities), respelled(model.backoffs)) if names else model

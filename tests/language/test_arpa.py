@@ -5,7 +5,7 @@ import pytest
 
 from jasr.errors import InputError
 from jasr.language.arpa import format_arpa, read_arpa
-from jasr.language.fitting import fitted_to
+from jasr.language.fitting import fitted_to, predicted_words
 
 ARPA = r"""The data begin at \data\
 \data\
@@ -88,3 +88,59 @@ def test_real_models(real_data):
     bigram = read_arpa(real_data / "speechocean762/bigram.arpa")
     total = sum(math.exp(bigram.log_probability(["THE"], word)) for word in [*bigram.vocabulary, "</s>"])
     assert total == pytest.approx(1, abs=1e-3)
+
+
+def arpa_of(*words):
+    """Each word is less likely than the one before, and more likely after <s> than elsewhere."""
+    unigrams = "".join(f"-{rank}\t{word}\t-0.5 \n" for rank, word in enumerate(words, 1))
+    bigrams = "".join(f"-0.{rank}\t<s> {word}\n" for rank, word in enumerate(words, 1))
+    header = f"\\data\\ \nngram 1={len(words) + 2} \nngram 2={len(words)}\n\\1-grams: \n0\t<s>\n-1\t</s>\n"
+    return f"{header}{unigrams}\\2-grams:\n{bigrams}\\end\\ \n"
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("quoi\u00a0?", "\u00a0", "a\u3000", "a", "\u2028", "b\x85", "b\x1c2", "c\x0b"),
+        ("cafe\u0301", "café", "\u212b", "Å"),
+        ("\ufeffthe", "the", "\ufeff"),
+        ("\\end\\", "\\data\\", "\\2-grams:", "ngram", "-1.5", "#"),
+    ],
+)
+def test_words_are_told_apart_by_their_bytes(read, words):
+    model = read(arpa_of(*words))
+    assert model.vocabulary == sorted(words)
+    for rank, word in enumerate(words, 1):
+        assert model.log_probability([], word) == pytest.approx(-rank * math.log(10))
+        assert model.log_probability(["<s>"], word) == pytest.approx(-rank / 10 * math.log(10))
+    assert read(format_arpa(model)) == model
+
+
+def test_the_usual_unicode_form_is_the_one_that_meets_the_lexicon(read):
+    assert read(arpa_of("cafe\u0301", "\ufeffx")) == read(arpa_of("café", "x"))
+    both = read(arpa_of("cafe\u0301", "café", "a\u00a0b"))
+    assert fitted_to(both, {"CAFÉ"}, "lm").log_probability([], "CAFÉ") == pytest.approx(-2 * math.log(10))
+    assert predicted_words(both) == ["café"]
+
+
+def test_unigrams_alone(read):
+    model = read("\n\\data\\\nngram  1=  3\n\n\n\\1-grams:\n-99\t<s>\t-1\n-1\t</s>\n-2\ta\t-1\n\\end\\\n")
+    assert model.sentence_log_probability(["a", "a"]) == pytest.approx(-5 * math.log(10))
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        (b"mmap lm http://kheafield.com/code format version 5\n\0", "binary model. Give the ARPA file"),
+        (b"SRILM_BINARY_NGRAM_002\n\xff", "binary model"),
+        (b"blmt 3 10 20 30\n\xff", "binary model"),
+        (b"Trie Language Model\x03\xff", "binary model"),
+        (b"\x11\0\0\0Darpa Trigram LM\0", "binary model"),
+        (b"iARPA\n\n", "IRSTLM's iARPA .* `compile-lm"),
+        (b"qARPA 2 256 256\n", "IRSTLM's qARPA"),
+    ],
+)
+def test_other_forms_of_a_model_are_named(tmp_path, start, message):
+    (tmp_path / "lm").write_bytes(start + arpa_of("a").encode())
+    with pytest.raises(InputError, match=message):
+        read_arpa(tmp_path / "lm")

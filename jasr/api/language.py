@@ -7,20 +7,19 @@ from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
-from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon
+from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon_in
 from jasr.models import Model
 from jasr.runtime import listing
 
 
 def with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
-    """A file's stress marks are dropped if the model lacks its phones."""
-    path = Path(lexicon).expanduser() if is_path(lexicon) else None
-    entries = read_lexicon(path, reading=reading) if path else as_lexicon(lexicon)
-    if path and not set(phones_of(entries)) <= set(model.phones):
-        entries = read_lexicon(path, strip_stress=True, reading=reading)
+    """A file may be a general dictionary, and loses the entries that the model cannot say. A mapping must fit."""
+    if is_path(lexicon):
+        return model.replace(lexicon=read_lexicon_in(Path(lexicon).expanduser(), model.phones, reading))
+    entries = as_lexicon(lexicon)
     if strange := sorted(set(phones_of(entries)) - set(model.phones)):
-        name, known = path or "the lexicon", listing(model.phones[2:], 50)
-        raise InputError(f"{name} has phones that the model lacks: {listing(strange)}. Use {known}.")
+        known = listing(model.phones[2:], 50)
+        raise InputError(f"the lexicon has phones that the model lacks: {listing(strange)}. Use {known}.")
     return model.replace(lexicon=entries)
 
 

@@ -4,12 +4,13 @@ import collections
 import os
 import re
 import unicodedata
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading, read_lines
+from jasr.runtime import listing
 
 SILENCE, GARBAGE = "<sil>", "<garbage>"  # Phones.
 
@@ -35,7 +36,14 @@ class Pronunciation(NamedTuple):
 Lexicon = dict[str, tuple[Pronunciation, ...]]
 
 
-def _entries(path: Path, reading: Reading) -> list[tuple[int, str, list[str]]]:
+class _Entry(NamedTuple):
+    line: int
+    word: str
+    phones: tuple[str, ...]
+    probability: float
+
+
+def _lines(path: Path, reading: Reading) -> list[tuple[int, str, list[str]]]:
     """The numbered lines that are not comments, and their fields."""
     lines = [(number, line, _COMMENT.sub("", line).split()) for number, line in read_lines(path, reading)]
     phones = {phone for _, line, fields in lines if line[0] not in "#;" for phone in fields[1:]}
@@ -55,10 +63,27 @@ def _has_probabilities(rows: list[list[str]]) -> bool:
     return all_ones or any(map(_DECIMAL.fullmatch, second))
 
 
-def _is_tabbed(lines: list[str]) -> bool:
-    """Whether a tab, and not a space, is what ends each word."""
-    spaced = sum(" " in line.partition("\t")[0] for line in lines)
-    return all("\t" in line for line in lines) and 10 * spaced <= len(lines)
+def _phrases(lines: list[tuple[int, str, list[str]]]) -> dict[int, str]:
+    """By line, what stands before a tab and is several words, not a word and its first phones."""
+    heads = {}
+    for number, line, fields in lines:
+        if 1 < len(head := line.partition("\t")[0].split()) < len(fields):
+            heads[number] = head
+    has_tabs = all("\t" in line for _, line, _ in lines)
+    if not (has_tabs and 10 * len(heads) <= len(lines)):
+        # The tab may be one that follows a probability or an output symbol.
+        heads = {
+            number: head
+            for number, head in heads.items()
+            if not (_NUMBER.fullmatch(head[1]) or _OUTPUT_SYMBOL.fullmatch(head[1]))
+        }
+    if not (has_tabs and 2 * len(heads) <= len(lines)):
+        # Tabs and spaces are mixed, so a phrase shows only by words that are no phones.
+        phones = {
+            phone for number, _, fields in lines for phone in fields[len(heads.get(number, fields[:1])) :]
+        }
+        heads = {number: head for number, head in heads.items() if not phones.issuperset(head[1:])}
+    return {number: " ".join(head) for number, head in heads.items()}
 
 
 def _are_weights(fields: list[str]) -> bool:
@@ -73,9 +98,8 @@ def _probability(text: str) -> float | None:
         return None
 
 
-def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAIN) -> Lexicon:
-    """Duplicates merge and keep the highest probability, which leaves every best path as it was."""
-    entries = _entries(path, reading)
+def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
+    entries = _lines(path, reading)
     if not entries:
         raise InputError(f"{path} holds no words. Write a word and its phones on each line.")
     if all(fields[0].startswith('"') and fields[-1].endswith('"') for *_, fields in entries):
@@ -84,12 +108,13 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
         problem = f"{path}:{entries[0][0]}: a comma or semicolon follows each word"
         raise InputError(f"{problem}. Put a tab or a space there instead.")
     weighted = _has_probabilities([fields for *_, fields in entries])
-    is_tabbed = _is_tabbed([line for _, line, _ in entries])
+    phrases = _phrases(entries)
     spellings = {fields[0] for *_, fields in entries}
-    words: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
+    parsed = []
     for number, line, (word, *phones) in entries:
-        if is_tabbed and line.count("\t") == 1 and " " in (head := line.partition("\t")[0].strip()):
-            reading.refuse(f"{path}:{number}: the word `{head}` holds a space. Give each part its own line.")
+        if number in phrases:
+            problem = f"{path}:{number}: the word `{phrases[number]}` holds a space"
+            reading.refuse(f"{problem}. Give each part its own line.")
             continue
         if len(phones) > 1 and _OUTPUT_SYMBOL.fullmatch(phones[0]):
             del phones[0]
@@ -107,10 +132,48 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
             reading.refuse(f"{problem}. Write them after it, parted by spaces.")
             continue
         base = _VARIANT.sub("", word)
-        known = words[base if not weighted or base in spellings else word]
-        key = tuple(_STRESS.sub("", phone) for phone in phones) if strip_stress else tuple(phones)
-        known[key] = max(probability, known.get(key, 0))
+        parsed.append(
+            _Entry(number, base if not weighted or base in spellings else word, tuple(phones), probability)
+        )
+    return parsed
+
+
+def _unstressed(entries: list[_Entry]) -> list[_Entry]:
+    return [
+        entry._replace(phones=tuple(_STRESS.sub("", phone) for phone in entry.phones)) for entry in entries
+    ]
+
+
+def _merged(entries: list[_Entry]) -> Lexicon:
+    """Duplicates merge and keep the highest probability, which leaves every best path as it was."""
+    words: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
+    for _, word, phones, probability in entries:
+        words[word][phones] = max(probability, words[word].get(phones, 0))
     return {word: tuple(Pronunciation(*item) for item in known.items()) for word, known in words.items()}
+
+
+def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAIN) -> Lexicon:
+    entries = _read_entries(path, reading)
+    return _merged(_unstressed(entries) if strip_stress else entries)
+
+
+def read_lexicon_in(path: Path, phones: Collection[str], reading: Reading = PLAIN) -> Lexicon:
+    """The entries that a model's `phones` can say. Stress marks are dropped if that leaves more of them."""
+    known, entries = set(phones), _read_entries(path, reading)
+
+    def foreign_among(entries: list[_Entry]) -> list[_Entry]:
+        return [entry for entry in entries if not known.issuperset(entry.phones)]
+
+    if foreign_among(entries):
+        entries = min(entries, _unstressed(entries), key=lambda entries: len(foreign_among(entries)))
+    if foreign := foreign_among(entries):
+        strange = listing(sorted({phone for entry in foreign for phone in entry.phones} - known))
+        problem = f"{path} has phones that the model lacks: {strange}"
+        if len(foreign) == len(entries):
+            raise InputError(f"{problem}. Use {listing(sorted(known - {SILENCE, GARBAGE}), 50)}.")
+        lines = listing([f"{path.name}:{entry.line} ({entry.word})" for entry in foreign], 20)
+        reading.warn(f"{problem}. {len(foreign)} of its {len(entries)} entries are left out: {lines}.")
+    return _merged([entry for entry in entries if known.issuperset(entry.phones)])
 
 
 def _pronunciation(word: object, entry: Any) -> Pronunciation:

@@ -7,6 +7,7 @@ from jasr.language.lexicon import (
     grapheme_lexicon,
     phones_of,
     read_lexicon,
+    read_lexicon_in,
     unknown_words,
 )
 
@@ -104,3 +105,40 @@ def test_real_lexicons(real_data):
     lexicon = read_lexicon(real_data / "speechocean762/resource/lexicon.txt", strip_stress=True)
     assert (len(lexicon), len(phones_of(lexicon))) == (2604, 39)
     assert read_lexicon(real_data / "an4/etc/an4.dic")["A"] == plain("AH", "EY")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a\tx\nnew york\tn y\n", ":2: the word `new york`"),
+        ("new york\tn y\n", ":1: the word `new york`"),
+        ("a x\nnew\u00a0york\tn y\n", ":2: the word `new york`"),
+        ("a\td\nvitamin d\tv d\n", ":2: the word `vitamin d`"),
+        ("a\t0.5\tx\nnew york\t0.5\tn y\n", ":2: the word `new york`"),
+        ("a\tx\n" * 9 + "route 1\tr w\n", ":10: the word `route 1`"),
+    ],
+)
+def test_a_phrase_before_a_tab_never_lends_its_words_as_phones(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+def test_a_tab_elsewhere_makes_no_phrase(read):
+    expected = {"a": plain("x y"), "b": plain("y x")}
+    for text in (
+        "a x\ty\nb y x\n",
+        "a 1.0\tx y\nb 1.0\ty x\n",
+        "a x y\t# one\nb\ty x\n",
+        "a \tx y\nb\ty x\n",
+    ):
+        assert read(text) == expected
+
+
+def test_entries_with_phones_that_a_model_lacks_are_left_out(tmp_path, caplog):
+    (path := tmp_path / "lex").write_text("A AH0\nA(2) EY1\n;;; note\nBE B IY1\n<unk> SPN\n")
+    assert read_lexicon_in(path, ["AH", "B", "IY"]) == {"A": plain("AH"), "BE": plain("B IY")}
+    assert "lacks: EY, SPN. 2 of its 4 entries are left out: lex:2 (A), lex:5 (<unk>)." in caplog.text
+    stressed = {"A": plain("AH0", "EY1"), "BE": plain("B IY1")}
+    assert read_lexicon_in(path, ["AH0", "EY1", "B", "IY1"]) == stressed
+    with pytest.raises(InputError, match="lex has phones that the model lacks: AH0, .* Use x, y"):
+        read_lexicon_in(path, ["<sil>", "x", "y"])

@@ -5,8 +5,9 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Container, Iterable, Sequence
 
+from jasr.language.markup import BREAKS, INSIDE_WORDS, INVISIBLE, spoken_tokens
 from jasr.language.segmentation import segment
 
 # Unicode calls these punctuation, but they are read aloud.
@@ -19,13 +20,13 @@ _JOINING = "'-._"
 
 def fold(word: str) -> str:
     """What all spellings of a word share. The dotted and dotless i of Turkish are one, since their cases cross."""
-    folded = unicodedata.normalize("NFKC", word.translate(_TYPED)).casefold()
+    folded = unicodedata.normalize("NFKC", INSIDE_WORDS.sub("", word).translate(_TYPED)).casefold()
     return unicodedata.normalize("NFC", folded.replace("i\u0307", "i").replace("ı", "i"))
 
 
 def _is_mark(character: str) -> bool:
     category = unicodedata.category(character)
-    return (category[0] == "P" and character not in _SPOKEN) or character in "\u200b\u200e\u200f"
+    return (category[0] == "P" and character not in _SPOKEN) or character in BREAKS
 
 
 def _unmarked(word: str, kept: str = "") -> str:
@@ -62,9 +63,9 @@ def without_punctuation(tokens: Iterable[str], joining: str = _JOINING) -> tuple
     return tuple(part for token in plain for part in _parts(token[slice(*_edges(token))], joining))
 
 
-def with_whole_tags(tokens: Sequence[str]) -> list[str]:
-    """[background noise] becomes one token."""
-    return _TAG.sub(lambda tag: "_".join(tag[0].split()), " ".join(tokens)).split()
+def with_whole_tags(tokens: Sequence[str], vocabulary: Container[str] = ()) -> list[str]:
+    """[background noise] becomes one token, and markup that the vocabulary lacks is dropped."""
+    return _TAG.sub(lambda tag: "_".join(tag[0].split()), " ".join(spoken_tokens(tokens, vocabulary))).split()
 
 
 def commonest_spellings(words: Iterable[str]) -> list[str]:
@@ -85,7 +86,7 @@ class Speller:
 
     def __call__(self, tokens: Sequence[str]) -> tuple[str, ...]:
         if not all(token in self._vocabulary for token in tokens):
-            tokens = with_whole_tags(tokens)
+            tokens = with_whole_tags(tokens, self)
         return tuple(word for token in tokens for word in self._token(token))
 
     def __contains__(self, word: object) -> bool:
@@ -121,6 +122,16 @@ class Speller:
     def _spell_token(self, token: str) -> tuple[str, ...]:
         if token in self._vocabulary:
             return (token,)
+        words = self._spell_punctuated(token)
+        if INVISIBLE.search(token) and not all(word in self._vocabulary for word in words):
+            # An invisible character may stand inside a word, or in place of a space.
+            for pieces in ([INVISIBLE.sub("", token)], INVISIBLE.split(token)):
+                others = tuple(word for piece in pieces for word in self._spell_punctuated(piece))
+                if all(word in self._vocabulary for word in others):
+                    return others
+        return words
+
+    def _spell_punctuated(self, token: str) -> tuple[str, ...]:
         token = token.translate(_TYPED)
         start, end = _edges(token)
         # The vocabulary may keep some of the marks, as in 'EM, DOGS' and U.S.

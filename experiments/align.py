@@ -8,12 +8,16 @@ from absl import flags
 import jasr
 from jasr.commands import binary
 from jasr.commands.align import write_alignments
+from jasr.commands.recordings import places_in_recordings
 from jasr.files import refuse_file
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
+_RECORDING_TIMES = flags.DEFINE_bool(
+    "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
+)
 _UNKNOWN_WORDS = binary.define_unknown_words_flag("garbage")
 _reading = binary.define_reading_flags()
 
@@ -24,7 +28,8 @@ def main(arguments: list[str]) -> None:
     refuse_file(output)
     recognizer = jasr.load(model).with_language(_LEXICON.value or None, encoding=_reading()["encoding"])
     corpus = jasr.read_corpus(data, **_reading())
-    write_alignments(recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value), output)
+    places = places_in_recordings(corpus, data, _reading()["encoding"]) if _RECORDING_TIMES.value else None
+    write_alignments(recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value), output, places)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,9 @@ _MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapt
 _NBEST = flags.DEFINE_integer("nbest", 0, "Print this many hypotheses each, as JSON lines.", lower_bound=0)
 _RESCORE = flags.DEFINE_string("rescore", None, "An ARPA model of any order that re-ranks the hypotheses.")
 _CTM = flags.DEFINE_string("ctm", None, "A file for the words' times and confidences.")
+_RECORDING_TIMES = flags.DEFINE_bool(
+    "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
+)
 _OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
 _join_hosts = binary.define_host_flags()
 _reading = binary.define_reading_flags()
@@ -28,7 +31,9 @@ _reading = binary.define_reading_flags()
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
-    options: dict = {flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY)}
+    options: dict = {
+        flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY, _RECORDING_TIMES)
+    }
     for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT):
         options[flag.name] = binary.optional_path(flag.value)
     run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options, **_reading())

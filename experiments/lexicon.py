@@ -7,7 +7,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.outputs import input_files
+from jasr.commands.outputs import input_files, refuse_unless_lexicon
 from jasr.files import refuse_replacing, write_text
 from jasr.language import Pronunciation, format_lexicon
 from jasr.methods.lexicon import learn_entries
@@ -32,6 +32,7 @@ def main(arguments: list[str]) -> None:
     source, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     corpus, model = jasr.read_corpus(data, **_reading()), jasr.load(source).model
     refuse_replacing(output, input_files(source, data, corpus))
+    refuse_unless_lexicon(output, model)
     settings: dict = {flag.name: flag.value for flag in (_MIN_TOKENS, _VARIANTS, _ROUNDS, _SEARCH)}
     changes = learn_entries(model, corpus, **settings)
     lexicon = model.lexicon | {word: change.entries for word, change in changes.items()}

@@ -6,14 +6,23 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from jasr import Alignment, InputError
+from jasr.commands.recordings import Place, ctm_text
 from jasr.files import file_name, output_folder
+from jasr.files.outputs import set_aside_stale, written_files
 from jasr.runtime import listing, log
-from jasr.scoring import format_ctm, format_textgrid
+from jasr.scoring import format_textgrid
 
 _STATUS, _MOST_WARNINGS = "status.tsv", 20
 
 
-def write_alignments(alignments: Mapping[str, Alignment], output: Path) -> None:
+def _grid_name(key: str) -> str:
+    return f"{file_name(key)}.TextGrid"
+
+
+def write_alignments(
+    alignments: Mapping[str, Alignment], output: Path, places: Mapping[str, Place] | None = None
+) -> None:
+    """With `places`, the CTMs give times in the recordings."""
     aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
     table = csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n")
     table.writerow(["id", "status", "confidence", "reason"])
@@ -21,12 +30,16 @@ def write_alignments(alignments: Mapping[str, Alignment], output: Path) -> None:
     for key, (*_, status, confidence, reason) in alignments.items():
         table.writerow([key, status, "" if confidence is None else f"{confidence:.3f}", reason])
         reasons[status].append(f"{key}: {reason.rstrip('.')}")
+    # The user's own TextGrids stay, unless one would pass for that of an utterance that failed.
+    grids = {name for name in written_files(output) if name.endswith(".TextGrid")}
+    stale = grids.union(map(_grid_name, alignments)).difference(map(_grid_name, aligned))
+    set_aside_stale(output, stale if aligned else stale | {"words.ctm", "phones.ctm"})
     with output_folder(output) as write:
         for key, (words, phones, duration, *_) in aligned.items():
             grid = format_textgrid({"words": words, "phones": phones}, duration)
-            write(f"{file_name(key)}.TextGrid", grid.encode())
+            write(_grid_name(key), grid.encode())
         for tier in ("words", "phones") if aligned else ():
-            ctm = format_ctm({key: getattr(alignment, tier) for key, alignment in aligned.items()})
+            ctm = ctm_text({key: getattr(alignment, tier) for key, alignment in aligned.items()}, places)
             write(f"{tier}.ctm", ctm.encode())
         write(_STATUS, text.getvalue().encode("utf-8", "backslashreplace"))
     failures = reasons["failed"][:_MOST_WARNINGS]

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import jasr
-from jasr.commands.outputs import input_files
+from jasr.commands.outputs import input_files, refuse_unless_ctm, refuse_unless_hypotheses
+from jasr.commands.recordings import ctm_text, places_in_recordings
 from jasr.files import refuse_replacing, write_text
 from jasr.runtime import hosts, listing, log
-from jasr.scoring import format_ctm
 
 
 def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
@@ -32,6 +32,7 @@ def run_decoding(
     nbest: int = 0,
     unit: str = "word",
     mllr: bool = False,
+    recording_times: bool = False,
     encoding: str = "",
     channel: int | None = None,
     **weights: Any,
@@ -40,7 +41,10 @@ def run_decoding(
         raise jasr.InputError("give either --data=DATADIR or some audio files.")
     if output and ctm and output.resolve() == ctm.resolve():
         raise jasr.InputError(f"--output and --ctm are both {output}. Give each its own file.")
+    if recording_times and not ctm:
+        raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
+    places = places_in_recordings(corpus, data, encoding) if recording_times else None
     recognizer = jasr.load(model).with_language(lexicon, lm, unit=unit, encoding=encoding, **weights)
     unsaid = sorted(recognizer.model.lexicon.keys() - set(recognizer.model.word_lm.vocabulary))
     if lexicon and not lm and unit == "word" and 0 < len(unsaid) < len(recognizer.model.lexicon):
@@ -50,6 +54,10 @@ def run_decoding(
     def refuse_losses() -> None:
         for path in (path for path in (output, ctm) if path and path.exists()):
             refuse_replacing(path, [lexicon, lm, rescore, *input_files(model, data, corpus)])
+        if output:
+            refuse_unless_hypotheses(output, recognizer.model, {said.id for said in corpus})
+        if ctm:
+            refuse_unless_ctm(ctm)
 
     refuse_losses()
     options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True}
@@ -61,7 +69,7 @@ def run_decoding(
         texts = recognizer.transcribe_corpus(corpus, **options)
     if ctm:
         best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
-        hosts.on_first(write_text)(ctm, format_ctm(best))
+        hosts.on_first(write_text)(ctm, ctm_text(best, places))
     if nbest:
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:

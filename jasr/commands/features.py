@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jasr import InputError
+from jasr.commands.outputs import refuse_unless_archive
 from jasr.data import FeatureSet, Utterance
 from jasr.files import file_name, output_folder, read_table, refuse_replacing
 from jasr.files.matrices import npy_bytes, write_archive
@@ -19,6 +20,7 @@ def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance
         if any(Path(entry.rpartition(":")[0]).resolve() != output.resolve() for entry in listed):
             raise InputError(f"{script} lists other files, and would be lost. Give --output another name.")
         refuse_replacing(output, {utterance.audio for utterance in (*cepstra.utterances, *corpus)})
+        refuse_unless_archive(output)
         write_archive(output, script, matrices)
     else:
         with output_folder(output) as write:

@@ -1,13 +1,25 @@
-"""Keeping a command's outputs off its inputs."""
+"""Keeping a command's outputs off its inputs, and off files of another kind."""
 
+import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
-from jasr import Utterance
+from jasr import InputError, Utterance
+from jasr.models import Model
 from jasr.runs import model_files
 
 _KALDI_TABLES = ("wav.scp", "feats.scp", "segments", "text", "utt2spk")
+# The start of a file is enough to tell its kind.
+_HEAD_BYTES = 1 << 16
+_CTM_LINE = re.compile(r";;.*|\S+\s+\S+(\s+\d+(\.\d+)?){2}\s+\S+(\s+[\d.]+)?\s*")
+_NBEST_LINE = re.compile(r'\{"id": ".*", "rank": \d+, "words": .*')
+_HYPOTHESIS_LINE = re.compile(r"\S+( \S+)* ?")
+_LEXICON_LINE = re.compile(r"\S+\t([\d.e-]+\t)?\S+( \S+)*")
+# JSON, XML, a script, and a Kaldi table of files or commands.
+_OTHER_TEXT = re.compile(r"""\[?\{\s*("|$)|\[$|<[?!]|#!|\S+ .*(\.(wav|flac|sph|mp3|ogg|ark:\d+)|\|)$""")
+# As a lexicon lists it. Most ids have digits or underscores.
+_WORD = re.compile(r"[^\d_]+(\(\d+\))?")
 
 
 def input_files(model: Path, data: Path | None, utterances: Sequence[Utterance]) -> set[Path]:
@@ -17,3 +29,84 @@ def input_files(model: Path, data: Path | None, utterances: Sequence[Utterance])
         folder = data if data.is_dir() else data.parent
         files |= {data, Path(f"{data}.fileids"), *(folder / name for name in _KALDI_TABLES)}
     return files | {Path(re.sub(r":\d+$", "", utterance.place)) for utterance in utterances}
+
+
+def _head(path: Path) -> bytes:
+    """Nothing for a pipe or a device, which is written to and not replaced."""
+    if not path.is_file():
+        return b""
+    try:
+        with path.open("rb") as file:
+            return file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Write to another file.") from error
+
+
+def _refusal(path: Path, kind: str) -> InputError:
+    return InputError(
+        f"{path} exists, is not {kind} as jasr writes it, and would be lost. Write to another file, or delete it first."
+    )
+
+
+def _refuse_text_unless(path: Path, kind: str, fits: Callable[[list[str]], bool]) -> None:
+    head = _head(path)
+    try:
+        # Incrementally, since the head may end inside a character.
+        text = codecs.getincrementaldecoder("utf-8-sig")().decode(head)
+    except UnicodeDecodeError as error:
+        raise _refusal(path, kind) from error
+    lines = text.rstrip().splitlines()
+    if len(head) == _HEAD_BYTES:
+        lines = lines[:-1] or lines
+    if "\0" in text or (lines and not fits(lines)):
+        raise _refusal(path, kind)
+
+
+def _mostly(facts: Iterable[object]) -> bool:
+    votes = [*map(bool, facts)]
+    return 2 * sum(votes) > len(votes)
+
+
+def _are_phones(tokens: Sequence[str], model: Model) -> bool:
+    """The model's, or as short as those of other phone sets. A few short words are not enough to tell."""
+    phones = set(model.phones)
+    known = sum(token in phones or len(token.rstrip("0123456789.ːˈˌ")) <= 2 for token in tokens)
+    return known > 0.8 * len(tokens)
+
+
+def refuse_unless_hypotheses(path: Path, model: Model, ids: Collection[str]) -> None:
+    """Lines of `id words` are much like a lexicon's, so this run's ids and words help to tell them apart."""
+
+    def fits(lines: list[str]) -> bool:
+        if all(map(_NBEST_LINE.fullmatch, lines)):
+            return True
+        if not all(map(_HYPOTHESIS_LINE.fullmatch, lines)) or _OTHER_TEXT.match(lines[0]):
+            return False
+        keys = [line.split()[0] for line in lines]
+        if len(set(keys)) < len(keys) or (
+            _CTM_LINE.fullmatch(lines[0]) and re.search(r" \d+\.\d\d", lines[0])
+        ):
+            return False
+        tokens = [token for line in lines for token in line.split()[1:]]
+        if _mostly(key in ids for key in keys) or all(token in model.lexicon for token in tokens):
+            return True
+        return not (_mostly(map(_WORD.fullmatch, keys)) and _are_phones(tokens, model))
+
+    _refuse_text_unless(path, "a list of hypotheses", fits)
+
+
+def refuse_unless_ctm(path: Path) -> None:
+    _refuse_text_unless(path, "a CTM", lambda lines: all(map(_CTM_LINE.fullmatch, lines)))
+
+
+def refuse_unless_lexicon(path: Path, model: Model) -> None:
+    def fits(lines: list[str]) -> bool:
+        phones = [phone for line in lines for phone in line.rpartition("\t")[2].split()]
+        return all(map(_LEXICON_LINE.fullmatch, lines)) and _are_phones(phones, model)
+
+    _refuse_text_unless(path, "a lexicon", fits)
+
+
+def refuse_unless_archive(path: Path) -> None:
+    if (head := _head(path)) and not re.match(rb"[^\0\n]+ \0B[FD]M ", head):
+        raise _refusal(path, "an archive of features")

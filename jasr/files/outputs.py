@@ -6,7 +6,7 @@ import itertools
 import logging
 import re
 import urllib.parse
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from jasr.errors import InputError
@@ -45,12 +45,33 @@ def refuse_file(folder: Path) -> None:
         raise InputError(f"{folder} is a file. Give a folder to write to.")
 
 
+def written_files(folder: Path) -> dict[str, str]:
+    """The checksum of each file as jasr wrote it there, by name."""
+    ledger = folder / _LEDGER
+    return read_manifest(ledger, "outputs", _VERSION)["files"] if ledger.is_file() else {}
+
+
+def set_aside_stale(folder: Path, names: Collection[str]) -> None:
+    """Moves those of the files that are there, which would pass for outputs of this run."""
+    stale = sorted(path.name for path in folder.glob("*") if path.name in names and path.is_file())
+    try:
+        for name in stale:
+            set_aside(folder, name)
+    except OSError as error:
+        raise InputError(
+            f"cannot move old files in {folder}: {error.strerror}. Use another folder."
+        ) from error
+    if stale:
+        logging.getLogger("jasr").warning(
+            f"{len(stale)} file(s) that this run does not write, such as {stale[0]}, moved to {folder / SUPERSEDED}."
+        )
+
+
 @contextlib.contextmanager
 def output_folder(folder: Path) -> Iterator[Callable[[str, bytes], None]]:
     """Yields `write(name, content)`. A file in the way is set aside, unless it is just as jasr once wrote it."""
     refuse_file(folder)
-    ledger, moved = folder / _LEDGER, []
-    written = read_manifest(ledger, "outputs", _VERSION)["files"] if ledger.is_file() else {}
+    ledger, written, moved = folder / _LEDGER, written_files(folder), []
 
     def write(name: str, content: bytes) -> None:
         path, new = folder / name, checksum(content)
@@ -63,6 +84,12 @@ def output_folder(folder: Path) -> Iterator[Callable[[str, bytes], None]]:
     try:
         yield write
         write_manifest(ledger, "outputs", _VERSION, {"files": written})
+    except BaseException:
+        # So that the next run knows the files of one that was interrupted.
+        with contextlib.suppress(InputError):
+            if written:
+                write_manifest(ledger, "outputs", _VERSION, {"files": written})
+        raise
     finally:
         if moved:
             logging.getLogger("jasr").warning(
@@ -71,7 +98,7 @@ def output_folder(folder: Path) -> Iterator[Callable[[str, bytes], None]]:
 
 
 def refuse_replacing(output: Path | None, inputs: Iterable[Path | None]) -> None:
-    """Of a file that a flag names. It may replace any but one that the command reads."""
+    """Of a file that a flag names. It may not be one that the command reads."""
     if output and output.is_dir():
         raise InputError(f"{output} is a folder. Give the name of a file to write.")
     files = (path for path in inputs if path and path.is_file())

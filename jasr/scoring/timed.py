@@ -16,7 +16,7 @@ class Span(NamedTuple):
     confidence: float | None = None
 
 
-def format_ctm(spans_by_id: Mapping[str, Sequence[Span]]) -> str:
+def format_ctm(spans_by_id: Mapping[str, Sequence[Span]], *, channel: int = 1) -> str:
     """Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires."""
     lines = []
     for key in sorted(spans_by_id):
@@ -24,7 +24,7 @@ def format_ctm(spans_by_id: Mapping[str, Sequence[Span]]) -> str:
             # Rounding the ends, not the duration, keeps neighbours touching.
             start, end = round(float(span.start), 3), round(float(span.end), 3)
             confidence = "" if span.confidence is None else f" {span.confidence:.3f}"
-            lines.append(f"{key} 1 {start:.3f} {end - start:.3f} {span.label}{confidence}\n")
+            lines.append(f"{key} {channel} {start:.3f} {end - start:.3f} {span.label}{confidence}\n")
     return "".join(lines)
 
 

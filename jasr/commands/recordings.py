@@ -1,0 +1,85 @@
+"""CTMs that give times in whole recordings, as scoring against an STM needs."""
+
+import collections
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jasr import InputError, Utterance
+from jasr.files import Reading, normalized, read_rows
+from jasr.scoring import Span, format_ctm
+
+
+class Place(NamedTuple):
+    """Where an utterance starts, in seconds. A CTM counts channels from 1."""
+
+    recording: str
+    channel: int
+    start: float
+
+
+def _names(files: set[Path]) -> dict[Path, str]:
+    """A name starts with its folders only where two files share it."""
+    namesakes = collections.defaultdict(list)
+    for file in files:
+        namesakes[file.stem].append(file)
+    names = {}
+    for stem, group in namesakes.items():
+        root = os.path.commonpath([file.absolute().parent for file in group])
+        for file in group:
+            folders = file.absolute().parent.relative_to(root).parts
+            names[file] = normalized("_".join("-".join([*folders, stem]).split()))
+    return names
+
+
+def _kaldi_folder(data: Path | None) -> Path | None:
+    if data and data.suffix == ".scp":
+        return data.parent
+    return data if data and any((data / name).is_file() for name in ("wav.scp", "feats.scp")) else None
+
+
+def _segments(path: Path, encoding: str) -> dict[str, tuple[str, float]]:
+    """Each segment's recording and start, which an utterance of features does not keep."""
+    segments = {}
+    for key, (text, place) in read_rows(path, Reading(encoding)).items():
+        try:
+            recording, start, *_ = text.split()
+            segments[key] = recording, float(start)
+        except ValueError as error:
+            remedy = "Write `utterance recording start end`"
+            raise InputError(f"{place}: {key} is followed by {text!r}. {remedy}.") from error
+    return segments
+
+
+def places_in_recordings(
+    corpus: Sequence[Utterance], data: Path | None, encoding: str = ""
+) -> dict[str, Place]:
+    """By utterance. A recording has the id that a Kaldi directory gives it, or else its file's name."""
+    folder = _kaldi_folder(data)
+    segments = _segments(folder / "segments", encoding) if folder and (folder / "segments").is_file() else {}
+    # Without segments, Kaldi's utterances are its recordings. An archive or a command names none.
+    named = (
+        [] if folder and not segments else [said for said in corpus if not (said.command or said.is_features)]
+    )
+    names, places = _names({said.audio for said in named}), {}
+    for said in corpus:
+        recording, start = segments.get(said.id) or (names.get(said.audio, said.id), said.start)
+        places[said.id] = Place(recording, max(said.channel, 0) + 1, start)
+    return places
+
+
+def ctm_text(spans_by_id: Mapping[str, Sequence[Span]], places: Mapping[str, Place] | None) -> str:
+    """By utterance; or with `places`, sorted by recording, channel and time, as sclite requires."""
+    if places is None:
+        return format_ctm(spans_by_id)
+    tracks: dict[tuple[str, int], list[Span]] = collections.defaultdict(list)
+    for key, spans in spans_by_id.items():
+        recording, channel, start = places[key]
+        tracks[recording, channel] += [
+            span._replace(start=start + span.start, end=start + span.end) for span in spans
+        ]
+    return "".join(
+        format_ctm({recording: tracks[recording, channel]}, channel=channel)
+        for recording, channel in sorted(tracks)
+    )

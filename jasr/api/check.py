@@ -5,15 +5,14 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, utterances_in
 from jasr.data import Utterance
-from jasr.data.corpora import layouts
 from jasr.data.screening import spelled, too_short, untranscribed
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.files.audio import sample_rate_of
 from jasr.files.matrices import read_matrix
-from jasr.files.reading import ALL_CHANNELS, Findings, Reading
+from jasr.files.reading import ALL_CHANNELS, EACH_CHANNEL, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
 from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to, refuse_large_vocabulary
@@ -104,17 +103,14 @@ def check_corpus(
     *,
     strip_stress: bool = False,
     encoding: str = "",
-    channel: int | None = None,
+    channel: int | str | None = None,
 ) -> tuple[list[str], list[str], str]:
     """Every fault at once, as (errors, warnings, summary). An error would stop training or cost it an utterance."""
     findings = Findings()
     reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, findings=findings)
     utterances, entries, lm = list[Utterance](), Lexicon(), None
     with _going_on(reading):
-        if is_path(corpus):
-            utterances = layouts.read_corpus(Path(corpus).expanduser(), reading)
-        else:
-            utterances = read_corpus(corpus, channel=channel)
+        utterances = utterances_in(corpus, reading)
     with _going_on(reading):
         if lexicon and is_path(lexicon):
             entries = read_lexicon(Path(lexicon).expanduser(), strip_stress, reading)
@@ -132,7 +128,9 @@ def check_corpus(
     _check_words(utterances, entries, lm, reading)
     seconds = _check_recordings(utterances, entries, reading)
     speakers = len({said.speaker for said in utterances})
-    if speakers == len(utterances) > 1:
+    are_named = findings.names_speakers or any(said.speaker != said.id for said in utterances)
+    are_channels = channel == EACH_CHANNEL and any(said.channel != ALL_CHANNELS for said in utterances)
+    if speakers > 1 and not are_named and not are_channels:
         source = corpus if is_path(corpus) else "the corpus"
         reading.warn(f"{source} names no speakers, so each utterance is one. Name them for better models.")
     summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "

@@ -9,6 +9,7 @@ from typing import Any, TypeGuard
 
 from jasr.data import Utterance
 from jasr.data.corpora import layouts
+from jasr.data.corpora.channels import on_channels
 from jasr.data.utterance import words_of
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, PLAIN, Reading
@@ -23,13 +24,18 @@ def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
-def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = None) -> list[Utterance]:
-    """The utterances at a path, in any layout and in the order of their ids. No audio is read yet.
+def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | str | None = None) -> list[Utterance]:
+    """The utterances at a path, in any layout and in the order of their ids. No samples are read yet.
 
     A list of `Utterance`s is checked and keeps its order, and a list of audio files gives utterances without words.
-    `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged.
+    `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged. With
+    `channel="each"`, every channel of a recording that has several is an utterance, and a speaker, of its own:
+    their names end in `-ch0`, `-ch1` and so on.
     """
-    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel)
+    return utterances_in(corpus, Reading(encoding, ALL_CHANNELS if channel is None else channel))
+
+
+def utterances_in(corpus: Corpus, reading: Reading) -> list[Utterance]:
     if is_path(corpus):
         return layouts.read_corpus(Path(corpus).expanduser(), reading)
     items: list[Any] = (
@@ -38,7 +44,7 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
     if items and all(map(is_path, items)):
         if listings := [path for path in map(Path, items) if layouts.is_listing(path)]:
             raise InputError(f"{listings[0]} is not one recording. Give it as --data={listings[0]}.")
-        return layouts.utterances_from_files([*map(Path, items)], reading.channel)
+        return on_channels(layouts.utterances_from_files([*map(Path, items)]), reading)
     strange = [type(item).__name__ for item in items if not isinstance(item, Utterance)]
     if strange or not items:
         held = strange[0] if strange else "nothing"
@@ -47,7 +53,7 @@ def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | None = Non
     if count > 1:
         raise InputError(f"{count} utterances have the id {key}. Give each its own.")
     items = [dataclasses.replace(said, words=said.words and words_of(said.words, said.id)) for said in items]
-    return [layouts.on_channel(utterance, reading.channel) for utterance in items]
+    return on_channels(items, reading)
 
 
 def as_language_model(value: PathLike | NgramModel, reading: Reading = PLAIN) -> NgramModel:

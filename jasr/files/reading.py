@@ -2,16 +2,29 @@
 
 import dataclasses
 import logging
+import numbers
 
 from jasr.errors import InputError
 
 ALL_CHANNELS = -1
+EACH_CHANNEL = "each"
+CHANNEL_CHOICES = f"from 0, -1 to average the channels, or {EACH_CHANNEL} to make each a speaker"
+
+# A number, `ALL_CHANNELS` or `EACH_CHANNEL`.
+Channel = int | str
+
+
+def parse_channel(text: str) -> Channel:
+    """Raises ValueError for what is neither a whole number nor `EACH_CHANNEL`."""
+    return EACH_CHANNEL if text.strip().lower() == EACH_CHANNEL else int(text)
 
 
 @dataclasses.dataclass
 class Findings:
     errors: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    # Utterances cannot show it where each speaker has one, and the same name.
+    names_speakers: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,12 +32,16 @@ class Reading:
     """With `findings`, a reader notes each fault there and goes on. Without, it stops at the first."""
 
     encoding: str = ""
-    channel: int = ALL_CHANNELS
+    channel: Channel = ALL_CHANNELS
     # What stands before `encoding` on the user's command line.
     option_prefix: str = "--"
     findings: Findings | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.channel, numbers.Integral) and self.channel != EACH_CHANNEL:
+            raise InputError(
+                f"{self.option_prefix}channel cannot be {self.channel!r}. Give a value {CHANNEL_CHOICES}."
+            )
         try:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, ValueError) as error:

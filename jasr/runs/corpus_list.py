@@ -10,10 +10,11 @@ from ml_collections import ConfigDict
 
 from jasr.data import Utterance
 from jasr.data.catalog import locate
+from jasr.data.corpora.channels import on_channels
 from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
-from jasr.data.corpora.layouts import on_channel, read_corpus
+from jasr.data.corpora.layouts import read_corpus
 from jasr.errors import InputError
-from jasr.files import Reading, read_table
+from jasr.files import ALL_CHANNELS, Reading, read_table
 from jasr.language import NgramModel
 from jasr.language.fitting import predicted_words
 from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, phones_of, read_lexicon
@@ -67,7 +68,8 @@ def read_selected(
     if given and section.select:
         raise InputError("config.data.select needs a corpus on disk. Clear it, and pass only those wanted.")
     source, reading = Path() if given else data_path(section, field), reading_for(section, name)
-    utterances = [on_channel(said, reading.channel) for said in given or ()] or read_corpus(source, reading)
+    # Channels come after the choice of speakers, whom the corpus's tables know by their own names.
+    utterances = given or read_corpus(source, replace(reading, channel=ALL_CHANNELS))
     speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
         folder = source if source.is_dir() else source.parent
@@ -77,7 +79,7 @@ def read_selected(
     if field == "train" and 0 < most < len(speakers):
         speakers = [speakers[index * len(speakers) // most] for index in range(most)]
     chosen, prefix = set(speakers), f"{name}/"
-    kept = [utterance for utterance in utterances if utterance.speaker in chosen]
+    kept = on_channels([utterance for utterance in utterances if utterance.speaker in chosen], reading)
     if name == MAIN:
         return kept
     return [replace(said, id=prefix + said.id, speaker=prefix + said.speaker, corpus=name) for said in kept]

@@ -48,7 +48,8 @@ def _by_stem(files: list[Path], suffixes: tuple[str, ...]) -> dict[tuple[Path, s
     return by_stem
 
 
-def _with_sidecar(utterance: Utterance, path: Path, reading: Reading) -> Utterance | None:
+def with_transcript_file(utterance: Utterance, path: Path, reading: Reading) -> Utterance | None:
+    """None if the file is refused."""
     try:
         lines = [line for _, line in read_lines(path, reading)]
     except InputError as error:
@@ -96,7 +97,7 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
     ]
     reading.warn_of_each(warnings)
     transcribed = (
-        _with_sidecar(utterance, sidecars[key], reading) if key in sidecars else utterance
+        with_transcript_file(utterance, sidecars[key], reading) if key in sidecars else utterance
         for key, utterance in zip(recordings, with_tables(utterances, ids, root, str(root), reading))
     )
     return [utterance for utterance in transcribed if utterance]

@@ -1,22 +1,23 @@
 """From a path to utterances, whichever layout is there."""
 
 import collections
-import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from jasr.data.corpora import lhotse
+from jasr.data.corpora.channels import on_channels
 from jasr.data.corpora.folders import holds_audio, read_folder
 from jasr.data.corpora.fsdd import holds_fsdd, read_fsdd
 from jasr.data.corpora.kaldi import read_archive, read_script
-from jasr.data.corpora.manifests import read_json_records, utterances_of
+from jasr.data.corpora.ljspeech import is_ljspeech
+from jasr.data.corpora.manifests import is_nemo, read_json_records, utterances_of
 from jasr.data.corpora.names import ids_of_files
 from jasr.data.corpora.sphinx import read_sphinx
 from jasr.data.corpora.tables import read_table_records
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files import ALL_CHANNELS, PLAIN, Reading, read_text
+from jasr.files import PLAIN, Reading, read_text
 from jasr.files.audio import SUFFIXES
 
 JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
@@ -42,27 +43,18 @@ def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
                 f"{place}: the id {key} is already at {utterances[key].place}. Keep one of the two."
             )
         else:
-            utterances[key] = on_channel(utterance, reading.channel)
-    return [utterances[key] for key in sorted(utterances)]
+            utterances[key] = utterance
+    return sorted(on_channels(list(utterances.values()), reading), key=lambda utterance: utterance.id)
 
 
-def on_channel(utterance: Utterance, channel: int) -> Utterance:
-    """Unless it names its own."""
-    return (
-        dataclasses.replace(utterance, channel=channel)
-        if channel != utterance.channel == ALL_CHANNELS
-        else utterance
-    )
-
-
-def utterances_from_files(paths: Sequence[Path], channel: int = ALL_CHANNELS) -> list[Utterance]:
+def utterances_from_files(paths: Sequence[Path]) -> list[Utterance]:
     """Untranscribed utterances in the given order, each its own speaker and named after its file."""
     files = [Path(os.path.abspath(path)) for path in paths]
     copies, utterances = collections.Counter[str](), []
     for file, key in zip(files, ids_of_files(files)):
         copies[key] += 1
         key = key if copies[key] == 1 else f"{key}({copies[key]})"
-        utterances.append(Utterance(key, file, channel=channel))
+        utterances.append(Utterance(key, file))
     return utterances
 
 
@@ -87,10 +79,10 @@ def _read_file(path: Path, reading: Reading) -> list[Utterance]:
         raise InputError(f"{path} is not a corpus. Did you mean {path.parent}?")
     if suffix in JSON or (suffix not in TABLES and read_text(path, reading).lstrip().startswith("{")):
         records = read_json_records(path, reading)
-        records = lhotse.flat_records(records, path, reading) if lhotse.is_lhotse(records) else records
-    else:
-        records = read_table_records(path, reading)
-    return utterances_of(records, path, reading)
+        if lhotse.is_lhotse(records):
+            return utterances_of(lhotse.flat_records(records, path, reading), path, reading)
+        return utterances_of(records, path, reading, is_nemo=is_nemo(records))
+    return utterances_of(read_table_records(path, reading), path, reading)
 
 
 def _did_you_mean(choices: list[Path]) -> str:
@@ -119,8 +111,11 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
         raise InputError(f"the corpus {path} does not exist. {_did_you_mean(corpora + manifests)}")
     # A folder of several corpora is refused, or its test set would be trained on.
     utterances = [] if corpora else read_folder(path, reading)
+    is_untranscribed = all(utterance.words is None for utterance in utterances)
+    if is_untranscribed and not corpora and is_ljspeech(path / "metadata.csv", reading):
+        return _read_file(path / "metadata.csv", reading)
     if not utterances:
         raise InputError(f"{path} is not a corpus. {_did_you_mean(corpora + manifests)}")
-    if manifests and all(utterance.words is None for utterance in utterances):
+    if manifests and is_untranscribed:
         reading.warn(f"{path} is read as a folder of audio, without transcripts. {_did_you_mean(manifests)}")
     return utterances

@@ -9,6 +9,8 @@ from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
 
 _Fields = dict[str, Any]
+# Times from the start of a cut are rounded, to samples or to decimals.
+_ROUNDING_SECONDS = 1e-3
 
 
 def is_lhotse(records: list[Record]) -> bool:
@@ -27,10 +29,12 @@ def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fiel
     if source["type"] not in ("file", "command"):
         raise InputError(f"the audio is of the type {source['type']}. Save it to a file, and list that.")
     is_one_of_several = len(wanted) == 1 < len(source["channels"])
+    # A supervision may start before its cut, or end after it. Its words are those of all of it.
+    start = offset + supervision.get("start", 0)
     return {
         **{name: supervision.get(name) for name in ("id", "duration", "text", "speaker")},
         "audio": Command(source["source"]) if source["type"] == "command" else source["source"],
-        "start": offset + supervision.get("start", 0),
+        "start": 0.0 if -_ROUNDING_SECONDS < start < 0 else start,
         "channel": source["channels"].index(wanted[0]) if is_one_of_several else ALL_CHANNELS,
     }
 
@@ -49,6 +53,17 @@ def _of_record(record: _Fields, recordings: dict[str, _Fields]) -> Iterator[_Fie
             yield _flattened(record["recording"], supervision, record["start"])
 
 
+def _joined(first: _Fields, second: _Fields) -> _Fields | None:
+    """The supervision that both are copies of, or pieces that touch."""
+    if any(first[name] != second[name] for name in ("audio", "channel", "text", "speaker")):
+        return None
+    starts = first["start"], second["start"]
+    ends = first["start"] + first["duration"], second["start"] + second["duration"]
+    if max(starts) > min(ends) + _ROUNDING_SECONDS:
+        return None
+    return first | {"start": round(min(starts), 8), "duration": round(max(ends) - min(starts), 8)}
+
+
 def _partner(path: Path, kind: str, partner_kind: str) -> Path | None:
     partner = path.with_name(path.name.replace(kind, partner_kind))
     return partner if partner != path and partner.is_file() else None
@@ -65,10 +80,17 @@ def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Re
         recordings = read_json_records(partner, reading)
     elif "sources" in records[0][1] and (partner := _partner(path, "recordings", "supervisions")):
         recordings, records = records, read_json_records(partner, reading)
-    by_id, flat = {str(record.get("id")): record for _, record in recordings}, []
+    by_id, flat = {str(record.get("id")): record for _, record in recordings}, list[Record]()
+    firsts: dict[str, _Fields] = {}
     for place, record in records:
         try:
-            flat += [(place, fields) for fields in _of_record(record, by_id)]
+            for fields in _of_record(record, by_id):
+                # Every cut that a supervision overlaps lists it.
+                first = firsts.setdefault(fields["id"], fields) if "supervisions" in record else fields
+                if first is not fields and fields["id"] and (joined := _joined(first, fields)):
+                    first.update(joined)
+                else:
+                    flat.append((place, fields))
         except InputError as error:
             reading.refuse(f"{place}: {error}")
         except (AttributeError, LookupError, RuntimeError, TypeError):

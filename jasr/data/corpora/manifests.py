@@ -8,7 +8,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from jasr.data.corpora.kaldi import empty_segment
 from jasr.data.corpora.names import as_id, find_files, ids_of_files
+from jasr.data.corpora.nemo import within_files
+from jasr.data.corpora.transcript_paths import with_listed_transcripts
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
@@ -21,7 +24,10 @@ FIELDS = {
         *("audio_filepath", "path", "audio", "wav_filename", "wav", "audio_path", "wav_path", "audio_file"),
         *("file_path", "filepath", "file_name", "filename", "file"),
     ),
-    "text": ("text", "sentence", "transcript", "transcription", "normalized_text", "wrd", "words"),
+    "text": (
+        *("text", "sentence", "transcript", "transcription", "normalized_text", "wrd", "words"),
+        *("text_filepath", "text_path", "text_file", "transcript_path", "transcript_file"),
+    ),
     "speaker": ("speaker", "speaker_id", "client_id", "spk_id", "spk"),
     "id": ("id", "utterance_id", "utt_id"),
     "start": ("offset", "start", "start_time", "begin"),
@@ -77,6 +83,10 @@ def read_json_records(path: Path, reading: Reading) -> list[Record]:
     return [(place, value) for place, value in records if isinstance(value, dict)]
 
 
+def is_nemo(records: Iterable[Record]) -> bool:
+    return any("audio_filepath" in record for _, record in records)
+
+
 def _number(value: Any, name: str) -> float:
     try:
         # Spreadsheets write the decimal comma of their locale.
@@ -88,40 +98,54 @@ def _number(value: Any, name: str) -> float:
     return number
 
 
-def _span(fields: Mapping[str, Any]) -> tuple[float, float | None]:
-    """A duration without a start only describes the file."""
+def _span(fields: Mapping[str, Any], is_nemo: bool) -> tuple[float, float | None]:
+    """A duration without a start only describes the file, except to NeMo."""
     start, end = _number(fields.get("start", 0), "start"), None
     if "end" in fields:
         end = _number(fields["end"], "end")
+    elif is_nemo and "duration" in fields:
+        # NeMo reads to the end of the file unless the duration is positive.
+        duration = _number(fields["duration"], "duration")
+        end = start + duration if duration > 0 else None
     elif "start" in fields and "duration" in fields:
         end = start + _number(fields["duration"], "duration")
-    if start < 0 or (end is not None and end <= start and end != -1):
+    if start < 0 or (end is not None and end < start and end != -1):
         raise InputError(f"it runs from {start:g} to {end} s. Give seconds with 0 <= start < end.")
     return start, None if end == -1 else end
 
 
-def _fields(record: Mapping[str, Any]) -> dict[str, Any]:
+def _fields(record: Mapping[str, Any], is_nemo: bool) -> dict[str, Any]:
     fields = known_fields(record)
     if not isinstance(fields.get("audio"), str) or not fields["audio"].strip() or "\0" in fields["audio"]:
         raise InputError("there is no audio path. Give one, under a name such as audio_filepath or path.")
     if isinstance(fields.get("text"), list | dict):
         raise InputError("the transcript is not text. Give its words as one string.")
-    fields["start"], fields["end"] = _span(fields)
+    fields["is_segment"] = "start" in fields or "end" in fields
+    fields["start"], fields["end"] = _span(fields, is_nemo)
     fields["channel"] = int(_number(fields.get("channel", ALL_CHANNELS), "channel"))
     return fields
 
 
-def utterances_of(records: Iterable[Record], path: Path, reading: Reading) -> list[Utterance]:
+def utterances_of(
+    records: Iterable[Record], path: Path, reading: Reading, is_nemo: bool = False
+) -> list[Utterance]:
     """One with no id is named after its file, and its start if that file has several. A `Command` is run."""
-    usable: list[Record] = []
+    usable, empty = list[Record](), list[str]()
     for place, record in records:
         try:
-            fields = _fields(record)
+            fields = _fields(record, is_nemo)
             if isinstance(fields["audio"], Command) and not commands_allowed():
                 raise InputError(f"this {REFUSAL}")
-            usable.append((place, fields))
         except InputError as error:
             reading.refuse(f"{place}: {error}")
+            continue
+        if fields["start"] == fields["end"]:
+            empty.append(empty_segment(place, str(fields.get("id", "the segment")), fields["start"]))
+        else:
+            usable.append((place, fields))
+    reading.warn_of_each(empty)
+    if reading.findings and any(str(fields.get("speaker", "")).strip() for _, fields in usable):
+        reading.findings.names_speakers = True
     files = find_files([normalized(fields["audio"]).strip() for _, fields in usable], path)
     uses, utterances = collections.Counter(files), []
     for (place, fields), file, stem in zip(usable, files, ids_of_files(files)):
@@ -132,11 +156,16 @@ def utterances_of(records: Iterable[Record], path: Path, reading: Reading) -> li
         audio, command = (path.absolute(), str(fields["audio"])) if is_command else (file, "")
         part = {name: fields[name] for name in ("start", "end", "channel")}
         utterances.append(Utterance(key, audio, words, speaker, command=command, place=place, **part))
+    if is_nemo:
+        utterances = within_files(utterances, [fields["is_segment"] for _, fields in usable], reading)
     firsts = {utterance.origin: utterance for utterance in reversed(utterances)}
     warnings = [
         f"{utterance.place} has the same audio as {first.place}. For parts of a file, give start and end."
         for utterance in utterances
         if (first := firsts[utterance.origin]).id != utterance.id
+        # Two people may speak at once.
+        and (utterance.end is None or utterance.speaker in (first.speaker, utterance.id))
     ]
     reading.warn_of_each(warnings)
-    return utterances
+    texts = [normalized(str(fields.get("text", ""))).strip() for _, fields in usable]
+    return with_listed_transcripts(utterances, texts, path, reading)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jasr import limits
+from jasr.data.corpora.ljspeech import is_ljspeech, read_ljspeech_records
 from jasr.data.corpora.manifests import Record, field_name, has_fields
 from jasr.errors import InputError
 from jasr.files import Reading
@@ -39,7 +40,7 @@ def _header(text: str, wanted: Sequence[str]) -> tuple[int, str, list[str]] | No
 
 
 def has_columns(path: Path, reading: Reading, wanted: Sequence[str]) -> bool:
-    return _header(read_text(path, reading), wanted) is not None
+    return is_ljspeech(path, reading) or _header(read_text(path, reading), wanted) is not None
 
 
 def _unquoted_cells(line: str) -> list[str]:
@@ -74,6 +75,8 @@ def _rows(
 
 def read_table_records(path: Path, reading: Reading, wanted: Sequence[str] = ("audio",)) -> list[Record]:
     """An empty cell is a field that is not given."""
+    if is_ljspeech(path, reading):
+        return read_ljspeech_records(path, reading)
     text = read_text(path, reading)
     if not (header := _header(text, wanted)):
         raise InputError(

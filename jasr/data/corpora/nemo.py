@@ -1,0 +1,61 @@
+"""NeMo's durations: it reads that much of a file, or all that there is."""
+
+import collections
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+from jasr.data.utterance import Utterance
+from jasr.errors import InputError
+from jasr.files import Reading
+from jasr.files.audio import Source, read_audio, sample_rate_of
+from jasr.runtime import parallel_map
+
+# What a whole file's duration loses when it is rounded to tenths.
+_ROUNDING_SECONDS = 0.05
+# Reading allows a segment to end this far past its file.
+_OVERSHOOT_SECONDS = 0.5
+# No rounding explains more.
+_SUSPECT_SECONDS = 1.0
+
+
+def _missed(source: Source, times: set[float]) -> set[float]:
+    """The times that lie past its end. Found by reading there, since a header's length may be wrong."""
+    try:
+        rate = sample_rate_of(source)
+    except InputError:
+        return set()  # It is reported by name when it is read.
+    missed = set()
+    for time in sorted((time for time in times if time > 0), reverse=True):
+        with contextlib.suppress(InputError):
+            read_audio(source, rate, time, time + 0.01, channel=0)
+            break
+        missed.add(time)
+    return missed
+
+
+def within_files(
+    utterances: Sequence[Utterance], are_segments: Sequence[bool], reading: Reading
+) -> list[Utterance]:
+    """Without the ends that cut nothing off, so that a whole file has one digest, with a duration or without."""
+    # For each utterance: the time that its file must reach for its end to stay, and for it to go without a warning.
+    marks: dict[int, tuple[float, float]] = {}
+    times = collections.defaultdict[Source, set[float]](set)
+    for index, (said, is_segment) in enumerate(zip(utterances, are_segments)):
+        if said.end is not None:
+            margin = -_OVERSHOOT_SECONDS if is_segment else _ROUNDING_SECONDS
+            marks[index] = said.end + margin, said.end - _SUSPECT_SECONDS
+            times[said.source].update(marks[index])
+    missed = dict(zip(times, parallel_map(lambda source: _missed(source, times[source]), times)))
+    fitted, warnings = list(utterances), []
+    for index, (needed, expected) in marks.items():
+        said = utterances[index]
+        if needed in missed[said.source]:
+            fitted[index] = replace(said, end=None)
+        if expected in missed[said.source]:
+            warnings.append(
+                f"{said.place}: {said.id} should end at {said.end:g} s, and {said.audio} stops well before. "
+                "Check that the file is whole, and that the times are in seconds."
+            )
+    reading.warn_of_each(warnings)
+    return fitted

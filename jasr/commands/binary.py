@@ -17,6 +17,7 @@ from jasr import InputError, get_config, load_plugin
 from jasr.commands.process import tune_process
 from jasr.files import ALL_CHANNELS, cache_directory
 from jasr.files.commands import allow_commands
+from jasr.files.reading import CHANNEL_CHOICES, parse_channel
 from jasr.runs import override
 from jasr.runtime import hosts, log, showing_progress
 
@@ -82,13 +83,22 @@ def define_config_flags(help_text: str) -> Callable[[Sequence[str]], ConfigDict]
     return config
 
 
+def _is_channel(text: str) -> bool:
+    try:
+        channel = parse_channel(text)
+    except ValueError:
+        return False
+    return isinstance(channel, str) or channel >= ALL_CHANNELS
+
+
 def define_reading_flags() -> Callable[[], dict[str, Any]]:
     """For a binary whose flags name the user's files. What it returns gives the options of `jasr.read_corpus`."""
     encoding = flags.DEFINE_string("encoding", "", "Of text files that are not UTF-8, such as cp1252 or gbk.")
-    help_text = "Of audio with several: 0 is the left, and -1 averages them."
-    channel = flags.DEFINE_integer("channel", ALL_CHANNELS, help_text, lower_bound=ALL_CHANNELS)
+    help_text = "Of audio with several: 0 is the left, -1 averages them, and `each` makes each a speaker."
+    channel = flags.DEFINE_string("channel", str(ALL_CHANNELS), help_text)
+    flags.register_validator(channel, _is_channel, f"give a value {CHANNEL_CHOICES}")
     _define_command_flag()
-    return lambda: {"encoding": encoding.value, "channel": channel.value}
+    return lambda: {"encoding": encoding.value, "channel": parse_channel(channel.value)}
 
 
 def define_host_flags() -> Callable[[], None]:

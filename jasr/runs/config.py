@@ -1,5 +1,6 @@
 """The config's fields, their defaults, and how a config is found and overridden."""
 
+import contextlib
 import copy
 import difflib
 import functools
@@ -16,11 +17,28 @@ from ml_collections import ConfigDict
 
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, read_text
+from jasr.files.reading import CHANNEL_CHOICES, parse_channel
 from jasr.runtime import PLUGIN_ADVICE, is_built_in, parts_of
 from jasr.training import Stage
 from jasr.training.rules import flatten
 
 _NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?")
+_CHANNEL_FIELD = re.compile(r"data\.(others\.[^.]+\.)?channel")
+
+
+class _AnySection(type):
+    """A ConfigDict lets only an instance of a section's class replace or equal it, and a plain one must still do."""
+
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, ConfigDict)
+
+
+class _CorpusSection(ConfigDict, metaclass=_AnySection):
+    """Its `channel` takes a number or a word, where a ConfigDict would keep it to the type of its default."""
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        with self.ignore_type() if key == "channel" else contextlib.nullcontext():
+            super().__setitem__(key, value)
 
 
 def _corpus() -> dict[str, Any]:
@@ -62,6 +80,7 @@ def default_config() -> ConfigDict:
     """Every field, with a section for each registered stage. docs/configs.md says what each means."""
     fields, stages = shared_fields(), stage_classes()
     fields["stages"] = tuple(name for name, kind in stages.items() if kind.is_default)
+    fields["data"] = _CorpusSection(fields["data"])
     for name, kind in stages.items():
         # By itself, since a ConfigDict makes one section of a dict that it meets twice.
         fields[name] = ConfigDict({"corpora": (), **copy.deepcopy(dict(kind.defaults))})
@@ -87,7 +106,7 @@ def other_corpus(settings: ConfigDict) -> ConfigDict:
     defaults = {**_corpus(), "in_domain": False}
     if unknown := set(settings) - set(defaults):
         raise InputError(f"config.data.others.NAME has no field {min(unknown)}. Use {', '.join(defaults)}.")
-    return ConfigDict({**defaults, **settings.to_dict()})
+    return _CorpusSection({**defaults, **settings.to_dict()})
 
 
 def _run_config_file(path: Path, variant: str) -> ConfigDict:
@@ -136,6 +155,9 @@ def get_config(name: str) -> ConfigDict:
 
 
 def _parse(text: str, like: Any) -> Any:
+    """`like` is a value of the field, or a function that parses one."""
+    if callable(like):
+        return like(text)
     if isinstance(like, bool):
         return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
     if not isinstance(like, tuple):
@@ -178,11 +200,13 @@ def override(config: ConfigDict, field: str, text: str) -> None:
             hint += f" Is it a plug-in's? {PLUGIN_ADVICE}"
         raise InputError(f"the config has no field {name}. {hint}")
     like = fields[name] or flatten(default_config()).get(name, fields[name])
+    like = parse_channel if _CHANNEL_FIELD.fullmatch(name) else like
     try:
         value = _parse(text, like) if name == field else _parse_axis(text, like)
     except (KeyError, ValueError) as error:
         example = fields[name] if name == field else (fields[name],) * 2
-        raise InputError(f"config.{field} cannot be {text!r}. Give a value like {example!r}.") from error
+        wanted = CHANNEL_CHOICES if like is parse_channel else f"like {example!r}"
+        raise InputError(f"config.{field} cannot be {text!r}. Give a value {wanted}.") from error
     if name == field:
         config.update_from_flattened_dict({field: value})
     else:

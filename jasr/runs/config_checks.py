@@ -6,6 +6,7 @@ from ml_collections import ConfigDict
 
 from jasr.data.screening import UNKNOWN_WORD_POLICIES
 from jasr.errors import InputError
+from jasr.files.reading import CHANNEL_CHOICES, EACH_CHANNEL
 from jasr.frontend.cepstra import KINDS
 from jasr.frontend.front_end import NORMALIZATIONS
 from jasr.language.fitting import GRAMMARS
@@ -31,7 +32,7 @@ _RULES = number_rules(shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm
     **dict.fromkeys(("tuning.held_out", "hmm.pause_probability"), FRACTION),
     **dict.fromkeys(("tuning.penalty", "features.high_hz"), FINITE),
 }
-_CORPUS_RULES = {"channel": Rule(lambda channel: channel >= -1, "from 0, or -1 to average the channels")}
+_CORPUS_RULES = {"channel": Rule(lambda channel: channel == EACH_CHANNEL or channel >= -1, CHANNEL_CHOICES)}
 _CORPUS_RULES["most_speakers"] = _RULES["data.most_speakers"]
 del _RULES["data.channel"]
 

@@ -89,9 +89,7 @@ def test_an_empty_segment_is_skipped(make, caplog, name, files):
 
 @pytest.mark.parametrize("name", [".", "metadata.csv"])
 def test_ljspeech(make, caplog, name):
-    rows = (
-        'a-1|"In 1859, a file, audio|"In eighteen fifty-nine\r\nb.2|Go; now\nc|As written|\nd.flac|x|y\ne|\n'
-    )
+    rows = 'a-1|"In 1859, a file, audio|"In eighteen fifty-nine\r\nb.2|Go; now\nc|As written|\nd.flac|x|y|\n||\ne|\n'
     files = ["a-1.wav", "b.2.wav", "c.flac", "d.flac", "e.wav"]
     root = make({"metadata.csv": rows} | {f"wavs/{file}": "" for file in [*files, "unlisted.wav"]})
     corpus = jasr.read_corpus(root / name)

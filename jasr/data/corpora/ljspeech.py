@@ -28,7 +28,9 @@ def read_ljspeech_records(path: Path, reading: Reading) -> list[Record]:
     folder = (path.parent / _AUDIO_FOLDER).absolute()
     for number, line in read_lines(path, reading):
         name, *texts = (cell.strip() for cell in line.split("|"))
-        if not name or len(texts) not in (1, 2):
+        if not name and not any(texts):
+            continue
+        if not name or not texts or any(texts[2:]):
             reading.refuse(
                 f"{path}:{number}: the line is not `id|text|normalised text` or `id|text`. "
                 "Write it so, with no other `|`."
@@ -37,7 +39,8 @@ def read_ljspeech_records(path: Path, reading: Reading) -> list[Record]:
         names = (name + suffix for suffix in ("", *SUFFIXES))
         audio = next((file for file in names if os.path.isfile(folder / file)), None)
         audio = audio or (name if name.lower().endswith(SUFFIXES) else f"{name}.wav")
+        text = next(filter(None, reversed(texts)), None)
         # One person reads such a corpus.
-        fields = {"audio": str(folder / audio), "text": texts[-1] or texts[0] or None, "speaker": _SPEAKER}
+        fields = {"audio": str(folder / audio), "text": text, "speaker": _SPEAKER}
         records.append((f"{path}:{number}", fields))
     return records

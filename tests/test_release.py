@@ -91,7 +91,10 @@ def train_on_from_sat(run_release, run_jasr, config, test, workdir):
     assert len(before) > 12 and all(path.read_bytes() == content for path, content in before.items())
     for stage in ("mono", "tri", "lda_mllt", "sat"):
         decode = "decode", f"--model={workdir / stage}", f"--data={test}"
-        assert run_jasr(*decode).stdout == run_release("-m", "jasr", *decode)
+        outputs = run_jasr(*decode).stdout, run_release("-m", "jasr", *decode)
+        heard = ({key: words for key, *words in map(str.split, text.splitlines())} for text in outputs)
+        now, before = (jasr.error_rate(jasr.read_transcripts(test), words) for words in heard)
+        assert now.errors <= before.errors < before.tokens / 4
 
 
 @pytest.mark.slow

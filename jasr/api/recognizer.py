@@ -58,10 +58,14 @@ class Transcription(NamedTuple):
         return " ".join(word.label for word in self.words)
 
 
-def _utterance(audio: Any, sample_rate: int | None, channel: int | None) -> Utterance:
+def _utterance(audio: Any, sample_rate: int | None, channel: int | str | None) -> Utterance:
     if not isinstance(audio, Utterance):
         audio = Utterance(Path(audio).stem if is_path(audio) else "audio", audio, sample_rate=sample_rate)
-    return read_corpus([audio], channel=channel)[0]
+    utterance, *others = read_corpus([audio], channel=channel)
+    if others:
+        remedy = 'Choose one, or use transcribe_corpus(jasr.read_corpus([audio], channel="each"))'
+        raise InputError(f"{audio.audio} has {1 + len(others)} channels, and this takes one. {remedy}.")
+    return utterance
 
 
 def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
@@ -136,7 +140,9 @@ class Recognizer:
 
         return Passes(model, cepstra, adapt=mllr_pass), silent
 
-    def transcribe(self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None) -> str:
+    def transcribe(
+        self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
+    ) -> str:
         """The words that are heard, joined by spaces."""
         return self.transcribe_corpus([_utterance(audio, sample_rate, channel)]).popitem()[1]
 
@@ -198,7 +204,7 @@ class Recognizer:
         return words
 
     def align(
-        self, audio: Audio, text: Text, *, channel: int | None = None, sample_rate: int | None = None
+        self, audio: Audio, text: Text, *, channel: int | str | None = None, sample_rate: int | None = None
     ) -> Alignment:
         """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
         utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
@@ -243,7 +249,7 @@ class Recognizer:
         return Recognizer(adapter.adapt(cepstra, method))
 
     def features(
-        self, audio: Audio, *, channel: int | None = None, sample_rate: int | None = None
+        self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
     ) -> Float[np.ndarray, "T D"]:
         """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
         model, utterance = self.model, _utterance(audio, sample_rate, channel)

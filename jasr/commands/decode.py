@@ -34,7 +34,7 @@ def run_decoding(
     mllr: bool = False,
     recording_times: bool = False,
     encoding: str = "",
-    channel: int | None = None,
+    channel: int | str | None = None,
     **weights: Any,
 ) -> None:
     if bool(data) == bool(audio):

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.data.silence import silent_blocks
 
-# In dB, tuned on held-out speakers. Sound is quiet if it is this near the floor, or this far below the loudest syllable.
+# In dB, tuned on held-out speakers. Quiet is this near the floor, or this far below the loudest syllable.
 _ABOVE_FLOOR, _BELOW_PEAK = 12.0, 32.0
 # With less between the floor and that syllable, weak speech could not be told from the background.
 _LEAST_RANGE = 18.0

@@ -195,3 +195,8 @@ def test_progress_is_shown_or_logged_when_asked_for(tones, tones_workdir, capsys
     assert "mono: training" in caplog.text and capsys.readouterr() == ("", "")
     jasr.train(tones_config(tones), until="mono", verbose=True)
     assert "mono: training" in capsys.readouterr().err
+
+
+def test_each_channel_of_one_recording_is_not_silently_the_first(model):
+    with pytest.raises(jasr.InputError, match="has 2 channels"):
+        model.transcribe(np.stack([SAMPLES, SAMPLES], 1), sample_rate=RATE, channel="each")

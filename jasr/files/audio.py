@@ -1,15 +1,16 @@
 """The one place where audio is decoded."""
 
 import contextlib
+import dataclasses
 import io
-import logging
+import mmap
 import os
 import re
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
@@ -18,20 +19,26 @@ from jaxtyping import Float
 
 from jasr import limits
 from jasr.errors import InputError
+from jasr.files.channels import ChannelLevels
 from jasr.files.commands import output_of
+from jasr.files.decoders import BLOCK_FRAMES, CONVERT, Decoded, decode, is_reliable, unreadable
 from jasr.files.reading import ALL_CHANNELS
+from jasr.files.streams import SLACK_BYTES, STREAMED_BYTES, Bytes, Stream, cut_short, streams_in
+from jasr.runtime.console import log, warn
 
 # Best first, for a recording that is kept in several forms.
-SUFFIXES = (".wav", ".flac", ".sph", ".aiff", ".aif", ".au", ".w64", ".caf", ".ogg", ".oga", ".opus", ".mp3")
+_SOUND = (
+    "wav flac sph aiff aif au w64 caf ogg oga opus mp3 aifc rf64 wv m4a m4b aac mka weba mp2 ac3 wma amr 3ga"
+)
+_VIDEO = "mp4 webm mkv mov m4v ogv 3gp avi wmv flv mpg mpeg"
+SUFFIXES = tuple(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())
 
 # Segment times are often rounded up past the end of the recording. Kaldi allows the same.
 _OVERSHOOT_SECONDS = 0.5
-_BLOCK_FRAMES = 1 << 18
 # Floats may overshoot ±1 after filtering or mixing, but not this far.
 _LOUDEST = 16.0
-# A header that was written to a pipe claims about the most that its field can hold.
-_STREAMED_BYTES, _STREAMED_FRAMES = 0x7F000000, 1 << 35
-_CONVERT = "Convert it to WAV or FLAC, with ffmpeg or sox."
+# What is kept of the latest recordings, whose segments tend to come together.
+_KEPT_RECORDINGS, _KEPT_BYTES = 16, 1 << 31
 _warned: set[object] = set()
 _warned_lock = threading.Lock()
 
@@ -65,6 +72,28 @@ class Waveform:
 Source = Path | str | Waveform
 
 
+class _Recording(NamedTuple):
+    samplerate: int
+    channels: int
+    frames: int
+    # Given the first frame and a count.
+    read: Callable[[int, int], Float[np.ndarray, "frames channels"]]
+    faults: list[str]
+
+
+@dataclasses.dataclass
+class _Known:
+    """What takes a pass over a whole file to learn, and so is not repeated for each segment."""
+
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+    streams: list[Stream] | None = None
+    decoded: Decoded | None = None
+
+
+_known: dict[Hashable, _Known] = {}
+_known_lock = threading.Lock()
+
+
 def name_of(source: Source) -> str:
     return f"the output of `{source}`" if isinstance(source, str) else str(source)
 
@@ -88,15 +117,26 @@ def read_audio(
         rate, blocks = file.samplerate, [np.zeros(0, np.float32)]
         # As it is read, so that a long recording is never in memory at its own rate.
         resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
+        levels = ChannelLevels(rate)
         for block in _blocks(file, name, start, end, channel):
-            blocks.append(resampler.resample_chunk(block) if resampler else block)
+            if channel < 0 and file.channels > 1:
+                levels.add(block)
+            mono = _mono(block, name, channel)
+            blocks.append(resampler.resample_chunk(mono) if resampler else mono)
         if len(blocks) == 1:
             raise InputError(f"{name} holds no samples. Record it again or leave it out.")
-        cut = re.search(r"^data : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE)
     if resampler:
         blocks.append(resampler.resample_chunk(blocks[0], last=True))
-    if cut and int(cut[2]) + 1024 < int(cut[1]) < _STREAMED_BYTES:
-        _warn_once(name, f"{name} has {cut[2]} of the {cut[1]} bytes that its header promises. Recopy it.")
+    # Samples in memory share their names.
+    key = source.checksum if isinstance(source, Waveform) else name
+    if file.faults:
+        _warn_once(key, f"{name} {file.faults[0]}", warn)
+    if problem := levels.problem():
+        remedy = f"Choose one with --channel (data.channel), from 0 to {file.channels - 1}"
+        message = (
+            f"{name} has channels that {problem}, and they were averaged. {remedy}, or give --channel=each."
+        )
+        _warn_once((key, "channels"), message, warn)
     if rate < sample_rate:
         problem = f"{name} is sampled at {rate} Hz, below the {sample_rate} Hz wanted"
         harm = f"so it has no sound above {rate // 2} Hz and accuracy may suffer"
@@ -104,72 +144,154 @@ def read_audio(
     return np.concatenate(blocks)
 
 
-def _content(source: Source) -> tuple[Path | io.BytesIO, bytes]:
-    """What to hand to libsndfile, which cannot seek in a pipe, and the first bytes."""
-    if not isinstance(source, Path):
-        content = output_of(source) if isinstance(source, str) else source.content
-        return io.BytesIO(content), content[:1024]
+def _content(source: Source) -> tuple[Bytes, Hashable]:
+    """The bytes, which are mapped if they are a file's, and a key that changes when they do."""
+    if isinstance(source, Waveform):
+        return source.content, (source.checksum, len(source.content))
+    if isinstance(source, str):
+        # Python keeps the hash of bytes, so this is computed once.
+        return (output := output_of(source)), (len(output), hash(output))
     try:
         # libsndfile reports every such failure as "System error".
         with source.open("rb") as file:
-            head = file.read(1024)
-            return source if file.seekable() else io.BytesIO(head + file.read()), head
+            status = os.fstat(file.fileno())
+            key = (source, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+            # Pipes, empty files and some file systems cannot be mapped.
+            with contextlib.suppress(OSError, ValueError):
+                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                # A quick rewrite may leave the times as they were.
+                return mapped, (key, mapped[:256], mapped[-256:])
+            return (output := file.read()), (len(output), hash(output))
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", error)
         raise InputError(f"cannot read the audio {source}: {reason}. Check the path.") from error
 
 
+def _known_of(key: Hashable) -> _Known:
+    with _known_lock:
+        known = _known[key] = _known.pop(key) if key in _known else _Known()
+        kept = 0
+        for age, (other, entry) in enumerate(reversed(list(_known.items()))):
+            kept += entry.decoded.size if entry.decoded else 0
+            # Two stay whatever their size, since threads overlap where one recording follows another.
+            if age >= _KEPT_RECORDINGS or (age >= 2 and entry.decoded and kept > _KEPT_BYTES):
+                del _known[other]
+        return known
+
+
 @contextlib.contextmanager
-def _open(source: Source) -> Iterator[soundfile.SoundFile]:
-    (content, head), name = _content(source), name_of(source)
+def _open(source: Source) -> Iterator[_Recording]:
+    (content, key), name = _content(source), name_of(source)
+    head = content[:1024]
     if not head:
         raise InputError(f"{name} is empty. Record it again or leave it out.")
     if head.startswith(b"NIST_1A") and b"shorten" in head:
         problem = f"{name} is SPHERE with shorten compression, which jasr cannot read"
         raise InputError(f"{problem}. Convert it with sph2pipe: sph2pipe -f wav IN.sph OUT.wav")
-    if isinstance(content, Path) and content.suffix.lower() == ".raw":
-        raise InputError(f"{name} has no header to give its sample rate. {_CONVERT}")
+    if isinstance(source, Path) and source.suffix.lower() == ".raw" and isinstance(content, mmap.mmap):
+        raise InputError(f"{name} has no header to give its sample rate. {CONVERT}")
+    known = _known_of(key)
     try:
-        is_posix_path = isinstance(content, Path) and os.name != "nt"
-        with soundfile.SoundFile(os.fsencode(str(content)) if is_posix_path else content) as file:
-            yield file
+        with known.lock:
+            streams = known.streams = known.streams or streams_in(content)
+            file = None if known.decoded else _open_plain(source, content, streams)
+            if file is None:
+                known.decoded = known.decoded or decode(content, streams, name)
+        if file is not None:
+            with file:
+                yield _plain_recording(file, streams[0].fault or _header_fault(file, head))
+        elif whole := known.decoded:
+            yield _Recording(whole.samplerate, whole.channels, whole.frames, whole.read, whole.faults)
     except soundfile.LibsndfileError as error:
-        problem = f"{name} is damaged or is not audio in a known format ({error.error_string.rstrip('.')})"
-        raise InputError(f"{problem}. {_CONVERT}") from error
+        raise unreadable(name, error.error_string) from error
+
+
+def _open_plain(source: Source, content: Bytes, streams: list[Stream]) -> soundfile.SoundFile | None:
+    """The file, if libsndfile can read any part of it as it stands."""
+    if len(streams) > 1 or streams[0].needs_ffmpeg or streams[0].repairs:
+        return None
+    try:
+        if isinstance(content, bytes):
+            file = soundfile.SoundFile(io.BytesIO(content))
+        else:
+            file = soundfile.SoundFile(str(source) if os.name == "nt" else os.fsencode(str(source)))
+    except soundfile.LibsndfileError:
+        return None
+    if is_reliable(file) and file.seekable():
+        return file
+    file.close()
+    return None
+
+
+def _plain_recording(file: soundfile.SoundFile, fault: str) -> _Recording:
+    position = 0
+
+    def read(first: int, count: int) -> Float[np.ndarray, "frames channels"]:
+        nonlocal position
+        if first != position:
+            file.seek(first)
+        block = file.read(count, "float32", always_2d=True)
+        position = first + len(block)
+        return block
+
+    return _Recording(file.samplerate, file.channels, file.frames, read, [fault] if fault else [])
+
+
+def _header_fault(file: soundfile.SoundFile, head: bytes) -> str:
+    """libsndfile reads what there is of a file that was cut, and at most notes it."""
+    if file.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", head)):
+        # Some corpora count the samples of all channels.
+        is_whole = int(count[1]) <= file.frames or int(count[1]) == file.frames * file.channels
+        return "" if is_whole else cut_short(file.frames, int(count[1]), "samples")
+    sizes = re.findall(
+        r"(?im)^\s*(?:data|data size|riff|riff size)\s*: (\d+) \(should be (\d+)\)", file.extra_info
+    )
+    # The sizes of WAV have been checked already.
+    for promised, held in sizes if file.format not in ("WAV", "WAVEX") or head[:4] != b"RIFF" else []:
+        if int(held) + SLACK_BYTES < int(promised) < STREAMED_BYTES:
+            return cut_short(int(held), int(promised))
+    return ""
 
 
 def _blocks(
-    file: soundfile.SoundFile, name: str, start: float, end: float | None, channel: int
-) -> Iterator[Float[np.ndarray, " samples"]]:
+    file: _Recording, name: str, start: float, end: float | None, channel: int
+) -> Iterator[Float[np.ndarray, "frames channels"]]:
     rate, seconds = file.samplerate, file.frames / file.samplerate
     stop = seconds if end is None else end
-    if file.frames and not 0 <= start < min(stop, seconds) <= stop <= seconds + _OVERSHOOT_SECONDS:
+    if not 0 <= start < min(stop, seconds) <= stop <= seconds + _OVERSHOOT_SECONDS:
         problem = f"{name} lasts {seconds:.2f} s and has no span from {start:g} to {stop:g} s"
+        if file.faults:
+            raise InputError(f"{problem}. It {file.faults[0]}")
         raise InputError(f"{problem}. Correct the segment's times, which are in seconds.")
     if channel >= file.channels > 1:
         raise InputError(f"{name} has no channel {channel}. Choose one from 0 to {file.channels - 1}.")
     first, most = min(round(start * rate), file.frames), limits.UTTERANCE_HOURS * 3600 * rate
-    wanted, done = round(stop * rate) - first, 0
-    if first:
-        file.seek(first)
-    while done < wanted:
-        if done > most or most < wanted < _STREAMED_FRAMES:
-            problem = f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit"
-            raise InputError(f"{problem}. Cut it into segments.")
-        if not len(block := file.read(min(wanted - done, _BLOCK_FRAMES), "float32", always_2d=True)):
+    last = min(round(stop * rate), file.frames)
+    if last - first > most:
+        problem = f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit"
+        raise InputError(f"{problem}. Cut it into segments.")
+    while first < last:
+        if not len(block := file.read(first, min(last - first, BLOCK_FRAMES))):
+            file.faults.append(cut_short(first, file.frames, "samples"))
             return
-        done += len(block)
-        with np.errstate(invalid="ignore", over="ignore"):
-            mono = block.mean(1) if channel < 0 or file.channels == 1 else block[:, channel]
-            mono = mono * np.float32(32768)
-        if not np.isfinite(mono).all():
-            raise InputError(f"{name} holds samples that are NaN or infinite. Export it again or remove it.")
-        yield mono
+        first += len(block)
+        yield block
 
 
-def _warn_once(key: object, message: str) -> None:
+def _mono(
+    block: Float[np.ndarray, "frames channels"], name: str, channel: int
+) -> Float[np.ndarray, " frames"]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        mono = block.mean(1) if channel < 0 or block.shape[1] == 1 else block[:, channel]
+        mono = mono * np.float32(32768)
+    if not np.isfinite(mono).all():
+        raise InputError(f"{name} holds samples that are NaN or infinite. Export it again or remove it.")
+    return mono
+
+
+def _warn_once(key: object, message: str, say: Callable[[str], None] = log.warning) -> None:
     with _warned_lock:
         if key in _warned:
             return
         _warned.add(key)
-    logging.getLogger("jasr").warning(message)
+    say(message)

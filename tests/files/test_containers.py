@@ -1,0 +1,226 @@
+import io
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import av
+import numpy as np
+import pytest
+import soundfile
+
+from jasr.errors import InputError
+from jasr.files import audio, commands, decoders
+from jasr.files.audio import SUFFIXES, channel_count, read_audio, sample_rate_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+RATE = 16000
+
+
+def sweep(rate=RATE, seconds=2):
+    """No two stretches are alike, so a shift in time shows."""
+    time = np.arange(seconds * rate) / rate
+    return 0.3 * np.sin(2 * np.pi * (200 + 600 * time / seconds) * time) * np.sin(np.pi * time / seconds)
+
+
+def written(samples, container, subtype=None, rate=RATE, **more):
+    soundfile.write(file := io.BytesIO(), samples, rate, subtype, format=container, **more)
+    return file.getvalue()
+
+
+def encoded(container, codec, rate=48000, video=False, seconds=2, **options):
+    with av.open(file := io.BytesIO(), "w", container, options=options) as output:
+        pictures = output.add_stream("mpeg4", rate=1, width=16, height=16) if video else None
+        sound = output.add_stream(codec, rate=rate, layout="mono") if codec else None
+        if codec == "wmav2":
+            sound.bit_rate = 128_000  # Its encoder has no default.
+        if pictures:
+            picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+            output.mux([*pictures.encode(picture), *pictures.encode()])
+        if sound:
+            frame = av.AudioFrame.from_ndarray(np.float32(sweep(rate, seconds))[None], "flt", "mono")
+            frame.sample_rate, frame.pts = rate, 0
+            output.mux([*sound.encode(frame), *sound.encode()])
+    return file.getvalue()
+
+
+def assert_close(samples, expected):
+    assert len(samples) == len(expected)
+    assert np.std(samples / 32768 - expected) < 0.1 * np.std(expected)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content, name="a.audio"):
+        (tmp_path / name).write_bytes(content)
+        return tmp_path / name
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "name, container, codec, more",
+    [
+        ("a.m4a", "ipod", "aac", {}),
+        ("a.m4a", "ipod", "alac", {}),
+        ("a.webm", "webm", "libopus", {}),
+        ("a.webm", "webm", "libopus", {"live": "1"}),
+        ("a.mp4", "mp4", "aac", {"video": True}),
+        ("a.mkv", "matroska", "pcm_u8", {"video": True}),
+        ("a.mov", "mov", "pcm_s24le", {"video": True}),
+        ("a.oga", "ogg", "flac", {}),
+    ],
+)
+def test_what_phones_and_browsers_write(saved, caplog, name, container, codec, more):
+    path = saved(encoded(container, codec, **more), name)
+    assert path.suffix in SUFFIXES and (sample_rate_of(path), channel_count(path)) == (48000, 1)
+    samples = read_audio(path, RATE)
+    assert len(samples) < 2.03 * RATE and not caplog.messages
+    assert_close(samples[: 2 * RATE], sweep())
+
+
+@pytest.mark.parametrize(
+    "container, codec", [("adts", "aac"), ("mpegts", "aac"), ("asf", "wmav2"), ("mp2", "mp2")]
+)
+def test_streams_that_do_not_state_their_padding(saved, caplog, container, codec):
+    samples = read_audio(saved(encoded(container, codec)), RATE) / 32768
+    assert len(samples) == pytest.approx(2 * RATE, rel=0.03) and not caplog.messages
+    assert np.sum(samples**2) == pytest.approx(np.sum(sweep() ** 2), rel=0.1)
+
+
+@pytest.mark.parametrize("rate, channels", [(RATE, 1), (48000, 2)])
+@pytest.mark.parametrize("kind", ["WAV", "AIFF", "FLAC", "MP3", "OGG VORBIS", "OGG OPUS"])
+def test_joined_streams_are_all_read(saved, caplog, kind, rate, channels):
+    first = written(sweep(), *kind.split())
+    path = saved(first + written(np.tile(-sweep(rate)[:, None], channels), *kind.split(), rate=rate) + first)
+    assert (sample_rate_of(path), channel_count(path)) == (rate, channels)
+    assert_close(read_audio(path, RATE), np.r_[sweep(), -sweep(), sweep()])
+    assert_close(read_audio(path, RATE, 2.5, 3, channel=1), -sweep()[8000:16000])
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("container, codec", [("mp3", "libmp3lame"), ("webm", "libopus"), ("ipod", "alac")])
+def test_joined_files_with_tags(saved, caplog, container, codec):
+    content = encoded(container, codec) + (b"TAG".ljust(128, b"x") if container == "mp3" else b"")
+    assert_close(read_audio(saved(content * 2), RATE), np.tile(sweep(), 2))
+    assert not caplog.messages
+
+
+def test_an_mp3_with_no_length(saved, caplog):
+    # A loud start makes a guess from the first frame's bit rate too short.
+    sound = np.r_[np.random.default_rng(0).normal(0, 0.2, 44100), sweep(44100)]
+    content = written(sound, "MP3", rate=44100, bitrate_mode="VARIABLE", compression_level=0.4)
+    samples = read_audio(saved(content[content.index(b"\xff\xfb", 200) :]), 44100)
+    # LAME's delay, which only the missing frame states.
+    assert_close(samples[1105 + 44100 :][:88200], sweep(44100))
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("claimed", [0, 1000, 900000])
+@pytest.mark.parametrize("container", ["WAV", "AIFF", "FLAC"])
+def test_a_wrong_length_is_not_believed(saved, caplog, container, claimed):
+    sound = np.int16(sweep() * 32768)
+    content = bytearray(written(sound, container))
+    if container == "FLAC":
+        content[22:26] = claimed.to_bytes(4)
+    else:
+        name, order = (b"data", "little") if container == "WAV" else (b"SSND", "big")
+        place = content.index(name) + 4
+        content[4:8] = (place - 4 + claimed).to_bytes(4, order)
+        content[place : place + 4] = claimed.to_bytes(4, order)
+        if container == "AIFF":
+            content[22:26] = (claimed // 2).to_bytes(4)
+    np.testing.assert_array_equal(read_audio(saved(content), RATE), sound)
+    np.testing.assert_array_equal(read_audio(saved(content), RATE, 1, 1.5), sound[16000:24000])
+    assert claimed or not caplog.messages
+    assert claimed < len(content) or "promises" in caplog.text
+
+
+@pytest.mark.parametrize("size", [0, 0xFFFFFFFF])
+def test_joined_wavs_from_a_pipe(saved, size):
+    sound = np.int16(sweep() * 32768)
+    content = written(sound, "WAV")
+    content = content[:40] + size.to_bytes(4) + content[44:]
+    np.testing.assert_array_equal(read_audio(saved(content * 2), RATE), np.tile(sound, 2))
+
+
+def test_long_metadata_is_not_taken_for_sound(saved, caplog):
+    content = written(sweep(), "WAV") + b"iXML" + (5001).to_bytes(4, "little") + b"x" * 5001 + bytes(3000)
+    assert len(read_audio(saved(content), RATE)) == 2 * RATE and not caplog.messages
+
+
+@pytest.mark.parametrize("kind", ["WAV GSM610", "AU G721_32", "MP3", "M4A"])
+def test_segments_are_exact_and_cost_one_decoding(saved, monkeypatch, kind):
+    path = saved(encoded("ipod", "aac", RATE) if kind == "M4A" else written(sweep(), *kind.split()))
+    calls = []
+    monkeypatch.setattr(audio, "decode", lambda *given: calls.append(1) or decoders.decode(*given))
+    monkeypatch.setattr(decoders, "_IN_MEMORY_BYTES", 1000)
+    with ThreadPoolExecutor(4) as pool:
+        segments = list(pool.map(lambda n: read_audio(path, RATE, n / 8, (n + 1) / 8), range(16)))
+    np.testing.assert_array_equal(np.concatenate(segments), read_audio(path, RATE)[: 2 * RATE])
+    assert len(calls) == 1
+
+
+def test_a_file_that_changes_is_decoded_again(saved):
+    for sign in 1, -1:
+        assert_close(read_audio(saved(written(sign * sweep(), "MP3")), RATE), sign * sweep())
+
+
+def test_commands_and_pipes(saved, tmp_path, monkeypatch):
+    path = saved(encoded("ipod", "aac"))
+    monkeypatch.setattr(commands, "_allowed", True)
+    np.testing.assert_array_equal(read_audio(f"cat '{path}'", RATE, 1, 2), read_audio(path, RATE, 1, 2))
+    os.mkfifo(pipe := tmp_path / "pipe")
+    threading.Thread(target=pipe.write_bytes, args=[path.read_bytes()], daemon=True).start()
+    np.testing.assert_array_equal(read_audio(pipe, RATE), read_audio(path, RATE))
+
+
+def long_file(kind):
+    made = {"M4A": ("ipod", "aac"), "WEBM": ("webm", "libopus"), "AAC": ("adts", "aac")}.get(kind)
+    if made:
+        return encoded(
+            *made, RATE, seconds=6, **({"movflags": "faststart+frag_keyframe"} if kind == "M4A" else {})
+        )
+    return written(sweep(seconds=6) + np.random.default_rng(0).normal(0, 0.01, 6 * RATE), *kind.split())
+
+
+COMPRESSED = ["FLAC", "MP3", "OGG VORBIS", "OGG OPUS", "M4A", "WEBM", "AAC"]
+
+
+@pytest.mark.parametrize(
+    "kind, harm",
+    [(kind, "cut") for kind in [*COMPRESSED, "AIFF", "AU", "W64", "RF64", "CAF", "NIST"]]
+    + [(kind, harm) for kind in COMPRESSED for harm in ("hole", "zeros")],
+)
+def test_damage_is_never_silent(saved, caplog, kind, harm):
+    content = long_file(kind)
+    first, size = len(content) * 6 // 10, len(content) // 8
+    rest = {"cut": b"", "hole": content[first + size :], "zeros": bytes(size) + content[first + size :]}[harm]
+    try:
+        read_audio(saved(content[:first] + rest), RATE)
+    except InputError as error:
+        assert "a.audio is damaged" in str(error)
+    else:
+        assert len(caplog.messages) == 1 and "a.audio" in caplog.text and "ecopy it" in caplog.text
+
+
+def test_a_silent_video_and_an_unfinished_m4a_are_refused(saved):
+    with pytest.raises(InputError, match="a.mp4 has no sound track"):
+        read_audio(saved(encoded("mp4", None, video=True), "a.mp4"), RATE)
+    with pytest.raises(InputError, match="a.m4a is damaged"):
+        read_audio(saved(encoded("ipod", "aac")[:5000], "a.m4a"), RATE)
+
+
+def test_a_list_of_other_files_is_not_followed(saved, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved(written(sweep(), "WAV"), "b.wav")
+    with pytest.raises(InputError, match="not audio"):
+        read_audio(saved(b"ffconcat version 1.0\nfile b.wav\n"), RATE)
+
+
+def test_plain_files_do_not_load_ffmpeg(saved):
+    path = saved(written(sweep(), "FLAC"))
+    code = f"from jasr.files.audio import *; import sys; read_audio(Path({str(path)!r}), 16000); "
+    code += "print('av' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

@@ -21,6 +21,7 @@ def blocks(page, language):
 PROGRAMS = {page.stem: "\n".join(blocks(page, "python")) for page in PAGES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, code in PROGRAMS.items() if "assert " in code])
 def test_examples_run_and_their_own_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -145,6 +145,7 @@ def test_speakers_cluster_by_a_planted_distortion(trained, small_corpus):
     assert [clusters[name] == clusters[speakers[0]] for name in speakers] == [True] * 3 + [False] * 7
 
 
+@pytest.mark.slow
 def test_corpora_of_other_rates_and_lexicons_are_normalised_and_the_main_one_is_not(small_config, tmp_path):
     write_synthetic_corpus(
         tmp_path / "phone", train_voices=TRAIN_VOICES[:4], test_voices=(), sample_rate=8000

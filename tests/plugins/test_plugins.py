@@ -48,6 +48,7 @@ def test_the_examples_are_short_and_train_beside_our_stages(workdir):
     assert json.loads((workdir / "config.json").read_text())["network"]["steps"] == 300
 
 
+@pytest.mark.slow
 def test_a_run_resumes_and_a_changed_field_retrains_only_what_follows(arguments, workdir, run_jasr, tmp_path):
     copy = shutil.copytree(workdir, tmp_path / "copy")
     assert ": training" not in run_jasr("train", *arguments, f"--workdir={copy}").stderr
@@ -57,6 +58,7 @@ def test_a_run_resumes_and_a_changed_field_retrains_only_what_follows(arguments,
     assert "config.network.width cannot be 0" in log
 
 
+@pytest.mark.slow
 def test_its_fields_are_swept(arguments, run_jasr, tmp_path):
     run_jasr("sweep", *arguments, "--config.sweep.network.steps=1,300", f"--workdir={tmp_path}")
     best, worst = json.loads((tmp_path / "results.json").read_text())["results"]

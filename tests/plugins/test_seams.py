@@ -207,6 +207,7 @@ def test_a_parts_mistakes_are_named(base, tones):
         jasr.train(tones_config(tones, stages=("mono", "idle")))
 
 
+@pytest.mark.slow
 def test_the_examples_warp_follows_a_speakers_pitch(small_config, small_corpus):
     jasr.load_plugin(__file__.replace("tests/plugins/test_seams.py", "docs/examples/vtln.py"))
     model = jasr.train(small_config(stages=("mono", "vtln"), **{"vtln.tuning_frames": 0})).model

@@ -57,6 +57,7 @@ def test_a_stage_is_a_whole_model_that_loads_anywhere(trained, small_corpus, tmp
         recognizer.transcribe(tmp_path / "absent.wav")
 
 
+@pytest.mark.slow
 def test_baum_welch_with_graphemes_and_word_internal_triphones(small_config, tmp_path):
     fields = {
         "mono.method": "baum_welch",

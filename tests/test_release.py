@@ -89,11 +89,12 @@ def train_on_from_sat(run_release, run_jasr, config, test, workdir):
     log = run_jasr("train", *config, f"--workdir={workdir}").stderr
     assert log.count(": training") == 1 and "mpe: training" in log and not (workdir / "superseded").exists()
     assert len(before) > 12 and all(path.read_bytes() == content for path, content in before.items())
+    said = {utterance.id: utterance.words for utterance in jasr.read_corpus(test)}
     for stage in ("mono", "tri", "lda_mllt", "sat"):
         decode = "decode", f"--model={workdir / stage}", f"--data={test}"
         outputs = run_jasr(*decode).stdout, run_release("-m", "jasr", *decode)
         heard = ({key: words for key, *words in map(str.split, text.splitlines())} for text in outputs)
-        now, before = (jasr.error_rate(jasr.read_transcripts(test), words) for words in heard)
+        now, before = (jasr.error_rate(said, words) for words in heard)
         assert now.errors <= before.errors < before.tokens / 4
 
 

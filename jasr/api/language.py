@@ -9,9 +9,10 @@ from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon_in
 from jasr.models import Model
-from jasr.runtime import listing
+from jasr.runtime import hosts, listing
 
 
+@hosts.on_first
 def with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
     """A file may be a general dictionary, and loses the entries that the model cannot say. A mapping must fit."""
     if is_path(lexicon):

@@ -287,7 +287,6 @@ class Recognizer:
         return " ".join(Passes(given, speech).transcripts()["scores"])
 
 
-@hosts.on_first
 def load(directory: PathLike) -> Recognizer:
     """Opens a model's folder, the last stage of a workdir, or the best model of a sweep."""
     return Recognizer(hosts.on_first(lambda: load_model(find_model(Path(directory).expanduser())))())

@@ -34,7 +34,7 @@ _VIDEO = "mp4 webm mkv mov m4v ogv 3gp avi wmv flv mpg mpeg"
 SUFFIXES = tuple(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())
 
 # Segment times are often rounded up past the end of the recording. Kaldi allows the same.
-_OVERSHOOT_SECONDS = 0.5
+OVERSHOOT_SECONDS = 0.5
 # Floats may overshoot ±1 after filtering or mixing, but not this far.
 _LOUDEST = 16.0
 # What is kept of the latest recordings, whose segments tend to come together.
@@ -258,7 +258,7 @@ def _blocks(
 ) -> Iterator[Float[np.ndarray, "frames channels"]]:
     rate, seconds = file.samplerate, file.frames / file.samplerate
     stop = seconds if end is None else end
-    if not 0 <= start < min(stop, seconds) <= stop <= seconds + _OVERSHOOT_SECONDS:
+    if not 0 <= start < min(stop, seconds) <= stop <= seconds + OVERSHOOT_SECONDS:
         problem = f"{name} lasts {seconds:.2f} s and has no span from {start:g} to {stop:g} s"
         if file.faults:
             raise InputError(f"{problem}. It {file.faults[0]}")

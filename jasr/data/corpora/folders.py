@@ -13,8 +13,8 @@ from jasr.files import Reading, normalized, read_lines, read_rows
 from jasr.files.audio import SUFFIXES
 from jasr.files.outputs import SUPERSEDED
 
-# libsndfile cannot read the last few. They are listed so that each is reported, not passed over.
-_RECORDINGS = (*SUFFIXES, ".m4a", ".mp4", ".aac", ".amr", ".wma", ".webm", ".wv1")
+# The last cannot be read. It is listed so that each such file is reported, not passed over.
+_RECORDINGS = (*SUFFIXES, ".wv1")
 _SIDECARS = (".lab", ".normalized.txt", ".txt")
 _LIBRISPEECH = ".trans.txt"
 _TIMED = re.compile(r"(\d+)\s+(\d+)\s+(.+)")

@@ -8,13 +8,11 @@ from dataclasses import replace
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.files.audio import Source, read_audio, sample_rate_of
+from jasr.files.audio import OVERSHOOT_SECONDS, Source, read_audio, sample_rate_of
 from jasr.runtime import parallel_map
 
 # What a whole file's duration loses when it is rounded to tenths.
 _ROUNDING_SECONDS = 0.05
-# Reading allows a segment to end this far past its file.
-_OVERSHOOT_SECONDS = 0.5
 # No rounding explains more.
 _SUSPECT_SECONDS = 1.0
 
@@ -43,7 +41,7 @@ def within_files(
     times = collections.defaultdict[Source, set[float]](set)
     for index, (said, is_segment) in enumerate(zip(utterances, are_segments)):
         if said.end is not None:
-            margin = -_OVERSHOOT_SECONDS if is_segment else _ROUNDING_SECONDS
+            margin = -OVERSHOOT_SECONDS if is_segment else _ROUNDING_SECONDS
             marks[index] = said.end + margin, said.end - _SUSPECT_SECONDS
             times[said.source].update(marks[index])
     missed = dict(zip(times, parallel_map(lambda source: _missed(source, times[source]), times)))

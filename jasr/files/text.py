@@ -29,6 +29,7 @@ _BINARY_MODEL = re.compile(
     rb"|.{4}Darpa Trigram LM\0|\xd6\xfd\xb2\x7e",
     re.DOTALL,
 )
+_FENCE = re.compile(r"```\w*(?=[\r\n])")
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
 
 
@@ -125,9 +126,16 @@ def tidied(text: str) -> str:
     return unicodedata.normalize("NFC", text.replace("\ufeff", ""))
 
 
+def _without_fence(text: str) -> str:
+    """Markdown's, which comes along when text is copied. Lines keep their numbers."""
+    if (opening := _FENCE.match(text)) and (body := text[opening.end() :].rstrip()).endswith("```"):
+        return body.removesuffix("```")
+    return text
+
+
 def read_text(path: Path, reading: Reading = PLAIN) -> str:
     """A file, plain or gzipped, in NFC."""
-    return tidied(read_verbatim(path, reading))
+    return _without_fence(tidied(read_verbatim(path, reading)))
 
 
 def numbered_lines(text: str, spaces: str | None = None) -> Iterator[tuple[int, str]]:

@@ -21,6 +21,10 @@ _FORMATTED = re.compile(rf"\S+\t{_DECIMAL.pattern}\t")
 _CSV_CELL = re.compile(r"[^\s,;]+[,;]")
 _COMMENT = re.compile(r"\s#+(\s.*)?$")
 _OUTPUT_SYMBOL = re.compile(r"\[\w*\]")  # Of HTK.
+_HEADER = re.compile(
+    r"(words?|graphemes?|spelling|orthography)\s+(prob\w*\s+)?(phones|phonemes|pronunciations?|transcription|ipa)",
+    re.IGNORECASE,
+)
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _STRESS = re.compile(r"(?<=\D)[012]$")
 _JOINERS = "\u200c\u200d"
@@ -46,6 +50,8 @@ class _Entry(NamedTuple):
 def _lines(path: Path, reading: Reading) -> list[tuple[int, str, list[str]]]:
     """The numbered lines that are not comments, and their fields."""
     lines = [(number, line, _COMMENT.sub("", line).split()) for number, line in read_lines(path, reading)]
+    if lines and _HEADER.fullmatch(lines[0][1]):
+        del lines[0]
     phones = {phone for _, line, fields in lines if line[0] not in "#;" for phone in fields[1:]}
 
     def is_entry(line: str, fields: list[str]) -> bool:
@@ -86,6 +92,20 @@ def _phrases(lines: list[tuple[int, str, list[str]]]) -> dict[int, str]:
     return {number: " ".join(head) for number, head in heads.items()}
 
 
+def _has_other_columns(lines: list[str]) -> bool:
+    """Whether a table's remarks or parts of speech would pass for phones. Tabs may also part the phones alone."""
+
+    def cells_of(line: str) -> list[list[str]]:
+        cells = (cell.split() for cell in _COMMENT.sub("", line).split("\t")[1:])
+        return [cell for cell in cells if not all(_NUMBER.fullmatch(part) or part[0] == "[" for part in cell)]
+
+    return (
+        len(lines) > 1
+        and all(len(cells_of(line)) > 1 for line in lines)
+        and 2 * sum(any(cell[1:] for cell in cells_of(line)) for line in lines) > len(lines)
+    )
+
+
 def _are_weights(fields: list[str]) -> bool:
     fractions = [field for field in fields if not field.isdecimal()]
     return bool(fractions) and all(map(_DECIMAL.fullmatch, fractions))
@@ -107,6 +127,9 @@ def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
     if all(_CSV_CELL.match(line) for _, line, _ in entries) and any(fields[1:] for *_, fields in entries):
         problem = f"{path}:{entries[0][0]}: a comma or semicolon follows each word"
         raise InputError(f"{problem}. Put a tab or a space there instead.")
+    if _has_other_columns([line for _, line, _ in entries]):
+        problem = f"{path}:{entries[0][0]}: there is a column besides the word, its weights and its phones"
+        raise InputError(f"{problem}. Delete that column.")
     weighted = _has_probabilities([fields for *_, fields in entries])
     phrases = _phrases(entries)
     spellings = {fields[0] for *_, fields in entries}

@@ -144,3 +144,30 @@ def test_only_unnamed_speakers_are_warned_of(make, speakers, warns):
         write_audio(root / name, 0.5)
     errors, warnings, _ = jasr.check_corpus(root / "m.csv")
     assert not errors and ["names no speakers" in warning for warning in warnings] == [True] * warns
+
+
+@pytest.mark.parametrize(
+    ("head", "warns"),
+    [
+        ("sep=|", False),
+        ("id|text|normalized_text", False),
+        ("clip|raw|clean", True),
+        ("Export 2||\n||", True),
+    ],
+)
+def test_ljspeech_under_a_header(make, caplog, head, warns):
+    root = make({"metadata.csv": f"{head}\na|1|one", "wavs/a.wav": ""})
+    assert jasr.read_corpus(root) == [jasr.Utterance("a", root / "wavs/a.wav", "one", "reader")]
+    assert ("metadata.csv:1: " in caplog.text) == warns
+
+
+def test_ljspeech_keeps_a_missing_recording_and_a_headers_speakers(make):
+    root = make({"m.csv": "a1|x\na2|y", "s.csv": "clip|words|speaker\na2|y|ann", "wavs/a2.wav": ""})
+    assert [said.id for said in jasr.read_corpus(root / "m.csv")] == ["a1", "a2"]
+    assert jasr.read_corpus(root / "s.csv") == [jasr.Utterance("a2", root / "wavs/a2.wav", "y", "ann")]
+
+
+@pytest.mark.parametrize("text", ["sep=;\na.wav;x y", "```csv\npath,text\na.wav,x y\n```\n"])
+def test_what_surrounds_a_table(make, text):
+    [said] = jasr.read_corpus(make({"m.csv": text}) / "m.csv")
+    assert (said.id, said.words) == ("a", ("x", "y"))

@@ -142,3 +142,11 @@ def test_entries_with_phones_that_a_model_lacks_are_left_out(tmp_path, caplog):
     assert read_lexicon_in(path, ["AH0", "EY1", "B", "IY1"]) == stressed
     with pytest.raises(InputError, match="lex has phones that the model lacks: AH0, .* Use x, y"):
         read_lexicon_in(path, ["<sil>", "x", "y"])
+
+
+def test_a_tables_header_and_remarks_are_no_phones(tmp_path):
+    (path := tmp_path / "lexicon.tsv").write_text("Word\tPronunciation\ngo\tG OW\n")
+    assert read_lexicon(path) == {"go": (Pronunciation(("G", "OW")),)}
+    path.write_text("go\tG OW\tverb\nno\tN OW\tchecked\n")
+    with pytest.raises(InputError, match="lexicon.tsv:1: there is a column besides"):
+        read_lexicon(path)

@@ -151,3 +151,18 @@ def test_nemos_hypotheses_are_in_pred_text(read, name):
 def test_ids_that_look_like_words_warn(read, caplog, text, warns):
     read("ref", text)
     assert ("look like words" in caplog.text) == warns
+
+
+@pytest.mark.parametrize("text", ['"u1"\t"a b"', 'u1\t"a\nb"', "u1\ta\tb", "u1 a b"])
+def test_a_tsv_without_a_header(read, text):
+    assert read("ref.tsv", text) == {"u1": ("a", "b")}
+
+
+@pytest.mark.parametrize("text", ["u1\tann\ta b", "u1,a b", "u1;a b"])
+def test_other_columns_need_a_header(read, text):
+    with pytest.raises(jasr.InputError, match="ref.tsv:1: .* header"):
+        read("ref.tsv", text)
+
+
+def test_sphinxs_score_is_no_part_of_the_id(read):
+    assert read("hyp.trn", "a b (u1 -4821)") == {"u1": ("a", "b")}

@@ -94,5 +94,7 @@ def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Re
         except InputError as error:
             reading.refuse(f"{place}: {error}")
         except (AttributeError, LookupError, RuntimeError, TypeError):
-            reading.refuse(f"{place}: a field or channel that Lhotse requires is missing. Export it again.")
+            reading.refuse(
+                f"{place}: a field or channel that Lhotse requires is missing, or of another type. Export it again."
+            )
     return flat

@@ -36,6 +36,9 @@ FIELDS = {
     "channel": ("channel",),
 }
 
+# The line that tells Excel a table's delimiter.
+SEPARATOR_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
+
 # Its `file:line`, and its fields.
 Record = tuple[str, dict[str, Any]]
 

@@ -11,6 +11,8 @@ from jasr.files import Reading, Row, read_lines
 from jasr.files.audio import SUFFIXES
 
 _MARKS = {"<s>", "</s>", "<sil>"}
+# Sphinx's decoders write it after the id.
+_SCORE = re.compile(r"\s+-\d+$")
 # NIST's trn format too.
 ID_LAST = re.compile(r"(.*)\(([^()]+)\)")
 
@@ -39,7 +41,7 @@ def transcription_rows(lines: list[tuple[int, str]], path: Path, reading: Readin
         if not (match := ID_LAST.fullmatch(line)):
             reading.refuse(f"{place}: the line does not end with its id. Write `WORDS (id)`.")
             continue
-        key = as_id(match[2].replace("\\", "/").split("/")[-1])
+        key = as_id(_SCORE.sub("", match[2]).replace("\\", "/").split("/")[-1])
         words = (re.sub(r"(?<=.)\(\d+\)$", "", word) for word in match[1].split())
         if key in rows:
             reading.refuse(f"{place}: the id {key} is already at {rows[key].place}. Keep one of the two.")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from jasr import limits
 from jasr.data.corpora.ljspeech import is_ljspeech, read_ljspeech_records
-from jasr.data.corpora.manifests import Record, field_name, has_fields
+from jasr.data.corpora.manifests import SEPARATOR_HINT, Record, field_name, has_fields
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.audio import SUFFIXES
@@ -18,21 +18,22 @@ from jasr.files.text import numbered_lines, read_text
 _DELIMITERS = "\t;,|"
 # A title, or Excel's `sep=;`, may come first.
 _LINES_BEFORE_HEADER = 20
+_OTHER_DELIMITER = re.compile(r"[^\s,;|]+[,;|]")
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 
 
 def _header(text: str, wanted: Sequence[str]) -> tuple[int, str, list[str]] | None:
-    """The line that names the `wanted` fields, or 0 for bare rows of `path, transcript`; the delimiter; the names."""
+    """The line that names the `wanted` fields, or precedes bare rows of `path, text`; the delimiter; the names."""
     lines = re.split(r"\r*\n|\r", text, maxsplit=_LINES_BEFORE_HEADER)[:_LINES_BEFORE_HEADER]
     candidates = [
         (number, delimiter, [cell.strip(' "') for cell in line.split(delimiter)])
         for number, line in enumerate(lines, 1)
         for delimiter in _DELIMITERS
     ]
-    first = next(numbered_lines(text), (0, ""))[0]
+    first = next((number for number, line in numbered_lines(text) if not SEPARATOR_HINT.fullmatch(line)), 0)
     for number, delimiter, cells in candidates:
         if "audio" in wanted and number == first and len(cells) > 1 and cells[0].lower().endswith(SUFFIXES):
-            return 0, delimiter, ["path", "text"]
+            return number - 1, delimiter, ["path", "text"]
     if named := [row for row in candidates if has_fields(row[2], wanted)]:
         number, delimiter, cells = max(named, key=lambda row: (len(row[2]) > 1, -row[0], len(row[2])))
         return number, delimiter, [field_name(cell) for cell in cells]
@@ -94,3 +95,20 @@ def read_table_records(path: Path, reading: Reading, wanted: Sequence[str] = ("a
         elif any(cells) and [field_name(cell) for cell in cells] != names:
             records.append((f"{path}:{number}", {name: cell for name, cell in zip(names, cells) if cell}))
     return records
+
+
+def read_bare_transcript_lines(path: Path, reading: Reading) -> list[tuple[int, str]]:
+    """A TSV file without a header as lines of `id words`, rid of a spreadsheet's quotes."""
+    text = read_text(path, reading)
+    rows = [
+        (number, [cell.strip() for cell in cells]) for number, cells in _rows(text, 0, "\t", 2, path, reading)
+    ]
+    rows = [(number, [*filter(None, cells)]) for number, cells in rows if any(cells)]
+    # Tabs may also part words, but then no cell holds several.
+    is_wide = all(len(cells) > 2 for _, cells in rows) and any(" " in "".join(cells) for _, cells in rows)
+    if rows and (is_wide or all(len(cells) == 1 and _OTHER_DELIMITER.match(cells[0]) for _, cells in rows)):
+        raise InputError(
+            f"{path}:{rows[0][0]}: the line is not an id, a tab and words. "
+            "Start the file with a header that names its columns, with `id` and `text` among them."
+        )
+    return [(number, " ".join(" ".join(cells).split())) for number, cells in rows]

@@ -10,7 +10,7 @@ from jasr.data.corpora.manifests import Record, has_fields, known_fields, read_j
 from jasr.data.corpora.names import as_id
 from jasr.data.corpora.nist import COMMENT_MARKS, Lines, read_ctm, read_stm, timed_format
 from jasr.data.corpora.sphinx import ID_LAST, transcription_rows
-from jasr.data.corpora.tables import has_columns, read_table_records
+from jasr.data.corpora.tables import has_columns, read_bare_transcript_lines, read_table_records
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.text import Row, normalized, read_lines, rows_of
@@ -94,7 +94,7 @@ def _of_id_first(lines: Lines, path: Path, reading: Reading) -> Transcripts:
 
 
 def _of_lines(path: Path, reading: Reading) -> Transcripts:
-    lines = read_lines(path, reading)
+    lines = (read_bare_transcript_lines if suffix_of(path) == ".tsv" else read_lines)(path, reading)
     content = [(number, line) for number, line in lines if not line.startswith(COMMENT_MARKS)]
     if name := timed_format(path, content):
         return (read_stm if name == "stm" else read_ctm)(content, path)

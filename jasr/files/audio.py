@@ -217,7 +217,8 @@ def _open_plain(source: Source, content: Bytes, streams: list[Stream]) -> soundf
             file = soundfile.SoundFile(str(source) if os.name == "nt" else os.fsencode(str(source)))
     except soundfile.LibsndfileError:
         return None
-    if is_reliable(file) and file.seekable():
+    # In Vorbis, a seek does not land on the samples that reading from the start gives.
+    if is_reliable(file) and file.seekable() and file.subtype != "VORBIS":
         return file
     file.close()
     return None

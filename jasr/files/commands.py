@@ -7,7 +7,8 @@ from jasr.errors import InputError
 
 REFUSAL = (
     "gives a command, which jasr runs only when asked. If you trust it, add --run_commands. "
-    "Or give the audio file's path: WAV, FLAC, Ogg, MP3 and uncompressed SPHERE are read at any rate."
+    "Or give the audio file's path: WAV, FLAC, Ogg, Opus, MP3, M4A, WebM, videos and uncompressed SPHERE "
+    "are among those read, at any rate."
 )
 
 # Of the process and not of a config, so that no file can grant it.

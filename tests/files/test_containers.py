@@ -224,3 +224,11 @@ def test_plain_files_do_not_load_ffmpeg(saved):
     code = f"from jasr.files.audio import *; import sys; read_audio(Path({str(path)!r}), 16000); "
     code += "print('av' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+def test_segments_of_vorbis_have_the_whole_files_samples(saved):
+    path = saved(written(np.random.default_rng(0).normal(0, 0.1, 6 * RATE), "OGG", "VORBIS"))
+    whole = read_audio(path, RATE)
+    for first in range(RATE // 4, 6 * RATE, RATE // 4):
+        segment = read_audio(path, RATE, first / RATE, first / RATE + 0.25)
+        np.testing.assert_array_equal(segment, whole[first : first + RATE // 4])

@@ -2,7 +2,7 @@
 
 import bisect
 import collections
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from jasr.errors import InputError
@@ -10,6 +10,7 @@ from jasr.runtime import listing, warn
 from jasr.scoring.alternations import NOTHING, OPEN
 
 _Words = TypeVar("_Words", bound="Words")
+_OTHER_CHANNEL_NAME = dict(zip("12345678abcdefgh", "abcdefgh12345678"))
 
 
 class Words(tuple[str, ...]):
@@ -57,8 +58,22 @@ def _as_hypothesis(text: Any) -> Any:
     return text.predicted
 
 
+def _by_reference_name(tracks: Iterable[Track], wanted: Container[str]) -> dict[str, Track]:
+    """Channels 1 and 2 are A and B, in a recording for which the two files have no channel in common."""
+    by_name = {words.track: words for words in tracks}
+    alike = {name.split()[0] for name in by_name if name in wanted}
+
+    def renamed(name: str) -> str:
+        recording, channel = name.split()
+        other = f"{recording} {_OTHER_CHANNEL_NAME.get(channel, channel)}"
+        return other if recording not in alike and other in wanted else name
+
+    return {renamed(name): words for name, words in by_name.items()}
+
+
 def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, tuple[str, ...]]:
-    by_name, wanted = {words.track: words for words in tracks}, {words.track for words in segments.values()}
+    wanted = {words.track for words in segments.values()}
+    by_name = _by_reference_name(tracks, wanted)
     if not wanted & by_name.keys():
         heard, said = next(iter(by_name.values())), next(iter(segments.values()))
         raise InputError(

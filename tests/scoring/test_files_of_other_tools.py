@@ -89,8 +89,8 @@ def test_channels_that_one_file_lacks(read, caplog):
     said = read("ref.stm", STM)
     errors = jasr.error_rate(said, read("hyp.ctm", "call B 1 1 hello\nother A 1 1 x"))
     assert (errors.errors, errors.deletions) == (3, 3) and "left out: other a" in caplog.text
-    with pytest.raises(jasr.InputError, match=r"hyp.ctm:1 .*`call 1`.*ref.stm:2 has `call a`"):
-        jasr.error_rate(said, read("hyp.ctm", "call 1 1 1 hello"))
+    with pytest.raises(jasr.InputError, match=r"hyp.ctm:1 .*`call 3`.*ref.stm:2 has `call a`"):
+        jasr.error_rate(said, read("hyp.ctm", "call 3 1 1 hello"))
 
 
 def test_braces_are_markup_in_an_stm_but_not_in_a_ctm(read):
@@ -166,3 +166,10 @@ def test_other_columns_need_a_header(read, text):
 
 def test_sphinxs_score_is_no_part_of_the_id(read):
     assert read("hyp.trn", "a b (u1 -4821)") == {"u1": ("a", "b")}
+
+
+def test_numbered_channels_are_lettered_ones(read):
+    numbered = CTM.replace("call a", "call 1").replace("call b", "call 2")
+    errors = jasr.error_rate(read("ref.stm", STM), read("hyp.ctm", numbered))
+    assert errors.counts.tolist() == [[0, 0, 1, 2], [0, 0, 2, 1], [0, 0, 0, 1]]
+    assert jasr.error_rate(read("ref.stm", "f 2 s 0 1 x"), read("hyp.ctm", "f B 0 1 x")).errors == 0

@@ -2,6 +2,7 @@
 
 import collections
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,9 @@ from typing import NamedTuple
 from jasr import InputError, Utterance
 from jasr.files import Reading, normalized, read_rows
 from jasr.scoring import Span, format_ctm
+
+_SIDES = "reco2file_and_channel"
+_SIDE = re.compile(r"(\S+)\s+([ABab]|[0-9])")
 
 
 class Place(NamedTuple):
@@ -52,20 +56,32 @@ def _segments(path: Path, encoding: str) -> dict[str, tuple[str, float]]:
     return segments
 
 
+def _sides(path: Path, encoding: str) -> dict[str, tuple[str, int]]:
+    """The call and the channel that each of Kaldi's recordings is, as an STM names them."""
+    sides = {}
+    for key, (text, place) in read_rows(path, Reading(encoding)).items():
+        if not (match := _SIDE.fullmatch(text)):
+            remedy = "Write `recording file channel`, as in `call-A call A`"
+            raise InputError(f"{place}: {key} is followed by {text!r}. {remedy}.")
+        sides[key] = match[1], int(match[2]) if match[2].isdigit() else "AB".index(match[2].upper()) + 1
+    return sides
+
+
 def places_in_recordings(
     corpus: Sequence[Utterance], data: Path | None, encoding: str = ""
 ) -> dict[str, Place]:
-    """By utterance. A recording has the id that a Kaldi directory gives it, or else its file's name."""
+    """By utterance. A recording has the id that its corpus gives it, or else its file's name."""
     folder = _kaldi_folder(data)
     segments = _segments(folder / "segments", encoding) if folder and (folder / "segments").is_file() else {}
-    # Without segments, Kaldi's utterances are its recordings. An archive or a command names none.
-    named = (
-        [] if folder and not segments else [said for said in corpus if not (said.command or said.is_features)]
-    )
-    names, places = _names({said.audio for said in named}), {}
+    sides = _sides(folder / _SIDES, encoding) if folder and (folder / _SIDES).is_file() else {}
+    # An archive or a command has no name of its own.
+    files = {said.audio for said in corpus if not (said.recording or said.command or said.is_features)}
+    names, places = _names(files), {}
     for said in corpus:
-        recording, start = segments.get(said.id) or (names.get(said.audio, said.id), said.start)
-        places[said.id] = Place(recording, max(said.channel, 0) + 1, start)
+        name = said.recording or names.get(said.audio, said.id)
+        recording, start = segments.get(said.id) or (name, said.start)
+        channel = max(said.channel, 0) if said.recording_channel is None else said.recording_channel
+        places[said.id] = Place(*sides.get(recording, (recording, channel + 1)), start)
     return places
 
 

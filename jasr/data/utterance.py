@@ -51,6 +51,9 @@ class Utterance:
     corpus: str = ""  # Its name under config.data.others, if it is from one of those.
     speed: float = 1.0  # How much faster than recorded it is played.
     noise: Noise | None = None  # To mix in.
+    # Where the corpus names them: its recording's id, and its channel there, which may be a mono file of its own.
+    recording: str = dataclasses.field(default="", compare=False)
+    recording_channel: int | None = dataclasses.field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         # Through `vars`, since the class is frozen.

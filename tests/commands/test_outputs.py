@@ -130,3 +130,21 @@ def test_other_layouts_name_a_recording_after_its_file():
         "x-call 2 1.100 0.200 AB",
         "y-call 1 0.100 0.200 AB",
     ]
+
+
+def test_a_recording_keeps_the_id_that_its_corpus_gives(tmp_path):
+    def places(data, **options):
+        return list(places_in_recordings(jasr.read_corpus(data, **options), data).values())
+
+    soundfile.write(tmp_path / "a.wav", np.zeros((RATE, 2)), RATE)
+    (tmp_path / "wav.scp").write_text("rec a.wav\n")
+    assert places(tmp_path, channel="each") == [("rec", 1, 0), ("rec", 2, 0)]
+    (tmp_path / "segments").write_text("u rec 0.5 1\n")
+    assert places(tmp_path, channel="each") == [("rec", 1, 0.5), ("rec", 2, 0.5)]
+    (tmp_path / "reco2file_and_channel").write_text("rec call B\n")
+    assert places(tmp_path) == [("call", 2, 0.5)]
+    sources = [{"type": "file", "channels": [number], "source": f"{number}.wav"} for number in (0, 1)]
+    said = [{"id": f"u{number}", "start": 1, "duration": 1, "channel": number} for number in (0, 1)]
+    cut = {"id": "c", "start": 2, "recording": {"id": "talk", "sources": sources}, "supervisions": said}
+    (tmp_path / "cuts.jsonl").write_text(json.dumps(cut))
+    assert places(tmp_path / "cuts.jsonl") == [("talk", 1, 3), ("talk", 2, 3)]

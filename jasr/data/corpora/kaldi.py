@@ -96,7 +96,9 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
         elif name.endswith("|") and not commands_allowed():
             reading.refuse(f"{place}: {key} {REFUSAL}")
         elif name.endswith("|"):
-            listed[key] = Utterance(key, path.absolute(), command=name[:-1].strip(), place=place)
+            listed[key] = Utterance(
+                key, path.absolute(), command=name[:-1].strip(), place=place, recording=key
+            )
         else:
             try:
                 files[key] = _location(name, path)
@@ -104,7 +106,7 @@ def _read_sources(path: Path, reading: Reading) -> _Listed:
                 reading.refuse(f"{place}: {key} {error}")
     paths = find_files([name for name, _ in files.values()], path)
     for (key, (_, offset)), file in zip(files.items(), paths):
-        listed[key] = Utterance(key, file, offset=offset, place=rows[key].place)
+        listed[key] = Utterance(key, file, offset=offset, place=rows[key].place, recording=key)
     return listed
 
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jasr.data.corpora.manifests import Command, Record, read_json_records
+from jasr.data.corpora.manifests import RECORDING, Command, Record, RecordingChannel, read_json_records
+from jasr.data.corpora.names import as_id
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
 
@@ -29,6 +30,7 @@ def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fiel
     if source["type"] not in ("file", "command"):
         raise InputError(f"the audio is of the type {source['type']}. Save it to a file, and list that.")
     is_one_of_several = len(wanted) == 1 < len(source["channels"])
+    channel = wanted[0] if len(wanted) == 1 and isinstance(wanted[0], int) else None
     # A supervision may start before its cut, or end after it. Its words are those of all of it.
     start = offset + supervision.get("start", 0)
     return {
@@ -36,6 +38,7 @@ def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fiel
         "audio": Command(source["source"]) if source["type"] == "command" else source["source"],
         "start": 0.0 if -_ROUNDING_SECONDS < start < 0 else start,
         "channel": source["channels"].index(wanted[0]) if is_one_of_several else ALL_CHANNELS,
+        RECORDING: RecordingChannel(as_id(str(recording.get("id", ""))), channel),
     }
 
 

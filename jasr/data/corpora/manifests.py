@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jasr.data.corpora.kaldi import empty_segment
 from jasr.data.corpora.names import as_id, find_files, ids_of_files
@@ -41,6 +41,17 @@ SEPARATOR_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
 
 # Its `file:line`, and its fields.
 Record = tuple[str, dict[str, Any]]
+
+
+# Under this key, a record may have a `RecordingChannel`.
+RECORDING = "recording"
+
+
+class RecordingChannel(NamedTuple):
+    """As Lhotse names them. The channel is None if there are several."""
+
+    recording: str = ""
+    channel: int | None = None
 
 
 class Command(str):
@@ -126,6 +137,10 @@ def _fields(record: Mapping[str, Any], is_nemo: bool) -> dict[str, Any]:
     fields["is_segment"] = "start" in fields or "end" in fields
     fields["start"], fields["end"] = _span(fields, is_nemo)
     fields["channel"] = int(_number(fields.get("channel", ALL_CHANNELS), "channel"))
+    named = record.get(RECORDING)
+    fields["recording"], fields["recording_channel"] = (
+        named if isinstance(named, RecordingChannel) else RecordingChannel()
+    )
     return fields
 
 
@@ -157,7 +172,7 @@ def utterances_of(
         words = tuple(normalized(str(fields["text"])).split()) if "text" in fields else None
         speaker = as_id(str(fields.get("speaker", ""))) or key
         audio, command = (path.absolute(), str(fields["audio"])) if is_command else (file, "")
-        part = {name: fields[name] for name in ("start", "end", "channel")}
+        part = {name: fields[name] for name in ("start", "end", "channel", "recording", "recording_channel")}
         utterances.append(Utterance(key, audio, words, speaker, command=command, place=place, **part))
     if is_nemo:
         utterances = within_files(utterances, [fields["is_segment"] for _, fields in usable], reading)

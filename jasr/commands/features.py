@@ -8,7 +8,20 @@ from jasr.commands.outputs import refuse_unless_archive
 from jasr.data import FeatureSet, Utterance
 from jasr.files import file_name, output_folder, read_table, refuse_replacing
 from jasr.files.matrices import npy_bytes, write_archive
+from jasr.files.outputs import set_aside_stale, written_files
 from jasr.runtime import log
+
+
+def _npy_name(key: str) -> str:
+    return f"{file_name(key)}.npy"
+
+
+def _stale_names(kept: Sequence[Utterance], corpus: Sequence[Utterance], output: Path) -> set[str]:
+    """What would be read back as this run's. Its inputs stay, and the user's own files of other names."""
+    earlier = {name for name in written_files(output) if name.endswith(".npy")}
+    names = earlier.union(_npy_name(said.id) for said in corpus) - {_npy_name(said.id) for said in kept}
+    inputs = {said.audio.resolve() for said in (*kept, *corpus) if said.is_features}
+    return {name for name in names if (output / name).resolve() not in inputs}
 
 
 def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance] = ()) -> None:
@@ -23,8 +36,9 @@ def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance
         refuse_unless_archive(output)
         write_archive(output, script, matrices)
     else:
+        set_aside_stale(output, _stale_names(cepstra.utterances, corpus, output))
         with output_folder(output) as write:
             for key, frames in matrices:
-                write(f"{file_name(key)}.npy", npy_bytes(frames))
+                write(_npy_name(key), npy_bytes(frames))
     width = cepstra.frames[0].shape[1]
     log.info(f"Wrote {width} features a frame for {len(cepstra)} utterances: see {output}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 from jasr import InputError, Utterance
+from jasr.files.audio import SUFFIXES
 from jasr.models import Model
 from jasr.runs import model_files
 
@@ -74,6 +75,19 @@ def _are_phones(tokens: Sequence[str], model: Model) -> bool:
     return known > 0.8 * len(tokens)
 
 
+def _is_transcript(path: Path) -> bool:
+    """By its name, as a folder of audio would take it."""
+    is_beside_audio = any(path.with_suffix(suffix).is_file() for suffix in SUFFIXES if suffix != path.suffix)
+    return path.suffix.lower() in (".lab", ".wrd") or (path.suffix.lower() == ".txt" and is_beside_audio)
+
+
+def _start_with_words(lines: list[str], model: Model) -> bool:
+    """As a word list or plain sentences do, where hypotheses have ids."""
+    keys, words = [line.split()[0] for line in lines], {word.casefold() for word in model.lexicon}
+    is_list = all(len(line.split()) == 1 for line in lines) and _mostly(map(_WORD.fullmatch, keys))
+    return is_list or _mostly(key.casefold().strip(".,?!") in words for key in keys)
+
+
 def refuse_unless_hypotheses(path: Path, model: Model, ids: Collection[str]) -> None:
     """Lines of `id words` are much like a lexicon's, so this run's ids and words help to tell them apart."""
 
@@ -88,7 +102,11 @@ def refuse_unless_hypotheses(path: Path, model: Model, ids: Collection[str]) -> 
         ):
             return False
         tokens = [token for line in lines for token in line.split()[1:]]
-        if _mostly(key in ids for key in keys) or all(token in model.lexicon for token in tokens):
+        if _mostly(key in ids for key in keys):
+            return True
+        if _is_transcript(path) or _start_with_words(lines, model):
+            return False
+        if all(token in model.lexicon for token in tokens):
             return True
         return not (_mostly(map(_WORD.fullmatch, keys)) and _are_phones(tokens, model))
 

@@ -55,6 +55,9 @@ def test_an_alignment_folder_matches_its_status(tmp_path):
         ("AB a b\nCAD c a d\n", None),
         ("SHOE SH UW1\nSHOE(2) SH UH1\n", None),
         ("u1\tgood morning\n", None),
+        ("u1\nu2\n", "hypotheses"),
+        ("AB CAD\n", None),
+        ("apple\npear\n", None),
         ("u1 /audio/u1.wav\n", None),
         ("\\data\\\nngram 1=2\n\n\\1-grams:\n", None),
         ("# Notes\n\nSome words.\n", None),
@@ -148,3 +151,22 @@ def test_a_recording_keeps_the_id_that_its_corpus_gives(tmp_path):
     cut = {"id": "c", "start": 2, "recording": {"id": "talk", "sources": sources}, "supervisions": said}
     (tmp_path / "cuts.jsonl").write_text(json.dumps(cut))
     assert places(tmp_path / "cuts.jsonl") == [("talk", 1, 3), ("talk", 2, 3)]
+
+
+@pytest.mark.parametrize("name", ["other.lab", "talk.txt"])
+def test_a_transcript_in_any_words_is_not_replaced(tones_workdir, tmp_path, name):
+    (tmp_path / "talk.flac").touch()
+    (path := tmp_path / name).write_text("morning words of another model\n")
+    with pytest.raises(jasr.InputError, match="would be lost"):
+        refuse_unless_hypotheses(path, jasr.load(tones_workdir).model, {"u1"})
+
+
+def test_a_folder_of_features_holds_only_the_last_runs(tmp_path):
+    a, b, c = (jasr.Utterance(key, f"{key}.wav") for key in "abc")
+    frames = np.ones((3, 2), np.float32)
+    np.save(tmp_path / "mine.npy", frames)
+    write_features(FeatureSet([a, b, c], [frames] * 3), tmp_path)
+    write_features(FeatureSet([a], [frames]), tmp_path, [a, b])
+    assert names(tmp_path) == {"a.npy", "mine.npy"} and names(tmp_path / "superseded/1") == {"b.npy", "c.npy"}
+    write_features(FeatureSet([jasr.Utterance("d", tmp_path / "a.npy")], [frames]), tmp_path)
+    assert names(tmp_path) == {"a.npy", "d.npy", "mine.npy"}

@@ -27,9 +27,11 @@ def main(arguments: list[str]) -> None:
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     refuse_file(output)
     recognizer = jasr.load(model).with_language(_LEXICON.value or None, encoding=_reading()["encoding"])
-    corpus = jasr.read_corpus(data, **_reading())
+    skipped: dict[str, str] = {}
+    corpus = jasr.read_corpus(data, skipped=skipped, **_reading())
     places = places_in_recordings(corpus, data, _reading()["encoding"]) if _RECORDING_TIMES.value else None
-    write_alignments(recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value), output, places)
+    alignments = recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value)
+    write_alignments(alignments, output, places, skipped)
 
 
 if __name__ == "__main__":

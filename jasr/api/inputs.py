@@ -24,15 +24,24 @@ def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
-def read_corpus(corpus: Corpus, *, encoding: str = "", channel: int | str | None = None) -> list[Utterance]:
+def read_corpus(
+    corpus: Corpus,
+    *,
+    encoding: str = "",
+    channel: int | str | None = None,
+    skipped: dict[str, str] | None = None,
+) -> list[Utterance]:
     """The utterances at a path, in any layout and in the order of their ids. No samples are read yet.
 
     A list of `Utterance`s is checked and keeps its order, and a list of audio files gives utterances without words.
     `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged. With
     `channel="each"`, every channel of a recording that has several is an utterance, and a speaker, of its own:
-    their names end in `-ch0`, `-ch1` and so on.
+    their names end in `-ch0`, `-ch1` and so on. A segment that starts where it ends is left out with a warning,
+    which a dictionary given as `skipped` also receives, under the segment's id.
     """
-    return utterances_in(corpus, Reading(encoding, ALL_CHANNELS if channel is None else channel))
+    return utterances_in(
+        corpus, Reading(encoding, ALL_CHANNELS if channel is None else channel, skipped=skipped)
+    )
 
 
 def utterances_in(corpus: Corpus, reading: Reading) -> list[Utterance]:

@@ -20,16 +20,25 @@ def _grid_name(key: str) -> str:
 
 
 def write_alignments(
-    alignments: Mapping[str, Alignment], output: Path, places: Mapping[str, Place] | None = None
+    alignments: Mapping[str, Alignment],
+    output: Path,
+    places: Mapping[str, Place] | None = None,
+    skipped: Mapping[str, str] | None = None,
 ) -> None:
-    """With `places`, the CTMs give times in the recordings."""
+    """With `places`, the CTMs give times in the recordings. `skipped` has what the corpus's reader warned of."""
+    unread = {key: reason for key, reason in (skipped or {}).items() if key not in alignments}
+    alignments = {
+        **alignments,
+        **{key: Alignment([], [], 0.0, "failed", None, why) for key, why in unread.items()},
+    }
     aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
     table = csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n")
     table.writerow(["id", "status", "confidence", "reason"])
     reasons: dict[str, list[str]] = {"ok": [], "suspect": [], "failed": []}
     for key, (*_, status, confidence, reason) in alignments.items():
         table.writerow([key, status, "" if confidence is None else f"{confidence:.3f}", reason])
-        reasons[status].append(f"{key}: {reason.rstrip('.')}")
+        if key not in unread:
+            reasons[status].append(f"{key}: {reason.rstrip('.')}")
     # The user's own TextGrids stay, unless one would pass for that of an utterance that failed.
     grids = {name for name in written_files(output) if name.endswith(".TextGrid")}
     stale = grids.union(map(_grid_name, alignments)).difference(map(_grid_name, aligned))
@@ -49,5 +58,6 @@ def write_alignments(
         log.warning(f"skipped {reason}.")
     if reasons["suspect"]:
         log.warning(f"these are suspect, so check their transcripts: {listing(reasons['suspect'], 5)}.")
-    counts = ", ".join(f"{len(keys)} {status}" for status, keys in reasons.items())
+    statuses = [alignment.status for alignment in alignments.values()]
+    counts = ", ".join(f"{statuses.count(status)} {status}" for status in reasons)
     log.info(f"{counts}: see {output / _STATUS}")

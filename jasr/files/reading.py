@@ -36,6 +36,8 @@ class Reading:
     # What stands before `encoding` on the user's command line.
     option_prefix: str = "--"
     findings: Findings | None = None
+    # Receives, by id, why each utterance that a corpus lists is left out.
+    skipped: dict[str, str] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.channel, numbers.Integral) and self.channel != EACH_CHANNEL:
@@ -59,6 +61,11 @@ class Reading:
             logging.getLogger("jasr").warning(message)
         else:
             self.findings.warnings.append(message)
+
+    def skip(self, reasons: dict[str, str]) -> None:
+        if self.skipped is not None:
+            self.skipped.update(reasons)
+        self.warn_of_each(list(reasons.values()))
 
     def warn_of_each(self, messages: list[str]) -> None:
         """Of one kind, so that a log needs only the first few."""

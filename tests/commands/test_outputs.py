@@ -170,3 +170,14 @@ def test_a_folder_of_features_holds_only_the_last_runs(tmp_path):
     assert names(tmp_path) == {"a.npy", "mine.npy"} and names(tmp_path / "superseded/1") == {"b.npy", "c.npy"}
     write_features(FeatureSet([jasr.Utterance("d", tmp_path / "a.npy")], [frames]), tmp_path)
     assert names(tmp_path) == {"a.npy", "d.npy", "mine.npy"}
+
+
+@pytest.mark.parametrize(("name", "key"), [(".", "b"), ("m.csv", "r-00002000")])
+def test_an_empty_segment_is_in_the_status(tmp_path, name, key):
+    (tmp_path / "wav.scp").write_text("r r.wav")
+    (tmp_path / "segments").write_text("a r 0 1\nb r 2 2")
+    (tmp_path / "m.csv").write_text("path,start,end\nr.wav,0,1\nr.wav,2,2")
+    [said] = jasr.read_corpus(tmp_path / name, skipped=(skipped := {}))
+    write_alignments({said.id: GOOD}, tmp_path / "out", None, skipped)
+    last = (tmp_path / "out/status.tsv").read_text().splitlines()[-1]
+    assert last.startswith(f"{key}\tfailed\t") and "starts and ends at 2 s" in last

@@ -117,7 +117,7 @@ def empty_segment(place: str, name: str, seconds: float) -> str:
 
 def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed:
     listed: _Listed = {}
-    empty = []
+    empty = {}
     for key, (rest, place) in read_rows(path, reading).items():
         listed[key] = None
         try:
@@ -133,7 +133,7 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
         if name not in recordings:
             reading.refuse(f"{place}: {key} is cut from {name}, which is not in wav.scp. Add it there.")
         elif 0 <= start == end < math.inf:
-            empty.append(empty_segment(place, key, start))
+            empty[key] = empty_segment(place, key, start)
         elif not (math.isfinite(start + end) and start >= 0 and (end > start or end == -1)):
             reading.refuse(
                 f"{place}: {key} runs from {first} to {last}. "
@@ -144,7 +144,7 @@ def _read_segments(path: Path, recordings: _Listed, reading: Reading) -> _Listed
             listed[key] = dataclasses.replace(
                 recording, id=key, speaker=key, start=start, end=until, channel=number, place=place
             )
-    reading.warn_of_each(empty)
+    reading.skip(empty)
     if recordings and not listed:
         reading.refuse(f"{path} is empty. List the segments, or delete it to use whole recordings.")
     return listed

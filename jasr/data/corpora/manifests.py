@@ -144,11 +144,15 @@ def _fields(record: Mapping[str, Any], is_nemo: bool) -> dict[str, Any]:
     return fields
 
 
+def _segment_id(stem: str, start: float) -> str:
+    return f"{as_id(stem)}-{round(start * 1000):08d}"
+
+
 def utterances_of(
     records: Iterable[Record], path: Path, reading: Reading, is_nemo: bool = False
 ) -> list[Utterance]:
     """One with no id is named after its file, and its start if that file has several. A `Command` is run."""
-    usable, empty = list[Record](), list[str]()
+    usable, empty = list[Record](), dict[str, str]()
     for place, record in records:
         try:
             fields = _fields(record, is_nemo)
@@ -158,16 +162,17 @@ def utterances_of(
             reading.refuse(f"{place}: {error}")
             continue
         if fields["start"] == fields["end"]:
-            empty.append(empty_segment(place, str(fields.get("id", "the segment")), fields["start"]))
+            key = as_id(str(fields.get("id", ""))) or _segment_id(Path(fields["audio"]).stem, fields["start"])
+            empty[key] = empty_segment(place, key, fields["start"])
         else:
             usable.append((place, fields))
-    reading.warn_of_each(empty)
+    reading.skip(empty)
     if reading.findings and any(str(fields.get("speaker", "")).strip() for _, fields in usable):
         reading.findings.names_speakers = True
     files = find_files([normalized(fields["audio"]).strip() for _, fields in usable], path)
     uses, utterances = collections.Counter(files), []
     for (place, fields), file, stem in zip(usable, files, ids_of_files(files)):
-        named = stem if uses[file] == 1 else f"{stem}-{round(fields['start'] * 1000):08d}"
+        named = stem if uses[file] == 1 else _segment_id(stem, fields["start"])
         key, is_command = as_id(str(fields.get("id", ""))) or named, isinstance(fields["audio"], Command)
         words = tuple(normalized(str(fields["text"])).split()) if "text" in fields else None
         speaker = as_id(str(fields.get("speaker", ""))) or key

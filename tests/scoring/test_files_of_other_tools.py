@@ -173,3 +173,28 @@ def test_numbered_channels_are_lettered_ones(read):
     errors = jasr.error_rate(read("ref.stm", STM), read("hyp.ctm", numbered))
     assert errors.counts.tolist() == [[0, 0, 1, 2], [0, 0, 2, 1], [0, 0, 0, 1]]
     assert jasr.error_rate(read("ref.stm", "f 2 s 0 1 x"), read("hyp.ctm", "f B 0 1 x")).errors == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("ref.csv", "id,text\na,words.txt"),
+        ("ref.jsonl", '{"id": "a", "text": "words.txt"}'),
+        ("ref.jsonl", '{"audio_filepath": "a.wav", "text_filepath": "words.txt", "pred_text": "go"}'),
+    ],
+)
+def test_transcripts_paths_are_followed(read, tmp_path, name, text):
+    (tmp_path / "words.txt").write_text("go\nhome\n")
+    texts = read(name, text)
+    assert texts == {"a": ("go", "home")} and jasr.error_rate(texts, texts).errors == ("pred_text" in text)
+
+
+def test_a_prediction_without_its_reference_warns(read, caplog):
+    read("r.json", '{"id":"a","text":"x","pred_text":"x"}\n{"id":"b","pred_text":"x"}')
+    assert "reference is empty" in caplog.text and "r.json:2" in caplog.text
+
+
+def test_a_sphinx_corpus_needs_no_suffix(tmp_path):
+    (tmp_path / "test.fileids").write_text("ann/u1")
+    (tmp_path / "test.transcription").write_text("<s> GO </s> (u1)")
+    assert jasr.read_transcripts(tmp_path / "test") == {"u1": ("GO",)}

@@ -67,6 +67,15 @@ def is_listing(path: Path) -> bool:
     return path.is_dir() or suffix_of(path) in (".scp", ".ark", ".fileids", *JSON, *TABLES)
 
 
+def _is_fsdd_split(path: Path) -> bool:
+    return path.name in ("train", "test") and not path.exists() and holds_fsdd(path.parent / "recordings")
+
+
+def is_named_corpus(path: Path) -> bool:
+    """Whether no file has that name, but a corpus does: Sphinx's without its suffix, or a split of FSDD."""
+    return (not path.exists() and os.path.lexists(f"{path}.fileids")) or _is_fsdd_split(path)
+
+
 def _read_file(path: Path, reading: Reading) -> list[Utterance]:
     suffix = suffix_of(path)
     if suffix in (*SUFFIXES, ".npy"):
@@ -101,7 +110,7 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
         # Elsewhere, such names may be the user's own, and mean no digits.
         if recordings.absolute().name == "recordings" and holds_fsdd(recordings):
             return read_fsdd(recordings)
-    if path.name in ("train", "test") and not path.exists() and holds_fsdd(path.parent / "recordings"):
+    if _is_fsdd_split(path):
         return read_fsdd(path.parent / "recordings", path.name)
     near = path if path.exists() else path.parent
     corpora = [scp.parent for scp in near.glob("*/wav.scp")]

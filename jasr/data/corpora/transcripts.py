@@ -1,16 +1,24 @@
 """Transcripts alone, to be scored: a corpus's, or those of a file that names no audio."""
 
 import re
-from collections.abc import Container
 from pathlib import Path
 
-from jasr.data.corpora.layouts import JSON, TABLES, is_listing, read_corpus, suffix_of
+from jasr.data.corpora.layouts import JSON, TABLES, is_listing, is_named_corpus, read_corpus, suffix_of
 from jasr.data.corpora.lhotse import is_lhotse
-from jasr.data.corpora.manifests import Record, has_fields, known_fields, read_json_records
+from jasr.data.corpora.manifests import (
+    Record,
+    has_fields,
+    is_nemo,
+    known_fields,
+    read_json_records,
+    utterances_of,
+)
 from jasr.data.corpora.names import as_id
 from jasr.data.corpora.nist import COMMENT_MARKS, Lines, read_ctm, read_stm, timed_format
 from jasr.data.corpora.sphinx import ID_LAST, transcription_rows
 from jasr.data.corpora.tables import has_columns, read_bare_transcript_lines, read_table_records
+from jasr.data.corpora.transcript_paths import with_listed_transcripts
+from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.text import Row, normalized, read_lines, rows_of
@@ -25,7 +33,7 @@ _PREDICTION = "pred_text"
 _WORD = re.compile(r"[^\d_/\\.:-]+[.:-]*")
 
 
-def _rows_of_records(records: list[Record]) -> dict[str, Row]:
+def _rows_of_records(records: list[Record], path: Path, reading: Reading) -> dict[str, Row]:
     rows: dict[str, Row] = {}
     for place, record in records:
         fields = known_fields(record)
@@ -35,17 +43,29 @@ def _rows_of_records(records: list[Record]) -> dict[str, Row]:
         if key in rows:
             raise InputError(f"{place}: the id {key} is already at {rows[key].place}. Keep one of the two.")
         rows[key] = Row(normalized(str(text)), place)
-    return rows
+    listed = [Utterance(key, path, tuple(row.text.split()), place=row.place) for key, row in rows.items()]
+    followed = with_listed_transcripts(listed, [row.text.strip() for row in rows.values()], path, reading)
+    return {said.id: Row(" ".join(said.words or ()), rows[said.id].place) for said in followed}
 
 
 def _words(rows: dict[str, Row]) -> Transcripts:
     return {key: tuple(row.text.split()) for key, row in rows.items()}
 
 
-def _corpus_rows(path: Path, reading: Reading, places: Container[str] = ()) -> dict[str, Row]:
-    """Of the utterances that have a transcript, or are at one of the `places`."""
-    kept = (said for said in read_corpus(path, reading) if said.words is not None or said.place in places)
-    return {said.id: Row(" ".join(said.words or ()), said.place) for said in kept}
+def _of_corpus(path: Path, reading: Reading) -> Transcripts:
+    return {said.id: said.words for said in read_corpus(path, reading) if said.words is not None}
+
+
+def _with_ids(records: list[Record], path: Path, reading: Reading) -> list[Record]:
+    """Under the ids that they have as a corpus, and in that order."""
+    # Without their texts, since an utterance takes the place of a transcript's file.
+    untold = [
+        (place, {name: value for name, value in record.items() if not has_fields([name], ["text"])})
+        for place, record in records
+    ]
+    corpus, by_place = utterances_of(untold, path, reading, is_nemo(records)), dict(records)
+    corpus.sort(key=lambda said: said.id)
+    return [(said.place, known_fields(by_place[said.place]) | {"id": said.id}) for said in corpus]
 
 
 def _of_json(path: Path, reading: Reading) -> Transcripts:
@@ -60,11 +80,15 @@ def _of_json(path: Path, reading: Reading) -> Transcripts:
         names, ["audio"]
     )
     is_bare = is_bare and not is_lhotse(records)
-    rows = _rows_of_records(records) if is_bare else _corpus_rows(path, reading, predictions)
     if not predictions:
-        return _words(rows)
+        return _words(_rows_of_records(records, path, reading)) if is_bare else _of_corpus(path, reading)
+    records = records if is_bare else _with_ids(records, path, reading)
+    untold = [place for place, record in records if "text" not in known_fields(record)]
+    rows = _rows_of_records(records, path, reading)
     if not has_fields(names, ["text"]):
         return {key: predictions.get(row.place, ()) for key, row in rows.items()}
+    if untold:
+        warn(f"there is no text, as on other lines, so the reference is empty: {listing(untold, 3)}")
     return {
         key: Predicted.at(row.place, row.text.split(), predicted=predictions.get(row.place))
         for key, row in rows.items()
@@ -117,11 +141,11 @@ def read_any_transcripts(path: Path, reading: Reading) -> Transcripts:
         return _of_json(path, reading)
     if suffix in TABLES and not has_columns(path, reading, ["audio"]):
         if has_columns(path, reading, _WITHOUT_AUDIO):
-            return _words(_rows_of_records(read_table_records(path, reading, _WITHOUT_AUDIO)))
+            return _words(_rows_of_records(read_table_records(path, reading, _WITHOUT_AUDIO), path, reading))
         if suffix == ".csv":
             raise InputError(
                 f"{path} has no columns of ids and words. Start it with a header such as `id,text`."
             )
-    elif is_listing(path):
-        return _words(_corpus_rows(path, reading))
+    elif is_listing(path) or is_named_corpus(path):
+        return _of_corpus(path, reading)
     return _of_lines(path, reading)

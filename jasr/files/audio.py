@@ -39,6 +39,8 @@ OVERSHOOT_SECONDS = 0.5
 _LOUDEST = 16.0
 # What is kept of the latest recordings, whose segments tend to come together.
 _KEPT_RECORDINGS, _KEPT_BYTES = 16, 1 << 31
+# After a seek, these do not give the samples that reading from the start does.
+_INEXACT_SEEKS = ("VORBIS", "OPUS")
 _warned: set[object] = set()
 _warned_lock = threading.Lock()
 
@@ -99,12 +101,12 @@ def name_of(source: Source) -> str:
 
 
 def sample_rate_of(source: Source) -> int:
-    with _open(source) as file:
+    with _open(source, header_only=True) as file:
         return int(file.samplerate)
 
 
 def channel_count(source: Source) -> int:
-    with _open(source) as file:
+    with _open(source, header_only=True) as file:
         return int(file.channels)
 
 
@@ -180,7 +182,7 @@ def _known_of(key: Hashable) -> _Known:
 
 
 @contextlib.contextmanager
-def _open(source: Source) -> Iterator[_Recording]:
+def _open(source: Source, header_only: bool = False) -> Iterator[_Recording]:
     (content, key), name = _content(source), name_of(source)
     head = content[:1024]
     if not head:
@@ -194,7 +196,7 @@ def _open(source: Source) -> Iterator[_Recording]:
     try:
         with known.lock:
             streams = known.streams = known.streams or streams_in(content)
-            file = None if known.decoded else _open_plain(source, content, streams)
+            file = None if known.decoded else _open_plain(source, content, streams, header_only)
             if file is None:
                 known.decoded = known.decoded or decode(content, streams, name)
         if file is not None:
@@ -206,7 +208,9 @@ def _open(source: Source) -> Iterator[_Recording]:
         raise unreadable(name, error.error_string) from error
 
 
-def _open_plain(source: Source, content: Bytes, streams: list[Stream]) -> soundfile.SoundFile | None:
+def _open_plain(
+    source: Source, content: Bytes, streams: list[Stream], header_only: bool
+) -> soundfile.SoundFile | None:
     """The file, if libsndfile can read any part of it as it stands."""
     if len(streams) > 1 or streams[0].needs_ffmpeg or streams[0].repairs:
         return None
@@ -217,8 +221,7 @@ def _open_plain(source: Source, content: Bytes, streams: list[Stream]) -> soundf
             file = soundfile.SoundFile(str(source) if os.name == "nt" else os.fsencode(str(source)))
     except soundfile.LibsndfileError:
         return None
-    # In Vorbis, a seek does not land on the samples that reading from the start gives.
-    if is_reliable(file) and file.seekable() and file.subtype != "VORBIS":
+    if is_reliable(file) and file.seekable() and (header_only or file.subtype not in _INEXACT_SEEKS):
         return file
     file.close()
     return None

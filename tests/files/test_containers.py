@@ -226,8 +226,10 @@ def test_plain_files_do_not_load_ffmpeg(saved):
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
 
 
-def test_segments_of_vorbis_have_the_whole_files_samples(saved):
-    path = saved(written(np.random.default_rng(0).normal(0, 0.1, 6 * RATE), "OGG", "VORBIS"))
+# A pure tone shows Opus's inexact seeks only at a low bit rate.
+@pytest.mark.parametrize(("codec", "options"), [("VORBIS", {}), ("OPUS", {"compression_level": 0.95})])
+def test_segments_of_ogg_have_the_whole_files_samples(saved, codec, options):
+    path = saved(written(sweep(seconds=6), "OGG", codec, **options))
     whole = read_audio(path, RATE)
     for first in range(RATE // 4, 6 * RATE, RATE // 4):
         segment = read_audio(path, RATE, first / RATE, first / RATE + 0.25)

@@ -24,7 +24,7 @@ def main(arguments: list[str]) -> None:
     if not (bank := front_end.find(Bank)):
         raise jasr.InputError(f"{model} has no bank of environments. Give it one with `jasr splice`.")
     corpus = jasr.read_corpus(data, **_reading())
-    write_features(bank.apply(read_cepstra(corpus, front_end.analysis)), output, corpus)
+    write_features(bank.apply(read_cepstra(corpus, front_end.analysis.uncut)), output, corpus)
 
 
 if __name__ == "__main__":

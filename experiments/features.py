@@ -27,7 +27,7 @@ def main(arguments: list[str]) -> None:
         config = binary.config_of(_CONFIG.value, arguments)
         check_values(config)
         analysis = analysis_for(config.features, corpus)
-    write_features(read_cepstra(corpus, analysis), output, corpus)
+    write_features(read_cepstra(corpus, analysis.uncut), output, corpus)
 
 
 if __name__ == "__main__":

@@ -89,6 +89,7 @@ def train_on_from_sat(run_release, run_jasr, config, test, workdir):
     log = run_jasr("train", *config, f"--workdir={workdir}").stderr
     assert log.count(": training") == 1 and "mpe: training" in log and not (workdir / "superseded").exists()
     assert len(before) > 12 and all(path.read_bytes() == content for path, content in before.items())
+    assert jasr.load(workdir).model.front_end.analysis == jasr.load(workdir / "mono").model.front_end.analysis
     said = {utterance.id: utterance.words for utterance in jasr.read_corpus(test)}
     for stage in ("mono", "tri", "lda_mllt", "sat"):
         decode = "decode", f"--model={workdir / stage}", f"--data={test}"

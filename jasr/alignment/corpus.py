@@ -9,16 +9,15 @@ from jaxtyping import Array, Float, Int
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
-from jasr.alignment.timing import quiet_cutter, timed_tiers
+from jasr.alignment.timing import analysis_at_work, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
-from jasr.data.quiet import QuietCutter
 from jasr.data.screening import Skipped
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import PhoneLoop, in_lanes
 from jasr.decoding.pieces import cut_rows
 from jasr.discriminative import frame_accuracy
 from jasr.discriminative.phone_loop import loop_occupancy
-from jasr.frontend.cepstra import compute_cepstra
+from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
 from jasr.numerics import Leaf
@@ -45,20 +44,27 @@ class Alignment(NamedTuple):
 
 
 def _alignable(
-    model: Model, utterances: Sequence[Utterance], policy: str, skipped: Skipped, cutter: QuietCutter | None
+    model: Model,
+    utterances: Sequence[Utterance],
+    policy: str,
+    skipped: Skipped,
+    analysis: Analysis,
+    timelines: Timelines,
 ) -> FeatureSet:
     spelled = screening.spelled(utterances, model.lexicon)
     usable = screening.transcribed(spelled, model.lexicon, policy, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, model.front_end.analysis, skipped, cutter)
+    cepstra = compute_cepstra(usable, analysis, skipped, timelines)
     states_per_phone = model.tree.roots.shape[1]
     return screening.long_enough(cepstra, model.lexicon, states_per_phone, skipped, model.subsampling)
 
 
 def read_transcribed(
-    model: Model, utterances: Sequence[Utterance], unknown_words: str, cutter: QuietCutter | None = None
+    model: Model, utterances: Sequence[Utterance], unknown_words: str, analysis: Analysis | None = None
 ) -> FeatureSet:
     """The raw cepstra of the utterances that can be aligned."""
-    cepstra = _alignable(model, utterances, unknown_words, skipped := Skipped(), cutter)
+    cepstra = _alignable(
+        model, utterances, unknown_words, skipped := Skipped(), analysis or analysis_at_work(model), {}
+    )
     screening.report_skipped(skipped, len(cepstra))
     screening.refuse_empty_transcripts(cepstra)
     return cepstra
@@ -91,14 +97,14 @@ def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis])
 
 
 def align_corpus(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> dict[str, Alignment]:
-    skipped, aligner, cutter = Skipped(), Aligner(), quiet_cutter(model)
-    cepstra = _alignable(model, utterances, unknown_words, skipped, cutter)
+    skipped, aligner, timelines = Skipped(), Aligner(), Timelines()
+    cepstra = _alignable(model, utterances, unknown_words, skipped, analysis_at_work(model), timelines)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
     speech, paths = aligner.aligned(model, model.features(cepstra, aligner.align))
     by_utterance = _phone_posteriors(model, speech, paths) if paths else []
     for said, path, posteriors in zip(speech.utterances, paths, by_utterance):
-        timeline = cutter.timelines.get(said.id)
+        timeline = timelines.get(said.id)
         tiers = timed_tiers(model, path, posteriors, timeline)
         reason = "; ".join(doubts(model, path, posteriors, timeline))
         duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jasr.data.quiet import QuietCutter, Timeline
+from jasr.data.quiet import Timeline
+from jasr.frontend import Analysis
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.models import Model
 from jasr.scoring import Span
@@ -15,11 +16,13 @@ from jasr.tying.tree import SILENCE_PHONE
 _LEAST_PAUSE_SECONDS = 0.2
 
 
-def quiet_cutter(model: Model) -> QuietCutter:
-    """Leaves pauses as long as the model's were on average, since its normalisation counted those."""
+def analysis_at_work(model: Model) -> Analysis:
+    """A model that was trained on uncut audio is left pauses as long as its own were on average."""
+    if (analysis := model.front_end.analysis).pause:
+        return analysis
     loops = model.loop_probabilities[model.tree.phones == SILENCE_PHONE]
     rows = np.mean(1 / (1 - loops)) * model.tree.roots.shape[1]
-    return QuietCutter(max(float(rows) * model.frame_seconds, _LEAST_PAUSE_SECONDS))
+    return analysis._replace(pause=max(float(rows) * model.frame_seconds, _LEAST_PAUSE_SECONDS))
 
 
 def seconds_of(model: Model, timeline: Timeline | None, start: int, end: int) -> tuple[float, float]:

@@ -15,20 +15,21 @@ from jaxtyping import Array, ArrayLike, Float
 from jasr import hmm
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
-from jasr.alignment.timing import quiet_cutter, timed_tiers
+from jasr.alignment.timing import analysis_at_work, timed_tiers
 from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
 from jasr.api.language import fitted_lm, with_lexicon
 from jasr.data import FeatureSet, Utterance
-from jasr.data.quiet import QuietCutter
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
+from jasr.decoding.evidence import Evidence, evidence_for
 from jasr.decoding.nbest import Entry, confidences
-from jasr.decoding.passes import LIST_SIZE, Passes
+from jasr.decoding.passes import LIST_SIZE, Hypotheses, Passes
 from jasr.decoding.pieces import joined_lists
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.frontend.cepstra import SILENT, compute_cepstra, shared_cepstra
+from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
+from jasr.graphs.hypothesis import Hypothesis
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
 from jasr.language.spelling import Speller
@@ -74,6 +75,18 @@ def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
     return value
 
 
+def _weigh(passes: Passes, paths: Hypotheses, keep_noise: bool) -> tuple[list[Evidence | None], list[str]]:
+    """The evidence for this host's hypotheses, and the ids, from all hosts, of those that are dropped as noise."""
+    evidence = evidence_for(passes.model, passes.cepstra, paths)
+    pairs = zip(passes.cepstra.local.utterances, evidence)
+    noise = [
+        *hosts.merged({said.id: True for said, words in pairs if words and words.is_noise and not keep_noise})
+    ]
+    if noise:
+        log.warning(f"no speech is heard in {listing(noise)}. If noise drowns some there, give --keep_noise.")
+    return evidence, noise
+
+
 class Recognizer:
     """A trained `model`, ready to transcribe and align. Get one from `jasr.load` or `jasr.train`.
 
@@ -111,12 +124,12 @@ class Recognizer:
         lm = lm if language_model is None else fitted_lm(model, language_model, unit, encoding)
         return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
 
-    def _cepstra(self, corpus: list[Utterance], skipped: Skipped, cutter: QuietCutter) -> FeatureSet:
-        compute = functools.partial(compute_cepstra, cutter=cutter)
-        return shared_cepstra(corpus, self.model.front_end.analysis, skipped, compute)
+    def _cepstra(self, corpus: list[Utterance], skipped: Skipped, timelines: Timelines) -> FeatureSet:
+        compute = functools.partial(compute_cepstra, timelines=timelines)
+        return shared_cepstra(corpus, analysis_at_work(self.model), skipped, compute)
 
     def _passes(
-        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, cutter: QuietCutter
+        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, timelines: Timelines
     ) -> tuple[Passes, list]:
         """And the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
@@ -127,7 +140,7 @@ class Recognizer:
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
             graph = builder.submit(search_of(model).most_frames, model, unit)
-            cepstra = self._cepstra(corpus, skipped, cutter)
+            cepstra = self._cepstra(corpus, skipped, timelines)
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
         if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
@@ -147,15 +160,23 @@ class Recognizer:
         return self.transcribe_corpus([_utterance(audio, sample_rate, channel)]).popitem()[1]
 
     def transcribe_corpus(
-        self, corpus: Corpus, *, unit: str = "word", mllr: bool = False, skip_bad: bool = False
+        self,
+        corpus: Corpus,
+        *,
+        unit: str = "word",
+        mllr: bool = False,
+        skip_bad: bool = False,
+        keep_noise: bool = False,
     ) -> dict[str, str]:
         """The words, or phones, by id. It works in batches, and adapts to all of a speaker's utterances together.
 
         `mllr` adds a pass with each speaker's own means. With `skip_bad`, what cannot be read is logged and left out.
+        A recording that sounds like nothing but noise has no words, unless you `keep_noise`.
         """
         corpus = read_corpus(corpus)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad, quiet_cutter(self.model))
-        heard = dict.fromkeys(silent, ()) | passes.transcripts(unit)
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad, {})
+        noise = [] if keep_noise else _weigh(passes, passes.hypotheses(unit), False)[1]
+        heard = passes.transcripts(unit) | dict.fromkeys(silent + noise, ())
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
     def decode_corpus(
@@ -168,6 +189,7 @@ class Recognizer:
         unit: str = "word",
         mllr: bool = False,
         skip_bad: bool = False,
+        keep_noise: bool = False,
         encoding: str = "",
     ) -> dict[str, list[Transcription]]:
         """As `transcribe_corpus`, but the `nbest` best of each, with times.
@@ -179,22 +201,30 @@ class Recognizer:
         if nbest < 1:
             raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
-        corpus, cutter = read_corpus(corpus), quiet_cutter(model)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad, cutter)
+        corpus, timelines = read_corpus(corpus), Timelines()
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad, timelines)
 
         def timed(entry: Entry, key: str) -> Transcription:
-            words = timed_tiers(model, entry.hypothesis, None, cutter.timelines.get(key))["words"]
+            words = timed_tiers(model, entry.hypothesis, None, timelines.get(key))["words"]
             return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
         lists: dict[str, list[Transcription]] = {}
+        paths, posteriors = list[Hypothesis | None](), list[list[float]]()
         by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE) if confidence else nbest, unit, lm)
         for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
             joined = joined_lists(pieces, nbest, weights)[:nbest]
-            ranked = lists[utterance.id] = [timed(entry, utterance.id) for entry in joined]
-            for best in ranked[:1] if confidence else ():
-                shares = (share for entries in pieces for share in confidences(entries, weights))
-                best.words[:] = [word._replace(confidence=share) for word, share in zip(best.words, shares)]
-        lists = {key: [] for key in silent} | hosts.merged(lists)
+            lists[utterance.id] = [timed(entry, utterance.id) for entry in joined]
+            paths.append(joined[0].hypothesis if joined else None)
+            wanted = pieces if joined and confidence else ()
+            posteriors.append([share for entries in wanted for share in confidences(entries, weights)])
+        evidence, noise = _weigh(passes, paths, keep_noise)
+        for ranked, shares, of_words in zip(lists.values(), posteriors, evidence):
+            if shares:
+                shares = (shares * of_words.chances).tolist() if of_words else shares
+                ranked[0].words[:] = [
+                    word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
+                ]
+        lists = hosts.merged(lists) | {key: [] for key in silent + noise}
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
     def _spelled(self, text: Text) -> tuple[str, ...]:
@@ -235,9 +265,9 @@ class Recognizer:
         if all(utterance.speaker == utterance.id for utterance in utterances):
             utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
         if is_supervised:
-            cepstra = read_transcribed(model, utterances, unknown_words, quiet_cutter(model))
+            cepstra = read_transcribed(model, utterances, unknown_words)
         else:
-            cepstra = self._cepstra(utterances, skipped := Skipped(), quiet_cutter(model))
+            cepstra = self._cepstra(utterances, skipped := Skipped(), {})
             report_skipped(skipped, len(cepstra))
             heard = Passes(model, cepstra).transcripts()
             labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
@@ -253,13 +283,16 @@ class Recognizer:
     ) -> Float[np.ndarray, "T D"]:
         """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
         model, utterance = self.model, _utterance(audio, sample_rate, channel)
-        cepstra = self._cepstra([utterance], skipped := Skipped(), cutter := quiet_cutter(model))
+        cepstra = self._cepstra([utterance], skipped := Skipped(), timelines := Timelines())
         report_skipped(skipped, len(cepstra))
         passes, rows = Passes(model, cepstra), np.arange(cepstra.lengths[0])
-        if timeline := cutter.timelines.get(utterance.id):
+        if timeline := timelines.get(utterance.id):
             # Rows must count time, so a frame beside each cut stands in for the quiet that went.
             options = model.front_end.analysis.options
-            whole = np.arange(options.frame_count(round(timeline.duration * options.sample_rate)))
+            samples = round(timeline.duration * options.sample_rate)
+            whole = np.arange(
+                samples // options.frame_shift if utterance.is_features else options.frame_count(samples)
+            )
             rows = np.searchsorted(timeline.frames, whole).clip(max=rows[-1])
         path = passes.hypotheses()[0] if passes.speech.transforms[0] else None
         phones = model.tree.phones[path.tied_states[rows // model.subsampling]] if path else 0 * rows

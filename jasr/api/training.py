@@ -118,7 +118,7 @@ def train(
     if (until := until or config.stages[-1]) not in config.stages:
         raise InputError(f"there is no stage {until} in this config. Choose from {', '.join(config.stages)}.")
 
-    def read() -> TrainingData:
+    def read(config: ConfigDict) -> TrainingData:
         data = read_training_data(config, utterances, entries, lm)
         speech, options = data.train + data.held_out, data.front_end.analysis.options
         minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
@@ -132,7 +132,8 @@ def train(
 
     with showing_progress(verbose):
         if workdir is None:
-            stages = train_stages(config, read(), ModelStore())
+            stages = train_stages(config, read(config), ModelStore())
             return Recognizer(next(model for name, model, _ in stages if name == until))
         with open_workdir(Path(workdir).expanduser()) as folder:
-            return Recognizer(_train_in(folder, config, read(), until, evaluate, verbose))
+            config = folder.continuing(config)
+            return Recognizer(_train_in(folder, config, read(config), until, evaluate, verbose))

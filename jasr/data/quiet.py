@@ -1,10 +1,10 @@
 """Long quiet in a recording, which would swamp the normalisation and invite words that nobody said."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jasr.data.silence import silent_blocks
 
@@ -14,32 +14,14 @@ _ABOVE_FLOOR, _BELOW_PEAK = 12.0, 32.0
 _LEAST_RANGE = 18.0
 # In seconds: a syllable, and the shortest sound that is not taken for a click.
 _SYLLABLE, _CLICK = 0.2, 0.08
-# In usual pauses. Less than this to spare is left alone, since the model was trained on such variety.
+# A background above the floor is known by its steadiness: smoothed over a second, it stays within so many dB for
+# so many seconds, and so many dB below the loudest syllable.
+_STEADY_RANGE, _STEADY_SECONDS, _STEADY_BELOW_PEAK = 0.7, 2.0, 6.0
+# In pauses. Less than this to spare is left alone, so that models meet some variety.
 _LEAST_CUT = 1.5
 
-Mask = Bool[np.ndarray, " blocks"]
-
-
-def _runs(mask: Mask, least: float) -> Mask:
-    """Only its runs of at least so many."""
-    numbers = np.cumsum(np.diff(mask, prepend=False))
-    return mask & (np.bincount(numbers)[numbers] >= least)
-
-
-def _window_sums(values: Float[np.ndarray, " blocks"], reach: int) -> Float[np.ndarray, " blocks"]:
-    return np.convolve(values, np.ones(2 * reach + 1))[reach:][: len(values)]
-
-
-def _loud(blocks: Float[np.ndarray, "blocks size"], seconds: float) -> Mask:
-    """Neither of the two levels that it is judged by depends on how much quiet there is."""
-    sound = ~silent_blocks(blocks)
-    # Of differences, so that rumble and hum count for little and fricatives for much.
-    power, reach = np.diff(blocks, axis=1).var(1).astype(np.float64) + 1e-3, round(_SYLLABLE / seconds / 2)
-    levels, peak = 10 * np.log10(power), 10 * np.log10(_window_sums(power, reach).max() / (2 * reach + 1))
-    floor = np.quantile(levels[sound], 0.1) if sound.any() else peak
-    if peak - floor < _LEAST_RANGE:
-        return sound
-    return _runs(levels >= max(floor + _ABOVE_FLOOR, peak - _BELOW_PEAK), _CLICK / seconds)
+Mask = Bool[np.ndarray, " frames"]
+Powers = Float[np.ndarray, " frames"]
 
 
 class Timeline(NamedTuple):
@@ -54,18 +36,54 @@ class Timeline(NamedTuple):
         return int(self.frames[last]) + frame - last
 
 
-@dataclasses.dataclass(frozen=True)
-class QuietCutter:
-    """Leaves a `pause`, in seconds, on each side of the speech. It keeps each utterance's timeline by id."""
+def _runs(mask: Mask, least: float) -> Mask:
+    """Only its runs of at least so many."""
+    numbers = np.cumsum(np.diff(mask, prepend=False))
+    return mask & (np.bincount(numbers)[numbers] >= least)
 
-    pause: float
-    timelines: dict[str, Timeline] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, key: str, samples: Float[np.ndarray, " N"], rate: int, shift: int) -> np.ndarray:
-        """Cuts are whole frames of `shift` samples, so the frames that are left fall where they did."""
-        blocks, seconds = samples[: len(samples) // shift * shift].reshape(-1, shift), shift / rate
-        loud = _loud(blocks, seconds) if len(blocks) else np.zeros(0, bool)
-        far = _window_sums(1.0 * loud, round(self.pause / seconds)) == 0 if loud.any() else loud
-        kept = np.flatnonzero(~_runs(far, _LEAST_CUT * self.pause / seconds))
-        self.timelines[key] = Timeline(kept, len(samples) / rate)
-        return samples if len(kept) == len(blocks) else np.append(blocks[kept], samples[blocks.size :])
+def _window_sums(values: Powers, reach: int) -> Powers:
+    return np.convolve(values, np.ones(2 * reach + 1))[reach:][: len(values)]
+
+
+def _steady(power: Powers, ceiling: float, seconds: float) -> Mask:
+    window, span = np.hanning(round(1 / seconds)), round(_STEADY_SECONDS / seconds)
+    if len(power) < len(window) + span:
+        return np.zeros(len(power), bool)
+    smooth = sliding_window_view(10 * np.log10(np.convolve(power, window / window.sum(), "valid")), span)
+    highest = smooth.max(1)
+    starts = (highest - smooth.min(1) < _STEADY_RANGE) & (highest < ceiling)
+    # All that the windows covered was steady, bar the ends that they hardly weigh.
+    return (
+        np.convolve(starts, np.pad(np.ones(span + len(window) - 1 - 2 * (end := len(window) // 10)), end)) > 0
+    )
+
+
+def _loud(power: Powers, sound: Mask, seconds: float) -> Mask:
+    """No level that it is judged by depends on how much quiet there is."""
+    reach = round(_SYLLABLE / seconds / 2)
+    levels, peak = 10 * np.log10(power), 10 * np.log10(_window_sums(power, reach).max() / (2 * reach + 1))
+    sound = sound & ~_steady(power, peak - _STEADY_BELOW_PEAK, seconds)
+    floor = np.quantile(levels[sound], 0.1) if sound.any() else peak
+    if peak - floor < _LEAST_RANGE:
+        return sound
+    return _runs(sound & (levels >= max(floor + _ABOVE_FLOOR, peak - _BELOW_PEAK)), _CLICK / seconds)
+
+
+def kept_frames(power: Powers, sound: Mask, seconds: float, pause: float) -> Int[np.ndarray, " T"]:
+    """All but long quiet, of which a `pause` is left on each side of the speech. Each frame lasts `seconds`."""
+    loud = _loud(power, sound, seconds) if len(power) else sound
+    far = _window_sums(1.0 * loud, round(pause / seconds)) == 0 if loud.any() else loud
+    return np.flatnonzero(~_runs(far, _LEAST_CUT * pause / seconds))
+
+
+def without_long_quiet(
+    samples: Float[np.ndarray, " N"], rate: int, shift: int, pause: float
+) -> tuple[Float[np.ndarray, " M"], Timeline]:
+    """Cuts are whole frames of `shift` samples, so the frames that are left fall where they did."""
+    blocks = samples[: len(samples) // shift * shift].reshape(-1, shift)
+    # Of differences, so that rumble and hum count for little and fricatives for much.
+    power = np.diff(blocks, axis=1).var(1).astype(np.float64) + 1e-3
+    kept = kept_frames(power, ~silent_blocks(blocks), shift / rate, pause)
+    left = samples if len(kept) == len(blocks) else np.append(blocks[kept], samples[blocks.size :])
+    return left, Timeline(kept, len(samples) / rate)

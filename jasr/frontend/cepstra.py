@@ -19,7 +19,7 @@ from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.batching import map_tiles, pad_rows, power_of_two
 from jasr.data.digests import file_version
 from jasr.data.noise import noise_samples
-from jasr.data.quiet import QuietCutter
+from jasr.data.quiet import Timeline, kept_frames, without_long_quiet
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
 from jasr.errors import InputError
@@ -30,6 +30,7 @@ from jasr.runtime import hosts, kernel, parallel_map, progress
 from jasr.splice import mix_noise
 
 Samples = Float[np.ndarray, " samples"]
+Timelines = dict[str, Timeline]
 
 KINDS = {"mfcc": mfcc, "plp": plp, "lpcc": lpcc}
 # How the reason ends, for an utterance that is skipped though nothing is wrong with its file.
@@ -41,15 +42,24 @@ _HIGHEST_RATE = 16_000
 
 
 class Analysis(NamedTuple):
-    """Which cepstra. With a `stored_width` they come from the user's files, and only the frame shift counts."""
+    """Which cepstra. With a `stored_width` they come from the user's files, and only the frame shift counts.
+
+    Long quiet is cut down to a `pause`, in seconds, on each side of the speech. With 0, all of it stays.
+    """
 
     kind: str
     options: CepstralOptions
     stored_width: int = 0
+    pause: float = 0.0
 
     @property
     def width(self) -> int:
         return self.stored_width or self.options.cepstra
+
+    @property
+    def uncut(self) -> "Analysis":
+        """For rows that must count time."""
+        return self._replace(pause=0.0)
 
     def cepstra(self, signals: Sequence[Samples]) -> list[Float[np.ndarray, "T width"]]:
         """Of samples on the 16-bit scale, each at least a frame long."""
@@ -75,8 +85,9 @@ def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analy
     names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
     given: dict = {name: settings[name] for name in names}
     given["sample_rate"] = settings.sample_rate or min(rates)
+    width = statistics.mode(widths or [0])
     try:
-        return Analysis(settings.kind, CepstralOptions(**given), statistics.mode(widths or [0]))
+        return Analysis(settings.kind, CepstralOptions(**given), width, 0.0 if width else settings.pause)
     except ValueError as error:
         raise InputError(f"config.features.{error}") from error
 
@@ -119,41 +130,52 @@ def usable_samples(utterance: Utterance, options: CepstralOptions) -> Samples:
     return samples
 
 
-def _signal(utterance: Utterance, analysis: Analysis, cutter: QuietCutter | None) -> Samples:
+def _signal(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> Samples:
     if analysis.stored_width:
         problem = f"{name_of(utterance.source)} is audio, and the model's features came from files"
         raise InputError(f"{problem}. Give features like those.")
     rate = analysis.options.sample_rate
     samples = usable_samples(utterance, analysis.options)
-    if cutter and utterance.speed == 1:
-        samples = cutter(utterance.id, samples, rate, analysis.options.frame_shift)
+    if analysis.pause:
+        # Before noise is mixed in, so that a noisy copy keeps the frames of the clean one.
+        samples, timeline = without_long_quiet(samples, rate, analysis.options.frame_shift, analysis.pause)
+        if utterance.speed == 1:
+            timelines[utterance.id] = timeline
     samples = with_background(samples, rate)
     if utterance.noise:
         samples = _with_noise(samples, utterance.id, utterance.noise, rate)
     return samples if utterance.speed == 1 else soxr.resample(samples, utterance.speed * rate, rate)
 
 
-def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T width"]:
+def _stored(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> Float[np.ndarray, "T width"]:
     frames = read_matrix(utterance.audio, utterance.offset)
     if frames.shape[1] != analysis.width:
         sizes = f"{utterance.audio} has {frames.shape[1]} features a frame, where {analysis.width} are wanted"
         remedy = "before deltas and by the model's settings, as `jasr features --model=DIR` writes them"
         raise InputError(f"{sizes}. Give them {remedy}.")
-    return frames
+    if not analysis.pause or analysis.stored_width or analysis.kind != "mfcc":
+        return frames
+    # The first cepstrum is the log energy, or the bands' mean log energy times the root of their count.
+    options = analysis.options
+    levels = frames[:, 0].astype(np.float64) / (1 if options.use_energy else np.sqrt(options.mel_bins))
+    power, seconds = np.exp((levels - levels.max()).clip(-50)), options.frame_shift / options.sample_rate
+    kept = kept_frames(power, np.ones(len(frames), bool), seconds, analysis.pause)
+    timelines[utterance.id] = Timeline(kept, len(frames) * seconds)
+    return frames[kept]
 
 
 def compute_cepstra(
-    utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, cutter: QuietCutter | None = None
+    utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, timelines: Timelines | None = None
 ) -> FeatureSet:
-    """Those that cannot be read, are silent, or hold less than one frame, go to `skipped` instead."""
+    """Those that cannot be read, are silent, or hold less than one frame, go to `skipped` instead.
+
+    `timelines` learns which frames were left, of each utterance whose quiet could be cut.
+    """
+    timelines = {} if timelines is None else timelines
 
     def read(utterance: Utterance) -> np.ndarray | str:
         try:
-            return (
-                _stored(utterance, analysis)
-                if utterance.is_features
-                else _signal(utterance, analysis, cutter)
-            )
+            return (_stored if utterance.is_features else _signal)(utterance, analysis, timelines)
         except InputError as error:
             return str(error)
 

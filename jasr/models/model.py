@@ -83,6 +83,11 @@ class Model:
         """With the nearest plain mixtures, if the scorer is of Gaussians."""
         return self.replace(scorer=self.scorer.plain()) if isinstance(self.scorer, GaussianScorer) else self
 
+    def unadapted(self) -> "Model":
+        """With the scorer for features that were made without listening to their speaker."""
+        scorers = filter(None, (transform.unadapted_scorer() for transform in self.front_end.transforms))
+        return self.replace(scorer=[self.scorer, *scorers][-1])
+
     @property
     def subsampling(self) -> int:
         """Frames of features for each row of scores."""

@@ -25,7 +25,7 @@ class Systems:
         self._config, self._workdir = experiment.config, experiment.workdir
         self._train = experiment.data.train + experiment.data.held_out
         self._test = experiment.sets["test"].cepstra
-        self._options = model.front_end.analysis.options
+        self._options, self._pause = model.front_end.analysis.options, model.front_end.analysis.pause
         self.seen = noises[: self._config.paper.seen_noises]
         self.bank_settings = BankSettings(**self._config.splice.bank)
         # Every cepstrum is kept, for spectral subtraction; the model's own are the first of them.
@@ -35,7 +35,7 @@ class Systems:
 
     def _compute_whole(self, noise: Noise) -> FeatureSet:
         clean = self._test if noise.for_test else self._train
-        return splice.with_noise(clean, noise, Analysis("mfcc", self._whole_options))
+        return splice.with_noise(clean, noise, Analysis("mfcc", self._whole_options, pause=self._pause))
 
     def _truncated(self, whole: FeatureSet) -> FeatureSet:
         return whole.with_frames([frames[:, : self._options.cepstra] for frames in whole.frames])

@@ -54,7 +54,9 @@ def shared_fields() -> dict[str, Any]:
     return {
         "seed": 0,
         "data": dict(_corpus(), test="", **language, speeds=(1.0,), others={}),
-        "features": dict(analysis, normalize="speaker", normalize_variance=True, prior_frames=50.0),
+        "features": dict(
+            analysis, pause=0.3, normalize="speaker", normalize_variance=True, prior_frames=50.0
+        ),
         "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5),
         "stages": (),
         "tuning": dict(held_out=0.15, most_speakers=30, lm_weight=12.0, penalty=0.5, rounds=3),

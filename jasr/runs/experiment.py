@@ -140,7 +140,7 @@ def open_experiment(
 ) -> Iterator[Experiment]:
     """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
     with open_workdir(Path(workdir).expanduser()) as folder:
-        data = read_training_data(config)
+        data = read_training_data(config := folder.continuing(config))
         test = read_test_set(config, data)
         experiment = Experiment(config, folder, data, verbose)
         experiment.add_set("test", test)

@@ -19,14 +19,23 @@ from jasr.decoding.search import search_of
 from jasr.errors import InputError
 from jasr.files import read_manifest, write_manifest
 from jasr.models import Model, Weights
-from jasr.runs.config import default_config
 from jasr.runs.config_checks import check_config
 from jasr.runs.pipeline import stage_inputs, train_stages
 from jasr.runs.reading import read_training_data
 from jasr.runs.report.examples import Example, example_alignments
 from jasr.runs.report.sweep import report
 from jasr.runs.results import Result
-from jasr.runs.workdir import LOCK, MANIFEST, RESULTS, SWEEP_MANIFEST, Inputs, open_workdir
+from jasr.runs.workdir import (
+    CUTS_QUIET,
+    LOCK,
+    MANIFEST,
+    RESULTS,
+    SWEEP_MANIFEST,
+    Inputs,
+    kept_uncut,
+    open_workdir,
+    unrecorded_fields,
+)
 from jasr.runtime import log, showing_progress
 from jasr.training.rules import flatten
 
@@ -54,7 +63,7 @@ def _with(config: ConfigDict, fields: Fields) -> ConfigDict:
 
 def _named(inputs: Inputs) -> str:
     """Without the config's defaults, so that a later release's new fields rename nothing."""
-    defaults = flatten(default_config(), "config.")
+    defaults = unrecorded_fields()
     return digest(sorted((name, value) for name, value in inputs.items() if defaults.get(name) != value))
 
 
@@ -108,12 +117,15 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
     }
 
 
-def _claim(path: Path) -> None:
+def _claim(path: Path, config: ConfigDict) -> ConfigDict:
+    """Gives the config to train by in this folder."""
+    cuts_quiet = True
     if (path / SWEEP_MANIFEST).exists():
-        read_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION)
+        cuts_quiet = read_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION).get(CUTS_QUIET, False)
     elif taken := [name for name in (MANIFEST, RESULTS, "best", "trials") if (path / name).exists()]:
         raise InputError(f"{path} is not a sweep's folder, and already holds {taken[0]}. Choose another.")
-    write_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION, {})
+    write_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION, {CUTS_QUIET: cuts_quiet})
+    return config if cuts_quiet else kept_uncut(config, path)
 
 
 def sweep_trials(config: ConfigDict) -> list[Fields]:
@@ -141,7 +153,7 @@ def sweep(
     trials, weights, path = sweep_trials(config), _grid(config, of_weights=True), Path(workdir).expanduser()
     if index is not None and not 0 <= index < len(trials):
         raise InputError(f"there is no trial {index}. Give an --index from 0 to {len(trials) - 1}.")
-    _claim(path)
+    config = _claim(path, config)
     names = (digest((_named(flatten(_with(config, fields), "config.")), weights)) for fields in trials)
     files = [path / "trials" / f"{name}.json" for name in names]
 

@@ -1,6 +1,7 @@
 """A run's folder: its config, metrics, models and hypotheses, and what each was made from."""
 
 import contextlib
+import copy
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -23,6 +24,8 @@ from jasr.training.rules import flatten
 MANIFEST, _VERSION = "workdir.json", 1
 SWEEP_MANIFEST, LOCK = "sweep.json", ".jasr.lock"
 RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
+# A manifest's field. Folders of the first release lack it.
+CUTS_QUIET = "cuts_quiet"
 
 # Config fields and digests of data, by name: all that an output depends on.
 Inputs = Mapping[str, Any]
@@ -53,9 +56,23 @@ def _differing(names: Iterable[str], old: Inputs, new: Inputs) -> list[str]:
     return [name for name in names if json.dumps(old.get(name)) != json.dumps(new.get(name))]
 
 
+def unrecorded_fields() -> Inputs:
+    """What a config field counts as in a record that is older than it: its default, if that changed nothing."""
+    return flatten(default_config(), "config.") | {"config.features.pause": 0.0}
+
+
+def kept_uncut(config: ConfigDict, folder: Path) -> ConfigDict:
+    """For a folder that was begun before quiet was cut, so that its models stay current and later ones match them."""
+    if config.features.get("pause") != default_config().features.pause:
+        return config
+    log.info(f"{folder} was trained with no quiet cut, and goes on so. Use a new folder to cut it.")
+    config = copy.deepcopy(config)
+    config.features.pause = 0.0
+    return config
+
+
 def _changes(old: Inputs, new: Inputs) -> list[str]:
-    """A config field newer than the record counts as its default, which must therefore keep the old behaviour."""
-    defaults = flatten(default_config(), "config.")
+    defaults = unrecorded_fields()
     old = {**{name: defaults[name] for name in new if name in defaults}, **old}
     changed = _differing({**old, **new}, old, new)
     if not all(name.startswith("config.") for name in changed):
@@ -76,12 +93,14 @@ class Workdir:
         self._made: dict[str, Inputs] = {}
         self._models: list[str] = []
         self._checksums: dict[str, str] = {}  # Of hypotheses; a model keeps its own.
+        self._cuts_quiet = True
         if hosts.is_first() and (path / MANIFEST).exists():
             manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
             fields: list[Any] = [manifest.get(name) for name in ("made", "models", "checksums")]
             if [*map(type, fields)] != [dict, list, dict]:
                 raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
             self._made, self._models, self._checksums = fields
+            self._cuts_quiet = manifest.get(CUTS_QUIET, not self._made)
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
         if hosts.is_first() and (path / _METRICS).exists():
@@ -91,7 +110,11 @@ class Workdir:
     def claim(self) -> None:
         """Writes the manifest, which marks the folder as ours."""
         content = {"models": self._models, "checksums": self._checksums, "made": self._made}
-        write_manifest(self.path / MANIFEST, "workdir", _VERSION, content)
+        write_manifest(self.path / MANIFEST, "workdir", _VERSION, content | {CUTS_QUIET: self._cuts_quiet})
+
+    def continuing(self, config: ConfigDict) -> ConfigDict:
+        """The config to train by in this folder."""
+        return config if hosts.gather(self._cuts_quiet)[0] else kept_uncut(config, self.path)
 
     @hosts.on_first
     def retire(self, name: str, reason: str) -> None:

@@ -5,7 +5,7 @@ import pytest
 import soundfile
 
 import jasr
-from jasr.data.quiet import QuietCutter
+from jasr.data.quiet import without_long_quiet
 
 
 @pytest.fixture(scope="module")
@@ -28,19 +28,76 @@ def planted(rng, *seconds, floor=10.0):
 
 @pytest.mark.parametrize("floor", [0.0, 10.0])
 def test_a_pause_is_left_on_each_side_of_planted_sound(floor):
-    samples, cutter = (
-        planted(np.random.default_rng(0), 5, 1, 30, 0.5, 0.4, 1, 2, floor=floor),
-        QuietCutter(0.3),
-    )
-    kept = np.r_[470:630, 3570:3820]
-    np.testing.assert_array_equal(cutter("u", samples, 1000, 10), samples.reshape(-1, 10)[kept].ravel())
-    np.testing.assert_array_equal(cutter.timelines["u"].frames, kept)
+    samples = planted(np.random.default_rng(0), 5, 1, 30, 0.5, 0.4, 1, 2, floor=floor)
+    kept, (left, timeline) = np.r_[470:630, 3570:3820], without_long_quiet(samples, 1000, 10, 0.3)
+    np.testing.assert_array_equal(left, samples.reshape(-1, 10)[kept].ravel())
+    np.testing.assert_array_equal(timeline.frames, kept)
 
 
 def test_usual_pauses_and_sound_that_barely_stands_out_are_left_alone():
     rng = np.random.default_rng(0)
-    for samples in (planted(rng, 0.7, 1, 1.0, 1, 0.7), planted(rng, 5, 1, 5, floor=1000.0), np.ones(5)):
-        assert QuietCutter(0.3)("u", samples, 1000, 10) is samples
+    for samples in (planted(rng, 0.7, 1, 1.0, 1, 0.7), planted(rng, 2, 1, 2, floor=1000.0), np.ones(5)):
+        assert without_long_quiet(samples, 1000, 10, 0.3)[0] is samples
+
+
+def test_a_loop_of_room_tone_with_a_breath_in_it_is_cut():
+    rng = np.random.default_rng(0)
+    tone = np.resize(planted(rng, 0.28, 0.12) / np.repeat([1, 10], [280, 120]), 20_000)
+    kept = without_long_quiet(np.r_[tone, planted(rng, 0.2, 1, 0.2), tone], 1000, 10, 0.3)[1].frames
+    assert set(range(2020, 2120)) <= set(kept) and len(kept) < 250
+
+
+def padded_corpus(folder):
+    noise = np.random.default_rng(0).normal
+
+    def padded(number, said):
+        samples, rate = soundfile.read(said.audio)
+        samples = np.pad(samples, (number % 3 * rate, 3 * rate))
+        samples += number % 2 * 1e-4 * noise(size=len(samples))
+        return jasr.Utterance(said.id, samples, said.words, said.speaker, sample_rate=rate)
+
+    return [padded(*pair) for pair in enumerate(jasr.read_corpus(folder))]
+
+
+def test_training_on_padded_audio_is_as_good(model, small_config, small_corpus):
+    test = jasr.read_corpus(small_corpus / "test")
+    padded = jasr.train(small_config(), padded_corpus(small_corpus / "train"))
+    references = {utterance.id: utterance.words for utterance in test}
+    plain, errors = (jasr.error_rate(references, each.transcribe_corpus(test)) for each in (model, padded))
+    assert padded.model.front_end.analysis.pause == 0.3 and errors.errors <= plain.errors + 2
+
+
+def test_features_from_a_file_are_cut_too(model, said, tmp_path):
+    samples, rate = soundfile.read(said[0].audio)
+    padded = jasr.Utterance("u", np.pad(samples, 10 * rate), sample_rate=rate)
+    np.save(
+        tmp_path / "u.npy",
+        jasr.frontend.read_cepstra([padded], model.model.front_end.analysis.uncut).frames[0],
+    )
+    (heard,) = model.decode_corpus([jasr.Utterance("u", tmp_path / "u.npy")])["u"]
+    assert heard.text.split() == list(said[0].words)
+    assert heard.words[0].start == pytest.approx(
+        10 + model.align(said[0], said[0].words).words[0].start, abs=0.06
+    )
+
+
+def test_noise_has_no_words_or_only_doubtful_ones(model, said, caplog):
+    rng, times = np.random.default_rng(0), np.arange(48_000) / 16_000
+    rumble = np.convolve(rng.normal(size=len(times)), np.hanning(9), "same")
+    gusts = 1.1 + np.sin(2 * np.pi * 3 * times)
+    sounds = {"rumble": rumble, "gusts": rumble * gusts, "hiss": rng.normal(size=len(times)) * gusts}
+    noises = [jasr.Utterance(name, 0.02 * sound, sample_rate=16_000) for name, sound in sounds.items()]
+    assert not any(model.transcribe_corpus(noises).values()) and "--keep_noise" in caplog.text
+    assert not any(ranked[0].words for ranked in model.decode_corpus(noises).values() if ranked)
+    inserted, true = (
+        [
+            word.confidence
+            for (best,) in model.decode_corpus(corpus, keep_noise=True).values()
+            for word in best.words
+        ]
+        for corpus in (noises, said)
+    )
+    assert max(inserted) < 0.2 and min(true) > 0.5
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-4])

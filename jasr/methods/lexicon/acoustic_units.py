@@ -49,7 +49,9 @@ def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.
     """Less each speaker's mean, so that units are sounds and not microphones."""
     options, count = model.front_end.analysis.options, order + 1
     options = dataclasses.replace(options, cepstra=count, mel_bins=max(options.mel_bins, count), lifter=0.0)
-    cepstra = cached_cepstra(speech.utterances, Analysis("lpcc", options), {})
+    cepstra = cached_cepstra(
+        speech.utterances, Analysis("lpcc", options, pause=model.front_end.analysis.pause), {}
+    )
     means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
     return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
 

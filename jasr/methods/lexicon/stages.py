@@ -5,7 +5,6 @@ from typing import Any
 
 from jasr.alignment import Aligner, posteriors_of
 from jasr.alignment.corpus import read_transcribed
-from jasr.alignment.timing import quiet_cutter
 from jasr.data import FeatureSet, Utterance
 from jasr.decoding import Hypothesis
 from jasr.errors import InputError
@@ -104,7 +103,7 @@ def learn_entries(
     """
     check_fields(settings | {"rounds": rounds}, LearnedLexicon.rules, "lexicon.")
     aligner, changes, original, chosen = Aligner(), dict[str, Change](), model.lexicon, Settings(**settings)
-    cepstra = read_transcribed(model, corpus, "learn", quiet_cutter(model))
+    cepstra = read_transcribed(model, corpus, "learn")
     speech, model = model.features(cepstra, aligner.align), model.plain()
     said = {word for utterance in speech.utterances for word in utterance.words or ()}
     speech, paths = aligner.aligned(model, speech)

@@ -70,6 +70,8 @@ def add_bank(
     if not noises and not recorded:
         raise InputError("give --noise=FOLDER to mix in, or --noisy=DATADIR that pairs with --data.")
     analysis, links = model.front_end.analysis, model.front_end.transforms
+    # Two recordings of one utterance would have different stretches cut.
+    analysis = analysis.uncut if recorded else analysis
     is_adapted = any(isinstance(link, PhoneTransform) or link.unadapted_scorer() for link in links)
     if retrain and (is_adapted or type(model.scorer) is not GaussianScorer):
         raise InputError("--retrain needs a plain, speaker-independent model. Give tri or lda_mllt, say.")
@@ -77,7 +79,9 @@ def add_bank(
     names = [noise.name for noise in mixed] + [name for name, _ in recorded]
     if len({CLEAN, *names}) <= len(names):
         raise InputError(f"environments need distinct names, and not {CLEAN}: {listing(names)}. Rename one.")
-    clean = read_transcribed(model, corpus, "garbage") if retrain else read_cepstra(corpus, analysis)
+    clean = (
+        read_transcribed(model, corpus, "garbage", analysis) if retrain else read_cepstra(corpus, analysis)
+    )
     pairs = [_paired(read_cepstra(utterances, analysis), clean, name) for name, utterances in recorded]
     pairs = [(with_noise(clean, noise, analysis), clean) for noise in mixed] + pairs
     bank = train_bank(dict(zip(names, pairs)), clean, settings)

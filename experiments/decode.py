@@ -18,6 +18,9 @@ _LM_WEIGHT = flags.DEFINE_float("lm_weight", None, "In place of the model's own.
 _PENALTY = flags.DEFINE_float("penalty", None, "On each word, in place of the model's own.", -1e3, 1e3)
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
 _MLLR = flags.DEFINE_bool("mllr", False, "Decode once more, with the means adapted to each speaker.")
+_KEEP_NOISE = flags.DEFINE_bool(
+    "keep_noise", False, "Give words even for what sounds like nothing but noise."
+)
 _NBEST = flags.DEFINE_integer("nbest", 0, "Print this many hypotheses each, as JSON lines.", lower_bound=0)
 _RESCORE = flags.DEFINE_string("rescore", None, "An ARPA model of any order that re-ranks the hypotheses.")
 _CTM = flags.DEFINE_string("ctm", None, "A file for the words' times and confidences.")
@@ -32,7 +35,8 @@ _reading = binary.define_reading_flags()
 def main(arguments: list[str]) -> None:
     _join_hosts()
     options: dict = {
-        flag.name: flag.value for flag in (_UNIT, _MLLR, _NBEST, _LM_WEIGHT, _PENALTY, _RECORDING_TIMES)
+        flag.name: flag.value
+        for flag in (_UNIT, _MLLR, _KEEP_NOISE, _NBEST, _LM_WEIGHT, _PENALTY, _RECORDING_TIMES)
     }
     for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT):
         options[flag.name] = binary.optional_path(flag.value)

@@ -220,7 +220,7 @@ class Recognizer:
         evidence, noise = _weigh(passes, paths, keep_noise)
         for ranked, shares, of_words in zip(lists.values(), posteriors, evidence):
             if shares:
-                shares = (shares * of_words.chances).tolist() if of_words else shares
+                shares = (of_words.chances * np.array(shares)).tolist() if of_words else shares
                 ranked[0].words[:] = [
                     word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
                 ]

@@ -32,6 +32,7 @@ def run_decoding(
     nbest: int = 0,
     unit: str = "word",
     mllr: bool = False,
+    keep_noise: bool = False,
     recording_times: bool = False,
     encoding: str = "",
     channel: int | str | None = None,
@@ -60,7 +61,7 @@ def run_decoding(
             refuse_unless_ctm(ctm)
 
     refuse_losses()
-    options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True}
+    options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True, "keep_noise": keep_noise}
     if nbest or ctm or rescore:
         options.update(rescore=rescore, confidence=bool(ctm), encoding=encoding)
         lists = recognizer.decode_corpus(corpus, max(1, nbest), **options)

@@ -19,6 +19,8 @@ _SYLLABLE, _CLICK = 0.2, 0.08
 _STEADY_RANGE, _STEADY_SECONDS, _STEADY_BELOW_PEAK = 0.7, 2.0, 6.0
 # In pauses. Less than this to spare is left alone, so that models meet some variety.
 _LEAST_CUT = 1.5
+# In seconds, what a cut between words leaves on each side. Speakers pause less there than at the ends.
+_INNER_PAUSE = 0.1
 
 Mask = Bool[np.ndarray, " frames"]
 Powers = Float[np.ndarray, " frames"]
@@ -71,10 +73,14 @@ def _loud(power: Powers, sound: Mask, seconds: float) -> Mask:
 
 
 def kept_frames(power: Powers, sound: Mask, seconds: float, pause: float) -> Int[np.ndarray, " T"]:
-    """All but long quiet, of which a `pause` is left on each side of the speech. Each frame lasts `seconds`."""
+    """All but long quiet, of which a `pause` is left before and after the speech. Each frame lasts `seconds`."""
     loud = _loud(power, sound, seconds) if len(power) else sound
-    far = _window_sums(1.0 * loud, round(pause / seconds)) == 0 if loud.any() else loud
-    return np.flatnonzero(~_runs(far, _LEAST_CUT * pause / seconds))
+    if not loud.any():
+        return np.arange(len(loud))
+    cut = _runs(_window_sums(1.0 * loud, round(pause / seconds)) == 0, _LEAST_CUT * pause / seconds)
+    inner = cut & np.maximum.accumulate(loud) & np.maximum.accumulate(loud[::-1])[::-1]
+    closer = round(max(pause - _INNER_PAUSE, 0) / seconds)
+    return np.flatnonzero(~cut & (_window_sums(1.0 * inner, closer) == 0))
 
 
 def without_long_quiet(

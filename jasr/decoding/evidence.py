@@ -4,7 +4,7 @@ Normalised by itself, noise is as varied as speech, and the best path through it
 fit it little better than silence does, and worse than one Gaussian that is fitted to the noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,30 +17,33 @@ from jasr.models import GaussianScorer, Model
 from jasr.models.scoring import corpus_scorer
 from jasr.tying.tree import SILENCE_PHONE
 
-# In nats a frame, tuned on held-out speakers. Speech is above one of these, even in noise at 10 dB.
-_LEAST_OVER_SILENCE, _LEAST_OVER_NOISE = 4.5, 1.5
-# The sum of the two at which a word is as likely said as not, and the step that multiplies its odds by e.
-_EVEN_ODDS, _STEP = 12.0, 3.0
+# Margins, tuned on held-out speakers. Clean speech has about 30, speech in noise at 10 dB 15, and noise under 5.
+_LEAST_MARGIN = 6.0
+# The margin at which a word is as likely said as not, and the step that multiplies its odds by e.
+_EVEN_ODDS, _STEP = 14.0, 3.0
+# A model that only ever heard one faint background scores any other as far from silence, so that counts only so much.
+_MOST_SILENCE_BEHIND_NOISE = 12.0
+# A lone word is so distorted by its own normalisation that its margin can be that of noise.
+_LEAST_SECONDS = 1.2
 # The frames that one Gaussian is fitted to, at most; and the stretches that are scored at once.
 _STRETCH, _AT_ONCE = 1024, 32
 
 
 class Evidence(NamedTuple):
-    """For each word of a hypothesis, its frames, and its mean log likelihood ratios against silence and noise."""
+    """Each word's frames, and its margin: its log likelihood ratios a frame against silence and noise, added."""
 
     frames: Float[np.ndarray, " words"]
-    over_silence: Float[np.ndarray, " words"]
-    over_noise: Float[np.ndarray, " words"]
+    margins: Float[np.ndarray, " words"]
+    seconds: float  # Of the whole recording, without its long quiet.
 
     @property
     def is_noise(self) -> bool:
-        weak = self.frames @ (self.over_silence - _LEAST_OVER_SILENCE) < 0
-        return bool(weak and self.frames @ (self.over_noise - _LEAST_OVER_NOISE) < 0)
+        return bool(self.seconds >= _LEAST_SECONDS and self.frames @ (self.margins - _LEAST_MARGIN) < 0)
 
     @property
     def chances(self) -> Float[np.ndarray, " words"]:
         """Of each word being speech."""
-        return 0.5 + 0.5 * np.tanh((self.over_silence + self.over_noise - _EVEN_ODDS) / _STEP / 2)
+        return 0.5 + 0.5 * np.tanh((self.margins - _EVEN_ODDS) / _STEP / 2)
 
 
 def _noise_scores(frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, " T"]:
@@ -70,23 +73,18 @@ def evidence_for(
     stretches = model.front_end.features(cepstra).cut(spans)
     score, silence = corpus_scorer(model, stretches), np.flatnonzero(model.tree.phones == SILENCE_PHONE)
 
-    def ratios(_: None, numbers: Sequence[int]) -> list[Float[np.ndarray, "T 2"]]:
-        wanted, by_stretch = [np.union1d(states[number], silence) for number in numbers], []
+    def ratios(_: None, numbers: Sequence[int]) -> Iterator[Float[np.ndarray, "T 2"]]:
+        wanted = [np.union1d(states[number], silence) for number in numbers]
         for number, columns, scores in zip(numbers, wanted, score(numbers, wanted)):
             on_path = scores[np.arange(len(scores)), np.searchsorted(columns, states[number])]
-            rivals = (
-                scores[:, np.searchsorted(columns, silence)].max(1),
-                _noise_scores(stretches.frames[number]),
-            )
-            by_stretch.append(on_path[:, None] - np.stack(rivals, 1))
-        return by_stretch
+            silent = scores[:, np.searchsorted(columns, silence)].max(1)
+            yield on_path[:, None] - np.stack([silent, _noise_scores(stretches.frames[number])], 1)
 
-    by_frame = np.concatenate(map_batches(ratios, [None] * len(spans), _AT_ONCE))
-    for (index, path), rows in zip(
-        heard, np.split(by_frame, np.cumsum([len(path.entered) for _, path in heard]))
-    ):
+    by_frame = np.concatenate(map_batches(lambda *batch: [*ratios(*batch)], [None] * len(spans), _AT_ONCE))
+    bounds = np.cumsum([len(path.entered) for _, path in heard])
+    for (index, path), rows in zip(heard, np.split(by_frame, bounds)):
         words = [rows[start:end] for unit, start, end in path.spans if unit.word is not None]
-        evidence[index] = Evidence(
-            np.array([*map(len, words)]), *np.array([word.mean(0) for word in words]).T
-        )
+        over_silence, over_noise = np.array([word.mean(0) for word in words]).T
+        margins = over_noise + np.minimum(over_silence, over_noise + _MOST_SILENCE_BEHIND_NOISE)
+        evidence[index] = Evidence(np.array([*map(len, words)]), margins, len(rows) * model.frame_seconds)
     return evidence

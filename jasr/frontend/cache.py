@@ -19,7 +19,7 @@ from jasr.frontend.cepstra import Analysis, compute_cepstra, shared_cepstra
 from jasr.runtime import chunks, log
 
 # Part of each cache file's name. Raise it when the features change.
-_CACHE_VERSION = 4
+_CACHE_VERSION = 5
 _UTTERANCES_A_FILE = 4096
 
 

@@ -44,7 +44,7 @@ _HIGHEST_RATE = 16_000
 class Analysis(NamedTuple):
     """Which cepstra. With a `stored_width` they come from the user's files, and only the frame shift counts.
 
-    Long quiet is cut down to a `pause`, in seconds, on each side of the speech. With 0, all of it stays.
+    Long quiet is cut down to a `pause`, in seconds, before and after the speech. With 0, all of it stays.
     """
 
     kind: str

@@ -29,7 +29,7 @@ def planted(rng, *seconds, floor=10.0):
 @pytest.mark.parametrize("floor", [0.0, 10.0])
 def test_a_pause_is_left_on_each_side_of_planted_sound(floor):
     samples = planted(np.random.default_rng(0), 5, 1, 30, 0.5, 0.4, 1, 2, floor=floor)
-    kept, (left, timeline) = np.r_[470:630, 3570:3820], without_long_quiet(samples, 1000, 10, 0.3)
+    kept, (left, timeline) = np.r_[470:610, 3590:3820], without_long_quiet(samples, 1000, 10, 0.3)
     np.testing.assert_array_equal(left, samples.reshape(-1, 10)[kept].ravel())
     np.testing.assert_array_equal(timeline.frames, kept)
 

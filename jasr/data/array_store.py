@@ -23,24 +23,28 @@ class SharedFile:
         self.file, self.lock = file, threading.Lock()
         weakref.finalize(self, file.close)
 
+    def read(self, part: "Slot") -> np.ndarray:
+        """The offset of a `part` counts bytes."""
+        array = np.empty(part.shape, part.dtype)
+        with self.lock:
+            self.file.seek(part.offset)
+            size = self.file.readinto(array.data) if array.size else 0  # type: ignore[attr-defined]
+        if size != array.nbytes:
+            raise InputError(f"a file of {cache_directory()} was cut short while in use. Run again.")
+        return array
+
 
 class Slot(NamedTuple):
     """Where an array lies. With no store, another host has it."""
 
     shape: tuple[int, ...]
-    store: SharedFile | None = None
+    store: Any = None  # A `SharedFile` or a `Shard`.
     offset: int = 0
     dtype: np.dtype = np.dtype(np.float32)
 
     def read(self) -> np.ndarray:
         assert self.store, "another host has these frames"
-        array = np.empty(self.shape, self.dtype)
-        with self.store.lock:
-            self.store.file.seek(self.offset)
-            size = self.store.file.readinto(array.data) if array.size else 0  # type: ignore[attr-defined]
-        if size != array.nbytes:
-            raise InputError(f"a file of {cache_directory()} was cut short while in use. Run again.")
-        return array
+        return self.store.read(self)
 
 
 class ArrayStore(Sequence[np.ndarray]):
@@ -68,21 +72,28 @@ def slots(store: SharedFile, offset: int, shapes: Iterable[tuple[int, ...]]) -> 
         offset += 4 * math.prod(shape)
 
 
+def spilled(array: np.ndarray, store: SharedFile | None = None) -> Slot:
+    """At the end of `store`, by default a new, nameless file in the cache, which vanishes with the process."""
+    try:
+        cache_directory().mkdir(parents=True, exist_ok=True)
+        store = store or SharedFile(tempfile.TemporaryFile(dir=cache_directory()))  # noqa: SIM115
+        slot = Slot(array.shape, store, store.file.tell(), array.dtype)
+        store.file.write(np.ascontiguousarray(array).data)
+        store.file.flush()
+    except OSError as error:
+        problem = f"cannot keep features in {cache_directory()}: {error.strerror}"
+        raise InputError(f"{problem}. Point JASR_CACHE at a disk with free space.") from error
+    return slot
+
+
 def store_arrays(arrays: Iterable[np.ndarray]) -> ArrayStore:
-    """Past `MEMORY_BYTES` they go to a nameless file in the cache, which vanishes with the process."""
+    """Past `MEMORY_BYTES` they go to disk."""
     stored, size, store = ArrayStore(), 0, None
     for array in arrays:
         size += array.nbytes
         if size <= MEMORY_BYTES:
             stored.items.append(array)
-            continue
-        try:
-            cache_directory().mkdir(parents=True, exist_ok=True)
-            store = store or SharedFile(tempfile.TemporaryFile(dir=cache_directory()))  # noqa: SIM115
-            stored.items.append(Slot(array.shape, store, store.file.tell(), array.dtype))
-            store.file.write(np.ascontiguousarray(array).data)
-            store.file.flush()
-        except OSError as error:
-            problem = f"cannot keep features in {cache_directory()}: {error.strerror}"
-            raise InputError(f"{problem}. Point JASR_CACHE at a disk with free space.") from error
+        else:
+            stored.items.append(slot := spilled(array, store))
+            store = slot.store
     return stored

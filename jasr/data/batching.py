@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from jasr.runtime import progress
+from jasr.runtime import kernel, progress
 from jasr.runtime.threads import MOST_THREADS, chunks, parallel_map
 
 Key = TypeVar("Key", bound=Hashable)
@@ -95,15 +95,35 @@ def sum_batches(function: Callable[..., Result], batches: Iterable[tuple]) -> Re
     return jax.tree.map(lambda total: total.astype(np.float32), totals)
 
 
-def map_stacked(kernel: Callable[..., Any], jobs: Sequence[tuple], size: int = 0) -> list[Any]:
-    """Each job is a tuple of arrays. `kernel` takes `size` jobs of one shape, stacked; by default, a few."""
+@kernel
+def _add(totals: Any, lost: Any, more: Any) -> tuple[Any, Any]:
+    """Kahan's sum: what rounding has `lost` joins the next term."""
+    more = more if lost is None else jax.tree.map(operator.add, more, lost)
+    # The barrier keeps a compiler from proving that nothing is lost.
+    sums = jax.lax.optimization_barrier(jax.tree.map(operator.add, totals, more))
+    return sums, jax.tree.map(lambda new, old, term: term - (new - old), sums, totals, more)
+
+
+def sum_on_device(function: Callable[..., Result], batches: Iterable[tuple]) -> Result:
+    """As `sum_batches`, in compensated float32 sums that never leave the devices."""
+    parts = parallel_map(lambda arguments: jax.block_until_ready(function(*arguments)), batches)
+    totals, lost = next(parts), None
+    for more in parts:
+        totals, lost = _add(totals, lost, more)
+    return totals
+
+
+def map_stacked(function: Callable[..., Any], jobs: Sequence[tuple], size: int = 0) -> list[Any]:
+    """Each job is a tuple of arrays. `function` takes `size` jobs of one shape, stacked; by default, a few."""
 
     def size_of(shapes: tuple) -> int:
         return size or max(1, _FRAMES_AT_ONCE // shapes[0][0])
 
     def run(shapes: tuple, indices: Sequence[int]) -> list[Any]:
         columns = zip(*(jobs[index] for index in indices))
-        stacked = jax.device_get(kernel(*(pad_rows(np.stack(column), size_of(shapes)) for column in columns)))
+        stacked = jax.device_get(
+            function(*(pad_rows(np.stack(column), size_of(shapes)) for column in columns))
+        )
         return [jax.tree.map(operator.itemgetter(row), stacked) for row in range(len(indices))]
 
     return map_batches(run, [tuple(map(np.shape, job)) for job in jobs], size_of)
@@ -115,11 +135,11 @@ def padded(frames: Shaped[np.ndarray, "T *rest"]) -> tuple[Shaped[np.ndarray, "p
 
 
 def map_tiles(
-    kernel: Callable, signals: Iterable, *arguments: Any, size: int = 128, window: int = 1, shift: int = 1
+    function: Callable, signals: Iterable, *arguments: Any, size: int = 128, window: int = 1, shift: int = 1
 ) -> list[np.ndarray]:
-    """Cuts signals into tiles of 64 frames, and joins the rows of `kernel(tiles, lengths, *arguments)` again.
+    """Cuts signals into tiles of 64 frames, and joins the rows of `function(tiles, lengths, *arguments)` again.
 
-    A frame is a `window` of a signal's rows, one every `shift`. The kernel takes `size` tiles. Each argument has
+    A frame is a `window` of a signal's rows, one every `shift`. The function takes `size` tiles. Each argument has
     a leading axis of signals, and each tile gets its signal's row.
     """
     signals, span = list(signals), (_TILE - 1) * shift + window
@@ -133,7 +153,7 @@ def map_tiles(
         owners = pad_rows(np.array([index for index, _ in chosen]), size)
         by_tile = jax.tree.map(lambda rows: rows[owners], arguments)
         block = stack_padded(pieces, (size, span, *pieces[0].shape[1:]))
-        return np.asarray(kernel(block, pad_rows(lengths, size), *by_tile))
+        return np.asarray(function(block, pad_rows(lengths, size), *by_tile))
 
     outputs = iter(map_batches(run, [None] * len(tiles), size))
     return [np.concatenate([next(outputs) for _ in range(0, count, _TILE)])[:count] for count in counts]

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jasr.data.array_store import ArrayStore, store_arrays
+from jasr.data.array_store import ArrayStore, Slot, store_arrays
+from jasr.data.shards import Placement, Shard, is_placed, placed, placements, utterance_sums
 from jasr.data.utterance import Utterance
 from jasr.runtime import hosts, parallel_map
 
@@ -26,7 +27,7 @@ Numbers = Int[np.ndarray, " N"]
 class FeatureSet:
     """Utterances, and a [T, D] array of `frames` for each. Sets join by `+`.
 
-    The frames may lie on disk. Raw cepstra may be on other hosts too; features are always `local`.
+    The frames may lie on the devices or on disk. Raw cepstra may be on other hosts too; features are always `local`.
     Where an utterance has one of the `transforms`, a scorer sees its frames only through that.
     """
 
@@ -69,7 +70,12 @@ class FeatureSet:
             return len(frames), np.ones(len(frames)) @ frames, np.einsum("td,td->d", frames, frames)
 
         local = self.local
-        by_host = hosts.gather(list(parallel_map(sums, local.parts())))
+        if local and all(map(is_placed, local._items)):
+            counts, totals, squares = utterance_sums(local.placements).swapaxes(0, 1)
+            parts = [(counts.sum(0), totals.sum(0), (squares + totals**2 / np.maximum(counts, 1)).sum(0))]
+        else:
+            parts = list(parallel_map(sums, local.parts()))
+        by_host = hosts.gather(parts)
         count, first, second = map(sum, zip(*itertools.chain(*by_host)))
         return np.array([first / count, np.maximum(second / count - (first / count) ** 2, 1e-4)], np.float32)
 
@@ -86,7 +92,28 @@ class FeatureSet:
     @property
     def local(self) -> "FeatureSet":
         """This host's share."""
-        return self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
+        return (
+            self
+            if hosts.count() == 1
+            else self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
+        )
+
+    @functools.cached_property
+    def placements(self) -> list[Placement]:
+        """Where the frames lie on the devices. Any that are not yet there are uploaded."""
+        return placements(placed(ArrayStore(self._items)))
+
+    def resident(self) -> "FeatureSet":
+        """With its frames in shards, in which its subsets then find them."""
+        return dataclasses.replace(self, frames=placed(ArrayStore(self._items)))
+
+    def mapped_on_device(self, function: Callable[[Placement], Float[Array, "height E"]]) -> "FeatureSet":
+        """With the frames that `function` makes of each shard, each in the row that it had."""
+        places, items = placements(placed(ArrayStore(self._items))), list(self._items)
+        for shard, place in zip(parallel_map(lambda place: Shard(function(place)), places), places):
+            for index, first, length in zip(*(field.tolist() for field in place[1:])):
+                items[index] = Slot((length, shard.width), shard, first)
+        return self.with_frames(ArrayStore(items))
 
     def gathered(self) -> "FeatureSet":
         """With the other hosts' frames fetched."""

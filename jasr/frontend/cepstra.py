@@ -26,7 +26,7 @@ from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.audio import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
-from jasr.runtime import hosts, kernel, parallel_map, progress
+from jasr.runtime import device_count, hosts, kernel, parallel_map, progress, sharded
 from jasr.splice import mix_noise
 
 Samples = Float[np.ndarray, " samples"]
@@ -64,10 +64,12 @@ class Analysis(NamedTuple):
     def cepstra(self, signals: Sequence[Samples]) -> list[Float[np.ndarray, "T width"]]:
         """Of samples on the 16-bit scale, each at least a frame long."""
         window, shift = self.options.frame_length, self.options.frame_shift
-        return map_tiles(functools.partial(_analyse, self), signals, size=16, window=window, shift=shift)
+        return map_tiles(
+            functools.partial(_analyse, self), signals, size=16 * device_count(), window=window, shift=shift
+        )
 
 
-@functools.partial(kernel, static=(0,))
+@functools.partial(sharded, in_axes=(0, 0), static=1)
 def _analyse(analysis: Analysis, tiles: Float[Array, "G samples"], _: Array) -> Float[Array, "G T width"]:
     return jax.vmap(lambda samples: KINDS[analysis.kind](samples, analysis.options))(tiles)
 

@@ -38,7 +38,7 @@ class FrontEnd:
             if by_phone and not any(speech.transforms):
                 problem = f"the transform {transform.part_name} follows one that differs between phones"
                 raise InputError(f"{problem}. Put it earlier.")
-        return speech
+        return speech.resident()
 
     def find(self, kind: type[Transform]) -> Transform | None:
         """The first transform of that class."""

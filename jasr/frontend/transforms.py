@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data import FeatureSet
-from jasr.data.batching import map_batches, map_stacked, map_tiles, padded
+from jasr.data import FeatureSet, Utterance
+from jasr.data.batching import map_batches, map_stacked, padded
+from jasr.data.shards import Placement, tiles_of, utterance_sums
 from jasr.errors import InputError
 from jasr.features import Moments, moments, normalize, normalize_two_means, stack_frames
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.numerics import Leaf, einsum
+from jasr.numerics import Leaf, einsum, take_rows
 from jasr.runtime import Part, kernel, register
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class FeatureTransform(Part):
 
 
 class PhoneTransform(FeatureTransform):
-    """A transform that differs between `classes` of phones, each of which has a `log_determinant`.
+    """An affine map that differs between `classes` of phones, each of which has a `log_determinant`.
 
     Each class scores its own view of the frames, so a corpus carries such a transform unapplied, and a call gives
     all the views, [T, classes, D]. Only others of its kind may follow it in a front end.
@@ -90,6 +91,19 @@ class PhoneTransform(FeatureTransform):
         """One view, on the host."""
         return np.asarray(self(jnp.asarray(frames))[:, index])
 
+    def affine_rows(self, dim: int) -> Float[np.ndarray, "classes D+1 D"]:
+        """R such that each view is [x, 1] @ R, which is how kernels apply it."""
+        trial = np.random.default_rng(0).normal(size=(2, dim))
+        probes = np.vstack([np.eye(dim + 1, dim), trial]).astype(np.float32)
+        rows, seen = np.split(np.array(self(jnp.asarray(probes))).swapaxes(0, 1), [dim + 1], 1)
+        rows[:, :-1] -= rows[:, -1:]
+        if rows.shape[2] != dim or not np.allclose(trial @ rows[:, :-1] + rows[:, -1:], seen, 1e-3, 1e-3):
+            problem = (
+                f"the transform {self.part_name} differs between phones, and is not a square, affine map"
+            )
+            raise InputError(f"{problem} of each frame. Move the rest into a FeatureTransform before it.")
+        return rows
+
     def by_phone(self, frames: Float[np.ndarray, "T D"], phones: Int[np.ndarray, " T"]) -> np.ndarray:
         """Each frame as its own phone sees it."""
         seen, classes = np.empty_like(frames), self.classes[phones]
@@ -98,24 +112,21 @@ class PhoneTransform(FeatureTransform):
         return seen
 
 
-@kernel
-def _tile_moments(tiles: Float[Array, "G T D"], lengths: Array) -> Float[Array, "G 1 4 D"]:
-    frames, *sums = jax.vmap(moments)(tiles, lengths)
-    return jnp.stack([jnp.broadcast_to(frames[:, None], sums[0].shape), *sums], 1)[:, None]
+def _normalize(variance: bool, frames: Float[Array, "N D"], rows: Array, _: None, pooled: Moments) -> Array:
+    return jax.vmap(functools.partial(normalize, variance=variance))(tiles_of(frames, rows), pooled)
 
 
-@functools.partial(kernel, static=(0,))
-def _normalize(variance: bool, tiles: Float[Array, "G T D"], _: Array, pooled: Moments) -> Array:
-    return jax.vmap(functools.partial(normalize, variance=variance))(tiles, pooled)
+_NORMALIZERS = {variance: functools.partial(_normalize, variance) for variance in (False, True)}
 
 
-def _sums(frames: Utterances) -> Float[np.ndarray, "U 4 D"]:
+def _sums(speech: FeatureSet) -> Float[np.ndarray, "U 4 D"]:
     """Each utterance's `Moments`, side by side."""
-    return np.array([tiles.sum(0) for tiles in map_tiles(_tile_moments, frames)])
+    counts, totals, _ = (sums := utterance_sums(speech.placements)).swapaxes(0, 1)
+    return np.concatenate([sums, (totals**2 / np.maximum(counts, 1))[:, None]], 1)
 
 
 def pooled_moments(frames: Utterances) -> Moments:
-    count, *sums = _sums(frames).sum(0, np.float64).astype(np.float32)
+    count, *sums = _sums(FeatureSet([Utterance("", "")] * len(frames), frames)).sum(0).astype(np.float32)
     return Moments(np.asarray(count[0]), *sums)
 
 
@@ -142,15 +153,19 @@ class Normalization(FeatureTransform):
         return dataclasses.replace(self, per="prior", prior=pooled)
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        """In tiles, since each frame is mapped by itself: one shape to compile, and little padding."""
-        sums = np.concatenate([_sums(speech.take(part).frames) for part in speech.parts()])
+        """On the device, since each frame is mapped by itself."""
+        sums = _sums(speech := speech.resident())
         if self.per == "prior":
             sums *= 0
         for rows in speech.by_speaker().values() if self.per == "speaker" else ():
-            sums[rows] = sums[rows].sum(0, dtype=np.float64)
+            sums[rows] = sums[rows].sum(0)
         pooled = jax.tree.map(np.add, Moments(sums[:, 0, 0], *sums.swapaxes(0, 1)[1:]), self.prior)
-        tiled = functools.partial(map_tiles, functools.partial(_normalize, self.variance))
-        return speech.mapped(lambda rows, part: tiled(part.frames, Moments(*(each[rows] for each in pooled))))
+
+        def of_shard(place: Placement) -> Array:
+            by_tile = Moments(*(place.by_tile(field[place.indices].astype(np.float32)) for field in pooled))
+            return place.map_tiles(_NORMALIZERS[self.variance], None, by_tile)
+
+        return speech.mapped_on_device(of_shard)
 
 
 @register("two_means")
@@ -163,10 +178,20 @@ class TwoMeans(FeatureTransform):
         return normalize_two_means(features, self.targets, length)
 
 
-@functools.partial(kernel, static=(0,))
-def _project(context: int, matrix: Float[Array, "E spliced"], tiles: Float[Array, "G T D"], _: Any) -> Array:
-    spliced = jax.vmap(lambda tile: stack_frames(tile, context)[context : len(tile) - context])(tiles)
-    return einsum("gts,es->gte", spliced, matrix)
+def spliced(
+    frames: Float[Array, "N D"], rows: Int[Array, "G L"], bounds: Int[Array, "G 2"], context: int
+) -> Array:
+    """Some rows of a shard, each with its neighbours, as `stack_frames` gives them within those `bounds`."""
+    around = jnp.clip(rows[..., None] + jnp.arange(-context, context + 1), *bounds.T[..., None, None])
+    return take_rows(frames, around).reshape(*rows.shape, -1)
+
+
+def _project(
+    frames: Float[Array, "N D"], rows: Array, matrix: Float[Array, "E spliced"], bounds: Array
+) -> Array:
+    return einsum(
+        "gts,es->gte", spliced(frames, rows, bounds, matrix.shape[1] // frames.shape[1] // 2), matrix
+    )
 
 
 @register("projection")
@@ -179,15 +204,14 @@ class Projection(FeatureTransform):
         context = self.matrix.shape[1] // features.shape[1] // 2
         return einsum("ts,es->te", stack_frames(features, context, length), self.matrix)
 
-    def of_utterances(self, frames: Utterances) -> list[Float[np.ndarray, "T E"]]:
-        """In tiles, as `Normalization.apply` works."""
-        context, rest = divmod(self.matrix.shape[1] - frames[0].shape[1], 2 * frames[0].shape[1])
-        if rest:
-            shapes = f"of shape {self.matrix.shape} cannot take features of shape {frames[0].shape}"
-            raise InputError(f"a projection {shapes}. A transform that changes their size must follow it.")
-        edged = (rows.take(np.arange(-context, len(rows) + context), 0, mode="clip") for rows in frames)
-        project = functools.partial(_project, context, self.matrix)
-        return map_tiles(project, edged, size=64, window=2 * context + 1)
-
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        return speech.mapped(lambda _, part: self.of_utterances(part.frames))
+        def of_shard(place: Placement) -> Array:
+            if (self.matrix.shape[1] - place.shard.width) % (2 * place.shard.width):
+                shape = int(place.lengths[0]), place.shard.width
+                shapes = f"of shape {self.matrix.shape} cannot take features of shape {shape}"
+                raise InputError(
+                    f"a projection {shapes}. A transform that changes their size must follow it."
+                )
+            return place.map_tiles(_project, np.float32(self.matrix), place.bounds)
+
+        return speech.mapped_on_device(of_shard)

@@ -50,7 +50,7 @@ def responsibilities(
     return likelihoods * safe_divide(occupancy, total), log_likelihood
 
 
-def _about_means(
+def about_means(
     gmm: Gmm, centre: Float[Array, " D"], counts: Float[Array, "J K"], sums: Array, log_likelihood: Array
 ) -> Stats:
     first, second = jnp.split(sums, 2, axis=-1)
@@ -93,7 +93,7 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
     # A column of ones gets the counts from the same product.
     rows = jnp.pad(powers(features, form.centre), ((0, 0), (0, 1)), constant_values=1)
     sums = einsum("kjt,td->kjd", shares, rows).swapaxes(0, 1)
-    stats = _about_means(gmm, form.centre, sums[..., -1], sums[..., :-1], log_likelihood)
+    stats = about_means(gmm, form.centre, sums[..., -1], sums[..., :-1], log_likelihood)
     of_state = jax.checkpoint(lambda block: _exact_stats(block[0], features, block[1]))
     return _mended(gmm, stats, jnp.arange(len(sums)), lambda rows: jax.lax.map(of_state, (rows, occupancy.T)))
 
@@ -144,4 +144,4 @@ def accumulate_blocks(
     shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
     counts = jax.ops.segment_sum(shares.sum(-1).T, states, len(gmm.weights))
     sums = jax.ops.segment_sum(einsum("kgl,gld->gkd", shares, expanded), states, len(gmm.weights))
-    return _about_means(gmm, form.centre, counts, sums, log_likelihood)
+    return about_means(gmm, form.centre, counts, sums, log_likelihood)

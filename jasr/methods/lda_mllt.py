@@ -1,28 +1,34 @@
 """The stage `lda_mllt`: learned features in place of deltas."""
 
 import functools
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jasr.adaptation import CmllrStats, accumulate_lda, lda, mllt_update
-from jasr.adaptation.projections import mllt_stats
-from jasr.alignment.posteriors import joined, posteriors_of
-from jasr.data.batching import row_blocks, sum_batches
+from jasr.adaptation.projections import LdaStats, mllt_stats
+from jasr.alignment.posteriors import posteriors_of
+from jasr.data.batching import sum_on_device
+from jasr.data.shards import TILE
 from jasr.frontend import Projection
+from jasr.frontend.transforms import spliced
 from jasr.gmm import Gmm, Stats
 from jasr.models import Model
-from jasr.runtime import SUM, device_count, hosts, kernel, parallel_map, register, sharded
+from jasr.runtime import SUM, hosts, kernel, register, sharded
 from jasr.training import EmStage, Training, TrainingData, tie_states
+from jasr.training.blocks import Call, entries_of, in_blocks
 from jasr.training.feature_statistics import feature_statistics
 from jasr.training.stages import HIGH_FLOOR, em_rules
-from jasr.training.statistics import statistics
+from jasr.training.statistics import CALL_AXES, statistics
 from jasr.training.tying import TREE
 
 __all__: list[str] = []
 
-_FRAMES_AT_ONCE, _FRAMES_SPLICED = 8192, 50_000
+_FRAMES_AT_ONCE = 4096
 # Far more than the 1,600 parameters of MLLT need.
 _MLLT_FRAMES = 150_000
 
@@ -34,26 +40,34 @@ def _rotate(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> jax.Array:
     return mllt_update(mllt_stats(gmm, stats, feature_stats))[0].matrix
 
 
+@functools.partial(sharded, in_axes=(None, None, None, CALL_AXES), out_axes=SUM, static=2)
+def _lda_stats(context: int, classes: int, frames: Array, bounds: Array, mean: Array, call: Call) -> LdaStats:
+    def of_step(step: Any) -> LdaStats:
+        rows, states, weights = (field[step].ravel() for field in call.fields)
+        # Centred, for the sake of float32, even where the config normalises nothing.
+        centred = spliced(frames, rows[:, None], bounds[rows // TILE], context)[:, 0] - jnp.tile(
+            mean, 2 * context + 1
+        )
+        return accumulate_lda(centred, states, classes, weights)
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_step, 0))
+    return jax.lax.fori_loop(
+        0, call.steps, lambda step, sums: jax.tree.map(jnp.add, sums, of_step(step)), nothing
+    )
+
+
 def _discriminant_projection(aligned: Training, context: int, dim: int) -> Projection:
     """`aligned` holds the features that are to be spliced. The classes are its tied states."""
-    # Centred, for the sake of float32, even where the config normalises nothing.
     mean, classes = aligned.speech.mean, aligned.model.tree.size
-    width = (2 * context + 1) * len(mean)
-    splicer = Projection(np.eye(width, dtype=np.float32))
 
-    def blocks(part: range) -> list[tuple]:
-        spliced = splicer.of_utterances([frames - mean for frames in aligned.speech.take(part).frames])
-        posteriors = aligned.posteriors[part.start : part.stop]
-        entries = joined(posteriors)
-        emitted = np.concatenate([frames[row.frames] for frames, row in zip(spliced, posteriors)])
-        return list(row_blocks(_FRAMES_AT_ONCE * device_count(), emitted, entries.states, entries.weights))
+    def calls() -> Iterator[tuple]:
+        for place in aligned.speech.placements:
+            utterances, *fields = entries_of(place, aligned.posteriors)
+            for call in in_blocks(0 * utterances, fields, (1, _FRAMES_AT_ONCE), place.shard.height):
+                yield context, classes, place.shard.on_device(), place.bounds, mean, call
 
-    accumulate = sharded(
-        lambda rows, labels, weights: accumulate_lda(rows, labels, classes, weights), (0, 0, 0), SUM
-    )
-    parts = parallel_map(blocks, aligned.speech.parts(_FRAMES_SPLICED))
-    stats = hosts.total(sum_batches(accumulate, (block for part in parts for block in part)))
-    return Projection(np.asarray(_lda(stats, min(dim, width))[0]))
+    stats = hosts.total(sum_on_device(_lda_stats, calls()))
+    return Projection(np.asarray(_lda(stats, min(dim, len(stats.scatter)))[0]))
 
 
 def _mllt_step(sample: Container[str], training: Training) -> Training:
@@ -66,7 +80,7 @@ def _mllt_step(sample: Container[str], training: Training) -> Training:
     rotation = np.asarray(_rotate(model.gmm, *hosts.total((stats, feature_stats))))
     assert isinstance(last := model.front_end.transforms[-1], Projection)
     model = model.replace(front_end=model.front_end.replacing(last, Projection(rotation @ last.matrix)))
-    rotated = speech.mapped(lambda _, part: (frames @ rotation.T for frames in part.frames))
+    rotated = Projection(rotation).apply(speech)
     gmm = model.gmm._replace(means=model.gmm.means @ rotation.T)
     return Training(model.with_gmm(gmm), rotated, posteriors)
 

@@ -3,25 +3,48 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data.batching import pad_rows, round_up, row_blocks
-from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form, score, score_by_form
+from jasr.data.batching import pad_rows, round_up, row_blocks, rung
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form, score, score_by_form
 from jasr.models.scorers import BatchScorer, Columns, Matrices, Scorer
-from jasr.numerics import log_sum
+from jasr.numerics import Leaf, log_sum
 from jasr.runtime import device_count, light_kernel, register, sharded, spread
 
 # Tiles a call, and a tile's frames and tied states: small, to waste little on a transcript's few states.
 _GROUP, _HEIGHT, _WIDTH = 128, 64, 16
 # Frames a call, where most states are wanted.
 _FRAMES_AT_ONCE = 512
+# The log weight of a Gaussian that has none.
+_DEAD = -1e30
 
 _score_all = sharded(score_by_form, (None, 0))
 _quadratic_form = light_kernel(lambda scorer: quadratic_form(scorer.densities()))
+_densities = light_kernel(lambda scorer: scorer.densities())
+
+
+class GaussianTable(NamedTuple):
+    """A `Quadratic` as one matrix, for kernels that gather its rows. It has one of few heights."""
+
+    centre: Float[Leaf, " D"]
+    rows: Float[Leaf, "padded K 2*D+1"]
+
+    def expand(self, frames: Float[Array, "*T D"]) -> Float[Array, "*T 2*D+1"]:
+        """What a Gaussian's row multiplies, to give log(weight × density)."""
+        return jnp.concatenate([powers(frames, self.centre), jnp.ones_like(frames[..., :1])], -1)
+
+
+@light_kernel
+def gaussian_table(gmm: Gmm) -> GaussianTable:
+    centre, slopes, intercepts = quadratic_form(gmm)
+    # Finite, since an accelerator splits the factors of an exact product into parts.
+    rows = jnp.concatenate([slopes, jnp.maximum(intercepts, _DEAD)[..., None]], -1)
+    return GaussianTable(centre, jnp.pad(rows, ((0, rung(len(rows), 128) - len(rows)), (0, 0), (0, 0))))
 
 
 @register("gaussians")
@@ -34,9 +57,16 @@ class GaussianScorer(Scorer):
         return score(self.densities(), features)
 
     def batched(self, states: int) -> BatchScorer:
-        if type(self).__call__ is not GaussianScorer.__call__:
-            return super().batched(states)
-        return self._in_tiles()
+        return self._in_tiles() if self.is_plain_call else super().batched(states)
+
+    @property
+    def is_plain_call(self) -> bool:
+        """Whether its scores are just those of its `densities`, so that kernels may work from those."""
+        return type(self).__call__ is GaussianScorer.__call__
+
+    def on_device_densities(self) -> Gmm:
+        is_own = type(self).densities is GaussianScorer.densities
+        return spread(self.gmm if is_own else _densities(self))
 
     def _in_tiles(self) -> BatchScorer:
         return functools.partial(_score_in_tiles, spread(_quadratic_form(self)))

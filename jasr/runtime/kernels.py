@@ -1,6 +1,5 @@
 """Compiling the functions that the host loops call, and spreading them over this host's devices."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -14,21 +13,31 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 SUM = "sum"
 _AXIS = "devices"
 # Collectives that two threads start at once can reach the devices in different orders, and hang.
-_collective = threading.Lock()
+_collective, _making = threading.Lock(), threading.Lock()
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any] | None:
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
+
+
+def _compiler_options(**more: Any) -> dict[str, Any] | None:
     """XLA's plainer CPU code generator compiles our kernels in half the time, and they run as fast.
 
-    Where a CPU has 512-bit vectors, they make sums of exponentials a quarter faster.
+    Where a CPU has 512-bit vectors, they make sums of exponentials a quarter faster. Options come and go with
+    XLA's versions, so each is tried by itself.
     """
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None  # This version of XLA has no such option.
-    return options
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, **more}
+    return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
+
+
+def is_cpu() -> bool:
+    """A CPU is fastest on small pieces of work in turn, which stay in its cache; an accelerator, on all at once."""
+    return jax.default_backend() == "cpu"
 
 
 def _once(make: Callable[[], Callable]) -> Callable:
@@ -51,13 +60,8 @@ def kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
 def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
     """For work on the model alone, which takes longer to optimise on a CPU than to run."""
 
-    def make() -> Callable:
-        options = _compiler_options()
-        if options and jax.default_backend() == "cpu":
-            options = options | {"xla_backend_optimization_level": 0}
-        return jax.jit(function, static_argnums=static, compiler_options=options)
-
-    return _once(make)
+    options = functools.partial(_compiler_options, xla_backend_optimization_level=0)
+    return _once(lambda: jax.jit(function, static_argnums=static, compiler_options=options()))
 
 
 @functools.cache
@@ -73,32 +77,43 @@ def _spec(axis: int | str | None) -> PartitionSpec:
     return PartitionSpec(*[None] * axis, _AXIS) if isinstance(axis, int) else PartitionSpec()
 
 
-def spread(tree: Any, axis: int | None = None) -> Any:
-    """Onto the devices, cut along `axis` or whole on each, for an argument that many calls take."""
-    return jax.device_put(tree, NamedSharding(_mesh(), _spec(axis)))
+def _is_none(axis: object) -> bool:
+    return axis is None
 
 
-def sharded(function: Callable, in_axes: tuple[int | None, ...], out_axes: Any = 0) -> Callable:
+def _shardings(axes: Any) -> Any:
+    return jax.tree.map(lambda axis: NamedSharding(_mesh(), _spec(axis)), axes, is_leaf=_is_none)
+
+
+def spread(tree: Any, axes: Any = None) -> Any:
+    """Onto the devices, cut along its `axes` or whole on each, for an argument that many calls take."""
+    return jax.device_put(tree, _shardings(axes))
+
+
+def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int = 0) -> Callable:
     """A `kernel` of which each device runs its part. One device is a mesh of one.
 
-    Axes are as for `jax.vmap`, but stay in place, so their sizes must be multiples of `device_count()`.
+    Axes are as for `jax.vmap`, but stay in place, so their sizes must be multiples of `device_count()`. The first
+    `static` arguments are compiled in, and have no axes.
     """
 
-    @functools.wraps(function)
-    def on_device(*arguments: Any) -> Any:
-        return jax.lax.psum(function(*arguments), _AXIS) if out_axes == SUM else function(*arguments)
+    @functools.cache
+    def make(*constants: Any) -> Callable:
+        @functools.wraps(function)
+        def on_device(*arguments: Any) -> Any:
+            outputs = function(*constants, *arguments)
+            return jax.lax.psum(outputs, _AXIS) if out_axes == SUM else outputs
 
-    def make() -> Callable:
-        specs = tuple(map(_spec, in_axes))
-        out_specs = jax.tree.map(_spec, out_axes)
+        specs, out_specs = jax.tree.map(_spec, (in_axes, out_axes), is_leaf=_is_none)
         mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
-        shardings = tuple(NamedSharding(_mesh(), spec) for spec in specs)
-        compiled = jax.jit(mapped, in_shardings=shardings, compiler_options=_compiler_options())
+        return jax.jit(mapped, in_shardings=_shardings(in_axes), compiler_options=_compiler_options())
 
-        def summed(*arguments: Any) -> Any:
-            with _collective if device_count() > 1 else contextlib.nullcontext():
-                return jax.device_get(compiled(*arguments))
+    def call(*arguments: Any) -> Any:
+        with _making:
+            compiled = make(*arguments[:static])
+        if out_axes != SUM or device_count() == 1:
+            return compiled(*arguments[static:])
+        with _collective:
+            return jax.block_until_ready(compiled(*arguments[static:]))
 
-        return summed if out_axes == SUM else compiled
-
-    return _once(make)
+    return call

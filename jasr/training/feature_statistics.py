@@ -1,62 +1,136 @@
 """What the Gaussians would have each frame be: the statistics from which any linear map of features is estimated."""
 
+import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jasr.adaptation.cmllr import CmllrStats, block_targets, stats_from_targets
-from jasr.data.batching import map_stacked, row_blocks
-from jasr.frontend import PhoneTransform
+from jasr.adaptation.affine import extended
+from jasr.adaptation.cmllr import CmllrStats
+from jasr.alignment.posteriors import joined
+from jasr.data.batching import power_of_two, row_blocks, sum_on_device
+from jasr.frontend.views import Maps, Transforms, joint_classes, maps_of
 from jasr.gmm import mixture
-from jasr.runtime import device_count, kernel, parallel_map, sharded, spread
-from jasr.training.statistics import emitted_frames, sort_into_blocks
+from jasr.gmm.statistics import responsibilities
+from jasr.models.gaussians import GaussianTable, gaussian_table
+from jasr.numerics import einsum, take_rows
+from jasr.runtime import SUM, device_count, is_cpu, kernel, sharded, spread
+from jasr.training.blocks import Call, entries_of, in_blocks
+from jasr.training.statistics import CALL_AXES, emitted_frames
 from jasr.training.trainer import Training
 
-Bases = Sequence[PhoneTransform | None]
-_FRAMES_AT_ONCE = 512
+_BLOCK, _FRAMES_AT_ONCE = 128, 2048
 
-_block_targets = sharded(block_targets, (None, 0, 0, 0))
-_stats_from_targets = sharded(jax.vmap(stats_from_targets), (0, 0))
 centre_of = kernel(mixture.centre_of)
 
 
+def _targets(table: GaussianTable, frames: Float[Array, "T D"], states: Array, weights: Array) -> Array:
+    """Σγ/σ², Σγ(μ - centre)/σ² and Σγ over each frame's Gaussians, whose rows hold -1/2σ² and (μ - centre)/σ²."""
+    rows, dim = take_rows(table.rows, states), frames.shape[1]
+    shares, _ = responsibilities((rows * table.expand(frames)[:, None]).sum(-1).T, weights)
+    sums = functools.reduce(
+        jnp.add, [share[:, None] * rows[:, number, :-1] for number, share in enumerate(shares)]
+    )
+    return jnp.concatenate([-2 * sums[:, dim:], sums[:, :dim], weights[:, None]], 1)
+
+
+_frame_targets = sharded(_targets, (None, 0, 0, 0))
+
+
 def frame_targets(training: Training) -> Float[np.ndarray, "N 2*D+1"]:
-    """For each entry of the joined posteriors: Σγ/σ², Σγ(μ - centre)/σ² and Σγ, over its state's Gaussians."""
-    blocks, gmm = sort_into_blocks(*training), spread(training.model.gmm)
-    targets = np.concatenate([_block_targets(gmm, *call) for call in zip(*blocks[:3])])
-    return targets.reshape(-1, targets.shape[-1])[blocks.slots]
+    """Those of each entry of the joined posteriors."""
+    table, entries = gaussian_table(spread(training.model.gmm)), joined(training.posteriors)
+    blocks = row_blocks(
+        _FRAMES_AT_ONCE * device_count(), emitted_frames(*training), entries.states, entries.weights
+    )
+    return np.concatenate([_frame_targets(table, *block) for block in blocks])[: len(entries.states)]
+
+
+def _partners(size: int) -> Int[np.ndarray, "shifts size"]:
+    """Pairing each element with those up to half way round gives every product of two, in half the work."""
+    return (np.arange(size // 2 + 1)[:, None] + np.arange(size)) % size
+
+
+@functools.partial(sharded, in_axes=(None, None, None, None, None, CALL_AXES), static=1)
+def _transform_sums(
+    cells: int,
+    table: GaussianTable,
+    frames: Array,
+    speakers: Maps,
+    bases: Maps,
+    kinds: Int[Array, "N 3"],
+    call: Call,
+) -> Any:
+    """A block's key picks its row of `kinds`: the cell that it adds to, and its maps among the other two."""
+
+    def of_block(kind: Array, rows: Array, states: Array, weights: Array) -> tuple[Array, Array, Array]:
+        plain = take_rows(frames, rows)
+        targets = _targets(table, speakers.apply(kind[1], plain), states, weights)
+        vectors, dim = extended(bases.apply(kind[2], plain) - table.centre).T, plain.shape[1]
+        products = (take_rows(vectors, jnp.asarray(_partners(dim + 1))) * vectors).reshape(-1, len(rows))
+        return (
+            weights.sum(),
+            einsum("at,ti->ai", vectors, targets[:, dim:-1]),
+            einsum("nt,ti->ni", products, targets[:, :dim]),
+        )
+
+    def of_step(step: Any) -> tuple[Array, Any]:
+        chosen = take_rows(kinds, call.keys[step])
+        return chosen[:, 0], jax.vmap(of_block)(chosen, *(field[step] for field in call.fields))
+
+    def add(step: Array, totals: Any) -> Any:
+        chosen, sums = of_step(step)
+        return [total.at[chosen].add(more, mode="promise_in_bounds") for total, more in zip(totals, sums)]
+
+    nothing = [jnp.zeros((cells, *field.shape[1:])) for field in jax.eval_shape(of_step, 0)[1]]
+    return [total[None] for total in jax.lax.fori_loop(0, call.steps, add, nothing)]
+
+
+@functools.partial(sharded, in_axes=(0, 0, 0), out_axes=SUM)
+def _unfolded(
+    frames: Array, linear: Float[Array, "1 C D+1 D"], products: Float[Array, "1 C N D"]
+) -> CmllrStats:
+    size = linear.shape[2]
+    partners, places = _partners(size), np.zeros((size, size), np.int32)
+    places[partners, np.arange(size)] = places[np.arange(size), partners] = np.arange(partners.size).reshape(
+        -1, size
+    )
+    return CmllrStats(frames[0], linear[0].swapaxes(1, 2), products[0].swapaxes(1, 2)[..., places])
 
 
 def feature_statistics(
-    training: Training, bases: Bases, groups: Sequence[Sequence[int]], classes: Int[np.ndarray, " phones"]
+    training: Training,
+    bases: Transforms,
+    groups: Sequence[Sequence[int]],
+    classes: Int[np.ndarray, " phones"],
 ) -> CmllrStats:
     """[groups, classes] statistics of the features under `bases`, with posteriors under the speech's own transforms."""
     model, dim, count = training.model, training.model.gmm.means.shape[-1], int(classes.max()) + 1
-    order = [index for group in groups for index in group]
-    owners = np.repeat(range(len(groups)), [*map(len, groups)])
-    centre, state_classes = np.asarray(centre_of(model.gmm)), classes[model.tree.phones]
-    shapes = (), (dim, dim + 1), (dim, dim + 1, dim + 1)
-    totals = [np.zeros((len(groups) * count, *shape)) for shape in shapes]
+    order, cells = [index for group in groups for index in group], len(groups) * count
+    if not order:
+        shapes = (), (dim, dim + 1), (dim, dim + 1, dim + 1)
+        return CmllrStats(*(np.zeros((len(groups), count, *shape), np.float32) for shape in shapes))
+    speech, posteriors = training.speech.take(order), [training.posteriors[index] for index in order]
+    owners, table = np.repeat(range(len(groups)), [*map(len, groups)]), gaussian_table(spread(model.gmm))
 
-    def of_part(part: range) -> Iterator[tuple[int, CmllrStats]]:
-        indices = order[part.start : part.stop]
-        speech, posteriors = training.speech.take(indices), [training.posteriors[index] for index in indices]
-        targets = frame_targets(Training(model, speech, posteriors))
-        based = speech.with_transforms([bases[at] for at in indices])
-        centred = emitted_frames(model, based, posteriors) - centre
-        by_utterance = [owners[at] * count + state_classes[row.states] for at, row in zip(part, posteriors)]
-        cells, blocks = np.concatenate(by_utterance), []
-        for cell in np.unique(cells).tolist():
-            rows = np.flatnonzero(cells == cell)
-            blocks += [(cell, block) for block in row_blocks(_FRAMES_AT_ONCE, centred[rows], targets[rows])]
-        stats = map_stacked(_stats_from_targets, [block for _, block in blocks], device_count())
-        return zip((cell for cell, _ in blocks), stats)
+    def of_shard(place: Any) -> Iterator[tuple]:
+        sides = [speech.transforms[at] for at in place.indices], [bases[order[at]] for at in place.indices]
+        joint = joint_classes([*sides[0], *sides[1]], classes)
+        (speakers, speaker_firsts), (based, base_firsts) = (maps_of(side, joint, dim) for side in sides)
+        firsts = [owners[place.indices] * count, speaker_firsts, base_firsts]
+        firsts, of_utterance = np.unique(np.transpose(firsts), return_inverse=True, axis=0)
+        views, phones = np.unique(joint, return_index=True)
+        kinds = (firsts[:, None] + np.stack([classes[phones], views, views], 1)).reshape(-1, 3)
+        kinds = np.resize(kinds.astype(np.int32), (power_of_two(len(kinds), 64), 3))
+        utterances, *fields = entries_of(place, posteriors)
+        keys = of_utterance.ravel()[utterances] * len(views) + joint[model.tree.phones][fields[1]]
+        for call in in_blocks(keys, fields, (1 if is_cpu() else 64, _BLOCK), place.shard.height):
+            yield power_of_two(cells, 32), table, place.shard.on_device(), speakers, based, kinds, call
 
-    for pairs in parallel_map(of_part, training.speech.take(order).parts()):
-        for cell, stats in pairs:
-            for total, more in zip(totals, stats):
-                total[cell] += more
-    rounded = (total.astype(np.float32) for total in totals)
-    return CmllrStats(*(total.reshape(len(groups), count, *total.shape[1:]) for total in rounded))
+    sums = sum_on_device(_transform_sums, (call for place in speech.placements for call in of_shard(place)))
+    fields = (field[:cells] for field in jax.device_get(_unfolded(*sums)))
+    return CmllrStats(*(field.reshape(len(groups), count, *field.shape[1:]) for field in fields))

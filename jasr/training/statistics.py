@@ -1,29 +1,30 @@
 """From posteriors to the statistics of Gaussians and self-loops."""
 
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jasr.alignment.posteriors import SparsePosteriors, joined
+from jasr.alignment.posteriors import joined
 from jasr.data import FeatureSet
-from jasr.data.array_store import store_arrays
-from jasr.data.batching import round_up, sum_batches
+from jasr.data.batching import sum_on_device
+from jasr.data.shards import Placement, find_room, tiles_of
+from jasr.frontend.views import Maps, joint_classes, maps_of
 from jasr.gmm import Gmm, Stats
-from jasr.gmm.statistics import accumulate_blocks
+from jasr.gmm.statistics import about_means, responsibilities
 from jasr.models import Model
-from jasr.runtime import SUM, chunks, device_count, hosts, parallel_map, sharded, spread
+from jasr.models.gaussians import GaussianTable, gaussian_table
+from jasr.numerics import einsum, take_rows
+from jasr.runtime import SUM, chunks, hosts, is_cpu, parallel_map, sharded, spread
+from jasr.training.blocks import Call, Posteriors, entries_of, in_blocks
 
-Posteriors = Sequence[SparsePosteriors]
-
-# Frames a block, and blocks a call on each device.
-_BLOCK, _GROUP = 64, 512
-# Sorted at once. Each state's last block is half empty, so fewer would waste more.
-_FRAMES_SORTED = 400_000
-
-_accumulate = sharded(accumulate_blocks, (None, 0, 0, 0), SUM)
+# Frames a block. Each state's last block in a shard is half empty, so more would waste more.
+_BLOCK = 32
+CALL_AXES = Call(None, 1, 1)  # type: ignore[arg-type]
 
 
 def emitted_frames(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Float[np.ndarray, "N D"]:
@@ -51,60 +52,76 @@ def loop_probabilities(posteriors: Posteriors, row_states: Int[np.ndarray, " R"]
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 
 
-class Blocks(NamedTuple):
-    """Frames sorted into blocks of one tied state each, so that statistics are small matmuls.
+def _views(frames: Array, rows: Array, maps: Maps, numbers: Int[Array, "G V"]) -> Float[Array, "G L V D"]:
+    tiles = tiles_of(frames, rows)
+    return jnp.stack([maps.apply(column, tiles) for column in numbers.T], 2)
 
-    Built once per alignment, and used by every iteration until the next. The features may lie on disk.
+
+class ShardBlocks:
+    """One shard's posteriors in blocks of one tied state, so that statistics are small matmuls.
+
+    The `calls` have the fields (rows of `frames()`, weights), and then the `labels`, if the entries have any.
     """
 
-    features: Sequence[Float[np.ndarray, "G L D"]]
-    states: Int[np.ndarray, "calls G"]
-    weights: Float[np.ndarray, "calls G L"]
-    slots: Int[np.ndarray, " N"]  # Where each entry of the posteriors went.
+    def __init__(
+        self, place: Placement, model: Model, speech: FeatureSet, posteriors: Posteriors, *labels: np.ndarray
+    ) -> None:
+        utterances, rows, states, weights = entries_of(place, posteriors)
+        transforms = [speech.transforms[index] for index in place.indices]
+        self.frames: Callable[[], Array] = place.shard.on_device
+        if any(transforms):
+            classes = joint_classes(transforms, 0 * next(filter(None, transforms)).classes)
+            (maps, firsts), count = maps_of(transforms, classes, place.shard.width), int(classes.max()) + 1
+            numbers = place.by_tile(firsts[:, None] + np.arange(count, dtype=np.int32))
+            rows = rows * count + classes[model.tree.phones[model.gaussians.row_states()]][states]
+            self.frames = functools.partial(place.map_tiles, _views, *spread((maps, numbers)))
+            if find_room(self, 4 * count * place.shard.height * place.shard.width):
+                self.frames = functools.cache(self.frames)
+        shape = (16 if is_cpu() else 1024, _BLOCK)
+        calls = in_blocks(states, (rows, weights, *labels), shape, place.shard.height)
+        self.calls = [spread(call, CALL_AXES) for call in calls]
 
 
-def _sorted_part(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Blocks:
-    entries, group = joined(posteriors), _GROUP * device_count()
-    counts = np.bincount(entries.states)
-    block_counts = -(-counts // _BLOCK)
-    total = round_up(max(1, block_counts.sum()), group)
-    gaps = _BLOCK * (np.cumsum(block_counts) - block_counts) - (np.cumsum(counts) - counts)
-    slots = np.empty(len(entries.states), np.int64)
-    # NumPy sorts small integers by radix.
-    order = np.argsort(entries.states.astype(np.min_scalar_type(len(counts))), kind="stable")
-    slots[order] = np.arange(len(order)) + np.repeat(gaps, counts)
-    emitted = emitted_frames(model, speech, posteriors)
-    features = np.zeros((total * _BLOCK, emitted.shape[1]), np.float32)
-    weights, states = np.zeros(total * _BLOCK, np.float32), np.zeros(total, np.int32)
-    features[slots], weights[slots], states[slots // _BLOCK] = emitted, entries.weights, entries.states
-    calls = features.reshape(-1, group, _BLOCK, features.shape[-1])
-    return Blocks(list(calls), states.reshape(-1, group), weights.reshape(-1, group, _BLOCK), slots)
+def sort_into_blocks(model: Model, speech: FeatureSet, posteriors: Posteriors) -> list[ShardBlocks]:
+    """Made once per alignment, and used by every iteration until the next."""
+    return list(parallel_map(lambda place: ShardBlocks(place, model, speech, posteriors), speech.placements))
 
 
-def sort_into_blocks(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Blocks:
-    if not speech:
+def calls_of(blocks: list[ShardBlocks]) -> Iterator[tuple[Callable[[], Array], Call]]:
+    return ((shard.frames, call) for shard in blocks for call in shard.calls)
+
+
+@functools.partial(sharded, in_axes=(None, None, CALL_AXES))
+def _block_sums(table: GaussianTable, frames: Float[Array, "N D"], call: Call) -> Any:
+    """Σγ [y, y², 1] for each Gaussian, and the log likelihood, with a leading axis for the device."""
+
+    def add(step: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+        states, (rows, weights) = call.keys[step], (field[step] for field in call.fields)
+        expanded = table.expand(take_rows(frames, rows))
+        scores = einsum("gke,gle->gkl", take_rows(table.rows, states), expanded)
+        shares, log_likelihood = responsibilities(scores.swapaxes(0, 1), weights)
+        sums = totals[0].at[states].add(einsum("kgl,gle->gke", shares, expanded), mode="promise_in_bounds")
+        return sums, totals[1] + log_likelihood
+
+    totals = jax.lax.fori_loop(0, call.steps, add, (jnp.zeros_like(table.rows), jnp.zeros(())))
+    return [total[None] for total in totals]
+
+
+@functools.partial(sharded, in_axes=(None, None, 0, 0), out_axes=SUM)
+def stats_of_sums(gmm: Gmm, centre: Array, sums: Float[Array, "1 padded K 2*D+1"], total: Array) -> Stats:
+    sums = sums[0, : len(gmm.weights)]
+    return about_means(gmm, centre, sums[..., -1], sums[..., :-1], total[0])
+
+
+def accumulate(gmm: Gmm, blocks: list[ShardBlocks]) -> Stats:
+    """Left on the devices."""
+    if not blocks:
         # A host with no speech still has zeros to add.
-        size = _GROUP * device_count()
-        nothing = np.zeros((size, _BLOCK, model.gmm.means.shape[-1]), np.float32)
-        return Blocks([nothing], np.zeros((1, size), np.int32), nothing[None, ..., 0], np.zeros(0, np.int64))
-    states, weights, slots = (list[np.ndarray]() for _ in range(3))
-
-    def sort(part: range) -> Blocks:
-        return _sorted_part(model, speech.take(part), posteriors[part.start : part.stop])
-
-    def calls() -> Iterator[np.ndarray]:
-        for blocks in parallel_map(sort, speech.parts(_FRAMES_SORTED), 2):
-            slots.append(blocks.slots + sum(earlier.size for earlier in weights))
-            states.append(blocks.states)
-            weights.append(blocks.weights)
-            yield from blocks.features
-
-    return Blocks(store_arrays(calls()), *map(np.concatenate, (states, weights, slots)))
-
-
-def accumulate(gmm: Gmm, blocks: Blocks) -> Stats:
-    return sum_batches(functools.partial(_accumulate, spread(gmm)), zip(*blocks[:3]))
+        return spread(Stats(*(np.zeros(np.shape(field), np.float32) for field in (*gmm, 0))))
+    table = gaussian_table(gmm := spread(gmm))
+    sums = sum_on_device(lambda frames, call: _block_sums(table, frames(), call), calls_of(blocks))
+    return stats_of_sums(gmm, table.centre, *sums)
 
 
 def statistics(model: Model, speech: FeatureSet, posteriors: Posteriors) -> Stats:
-    return accumulate(model.gmm, sort_into_blocks(model, speech, posteriors))
+    return jax.device_get(accumulate(model.gmm, sort_into_blocks(model, speech, posteriors)))

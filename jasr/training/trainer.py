@@ -16,10 +16,11 @@ from jasr.data import FeatureSet
 from jasr.gmm import Gmm, allocate, em_update, single_gaussians, split
 from jasr.models import Model
 from jasr.numerics import Leaf
-from jasr.runtime import hosts, light_kernel
+from jasr.runtime import hosts, light_kernel, spread
+from jasr.training.blocks import Posteriors
 from jasr.training.optimization import Metrics, optimize
 from jasr.training.stage import ignore
-from jasr.training.statistics import Posteriors, accumulate, log_volume, loop_probabilities, sort_into_blocks
+from jasr.training.statistics import accumulate, log_volume, loop_probabilities, sort_into_blocks
 
 _em_update, _single_gaussians = light_kernel(em_update), light_kernel(single_gaussians, static=(2,))
 
@@ -35,8 +36,8 @@ def flat_gaussians(speech: FeatureSet, rows: int, components: int) -> Gmm:
 
 
 @light_kernel
-def _grow(gmm: Gmm, counts: jax.Array, total: int, min_count: float, seed: int) -> Gmm:
-    sizes = allocate(counts, total, gmm.weights.shape[1], min_count=min_count)
+def _grow(gmm: Gmm, counts: Float[jax.Array, "J K"], total: int, min_count: float, seed: int) -> Gmm:
+    sizes = allocate(counts.sum(1), total, gmm.weights.shape[1], min_count=min_count)
     # This generator compiles in half the time, and directions to split in need no better.
     return split(gmm, sizes, jax.random.key(seed, impl="unsafe_rbg"))
 
@@ -82,29 +83,33 @@ class Trainer:
         settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
         first_size = int(np.count_nonzero(training.model.gmm.weights))
 
-        def step(training: Training, iteration: int) -> tuple[Training, Metrics]:
+        def step(state: tuple[Training, Gmm], iteration: int) -> tuple[tuple[Training, Gmm], Metrics]:
+            """The Gaussians stay on the devices, and the model gets them only when another step needs it."""
+            training, gmm = state
             for due in (function for when, function in steps if iteration in when):
                 aligned.clear()  # Freed before the next are made.
-                training = due(training)
+                training = due(training._replace(model=training.model.with_gmm(gmm)))
+                gmm = training.model.gmm
             if not aligned:
                 aligned.extend([sort_into_blocks(*training), float(hosts.total(log_volume(*training)))])
                 aligned.append(loop_probabilities(training.posteriors, training.model.gaussians.row_states()))
-            (blocks, volume, loops), gmm = aligned, training.model.gmm
-            stats = hosts.total(accumulate(gmm, blocks))
+            (blocks, volume, loops), gmm = aligned, spread(gmm)
+            stats = spread(hosts.total(accumulate(gmm, blocks)))
             floor, smoothing = settings.variance_floor * training.speech.variance, settings.variance_smoothing
             gmm, info = _em_update(gmm, stats, variance_floor=floor, variance_smoothing=smoothing)
+            info, weights = jax.device_get((info, gmm.weights))
             frames = max(float(info.frames), 1.0)
             likelihoods.append((float(stats.log_likelihood) + volume) / frames)
             metrics: Metrics = {"frames": round(frames), "log_likelihood": likelihoods[-1]}
-            metrics |= {"gain": float(info.gain) / frames, "gaussians": int(np.count_nonzero(gmm.weights))}
+            metrics |= {"gain": float(info.gain) / frames, "gaussians": int(np.count_nonzero(weights))}
             metrics |= {"floored": int(info.floored), "starved": int(info.starved)}
             if abs(likelihoods[-1] - likelihoods[-2]) < tolerance:
                 metrics["converged"] = True
             if iteration < min(growth, iterations - 1):
                 most = min(settings.gaussians, int(frames / settings.frames_per_gaussian))
                 total = first_size + (most - first_size) * (iteration + 1) // growth
-                gmm = _grow(gmm, stats.counts.sum(1), total, 20.0, self.seed * 1000 + iteration)
-            model = training.model.with_gmm(gmm).replace(loop_probabilities=loops)
-            return training._replace(model=model), metrics
+                gmm = _grow(gmm, stats.counts, total, 20.0, self.seed * 1000 + iteration)
+            return (training._replace(model=training.model.replace(loop_probabilities=loops)), gmm), metrics
 
-        return optimize(step, training, iterations, self.record)
+        training, gmm = optimize(step, (training, training.model.gmm), iterations, self.record)
+        return training._replace(model=training.model.with_gmm(gmm))

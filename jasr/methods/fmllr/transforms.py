@@ -31,6 +31,9 @@ class Fmllr(PhoneTransform):
     def of_class(self, index: int, frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, "T D"]:
         return frames @ self.matrices[index].T + self.biases[index]
 
+    def affine_rows(self, dim: int) -> Float[np.ndarray, "C D+1 D"]:
+        return np.concatenate([self.matrices.swapaxes(1, 2), self.biases[:, None]], 1)
+
     def after(self, first: Any) -> "Fmllr":
         """This map on the output of another `Fmllr`, or of None."""
         if first is None:

@@ -1,0 +1,207 @@
+"""Features on the devices: uploaded once in shards, and from then on only indexed there.
+
+A shard is a matrix of one of few heights. Each utterance in it starts at a multiple of `TILE` rows, so a tile has one
+speaker, and kernels loop over only the tiles that they are given.
+"""
+
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.data.array_store import ArrayStore, Slot, spilled
+from jasr.data.batching import power_of_two
+from jasr.runtime import kernel, spread
+
+TILE = 16
+# Heights rise fourfold from the least to the usual; only one long utterance makes a higher shard.
+_LEAST_ROWS, USUAL_ROWS = 1 << 12, 1 << 18
+# What shards may take on a CPU, and their share of an accelerator's memory.
+CPU_BYTES, _SHARE = 1536 << 20, 0.5
+
+Numbers = Int[np.ndarray, " N"]
+_lock, _held = threading.RLock(), [0]
+
+
+def _release(size: int) -> None:
+    with _lock:
+        _held[0] -= size
+
+
+def find_room(owner: object, size: int) -> bool:
+    """Whether `size` more bytes may stay on each device. If so, they count as taken while `owner` lives."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    with _lock:
+        if _held[0] + size > (_SHARE * limit if limit else CPU_BYTES):
+            return False
+        _held[0] += size
+    weakref.finalize(owner, _release, size)
+    return True
+
+
+class Shard:
+    """It stays whole on each device if there is room. Otherwise it lies on disk, and is uploaded for each use."""
+
+    def __init__(self, rows: Float[Array | np.ndarray, "height D"]) -> None:
+        self.height, self.width = rows.shape
+        self._rows = spread(rows) if find_room(self, rows.nbytes) else None
+        self._slot = spilled(np.asarray(rows)) if self._rows is None else None
+        self.sums: dict[
+            int, Float[np.ndarray, "3 D"]
+        ] = {}  # By first row, once `utterance_sums` has found them.
+
+    def on_device(self) -> Float[Array, "height D"]:
+        return spread(self._slot.read()) if self._slot else self._rows
+
+    @functools.cached_property
+    def _on_host(self) -> Float[np.ndarray, "height D"]:
+        return np.asarray(self._rows)
+
+    def read(self, part: Slot) -> Float[np.ndarray, "T D"]:
+        """The offset of a `part` counts rows."""
+        if self._slot:
+            return self._slot._replace(
+                shape=part.shape, offset=self._slot.offset + 4 * self.width * part.offset
+            ).read()
+        return self._on_host[part.offset : part.offset + part.shape[0]]
+
+
+def ranges(firsts: Numbers, counts: Numbers) -> Numbers:
+    """`range(first, first + count)` for each, end to end."""
+    return np.repeat(firsts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+class Placement(NamedTuple):
+    """Those of a set's utterances that lie in one shard: their `indices` in the set, first rows and lengths."""
+
+    shard: Shard
+    indices: Numbers
+    firsts: Numbers
+    lengths: Numbers
+
+    @property
+    def tile_counts(self) -> Numbers:
+        return -(-self.lengths // TILE)
+
+    @property
+    def tiles(self) -> Numbers:
+        return ranges(self.firsts // TILE, self.tile_counts)
+
+    def by_tile(self, values: np.ndarray) -> np.ndarray:
+        """Each utterance's value for each of its tiles, and zero for the shard's others."""
+        spread_out = np.zeros((self.shard.height // TILE, *values.shape[1:]), values.dtype)
+        spread_out[self.tiles] = np.repeat(values, self.tile_counts, 0)
+        return spread_out
+
+    @property
+    def bounds(self) -> Int[np.ndarray, "tiles 2"]:
+        """The first and the last row of each tile's utterance."""
+        return self.by_tile(np.stack([self.firsts, self.firsts + self.lengths - 1], 1).astype(np.int32))
+
+    def map_tiles(self, function: Callable, whole: Any = None, by_tile: Any = None) -> Array:
+        """The rows of `function(shard, rows, whole, by_tile)`, for groups of tiles whose `rows` are [G, TILE]."""
+        groups = np.int32(-(-(self.firsts + self.lengths).max() // _LEAST_ROWS))
+        return _map_tiles(function, self.shard.on_device(), groups, whole, by_tile)
+
+
+@functools.partial(kernel, static=(0,))
+def _map_tiles(function: Callable, frames: Array, groups: Array, whole: Any, by_tile: Any) -> Array:
+    size, most = _LEAST_ROWS // TILE, len(frames) // _LEAST_ROWS
+
+    def of_group(group: Any) -> Array:
+        rows = group * _LEAST_ROWS + jnp.arange(_LEAST_ROWS).reshape(size, TILE)
+        given = jax.tree.map(lambda field: jax.lax.dynamic_slice_in_dim(field, group * size, size), by_tile)
+        return function(frames, rows, whole, given)
+
+    *_, width = shape = jax.eval_shape(of_group, 0).shape
+    nothing = jnp.zeros((most, *shape), frames.dtype)
+    filled = jax.lax.fori_loop(
+        0, groups, lambda group, output: output.at[group].set(of_group(group)), nothing
+    )
+    return filled.reshape(-1, width)
+
+
+def is_placed(item: object) -> bool:
+    return isinstance(item, Slot) and isinstance(item.store, Shard)
+
+
+def _height(rows: int) -> int:
+    height = power_of_two(rows, _LEAST_ROWS)
+    return 2 * height if height < USUAL_ROWS and height.bit_length() % 2 == 0 else height
+
+
+def _runs(rows: Numbers) -> Iterator[list[int]]:
+    """Of utterances that share a shard. The runs are about equal, so that threads share the work evenly."""
+    wanted, run, used = rows.sum() / -(-rows.sum() // USUAL_ROWS), list[int](), 0
+    for index, size in enumerate(rows.tolist()):
+        if run and (used >= wanted or used + size > USUAL_ROWS):
+            yield run
+            run, used = [], 0
+        run.append(index)
+        used += size
+    yield run
+
+
+def placed(frames: ArrayStore) -> ArrayStore:
+    """The same frames, all in shards."""
+    items = list(frames.items)
+    loose = [index for index, item in enumerate(items) if not is_placed(item)]
+    rows = np.array([max(1, -(-items[index].shape[0] // TILE)) * TILE for index in loose], np.int64)
+    for run in _runs(rows) if loose else ():
+        firsts = (np.cumsum(rows[run]) - rows[run]).tolist()
+        height = _height(max(rows[run].sum(), min(rows.sum(), USUAL_ROWS)))
+        matrix = np.zeros((height, items[loose[0]].shape[1]), np.float32)
+        for number, first in zip(run, firsts):
+            matrix[first : first + items[loose[number]].shape[0]] = frames[loose[number]]
+        shard = Shard(matrix)
+        for number, first in zip(run, firsts):
+            items[loose[number]] = Slot(items[loose[number]].shape, shard, first)
+    return ArrayStore(items)
+
+
+def placements(frames: ArrayStore) -> list[Placement]:
+    """Of frames that are `placed`."""
+    by_shard: dict[Any, list[tuple[int, int, int]]] = {}
+    for index, (shape, shard, first, _) in enumerate(frames.items):
+        by_shard.setdefault(shard, []).append((index, first, shape[0]))
+    return [Placement(shard, *np.array(rows).T) for shard, rows in by_shard.items()]
+
+
+def _tile_sums(frames: Array, rows: Int[Array, "G L"], _: None, bounds: Int[Array, "G 2"]) -> Array:
+    """Each tile's mean, and its squares about that, in which an offset swamps nothing."""
+    tiles, live = tiles_of(frames, rows), (rows <= bounds[:, 1:])[..., None]
+    means = jnp.where(live, tiles, 0).sum(1) / jnp.maximum(live.sum(1), 1)
+    return jnp.concatenate([means, jnp.where(live, (tiles - means[:, None]) ** 2, 0).sum(1)], 1)
+
+
+def tiles_of(frames: Float[Array, "height D"], rows: Int[Array, "G L"]) -> Float[Array, "G L D"]:
+    """`frames[rows]`, in a function that is given to `Placement.map_tiles`."""
+    return jax.lax.dynamic_slice_in_dim(frames, rows[0, 0], rows.size).reshape(*rows.shape, -1)
+
+
+def utterance_sums(places: Sequence[Placement]) -> Float[np.ndarray, "U 3 D"]:
+    """Each utterance's frame count, Σ x and Σ (x - its mean)², in float64."""
+    sums = np.zeros((sum(len(place.indices) for place in places), 3, places[0].shard.width))
+    for place in places:
+        known, firsts, counts = place.shard.sums, place.firsts.tolist(), place.tile_counts
+        if not known.keys() >= set(firsts):
+            by_tile = np.asarray(place.map_tiles(_tile_sums, None, bounds := place.bounds))
+            means, squares = np.split(by_tile[tiles := place.tiles].astype(np.float64), 2, 1)
+            frames = np.minimum(bounds[tiles, 1:] + 1 - TILE * tiles[:, None], TILE)
+            add = functools.partial(_sum_runs, counts)
+            lengths, totals = np.broadcast_arrays(place.lengths[:, None], add(frames * means))
+            offsets = means - np.repeat(totals / np.maximum(lengths, 1), counts, 0)
+            known.update(zip(firsts, np.stack([lengths, totals, add(squares + frames * offsets**2)], 1)))
+        sums[place.indices] = [known[first] for first in firsts]
+    return sums
+
+
+def _sum_runs(counts: Numbers, rows: Float[np.ndarray, "N D"]) -> Float[np.ndarray, "runs D"]:
+    starts = np.cumsum(counts) - counts
+    return np.add.reduceat(np.pad(rows, ((0, 1), (0, 0))), starts) * (counts > 0)[:, None]

@@ -1,0 +1,52 @@
+"""Transforms that differ between speakers and phones, as tables that kernels index."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.data.batching import pad_rows, power_of_two
+from jasr.frontend.transforms import PhoneTransform
+from jasr.numerics import Leaf, einsum, take_rows
+
+Transforms = Sequence[PhoneTransform | None]
+
+
+class Maps(NamedTuple):
+    """x → [x, 1] @ rows, for some transforms and each of their classes."""
+
+    rows: Float[Leaf, "maps D+1 D"]
+    log_determinants: Float[Leaf, " maps"]
+
+    def apply(self, numbers: Int[Array, "*G"], frames: Float[Array, "*G T D"]) -> Float[Array, "*G T D"]:
+        rows = take_rows(self.rows, numbers)
+        return einsum("...td,...de->...te", frames, rows[..., :-1, :]) + rows[..., -1:, :]
+
+
+def joint_classes(transforms: Transforms, given: Int[np.ndarray, " phones"]) -> Int[np.ndarray, " phones"]:
+    """Classes of phones that neither the `given` ones nor any transform's divide. The largest is first."""
+    partitions = {each.classes.tobytes(): each.classes for each in dict.fromkeys(filter(None, transforms))}
+    _, classes, sizes = np.unique([given, *partitions.values()], False, True, True, axis=1)
+    return np.argsort(np.argsort(-sizes, kind="stable"))[classes.ravel()].astype(np.int32)
+
+
+def maps_of(
+    transforms: Transforms, classes: Int[np.ndarray, " phones"], dim: int
+) -> tuple[Maps, Int[np.ndarray, " U"]]:
+    """And the number of each utterance's map for the first of the joint `classes`. The others' follow it."""
+    distinct = {each: number for number, each in enumerate(dict.fromkeys(transforms))}
+    phones = np.unique(classes, return_index=True)[1]
+    rows = np.tile(np.eye(dim + 1, dim, dtype=np.float32), (len(distinct), len(phones), 1, 1))
+    volumes = np.zeros(rows.shape[:2], np.float32)
+    for transform, number in distinct.items():
+        if transform:
+            chosen = transform.classes[phones]
+            rows[number], volumes[number] = (
+                transform.affine_rows(dim)[chosen],
+                transform.log_determinant[chosen],
+            )
+    # In few sizes, since each is compiled.
+    size = 32 if volumes.size <= 32 else power_of_two(volumes.size, 256)
+    maps = Maps(pad_rows(rows.reshape(-1, dim + 1, dim), size), pad_rows(volumes.ravel(), size))
+    return maps, len(phones) * np.array([distinct[each] for each in transforms], np.int32)

@@ -1,0 +1,66 @@
+"""Posteriors as indices into shards, sorted into blocks that have something in common."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.alignment.posteriors import SparsePosteriors, joined
+from jasr.data.shards import Placement
+from jasr.numerics import Leaf
+from jasr.runtime import device_count
+
+Posteriors = Sequence[SparsePosteriors]
+Numbers = Int[np.ndarray, " N"]
+
+
+class Entries(NamedTuple):
+    """The posteriors of one shard's utterances. `utterances` index the placement's."""
+
+    utterances: Numbers
+    rows: Numbers
+    states: Numbers
+    weights: Float[np.ndarray, " N"]
+
+
+def entries_of(place: Placement, posteriors: Posteriors) -> Entries:
+    chosen = [posteriors[index] for index in place.indices.tolist()]
+    utterances = np.repeat(np.arange(len(chosen), dtype=np.int32), [len(row.frames) for row in chosen])
+    frames, states, weights, _ = joined(chosen)
+    return Entries(
+        utterances, place.firsts.astype(np.int32)[utterances] + frames, states.astype(np.int32), weights
+    )
+
+
+class Call(NamedTuple):
+    """A kernel's work: it loops over the first `steps`, and each device takes its part of a step's G blocks."""
+
+    steps: Int[Leaf, ""]
+    keys: Int[Leaf, "most G"]
+    fields: tuple[Leaf, ...]  # Each [most, G, L], and zero where there is no entry.
+
+
+def in_blocks(
+    keys: Numbers, fields: Sequence[np.ndarray], shape: tuple[int, int], height: int
+) -> Iterator[Call]:
+    """Sorts entries into blocks of one key. `shape` is (blocks a step on each device, entries a block).
+
+    One call holds a shard of that `height` with one entry a frame, and some padding. There is always a first.
+    """
+    group, size = shape[0] * device_count(), shape[1]
+    most, counts = max(8, height * 5 // 4 // (group * size)), np.bincount(keys, minlength=1)
+    blocks = -(-counts // size)
+    steps = -(-int(blocks.sum()) // group)
+    calls = max(1, -(-steps // most))
+    gaps = size * (np.cumsum(blocks) - blocks) - (np.cumsum(counts) - counts)
+    # NumPy sorts small integers by radix.
+    order = np.argsort(keys.astype(np.min_scalar_type(len(counts))), kind="stable")
+    slots = np.arange(len(order)) + np.repeat(gaps, counts)
+    block_keys = np.zeros(calls * most * group, np.int32)
+    block_keys[: blocks.sum()] = np.repeat(np.arange(len(blocks)), blocks)
+    laid_out = [np.zeros((calls, most, group, size), field.dtype) for field in fields]
+    for table, field in zip(laid_out, fields):
+        table.ravel()[slots] = field[order]
+    for number, (call_keys, *tables) in enumerate(zip(block_keys.reshape(calls, most, group), *laid_out)):
+        yield Call(np.int32(min(most, steps - number * most)), call_keys, tuple(tables))

@@ -52,9 +52,12 @@ def maximize_rows(
         change = einsum("a,ab->b", (new - old)[:dim], inverse)
         return inverse - jnp.outer(cofactors, change) / (1 + change[index]), new
 
-    def sweep(rows: Array, _: None) -> tuple[Array, None]:
-        inverse = invert(rows[:, :dim])[0]
-        rows = jax.lax.scan(update_row, inverse, (jnp.arange(dim), rows, inverse_moments, regressions))[1]
-        return rows, None
+    def sweep(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        inverse, rows = jax.lax.scan(
+            update_row, state[1], (jnp.arange(dim), state[0], inverse_moments, regressions)
+        )
+        # One of Newton's steps removes the rounding that the inverse gathered.
+        residual = jnp.eye(dim) - einsum("ab,bc->ac", rows[:, :dim], inverse)
+        return (rows, inverse + einsum("ab,bc->ac", inverse, residual)), None
 
-    return jax.lax.scan(sweep, rows, length=sweeps)[0]
+    return jax.lax.scan(sweep, (rows, invert(rows[:, :dim])[0]), length=sweeps)[0][0]

@@ -1,18 +1,22 @@
 """The E-step against transcripts: Viterbi alignment, or Baum-Welch posteriors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
 
 from jasr import hmm
-from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, posteriors_of
+from jasr.alignment.lanes import BandSearch, suits_bands
+from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, hard_posteriors, posteriors_of
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses
 from jasr.decoding.search import by_choice, cells_of, search_of
 from jasr.decoding.viterbi import map_graphs
 from jasr.errors import InputError
-from jasr.graphs.compilation import SearchGraph, compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.hypothesis import Hypothesis, read_path
-from jasr.graphs.network import pronunciations_of, transcript_network
+from jasr.graphs.network import pronunciations_of
+from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
 
@@ -32,32 +36,43 @@ class Aligner:
 
     def __init__(self) -> None:
         self._topology: tuple = ()
+        self._phones: tuple[str, ...] = ()
         self._graphs: dict[tuple[str, ...], SearchGraph] = {}
 
-    def _follow(self, model: Model) -> None:
-        topology = (model.tree, model.lexicon, model.cross_word, model.pause_probability)
-        if topology != self._topology:
-            self._graphs, self._expander = {}, Expander(model.tree)
+    def _compiled(self, model: Model, transcripts: Sequence[tuple[str, ...]]) -> list[SearchGraph]:
+        topology = (model.tree, model.lexicon, model.pause_probability, model.cross_word)
+        if topology[1:2] != self._topology[1:2] or model.phones != self._phones:
             self._pronunciations = pronunciations_of(model.lexicon, model.phones)
-        self._topology = topology
+        if topology != self._topology:
+            self._graphs, self._compiler = (
+                {},
+                TranscriptCompiler(model.tree, self._pronunciations, *topology[2:]),
+            )
+        self._topology, self._phones = topology, model.phones
+        if new := [words for words in dict.fromkeys(transcripts) if words not in self._graphs]:
+            self._graphs.update(zip(new, self._compiler(new)))
+        return [self._graphs[words] for words in transcripts]
 
     def compile(self, model: Model, words: tuple[str, ...]) -> SearchGraph:
-        self._follow(model)
-        network = transcript_network(words, self._pronunciations, model.pause_probability)
-        return compile_network(network, self._expander, cross_word=model.cross_word, junctions=False)
+        return self._compiled(model, [words])[0]
 
-    def _graphs_of(self, model: Model, speech: FeatureSet) -> tuple[list[SearchGraph], list[hmm.Graph]]:
-        self._follow(model)
-        transcripts = [utterance.words or () for utterance in speech.utterances]
-        for words in set(transcripts) - self._graphs.keys():
-            self._graphs[words] = self.compile(model, words)
-        compiled = [self._graphs[words] for words in transcripts]
-        return compiled, [graph.weighted(model.loop_probabilities) for graph in compiled]
+    def _graphs_of(self, model: Model, speech: FeatureSet) -> list[SearchGraph]:
+        return self._compiled(model, [utterance.words or () for utterance in speech.utterances])
+
+    def _paths(self, model: Model, speech: FeatureSet) -> Iterator[tuple[SearchGraph, hmm.Path]]:
+        """In bands where the model allows; what those leave in doubt goes to its search."""
+        compiled, paths = self._graphs_of(model, speech), list[Any]([None] * len(speech))
+        if speech and not model.search and suits_bands(model):
+            paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
+        if rest := [index for index, path in enumerate(paths) if path is None]:
+            weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]
+            for index, path in zip(rest, search_of(model).best_paths(model, speech.take(rest), weighted)):
+                paths[index] = path
+        return zip(compiled, paths)
 
     def align(self, model: Model, speech: FeatureSet) -> list[Hypothesis | None]:
         """None for an utterance that is too short for its transcript."""
-        compiled, weighted = self._graphs_of(model, speech)
-        return list(map(read_path, compiled, search_of(model).best_paths(model, speech, weighted)))
+        return [read_path(*pair) for pair in self._paths(model, speech)]
 
     def aligned(self, model: Model, speech: FeatureSet) -> tuple[FeatureSet, list[Hypothesis]]:
         """The utterances that can be aligned, and their alignments."""
@@ -65,13 +80,18 @@ class Aligner:
 
     def posteriors(self, model: Model, speech: FeatureSet, method: str = "viterbi") -> list[SparsePosteriors]:
         def by_viterbi(model: Model, speech: FeatureSet, *_: object) -> list[SparsePosteriors]:
-            return list(map(posteriors_of, self.align(model, speech)))
+            return [
+                hard_posteriors(each.graph.emissions[path.states], path.entered)
+                if path.score > -np.inf
+                else posteriors_of(None)
+                for each, path in self._paths(model, speech)
+            ]
 
         if method not in METHODS:
             raise InputError(f"method cannot be {method!r}. Choose from {', '.join(METHODS)}.")
         if method == "viterbi":
             return by_viterbi(model, speech)
-        graphs = self._graphs_of(model, speech)[1]
+        graphs = [each.weighted(model.loop_probabilities) for each in self._graphs_of(model, speech)]
         is_long = cells_of(model, speech, graphs) > _MOST_BAUM_WELCH_CELLS
         return by_choice([by_viterbi if long else _by_baum_welch for long in is_long], model, speech, graphs)
 

@@ -1,6 +1,6 @@
 """Viterbi's search within a band of a transcript's states that follows the best path, as one compiled step.
 
-An exact alignment costs frames × states, which is the square of a sentence's length. Here a window of `width` states
+An exact alignment costs frames × states, which is the square of a sentence's length. Here a window of states
 is scored for one tile of frames, searched, and moved on, so the cost is linear. Utterances are laid end to end in
 lanes, which are searched side by side. Scores never leave the device.
 """
@@ -14,56 +14,56 @@ from jaxtyping import Array, Float, Int
 
 from jasr.data.shards import TILE
 from jasr.frontend.views import Maps
-from jasr.models.gaussians import GaussianTable
+from jasr.gmm.mixture import Quadratic, powers
 from jasr.numerics import Leaf, einsum, finite_or_zero, log_sum, take_rows
 from jasr.runtime import is_cpu, sharded
 
-# The window starts at the first state within this many nats of the best, if that leaves this share of it ahead.
-_BEAM, _AHEAD = 200.0, 0.625
+# States that are scored together. A window is one or more such segments.
+SEGMENT = 64
+# It starts at the first state within this many nats of the best, but with at most half of it behind the best.
+_BEAM = 60.0
 
 
 class Graphs(NamedTuple):
-    """Transcripts' graphs, end to end. Arc k into state s comes from s - `steps[s, k]`; the first is the self-loop."""
+    """Transcripts' graphs, end to end. Arc k into state s comes from s - `steps[s, k]`; the first is its self-loop."""
 
     emissions: Int[Leaf, " S"]
     steps: Int[Leaf, "S K"]
     weights: Float[Leaf, "S K"]
     initial: Float[Leaf, " S"]
     final: Float[Leaf, " S"]
+    reach: Int[Leaf, " S"]  # The longest step out.
 
 
 class Acoustics(NamedTuple):
-    """Each tied state scores the view of its class. `minor` lists those of each class but the first, if they are few."""
+    """Each tied state scores its class's view. `minor` lists the states of each class but the first, if few."""
 
-    table: GaussianTable
-    loops: Float[Leaf, " J"]
+    table: Quadratic
     classes: Int[Leaf, " J"]
     minor: tuple[Int[Leaf, " few"] | None, ...]
 
 
 class Plan(NamedTuple):
-    """What each lane does at each step. An idle lane has no `frames`."""
+    """What each segment does at each step. An idle one has no `frames`."""
 
-    tiles: Int[Leaf, "steps lanes"]
-    frames: Int[Leaf, "steps lanes"]
-    maps: Int[Leaf, "steps lanes"]  # The first of the speaker's.
-    graph_starts: Int[Leaf, "steps lanes"]
-    graph_sizes: Int[Leaf, "steps lanes"]
-    is_first: Int[Leaf, "steps lanes"]
-    is_last: Int[Leaf, "steps lanes"]
+    tiles: Int[Leaf, "steps segments"]
+    frames: Int[Leaf, "steps segments"]
+    maps: Int[Leaf, "steps segments"]  # The first of the speaker's.
+    graph_starts: Int[Leaf, "steps segments"]
+    graph_sizes: Int[Leaf, "steps segments"]
+    is_first: Int[Leaf, "steps segments"]
+    is_last: Int[Leaf, "steps segments"]
 
 
-class Searched(NamedTuple):
-    """An utterance's score is the sum of its `offsets` and its last `ends`, and is -inf if there is no path.
+class Totals(NamedTuple):
+    """An utterance's score is the sum of its `offsets` before the last step and its `ends` at that one.
 
     `risks` is how far from the best state, at least, were those that the window left behind or held back.
     """
 
-    states: Int[Leaf, "steps lanes TILE"]
-    entered: Int[Leaf, "steps lanes TILE"]
-    offsets: Float[Leaf, "steps lanes"]
-    ends: Float[Leaf, "steps lanes"]
-    risks: Float[Leaf, "steps lanes"]
+    offsets: Float[Leaf, "steps segments"]
+    ends: Float[Leaf, "steps segments"]
+    risks: Float[Leaf, "steps segments"]
 
 
 def _scores(
@@ -73,11 +73,17 @@ def _scores(
     table = acoustics.table
 
     def of_class(number: int, chosen: Array) -> Array:
-        seen, rows = maps.apply(first_map + number, frames) if maps else frames, take_rows(table.rows, chosen)
-        products = einsum("ne,et->nt", rows.reshape(-1, rows.shape[2]), table.expand(seen).T).reshape(
+        seen, rows = (
+            maps.apply(first_map + number, frames) if maps else frames,
+            take_rows(table.slopes, chosen),
+        )
+        products = einsum("ne,et->nt", rows.reshape(-1, rows.shape[2]), powers(seen, table.centre).T).reshape(
             *rows.shape[:2], -1
         )
-        scores = log_sum([products[:, component] for component in range(rows.shape[1])])
+        intercepts = take_rows(table.intercepts, chosen)
+        scores = log_sum(
+            [products[:, number] + intercepts[:, number, None] for number in range(rows.shape[1])]
+        )
         return scores + maps.log_determinants[first_map + number] if maps else scores
 
     scores = of_class(0, states)
@@ -88,56 +94,59 @@ def _scores(
     return scores
 
 
-def _with_transitions(graphs: Graphs, loops: Float[Array, " J"]) -> Graphs:
-    """As `SearchGraph.weighted`."""
-    staying, entering = (take_rows(logs, graphs.emissions) for logs in (jnp.log(loops), jnp.log1p(-loops)))
-    weights = jnp.concatenate([staying[:, None], graphs.weights[:, 1:] + entering[:, None]], 1)
-    return graphs._replace(weights=weights, initial=graphs.initial + entering)
+class _Trellis(NamedTuple):
+    """Every state's value before each frame, each window's first state, and its best one to end in."""
+
+    values: Float[Array, "steps TILE segments*SEGMENT"]
+    firsts: Int[Array, "steps segments"]
+    last_states: Int[Array, "steps segments"]
 
 
-@functools.partial(sharded, in_axes=(None, None, None, None, 1, None), out_axes=1, static=1)
+_TRELLIS_AXES = _Trellis(2, 1, 1)  # type: ignore[arg-type]
+
+
+@functools.partial(sharded, in_axes=(None, None, None, None, 1, None, None), out_axes=(_TRELLIS_AXES, 1))
 def search_band(
-    width: int,
     acoustics: Acoustics,
     maps: Maps | None,
     shard: Array,
     graphs: Graphs,
     plan: Plan,
     steps: Array,
-) -> Searched:
-    """The `graphs` are followed by at least `width` states of padding."""
-    graphs, (most, lanes) = _with_transitions(graphs, acoustics.loops), plan.tiles.shape
-    tiles, places, lane_starts = (
-        shard.reshape(-1, TILE, shard.shape[1]),
-        jnp.arange(width),
-        width * jnp.arange(lanes),
-    )
-    numbers = jnp.arange(len(graphs.steps))[:, None]
-    reach = (
-        jnp.zeros(len(numbers), jnp.int32)
-        .at[numbers - graphs.steps]
-        .max(graphs.steps, mode="promise_in_bounds")
-    )
+    span: Array,
+) -> tuple[_Trellis, Totals]:
+    """A lane is `span` segments, whose plans are the same. So one compilation serves bands of every width."""
+    (most, segments), tiles = plan.tiles.shape, shard.reshape(-1, TILE, shard.shape[1])
+    cells, width = jnp.arange(segments * SEGMENT).reshape(segments, SEGMENT), span * SEGMENT
+    places, lanes = cells % width, jnp.arange(segments) // span
+
+    def in_lanes(rows: Array) -> Array:
+        """Each row's maxima, [n, segments, SEGMENT] → [n, segments], over the whole of each lane."""
+        return jnp.where(lanes[:, None] == lanes, rows.max(2)[:, None], -jnp.inf).max(2)
+
+    def score(is_live: Array, *segment: Array) -> Array:
+        return jax.lax.cond(
+            is_live, lambda: _scores(acoustics, maps, *segment), lambda: jnp.zeros((SEGMENT, TILE))
+        )
 
     def forward(step: Array, state: tuple) -> tuple:
         values, firsts, kept = state
         now = Plan(*(field[step] for field in plan))
         is_first = now.is_first[:, None] > 0
         values, firsts = jnp.where(is_first, -jnp.inf, values), jnp.where(now.is_first, 0, firsts)
-        rows, inside = (
-            (now.graph_starts + firsts)[:, None] + places,
-            firsts[:, None] + places < now.graph_sizes[:, None],
-        )
+        inside = firsts[:, None] + places < now.graph_sizes[:, None]
+        rows = jnp.where(inside, (now.graph_starts + firsts)[:, None] + places, 0)
         window = Graphs(*(take_rows(field, rows) for field in graphs))
-        tile = take_rows(tiles, now.tiles), now.maps, window.emissions
-        scores = jax.lax.map(
-            lambda lane: _scores(acoustics, maps, *lane), tile, batch_size=None if is_cpu() else lanes
-        )
+        work = inside[:, 0], take_rows(tiles, now.tiles), now.maps, window.emissions
+        scores = jax.lax.map(lambda segment: score(*segment), work, batch_size=None if is_cpu() else segments)
         scores = jnp.where(inside[..., None], scores, -jnp.inf).reshape(-1, TILE).T
-        sources = places[:, None] - window.steps
-        weights = jnp.where(sources < 0, -jnp.inf, window.weights).reshape(lanes * width, -1).T
-        sources = (lane_starts[:, None, None] + jnp.maximum(sources, 0)).reshape(lanes * width, -1).T
-        initial, frames = jnp.where(is_first, window.initial, -jnp.inf).ravel(), jnp.repeat(now.frames, width)
+        is_behind = window.steps > places[..., None]
+        weights = jnp.where(is_behind, -jnp.inf, window.weights).reshape(cells.size, -1).T
+        sources = (cells[..., None] - jnp.where(is_behind, 0, window.steps)).reshape(cells.size, -1).T
+        initial, frames = (
+            jnp.where(is_first, window.initial, -jnp.inf).ravel(),
+            jnp.repeat(now.frames, SEGMENT),
+        )
 
         def advance(before: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
             arriving = [take_rows(before, row) + weight for row, weight in zip(sources[1:], weights[1:])]
@@ -147,41 +156,60 @@ def search_band(
             return jnp.where(frame[0] < frames, best + frame[1], before), before
 
         values, history = jax.lax.scan(advance, values.ravel(), (jnp.arange(TILE), scores))
-        offsets = finite_or_zero((values := values.reshape(lanes, width)).max(1))
+        values = values.reshape(cells.shape)
+        offsets, ends = in_lanes(both := jnp.stack([values, values + window.final]))
+        found = both[jnp.array([0, 0, 1])] >= jnp.stack([offsets - _BEAM, offsets, ends])[..., None]
+        survivor, best, last = -in_lanes(jnp.where(found, -1.0 * places, -jnp.inf)).astype(jnp.int32)
+        moves = jnp.minimum(jnp.maximum(survivor, best - width // 2), now.graph_sizes - width - firsts)
+        moves, offsets = jnp.maximum(moves, 0)[:, None], finite_or_zero(offsets)
         values -= offsets[:, None]
-        ends = values + window.final
-        moves = jnp.maximum((values > -_BEAM).argmax(1), values.argmax(1) - round(width * (1 - _AHEAD)))
-        moves = jnp.maximum(jnp.minimum(moves, now.graph_sizes - width - firsts), 0)
-        is_lost = (places < moves[:, None]) | (places + take_rows(reach, rows) >= width)
-        risks = -jnp.where(is_lost, values, -jnp.inf).max(1)
-        outputs = history, firsts, firsts + ends.argmax(1), offsets, ends.max(1), risks
-        moved = jnp.take_along_axis(values, places + moves[:, None], 1, fill_value=-jnp.inf)
-        return moved, firsts + moves, [whole.at[step].set(part) for whole, part in zip(kept, outputs)]
+        # A state at the front was held back if it had a value before the last frame.
+        earlier, is_front = history[-1].reshape(cells.shape), places + window.reach >= width
+        lost = jnp.where(places < moves, values, -jnp.inf), jnp.where(is_front, earlier, -jnp.inf), earlier
+        behind, front, peak = in_lanes(jnp.stack(lost))
+        nearest = jnp.maximum(behind, front - finite_or_zero(peak))
+        outputs = _Trellis(history, firsts, firsts + last), Totals(offsets, ends, -nearest)
+        stays = places + moves < width
+        moved = jnp.where(stays, take_rows(values.ravel(), cells + stays * moves), -jnp.inf)
+        return (
+            moved,
+            firsts + moves[:, 0],
+            jax.tree.map(lambda whole, part: whole.at[step].set(part), kept, outputs),
+        )
 
-    counts, floats = jnp.zeros((most, lanes), jnp.int32), jnp.zeros((most, lanes))
-    kept = [jnp.zeros((most, TILE, lanes * width)), counts, counts, floats, floats, floats]
-    start = jnp.zeros((lanes, width)), counts[0], kept
-    history, firsts, last_states, *totals = jax.lax.fori_loop(0, steps, forward, start)[2]
+    counts, floats = jnp.zeros((most, segments), jnp.int32), jnp.zeros((most, segments))
+    kept = _Trellis(jnp.zeros((most, TILE, cells.size)), counts, counts), Totals(floats, floats, floats)
+    return jax.lax.fori_loop(0, steps, forward, (jnp.zeros(cells.shape), counts[0], kept))[2]
 
-    # Only the path's own choices are made again, which is quicker than keeping every state's.
+
+@functools.partial(sharded, in_axes=(None, _TRELLIS_AXES, 1, None, None), out_axes=2)
+def trace_band(
+    graphs: Graphs, trellis: _Trellis, plan: Plan, steps: Array, span: Array
+) -> Int[Array, "steps TILE segments"]:
+    """Twice each frame's state, and one more if it was entered then.
+
+    Only the path's own choices are made again, which is quicker than keeping every state's.
+    """
+    most, segments = plan.tiles.shape
+    lane_starts, values = (
+        jnp.arange(segments) // span * span * SEGMENT,
+        trellis.values.reshape(most * TILE, -1),
+    )
+
     def backward(number: Array, state: tuple) -> tuple:
-        (step, time), (states, path) = jnp.divmod(TILE * steps - 1 - number, TILE), state
-        live = time < plan.frames[step]
+        (states, path), frame = state, TILE * steps - 1 - number
+        step, time = jax.lax.div(frame, TILE), jax.lax.rem(frame, TILE)
         states = jnp.where(
-            (plan.is_last[step] > 0) & (time == plan.frames[step] - 1), last_states[step], states
+            (plan.is_last[step] > 0) & (time == plan.frames[step] - 1), trellis.last_states[step], states
         )
         arcs, weights = (take_rows(field, plan.graph_starts[step] + states) for field in graphs[1:3])
-        sources = (states - firsts[step])[:, None] - arcs
-        before = take_rows(
-            history.reshape(-1),
-            (step * TILE + time) * lanes * width + lane_starts[:, None] + sources.clip(0, width - 1),
+        sources = (states - trellis.firsts[step])[:, None] - arcs
+        before = values.at[frame, lane_starts[:, None] + sources].get(mode="clip")
+        chosen = jnp.where(sources < 0, -jnp.inf, before + weights)
+        back = jnp.where(chosen == chosen.max(1, keepdims=True), arcs, states[:, None]).min(1)
+        return jnp.where(time < plan.frames[step], states - back, 0), path.at[frame].set(
+            2 * states + (back > 0)
         )
-        back = jnp.take_along_axis(
-            arcs, jnp.where(sources < 0, -jnp.inf, before + weights).argmax(1)[:, None], 1
-        )[:, 0]
-        return jnp.where(live, states - back, 0), path.at[step, time].set(2 * states + (back > 0))
 
-    path = jax.lax.fori_loop(
-        0, TILE * steps, backward, (counts[0], jnp.zeros((most, TILE, lanes), jnp.int32))
-    )[1]
-    return Searched(path.swapaxes(1, 2) // 2, path.swapaxes(1, 2) % 2 > 0, *totals)
+    path = jnp.zeros((most * TILE, segments), jnp.int32)
+    return jax.lax.fori_loop(0, TILE * steps, backward, (path[0], path))[1].reshape(most, TILE, segments)

@@ -13,7 +13,7 @@ from jasr.alignment.timing import analysis_at_work, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
 from jasr.data.screening import Skipped
 from jasr.decoding import Hypothesis
-from jasr.decoding.phone_loop import PhoneLoop, in_lanes
+from jasr.decoding.phone_loop import BLOCK_AXES, PhoneLoop, in_lanes
 from jasr.decoding.pieces import cut_rows
 from jasr.discriminative import frame_accuracy
 from jasr.discriminative.phone_loop import loop_occupancy
@@ -21,7 +21,7 @@ from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
 from jasr.numerics import Leaf
-from jasr.runtime import hosts, kernel, parallel_map
+from jasr.runtime import hosts, parallel_map, sharded
 from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -70,7 +70,7 @@ def read_transcribed(
     return cepstra
 
 
-@kernel
+@functools.partial(sharded, in_axes=BLOCK_AXES)
 def _aligned_posteriors(graphs: Any, phones: Any, scores: Any, aligned: Int[Array, " N"], live: Any) -> Array:
     occupancy, _ = loop_occupancy(graphs[0], graphs[1], in_lanes(_ACOUSTIC_SCALE * scores, live))
     return (occupancy * in_lanes(frame_accuracy(phones[aligned], phones), live)).sum(1).T.ravel()

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import ctypes
 import gc
+import os
 import sys
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
@@ -13,6 +14,9 @@ def tune_process() -> None:
     # Importing, tracing and building graphs make millions of objects and hardly any cycles.
     gc.set_threshold(100_000, 20, 20)
     atexit.register(gc.freeze)
+    # A short loop that is unrolled is no longer vectorised, and takes longer to compile. No kernel can ask for this.
+    if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
+        os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling {flags}"
     if sys.platform == "linux":
         # glibc would hand each kernel's buffers back to the system, and fault them in again for the next call.
         with contextlib.suppress(OSError, AttributeError):

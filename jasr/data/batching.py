@@ -5,6 +5,8 @@ maps only cut or pad their input into such items.
 """
 
 import collections
+import functools
+import itertools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -21,6 +23,7 @@ Result = TypeVar("Result")
 
 # Frames a tile; and frames a call, where utterances are taken whole.
 _TILE, _FRAMES_AT_ONCE = 64, 2048
+_PARTS_AT_ONCE = 8
 
 
 def round_up(number: int, multiple: int) -> int:
@@ -96,9 +99,11 @@ def sum_batches(function: Callable[..., Result], batches: Iterable[tuple]) -> Re
 
 
 @kernel
-def _add(totals: Any, lost: Any, more: Any) -> tuple[Any, Any]:
-    """Kahan's sum: what rounding has `lost` joins the next term."""
-    more = more if lost is None else jax.tree.map(operator.add, more, lost)
+def _add(totals: Any, lost: Any, parts: Sequence) -> tuple[Any, Any]:
+    """Kahan's sum: what rounding has `lost` joins the next term, which is a few `parts` together."""
+    more = jax.tree.map(
+        lambda *terms: functools.reduce(operator.add, terms), *parts, *[lost] * (lost is not None)
+    )
     # The barrier keeps a compiler from proving that nothing is lost.
     sums = jax.lax.optimization_barrier(jax.tree.map(operator.add, totals, more))
     return sums, jax.tree.map(lambda new, old, term: term - (new - old), sums, totals, more)
@@ -108,7 +113,7 @@ def sum_on_device(function: Callable[..., Result], batches: Iterable[tuple]) -> 
     """As `sum_batches`, in compensated float32 sums that never leave the devices."""
     parts = parallel_map(lambda arguments: jax.block_until_ready(function(*arguments)), batches)
     totals, lost = next(parts), None
-    for more in parts:
+    while more := list(itertools.islice(parts, _PARTS_AT_ONCE)):
         totals, lost = _add(totals, lost, more)
     return totals
 

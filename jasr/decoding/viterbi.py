@@ -119,7 +119,7 @@ def search_shared(
     """Every utterance's best path through each of `graphs`, which differ in weights alone and share one `vmap`."""
     states = len(graphs[0].emissions)
     nodes = states + sum(layer.sources.shape[1] for layer in graphs[0].junctions)
-    lanes = int(np.clip(power_of_two(_STATES_IN_SHARED_GRAPH // states), 4, 16))
+    lanes = int(np.clip(power_of_two(_STATES_IN_SHARED_GRAPH // states), 8, 16))
     chunk = 16 if states * lanes > _STATES_IN_SHARED_GRAPH else 32
     # How many searches of the longest utterance have room for their back-pointers.
     room = max(1, _POINTER_BYTES // (nodes * int(lengths.max(initial=1))))

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from jasr.hmm import Graph
-from jasr.hmm.step import propagate
-from jasr.numerics import take_rows
+from jasr.hmm.step import empty_pool, propagate_in
+from jasr.numerics import einsum, take_rows
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -42,22 +42,28 @@ def loop_occupancy(
 
     def emit(arriving: Array, frame: Array) -> tuple[Array, Array]:
         values = arriving * take_rows(frame, graph.emissions)
-        mass = jax.lax.stop_gradient(values.sum(0))
-        return values / mass + _LEAK, mass
+        # As a product, which a CPU vectorises and a sum over rows it does not.
+        mass = jax.lax.stop_gradient(einsum("s,sb->b", jnp.ones(len(values)), values))
+        return values * (1 / mass) + _LEAK, mass
 
-    def move(arcs: Graph, values: Array) -> Array:
-        return propagate(arcs, values, lambda terms: (reduce(jnp.add, terms), None), jnp.multiply)[0]
+    def move(arcs: Graph, values: Array, pool: Array) -> tuple[Array, Array]:
+        return propagate_in(pool, arcs, values, lambda terms: (reduce(jnp.add, terms), None), jnp.multiply)[
+            ::2
+        ]
 
-    def forward(arriving: Array, frame: Array) -> tuple[Array, Any]:
-        values, mass = emit(arriving, frame)
-        return move(graph, values), (values, mass)
+    def forward(state: tuple[Array, Array], frame: Array) -> tuple[Any, Any]:
+        values, mass = emit(state[0], frame)
+        return move(graph, values, state[1]), (values, mass)
 
-    def backward(ahead: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
-        likelihood, behind = frame
+    def backward(state: tuple[Array, Array], frame: tuple[Array, Array]) -> tuple[Any, Array]:
+        (ahead, pool), (likelihood, behind) = state, frame
         joint = jnp.zeros_like(likelihood).at[graph.emissions].add(behind * ahead, mode="promise_in_bounds")
-        return move(backwards, emit(ahead, likelihood)[0]), joint / joint.sum(0)
+        return move(backwards, emit(ahead, likelihood)[0], pool), joint / einsum(
+            "j,jb->b", jnp.ones(len(joint)), joint
+        )
 
     anywhere = jnp.ones((len(graph.emissions), scores.shape[-1]), scores.dtype)
-    _, (alphas, masses) = jax.lax.scan(forward, anywhere, likelihoods)
-    _, occupancy = jax.lax.scan(backward, anywhere, (likelihoods, alphas), reverse=True)
+    _, (alphas, masses) = jax.lax.scan(forward, (anywhere, empty_pool(graph, anywhere)), likelihoods)
+    start = anywhere, empty_pool(backwards, anywhere)
+    _, occupancy = jax.lax.scan(backward, start, (likelihoods, alphas), reverse=True)
     return occupancy, (jnp.log(masses) + peaks[:, 0]).sum(0)

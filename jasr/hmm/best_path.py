@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.hmm.graph import Graph
-from jasr.hmm.step import check_scores, per_lane, propagate
+from jasr.hmm.step import check_scores, empty_pool, per_lane, propagate_in
 from jasr.numerics import finite_or_zero, take_rows
 
 if TYPE_CHECKING:
@@ -68,15 +68,18 @@ def advance(
     scores = jnp.where(live[:, None], scores, 0)
     peaks = finite_or_zero(scores.max(1))
 
-    def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, list[Array]]:
-        frame_scores, time, is_live = frame
-        arriving, choices = propagate(graph, values, _best_twice if keep_values else best_of)
+    def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[tuple, list[Array]]:
+        (values, pool), (frame_scores, time, is_live) = state, frame
+        arriving, choices, pool = propagate_in(pool, graph, values, _best_twice if keep_values else best_of)
         if keep_values:
             choices = [jnp.concatenate([values, *choices[:-1]])]
         arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
-        return jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values), choices
+        values = jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values)
+        return (values, pool), choices
 
-    values, choices = jax.lax.scan(step, values, (scores - peaks[:, None], times, live))
+    (values, _), choices = jax.lax.scan(
+        step, (values, empty_pool(graph, values)), (scores - peaks[:, None], times, live)
+    )
     peak = finite_or_zero(values.max(0))
     return values - peak, peaks.sum(0) + peak, choices
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     Times = Callable[[Array, Array], Array]
 
 Choice = TypeVar("Choice")
+Combine = Callable[[list[Any]], tuple[Any, Choice]]
 
 
 def per_lane(weights: Float[ArrayLike, "*shape"], values: Values) -> Array:
@@ -34,26 +35,41 @@ def _arriving(
     return [times(take_rows(pool, row), weight) for row, weight in zip(sources, weights)]
 
 
+def empty_pool(graph: Graph, values: Values) -> Float[Array, "nodes *lanes"]:
+    """Room for every node's value."""
+    junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
+    return jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
+
+
+def propagate_in(
+    pool: Float[Array, "nodes *lanes"],
+    graph: Graph,
+    values: Values,
+    combine: Combine[Choice],
+    times: Times = jnp.add,
+) -> tuple[Values, list[Choice], Float[Array, "nodes *lanes"]]:
+    """As `propagate`, for a loop that carries the `pool` from frame to frame."""
+    choices, offset = [], len(values)
+    nodes = jax.lax.dynamic_update_slice_in_dim(pool, values, 0, 0) if graph.junctions else values
+    for layer in graph.junctions:
+        merged, choice = combine(_arriving(nodes, layer, times))
+        nodes = pool = jax.lax.dynamic_update_slice_in_dim(nodes, merged, offset, 0)
+        offset += len(merged)
+        choices.append(choice)
+    staying = times(values, per_lane(graph.loops, values))
+    merged, choice = combine([staying, *_arriving(nodes, Junctions(graph.sources, graph.weights), times)])
+    return merged, [*choices, choice], pool
+
+
 def propagate(
-    graph: Graph, values: Values, combine: Callable[[list[Array]], tuple[Any, Choice]], times: Times = jnp.add
+    graph: Graph, values: Values, combine: Combine[Choice], times: Times = jnp.add
 ) -> tuple[Values, list[Choice]]:
     """Carries the states' values over the arcs, and returns what `combine` chose at each layer.
 
     The states' own choice comes last; their first candidate is the self-loop. Lanes are
     utterances that share the graph: as the minor axis they turn each gather into a vector copy.
     """
-    choices = []
-    offset = len(values)
-    junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
-    pool = jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
-    for layer in graph.junctions:
-        merged, choice = combine(_arriving(pool, layer, times))
-        pool = jax.lax.dynamic_update_slice_in_dim(pool, merged, offset, 0)
-        offset += len(merged)
-        choices.append(choice)
-    staying = times(values, per_lane(graph.loops, values))
-    merged, choice = combine([staying, *_arriving(pool, Junctions(graph.sources, graph.weights), times)])
-    return merged, [*choices, choice]
+    return propagate_in(empty_pool(graph, values), graph, values, combine, times)[:2]
 
 
 def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> Float[ArrayLike, ""]:

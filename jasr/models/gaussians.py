@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,40 +11,29 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jasr.data.batching import pad_rows, round_up, row_blocks, rung
-from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form, score, score_by_form
+from jasr.gmm.mixture import Gmm, Quadratic, component_scores, quadratic_form, score, score_by_form
 from jasr.models.scorers import BatchScorer, Columns, Matrices, Scorer
-from jasr.numerics import Leaf, log_sum
-from jasr.runtime import device_count, light_kernel, register, sharded, spread
+from jasr.numerics import log_sum
+from jasr.runtime import device_count, kernel, light_kernel, register, sharded, spread
 
 # Tiles a call, and a tile's frames and tied states: small, to waste little on a transcript's few states.
 _GROUP, _HEIGHT, _WIDTH = 128, 64, 16
 # Frames a call, where most states are wanted.
 _FRAMES_AT_ONCE = 512
-# The log weight of a Gaussian that has none.
-_DEAD = -1e30
 
 _score_all = sharded(score_by_form, (None, 0))
 _quadratic_form = light_kernel(lambda scorer: quadratic_form(scorer.densities()))
 _densities = light_kernel(lambda scorer: scorer.densities())
 
 
-class GaussianTable(NamedTuple):
-    """A `Quadratic` as one matrix, for kernels that gather its rows. It has one of few heights."""
-
-    centre: Float[Leaf, " D"]
-    rows: Float[Leaf, "padded K 2*D+1"]
-
-    def expand(self, frames: Float[Array, "*T D"]) -> Float[Array, "*T 2*D+1"]:
-        """What a Gaussian's row multiplies, to give log(weight × density)."""
-        return jnp.concatenate([powers(frames, self.centre), jnp.ones_like(frames[..., :1])], -1)
-
-
-@light_kernel
-def gaussian_table(gmm: Gmm) -> GaussianTable:
+@kernel
+def gaussian_table(gmm: Gmm) -> Quadratic:
+    """With its rows padded to one of few counts, for kernels that gather them."""
+    extra = rung(len(gmm.weights), 128) - len(gmm.weights)
     centre, slopes, intercepts = quadratic_form(gmm)
-    # Finite, since an accelerator splits the factors of an exact product into parts.
-    rows = jnp.concatenate([slopes, jnp.maximum(intercepts, _DEAD)[..., None]], -1)
-    return GaussianTable(centre, jnp.pad(rows, ((0, rung(len(rows), 128) - len(rows)), (0, 0), (0, 0))))
+    return Quadratic(
+        centre, jnp.pad(slopes, ((0, extra), (0, 0), (0, 0))), jnp.pad(intercepts, ((0, extra), (0, 0)))
+    )
 
 
 @register("gaussians")

@@ -31,7 +31,11 @@ def _compiler_options(**more: Any) -> dict[str, Any] | None:
     Where a CPU has 512-bit vectors, they make sums of exponentials a quarter faster. Options come and go with
     XLA's versions, so each is tried by itself.
     """
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512, **more}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_prefer_vector_width": 512,
+        **more,
+    }
     return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
 
 

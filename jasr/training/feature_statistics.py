@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.adaptation.affine import extended
 from jasr.adaptation.cmllr import CmllrStats
 from jasr.alignment.posteriors import joined
 from jasr.data.batching import power_of_two, row_blocks, sum_on_device
 from jasr.frontend.views import Maps, Transforms, joint_classes, maps_of
 from jasr.gmm import mixture
 from jasr.gmm.statistics import responsibilities
-from jasr.models.gaussians import GaussianTable, gaussian_table
+from jasr.models.gaussians import gaussian_table
 from jasr.numerics import einsum, take_rows
 from jasr.runtime import SUM, device_count, is_cpu, kernel, sharded, spread
 from jasr.training.blocks import Call, entries_of, in_blocks
@@ -28,26 +27,28 @@ _BLOCK, _FRAMES_AT_ONCE = 128, 2048
 centre_of = kernel(mixture.centre_of)
 
 
-def _targets(table: GaussianTable, frames: Float[Array, "T D"], states: Array, weights: Array) -> Array:
-    """Σγ/σ², Σγ(μ - centre)/σ² and Σγ over each frame's Gaussians, whose rows hold -1/2σ² and (μ - centre)/σ²."""
-    rows, dim = take_rows(table.rows, states), frames.shape[1]
-    shares, _ = responsibilities((rows * table.expand(frames)[:, None]).sum(-1).T, weights)
-    sums = functools.reduce(
-        jnp.add, [share[:, None] * rows[:, number, :-1] for number, share in enumerate(shares)]
-    )
-    return jnp.concatenate([-2 * sums[:, dim:], sums[:, :dim], weights[:, None]], 1)
+def _targets(
+    table: mixture.Quadratic, frames: Float[Array, "T D"], states: Array, weights: Array
+) -> list[Array]:
+    """Σγ/σ² and Σγ(μ - centre)/σ² over each frame's Gaussians, whose slopes are (μ - centre)/σ² and -1/2σ²."""
+    slopes, intercepts = (take_rows(field, states) for field in table[1:])
+    scores = einsum("tke,te->tk", slopes, mixture.powers(frames, table.centre)) + intercepts
+    means, precisions = jnp.split(einsum("kt,tke->te", responsibilities(scores.T, weights)[0], slopes), 2, 1)
+    return [-2 * precisions, means]
 
 
 _frame_targets = sharded(_targets, (None, 0, 0, 0))
 
 
 def frame_targets(training: Training) -> Float[np.ndarray, "N 2*D+1"]:
-    """Those of each entry of the joined posteriors."""
+    """For each entry of the joined posteriors: its `_targets`, and Σγ."""
     table, entries = gaussian_table(spread(training.model.gmm)), joined(training.posteriors)
     blocks = row_blocks(
         _FRAMES_AT_ONCE * device_count(), emitted_frames(*training), entries.states, entries.weights
     )
-    return np.concatenate([_frame_targets(table, *block) for block in blocks])[: len(entries.states)]
+    return np.vstack([np.column_stack([*_frame_targets(table, *block), block[2]]) for block in blocks])[
+        : len(entries.states)
+    ]
 
 
 def _partners(size: int) -> Int[np.ndarray, "shifts size"]:
@@ -58,7 +59,7 @@ def _partners(size: int) -> Int[np.ndarray, "shifts size"]:
 @functools.partial(sharded, in_axes=(None, None, None, None, None, CALL_AXES), static=1)
 def _transform_sums(
     cells: int,
-    table: GaussianTable,
+    table: mixture.Quadratic,
     frames: Array,
     speakers: Maps,
     bases: Maps,
@@ -69,18 +70,26 @@ def _transform_sums(
 
     def of_block(kind: Array, rows: Array, states: Array, weights: Array) -> tuple[Array, Array, Array]:
         plain = take_rows(frames, rows)
-        targets = _targets(table, speakers.apply(kind[1], plain), states, weights)
-        vectors, dim = extended(bases.apply(kind[2], plain) - table.centre).T, plain.shape[1]
+        precisions, means = _targets(table, speakers.apply(kind[1], plain), states, weights)
+        vectors, dim = (
+            jnp.pad((bases.apply(kind[2], plain) - table.centre).T, ((0, 1), (0, 0)), constant_values=1),
+            plain.shape[1],
+        )
+        vectors = jax.lax.optimization_barrier(vectors)  # Or it is made again for each product.
         products = (take_rows(vectors, jnp.asarray(_partners(dim + 1))) * vectors).reshape(-1, len(rows))
         return (
             weights.sum(),
-            einsum("at,ti->ai", vectors, targets[:, dim:-1]),
-            einsum("nt,ti->ni", products, targets[:, :dim]),
+            einsum("at,ti->ai", vectors, means),
+            einsum("nt,ti->ni", products, precisions),
         )
 
     def of_step(step: Any) -> tuple[Array, Any]:
         chosen = take_rows(kinds, call.keys[step])
-        return chosen[:, 0], jax.vmap(of_block)(chosen, *(field[step] for field in call.fields))
+        blocks = chosen, *(field[step] for field in call.fields)
+        # A batched product is slower on a CPU, even of one.
+        return chosen[:, 0], jax.vmap(of_block)(*blocks) if len(chosen) > 1 else [
+            sums[None] for sums in of_block(*(field[0] for field in blocks))
+        ]
 
     def add(step: Array, totals: Any) -> Any:
         chosen, sums = of_step(step)

@@ -15,9 +15,10 @@ from jasr.data.batching import sum_on_device
 from jasr.data.shards import Placement, find_room, tiles_of
 from jasr.frontend.views import Maps, joint_classes, maps_of
 from jasr.gmm import Gmm, Stats
-from jasr.gmm.statistics import about_means, responsibilities
+from jasr.gmm.mixture import Quadratic
+from jasr.gmm.statistics import about_means, block_responsibilities
 from jasr.models import Model
-from jasr.models.gaussians import GaussianTable, gaussian_table
+from jasr.models.gaussians import gaussian_table
 from jasr.numerics import einsum, take_rows
 from jasr.runtime import SUM, chunks, hosts, is_cpu, parallel_map, sharded, spread
 from jasr.training.blocks import Call, Posteriors, entries_of, in_blocks
@@ -92,25 +93,27 @@ def calls_of(blocks: list[ShardBlocks]) -> Iterator[tuple[Callable[[], Array], C
 
 
 @functools.partial(sharded, in_axes=(None, None, CALL_AXES))
-def _block_sums(table: GaussianTable, frames: Float[Array, "N D"], call: Call) -> Any:
-    """Σγ [y, y², 1] for each Gaussian, and the log likelihood, with a leading axis for the device."""
+def _block_sums(table: Quadratic, frames: Float[Array, "N D"], call: Call) -> Any:
+    """Σγ and Σγ [y, y²] for each Gaussian, and the log likelihood, with a leading axis for the device."""
 
-    def add(step: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(step: Array, totals: list[Array]) -> list[Array]:
         states, (rows, weights) = call.keys[step], (field[step] for field in call.fields)
-        expanded = table.expand(take_rows(frames, rows))
-        scores = einsum("gke,gle->gkl", take_rows(table.rows, states), expanded)
-        shares, log_likelihood = responsibilities(scores.swapaxes(0, 1), weights)
-        sums = totals[0].at[states].add(einsum("kgl,gle->gke", shares, expanded), mode="promise_in_bounds")
-        return sums, totals[1] + log_likelihood
+        shares, expanded, log_likelihood = block_responsibilities(
+            table, take_rows(frames, rows), states, weights
+        )
+        sums = shares.sum(2).T, einsum("kgl,gle->gke", shares, expanded)
+        added = [total.at[states].add(more, mode="promise_in_bounds") for total, more in zip(totals, sums)]
+        return [*added, totals[2] + log_likelihood]
 
-    totals = jax.lax.fori_loop(0, call.steps, add, (jnp.zeros_like(table.rows), jnp.zeros(())))
-    return [total[None] for total in totals]
+    nothing = [jnp.zeros_like(table.intercepts), jnp.zeros_like(table.slopes), jnp.zeros(())]
+    return [total[None] for total in jax.lax.fori_loop(0, call.steps, add, nothing)]
 
 
-@functools.partial(sharded, in_axes=(None, None, 0, 0), out_axes=SUM)
-def stats_of_sums(gmm: Gmm, centre: Array, sums: Float[Array, "1 padded K 2*D+1"], total: Array) -> Stats:
-    sums = sums[0, : len(gmm.weights)]
-    return about_means(gmm, centre, sums[..., -1], sums[..., :-1], total[0])
+@functools.partial(sharded, in_axes=(None, None, 0, 0, 0), out_axes=SUM)
+def stats_of_sums(
+    gmm: Gmm, centre: Array, counts: Float[Array, "1 padded K"], sums: Array, total: Array
+) -> Stats:
+    return about_means(gmm, centre, counts[0, : len(gmm.weights)], sums[0, : len(gmm.weights)], total[0])
 
 
 def accumulate(gmm: Gmm, blocks: list[ShardBlocks]) -> Stats:

@@ -8,23 +8,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.alignment import SparsePosteriors
 from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows, power_of_two
 from jasr.decoding import Hypothesis
 from jasr.decoding.nbest import exact_lists
-from jasr.decoding.phone_loop import ROWS, PhoneLoop, in_lanes
+from jasr.decoding.phone_loop import BLOCK_AXES, ROWS, PhoneLoop, in_lanes
 from jasr.discriminative import NBest, frame_accuracy, mmi_loss, mpe_loss, phone_accuracy
 from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.models import Model
 from jasr.models.scoring import CorpusScorer
-from jasr.runtime import kernel
+from jasr.runtime import chunks, kernel, parallel_map, sharded, spread
 from jasr.tying.tree import SILENCE_PHONE
 
 # Smaller occupancies are rounded at random to this or to zero, which thins them without bias.
 _LEAST_OCCUPANCY = {"mpe": 0.1, "mmi": 0.03}
+_SCORED_AT_ONCE = 8
 
 
 class Settings(NamedTuple):
@@ -52,12 +53,17 @@ def _signed(frames: np.ndarray, states: np.ndarray, weights: np.ndarray) -> Spar
     return SparsePosteriors(frames.astype(np.int32), states.astype(np.int32), weights, np.zeros_like(weights))
 
 
-# Not a `kernel`: XLA's newer code generator runs the scatter in it a third faster.
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(sharded, in_axes=(None, *BLOCK_AXES), static=1)
 def _loop_derivatives(
-    settings: Settings, graphs: tuple, phones: Array, scores: Float[Array, "N J"], aligned: Array, live: Array
-) -> tuple[Float[Array, "N J"], Float[Array, ""]]:
-    """The objective's derivative, and the objective."""
+    settings: Settings,
+    thresholds: Array,
+    graphs: tuple,
+    phones: Array,
+    scores: Float[Array, "N J"],
+    aligned: Array,
+    live: Array,
+) -> tuple[Float[Array, "N J"], Bool[Array, "N J"], Float[Array, " 1"]]:
+    """The objective's derivative, where it exceeds the `thresholds`, and the objective."""
     scaled = in_lanes(settings.acoustic_scale * scores, live)
     occupancies = functools.partial(loop_occupancy, graphs[0], graphs[1])
     accuracy = in_lanes(frame_accuracy(phones[aligned], phones), live)
@@ -69,7 +75,8 @@ def _loop_derivatives(
         occupancy, totals = occupancies(scaled - settings.boost * accuracy)
         numerator = in_lanes(jax.nn.one_hot(aligned, len(phones)), live)
         derivative, objective = numerator - occupancy, (numerator * scaled).sum() - totals.sum()
-    return derivative.transpose(2, 0, 1).reshape(scores.shape), objective
+    derivative = derivative.transpose(2, 0, 1).reshape(scores.shape)
+    return derivative, jnp.abs(derivative) > thresholds, objective[None]
 
 
 class GraphDenominator:
@@ -77,29 +84,29 @@ class GraphDenominator:
 
     def __init__(self, model: Model, alignments: Sequence[Hypothesis], settings: Settings) -> None:
         self._loop, self._alignments = PhoneLoop(model, settings.acoustic_scale), alignments
-        self._kernel = functools.partial(_loop_derivatives, settings)
-        self._least, self._shape = _LEAST_OCCUPANCY[settings.criterion], (ROWS, model.tree.size)
+        self._least, self._states = _LEAST_OCCUPANCY[settings.criterion], np.arange(model.tree.size)
+        thresholds = self._least * np.random.default_rng(0).random((ROWS, model.tree.size), np.float32)
+        self._kernel = functools.partial(_loop_derivatives, settings, spread(thresholds))
 
     def __call__(self, scorer: CorpusScorer, indices: Sequence[int]) -> tuple[float, list[SparsePosteriors]]:
         aligned, total, entries = [self._alignments[index].tied_states for index in indices], 0.0, []
-        scores = np.concatenate(scorer(indices, [np.arange(self._shape[1])] * len(indices)))
-        blocks = self._loop.blocks(self._kernel, scores, np.concatenate(aligned))
-        for number, ((derivative, objective), count) in enumerate(blocks):
-            kept = np.flatnonzero(np.abs(derivative[:count]) > _thresholds(self._least, self._shape)[:count])
+        groups = parallel_map(
+            lambda some: scorer(some, [self._states] * len(some)), chunks(indices, _SCORED_AT_ONCE)
+        )
+        blocks = self._loop.blocks(
+            self._kernel, np.concatenate([*itertools.chain(*groups)]), np.concatenate(aligned)
+        )
+        for number, ((derivative, is_kept, objective), count) in enumerate(blocks):
+            kept = np.flatnonzero(is_kept[:count])
             (frames, states), weights = np.divmod(kept, derivative.shape[1]), derivative.ravel()[kept]
             weights = np.sign(weights) * np.maximum(np.abs(weights), self._least)
-            entries.append((number * ROWS + frames, states, weights))
-            total += float(objective)
+            entries.append((number * len(derivative) + frames, states, weights))
+            total += float(objective.sum())
         frames, states, weights = map(np.concatenate, zip(*entries))
         bounds = np.cumsum([0, *map(len, aligned)])
         spans = itertools.starmap(slice, itertools.pairwise(np.searchsorted(frames, bounds)))
         signed = [_signed(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, spans)]
         return total, signed
-
-
-@functools.lru_cache(1)
-def _thresholds(least: float, shape: tuple[int, int]) -> Float[np.ndarray, "N J"]:
-    return least * np.random.default_rng(0).random(shape, np.float32)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Training against a denominator, by extended Baum-Welch or by Adam. The stage `mpe` and MPE adaptation share it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -84,8 +85,13 @@ class DiscriminativeTrainer:
 
         def of_batch(indices: Sequence[int]) -> list[Any]:
             objective, signed = self._denominator(scorer, indices)
-            sides = ([_side(row, sign) for row in signed] for sign in signs)
-            return [objective, *(statistics(model, self._speech.take(indices), side) for side in sides)]
+            # In a small shard of its own, since a batch has a little of every other.
+            batch = self._speech.take(indices)
+            batch = dataclasses.replace(batch, frames=list(batch.frames))
+            return [
+                objective,
+                *(statistics(model, batch, [_side(row, sign) for row in signed]) for sign in signs),
+            ]
 
         description = "denominator" if len(batches) > 1 else ""
         return hosts.total(sum_batches(of_batch, progress(zip(batches), description, len(batches))))

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -33,7 +34,7 @@ class SearchGraph:
         """States and junctions. A search keeps a byte for each at every frame."""
         return len(self.graph.emissions) + sum(layer.sources.shape[1] for layer in self.graph.junctions)
 
-    @property
+    @functools.cached_property
     def in_word(self) -> Bool[np.ndarray, " S"]:
         is_word = np.array([unit.word is not None for unit in self.units] + [True])  # SHARED is -1.
         return is_word[self.unit_of_state]

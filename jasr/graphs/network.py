@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jasr.errors import InputError
@@ -58,10 +58,15 @@ class Network:
         """Offers a pause after `sources`, free either way if None. Returns the sources for what comes next."""
         if probability == 0:
             return sources
-        taken, passed = (0, 0) if probability is None else (math.log(probability), math.log1p(-probability))
+        taken, passed = pause_weights(probability)
         pause = self.add([PAUSE])
         self.links.append(Link(_plus(sources, taken), pause))
         return _plus(sources, passed) + pause
+
+
+def pause_weights(probability: float | None) -> tuple[float, float]:
+    """Of taking a pause, and of passing it by."""
+    return (0.0, 0.0) if probability is None else (math.log(probability), math.log1p(-probability))
 
 
 def _plus(weighted: Weighted, weight: float) -> Weighted:
@@ -72,17 +77,38 @@ def _unweighted(weighted: Weighted) -> Weighted:
     return [(unit, 0.0) for unit, _ in weighted]
 
 
-def pronunciations_of(lexicon: Lexicon, phones: Sequence[str]) -> dict[str, list[Unit]]:
-    index = {phone: number for number, phone in enumerate(phones)}
-    return {
-        word: [Unit(word, tuple(index[name] for name in names), math.log(share)) for names, share in entries]
-        for word, entries in lexicon.items()
-    }
+class _NumberedLexicon(Pronunciations):
+    """Numbers a word's phones when it is first asked for, since most of a dictionary's words never are."""
+
+    def __init__(self, lexicon: Lexicon, phones: Sequence[str]) -> None:
+        self._lexicon, self._units = lexicon, dict[str, list[Unit]]()
+        self._number = {phone: number for number, phone in enumerate(phones)}.__getitem__
+
+    def __getitem__(self, word: str) -> list[Unit]:
+        if word not in self._units:
+            self._units[word] = [
+                Unit(word, tuple(map(self._number, names)), math.log(share))
+                for names, share in self._lexicon[word]
+            ]
+        return self._units[word]
+
+    def __contains__(self, word: object) -> bool:
+        return word in self._lexicon
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._lexicon)
+
+    def __len__(self) -> int:
+        return len(self._lexicon)
+
+
+def pronunciations_of(lexicon: Lexicon, phones: Sequence[str]) -> Pronunciations:
+    return _NumberedLexicon(lexicon, phones)
 
 
 def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
     """A word that the lexicon lacks is one garbage phone."""
-    return pronunciations.get(word) or [Unit(word, (GARBAGE_PHONE,))]
+    return (word in pronunciations and pronunciations[word]) or [Unit(word, (GARBAGE_PHONE,))]
 
 
 def transcript_network(words: Sequence[str], pronunciations: Pronunciations, pause: float | None) -> Network:

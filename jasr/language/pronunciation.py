@@ -12,8 +12,10 @@ def reweighted(lexicon: Lexicon, spoken: Iterable[tuple[str, tuple[str, ...]]]) 
     A word's commonest pronunciation gets probability one, so that having several costs it nothing.
     """
     counts = collections.Counter(spoken)
-    result = {}
+    result = dict(lexicon)
     for word, entries in lexicon.items():
+        if len(entries) == 1 and entries[0].probability == 1:
+            continue
         weights = [counts[word, entry.phones] + entry.probability for entry in entries]
         result[word] = tuple(
             entry._replace(probability=weight / max(weights)) for entry, weight in zip(entries, weights)

@@ -42,6 +42,19 @@ class Tree:
     def size(self) -> int:
         return self.roots.size + len(self.keys)
 
+    def tied_states(
+        self, phones: Int[np.ndarray, " N"], contexts: Int[np.ndarray, "N 3"]
+    ) -> Int[np.ndarray, "N states_per_phone"]:
+        """Of each phone in its context of (left, right, position)."""
+        links = self.roots[phones].ravel().astype(np.int32)
+        pending = np.flatnonzero(links >= 0)
+        while len(pending):
+            nodes = links[pending]
+            answers = self.members[nodes, contexts[pending // self.roots.shape[1], self.keys[nodes]]]
+            links[pending] = self.children[nodes, answers.astype(np.intp)]
+            pending = pending[links[pending] >= 0]
+        return ~links.reshape(-1, self.roots.shape[1])
+
     @functools.cached_property
     def _nodes(self) -> list[tuple[int, ...]]:
         sets = [sum(1 << value for value in np.flatnonzero(row).tolist()) for row in self.members]

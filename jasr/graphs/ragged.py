@@ -1,0 +1,60 @@
+"""Lists of lists as flat arrays, so that a whole corpus's graphs are built with no loop over their arcs."""
+
+import numpy as np
+from jaxtyping import Int
+
+Numbers = Int[np.ndarray, " N"]
+
+
+def starts_of(sizes: Numbers) -> Numbers:
+    return np.cumsum(sizes) - sizes
+
+
+def spread(starts: Numbers, sizes: Numbers) -> tuple[Numbers, Numbers]:
+    """The ranges of `sizes` from `starts`, end to end: which range each number is in, and the number."""
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    return owners, np.arange(len(owners)) + (starts - starts_of(sizes))[owners]
+
+
+class Lists:
+    """The distinct `values` that each of `count` owners has, in rising order."""
+
+    def __init__(self, owners: Numbers, values: Numbers, count: int) -> None:
+        span = int(values.max(initial=0)) + 1
+        codes = np.sort(owners.astype(np.int64) * span + values)
+        self.owners, self.values = np.divmod(codes[np.diff(codes, prepend=-1) > 0], span)
+        self.sizes = np.bincount(self.owners, minlength=count)
+        self.starts = starts_of(self.sizes)
+
+    def places(self, owners: Numbers) -> tuple[Numbers, Numbers]:
+        """Those owners' lists, end to end: an index into `owners`, and one into `values`."""
+        return spread(self.starts[owners], self.sizes[owners])
+
+    def of(self, owners: Numbers) -> tuple[Numbers, Numbers]:
+        """Likewise, with the values themselves."""
+        rows, places = self.places(owners)
+        return rows, self.values[places]
+
+    def kinds(self) -> Numbers:
+        """A number for each owner, the same just where the lists are."""
+        kinds, longer = np.zeros(len(self.sizes), np.int64), np.arange(len(self.sizes))
+        for rank in range(self.sizes.max(initial=0)):
+            longer = longer[self.sizes[longer] > rank]
+            kinds[longer] = (
+                kinds.max() + 1 + distinct(kinds[longer], self.values[self.starts[longer] + rank])[1]
+            )
+        return kinds
+
+
+def distinct(*columns: Numbers) -> tuple[Numbers, Numbers]:
+    """Numbers the distinct rows in sorted order. Returns an example of each, and each row's number."""
+    codes, span = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        width = int(column.max(initial=0)) + 1
+        if span * width >= 1 << 63:
+            codes, span = distinct(codes)[1], len(codes)
+        codes, span = codes * width + column, span * width
+    found, numbers = np.unique(codes, return_inverse=True)
+    examples = np.empty(len(found), np.int64)
+    examples[numbers] = np.arange(len(numbers))
+    return examples, numbers

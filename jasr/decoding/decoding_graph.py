@@ -15,6 +15,9 @@ from jasr.models import Model
 # About one pause in three words of three phones.
 _PAUSE_AFTER_PHONE = 0.1
 
+# A tree's graphs for tuning and for testing differ in little but their language models.
+_expander_of = functools.lru_cache(maxsize=1)(Expander)
+
 
 class _Topology:
     """All of a model that its graph depends on, so that adapted copies share one graph."""
@@ -47,7 +50,7 @@ def _build(topology: _Topology) -> SearchGraph:
         pronunciations = pronunciations_of(model.lexicon, model.phones)
         network = bigram_network(model.word_lm, pronunciations, model.pause_probability)
     cross_word = model.cross_word or of_phones
-    return compile_network(network, Expander(model.tree), cross_word=cross_word, junctions=True)
+    return compile_network(network, _expander_of(model.tree), cross_word=cross_word, junctions=True)
 
 
 @functools.lru_cache(maxsize=3)

@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float, Int
 from jasr.graphs.expansion import Expander, members
 from jasr.graphs.junctions import Arcs, JunctionPool
 from jasr.graphs.network import Network, Unit
-from jasr.graphs.pieces import Pieces, cut_into_pieces
+from jasr.graphs.pieces import SHARED, Pieces, cut_into_pieces
+from jasr.graphs.prefixes import merge_prefixes
 from jasr.graphs.topologies import Topology
 from jasr.hmm import Graph
-from jasr.tying.tree import SILENCE_PHONE
+from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE
 
 Ports = list[tuple[int, int]]
 # Arcs by (a phone, the bit set of its neighbours).
@@ -100,6 +101,18 @@ def _ports_by_context(side: Arcs, ports: list[Ports], phones: list[int], allowed
     return grouped
 
 
+def _with_shared_prefixes(compiled: SearchGraph, naming: list[int]) -> SearchGraph:
+    """Every path through a word passes one of the `naming` states. Those and the pauses keep their units."""
+    owners, is_private = compiled.unit_of_state, ~compiled.in_word
+    is_private[naming] = True
+    graph, numbers = merge_prefixes(compiled.graph, 2 * (owners + 1) * is_private + compiled.starts_unit)
+    examples = np.empty(len(graph.emissions), np.intp)
+    examples[numbers] = np.arange(len(numbers))
+    merged_owners = owners[examples]
+    merged_owners[numbers[merged_owners[numbers] != owners]] = SHARED
+    return SearchGraph(graph, compiled.units, merged_owners, compiled.starts_unit[examples])
+
+
 def compile_network(
     network: Network, expander: Expander | Topology, *, cross_word: bool, junctions: bool
 ) -> SearchGraph:
@@ -112,6 +125,10 @@ def compile_network(
     # What each piece shows its neighbours as context.
     firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
     lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]
+    if isinstance(expander, Expander):
+        # Phones that the tree never tells apart are one context, or a thousand phones would make a million pairs.
+        as_left, as_right = map(expander.tree.first_alike, (LEFT, RIGHT))
+        firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
     tied_states: list[int] = []
     owners: list[int] = []
     starts: list[int] = []
@@ -140,7 +157,7 @@ def compile_network(
         after = sum({1 << firsts[unit] for unit, _ in targets})
         leaving = _ports_by_context(sources, exits, lasts, after)
         _join(leaving, _ports_by_context(targets, entries, firsts, before), pool, incoming)
-    table, layers = pool.lay_out([pool.narrow(arcs) for arcs in incoming])
+    table, layers = pool.lay_out([pool.narrow(arcs) if len(arcs) > 1 else arcs for arcs in incoming])
 
     def at_edge(side: Arcs, ports: list[Ports]) -> Float[np.ndarray, " S"]:
         weights = np.full(len(tied_states), -np.inf, np.float32)
@@ -154,4 +171,10 @@ def compile_network(
     graph = Graph(emissions, loops, *table, at_edge(cut.initial, entries), at_edge(cut.final, exits), layers)
     starts_unit = np.zeros(len(tied_states), bool)
     starts_unit[starts] = True
-    return SearchGraph(graph, network.units, np.array(owners), starts_unit)
+    compiled = SearchGraph(graph, network.units, np.array(owners), starts_unit)
+    if not (junctions and isinstance(expander, Expander)):
+        return compiled
+    # The first pieces are the units themselves, or their middles.
+    return _with_shared_prefixes(
+        compiled, [state for ports in exits[: len(network.units)] for state, _ in ports]
+    )

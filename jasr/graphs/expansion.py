@@ -16,6 +16,20 @@ class Fragment(NamedTuple):
     exits: list[tuple[int, int]]
 
 
+def _by_left(parts: list[Contexts]) -> list[tuple[int, int]]:
+    """The same pairs of neighbours as (left set, right set), with each left phone in one of them."""
+    if len(parts) == 1:
+        return [parts[0][:2]]
+    rights: dict[int, int] = collections.defaultdict(int)
+    for left, right, _ in parts:
+        for neighbour in members(left):
+            rights[neighbour] |= right
+    lefts: dict[int, int] = collections.defaultdict(int)
+    for neighbour, right in rights.items():
+        lefts[right] |= 1 << neighbour
+    return [(left, right) for right, left in lefts.items()]
+
+
 class Expander:
     """Expands pronunciations under one tree, remembering what it has expanded."""
 
@@ -28,22 +42,29 @@ class Expander:
         """{(left set, tied states): right set}, with no pair of neighbours twice for one sequence."""
         parts: list[tuple[Contexts, tuple[int, ...]]] = [(contexts, ())]
         for state in range(self.tree.roots.shape[1]):
-            split = functools.partial(self.tree.partition, phone, state)
-            parts = [(part, (*sequence, tied)) for whole, sequence in parts for part, tied in split(whole)]
-        cells: dict[tuple[int, ...], dict[int, int]] = collections.defaultdict(dict)
-        for (left, right, _), sequence in parts:
-            for neighbour in members(left):
-                cells[sequence][neighbour] = cells[sequence].get(neighbour, 0) | right
-        sequences = {}
-        for sequence, rights in cells.items():
-            for right in dict.fromkeys(rights.values()):
-                sequences[sum(1 << left for left, bits in rights.items() if bits == right), sequence] = right
-        return sequences
+            parts = [
+                (part, (*sequence, tied))
+                for whole, sequence in parts
+                for part, tied in self.tree.partition(phone, state, whole)
+            ]
+        by_sequence: dict[tuple[int, ...], list[Contexts]] = collections.defaultdict(list)
+        for part, sequence in parts:
+            by_sequence[sequence].append(part)
+        return {
+            (left, sequence): right
+            for sequence, cells in by_sequence.items()
+            for left, right in _by_left(cells)
+        }
 
     def _phone(self, phone: int, contexts: Contexts) -> Fragment:
         """The sequences as a prefix tree per left set, then with equal endings shared."""
+        sequences = self._state_sequences(phone, contexts)
+        if len(sequences) == 1:
+            (((left, chain), right),) = sequences.items()
+            sources = [[], *([state] for state in range(len(chain) - 1))]
+            return Fragment(list(chain), sources, [(0, left)], [(len(chain) - 1, right)])
         tries: dict[int, dict] = {}
-        for (left, sequence), right in self._state_sequences(phone, contexts).items():
+        for (left, sequence), right in sequences.items():
             node = tries.setdefault(left, {})
             for tied in sequence[:-1]:
                 node = node.setdefault(tied, {})
@@ -85,6 +106,8 @@ class Expander:
                 starts, ends = edges[0] and place == 0, edges[1] and place == len(phones) - 1
                 positions = 1 << (WORD_START * starts + WORD_END * ends)
             part = self.phone(phone, Contexts(neighbours[place], neighbours[place + 2], positions))
+            if len(phones) == 1:
+                return part
             first = len(whole.tied_states)
             whole.tied_states.extend(part.tied_states)
             before = [state for state, _ in whole.exits]
@@ -97,4 +120,8 @@ class Expander:
 
 @functools.lru_cache(maxsize=1 << 16)
 def members(bits: int) -> tuple[int, ...]:
-    return tuple(member for member in range(bits.bit_length()) if bits >> member & 1)
+    found = []
+    while bits:
+        found.append((bits & -bits).bit_length() - 1)
+        bits &= bits - 1
+    return tuple(found)

@@ -2,6 +2,8 @@
 
 import collections
 
+import numpy as np
+
 from jasr.hmm.graph import Graph, Junctions, arc_table, incoming_arcs
 
 Arcs = list[tuple[int, float]]
@@ -19,12 +21,11 @@ class JunctionPool:
 
     def _node(self, arcs: Arcs) -> tuple[int, float]:
         # Measured from the best arc, so that nodes which differ only by a constant are one node.
-        best = max(weight for _, weight in arcs)
-        key = tuple(sorted((source, round(weight - best, 6)) for source, weight in arcs))
-        if key not in self._nodes:
-            self._nodes[key] = len(self._depths)
-            self._depths.append(1 + max(self._depths[source] for source, _ in arcs))
-        return self._nodes[key], best
+        best = max([weight for _, weight in arcs])
+        key = tuple(sorted([(source, round((weight - best) * 1e6) / 1e6) for source, weight in arcs]))
+        if (node := self._nodes.setdefault(key, len(self._depths))) == len(self._depths):
+            self._depths.append(1 + max([self._depths[source] for source, _ in arcs]))
+        return node, best
 
     def narrow(self, arcs: Arcs, width: int = 1) -> Arcs:
         """At most `width` arcs that stand for all of `arcs`."""
@@ -47,12 +48,12 @@ class JunctionPool:
         for arcs, node in self._nodes.items():
             by_depth[self._depths[node]].append((node, arcs))
         layers = [by_depth[depth] for depth in sorted(by_depth)]
-        numbers = list(range(len(self._depths)))
-        for number, (node, _) in enumerate((entry for layer in layers for entry in layer), self._state_count):
-            numbers[node] = number
+        numbers = np.arange(len(self._depths), dtype=np.int32)
+        numbers[[node for layer in layers for node, _ in layer]] = numbers[self._state_count :].copy()
 
         def table(lists: list) -> Junctions:
-            return arc_table([[(numbers[source], weight) for source, weight in arcs] for arcs in lists])
+            sources, weights = arc_table(lists)
+            return Junctions(numbers[sources], weights)
 
         return table(incoming), tuple(table([arcs for _, arcs in layer]) for layer in layers)
 

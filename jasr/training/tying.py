@@ -1,5 +1,8 @@
 """From alignments to a model of tied triphones."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
@@ -18,51 +21,83 @@ from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
 TREE = {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}
 
 
-def _visit_contexts(path: Hypothesis, states_per_phone: int, cross_word: bool) -> Int[np.ndarray, "visits 5"]:
-    """(phone, state, left, right, position) for each visit to a state."""
-    phones = np.array(path.phones)
-    starts = np.array([place == 0 for unit in path.units for place in range(len(unit.phones))])
-    ends = np.roll(starts, -1)
-    lefts, rights = np.append(SILENCE_PHONE, phones[:-1]), np.append(phones[1:], SILENCE_PHONE)
-    if not cross_word:
-        lefts[starts] = rights[ends] = SILENCE_PHONE
-    rows = np.stack([phones, phones, lefts, rights, WORD_START * starts + WORD_END * ends], 1)
-    rows = np.repeat(rows, states_per_phone, 0)
-    rows[:, 1] = np.arange(len(rows)) % states_per_phone
-    return rows
+def _contexts_of(paths: Sequence[Hypothesis], cross_word: bool) -> Int[np.ndarray, "4 phones"]:
+    """(phone, left, right, position) for each phone of the paths, end to end."""
+    units = [unit.phones for path in paths for unit in path.units]
+    phones = np.fromiter(itertools.chain.from_iterable(units), np.int64)
+    bounds = np.cumsum([0, *map(len, units)])
+    positions = np.zeros_like(phones)
+    positions[bounds[:-1]] += WORD_START
+    positions[bounds[1:] - 1] += WORD_END
+    if cross_word:
+        bounds = bounds[np.cumsum([0, *(len(path.units) for path in paths)])]
+    lefts, rights = np.roll(phones, 1), np.roll(phones, -1)
+    lefts[bounds[:-1]] = rights[bounds[1:] - 1] = SILENCE_PHONE
+    return np.stack([phones, lefts, rights, positions])
+
+
+def _frames_seen(speech: FeatureSet, phones: Int[np.ndarray, " T"]) -> Float[np.ndarray, "T D"]:
+    """All the frames, end to end, each as the states of its phone see it."""
+    frames, first = np.concatenate(list(speech.frames)), 0
+    for _, run in itertools.groupby(speech.transforms, id):
+        transform, *others = run
+        span = slice(speech.offsets[first], speech.offsets[first := first + 1 + len(others)])
+        if transform:
+            frames[span] = transform.by_phone(frames[span], phones[span])
+    return frames
+
+
+def _moments(frames: Float[np.ndarray, "T D"], groups: Int[np.ndarray, " T"]) -> Float[np.ndarray, "G 1+2*D"]:
+    """[n, Σx, Σx²] of each group, in float64."""
+    counts = np.bincount(groups)
+    return np.column_stack([counts, *(sum_rows(rows, groups, len(counts)) for rows in (frames, frames**2))])
 
 
 def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, settings: ConfigDict) -> Training:
     """Grows a tree by `settings.tree`, gives each leaf one Gaussian, and carries the alignments over to the leaves."""
     (speech, paths), shape = only_aligned(speech, alignments), model.tree.roots.shape
-    extent, mean = (*shape, shape[0], shape[0], POSITION_COUNT), speech.mean
+    extent, mean, parts = (shape[0], shape[0], shape[0], POSITION_COUNT), speech.mean, speech.parts()
 
-    def sums_by_visit(index: int) -> Float[np.ndarray, "visits 1+2*D"]:
-        phones, starts = model.tree.phones[paths[index].tied_states], np.flatnonzero(paths[index].entered)
-        centred = speech.seen_by(index, np.arange(len(phones)), phones) - mean
-        return np.add.reduceat(np.concatenate([np.ones_like(centred[:, :1]), centred, centred**2], 1), starts)
+    def codes_of(part: range) -> tuple[Int[np.ndarray, " contexts"], Int[np.ndarray, " phones"]]:
+        contexts = _contexts_of(paths[part.start : part.stop], model.cross_word)
+        return np.unique(np.ravel_multi_index(tuple(contexts), extent), return_inverse=True)
 
-    in_context = (_visit_contexts(path, shape[1], model.cross_word) for path in paths)
-    visits = [np.ravel_multi_index(tuple(rows.T), extent) for rows in in_context]
-    codes = np.unique(np.concatenate(hosts.gather(np.unique(np.concatenate([np.zeros(0, int), *visits])))))
-    visits = [np.searchsorted(codes, visited) for visited in visits]
+    coded = list(map(codes_of, parts))
+    local_codes = np.unique(np.concatenate([np.zeros(0, int), *(met for met, _ in coded)]))
+    codes = np.unique(np.concatenate(hosts.gather(local_codes)))
+    phones, *contexts = np.unravel_index(np.repeat(codes, shape[1]), extent)
 
-    def sums_by_context(part: range) -> Float[np.ndarray, "contexts 1+2*D"]:
-        rows = np.concatenate(visits[part.start : part.stop])
-        return sum_rows(np.concatenate(list(map(sums_by_visit, part))), rows, len(codes))
+    def states_of(contexts: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N*states"]:
+        return (contexts[:, None] * shape[1] + np.arange(shape[1])).ravel()
 
-    nothing = np.zeros((len(codes), 1 + 2 * len(mean)))
-    sums = hosts.total(sum(parallel_map(sums_by_context, speech.parts()), nothing))
-    phones, states, *contexts = np.unravel_index(codes, extent)
-    stats = ContextStats(phones, states, np.stack(contexts, 1), sums.astype(np.float64))
+    def rows_of(index: int) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " T"]]:
+        """The rows of the statistics that a part meets, and which of those each frame is in."""
+        (met, said), entered = coded[index], np.concatenate([paths[at].entered for at in parts[index]])
+        return states_of(np.searchsorted(codes, met)), states_of(said)[np.cumsum(entered) - 1]
+
+    def sums_of(index: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows 1+2*D"]]:
+        rows, by_frame = rows_of(index)
+        return rows, _moments(
+            _frames_seen(speech.take(parts[index]), phones[rows][by_frame]) - mean, by_frame
+        )
+
+    sums = np.zeros((len(phones), 1 + 2 * len(mean)))
+    for rows, moments in parallel_map(sums_of, range(len(parts))):
+        sums[rows] += moments
+    states, sums = np.arange(len(phones)) % shape[1], np.asarray(hosts.total(sums), np.float64)
+    stats = ContextStats(phones, states, np.stack(contexts, 1), sums)
     floor, limits = settings.variance_floor * speech.variance, settings.tree.to_dict()
     tree, leaf_of_context = grow_tree(stats, shape, floor, max_states=limits.pop("states"), **limits)
     # One frame of the whole corpus gives a phone that was never seen a broad Gaussian.
     sums = sum_rows(stats.sums, leaf_of_context, tree.size) + np.r_[1, np.zeros_like(floor), speech.variance]
     means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     gmm = initial_gaussians(means + speech.mean, np.maximum(squares - means**2, floor), settings.components)
-    leaves = (leaf_of_context[visited][np.cumsum(path.entered) - 1] for visited, path in zip(visits, paths))
-    posteriors = [hard_posteriors(by_frame, path.entered) for by_frame, path in zip(leaves, paths)]
+    posteriors = []
+    for index, part in enumerate(parts):
+        rows, by_frame = rows_of(index)
+        bounds = speech.offsets[part.start + 1 : part.stop] - speech.offsets[part.start]
+        leaves = np.split(leaf_of_context[rows][by_frame], bounds)
+        posteriors += [hard_posteriors(tied, paths[at].entered) for tied, at in zip(leaves, part)]
     loops = np.full(tree.size, 0.5, np.float32)
     model = model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops)
     return Training(model, speech, posteriors)

@@ -7,7 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jasr.tying.questions import gaussian_likelihood, phone_questions
-from jasr.tying.tree import LEFT, POSITION, POSITION_COUNT, RIGHT, SILENCE_PHONE, WORD_END, WORD_START, Tree
+from jasr.tying.tree import (
+    LEFT,
+    POSITION,
+    POSITION_COUNT,
+    RIGHT,
+    SILENCE_PHONE,
+    WORD_END,
+    WORD_START,
+    Tree,
+    monophone_tree,
+)
+
+_ROWS_AT_ONCE = 1024
 
 
 class ContextStats(NamedTuple):
@@ -32,28 +44,62 @@ def sum_rows(rows: Float[np.ndarray, "N W"], groups: Int[np.ndarray, " N"], coun
     return np.bincount(cells, rows.ravel(), count * width).reshape(count, width)
 
 
-def _best_split(
-    stats: ContextStats,
-    rows: Int[np.ndarray, " n"],
-    questions: dict[int, Bool[np.ndarray, "questions values"]],
-    floor: Float[np.ndarray, " D"],
-    min_frames: float,
-) -> _Split | None:
-    sums = stats.sums[rows]
-    total = sums.sum(0)
-    best = None
-    for key, sets in questions.items():
-        by_value = sum_rows(sums, stats.contexts[rows, key], sets.shape[1])
-        counts = sets @ by_value[:, 0]
-        sets = sets[(counts >= min_frames) & (total[0] - counts >= min_frames)]
-        if not len(sets):
-            continue
-        yes = sets @ by_value
-        gains = gaussian_likelihood(yes, floor) + gaussian_likelihood(total - yes, floor)
-        gain = float(gains.max() - gaussian_likelihood(total, floor))
-        if best is None or gain > best.gain:
-            best = _Split(gain, key, sets[gains.argmax()])
-    return best
+class _Splitter:
+    """Finds the best question for some rows of `stats`."""
+
+    def __init__(
+        self, stats: ContextStats, shape: tuple[int, int], floor: Float[np.ndarray, " D"], asks_position: bool
+    ) -> None:
+        self._stats, self._floor, self._width = stats, floor, max(shape[0], POSITION_COUNT)
+        by_root = sum_rows(stats.sums, stats.phones * shape[1] + stats.states, shape[0] * shape[1])
+        classes = np.pad(
+            phone_questions(by_root.reshape(*shape, -1), floor), ((0, 0), (0, self._width - shape[0]))
+        )
+        positions = np.arange(self._width)
+        flags = [positions & WORD_START > 0, positions & WORD_END > 0]
+        places = np.array([*flags, *(positions == value for value in range(POSITION_COUNT))])
+        questions = {LEFT: classes, RIGHT: classes} | ({POSITION: places} if asks_position else {})
+        self._keys = np.repeat(list(questions), list(map(len, questions.values())))
+        self._members = np.concatenate(list(questions.values()))
+        # An answer is a key's value. Each has a row, of the questions that say yes to it.
+        self._says_yes = np.concatenate([self._members.T & (self._keys == key) for key in questions])
+        self._answers = stats.contexts[:, : len(questions)] + self._width * np.arange(len(questions))
+        # Integers, as large as can be summed exactly.
+        marks = np.random.default_rng(0).integers(2**53 // len(stats.sums), size=len(stats.sums))
+        self._marked = np.column_stack([marks, stats.sums])
+
+    def _sums_by_answer(
+        self, rows: Int[np.ndarray, " n"]
+    ) -> tuple[Int[np.ndarray, " A"], Float[np.ndarray, "A 2+2*D"]]:
+        """The answers that the rows give, and for each the sum of their marks and of their statistics."""
+        is_given = np.bincount(self._answers[rows].ravel()) > 0
+        given, numbers = np.flatnonzero(is_given), is_given.cumsum() - 1
+        sums = np.zeros((len(given), self._marked.shape[1]))
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            block = rows[first : first + _ROWS_AT_ONCE]
+            gives = np.zeros((len(given), len(block)))
+            gives[numbers[self._answers[block].T], np.arange(len(block))] = 1
+            sums += gives @ self._marked[block]
+        return given, sums
+
+    def __call__(self, rows: Int[np.ndarray, " n"], min_frames: float) -> _Split | None:
+        if len(rows) < 2 or self._stats.sums[rows, 0].sum() < 2 * min_frames:
+            return None
+        given, by_answer = self._sums_by_answer(rows)
+        total, says_yes = by_answer[given < self._width].sum(0), self._says_yes[given]
+        signatures, counts = by_answer[:, :2].T.copy() @ says_yes.astype(np.float64)
+        all_marks, total = total[0], total[1:]
+        allowed = np.flatnonzero((counts >= min_frames) & (total[0] - counts >= min_frames))
+        if not len(allowed):
+            return None
+        # Most questions part these rows as an earlier one does, which the sum of the rows' marks shows.
+        signatures = np.minimum(signatures, all_marks - signatures)[allowed]
+        asked = allowed[np.sort(np.unique(signatures, return_index=True)[1])]
+        yes = says_yes.take(asked, 1).astype(np.float64).T @ by_answer[:, 1:]
+        likelihoods = gaussian_likelihood(np.concatenate([yes, total - yes, total[None]]), self._floor)
+        gains = likelihoods[:-1].reshape(2, -1).sum(0) - likelihoods[-1]
+        best = asked[gains.argmax()]
+        return _Split(float(gains.max()), int(self._keys[best]), self._members[best])
 
 
 def grow_tree(
@@ -73,22 +119,21 @@ def grow_tree(
     phone_count, states_per_phone = shape
     root_count, width = phone_count * states_per_phone, max(phone_count, POSITION_COUNT)
     root_of_row = stats.phones * states_per_phone + stats.states
-    classes = phone_questions(sum_rows(stats.sums, root_of_row, root_count).reshape(*shape, -1), floor)
-    classes = np.pad(classes, ((0, 0), (0, width - phone_count)))
-    questions = {LEFT: classes, RIGHT: classes}
-    if word_boundary_questions:
-        positions = np.arange(width)
-        flags = [positions & WORD_START > 0, positions & WORD_END > 0]
-        questions[POSITION] = np.array([*flags, *(positions == value for value in range(POSITION_COUNT))])
+    min_frames = max(min_frames, 1e-3)
+    if root_count >= max_states or np.bincount(root_of_row, stats.sums[:, 0]).max(initial=0) < 2 * min_frames:
+        # Nothing can be split. With a phone for each character that is usual, and the questions cost the most.
+        return monophone_tree(*shape), root_of_row.astype(np.int32)
+    best_split = _Splitter(stats, shape, floor, word_boundary_questions)
 
     # Links 0..root_count-1 are the roots; node n's two follow at root_count + 2n.
     links = [~leaf for leaf in range(root_count)]
-    rows_of = [np.flatnonzero(root_of_row == root) for root in range(root_count)]
+    sizes = np.bincount(root_of_row, minlength=root_count)
+    rows_of = np.split(np.argsort(root_of_row, kind="stable"), sizes.cumsum()[:-1])
     splits: list[_Split] = []
     queue: list[tuple[float, int, _Split]] = []
 
     def consider(link: int) -> None:
-        split = _best_split(stats, rows_of[~links[link]], questions, floor, max(min_frames, 1e-3))
+        split = best_split(rows_of[~links[link]], min_frames)
         if split is not None and split.gain > min_gain:
             heapq.heappush(queue, (-split.gain, link, split))
 

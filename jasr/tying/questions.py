@@ -3,54 +3,77 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
+Sums = Float[np.ndarray, "phones states 1+2*D"]
+
 
 def gaussian_likelihood(
     sums: Float[np.ndarray, "*batch 1+2*D"], floor: Float[np.ndarray, " D"]
 ) -> Float[np.ndarray, "*batch"]:
     """The log likelihood, up to a constant per frame, of [n, Σx, Σx²] under their own Gaussian."""
-    counts = sums[..., :1]
-    means, squares = np.split(sums[..., 1:] / np.maximum(counts, 1e-10), 2, axis=-1)
-    variances = squares - means**2
-    floored = np.maximum(variances, floor)
-    return -0.5 * counts[..., 0] * (np.log(floored) + variances / floored).sum(-1)
+    counts, size = sums[..., 0], len(floor)
+    shares = 1 / np.maximum(sums[..., :1], 1e-10)
+    # In place, since this is most of the time that a tree takes. Variances are in units of the floor.
+    means, variances = sums[..., 1 : 1 + size] * shares, sums[..., 1 + size :] * shares
+    variances -= np.square(means, out=means)
+    variances *= 1 / np.float64(floor)
+    terms = np.log(np.maximum(variances, 1, out=means), out=means)
+    terms += np.minimum(variances, 1, out=variances)
+    return -0.5 * counts * (np.einsum("...d->...", terms) + np.log(floor, dtype=np.float64).sum())
 
 
-def cluster_phones(
-    sums: Float[np.ndarray, "phones states 1+2*D"], floor: Float[np.ndarray, " D"]
-) -> Bool[np.ndarray, "2*phones-1 phones"]:
-    """Every cluster on the way from single phones to one, merging at the least loss of likelihood.
-
-    Phones count equally, so that classes follow how phones sound and not how common they are.
-    """
-    count = len(sums)
+def _equally_weighted(sums: Sums) -> Sums:
+    """Phones count equally, so that classes follow how phones sound and not how common they are."""
     pooled = sums.sum(0, keepdims=True)
     # One frame of the pooled data places the phones that were never seen.
     sums = sums + pooled / np.maximum(pooled[..., :1], 1e-10)
-    sums = sums / np.maximum(sums[..., :1], 1e-10)
-    likelihoods = gaussian_likelihood(sums, floor).sum(-1)
+    return sums / np.maximum(sums[..., :1], 1e-10)
 
-    def losses_of(phone: int) -> Float[np.ndarray, " phones"]:
-        return likelihoods + likelihoods[phone] - gaussian_likelihood(sums + sums[phone], floor).sum(-1)
 
-    losses = np.array([losses_of(phone) for phone in range(count)])
-    np.fill_diagonal(losses, np.inf)
-    members, merged = np.eye(count, dtype=bool), np.zeros(count, bool)
-    clusters = list(members.copy())
-    for _ in range(count - 1):
-        kept, gone = divmod(int(losses.argmin()), count)
+def _pair_losses(sums: Sums, floor: Float[np.ndarray, " D"]) -> Float[np.ndarray, "phones phones states"]:
+    """The likelihood that each state loses if two phones merge; infinite for a phone and itself."""
+    likelihoods, losses = gaussian_likelihood(sums, floor), np.full((len(sums), *sums.shape[:2]), np.inf)
+    for phone in range(1, len(sums)):
+        merged = gaussian_likelihood(sums[:phone] + sums[phone], floor)
+        losses[phone, :phone] = losses[:phone, phone] = likelihoods[:phone] + likelihoods[phone] - merged
+    return losses
+
+
+def _merge_all(
+    sums: Sums, losses: Float[np.ndarray, "phones phones"], floor: Float[np.ndarray, " D"]
+) -> Bool[np.ndarray, "2*phones-1 phones"]:
+    count, sums, losses = len(sums), sums.copy(), losses.copy()
+    likelihoods, phones = gaussian_likelihood(sums, floor).sum(-1), np.arange(count)
+    clusters, cluster_of = np.eye(2 * count - 1, count, dtype=bool), phones.copy()
+    # Each cluster's best partner is kept, so that a merge need not search all pairs.
+    partners, live = losses.argmin(1), phones
+    for cluster in range(count, len(clusters)):
+        gone = partners[kept := live[losses[live, partners[live]].argmin()]]
+        clusters[cluster], cluster_of[kept] = clusters[cluster_of[kept]] | clusters[cluster_of[gone]], cluster
         sums[kept] += sums[gone]
-        members[kept] |= members[gone]
-        merged[gone] = True
-        likelihoods[kept] = gaussian_likelihood(sums[kept], floor).sum()
-        losses[kept] = losses[:, kept] = np.where(merged, np.inf, losses_of(kept))
-        losses[gone] = losses[:, gone] = losses[kept, kept] = np.inf
-        clusters.append(members[kept].copy())
-    return np.array(clusters)
+        live = live[live != gone]
+        pairs = sums[live]
+        pairs += sums[kept]
+        merged = gaussian_likelihood(pairs, floor).sum(-1)
+        # A cluster that is paired with itself has twice its own likelihood.
+        likelihoods[kept] = merged[live.searchsorted(kept)] / 2
+        losses[kept, live] = losses[live, kept] = likelihoods[live] + likelihoods[kept] - merged
+        losses[live, gone] = losses[kept, kept] = np.inf
+        chosen = partners[live]
+        stale = live[(chosen == gone) | (losses[live, kept] <= losses[live, chosen])]
+        partners[stale] = losses[stale].argmin(1)
+    return clusters
 
 
-def phone_questions(
-    sums: Float[np.ndarray, "phones states 1+2*D"], floor: Float[np.ndarray, " D"]
-) -> Bool[np.ndarray, "questions phones"]:
-    """Classes of phones that are alike as a whole, or in any one of their states."""
-    views = [sums, *(sums[:, [state]] for state in range(sums.shape[1]))]
-    return np.unique(np.concatenate([cluster_phones(view, floor) for view in views]), axis=0)
+def cluster_phones(sums: Sums, floor: Float[np.ndarray, " D"]) -> Bool[np.ndarray, "2*phones-1 phones"]:
+    """Every cluster on the way from single phones to one, merging at the least loss of likelihood."""
+    sums = _equally_weighted(sums)
+    return _merge_all(sums, _pair_losses(sums, floor).sum(-1), floor)
+
+
+def phone_questions(sums: Sums, floor: Float[np.ndarray, " D"]) -> Bool[np.ndarray, "questions phones"]:
+    """Classes of phones that are alike as a whole, or in any one of their states. They are sorted."""
+    losses = _pair_losses(sums := _equally_weighted(sums), floor)
+    views = [slice(None), *(slice(state, state + 1) for state in range(sums.shape[1]))]
+    classes = np.concatenate([_merge_all(sums[:, view], losses[..., view].sum(-1), floor) for view in views])
+    by_bytes = {members.tobytes(): members for members in classes}
+    return np.array([by_bytes[key] for key in sorted(by_bytes)])

@@ -57,24 +57,32 @@ class Tree:
 
     @functools.cached_property
     def _nodes(self) -> list[tuple[int, ...]]:
-        sets = [sum(1 << value for value in np.flatnonzero(row).tolist()) for row in self.members]
+        sets = [
+            int.from_bytes(row.tobytes(), "little") for row in np.packbits(self.members, 1, bitorder="little")
+        ]
         nodes = zip(self.keys.tolist(), sets, self.children.tolist())
         return [(key, bits, *links) for key, bits, links in nodes]
 
     def partition(self, phone: int, state: int, contexts: Contexts) -> list[tuple[Contexts, int]]:
         """Divides `contexts` among the tied states that they reach."""
-        parts = []
-        pending = [(int(self.roots[phone, state]), list(contexts))]
+        parts, nodes = [], self._nodes
+        pending = [(self.roots.item(phone, state), list(contexts))]
         while pending:
             link, sets = pending.pop()
-            if link < 0:
-                parts.append((Contexts(*sets), ~link))
-                continue
-            key, members, no, yes = self._nodes[link]
-            for child, subset in ((no, sets[key] & ~members), (yes, sets[key] & members)):
-                if subset:
-                    pending.append((child, [*sets[:key], subset, *sets[key + 1 :]]))
+            while link >= 0:
+                key, members, no, yes = nodes[link]
+                if (inside := sets[key] & members) and inside != sets[key]:
+                    pending.append((no, outside := sets.copy()))
+                    outside[key], sets[key] = sets[key] ^ inside, inside
+                link = yes if inside else no
+            parts.append((Contexts(*sets), ~link))
         return parts
+
+    def first_alike(self, key: int) -> list[int]:
+        """For each phone, the first that no question about `key` tells from it."""
+        firsts: dict[bytes, int] = {}
+        answers = self.members[self.keys == key].T
+        return [firsts.setdefault(answers[phone].tobytes(), phone) for phone in range(len(self.roots))]
 
     @functools.cached_property
     def _owners(self) -> Int[np.ndarray, " J"]:

@@ -20,8 +20,8 @@ from jasr.runtime import is_cpu, sharded
 
 # States that are scored together. A window is one or more such segments.
 SEGMENT = 64
-# It starts at the first state within this many nats of the best, but with at most half of it behind the best.
-_BEAM = 60.0
+# It starts at the first state within this many nats a segment of the best, but at most half its width behind that.
+_BEAM = 90.0
 
 
 class Graphs(NamedTuple):
@@ -158,7 +158,7 @@ def search_band(
         values, history = jax.lax.scan(advance, values.ravel(), (jnp.arange(TILE), scores))
         values = values.reshape(cells.shape)
         offsets, ends = in_lanes(both := jnp.stack([values, values + window.final]))
-        found = both[jnp.array([0, 0, 1])] >= jnp.stack([offsets - _BEAM, offsets, ends])[..., None]
+        found = both[jnp.array([0, 0, 1])] >= jnp.stack([offsets - _BEAM * span, offsets, ends])[..., None]
         survivor, best, last = -in_lanes(jnp.where(found, -1.0 * places, -jnp.inf)).astype(jnp.int32)
         moves = jnp.minimum(jnp.maximum(survivor, best - width // 2), now.graph_sizes - width - firsts)
         moves, offsets = jnp.maximum(moves, 0)[:, None], finite_or_zero(offsets)

@@ -97,6 +97,8 @@ class BandSearch:
         minor = tuple(states if 0 < len(states) <= _FEW else None for states in members)
         self._acoustics = spread(Acoustics(table, pad_rows(classes, len(table.slopes)), minor))
         self._loops = model.loop_probabilities
+        # Under monophones, which may be barely trained, the right path can lag far behind for a while.
+        self._spans = _SPANS if len(model.tree.keys) else _SPANS[1:]
         self._fan_in = rung(max(6, *(len(graph.sources) for graph in graphs)), 4)
         self._sizes = np.array([len(graph.emissions) for graph in graphs])
 
@@ -141,7 +143,7 @@ class BandSearch:
         """None for a very long utterance, and where even the widest band found no path that can be trusted."""
         paths: list[Path | None] = [None] * len(self._speech)
         pending = np.flatnonzero((self._speech.lengths > 0) & (self._speech.lengths <= TILE * _STEPS[-1]))
-        for span in _SPANS:
+        for span in self._spans:
             for index, path, risk in self.searched(span, pending):
                 if self._sizes[index] <= span * SEGMENT or (path.score > -np.inf and risk >= _LEAST_RISK):
                     paths[index] = path

@@ -1,8 +1,10 @@
 """Figures, as PNG."""
 
 import contextlib
+import importlib
 import io
 import math
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +15,12 @@ _COLUMNS = 4
 # What a trainer records at each iteration, and the most systems that are drawn.
 _CURVES = {"log_likelihood": "log likelihood per frame", "objective": "criterion per frame"}
 _MOST_CURVES = 24
+
+
+def load_matplotlib_early() -> None:
+    """It takes a second, which another core can spend while kernels run."""
+    names = "matplotlib.figure", "matplotlib.backends.backend_agg"
+    threading.Thread(target=lambda: [*map(importlib.import_module, names)]).start()
 
 
 @contextlib.contextmanager

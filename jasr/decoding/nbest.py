@@ -19,7 +19,8 @@ from jasr.language.ngram import BEGIN, END, NgramModel
 from jasr.models import Model, Weights
 from jasr.models.scoring import corpus_scorer
 from jasr.numerics import Leaf
-from jasr.runtime import kernel, parallel_map, progress
+from jasr.runtime import kernel, progress
+from jasr.runtime.devices import Device, copies_of, map_devices
 
 _CHUNK = 32
 
@@ -70,11 +71,11 @@ class _TrellisFeed(Feed):
         return trellis
 
 
-def trellis_of(graph: Graph, scores: Float[np.ndarray, "T J"]) -> tuple[Any, float]:
+def trellis_of(graph: Graph, scores: Float[np.ndarray, "T J"], device: Device = None) -> tuple[Any, float]:
     """Every node's best score before each frame and after the last, and the best path's."""
     feed = _TrellisFeed(graph, [scores], (1, _CHUNK, scores.shape[1]))
     feed.starts = np.arange(0, len(scores) + 1, _CHUNK, dtype=np.int32)
-    nothing = np.full(len(graph.emissions), -np.inf, np.float32)
+    nothing = jax.device_put(np.full(len(graph.emissions), -np.inf, np.float32), device)
     values, offsets, trellis = advance_chunks(_advance_keeping_values, feed, nothing)
     return trellis, sum(map(float, offsets)) + float(np.max(np.asarray(values) + np.asarray(graph.final)))
 
@@ -83,13 +84,14 @@ def exact_lists(model: Model, speech: FeatureSet, unit: str, count: int) -> Iter
     compiled, weights = search_graph(model, unit), model.language_of(unit)[1]
     refuse_large_search(speech, compiled.node_count)
     graph = compiled.weighted(model.loop_probabilities, *weights)
-    search, graph, score = NBestSearch(compiled, graph), jax.device_put(graph), corpus_scorer(model, speech)
+    search, graph_on, score = NBestSearch(compiled, graph), copies_of(graph), corpus_scorer(model, speech)
 
-    def of_utterance(index: int) -> list[Entry]:
+    def of_utterance(index: int, device: Device) -> list[Entry]:
         (scores,) = score([index], [np.arange(model.tree.size)])
-        return [entry_of(model, weights, path, scores) for path in search(*trellis_of(graph, scores), count)]
+        paths = search(*trellis_of(graph_on(device), scores, device), count)
+        return [entry_of(model, weights, path, scores) for path in paths]
 
-    return progress(parallel_map(of_utterance, range(len(speech))), "N-best lists", len(speech))
+    return progress(map_devices(of_utterance, range(len(speech))), "N-best lists", len(speech))
 
 
 def rescored(

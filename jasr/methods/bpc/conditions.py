@@ -1,8 +1,10 @@
 """The condition under which each training frame was spoken, for robust training (Jiang and Deng, section 5.2)."""
 
 import collections
-from collections.abc import Sequence
+import itertools
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import kaldialign
 import numpy as np
@@ -13,7 +15,7 @@ from jasr.decoding import Hypothesis, decode
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading, read_table
 from jasr.models import Model
-from jasr.runtime import listing
+from jasr.runtime import hosts, listing
 from jasr.tying.tree import SILENCE_PHONE
 
 # Anything else names a file of `id label`.
@@ -67,20 +69,45 @@ def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
     return labels
 
 
-def _heard_in_words(model: Model, speech: FeatureSet, paths: Paths, kind: str, classes: int) -> list[Labels]:
+def _counted(tokens: Iterable[tuple[int, Any]]) -> collections.Counter:
+    """How often all hosts have each thing, in the order of its first time. A token is (time, thing)."""
+    firsts, counts = dict[Hashable, int](), collections.Counter[Hashable]()
+    for time, thing in tokens:
+        firsts.setdefault(thing, time)
+        counts[thing] += 1
+    shares = hosts.gather([(time, thing, counts[thing]) for thing, time in firsts.items()])
+    counts = collections.Counter()
+    for _, thing, count in sorted(itertools.chain(*shares), key=lambda row: row[0]):
+        counts[thing] += count
+    return counts
+
+
+def _pronunciation_labels(
+    times: Sequence[int], said: Sequence[tuple[str, Phones]], classes: int
+) -> list[int]:
+    """For each of this host's tokens, a number for its word and its class among all hosts' tokens of that."""
+    by_word, labels = collections.defaultdict[str, list[Phones]](list), {}
+    for (word, string), count in _counted(zip(times, said)).items():
+        by_word[word] += [string] * count
+    for number, (word, strings) in enumerate(by_word.items()):
+        labels[word] = dict(zip(strings, 1 + number * classes + pronunciation_classes(strings, classes)))
+    return [labels[word][string] for word, string in said]
+
+
+def _heard_in_words(
+    model: Model, speech: FeatureSet, paths: Paths, kind: str, classes: int, times: Sequence[int]
+) -> list[Labels]:
     units = ((index, *span) for index, path in enumerate(paths) for span in path.spans)
     spans = [(index, start, end, unit.word) for index, unit, start, end in units if unit.word is not None]
     # A word was aligned with a phone or more, so it is long enough to recognise one in.
     heard = [path for path in decode(model, speech.cut([span[:3] for span in spans]), "phone") if path]
     labels: list = [model.tree.phones[path.tied_states] for path in heard]
     if kind == "pronunciation":
-        by_word = collections.defaultdict(list)
-        for token, (*_, word) in enumerate(spans):
-            by_word[word].append(token)
-        for number, tokens in enumerate(by_word.values()):
-            strings = [tuple(phone for phone in heard[at].phones if phone != SILENCE_PHONE) for at in tokens]
-            for token, nearest in zip(tokens, pronunciation_classes(strings, classes)):
-                labels[token] = 1 + number * classes + nearest
+        strings = (tuple(int(phone) for phone in path.phones if phone != SILENCE_PHONE) for path in heard)
+        said = [(word, string) for (*_, word), string in zip(spans, strings, strict=True)]
+        labels = _pronunciation_labels(
+            [times[index] + int(start) for index, start, *_ in spans], said, classes
+        )
     conditions = [np.zeros(length, np.int64) for length in speech.lengths]
     for (index, start, end, _), label in zip(spans, labels, strict=True):
         conditions[index][start:end] = label
@@ -88,26 +115,41 @@ def _heard_in_words(model: Model, speech: FeatureSet, paths: Paths, kind: str, c
 
 
 def frame_conditions(
-    model: Model, speech: FeatureSet, paths: Paths, kind: str, classes: int, reading: Reading = PLAIN
+    model: Model,
+    speech: FeatureSet,
+    paths: Paths,
+    kind: str,
+    classes: int,
+    reading: Reading = PLAIN,
+    corpus: FeatureSet | None = None,
 ) -> list[Labels]:
-    """By the paper's two methods, all pauses are one condition."""
+    """By the paper's two methods, all pauses are one condition. On several hosts `corpus` lists all their speech."""
+    corpus = corpus or speech
+    offsets = dict(zip((said.id for said in corpus.utterances), corpus.offsets.tolist()))
+    times = [offsets[said.id] for said in speech.utterances]
     if kind in PAPER_KINDS:
-        return _heard_in_words(model, speech, paths, kind, classes)
+        return _heard_in_words(model, speech, paths, kind, classes, times)
     if kind in KINDS:
         labels = [getattr(said, "id" if kind == "utterance" else kind) for said in speech.utterances]
     else:
         labels = read_labels(kind, speech, reading)
-    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    numbers = {label: number for number, label in enumerate(_counted(zip(times, labels)))}
     return [np.full(length, numbers[label]) for length, label in zip(speech.lengths, labels)]
 
 
 def pair_up(
     states: Labels, conditions: Labels, min_frames: float
 ) -> tuple[Labels, Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
-    """Each frame's pair, and each pair's state and condition. A state's thin conditions become one, numbered 0."""
-    width = int(conditions.max()) + 2
+    """Each frame's pair, and the state and condition of all hosts' pairs.
+
+    A state's thin conditions become one, numbered 0.
+    """
+    width = max(hosts.gather(int(conditions.max(initial=0)))) + 2
     by_frame = np.int64(width) * states + conditions + 1
-    codes, pairs, frames = np.unique(by_frame, return_inverse=True, return_counts=True)
-    pooled = np.where(frames < min_frames, codes - codes % width, codes)
+    local, pairs, counts = np.unique(by_frame, return_inverse=True, return_counts=True)
+    listed, counts = np.concatenate(hosts.gather(np.stack([local, counts])), 1)
+    seen, rows = np.unique(listed, return_inverse=True)
+    pooled = np.where(np.bincount(rows, counts) < min_frames, seen - seen % width, seen)
     codes, merged = np.unique(pooled, return_inverse=True)
-    return merged[pairs].astype(np.int32), (codes // width).astype(np.int32), (codes % width).astype(np.int32)
+    pairs = merged[np.searchsorted(seen, local)][pairs]
+    return pairs.astype(np.int32), (codes // width).astype(np.int32), (codes % width).astype(np.int32)

@@ -23,7 +23,8 @@ from jasr.decoding.viterbi import padded_graph, renumbered
 from jasr.hmm import Graph, Path
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model, Scorer
-from jasr.runtime import kernel, parallel_map, progress, register
+from jasr.runtime import kernel, progress, register
+from jasr.runtime.devices import Device, copies_of, map_devices
 from jasr.training.statistics import log_volume
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
@@ -33,6 +34,7 @@ _CELLS_AT_ONCE, _MOST_CELLS = 1_000_000, 6_000_000
 _PATHS_AT_ONCE = 10
 
 Lists = Iterable[list[Entry]]
+Paths = Sequence[Hypothesis]
 _search = kernel(search_views, static=(8, 9, 10))
 
 
@@ -103,7 +105,13 @@ class PredictiveSearch(ExactSearch):
         return frames * rung(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
 
     def _paths(
-        self, model: Model, one: FeatureSet, graph: Graph, columns: np.ndarray, finals: np.ndarray
+        self,
+        model: Model,
+        one: FeatureSet,
+        graph: Graph,
+        columns: np.ndarray,
+        finals: np.ndarray,
+        device: Device,
     ) -> list[Path]:
         """One utterance's path for each row of `finals`. The graph's emissions index the tied states in `columns`."""
         frames, transform = one.frames[0], one.transforms[0]
@@ -117,17 +125,23 @@ class PredictiveSearch(ExactSearch):
         densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
         length = len(frames)
         features = pad_rows(np.stack(seen, 1), rung(length, 64)), views, offsets, length
+        finals = jax.device_put(finals, device)
         paths = _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
         scores, states, entered = jax.device_get(paths)
         return list(map(Path, scores, states[:, :length], entered[:, :length]))
 
-    def _one_by_one(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-        def search(index: int) -> Path:
+    def _one_by_one(
+        self, model: Model, speech: FeatureSet, graphs: Sequence[Graph], shared: Callable | None = None
+    ) -> list[Path]:
+        """Where all have one graph, `shared` gives a device's copy of it."""
+
+        def search(index: int, device: Device) -> Path:
             graph, size = graphs[index], model.tree.size
             graph, columns = (graph, np.arange(size)) if graph.junctions else _padded(graph, size)
-            return self._paths(model, speech.take([index]), graph, columns, graph.final[None])[0]
+            placed = shared(device) if shared and graph.junctions else graph
+            return self._paths(model, speech.take([index]), placed, columns, graph.final[None], device)[0]
 
-        return list(progress(parallel_map(search, range(len(speech))), "searching", len(speech)))
+        return list(progress(map_devices(search, range(len(speech))), "searching", len(speech)))
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
         """A recording that is too long for the scope is aligned by its frames' scores."""
@@ -154,7 +168,7 @@ class PredictiveSearch(ExactSearch):
     def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
         if not self._depends_on_path(model):
             return super()._shared_paths(model, speech, graphs)
-        return [self._one_by_one(model, speech, [jax.device_put(graph)] * len(speech)) for graph in graphs]
+        return [self._one_by_one(model, speech, [graph] * len(speech), copies_of(graph)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Lists:
         if not self._depends_on_path(model):
@@ -165,33 +179,37 @@ class PredictiveSearch(ExactSearch):
     def second_pass(self, model: Model, speech: FeatureSet, unit: str, lists: Lists) -> Lists:
         """Lists that were made by frames' scores alone, searched and ranked again."""
 
-        def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
+        def of_utterance(numbered: tuple[int, list[Entry]], device: Device) -> list[Entry]:
             one, entries = speech.take(numbered[:1]), numbered[1]
-            paths = self._rescored(model, one, [entry.hypothesis for entry in entries]) if entries else []
+            paths = (
+                self._rescored(model, one, [entry.hypothesis for entry in entries], device) if entries else []
+            )
             entries = [Entry(path, path.score, entry.language) for path, entry in zip(paths, entries)]
             return sorted(entries, key=lambda entry: -entry.total(model.language_of(unit)[1]))
 
-        return parallel_map(of_utterance, enumerate(lists))
+        return map_devices(of_utterance, enumerate(lists))
 
-    def _realigned(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    def _realigned(
+        self, model: Model, one: FeatureSet, hypotheses: Paths, device: Device
+    ) -> list[Hypothesis]:
         """Each hypothesis keeps its states, and gets new times and an acoustic score."""
         tree, ends = _prefix_tree(hypotheses, model.loop_probabilities)
         graph, columns = _padded(tree, model.tree.size)
         if len(hypotheses) > 1 and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
             halves = hypotheses[: len(hypotheses) // 2], hypotheses[len(hypotheses) // 2 :]
-            return [path for half in halves for path in self._realigned(model, one, half)]
+            return [path for half in halves for path in self._realigned(model, one, half, device)]
         finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
         finals[np.arange(len(ends)), ends] = 0
-        pairs = zip(hypotheses, self._paths(model, one, graph, columns, finals))
+        pairs = zip(hypotheses, self._paths(model, one, graph, columns, finals, device))
         tied = tree.emissions
         return [Hypothesis(float(new.score), old.units, tied[new.states], new.entered) for old, new in pairs]
 
-    def _rescored(self, model: Model, one: FeatureSet, hypotheses: Sequence[Hypothesis]) -> list[Hypothesis]:
+    def _rescored(self, model: Model, one: FeatureSet, hypotheses: Paths, device: Device) -> list[Hypothesis]:
         """With acoustic scores alone. Times stay where factors span the utterance, or it is too long to search."""
         scorer, frames = _scorer_of(model, one), np.arange(one.lengths[0])
         visits = max(path.entered.sum() for path in hypotheses)
         if scorer.loadings is None and self._has_room(len(frames), visits):
-            return self._realigned(model, one, hypotheses)
+            return self._realigned(model, one, hypotheses, device)
 
         def job(path: Hypothesis) -> tuple:
             seen = one.seen_by(0, frames, model.tree.phones[path.tied_states])
@@ -203,5 +221,5 @@ class PredictiveSearch(ExactSearch):
             rest = path.transition_score(model.loop_probabilities) + volume
             return dataclasses.replace(path, score=float(emitted) + rest)
 
-        score = functools.partial(_path_scores, self, scorer)
+        score = functools.partial(_path_scores, self, jax.device_put(scorer, device))
         return list(map(with_score, hypotheses, map_stacked(score, [*map(job, hypotheses)], _PATHS_AT_ONCE)))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jasr import bpc
-from jasr.alignment.posteriors import joined, posteriors_of
+from jasr.alignment.posteriors import posteriors_of
 from jasr.bpc.factors import factor_update
 from jasr.bpc.predictive import SCOPES
 from jasr.bpc.prior import centred
@@ -21,11 +21,11 @@ from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_condit
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
-from jasr.runtime import kernel, register
+from jasr.runtime import SUM, hosts, kernel, register, sharded, spread
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
 from jasr.training.statistics import emitted_frames, sort_into_blocks
 
-_accumulate_biases = kernel(bpc.accumulate_biases)
+_accumulate_biases = sharded(bpc.accumulate_biases, (None, None, 0, 0, 0, 0), SUM)
 _bias_update, _factor_update = kernel(bpc.estimate_biases), kernel(factor_update, static=(4,))
 
 
@@ -45,8 +45,9 @@ class _BiasEstimator:
         self._blocks = sort_into_blocks(*training)
         # Factors need to know every pair's condition.
         min_frames = 0 if self._settings.factors else self._settings.min_frames
-        aligned = joined(training.posteriors).states
-        self._pairs, states, labels = pair_up(aligned, np.concatenate(conditions), min_frames)
+        nothing = np.zeros(0, np.int32)  # A host may have no speech that aligns.
+        aligned = np.concatenate([nothing, *(row.states for row in training.posteriors)])
+        self._pairs, states, labels = pair_up(aligned, np.concatenate([nothing, *conditions]), min_frames)
         self._block_pairs = np.zeros(self._blocks.weights.shape, np.int32)
         self._block_pairs.ravel()[self._blocks.slots] = self._pairs
         stage.record(pairs=len(states))
@@ -70,9 +71,9 @@ class _BiasEstimator:
 
     def __call__(self, training: Training) -> Training:
         gmm, blocks = training.model.gmm, self._blocks
-        accumulate = functools.partial(_accumulate_biases, *jax.device_put((gmm, self._biases)))
+        accumulate = functools.partial(_accumulate_biases, *spread((gmm, self._biases)))
         batches = zip(blocks.features, blocks.states, self._block_pairs, blocks.weights)
-        self._update(sum_batches(accumulate, batches), training.model.tree.size)
+        self._update(hosts.total(sum_batches(accumulate, batches)), training.model.tree.size)
         pairs = np.split(self._pairs, self._speech.offsets[1:-1])
         unbiased = self._speech.mapped(
             lambda rows, part: (frames - self._biases[pairs[at]] for at, frames in zip(rows, part.frames))
@@ -95,7 +96,7 @@ class RobustTraining(Stage):
     defaults |= dict(prior_components=1, prior_smoothing=100.0)
     defaults |= dict(scope="path", shared=False, soft=True, nbest=20)
     rules = number_rules(defaults, "classes", "iterations", "variance_floor", "prior_components", "nbest")
-    rules["scope"], rank = one_of(SCOPES), 80
+    rules["scope"], rank, shares_hosts = one_of(SCOPES), 80, True
 
     def check(self) -> None:
         settings, kind = self.settings, self.settings.conditions
@@ -118,9 +119,10 @@ class RobustTraining(Stage):
         return {"the conditions' labels": digest(read_labels(kind, data.train + data.held_out, data.reading))}
 
     def __call__(self, model: Model, data: TrainingData) -> Model:
-        settings, iterations = self.settings, self.settings.iterations
-        speech, paths = self.aligner.aligned(model, model.features(data.everything, self.aligner.align))
-        labels = frame_conditions(model, speech, paths, settings.conditions, settings.classes, data.reading)
+        settings, iterations, corpus = self.settings, self.settings.iterations, data.everything
+        speech, paths = self.aligner.aligned(model, model.features(corpus, self.aligner.align))
+        kind, classes = settings.conditions, settings.classes
+        labels = frame_conditions(model, speech, paths, kind, classes, data.reading, corpus)
         posteriors = list(map(posteriors_of, paths))
         seen = speech.mapped(
             lambda rows, _: (emitted_frames(model, speech.take([at]), [posteriors[at]]) for at in rows)

@@ -18,7 +18,7 @@ from jasr.data.batching import pad_rows, round_up
 from jasr.gmm import Gmm
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import Model
-from jasr.runtime import chunks, device_count, listing, log, parallel_map, sharded
+from jasr.runtime import chunks, device_count, hosts, listing, log, parallel_map, sharded
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, feature_statistics
 
@@ -78,12 +78,14 @@ def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> No
 class FmllrEstimator:
     """A trainer's step that re-estimates a transform per group, on top of those that the speech first had.
 
-    `group_of` gives None for an utterance that is to stay as it is.
+    `group_of` gives None for an utterance that is to stay as it is. Each host fits its own groups, unless they are
+    listed as `shared`: then all hosts fit them all, to the sum of their statistics.
     """
 
     group_of: Callable[[Utterance], str | None]
     classes: Int[np.ndarray, " phones"]
     settings: FmllrSettings
+    shared: Sequence[str] = ()
     transforms: dict[str, Fmllr] = dataclasses.field(default_factory=dict)
     _bases: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -96,12 +98,21 @@ class FmllrEstimator:
                 groups[name].append(index)
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
-            stats = feature_statistics(training, bases, [groups[name] for name in names], self.classes)
-            present = [fitted.get(name) for name in names]
+            stats = feature_statistics(
+                training, bases, [groups.get(name, []) for name in names], self.classes
+            )
+            stats, present = (
+                hosts.total(stats) if self.shared else stats,
+                [fitted.get(name) for name in names],
+            )
             return _solve(training.model, stats, self.classes, present, self.settings)
 
-        structures, batches = dict[str, int](), chunks(list(groups), _GROUPS_AT_ONCE)
-        for names, (transforms, info) in zip(batches, parallel_map(estimate, batches)):
+        heard = hosts.merged(dict.fromkeys(groups, True)) if self.shared else groups
+        order = [name for name in self.shared or groups if name in heard]
+        structures, batches = dict[str, int](), chunks(order, _GROUPS_AT_ONCE)
+        # Hosts meet on the main thread only.
+        solved = map(estimate, batches) if self.shared else parallel_map(estimate, batches)
+        for names, (transforms, info) in zip(batches, solved):
             fitted.update(zip(names, transforms))
             structures.update(zip(names, np.max(info.structure, 1)))
         if is_first:
@@ -117,8 +128,8 @@ def cluster_speakers(training: Training, speakers: list[str], count: int, settin
         return dict.fromkeys(speakers, 0)
     model, indices = training.model, training.speech.by_speaker()
     single, bases = np.zeros(len(model.phones), np.int32), [None] * len(training.speech)
-    batches = chunks([indices[speaker] for speaker in speakers], _GROUPS_AT_ONCE)
-    parts = [feature_statistics(training, bases, rows, single) for rows in batches]
+    batches = chunks([indices.get(speaker, []) for speaker in speakers], _GROUPS_AT_ONCE)
+    parts = [hosts.total(feature_statistics(training, bases, rows, single)) for rows in batches]
     stats = CmllrStats(*map(np.concatenate, zip(*parts)))
     frames, linear, moments = (np.asarray(field[:, 0], np.float64) for field in stats)
     # The first guess cuts the speakers along the direction in which their wishes differ most.

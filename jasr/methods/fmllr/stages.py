@@ -71,16 +71,22 @@ def _rules(defaults: dict[str, Any], **rules: Rule) -> dict[str, Rule]:
 
 
 class _AdaptiveStage(EmStage):
+    shares_hosts = True
+
     @property
     def fmllr_settings(self) -> FmllrSettings:
         return FmllrSettings(*(self.settings.transform[name] for name in FmllrSettings._fields))
 
     def _adapt(self, model: Model, speech: FeatureSet, grouping: Callable) -> tuple[Training, FmllrEstimator]:
-        """A new tree on the transformed features, then the schedule. `grouping` sees the first alignment."""
+        """A new tree on the transformed features, then the schedule.
+
+        From the first alignment, `grouping` gives an `FmllrEstimator` its `group_of` and `shared`.
+        """
         alignments = self.aligner.align(model, speech)
         seeded = Training(model, speech, list(map(posteriors_of, alignments)))
         classes = classes_of_phones(model, self.settings.transform.classes)
-        estimate = FmllrEstimator(grouping(seeded), classes, self.fmllr_settings)
+        group_of, shared = grouping(seeded)
+        estimate = FmllrEstimator(group_of, classes, self.fmllr_settings, shared)
         tied = tie_states(model, estimate(seeded).speech, alignments, self.settings)
         return self.trainer.run(tied, [(self.settings.estimate, estimate)]), estimate
 
@@ -106,12 +112,13 @@ class CorpusNormalization(_AdaptiveStage):
         groups: dict[str, str] = {}
         utterances, count = data.train.utterances, self.settings.speaker_clusters
 
-        def grouping(seeded: Training) -> Callable:
+        def grouping(seeded: Training) -> tuple[Callable, list[str]]:
             for corpus in data.out_of_domain:
                 speakers = [*dict.fromkeys(said.speaker for said in utterances if said.corpus == corpus)]
                 clusters = cluster_speakers(seeded, speakers, count, self.fmllr_settings) if speakers else {}
                 groups.update({speaker: f"{corpus}, cluster {at}" for speaker, at in clusters.items()})
-            return lambda utterance: groups.get(utterance.speaker)
+            names = dict.fromkeys(groups[said.speaker] for said in utterances if said.speaker in groups)
+            return lambda utterance: groups.get(utterance.speaker), list(names)
 
         training, estimate = self._adapt(model, model.front_end.features(data.train), grouping)
         rows = {speaker: list(estimate.transforms).index(name) for speaker, name in groups.items()}
@@ -125,11 +132,11 @@ class SpeakerAdaptiveTraining(_AdaptiveStage):
 
     defaults = _defaults(2, variance_floor=HIGH_FLOOR, passes=2, estimate=(2, 5, 10))
     rules = _rules(defaults, passes=Rule(lambda count: count >= 2, "of 2 or more"))
-    rank, is_default, shares_hosts = 70, True, True
+    rank, is_default = 70, True
 
     def train(self, model: Model, data: TrainingData) -> Training:
         speech = model.front_end.features(data.train)
-        training, estimate = self._adapt(model, speech, lambda _: _speaker_of)
+        training, estimate = self._adapt(model, speech, lambda _: (_speaker_of, ()))
         # The first pass has no transform yet, so it needs Gaussians for unadapted features, on the same tree.
         unadapted = training._replace(speech=speech.among(training.speech))
         first = self.trainer.marking(first_pass=True).iterate(unadapted, _FIRST_PASS_ITERATIONS).model

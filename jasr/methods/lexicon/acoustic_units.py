@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr import subwords
 from jasr.alignment.posteriors import hard_posteriors
@@ -16,10 +18,11 @@ from jasr.decoding import Hypothesis
 from jasr.errors import InputError
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
-from jasr.gmm import quantize
+from jasr.gmm import Gmm, quantize
 from jasr.language.lexicon import GARBAGE, SILENCE
+from jasr.methods.lexicon.tokens import NO_TOKENS, places_in
 from jasr.models import GaussianScorer, Model
-from jasr.runtime import kernel
+from jasr.runtime import hosts, kernel
 from jasr.training import Trainer, Training
 from jasr.tying.tree import SILENCE_PHONE, monophone_tree
 
@@ -29,6 +32,15 @@ _PIECE = 96
 # The first models are soon re-estimated on everything, so this much speech will do for them.
 _MOST_FRAMES = 400_000
 _GROWTH_ITERATIONS = 6
+
+
+class _Sample(NamedTuple):
+    """An utterance that the first units are made from. `words` has each one's first frame and end."""
+
+    place: int
+    cepstra: Float[np.ndarray, "T order"]
+    features: Float[np.ndarray, "T D"]
+    words: Int[np.ndarray, "W 2"]
 
 
 @functools.partial(kernel, static=(3,))
@@ -49,21 +61,21 @@ def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.
     """Less each speaker's mean, so that units are sounds and not microphones."""
     options, count = model.front_end.analysis.options, order + 1
     options = dataclasses.replace(options, cepstra=count, mel_bins=max(options.mel_bins, count), lifter=0.0)
-    cepstra = cached_cepstra(
-        speech.utterances, Analysis("lpcc", options, pause=model.front_end.analysis.pause), {}
-    )
-    means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
+    analysis = Analysis("lpcc", options, pause=model.front_end.analysis.pause)
+    with hosts.alone():
+        cepstra = cached_cepstra(speech.utterances, analysis, {})
+        means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
     return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
 
 
-def initial_units(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], trainer: Trainer) -> Model:
-    """A model with no lexicon yet. Only words are segmented; pauses train one state of silence."""
-    settings, seconds = trainer.settings, model.frame_seconds
-    chosen = range(0, len(speech), 1 + int(speech.offsets[-1]) // _MOST_FRAMES)
-    speech, paths = speech.take(chosen), [paths[index] for index in chosen]
-    cepstra = np.concatenate(_lpc_cepstra(model, speech, settings.lpc_order))
-    spans = ((offset, *span) for offset, path in zip(speech.offsets, paths) for span in path.spans)
-    tokens = (offset + np.arange(start, end) for offset, unit, start, end in spans if unit.word is not None)
+@hosts.on_first
+def _first_units(
+    samples: Sequence[_Sample], settings: Any, seconds: float
+) -> tuple[Gmm, Float[np.ndarray, " J"], Int[np.ndarray, " N"], Bool[np.ndarray, " N"]]:
+    """Their Gaussians and self-loops; and for the samples' frames, each one's unit and whether that starts there."""
+    cepstra = np.concatenate([sample.cepstra for sample in samples])
+    offsets = np.cumsum([0, *(len(sample.features) for sample in samples)])
+    tokens = (offset + np.arange(*span) for offset, sample in zip(offsets, samples) for span in sample.words)
     pieces = [piece for rows in tokens for piece in np.array_split(rows, -(-len(rows) // _PIECE))]
     lengths, spoken = np.array([*map(len, pieces)], np.int32), np.concatenate(pieces)
     padded = stack_padded([cepstra[rows] for rows in pieces], (len(pieces), _PIECE, cepstra.shape[1]))
@@ -77,14 +89,37 @@ def initial_units(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis],
     labels = np.full(len(cepstra), SILENCE_PHONE, np.int32)
     labels[spoken] = len(_NOT_UNITS) + np.asarray(_label(cepstra[spoken], cuts, segments, size))
     starts = np.diff(labels, prepend=-1) != 0
-    starts[spoken], starts[speech.offsets[:-1]] = cuts, True
+    starts[spoken], starts[offsets[:-1]] = cuts, True
+    frames = np.concatenate([sample.features for sample in samples])
+    gmm, loops = jax.device_get(
+        _unit_models(settings.components, frames, labels, starts, len(_NOT_UNITS) + size)
+    )
+    return gmm, loops, labels, starts
+
+
+def initial_units(
+    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], trainer: Trainer, corpus: FeatureSet
+) -> Model:
+    """A model with no lexicon yet. Only words are segmented; pauses train one state of silence.
+
+    `corpus` lists all hosts' utterances. One threshold and one codebook serve them all, so their samples are pooled.
+    """
+    size, indices = trainer.settings.size, {place: at for at, place in enumerate(places_in(corpus, speech))}
+    aligned = np.sort(np.concatenate(hosts.gather(np.array([*indices], np.int64))))
+    chosen = aligned[:: 1 + int(corpus.lengths[aligned].sum()) // _MOST_FRAMES].tolist()
+    here = {place: indices[place] for place in chosen if place in indices}
+    speech, paths = speech.take(here.values()), [paths[index] for index in here.values()]
+    words = (np.array([span for unit, *span in path.spans if unit.word is not None], int) for path in paths)
+    local = map(_Sample, here, _lpc_cepstra(model, speech, trainer.settings.lpc_order), speech.frames, words)
+    samples = sorted(itertools.chain(*hosts.gather(list(local))), key=lambda sample: sample.place)
+    gmm, loops, labels, starts = _first_units(samples, trainer.settings, model.frame_seconds)
+
     tree = monophone_tree(len(_NOT_UNITS) + size, 1)
-    frames = np.concatenate(speech.frames)
-    gmm, loops = jax.device_get(_unit_models(settings.components, frames, labels, starts, tree.size))
     phones = *_NOT_UNITS, *(f"u{number:0{len(str(size - 1))}}" for number in range(size))
-    scorer, bounds = GaussianScorer(gmm), speech.offsets[1:-1]
+    scorer, bounds = GaussianScorer(gmm), np.cumsum(corpus.lengths[chosen])[:-1]
     model = model.replace(phones=phones, tree=tree, scorer=scorer, loop_probabilities=loops, lexicon={})
-    posteriors = list(map(hard_posteriors, np.split(labels, bounds), np.split(starts, bounds)))
+    by_sample = zip(chosen, np.split(labels, bounds), np.split(starts, bounds))
+    posteriors = [hard_posteriors(*labelled) for place, *labelled in by_sample if place in here]
     training = Training(model, speech, posteriors)
     return trainer.iterate(training, _GROWTH_ITERATIONS + 2, (), _GROWTH_ITERATIONS).model
 
@@ -98,4 +133,4 @@ def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) ->
         states = ~model.tree.roots[[*map(model.phones.index, model.lexicon[word][0].phones)]].ravel()
         return FeatureSet([utterance], [means[states.repeat(durations[states])]])
 
-    return {word: imagined(word) for word in words}
+    return {word: imagined(word) if hosts.is_mine(at) else NO_TOKENS for at, word in enumerate(words)}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 
 from jasr import subwords
 from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung, stack_padded
-from jasr.runtime import chunks, kernel, parallel_map
+from jasr.runtime import chunks, device_count, kernel, sharded
+from jasr.runtime.devices import Device, map_devices
 from jasr.subwords.tree_search import best_above
 from jasr.subwords.trellis import Edits, edit_scores
 
@@ -40,15 +41,19 @@ class Settings(NamedTuple):
     edits: int = 3
 
 
-@functools.partial(kernel, static=(0,))
-def _nbest(count: int, loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
-    search = functools.partial(subwords.nbest_baseforms, loops=loops, count=count)
-    return jax.vmap(search)(scores, lengths).units
+@functools.cache
+def _nbest(count: int) -> Callable:
+    def search(loops: jax.Array, scores: jax.Array, lengths: jax.Array) -> jax.Array:
+        of_token = functools.partial(subwords.nbest_baseforms, loops=loops, count=count)
+        return jax.vmap(of_token)(scores, lengths).units
+
+    return sharded(search, (None, 0, 0))
 
 
 def _for_each_job(function: Callable) -> Callable:
     """A kernel of the `loops` that all jobs share, and then of stacked scores, lengths and baseforms."""
-    return kernel(lambda loops, *jobs: jax.vmap(function, (0, 0, None, 0))(*jobs[:2], loops, jobs[2]))
+    of_jobs = jax.vmap(function, (0, 0, None, 0))
+    return sharded(lambda loops, *jobs: of_jobs(*jobs[:2], loops, jobs[2]), (None, 0, 0, 0))
 
 
 _baseform_scores, _edit_scores = _for_each_job(subwords.baseform_scores), _for_each_job(edit_scores)
@@ -116,6 +121,9 @@ class BaseformSearch:
     loops: Float[np.ndarray, "U n"]
     settings: Settings
 
+    def _results(self, function: Callable, jobs: Sequence[tuple], per_device: int) -> Iterator:
+        return iter(map_stacked(functools.partial(function, self.loops), jobs, per_device * device_count()))
+
     def score(self, words: Sequence[Word], candidates: Iterable[Iterable[Units]]) -> None:
         """Tries each word's candidates on all its tokens."""
         groups, jobs = [], []
@@ -124,7 +132,7 @@ class BaseformSearch:
             for group in chunks(untried, _CANDIDATES):
                 groups.append((word, group))
                 jobs += [(*tile, _rows(group, 8 if len(group) <= 8 else _CANDIDATES)) for tile in word.tiles]
-        tables = iter(map_stacked(functools.partial(_baseform_scores, self.loops), jobs, 2))
+        tables = self._results(_baseform_scores, jobs, 2)
         for word, group in groups:
             table = np.concatenate([next(tables) for _ in word.tiles], 1, dtype=np.float64)
             word.tried.update(zip(group, table[:, : len(word.tokens)]))
@@ -137,14 +145,14 @@ class BaseformSearch:
             samples.append([word.tokens[index * len(word.tokens) // count] for index in range(count)])
         sampled = itertools.chain(*samples)
         jobs = [(pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for token in sampled]
-        lists = iter(map_stacked(functools.partial(_nbest, self.settings.nbest, self.loops), jobs, 16))
+        lists = self._results(_nbest(self.settings.nbest), jobs, 16)
         self.score(words, [[_units(row) for _ in tokens for row in next(lists)] for tokens in samples])
 
     def _climb(self, words: Sequence[Word]) -> None:
         for _ in range(self.settings.edits):
             bests = [word.best for word in words]
             jobs = [(*tile, _rows([best], 1)[0]) for word, best in zip(words, bests) for tile in word.tiles]
-            parts = iter(map_stacked(functools.partial(_edit_scores, self.loops), jobs, 1))
+            parts = self._results(_edit_scores, jobs, 1)
             candidates = []
             for word, best in zip(words, bests):
                 by_tile = [next(parts) for _ in word.tiles]
@@ -153,14 +161,14 @@ class BaseformSearch:
             self.score(words, candidates)
             words = [word for word, best in zip(words, bests) if word.best != best]
 
-    def _exact(self, word: Word) -> list[Units]:
+    def _exact(self, word: Word, device: Device) -> list[Units]:
         count, frames = power_of_two(len(word.tokens), _TOKENS), power_of_two(max(map(len, word.tokens)), 32)
         width = int(self.settings.megabytes * 2**20) // (4 * count * (frames + len(self.loops)))
         if not width:
             word.fell_back = True
             return []
         scores, lengths = _stacked(word.tokens, count, power_of_two)
-        floor = word.total(word.best) + word.least_gain
+        scores, floor = jax.device_put(scores, device), word.total(word.best) + word.least_gain
         baseform, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
         word.fell_back = not is_exact
         return [_units(baseform.units)]
@@ -170,4 +178,4 @@ class BaseformSearch:
         self._emcm(words)
         self._climb(words)
         if self.settings.search == "tree_trellis":
-            self.score(words, list(parallel_map(self._exact, words)))
+            self.score(words, list(map_devices(self._exact, words)))

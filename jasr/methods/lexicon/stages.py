@@ -10,10 +10,11 @@ from jasr.decoding import Hypothesis
 from jasr.errors import InputError
 from jasr.methods.lexicon.acoustic_units import imagined_tokens, initial_units
 from jasr.methods.lexicon.baseform_search import SEARCHES, Settings
-from jasr.methods.lexicon.update import Change, propose, update_lexicon, word_tokens
+from jasr.methods.lexicon.tokens import word_tokens
+from jasr.methods.lexicon.update import Change, propose, total_score, update_lexicon
 from jasr.models import Model
 from jasr.models.model import phone_bigram
-from jasr.runtime import listing, log, register
+from jasr.runtime import hosts, listing, log, register
 from jasr.training import EmStage, Trainer, Training, TrainingData, check_fields, one_of
 from jasr.training.rules import FRACTION
 from jasr.training.stages import em_rules
@@ -27,6 +28,7 @@ class LearnedLexicon(EmStage):
     defaults |= dict(Settings()._asdict(), iterations=3, rounds=3)
     rules, rank, untuned_joins = em_rules(defaults, "rounds", "nbest", "variants"), 10, None
     rules |= {"search": one_of(SEARCHES), "short_tokens": FRACTION}
+    shares_hosts = True
 
     @property
     def search_settings(self) -> Settings:
@@ -39,7 +41,7 @@ class LearnedLexicon(EmStage):
         steps = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
 
         def reached(stop: float, model: Model, paths: list[Hypothesis]) -> Training:
-            frames, total = int(speech.offsets[-1]), sum(path.score for path in paths)
+            frames, total = sum(hosts.gather(int(speech.offsets[-1]))), total_score(paths)
             trainer.record(round=stop, frames=frames, path_log_likelihood=total / frames)
             self.observe(stop, model)
             return Training(model, speech, list(map(posteriors_of, paths)))
@@ -50,7 +52,9 @@ class LearnedLexicon(EmStage):
                 model = trainer.iterate(training, settings.iterations, steps).model
                 speech, paths = aligner.aligned(model, speech)
                 reached(number - 0.5, model, paths)
-            update, paths = update_lexicon(model, speech, paths, aligner, self.search_settings)
+            update, paths = update_lexicon(
+                model, speech, paths, aligner, self.search_settings, corpus=cepstra
+            )
             changed, searched = len(update.changes), update.searched
             trainer.record(round=number, changed=changed, searched=searched, fell_back=len(update.fell_back))
             log.info(f"round {number}: {changed} of {searched} entries changed")
@@ -87,9 +91,10 @@ class AcousticUnits(LearnedLexicon):
 
     def train(self, model: Model, data: TrainingData) -> Training:
         speech, paths = self.aligner.aligned(model, model.front_end.features(data.train))
-        units, tokens = initial_units(model, speech, paths, self.trainer), word_tokens(model, speech, paths)
+        units = initial_units(model, speech, paths, self.trainer, data.train)
+        tokens = word_tokens(model, speech, paths, data.train)
         unsaid = [word for word in model.lexicon if word not in tokens]
-        tokens |= imagined_tokens(model, unsaid, speech.utterances[0])
+        tokens |= imagined_tokens(model, unsaid, data.train.utterances[0])
         model = propose(units, tokens, self.search_settings).applied_to(units)
         return self.rounds(model, data.train, self.trainer, 2, self.settings.rounds)
 
@@ -109,7 +114,7 @@ def learn_entries(
     speech, paths = aligner.aligned(model, speech)
     for _ in range(rounds):
         young = changes.keys() - original.keys()
-        update, paths = update_lexicon(model, speech, paths, aligner, chosen, young)
+        update, paths = update_lexicon(model, speech, paths, aligner, chosen, young, cepstra)
         if not update.changes:
             break
         for word, change in update.changes.items():

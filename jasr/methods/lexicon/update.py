@@ -1,9 +1,9 @@
 """Eq. 6 of Holter and Svendsen for a whole lexicon: each word's entry, from its tokens in aligned speech."""
 
-import collections
 import dataclasses
+import itertools
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,24 +12,17 @@ from jaxtyping import Float
 from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
-from jasr.decoding.pieces import cut_rows
 from jasr.language import Pronunciation
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
+from jasr.methods.lexicon.tokens import NO_TOKENS, Tokens, word_groups, word_tokens
 from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime import chunks, listing, log, progress
+from jasr.runtime import chunks, hosts, listing, log, progress
 from jasr.tying.tree import GARBAGE_PHONE
 
 # Silence and garbage are in no baseform.
 _FIRST_UNIT = GARBAGE_PHONE + 1
-_FRAMES_AT_ONCE = 60_000
-# A longer stretch is no word, but a failed alignment.
-_LONGEST_SECONDS = 5.0
-# A search needs no more of one word. Its change is still confirmed on them all.
-_MOST_TOKENS = 1024
-
-Tokens = Mapping[str, FeatureSet]
 
 
 class Change(NamedTuple):
@@ -50,17 +43,9 @@ class Update(NamedTuple):
         return model.replace(lexicon=model.lexicon | entries)
 
 
-def word_tokens(model: Model, speech: FeatureSet, alignments: Sequence[Hypothesis]) -> dict[str, FeatureSet]:
-    """Each word's stretches of speech, shortest first."""
-    spans = collections.defaultdict(list)
-    for index, alignment in enumerate(alignments):
-        for unit, start, end in alignment.spans:
-            if unit.word is not None and (end - start) * model.frame_seconds <= _LONGEST_SECONDS:
-                spans[unit.word].append((index, start, end))
-    for tokens in spans.values():
-        tokens.sort(key=lambda span: span[2] - span[1])
-        tokens[:] = tokens[:: math.ceil(len(tokens) / _MOST_TOKENS)]
-    return {word: cut_rows(model, speech, tokens) for word, tokens in spans.items()}
+def total_score(paths: Sequence[Hypothesis]) -> float:
+    """Over all hosts. In float64, since a change may gain little beside the whole."""
+    return sum(hosts.gather(float(sum(path.score for path in paths))))
 
 
 class _Units:
@@ -96,14 +81,6 @@ class _Units:
         return tuple(map(Pronunciation, spelled, entry.values()))
 
 
-def _groups(tokens: Tokens) -> list[list[str]]:
-    """Words with so few frames in all that their scores fit in memory."""
-    groups = collections.defaultdict(list)
-    for word, frames in zip(tokens, np.cumsum([spoken.offsets[-1] for spoken in tokens.values()])):
-        groups[frames // _FRAMES_AT_ONCE].append(word)
-    return list(groups.values())
-
-
 def _usable(model: Model, units: _Units, tokens: Tokens, settings: Settings, young: Container) -> Tokens:
     usable = {}
     for word, spoken in tokens.items():
@@ -118,13 +95,25 @@ def _usable(model: Model, units: _Units, tokens: Tokens, settings: Settings, you
     return usable
 
 
+def _of_all_hosts(local: Update, words: Sequence[str]) -> Update:
+    """In the order of `words`."""
+    shares = hosts.gather(local)
+    changes = {word: change for share in shares for word, change in share.changes.items()}
+    fell_back = {word for share in shares for word in share.fell_back}
+    changes = {word: changes[word] for word in words if word in changes}
+    return Update(
+        changes, sum(share.searched for share in shares), [word for word in words if word in fell_back]
+    )
+
+
 def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[str] = ()) -> Update:
     """Entries under which the tokens, taken out of context, are likelier than under their present ones."""
     units, counts = _Units(model), {word: len(spoken) for word, spoken in tokens.items()}
     search, tokens = BaseformSearch(units.loops, settings), _usable(model, units, tokens, settings, young)
-    changes, fell_back, groups = {}, [], _groups(tokens)
+    changes, fell_back = {}, []
+    groups = word_groups(tokens, [spoken.offsets[-1] for spoken in tokens.values()])
     for names in progress(groups, "baseforms", len(groups)):
-        scores = iter(units.scores(sum((tokens[name] for name in names), FeatureSet([], []))))
+        scores = iter(units.scores(sum((tokens[name] for name in names), NO_TOKENS)))
         words = [Word([next(scores) for _ in tokens[name].utterances]) for name in names]
         search.score(words, [units.entry_of(name) for name in names])
         search.run(words)
@@ -139,10 +128,11 @@ def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[s
             if entry != present:
                 gain = entry_score(entry, word.tried) - before if present else None
                 changes[name] = Change(units.pronunciations(entry), counts[name], gain)
-    if fell_back:
-        share, named = f"{len(fell_back)} of {len(tokens)} words", listing(fell_back, 5)
+    update = _of_all_hosts(Update(changes, len(tokens), fell_back), list(counts))
+    if update.fell_back:
+        share, named = f"{len(update.fell_back)} of {update.searched} words", listing(update.fell_back, 5)
         log.info(f"The exact search outgrew its memory for {share}, which fell back to EMCM: {named}")
-    return Update(changes, len(tokens), fell_back)
+    return update
 
 
 def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], update: Update) -> Update:
@@ -159,31 +149,40 @@ def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], up
             utterances.append(dataclasses.replace(utterance, words=rewritten))
     copies = dataclasses.replace(speech.take(index for index, _ in trials), utterances=utterances)
     realigned = Aligner().align(model.replace(lexicon=model.lexicon | rivals), copies)
-    gains: dict[str, float] = collections.defaultdict(float)
+    local: dict[str, float] = {}
     for (index, word), again in zip(trials, realigned):
-        gains[word] += again.score - paths[index].score if again else -math.inf
+        local[word] = local.get(word, 0.0) + (again.score - paths[index].score if again else -math.inf)
+    gains: dict[str, float] = {}
+    for words, share in hosts.gather((tuple(local), np.array([*local.values()], np.float64))):
+        gains |= {word: gains.get(word, 0.0) + gain for word, gain in zip(words, share.tolist())}
     kept = [word for word in changes if gains.get(word, math.inf) > 0]
     return update._replace(changes={word: changes[word]._replace(gain=gains.get(word)) for word in kept})
 
 
 def update_lexicon(
-    model: Model, speech: FeatureSet, paths: list, aligner: Aligner, settings: Settings, young: Container = ()
+    model: Model,
+    speech: FeatureSet,
+    paths: list,
+    aligner: Aligner,
+    settings: Settings,
+    young: Container = (),
+    corpus: FeatureSet | None = None,
 ) -> tuple[Update, list[Hypothesis]]:
     """The changes, and the alignments under them, whose likelihood is no lower unless there are new words.
 
     Those were aligned as garbage, and get an entry however few their tokens. So do the `young`,
-    which were new in an earlier round.
+    which were new in an earlier round. On several hosts `corpus` lists all their utterances.
     """
-    proposed = propose(model, word_tokens(model, speech, paths), settings, young)
+    proposed = propose(model, word_tokens(model, speech, paths, corpus), settings, young)
     update = _confirmed(model, speech, paths, proposed)
     new = {word: change for word, change in update.changes.items() if change.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
         tried = aligner.align(update.applied_to(model), speech)
         unaligned = [said for said, path in zip(speech.utterances, tried) if not path]
-        unfit = {word for said in unaligned for word in said.words or ()}
+        unfit = set(itertools.chain(*hosts.gather([word for said in unaligned for word in said.words or ()])))
         realigned = [path for path in tried if path]
-        if not unfit and (new or sum(path.score for path in realigned) >= sum(path.score for path in paths)):
+        if not unfit and (new or total_score(realigned) >= total_score(paths)):
             return update, realigned
         if unfit & new.keys() or not ranked:
             new = {word: change for word, change in new.items() if unfit & new.keys() and word not in unfit}

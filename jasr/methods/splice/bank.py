@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +12,19 @@ from jaxtyping import Array, Float, Int
 
 from jasr import gmm, splice
 from jasr.data import FeatureSet
+from jasr.data.array_store import ArrayStore
 from jasr.data.batching import map_tiles, pad_rows, row_blocks, sum_batches
 from jasr.frontend import FeatureTransform, Listener
 from jasr.models import Model
 from jasr.numerics import frame_mask
-from jasr.runtime import kernel, parallel_map, progress, register
+from jasr.runtime import device_count, hosts, kernel, progress, register, sharded, spread
+from jasr.runtime.devices import Device, map_devices
+from jasr.splice.corrections import SpliceStats
 
 CLEAN = "clean"
 _CODEBOOK_FRAMES, _FRAMES_AT_ONCE = 32_768, 4096
+# In one call, on each device.
+_TILES = 128
 
 # Noisy and clean cepstra, frame for frame.
 Pair = tuple[FeatureSet, FeatureSet]
@@ -44,12 +49,12 @@ def _refined(mixture: gmm.Gmm, frames: Float[Array, "T D"], weights: Float[Array
     return gmm.em_update(mixture, stats, variance_floor=mixture.variances.min((0, 1)))[0]
 
 
-@kernel
+@functools.partial(sharded, in_axes=(None, 0, 0))
 def _distortions(bank: splice.Environment, tiles: Float[Array, "G T D"], _: Array) -> Float[Array, "G T E"]:
     return splice.distortions(bank, tiles.reshape(-1, tiles.shape[-1])).reshape(*tiles.shape[:2], -1)
 
 
-@kernel
+@functools.partial(sharded, in_axes=(None, 0, 0, 0))
 def _enhance_tiles(bank: "Bank", tiles: Float[Array, "G T D"], _: Array, chosen: Int[Array, " G"]) -> Array:
     return jax.lax.map(lambda tile: bank._enhance(*tile), (tiles, chosen))
 
@@ -99,13 +104,14 @@ class Bank(FeatureTransform):
         return Bank(kept, jax.tree.map(lambda field: field[rows], self.environments), self.settings)
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
-        measure = functools.partial(_distortions, jax.device_put(self.environments))
-        return np.array([by_frame.mean(0) for by_frame in map_tiles(measure, levelled(cepstra))])
+        measure = functools.partial(_distortions, spread(self.environments))
+        by_utterance = map_tiles(measure, levelled(cepstra), size=_TILES * device_count())
+        return np.array([by_frame.mean(0) for by_frame in by_utterance])
 
     def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | int) -> FeatureSet:
         """In environments that are known: one for all, or one for each utterance."""
-        enhance = functools.partial(_enhance_tiles, jax.device_put(self))
-        cleaned = map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra)))
+        enhance, size = functools.partial(_enhance_tiles, spread(self)), _TILES * device_count()
+        cleaned = map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra)), size=size)
         return with_gains(cleaned, cepstra)
 
 
@@ -126,24 +132,55 @@ def codebook_rows(frames: int) -> tuple[Int[np.ndarray, " rows"], int]:
     return pad_rows(np.arange(count) * frames // count, _CODEBOOK_FRAMES), count
 
 
-def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings) -> gmm.Gmm:
+def train_mixture(frames: Float[np.ndarray, "N D"], settings: BankSettings, device: Device = None) -> gmm.Gmm:
     rows, count = codebook_rows(len(frames))
-    mixture = _quantize(frames[rows], settings.components, count)
+    sample = jax.device_put(frames[rows], device)
+    mixture = _quantize(sample, settings.components, count)
     for _ in range(settings.em_iterations):
-        mixture = _refined(mixture, frames[rows], (np.arange(len(rows)) < count).astype(np.float32))
-    return mixture
+        mixture = _refined(mixture, sample, (np.arange(len(rows)) < count).astype(np.float32))
+    return jax.device_get(mixture)
+
+
+def _codebook_frames(noisy: FeatureSet) -> Float[np.ndarray, "N D"]:
+    """The `codebook_rows` of all hosts' speech, levelled."""
+    rows, count = codebook_rows(int(noisy.offsets[-1]))
+    by_utterance = np.split(rows[:count], np.searchsorted(rows[:count], noisy.offsets[1:-1]))
+
+    def picked(index: int) -> Float[np.ndarray, "n D"]:
+        frames = noisy.frames[index]
+        return frames[by_utterance[index] - noisy.offsets[index]] - gain_of(frames)
+
+    here = filter(ArrayStore(noisy.frames).is_here, range(len(noisy)))
+    shares = hosts.merged({index: picked(index) for index in here})
+    return np.concatenate([shares[index] for index in range(len(noisy))])
+
+
+def _mixtures(environments: Sequence[FeatureSet], settings: BankSettings) -> list[gmm.Gmm]:
+    """Hosts take the environments in turn, and so do each one's devices."""
+    samples = enumerate(map(_codebook_frames, environments))
+    mine = {number: frames for number, frames in samples if hosts.is_mine(number)}
+    trained = map_devices(lambda frames, device: train_mixture(frames, settings, device), mine.values())
+    mixtures = hosts.merged(dict(zip(mine, progress(trained, "codebooks", len(mine)), strict=True)))
+    return [mixtures[number] for number in range(len(environments))]
 
 
 def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSettings) -> Bank:
     """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
+    sides = [(clean, clean), *pairs.values()]
+    mixtures = _mixtures([noisy for noisy, _ in sides], settings)
 
-    def train(pair: Pair) -> splice.Environment:
-        noisy, target = stereo_frames(*pair)
-        mixture = train_mixture(noisy, settings)
+    def statistics(number: int, device: Device) -> SpliceStats:
+        mixture, pair = jax.device_put(mixtures[number], device), [side.local for side in sides[number]]
+        # A host with none of this speech still has zeros to add.
+        noisy, target = (
+            stereo_frames(*pair) if pair[0] else np.zeros((2, 0, mixture.means.shape[-1]), np.float32)
+        )
         blocks = row_blocks(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool))
-        calls = ((mixture, heard, said, int(live.sum())) for heard, said, live in blocks)
-        return jax.device_get(_update(settings.affine, mixture, sum_batches(_accumulate, calls)))
+        return sum_batches(
+            _accumulate, ((mixture, heard, said, int(live.sum())) for heard, said, live in blocks)
+        )
 
-    trained = parallel_map(train, [(clean, clean), *pairs.values()])
-    environments = progress(trained, "environments", len(pairs) + 1)
+    local = progress(map_devices(statistics, range(len(sides))), "environments", len(sides))
+    totals = zip(map(hosts.total, local), mixtures)
+    environments = [jax.device_get(_update(settings.affine, mixture, stats)) for stats, mixture in totals]
     return Bank((CLEAN, *pairs), jax.tree.map(lambda *fields: np.stack(fields), *environments), settings)

@@ -13,9 +13,10 @@ from jasr.data.noise import noise_samples
 from jasr.errors import InputError
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
+from jasr.frontend.cepstra import shared_cepstra
 from jasr.models import GaussianScorer, Model
 from jasr.models.scorers import BatchScorer, Columns, Matrices
-from jasr.runtime import kernel, register
+from jasr.runtime import hosts, kernel, register
 from jasr.training import Trainer, Training
 from jasr.training.statistics import Posteriors, statistics
 from jasr.training.trainer import flat_gaussians
@@ -42,7 +43,10 @@ def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysi
         # A bad noise file is one error, not a skip of each utterance.
         noise_samples(noise, analysis.options.sample_rate)
     copies = [dataclasses.replace(said, noise=noise) for said, noise in zip(clean.utterances, noises)]
-    frames = cached_cepstra(copies, analysis, {}).frames
+    # A copy stays on the host of its original, with which it is paired and aligned.
+    with hosts.alone():
+        local = cached_cepstra(FeatureSet(copies, clean.frames).local.utterances, analysis, {})
+    frames = shared_cepstra(copies, analysis, {}, lambda *_: local).frames
     return renamed(FeatureSet(copies, frames), [noise.name for noise in noises])
 
 

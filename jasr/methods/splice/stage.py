@@ -47,6 +47,7 @@ class Splice(EmStage):
     defaults["bank"], rank, needs_audio = BankSettings()._asdict(), 40, True
     rules = em_rules(defaults, "copies", "bank.components")
     rules |= {"bank.rule": one_of(RULES), "snrs": Rule(_are_levels, "of distinct levels in dB")}
+    shares_hosts = True
 
     def check(self) -> None:
         if self.is_used and not self.settings.noises:
@@ -84,7 +85,7 @@ class Splice(EmStage):
         stereo, analysis = clean.sample(settings.frames, self.config.seed), model.front_end.analysis
         noises = noises_of(self.config)
         pairs = {noise.name: (with_noise(stereo, noise, analysis), stereo) for noise in noises}
-        ids = [utterance.id for utterance in clean.utterances]
+        ids = [utterance.id for utterance in clean.local.utterances]
         aligned = dict(zip(ids, self.aligner.posteriors(model, model.front_end.features(clean))))
         model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
         speech = model.front_end.features(data.train)

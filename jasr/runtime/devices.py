@@ -1,0 +1,29 @@
+"""Giving independent items to this host's devices in turn, where they differ too much in shape to be `sharded`."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+
+from jasr.runtime.threads import MOST_THREADS, parallel_map
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+# `jax.Device`, which type checkers cannot read.
+Device: TypeAlias = Any
+
+
+def map_devices(function: Callable[[Item, Device], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """A `parallel_map` of `function(item, device)`. A kernel runs where any of its arguments has been put."""
+    devices = jax.local_devices()
+    turns = zip(items, itertools.cycle(devices))
+    return parallel_map(lambda turn: function(*turn), turns, max(MOST_THREADS, len(devices)))
+
+
+def copies_of(tree: Tree) -> Callable[[Device], Tree]:
+    """For an argument that many items take: each device gets it once, when it is first asked for."""
+    return functools.cache(functools.partial(jax.device_put, tree))

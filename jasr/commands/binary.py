@@ -15,6 +15,7 @@ from ml_collections import ConfigDict
 
 from jasr import InputError, get_config, load_plugin
 from jasr.commands.process import tune_process
+from jasr.commands.termination import stop_on_sigterm, stop_with_other_hosts, wait_if_stopping
 from jasr.files import ALL_CHANNELS, cache_directory
 from jasr.files.commands import allow_commands
 from jasr.files.reading import CHANNEL_CHOICES, parse_channel
@@ -111,6 +112,7 @@ def define_host_flags() -> Callable[[], None]:
     def join() -> None:
         if distributed.value or any(flag.value is not None for flag in (coordinator, count, index)):
             hosts.join(coordinator.value, count.value, index.value)
+            stop_with_other_hosts()
         if not hosts.is_first():
             log.setLevel(logging.ERROR)
 
@@ -131,6 +133,7 @@ def _parse_flags(argv: list[str]) -> list[str]:
 
 
 def _fail(message: str, status: int = 1) -> NoReturn:
+    wait_if_stopping()
     print(f"error: {message}", file=sys.stderr)
     if jax.distributed.is_initialized():
         # A clean exit would wait for the other hosts, which may be waiting for this one.
@@ -163,6 +166,7 @@ def run(main: Callable[[list[str]], None]) -> None:
         for library in ("jax", "matplotlib"):
             logging.getLogger(library).setLevel(logging.WARNING)
         tune_process()
+        stop_on_sigterm()
         _keep_compiled_kernels()
         try:
             if getattr(flags.FLAGS, "run_commands", False):
@@ -171,6 +175,7 @@ def run(main: Callable[[list[str]], None]) -> None:
                 for plugin in getattr(flags.FLAGS, "plugin", ()):
                     load_plugin(plugin)
                 main(argv[1:])
+            wait_if_stopping()
             sys.stdout.flush()
         except InputError as error:
             _fail(str(error))

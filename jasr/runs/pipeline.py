@@ -1,20 +1,27 @@
 """A config's stages in order, each trained and stored."""
 
+import contextlib
 import functools
+import inspect
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.alignment import Aligner
 from jasr.data.digests import digest
 from jasr.errors import InputError
+from jasr.files.outputs import checksum
 from jasr.models import Model
 from jasr.runs.config import stage_classes
 from jasr.runs.workdir import Inputs, Trained
-from jasr.runtime import hosts, is_built_in, log
+from jasr.runtime import device_count, hosts, is_built_in, log
+from jasr.runtime.journal import journaling, unremembered
 from jasr.training import Stage, TrainingData
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
@@ -31,6 +38,9 @@ class ModelStore:
 
     def record(self, system: str, **metrics: Any) -> None:
         pass
+
+    def journal_folder(self, name: str) -> Path | None:
+        return None
 
 
 def config_inputs(config: ConfigDict, *sections: str) -> Inputs:
@@ -49,9 +59,24 @@ def stage_inputs(config: ConfigDict, data: TrainingData) -> dict[str, Inputs]:
     return by_stage
 
 
-def _run(stage: Stage, name: str, previous: Any, data: TrainingData) -> Model:
+def _journal_key(stage: Stage, previous: Model | None, inputs: Inputs) -> str:
+    """More than a stored model depends on, since a stage's steps are not a format, and may be padded to the devices."""
+    source = ""
+    with contextlib.suppress(OSError, TypeError):  # A notebook's class has no file.
+        source = checksum(Path(inspect.getfile(type(stage))).read_bytes())
+    # These tell a model that was trained again, whose states rounding may have numbered otherwise.
+    start = previous and checksum(np.asarray(previous.loop_probabilities).tobytes())
+    release = sys.modules["jasr"].__version__
+    return digest([sorted(inputs.items()), source, start, release, device_count()])
+
+
+def _run(
+    stage: Stage, name: str, previous: Any, data: TrainingData, inputs: Inputs, journal: Path | None
+) -> Model:
     log.info(f"{name}: training")
-    started, model = time.monotonic(), stage(previous, data)
+    started = time.monotonic()
+    with journaling(journal, _journal_key(stage, previous, inputs)):
+        model = stage(previous, data)
     if not isinstance(model, Model):
         raise InputError(f"the stage {stage.part_name} returned {type(model).__name__}. Return a Model.")
     stage.record(seconds=round(time.monotonic() - started, 1))
@@ -72,13 +97,15 @@ def train_stages(
         while unprepared:
             data = unprepared.pop(0).prepare(data)
         chosen = data.restricted(stage.settings.corpora)
+        run = functools.partial(_run, inputs=inputs[stage.part_name], journal=store.journal_folder(name))
         if stage.shares_hosts:
-            return _run(stage, name, previous, chosen)
+            return run(stage, name, previous, chosen)
         speech, held_out = chosen.train.gathered(), chosen.held_out.gathered()
-        return hosts.on_first(_run)(stage, name, previous, replace(chosen, train=speech, held_out=held_out))
+        return hosts.on_first(run)(stage, name, previous, replace(chosen, train=speech, held_out=held_out))
 
     def show(name: str, stage_inputs: Inputs, time: float, model: Model) -> None:
-        observe(time, Trained(name, model, stage_inputs))
+        with unremembered():  # What an observer has stored, it does not work out again.
+            observe(time, Trained(name, model, stage_inputs))
 
     for kind in config.stages:
         name = (names or {}).get(kind, kind)

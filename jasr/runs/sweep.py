@@ -20,6 +20,7 @@ from jasr.errors import InputError
 from jasr.files import read_manifest, write_manifest
 from jasr.models import Model, Weights
 from jasr.runs.config_checks import check_config
+from jasr.runs.curves import write_trial
 from jasr.runs.pipeline import stage_inputs, train_stages
 from jasr.runs.reading import read_training_data
 from jasr.runs.report.examples import Example, example_alignments
@@ -37,6 +38,7 @@ from jasr.runs.workdir import (
     unrecorded_fields,
 )
 from jasr.runtime import log, showing_progress
+from jasr.scoring.error_rate import count_errors
 from jasr.training.rules import flatten
 
 _VERSION = 1
@@ -77,6 +79,9 @@ class _SharedStages:
     def record(self, system: str, **metrics: Any) -> None:
         self._workdir.record(system, **metrics)
 
+    def journal_folder(self, name: str) -> Path:
+        return self._workdir.journal_folder(name)
+
     def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
         folder = f"stages/{name}-{_named(inputs)}"
         self.folders.append(folder)
@@ -115,6 +120,13 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
             for fields, setting, hypotheses in zip(weights, settings, by_setting)
         ],
     }
+
+
+def _show_in_tensorboard(path: Path, number: int, fields: Fields, trial: Fields, unit: str) -> None:
+    for decoding in trial.get("decodings", ()):
+        rate = count_errors(trial["references"], decoding["hypotheses"], unit).rate
+        metrics = {"set": "held_out", "unit": unit, "rate": float(rate)}
+        write_trial(path, number, fields | decoding["fields"], metrics)
 
 
 def _claim(path: Path, config: ConfigDict) -> ConfigDict:
@@ -174,6 +186,7 @@ def sweep(
                 trial = {"failure": str(error) if isinstance(error, InputError) else repr(error)}
                 log.warning(f"trial {number} failed: {trial['failure']}")
             write_manifest(files[number], "trial", _VERSION, {**trial, "fields": trials[number]})
+            _show_in_tensorboard(path, number, trials[number], trial, config.units[0])
         with filelock.FileLock(path / LOCK):
             outcomes = [outcome(number) for number in range(len(trials))]
             rows = report(outcomes, config.units[0], path, examples, verbose)

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import json
+import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
 from jasr.models import Model, storage
+from jasr.runs import curves
 from jasr.runs.config import default_config, idle_plugins
 from jasr.runtime import hosts, listing, log
 from jasr.training.rules import flatten
@@ -24,6 +26,7 @@ from jasr.training.rules import flatten
 MANIFEST, _VERSION = "workdir.json", 1
 SWEEP_MANIFEST, LOCK = "sweep.json", ".jasr.lock"
 RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
+_JOURNALS = ".jasr-journal"
 # A manifest's field. Folders of the first release lack it.
 CUTS_QUIET = "cuts_quiet"
 
@@ -85,7 +88,7 @@ def _changes(old: Inputs, new: Inputs) -> list[str]:
 class Workdir:
     """An output counts as made only once the manifest lists it, so a killed run leaves nothing half done.
 
-    Of several hosts, only the first touches the folder.
+    Of several hosts, only the first touches the folder, but for each one's journal.
     """
 
     def __init__(self, path: Path) -> None:
@@ -103,6 +106,7 @@ class Workdir:
             self._cuts_quiet = manifest.get(CUTS_QUIET, not self._made)
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
+        self._curves: dict[str, curves.Curves] = {}
         if hosts.is_first() and (path / _METRICS).exists():
             with contextlib.suppress(ValueError):
                 self.metrics = [json.loads(line) for line in read_bytes(path / _METRICS).splitlines()]
@@ -162,17 +166,28 @@ class Workdir:
         self._made[name] = dict(inputs)
         self.claim()
 
+    def journal_folder(self, name: str) -> Path:
+        return self.path / _JOURNALS / name
+
+    def _drop_journal(self, name: str) -> None:
+        shutil.rmtree(self.journal_folder(name), ignore_errors=True)
+        with contextlib.suppress(OSError):
+            (self.path / _JOURNALS).rmdir()
+
     def model(self, name: str, inputs: Inputs, train: Callable[[], Model]) -> Model:
         """The stored model if it is current, else a newly trained one."""
         if self.has(name, inputs):
             try:
                 model = hosts.on_first(storage.load_model)(self.path / name)
                 log.info(f"{name}: already trained")
+                self._drop_journal(name)
                 return model
             except Damaged as error:
                 self.retire(name, f"{error} It is trained again now.")
         self.metrics = [line for line in self.metrics if line.get("system") != name]
+        self._curves.pop(name, None)
         self._keep(name, inputs, model := train())
+        self._drop_journal(name)
         return model
 
     def transcripts(self, name: str, inputs: Inputs, recognize: Callable[[], Transcripts]) -> Transcripts:
@@ -186,6 +201,9 @@ class Workdir:
         if hosts.is_first():
             line = json.dumps({"system": system, **metrics}, default=lambda array: array.tolist())
             self.metrics.append(json.loads(line))
+            if system not in self._curves:
+                self._curves[system] = curves.Curves(self.path / curves.FOLDER / system)
+            self._curves[system].add(self.metrics[-1])
             # The file is replaced whole, so thousands of quick steps must not each write it.
             if metrics.get("iteration", 0) < 100 or metrics["iteration"] % 100 == 0:
                 write_text(self.path / _METRICS, "".join(json.dumps(line) + "\n" for line in self.metrics))

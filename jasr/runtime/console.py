@@ -61,6 +61,14 @@ def showing_progress(wanted: bool = True) -> Iterator[None]:
         log.setLevel(level)
 
 
+def fall_silent() -> None:
+    """For a process that is about to end at once. The bars would leave the terminal's cursor hidden."""
+    global _showing_bars
+    log.disabled, _showing_bars = True, False
+    if _bars.live.is_started:
+        _bars.stop()
+
+
 def warn(message: str) -> None:
     """Of what changes a result. The log may be silent, so a caller who does not see it gets Python's warning."""
     log.warning(message)

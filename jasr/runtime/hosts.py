@@ -1,14 +1,15 @@
 """A job on several hosts. All run the same program, each on its own speakers, and meet in these functions.
 
-Call them from the main thread, in the same order on every host. On one host they change nothing.
+Call those that exchange values from the main thread, in the same order on every host. On one host they change nothing.
 """
 
 import contextlib
 import dataclasses
 import functools
+import importlib
 import os
-import pickle
 import sys
+import uuid
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,13 +18,15 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.errors import InputError
+from jasr.runtime.encoding import decode, encode
 
 Value = TypeVar("Value")
 Key = TypeVar("Key")
 Arguments = ParamSpec("Arguments")
 
-_AXIS = "hosts"
+_AXIS, _STOP_KEY = "hosts", "jasr/stop"
 _HEARTBEAT_SECONDS, _PATIENCE_SECONDS = 60, 14 * 24 * 3600
+_NO_NOTICE_BOARD = (ImportError, AttributeError, RuntimeError)
 
 
 class HostLost(Exception):
@@ -40,13 +43,30 @@ class _Job:
 _job = _Job()
 
 
+def _local_device_ids() -> tuple[()] | None:
+    """Left to itself, JAX gives each task of Slurm or Open MPI one GPU, even a task that has its node to itself.
+
+    An empty choice stops it from choosing, and restricts nothing.
+    """
+    if (neighbours := os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")) is not None:
+        shares_node = neighbours != "1"
+    else:
+        nodes = os.environ.get("SLURM_STEP_NUM_NODES")
+        shares_node = nodes is not None and nodes != os.environ.get("SLURM_NTASKS")
+    return None if shares_node or os.environ.get("JAX_LOCAL_DEVICE_IDS") else ()
+
+
 def join(coordinator: str | None, count: int | None, index: int | None) -> None:
     """What is None, JAX reads from the cluster: Slurm, MPI, Kubernetes or a TPU pod."""
     # On CPUs a collective would give up after half an hour, and the first host may work alone for longer.
     patience = f"--xla_cpu_collective_timeout_seconds={_PATIENCE_SECONDS}"
     os.environ["XLA_FLAGS"] = f"{patience} {os.environ.get('XLA_FLAGS', '')}"
+    # That service would take SIGTERM for itself, and leave the job running.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
-        jax.distributed.initialize(coordinator, count, index, heartbeat_timeout_seconds=_HEARTBEAT_SECONDS)
+        jax.distributed.initialize(
+            coordinator, count, index, _local_device_ids(), heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
+        )
     except (ValueError, RuntimeError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         remedy = "Give each the same --coordinator=HOST:PORT and --hosts=N, and its own --host from 0"
@@ -67,6 +87,10 @@ def count() -> int:
     return _job.count
 
 
+def index() -> int:
+    return _job.index
+
+
 def is_first() -> bool:
     """The host that writes."""
     return _job.is_first
@@ -84,6 +108,23 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _job.index, _job.count = before
+
+
+def _notice_board() -> Any:
+    """The coordinator's store of keys, which any thread may use at any time. JAX has no public name for it."""
+    return importlib.import_module("jax._src.distributed").global_state.client
+
+
+def announce_stop() -> None:
+    """If this fails, the others still stop once they miss this host."""
+    with contextlib.suppress(*_NO_NOTICE_BOARD):
+        _notice_board().key_value_set(f"{_STOP_KEY}/{uuid.uuid4()}", "stop")
+
+
+def is_stop_announced() -> bool:
+    with contextlib.suppress(*_NO_NOTICE_BOARD):
+        return bool(_notice_board().key_value_dir_get(_STOP_KEY))
+    return False
 
 
 @functools.cache
@@ -115,16 +156,16 @@ def total(tree: Value) -> Value:
 
 
 def gather(value: Value) -> list[Value]:
-    """Every host's value, in their order. They travel pickled, so hosts must trust each other."""
+    """Every host's value, in their order. `encoding.py` says what a value may hold."""
     if _job.count == 1:
         return [value]
-    data = pickle.dumps(value)
+    data = encode(value)
     words = np.frombuffer(data + bytes(-len(data) % 4), np.uint32)
     sizes = _all_reduce()(np.eye(_job.count, dtype=np.uint32)[_job.index] * len(words))
     bounds = np.cumsum([0, *sizes.tolist()])
     # Each host's words lie where the others have zeros.
     joined = _all_reduce()(np.pad(words, (bounds[_job.index], bounds[-1] - bounds[_job.index + 1])))
-    return [pickle.loads(part.tobytes()) for part in np.split(joined, bounds[1:-1])]
+    return [decode(part.tobytes()) for part in np.split(joined, bounds[1:-1])]
 
 
 def merged(local: Mapping[Key, Value]) -> dict[Key, Value]:

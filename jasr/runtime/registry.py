@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import importlib.metadata
 import importlib.util
+import logging
 import os
 import re
 import sys
@@ -16,7 +17,6 @@ from typing import Any, ClassVar, TypeVar, dataclass_transform
 import jax
 
 from jasr.errors import InputError
-from jasr.runtime.console import log
 
 PLUGIN_ADVICE = "Install the package that has it, give --plugin=MODULE_OR_FILE, or import its module first."
 # The annotations of fields that hold settings, not arrays.
@@ -113,12 +113,18 @@ def _discover() -> None:
             try:
                 importlib.import_module(entry.module)
             except Exception as error:  # One broken package must not stop work that does not need it.
-                log.warning(f"the plug-in {entry.name} failed to load with {error!r}. Mend or uninstall it.")
+                problem = f"the plug-in {entry.name} failed to load with {error!r}"
+                logging.getLogger("jasr").warning(f"{problem}. Mend or uninstall it.")
 
 
 def parts_of(seam: str) -> dict[str, Any]:
     _discover()
     return {name: kind for (its_seam, name), kind in _parts.items() if its_seam == seam}
+
+
+def part_modules() -> set[str]:
+    """Those that have registered something."""
+    return {kind.__module__ for kind in _parts.values()}
 
 
 def name_of(part: object, seam: str) -> str:

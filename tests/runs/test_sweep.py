@@ -62,7 +62,7 @@ def test_weights_under_one_vmap_equal_each_alone(trained, small_config):
 
 
 def test_axes_take_their_fields_types_and_come_back_from_json(tmp_path):
-    config = jasr.get_config("demo")
+    config = jasr.get_config("custom")
     for field, text in {"tri.realign": "(1,2),(3)", "hmm.cross_word": "true,false", "seed": "1,2"}.items():
         override(config, f"sweep.{field}", text)
     override(config, "sweep.seed", "")

@@ -1,0 +1,154 @@
+"""Checkpoints within a stage. A resumed stage runs again from its start, and its costly steps give what they gave."""
+
+import contextlib
+import contextvars
+import itertools
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jasr.errors import InputError
+from jasr.files.atomic import write_bytes
+from jasr.runtime import hosts
+from jasr.runtime.console import log
+from jasr.runtime.encoding import decode, encode
+
+Value = TypeVar("Value")
+
+# A stage that ends sooner writes nothing. From then on, each step is written as it ends.
+QUIET_SECONDS = 60.0
+_HEADER = b"jasr-journal 1\n"
+
+
+def _snapshot(value: Any) -> Any:
+    """So that `total += ...` or `items.append(...)` cannot change what waits. It enters only tuples and dicts."""
+    if isinstance(value, np.ndarray | list | set):
+        return value.copy()
+    if type(value) is dict:
+        return {key: _snapshot(item) for key, item in value.items()}
+    if type(value) is tuple or hasattr(value, "_fields"):
+        return tuple.__new__(type(value), map(_snapshot, value))
+    return value
+
+
+def _label(compute: Callable) -> str:
+    function = getattr(compute, "func", compute)
+    return getattr(function, "__qualname__", type(function).__qualname__)
+
+
+class _Journal:
+    """This host's entries, a file each."""
+
+    def __init__(self, folder: Path, key: str) -> None:
+        self.host_count, self.thread = hosts.count(), threading.get_ident()
+        self._folder, self._host = folder, hosts.index()
+        self._header = _HEADER + f"{key} {self.host_count}\n".encode()
+        self._calls, self._waiting = 0, list[tuple[int, str, Any]]()
+        self._lock, self._is_broken = threading.Lock(), False
+        # Each is read once now, since a host that found damage later would be left alone in a collective.
+        whole = next(number for number in itertools.count() if not self._read(number))
+        self._forget_from(min(hosts.gather(whole)))
+        self._is_writing = self.replayed > 0 or QUIET_SECONDS <= 0
+
+    def _path(self, number: int) -> Path:
+        return self._folder / f"host{self._host}-{number}"
+
+    def _read(self, number: int) -> tuple[str, Any] | None:
+        with contextlib.suppress(OSError, InputError):
+            data = self._path(number).read_bytes()
+            body = memoryview(data)[len(self._header) : -4]
+            if data.startswith(self._header) and zlib.crc32(body).to_bytes(4, "little") == data[-4:]:
+                return decode(body)
+        return None
+
+    def _forget_from(self, first: int) -> None:
+        """Later entries were made from values that are now made again."""
+        self.replayed, kept = first, set(map(self._path, range(first)))
+        with contextlib.suppress(OSError):
+            for path in set(self._folder.glob(f"host{self._host}-*")) - kept:
+                path.unlink()
+
+    def write_waiting(self) -> None:
+        with self._lock:
+            self._is_writing = True
+            try:
+                while self._waiting:
+                    number, label, value = self._waiting.pop(0)
+                    body = encode((label, value))
+                    checksum = zlib.crc32(body).to_bytes(4, "little")
+                    write_bytes(self._path(number), b"".join([self._header, body, checksum]))
+            except (InputError, RuntimeError) as error:  # JAX raises the second for a donated array.
+                self._is_broken, self._waiting = True, []
+                log.warning(f"this stage goes on without further checkpoints: {error}")
+
+    def step(self, compute: Callable[[], Value]) -> Value:
+        number, label = self._calls, _label(compute)
+        self._calls += 1
+        if number < self.replayed:
+            if not (entry := self._read(number)):
+                raise InputError(f"{self._path(number)} was changed while in use. Run again.")
+            if entry[0] == label:
+                return entry[1]
+            self._forget_from(number)  # The stage has taken another course.
+        value = compute()
+        with self._lock:
+            if not self._is_broken:
+                self._waiting.append((number, label, value if self._is_writing else _snapshot(value)))
+        if self._is_writing:
+            self.write_waiting()
+        return value
+
+
+_current = contextvars.ContextVar[_Journal | None]("journal", default=None)
+
+
+@contextlib.contextmanager
+def _using(journal: _Journal | None) -> Iterator[None]:
+    token = _current.set(journal)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def unremembered() -> contextlib.AbstractContextManager[None]:
+    """For work within a stage that a rerun may not repeat."""
+    return _using(None)
+
+
+@contextlib.contextmanager
+def journaling(folder: Path | None, key: str) -> Iterator[None]:
+    """Within this, `remember` keeps its values in `folder`, and replays those that were kept under the same `key`."""
+    if folder is None:
+        with unremembered():
+            yield
+        return
+    journal = _Journal(folder, key)
+    if journal.replayed:
+        log.info(f"resuming after {journal.replayed} step(s) that are kept in {folder}")
+    # On a timer, since the step that is running then may take much longer.
+    timer = threading.Timer(QUIET_SECONDS, journal.write_waiting)
+    timer.start()
+    try:
+        with _using(journal):
+            yield
+    finally:
+        timer.cancel()
+        timer.join()
+
+
+def remember(compute: Callable[[], Value]) -> Value:
+    """`compute()`, or in a resumed stage, what the call of the same number gave before.
+
+    A stage must make the same calls in the same order on every run and host, need nothing of `compute` but its
+    value, and not alter that. Only outermost calls on the stage's own thread count, and none in `hosts.on_first`.
+    """
+    journal = _current.get()
+    if not journal or (journal.thread, journal.host_count) != (threading.get_ident(), hosts.count()):
+        return compute()
+    with unremembered():
+        return journal.step(compute)

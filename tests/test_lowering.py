@@ -3,8 +3,12 @@
 import functools
 import importlib
 import inspect
+import json
 import re
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -133,11 +137,14 @@ def faults(function, arguments):
         warnings.simplefilter("always")
         flat = jax.jit(lambda *arrays: jax.tree.leaves(call(**jax.tree.unflatten(structure, arrays))))
         text = jax.export.export(flat, platforms=["tpu", "cuda"])(*leaves).mlir_module()
+    # Without x64 JAX only warns that it gives float32 where float64 was asked for.
+    return faults_in(text, any("float64" in str(warning.message) for warning in caught))
+
+
+def faults_in(text, asked_for_float64=False):
     contractions = [line for line in text.splitlines() if re.search(r"stablehlo\.(dot|convolution)", line)]
     faults = {
-        # Without x64 JAX only warns that it gives float32 where float64 was asked for.
-        "float64": bool(re.search(r"[<x]f64", text))
-        or any("float64" in str(warning.message) for warning in caught),
+        "float64": bool(re.search(r"[<x]f64", text)) or asked_for_float64,
         "callback": "callback" in " ".join(re.findall(r"custom_call @\w+", text)),
         "precision": any(line.count("HIGHEST") < 2 for line in contractions),
     }
@@ -162,3 +169,13 @@ def test_the_check_can_fail():
     # `export` itself refuses a callback.
     with pytest.raises((NotImplementedError, ValueError)):
         faults(lambda x: jax.pure_callback(np.sin, x, x), arguments)
+
+
+@pytest.mark.slow
+def test_so_do_the_fused_steps_of_training_and_decoding(tmp_path):
+    command = [sys.executable, "-m", "tests.runtime.as_accelerator", tmp_path]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    outcome = json.loads(done.stdout)
+    assert {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives"} <= outcome["faults"].keys()
+    assert outcome["errors"] == 0 and not any(outcome["faults"].values()), outcome

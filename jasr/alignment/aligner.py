@@ -1,5 +1,6 @@
 """The E-step against transcripts: Viterbi alignment, or Baum-Welch posteriors."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,16 +20,30 @@ from jasr.graphs.network import pronunciations_of
 from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
+from jasr.runtime import remember
 
 METHODS = ("viterbi", "baum_welch")
 
 # Each takes several floats. It is about two minutes of speech.
 _MOST_BAUM_WELCH_CELLS = 1 << 26
+_FRAMES_A_CHECKPOINT = 1 << 23
 
 
 def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[SparsePosteriors]:
     score = corpus_scorer(model, speech)
     return map_graphs(baum_welch_posteriors, graphs, score, model.score_lengths(speech))
+
+
+def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
+    """In bands where the model allows; what those leave in doubt goes to its search."""
+    paths: list[Any] = [None] * len(speech)
+    if not model.search and suits_bands(model):
+        paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
+    if rest := [index for index, path in enumerate(paths) if path is None]:
+        weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]
+        for index, path in zip(rest, search_of(model).best_paths(model, speech.take(rest), weighted)):
+            paths[index] = path
+    return paths
 
 
 class Aligner:
@@ -60,15 +75,9 @@ class Aligner:
         return self._compiled(model, [utterance.words or () for utterance in speech.utterances])
 
     def _paths(self, model: Model, speech: FeatureSet) -> Iterator[tuple[SearchGraph, hmm.Path]]:
-        """In bands where the model allows; what those leave in doubt goes to its search."""
-        compiled, paths = self._graphs_of(model, speech), list[Any]([None] * len(speech))
-        if speech and not model.search and suits_bands(model):
-            paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
-        if rest := [index for index, path in enumerate(paths) if path is None]:
-            weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]
-            for index, path in zip(rest, search_of(model).best_paths(model, speech.take(rest), weighted)):
-                paths[index] = path
-        return zip(compiled, paths)
+        for part in speech.parts(_FRAMES_A_CHECKPOINT):
+            compiled = self._graphs_of(model, share := speech.take(part))
+            yield from zip(compiled, remember(functools.partial(_best_paths, model, share, compiled)))
 
     def align(self, model: Model, speech: FeatureSet) -> list[Hypothesis | None]:
         """None for an utterance that is too short for its transcript."""

@@ -19,6 +19,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
     "an4": functools.partial(commands.train, "an4"),
+    "host_share": commands.host_share,
     "alignment": kernels.alignment,
     "one_file": commands.decode_one_file,
     "speechocean762": functools.partial(commands.train, "speechocean762"),
@@ -28,6 +29,8 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "hour": large_tasks.align_an_hour,
     "vocabulary": large_tasks.decode_20000_words,
+    "long_sentences": large_tasks.train_long_sentences,
+    "mandarin": large_tasks.train_mandarin,
     "tenfold": large_tasks.train_tenfold,
 }
 

@@ -19,14 +19,13 @@ _TRAINING_SECONDS = {"an4": 193.0, "speechocean762": 663.0}
 _DECODING_SPEED, _DECODING_RATE = 23.0, 56.5
 
 
-def run_training(bench: Bench, name: str, workdir: Path, stage: str, *flags: str, **cache: Path) -> Measured:
-    flags = f"--config={name}", f"--workdir={workdir}", f"--until={stage}", "--noevaluate", *flags
-    return bench.command("train", *flags, **cache)
+def training(name: str, workdir: Path, stage: str, *flags: str) -> tuple[str, ...]:
+    return "train", f"--config={name}", f"--workdir={workdir}", f"--until={stage}", "--noevaluate", *flags
 
 
 def trained(bench: Bench, name: str, stage: str) -> Path:
     """Trains it only if no earlier benchmark left it."""
-    run_training(bench, name, bench.path / name, stage, cache=bench.path / "cache")
+    bench.command(*training(name, bench.path / name, stage), cache=bench.path / "cache")
     return bench.path / name / stage
 
 
@@ -42,13 +41,22 @@ def train(name: str, bench: Bench) -> Iterator[Row]:
     read_selected(get_config(name).data, "train")
     before = bench.time_matmul()
     with bench.scratch() as folder:
-        measured = run_training(bench, name, Path(folder, "run"), "sat")
+        measured = bench.command(*training(name, Path(folder, "run"), "sat"))
         if not (bench.path / name).exists():
             shutil.move(f"{folder}/run", bench.path / name)
     unit = (before + bench.time_matmul()) / 2
     kaldi = Measured(_TRAINING_SECONDS[name] / _MATMUL_SECONDS * unit)
     check = f"{measured.seconds / unit:.0f} matmuls of {unit:.3f} s"
     yield Row(f"{name}, audio to SAT model, cold", measured, _KALDI, kaldi, check)
+
+
+def host_share(bench: Bench) -> Iterator[Row]:
+    """The second of two runs, whose caches are warm."""
+    read_selected(get_config("an4").data, "train")
+    for _ in range(2):
+        with bench.scratch() as folder:
+            measured, share = bench.metered(*training("an4", Path(folder), "sat"), cache=bench.path / "cache")
+    yield Row("an4, audio to SAT model, warm", measured, check=str(share))
 
 
 def decode_speechocean762(bench: Bench) -> Iterator[Row]:

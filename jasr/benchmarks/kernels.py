@@ -12,10 +12,10 @@ from jaxtyping import Float
 import jasr
 from jasr import gmm as mixtures
 from jasr import hmm
+from jasr.alignment import Aligner
 from jasr.benchmarks.commands import trained
 from jasr.benchmarks.measurement import Bench, Row, matmul, measure, measure_shares
 from jasr.data import FeatureSet
-from jasr.decoding import ExactSearch
 from jasr.features import CepstralOptions
 from jasr.frontend import Analysis, read_cepstra
 from jasr.models import Model
@@ -110,9 +110,10 @@ def cepstra(bench: Bench) -> Iterator[Row]:
     yield Row("MFCC of AN4's training set", ours, "kaldi-native-fbank", peer, check, gap < 0.05)
 
 
-def _our_alignments(model: Model, graphs: Sequence[hmm.Graph], speech: FeatureSet) -> Callable[[], Any]:
-    search = functools.partial(ExactSearch().best_paths, model, speech, graphs)
-    return lambda: [graph.emissions[path.states] for graph, path in zip(graphs, search())]
+def _our_alignments(model: Model, speech: FeatureSet) -> Callable[[], Any]:
+    """The first run compiles the graphs and uploads the features, as a stage's first alignment does."""
+    aligner, speech = Aligner(), speech.resident()
+    return lambda: [path.states for path in aligner.posteriors(model, speech)]
 
 
 def alignment(bench: Bench) -> Iterator[Row]:
@@ -122,7 +123,7 @@ def alignment(bench: Bench) -> Iterator[Row]:
     speech = model.front_end.features(read_cepstra(_an4(), model.front_end.analysis))
     graphs = [recognizer.transcript_graph(said.words or ()) for said in speech.utterances]
     frames = list(speech.frames)
-    ours, paths = measure(_our_alignments, model, graphs, speech.with_frames(frames))
+    ours, paths = measure(_our_alignments, model, speech.with_frames(frames))
     shares = [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))]
     peer, parts = measure_shares(kaldi_peer.align, shares)
     same = sum(np.sum(one == other) for one, other in zip(paths, itertools.chain(*parts)))

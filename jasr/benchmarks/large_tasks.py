@@ -1,20 +1,24 @@
 """Tasks far larger than the bundled corpora, made from them by repetition and invention."""
 
 import collections
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from jasr import Utterance, get_config, load
-from jasr.benchmarks.commands import errors_of, run_training, seconds_of, trained
-from jasr.benchmarks.measurement import Bench, Row
+from jasr import Utterance, get_config, load, read_corpus
+from jasr.alignment import Aligner
+from jasr.benchmarks.commands import errors_of, seconds_of, trained, training
+from jasr.benchmarks.mandarin import write_mandarin
+from jasr.benchmarks.measurement import Bench, Row, measure
 from jasr.files import write_text
+from jasr.frontend import read_cepstra
 from jasr.language import Lexicon, NgramModel, Pronunciation, estimate_bigram, format_arpa, format_lexicon
-from jasr.runs import read_selected
+from jasr.runs import data_path, read_selected
 
 _CORPUS = "speechocean762"
 _RATE, _WORDS, _INVENTED_SENTENCES = 16_000, 20_000, 30_000
@@ -109,7 +113,48 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
         ]
         with bench.scratch() as scratch:
             flag = f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}"
-            measured.append(run_training(bench, _CORPUS, Path(scratch, "run"), "sat", flag))
-    once, tenfold = measured
-    check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once"
+            measured.append(bench.metered(*training(_CORPUS, Path(scratch, "run"), "sat", flag)))
+    (once, _), (tenfold, share) = measured
+    check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once; {share}"
     yield Row(f"{_CORPUS} ten times over, audio to SAT model, cold", tenfold, check=check)
+
+
+def _custom(workdir: Path, corpus: Path, *flags: str) -> tuple[str, ...]:
+    untuned = (f"--config.{stage}.tuning_frames=0" for stage in get_config("custom").stages)
+    given = f"--config.data.train={corpus}", "--config.tuning.held_out=0"
+    return training("custom", workdir, "sat", *given, *untuned, *flags)
+
+
+def _aligning(folder: Path, utterances: Sequence[Utterance], joined: int) -> Callable:
+    """Each run of so many utterances is aligned as one sentence. The work gives the frames that were aligned."""
+    model, aligner = load(folder).model, Aligner()
+    speech = model.features(read_cepstra(utterances, model.front_end.analysis))
+    runs = [speech.take(range(first, first + joined)) for first in range(0, len(speech), joined)]
+    words = (tuple(word.lower() for said in run.utterances for word in said.words or ()) for run in runs)
+    whole = [dataclasses.replace(run.utterances[0], words=text) for run, text in zip(runs, words)]
+    speech = type(speech)(whole, [np.concatenate(run.frames) for run in runs])
+    return lambda: sum(len(path.entered) for path in aligner.align(model, speech) if path)
+
+
+def train_long_sentences(bench: Bench) -> Iterator[Row]:
+    """Mini LibriSpeech with CMUdict, from the folders `librispeech` and `english` of the corpora."""
+    (data := get_config("custom").data).update(corpus="librispeech", train="train-clean-5")
+    corpus = data_path(data, "train")
+    data.update(corpus="english", lexicon="cmudict.dict")
+    flags = f"lexicon={data_path(data, 'lexicon')}", "strip_stress", "unknown_words=garbage"
+    with bench.scratch() as scratch:
+        ours, share = bench.metered(
+            *_custom(Path(scratch), corpus, *(f"--config.data.{flag}" for flag in flags))
+        )
+        yield Row("mini LibriSpeech, audio to SAT model, cold", ours, check=str(share))
+        sample = read_corpus(corpus)[:192]
+        (short, frames), (long, same) = (measure(_aligning, Path(scratch, "tri"), sample, n) for n in (1, 4))
+    check = f"{long.seconds / short.seconds:.2f}× the time of the same speech in single sentences"
+    yield Row("aligning 192 of its sentences, joined in fours", long, check=check, agrees=frames == same)
+
+
+def train_mandarin(bench: Bench) -> Iterator[Row]:
+    with bench.scratch() as scratch:
+        write_mandarin(Path(scratch), 60)
+        ours, share = bench.metered(*_custom(Path(scratch, "run"), Path(scratch, "train")))
+    yield Row("an hour of synthetic Mandarin with no lexicon, to SAT model, cold", ours, check=str(share))

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import dataclasses
+import json
 import multiprocessing
 import os
 import subprocess
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 
 from jasr import InputError
+from jasr.benchmarks.host_share import HostShare
 
 # Makes, from picklable arguments, a callable that does only the work to be timed.
 SetUp = Callable[..., Callable[[], Any]]
@@ -113,15 +115,21 @@ class Bench:
         self.path.mkdir(parents=True, exist_ok=True)
         return tempfile.TemporaryDirectory(dir=self.path)
 
-    def command(self, *arguments: object, cache: Path | str | None = None) -> Measured:
+    def metered(self, *arguments: object, cache: Path | None = None) -> tuple[Measured, HostShare]:
+        with self.scratch() as folder:
+            path = Path(folder, "share.json")
+            measured = self.command(path, *arguments, cache=cache, module=HostShare.__module__)
+            return measured, HostShare(*json.loads(path.read_text()))
+
+    def command(self, *arguments: object, cache: Path | str | None = None, module: str = "jasr") -> Measured:
         """A whole `jasr` process, with empty caches unless one is given."""
-        command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", "jasr", *map(str, arguments)]
+        command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", module, *map(str, arguments)]
         with self.scratch() as empty:
             environment = os.environ | {"JASR_CACHE": str(cache or empty)}
             environment.pop("JAX_COMPILATION_CACHE_DIR", None)
             done = subprocess.run(command, capture_output=True, env=environment)
         if done.returncode:
             reason = done.stderr.decode(errors="replace").split("error: ", 1)[-1].strip()
-            raise InputError(f"jasr {arguments[0]} failed: {reason}")
+            raise InputError(f"{module} {arguments[0]} failed: {reason}")
         seconds, peak = map(float, done.stdout.split())
         return Measured(seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10))

@@ -22,7 +22,8 @@ from jasr.methods.mpe import DiscriminativeTrainer, Settings
 from jasr.models import Model
 from jasr.runtime import chunks, kernel, log, progress
 from jasr.training import Training
-from jasr.training.statistics import Posteriors, statistics
+from jasr.training.blocks import Posteriors
+from jasr.training.statistics import statistics
 
 __all__ = ["METHODS", "Adapter", "mllr_pass"]
 

@@ -16,6 +16,7 @@ from jasr.decoding.passes import Passes, Transcripts
 from jasr.runs.pipeline import Names, Observe, config_inputs, train_stages
 from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
+from jasr.runs.report.plots import load_matplotlib_early
 from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Inputs, Trained, Workdir, open_workdir
 from jasr.runtime import Table, hosts, print_table
@@ -42,6 +43,8 @@ class Experiment:
         self._last: tuple[Trained, TrainingData] | None = None
         self._digests = functools.lru_cache(4)(functools.partial(speech_digests, name="test"))
         workdir.start(config, data.skipped)
+        if hosts.is_first():
+            load_matplotlib_early()
 
     def add_set(self, name: str, test: TestSet) -> None:
         self.sets[name] = test

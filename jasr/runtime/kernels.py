@@ -1,6 +1,7 @@
 """Compiling the functions that the host loops call, and spreading them over this host's devices."""
 
 import functools
+import operator
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,15 @@ SUM = "sum"
 _AXIS = "devices"
 # Collectives that two threads start at once can reach the devices in different orders, and hang.
 _collective, _making = threading.Lock(), threading.Lock()
+
+
+_observer: Callable = operator.call
+
+
+def observe(observer: Callable) -> None:
+    """From now on, kernels and `spread` run through `observer(function, *arguments, **keywords)`."""
+    global _observer
+    _observer = observer
 
 
 @functools.cache
@@ -51,7 +61,7 @@ def _once(make: Callable[[], Callable]) -> Callable:
     def call(*arguments: Any, **keywords: Any) -> Any:
         with lock:
             function = made()
-        return function(*arguments, **keywords)
+        return _observer(function, *arguments, **keywords)
 
     return call
 
@@ -91,7 +101,7 @@ def _shardings(axes: Any) -> Any:
 
 def spread(tree: Any, axes: Any = None) -> Any:
     """Onto the devices, cut along its `axes` or whole on each, for an argument that many calls take."""
-    return jax.device_put(tree, _shardings(axes))
+    return _observer(jax.device_put, tree, _shardings(axes))
 
 
 def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int = 0) -> Callable:
@@ -116,8 +126,8 @@ def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int =
         with _making:
             compiled = make(*arguments[:static])
         if out_axes != SUM or device_count() == 1:
-            return compiled(*arguments[static:])
+            return _observer(compiled, *arguments[static:])
         with _collective:
-            return jax.block_until_ready(compiled(*arguments[static:]))
+            return jax.block_until_ready(_observer(compiled, *arguments[static:]))
 
     return call

@@ -42,7 +42,7 @@ class Call(NamedTuple):
 
 
 def in_blocks(
-    keys: Numbers, fields: Sequence[np.ndarray], shape: tuple[int, int], height: int
+    keys: Numbers, fields: Sequence[np.ndarray], shape: tuple[int, int], height: int = 0
 ) -> Iterator[Call]:
     """Sorts entries into blocks of one key. `shape` is (blocks a step on each device, entries a block).
 

@@ -1,7 +1,7 @@
 """From posteriors to the statistics of Gaussians and self-loops."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -61,12 +61,10 @@ def _views(frames: Array, rows: Array, maps: Maps, numbers: Int[Array, "G V"]) -
 class ShardBlocks:
     """One shard's posteriors in blocks of one tied state, so that statistics are small matmuls.
 
-    The `calls` have the fields (rows of `frames()`, weights), and then the `labels`, if the entries have any.
+    The fields of its `calls` are rows of `frames()`, and weights.
     """
 
-    def __init__(
-        self, place: Placement, model: Model, speech: FeatureSet, posteriors: Posteriors, *labels: np.ndarray
-    ) -> None:
+    def __init__(self, place: Placement, model: Model, speech: FeatureSet, posteriors: Posteriors) -> None:
         utterances, rows, states, weights = entries_of(place, posteriors)
         transforms = [speech.transforms[index] for index in place.indices]
         self.frames: Callable[[], Array] = place.shard.on_device
@@ -79,17 +77,13 @@ class ShardBlocks:
             if find_room(self, 4 * count * place.shard.height * place.shard.width):
                 self.frames = functools.cache(self.frames)
         shape = (16 if is_cpu() else 1024, _BLOCK)
-        calls = in_blocks(states, (rows, weights, *labels), shape, place.shard.height)
+        calls = in_blocks(states, (rows, weights), shape, place.shard.height)
         self.calls = [spread(call, CALL_AXES) for call in calls]
 
 
 def sort_into_blocks(model: Model, speech: FeatureSet, posteriors: Posteriors) -> list[ShardBlocks]:
     """Made once per alignment, and used by every iteration until the next."""
     return list(parallel_map(lambda place: ShardBlocks(place, model, speech, posteriors), speech.placements))
-
-
-def calls_of(blocks: list[ShardBlocks]) -> Iterator[tuple[Callable[[], Array], Call]]:
-    return ((shard.frames, call) for shard in blocks for call in shard.calls)
 
 
 @functools.partial(sharded, in_axes=(None, None, CALL_AXES))
@@ -122,7 +116,8 @@ def accumulate(gmm: Gmm, blocks: list[ShardBlocks]) -> Stats:
         # A host with no speech still has zeros to add.
         return spread(Stats(*(np.zeros(np.shape(field), np.float32) for field in (*gmm, 0))))
     table = gaussian_table(gmm := spread(gmm))
-    sums = sum_on_device(lambda frames, call: _block_sums(table, frames(), call), calls_of(blocks))
+    calls = ((shard.frames, call) for shard in blocks for call in shard.calls)
+    sums = sum_on_device(lambda frames, call: _block_sums(table, frames(), call), calls)
     return stats_of_sums(gmm, table.centre, *sums)
 
 

@@ -16,7 +16,7 @@ from jasr.data import FeatureSet
 from jasr.gmm import Gmm, allocate, em_update, single_gaussians, split
 from jasr.models import Model
 from jasr.numerics import Leaf
-from jasr.runtime import hosts, light_kernel, spread
+from jasr.runtime import hosts, light_kernel, remember, spread
 from jasr.training.blocks import Posteriors
 from jasr.training.optimization import Metrics, optimize
 from jasr.training.stage import ignore
@@ -94,7 +94,7 @@ class Trainer:
                 aligned.extend([sort_into_blocks(*training), float(hosts.total(log_volume(*training)))])
                 aligned.append(loop_probabilities(training.posteriors, training.model.gaussians.row_states()))
             (blocks, volume, loops), gmm = aligned, spread(gmm)
-            stats = spread(hosts.total(accumulate(gmm, blocks)))
+            stats = spread(hosts.total(remember(lambda: accumulate(gmm, blocks))))
             floor, smoothing = settings.variance_floor * training.speech.variance, settings.variance_smoothing
             gmm, info = _em_update(gmm, stats, variance_floor=floor, variance_smoothing=smoothing)
             info, weights = jax.device_get((info, gmm.weights))

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jasr
 from jasr.alignment import posteriors_of
 from jasr.alignment.aligner import Aligner
-from jasr.data import array_store
+from jasr.data import array_store, shards
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
 from jasr.decoding import ExactSearch, decode, decoding_graph, sliding_window
@@ -154,7 +154,8 @@ def test_training_from_disk_in_small_parts_equals_training_from_memory(
     small_config, trained, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(array_store, "MEMORY_BYTES", 100_000)
-    monkeypatch.setattr(statistics, "_FRAMES_SORTED", 9_000)
+    monkeypatch.setattr(shards, "CPU_BYTES", 0)
+    monkeypatch.setattr(shards, "USUAL_ROWS", 4096)
     monkeypatch.setattr(FeatureSet.parts, "__defaults__", (4_000,))
     jasr.train(small_config(), workdir=tmp_path, until="mono", evaluate=False)
     trained_gmm, expected = (load_model(workdir / "mono").gmm for workdir in (tmp_path, trained))
@@ -179,6 +180,7 @@ def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
         [Utterance("long", "none.wav", sum((utterance.words for utterance in speech.utterances), ()), "s")],
         [np.concatenate(speech.frames)],
     )
+    model = model.replace(search=ExactSearch())
     (exact,) = Aligner().align(model, whole)
     for name, value in {"MOST_CELLS": 0, "_WINDOW": 256, "_CHUNK": 64}.items():
         monkeypatch.setattr(sliding_window, name, value)

@@ -1,7 +1,7 @@
 """The stage `bpc`: a compact model, and the prior over the biases that were taken out of it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,9 @@ from jasr.alignment.posteriors import posteriors_of
 from jasr.bpc.factors import factor_update
 from jasr.bpc.predictive import SCOPES
 from jasr.bpc.prior import centred
-from jasr.data.batching import pad_rows, rung, sum_batches
+from jasr.data.batching import pad_rows, rung, sum_on_device
 from jasr.data.digests import digest
+from jasr.data.shards import ranges
 from jasr.errors import InputError
 from jasr.gmm import Gmm
 from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_conditions, pair_up, read_labels
@@ -23,10 +24,19 @@ from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
 from jasr.runtime import SUM, hosts, kernel, register, sharded, spread
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
-from jasr.training.statistics import emitted_frames, sort_into_blocks
+from jasr.training.blocks import Call, entries_of, in_blocks
+from jasr.training.statistics import CALL_AXES, emitted_frames
 
-_accumulate_biases = sharded(bpc.accumulate_biases, (None, None, 0, 0, 0, 0), SUM)
+# Blocks a step, and frames a block.
+_BLOCKS = 64, 32
+
 _bias_update, _factor_update = kernel(bpc.estimate_biases), kernel(factor_update, static=(4,))
+
+
+@functools.partial(sharded, in_axes=(None, None, None, CALL_AXES), out_axes=SUM)
+def _accumulate_biases(gmm: Gmm, biases: jax.Array, frames: jax.Array, call: Call) -> bpc.BiasStats:
+    rows, pairs, weights = (field.reshape(-1, field.shape[2]) for field in call.fields)
+    return bpc.accumulate_biases(gmm, biases, frames[rows], call.keys.ravel(), pairs, weights)
 
 
 @functools.partial(kernel, static=(1,))
@@ -42,14 +52,21 @@ class _BiasEstimator:
     def __init__(self, training: Training, conditions: Sequence[Labels], stage: Stage) -> None:
         self._settings, self._speech = stage.settings, training.speech
         dim = training.model.gmm.means.shape[-1]
-        self._blocks = sort_into_blocks(*training)
         # Factors need to know every pair's condition.
         min_frames = 0 if self._settings.factors else self._settings.min_frames
         nothing = np.zeros(0, np.int32)  # A host may have no speech that aligns.
         aligned = np.concatenate([nothing, *(row.states for row in training.posteriors)])
         self._pairs, states, labels = pair_up(aligned, np.concatenate([nothing, *conditions]), min_frames)
-        self._block_pairs = np.zeros(self._blocks.weights.shape, np.int32)
-        self._block_pairs.ravel()[self._blocks.slots] = self._pairs
+        self._calls: list[tuple[Callable, Call]] = []
+        for place in self._speech.placements:
+            _, rows, tied, weights = entries_of(place, training.posteriors)
+            pairs = self._pairs[ranges(self._speech.offsets[place.indices], place.lengths)].astype(np.int32)
+            self._calls += [
+                (place.shard.on_device, call) for call in in_blocks(tied, (rows, pairs, weights), _BLOCKS)
+            ]
+        if not self._calls:
+            (call,) = in_blocks(nothing, (nothing, nothing, np.float32(nothing)), _BLOCKS)
+            self._calls.append((lambda: np.zeros((1, dim), np.float32), call))
         stage.record(pairs=len(states))
         self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))
         # Each pair's whole bias, and the part of it that the factors leave.
@@ -70,10 +87,9 @@ class _BiasEstimator:
         self._biases = self._residuals + shared
 
     def __call__(self, training: Training) -> Training:
-        gmm, blocks = training.model.gmm, self._blocks
-        accumulate = functools.partial(_accumulate_biases, *spread((gmm, self._biases)))
-        batches = zip(blocks.features, blocks.states, self._block_pairs, blocks.weights)
-        self._update(hosts.total(sum_batches(accumulate, batches)), training.model.tree.size)
+        model = spread((training.model.gmm, self._biases))
+        stats = sum_on_device(lambda frames, call: _accumulate_biases(*model, frames(), call), self._calls)
+        self._update(jax.device_get(hosts.total(stats)), training.model.tree.size)
         pairs = np.split(self._pairs, self._speech.offsets[1:-1])
         unbiased = self._speech.mapped(
             lambda rows, part: (frames - self._biases[pairs[at]] for at, frames in zip(rows, part.frames))

@@ -18,7 +18,7 @@ from jasr.data.batching import pad_rows, round_up
 from jasr.gmm import Gmm
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import Model
-from jasr.runtime import chunks, device_count, hosts, listing, log, parallel_map, sharded
+from jasr.runtime import chunks, device_count, hosts, listing, log, parallel_map, remember, sharded
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, feature_statistics
 
@@ -98,13 +98,9 @@ class FmllrEstimator:
                 groups[name].append(index)
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
-            stats = feature_statistics(
-                training, bases, [groups.get(name, []) for name in names], self.classes
-            )
-            stats, present = (
-                hosts.total(stats) if self.shared else stats,
-                [fitted.get(name) for name in names],
-            )
+            members, present = [groups.get(name, []) for name in names], [*map(fitted.get, names)]
+            stats = feature_statistics(training, bases, members, self.classes)
+            stats = hosts.total(stats) if self.shared else stats
             return _solve(training.model, stats, self.classes, present, self.settings)
 
         heard = hosts.merged(dict.fromkeys(groups, True)) if self.shared else groups
@@ -112,7 +108,7 @@ class FmllrEstimator:
         structures, batches = dict[str, int](), chunks(order, _GROUPS_AT_ONCE)
         # Hosts meet on the main thread only.
         solved = map(estimate, batches) if self.shared else parallel_map(estimate, batches)
-        for names, (transforms, info) in zip(batches, solved):
+        for names, (transforms, info) in zip(batches, remember(lambda: list(solved))):
             fitted.update(zip(names, transforms))
             structures.update(zip(names, np.max(info.structure, 1)))
         if is_first:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,7 @@ from jasr.gmm.update import auxiliary_gain
 from jasr.methods.mpe.denominators import Denominator, GraphDenominator, ListDenominator, Settings
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
-from jasr.runtime import hosts, kernel, progress, register
+from jasr.runtime import hosts, kernel, progress, register, remember
 from jasr.training import Stage, TrainingData, number_rules, one_of
 from jasr.training.optimization import Metrics, epoch_of, optimize
 from jasr.training.stage import ignore
@@ -110,11 +111,11 @@ class DiscriminativeTrainer:
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
             proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=floor)
             signs = () if iteration == settings.iterations else (1, -1)
-            objective, *more = self._gather(proposed, self._batches, signs)
+            objective, *more = remember(lambda: self._gather(proposed, self._batches, signs))
             state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
             return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
-        first: tuple = start, settings.e, *self._gather(start, self._batches)
+        first: tuple = start, settings.e, *remember(lambda: self._gather(start, self._batches))
         return optimize(step, first, settings.iterations + 1, record)[0]
 
     def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:
@@ -126,6 +127,7 @@ class DiscriminativeTrainer:
         """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
         settings, start = self._settings, self._model.gmm
         if settings.optimizer == "adam":
+            importlib.import_module("optax")  # A checkpoint holds its classes.
             epoch = epoch_of(self._adam_update, self._batches, self._frames)
             gmm = optimize(epoch, (start, None), settings.iterations, record)[0]
         else:

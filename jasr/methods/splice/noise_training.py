@@ -18,7 +18,8 @@ from jasr.models import GaussianScorer, Model
 from jasr.models.scorers import BatchScorer, Columns, Matrices
 from jasr.runtime import hosts, kernel, register
 from jasr.training import Trainer, Training
-from jasr.training.statistics import Posteriors, statistics
+from jasr.training.blocks import Posteriors
+from jasr.training.statistics import statistics
 from jasr.training.trainer import flat_gaussians
 
 Copies = Sequence[FeatureSet]

@@ -1,0 +1,38 @@
+"""Trains and decodes on the CPU in the shapes that an accelerator gets, and lowers every kernel that ran."""
+
+import json
+import sys
+from pathlib import Path
+
+import jax
+
+import jasr
+from jasr.runtime import kernels
+from tests.test_lowering import faults_in
+from tests.tones import tones_config, write_corpus
+
+
+def main(folder):
+    ran = {}
+
+    def record(function, *arguments, **keywords):
+        if function is not jax.device_put:
+            ran.setdefault(function, (arguments, keywords))
+        return function(*arguments, **keywords)
+
+    jax.default_backend = lambda: "tpu"
+    kernels.observe(record)
+    corpus = write_corpus(folder)
+    config = tones_config(corpus, **{"lda_mllt.dim": 8, "lda_mllt.context": 1, "mpe.iterations": 1})
+    config.stages = ("mono", "tri", "lda_mllt", "sat", "mpe")
+    model, test = jasr.train(config), jasr.read_corpus(corpus / "test")
+    errors = jasr.error_rate({said.id: said.words for said in test}, model.transcribe_corpus(test))
+    faults = {}
+    for function, (arguments, keywords) in ran.items():
+        text = jax.export.export(function, platforms=["tpu", "cuda"])(*arguments, **keywords).mlir_module()
+        faults.setdefault(function.__name__, []).extend(faults_in(text))
+    print(json.dumps({"errors": errors.errors, "faults": faults}))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -13,13 +13,13 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
-# `jax.Device`, which type checkers cannot read.
+# `jax.Device`, which type checkers cannot read; or None for the default, where there is no other.
 Device: TypeAlias = Any
 
 
 def map_devices(function: Callable[[Item, Device], Result], items: Iterable[Item]) -> Iterator[Result]:
     """A `parallel_map` of `function(item, device)`. A kernel runs where any of its arguments has been put."""
-    devices = jax.local_devices()
+    devices = jax.local_devices() if jax.local_device_count() > 1 else [None]
     turns = zip(items, itertools.cycle(devices))
     return parallel_map(lambda turn: function(*turn), turns, max(MOST_THREADS, len(devices)))
 

@@ -4,6 +4,7 @@ import collections
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 
@@ -11,7 +12,7 @@ import jasr
 from jasr.alignment import Aligner
 from jasr.decoding import ExactSearch, decode, nbest
 from jasr.methods.bpc import search as predictive
-from jasr.methods.lexicon import baseform_search
+from jasr.methods.lexicon import acoustic_units, baseform_search
 from jasr.methods.lexicon.tokens import word_tokens
 from jasr.methods.lexicon.update import propose
 from jasr.models.storage import load_model
@@ -20,7 +21,10 @@ from jasr.runs.config import override
 from jasr.runtime import hosts
 from tests.tones import tones_config
 
-RUNS = {"phones": ("mono", "lexicon", "splice", "normalized", "bpc"), "units": ("mono", "subwords", "bpc")}
+RUNS = {
+    "phones": ("mono", "lexicon", "splice", "normalized", "bpc"),
+    "units": ("mono", "subwords", "splice", "bpc"),
+}
 
 
 def config_of(corpus, run):
@@ -38,15 +42,20 @@ def config_of(corpus, run):
     config.normalized.update(speaker_clusters=2, estimate=(1,))
     config.normalized.transform.min_frames, config.normalized.tree.min_gain = 100.0, 1e9
     config.bpc.update(iterations=2, min_frames=20.0, scope="visit", nbest=2)
+    config.splice.update(noises=str(corpus / "noises"), snrs=(20.0,))
+    config.splice.bank.components = 4
     if run == "phones":
-        config.splice.update(noises=str(corpus / "noises"), snrs=(20.0,), frames=600)
-        config.splice.bank.components, config.bpc.conditions = 4, "pronunciation"
+        config.splice.frames, config.bpc.conditions = 600, "pronunciation"
     else:
+        config.splice.frames = 1  # One utterance, so one host has no stereo speech.
         config.bpc.update(conditions="speaker", factors=1)
     return config
 
 
+@mock.patch.object(acoustic_units, "_MOST_FRAMES", 1000)
+@mock.patch.multiple("jasr.methods.lexicon.tokens", _MOST_TOKENS=8, _FRAMES_AT_ONCE=300)
 def train_all(corpus, folder):
+    """With limits so low that speech is sampled, and sent in several parts, as a large corpus's is."""
     for run in RUNS:
         jasr.train(config_of(corpus, run), workdir=folder / run, evaluate=False)
 

@@ -64,7 +64,9 @@ def test_a_band_that_cannot_keep_up_is_tried_again_wider(model, sentences):
     def others(entry):
         return (entry._replace(phones=tuple(rng.choice(model.phones[2:], 8))) for _ in range(5))
 
-    model = model.replace(lexicon={word: (first, *others(first)) for word, (first, *_) in model.lexicon.items()})
+    model = model.replace(
+        lexicon={word: (first, *others(first)) for word, (first, *_) in model.lexicon.items()}
+    )
     speech = sentences.take([0, 6])
     graphs = [Aligner().compile(model, said.words).graph for said in speech.utterances]
     ((_, narrow, _),) = lanes.BandSearch(model, speech, graphs).searched(1, np.arange(1))

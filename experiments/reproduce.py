@@ -8,17 +8,17 @@
 from absl import flags
 
 from jasr.commands import binary
-from jasr.commands.profiling import define_profile_flag
+from jasr.commands.profiling import profiling
 from jasr.papers import run_reproduction
 
 _config = binary.define_config_flags("A paper's config; add :demo to run it on synthetic speech.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
-_profiling = define_profile_flag()
+_PROFILE = binary.define_profile_flag()
 
 
 def main(arguments: list[str]) -> None:
     config, workdir = _config(arguments), binary.path_of(_WORKDIR)
-    with _profiling(workdir):
+    with profiling(workdir, _PROFILE.value):
         run_reproduction(config, workdir)
 
 

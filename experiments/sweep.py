@@ -10,14 +10,14 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.profiling import define_profile_flag
+from jasr.commands.profiling import profiling
 from jasr.runs import sweep_trials
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder that all the trials share.")
 _INDEX = flags.DEFINE_integer("index", None, "Run only this trial, counting from 0.", lower_bound=0)
 _COUNT = flags.DEFINE_bool("count", False, "Print the number of trials, and run none.")
-_profiling = define_profile_flag()
+_PROFILE = binary.define_profile_flag()
 
 
 def main(arguments: list[str]) -> None:
@@ -25,7 +25,7 @@ def main(arguments: list[str]) -> None:
         print(len(sweep_trials(_config(arguments))))
     else:
         config, workdir = _config(arguments), binary.path_of(_WORKDIR)
-        with _profiling(workdir):
+        with profiling(workdir, _PROFILE.value):
             jasr.sweep(config, workdir, _INDEX.value, verbose=True)
 
 

@@ -10,20 +10,20 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.profiling import define_profile_flag
+from jasr.commands.profiling import profiling
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")
 _UNTIL = flags.DEFINE_string("until", None, "The last stage to train.")
 _EVALUATE = flags.DEFINE_bool("evaluate", True, "Decode and score the test set after each stage.")
-_profiling = define_profile_flag()
+_PROFILE = binary.define_profile_flag()
 _join_hosts = binary.define_host_flags()
 
 
 def main(arguments: list[str]) -> None:
     _join_hosts()
     config, workdir = _config(arguments), binary.path_of(_WORKDIR)
-    with _profiling(workdir):
+    with profiling(workdir, _PROFILE.value):
         jasr.train(config, workdir=workdir, until=_UNTIL.value, evaluate=_EVALUATE.value, verbose=True)
 
 

@@ -60,6 +60,10 @@ def define_unknown_words_flag(default: str) -> FlagHolder:
     return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words the lexicon lacks.")
 
 
+def define_profile_flag() -> FlagHolder:
+    return flags.DEFINE_bool("profile", False, "Save a JAX profiler trace in the workdir's tensorboard/.")
+
+
 def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
     """The config of that name, with the `--config.a.b=value` among `arguments` applied."""
     config = get_config(name)

@@ -1,11 +1,10 @@
 """`--profile`: a trace of a run, for TensorBoard's Profile tab or Perfetto."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-from absl import flags
 
 from jasr.runtime import hosts, log
 
@@ -18,24 +17,19 @@ def _save_trace(folder: Path) -> None:
         log.warning(f"cannot save the profile in {folder}: {error}. Free some space, or profile less.")
 
 
-def define_profile_flag() -> Callable[[Path], contextlib.AbstractContextManager[None]]:
-    """For a binary with a workdir. Work inside what it returns, once the hosts have joined."""
-    wanted = flags.DEFINE_bool("profile", False, "Save a JAX profiler trace in the workdir's tensorboard/.")
-
-    @contextlib.contextmanager
-    def profiling(workdir: Path) -> Iterator[None]:
-        if not wanted.value or not hosts.is_first():
-            yield
-            return
-        folder, options = workdir / "tensorboard", jax.profiler.ProfileOptions()
-        options.python_tracer_level = 0  # An event for each Python call would swamp the kernels'.
-        jax.profiler.start_trace(folder, profiler_options=options)
-        # Not after an error, which may be that the folder is not ours to write in.
-        try:
-            yield
-        except KeyboardInterrupt:
-            _save_trace(folder)
-            raise
+@contextlib.contextmanager
+def profiling(workdir: Path, wanted: bool) -> Iterator[None]:
+    """This starts JAX's backend, so the hosts must have joined."""
+    if not wanted or not hosts.is_first():
+        yield
+        return
+    folder, options = workdir / "tensorboard", jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0  # An event for each Python call would swamp the kernels'.
+    jax.profiler.start_trace(folder, profiler_options=options)
+    # Not after an error, which may be that the folder is not ours to write in.
+    try:
+        yield
+    except KeyboardInterrupt:
         _save_trace(folder)
-
-    return profiling
+        raise
+    _save_trace(folder)

@@ -1,24 +1,22 @@
 """From a network of pronunciations to an HMM graph of tied states."""
 
-import collections
 import dataclasses
 import functools
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.graphs.expansion import Expander, members
-from jasr.graphs.junctions import Arcs, JunctionPool
+from jasr.graphs.arcs import joined, unweighted
+from jasr.graphs.expansion import Expander, Fragment
+from jasr.graphs.joining import Ports, join
+from jasr.graphs.junctions import JunctionPool
+from jasr.graphs.merging import merge_alike
 from jasr.graphs.network import Network, Unit
-from jasr.graphs.pieces import SHARED, Pieces, cut_into_pieces
-from jasr.graphs.prefixes import merge_prefixes
+from jasr.graphs.pieces import SHARED, Piece, Pieces, cut_into_pieces
+from jasr.graphs.ragged import Lists, Numbers, spread, starts_of
 from jasr.graphs.topologies import Topology
 from jasr.hmm import Graph
 from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE
-
-Ports = list[tuple[int, int]]
-# Arcs by (a phone, the bit set of its neighbours).
-ByContext = dict[tuple[int, int], Arcs]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,15 +55,14 @@ class SearchGraph:
         return Graph(graph.emissions, loops, graph.sources, weights, initial, scale * graph.final, junctions)
 
 
-def _neighbour_sets(network: Pieces, firsts: list[int], lasts: list[int]) -> tuple[list[int], list[int]]:
-    lefts, rights = [0] * len(firsts), [0] * len(firsts)
+def _neighbour_sets(network: Pieces, befores: list[int], afters: list[int]) -> tuple[list[int], list[int]]:
+    """Each piece's, from the bit sets of the phones on each side of each link."""
+    lefts, rights = [0] * len(network.pieces), [0] * len(network.pieces)
     for unit, _ in network.initial:
         lefts[unit] = 1 << SILENCE_PHONE
     for unit, _ in network.final:
         rights[unit] = 1 << SILENCE_PHONE
-    for sources, targets in network.links:
-        before = sum({1 << lasts[unit] for unit, _ in sources})
-        after = sum({1 << firsts[unit] for unit, _ in targets})
+    for (sources, targets), before, after in zip(network.links, befores, afters):
         for unit, _ in targets:
             lefts[unit] |= before
         for unit, _ in sources:
@@ -73,39 +70,28 @@ def _neighbour_sets(network: Pieces, firsts: list[int], lasts: list[int]) -> tup
     return lefts, rights
 
 
-def _join(exits: ByContext, entries: ByContext, pool: JunctionPool, incoming: list[Arcs]) -> None:
-    """Joins exits, keyed (own phone, right set), to the entries, keyed likewise, that suit them.
-
-    Paths meet in one cell per (left phone, right phone), so arcs grow with words, not word pairs.
-    """
-    cells: dict[tuple[int, int], Arcs] = collections.defaultdict(list)
-    for (left, rights), arcs in exits.items():
-        shared = pool.share(arcs, rights.bit_count())
-        for right in members(rights):
-            cells[left, right] += shared
-    users = collections.Counter((left, right) for right, lefts in entries for left in members(lefts))
-    cells = {cell: pool.share(arcs, users[cell]) for cell, arcs in cells.items()}
-    for (right, lefts), targets in entries.items():
-        arcs = [arc for left in members(lefts) for arc in cells.get((left, right), ())]
-        arcs = pool.share(arcs, len(targets))
-        for state, weight in targets:
-            incoming[state] += [(source, earlier + weight) for source, earlier in arcs]
+def _fragments(
+    pieces: list[Piece], lefts: list[int], rights: list[int], expander: Expander | Topology, bare_phones: bool
+) -> tuple[list[Fragment], Numbers]:
+    """The distinct ones, and each piece's number."""
+    numbers: dict[tuple, int] = {}
+    edges = (None if bare_phones else (piece.place == 0, piece.ends_unit) for piece in pieces)
+    # A piece that nothing enters or leaves still needs some context to expand in.
+    keys = (
+        (piece.phones, left or 1, right or 1, edge)
+        for piece, left, right, edge in zip(pieces, lefts, rights, edges)
+    )
+    of_piece = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    if isinstance(expander, Expander):
+        return [expander.phone_string(*key) for key in numbers], of_piece
+    return [expander._fragment(phones, edge or (True, True)) for phones, _, _, edge in numbers], of_piece
 
 
-def _ports_by_context(side: Arcs, ports: list[Ports], phones: list[int], allowed: int) -> ByContext:
-    grouped: ByContext = collections.defaultdict(list)
-    for unit, weight in side:
-        for state, neighbours in ports[unit]:
-            if neighbours & allowed:
-                grouped[phones[unit], neighbours & allowed].append((state, weight))
-    return grouped
-
-
-def _with_shared_prefixes(compiled: SearchGraph, naming: list[int]) -> SearchGraph:
+def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
     """Every path through a word passes one of the `naming` states. Those and the pauses keep their units."""
     owners, is_private = compiled.unit_of_state, ~compiled.in_word
     is_private[naming] = True
-    graph, numbers = merge_prefixes(compiled.graph, 2 * (owners + 1) * is_private + compiled.starts_unit)
+    graph, numbers = merge_alike(compiled.graph, 2 * (owners + 1) * is_private + compiled.starts_unit)
     examples = np.empty(len(graph.emissions), np.intp)
     examples[numbers] = np.arange(len(numbers))
     merged_owners = owners[examples]
@@ -129,52 +115,42 @@ def compile_network(
         # Phones that the tree never tells apart are one context, or a thousand phones would make a million pairs.
         as_left, as_right = map(expander.tree.first_alike, (LEFT, RIGHT))
         firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
-    tied_states: list[int] = []
-    owners: list[int] = []
-    starts: list[int] = []
-    incoming: list[Arcs] = []
-    entries: list[Ports] = []
-    exits: list[Ports] = []
-    for piece, left, right in zip(cut.pieces, *_neighbour_sets(cut, firsts, lasts)):
-        edges = None if network.bare_phones else (piece.place == 0, piece.ends_unit)
-        if isinstance(expander, Expander):
-            # A piece that nothing enters or leaves still needs some context to expand in.
-            fragment = expander.phone_string(piece.phones, left or 1, right or 1, edges)
-        else:
-            fragment = expander._fragment(piece.phones, edges or (True, True))
-        first = len(tied_states)
-        tied_states += fragment.tied_states
-        owners += [piece.unit] * len(fragment.tied_states)
-        if piece.place == 0:
-            starts += [first + state for state, _ in fragment.entries]
-        incoming += [[(first + source, 0.0) for source in sources] for sources in fragment.sources]
-        entries.append([(first + state, lefts) for state, lefts in fragment.entries])
-        exits.append([(first + state, rights) for state, rights in fragment.exits])
+    sources, targets = [link.sources for link in cut.links], [link.targets for link in cut.links]
+    befores = [sum({1 << lasts[piece] for piece, _ in side}) for side in sources]
+    afters = [sum({1 << firsts[piece] for piece, _ in side}) for side in targets]
+    contexts = _neighbour_sets(cut, befores, afters)
+    fragments, fragment_of = _fragments(cut.pieces, *contexts, expander, network.bare_phones)
 
-    pool = JunctionPool(len(tied_states), junctions)
-    for sources, targets in cut.links:
-        before = sum({1 << lasts[unit] for unit, _ in sources})
-        after = sum({1 << firsts[unit] for unit, _ in targets})
-        leaving = _ports_by_context(sources, exits, lasts, after)
-        _join(leaving, _ports_by_context(targets, entries, firsts, before), pool, incoming)
-    table, layers = pool.lay_out([pool.narrow(arcs) if len(arcs) > 1 else arcs for arcs in incoming])
+    # Each piece gets a copy of its fragment's states.
+    sizes = np.array([len(fragment.tied_states) for fragment in fragments])
+    pieces, originals = spread(starts_of(sizes)[fragment_of], sizes[fragment_of])
+    offsets = starts_of(sizes[fragment_of])
+    emissions = np.array([tied for fragment in fragments for tied in fragment.tied_states], np.int32)[
+        originals
+    ]
+    states, before = Lists.from_lists([row for fragment in fragments for row in fragment.sources]).of(
+        originals
+    )
+    entries = Ports([fragment.entries for fragment in fragments], fragment_of, offsets, firsts)
+    exits = Ports([fragment.exits for fragment in fragments], fragment_of, offsets, lasts)
 
-    def at_edge(side: Arcs, ports: list[Ports]) -> Float[np.ndarray, " S"]:
-        weights = np.full(len(tied_states), -np.inf, np.float32)
-        for unit, weight in side:
-            for state, neighbours in ports[unit]:
-                if neighbours >> SILENCE_PHONE & 1:
-                    weights[state] = weight
-        return weights
+    pool = JunctionPool(len(pieces), junctions)
+    across = join(exits.grouped(sources, afters), entries.grouped(targets, befores), pool)
+    table, layers = pool.lay_out(joined(unweighted(offsets[pieces[states]] + before, states), across))
+    loops, (initial, final) = (
+        np.zeros(len(pieces), np.float32),
+        np.full((2, len(pieces)), -np.inf, np.float32),
+    )
+    for weights, ports, side in ((initial, entries, cut.initial), (final, exits, cut.final)):
+        at_edge = ports.grouped([side], [1 << SILENCE_PHONE]).arcs
+        weights[at_edge.sources] = at_edge.weights
 
-    emissions, loops = np.array(tied_states, np.int32), np.zeros(len(tied_states), np.float32)
-    graph = Graph(emissions, loops, *table, at_edge(cut.initial, entries), at_edge(cut.final, exits), layers)
-    starts_unit = np.zeros(len(tied_states), bool)
-    starts_unit[starts] = True
-    compiled = SearchGraph(graph, network.units, np.array(owners), starts_unit)
+    owners, places = np.array([(piece.unit, piece.place) for piece in cut.pieces]).T
+    starts_unit = np.zeros(len(pieces), bool)
+    starts_unit[entries.states] = places[entries.pieces] == 0
+    graph = Graph(emissions, loops, *table, initial, final, layers)
+    compiled = SearchGraph(graph, network.units, owners[pieces], starts_unit)
     if not (junctions and isinstance(expander, Expander)):
         return compiled
     # The first pieces are the units themselves, or their middles.
-    return _with_shared_prefixes(
-        compiled, [state for ports in exits[: len(network.units)] for state, _ in ports]
-    )
+    return _with_states_shared(compiled, exits.states[exits.pieces < len(network.units)])

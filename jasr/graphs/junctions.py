@@ -1,12 +1,11 @@
 """Junctions: collecting them while a graph is built, and laying them out in narrow layers."""
 
-import collections
-
 import numpy as np
+from jaxtyping import Bool
 
-from jasr.hmm.graph import Graph, Junctions, arc_table, incoming_arcs
-
-Arcs = list[tuple[int, float]]
+from jasr.graphs.arcs import Arcs, arc_tables, arcs_of, joined
+from jasr.graphs.ragged import Numbers, spread
+from jasr.hmm.graph import Graph, Junctions
 
 _WIDTH = 4
 
@@ -16,57 +15,75 @@ class JunctionPool:
 
     def __init__(self, state_count: int, enabled: bool) -> None:
         self._state_count, self._enabled = state_count, enabled
-        self._depths = [0] * state_count
-        self._nodes: dict[tuple[tuple[int, float], ...], int] = {}
+        self._depths = np.zeros(state_count, np.int64)
+        self._nodes: dict[bytes, int] = {}
+        self._arcs: list[Arcs] = []
 
-    def _node(self, arcs: Arcs) -> tuple[int, float]:
+    def _gather(self, arcs: Arcs, places: Numbers) -> Arcs:
+        """One arc from a junction for each run of `arcs`, in which their `places` count from 0."""
+        runs, first = np.cumsum(places == 0) - 1, len(self._depths)
+        sources, weights = np.full((runs[-1] + 1, _WIDTH), -1), np.full((runs[-1] + 1, _WIDTH), -np.inf)
+        sources[runs, places], weights[runs, places] = arcs.sources, arcs.weights
+        order, best = sources.argsort(1), weights.max(1)
         # Measured from the best arc, so that nodes which differ only by a constant are one node.
-        best = max([weight for _, weight in arcs])
-        key = tuple(sorted([(source, round((weight - best) * 1e6) / 1e6) for source, weight in arcs]))
-        if (node := self._nodes.setdefault(key, len(self._depths))) == len(self._depths):
-            self._depths.append(1 + max([self._depths[source] for source, _ in arcs]))
-        return node, best
+        weights = (weights - best[:, None]).round(6) + 0.0
+        sources, weights = (np.take_along_axis(field, order, 1) for field in (sources, weights))
+        keys = np.hstack([sources, weights]).view(f"V{16 * _WIDTH}").ravel().tolist()
+        numbers = (
+            np.array([self._nodes.setdefault(key, len(self._nodes)) for key in keys]) + self._state_count
+        )
+        distinct_numbers, rows = np.unique(numbers, return_index=True)
+        sources, weights = (field[rows[distinct_numbers >= first]] for field in (sources, weights))
+        is_arc = sources >= 0
+        self._arcs.append(Arcs(sources[is_arc], first + np.nonzero(is_arc)[0], weights[is_arc]))
+        self._depths = np.append(self._depths, 1 + (self._depths[sources] * is_arc).max(1))
+        return Arcs(numbers, arcs.targets[places == 0], best)
 
-    def narrow(self, arcs: Arcs, width: int = 1) -> Arcs:
-        """At most `width` arcs that stand for all of `arcs`."""
-        while self._enabled and len(arcs) > width:
+    def narrow(self, arcs: Arcs, chosen: Bool[np.ndarray, " targets"] | None = None) -> Arcs:
+        """Leaves each target, or each `chosen` one, with one arc that stands for all of its own."""
+        finished = []
+        while self._enabled:
+            sizes = np.bincount(arcs.targets, minlength=0 if chosen is None else len(chosen))
+            sizes *= (sizes > 1) & (True if chosen is None else chosen)
+            if not sizes.any():
+                break
+            is_wide = sizes[arcs.targets] > 0
+            finished.append(arcs.take(~is_wide))
+            arcs = arcs.take(is_wide)
             # The shallowest go first, which keeps the layers few.
-            arcs = sorted(arcs, key=lambda arc: self._depths[arc[0]])
-            merged = max(1, len(arcs) // _WIDTH) * _WIDTH
-            arcs = arcs[merged:] + [self._node(arcs[at : at + _WIDTH]) for at in range(0, merged, _WIDTH)]
-        return arcs
+            arcs = arcs.take(np.lexsort((self._depths[arcs.sources], arcs.targets)))
+            ranks = spread(np.zeros_like(sizes), sizes)[1]
+            fits = ranks < np.maximum(sizes // _WIDTH, 1)[arcs.targets] * _WIDTH
+            arcs = joined(arcs.take(~fits), self._gather(arcs.take(fits), ranks[fits] % _WIDTH))
+        return joined(*finished, arcs)
 
-    def share(self, arcs: Arcs, users: int) -> Arcs:
-        """Narrows `arcs` if that is cheaper than giving each of `users` a copy."""
-        return self.narrow(arcs) if users > 1 else arcs
-
-    def lay_out(self, incoming: list[Arcs]) -> tuple[Junctions, tuple[Junctions, ...]]:
+    def lay_out(self, incoming: Arcs) -> tuple[Junctions, tuple[Junctions, ...]]:
         """The states' own arc table, and the layers of junctions that it draws on."""
-        if not self._nodes:
-            return arc_table(incoming), ()
-        by_depth = collections.defaultdict(list)
-        for arcs, node in self._nodes.items():
-            by_depth[self._depths[node]].append((node, arcs))
-        layers = [by_depth[depth] for depth in sorted(by_depth)]
-        numbers = np.arange(len(self._depths), dtype=np.int32)
-        numbers[[node for layer in layers for node, _ in layer]] = numbers[self._state_count :].copy()
-
-        def table(lists: list) -> Junctions:
-            sources, weights = arc_table(lists)
-            return Junctions(numbers[sources], weights)
-
-        return table(incoming), tuple(table([arcs for _, arcs in layer]) for layer in layers)
+        sources, targets, weights = joined(self.narrow(incoming), *self._arcs)
+        numbers = np.argsort(np.argsort(self._depths, kind="stable"))
+        table, *layers = arc_tables(
+            Arcs(numbers[sources], numbers[targets], weights), np.bincount(self._depths)
+        )
+        return table, tuple(layers)
 
 
 def reverse(graph: Graph) -> Graph:
     """The same paths, run backwards. Its forward values are `graph`'s backward ones, by gathers alone."""
-    states, incoming = len(graph.emissions), incoming_arcs(graph)
-    pool = JunctionPool(states, enabled=True)
-    outgoing: list[Arcs] = [[] for _ in incoming]
+    pool, arcs = (
+        JunctionPool(len(graph.emissions), enabled=True),
+        arcs_of(Junctions(graph.sources, graph.weights)),
+    )
+    end, pending = (
+        len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions),
+        arcs.reversed(),
+    )
     # A junction's users all come after it, so its own arcs out are known by its turn.
-    for node in [*range(states), *reversed(range(states, len(incoming)))]:
-        onward = [(node, 0.0)] if node < states else pool.share(outgoing[node], len(incoming[node]))
-        for source, weight in incoming[node]:
-            outgoing[source] += [(target, later + weight) for target, later in onward]
-    table, junctions = pool.lay_out([pool.narrow(arcs) for arcs in outgoing[:states]])
+    for layer in reversed(graph.junctions):
+        end, inputs = end - layer.sources.shape[1], arcs_of(layer)
+        is_due = pending.targets >= end
+        outputs = pending.take(is_due)
+        is_shared = np.bincount(inputs.targets, minlength=layer.sources.shape[1]) > 1
+        outputs = pool.narrow(outputs._replace(targets=outputs.targets - end), is_shared)
+        pending = joined(pending.take(~is_due), outputs.then(inputs.reversed()))
+    table, junctions = pool.lay_out(pending)
     return Graph(graph.emissions, graph.loops, *table, graph.final, graph.initial, junctions)

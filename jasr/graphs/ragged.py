@@ -1,5 +1,8 @@
 """Lists of lists as flat arrays, so that a whole corpus's graphs are built with no loop over their arcs."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Int
 
@@ -25,6 +28,11 @@ class Lists:
         self.owners, self.values = np.divmod(codes[np.diff(codes, prepend=-1) > 0], span)
         self.sizes = np.bincount(self.owners, minlength=count)
         self.starts = starts_of(self.sizes)
+
+    @classmethod
+    def from_lists(cls, lists: Sequence[Sequence[int]]) -> "Lists":
+        owners = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+        return cls(owners, np.fromiter(itertools.chain.from_iterable(lists), np.int64), len(lists))
 
     def places(self, owners: Numbers) -> tuple[Numbers, Numbers]:
         """Those owners' lists, end to end: an index into `owners`, and one into `values`."""

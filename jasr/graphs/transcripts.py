@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jasr.graphs.arcs import Arcs, arc_tables, joined, unweighted
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import PAUSE, Pronunciations, Unit, pause_weights, spoken_forms
 from jasr.graphs.ragged import Lists, Numbers, distinct, spread, starts_of
@@ -18,12 +19,6 @@ from jasr.tying.tree import SILENCE_PHONE, WORD_END, WORD_START, Tree
 
 # Bounds the memory that building takes.
 _WORDS_AT_ONCE = 20_000
-
-
-class _Arcs(NamedTuple):
-    sources: Int[np.ndarray, " A"]
-    targets: Int[np.ndarray, " A"]
-    weights: Float[np.ndarray, " A"]
 
 
 class _PhoneNetwork(NamedTuple):
@@ -36,7 +31,7 @@ class _PhoneNetwork(NamedTuple):
     positions: Int[np.ndarray, " N"]
     # The phones before a node, with every pause, each word at its longest, and the earlier transcripts.
     depths: Int[np.ndarray, " N"]
-    arcs: _Arcs
+    arcs: Arcs
     initial: Float[np.ndarray, " N"]
     is_final: Bool[np.ndarray, " N"]
 
@@ -73,13 +68,13 @@ def _phone_network(
     may_pause = is_word & (after > 1) & (pause != 0)
     taken, passed = pause_weights(pause) if may_pause.any() else (0.0, 0.0)
     inner = np.flatnonzero(places)
-    arcs = [_Arcs(inner - 1, inner, np.zeros(len(inner)))]
+    arcs = [unweighted(inner - 1, inner)]
     for step, leaves, weights in ((1, after > 0, taken * may_pause), (2, may_pause, passed * may_pause)):
         sources = np.flatnonzero(leaves[slot_of_unit])
         origins = slot_of_unit[sources]
         rows, targets = spread(first_units[origins + step], unit_counts[origins + step])
         arcs.append(
-            _Arcs(tails[sources[rows]], heads[targets], weights[origins[rows]] + unit_weights[targets])
+            Arcs(tails[sources[rows]], heads[targets], weights[origins[rows]] + unit_weights[targets])
         )
 
     initial, is_final = np.full(len(places), -np.inf), np.zeros(len(places), bool)
@@ -87,8 +82,7 @@ def _phone_network(
     is_final[tails] = after[slot_of_unit] <= 1
     units = list(map(forms.__getitem__, form_of_unit.tolist()))
     nodes = unit_of_node, form_phones[phone_of_node], positions, depths
-    joined = _Arcs(*map(np.concatenate, zip(*arcs)))
-    return _PhoneNetwork(units, transcript_of_slot[slot_of_unit], *nodes, joined, initial, is_final)
+    return _PhoneNetwork(units, transcript_of_slot[slot_of_unit], *nodes, joined(*arcs), initial, is_final)
 
 
 class _Fragments:
@@ -132,20 +126,6 @@ class _Fragments:
 
     def exits(self, fragments: Numbers, rights: Numbers) -> tuple[Numbers, Numbers]:
         return self._exits.of(self._ports(self.rights, fragments, rights))
-
-
-def _tables(arcs: _Arcs, sizes: Numbers) -> list[tuple[Int[np.ndarray, "K S"], Float[np.ndarray, "K S"]]]:
-    """Each graph's sources and weights. The arcs number states through all the graphs, of `sizes` states."""
-    order, firsts = np.argsort(arcs.targets, kind="stable"), starts_of(sizes)
-    fan_ins = np.bincount(arcs.targets, minlength=sizes.sum())
-    targets, ranks = spread(np.zeros_like(fan_ins), fan_ins)
-    areas = np.maximum(np.maximum.reduceat(fan_ins, firsts), 1) * sizes
-    corners, graphs = starts_of(areas), np.repeat(np.arange(len(sizes)), np.add.reduceat(fan_ins, firsts))
-    cells = (corners - firsts)[graphs] + ranks * sizes[graphs] + targets
-    sources, weights = np.zeros(areas.sum(), np.int32), np.full(areas.sum(), -np.inf, np.float32)
-    sources[cells], weights[cells] = arcs.sources[order] - firsts[graphs], arcs.weights[order]
-    spans = zip(corners.tolist(), (corners + areas).tolist(), sizes.tolist())
-    return [(sources[at:end].reshape(-1, size), weights[at:end].reshape(-1, size)) for at, end, size in spans]
 
 
 class TranscriptCompiler:
@@ -209,7 +189,7 @@ class TranscriptCompiler:
         entered_from, entries = fragments.entries(fragment_of[targets[left_by]], lefts[left_by])
         crossing = left_by[entered_from]
         inner_sources += firsts[nodes[inner_targets]]
-        arcs = _Arcs(
+        arcs = Arcs(
             numbers[np.append(inner_sources, firsts[sources[crossing]] + exits[entered_from])],
             np.append(inner_targets, numbers[firsts[targets[crossing]] + entries]),
             np.append(np.zeros(len(inner_targets), np.float32), weights[crossing].astype(np.float32)),
@@ -227,11 +207,12 @@ class TranscriptCompiler:
         transcript_of_state = network.transcript_of_unit[units]
         state_counts, unit_counts = np.bincount(transcript_of_state), np.bincount(network.transcript_of_unit)
         units = (units - starts_of(unit_counts)[transcript_of_state]).astype(np.int32)
+        arcs.sources[:] -= starts_of(state_counts)[transcript_of_state[arcs.sources]]
         starts_unit = (network.positions[nodes] & WORD_START > 0) & (fragments.levels[originals] == 0)
         emissions, loops = fragments.emissions[originals], np.zeros(len(nodes), np.float32)
         graphs = []
         for table, span, listed in zip(
-            _tables(arcs, state_counts), _slices(state_counts), _slices(unit_counts)
+            arc_tables(arcs, state_counts), _slices(state_counts), _slices(unit_counts)
         ):
             graph = Graph(emissions[span], loops[span], *table, initial[span], final[span])
             graphs.append(SearchGraph(graph, network.units[listed], units[span], starts_unit[span]))

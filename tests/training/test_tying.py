@@ -33,7 +33,7 @@ def test_each_frame_reaches_the_leaf_of_its_context_and_its_gaussian(cross_word,
     transforms = [fmllr if at % 5 > 1 else None for at in range(20)]
     speech = FeatureSet([Utterance(str(at), f"{at}.wav") for at in range(20)], frames, transforms)
     model = types.SimpleNamespace(tree=tree, cross_word=cross_word, replace=types.SimpleNamespace)
-    limits = TREE | {"states": 30, "min_frames": 3, "min_gain": 0}
+    limits = TREE | {"states": 24, "min_frames": 3, "min_gain": 0}
     settings = ConfigDict({"tree": limits, "variance_floor": 0.01, "components": 1})
     tied, _, posteriors = tie_states(model, speech, [None, *paths[1:]], settings)
 
@@ -46,7 +46,7 @@ def test_each_frame_reaches_the_leaf_of_its_context_and_its_gaussian(cross_word,
             by_leaf[leaf].append(
                 fmllr.matrices[kind] @ frame + fmllr.biases[kind] if transforms[at] else frame
             )
-    assert tied.tree.size == 30
+    assert tied.tree.size == 24
     for leaf, seen in by_leaf.items():
         expected = np.mean([*seen, np.concatenate(frames[1:]).mean(0)], 0)
         assert_allclose(tied.scorer.gmm.means[leaf, 0], expected, atol=1e-5)

@@ -1,7 +1,8 @@
 """Merging the nodes of a decoding graph that always hold the same score, up to a constant.
 
 Words that follow the same history and start alike are the commonest case. Their common states are searched
-once, at the best of their weights, and each word pays the rest where they part. Every path keeps its weight.
+once, at the best of their weights, and each word pays the rest where they part. Run backwards, the same merges
+the common endings that lead to the same places. Every path keeps its weight.
 """
 
 import itertools
@@ -9,6 +10,7 @@ import itertools
 import numpy as np
 from jaxtyping import Float, Int
 
+from jasr.graphs.junctions import reverse
 from jasr.graphs.ragged import Numbers, distinct
 from jasr.hmm.graph import Graph, Junctions
 
@@ -54,8 +56,7 @@ def _stand_ins(
     return stand_ins, offsets
 
 
-def merge_prefixes(graph: Graph, labels: Int[np.ndarray, " S"]) -> tuple[Graph, Int[np.ndarray, " S"]]:
-    """A smaller graph of the same paths, and each old state's new number. States with unequal `labels` stay apart."""
+def _merge_prefixes(graph: Graph, labels: Int[np.ndarray, " S"]) -> tuple[Graph, Int[np.ndarray, " S"]]:
     states = len(graph.emissions)
     bounds = np.cumsum([0, states, *(layer.sources.shape[1] for layer in graph.junctions)])
     # Two final weights would merge differently for the best path and for the sum, so final states never do.
@@ -75,3 +76,12 @@ def merge_prefixes(graph: Graph, labels: Int[np.ndarray, " S"]) -> tuple[Graph, 
     kept = is_kept[:states]
     fields = graph.emissions[kept], graph.loops[kept], *table, graph.initial[kept], graph.final[kept]
     return Graph(*fields, tuple(layers)), numbers[:states]
+
+
+def merge_alike(graph: Graph, labels: Int[np.ndarray, " S"]) -> tuple[Graph, Int[np.ndarray, " S"]]:
+    """A smaller graph of the same paths, and each old state's new number. States with unequal `labels` stay apart."""
+    backward, numbers = _merge_prefixes(reverse(graph), labels)
+    kept_labels = np.empty(len(backward.emissions), labels.dtype)
+    kept_labels[numbers] = labels
+    merged, renumbered = _merge_prefixes(reverse(backward), kept_labels)
+    return merged, renumbered[numbers]

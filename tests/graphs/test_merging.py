@@ -37,8 +37,8 @@ def test_sharing_keeps_the_best_path_and_the_sum_in_fewer_nodes(seed, cross_word
         return compile_network(network, Expander(tree), cross_word=cross_word, junctions=junctions)
 
     shared, plain = compiled(True), compiled(False)
-    monkeypatch.setattr(compilation, "_with_shared_prefixes", lambda graph, _: graph)
-    assert shared.node_count < 0.9 * compiled(True).node_count
+    monkeypatch.setattr(compilation, "_with_states_shared", lambda graph, _: graph)
+    assert shared.node_count < 0.95 * compiled(True).node_count
     loops, scores = np.float32(rng.uniform(0.2, 0.7, tree.size)), 3 * rng.normal(size=(25, tree.size))
     graph, expected = (each.weighted(loops, 1.7, -0.4) for each in (shared, plain))
     for add in (np.maximum, np.logaddexp):

@@ -1,0 +1,62 @@
+"""A graph's arcs while it is built: three flat arrays."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jasr.graphs.ragged import Numbers, spread, starts_of
+from jasr.hmm.graph import Junctions
+
+
+class Arcs(NamedTuple):
+    sources: Int[np.ndarray, " A"]
+    targets: Int[np.ndarray, " A"]
+    weights: Float[np.ndarray, " A"]
+
+    def take(self, chosen: Numbers | Bool[np.ndarray, " A"]) -> "Arcs":
+        return Arcs(self.sources[chosen], self.targets[chosen], self.weights[chosen])
+
+    def reversed(self) -> "Arcs":
+        return Arcs(self.targets, self.sources, self.weights)
+
+    def then(self, onward: "Arcs") -> "Arcs":
+        """An arc for each way to take one of these and then one of `onward`."""
+        sizes = np.bincount(self.targets, minlength=onward.sources.max(initial=0) + 1)
+        seconds, places = spread(starts_of(sizes)[onward.sources], sizes[onward.sources])
+        firsts = np.argsort(self.targets, kind="stable")[places]
+        return Arcs(
+            self.sources[firsts], onward.targets[seconds], self.weights[firsts] + onward.weights[seconds]
+        )
+
+
+def unweighted(sources: Numbers, targets: Numbers) -> Arcs:
+    return Arcs(sources, targets, np.zeros(len(sources)))
+
+
+def joined(*parts: Arcs) -> Arcs:
+    return Arcs(*map(np.concatenate, zip(*parts)))
+
+
+def arcs_of(table: Junctions) -> Arcs:
+    """Its targets count from the table's first."""
+    sources, weights = (np.asarray(field).T for field in table)
+    is_arc = weights > -np.inf
+    return Arcs(sources[is_arc], np.nonzero(is_arc)[0], weights[is_arc].astype(np.float64))
+
+
+def arc_tables(arcs: Arcs, sizes: Numbers) -> list[Junctions]:
+    """A table for each run of `sizes` targets, as deep as its own widest needs."""
+    order, firsts = np.argsort(arcs.targets, kind="stable"), starts_of(sizes)
+    fan_ins = np.bincount(arcs.targets, minlength=sizes.sum())
+    targets, ranks = spread(np.zeros_like(fan_ins), fan_ins)
+    areas = np.maximum(np.maximum.reduceat(fan_ins, firsts), 1) * sizes
+    corners, tables = starts_of(areas), np.repeat(np.arange(len(sizes)), np.add.reduceat(fan_ins, firsts))
+    cells = (corners - firsts)[tables] + ranks * sizes[tables] + targets
+    sources, weights = np.zeros(areas.sum(), np.int32), np.full(areas.sum(), -np.inf, np.float32)
+    sources[cells], weights[cells] = arcs.sources[order], arcs.weights[order]
+    spans = zip(corners.tolist(), (corners + areas).tolist(), sizes.tolist())
+    return [
+        Junctions(sources[at:end].reshape(-1, size), weights[at:end].reshape(-1, size))
+        for at, end, size in spans
+    ]

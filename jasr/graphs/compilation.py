@@ -150,7 +150,8 @@ def compile_network(
     starts_unit[entries.states] = places[entries.pieces] == 0
     graph = Graph(emissions, loops, *table, initial, final, layers)
     compiled = SearchGraph(graph, network.units, owners[pieces], starts_unit)
-    if not (junctions and isinstance(expander, Expander)):
+    # In a loop of bare phones little is alike, and merging would only add layers.
+    if not (junctions and isinstance(expander, Expander)) or network.bare_phones:
         return compiled
     # The first pieces are the units themselves, or their middles.
     return _with_states_shared(compiled, exits.states[exits.pieces < len(network.units)])

@@ -86,17 +86,17 @@ class _Splitter:
         if len(rows) < 2 or self._stats.sums[rows, 0].sum() < 2 * min_frames:
             return None
         given, by_answer = self._sums_by_answer(rows)
-        total, says_yes = by_answer[given < self._width].sum(0), self._says_yes[given]
-        signatures, counts = by_answer[:, :2].T.copy() @ says_yes.astype(np.float64)
-        all_marks, total = total[0], total[1:]
-        allowed = np.flatnonzero((counts >= min_frames) & (total[0] - counts >= min_frames))
+        totals, says_yes = by_answer[given < self._width].sum(0), self._says_yes[given].astype(np.float64)
+        marks, counts = by_answer[:, :2].T @ says_yes
+        allowed = np.flatnonzero((counts >= min_frames) & (totals[1] - counts >= min_frames))
         if not len(allowed):
             return None
         # Most questions part these rows as an earlier one does, which the sum of the rows' marks shows.
-        signatures = np.minimum(signatures, all_marks - signatures)[allowed]
+        signatures = np.minimum(marks, totals[0] - marks)[allowed]
         asked = allowed[np.sort(np.unique(signatures, return_index=True)[1])]
-        yes = says_yes.take(asked, 1).astype(np.float64).T @ by_answer[:, 1:]
-        likelihoods = gaussian_likelihood(np.concatenate([yes, total - yes, total[None]]), self._floor)
+        # Questions are the minor axis, which gives NumPy its longest loops.
+        yes, total = by_answer[:, 1:].T @ says_yes.take(asked, 1), totals[1:, None]
+        likelihoods = gaussian_likelihood(np.concatenate([yes, total - yes, total], 1).T, self._floor)
         gains = likelihoods[:-1].reshape(2, -1).sum(0) - likelihoods[-1]
         best = asked[gains.argmax()]
         return _Split(float(gains.max()), int(self._keys[best]), self._members[best])

@@ -1,6 +1,7 @@
 """Pronouncing dictionaries: CMUdict and Sphinx, Kaldi's, the Montreal Forced Aligner's, and graphemes."""
 
 import collections
+import functools
 import os
 import re
 import unicodedata
@@ -75,6 +76,8 @@ def _phrases(lines: list[tuple[int, str, list[str]]]) -> dict[int, str]:
     for number, line, fields in lines:
         if 1 < len(head := line.partition("\t")[0].split()) < len(fields):
             heads[number] = head
+    if not heads:
+        return {}
     has_tabs = all("\t" in line for _, line, _ in lines)
     if not (has_tabs and 10 * len(heads) <= len(lines)):
         # The tab may be one that follows a probability or an output symbol.
@@ -111,6 +114,10 @@ def _are_weights(fields: list[str]) -> bool:
     return bool(fractions) and all(map(_DECIMAL.fullmatch, fractions))
 
 
+def _has_number(fields: list[str]) -> bool:
+    return bool(_NUMBER.fullmatch(fields[0])) or any(map(_DECIMAL.fullmatch, fields))
+
+
 def _probability(text: str) -> float | None:
     try:
         return float(text) if 0 < float(text) <= 1 else None
@@ -142,8 +149,9 @@ def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
         if len(phones) > 1 and _OUTPUT_SYMBOL.fullmatch(phones[0]):
             del phones[0]
         # The Montreal Forced Aligner lets entries that were added by hand go without one.
-        has_number = phones and (_NUMBER.fullmatch(phones[0]) or any(map(_DECIMAL.fullmatch, phones)))
-        given = phones.pop(0) if weighted and phones and (has_number or line.count("\t") > 1) else "1"
+        given = (
+            phones.pop(0) if weighted and phones and (_has_number(phones) or line.count("\t") > 1) else "1"
+        )
         if weighted and len(phones) >= 3 and _are_weights(phones[:3]):
             phones = phones[3:]  # The silence probabilities of Kaldi and the Montreal Forced Aligner.
         if (probability := _probability(given)) is None:
@@ -162,9 +170,8 @@ def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
 
 
 def _unstressed(entries: list[_Entry]) -> list[_Entry]:
-    return [
-        entry._replace(phones=tuple(_STRESS.sub("", phone) for phone in entry.phones)) for entry in entries
-    ]
+    plain = functools.cache(functools.partial(_STRESS.sub, ""))
+    return [_Entry(line, word, tuple(map(plain, phones)), weight) for line, word, phones, weight in entries]
 
 
 def _merged(entries: list[_Entry]) -> Lexicon:

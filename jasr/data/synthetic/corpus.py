@@ -41,7 +41,7 @@ def write_synthetic_corpus(
     sample_rate: int = SAMPLE_RATE,
     playback: float = 1.0,
 ) -> None:
-    """Writes the Kaldi directories train and test, and lexicon.txt, unless this very corpus is there.
+    """Writes the Kaldi directories train and test, and any lexicon.txt, unless this very corpus is there.
 
     `playback` speeds the recordings up, which raises their formants as a child's are raised.
     """
@@ -67,8 +67,8 @@ def write_synthetic_corpus(
             for index, (split, voices) in enumerate(splits.items()):
                 rng = np.random.default_rng([seed, index])
                 _write_split(directory / split, language, voices, utterances_per_voice, rates, rng)
-            entries = sorted(f"{word.written} {word.phones}\n" for word in language.words)
-            write_text(directory / "lexicon.txt", "".join(entries))
+            if entries := sorted(f"{word.written} {word.phones}\n" for word in language.words if word.phones):
+                write_text(directory / "lexicon.txt", "".join(entries))
             write_text(marker, stamp)
     except OSError as error:
         raise InputError(

@@ -9,7 +9,7 @@ from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
 class Word(NamedTuple):
     written: str
     spoken: str  # What eSpeak is given.
-    phones: str  # Separated by spaces.
+    phones: str  # Separated by spaces. Empty in a language that has no lexicon.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """Corpora, their features, and batches of them."""
 
+from jasr.data import synthetic
 from jasr.data.feature_set import FeatureSet
 from jasr.data.noise import Noise
 from jasr.data.utterance import Utterance
 
-__all__ = ["FeatureSet", "Noise", "Utterance"]
+__all__ = ["FeatureSet", "Noise", "Utterance", "synthetic"]

@@ -103,9 +103,14 @@ class FeatureSet:
         """Where the frames lie on the devices. Any that are not yet there are uploaded."""
         return placements(placed(ArrayStore(self._items)))
 
-    def resident(self) -> "FeatureSet":
-        """With its frames in shards, in which its subsets then find them."""
-        return dataclasses.replace(self, frames=placed(ArrayStore(self._items)))
+    def resident(self, like: "FeatureSet | None" = None) -> "FeatureSet":
+        """With its frames in shards, in which its subsets then find them.
+
+        A small set that is placed `like` a larger one runs in the kernels that were compiled for that.
+        """
+        return dataclasses.replace(
+            self, frames=placed(ArrayStore(self._items), like.offsets[-1] if like else 0)
+        )
 
     def mapped_on_device(self, function: Callable[[Placement], Float[Array, "height E"]]) -> "FeatureSet":
         """With the frames that `function` makes of each shard, each in the row that it had."""

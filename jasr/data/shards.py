@@ -114,15 +114,16 @@ class Placement(NamedTuple):
 def _map_tiles(function: Callable, frames: Array, groups: Array, whole: Any, by_tile: Any) -> Array:
     size, most = _LEAST_ROWS // TILE, len(frames) // _LEAST_ROWS
 
+    @jax.jit  # So that it is traced once.
     def of_group(group: Any) -> Array:
         rows = group * _LEAST_ROWS + jnp.arange(_LEAST_ROWS).reshape(size, TILE)
         given = jax.tree.map(lambda field: jax.lax.dynamic_slice_in_dim(field, group * size, size), by_tile)
         return function(frames, rows, whole, given)
 
-    *_, width = shape = jax.eval_shape(of_group, 0).shape
+    *_, width = shape = jax.eval_shape(of_group, groups).shape
     nothing = jnp.zeros((most, *shape), frames.dtype)
     filled = jax.lax.fori_loop(
-        0, groups, lambda group, output: output.at[group].set(of_group(group)), nothing
+        np.int32(0), groups, lambda group, output: output.at[group].set(of_group(group)), nothing
     )
     return filled.reshape(-1, width)
 
@@ -148,14 +149,14 @@ def _runs(rows: Numbers) -> Iterator[list[int]]:
     yield run
 
 
-def placed(frames: ArrayStore) -> ArrayStore:
-    """The same frames, all in shards."""
+def placed(frames: ArrayStore, like: int = 0) -> ArrayStore:
+    """The same frames, all in shards. New ones are at least as high as those of a corpus of `like` frames."""
     items = list(frames.items)
     loose = [index for index, item in enumerate(items) if not is_placed(item)]
     rows = np.array([max(1, -(-items[index].shape[0] // TILE)) * TILE for index in loose], np.int64)
     for run in _runs(rows) if loose else ():
         firsts = (np.cumsum(rows[run]) - rows[run]).tolist()
-        height = _height(max(rows[run].sum(), min(rows.sum(), USUAL_ROWS)))
+        height = _height(max(rows[run].sum(), min(max(rows.sum(), like), USUAL_ROWS)))
         matrix = np.zeros((height, items[loose[0]].shape[1]), np.float32)
         for number, first in zip(run, firsts):
             matrix[first : first + items[loose[number]].shape[0]] = frames[loose[number]]

@@ -60,12 +60,6 @@ def _table(arcs: Float[np.ndarray, "A 3"], nodes: int) -> Junctions:
     return table
 
 
-def arc_table(incoming: Sequence[Sequence[tuple[int, float]]]) -> Junctions:
-    """Pads each node's list of (source, weight) to the longest."""
-    flat = [value for node, arcs in enumerate(incoming) for arc in arcs for value in (arc[0], node, arc[1])]
-    return _table(np.array(flat, np.float64).reshape(-1, 3), len(incoming))
-
-
 def incoming_arcs(graph: Graph) -> list[list[tuple[int, float]]]:
     """Each node's (source, weight) pairs, self-loops aside."""
     return [

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jasr.runtime.threads import MOST_THREADS, core_count
+
 # In place of an output's axis: the devices' results are added.
 SUM = "sum"
 _AXIS = "devices"
@@ -46,6 +48,9 @@ def _compiler_options(**more: Any) -> dict[str, Any] | None:
         "xla_cpu_prefer_vector_width": 512,
         **more,
     }
+    if core_count() <= MOST_THREADS:
+        # Our own threads fill so few cores, and XLA's would only wait for each other in every small operation.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
 
 

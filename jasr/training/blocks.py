@@ -46,10 +46,11 @@ def in_blocks(
 ) -> Iterator[Call]:
     """Sorts entries into blocks of one key. `shape` is (blocks a step on each device, entries a block).
 
-    One call holds a shard of that `height` with one entry a frame, and some padding. There is always a first.
+    Two calls, which can run side by side, hold a shard of that `height` with one entry a frame.
+    There is always a first.
     """
     group, size = shape[0] * device_count(), shape[1]
-    most, counts = max(8, height * 5 // 4 // (group * size)), np.bincount(keys, minlength=1)
+    most, counts = max(8, height * 5 // 8 // (group * size)), np.bincount(keys, minlength=1)
     blocks = -(-counts // size)
     steps = -(-int(blocks.sum()) // group)
     calls = max(1, -(-steps // most))

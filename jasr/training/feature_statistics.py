@@ -83,6 +83,7 @@ def _transform_sums(
             einsum("nt,ti->ni", products, precisions),
         )
 
+    @jax.jit  # So that it is traced once.
     def of_step(step: Any) -> tuple[Array, Any]:
         chosen = take_rows(kinds, call.keys[step])
         blocks = chosen, *(field[step] for field in call.fields)
@@ -95,8 +96,8 @@ def _transform_sums(
         chosen, sums = of_step(step)
         return [total.at[chosen].add(more, mode="promise_in_bounds") for total, more in zip(totals, sums)]
 
-    nothing = [jnp.zeros((cells, *field.shape[1:])) for field in jax.eval_shape(of_step, 0)[1]]
-    return [total[None] for total in jax.lax.fori_loop(0, call.steps, add, nothing)]
+    nothing = [jnp.zeros((cells, *field.shape[1:])) for field in jax.eval_shape(of_step, call.steps)[1]]
+    return [total[None] for total in jax.lax.fori_loop(np.int32(0), call.steps, add, nothing)]
 
 
 @functools.partial(sharded, in_axes=(0, 0, 0), out_axes=SUM)

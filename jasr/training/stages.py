@@ -62,7 +62,7 @@ class EmStage(Stage):
         """Once the weights are tuned, the speech that training has not yet seen joins it."""
         model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
         unseen = data.everything.where(lambda utterance: utterance.id not in seen)
-        rest = model.features(unseen, self.aligner.align)
+        rest = model.features(unseen.local.resident(data.train), self.aligner.align)
         if not any(hosts.gather(bool(rest))):
             return model
         posteriors = [*training.posteriors, *trainer.realign(Training(model, rest, ())).posteriors]
@@ -106,7 +106,9 @@ class Monophones(EmStage):
         config, sample = self.config, data.train.sample(self.settings.frames, self.config.seed)
         spoken = [phone for phone in phones_of(data.lexicon) if phone not in (SILENCE, GARBAGE)]
         tree = monophone_tree(len(spoken) + 2, config.hmm.states_per_phone)
-        gmm = flat_gaussians(data.front_end.features(sample), tree.size, self.settings.components)
+        gmm = flat_gaussians(
+            data.front_end.features(sample.local.resident(data.train)), tree.size, self.settings.components
+        )
         model = Model(
             front_end=data.front_end,
             phones=(SILENCE, GARBAGE, *spoken),

@@ -78,7 +78,11 @@ def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
     if not (data.held_out and stage.settings.tuning_frames):
         return model
     config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
-    speech = model.replace(word_lm=data.tuning_lm).features(data.held_out).among(cepstra)
+    speech = (
+        model.replace(word_lm=data.tuning_lm)
+        .features(data.held_out.local.resident(data.train))
+        .among(cepstra)
+    )
     units = [unit for unit in config.units if unit != "phone"][:1]
     for unit in [*units, "phone"] if "phone" in config.units else units:
         references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}

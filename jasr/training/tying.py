@@ -12,7 +12,7 @@ from jasr.alignment.posteriors import hard_posteriors
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses, Hypothesis
 from jasr.models import GaussianScorer, Model
-from jasr.runtime import hosts, parallel_map
+from jasr.runtime import hosts, parallel_map, remember
 from jasr.training.trainer import Training, initial_gaussians
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
 from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
@@ -50,7 +50,10 @@ def _frames_seen(speech: FeatureSet, phones: Int[np.ndarray, " T"]) -> Float[np.
 def _moments(frames: Float[np.ndarray, "T D"], groups: Int[np.ndarray, " T"]) -> Float[np.ndarray, "G 1+2*D"]:
     """[n, Σx, Σx²] of each group, in float64."""
     counts = np.bincount(groups)
-    return np.column_stack([counts, *(sum_rows(rows, groups, len(counts)) for rows in (frames, frames**2))])
+    # A visit's few frames first, which float32 adds well and quickly.
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    by_visit = (np.add.reduceat(rows, starts) for rows in (frames, frames**2))
+    return np.column_stack([counts, *(sum_rows(rows, groups[starts], len(counts)) for rows in by_visit)])
 
 
 def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, settings: ConfigDict) -> Training:
@@ -81,10 +84,14 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
             _frames_seen(speech.take(parts[index]), phones[rows][by_frame]) - mean, by_frame
         )
 
-    sums = np.zeros((len(phones), 1 + 2 * len(mean)))
-    for rows, moments in parallel_map(sums_of, range(len(parts))):
-        sums[rows] += moments
-    states, sums = np.arange(len(phones)) % shape[1], np.asarray(hosts.total(sums), np.float64)
+    def all_sums() -> Float[np.ndarray, "all 1+2*D"]:
+        sums = np.zeros((len(phones), 1 + 2 * len(mean)))
+        for rows, moments in parallel_map(sums_of, range(len(parts))):
+            sums[rows] += moments
+        return sums
+
+    # Remembered, since other rounding could grow a tree that the later checkpoints do not fit.
+    states, sums = np.arange(len(phones)) % shape[1], np.asarray(hosts.total(remember(all_sums)), np.float64)
     stats = ContextStats(phones, states, np.stack(contexts, 1), sums)
     floor, limits = settings.variance_floor * speech.variance, settings.tree.to_dict()
     tree, leaf_of_context = grow_tree(stats, shape, floor, max_states=limits.pop("states"), **limits)

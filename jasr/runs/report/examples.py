@@ -55,7 +55,7 @@ def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[E
     for index in np.argsort(np.abs(cepstra.lengths * seconds - _SECONDS), kind="stable").tolist():
         by_speaker.setdefault(cepstra.utterances[index].speaker, index)
     chosen, examples = cepstra.take(list(by_speaker.values())[:_COUNT]), []
-    paths = Aligner().align(model.plain(), model.front_end.features(chosen))
+    paths = Aligner().align(model.plain(), model.front_end.features(chosen.resident(cepstra)))
     for utterance, whole, path in zip(chosen.utterances, chosen.frames, paths):
         if path:
             frames = whole[: round(5 * _SECONDS / seconds)]

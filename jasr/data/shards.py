@@ -49,8 +49,9 @@ class Shard:
     """It stays whole on each device if there is room. Otherwise it lies on disk, and is uploaded for each use."""
 
     def __init__(self, rows: Float[Array | np.ndarray, "height D"]) -> None:
-        self.height, self.width = rows.shape
-        self._rows = spread(rows) if find_room(self, rows.nbytes) else None
+        self.height: int = rows.shape[0]
+        self.width: int = rows.shape[1]
+        self._rows: Any = spread(rows) if find_room(self, rows.nbytes) else None
         self._slot = spilled(np.asarray(rows)) if self._rows is None else None
         self.sums: dict[
             int, Float[np.ndarray, "3 D"]

@@ -131,8 +131,8 @@ def feature_statistics(
         sides = [speech.transforms[at] for at in place.indices], [bases[order[at]] for at in place.indices]
         joint = joint_classes([*sides[0], *sides[1]], classes)
         (speakers, speaker_firsts), (based, base_firsts) = (maps_of(side, joint, dim) for side in sides)
-        firsts = [owners[place.indices] * count, speaker_firsts, base_firsts]
-        firsts, of_utterance = np.unique(np.transpose(firsts), return_inverse=True, axis=0)
+        by_utterance = [owners[place.indices] * count, speaker_firsts, base_firsts]
+        firsts, of_utterance = np.unique(np.transpose(by_utterance), return_inverse=True, axis=0)
         views, phones = np.unique(joint, return_index=True)
         kinds = (firsts[:, None] + np.stack([classes[phones], views, views], 1)).reshape(-1, 3)
         kinds = np.resize(kinds.astype(np.int32), (power_of_two(len(kinds), 64), 3))

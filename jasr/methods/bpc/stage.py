@@ -65,7 +65,7 @@ class _BiasEstimator:
                 (place.shard.on_device, call) for call in in_blocks(tied, (rows, pairs, weights), _BLOCKS)
             ]
         if not self._calls:
-            (call,) = in_blocks(nothing, (nothing, nothing, np.float32(nothing)), _BLOCKS)
+            (call,) = in_blocks(nothing, (nothing, nothing, nothing.astype(np.float32)), _BLOCKS)
             self._calls.append((lambda: np.zeros((1, dim), np.float32), call))
         stage.record(pairs=len(states))
         self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))

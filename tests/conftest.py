@@ -7,8 +7,12 @@ import jax
 import pytest
 
 import jasr
+from jasr.commands.process import tune_process
 from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
 from tests.tones import tones_config, write_corpus
+
+# As the binaries run, which saves much of the time that goes to compiling and to page faults.
+tune_process()
 
 
 @pytest.fixture(scope="session")

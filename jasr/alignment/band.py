@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from jasr.data.shards import TILE
 from jasr.frontend.views import Maps
-from jasr.gmm.mixture import Quadratic, powers
+from jasr.gmm.mixture import Quadratic, vectorized_powers
 from jasr.numerics import Leaf, einsum, finite_or_zero, log_sum, take_rows
 from jasr.runtime import is_cpu, sharded
 
@@ -77,9 +77,9 @@ def _scores(
             maps.apply(first_map + number, frames) if maps else frames,
             take_rows(table.slopes, chosen),
         )
-        products = einsum("ne,et->nt", rows.reshape(-1, rows.shape[2]), powers(seen, table.centre).T).reshape(
-            *rows.shape[:2], -1
-        )
+        products = einsum(
+            "ne,et->nt", rows.reshape(-1, rows.shape[2]), vectorized_powers(seen, table.centre).T
+        ).reshape(*rows.shape[:2], -1)
         intercepts = take_rows(table.intercepts, chosen)
         scores = log_sum(
             [products[:, number] + intercepts[:, number, None] for number in range(rows.shape[1])]

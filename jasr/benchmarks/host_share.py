@@ -2,6 +2,7 @@
 
 import atexit
 import json
+import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jasr import cli
 from jasr.runtime import kernels
 
 
@@ -54,4 +54,4 @@ if __name__ == "__main__":
     path, meter = Path(sys.argv.pop(1)), Meter()
     kernels.observe(meter)
     atexit.register(lambda: path.write_text(json.dumps(meter.share())))
-    cli.main()
+    runpy.run_module("jasr", run_name="__main__")

@@ -67,8 +67,16 @@ def quadratic_form(gmm: Gmm) -> Quadratic:
 def powers(features: Float[Array, "*T D"], centre: Float[Array, " D"]) -> Float[Array, "*T 2*D"]:
     if features.shape[-1] != centre.shape[-1]:
         raise ValueError(f"features of shape {features.shape} do not fit means of shape {centre.shape}")
+    centred = features - centre
+    return jnp.concatenate([centred, centred**2], -1)
+
+
+def vectorized_powers(features: Float[Array, "*T D"], centre: Float[Array, " D"]) -> Float[Array, "*T 2*D"]:
+    """`powers` without the concatenation, which is slow on a CPU.
+
+    Only for a `centre` that a kernel is given: one that it computes may be rounded differently for each use.
+    """
     centred = (features - centre)[..., None, :]
-    # On a CPU this is vectorised, and a concatenation is not.
     both = centred * jnp.where(jnp.arange(2)[:, None] == 0, 1, centred)
     return both.reshape(*features.shape[:-1], 2 * features.shape[-1])
 

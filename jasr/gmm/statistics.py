@@ -99,10 +99,14 @@ def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, 
 
 
 def block_responsibilities(
-    form: Quadratic, features: Float[Array, "G L D"], states: Int[Array, " G"], weights: Float[Array, "G L"]
+    form: Quadratic,
+    features: Float[Array, "G L D"],
+    states: Int[Array, " G"],
+    weights: Float[Array, "G L"],
+    expand: Callable = powers,
 ) -> tuple[Float[Array, "K G L"], Float[Array, "G L 2*D"], Float[Array, ""]]:
     """Each component's share of each frame's weight; the frames' powers; their log likelihood."""
-    expanded = powers(jnp.where(weights[..., None] != 0, features, form.centre), form.centre)
+    expanded = expand(jnp.where(weights[..., None] != 0, features, form.centre), form.centre)
     scores = einsum("gkd,gld->gkl", form.slopes[states], expanded) + form.intercepts[states][..., None]
     shares, log_likelihood = responsibilities(scores.swapaxes(0, 1), weights)
     return shares, expanded, log_likelihood

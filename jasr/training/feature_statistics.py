@@ -32,7 +32,7 @@ def _targets(
 ) -> list[Array]:
     """Σγ/σ² and Σγ(μ - centre)/σ² over each frame's Gaussians, whose slopes are (μ - centre)/σ² and -1/2σ²."""
     slopes, intercepts = (take_rows(field, states) for field in table[1:])
-    scores = einsum("tke,te->tk", slopes, mixture.powers(frames, table.centre)) + intercepts
+    scores = einsum("tke,te->tk", slopes, mixture.vectorized_powers(frames, table.centre)) + intercepts
     means, precisions = jnp.split(einsum("kt,tke->te", responsibilities(scores.T, weights)[0], slopes), 2, 1)
     return [-2 * precisions, means]
 

@@ -15,7 +15,7 @@ from jasr.data.batching import sum_on_device
 from jasr.data.shards import Placement, find_room, tiles_of
 from jasr.frontend.views import Maps, joint_classes, maps_of
 from jasr.gmm import Gmm, Stats
-from jasr.gmm.mixture import Quadratic
+from jasr.gmm.mixture import Quadratic, vectorized_powers
 from jasr.gmm.statistics import about_means, block_responsibilities
 from jasr.models import Model
 from jasr.models.gaussians import gaussian_table
@@ -93,7 +93,7 @@ def _block_sums(table: Quadratic, frames: Float[Array, "N D"], call: Call) -> An
     def add(step: Array, totals: list[Array]) -> list[Array]:
         states, (rows, weights) = call.keys[step], (field[step] for field in call.fields)
         shares, expanded, log_likelihood = block_responsibilities(
-            table, take_rows(frames, rows), states, weights
+            table, take_rows(frames, rows), states, weights, vectorized_powers
         )
         sums = shares.sum(2).T, einsum("kgl,gle->gke", shares, expanded)
         added = [total.at[states].add(more, mode="promise_in_bounds") for total, more in zip(totals, sums)]

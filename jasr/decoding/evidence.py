@@ -18,7 +18,7 @@ from jasr.models.scoring import corpus_scorer
 from jasr.tying.tree import SILENCE_PHONE
 
 # Margins, tuned on held-out speakers. Clean speech has about 30, speech in noise at 10 dB 15, and noise under 5.
-_LEAST_MARGIN = 6.0
+_LEAST_MARGIN, _LEAST_FREE_MARGIN = 6.0, 22.0
 # The margin at which a word is as likely said as not, and the step that multiplies its odds by e.
 _EVEN_ODDS, _STEP = 14.0, 3.0
 # A model that only ever heard one faint background scores any other as far from silence, so that counts only so much.
@@ -30,15 +30,10 @@ _STRETCH, _AT_ONCE = 1024, 32
 
 
 class Evidence(NamedTuple):
-    """Each word's frames, and its margin: its log likelihood ratios a frame against silence and noise, added."""
+    """Each word's margin: its log likelihood ratios a frame against silence and against noise, added."""
 
-    frames: Float[np.ndarray, " words"]
     margins: Float[np.ndarray, " words"]
-    seconds: float  # Of the whole recording, without its long quiet.
-
-    @property
-    def is_noise(self) -> bool:
-        return bool(self.seconds >= _LEAST_SECONDS and self.frames @ (self.margins - _LEAST_MARGIN) < 0)
+    is_noise: bool
 
     @property
     def chances(self) -> Float[np.ndarray, " words"]:
@@ -53,6 +48,38 @@ def _noise_scores(frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, " T"]:
     return -0.5 * (squares + np.log(2 * np.pi * variances)).sum(1) - 4 * frames.shape[1] / len(frames)
 
 
+def _word_margins(
+    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], free: bool
+) -> list[np.ndarray]:
+    """[2, words]: their frames and margins. If `free`, each frame takes its best state in place of the path's."""
+    spans, states = [], []
+    for index, path in enumerate(paths):
+        for rows in np.array_split(np.arange(len(path.entered)), -(-len(path.entered) // _STRETCH)):
+            spans.append((index, int(rows[0]), int(rows[-1]) + 1))
+            states.append(path.tied_states[rows])
+    stretches, silence = speech.cut(spans), np.flatnonzero(model.tree.phones == SILENCE_PHONE)
+    score, every_state = corpus_scorer(model, stretches), np.arange(model.tree.size)
+
+    def ratios(numbers: Sequence[int]) -> Iterator[Float[np.ndarray, "T 2"]]:
+        wanted = [every_state if free else np.union1d(states[number], silence) for number in numbers]
+        for number, columns, scores in zip(numbers, wanted, score(numbers, wanted)):
+            on_path = scores[np.arange(len(scores)), np.searchsorted(columns, states[number])]
+            rivals = (
+                scores[:, np.searchsorted(columns, silence)].max(1),
+                _noise_scores(stretches.frames[number]),
+            )
+            yield (scores.max(1) if free else on_path)[:, None] - np.stack(rivals, 1)
+
+    by_frame = np.concatenate(map_batches(lambda _, some: [*ratios(some)], [None] * len(spans), _AT_ONCE))
+    margins = []
+    for path, rows in zip(paths, np.split(by_frame, speech.offsets[1:])):
+        words = [rows[start:end] for unit, start, end in path.spans if unit.word is not None]
+        over_silence, over_noise = np.array([word.mean(0) for word in words]).T
+        margin = over_noise + np.minimum(over_silence, over_noise + _MOST_SILENCE_BEHIND_NOISE)
+        margins.append(np.array([[*map(len, words)], margin]))
+    return margins
+
+
 def evidence_for(
     model: Model, cepstra: FeatureSet, paths: Sequence[Hypothesis | None]
 ) -> list[Evidence | None]:
@@ -60,31 +87,20 @@ def evidence_for(
 
     It is weighed before any adaptation to the speaker, which would fit noise to the words too.
     """
-    model = model.unadapted()
-    heard = [(index, path) for index, path in enumerate(paths) if path and path.words]
-    evidence: list[Evidence | None] = [None] * len(paths)
+    model, heard = model.unadapted(), {index: path for index, path in enumerate(paths) if path and path.words}
     if not heard or not isinstance(model.scorer, GaussianScorer) or model.subsampling != 1:
-        return evidence
-    spans, states = [], []
-    for index, path in heard:
-        for rows in np.array_split(np.arange(len(path.entered)), -(-len(path.entered) // _STRETCH)):
-            spans.append((index, int(rows[0]), int(rows[-1]) + 1))
-            states.append(path.tied_states[rows])
-    stretches = model.front_end.features(cepstra).cut(spans)
-    score, silence = corpus_scorer(model, stretches), np.flatnonzero(model.tree.phones == SILENCE_PHONE)
+        return [None] * len(paths)
+    speech = model.front_end.features(cepstra)
 
-    def ratios(_: None, numbers: Sequence[int]) -> Iterator[Float[np.ndarray, "T 2"]]:
-        wanted = [np.union1d(states[number], silence) for number in numbers]
-        for number, columns, scores in zip(numbers, wanted, score(numbers, wanted)):
-            on_path = scores[np.arange(len(scores)), np.searchsorted(columns, states[number])]
-            silent = scores[:, np.searchsorted(columns, silence)].max(1)
-            yield on_path[:, None] - np.stack([silent, _noise_scores(stretches.frames[number])], 1)
+    def weigh(indices: list[int], free: bool) -> dict[int, np.ndarray]:
+        chosen = [heard[index] for index in indices]
+        return dict(zip(indices, _word_margins(model, speech.take(indices), chosen, free) if chosen else ()))
 
-    by_frame = np.concatenate(map_batches(lambda *batch: [*ratios(*batch)], [None] * len(spans), _AT_ONCE))
-    bounds = np.cumsum([len(path.entered) for _, path in heard])
-    for (index, path), rows in zip(heard, np.split(by_frame, bounds)):
-        words = [rows[start:end] for unit, start, end in path.spans if unit.word is not None]
-        over_silence, over_noise = np.array([word.mean(0) for word in words]).T
-        margins = over_noise + np.minimum(over_silence, over_noise + _MOST_SILENCE_BEHIND_NOISE)
-        evidence[index] = Evidence(np.array([*map(len, words)]), margins, len(rows) * model.frame_seconds)
-    return evidence
+    def under(least: float, weighed: dict[int, np.ndarray]) -> list[int]:
+        return [index for index, (frames, margins) in weighed.items() if frames @ (margins - least) < 0]
+
+    words, seconds = weigh(list(heard), False), speech.lengths * model.frame_seconds
+    doubtful = [index for index in under(_LEAST_MARGIN, words) if seconds[index] >= _LEAST_SECONDS]
+    # Speech that the language model has no words for fits its words badly too, but fits some states well.
+    noise = set(under(_LEAST_FREE_MARGIN, weigh(doubtful, True)))
+    return [Evidence(words[at][1], at in noise) if at in words else None for at in range(len(paths))]

@@ -104,7 +104,9 @@ def test_a_released_workdir_goes_on_with_nothing_retrained(
     run_release, run_jasr, small_config, small_corpus, tmp_path
 ):
     config = small_config(stages=("mono", "tri", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 1})
-    (tmp_path / "config.json").write_text(config.to_json())
+    fields = json.loads(config.to_json())
+    del fields["features"]["pause"]  # The release has no such field.
+    (tmp_path / "config.json").write_text(json.dumps(fields))
     arguments = [f"--config={tmp_path / 'config.json'}"]
     train_on_from_sat(run_release, run_jasr, arguments, small_corpus / "test", tmp_path / "workdir")
 

@@ -92,11 +92,7 @@ class FeatureSet:
     @property
     def local(self) -> "FeatureSet":
         """This host's share."""
-        return (
-            self
-            if hosts.count() == 1
-            else self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
-        )
+        return self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
 
     @functools.cached_property
     def placements(self) -> list[Placement]:

@@ -12,11 +12,11 @@ from jasr.adaptation.affine import Affine, extended, from_rows, identity, to_row
 from jasr.adaptation.classes import RegressionClasses, one_class
 from jasr.adaptation.rows import maximize_rows, objective_gain
 from jasr.gmm.mixture import Gmm, centre_of, component_scores, quadratic_form, sparing_gradients
-from jasr.gmm.statistics import block_responsibilities, responsibilities
+from jasr.gmm.statistics import responsibilities
 from jasr.numerics import einsum, log_sum, safe_divide
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float, Int
+    from jaxtyping import Array, ArrayLike, Float
 
     from jasr.numerics import Leaf
 
@@ -56,14 +56,6 @@ def score_transformed(
 def _targets(gmm: Gmm) -> Float[Array, "J K 2*D+1"]:
     """[1/σ², μ/σ², 1]: all that the statistics need to know of the Gaussian behind a frame."""
     return extended(jnp.concatenate([1 / gmm.variances, (gmm.means - centre_of(gmm)) / gmm.variances], -1))
-
-
-def block_targets(
-    gmm: Gmm, features: Float[Array, "G L D"], states: Int[Array, " G"], weights: Float[Array, "G L"]
-) -> Float[Array, "G L 2*D+1"]:
-    """Each frame's expected targets, for the blocks that `gmm.accumulate_aligned` takes."""
-    shares, _, _ = block_responsibilities(quadratic_form(gmm), features, states, weights)
-    return einsum("kgl,gkd->gld", shares, _targets(gmm)[states])
 
 
 def stats_from_targets(centred: Float[Array, "T D"], targets: Float[Array, "T 2*D+1"]) -> CmllrStats:

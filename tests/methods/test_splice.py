@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jasr
 from jasr import gmm
+from jasr.alignment import SparsePosteriors
 from jasr.data.catalog import locate
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
@@ -22,7 +23,6 @@ from jasr.methods.splice.joint_training import feature_gradients
 from jasr.models.storage import load_model
 from jasr.scoring.error_rate import count_errors
 from jasr.training import Training
-from jasr.training.statistics import SparsePosteriors
 
 
 def record_in_noise(utterances, folder):

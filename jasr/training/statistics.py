@@ -21,7 +21,7 @@ from jasr.models import Model
 from jasr.models.gaussians import gaussian_table
 from jasr.numerics import einsum, take_rows
 from jasr.runtime import SUM, chunks, hosts, is_cpu, parallel_map, sharded, spread
-from jasr.training.blocks import Call, Posteriors, entries_of, in_blocks
+from jasr.training.blocks import Call, Numbers, Posteriors, entries_of, in_blocks
 
 # Frames a block. Each state's last block in a shard is half empty, so more would waste more.
 _BLOCK = 32
@@ -58,6 +58,17 @@ def _views(frames: Array, rows: Array, maps: Maps, numbers: Int[Array, "G V"]) -
     return jnp.stack([maps.apply(column, tiles) for column in numbers.T], 2)
 
 
+def views_of(place: Placement, speech: FeatureSet, phones: int) -> tuple[Callable[[], Array], Numbers]:
+    """A function that gives the shard with each class's view of a frame in turn, and each phone's class."""
+    transforms = [speech.transforms[index] for index in place.indices]
+    if not any(transforms):
+        return place.shard.on_device, np.zeros(phones, np.int32)
+    classes = joint_classes(transforms, np.zeros(phones, np.int32))
+    maps, firsts = maps_of(transforms, classes, place.shard.width)
+    numbers = place.by_tile(firsts[:, None] + np.arange(classes.max() + 1, dtype=np.int32))
+    return functools.partial(place.map_tiles, _views, *spread((maps, numbers))), classes
+
+
 class ShardBlocks:
     """One shard's posteriors in blocks of one tied state, so that statistics are small matmuls.
 
@@ -65,15 +76,11 @@ class ShardBlocks:
     """
 
     def __init__(self, place: Placement, model: Model, speech: FeatureSet, posteriors: Posteriors) -> None:
-        utterances, rows, states, weights = entries_of(place, posteriors)
-        transforms = [speech.transforms[index] for index in place.indices]
-        self.frames: Callable[[], Array] = place.shard.on_device
-        if any(transforms):
-            classes = joint_classes(transforms, 0 * next(filter(None, transforms)).classes)
-            (maps, firsts), count = maps_of(transforms, classes, place.shard.width), int(classes.max()) + 1
-            numbers = place.by_tile(firsts[:, None] + np.arange(count, dtype=np.int32))
+        _, rows, states, weights = entries_of(place, posteriors)
+        self.frames, classes = views_of(place, speech, len(model.phones))
+        if any(speech.transforms[index] for index in place.indices):
+            count = int(classes.max()) + 1
             rows = rows * count + classes[model.tree.phones[model.gaussians.row_states()]][states]
-            self.frames = functools.partial(place.map_tiles, _views, *spread((maps, numbers)))
             if find_room(self, 4 * count * place.shard.height * place.shard.width):
                 self.frames = functools.cache(self.frames)
         shape = (16 if is_cpu() else 1024, _BLOCK)

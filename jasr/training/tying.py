@@ -1,18 +1,25 @@
 """From alignments to a model of tied triphones."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 from ml_collections import ConfigDict
 
 from jasr.alignment.aligner import only_aligned
-from jasr.alignment.posteriors import hard_posteriors
+from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
 from jasr.data import FeatureSet
+from jasr.data.batching import pad_rows, power_of_two
+from jasr.data.shards import Placement, ranges
 from jasr.decoding.passes import Hypotheses, Hypothesis
+from jasr.gmm.mixture import vectorized_powers
 from jasr.models import GaussianScorer, Model
-from jasr.runtime import hosts, parallel_map, remember
+from jasr.numerics import take_rows
+from jasr.runtime import hosts, kernel, parallel_map, remember
+from jasr.training.statistics import views_of
 from jasr.training.trainer import Training, initial_gaussians
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
 from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
@@ -36,33 +43,21 @@ def _contexts_of(paths: Sequence[Hypothesis], cross_word: bool) -> Int[np.ndarra
     return np.stack([phones, lefts, rights, positions])
 
 
-def _frames_seen(speech: FeatureSet, phones: Int[np.ndarray, " T"]) -> Float[np.ndarray, "T D"]:
-    """All the frames, end to end, each as the states of its phone see it."""
-    frames, first = np.concatenate(list(speech.frames)), 0
-    for _, run in itertools.groupby(speech.transforms, id):
-        transform, *others = run
-        span = slice(speech.offsets[first], speech.offsets[first := first + 1 + len(others)])
-        if transform:
-            frames[span] = transform.by_phone(frames[span], phones[span])
-    return frames
-
-
-def _moments(frames: Float[np.ndarray, "T D"], groups: Int[np.ndarray, " T"]) -> Float[np.ndarray, "G 1+2*D"]:
-    """[n, Σx, Σx²] of each group, in float64."""
-    counts = np.bincount(groups)
-    # A visit's few frames first, which float32 adds well and quickly.
-    starts = np.flatnonzero(np.diff(groups, prepend=-1))
-    by_visit = (np.add.reduceat(rows, starts) for rows in (frames, frames**2))
-    return np.column_stack([counts, *(sum_rows(rows, groups[starts], len(counts)) for rows in by_visit)])
+@functools.partial(kernel, static=(0,))
+def _moments(
+    count: int, frames: Float[Array, "N D"], mean: Array, rows: Int[Array, " T"], groups: Int[Array, " T"]
+) -> Float[Array, "count 2*D"]:
+    """[Σx, Σx²] about the `mean`, of the `rows` in each group. Those of group -1 are left out."""
+    return jax.ops.segment_sum(vectorized_powers(take_rows(frames, rows), mean), groups, count)
 
 
 def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, settings: ConfigDict) -> Training:
     """Grows a tree by `settings.tree`, gives each leaf one Gaussian, and carries the alignments over to the leaves."""
     (speech, paths), shape = only_aligned(speech, alignments), model.tree.roots.shape
-    extent, mean, parts = (shape[0], shape[0], shape[0], POSITION_COUNT), speech.mean, speech.parts()
+    extent, mean, parts = (shape[0], shape[0], shape[0], POSITION_COUNT), speech.mean, speech.placements
 
-    def codes_of(part: range) -> tuple[Int[np.ndarray, " contexts"], Int[np.ndarray, " phones"]]:
-        contexts = _contexts_of(paths[part.start : part.stop], model.cross_word)
+    def codes_of(part: Placement) -> tuple[Int[np.ndarray, " contexts"], Int[np.ndarray, " phones"]]:
+        contexts = _contexts_of([paths[at] for at in part.indices], model.cross_word)
         return np.unique(np.ravel_multi_index(tuple(contexts), extent), return_inverse=True)
 
     coded = list(map(codes_of, parts))
@@ -74,15 +69,21 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
         return (contexts[:, None] * shape[1] + np.arange(shape[1])).ravel()
 
     def rows_of(index: int) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " T"]]:
-        """The rows of the statistics that a part meets, and which of those each frame is in."""
-        (met, said), entered = coded[index], np.concatenate([paths[at].entered for at in parts[index]])
+        """The rows of the statistics that a shard meets, and which of those each frame is in."""
+        (met, said), entered = (
+            coded[index],
+            np.concatenate([paths[at].entered for at in parts[index].indices]),
+        )
         return states_of(np.searchsorted(codes, met)), states_of(said)[np.cumsum(entered) - 1]
 
     def sums_of(index: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows 1+2*D"]]:
-        rows, by_frame = rows_of(index)
-        return rows, _moments(
-            _frames_seen(speech.take(parts[index]), phones[rows][by_frame]) - mean, by_frame
-        )
+        (rows, by_frame), part = rows_of(index), parts[index]
+        frames, classes = views_of(part, speech, shape[0])
+        seen = ranges(part.firsts, part.lengths) * (classes.max() + 1) + classes[phones[rows][by_frame]]
+        height = power_of_two(len(seen), part.shard.height)
+        seen, groups = (pad_rows(field.astype(np.int32), height) for field in (seen, by_frame + 1))
+        sums = np.asarray(_moments(power_of_two(len(rows), height // 8), frames(), mean, seen, groups - 1))
+        return rows, np.column_stack([np.bincount(by_frame), sums[: len(rows)]])
 
     def all_sums() -> Float[np.ndarray, "all 1+2*D"]:
         sums = np.zeros((len(phones), 1 + 2 * len(mean)))
@@ -99,12 +100,11 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
     sums = sum_rows(stats.sums, leaf_of_context, tree.size) + np.r_[1, np.zeros_like(floor), speech.variance]
     means, squares = np.split(sums[:, 1:] / sums[:, :1], 2, axis=1)
     gmm = initial_gaussians(means + speech.mean, np.maximum(squares - means**2, floor), settings.components)
-    posteriors = []
+    posteriors: dict[int, SparsePosteriors] = {}
     for index, part in enumerate(parts):
         rows, by_frame = rows_of(index)
-        bounds = speech.offsets[part.start + 1 : part.stop] - speech.offsets[part.start]
-        leaves = np.split(leaf_of_context[rows][by_frame], bounds)
-        posteriors += [hard_posteriors(tied, paths[at].entered) for tied, at in zip(leaves, part)]
+        leaves = np.split(leaf_of_context[rows][by_frame], np.cumsum(part.lengths))
+        posteriors |= {at: hard_posteriors(tied, paths[at].entered) for tied, at in zip(leaves, part.indices)}
     loops = np.full(tree.size, 0.5, np.float32)
     model = model.replace(tree=tree, scorer=GaussianScorer(gmm), loop_probabilities=loops)
-    return Training(model, speech, posteriors)
+    return Training(model, speech, [posteriors[at] for at in range(len(speech))])

@@ -24,15 +24,23 @@ def load_matplotlib_early() -> None:
 
 
 @contextlib.contextmanager
-def figure(keep: Callable[[bytes], Any], panels: int, size: Inches) -> Iterator[list[Any]]:
-    """Yields axes, each `size` inches, and then hands the image to `keep`. A `$` in a label stays a `$`."""
+def figure(
+    keep: Callable[[bytes], Any], panels: int, size: Inches, fitted: bool = True
+) -> Iterator[list[Any]]:
+    """Yields axes, each `size` inches, and then hands the image to `keep`. A `$` in a label stays a `$`.
+
+    Margins that are `fitted` to the labels take a second drawing. Otherwise they suit numbers and one-line labels.
+    """
     import matplotlib  # Slow to load, and most commands draw nothing.
     from matplotlib.figure import Figure
 
     rows, columns = math.ceil(panels / _COLUMNS), min(panels, _COLUMNS)
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        canvas = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        canvas = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained" if fitted else None)
+        if not fitted:
+            across, up = 0.27 / columns, 0.21 / rows
+            canvas.subplots_adjust(across, up, 1 - across / 9, 1 - 2 * up / 3, wspace=0.43, hspace=0.54)
         yield [canvas.add_subplot(rows, columns, number + 1) for number in range(panels)]
         canvas.savefig(image := io.BytesIO(), format="png", dpi=110)
     keep(image.getvalue())
@@ -49,9 +57,10 @@ def learning_curves(metrics: Sequence[Mapping[str, Any]]) -> bytes | None:
     if not curves:
         return None
     shown, images = list(curves.items())[-_MOST_CURVES:], list[bytes]()
-    with figure(images.append, len(shown), (3.0, 2.3)) as panels:
+    with figure(images.append, len(shown), (3.0, 2.3), fitted=False) as panels:
         for axes, ((system, name), values) in zip(panels, shown):
             axes.plot(values, marker=".")
-            axes.set(title=system, xlabel="iteration", ylabel=_CURVES[name])
+            axes.set_title(system, y=1)
+            axes.set(xlabel="iteration", ylabel=_CURVES[name])
             axes.xaxis.get_major_locator().set_params(integer=True)
     return images[0]

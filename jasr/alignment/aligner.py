@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jasr import hmm
-from jasr.alignment.lanes import BandSearch, suits_bands
+from jasr.alignment.lanes import BandSearch
 from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, hard_posteriors, posteriors_of
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses
@@ -19,7 +19,7 @@ from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of
 from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import corpus_scorer, is_plain_gaussian
 from jasr.runtime import remember
 
 METHODS = ("viterbi", "baum_welch")
@@ -37,7 +37,7 @@ def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
 def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
     """In bands where the model allows; what those leave in doubt goes to its search."""
     paths: list[Any] = [None] * len(speech)
-    if not model.search and suits_bands(model):
+    if not model.search and is_plain_gaussian(model):
         paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
     if rest := [index for index, path in enumerate(paths) if path is None]:
         weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]

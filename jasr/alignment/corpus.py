@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
@@ -13,13 +13,12 @@ from jasr.alignment.timing import analysis_at_work, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
 from jasr.data.screening import Skipped
 from jasr.decoding import Hypothesis
-from jasr.decoding.phone_loop import BLOCK_AXES, PhoneLoop, in_lanes
+from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
 from jasr.decoding.pieces import cut_rows
-from jasr.discriminative import frame_accuracy
 from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
+from jasr.models.lane_scores import StateBlocks, lane_scorer
 from jasr.numerics import Leaf
 from jasr.runtime import hosts, parallel_map, sharded
 from jasr.scoring import Span
@@ -70,10 +69,13 @@ def read_transcribed(
     return cepstra
 
 
-@functools.partial(sharded, in_axes=BLOCK_AXES)
-def _aligned_posteriors(graphs: Any, phones: Any, scores: Any, aligned: Int[Array, " N"], live: Any) -> Array:
-    occupancy, _ = loop_occupancy(graphs[0], graphs[1], in_lanes(_ACOUSTIC_SCALE * scores, live))
-    return (occupancy * in_lanes(frame_accuracy(phones[aligned], phones), live)).sum(1).T.ravel()
+@functools.partial(sharded, in_axes=CALL_AXES)
+def _aligned_posteriors(loop: Loop, blocks: StateBlocks | None, groups: Windows) -> Array:
+    def of_windows(scores: Array, windows: Windows) -> Float[Array, "window lanes"]:
+        occupancy, _ = loop_occupancy(loop.graph, loop.backwards, _ACOUSTIC_SCALE * scores)
+        return (occupancy * loop.accuracy(windows)).sum(1)
+
+    return over_groups(of_windows, blocks, groups)
 
 
 def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis]) -> list[Float[Leaf, " T"]]:
@@ -85,12 +87,14 @@ def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis])
     starts = [(at, start) for at, length in enumerate(lengths) for start in range(0, length, _STRETCH)]
     stretches = cut_rows(model, speech, [(at, start, start + _STRETCH) for at, start in starts])
     aligned = [paths[at].tied_states[start : start + _STRETCH] for at, start in starts]
-    score = corpus_scorer(model, stretches)
+    scorer = lane_scorer(model, stretches)
 
     def of_part(part: range) -> np.ndarray:
-        scores = np.concatenate(score(part, [np.arange(model.tree.size)] * len(part)))
-        blocks = loop.blocks(_aligned_posteriors, scores, np.concatenate(aligned[part.start : part.stop]))
-        return np.concatenate([rows[:count] for rows, count in blocks])
+        rows, states = np.concatenate(scorer.rows(part)), np.concatenate(aligned[part.start : part.stop])
+        posteriors = np.zeros(len(rows), np.float32)
+        for values, frames in loop.calls(_aligned_posteriors, scorer.blocks, rows, states):
+            posteriors[frames[frames >= 0]] = values[frames >= 0]
+        return posteriors
 
     posteriors = np.concatenate([*parallel_map(of_part, stretches.parts(4 * _STRETCH))])
     return np.split(posteriors, np.cumsum(lengths)[:-1])

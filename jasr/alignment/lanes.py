@@ -13,8 +13,8 @@ from jasr.data.batching import pad_rows, power_of_two, rung
 from jasr.data.shards import TILE, Placement, ranges
 from jasr.frontend.views import joint_classes, maps_of
 from jasr.hmm import Graph, Path
-from jasr.models import GaussianScorer, Model
-from jasr.models.gaussians import gaussian_table
+from jasr.models import Model
+from jasr.models.gaussians import densities_on_device, gaussian_table
 from jasr.runtime import device_count, is_cpu, parallel_map, progress, spread
 
 # The segments of each band in turn, and the risk in nats from which a result is trusted.
@@ -26,12 +26,6 @@ _FEW = 8
 
 
 Numbers = Int[np.ndarray, " N"]
-
-
-def suits_bands(model: Model) -> bool:
-    return (
-        isinstance(model.scorer, GaussianScorer) and model.scorer.is_plain_call and not model.speaker_scorers
-    )
 
 
 def _joined(graphs: Sequence[Graph], loops: Float[np.ndarray, " J"], fan_in: int, height: int) -> Graphs:
@@ -88,7 +82,7 @@ class BandSearch:
         self._speech, self._graphs, self._transformed = speech.resident(), graphs, any(speech.transforms)
         self._classes = joint_classes(speech.transforms, np.zeros(len(model.phones), np.int32))
         table, classes = (
-            gaussian_table(model.gaussians.on_device_densities()),
+            gaussian_table(densities_on_device(model.gaussians)),
             self._classes[model.tree.phones],
         )
         members = (

@@ -1,27 +1,68 @@
 """Sums over every phone string, which give alignments their confidence and discriminative training a denominator."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jasr.data.batching import row_blocks
 from jasr.decoding.decoding_graph import search_graph
+from jasr.discriminative import frame_accuracy
 from jasr.graphs.junctions import reverse
+from jasr.hmm import Graph
 from jasr.models import Model
-from jasr.runtime import device_count, parallel_map, spread
+from jasr.models.lane_scores import StateBlocks, lane_scores
+from jasr.numerics import Leaf
+from jasr.runtime import device_count, is_cpu, parallel_map, spread
 
-# Utterances are laid end to end and cut into windows, so that there is one shape and no padding.
-_WINDOW, _LANES = 256, 16
-ROWS = _WINDOW * _LANES
-# Of the arguments that `PhoneLoop.blocks` gives a `sharded` kernel.
-BLOCK_AXES = (None, None, 0, 0, 0)
+# Utterances are laid end to end and cut into windows, so that there is one shape and no padding. A group of windows
+# runs side by side, and a call takes several groups in turn, so that they share its working memory.
+_WINDOW, _CPU_LANES, _LANES, _GROUPS = 256, 8, 64, 4
 
 
-def in_lanes(rows: Float[Array, "N J"], live: Bool[Array, " N"]) -> Float[Array, "window J lanes"]:
-    return (rows * live[:, None]).reshape(_LANES, _WINDOW, -1).transpose(1, 2, 0)
+class Windows(NamedTuple):
+    """Frames in a phone loop's lanes. `rows` are a `LaneScorer`'s, and `aligned` are tied states."""
+
+    rows: Float[Leaf, "*groups window lanes width"]
+    aligned: Int[Leaf, "*groups window lanes"]
+    live: Bool[Leaf, "*groups window lanes"]
+
+
+class Loop(NamedTuple):
+    graph: Graph
+    backwards: Graph
+    phones: Int[Leaf, " J"]
+
+    def accuracy(self, windows: Windows) -> Float[Array, "window J lanes"]:
+        """One where a state's phone is the aligned one."""
+        aligned = jnp.where(windows.live, self.phones[windows.aligned], -1)
+        return frame_accuracy(aligned, self.phones).swapaxes(1, 2)
+
+
+def over_groups(
+    function: Callable[[Array, Windows], Any], blocks: StateBlocks | None, groups: Windows
+) -> Any:
+    """`function(scores, windows)` for each group that has any frames, and zeros for the others."""
+
+    @jax.jit  # So that it is traced once.
+    def of_group(number: Array) -> Any:
+        windows = Windows(*(field[number] for field in groups))
+        return function(jnp.where(windows.live[:, None], lane_scores(blocks, windows.rows), 0), windows)
+
+    def add(number: Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda whole, part: whole.at[number].set(part), outputs, of_group(number))
+
+    count = groups.live[:, 0, 0].sum()
+    shapes = jax.eval_shape(of_group, count)
+    nothing = jax.tree.map(lambda part: jnp.zeros((len(groups.live), *part.shape), part.dtype), shapes)
+    return jax.lax.fori_loop(np.int32(0), count, add, nothing)
+
+
+# Of the arguments that `PhoneLoop.calls` gives a `sharded` kernel.
+CALL_AXES = (None, None, 0)
 
 
 class PhoneLoop:
@@ -29,16 +70,22 @@ class PhoneLoop:
         graph = search_graph(model, "phone").weighted(model.loop_probabilities, 1 / acoustic_scale)
         # Transitions count as acoustic, so the scale reaches them but not the bigram.
         graph = jax.tree.map(lambda leaf: leaf * acoustic_scale if leaf.dtype.kind == "f" else leaf, graph)
-        self._graphs, self._phones = spread((graph, reverse(graph))), model.tree.phones
+        self._loop = spread(Loop(graph, reverse(graph), model.tree.phones))
 
-    def blocks(
-        self, kernel: Callable, scores: Float[np.ndarray, "T J"], aligned: Int[np.ndarray, " T"]
-    ) -> Iterator[tuple[Any, int]]:
-        """`kernel((graph, reversed), phones, scores, aligned, live)` of `ROWS` frames a device, and how many live."""
+    def calls(
+        self,
+        kernel: Callable,
+        blocks: StateBlocks | None,
+        rows: Float[np.ndarray, "T width"],
+        aligned: np.ndarray,
+    ) -> Iterator[tuple[Any, Int[np.ndarray, "groups window lanes"]]]:
+        """`kernel(loop, blocks, groups)` of each run of frames, and the number of the frame in each place, or -1."""
+        shape = _GROUPS * device_count(), _CPU_LANES if is_cpu() else _LANES, _WINDOW
+        places = np.arange(size := math.prod(shape)).reshape(shape).swapaxes(1, 2)
 
-        def run(block: tuple[np.ndarray, ...]) -> tuple[Any, int]:
-            return jax.device_get(kernel(self._graphs, self._phones, *block)), int(block[-1].sum())
+        def run(first: int) -> tuple[Any, np.ndarray]:
+            frames = np.where(first + places < len(rows), first + places, -1)
+            groups = Windows(rows[frames], aligned[frames], frames >= 0)
+            return jax.device_get(kernel(self._loop, blocks, groups)), frames
 
-        return parallel_map(
-            run, row_blocks(ROWS * device_count(), scores, aligned, np.ones(len(aligned), bool))
-        )
+        return parallel_map(run, range(0, len(rows), size))

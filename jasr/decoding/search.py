@@ -16,6 +16,7 @@ from jasr.decoding.nbest import Decoded, Entry, entry_of, exact_lists
 from jasr.graphs.hypothesis import read_path
 from jasr.hmm import Graph, Path
 from jasr.models import Model, Scorer, Weights
+from jasr.models.lane_scores import lane_scorer
 from jasr.models.scorers import subsampling_of
 from jasr.models.scoring import corpus_scorer, utterance_scorer
 from jasr.runtime import Part, kernel, parallel_map, progress, register
@@ -116,8 +117,7 @@ class ExactSearch(Search):
         return by_choice([_in_windows if long else _exactly for long in is_long], model, speech, graphs)
 
     def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
-        lengths = model.score_lengths(speech)
-        return viterbi.search_shared(graphs, corpus_scorer(model, speech), lengths, model.tree.size)
+        return viterbi.search_shared(graphs, lane_scorer(model, speech), model.score_lengths(speech))
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
         return exact_lists(model, speech, unit, count)

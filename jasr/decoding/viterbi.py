@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from jasr.data.batching import map_batches, pad_rows, power_of_two, stack_padded
 from jasr.hmm import Graph, Path, stack_graphs
 from jasr.hmm.best_path import advance, finish, trace_back
+from jasr.models.lane_scores import LaneScorer, StateBlocks, lane_scores
 from jasr.models.scoring import CorpusScorer
 from jasr.runtime import chunks, device_count, sharded, spread
 
@@ -19,6 +20,8 @@ from jasr.runtime import chunks, device_count, sharded, spread
 STATES_IN_STACKED_GRAPHS, _STATES_IN_SHARED_GRAPH = 1 << 12, 1 << 17
 # On each device, for one batch.
 _POINTER_BYTES = 1 << 30
+# Frames of each lane.
+_SCORED_AT_ONCE = 64
 
 
 class Kernels(NamedTuple):
@@ -32,12 +35,12 @@ class Kernels(NamedTuple):
 class Feed:
     """Gives the driver a graph, and scores in chunks of `shape` = (utterances, frames, columns)."""
 
-    def __init__(self, graph: Graph, scores: Sequence, shape: tuple[int, ...], lengths: Any = None) -> None:
+    def __init__(self, graph: Any, scores: Sequence, shape: tuple[int, ...], lengths: Any = None) -> None:
         self.graph, self.scores, self.shape = graph, scores, shape
         self.lengths = np.array(lengths or list(map(len, scores)), np.int32)
         self.starts = np.arange(0, max(1, self.lengths.max()), shape[1], dtype=np.int32)
 
-    def ahead(self, number: int, values: Array) -> tuple[Graph, Any, Float[np.ndarray, "B C J"]]:
+    def ahead(self, number: int, values: Array) -> tuple[Graph, Any, Any]:
         """A chunk's graph, the values that it starts from, and its scores."""
         rows = slice(self.starts[number], self.starts[number] + self.shape[1])
         return self.graph, values, stack_padded([scores[rows] for scores in self.scores], self.shape)
@@ -85,8 +88,34 @@ def _over_settings(function: Callable, graph: Graph, *in_axes: int | None) -> Ca
     return functools.partial(jax.vmap(function, (axes, *in_axes)), graph)
 
 
-def _advance_lanes(graph: Graph, values: Array, scores: Float[Array, "B C J"], *frames: Array) -> tuple:
-    return _over_settings(advance, graph, 0, None, None, None)(values, jnp.moveaxis(scores, 0, -1), *frames)
+def _advance_lanes(graph: Graph, values: Array, scores: Float[Array, "C J B"], *frames: Array) -> tuple:
+    return _over_settings(advance, graph, 0, None, None, None)(values, scores, *frames)
+
+
+@functools.partial(sharded, in_axes=(None, 0), out_axes=2, static=1)
+def _score_chunks(chunk: int, blocks: StateBlocks | None, rows: Float[Array, "B C width"]) -> list[Array]:
+    return jnp.split(lane_scores(blocks, rows.swapaxes(0, 1)), rows.shape[1] // chunk)
+
+
+class _LaneFeed(Feed):
+    """Scores several chunks at once, on the device. With `keep`, they stay there for the next graph."""
+
+    def __init__(
+        self, scorer: LaneScorer, indices: Sequence[int], lanes: int, chunk: int, keep: bool
+    ) -> None:
+        rows = scorer.rows(indices)
+        super().__init__(None, rows, (lanes, chunk))
+
+        def score(first: int) -> list[Array]:
+            block = [each[first : first + _SCORED_AT_ONCE] for each in rows]
+            shape = lanes, _SCORED_AT_ONCE, rows[0].shape[1]
+            return _score_chunks(chunk, scorer.blocks, stack_padded(block, shape))
+
+        self._score = functools.lru_cache(None if keep else 1)(score)
+
+    def ahead(self, number: int, values: Array) -> tuple[Graph, Any, Float[Array, "C J B"]]:
+        first, within = divmod(int(self.starts[number]), _SCORED_AT_ONCE)
+        return self.graph, values, self._score(first * _SCORED_AT_ONCE)[within // self.shape[1]]
 
 
 def _trace_lanes(graph: Graph, *arguments: Any) -> tuple:
@@ -95,7 +124,7 @@ def _trace_lanes(graph: Graph, *arguments: Any) -> tuple:
 
 
 _SHARED = Kernels(
-    sharded(_advance_lanes, (None, 2, 0, None, 0), (2, 1, 3)),
+    sharded(_advance_lanes, (None, 2, 2, None, 0), (2, 1, 3)),
     sharded(lambda graph, values: _over_settings(finish, graph, 0)(values), (None, 2), 1),
     sharded(_trace_lanes, (None, 1, 3, None, 0), 1),
 )
@@ -114,7 +143,7 @@ def _stacked_weights(graphs: Sequence[Graph], most: int) -> Iterator[Graph]:
 
 
 def search_shared(
-    graphs: Sequence[Graph], scorer: CorpusScorer, lengths: Int[np.ndarray, " U"], columns: int
+    graphs: Sequence[Graph], scorer: LaneScorer, lengths: Int[np.ndarray, " U"]
 ) -> list[list[Path]]:
     """Every utterance's best path through each of `graphs`, which differ in weights alone and share one `vmap`."""
     states = len(graphs[0].emissions)
@@ -128,10 +157,11 @@ def search_shared(
     lanes *= device_count()
 
     def search(_: None, indices: Sequence[int]) -> Iterable[tuple[Path, ...]]:
-        scores, by_graph = scorer(indices, [np.arange(columns)] * len(indices)), []
+        feed, by_graph = _LaneFeed(scorer, indices, lanes, chunk, keep=len(settings) > 1), []
         for graph in settings:
+            feed.graph = graph
             values = spread(np.full((len(graph.loops), states, lanes), -np.inf, np.float32), 2)
-            paths = best_paths(_SHARED, Feed(graph, scores, (lanes, chunk, columns)), values)
+            paths = best_paths(_SHARED, feed, values)
             for row in range(len(graph.loops)):
                 by_graph.append([Path(*(field[row] for field in path)) for path in paths])
         return zip(*by_graph)

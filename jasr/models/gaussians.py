@@ -46,16 +46,7 @@ class GaussianScorer(Scorer):
         return score(self.densities(), features)
 
     def batched(self, states: int) -> BatchScorer:
-        return self._in_tiles() if self.is_plain_call else super().batched(states)
-
-    @property
-    def is_plain_call(self) -> bool:
-        """Whether its scores are just those of its `densities`, so that kernels may work from those."""
-        return type(self).__call__ is GaussianScorer.__call__
-
-    def on_device_densities(self) -> Gmm:
-        is_own = type(self).densities is GaussianScorer.densities
-        return spread(self.gmm if is_own else _densities(self))
+        return self._in_tiles() if has_plain_densities(self) else super().batched(states)
 
     def _in_tiles(self) -> BatchScorer:
         return functools.partial(_score_in_tiles, spread(_quadratic_form(self)))
@@ -75,6 +66,16 @@ class GaussianScorer(Scorer):
     def following(self, before: Gmm, after: Gmm) -> "GaussianScorer":
         """With a change to the Gaussians of `plain()` carried back."""
         return dataclasses.replace(self, gmm=after)
+
+
+def has_plain_densities(scorer: Scorer) -> bool:
+    """Whether its scores are just those of its `densities`, so that kernels may work from those."""
+    return type(scorer).__call__ is GaussianScorer.__call__
+
+
+def densities_on_device(scorer: GaussianScorer) -> Gmm:
+    is_stored = type(scorer).densities is GaussianScorer.densities
+    return spread(scorer.gmm if is_stored else _densities(scorer))
 
 
 @functools.partial(sharded, in_axes=(None, 0, 0))

@@ -6,6 +6,7 @@ import numpy as np
 
 from jasr.data import FeatureSet
 from jasr.data.batching import map_batches
+from jasr.models.gaussians import has_plain_densities
 from jasr.models.model import Model
 from jasr.models.scorers import BatchScorer, ClassScorer, Columns, Matrices, Scorer
 
@@ -38,6 +39,11 @@ def _score_views(score: BatchScorer, model: Model, speech: FeatureSet, wanted: C
         for (index, view), part in zip(others, parts):
             matrices[index][:, classes[index] == view] = part
     return matrices
+
+
+def is_plain_gaussian(model: Model) -> bool:
+    """Whether kernels may score all speakers from one table of Gaussians."""
+    return has_plain_densities(model.scorer) and not model.speaker_scorers
 
 
 def corpus_scorer(model: Model, speech: FeatureSet) -> CorpusScorer:

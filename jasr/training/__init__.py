@@ -1,5 +1,6 @@
 """What stages are made from: their data, the trainer, tying, and the rules of their fields."""
 
+from jasr.runtime import remember
 from jasr.training.data import MAIN, TestSet, TrainingData
 from jasr.training.optimization import optimize
 from jasr.training.rules import POSITIVE, Rule, check_fields, number_rules, one_of
@@ -10,4 +11,4 @@ from jasr.training.tuning import tuned
 from jasr.training.tying import tie_states
 
 __all__ = ["MAIN", "POSITIVE", "EmStage", "Rule", "Stage", "TestSet", "Trainer", "Training", "TrainingData"]
-__all__ += ["check_fields", "number_rules", "one_of", "optimize", "tie_states", "tuned"]
+__all__ += ["check_fields", "number_rules", "one_of", "optimize", "remember", "tie_states", "tuned"]

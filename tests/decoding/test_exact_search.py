@@ -18,6 +18,7 @@ from jasr.graphs.hypothesis import read_path
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
 from jasr.language.ngram import NgramModel
+from jasr.models.lane_scores import LaneScorer
 from jasr.tying.tree import Tree
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4
@@ -118,7 +119,9 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
             list(tied_states(tree, units, cross_word)),
             LM_WEIGHT * (language - PENALTY * len(words)),
         )
-    (paths,) = viterbi.search_shared([graph], lambda at, _: list(scores[at]), np.full(6, frames), tree.size)
+    (paths,) = viterbi.search_shared(
+        [graph], LaneScorer(None, lambda at: list(scores[at])), np.full(6, frames)
+    )
     for matrix, path in zip(scores, paths):
         best = {
             units: weight + max(duration_scores(states, matrix, loops))

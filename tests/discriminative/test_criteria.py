@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from jasr import discriminative, gmm, hmm
 from jasr.adaptation import RegressionClasses
 from jasr.discriminative import NBest, ebw_update, mmi_loss, mpe_loss
-from jasr.discriminative.phone_loop import loop_occupancy
+from jasr.discriminative.phone_loop import accuracy_gradient, loop_occupancy
 from jasr.graphs.junctions import reverse
 from tests.oracles import all_paths, random_gmm, random_hmm, sample_gmm
 
@@ -90,6 +90,8 @@ def test_the_fast_phone_loop_equals_the_log_domain():
             -mpe(scores[..., lane] / SCALE, graph, accuracy[..., lane])[1] / SCALE,
             atol=1e-4,
         )
+    by_difference = accuracy_gradient(graph, reverse(graph), scores, accuracy)
+    assert_allclose(by_difference, (occupancy, derivative), atol=1e-3)
     assert graph.junctions and np.isfinite(loop_occupancy(graph, reverse(graph), 1e4 * scores)[0]).all()
 
 

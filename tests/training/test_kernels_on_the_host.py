@@ -17,6 +17,7 @@ from jasr.frontend.cepstra import Analysis
 from jasr.methods.fmllr.estimation import feature_statistics
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import GaussianScorer
+from jasr.models.lane_scores import LaneScorer, lane_scorer, lane_scores
 from jasr.models.scoring import corpus_scorer
 from jasr.training.statistics import accumulate, log_volume, loop_probabilities, sort_into_blocks
 from jasr.training.trainer import Training
@@ -28,7 +29,9 @@ def model_of(gaussians):
     """Each tied state is a phone."""
     rows = np.arange(len(gaussians.weights))
     scorer, tree = GaussianScorer(gaussians), SimpleNamespace(phones=rows, size=len(rows))
-    return SimpleNamespace(gmm=gaussians, scorer=scorer, gaussians=scorer, speaker_scorers={}, tree=tree)
+    return SimpleNamespace(
+        gmm=gaussians, scorer=scorer, gaussians=scorer, speaker_scorers={}, tree=tree, phones=rows
+    )
 
 
 def speech_of(frames):
@@ -50,6 +53,27 @@ def test_tiled_scores_equal_float64(wanted):
         speech.frames, wanted, corpus_scorer(model_of(model), speech)([0, 1, 2], wanted)
     ):
         assert_allclose(scores, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
+
+
+def test_scores_in_lanes_equal_float64_whichever_gaussians_are_dead():
+    rng, model = np.random.default_rng(0), random_gmm(0, states=45, components=12)
+    weights = rng.random((45, 12)) * (rng.random((45, 12)) < rng.random((45, 1)))
+    weights[np.arange(45), rng.integers(12, size=45)] = 1
+    model = model._replace(weights=np.float32(weights / weights.sum(1, keepdims=True)))
+    frames = [sample_gmm(model, 512, seed)[0] for seed in range(2)]
+    matrices, biases = np.eye(5) + 0.1 * rng.normal(size=(2, 5, 5)), rng.normal(size=(2, 5))
+    classes = (np.arange(45) % 7 == 3).astype(np.int32)
+    speech = speech_of(frames).with_transforms(
+        [Fmllr(classes, np.float32(matrices), np.float32(biases)), None]
+    )
+    scorer = lane_scorer(model_of(model), speech)
+    scores = np.asarray(lane_scores(scorer.blocks, np.stack(scorer.rows([0, 1]), 1)))
+    by_class = [
+        log_densities(model, frames[0] @ matrix.T + bias) + np.linalg.slogdet(matrix)[1]
+        for matrix, bias in zip(matrices, biases)
+    ]
+    assert_allclose(scores[..., 0], np.where(classes, by_class[1], by_class[0]), rtol=1e-5, atol=1e-3)
+    assert_allclose(scores[..., 1], log_densities(model, frames[1]), rtol=1e-5, atol=1e-3)
 
 
 def test_statistics_in_blocks_equal_those_of_the_utterances():
@@ -74,7 +98,9 @@ def test_batched_search_and_posteriors_equal_those_of_each_utterance():
 
     aligned, (decoded,) = (
         viterbi.search_stacked(graphs, scorer, lengths),
-        viterbi.search_shared(graphs[:1], scorer, lengths, 3),
+        viterbi.search_shared(
+            graphs[:1], LaneScorer(None, lambda at: [scores[index] for index in at]), lengths
+        ),
     )
     for index, soft in enumerate(viterbi.map_graphs(baum_welch_posteriors, graphs, scorer, lengths)):
         for path, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):

@@ -1,31 +1,31 @@
 """The denominators of discriminative training: the whole phone-bigram graph, or N-best phone strings."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jasr.alignment import SparsePosteriors
 from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows, power_of_two
 from jasr.decoding import Hypothesis
 from jasr.decoding.nbest import exact_lists
-from jasr.decoding.phone_loop import BLOCK_AXES, ROWS, PhoneLoop, in_lanes
-from jasr.discriminative import NBest, frame_accuracy, mmi_loss, mpe_loss, phone_accuracy
-from jasr.discriminative.phone_loop import loop_occupancy
+from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
+from jasr.discriminative import NBest, mmi_loss, mpe_loss, phone_accuracy
+from jasr.discriminative.phone_loop import accuracy_gradient, loop_occupancy
 from jasr.models import Model
-from jasr.models.scoring import CorpusScorer
-from jasr.runtime import chunks, kernel, parallel_map, sharded, spread
+from jasr.models.lane_scores import StateBlocks, lane_scorer
+from jasr.models.scoring import corpus_scorer
+from jasr.numerics import einsum
+from jasr.runtime import kernel, sharded
 from jasr.tying.tree import SILENCE_PHONE
 
 # Smaller occupancies are rounded at random to this or to zero, which thins them without bias.
 _LEAST_OCCUPANCY = {"mpe": 0.1, "mmi": 0.03}
-_SCORED_AT_ONCE = 8
 
 
 class Settings(NamedTuple):
@@ -44,8 +44,9 @@ class Settings(NamedTuple):
     learning_rate: float = 0.005
 
 
-# For some utterances: the objective, and its derivative in the scaled scores, as signed posteriors.
-Denominator = Callable[[CorpusScorer, Sequence[int]], tuple[float, list[SparsePosteriors]]]
+# For a batch, and its utterances' indices in the corpus: the objective, and its derivative in the scaled scores,
+# as signed posteriors.
+Denominator = Callable[[Model, FeatureSet, Sequence[int]], tuple[float, list[SparsePosteriors]]]
 
 
 def _signed(frames: np.ndarray, states: np.ndarray, weights: np.ndarray) -> SparsePosteriors:
@@ -53,30 +54,34 @@ def _signed(frames: np.ndarray, states: np.ndarray, weights: np.ndarray) -> Spar
     return SparsePosteriors(frames.astype(np.int32), states.astype(np.int32), weights, np.zeros_like(weights))
 
 
-@functools.partial(sharded, in_axes=(None, *BLOCK_AXES), static=1)
+def _thinned(derivative: Float[Array, "T J B"], least: float) -> Float[Array, "T J B"]:
+    """Each threshold is uniform, though only a row and a column of them are drawn."""
+    (frames, states, lanes), rng = derivative.shape, np.random.default_rng(0)
+    shares = jnp.add(rng.random((frames, 1, lanes), np.float32), rng.random((states, 1), np.float32))
+    size, thresholds = jnp.abs(derivative), least * (shares - jnp.floor(shares))
+    return jnp.where(size > thresholds, jnp.copysign(jnp.maximum(size, least), derivative), 0)
+
+
+@functools.partial(sharded, in_axes=CALL_AXES, static=1)
 def _loop_derivatives(
-    settings: Settings,
-    thresholds: Array,
-    graphs: tuple,
-    phones: Array,
-    scores: Float[Array, "N J"],
-    aligned: Array,
-    live: Array,
-) -> tuple[Float[Array, "N J"], Bool[Array, "N J"], Float[Array, " 1"]]:
-    """The objective's derivative, where it exceeds the `thresholds`, and the objective."""
-    scaled = in_lanes(settings.acoustic_scale * scores, live)
-    occupancies = functools.partial(loop_occupancy, graphs[0], graphs[1])
-    accuracy = in_lanes(frame_accuracy(phones[aligned], phones), live)
-    if settings.criterion == "mpe":
-        # The expected accuracy's gradient is the occupancies' derivative along the accuracy.
-        occupancy, derivative = jax.jvp(lambda rows: occupancies(rows)[0], (scaled,), (accuracy,))
-        objective = (occupancy * accuracy).sum()
-    else:
-        occupancy, totals = occupancies(scaled - settings.boost * accuracy)
-        numerator = in_lanes(jax.nn.one_hot(aligned, len(phones)), live)
-        derivative, objective = numerator - occupancy, (numerator * scaled).sum() - totals.sum()
-    derivative = derivative.transpose(2, 0, 1).reshape(scores.shape)
-    return derivative, jnp.abs(derivative) > thresholds, objective[None]
+    settings: Settings, loop: Loop, blocks: StateBlocks | None, groups: Windows
+) -> tuple[Float[Array, "groups window J lanes"], Float[Array, " groups"]]:
+    """The objective's thinned derivative, and the objective."""
+
+    def of_windows(scores: Array, windows: Windows) -> tuple[Array, Array]:
+        scaled, accuracy = settings.acoustic_scale * scores, loop.accuracy(windows)
+        if settings.criterion == "mpe":
+            occupancy, derivative = accuracy_gradient(loop.graph, loop.backwards, scaled, accuracy)
+            gains = occupancy * accuracy
+            objective = einsum("j,tjb->tb", jnp.ones(len(loop.phones)), gains).sum()
+        else:
+            occupancy, totals = loop_occupancy(loop.graph, loop.backwards, scaled - settings.boost * accuracy)
+            numerator = jax.nn.one_hot(windows.aligned, len(loop.phones), axis=1) * windows.live[:, None]
+            derivative, objective = numerator - occupancy, (numerator * scaled).sum() - totals.sum()
+        # The thinning's own noise dwarfs that of half precision.
+        return _thinned(derivative, _LEAST_OCCUPANCY[settings.criterion]).astype(jnp.float16), objective
+
+    return over_groups(of_windows, blocks, groups)
 
 
 class GraphDenominator:
@@ -84,29 +89,27 @@ class GraphDenominator:
 
     def __init__(self, model: Model, alignments: Sequence[Hypothesis], settings: Settings) -> None:
         self._loop, self._alignments = PhoneLoop(model, settings.acoustic_scale), alignments
-        self._least, self._states = _LEAST_OCCUPANCY[settings.criterion], np.arange(model.tree.size)
-        thresholds = self._least * np.random.default_rng(0).random((ROWS, model.tree.size), np.float32)
-        self._kernel = functools.partial(_loop_derivatives, settings, spread(thresholds))
+        self._kernel = functools.partial(_loop_derivatives, settings)
 
-    def __call__(self, scorer: CorpusScorer, indices: Sequence[int]) -> tuple[float, list[SparsePosteriors]]:
+    def __call__(
+        self, model: Model, batch: FeatureSet, indices: Sequence[int]
+    ) -> tuple[float, list[SparsePosteriors]]:
         aligned, total, entries = [self._alignments[index].tied_states for index in indices], 0.0, []
-        groups = parallel_map(
-            lambda some: scorer(some, [self._states] * len(some)), chunks(indices, _SCORED_AT_ONCE)
-        )
-        blocks = self._loop.blocks(
-            self._kernel, np.concatenate([*itertools.chain(*groups)]), np.concatenate(aligned)
-        )
-        for number, ((derivative, is_kept, objective), count) in enumerate(blocks):
-            kept = np.flatnonzero(is_kept[:count])
-            (frames, states), weights = np.divmod(kept, derivative.shape[1]), derivative.ravel()[kept]
-            weights = np.sign(weights) * np.maximum(np.abs(weights), self._least)
-            entries.append((number * len(derivative) + frames, states, weights))
+        scorer = lane_scorer(model, batch)
+        rows = np.concatenate(scorer.rows(range(len(batch))))
+        calls = self._loop.calls(self._kernel, scorer.blocks, rows, np.concatenate(aligned))
+        for (derivative, objective), frames in calls:
+            kept = np.flatnonzero(derivative.view(np.int16) != 0)
+            groups, times, states, lanes = np.unravel_index(kept, derivative.shape)
+            entries.append((frames[groups, times, lanes], states, derivative.ravel()[kept]))
             total += float(objective.sum())
         frames, states, weights = map(np.concatenate, zip(*entries))
-        bounds = np.cumsum([0, *map(len, aligned)])
-        spans = itertools.starmap(slice, itertools.pairwise(np.searchsorted(frames, bounds)))
-        signed = [_signed(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, spans)]
-        return total, signed
+        order, bounds = np.argsort(frames, kind="stable"), np.cumsum([0, *map(len, aligned)])
+        # The first part is the padding's.
+        parts = np.split(order, np.searchsorted(frames[order], bounds[:-1]))[1:]
+        return total, [
+            _signed(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, parts)
+        ]
 
 
 @kernel
@@ -165,9 +168,12 @@ class ListDenominator:
         accuracy = np.asarray(_phone_accuracies(phones, bounds))
         return _List(tied_states, columns.reshape(len(paths), -1), priors, accuracy)
 
-    def __call__(self, scorer: CorpusScorer, indices: Sequence[int]) -> tuple[float, list[SparsePosteriors]]:
+    def __call__(
+        self, model: Model, batch: FeatureSet, indices: Sequence[int]
+    ) -> tuple[float, list[SparsePosteriors]]:
         lists, total, posteriors = [self._lists[index] for index in indices], 0.0, []
-        for paths, scores in zip(lists, scorer(indices, [paths.tied_states for paths in lists])):
+        matrices = corpus_scorer(model, batch)(range(len(batch)), [paths.tied_states for paths in lists])
+        for paths, scores in zip(lists, matrices):
             frames, derivative = np.arange(len(scores)), np.zeros(scores.shape)
             totals = self._settings.acoustic_scale * scores[frames, paths.columns].sum(1, dtype=np.float64)
             margins = pad_rows((totals - totals[0]).astype(np.float32), len(paths.priors))

@@ -20,7 +20,6 @@ from jasr.gmm import Gmm, Stats
 from jasr.gmm.update import auxiliary_gain
 from jasr.methods.mpe.denominators import Denominator, GraphDenominator, ListDenominator, Settings
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
 from jasr.runtime import hosts, kernel, progress, register, remember
 from jasr.training import Stage, TrainingData, number_rules, one_of
 from jasr.training.optimization import Metrics, epoch_of, optimize
@@ -82,13 +81,12 @@ class DiscriminativeTrainer:
     def _gather(self, gmm: Gmm, batches: Sequence[list[int]], signs: Sequence[int] = (1, -1)) -> list[Any]:
         """The objective, and then the statistics of the numerator and the denominator, over all hosts."""
         model = self._model.with_gmm(gmm)
-        scorer = corpus_scorer(model, self._speech)
 
         def of_batch(indices: Sequence[int]) -> list[Any]:
-            objective, signed = self._denominator(scorer, indices)
             # In a small shard of its own, since a batch has a little of every other.
             batch = self._speech.take(indices)
             batch = dataclasses.replace(batch, frames=list(batch.frames))
+            objective, signed = self._denominator(model, batch, indices)
             return [
                 objective,
                 *(statistics(model, batch, [_side(row, sign) for row in signed]) for sign in signs),

@@ -17,7 +17,6 @@ from jasr.decoding import Hypothesis
 from jasr.errors import InputError
 from jasr.methods.splice.bank import Bank, levelled, with_bank
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
 from jasr.runtime import kernel, parallel_map
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, frame_targets
@@ -83,8 +82,7 @@ def train_jointly(
     def gradients_of(model: Model, indices: Sequence[int]) -> tuple:
         bank: Any = model.front_end.transforms[0]
         speech = plain.features(bank.enhanced(noisy.take(indices), chosen[indices]))
-        score = corpus_scorer(model, speech)
-        objective, signed = denominator(lambda _, wanted: score(range(len(indices)), wanted), indices)
+        objective, signed = denominator(model, speech, indices)
         gradients = zip(indices, feature_gradients(Training(model, speech, signed)))
         jobs = [(*padded(frames[at]), padded(gradient)[0], chosen[at]) for at, gradient in gradients]
         back = functools.partial(_back_to_corrections, jax.device_put(model.front_end.transforms))

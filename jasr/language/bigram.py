@@ -5,21 +5,17 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from jasr.language.ngram import BEGIN, END, NEVER, NgramModel
+import numpy as np
 
-_FALLBACK_DISCOUNTS = (0.5, 1.0, 1.5)
+from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.ngrams.kneser_ney import NEVER, discounts_for
+
 # Of the unigrams' freed mass, for words the text lacks. Chosen on held-out speakers of speechocean762.
 _UNSEEN_SHARE = 0.5
 
 
 def _discounts(counts: Iterable[int]) -> Sequence[float]:
-    """What to take from counts of one, two, and more."""
-    n = collections.Counter(counts)
-    if not all(n[count] for count in (1, 2, 3, 4)):
-        return _FALLBACK_DISCOUNTS
-    y = n[1] / (n[1] + 2 * n[2])
-    discounts = [count - (count + 1) * y * n[count + 1] / n[count] for count in (1, 2, 3)]
-    return discounts if min(discounts) > 0 else _FALLBACK_DISCOUNTS
+    return discounts_for(np.fromiter(counts, np.int64))
 
 
 def _discounted(counts: Mapping[str, int], discounts: Sequence[float]) -> tuple[dict[str, float], float]:

@@ -20,6 +20,8 @@ Texts = Mapping[str, list[Words]]
 GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
 # More unsaid words than this make a general dictionary such as CMUdict, which would slow every search to no purpose.
 _MOST_UNSAID_WORDS = 20_000
+# Of the smaller of a lexicon and a language model, the share that must be in the other.
+_LEAST_OVERLAP = 0.05
 
 
 def _listed_words(lm: NgramModel) -> list[str]:
@@ -52,9 +54,21 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: R
             missing.append(word)
     if len(missing) == len(words):
         raise InputError(f"{path} has none of the lexicon's words. Give a language model that matches it.")
+    shared = len(words) - len(missing)
+    if shared < _LEAST_OVERLAP * min(len(words), len(lexicon)):
+        problem = (
+            f"only {shared:,} of the {len(words):,} words of {path} are among the lexicon's {len(lexicon):,}"
+        )
+        raise InputError(f"{problem}: it lacks {listing(missing, 5)}. Give a language model that matches it.")
+    recased = f"{len(renamed):,} words of {path} take the lexicon's case or typography."
     if missing:
-        left_out = listing(missing)
-        reading.warn(f"{len(missing)} words of {path} are not in the lexicon, and are left out: {left_out}.")
+        left_out = (
+            f"{len(missing)} words of {path} are not in the lexicon, and are left out: {listing(missing)}."
+        )
+        remedy = f"To keep them, give {reading.option_prefix}unknown_words=guess."
+        reading.warn(" ".join([left_out, remedy, *[recased] * bool(renamed)]))
+    elif renamed:
+        log.info(recased)
     return with_words_renamed(lm, renamed)
 
 

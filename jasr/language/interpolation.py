@@ -7,14 +7,19 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities
 
 
 def _probabilities(
     models: Sequence[NgramModel], ngrams: Sequence[tuple[str, ...]]
 ) -> Float[np.ndarray, "N models"]:
-    rows = [[model.log_probability(ngram[:-1], ngram[-1]) for model in models] for ngram in ngrams]
-    return np.exp(np.array(rows).reshape(-1, len(models)))
+    """Of unigrams and bigrams."""
+
+    def under(model: NgramModel) -> Float[np.ndarray, " N"]:
+        pairs = [word for ngram in ngrams for word in ("", *ngram)[-2:]]
+        return np.exp(log_probabilities(model, pairs, order=2)[1::2])
+
+    return np.stack([*map(under, models)], 1)
 
 
 def interpolation_weights(

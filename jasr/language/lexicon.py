@@ -125,7 +125,7 @@ def _probability(text: str) -> float | None:
         return None
 
 
-def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
+def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> list[_Entry]:
     entries = _lines(path, reading)
     if not entries:
         raise InputError(f"{path} holds no words. Write a word and its phones on each line.")
@@ -158,7 +158,7 @@ def _read_entries(path: Path, reading: Reading) -> list[_Entry]:
             problem = f"{path}:{number}: this lexicon has probabilities, but {given} is not one"
             reading.refuse(f"{problem}. Write a number such as 0.5, over 0 and at most 1.")
             continue
-        if not phones:
+        if needs_phones and not phones:
             problem = f"{path}:{number}: the word {word} has no phones"
             reading.refuse(f"{problem}. Write them after it, parted by spaces.")
             continue
@@ -204,6 +204,22 @@ def read_lexicon_in(path: Path, phones: Collection[str], reading: Reading = PLAI
         lines = listing([f"{path.name}:{entry.line} ({entry.word})" for entry in foreign], 20)
         reading.warn(f"{problem}. {len(foreign)} of its {len(entries)} entries are left out: {lines}.")
     return _merged([entry for entry in entries if known.issuperset(entry.phones)])
+
+
+def read_added_words(path: Path, phones: Collection[str], reading: Reading = PLAIN) -> Lexicon:
+    """A lexicon in a model's `phones`, in which a word may stand alone, and then has no entries."""
+    entries = _read_entries(path, reading, needs_phones=False)
+    entries = [
+        entry if set(phones).issuperset(entry.phones) else _unstressed([entry])[0] for entry in entries
+    ]
+    for line, word, said, _ in entries:
+        if strange := [phone for phone in said if phone not in phones]:
+            known = listing(sorted(set(phones) - {SILENCE, GARBAGE}), 50)
+            remedy = f"Write one word on each line, alone or followed by phones from {known}"
+            raise InputError(
+                f"{path}:{line}: {word} is followed by {strange[0]}, which is not a phone. {remedy}."
+            )
+    return {entry.word: () for entry in entries} | _merged([entry for entry in entries if entry.phones])
 
 
 def _pronunciation(word: object, entry: Any) -> Pronunciation:

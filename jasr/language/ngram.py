@@ -2,53 +2,181 @@
 
 import dataclasses
 import functools
+import hashlib
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jasr.errors import InputError
+from jasr.ngrams.kneser_ney import kneser_ney
+from jasr.ngrams.trie import Level, Numbers, Trie, trie_of
 
 BEGIN, END = "<s>", "</s>"
-NEVER = -99 * math.log(10)  # As ARPA files have it.
+
+Table = Mapping[tuple[str, ...], float]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class NgramModel:
-    """Natural logs, by n-gram and by history. A history that is not listed backs off at no cost."""
+    """Made from natural logs, by n-gram and by history. A history that is not listed backs off at no cost.
 
-    probabilities: dict[tuple[str, ...], float]
-    backoffs: dict[tuple[str, ...], float]
+    It is kept as arrays. `probabilities` and `backoffs` turn those into dictionaries, which is slow for millions.
+    """
+
+    _words: tuple[str, ...]
+    _trie: Trie
+
+    def __init__(self, probabilities: Table, backoffs: Table) -> None:
+        ngrams = sorted({*probabilities, *backoffs} - {()}, key=len)
+        numbers = {word: at for at, word in enumerate(sorted({word for ngram in ngrams for word in ngram}))}
+        by_length, levels = {length: [*some] for length, some in itertools.groupby(ngrams, len)}, []
+        for length in range(1, max(by_length, default=0) + 1):
+            some = by_length.get(length, [])
+            symbols = np.array([numbers[word] for ngram in some for word in ngram], np.int32)
+            weights, costs = (
+                [table.get(ngram, np.nan) for ngram in some] for table in (probabilities, backoffs)
+            )
+            levels.append(
+                Level(symbols.reshape(-1, length), np.array(weights, float), np.array(costs, float))
+            )
+        vars(self).update(_words=tuple(numbers), _trie=trie_of(levels, len(numbers)))
+
+    def __repr__(self) -> str:
+        return f"<a {self.order}-gram of {len(self.vocabulary):,} words and {ngram_count(self):,} n-grams>"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, NgramModel) or not np.array_equal(self._trie.ends, other._trie.ends):
+            return False
+        if self is other or self._words == other._words:
+            return self is other or self._checksum == other._checksum
+        if set(self._words) != set(other._words):
+            return False
+        return (self.probabilities, self.backoffs) == (other.probabilities, other.backoffs)
+
+    def __contains__(self, word: object) -> bool:
+        return word in self._numbers and not math.isnan(self._trie.weights[1 + self._numbers[word]])
 
     @functools.cached_property
+    def _numbers(self) -> dict:
+        return dict(zip(self._words, range(len(self._words))))
+
+    @functools.cached_property
+    def _checksum(self) -> str:
+        total = hashlib.sha256("\n".join(self._words).encode(errors="surrogatepass"))
+        for array in self._trie[:3]:
+            total.update(np.ascontiguousarray(array).data)
+        return total.hexdigest()
+
+    def _table(self, field: str) -> dict[tuple[str, ...], float]:
+        words, table = np.array(self._words, object), dict[tuple[str, ...], float]()
+        for level in self._trie.levels():
+            given = ~np.isnan(values := getattr(level, field))
+            table.update(zip(map(tuple, words[level.symbols[given]].tolist()), values[given].tolist()))
+        return table
+
+    @functools.cached_property
+    def probabilities(self) -> dict[tuple[str, ...], float]:
+        return self._table("weights")
+
+    @functools.cached_property
+    def backoffs(self) -> dict[tuple[str, ...], float]:
+        return self._table("backoffs")
+
+    @property
     def order(self) -> int:
-        longest_history = max(map(len, self.backoffs), default=0)
-        return max(longest_history + 1, max(map(len, self.probabilities), default=0))
+        return self._trie.order
 
     @functools.cached_property
     def vocabulary(self) -> list[str]:
         """Sorted, without the sentence marks."""
-        return sorted({ngram[0] for ngram in self.probabilities if len(ngram) == 1} - {BEGIN, END})
+        listed = itertools.compress(self._words, ~np.isnan(self._trie.weights[1 : self._trie.ends[1]]))
+        return sorted(word for word in listed if word not in (BEGIN, END))
 
     def log_probability(self, history: Sequence[str], word: str) -> float:
         """log P(word | history); -inf for an unknown word."""
-        cost = 0.0
-        for start in range(max(0, len(history) - self.order + 1), len(history) + 1):
-            context = tuple(history[start:])
-            if (weight := self.probabilities.get((*context, word))) is not None:
-                return cost + weight
-            cost += self.backoffs.get(context, 0.0)
-        return -math.inf
+        return log_probabilities(self, [*history[max(0, len(history) - self.order + 1) :], word])[-1]
 
     def sentence_log_probability(self, words: Sequence[str]) -> float:
         """Of the words and the sentence's end, given its beginning."""
-        marked = (BEGIN, *words, END)
-        return sum(
-            self.log_probability(marked[max(0, index - self.order + 1) : index], marked[index])
-            for index in range(1, len(marked))
-        )
+        return sum(log_probabilities(self, (BEGIN, *words, END))[1:])
+
+
+def from_trie(words: Iterable[str], trie: Trie) -> NgramModel:
+    model = object.__new__(NgramModel)
+    vars(model).update(_words=tuple(words), _trie=trie)
+    return model
+
+
+def arrays_of(model: NgramModel) -> tuple[tuple[str, ...], Trie]:
+    """Its words by number, and its n-grams."""
+    return model._words, model._trie
+
+
+def checksum_of(model: NgramModel) -> str:
+    return model._checksum
+
+
+def ngram_count(model: NgramModel) -> int:
+    return int(np.count_nonzero(~np.isnan(model._trie.weights)))
+
+
+def numbers_of(model: NgramModel, words: Iterable[str | None]) -> Numbers:
+    """-1 for those that it lacks."""
+    return np.fromiter(map(model._numbers.get, words, itertools.repeat(-1)), np.int64)
+
+
+def state_after(model: NgramModel, history: Sequence[str]) -> Numbers:
+    """As an array of one."""
+    state = np.zeros(1, np.int64)
+    for symbol in numbers_of(model, history):
+        state = model._trie.advance(state, symbol[None])[1]
+    return state
+
+
+def log_probabilities(model: NgramModel, words: Sequence[str], order: int = 0) -> list[float]:
+    """Of each word after those before it, of which only `order` - 1 count if that is given."""
+    symbols, states = numbers_of(model, words), np.zeros(len(words), np.int64)
+    for _ in range(min(order or model.order, model.order, len(words)) - 1):
+        states[1:] = model._trie.advance(states, symbols)[1][:-1]
+    return model._trie.advance(states, symbols)[0].tolist()
+
+
+def successor_weights(model: NgramModel, history: Sequence[str], words: Sequence[str]) -> dict[str, float]:
+    """log P(word | history) for each of the words."""
+    states = np.repeat(state_after(model, history), len(words))
+    return dict(zip(words, model._trie.advance(states, numbers_of(model, words))[0].tolist()))
 
 
 def with_words_renamed(model: NgramModel, names: Mapping[str, str]) -> NgramModel:
     """No two words may end up with the same name."""
+    return from_trie((names.get(word, word) for word in model._words), model._trie) if names else model
 
-    def respelled(table: Mapping[tuple[str, ...], float]) -> dict[tuple[str, ...], float]:
-        return {tuple(names.get(word, word) for word in ngram): weight for ngram, weight in table.items()}
 
-    return NgramModel(respelled(model.probabilities), respelled(model.backoffs)) if names else model
+def with_unigrams(model: NgramModel, weights: Mapping[str, float]) -> NgramModel:
+    """With words that it lacks, which any history reaches by backing off. Nothing is normalised again."""
+    new = [word for word in weights if word not in model._numbers]
+    trie = model._trie.with_symbols(np.zeros(len(new)))
+    larger = from_trie((*model._words, *new), trie)
+    trie.weights[1 + numbers_of(larger, weights)] = list(weights.values())
+    return larger
+
+
+def estimate_ngram(
+    sentences: Iterable[Sequence[str]], order: int = 3, vocabulary: Iterable[str] = ()
+) -> NgramModel:
+    """By interpolated modified Kneser-Ney smoothing. Words of `vocabulary` that the text lacks get some mass too."""
+    if not isinstance(order, int) or order < 1:
+        raise InputError(f"order cannot be {order!r}. Give 1 or more.")
+    numbers = {BEGIN: 0, END: 1}
+
+    def marked(sentence: Sequence[str]) -> list[int]:
+        words = sentence.split() if isinstance(sentence, str) else sentence
+        return [0, *(numbers.setdefault(word, len(numbers)) for word in words if word not in (BEGIN, END)), 1]
+
+    text = np.fromiter(itertools.chain.from_iterable(map(marked, sentences)), np.int32)
+    if len(numbers) == 2:
+        raise InputError("the text has no words. Give a sentence on each line.")
+    words = [*numbers, *sorted(set(vocabulary) - numbers.keys())]
+    return from_trie(words, kneser_ney(text, len(words), order))

@@ -24,6 +24,10 @@ def fold(word: str) -> str:
     return unicodedata.normalize("NFC", folded.replace("i\u0307", "i").replace("ı", "i"))
 
 
+def is_tag(word: str) -> bool:
+    return bool(_TAG.fullmatch(word))
+
+
 def _is_mark(character: str) -> bool:
     category = unicodedata.category(character)
     return (category[0] == "P" and character not in _SPOKEN) or character in BREAKS

@@ -5,7 +5,8 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-from jasr.language.ngram import BEGIN, END, NEVER, NgramModel
+from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.ngrams.kneser_ney import NEVER
 
 
 def estimate_word_pairs(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str] = ()) -> NgramModel:

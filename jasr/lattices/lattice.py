@@ -1,0 +1,125 @@
+"""The lattice itself, and the sweeps over it."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jasr.graphs.ragged import Numbers
+
+Scores = Float[np.ndarray, " N"]
+
+# Scores that differ by less are taken for equal, since sums in another order round differently.
+_ROUNDING = 1e-4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Lattice:
+    """Nodes in order of time, from the one start to the one end, and links in order of their `sources`.
+
+    A link's label indexes `words`, in which None is a pause. Its natural log score is
+    acoustic + lm_weight × (language + lexical - penalty), where a pause has no penalty. `language` is the n-gram's,
+    with the sentence's end in the last links, and `lexical` is that of the pronunciation and of pausing or not.
+    Of the `origins`, each names the search's own record of a link. `is_partial` says that no path ended properly.
+    """
+
+    times: Float[np.ndarray, " nodes"]
+    words: tuple[str | None, ...]
+    sources: Int[np.ndarray, " links"]
+    targets: Int[np.ndarray, " links"]
+    labels: Int[np.ndarray, " links"]
+    acoustic: Float[np.ndarray, " links"]
+    language: Float[np.ndarray, " links"]
+    lexical: Float[np.ndarray, " links"]
+    origins: Int[np.ndarray, " links"]
+    lm_weight: float
+    penalty: float
+    is_partial: bool = False
+
+    @property
+    def scores(self) -> Float[np.ndarray, " links"]:
+        is_word = np.array([word is not None for word in self.words], bool)[self.labels]
+        return self.acoustic + self.lm_weight * (self.language + self.lexical - self.penalty * is_word)
+
+    def words_of(self, path: Sequence[int]) -> list[str]:
+        return [word for link in path if (word := self.words[self.labels[link]]) is not None]
+
+
+_LINK_FIELDS = ("sources", "targets", "labels", "acoustic", "language", "lexical", "origins")
+
+
+def with_links(lattice: Lattice, links: Numbers | Bool[np.ndarray, " links"]) -> Lattice:
+    return dataclasses.replace(lattice, **{name: getattr(lattice, name)[links] for name in _LINK_FIELDS})
+
+
+def compacted(lattice: Lattice) -> Lattice:
+    """In order, and without the nodes and words that no link has."""
+    used = np.union1d(lattice.sources, lattice.targets)
+    used = used[np.argsort(lattice.times[used], kind="stable")]
+    numbers = np.zeros(len(lattice.times), np.int32)
+    numbers[used] = np.arange(len(used))
+    kept, labels = np.unique(lattice.labels, return_inverse=True)
+    ends = dict(sources=numbers[lattice.sources], targets=numbers[lattice.targets])
+    words = tuple(lattice.words[label] for label in kept.tolist())
+    renumbered = dataclasses.replace(lattice, times=lattice.times[used], words=words, labels=labels, **ends)
+    return with_links(renumbered, np.argsort(ends["sources"], kind="stable"))
+
+
+def sweep(
+    lattice: Lattice, scores: Scores, combine: np.ufunc, backwards: bool = False
+) -> Float[np.ndarray, " nodes"]:
+    """Each node's score from the start, or to the end, with paths combined by `np.maximum` or `np.logaddexp`."""
+    behind, ahead = (lattice.targets, lattice.sources) if backwards else (lattice.sources, lattice.targets)
+    totals = np.full(len(lattice.times), -np.inf)
+    totals[-1 if backwards else 0] = 0
+    # Links that start at one time cannot follow each other, so they go together.
+    bounds = np.flatnonzero(np.diff(lattice.times[lattice.sources], prepend=-np.inf, append=np.inf)).tolist()
+    for links in [*itertools.starmap(slice, itertools.pairwise(bounds))][:: -1 if backwards else 1]:
+        combine.at(totals, ahead[links], totals[behind[links]] + scores[links])
+    return totals
+
+
+def through_links(lattice: Lattice, scores: Scores, combine: np.ufunc) -> Scores:
+    """The score of the paths through each link, less that of all paths."""
+    forward, backward = (sweep(lattice, scores, combine, backwards) for backwards in (False, True))
+    return forward[lattice.sources] + scores + backward[lattice.targets] - forward[-1]
+
+
+def regrets(lattice: Lattice) -> Scores:
+    """How far the best path through each link is behind the best of all, in the language model's nats."""
+    return -through_links(lattice, lattice.scores, np.maximum) / lattice.lm_weight
+
+
+def pruned(lattice: Lattice, beam: float) -> Lattice:
+    """Only the links of paths within `beam` × lm_weight of the best."""
+    behind = regrets(lattice)
+    return compacted(with_links(lattice, np.isfinite(behind) & (behind <= beam + _ROUNDING)))
+
+
+def concatenated(lattices: Sequence[Lattice]) -> Lattice:
+    """Each starts where the one before ends."""
+    joined = {name: [getattr(lattice, name) for lattice in lattices] for name in _LINK_FIELDS}
+    times, words = [np.zeros(1)], list[str | None]()
+    for number, lattice in enumerate(lattices):
+        nodes = sum(map(len, times)) - 1
+        for name, offset in ("sources", nodes), ("targets", nodes), ("labels", len(words)):
+            joined[name][number] = joined[name][number] + offset
+        times.append(times[-1][-1] + lattice.times[1:])
+        words += lattice.words
+    fields: dict = {name: np.concatenate(parts) for name, parts in joined.items()}
+    is_partial = any(lattice.is_partial for lattice in lattices)
+    return dataclasses.replace(
+        lattices[0], times=np.concatenate(times), words=tuple(words), is_partial=is_partial, **fields
+    )
+
+
+def word_numbers(lattice: Lattice) -> Int[np.ndarray, " links"]:
+    """The same just where the links' words are, whatever their pronunciations. A pause has 0."""
+    numbers: dict[str | None, int] = {None: 0}
+    return np.array([numbers.setdefault(word, len(numbers)) for word in lattice.words], int)[lattice.labels]
+
+
+def first_links(lattice: Lattice) -> Int[np.ndarray, " nodes+1"]:
+    return np.searchsorted(lattice.sources, np.arange(len(lattice.times) + 1))

@@ -1,0 +1,54 @@
+"""Giving a lexicon the words that it lacks."""
+
+from collections.abc import Iterable, Sequence
+
+from jasr.g2p.guessing import guess_pronunciations, unseen_letters
+from jasr.g2p.model import G2pModel, letters_of
+from jasr.language.fitting import predicted_words
+from jasr.language.lexicon import GARBAGE, Lexicon, Pronunciation
+from jasr.language.ngram import NgramModel
+from jasr.language.spelling import Speller, fold, is_tag
+from jasr.runtime import listing, log
+
+# A word gets its likeliest few pronunciations, of those that come near the best.
+_MOST, _LEAST_SHARE = 3, 0.3
+
+
+def warn_of_unseen(model: G2pModel, words: list[str]) -> None:
+    """Logs the `unseen_letters`, and some words that have them."""
+    if letters := unseen_letters(model, words):
+        named = listing([f"{letter} (U+{ord(letter):04X})" for letter in letters], 20)
+        having = listing(
+            [word for word in words if not is_tag(word) and set(letters_of(word)) & set(letters)], 5
+        )
+        log.warning(
+            f"the lexicon never has the letters {named}, so they get no sound in {having}. Check those."
+        )
+
+
+def missing_words(lexicon: Lexicon, transcripts: Iterable[Sequence[str]], lm: NgramModel | None) -> list[str]:
+    """Those that the lexicon has in no case or typography, in one spelling each."""
+    speller = Speller(lexicon)
+    said = [word for words in transcripts for word in speller(words) if word not in lexicon]
+    predicted = [
+        word for word in (predicted_words(lm) if lm else ()) if word not in speller and not is_tag(word)
+    ]
+    return sorted({fold(word): word for word in (*predicted, *said)}.values())
+
+
+def guessed_entries(model: G2pModel, words: Iterable[str]) -> Lexicon:
+    """As in a lexicon that was reweighted, a word's best pronunciation has probability one."""
+    warn_of_unseen(model, wanted := sorted(set(words)))
+    entries = {}
+    for word, guesses in guess_pronunciations(model, wanted, _MOST).items():
+        shares = ((phones, round(probability / guesses[0].probability, 2)) for phones, probability in guesses)
+        entries[word] = tuple(Pronunciation(*share) for share in shares if share[1] >= _LEAST_SHARE)
+    examples = [
+        f"{word} ({' '.join(said[0].phones)})"
+        for word, said in entries.items()
+        if said[0].phones != (GARBAGE,)
+    ]
+    log.info(
+        f"Guessed the pronunciations of {len(entries)} words that the lexicon lacks: {listing(examples, 3)}"
+    )
+    return entries

@@ -1,0 +1,84 @@
+"""The model: an n-gram of graphones, each a letter with the phones that it stands for."""
+
+import dataclasses
+import hashlib
+import math
+import unicodedata
+
+import numpy as np
+
+from jasr.errors import InputError
+from jasr.files.cache import Arrays, cached_arrays, text_array, texts_of
+from jasr.g2p.alignment import align
+from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon, as_lexicon
+from jasr.language.spelling import fold, is_tag
+from jasr.ngrams.kneser_ney import BEGIN, END, kneser_ney
+from jasr.ngrams.trie import Trie, packed
+
+_ORDER, _LONGEST_WORD = 7, 60
+# The share of entries whose letters get room for all their phones. The rest are mostly abbreviations.
+_COVERED = 0.99
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class G2pModel:
+    """From `train_g2p`. Graphone n is `letters[n]` with `phones[n]`; the first two begin and end a word."""
+
+    letters: tuple[str, ...]
+    phones: tuple[tuple[str, ...], ...]
+    arrays: dict[str, np.ndarray]
+
+
+def letters_of(word: str) -> str:
+    """Accents are letters of their own, so that one which was never seen costs only itself."""
+    return unicodedata.normalize("NFKD", fold(word)).replace("'", "")
+
+
+def _trained(entries: list[tuple[str, tuple[str, ...]]]) -> Arrays:
+    letters, phones = (sorted({symbol for entry in entries for symbol in entry[side]}) for side in (0, 1))
+    of_letter, of_phone = (
+        {symbol: at for at, symbol in enumerate(symbols)}.get for symbols in (letters, phones)
+    )
+    numbered: list = [
+        (tuple(map(of_letter, spelled)), tuple(map(of_phone, said))) for spelled, said in entries
+    ]
+    ratios = [len(said) / len(spelled) for spelled, said in entries]
+    words, graphones = align(numbered, max(2, math.ceil(np.quantile(ratios, _COVERED))))
+    used = np.unique(np.concatenate([rows.ravel() for rows in words]))
+    # Read from its end, an English word shows its suffix first, on which its vowels depend.
+    marked = (
+        np.pad(2 + np.searchsorted(used, rows[:, ::-1]), ((0, 0), (1, 1)), constant_values=(BEGIN, END))
+        for rows in words
+    )
+    trie = kneser_ney(np.concatenate([rows.ravel() for rows in marked]), 2 + len(used), _ORDER)
+    # Two bytes hold a weight closely enough.
+    trie = trie._replace(weights=trie.weights.round(3).clip(-60), backoffs=trie.backoffs.round(3))
+    names = [
+        (letters[letter], [phones[phone] for phone in said])
+        for letter, said in (graphones[at] for at in used)
+    ]
+    return packed(trie) | {"graphones": text_array([("", []), ("", []), *names])}
+
+
+def train_g2p(lexicon: Lexicon) -> G2pModel:
+    """From a lexicon, or anything that `jasr.train` takes for one. A large one's model is cached."""
+    is_read = isinstance(lexicon, dict) and all(
+        type(said) is tuple and hasattr(said[0], "phones") for said in lexicon.values() if said
+    )
+    spelled = (
+        (letters_of(word), said)
+        for word, said in (lexicon if is_read else as_lexicon(lexicon)).items()
+        if not is_tag(word)
+    )
+    pairs = {
+        (letters, entry.phones)
+        for letters, said in spelled
+        for entry in said
+        if 0 < len(letters) <= _LONGEST_WORD
+    }
+    if not (entries := sorted(pair for pair in pairs if {SILENCE, GARBAGE}.isdisjoint(pair[1]))):
+        raise InputError("the lexicon has no words to learn spellings from. Give one with a hundred or more.")
+    key = hashlib.sha256(text_array(entries).data).digest()
+    arrays = cached_arrays("g2p", [G2pModel, Trie], key, lambda: _trained(entries))
+    letters, phones = zip(*texts_of(arrays.pop("graphones")))
+    return G2pModel(letters, tuple(map(tuple, phones)), arrays)

@@ -21,8 +21,8 @@ TOP = ["commands", "papers", "benchmarks", "experiments", "configs"]
 FLOORS = [
     [*MATHS, "numerics"],
     ["errors", "limits", "files", "runtime", "third_party"],
-    ["language", "tying", "scoring"],
-    ["graphs"],
+    ["ngrams", "language", "g2p", "tying", "scoring"],
+    ["graphs", "lattices"],
     *([package] for package in CORE),
     ["methods"],
     ["api", "recipes", "__init__"],

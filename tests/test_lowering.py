@@ -177,5 +177,6 @@ def test_so_do_the_fused_steps_of_training_and_decoding(tmp_path):
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     outcome = json.loads(done.stdout)
-    assert {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives"} <= outcome["faults"].keys()
+    steps = {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives", "_advance_beams"}
+    assert steps <= outcome["faults"].keys()
     assert outcome["errors"] == 0 and not any(outcome["faults"].values()), outcome

@@ -3,7 +3,7 @@
 from jasr.decoding.nbest import Entry
 from jasr.decoding.passes import Passes, transcripts_of
 from jasr.decoding.pieces import decode
-from jasr.decoding.search import ExactSearch, Search
+from jasr.decoding.search import BeamSearch, ExactSearch, Search
 from jasr.graphs.hypothesis import Hypothesis
 
-__all__ = ["Entry", "ExactSearch", "Hypothesis", "Passes", "Search", "decode", "transcripts_of"]
+__all__ = ["BeamSearch", "Entry", "ExactSearch", "Hypothesis", "Passes", "Search", "decode", "transcripts_of"]

@@ -10,6 +10,7 @@ from jasr.graphs.expansion import Expander
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
 from jasr.graphs.storage import cached_graph
 from jasr.language.fitting import refuse_large_vocabulary
+from jasr.language.ngram import NgramModel, checksum_of
 from jasr.models import Model
 
 # About one pause in three words of three phones.
@@ -29,6 +30,7 @@ class _Topology:
 
     def key(self) -> bytes:
         tree, *rest = self._parts
+        rest = [checksum_of(part) if isinstance(part, NgramModel) else part for part in rest]
         arrays = (tree.roots, tree.keys, tree.members, tree.children)
         return repr((self.unit, self.model.phones, [array.tobytes() for array in arrays], rest)).encode()
 

@@ -15,7 +15,8 @@ from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph
 from jasr.hmm.best_path import advance
-from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities
+from jasr.lattices import Lattice, posteriors
 from jasr.models import Model, Weights
 from jasr.models.scoring import corpus_scorer
 from jasr.numerics import Leaf
@@ -29,11 +30,16 @@ Decoded = list[list[Hypothesis | None]]
 
 
 class Entry(NamedTuple):
-    """Natural logs. `acoustic` includes the HMMs' transitions; `language`, pronunciations and pauses."""
+    """Natural logs. `acoustic` includes the HMMs' transitions; `language`, pronunciations and pauses.
+
+    One that comes from a `lattice` has its `links` there.
+    """
 
     hypothesis: Hypothesis
     acoustic: float
     language: float
+    lattice: Lattice | None = None
+    links: Sequence[int] = ()
 
     def total(self, weights: Weights) -> float:
         language = self.language - weights.penalty * len(self.hypothesis.words)
@@ -98,13 +104,12 @@ def rescored(
     entries: Sequence[Entry], first_pass: NgramModel, lm: NgramModel, weights: Weights, order: int = 2
 ) -> list[Entry]:
     """Swaps `first_pass`, up to `order`, for all of `lm`, and sorts again. Words that it lacks count as <unk>."""
-    unknown = next((word for word in ("<unk>", "<UNK>") if (word,) in lm.probabilities), "")
+    unknown = next((word for word in ("<unk>", "<UNK>") if word in lm), "")
 
     def swapped(entry: Entry) -> Entry:
         words, marked = entry.hypothesis.words, (BEGIN, *entry.hypothesis.words, END)
-        histories = (marked[max(0, end - order + 1) : end] for end in range(1, len(marked)))
-        old = sum(map(first_pass.log_probability, histories, marked[1:]))
-        known = [word if (word,) in lm.probabilities else unknown for word in words]
+        old = sum(log_probabilities(first_pass, marked, order)[1:])
+        known = [word if word in lm else unknown for word in words]
         return entry._replace(language=entry.language - old + lm.sentence_log_probability(known))
 
     possible = [entry for entry in map(swapped, entries) if np.isfinite(entry.language)]
@@ -113,12 +118,14 @@ def rescored(
 
 def confidences(entries: Sequence[Entry], weights: Weights) -> list[float]:
     """For each word of the first entry, the posterior of the entries that have it at its middle frame."""
+    if entries[0].lattice:
+        return posteriors.confidences(entries[0].lattice, entries[0].links)
     totals = np.array([entry.total(weights) for entry in entries]) / weights.lm_weight
-    posteriors = np.exp(totals - np.logaddexp.reduce(totals))
+    shares = np.exp(totals - np.logaddexp.reduce(totals))
     spans = [entry.hypothesis.spans for entry in entries]
 
     def agreeing(word: str, at: int) -> list[bool]:
         return [any(unit.word == word and start <= at < end for unit, start, end in path) for path in spans]
 
     words = ((unit.word, (start + end) // 2) for unit, start, end in spans[0] if unit.word is not None)
-    return [float(posteriors @ agreeing(*word)) for word in words]
+    return [float(shares @ agreeing(*word)) for word in words]

@@ -10,7 +10,7 @@ import numpy as np
 from jasr.data import FeatureSet
 from jasr.decoding.nbest import Entry, rescored
 from jasr.decoding.pieces import Pieces, decode, joined_lists
-from jasr.decoding.search import search_of
+from jasr.decoding.search import BeamSearch, search_of
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language import NgramModel
 from jasr.models import Model
@@ -70,13 +70,20 @@ class Passes:
             results.update(zip(indices, search(model, self.speech.take(indices)), strict=True))
         return [results[index] for index in range(len(self.speech))]
 
-    def lists_of_pieces(self, count: int, unit: str, lm: NgramModel | None = None) -> PieceLists:
-        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is too long."""
-        (searched, weights), search = self.model.language_of(unit), search_of(self.model)
+    def lists_of_pieces(
+        self, count: int, unit: str, lm: NgramModel | None = None, minimum_risk: bool = False
+    ) -> PieceLists:
+        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is too long.
+
+        The path of `minimum_risk` needs the beam search.
+        """
+        (searched, weights), search = self.model.language_of(unit), search_of(self.model, unit)
         lm = lm or (searched if searched.order > search.order else None)
 
         def listed(model: Model, speech: FeatureSet) -> PieceLists:
             pieces = Pieces(model, speech, unit)
+            if isinstance(search, BeamSearch):
+                return pieces.by_utterance(search.lists(model, pieces.speech, unit, count, lm, minimum_risk))
             lists = search.lists(model, pieces.speech, unit, max(count, LIST_SIZE) if lm else count)
             if lm:
                 lists = (rescored(entries, searched, lm, weights, search.order) for entries in lists)
@@ -92,7 +99,7 @@ class Passes:
         unit = "word" if unit == "char" else unit
         if unit in self._hypotheses:
             return self._hypotheses[unit]
-        if self.model.language_of(unit)[0].order > search_of(self.model).order:
+        if self.model.language_of(unit)[0].order > search_of(self.model, unit).order:
             paths = [entries[0].hypothesis if entries else None for entries in self.lists(1, unit)]
         else:
             paths = list(self._run(functools.partial(decode, unit=unit)))

@@ -49,7 +49,7 @@ class Pieces:
     """`speech` has the pieces of each utterance in turn. A short utterance is its own one piece."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
-        whole, lengths = search_of(model).most_frames(model, unit), model.score_lengths(speech).tolist()
+        whole, lengths = search_of(model, unit).most_frames(model, unit), model.score_lengths(speech).tolist()
         cuts = [_cuts(model, speech, index, length, whole) for index, length in enumerate(lengths)]
         spans = [(index, *span) for index, bounds in enumerate(cuts) for span in itertools.pairwise(bounds)]
         self.speech = speech if len(spans) == len(speech) else cut_rows(model, speech, spans)
@@ -68,7 +68,8 @@ def _joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
         return pieces[0] if len(pieces) == 1 else None
     score, units = sum(path.score for path in paths), tuple(unit for path in paths for unit in path.units)
     tied_states = np.concatenate([path.tied_states for path in paths])
-    return Hypothesis(score, units, tied_states, np.concatenate([path.entered for path in paths]))
+    entered = np.concatenate([path.entered for path in paths])
+    return Hypothesis(score, units, tied_states, entered, any(path.is_partial for path in paths))
 
 
 def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> list[Entry]:
@@ -91,7 +92,7 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
 def decoder_for(model: Model, speech: FeatureSet, unit: str) -> Decoder:
     """The model's search, on recordings of any length."""
     pieces = Pieces(model, speech, unit)
-    decoder = search_of(model).decoder(model, pieces.speech, unit)
+    decoder = search_of(model, unit).decoder(model, pieces.speech, unit)
     return lambda settings: [[*map(_joined, pieces.by_utterance(paths))] for paths in decoder(settings)]
 
 

@@ -1,5 +1,8 @@
-"""The seam between scores and words, and the exact search."""
+"""The seam between scores and words, and the exact and the pruned search."""
 
+import dataclasses
+import itertools
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -9,12 +12,16 @@ from jaxtyping import Array, Float, Int
 
 from jasr import hmm, limits
 from jasr.data import FeatureSet
-from jasr.data.batching import map_batches, padded, power_of_two
+from jasr.data.batching import map_batches, padded, power_of_two, rung
 from jasr.decoding import sliding_window, viterbi
+from jasr.decoding.beam.driver import Found, compiled_network, search_lattices
 from jasr.decoding.decoding_graph import refuse_large_search, search_graph
 from jasr.decoding.nbest import Decoded, Entry, entry_of, exact_lists
-from jasr.graphs.hypothesis import read_path
+from jasr.errors import InputError
+from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.hmm import Graph, Path
+from jasr.language.ngram import NgramModel, arrays_of
+from jasr.lattices import best_path, best_paths, minimum_risk_path, rescored
 from jasr.models import Model, Scorer, Weights
 from jasr.models.lane_scores import lane_scorer
 from jasr.models.scorers import subsampling_of
@@ -26,6 +33,11 @@ Decoder = Callable[[Sequence[Weights]], Decoded]
 
 # What is searched whole: the more, unless the graph is so large that it would take a quarter of the limit.
 _WHOLE_SECONDS = 10, 60
+# Past either of these, about 6,000 words, jasr chooses the beam search.
+_MOST_EXACT_PHONES, _MOST_EXACT_BIGRAMS = 40_000, 200_000
+_WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
+# The beam search's records of one utterance take about two bytes for each of these, and hold times in 16 bits.
+_RECORDED_SLOTS, _MOST_RECORDED_FRAMES = 1 << 27, 60_000
 
 _search = kernel(lambda search, *arguments: search(*arguments))
 
@@ -123,5 +135,91 @@ class ExactSearch(Search):
         return exact_lists(model, speech, unit, count)
 
 
-def search_of(model: Model) -> Search:
-    return model.search or ExactSearch()
+@register("beam")
+class BeamSearch(ExactSearch):
+    """A pruned search for words under an n-gram of any order, which keeps lattices. It aligns as the exact one does.
+
+    Beams are in the language model's nats, so they are multiplied by its weight. `max_active` counts phones' HMMs,
+    and is rounded up to 2ⁿ or 1.5 × 2ⁿ.
+    """
+
+    beam: float = 14.0
+    max_active: int = 6144
+    lattice_beam: float = 6.0
+
+    order: ClassVar[int] = sys.maxsize
+
+    def __post_init__(self) -> None:
+        for name in ("beam", "lattice_beam"):
+            if not 0 < getattr(self, name) <= _WIDEST_BEAM:
+                raise InputError(
+                    f"{name} cannot be {getattr(self, name)}. Give over 0, and at most {_WIDEST_BEAM:,}."
+                )
+        if not _LEAST_ACTIVE <= self.max_active <= _MOST_ACTIVE:
+            raise InputError(
+                f"max_active cannot be {self.max_active}. Give {_LEAST_ACTIVE} to {_MOST_ACTIVE:,}."
+            )
+
+    def _lattices(self, model: Model, speech: FeatureSet) -> Iterable[Found | None]:
+        return search_lattices(
+            model, speech, self.beam, rung(self.max_active, _LEAST_ACTIVE), self.lattice_beam
+        )
+
+    def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
+        """It searches once, under the first weights that it is given, and finds the others' paths in the lattices."""
+        kept: list[Found | None] = []
+
+        def best(found: Found | None, weights: Weights) -> Hypothesis | None:
+            if not found:
+                return None
+            found = found._replace(lattice=dataclasses.replace(found.lattice, **weights._asdict()))
+            return found.entry(best_path(found.lattice)).hypothesis
+
+        def decode(settings: Sequence[Weights]) -> Decoded:
+            lattices = kept or self._lattices(model.replace(word_weights=settings[0]), speech)
+            if len(settings) > 1:
+                kept[:] = lattices = list(lattices)
+            by_utterance = [[best(found, weights) for weights in settings] for found in lattices]
+            return [[paths[number] for paths in by_utterance] for number in range(len(settings))]
+
+        return decode
+
+    def lists(
+        self,
+        model: Model,
+        speech: FeatureSet,
+        unit: str,
+        count: int,
+        lm: NgramModel | None = None,
+        minimum_risk: bool = False,
+    ) -> Iterable[list[Entry]]:
+        """From lattices that `lm` has rescored. With `minimum_risk`, a list has only that path."""
+        for found in self._lattices(model, speech):
+            if not found:
+                yield []
+                continue
+            lattice = rescored(found.lattice, lm) if lm else found.lattice
+            paths = [minimum_risk_path(lattice)] if minimum_risk else best_paths(lattice, count)
+            yield [*map(found._replace(lattice=lattice).entry, paths)]
+
+    def most_frames(self, model: Model, unit: str) -> int:
+        compiled_network(model)  # Callers ask this while audio is read, so that the two overlap.
+        least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
+        room = _RECORDED_SLOTS // (5 * self.max_active)
+        return min(int(np.clip(room, least, most)), _MOST_RECORDED_FRAMES)
+
+
+def _is_large(model: Model) -> bool:
+    """Whether the exact search would be slower than the beam, by the phones and bigrams that its graph would hold."""
+    ends, lexicon = arrays_of(model.word_lm)[1].ends, model.lexicon
+    if len(ends) > 2 and ends[2] - ends[1] > _MOST_EXACT_BIGRAMS:
+        return True
+    sizes = (len(entry.phones) for word in model.word_lm.vocabulary for entry in lexicon.get(word, ()))
+    return any(total > _MOST_EXACT_PHONES for total in itertools.accumulate(sizes))
+
+
+def search_of(model: Model, unit: str = "word") -> Search:
+    """A loop of phones is always small, so the beam search leaves it to the exact one."""
+    if unit == "phone":
+        return ExactSearch() if not model.search or isinstance(model.search, BeamSearch) else model.search
+    return model.search or (BeamSearch() if _is_large(model) else ExactSearch())

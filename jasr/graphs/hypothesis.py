@@ -12,12 +12,16 @@ from jasr.hmm import Path
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """A recognition or an alignment. `entered` marks the first frame of each visit to a state."""
+    """A recognition or an alignment. `entered` marks the first frame of each visit to a state.
+
+    One that `is_partial` is the best that a pruned search had, where none reached the end of a sentence.
+    """
 
     score: float
     units: tuple[Unit, ...]
     tied_states: Int[np.ndarray, " T"]
     entered: Bool[np.ndarray, " T"]
+    is_partial: bool = False
 
     @property
     def words(self) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jasr.errors import InputError
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import BEGIN, END, NgramModel
+from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities, successor_weights
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 Weighted = list[tuple[int, float]]
@@ -152,9 +152,11 @@ def bigram_network(
         return [target for word, weight in weights.items() for target in _plus(starts[word], weight)]
 
     def spelled_out(history: str) -> Weighted:
-        return targets_of({word: model.log_probability((history,), word) for word in starts})
+        return targets_of(successor_weights(model, (history,), list(starts)))
 
-    unigrams = {word: model.log_probability((), word) for word in starts}
+    unigrams = successor_weights(model, (), list(starts))
+    at_end = [word for history in (BEGIN, *starts) for word in (history, END)]
+    endings = dict(zip(at_end[::2], log_probabilities(model, at_end, order=2)[1::2]))
     first_pause = network.add([PAUSE])
     network.initial += first_pause + spelled_out(BEGIN)
     backing_off: Weighted = []
@@ -169,7 +171,7 @@ def bigram_network(
             continue
         else:
             sources = network.add_pause_after(_unweighted(starts[history]), pause)
-        network.final += _plus(sources, model.log_probability((history,), END))
+        network.final += _plus(sources, endings[history])
         bigrams = successors[history]
         undercut = any(weight < backoff + unigrams[word] - 1e-4 for word, weight in bigrams.items())
         if not back_off or (undercut and spare_arcs >= len(starts)):
@@ -209,12 +211,12 @@ def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: floa
             size = f"the {model.order}-gram has at least {len(histories):,} histories × {len(words):,} words"
             remedy = "Prune it, or give order=2 to search with its bigrams"
             raise InputError(f"{size}, over the limit of {MOST_EXPANDED_ARCS:,} arcs. {remedy}.")
-        for word in words:
+        for word, weight in successor_weights(model, history, words).items():
             if (word, after := shortened((*history, word))) not in copies:
                 copies[word, after] = network.add(pronunciations[word])
                 histories += [] if after in ends else [after]
                 ends.setdefault(after, []).extend(_unweighted(copies[word, after]))
-            onward[history] += _plus(copies[word, after], model.log_probability(history, word))
+            onward[history] += _plus(copies[word, after], weight)
     network.initial += first_pause + onward[start]
     for history, units in ends.items():
         sources = network.add_pause_after(units, pause if units else 0)

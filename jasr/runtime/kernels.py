@@ -31,7 +31,7 @@ def observe(observer: Callable) -> None:
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options={option: value}).lower().compile()
+        jax.jit(jax.lax.optimization_barrier, compiler_options={option: value}).lower(0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -48,9 +48,10 @@ def _compiler_options(**more: Any) -> dict[str, Any] | None:
         "xla_cpu_prefer_vector_width": 512,
         **more,
     }
-    if core_count() <= MOST_THREADS:
-        # Our own threads fill so few cores, and XLA's would only wait for each other in every small operation.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    # The first pass drops barriers before they can stop a fusion. The second spreads operations over XLA's threads,
+    # which would only wait for each other where our own fill the few cores.
+    skipped = ["cse_barrier_expander", *["cpu-parallel-task-assigner"] * (core_count() <= MOST_THREADS)]
+    options["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
 
 

@@ -26,12 +26,13 @@ def main(folder):
     config = tones_config(corpus, **{"lda_mllt.dim": 8, "lda_mllt.context": 1, "mpe.iterations": 1})
     config.stages = ("mono", "tri", "lda_mllt", "sat", "mpe")
     model, test = jasr.train(config), jasr.read_corpus(corpus / "test")
-    errors = jasr.error_rate({said.id: said.words for said in test}, model.transcribe_corpus(test))
+    references, ways = {said.id: said.words for said in test}, (model, model.with_search(max_active=256))
+    errors = sum(jasr.error_rate(references, way.transcribe_corpus(test)).errors for way in ways)
     faults = {}
     for function, (arguments, keywords) in ran.items():
         text = jax.export.export(function, platforms=["tpu", "cuda"])(*arguments, **keywords).mlir_module()
         faults.setdefault(function.__name__, []).extend(faults_in(text))
-    print(json.dumps({"errors": errors.errors, "faults": faults}))
+    print(json.dumps({"errors": errors, "faults": faults}))
 
 
 if __name__ == "__main__":

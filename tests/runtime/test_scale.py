@@ -209,7 +209,7 @@ def test_a_pruned_trellis_keeps_the_best_hypotheses(model, speech, monkeypatch):
 
 def test_a_cached_graph_is_the_graph_and_a_damaged_one_is_rebuilt(model, tmp_path, monkeypatch):
     monkeypatch.setenv("JASR_CACHE", str(tmp_path))
-    monkeypatch.setattr(storage, "_LEAST_STATES", 0)
+    monkeypatch.setattr("jasr.files.cache._LEAST_BYTES", 0)
     built = decoding_graph.search_graph(model, "word")
     storage.cached_graph(b"key", lambda: built)
     read = storage.cached_graph(b"key", lambda: None)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jasr.adaptation.backoff import STRUCTURES
 from jasr.alignment import posteriors_of
 from jasr.data import FeatureSet
-from jasr.decoding import decode
+from jasr.decoding.first_pass import decode_roughly
 from jasr.errors import InputError
 from jasr.frontend import FeatureTransform, Listener
 from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, cluster_speakers
@@ -54,7 +54,7 @@ class SpeakerFmllr(FeatureTransform):
         estimate = FmllrEstimator(_speaker_of, self.classes, self.settings)
         for number in range(2 if listener.align else self.passes - 1):
             listening = model if number else model.replace(scorer=self.first_pass)
-            paths = (listener.align or decode)(listening, speech)
+            paths = (listener.align or decode_roughly)(listening, speech)
             training = estimate(Training(model, speech, list(map(posteriors_of, paths))))
             # The components' shares were taken before the transform; they are better now.
             speech = (training if number else estimate(training)).speech

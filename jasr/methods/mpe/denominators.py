@@ -159,7 +159,7 @@ class ListDenominator:
         bounds = np.full((size, width + 1), len(reference.entered), np.int32)
         for row, path in enumerate(paths):
             # A garbage phone has no probability; leaving it out treats the reference as the others are.
-            known = [phone for phone in spoken(path) if (phone,) in model.phone_lm.probabilities]
+            known = [phone for phone in spoken(path) if phone in model.phone_lm]
             transitions = self._settings.acoustic_scale * path.transition_score(model.loop_probabilities)
             priors[row] = model.phone_lm.sentence_log_probability(known) + transitions
             phones[row, : len(path.phones)] = path.phones

@@ -1,0 +1,147 @@
+"""A lexicon and an n-gram as one network of phones.
+
+Each history of the n-gram has a prefix tree of the words that it lists, and backs off to a shorter history's. An arc
+runs along one pronunciation until words part, so there are fewer than two for each n-gram and pronunciation. Its
+weight is what the best word below it has over the best word above: the language model looks ahead.
+
+A place in the network is the node that it heads for, and a cursor into all the pronunciations laid end to end.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.graphs.ragged import Numbers, spread, starts_of
+from jasr.language.lexicon import Lexicon
+from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
+from jasr.ngrams.trie import Trie
+from jasr.numerics import Leaf
+from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
+
+# The first three pronunciations, of one phone each, and so the first three cursors.
+START, PAUSE, STOP = range(3)
+
+
+class Network(NamedTuple):
+    """The first nodes are histories. A node's arcs run from `firsts[node]`, the best first."""
+
+    sounds: Int[Leaf, " cursors"]  # A phone × POSITION_COUNT + its position in the word.
+    firsts: Int[Leaf, " nodes+1"]
+    stops: Int[
+        Leaf, " nodes"
+    ]  # The cursor at which it is reached; -1 for a history, which is at the word's end.
+    backoff_nodes: Int[Leaf, " nodes"]
+    backoff_weights: Float[Leaf, " nodes"]
+    targets: Int[Leaf, " arcs"]
+    cursors: Int[Leaf, " arcs"]
+    weights: Float[Leaf, " arcs"]
+    start: Int[Leaf, " 1"]
+
+
+class Units(NamedTuple):
+    """The pronunciations: each one's word in the language model or -1, its first cursor, and its log probability."""
+
+    symbols: Int[np.ndarray, " units"]
+    starts: Int[np.ndarray, " units+1"]
+    log_probabilities: Float[np.ndarray, " units"]
+
+
+def _units(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> tuple[Units, Numbers]:
+    """And their sounds. They are sorted, so that those with a common beginning lie together."""
+    number = {phone: index for index, phone in enumerate(phones)}.__getitem__
+    words = [word for word in lm.vocabulary if word in lexicon]
+    rows = sorted(
+        (tuple(map(number, names[:-1])), number(names[-1]), symbol, math.log(share))
+        for word, symbol in zip(words, numbers_of(lm, words).tolist())
+        for names, share in lexicon[word]
+    )
+    marks = [-1, -1, int(numbers_of(lm, [END])[0])]
+    heads, lasts, symbols, weights = zip(*[((), SILENCE_PHONE, symbol, 0.0) for symbol in marks], *rows)
+    starts = np.cumsum([0, *(len(head) + 1 for head in heads)])
+    strings = ((*head, last) for head, last in zip(heads, lasts))
+    sounds = POSITION_COUNT * np.fromiter(itertools.chain.from_iterable(strings), np.int32)
+    sounds[starts[:-1]] += WORD_START
+    sounds[starts[1:] - 1] += WORD_END
+    return Units(np.array(symbols, np.int32), starts.astype(np.int32), np.array(weights)), sounds
+
+
+class _Successors(NamedTuple):
+    """Each pronunciation that a history lists, with its weight and the history after it."""
+
+    histories: Numbers
+    units: Numbers
+    weights: Float[np.ndarray, " N"]
+    targets: Numbers
+
+
+def _successors(trie: Trie, units: Units, start: Numbers) -> tuple[_Successors, np.ndarray, np.ndarray, int]:
+    """And each history's back-off node and weight, and the first history. Those that list nothing are passed over."""
+    counts = np.bincount(units.symbols[STOP:][units.symbols[STOP:] >= 0], minlength=trie.ends[1])
+    histories, symbols = trie.parts(slice(1, None))
+    histories, symbols = (field[counts[symbols] > 0] for field in (histories, symbols))
+    weights, after = trie.advance(histories, symbols)
+    is_kept = np.bincount(histories[weights > -np.inf], minlength=len(trie.suffixes)) > 0
+    is_kept[0] = is_kept[start] = True
+    # Each state's nearest kept one, and the cost of backing off to that.
+    nearest, costs = np.arange(len(is_kept)), np.zeros(len(is_kept))
+    while len(passed := np.flatnonzero(~is_kept[nearest])):
+        costs[passed] += trie.backoff_weights(nearest[passed])
+        nearest[passed] = trie.suffixes[nearest[passed]]
+    numbers, kept = (np.cumsum(is_kept, dtype=np.int32) - 1)[nearest], np.flatnonzero(is_kept)
+    after[symbols == units.symbols[STOP]] = 0
+    by_symbol = np.argsort(units.symbols, kind="stable")[np.count_nonzero(units.symbols < 0) :]
+    owners, places = spread(starts_of(counts)[symbols], counts[symbols] * (weights > -np.inf))
+    chosen = by_symbol[places]
+    order = np.argsort(histories[owners] * len(units.symbols) + chosen)
+    owners, chosen = owners[order], chosen[order].astype(np.int32)
+    weights = ((weights + costs[after])[owners] + units.log_probabilities[chosen]).astype(np.float32)
+    backoffs = np.where(kept, trie.backoff_weights(kept) + costs[trie.suffixes[kept]], -np.inf)
+    successors = _Successors(numbers[histories][owners], chosen, weights, numbers[after][owners])
+    return successors, numbers[trie.suffixes[kept]], backoffs, numbers[start]
+
+
+def build_network(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> tuple[Network, Units]:
+    units, sounds = _units(lm, lexicon, phones)
+    successors, backoff_nodes, backoffs, start = _successors(
+        arrays_of(lm)[1], units, state_after(lm, [BEGIN])
+    )
+    parents, cursors = successors.histories, units.starts[successors.units]
+    weights, targets = successors.weights, successors.targets
+    stops, arcs = np.full(len(backoffs), -1, np.int32), []
+    del successors
+    # A phone deeper each time, for the words that have not yet parted from all others.
+    while len(parents):
+        heard = sounds[cursors]
+        opens = (
+            (np.diff(parents, prepend=-1) != 0) | (np.diff(heard, prepend=-1) != 0) | (heard & WORD_END > 0)
+        )
+        firsts = np.flatnonzero(opens)
+        sizes, sources, best = (
+            np.diff(firsts, append=len(opens)),
+            parents[firsts],
+            np.maximum.reduceat(weights, firsts),
+        )
+        is_only = (np.diff(sources, prepend=-1) != 0) & (np.diff(sources, append=-1) != 0)
+        goes_on = is_only & (stops[sources] >= 0)
+        is_new = ~goes_on & (sizes > 1)
+        stops[sources[goes_on]] += 1
+        nodes = np.where(is_new, len(stops) - 1 + np.cumsum(is_new, dtype=np.int32), sources)
+        stops = np.append(stops, cursors[firsts[is_new]])
+        ends = np.where(sizes > 1, nodes, targets[firsts])
+        arcs.append([field[~goes_on] for field in (sources, ends, cursors[firsts], best)])
+        stays = np.repeat(sizes > 1, sizes)
+        parents, weights = np.repeat(nodes, sizes)[stays], (weights - np.repeat(best, sizes))[stays]
+        cursors, targets = cursors[stays] + 1, targets[stays]
+    sources, targets, cursors, weights = map(np.concatenate, zip(*arcs))
+    order, inner = np.lexsort((-weights, sources)), (0, len(stops) - len(backoffs))
+    firsts = np.append(0, np.cumsum(np.bincount(sources, minlength=len(stops)))).astype(np.int32)
+    backing_off = (
+        np.pad(backoff_nodes, inner),
+        np.pad(backoffs.astype(np.float32), inner, constant_values=-np.inf),
+    )
+    return Network._make(
+        [sounds, firsts, stops, *backing_off, targets[order], cursors[order], weights[order], start]
+    ), units

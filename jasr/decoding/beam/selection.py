@@ -1,0 +1,102 @@
+"""Choosing, counting and merging within arrays of fixed size, with no sorting."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jasr.numerics import einsum, take_rows
+
+_BINS, _SUMMED_AT_ONCE = 32, 32
+_PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
+
+# XLA would otherwise repeat a chain of gathers for each of its users.
+computed_once = jax.lax.optimization_barrier
+# For scatters. Indices past the end are left out.
+DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+
+
+def running_sum(counts: Array) -> Int[Array, " N"]:
+    """By products with a triangle, which is faster than a scan."""
+    if len(counts) <= _SUMMED_AT_ONCE:
+        return jnp.cumsum(counts.astype(jnp.int32))
+    rows = jnp.pad(counts.astype(jnp.float32), (0, -len(counts) % _SUMMED_AT_ONCE)).reshape(
+        -1, _SUMMED_AT_ONCE
+    )
+    within = einsum("bi,ij->bj", rows, np.triu(np.ones((_SUMMED_AT_ONCE,) * 2, np.float32))).astype(jnp.int32)
+    before = running_sum(totals := within[:, -1]) - totals
+    return computed_once((within + before[:, None]).ravel()[: len(counts)])
+
+
+def indices_of(chosen: Bool[Array, " N"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
+    """Of the first `size` that are chosen, and then zeros; and how many they are."""
+    ends = running_sum(chosen)
+    indices = (
+        jnp.zeros(size, jnp.int32).at[jnp.where(chosen, ends - 1, size)].set(jnp.arange(len(chosen)), **DROP)
+    )
+    return indices, jnp.minimum(ends[-1], size)
+
+
+def fitting_floor(
+    scores: Float[Array, " N"], sizes: Array | int, floor: Array, room: int
+) -> Float[Array, ""]:
+    """About the lowest floor, from `floor` up, above which the `sizes` add up to no more than `room`."""
+
+    def raised() -> Array:
+        low = jnp.maximum(floor, jnp.where(scores > floor, scores, jnp.inf).min())
+        # Most scores lie near the floor, so the levels are closest there.
+        levels = low + (scores.max() - low) * (jnp.arange(_BINS) / _BINS) ** 2
+        totals = einsum("ln,n->l", 1.0 * (scores > levels[:, None]), jnp.ones_like(scores) * sizes)
+        return levels[jnp.minimum((totals > room).sum(), _BINS - 1)]
+
+    return jax.lax.cond(jnp.where(scores > floor, sizes, 0).sum() > room, raised, lambda: floor)
+
+
+def cells_of(keys: Sequence[Int[Array, " N"]], table_size: int) -> Int[Array, " N"]:
+    """A hash, for a table whose size is a power of two."""
+    mixed = functools.reduce(
+        operator.add, (key.astype(jnp.uint32) * np.uint32(prime) for key, prime in zip(keys, _PRIMES))
+    )
+    return ((mixed ^ mixed >> 15) * np.uint32(_PRIMES[0]) >> 33 - table_size.bit_length()).astype(jnp.int32)
+
+
+def have_keys(held: Sequence[Array], rows: Int[Array, " N"], keys: Sequence[Array]) -> Bool[Array, " N"]:
+    return functools.reduce(operator.and_, (take_rows(field, rows) == key for field, key in zip(held, keys)))
+
+
+def leaders_of(keys: Sequence[Int[Array, " N"]]) -> Int[Array, " N"]:
+    """For each, the first that has its keys. One whose hash collides leads itself, which costs only a merge."""
+    size, numbers = 1 << (8 * len(keys[0])).bit_length(), jnp.arange(len(keys[0]))
+    cells = computed_once(cells_of(keys, size))
+    firsts = computed_once(take_rows(jnp.full(size, len(numbers)).at[cells].min(numbers, **DROP), cells))
+    return computed_once(jnp.where(have_keys(keys, firsts, keys), firsts, numbers))
+
+
+def in_blocks(step: Callable[[Any, Callable, Array], Any], state: Any, count: Array, block: int) -> Any:
+    """`state = step(state, cut, places)` for blocks of places up to `count`; `cut(array)` gives an array's block.
+
+    Most frames fill only part of each array, and so cost less.
+    """
+
+    def run(number: Array, state: Any) -> Any:
+        cut = functools.partial(
+            jax.lax.dynamic_slice_in_dim,
+            start_index=number * block,
+            slice_size=block,
+            allow_negative_indices=False,
+        )
+        return step(state, cut, number * block + jnp.arange(block))
+
+    return jax.lax.fori_loop(np.int32(0), -(-count // block), run, state)
+
+
+def with_block(whole: Any, block: Any, places: Int[Array, " block"]) -> Any:
+    update = functools.partial(
+        jax.lax.dynamic_update_slice_in_dim, start_index=places[0], axis=0, allow_negative_indices=False
+    )
+    return jax.tree.map(update, whole, block)

@@ -1,0 +1,365 @@
+"""One frame of the beam search, in arrays of fixed size and with no sorting.
+
+A slot holds one phone's HMM, which has already chosen the phone after it. When its last state exits, that next phone
+becomes a port, where paths with one future merge; the port's arcs then choose the phone after that, and so the HMM to
+enter. A word's end has a port for each order that it backs off to. Every exit is recorded with the ports that it
+reached, and those records are a lattice of phones.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jasr.decoding.beam.contexts import Triphones
+from jasr.decoding.beam.network import PAUSE, START, STOP, Network
+from jasr.decoding.beam.selection import (
+    DROP,
+    cells_of,
+    computed_once,
+    fitting_floor,
+    have_keys,
+    in_blocks,
+    indices_of,
+    leaders_of,
+    running_sum,
+    with_block,
+)
+from jasr.numerics import Leaf, finite_or_zero, take_rows
+from jasr.tying.tree import POSITION_COUNT, WORD_END
+
+# Slots for each exit and for each port that a frame may have, and cells of the hash table for each slot.
+_SLOTS_AN_EXIT, _SLOTS_A_PORT, _CELLS_A_SLOT = 4, 2, 16
+# The share of the beam by which a narrowed one widens again each frame.
+_RECOVERY = 1 / 32
+
+
+class Shape(NamedTuple):
+    """What is compiled in. No node has 2 ** `bisections` arcs, and `block` divides half the slots."""
+
+    order: int
+    bisections: int
+    block: int
+
+
+class Task(NamedTuple):
+    """What all utterances share. Weights are in the acoustic scale, but for the network's."""
+
+    network: Network
+    triphones: Triphones
+    loops: Float[Leaf, " J+1"]
+    entries: Float[Leaf, " J+1"]
+    lm_weight: Float[Leaf, ""]
+    beam: Float[Leaf, ""]
+    # By the cursor that ends, START, PAUSE, STOP or a word's: the weights of a pause, and of a word straight after.
+    pausing: Float[Leaf, " 4"]
+    going_on: Float[Leaf, " 4"]
+
+
+class Token(NamedTuple):
+    """The best path into one state of each slot. Scores are relative to the frame's best."""
+
+    score: Float[Array, " N"]
+    entry_score: Float[Array, " N"]
+    port: Int[Array, " N"]  # Counted over all frames.
+    times: tuple[Int[Array, " N"], ...]  # When it entered each state but the first.
+
+
+class Slots(NamedTuple):
+    cursors: Int[Array, " N"]
+    next_cursors: Int[Array, " N"]
+    nodes: Int[Array, " N"]
+    hmms: Int[Array, " N"]
+
+
+class Beam(NamedTuple):
+    """`tokens` has the one that waits to enter, and then one for each state. Scores under `floor` are dropped."""
+
+    slots: Slots
+    tied_states: tuple[Int[Array, " N"], ...]
+    tokens: tuple[Token, ...]
+    table: Int[Array, " cells"]  # The slot that was last filled with each hash.
+    floor: Float[Array, ""]
+
+
+class Exits(NamedTuple):
+    """One frame's records: X exits, and P times that one of them reached a port."""
+
+    origins: Int[Leaf, "*T X"]
+    cursors: Int[Leaf, "*T X"]
+    next_cursors: Int[Leaf, "*T X"]
+    hmms: Int[Leaf, "*T X"]
+    times: Int[Leaf, "*T states-1 X"]
+    acoustic: Float[Leaf, "*T X"]
+    scores: Float[Leaf, "*T X"]
+    arrivals: Int[Leaf, "*T P"]
+    ports: Int[Leaf, "*T P"]
+    regrets: Float[Leaf, "*T P"]  # How far it is behind the port's best, in the language model's nats.
+
+
+def lead_in(states_per_phone: int) -> int:
+    """Frames before the first, in which the sentence's start exits twice, and so chooses its first phones."""
+    return states_per_phone + 1
+
+
+def first_beam(slots: int, start: int, triphones: Triphones) -> Beam:
+    nothing: Any = np.full(slots, -np.inf, np.float32)
+    zeros: Any = np.zeros(slots, np.int32)
+    states, hmms = triphones.tied_states.shape
+    tokens = [
+        Token(nothing, np.zeros_like(nothing), zeros, (zeros,) * max(0, at - 1)) for at in range(states + 1)
+    ]
+    (first := nothing.copy())[0] = 0
+    tokens[-1] = tokens[-1]._replace(score=first)
+    held = Slots(zeros + START, zeros + START, zeros + start, zeros + hmms - 1)
+    tied_states = tuple(zeros + tied for tied in triphones.tied_states[:, -1])
+    table = np.zeros(1 << (_CELLS_A_SLOT * slots - 1).bit_length(), np.int32)
+    return Beam._make([held, tied_states, tuple(tokens), table, np.float32(-np.inf)])
+
+
+def _emit(task: Task, beam: Beam, frame: Float[Array, " J+1"], time: Array) -> list[Token]:
+    """Each state's tokens after this frame."""
+    staying, entering = computed_once((frame + task.loops, frame + task.entries))
+    tokens = []
+    for state, (tied, before, token) in enumerate(zip(beam.tied_states, beam.tokens, beam.tokens[1:])):
+        stay, move = computed_once((take_rows(staying, tied), take_rows(entering, tied)))
+        stayed = token._replace(score=token.score + stay)
+        moved = before._replace(score=before.score + move, times=(*before.times, time) if state else ())
+        tokens.append(jax.tree.map(functools.partial(jnp.where, moved.score > stayed.score), moved, stayed))
+    best = finite_or_zero(functools.reduce(jnp.maximum, [token.score for token in tokens]).max())
+    return [
+        token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
+    ]
+
+
+class _Ports(NamedTuple):
+    """A node of -1 - n heads for n by the arc that needs no choice: on along the word, or after it to a pause."""
+
+    scores: Float[Array, " P"]
+    nodes: Int[Array, " P"]
+    cursors: Int[Array, " P"]
+    lefts: Int[Array, " P"]
+
+
+def _arrivals(
+    task: Task, exits: Slots, scores: Float[Array, " X"], floor: Array, order: int, size: int
+) -> tuple[_Ports, Array, Array]:
+    """The best `size` ports that the exits reach, before any merge; each one's exit; and their count."""
+    network, cursors, nodes = task.network, exits.next_cursors, exits.nodes
+    sounds, stops = computed_once((take_rows(network.sounds, cursors), take_rows(network.stops, nodes)))
+    ends_word, kinds = sounds & WORD_END > 0, jnp.minimum(cursors, STOP + 1)
+    unchosen = jnp.where(ends_word, take_rows(task.pausing, kinds), jnp.where(stops == cursors, -jnp.inf, 0))
+    weights = jnp.where(ends_word, take_rows(task.going_on, kinds), jnp.where(stops == cursors, 0, -jnp.inf))
+    rows = computed_once([(scores + unchosen, -1 - nodes), (scores + weights, nodes)])
+    for _ in range(order - 1):
+        scores, nodes = rows[-1][0], jnp.where(ends_word, rows[-1][1], 0)
+        scores += task.lm_weight * take_rows(network.backoff_weights, nodes)
+        rows.append(computed_once((scores, take_rows(network.backoff_nodes, nodes))))
+    scores, nodes = computed_once([jnp.concatenate(field) for field in zip(*rows)])
+    chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
+    lefts = computed_once(task.triphones.left_class(sounds, take_rows(network.sounds, exits.cursors)))
+    scores, sources = (
+        jnp.where(jnp.arange(size) < count, take_rows(scores, chosen), -jnp.inf),
+        jax.lax.rem(chosen, len(cursors)),
+    )
+    return computed_once(
+        (
+            _Ports(scores, take_rows(nodes, chosen), take_rows(cursors, sources), take_rows(lefts, sources)),
+            sources,
+            count,
+        )
+    )
+
+
+def _arcs_above(task: Task, ports: _Ports, count: Array, floor: Array, shape: Shape) -> tuple[Array, Array]:
+    """Each port's first arc, and by bisection how many of them leave it above the floor."""
+
+    def bisect(whole: tuple, cut: Callable, places: Array) -> tuple:
+        scores, nodes = cut(ports.scores), cut(ports.nodes)
+        rows, least = jnp.where(scores > floor, jnp.maximum(nodes, 0), 0), (floor - scores) / task.lm_weight
+        firsts, ends = computed_once([take_rows(task.network.firsts, rows + after) for after in (0, 1)])
+        reached = firsts
+        for step in reversed(range(shape.bisections)):
+            last = reached + (1 << step) - 1
+            is_above = (last < ends) & (take_rows(task.network.weights, jnp.minimum(last, ends - 1)) > least)
+            reached = computed_once(jnp.where(is_above, last + 1, reached))
+        return with_block(whole, (firsts, jnp.where(nodes < 0, 1, reached - firsts)), places)
+
+    return in_blocks(bisect, (jnp.zeros_like(ports.nodes),) * 2, count, shape.block)
+
+
+class _Entrants(NamedTuple):
+    keys: Slots
+    scores: Float[Array, " N"]
+    ports: Int[Array, " N"]
+    homes: Int[Array, " N"]  # The slot that already holds its HMM, or N.
+
+
+def _followed(task: Task, ports: _Ports, arcs: Int[Array, " block"]) -> tuple[Slots, Float[Array, " block"]]:
+    """The HMMs that these arcs choose, and the scores that enter them."""
+    network, triphones, is_chosen = task.network, task.triphones, ports.nodes >= 0
+    tables = network.cursors, network.targets, network.weights
+    onward, nodes, weights = computed_once([take_rows(table, arcs * is_chosen) for table in tables])
+    sounds = computed_once(take_rows(network.sounds, ports.cursors))
+    onward = computed_once(
+        jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, ports.cursors + 1))
+    )
+    shown = computed_once(take_rows(triphones.as_right, take_rows(network.sounds, onward)))
+    rights = take_rows(
+        triphones.rights.ravel(), jax.lax.div(sounds, POSITION_COUNT) * len(triphones.rights) + shown
+    )
+    hmms = take_rows(triphones.hmms, take_rows(triphones.first_cells, sounds) + ports.lefts + rights)
+    hmms = jnp.where(ports.cursors == START, triphones.tied_states.shape[1] - 1, hmms)
+    keys = Slots(ports.cursors, onward, jnp.where(is_chosen, nodes, -1 - ports.nodes), hmms)
+    return computed_once((keys, ports.scores + jnp.where(is_chosen, task.lm_weight * weights, 0)))
+
+
+def _entrants(
+    task: Task, beam: Beam, ports: _Ports, count: Array, floor: Array, shape: Shape
+) -> tuple[_Entrants, Array, Array]:
+    """Up to one for each slot, their count, and the floor that made them fit."""
+    (firsts, counts), size = _arcs_above(task, ports, count, floor, shape), len(beam.slots.hmms)
+    floor = fitting_floor(ports.scores, counts, floor, size)
+    ends = running_sum(counts := jnp.where(ports.scores > floor, counts, 0))
+    owners = jnp.minimum(running_sum(jnp.zeros(size, jnp.int32).at[ends].add(1, **DROP)), len(ends) - 1)
+    owners, shifts, count = computed_once((owners, firsts + counts - ends, jnp.minimum(ends[-1], size)))
+
+    def follow(whole: _Entrants, cut: Callable, places: Array) -> _Entrants:
+        *fields, arcs = computed_once([take_rows(field, cut(owners)) for field in (*ports, shifts)])
+        keys, scores = _followed(task, _Ports(*fields), jnp.where(places < count, arcs + places, 0))
+        homes = computed_once(take_rows(beam.table, computed_once(cells_of(keys, len(beam.table)))))
+        homes = jnp.where(have_keys(beam.slots, homes, keys), homes, size)
+        return with_block(
+            whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), cut(owners), homes), places
+        )
+
+    zeros = jnp.zeros(size, jnp.int32)
+    nothing = _Entrants(Slots(*[zeros] * 4), jnp.full(size, -jnp.inf, jnp.float32), zeros, zeros)
+    return in_blocks(follow, nothing, count, shape.block), count, floor
+
+
+def _housed(
+    task: Task,
+    beam: Beam,
+    entrants: _Entrants,
+    is_new: Bool[Array, " N"],
+    is_free: Bool[Array, " N"],
+    block: int,
+) -> tuple[Beam, Array]:
+    """With the new entrants' HMMs in free slots, and each entrant's slot. Of twins, all go to one."""
+    size = len(is_new)
+    (newcomers, count), (free, room) = indices_of(is_new, size), indices_of(is_free, size)
+
+    def house(state: tuple, cut: Callable, places: Array) -> tuple:
+        slots, tied_states, table, homes = state
+        keys = computed_once(Slots(*(take_rows(field, cut(newcomers)) for field in entrants.keys)))
+        tied = tuple(take_rows(states, keys.hmms) for states in task.triphones.tied_states)
+        is_live, cells = places < jnp.minimum(count, room), computed_once(cells_of(keys, len(table)))
+        taken = computed_once(jnp.where(is_live, cut(free), size))
+        slots, tied_states = jax.tree.map(
+            lambda field, new: field.at[taken].set(new, **DROP), (slots, tied_states), (keys, tied)
+        )
+        table = table.at[jnp.where(is_live, cells, len(table))].set(taken, **DROP)
+        twins = computed_once(take_rows(table, cells))
+        taken = jnp.where(have_keys(slots, twins, keys), twins, taken)
+        return (
+            slots,
+            tied_states,
+            table,
+            homes.at[jnp.where(is_live, cut(newcomers), size)].set(taken, **DROP),
+        )
+
+    state = beam.slots, beam.tied_states, beam.table, entrants.homes
+    slots, tied_states, table, homes = in_blocks(house, state, jnp.minimum(count, room), block)
+    return beam._replace(slots=slots, tied_states=tied_states, table=table), homes
+
+
+def _admit(
+    task: Task, beam: Beam, tokens: list[Token], entrants: _Entrants, count: Array, floor: Array, block: int
+) -> Beam:
+    """Entrants join their HMMs' slots, or take those of the worst."""
+    size = len(entrants.scores)
+
+    def best_entering(homes: Int[Array, " N"]) -> Float[Array, " N"]:
+        nothing = jnp.full(size, -jnp.inf, jnp.float32)
+        return in_blocks(
+            lambda best, cut, _: best.at[cut(homes)].max(cut(entrants.scores), **DROP), nothing, count, block
+        )
+
+    held = functools.reduce(jnp.maximum, [best_entering(entrants.homes), *(token.score for token in tokens)])
+    homeless = jnp.where(entrants.homes == size, entrants.scores, -jnp.inf)
+    floor = fitting_floor(jnp.concatenate(computed_once((held, homeless))), 1, floor, size)
+    is_free = computed_once(held <= floor)
+    beam, homes = _housed(task, beam, entrants, homeless > floor, is_free, block)
+    # That also shuts out those whose slots were freed, since the best of them was under the floor.
+    entering = best_entering(homes := computed_once(jnp.where(entrants.scores > floor, homes, size)))
+
+    def mark(ports: Array, cut: Callable, _: Array) -> Array:
+        is_best = cut(entrants.scores) == take_rows(entering, jnp.minimum(cut(homes), size - 1))
+        return ports.at[jnp.where(is_best, cut(homes), size)].max(cut(entrants.ports), **DROP)
+
+    waiting = Token(entering, entering, in_blocks(mark, jnp.zeros(size, jnp.int32), count, block), ())
+    cleared = (token._replace(score=jnp.where(is_free, -jnp.inf, token.score)) for token in tokens)
+    return beam._replace(tokens=(waiting, *cleared), floor=floor)
+
+
+def _exits(beam: Beam, last: Token, is_last_frame: Array, floor: Array, size: int) -> tuple[Slots, Token]:
+    # At the last frame, any path that ends properly goes before all that do not.
+    stops = beam.slots.next_cursors == STOP
+    leaving = jnp.where(
+        stops == (is_last_frame & (stops & (last.score > -jnp.inf)).any()), last.score, -jnp.inf
+    )
+    chosen, count = indices_of(
+        leaving > fitting_floor(leaving, 1, jnp.where(is_last_frame, -jnp.inf, floor), size), size
+    )
+    exits, last = jax.tree.map(lambda field: take_rows(field, chosen), (beam.slots, last))
+    return computed_once(
+        (exits, last._replace(score=jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)))
+    )
+
+
+def _step(
+    shape: Shape, task: Task, length: Array, beam: Beam, frame: tuple[Array, Array]
+) -> tuple[Beam, Exits]:
+    (scores, time), size = frame, len(beam.slots.hmms)
+    tokens = computed_once(_emit(task, beam, scores, time))
+    floor = jnp.maximum(-task.beam, beam.floor - _RECOVERY * task.beam)
+    exits, last = _exits(beam, tokens[-1], time == length - 1, floor, size // _SLOTS_AN_EXIT)
+    ports, arrivals, count = _arrivals(task, exits, last.score, floor, shape.order, size // _SLOTS_A_PORT)
+    leaders = leaders_of(ports[1:])
+    merged = jnp.full_like(ports.scores, -jnp.inf).at[leaders].max(ports.scores, **DROP)
+    regrets = jnp.where(ports.scores > floor, take_rows(merged, leaders) - ports.scores, jnp.inf)
+    entrants, count, narrowed = _entrants(task, beam, ports._replace(scores=merged), count, floor, shape)
+    entrants = entrants._replace(ports=time * len(leaders) + entrants.ports)
+    beam = _admit(task, beam, tokens, entrants, count, floor, shape.block)
+
+    times, index = (
+        jnp.stack([last.port, *last.times])[1:].astype(jnp.uint16),
+        np.min_scalar_type(len(leaders)),
+    )
+    by_port = arrivals.astype(index), leaders.astype(index), (regrets / task.lm_weight).astype(jnp.float16)
+    records = Exits(
+        last.port,
+        exits.cursors,
+        exits.next_cursors,
+        exits.hmms,
+        times,
+        last.score - last.entry_score,
+        last.score,
+        *by_port,
+    )
+    return beam._replace(floor=jnp.maximum(beam.floor, narrowed)), records
+
+
+def advance(
+    shape: Shape, task: Task, beam: Beam, scores: Float[Array, "C J"], start: Array, length: Array
+) -> tuple[Beam, Exits]:
+    """Runs frames `start` onwards, counting the `lead_in`."""
+    times = start + jnp.arange(len(scores))
+    is_early = (times < lead_in(len(beam.tied_states)))[:, None]
+    scores = jnp.hstack([jnp.where(is_early, -jnp.inf, scores), jnp.where(is_early, 0, -jnp.inf)])
+    return jax.lax.scan(functools.partial(_step, shape, task, length), beam, (scores, times))

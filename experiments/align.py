@@ -10,6 +10,7 @@ from jasr.commands import binary
 from jasr.commands.align import write_alignments
 from jasr.commands.recordings import places_in_recordings
 from jasr.files import refuse_file
+from jasr.language import Lexicon
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
@@ -30,8 +31,9 @@ def main(arguments: list[str]) -> None:
     skipped: dict[str, str] = {}
     corpus = jasr.read_corpus(data, skipped=skipped, **_reading())
     places = places_in_recordings(corpus, data, _reading()["encoding"]) if _RECORDING_TIMES.value else None
-    alignments = recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value)
-    write_alignments(alignments, output, places, skipped)
+    guessed: Lexicon = {}
+    alignments = recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value, guessed=guessed)
+    write_alignments(alignments, output, places, skipped, guessed)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,26 @@ _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
 _LM = flags.DEFINE_string("lm", None, "An ARPA language model, in place of the model's own.")
+_WORDS = flags.DEFINE_string(
+    "words", None, "A file of words to add, one on each line, with or without phones."
+)
+_UNKNOWN_WORDS = flags.DEFINE_enum(
+    "unknown_words", "skip", ["skip", "guess"], "For the language model's words that the lexicon lacks."
+)
+_GUESSES = flags.DEFINE_string(
+    "guesses", None, "A file for the guessed pronunciations; by default beside --output."
+)
+_SEARCH = flags.DEFINE_enum(
+    "search", None, ["exact", "beam"], "By default exact, unless the vocabulary is large."
+)
+_BEAM = flags.DEFINE_float("beam", None, "The beam search's width, in the language model's nats.")
+_MAX_ACTIVE = flags.DEFINE_integer("max_active", None, "The most phones that the beam search keeps at once.")
+_LATTICE_BEAM = flags.DEFINE_float("lattice_beam", None, "How far behind the best a lattice's paths may be.")
+_LATTICES = flags.DEFINE_string("lattices", None, "A folder for the word lattices.")
+_LATTICE_FORMAT = flags.DEFINE_enum(
+    "lattice_format", "slf", ["slf", "kaldi"], "HTK's files, or Kaldi's text archive."
+)
+_MBR = flags.DEFINE_bool("mbr", False, "Give the words of minimum Bayes risk, not the likeliest sentence.")
 _LM_WEIGHT = flags.DEFINE_float("lm_weight", None, "In place of the model's own.", 1e-3, 1e3)
 _PENALTY = flags.DEFINE_float("penalty", None, "On each word, in place of the model's own.", -1e3, 1e3)
 _UNIT = flags.DEFINE_enum("unit", "word", ["word", "phone"], "What to recognise.")
@@ -38,7 +58,9 @@ def main(arguments: list[str]) -> None:
         flag.name: flag.value
         for flag in (_UNIT, _MLLR, _KEEP_NOISE, _NBEST, _LM_WEIGHT, _PENALTY, _RECORDING_TIMES)
     }
-    for flag in (_DATA, _LEXICON, _LM, _RESCORE, _CTM, _OUTPUT):
+    options |= {flag.name: flag.value for flag in (_UNKNOWN_WORDS, _LATTICE_FORMAT, _MBR)}
+    options["search"] = {flag.name: flag.value for flag in (_SEARCH, _BEAM, _MAX_ACTIVE, _LATTICE_BEAM)}
+    for flag in (_DATA, _LEXICON, _LM, _WORDS, _GUESSES, _RESCORE, _CTM, _LATTICES, _OUTPUT):
         options[flag.name] = binary.optional_path(flag.value)
     run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options, **_reading())
 

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
 _NAMES = """Alignment FeatureTransform InputError Recognizer Scorer Search Span Stage Transcription Utterance
     check_corpus error_rate get_config load load_plugin read_corpus read_transcripts register sweep train"""
-_PACKAGES = """adaptation alignment bpc data decoding discriminative features frontend gmm graphs hmm language methods
-    models runs scoring splice subwords training"""
+_PACKAGES = """adaptation alignment bpc data decoding discriminative features frontend g2p gmm graphs hmm language
+    lattices methods models runs scoring splice subwords training"""
 __all__ = sorted(f"{_NAMES} {_PACKAGES}".split())
 __version__ = "0.1.0"
 

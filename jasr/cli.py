@@ -13,6 +13,8 @@ VERBS = {
     "align": "find the times of transcripts' words and phones",
     "adapt": "fit a model to a new speaker",
     "lexicon": "learn pronunciations from speech",
+    "g2p": "guess pronunciations from spellings",
+    "lm": "estimate a language model from text",
     "splice": "teach a model to detect and remove some noises",
     "enhance": "export the features that it cleans",
     "features": "export cepstra, as a Kaldi archive or .npy files",

@@ -11,7 +11,7 @@ from jasr.alignment.lanes import BandSearch
 from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, hard_posteriors, posteriors_of
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Hypotheses
-from jasr.decoding.search import by_choice, cells_of, search_of
+from jasr.decoding.search import BeamSearch, ExactSearch, by_choice, cells_of
 from jasr.decoding.viterbi import map_graphs
 from jasr.errors import InputError
 from jasr.graphs.compilation import SearchGraph
@@ -37,11 +37,12 @@ def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
 def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
     """In bands where the model allows; what those leave in doubt goes to its search."""
     paths: list[Any] = [None] * len(speech)
-    if not model.search and is_plain_gaussian(model):
+    search = model.search or ExactSearch()
+    if (not model.search or isinstance(search, BeamSearch)) and is_plain_gaussian(model):
         paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
     if rest := [index for index, path in enumerate(paths) if path is None]:
         weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]
-        for index, path in zip(rest, search_of(model).best_paths(model, speech.take(rest), weighted)):
+        for index, path in zip(rest, search.best_paths(model, speech.take(rest), weighted)):
             paths[index] = path
     return paths
 

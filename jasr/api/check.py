@@ -88,7 +88,7 @@ def _check_words(corpus: list[Utterance], lexicon: Lexicon, lm: NgramModel | Non
         if lexicon and word not in lexicon:
             more = f" ({len(lines)} times in all)" if len(lines) > 1 else ""
             reading.refuse(f"{lines[0]}: the lexicon lacks {word}{more}. Add it there, or correct it.")
-    if lm and (unsaid := [word for word in places if (word,) not in lm.probabilities]):
+    if lm and (unsaid := [word for word in places if word not in lm]):
         reading.warn(f"{len(unsaid)} words cannot be recognised: the language model lacks {listing(unsaid)}.")
     used = set(phones_of({word: lexicon[word] for word in places if word in lexicon}))
     if used and (unheard := [phone for phone in phones_of(lexicon) if phone not in used]):

@@ -1,15 +1,37 @@
-"""Another lexicon or language model for a trained model."""
+"""Another lexicon or language model, or more words, for a trained model."""
 
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from jasr.api.inputs import PathLike, as_language_model, is_path
+from jasr.data import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading
+from jasr.g2p import G2pModel, train_g2p
+from jasr.g2p.completion import guessed_entries, missing_words
 from jasr.language import NgramModel
 from jasr.language.fitting import fitted_to
-from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon_in
+from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_added_words, read_lexicon_in
+from jasr.language.ngram import with_unigrams
+from jasr.language.spelling import Speller
 from jasr.models import Model
-from jasr.runtime import hosts, listing
+from jasr.runtime import hosts, listing, log
+
+# A file, some words, or words with their pronunciations, which may be empty.
+AddedWords = PathLike | Iterable[str] | Mapping[str, Any]
+
+# An added word is as likely as an average one, but no rarer than this, since someone expects to hear it.
+_LEAST_PROBABILITY = 1e-4
+
+
+def _in_phones(model: Model, lexicon: Any) -> Lexicon:
+    entries = as_lexicon(lexicon)
+    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
+        known = listing(model.phones[2:], 50)
+        raise InputError(f"the lexicon has phones that the model lacks: {listing(strange)}. Use {known}.")
+    return entries
 
 
 @hosts.on_first
@@ -17,14 +39,66 @@ def with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) ->
     """A file may be a general dictionary, and loses the entries that the model cannot say. A mapping must fit."""
     if is_path(lexicon):
         return model.replace(lexicon=read_lexicon_in(Path(lexicon).expanduser(), model.phones, reading))
-    entries = as_lexicon(lexicon)
-    if strange := sorted(set(phones_of(entries)) - set(model.phones)):
-        known = listing(model.phones[2:], 50)
-        raise InputError(f"the lexicon has phones that the model lacks: {listing(strange)}. Use {known}.")
-    return model.replace(lexicon=entries)
+    return model.replace(lexicon=_in_phones(model, lexicon))
 
 
-def fitted_lm(model: Model, lm: PathLike | NgramModel, unit: str, encoding: str) -> NgramModel:
+def fitted_lm(
+    model: Model, lm: PathLike | NgramModel, unit: str, encoding: str, name: object = None
+) -> NgramModel:
     vocabulary = model.phones if unit == "phone" else model.lexicon
-    name = lm if is_path(lm) else "the language model"
+    name = name or (lm if is_path(lm) else "the language model")
     return fitted_to(as_language_model(lm, Reading(encoding)), vocabulary, name)
+
+
+def g2p_of(model: Model) -> G2pModel:
+    """The one that is stored with it, unless a later stage changed the phones; else one from its lexicon."""
+    if model.g2p and {phone for phones in model.g2p.phones for phone in phones} <= set(model.phones):
+        return model.g2p
+    return train_g2p(model.lexicon)
+
+
+def _with_entries_for(model: Model, words: Sequence[str], guessed: Lexicon | None) -> Model:
+    if not words:
+        return model
+    entries = guessed_entries(g2p := g2p_of(model), words)
+    if guessed is not None:
+        guessed.update(entries)
+    return model.replace(lexicon=model.lexicon | entries, g2p=g2p)
+
+
+def with_guesses(
+    model: Model, corpus: Sequence[Utterance], lm: NgramModel | None, guessed: Lexicon | None
+) -> Model:
+    """With every word of the transcripts and of `lm` in its lexicon. `guessed` receives the new entries."""
+    return _with_entries_for(
+        model, missing_words(model.lexicon, (said.words or () for said in corpus), lm), guessed
+    )
+
+
+def _added_words(model: Model, words: Any, reading: Reading) -> Lexicon:
+    if is_path(words):
+        return read_added_words(Path(words).expanduser(), model.phones, reading)
+    given = dict(words) if isinstance(words, Mapping) else dict.fromkeys(words)
+    if strange := [word for word in given if not isinstance(word, str) or word.split() != [word]]:
+        raise InputError(f"cannot add {strange[0]!r:.60}. Give single words.")
+    spelled_out = {word: said for word, said in given.items() if said}
+    return dict.fromkeys(given, ()) | (_in_phones(model, spelled_out) if spelled_out else {})
+
+
+def with_words(model: Model, words: AddedWords, reading: Reading, guessed: Lexicon | None) -> Model:
+    """Each word joins the lexicon and the language model, if it is not there. Given pronunciations join any others."""
+    lexicon, lm, added = dict(model.lexicon), model.word_lm, list[str]()
+    known = Speller({*lexicon, *lm.vocabulary})
+    for given, entries in _added_words(model, words, reading).items():
+        added.append(word := known.find(given) or given)
+        if merged := (old := lexicon.get(word, ())) + tuple(
+            new for new in entries if new.phones not in dict(old)
+        ):
+            lexicon[word] = merged
+    model = _with_entries_for(
+        model.replace(lexicon=lexicon), [word for word in added if word not in lexicon], guessed
+    )
+    weight = math.log(max(_LEAST_PROBABILITY, 1 / (1 + len(lm.vocabulary))))
+    new = {word: weight for word in added if word not in lm}
+    log.info(f"Of {len(set(added))} added words, {len(new)} are new to the language model.")
+    return model.replace(word_lm=with_unigrams(lm, new)) if new else model

@@ -6,7 +6,7 @@ import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,48 +15,33 @@ from jaxtyping import Array, ArrayLike, Float
 from jasr import hmm
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
-from jasr.alignment.timing import analysis_at_work, timed_tiers
-from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
-from jasr.api.language import fitted_lm, with_lexicon
+from jasr.alignment.timing import analysis_at_work
+from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.api.language import AddedWords, fitted_lm, g2p_of, with_guesses, with_lexicon, with_words
+from jasr.api.transcription import Transcription, transcriptions, warn_of_partial, weigh
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
-from jasr.decoding.evidence import Evidence, evidence_for
-from jasr.decoding.nbest import Entry, confidences
-from jasr.decoding.passes import LIST_SIZE, Hypotheses, Passes
-from jasr.decoding.pieces import joined_lists
-from jasr.decoding.search import search_of
+from jasr.decoding.passes import LIST_SIZE, Passes
+from jasr.decoding.search import BeamSearch, ExactSearch, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
-from jasr.graphs.hypothesis import Hypothesis
+from jasr.g2p import G2pModel
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
 from jasr.language.spelling import Speller
+from jasr.lattices.lattice import Lattice
 from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
 from jasr.models.storage import load_model, save_model
 from jasr.runs.stored_models import find_model, refuse_overwriting
 from jasr.runtime import hosts, listing, log, warn
-from jasr.scoring import Span
 
 Audio = PathLike | ArrayLike | Utterance
 Text = str | Sequence[str]
 
 _UNITS = ("word", "phone")
-
-
-class Transcription(NamedTuple):
-    """Timed `words`, and their natural log scores: score = acoustic + lm_weight × (language - penalty × words)."""
-
-    words: list[Span]
-    score: float
-    acoustic: float
-    language: float
-
-    @property
-    def text(self) -> str:
-        return " ".join(word.label for word in self.words)
 
 
 def _utterance(audio: Any, sample_rate: int | None, channel: int | str | None) -> Utterance:
@@ -73,18 +58,6 @@ def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise InputError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
     return value
-
-
-def _weigh(passes: Passes, paths: Hypotheses, keep_noise: bool) -> tuple[list[Evidence | None], list[str]]:
-    """The evidence for this host's hypotheses, and the ids, from all hosts, of those that are dropped as noise."""
-    evidence = evidence_for(passes.model, passes.cepstra, paths)
-    pairs = zip(passes.cepstra.local.utterances, evidence)
-    noise = [
-        *hosts.merged({said.id: True for said, words in pairs if words and words.is_noise and not keep_noise})
-    ]
-    if noise:
-        log.warning(f"no speech is heard in {listing(noise)}. If noise drowns some there, give --keep_noise.")
-    return evidence, noise
 
 
 class Recognizer:
@@ -113,16 +86,57 @@ class Recognizer:
         penalty: float | None = None,
         unit: str = "word",
         encoding: str = "",
+        words: AddedWords | None = None,
+        unknown_words: str = "skip",
+        guessed: Lexicon | None = None,
     ) -> "Recognizer":
-        """With another lexicon in the model's phones, or another language model or weights for `unit`."""
+        """With another lexicon in the model's phones, or another language model or weights for `unit`.
+
+        `words` are added to both: a file, a list, or a mapping to pronunciations. Any that have none get guesses. So do
+        the language model's words that the lexicon lacks, if `unknown_words` is "guess". `guessed` receives those.
+        """
+        guesses = _one_of("unknown_words", unknown_words, ("skip", "guess")) == "guess"
         lm, weights = self.model.language_of(_one_of("unit", unit, _UNITS))
         model = self.model if lexicon is None else with_lexicon(self.model, lexicon, Reading(encoding))
         given = lm_weight, penalty
         weights = Weights(*(old if new is None else float(new) for new, old in zip(given, weights)))
         if not (weights.lm_weight > 0 and np.isfinite(weights).all()):
             raise InputError(f"cannot search with {weights}. Give finite numbers, and an lm_weight above 0.")
-        lm = lm if language_model is None else fitted_lm(model, language_model, unit, encoding)
-        return Recognizer(model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights}))
+        if language_model is not None:
+            lm = as_language_model(language_model, Reading(encoding))
+        if guesses and unit == "word":
+            model = with_guesses(model, [], lm, guessed)
+        if language_model is not None or (guesses and unit == "word"):
+            lm = fitted_lm(model, lm, unit, encoding, language_model if is_path(language_model) else None)
+        model = model.replace(**{f"{unit}_lm": lm, f"{unit}_weights": weights})
+        return Recognizer(model if words is None else with_words(model, words, Reading(encoding), guessed))
+
+    def with_search(
+        self,
+        search: str | None = None,
+        *,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lattice_beam: float | None = None,
+    ) -> "Recognizer":
+        """With the "exact" or the "beam" search, where jasr would choose. The beam's settings imply that one."""
+        settings = {"beam": beam, "max_active": max_active, "lattice_beam": lattice_beam}
+        given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
+        old = self.model.search
+        if search is None and not given:
+            return self
+        if _one_of("search", search or "beam", ("exact", "beam")) == "beam":
+            new = dataclasses.replace(old if isinstance(old, BeamSearch) else BeamSearch(), **given)
+            return Recognizer(self.model.replace(search=new))
+        if given:
+            raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")
+        # A method's own exact search stays.
+        is_exact = isinstance(old, ExactSearch) and not isinstance(old, BeamSearch)
+        return self if is_exact else Recognizer(self.model.replace(search=ExactSearch()))
+
+    def g2p(self) -> G2pModel:
+        """What guesses pronunciations for it: the model that is stored with it, or else one from its lexicon."""
+        return g2p_of(self.model)
 
     def _cepstra(self, corpus: list[Utterance], skipped: Skipped, timelines: Timelines) -> FeatureSet:
         compute = functools.partial(compute_cepstra, timelines=timelines)
@@ -139,7 +153,7 @@ class Recognizer:
             raise InputError(f"{problem}. Give one that has (--lm), or write the words in its case.")
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Decoding audio leaves the interpreter free to build the graph meanwhile.
-            graph = builder.submit(search_of(model).most_frames, model, unit)
+            graph = builder.submit(search_of(model, unit).most_frames, model, unit)
             cepstra = self._cepstra(corpus, skipped, timelines)
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
@@ -175,7 +189,8 @@ class Recognizer:
         """
         corpus = read_corpus(corpus)
         passes, silent = self._passes(corpus, unit, mllr, skip_bad, {})
-        noise = [] if keep_noise else _weigh(passes, passes.hypotheses(unit), False)[1]
+        warn_of_partial(passes, passes.hypotheses(unit))
+        noise = [] if keep_noise else weigh(passes, passes.hypotheses(unit), False)[1]
         heard = passes.transcripts(unit) | dict.fromkeys(silent + noise, ())
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
@@ -191,41 +206,39 @@ class Recognizer:
         skip_bad: bool = False,
         keep_noise: bool = False,
         encoding: str = "",
+        minimum_risk: bool = False,
+        lattices: dict[str, Lattice] | None = None,
     ) -> dict[str, list[Transcription]]:
         """As `transcribe_corpus`, but the `nbest` best of each, with times.
 
         `rescore` is a language model of any order that ranks them again. The first's words have a `confidence`,
-        which takes a longer list to find.
+        which takes the exact search a longer list to find. With `minimum_risk`, the one result has the fewest expected
+        errors. A dictionary given as `lattices` receives each one's lattice. Both of those choose the beam search.
         """
-        model, weights = self.model, self.model.language_of(unit)[1]
         if nbest < 1:
             raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
+        if minimum_risk and nbest > 1:
+            raise InputError("minimum-risk decoding gives one result. Leave out nbest.")
+        recognizer = self._with_lattices(unit) if minimum_risk or lattices is not None else self
+        model, weights = recognizer.model, self.model.language_of(unit)[1]
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus, timelines = read_corpus(corpus), Timelines()
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad, timelines)
-
-        def timed(entry: Entry, key: str) -> Transcription:
-            words = timed_tiers(model, entry.hypothesis, None, timelines.get(key))["words"]
-            return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
-
-        lists: dict[str, list[Transcription]] = {}
-        paths, posteriors = list[Hypothesis | None](), list[list[float]]()
-        by_utterance = passes.lists_of_pieces(max(nbest, LIST_SIZE) if confidence else nbest, unit, lm)
-        for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
-            joined = joined_lists(pieces, nbest, weights)[:nbest]
-            lists[utterance.id] = [timed(entry, utterance.id) for entry in joined]
-            paths.append(joined[0].hypothesis if joined else None)
-            wanted = pieces if joined and confidence else ()
-            posteriors.append([share for entries in wanted for share in confidences(entries, weights)])
-        evidence, noise = _weigh(passes, paths, keep_noise)
-        for ranked, shares, of_words in zip(lists.values(), posteriors, evidence):
-            if shares:
-                shares = (of_words.chances * np.array(shares)).tolist() if of_words else shares
-                ranked[0].words[:] = [
-                    word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
-                ]
-        lists = hosts.merged(lists) | {key: [] for key in silent + noise}
+        passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, timelines)
+        needs_rivals = confidence and not isinstance(search_of(model, unit), BeamSearch)
+        found = passes.lists_of_pieces(
+            max(nbest, LIST_SIZE) if needs_rivals else nbest, unit, lm, minimum_risk
+        )
+        wanted: dict = dict(nbest=nbest, confidence=confidence, keep_noise=keep_noise, lattices=lattices)
+        lists = transcriptions(passes, found, timelines, weights, **wanted) | {key: [] for key in silent}
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
+
+    def _with_lattices(self, unit: str) -> "Recognizer":
+        search = self.model.search
+        if unit == "phone" or (search and not isinstance(search, BeamSearch)):
+            raise InputError(
+                "lattices and minimum-risk decoding need the beam search for words. Give --search=beam."
+            )
+        return self.with_search("beam")
 
     def _spelled(self, text: Text) -> tuple[str, ...]:
         words = self._speller(words_of(text, "to align"))
@@ -242,9 +255,18 @@ class Recognizer:
             raise InputError(f"cannot align {utterance.audio}: {alignment.reason.rstrip('.')}.")
         return alignment
 
-    def align_corpus(self, corpus: Corpus, *, unknown_words: str = "garbage") -> dict[str, Alignment]:
-        """Each utterance's alignment by id, with its `status`. `unknown_words` may also be "skip" or "error"."""
-        return align_corpus(self.model, read_corpus(corpus), unknown_words)
+    def align_corpus(
+        self, corpus: Corpus, *, unknown_words: str = "garbage", guessed: Lexicon | None = None
+    ) -> dict[str, Alignment]:
+        """Each utterance's alignment by id, with its `status`.
+
+        `unknown_words` may also be "skip", "error" or "guess". A dictionary given as `guessed` receives the guesses.
+        """
+        utterances = read_corpus(corpus)
+        model = (
+            with_guesses(self.model, utterances, None, guessed) if unknown_words == "guess" else self.model
+        )
+        return align_corpus(model, utterances, unknown_words)
 
     def adapt(
         self, corpus: Corpus, method: str | None = None, *, tau: float = 10.0, unknown_words: str = "skip"
@@ -255,7 +277,10 @@ class Recognizer:
         """
         from jasr.methods.adaptation import METHODS, Adapter
 
-        model, utterances, adapter = self.model, read_corpus(corpus), Adapter(self.model, tau)
+        model, utterances = self.model, read_corpus(corpus)
+        if unknown_words == "guess":
+            model = with_guesses(model, utterances, None, None)
+        adapter = Adapter(model, tau)
         is_supervised = any(utterance.words is not None for utterance in utterances)
         # Without transcripts, MAP would learn the recognition's errors, state by state.
         method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))

@@ -9,9 +9,11 @@ from jasr import Alignment, InputError
 from jasr.commands.recordings import Place, ctm_text
 from jasr.files import file_name, output_folder
 from jasr.files.outputs import set_aside_stale, written_files
+from jasr.language import Lexicon, format_lexicon
 from jasr.runtime import listing, log
 from jasr.scoring import format_textgrid
 
+GUESSES = "guesses.txt"
 _STATUS, _MOST_WARNINGS = "status.tsv", 20
 
 
@@ -24,6 +26,7 @@ def write_alignments(
     output: Path,
     places: Mapping[str, Place] | None = None,
     skipped: Mapping[str, str] | None = None,
+    guessed: Lexicon | None = None,
 ) -> None:
     """With `places`, the CTMs give times in the recordings. `skipped` has what the corpus's reader warned of."""
     unread = {key: reason for key, reason in (skipped or {}).items() if key not in alignments}
@@ -42,6 +45,7 @@ def write_alignments(
     # The user's own TextGrids stay, unless one would pass for that of an utterance that failed.
     grids = {name for name in written_files(output) if name.endswith(".TextGrid")}
     stale = grids.union(map(_grid_name, alignments)).difference(map(_grid_name, aligned))
+    stale |= {GUESSES} & set(() if guessed else written_files(output))
     set_aside_stale(output, stale if aligned else stale | {"words.ctm", "phones.ctm"})
     with output_folder(output) as write:
         for key, (words, phones, duration, *_) in aligned.items():
@@ -50,6 +54,8 @@ def write_alignments(
         for tier in ("words", "phones") if aligned else ():
             ctm = ctm_text({key: getattr(alignment, tier) for key, alignment in aligned.items()}, places)
             write(f"{tier}.ctm", ctm.encode())
+        if guessed:
+            write(GUESSES, format_lexicon(guessed).encode())
         write(_STATUS, text.getvalue().encode("utf-8", "backslashreplace"))
     failures = reasons["failed"][:_MOST_WARNINGS]
     if not aligned:

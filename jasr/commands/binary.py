@@ -56,7 +56,7 @@ def define_model_flag(help_text: str = "A model's folder, or a workdir for its l
 
 
 def define_unknown_words_flag(default: str) -> FlagHolder:
-    choices = ("error", "skip", "garbage")
+    choices = ("error", "skip", "garbage", "guess")
     return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words the lexicon lacks.")
 
 

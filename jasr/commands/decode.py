@@ -1,22 +1,56 @@
 """`jasr decode`: a stored model at work on the user's recordings."""
 
+import itertools
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jasr
 from jasr.commands.outputs import input_files, refuse_unless_ctm, refuse_unless_hypotheses
 from jasr.commands.recordings import ctm_text, places_in_recordings
-from jasr.files import refuse_replacing, write_text
+from jasr.files import file_name, output_folder, refuse_file, refuse_replacing, write_text
+from jasr.files.outputs import set_aside_stale, written_files
+from jasr.language import Lexicon, format_lexicon
+from jasr.lattices import Lattice, format_kaldi, format_slf
 from jasr.runtime import hosts, listing, log
+
+_KALDI_ARCHIVE = "lattices.txt"
 
 
 def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
     line = dict(id=key, rank=rank, words=heard.text.split(), times=[word[1:3] for word in heard.words])
     scores = {name: round(getattr(heard, name), 3) for name in ("score", "acoustic", "language")}
     return json.dumps(line | scores, ensure_ascii=False)
+
+
+@hosts.on_first
+def _write_guesses(guessed: Lexicon, path: Path | None, output: Path | None) -> None:
+    """An earlier file that was edited is set aside."""
+    if not path and output and (output.is_file() or not output.exists()):
+        path = output.with_name(f"{output.stem}.guesses.txt")
+    if not path:
+        log.info("To keep the guesses as a lexicon, give --guesses=FILE.")
+        return
+    with output_folder(path.parent) as write:
+        write(path.name, format_lexicon(guessed).encode())
+    log.info(f"The guesses are in {path}. Correct them, and give that file as --words.")
+
+
+@hosts.on_first
+def _write_lattices(lattices: Mapping[str, Lattice], folder: Path, kind: str) -> None:
+    names = {key: f"{file_name(key)}.slf" for key in lattices} if kind == "slf" else {"": _KALDI_ARCHIVE}
+    earlier = (name for name in written_files(folder) if name.endswith(".slf") or name == _KALDI_ARCHIVE)
+    set_aside_stale(folder, set(earlier) - set(names.values()))
+    with output_folder(folder) as write:
+        for key, name in names.items():
+            parts = (
+                [format_slf(lattices[key], key)]
+                if kind == "slf"
+                else map(format_kaldi, lattices.values(), lattices)
+            )
+            write(name, "".join(parts).encode("utf-8", "backslashreplace"))
 
 
 def run_decoding(
@@ -29,6 +63,12 @@ def run_decoding(
     rescore: Path | None = None,
     ctm: Path | None = None,
     output: Path | None = None,
+    words: Path | None = None,
+    guesses: Path | None = None,
+    lattices: Path | None = None,
+    lattice_format: str = "slf",
+    search: Mapping[str, Any] | None = None,
+    mbr: bool = False,
     nbest: int = 0,
     unit: str = "word",
     mllr: bool = False,
@@ -36,38 +76,55 @@ def run_decoding(
     recording_times: bool = False,
     encoding: str = "",
     channel: int | str | None = None,
-    **weights: Any,
+    **language: Any,
 ) -> None:
     if bool(data) == bool(audio):
         raise jasr.InputError("give either --data=DATADIR or some audio files.")
-    if output and ctm and output.resolve() == ctm.resolve():
-        raise jasr.InputError(f"--output and --ctm are both {output}. Give each its own file.")
+    outputs = {"output": output, "ctm": ctm, "guesses": guesses, "lattices": lattices}
+    for (one, path), (other, second) in itertools.combinations(outputs.items(), 2):
+        if path and second and path.resolve() == second.resolve():
+            raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
     if recording_times and not ctm:
         raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
     places = places_in_recordings(corpus, data, encoding) if recording_times else None
-    recognizer = jasr.load(model).with_language(lexicon, lm, unit=unit, encoding=encoding, **weights)
-    unsaid = sorted(recognizer.model.lexicon.keys() - set(recognizer.model.word_lm.vocabulary))
-    if lexicon and not lm and unit == "word" and 0 < len(unsaid) < len(recognizer.model.lexicon):
+    guessed: Lexicon = {}
+    language.update(unit=unit, encoding=encoding, words=words, guessed=guessed)
+    recognizer = jasr.load(model).with_search(**search or {}).with_language(lexicon, lm, **language)
+    unsaid = (
+        sorted(word for word in recognizer.model.lexicon if word not in recognizer.model.word_lm)
+        if lexicon
+        else []
+    )
+    if not lm and unit == "word" and 0 < len(unsaid) < len(recognizer.model.lexicon):
         log.warning(f"the model's language model lacks {listing(unsaid)}. To hear them, give another --lm.")
 
     @hosts.on_first
     def refuse_losses() -> None:
-        for path in (path for path in (output, ctm) if path and path.exists()):
-            refuse_replacing(path, [lexicon, lm, rescore, *input_files(model, data, corpus)])
+        for path in (path for path in (output, ctm, guesses) if path and path.exists()):
+            refuse_replacing(path, [lexicon, lm, words, rescore, *input_files(model, data, corpus)])
         if output:
             refuse_unless_hypotheses(output, recognizer.model, {said.id for said in corpus})
         if ctm:
             refuse_unless_ctm(ctm)
+        if lattices:
+            refuse_file(lattices)
 
     refuse_losses()
+    if guessed:
+        _write_guesses(guessed, guesses, output)
+    by_id: dict[str, Lattice] | None = {} if lattices else None
     options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True, "keep_noise": keep_noise}
-    if nbest or ctm or rescore:
-        options.update(rescore=rescore, confidence=bool(ctm), encoding=encoding)
+    if nbest or ctm or rescore or lattices or mbr:
+        options.update(
+            rescore=rescore, confidence=bool(ctm), encoding=encoding, minimum_risk=mbr, lattices=by_id
+        )
         lists = recognizer.decode_corpus(corpus, max(1, nbest), **options)
         texts = {key: ranked[0].text if ranked else "" for key, ranked in lists.items()}
     else:
         texts = recognizer.transcribe_corpus(corpus, **options)
+    if lattices:
+        _write_lattices(by_id or {}, lattices, lattice_format)
     if ctm:
         best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
         hosts.on_first(write_text)(ctm, ctm_text(best, places))

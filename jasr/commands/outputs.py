@@ -1,7 +1,9 @@
 """Keeping a command's outputs off its inputs, and off files of another kind."""
 
 import codecs
+import contextlib
 import re
+import zlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
@@ -17,15 +19,16 @@ _CTM_LINE = re.compile(r";;.*|\S+\s+\S+(\s+\d+(\.\d+)?){2}\s+\S+(\s+[\d.]+)?\s*"
 _NBEST_LINE = re.compile(r'\{"id": ".*", "rank": \d+, "words": .*')
 _HYPOTHESIS_LINE = re.compile(r"\S+( \S+)* ?")
 _LEXICON_LINE = re.compile(r"\S+\t([\d.e-]+\t)?\S+( \S+)*")
+_GUESS_LINE = re.compile(r"\S+\t[01]\.\d{4}\t\S+( \S+)*")
 # JSON, XML, a script, and a Kaldi table of files or commands.
 _OTHER_TEXT = re.compile(r"""\[?\{\s*("|$)|\[$|<[?!]|#!|\S+ .*(\.(wav|flac|sph|mp3|ogg|ark:\d+)|\|)$""")
 # As a lexicon lists it. Most ids have digits or underscores.
 _WORD = re.compile(r"[^\d_]+(\(\d+\))?")
 
 
-def input_files(model: Path, data: Path | None, utterances: Sequence[Utterance]) -> set[Path]:
+def input_files(model: Path | None, data: Path | None, utterances: Sequence[Utterance]) -> set[Path]:
     """What a command on a model and a corpus reads."""
-    files = {*model_files(model), *(utterance.audio for utterance in utterances)}
+    files = {*(model_files(model) if model else ()), *(utterance.audio for utterance in utterances)}
     if data:
         folder = data if data.is_dir() else data.parent
         files |= {data, Path(f"{data}.fileids"), *(folder / name for name in _KALDI_TABLES)}
@@ -123,6 +126,18 @@ def refuse_unless_lexicon(path: Path, model: Model) -> None:
         return all(map(_LEXICON_LINE.fullmatch, lines)) and _are_phones(phones, model)
 
     _refuse_text_unless(path, "a lexicon", fits)
+
+
+def refuse_unless_guesses(path: Path) -> None:
+    _refuse_text_unless(path, "a list of guesses", lambda lines: all(map(_GUESS_LINE.fullmatch, lines)))
+
+
+def refuse_unless_arpa(path: Path) -> None:
+    head = _head(path)
+    with contextlib.suppress(zlib.error):
+        head = zlib.decompressobj(zlib.MAX_WBITS | 16).decompress(head, 100) or head
+    if head and not head.lstrip().startswith(b"\\data\\"):
+        raise _refusal(path, "a language model")
 
 
 def refuse_unless_archive(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,12 @@ _UPSTREAM = {
     "fsdd": "https://github.com/Jakobovski/free-spoken-digit-dataset",
     "speechocean762": "https://github.com/jimbozhang/speechocean762",
 }
+_OPENSLR = "https://www.openslr.org/resources"
+_ALL_OF_LIBRISPEECH = "train-960", ("train-clean-100", "train-clean-360", "train-other-500")
+# LibriSpeech comes in parts: sets of speech, and files of its language. Each has its number at OpenSLR.
+_SPEECH = dict.fromkeys(("dev-clean", "dev-other", "test-clean", "test-other", *_ALL_OF_LIBRISPEECH[1]), 12)
+_SPEECH |= dict.fromkeys(("train-clean-5", "dev-clean-2"), 31)
+_LANGUAGE = ("librispeech-lexicon.txt", "3-gram.pruned.1e-7.arpa.gz", "3-gram.pruned.3e-7.arpa.gz")
 
 
 def _for_training(language: Language, voices: tuple[str, ...], **options: float) -> dict[str, Any]:
@@ -33,6 +40,10 @@ _SYNTHETIC: dict[str, dict[str, Any]] = {
 }
 
 
+def _root() -> Path:
+    return Path(os.path.abspath(os.path.expanduser(os.environ.get("JASR_DATA") or "data")))
+
+
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
     if name in (*_SYNTHETIC, "synthetic-noise"):
@@ -40,7 +51,7 @@ def locate(name: str) -> Path:
         write = write_synthetic_corpus if name in _SYNTHETIC else write_synthetic_noises
         write(folder, **_SYNTHETIC.get(name, {}))
         return folder
-    folder = Path(os.path.abspath(os.path.expanduser(os.environ.get("JASR_DATA") or "data"))) / name
+    folder = _root() / name
     if os.path.isdir(folder):
         return folder
     problem = f"there is no folder {folder}. Set JASR_DATA to the folder that holds {name}"
@@ -48,3 +59,41 @@ def locate(name: str) -> Path:
         raise InputError(f"{problem}, or put {name} there.")
     command = shlex.join(["git", "clone", "--depth", "1", _UPSTREAM[name], str(folder)])
     raise InputError(f"{problem}, or download it:\n  {command}")
+
+
+def _librispeech_parts(name: str) -> tuple[str, ...]:
+    return _ALL_OF_LIBRISPEECH[1] if name == _ALL_OF_LIBRISPEECH[0] else (name,)
+
+
+def parts_of_set(path: Path) -> list[Path]:
+    """The folders that a set is made of, which for `train-960` are three."""
+    return [path] if path.exists() else [path.parent / part for part in _librispeech_parts(path.name)]
+
+
+def inside(name: str, path: Path) -> Path:
+    """A path under a corpus's folder. LibriSpeech's archives unpack into a folder of their own, which serves too."""
+    folder = _root() / name if name == "librispeech" else locate(name)
+    is_unpacked = name == "librispeech" and parts_of_set(folder / "LibriSpeech" / path)[0].exists()
+    return folder / "LibriSpeech" / path if is_unpacked and not (folder / path).exists() else folder / path
+
+
+def refuse_missing_downloads(name: str, paths: Iterable[Path]) -> None:
+    """Names at once all the commands that fetch those of LibriSpeech's `paths` that are missing."""
+    folder, commands = _root() / name, []
+    missing = [
+        part for path in paths for part in parts_of_set(path) if not part.exists() and folder in part.parents
+    ]
+    for part in missing if name == "librispeech" else ():
+        if part.name in _LANGUAGE:
+            commands.append(shlex.join(["curl", "-fLo", str(part), f"{_OPENSLR}/11/{part.name}"]))
+        elif part.name in _SPEECH:
+            unpack = shlex.join(["tar", "-xz", "--strip-components=1", "-C", str(part.parent)])
+            commands.append(f"curl -fL {_OPENSLR}/{_SPEECH[part.name]}/{part.name}.tar.gz | {unpack}")
+    if commands:
+        problem = f"{folder} lacks {', '.join(part.name for part in missing)}"
+        remedy = (
+            f"Set JASR_DATA to the folder that holds {name}, name other files in the config, or download them"
+        )
+        raise InputError(
+            "\n  ".join([f"{problem}. {remedy}:", shlex.join(["mkdir", "-p", str(folder)]), *commands])
+        )

@@ -10,8 +10,10 @@ import numpy as np
 
 from jasr.data import FeatureSet, Noise, Utterance
 from jasr.files.audio import Waveform
-from jasr.language import NgramModel
+from jasr.language.ngram import NgramModel, arrays_of
 from jasr.runtime import hosts
+
+_NGRAMS_AT_ONCE = 1 << 16
 
 
 def digest(value: object) -> str:
@@ -20,9 +22,32 @@ def digest(value: object) -> str:
 
 
 def language_digest(lm: NgramModel) -> str:
-    """Rounded, since logarithms differ in their last bits between machines."""
-    tables = lm.probabilities, lm.backoffs
-    return digest([sorted((ngram, round(weight, 4)) for ngram, weight in table.items()) for table in tables])
+    """The `digest` of its two tables as sorted lists of (n-gram, weight), without making those.
+
+    Weights are rounded, since logarithms differ in their last bits between machines.
+    """
+    words, trie = arrays_of(lm)
+    levels, order = list(trie.levels()), sorted(range(len(words)), key=words.__getitem__)
+    # A word's rank, and 0 past an n-gram's end.
+    ranks = np.argsort(order).astype(np.int32) + 1
+    ngrams = np.vstack(
+        [np.pad(ranks[level.symbols], ((0, 0), (0, trie.order - n))) for n, level in enumerate(levels, 1)]
+    )
+    by_rank, sequence = [json.dumps(words[number]) for number in order], np.lexsort(ngrams.T[::-1])
+    firsts, others = (np.array(["", *(lead + word for word in by_rank)], object) for lead in (", [[", ", "))
+    total = hashlib.sha256()
+    for opening, field in (b"[[", "weights"), (b"], [", "backoffs"):
+        total.update(opening)
+        values = np.concatenate([getattr(level, field) for level in levels])
+        listed = sequence[~np.isnan(values[sequence])]
+        for start in range(0, len(listed), _NGRAMS_AT_ONCE):
+            rows = listed[start : start + _NGRAMS_AT_ONCE]
+            rounded = json.dumps([round(weight, 4) for weight in values[rows].tolist()])[1:-1].split(", ")
+            ends = np.array([f"], {weight}]" for weight in rounded], object)
+            text = "".join(np.column_stack([firsts[ngrams[rows, 0]], others[ngrams[rows, 1:]], ends]).ravel())
+            total.update((text if start else text[2:]).encode())
+    total.update(b"]]")
+    return total.hexdigest()[:16]
 
 
 def file_version(path: Path | Waveform) -> tuple:

@@ -10,7 +10,7 @@ from jasr.language.lexicon import Lexicon, unknown_words
 from jasr.language.spelling import Speller
 from jasr.runtime import listing, log
 
-UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage")
+UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage", "guess")
 
 # Utterance id to the reason that it was left out.
 Skipped = dict[str, str]
@@ -39,7 +39,7 @@ def transcribed(
 ) -> list[Utterance]:
     """The utterances with a transcript that the unknown-word `policy`, which `option` sets, lets through.
 
-    Under "learn" they are expected, and pass in silence.
+    Under "learn" they are expected, and pass in silence. For "guess", complete the lexicon first.
     """
     if policy not in (*UNKNOWN_WORD_POLICIES, "learn"):
         raise InputError(f"{option} cannot be {policy!r}. Choose from {', '.join(UNKNOWN_WORD_POLICIES)}.")
@@ -49,7 +49,10 @@ def transcribed(
         first = next(said.place or said.id for said in utterances if unknown.keys() & set(said.words or ()))
         problem = f"{first}: {len(unknown)} words of the transcripts, from here on, are not in the lexicon: {counted}"
         if policy == "error":
-            raise InputError(f"{problem}. Add them to it, or give {option}=skip or {option}=garbage.")
+            remedy = (
+                f"Add them to it, or give {option}=skip or {option}=garbage, or {option}=guess to guess them"
+            )
+            raise InputError(f"{problem}. {remedy}.")
         outcome = "Their utterances are skipped" if policy == "skip" else "They get the garbage model"
         log.warning(f"{problem}. {outcome}.")
     for utterance in utterances:

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jasr.data import FeatureSet, Utterance
 from jasr.errors import InputError
 from jasr.frontend import FrontEnd, Listener
+from jasr.g2p import G2pModel
 from jasr.gmm import Gmm
 from jasr.language import NgramModel, estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
@@ -52,6 +53,7 @@ class Model:
     phone_lm: NgramModel = dataclasses.field(repr=False)
     search: "Search | None" = None
     speaker_scorers: dict[str, Scorer] = dataclasses.field(default_factory=dict)
+    g2p: G2pModel | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         for transform in self.front_end.transforms:

@@ -10,10 +10,13 @@ import safetensors.numpy
 
 from jasr.errors import InputError
 from jasr.files.bundle import read_bundle, write_bundle
+from jasr.g2p import G2pModel
 from jasr.language import NgramModel, Pronunciation
+from jasr.language.ngram import arrays_of, from_trie
 from jasr.models.model import Model
 from jasr.models.records import Arrays, MissingPart, from_json, to_json
 from jasr.models.version1 import upgraded
+from jasr.ngrams.trie import packed, unpacked
 from jasr.runtime import PLUGIN_ADVICE
 
 MANIFEST, _VERSION = "model.json", 2
@@ -46,15 +49,22 @@ def save_model(model: Model, directory: Path) -> None:
         _refuse_lossy(part)
     # The bulky text goes apart, so that a person can read the manifest.
     language: dict[str, Any] = {"lexicon": model.lexicon}
-    for name in _LANGUAGE_MODELS:
-        tables = getattr(model, name).probabilities, getattr(model, name).backoffs
-        language[name] = [[[*ngram, weight] for ngram, weight in table.items()] for table in tables]
     arrays = Arrays()
+    for name in _LANGUAGE_MODELS:
+        words, trie = arrays_of(getattr(model, name))
+        language[name] = {"words": words, "arrays": to_json(packed(trie), arrays, name)}
+    language["g2p"] = to_json(model.g2p, arrays, "g2p")
     names = [field.name for field in dataclasses.fields(model) if field.name not in language]
     content = {name: to_json(getattr(model, name), arrays, name) for name in names}
     text = json.dumps(language, ensure_ascii=False)
     files = {_ARRAYS: safetensors.numpy.save(arrays), _LANGUAGE: text.encode()}
     write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
+
+
+def _ngram_model(stored: Any, arrays: Arrays) -> NgramModel:
+    if isinstance(stored, list):  # Version 1 lists the rows of its two tables.
+        return NgramModel(*({tuple(row[:-1]): row[-1] for row in rows} for rows in stored))
+    return from_trie(stored["words"], unpacked(from_json(Any, stored["arrays"], arrays)))
 
 
 def load_model(directory: Path) -> Model:
@@ -64,8 +74,8 @@ def load_model(directory: Path) -> Model:
         content = upgraded(manifest["model"]) if manifest["version"] == 1 else manifest["model"]
         fields = {name: from_json(Model.__annotations__[name], content[name], arrays) for name in content}
         for name in _LANGUAGE_MODELS:
-            tables = ({tuple(row[:-1]): row[-1] for row in rows} for rows in language[name])
-            fields[name] = NgramModel(*tables)
+            fields[name] = _ngram_model(language[name], arrays)
+        fields["g2p"] = from_json(G2pModel, language.get("g2p"), arrays)
         fields["lexicon"] = {
             word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
             for word, entries in language["lexicon"].items()

@@ -57,7 +57,7 @@ def shared_fields() -> dict[str, Any]:
         "features": dict(
             analysis, pause=0.3, normalize="speaker", normalize_variance=True, prior_frames=50.0
         ),
-        "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5),
+        "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5, sized_for_hours=0.0),
         "stages": (),
         "tuning": dict(held_out=0.15, most_speakers=30, lm_weight=12.0, penalty=0.5, rounds=3),
         "units": ("word",),

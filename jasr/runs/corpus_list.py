@@ -8,8 +8,7 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from jasr.data import Utterance
-from jasr.data.catalog import locate
+from jasr.data import Utterance, catalog
 from jasr.data.corpora.channels import on_channels
 from jasr.data.corpora.fsdd import DIGIT_PRONUNCIATIONS
 from jasr.data.corpora.layouts import read_corpus
@@ -40,8 +39,14 @@ def data_path(section: ConfigDict, field: str) -> Path:
     path = Path(section[field]).expanduser()
     if not section.corpus or path.is_absolute():
         return path
-    inside = locate(section.corpus) / path
-    return path if path.exists() and not inside.exists() else inside
+    within = catalog.inside(section.corpus, path)
+    return path if path.exists() and not within.exists() else within
+
+
+def refuse_missing_downloads(section: ConfigDict, *fields: str) -> None:
+    catalog.refuse_missing_downloads(
+        section.corpus, [data_path(section, name) for name in fields if section[name]]
+    )
 
 
 def selected_speakers(directory: Path, condition: str, reading: Reading) -> set[str]:
@@ -69,7 +74,10 @@ def read_selected(
         raise InputError("config.data.select needs a corpus on disk. Clear it, and pass only those wanted.")
     source, reading = Path() if given else data_path(section, field), reading_for(section, name)
     # Channels come after the choice of speakers, whom the corpus's tables know by their own names.
-    utterances = given or read_corpus(source, replace(reading, channel=ALL_CHANNELS))
+    if not given:
+        refuse_missing_downloads(section, field)
+    whole = replace(reading, channel=ALL_CHANNELS)
+    utterances = given or [said for part in catalog.parts_of_set(source) for said in read_corpus(part, whole)]
     speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
         folder = source if source.is_dir() else source.parent

@@ -13,18 +13,21 @@ from jasr.alignment import phone_references
 from jasr.data import FeatureSet
 from jasr.data.digests import speech_digests
 from jasr.decoding.passes import Passes, Transcripts
+from jasr.language import format_lexicon
 from jasr.runs.pipeline import Names, Observe, config_inputs, train_stages
 from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
 from jasr.runs.report.plots import load_matplotlib_early
 from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Inputs, Trained, Workdir, open_workdir
-from jasr.runtime import Table, hosts, print_table
+from jasr.runtime import Table, hosts, log, print_table
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.training import TestSet, TrainingData
 from jasr.training.stage import ignore
 
 Recognize = Callable[[], Transcripts]
+
+GUESSES = "guesses.txt"
 
 
 def _hypotheses_name(system: str, test_set: str, unit: str) -> str:
@@ -44,6 +47,11 @@ class Experiment:
         self._digests = functools.lru_cache(4)(functools.partial(speech_digests, name="test"))
         workdir.start(config, data.skipped)
         if hosts.is_first():
+            if data.guessed:
+                workdir.write(GUESSES, format_lexicon(data.guessed))
+                log.info(
+                    f"The guesses are in {workdir.path / GUESSES}. To correct one, add the word to the lexicon."
+                )
             load_matplotlib_early()
 
     def add_set(self, name: str, test: TestSet) -> None:

@@ -1,6 +1,7 @@
 """A config's stages in order, each trained and stored."""
 
 import contextlib
+import copy
 import functools
 import inspect
 import sys
@@ -28,6 +29,9 @@ from jasr.training.stage import ignore
 
 Names = Mapping[str, str] | None
 Observe = Callable[[float, Trained], Any]
+
+# Powers of the amount of speech. From 5 hours to 960, they take 2,000 states to 7,400, and Gaussians tenfold.
+_STATES_GROWTH, _GAUSSIANS_GROWTH = 0.25, 0.44
 
 
 class ModelStore:
@@ -57,6 +61,22 @@ def stage_inputs(config: ConfigDict, data: TrainingData) -> dict[str, Inputs]:
         mark = is_built_in(type(stage)) or digest([sorted(fields.items()), list(by_stage)])
         inputs = by_stage[name] = {**inputs, f"the stage {name}": mark, **fields, **stage.inputs(data)}
     return by_stage
+
+
+def sized(config: ConfigDict, data: TrainingData) -> ConfigDict:
+    """With larger models, if there is much more speech than the `hmm.sized_for_hours` that the config's sizes suit."""
+    options, frames = data.front_end.analysis.options, data.train.offsets[-1] + data.held_out.offsets[-1]
+    suited = config.hmm.get("sized_for_hours") or np.inf
+    if (times := frames * options.frame_shift / options.sample_rate / 3600 / suited) < 1.5:
+        return config
+    config = copy.deepcopy(config)
+    for settings in (
+        config[name] for name in config.stages if {"tree", "gaussians", "components"} <= set(config[name])
+    ):
+        settings.tree.states = round(settings.tree.states * times**_STATES_GROWTH)
+        settings.gaussians = round(settings.gaussians * times**_GAUSSIANS_GROWTH)
+        settings.components = round(settings.components * times ** (_GAUSSIANS_GROWTH - _STATES_GROWTH))
+    return config
 
 
 def _journal_key(stage: Stage, previous: Model | None, inputs: Inputs) -> str:
@@ -107,6 +127,7 @@ def train_stages(
         with unremembered():  # What an observer has stored, it does not work out again.
             observe(time, Trained(name, model, stage_inputs))
 
+    config = sized(config, data)
     for kind in config.stages:
         name = (names or {}).get(kind, kind)
         record, watch = functools.partial(store.record, name), functools.partial(show, name, inputs[kind])

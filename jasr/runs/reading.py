@@ -12,12 +12,21 @@ from jasr.errors import InputError
 from jasr.frontend import analysis_for
 from jasr.frontend.cache import cached_cepstra
 from jasr.frontend.front_end import new_front_end
+from jasr.g2p import train_g2p
+from jasr.g2p.completion import guessed_entries, missing_words
 from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 from jasr.language.fitting import Words, fitted_to, refuse_large_vocabulary, training_bigrams
 from jasr.language.lexicon import Lexicon
 from jasr.runs.config import stage_classes
-from jasr.runs.corpus_list import corpus_sections, data_path, read_lexicons, read_selected, reading_for
+from jasr.runs.corpus_list import (
+    corpus_sections,
+    data_path,
+    read_lexicons,
+    read_selected,
+    reading_for,
+    refuse_missing_downloads,
+)
 from jasr.runtime import listing, log
 from jasr.training.data import MAIN, TestSet, TrainingData, hold_out
 
@@ -39,10 +48,21 @@ def read_training_data(
     """What is given stands in for the config's main corpus, lexicons, language model, and held-out speakers' seed."""
     data, sections, reading = config.data, corpus_sections(config.data), reading_for(config.data)
     given = {MAIN: corpus}
+    refuse_missing_downloads(
+        data, *(name for name, value in dict(train=corpus, lexicon=lexicon, lm=lm).items() if not value)
+    )
     corpora = {name: read_selected(part, "train", name, given.get(name)) for name, part in sections.items()}
     lm_name = "the language model" if lm or not data.lm else data_path(data, "lm")
     lm = lm or (read_arpa(data_path(data, "lm"), reading) if data.lm else None)
     lexicon = lexicon or read_lexicons(data, corpora.values(), lm)
+    g2p, guessed = None, Lexicon()
+    if data.unknown_words == "guess":
+        g2p, transcripts = (
+            train_g2p(lexicon),
+            (said.words or () for listed in corpora.values() for said in listed),
+        )
+        if missing := missing_words(lexicon, transcripts, lm):
+            lexicon = lexicon | (guessed := guessed_entries(g2p, missing))
     if lm:
         lm = fitted_to(lm, lexicon, lm_name, reading)
         refuse_large_vocabulary(lm, lexicon)
@@ -84,7 +104,9 @@ def read_training_data(
         ]
         train += usable(copies, Skipped(), f"the copies at speed {speed}")
     front_end = new_front_end(config.features, analysis, parts[0])
-    return TrainingData(front_end, train, held_out, lexicon, *lms, skipped, out_of_domain, reading)
+    return TrainingData(
+        front_end, train, held_out, lexicon, *lms, skipped, out_of_domain, reading, g2p, guessed
+    )
 
 
 def read_test_set(config: ConfigDict, data: TrainingData) -> TestSet:

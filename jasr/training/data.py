@@ -14,6 +14,7 @@ from jasr.data.screening import Skipped
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.front_end import FrontEnd, new_front_end
+from jasr.g2p import G2pModel
 from jasr.language import Lexicon, NgramModel
 from jasr.runtime import hosts, listing
 
@@ -34,7 +35,8 @@ class TestSet:
 class TrainingData:
     """`train` and `held_out` are raw cepstra of different speakers, the latter from the main corpus.
 
-    `tuning_lm` never saw the held-out text. `reading` is for the files that a stage names.
+    `tuning_lm` never saw the held-out text. `reading` is for the files that a stage names. `guessed` has the
+    entries of the lexicon that `g2p` made.
     """
 
     front_end: FrontEnd
@@ -46,6 +48,8 @@ class TrainingData:
     skipped: Skipped
     out_of_domain: tuple[str, ...]
     reading: Reading
+    g2p: G2pModel | None = None
+    guessed: Lexicon = dataclasses.field(default_factory=dict)
 
     @property
     def everything(self) -> FeatureSet:
@@ -72,11 +76,14 @@ class TrainingData:
     @functools.cached_property
     def digests(self) -> dict[str, str]:
         """What a stage's result depends on besides the config. Moving the files changes nothing."""
+        of_words = language_digest(self.word_lm)
         return {
             **speech_digests(self.train + self.held_out, "training"),
             "the lexicon": digest(sorted(self.lexicon.items())),
-            "the language model for tuning": language_digest(self.tuning_lm),
-            "the language model": language_digest(self.word_lm),
+            "the language model for tuning": of_words
+            if self.tuning_lm is self.word_lm
+            else language_digest(self.tuning_lm),
+            "the language model": of_words,
         }
 
 

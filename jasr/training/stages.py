@@ -122,6 +122,7 @@ class Monophones(EmStage):
             lexicon=data.lexicon,
             word_lm=data.word_lm,
             phone_lm=phone_bigram(data.train.utterances, data.lexicon, spoken),
+            g2p=data.g2p,
         )
         speech = model.front_end.features(data.train).among(sample)
         return self.trainer.run(Training(model, speech, _even_posteriors(model, speech)))

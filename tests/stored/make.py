@@ -32,7 +32,7 @@ def make():
         },
         **{"train": str(corpus / "other"), "lexicon": "", "in_domain": False},
     }
-    config.features.normalize = "two_means"
+    config.features.normalize, config.data.unknown_words = "two_means", "guess"
     config.splice.update(noises=str(corpus / "noises"), snrs=(25.0,))
     config.splice.bank.update(components=4, affine=True)
     config.bpc.update(conditions="speaker", factors=1, iterations=2, nbest=3)

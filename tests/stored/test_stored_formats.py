@@ -52,10 +52,14 @@ def test_every_model_is_read_whole(version, tmp_path):
     for manifest in version.rglob("model.json"):
         save_model(load_model(manifest.parent), tmp_path)
         old, new = (json.loads(path.read_text()) for path in (manifest, tmp_path / "model.json"))
-        assert old["sha256"]["language.json"] == new["sha256"]["language.json"]
         if version == VERSIONS[-1]:
             assert old == new
             continue
+        language, again = json.loads((manifest.parent / "language.json").read_text()), load_model(tmp_path)
+        assert language["lexicon"] == json.loads(json.dumps(again.lexicon))
+        for name in ("word_lm", "phone_lm"):
+            tables = [{tuple(row[:-1]): row[-1] for row in rows} for rows in language[name]]
+            assert [getattr(again, name).probabilities, getattr(again, name).backoffs] == tables
         before, after = (
             safetensors.numpy.load_file(folder / "arrays.safetensors")
             for folder in (manifest.parent, tmp_path)

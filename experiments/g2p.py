@@ -1,0 +1,63 @@
+"""Guesses pronunciations from spellings, as lines of "word probability phones", which is also a lexicon.
+
+jasr g2p (--model=DIR | --lexicon=FILE) [--nbest=3] [--output=FILE] (WORD... | --words=FILE)
+"""
+
+import sys
+
+from absl import flags
+
+import jasr
+from jasr.commands import binary
+from jasr.commands.outputs import input_files, refuse_unless_guesses
+from jasr.files import normalized, refuse_replacing, write_text
+from jasr.g2p import guess_pronunciations, train_g2p, warn_of_unseen
+from jasr.language import read_lexicon, read_sentences
+
+_MODEL = binary.define_model_flag()
+_LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon to learn from, in place of a model's.")
+_STRIP_STRESS = flags.DEFINE_bool("strip_stress", False, "Read the lexicon's AH0 as AH.")
+_WORDS = flags.DEFINE_string("words", None, "A file of words, in place of arguments.")
+_NBEST = flags.DEFINE_integer("nbest", 3, "The most guesses for each word.", 1, 100)
+_OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
+_ENCODING = flags.DEFINE_string("encoding", "", "Of text files that are not UTF-8, such as cp1252 or gbk.")
+
+
+def main(arguments: list[str]) -> None:
+    model, source, listed, output = (
+        binary.optional_path(flag.value) for flag in (_MODEL, _LEXICON, _WORDS, _OUTPUT)
+    )
+    lines = [normalized(argument).split() for argument in arguments]
+    if not (
+        words := [
+            *dict.fromkeys(
+                word
+                for line in [*lines, *(read_sentences(listed, encoding=_ENCODING.value) if listed else ())]
+                for word in line
+            )
+        ]
+    ):
+        raise jasr.InputError("give some words, or --words=FILE.")
+    if output:
+        refuse_replacing(output, [source, listed, *input_files(model, None, [])])
+        refuse_unless_guesses(output)
+    if model and not source:
+        lexicon, g2p = (recognizer := jasr.load(model)).model.lexicon, recognizer.g2p()
+    elif source and not model:
+        g2p = train_g2p(
+            lexicon := read_lexicon(source, strip_stress=_STRIP_STRESS.value, encoding=_ENCODING.value)
+        )
+    else:
+        raise jasr.InputError("give either --model=DIR or --lexicon=FILE.")
+    warn_of_unseen(g2p, words)
+    by_word = guess_pronunciations(g2p, words, _NBEST.value, lexicon)
+    rows = ((word, max(guess.probability, 1e-4), guess.phones) for word in words for guess in by_word[word])
+    text = "".join(f"{word}\t{probability:.4f}\t{' '.join(phones)}\n" for word, probability, phones in rows)
+    if output:
+        write_text(output, text)
+    else:
+        sys.stdout.write(text)
+
+
+if __name__ == "__main__":
+    binary.run(main)

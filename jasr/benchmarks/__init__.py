@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jasr import InputError
-from jasr.benchmarks import commands, kernels, large_tasks
+from jasr.benchmarks import commands, kernels, large_tasks, open_english
 from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_manifest
 from jasr.runtime import Table, log, print_table
@@ -25,10 +25,10 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "speechocean762": functools.partial(commands.train, "speechocean762"),
     "decoding": commands.decode_speechocean762,
 }
-# Slow, and with no peer, so they run only when named.
+# Slow, so they run only when named.
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "hour": large_tasks.align_an_hour,
-    "vocabulary": large_tasks.decode_20000_words,
+    "vocabulary": open_english.decode_librispeech,
     "long_sentences": large_tasks.train_long_sentences,
     "mandarin": large_tasks.train_mandarin,
     "tenfold": large_tasks.train_tenfold,

@@ -8,6 +8,7 @@ import soundfile
 
 from jasr import Utterance, error_rate, get_config, read_transcripts
 from jasr.benchmarks.measurement import Bench, Measured, Row
+from jasr.files import write_text
 from jasr.runs import data_path, read_selected
 from jasr.scoring import ErrorRate
 
@@ -27,6 +28,13 @@ def trained(bench: Bench, name: str, stage: str) -> Path:
     """Trains it only if no earlier benchmark left it."""
     bench.command(*training(name, bench.path / name, stage), cache=bench.path / "cache")
     return bench.path / name / stage
+
+
+def write_corpus(folder: Path, utterances: Sequence[Utterance]) -> Path:
+    rows = [(said.id, said.audio.resolve(), said.speaker, " ".join(said.words or ())) for said in utterances]
+    for column, name in enumerate(("wav.scp", "utt2spk", "text"), 1):
+        write_text(folder / name, "".join(f"{row[0]} {row[column]}\n" for row in rows))
+    return folder
 
 
 def errors_of(utterances: Sequence[Utterance], hypotheses: Path) -> ErrorRate:

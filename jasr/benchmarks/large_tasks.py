@@ -1,9 +1,7 @@
-"""Tasks far larger than the bundled corpora, made from them by repetition and invention."""
+"""Tasks far larger than the bundled corpora, made from them by repetition, or synthetic."""
 
-import collections
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -12,23 +10,14 @@ import soundfile
 
 from jasr import Utterance, get_config, load, read_corpus
 from jasr.alignment import Aligner
-from jasr.benchmarks.commands import errors_of, seconds_of, trained, training
+from jasr.benchmarks.commands import trained, training, write_corpus
 from jasr.benchmarks.mandarin import write_mandarin
 from jasr.benchmarks.measurement import Bench, Row, measure
-from jasr.files import write_text
 from jasr.frontend import read_cepstra
-from jasr.language import Lexicon, NgramModel, Pronunciation, estimate_bigram, format_arpa, format_lexicon
 from jasr.runs import data_path, read_selected
 
 _CORPUS = "speechocean762"
-_RATE, _WORDS, _INVENTED_SENTENCES = 16_000, 20_000, 30_000
-
-
-def _write_corpus(folder: Path, utterances: Sequence[Utterance]) -> Path:
-    rows = [(said.id, said.audio.resolve(), said.speaker, " ".join(said.words or ())) for said in utterances]
-    for column, name in enumerate(("wav.scp", "utt2spk", "text"), 1):
-        write_text(folder / name, "".join(f"{row[0]} {row[column]}\n" for row in rows))
-    return folder
+_RATE = 16_000
 
 
 def align_an_hour(bench: Bench) -> Iterator[Row]:
@@ -43,63 +32,13 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
                 spans += [(word, seconds, seconds + len(samples) / _RATE) for word in utterance.words or ()]
                 if (seconds := seconds + len(samples) / _RATE) >= 3600:
                     break
-        _write_corpus(folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans))])
+        write_corpus(folder, [Utterance("hour", folder / "hour.wav", tuple(span[0] for span in spans))])
         ours = bench.command("align", f"--model={model}", f"--data={folder}", f"--output={folder / 'out'}")
         rows = [line.split() for line in (folder / "out/words.ctm").read_text(encoding="utf-8").splitlines()]
     middles = (float(row[2]) + float(row[3]) / 2 for row in rows)
     placed = sum(start <= middle <= end for middle, (_, start, end) in zip(middles, spans)) / len(spans)
     check = f"{placed:.2%} of {len(spans)} words in their own utterance"
     yield Row("aligning one hour, cold", ours, check=check, agrees=placed > 0.98)
-
-
-def _invented_words(lexicon: Lexicon, rng: np.random.Generator) -> Lexicon:
-    """Each is the start of one real word and the end of another."""
-    real = [entries[0].phones for entries in lexicon.values() if len(entries[0].phones) > 2]
-    pairs = rng.integers(len(real), size=(_WORDS - len(lexicon), 2))
-    spliced = (real[start][:3] + real[end][-3:] for start, end in pairs)
-    return {f"INVENTED{number}": (Pronunciation(phones),) for number, phones in enumerate(spliced)}
-
-
-def _trigram(sentences: Sequence[Sequence[str]], vocabulary: Sequence[str]) -> NgramModel:
-    """Absolute discounting, interpolated with the bigram."""
-    bigram = estimate_bigram(sentences, vocabulary)
-    successors: dict[tuple[str, str], collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for sentence in sentences:
-        marked = ("<s>", *sentence, "</s>")
-        for first, second, word in zip(marked, marked[1:], marked[2:]):
-            successors[first, second][word] += 1
-    probabilities, backoffs = dict(bigram.probabilities), dict(bigram.backoffs)
-    for history, counts in successors.items():
-        freed = 0.8 * len(counts) / counts.total()
-        backoffs[history] = math.log(freed)
-        for word, count in counts.items():
-            lower = math.exp(bigram.log_probability(history[1:], word))
-            probabilities[*history, word] = math.log((count - 0.8) / counts.total() + freed * lower)
-    return NgramModel(probabilities, backoffs)
-
-
-def decode_20000_words(bench: Bench) -> Iterator[Row]:
-    """The real lexicon and text, with invented words and random sentences of them that follow Zipf's law."""
-    data, rng, model = get_config(_CORPUS).data, np.random.default_rng(0), trained(bench, _CORPUS, "tri")
-    lexicon = load(model).model.lexicon
-    invented = _invented_words(lexicon, rng)
-    names, shares = np.array(list(invented)), 1 / np.arange(1, len(invented) + 1)
-    random_text = rng.choice(names, (_INVENTED_SENTENCES, 8), p=shares / shares.sum()).tolist()
-    real_text = [said.words or () for said in read_selected(data, "train")]
-    lm = _trigram(real_text + random_text, [*lexicon, *invented])
-    test = read_selected(data, "test")
-    speaker = max(test, key=lambda said: len(said.words or ())).speaker
-    test = [utterance for utterance in test if utterance.speaker == speaker]
-    with bench.scratch() as scratch:
-        folder = _write_corpus(Path(scratch), test)
-        write_text(folder / "lexicon", format_lexicon(lexicon | invented))
-        write_text(folder / "lm", format_arpa(lm))
-        files = (f"--{name}={folder / name}" for name in ("lexicon", "lm", "output"))
-        ours = bench.command("decode", f"--model={model}", f"--data={folder}", *files)
-        errors = errors_of(test, folder / "output")
-    check = f"{len(lm.probabilities)} n-grams; {errors.errors} errors in {errors.tokens} words"
-    work = f"{seconds_of(test):.0f} s under a 20,000-word trigram, cold"
-    yield Row(work, ours, check=check, agrees=errors.rate < 90)
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:
@@ -112,7 +51,7 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
             for said in utterances
         ]
         with bench.scratch() as scratch:
-            flag = f"--config.data.train={_write_corpus(Path(scratch).resolve(), copies)}"
+            flag = f"--config.data.train={write_corpus(Path(scratch).resolve(), copies)}"
             measured.append(bench.metered(*training(_CORPUS, Path(scratch, "run"), "sat", flag)))
     (once, _), (tenfold, share) = measured
     check = f"{tenfold.seconds / once.seconds:.1f}× the {once.seconds:.0f} s of once; {share}"

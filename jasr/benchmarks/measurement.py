@@ -28,7 +28,8 @@ _STOPWATCH = """
 import resource, subprocess, sys, time
 started = time.perf_counter()
 status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 sys.exit(bool(status))
 """
 
@@ -92,6 +93,18 @@ def measure(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
     return measured, answer
 
 
+def _cpu_time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
+    work, started = set_up(*arguments), time.process_time()
+    answer = work()
+    return Measured(time.process_time() - started), answer
+
+
+def cpu_time_of(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
+    """Of one run, for work that takes minutes."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_cpu_time_here, set_up, arguments).result()
+
+
 def matmul(rows: int, inner: int, columns: int) -> Callable[[], jax.Array]:
     rng, shapes = np.random.default_rng(0), ((rows, inner), (inner, columns))
     left, right = jax.device_put([rng.random(shape, np.float32) for shape in shapes])
@@ -121,8 +134,10 @@ class Bench:
             measured = self.command(path, *arguments, cache=cache, module=HostShare.__module__)
             return measured, HostShare(*json.loads(path.read_text()))
 
-    def command(self, *arguments: object, cache: Path | str | None = None, module: str = "jasr") -> Measured:
-        """A whole `jasr` process, with empty caches unless one is given."""
+    def command(
+        self, *arguments: object, cache: Path | str | None = None, module: str = "jasr", cpu: bool = False
+    ) -> Measured:
+        """A whole `jasr` process, with empty caches unless one is given. `cpu` counts all its threads' time."""
         command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", module, *map(str, arguments)]
         with self.scratch() as empty:
             environment = os.environ | {"JASR_CACHE": str(cache or empty)}
@@ -131,5 +146,7 @@ class Bench:
         if done.returncode:
             reason = done.stderr.decode(errors="replace").split("error: ", 1)[-1].strip()
             raise InputError(f"{module} {arguments[0]} failed: {reason}")
-        seconds, peak = map(float, done.stdout.split())
-        return Measured(seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10))
+        seconds, cpu_seconds, peak = map(float, done.stdout.split())
+        return Measured(
+            cpu_seconds if cpu else seconds, None, peak / (2**20 if sys.platform == "darwin" else 2**10)
+        )

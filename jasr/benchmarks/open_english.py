@@ -1,0 +1,60 @@
+"""LibriSpeech under a trigram of 72,547 words, beside pocketsphinx under the same one."""
+
+import importlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from jasr import Utterance, error_rate, get_config
+from jasr.benchmarks.commands import errors_of, seconds_of, training, write_corpus
+from jasr.benchmarks.measurement import Bench, Row, cpu_time_of
+from jasr.runs import data_path, read_selected
+from jasr.scoring import ErrorRate
+from jasr.third_party import pocketsphinx_peer
+
+# All of the test set would take pocketsphinx most of an hour.
+_ONE_IN = 6
+_SETTINGS = [(), ("--beam=11", "--max_active=2048"), ("--beam=16", "--max_active=8192")]
+
+
+def _trained(bench: Bench) -> Path:
+    (data := get_config("custom").data).update(corpus="english", lexicon="cmudict.dict", lm="en-us.arpa.gz")
+    flags = (f"--config.data.{field}={data_path(data, field)}" for field in ("lexicon", "lm"))
+    workdir = bench.path / "librispeech"
+    if not (workdir / "sat").exists():
+        bench.command(*training("librispeech", workdir, "sat", *flags), cache=bench.path / "cache")
+    return workdir / "sat"
+
+
+def _compared(ours: ErrorRate, theirs: ErrorRate) -> str:
+    low, high = ours.paired_interval(theirs)
+    counts = f"{ours.errors} errors against {theirs.errors} in {ours.tokens} words"
+    return f"{counts}, {ours.rate - theirs.rate:+.2f} [{low:+.2f}, {high:+.2f}]"
+
+
+def _one_file(bench: Bench, model: Path, test: Sequence[Utterance]) -> Iterator[Row]:
+    said = min(test, key=lambda said: abs(seconds_of([said]) - 5))
+    arguments, work = ("decode", f"--model={model}", said.audio), f"one file of {seconds_of([said]):.1f} s"
+    yield Row(f"{work}, cold", bench.command(*arguments))
+    yield Row(f"{work}, warm", min(bench.command(*arguments, cache=bench.path / "cache") for _ in range(3)))
+
+
+def decode_librispeech(bench: Bench) -> Iterator[Row]:
+    """The language is in the folder `english` of the corpora."""
+    importlib.import_module("pocketsphinx")  # So that a missing peer is named before any training.
+    test = read_selected(get_config("librispeech").data, "test")[::_ONE_IN]
+    model, cache = _trained(bench), bench.path / "cache"
+    yield from _one_file(bench, model, test)
+    theirs, heard = cpu_time_of(
+        pocketsphinx_peer.recognition, {said.id: said.samples(16_000) for said in test}
+    )
+    their_errors = error_rate({said.id: said.words for said in test}, heard)
+    with bench.scratch() as scratch:
+        data, output = write_corpus(Path(scratch, "test"), test), Path(scratch, "words")
+        for flags in _SETTINGS:
+            decode = "decode", f"--model={model}", *flags
+            bench.command(*decode, test[0].audio, cache=cache)
+            ours = bench.command(*decode, f"--data={data}", f"--output={output}", cache=cache, cpu=True)
+            errors = errors_of(test, output)
+            work = f"CPU time for {seconds_of(test):.0f} s, {' '.join(flags) or 'default beam'}, warm"
+            agrees = bool(flags) or errors.errors <= 1.2 * their_errors.errors
+            yield Row(work, ours, "pocketsphinx", theirs, _compared(errors, their_errors), agrees)

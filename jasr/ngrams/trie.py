@@ -137,7 +137,10 @@ def _coded(name: str, values: Weights) -> dict[str, np.ndarray]:
     table = np.unique(values)
     if len(table) > len(values) // 2:
         return {name: values}
-    return {name: table, f"{name}_codes": np.searchsorted(table, values).astype(np.min_scalar_type(len(table)))}
+    return {
+        name: table,
+        f"{name}_codes": np.searchsorted(table, values).astype(np.min_scalar_type(len(table))),
+    }
 
 
 def packed(trie: Trie) -> dict[str, np.ndarray]:

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import operator
 
 import jax
 import kaldiio
@@ -61,8 +62,12 @@ def test_a_bank_from_a_folder_of_noises_cleans_noisy_speech_and_leaves_clean_alo
     run_jasr, trained, small_corpus, noisy, tmp_path
 ):
     sources = f"--model={trained}", f"--data={small_corpus / 'train'}", f"--noise={locate('synthetic-noise')}"
-    run_jasr("splice", *sources, f"--output={tmp_path}", "--components=32", "--em_iterations=1")
-    assert errors(tmp_path, noisy["test"]) < 0.5 * errors(trained / "tri", noisy["test"])
+    run_jasr("splice", *sources, f"--output={tmp_path}", "--components=128", "--em_iterations=1")
+    # The bank has heard neither set's noise. The test voices alone make too few errors to measure a ratio.
+    cleaned, plain = (
+        [errors(model, data) for data in noisy.values()] for model in (tmp_path, trained / "tri")
+    )
+    assert sum(cleaned) < 0.5 * sum(plain) and all(map(operator.lt, cleaned, plain))
     for data, output in ((small_corpus / "test", "clean.ark"), (noisy["test"], "cleaned")):
         run_jasr("enhance", f"--model={tmp_path}", f"--data={data}", f"--output={tmp_path / output}")
     model = load_model(tmp_path)

@@ -229,7 +229,8 @@ class Recognizer:
             max(nbest, LIST_SIZE) if needs_rivals else nbest, unit, lm, minimum_risk
         )
         wanted: dict = dict(nbest=nbest, confidence=confidence, keep_noise=keep_noise, lattices=lattices)
-        lists = transcriptions(passes, found, timelines, weights, **wanted) | {key: [] for key in silent}
+        lists = transcriptions(passes, found, timelines, weights, **wanted)
+        lists.update((key, []) for key in silent)
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
     def _with_lattices(self, unit: str) -> "Recognizer":

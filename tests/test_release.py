@@ -105,7 +105,7 @@ def test_a_released_workdir_goes_on_with_nothing_retrained(
 ):
     config = small_config(stages=("mono", "tri", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 1})
     fields = json.loads(config.to_json())
-    del fields["features"]["pause"]  # The release has no such field.
+    del fields["features"]["pause"], fields["hmm"]["sized_for_hours"]  # The release has no such fields.
     (tmp_path / "config.json").write_text(json.dumps(fields))
     arguments = [f"--config={tmp_path / 'config.json'}"]
     train_on_from_sat(run_release, run_jasr, arguments, small_corpus / "test", tmp_path / "workdir")

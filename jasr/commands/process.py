@@ -17,6 +17,8 @@ def tune_process() -> None:
     # A short loop that is unrolled is no longer vectorised, and takes longer to compile. No kernel can ask for this.
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling {flags}"
+    # NumPy's idle BLAS threads would spin after each small product, on the cores that the kernels need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     if sys.platform == "linux":
         # glibc would hand each kernel's buffers back to the system, and fault them in again for the next call.
         with contextlib.suppress(OSError, AttributeError):

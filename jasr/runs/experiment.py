@@ -14,6 +14,7 @@ from jasr.data import FeatureSet
 from jasr.data.digests import speech_digests
 from jasr.decoding.passes import Passes, Transcripts
 from jasr.language import format_lexicon
+from jasr.models import Model, Weights
 from jasr.runs.pipeline import Names, Observe, config_inputs, train_stages
 from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report import Report, example_alignments
@@ -22,7 +23,8 @@ from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Inputs, Trained, Workdir, open_workdir
 from jasr.runtime import Table, hosts, log, print_table
 from jasr.scoring.error_rate import ErrorRate, count_errors
-from jasr.training import TestSet, TrainingData
+from jasr.scoring.summary import summary
+from jasr.training import TestSet, TrainingData, tuned_weights
 from jasr.training.stage import ignore
 
 Recognize = Callable[[], Transcripts]
@@ -121,6 +123,21 @@ class Experiment:
         self.results.add(system, test_set, unit, errors, **row)
         self.save()
         return errors
+
+    def tune(
+        self,
+        system: str,
+        trials: Sequence[tuple[Model, FeatureSet]],
+        references: Transcripts,
+        unit: str = "word",
+    ) -> Weights:
+        """`training.tuned_weights` from the first model's, for a system that no stage made. The metrics record them."""
+        start = trials[0][0].language_of(unit)[1]
+        weights, errors = tuned_weights(trials, references, unit, start, self.config.tuning.rounds)
+        self.workdir.record(system, set="held_out", unit=unit, **summary(errors), **weights._asdict())
+        chosen = f"weight {weights.lm_weight:g} and penalty {weights.penalty:g}"
+        log.info(f"{system}: {errors.errors} errors in {errors.tokens} on held-out speech, at {chosen}")
+        return weights
 
     def save(self, **extra: Any) -> None:
         self.results.write(self.workdir.path / RESULTS, extra)

@@ -11,7 +11,7 @@ from jasr.scoring.summary import Result, summary
 
 System = str | None  # A system's name, if there is one.
 
-_VERSION = 1
+_VERSION, _COMPARED = 1, ("versus", "also_versus")
 _COMPARISON = "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}"
 
 
@@ -23,14 +23,22 @@ class Results:
         self.errors: dict[tuple[str, str, str], ErrorRate] = {}
 
     def add(
-        self, system: str, test_set: str, unit: str, errors: ErrorRate, versus: System = None, **extra: Any
+        self,
+        system: str,
+        test_set: str,
+        unit: str,
+        errors: ErrorRate,
+        versus: System = None,
+        also_versus: System = None,
+        **extra: Any,
     ) -> None:
-        """`versus` names an earlier system on the same set and unit, to compare with by a paired bootstrap."""
+        """`versus` and `also_versus` name earlier systems on the same set and unit, for paired bootstraps."""
         row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
-        if other := self.errors.get((versus or "", test_set, unit)):
-            interval = [round(bound, 3) for bound in errors.paired_interval(other)]
-            difference = round(errors.rate - other.rate, 3)
-            row["versus"] = {"system": versus, "difference": difference, "interval": interval}
+        for field, name in zip(_COMPARED, (versus, also_versus)):
+            if other := self.errors.get((name or "", test_set, unit)):
+                interval = [round(bound, 3) for bound in errors.paired_interval(other)]
+                difference = round(errors.rate - other.rate, 3)
+                row[field] = {"system": name, "difference": difference, "interval": interval}
         self.errors[system, test_set, unit] = errors
         self.rows.append(row)
 
@@ -47,7 +55,8 @@ def _cells(row: Result) -> dict[str, str]:
     cells |= {"error %": f"{row['rate']:.2f}", "95% interval": "[{:.2f}, {:.2f}]".format(*row["interval"])}
     cells |= {name: str(row[name]) for name in ("errors", "tokens")}
     cells |= {name[:3]: str(row[name]) for name in ("substitutions", "deletions", "insertions")}
-    return cells | {"paired difference": _COMPARISON.format(**row["versus"]) if row.get("versus") else ""}
+    comparisons = (_COMPARISON.format(**row[field]) for field in _COMPARED if row.get(field))
+    return cells | {"paired difference": "; ".join(comparisons)}
 
 
 def results_table(title: str, rows: Sequence[Result]) -> Table:

@@ -1,17 +1,17 @@
 """Choosing the language weight and insertion penalty on held-out speakers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Int
 
 from jasr.alignment import phone_references
 from jasr.data import FeatureSet
-from jasr.decoding import transcripts_of
-from jasr.decoding.pieces import Decoder, decoder_for
+from jasr.decoding.passes import Transcripts
+from jasr.decoding.pieces import decoder_for
 from jasr.models import Model, Weights
-from jasr.runtime import log
+from jasr.runtime import hosts, log
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.scoring.summary import breakdown, summary
 from jasr.training.data import TrainingData
@@ -50,14 +50,23 @@ def climb(evaluate: Callable[[list[Point]], list[Errors]], rounds: int) -> Point
     return here
 
 
-def _tune(
-    decode: Decoder, cepstra: FeatureSet, references: Mapping, unit: str, start: Weights, rounds: int
+def tuned_weights(
+    trials: Sequence[tuple[Model, FeatureSet]],
+    references: Transcripts,
+    unit: str,
+    start: Weights,
+    rounds: int = 3,
 ) -> tuple[Weights, ErrorRate]:
-    """The weights for `unit`, and their errors on `cepstra`."""
-    speakers = np.unique([utterance.speaker for utterance in cepstra.utterances], return_inverse=True)[1]
+    """One setting of the weights for all the models, each on its own held-out features; and the errors under it.
+
+    It takes up to `rounds` steps from `start`, for as long as one is clearly better.
+    """
+    decoders = [(speech.utterances, decoder_for(model, speech, unit)) for model, speech in trials]
+    speaker_of = hosts.merged({said.id: said.speaker for utterances, _ in decoders for said in utterances})
+    references = {key: words for key, words in references.items() if key in speaker_of}
+    speakers = np.unique([speaker_of[key] for key in references], return_inverse=True)[1]
     if speakers.max() + 1 < _LEAST_SPEAKERS:
-        speakers = np.arange(len(cepstra))
-    references = {utterance.id: references[utterance.id] for utterance in cepstra.utterances}
+        speakers = np.arange(len(references))
     errors: dict[Point, ErrorRate] = {}
 
     def weights_at(point: Point) -> Weights:
@@ -65,24 +74,39 @@ def _tune(
         return Weights(lm_weight, start.penalty + _PENALTY_STEP * point[1])
 
     def evaluate(points: list[Point]) -> list[Errors]:
-        for point, hypotheses in zip(points, decode(list(map(weights_at, points)))):
-            errors[point] = count_errors(references, transcripts_of(cepstra, hypotheses), unit)
+        heard: dict[Point, dict] = {point: {} for point in points}
+        for utterances, decode in decoders:
+            for point, paths in zip(points, decode(list(map(weights_at, points)))):
+                heard[point] |= {said.id: path.words if path else () for said, path in zip(utterances, paths)}
+        errors.update({point: count_errors(references, hosts.merged(heard[point]), unit) for point in points})
         return [np.bincount(speakers, errors[point].utterance_errors) for point in points]
 
     point = climb(evaluate, rounds)
+    if point not in errors:
+        evaluate([point])
     return weights_at(point), errors[point]
+
+
+def _held_out_sample(model: Model, data: TrainingData, stage: Stage) -> tuple[FeatureSet, FeatureSet]:
+    """All hosts' raw cepstra, and this host's features."""
+    cepstra = data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
+    speech = model.replace(word_lm=data.tuning_lm).features(data.held_out.local.resident(data.train))
+    return cepstra, speech.among(cepstra)
+
+
+def held_out_errors(model: Model, data: TrainingData, stage: Stage) -> ErrorRate:
+    """In words, on the speech that `tuned` takes, under the model's present weights."""
+    cepstra, speech = _held_out_sample(model, data, stage)
+    references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
+    trial = model.replace(word_lm=data.tuning_lm), speech
+    return tuned_weights([trial], references, "word", model.word_weights, rounds=0)[1]
 
 
 def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
     """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech."""
     if not (data.held_out and stage.settings.tuning_frames):
         return model
-    config, cepstra = stage.config, data.held_out.sample(stage.settings.tuning_frames, stage.config.seed)
-    speech = (
-        model.replace(word_lm=data.tuning_lm)
-        .features(data.held_out.local.resident(data.train))
-        .among(cepstra)
-    )
+    config, (cepstra, speech) = stage.config, _held_out_sample(model, data, stage)
     units = [unit for unit in config.units if unit != "phone"][:1]
     for unit in [*units, "phone"] if "phone" in config.units else units:
         references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
@@ -92,8 +116,8 @@ def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
         heard = cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)
         if not heard:
             continue
-        decode = decoder_for(model.replace(word_lm=data.tuning_lm), speech.among(heard), unit)
-        weights, errors = _tune(decode, heard, references, unit, start, config.tuning.rounds)
+        trial = model.replace(word_lm=data.tuning_lm), speech.among(heard)
+        weights, errors = tuned_weights([trial], references, unit, start, config.tuning.rounds)
         model = model.replace(**{field: weights})
         details = breakdown(errors, {said.id: said.speaker for said in heard.utterances})
         stage.record(set="held_out", unit=unit, **summary(errors), **weights._asdict(), **details)

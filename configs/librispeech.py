@@ -25,7 +25,11 @@ def get_config() -> ConfigDict:
     config.lda_mllt.update(estimate=(1, 3, 6), realign=(7,))
     config.sat.update(estimate=(2, 5, 9), realign=(7,))
     config.stages += ("mpe",)
-    config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)
+    # After two steps the lattices have no errors left to mend, and held-out speakers begin to lose.
+    config.mpe.update(
+        denominator="lattice", criterion="mmi", boost=3.0, prior="model", tau=50.0, iterations=2
+    )
+    config.mpe.lm_weight = 14.0
     config.tuning.update(lm_weight=11.5, penalty=1.0)
     keep_weights(config)
     return config

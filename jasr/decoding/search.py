@@ -91,6 +91,10 @@ class Search(Part):
         for index, best in enumerate(self.decoder(model, speech, unit)([weights])[0]):
             yield [entry_of(model, weights, best, *score([index], wanted))] if best else []
 
+    def pruned(self) -> "BeamSearch":
+        """What takes its place when the beam search is asked for."""
+        return BeamSearch()
+
     def most_frames(self, model: Model, unit: str) -> int:
         """Rows of scores that it recognises at once. Longer recordings are cut at pauses."""
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
@@ -160,10 +164,15 @@ class BeamSearch(ExactSearch):
                 f"max_active cannot be {self.max_active}. Give {_LEAST_ACTIVE} to {_MOST_ACTIVE:,}."
             )
 
+    def pruned(self) -> "BeamSearch":
+        return self
+
+    @property
+    def _slots(self) -> int:
+        return rung(self.max_active, _LEAST_ACTIVE)
+
     def _lattices(self, model: Model, speech: FeatureSet) -> Iterable[Found | None]:
-        return search_lattices(
-            model, speech, self.beam, rung(self.max_active, _LEAST_ACTIVE), self.lattice_beam
-        )
+        return search_lattices(model, speech, self.beam, self._slots, self.lattice_beam)
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
         """It searches once, under the first weights that it is given, and finds the others' paths in the lattices."""

@@ -72,9 +72,10 @@ def _once(make: Callable[[], Callable]) -> Callable:
     return call
 
 
-def kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
-    """`jax.jit`, for outermost calls only."""
-    return _once(lambda: jax.jit(function, static_argnums=static, compiler_options=_compiler_options()))
+def kernel(function: Callable, static: tuple[int, ...] = (), donated: tuple[int, ...] = ()) -> Callable:
+    """`jax.jit`, for outermost calls only. The results may overwrite the `donated` arguments."""
+    arguments: dict[str, Any] = dict(static_argnums=static, donate_argnums=donated)
+    return _once(lambda: jax.jit(function, compiler_options=_compiler_options(), **arguments))
 
 
 def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jasr
+from jasr import gmm
 from jasr.alignment.aligner import Aligner
 from jasr.commands.align import write_alignments
 from jasr.data.corpora.kaldi import write_kaldi_directory
@@ -20,6 +21,19 @@ from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
 from jasr.models.model import Weights
 from jasr.models.storage import load_model
 from jasr.runs import read_training_data
+from jasr.training.statistics import statistics
+
+
+@pytest.fixture(scope="module")
+def blurred(trained, small_corpus):
+    """Features with noise added, since the synthetic speech as it is has almost no errors to mend."""
+    front_end, random = load_model(trained / "mono").front_end, np.random.default_rng(0)
+    speech = front_end.features(compute_cepstra(read_corpus(small_corpus / "test"), front_end.analysis, {}))
+    noises = (
+        np.sqrt(speech.variance) * random.standard_normal(frames.shape, np.float32)
+        for frames in speech.frames
+    )
+    return speech.with_frames([frames + noise for frames, noise in zip(speech.frames, noises)])
 
 
 @pytest.mark.parametrize(
@@ -29,25 +43,52 @@ from jasr.runs import read_training_data
         {"criterion": "mmi", "boost": 0.1},
         {"denominator": "nbest"},
         {"denominator": "nbest", "criterion": "mmi"},
+        pytest.param({"denominator": "lattice", "criterion": "mmi", "boost": 1.0}, marks=pytest.mark.slow),
         {"optimizer": "adam"},
     ],
     ids=str,
 )
-def test_each_criterion_rises(trained, small_corpus, settings):
+def test_each_criterion_rises_at_every_iteration(trained, blurred, settings):
+    """Extended Baum-Welch is sure to climb only if D is large. At the usual `e` it may overshoot, and is refused."""
     model, objectives = load_model(trained / "mono"), []
-    speech = model.front_end.features(
-        compute_cepstra(read_corpus(small_corpus / "test"), model.front_end.analysis, {})
+    chosen = Settings(
+        iterations=3, acoustic_scale=0.03, nbest=5, e=2000.0, tau=1.0, prior="model", **settings
     )
-    trainer = DiscriminativeTrainer(
-        model,
-        speech,
-        Aligner(),
-        Settings(iterations=3, acoustic_scale=0.03, nbest=5, e=20.0, tau=1.0, prior="model", **settings),
-    )
+    trainer = DiscriminativeTrainer(model, blurred, Aligner(), chosen)
     trainer.train(record=lambda objective, **_: objectives.append(objective))
-    assert objectives[1] > objectives[0] and len(objectives) >= 3
-    # Short lists are learned in one step, after which there is little left to gain.
-    assert "denominator" in settings or (np.diff(objectives) > 0).all()
+    # MMI is a log posterior, so it stops at 0, and one step gets there against five fixed rivals.
+    is_at_ceiling = np.isclose(objectives[1:], 0, atol=1e-5) & (
+        settings == {"denominator": "nbest", "criterion": "mmi"}
+    )
+    assert (
+        len(objectives) >= 3
+        and objectives[1] > objectives[0]
+        and ((np.diff(objectives) > 0) | is_at_ceiling).all()
+    )
+
+
+def test_extended_baum_welch_keeps_the_models_floor_and_smoothing(trained, blurred):
+    """With the prior alone in force, a step goes to the update of `gmm.em_update`, regularised as the model was."""
+    model = load_model(trained / "mono")
+    floor = np.quantile(model.gmm.variances[model.gmm.weights > 0], 0.5, 0).astype(np.float32)
+    model = model.with_gmm(model.gmm._replace(variances=np.maximum(model.gmm.variances, floor)))
+    settings = Settings(iterations=1, acoustic_scale=0.03, tau=1e6)
+    trained_gmm = (
+        DiscriminativeTrainer(model, blurred, Aligner(), settings, variance_smoothing=50.0).train().gmm
+    )
+    stats = statistics(model, blurred, Aligner().posteriors(model, blurred))
+    wanted, raw = (
+        gmm.em_update(model.gmm, stats, **options)[0]
+        for options in (dict(variance_floor=floor, variance_smoothing=50.0), {})
+    )
+    assert (trained_gmm.variances[model.gmm.weights > 0] >= floor).all() and (
+        raw.variances < 0.9 * floor
+    ).any()
+    errors = [
+        np.median(abs(trained_gmm.variances / other.variances - 1)[stats.counts > 5])
+        for other in (wanted, raw)
+    ]
+    assert errors[0] < 0.01 < 0.05 < errors[1]
 
 
 def test_the_stage_follows_sat_and_keeps_fitting_speakers_to_the_likelihood_model(
@@ -154,7 +195,9 @@ def test_the_papers_experiment_runs(run_jasr, tmp_path):
         if "@" not in row["set"]
     }
     assert list(rows) == ["si", "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"] and "Figure 1" in done.stdout
-    assert all(row["errors"] < rows["si"]["errors"] for system, row in rows.items() if system != "si")
+    # What MPE adds is too small to see here, and is shown by the control in tests/papers.
+    assert rows["mllr+map"]["versus"]["interval"][1] < 0
+    assert all(row["errors"] < 0.7 * rows["si"]["errors"] for system, row in rows.items() if system != "si")
     assert all(
         (tmp_path / name).read_bytes().startswith(b"\x89PNG")
         for name in ("error_rates.png", "substitutions.png")

@@ -3,18 +3,19 @@
 import functools
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows, stack_padded
 from jasr.decoding.beam import tokens
 from jasr.decoding.beam.backtrace import Words, words_of
-from jasr.decoding.beam.contexts import triphones_of
+from jasr.decoding.beam.contexts import Triphones, triphones_of
 from jasr.decoding.beam.network import PAUSE, Network, Units, build_network
 from jasr.decoding.nbest import Entry
 from jasr.files.cache import cached_arrays
@@ -113,6 +114,24 @@ class Found(NamedTuple):
     units: Sequence[Unit]
     words: Words
 
+    def phones(
+        self,
+    ) -> tuple[Int[np.ndarray, " N"], Int[np.ndarray, "N states"], Int[np.ndarray, "N states+1"]]:
+        """For each phone of each link: the link, its tied states, and the frames at which they start and it ends."""
+        words, origins, parts = self.words, self.lattice.origins, []
+        links, steps = np.arange(len(origins)), words.traces[origins]
+        while len(links):
+            later = words.next_steps[steps]
+            ends = np.where(
+                later >= 0, words.entry_frames[later, 0], words.node_frames[words.targets[origins[links]]]
+            )
+            parts.append(
+                (links, words.tied_states[steps], np.column_stack([words.entry_frames[steps], ends]))
+            )
+            links, steps = links[later >= 0], later[later >= 0]
+        links, tied_states, bounds = map(np.concatenate, zip(*parts))
+        return links, tied_states, bounds
+
     def entry(self, path: Sequence[int]) -> Entry:
         lattice, words, steps = self.lattice, self.words, []
         for step in words.traces[lattice.origins[path]].tolist():
@@ -167,10 +186,25 @@ def _found(model: Model, compiled: Compiled, words: Words, lattice_beam: float) 
     return Found(lattice, [units[label] for label in labels.tolist()], words)
 
 
-def search_lattices(
-    model: Model, speech: FeatureSet, beam: float, slots: int, lattice_beam: float
-) -> Iterator[Found | None]:
-    """None for an utterance in which not even a pause has room."""
+class Setup(NamedTuple):
+    """What a model's search needs for every utterance. `first` is the beam that each starts with."""
+
+    model: Model
+    compiled: Compiled
+    triphones: Triphones
+    shape: tokens.Shape
+    task: tokens.Task
+    first: tokens.Beam
+
+    def found(self, chunks: Iterable[tokens.Exits], length: int, lattice_beam: float) -> Found | None:
+        """From one utterance's records. None if not even a pause has room in it."""
+        frames = [tokens.Exits._make(frame) for exits in chunks for frame in zip(*exits)][:length]
+        network, lm_weight = (self.compiled.units, self.compiled.sounds), self.model.word_weights.lm_weight
+        words = words_of(frames, *network, self.triphones, lm_weight, lattice_beam)
+        return words and _found(self.model, self.compiled, words, lattice_beam)
+
+
+def setup_for(model: Model, beam: float, slots: int) -> Setup:
     compiled, triphones = compiled_network(model), _triphones_of(model.tree, model.cross_word)
     (lm_weight, penalty), (taken, passed), never = model.word_weights, _pause_weights(model), -np.inf
     transitions = (
@@ -181,14 +215,21 @@ def search_lattices(
     task = spread(
         tokens.Task._make([compiled.network, triphones, *(np.asarray(row, np.float32) for row in weights)])
     )
-    scorer, states = lane_scorer(model, speech), len(triphones.tied_states)
-    lanes = device_count() * (1 if is_cpu() or len(speech) == 1 else _LANES)
-    first: Any = tokens.first_beam(slots, compiled.start, triphones)
-    first = spread(jax.tree.map(lambda field: np.stack([field] * lanes), first), 0)
-    shape = tokens.Shape(
-        model.word_lm.order, compiled.bisections, math.gcd(_CPU_BLOCK, slots // 2) if is_cpu() else slots // 2
+    block = math.gcd(_CPU_BLOCK, slots // 2) if is_cpu() else slots // 2
+    shape = tokens.Shape(model.word_lm.order, compiled.bisections, block)
+    return Setup(model, compiled, triphones, shape, task, tokens.first_beam(slots, compiled.start, triphones))
+
+
+def search_lattices(
+    model: Model, speech: FeatureSet, beam: float, slots: int, lattice_beam: float
+) -> Iterator[Found | None]:
+    setup, scorer = setup_for(model, beam, slots), lane_scorer(model, speech)
+    lanes, states = (
+        device_count() * (1 if is_cpu() or len(speech) == 1 else _LANES),
+        len(setup.first.tied_states),
     )
-    advance = functools.partial(_advance_beams, shape, task, scorer.blocks)
+    first = spread(jax.tree.map(lambda field: np.stack([field] * lanes), setup.first), 0)
+    advance = functools.partial(_advance_beams, setup.shape, setup.task, scorer.blocks)
 
     def search(indices: Sequence[int]) -> list[Found | None]:
         rows = [np.pad(each, ((tokens.lead_in(states), 0), (0, 0))) for each in scorer.rows(indices)]
@@ -199,14 +240,12 @@ def search_lattices(
             )
             beams, exits = advance(beams, chunk, start, lengths)
             outputs.append(jax.device_get(exits))
-        return [finish(outputs, lane, lengths[lane]) for lane in range(len(indices))]
-
-    def finish(outputs: list[tokens.Exits], lane: int, length: int) -> Found | None:
-        frames = [
-            tokens.Exits._make(frame) for exits in outputs for frame in zip(*(field[lane] for field in exits))
+        return [
+            setup.found(
+                (jax.tree.map(operator.itemgetter(lane), exits) for exits in outputs), length, lattice_beam
+            )
+            for lane, length in enumerate(lengths[: len(indices)])
         ]
-        words = words_of(frames[:length], compiled.units, compiled.sounds, triphones, lm_weight, lattice_beam)
-        return words and _found(model, compiled, words, lattice_beam)
 
     batches = chunks(range(len(speech)), lanes)
     return (

@@ -121,15 +121,22 @@ def first_beam(slots: int, start: int, triphones: Triphones) -> Beam:
     return Beam._make([held, tied_states, tuple(tokens), table, np.float32(-np.inf)])
 
 
-def _emit(task: Task, beam: Beam, frame: Float[Array, " J+1"], time: Array) -> list[Token]:
-    """Each state's tokens after this frame."""
+def _emit(
+    task: Task, beam: Beam, frame: Float[Array, " J+1"], time: Array
+) -> tuple[list[Token], list[Array]]:
+    """Each state's tokens after this frame, and whether each has just entered its state."""
     staying, entering = computed_once((frame + task.loops, frame + task.entries))
-    tokens = []
+    tokens, entered = [], []
     for state, (tied, before, token) in enumerate(zip(beam.tied_states, beam.tokens, beam.tokens[1:])):
         stay, move = computed_once((take_rows(staying, tied), take_rows(entering, tied)))
         stayed = token._replace(score=token.score + stay)
         moved = before._replace(score=before.score + move, times=(*before.times, time) if state else ())
-        tokens.append(jax.tree.map(functools.partial(jnp.where, moved.score > stayed.score), moved, stayed))
+        entered.append(moved.score > stayed.score)
+        tokens.append(jax.tree.map(functools.partial(jnp.where, entered[-1]), moved, stayed))
+    return tokens, entered
+
+
+def _relative(tokens: list[Token]) -> list[Token]:
     best = finite_or_zero(functools.reduce(jnp.maximum, [token.score for token in tokens]).max())
     return [
         token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
@@ -307,7 +314,10 @@ def _admit(
     return beam._replace(tokens=(waiting, *cleared), floor=floor)
 
 
-def _exits(beam: Beam, last: Token, is_last_frame: Array, floor: Array, size: int) -> tuple[Slots, Token]:
+def _exits(
+    beam: Beam, last: Token, is_last_frame: Array, floor: Array, size: int
+) -> tuple[Slots, Token, Array]:
+    """The HMMs that are left, the tokens that leave them, and their slots."""
     # At the last frame, any path that ends properly goes before all that do not.
     stops = beam.slots.next_cursors == STOP
     leaving = jnp.where(
@@ -318,17 +328,17 @@ def _exits(beam: Beam, last: Token, is_last_frame: Array, floor: Array, size: in
     )
     exits, last = jax.tree.map(lambda field: take_rows(field, chosen), (beam.slots, last))
     return computed_once(
-        (exits, last._replace(score=jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)))
+        (exits, last._replace(score=jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)), chosen)
     )
 
 
-def _step(
-    shape: Shape, task: Task, length: Array, beam: Beam, frame: tuple[Array, Array]
-) -> tuple[Beam, Exits]:
-    (scores, time), size = frame, len(beam.slots.hmms)
-    tokens = computed_once(_emit(task, beam, scores, time))
+def _pass_on(
+    shape: Shape, task: Task, length: Array, beam: Beam, tokens: list[Token], time: Array
+) -> tuple[Beam, Exits, Int[Array, " N"]]:
+    """From tokens that have scored the frame. The last result is the slot that each waiting token came from."""
+    tokens, size = computed_once(_relative(tokens)), len(beam.slots.hmms)
     floor = jnp.maximum(-task.beam, beam.floor - _RECOVERY * task.beam)
-    exits, last = _exits(beam, tokens[-1], time == length - 1, floor, size // _SLOTS_AN_EXIT)
+    exits, last, left = _exits(beam, tokens[-1], time == length - 1, floor, size // _SLOTS_AN_EXIT)
     ports, arrivals, count = _arrivals(task, exits, last.score, floor, shape.order, size // _SLOTS_A_PORT)
     leaders = leaders_of(ports[1:])
     merged = jnp.full_like(ports.scores, -jnp.inf).at[leaders].max(ports.scores, **DROP)
@@ -352,14 +362,69 @@ def _step(
         last.score,
         *by_port,
     )
-    return beam._replace(floor=jnp.maximum(beam.floor, narrowed)), records
+    winners = jnp.zeros_like(leaders).at[jnp.where(regrets == 0, leaders, len(leaders))].max(arrivals, **DROP)
+    origins = take_rows(left, take_rows(winners, jnp.maximum(beam.tokens[0].port - time * len(leaders), 0)))
+    return beam._replace(floor=jnp.maximum(beam.floor, narrowed)), records, origins
+
+
+def _with_lead_in(
+    beam: Beam, scores: Float[Array, "C J"], start: Array
+) -> tuple[Float[Array, "C J+1"], Array]:
+    times = start + jnp.arange(len(scores))
+    is_early = (times < lead_in(len(beam.tied_states)))[:, None]
+    return jnp.hstack([jnp.where(is_early, -jnp.inf, scores), jnp.where(is_early, 0, -jnp.inf)]), times
 
 
 def advance(
     shape: Shape, task: Task, beam: Beam, scores: Float[Array, "C J"], start: Array, length: Array
 ) -> tuple[Beam, Exits]:
     """Runs frames `start` onwards, counting the `lead_in`."""
-    times = start + jnp.arange(len(scores))
-    is_early = (times < lead_in(len(beam.tied_states)))[:, None]
-    scores = jnp.hstack([jnp.where(is_early, -jnp.inf, scores), jnp.where(is_early, 0, -jnp.inf)])
-    return jax.lax.scan(functools.partial(_step, shape, task, length), beam, (scores, times))
+
+    def step(beam: Beam, frame: tuple[Array, Array]) -> tuple[Beam, Exits]:
+        return _pass_on(shape, task, length, beam, _emit(task, beam, *frame)[0], frame[1])[:2]
+
+    return jax.lax.scan(step, beam, _with_lead_in(beam, scores, start))
+
+
+class Survivors(NamedTuple):
+    """The tokens of all states end to end, once paths have merged. `sources` index those of the frame before."""
+
+    tied_states: Int[Array, " S"]
+    sources: Int[Array, " S"]
+    entered: Bool[Array, " S"]
+    is_alive: Bool[Array, " S"]
+
+
+def advance_with_memory(
+    shape: Shape,
+    task: Task,
+    score: Callable[[Any, Survivors, Any, Array], tuple[Any, Float[Array, " S"]]],
+    state: tuple[Beam, Int[Array, " N"], Any],
+    frames: Any,
+    start: Array,
+    length: Array,
+) -> tuple[tuple[Beam, Array, Any], Exits]:
+    """As `advance`, for scores that depend on the path: `memory, scores = score(memory, survivors, frame, time)`.
+
+    `state` is the beam, the slot that each waiting token came from, and the memory. `frames` is any pytree over time.
+    """
+    states, size = len(state[0].tied_states), len(state[1])
+
+    def step(state: tuple, inputs: tuple) -> tuple[tuple, Exits]:
+        (beam, origins, memory), (frame, free, time) = state, inputs
+        tokens, moves = _emit(task, beam, free, time)
+        scores, entered = jnp.concatenate([token.score for token in tokens]), jnp.concatenate(moves)
+        rows = jnp.arange(states * size)
+        sources = jnp.where(entered, jnp.concatenate([origins + (states - 1) * size, rows[:-size]]), rows)
+        tied_states = jnp.concatenate(beam.tied_states)
+        # The lead-in's own state scores nothing.
+        is_alive = (scores > -jnp.inf) & (tied_states < len(free) - 1)
+        survivors = Survivors(jnp.where(is_alive, tied_states, 0), sources, entered, is_alive)
+        memory, emitted = score(memory, computed_once(survivors), frame, time)
+        by_state = jnp.split(scores + jnp.where(is_alive, emitted, 0), states)
+        tokens = [token._replace(score=row) for token, row in zip(tokens, by_state)]
+        beam, records, origins = _pass_on(shape, task, length, beam, tokens, time)
+        return (beam, origins, memory), records
+
+    free = jnp.zeros((len(jax.tree.leaves(frames)[0]), len(task.loops) - 1))
+    return jax.lax.scan(step, state, (frames, *_with_lead_in(state[0], free, start)))

@@ -49,7 +49,7 @@ class Settings(NamedTuple):
 Denominator = Callable[[Model, FeatureSet, Sequence[int]], tuple[float, list[SparsePosteriors]]]
 
 
-def _signed(frames: np.ndarray, states: np.ndarray, weights: np.ndarray) -> SparsePosteriors:
+def signed_posteriors(frames: np.ndarray, states: np.ndarray, weights: np.ndarray) -> SparsePosteriors:
     weights = weights.astype(np.float32)
     return SparsePosteriors(frames.astype(np.int32), states.astype(np.int32), weights, np.zeros_like(weights))
 
@@ -108,7 +108,7 @@ class GraphDenominator:
         # The first part is the padding's.
         parts = np.split(order, np.searchsorted(frames[order], bounds[:-1]))[1:]
         return total, [
-            _signed(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, parts)
+            signed_posteriors(frames[at] - start, states[at], weights[at]) for start, at in zip(bounds, parts)
         ]
 
 
@@ -180,6 +180,6 @@ class ListDenominator:
             objective, shares = _list_derivatives(self._settings, margins, paths.priors, paths.accuracy)
             np.add.at(derivative, (frames, paths.columns), np.asarray(shares)[: len(totals), None])
             rows, columns = np.nonzero(np.abs(derivative) > 1e-4)
-            posteriors.append(_signed(rows, paths.tied_states[columns], derivative[rows, columns]))
+            posteriors.append(signed_posteriors(rows, paths.tied_states[columns], derivative[rows, columns]))
             total += float(objective)
         return total, posteriors

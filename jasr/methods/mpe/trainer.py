@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,9 +17,10 @@ from jasr.data import FeatureSet
 from jasr.data.batching import sum_batches
 from jasr.decoding.decoding_graph import refuse_large_search
 from jasr.errors import InputError
-from jasr.gmm import Gmm, Stats
+from jasr.gmm import Gmm, Stats, em_update
 from jasr.gmm.update import auxiliary_gain
 from jasr.methods.mpe.denominators import Denominator, GraphDenominator, ListDenominator, Settings
+from jasr.methods.mpe.word_lattices import LatticeDenominator
 from jasr.models import Model
 from jasr.runtime import hosts, kernel, progress, register, remember
 from jasr.training import Stage, TrainingData, number_rules, one_of
@@ -29,6 +31,7 @@ from jasr.training.statistics import accumulate, sort_into_blocks, statistics
 _FRAMES_A_BATCH, _FRAMES_OF_RESTRAINT = 16_000, 30.0
 
 _ebw_update, _model_stats = kernel(discriminative.ebw_update), kernel(discriminative.model_stats)
+_em_update = kernel(em_update)
 
 
 @functools.partial(kernel, static=(0,))
@@ -61,22 +64,33 @@ def _side(signed: SparsePosteriors, sign: int) -> SparsePosteriors:
 
 
 class DiscriminativeTrainer:
-    """Aligns features and makes their denominator once; then trains from `model`, as often as is asked."""
+    """Aligns features and makes their denominator once; then trains from `model`, as often as is asked.
 
-    def __init__(self, model: Model, speech: FeatureSet, aligner: Aligner, settings: Settings) -> None:
+    It keeps the model's regularisation: no variance falls under the least that the model has in its dimension, and
+    the prior "ml" is smoothed by `variance_smoothing` frames, as in `gmm.em_update`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        speech: FeatureSet,
+        aligner: Aligner,
+        settings: Settings,
+        variance_smoothing: float = 0.0,
+    ) -> None:
         self._start, self._model, self._settings = model, model.plain(), settings
-        variances = np.asarray(self._model.gmm.variances)
+        self._variance_smoothing, gmm = variance_smoothing, self._model.gmm
         # A tied state counts 16 times, for the four floats that it takes at every frame.
         refuse_large_search(speech, 16 * model.tree.size)
         speech, self._alignments = aligner.aligned(self._model, speech)
         if settings.denominator == "graph":
             self._denominator: Denominator = GraphDenominator(self._model, self._alignments, settings)
         else:
-            self._denominator = ListDenominator(self._model, speech, self._alignments, settings)
+            kind = ListDenominator if settings.denominator == "nbest" else LatticeDenominator
+            self._denominator = kind(self._model, speech, self._alignments, settings)
         self._speech, self._batches = speech, shuffled_batches(speech)
         self._frames = sum(hosts.gather(speech.offsets[-1]))
-        # Never above a variance that the model has, so that flooring alone moves nothing.
-        self._floor = np.minimum(0.01 * speech.variance, variances)
+        self._floor = np.asarray(gmm.variances)[np.asarray(gmm.weights) > 0].min(0)
 
     def _gather(self, gmm: Gmm, batches: Sequence[list[int]], signs: Sequence[int] = (1, -1)) -> list[Any]:
         """The objective, and then the statistics of the numerator and the denominator, over all hosts."""
@@ -95,16 +109,26 @@ class DiscriminativeTrainer:
         description = "denominator" if len(batches) > 1 else ""
         return hosts.total(sum_batches(of_batch, progress(zip(batches), description, len(batches))))
 
+    @functools.cached_property
+    def _at_start(self) -> list[Any]:
+        return self._gather(self._model.gmm, self._batches)
+
     def _by_ebw(self, tau: Float[np.ndarray, "J K"], record: Callable) -> Gmm:
         settings, start, floor = self._settings, self._model.gmm, self._floor
         posteriors = list(map(posteriors_of, self._alignments))
-        blocks = sort_into_blocks(self._model, self._speech, posteriors) if settings.prior == "ml" else None
+        blocks = sort_into_blocks(self._model, self._speech, posteriors) if settings.prior == "ml" else []
+
+        def likeliest(gmm: Gmm) -> Gmm:
+            stats = hosts.total(accumulate(gmm, blocks))
+            return _em_update(gmm, stats, variance_floor=floor, variance_smoothing=self._variance_smoothing)[
+                0
+            ]
 
         def step(state: tuple, iteration: int) -> tuple[tuple, Metrics]:
             gmm, e, best, *stats = state
             if iteration == 0:
                 return state, {"objective": float(best / self._frames)}
-            prior = hosts.total(accumulate(gmm, blocks)) if blocks else _model_stats(start, gmm)
+            prior = _model_stats(likeliest(gmm) if settings.prior == "ml" else start, gmm)
             # After a refusal; `e` alone would not hold back a Gaussian that has no denominator count.
             least_d = (e / settings.e - 1) * _FRAMES_OF_RESTRAINT
             proposed, _ = _ebw_update(gmm, *stats, prior, tau=tau, e=e, least_d=least_d, variance_floor=floor)
@@ -113,7 +137,7 @@ class DiscriminativeTrainer:
             state = (proposed, e, objective, *more) if objective >= best else (gmm, 2 * e, best, *stats)
             return state, {"objective": float(objective / self._frames), "refused": not objective >= best}
 
-        first: tuple = start, settings.e, *remember(lambda: self._gather(start, self._batches))
+        first: tuple = start, settings.e, *remember(lambda: self._at_start)
         return optimize(step, first, settings.iterations + 1, record)[0]
 
     def _adam_update(self, state: tuple, batch: list[int]) -> tuple[tuple, float]:
@@ -136,11 +160,11 @@ class DiscriminativeTrainer:
 
 @register("mpe")
 class Mpe(Stage):
-    """The stage, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
+    """The stage, on all the speech. The model before has heard the held-out speakers, so nothing is tuned."""
 
-    defaults, rank, shares_hosts = Settings()._asdict(), 90, True
+    defaults, rank, shares_hosts = dict(Settings()._asdict(), lm_weight=0.0), 90, True
     rules = number_rules(defaults, "acoustic_scale", "e", "nbest", "iterations")
-    rules |= dict(criterion=one_of(("mpe", "mmi")), denominator=one_of(("graph", "nbest")))
+    rules |= dict(criterion=one_of(("mpe", "mmi")), denominator=one_of(("graph", "nbest", "lattice")))
     rules |= dict(prior=one_of(("ml", "model")), optimizer=one_of(("ebw", "adam")))
 
     def check(self) -> None:
@@ -150,4 +174,11 @@ class Mpe(Stage):
     def __call__(self, model: Model, data: TrainingData) -> Model:
         speech = model.features(data.everything, self.aligner.align)
         settings = Settings(*(self.settings[name] for name in Settings._fields))
-        return DiscriminativeTrainer(model, speech, self.aligner, settings).train(record=self.record)
+        names = itertools.takewhile(lambda name: name != self.part_name, self.config.stages)
+        earlier = reversed([self.config[name] for name in names])
+        smoothing = next((part.variance_smoothing for part in earlier if "variance_smoothing" in part), 0.0)
+        model = DiscriminativeTrainer(model, speech, self.aligner, settings, smoothing).train(
+            record=self.record
+        )
+        lm_weight = self.settings.lm_weight or model.word_weights.lm_weight
+        return model.replace(word_weights=model.word_weights._replace(lm_weight=lm_weight))

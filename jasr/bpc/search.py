@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
     from jasr.numerics import Leaf
 
 
-class _Sums(NamedTuple):
+class Sums(NamedTuple):
     """Σr and Σre of the frames that share a bias, and their `log_expectation`."""
 
     precisions: Float[Leaf, "N D"]
@@ -37,12 +38,12 @@ class _Sums(NamedTuple):
     gain: Float[Leaf, " N"]
 
 
-def _no_sums(rows: int, dim: int, dtype: Any) -> _Sums:
-    return _Sums(jnp.zeros((rows, dim), dtype), jnp.zeros((rows, dim), dtype), jnp.zeros(rows, dtype))
+def no_sums(rows: int, dim: int, dtype: Any) -> Sums:
+    return Sums(jnp.zeros((rows, dim), dtype), jnp.zeros((rows, dim), dtype), jnp.zeros(rows, dtype))
 
 
-def _where_known(known: Bool[Array, " S"], sums: _Sums) -> _Sums:
-    return _Sums(*(jnp.where(per_lane(known, field), field, 0) for field in sums))
+def where_known(known: Bool[Array, " S"], sums: Sums) -> Sums:
+    return Sums(*(jnp.where(per_lane(known, field), field, 0) for field in sums))
 
 
 class _Frame(NamedTuple):
@@ -56,22 +57,22 @@ class _Frame(NamedTuple):
 class _VisitMemory(NamedTuple):
     """The sums of each survivor's present visit. A row is stale until the visit has `seen` its bias."""
 
-    sums: _Sums
+    sums: Sums
     seen: Bool[Leaf, "S slots"]
 
     def _rows(self, frame: _Frame) -> Int[Array, " S"]:
         return jnp.arange(len(self.seen)) * self.seen.shape[1] + frame.slots
 
-    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_VisitMemory, _Sums]:
+    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_VisitMemory, Sums]:
         seen = self.seen & (frame.choices[-1] == 0)[:, None]
         if seen.shape[1] == 1:
-            return self._replace(seen=jnp.ones_like(seen)), _where_known(seen[:, 0], self.sums)
+            return self._replace(seen=jnp.ones_like(seen)), where_known(seen[:, 0], self.sums)
         rows = self._rows(frame)
-        stored = _Sums(*(take_rows(field, rows) for field in self.sums))
-        earlier = _where_known(take_rows(seen.ravel(), rows), stored)
+        stored = Sums(*(take_rows(field, rows) for field in self.sums))
+        earlier = where_known(take_rows(seen.ravel(), rows), stored)
         return self._replace(seen=seen | (frame.slots[:, None] == jnp.arange(seen.shape[1]))), earlier
 
-    def remember(self, frame: _Frame, sums: _Sums) -> _VisitMemory:
+    def remember(self, frame: _Frame, sums: Sums) -> _VisitMemory:
         if self.seen.shape[1] > 1:
             rows = self._rows(frame)
             sums = jax.tree.map(lambda old, new: old.at[rows].set(new, unique_indices=True), self.sums, sums)
@@ -84,11 +85,11 @@ class _PathMemory(NamedTuple):
     A survivor hands on only its `latest` cell in each tied state, or -1: J numbers, where the sums would be 2JKD.
     """
 
-    sums: _Sums
+    sums: Sums
     rows: Int[Leaf, "cells slots"]
     latest: Int[Leaf, "S J"]
 
-    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_PathMemory, _Sums]:
+    def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_PathMemory, Sums]:
         (size, columns), sources = self.latest.shape, predecessors(graph, frame.choices)
         first = frame.time * size
         cells = (first + jnp.arange(size))[:, None]
@@ -96,16 +97,64 @@ class _PathMemory(NamedTuple):
         rows = jnp.where(last_cells >= 0, take_rows(self.rows, jnp.maximum(last_cells[:, 0], 0)), -1)
         is_used = frame.slots[:, None] == jnp.arange(rows.shape[1])
         row = jnp.where(is_used, rows, -1).max(1)
-        earlier = _Sums(*(take_rows(field, jnp.maximum(row, 0)) for field in self.sums))
+        earlier = Sums(*(take_rows(field, jnp.maximum(row, 0)) for field in self.sums))
         rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(is_used, cells, rows), first, 0)
         is_emitted = graph.emissions[:, None] == jnp.arange(columns)
         latest = jnp.where(is_emitted, cells, take_rows(self.latest, sources))
-        return self._replace(rows=rows, latest=latest), _where_known(row >= 0, earlier)
+        return self._replace(rows=rows, latest=latest), where_known(row >= 0, earlier)
 
-    def remember(self, frame: _Frame, sums: _Sums) -> _PathMemory:
+    def remember(self, frame: _Frame, sums: Sums) -> _PathMemory:
         first = frame.time * len(self.latest)
         new = (jax.lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(self.sums, sums))
-        return self._replace(sums=_Sums(*new))
+        return self._replace(sums=Sums(*new))
+
+
+class Terms(NamedTuple):
+    """One frame in each tied state's closest component: its r, its re, and its score if there were no bias."""
+
+    labels: Int[Leaf, " J"]
+    precisions: Float[Leaf, "J D"]
+    pulls: Float[Leaf, "J D"]
+    unbiased: Float[Leaf, " J"]
+
+
+def frame_terms(
+    gmm: Gmm,
+    prior: Gmm,
+    features: Float[Array, "T V D"],
+    views: Int[Array, " J"],
+    offsets: Float[Array, " J"],
+    soft: bool,
+) -> tuple[Gmm, tuple, Callable[[tuple], Terms]]:
+    """The centred prior, a pytree over time, and what makes one frame of that into `Terms`.
+
+    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]`.
+    """
+    (_, view_count, dim), components = features.shape, gmm.weights.shape[1]
+    gmm, prior = centred(gmm, prior)
+    closest = predictive_components(gmm, prior, features[:, 0])
+    for view in range(1, view_count):
+        in_view = predictive_components(gmm, prior, features[:, view])
+        closest = jnp.where(views[:, None] == view, in_view, closest)
+    highest, labels = best_of(list(closest))
+    extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
+    normalizers = log_normalizers(gmm).ravel()
+    # Dimensions of no precision change nothing, and fill the last vector.
+    features, means, precisions, *moments = (
+        jnp.pad(field, [(0, 0)] * (field.ndim - 1) + [(0, -dim % VECTOR)])
+        for field in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
+    )
+
+    def terms_of(frame: tuple) -> Terms:
+        seen, labels, extra = frame
+        rows = jnp.arange(len(labels)) * components + labels
+        precision, residuals = take_rows(precisions, rows), take_rows(seen, views) - take_rows(means, rows)
+        pull = precision * residuals
+        return Terms(
+            labels, precision, pull, take_rows(normalizers, rows) + extra - (pull * residuals).sum(1) / 2
+        )
+
+    return Gmm(prior.weights, *moments), (features, labels.T.astype(jnp.int32), extras), terms_of
 
 
 def search_views(
@@ -123,34 +172,21 @@ def search_views(
 ) -> hmm.Path:
     """N paths, each the best under one row of `finals`, which replaces the graph's final weights.
 
-    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]`.
+    `views` and `offsets` are as for `frame_terms`.
     """
-    (frames, view_count, dim), size = features.shape, len(graph.emissions)
-    gmm, prior = centred(gmm, prior)
-    components, emissions = gmm.weights.shape[1], jnp.asarray(graph.emissions)
-    slot_count, live = 1 if shared else components, frame_mask(frames, length)
+    frames, size, emissions = len(features), len(graph.emissions), jnp.asarray(graph.emissions)
+    slot_count, live = 1 if shared else gmm.weights.shape[1], frame_mask(frames, length)
     features = jnp.where(live[:, None, None], features, 0)
-    closest = predictive_components(gmm, prior, features[:, 0])
-    for view in range(1, view_count):
-        in_view = predictive_components(gmm, prior, features[:, view])
-        closest = jnp.where(views[:, None] == view, in_view, closest)
-    highest, labels = best_of(list(closest))
-    extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
-    normalizers = log_normalizers(gmm).ravel()
-    # Dimensions of no precision change nothing, and fill the last vector.
-    features, means, precisions, *moments = (
-        jnp.pad(field, [(0, 0)] * (field.ndim - 1) + [(0, -dim % VECTOR)])
-        for field in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
+    prior, by_frame, terms_of = frame_terms(gmm, prior, features, views, offsets, soft)
+    priors, dim, dtype = (
+        Gmm(*(take_rows(field, emissions) for field in prior)),
+        prior.means.shape[-1],
+        prior.means.dtype,
     )
-    priors, dim = Gmm(*(take_rows(field, emissions) for field in (prior.weights, *moments))), means.shape[1]
 
     def step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], tuple]:
-        (values, memory), (time, is_live, seen, labels, extra) = carry, inputs
-        rows = jnp.arange(len(labels)) * components + labels
-        precision, residuals = take_rows(precisions, rows), take_rows(seen, views) - take_rows(means, rows)
-        pull = precision * residuals
-        unbiased = take_rows(normalizers, rows) + extra - (pull * residuals).sum(1) / 2
-
+        (values, memory), (time, is_live, terms) = carry, inputs
+        labels, precision, pull, unbiased = terms_of(terms)
         arriving, choices = propagate(graph, values, best_of)
         frame = _Frame(time, choices, jnp.zeros_like(emissions) if shared else take_rows(labels, emissions))
         memory, earlier = memory.recall(graph, frame)
@@ -160,18 +196,18 @@ def search_views(
         arriving = jnp.where(time == 0, graph.initial, arriving)
         updated = arriving + take_rows(unbiased, emissions) + (gain - earlier.gain)
         peak = finite_or_zero(updated.max())
-        carry = jnp.where(is_live, updated - peak, values), memory.remember(frame, _Sums(*sums, gain))
+        carry = jnp.where(is_live, updated - peak, values), memory.remember(frame, Sums(*sums, gain))
         return carry, (jnp.where(is_live, peak, 0), choices)
 
     memory: _VisitMemory | _PathMemory
     if scope == "visit":
         seen = jnp.zeros((size, slot_count), bool)
-        memory = _VisitMemory(_no_sums(size * slot_count, dim, means.dtype), seen)
+        memory = _VisitMemory(no_sums(size * slot_count, dim, dtype), seen)
     else:
         rows, latest = jnp.full((size * frames, slot_count), -1), jnp.full((size, len(gmm.weights)), -1)
-        memory = _PathMemory(_no_sums(size * frames, dim, means.dtype), rows, latest)
-    start = jnp.full(size, -jnp.inf, means.dtype), memory
-    inputs = jnp.arange(frames), live, features, labels.T.astype(jnp.int32), extras
+        memory = _PathMemory(no_sums(size * frames, dim, dtype), rows, latest)
+    start = jnp.full(size, -jnp.inf, dtype), memory
+    inputs = jnp.arange(frames), live, by_frame
     (values, _), (peaks, choices) = jax.lax.scan(step, start, inputs)
 
     def path_to(final: Array) -> hmm.Path:

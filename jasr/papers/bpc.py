@@ -3,71 +3,151 @@
 import copy
 import dataclasses
 import functools
+import itertools
 import time
-from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet
-from jasr.decoding import ExactSearch, Passes, decode, transcripts_of
+from jasr.decoding import BeamSearch, Passes
+from jasr.frontend import FrontEnd
 from jasr.methods.bpc import PredictiveSearch, RobustTraining
 from jasr.models import GaussianScorer, Model
 from jasr.papers import refuse_stages
-from jasr.runs import Experiment, check_config, refuse_unknown
+from jasr.papers.planting import with_state_biases
+from jasr.runs import Experiment, Trained, check_config, refuse_unknown
 from jasr.runtime import log
+from jasr.training import TestSet, TrainingData
 
 RULES = {f"joint.{name}": rule for name, rule in RobustTraining.rules.items()}
-_CONDITIONS = dict(robust_i="pronunciation", robust_ii="phone")
-_CONDITIONS |= dict(robust_speaker="speaker", robust_factors="speaker")
+LATER_FIELDS = {"max_active": 0, "smoothings": (), "mergings": (), "planted": 0.0}
+# Eqs. 3 to 8 as they stand.
+_AS_PUBLISHED = dict(prior_smoothing=0.0, min_frames=0.0, shrinkage=0.0)
+_SYSTEMS: dict[str, dict[str, Any]] = {
+    "robust_i": dict(conditions="pronunciation"),
+    "robust_ii": dict(conditions="phone"),
+    "robust_speaker": dict(conditions="speaker"),
+    "robust_factors": dict(conditions="speaker"),
+    "published_i": dict(_AS_PUBLISHED, conditions="pronunciation"),
+    "published_ii": dict(_AS_PUBLISHED, conditions="phone"),
+}
+# In the control's training speech: as many as the paper allows a word. Every other speaker brings a new one.
+_PLANTED_CONDITIONS = 4
 _SEARCHES = ("compact", "frame", "visit", "path")
 _TITLES = {1: "Table 1: robust training with predictive search", 2: "The same models under other searches"}
+_TITLES[3] = "Method II on held-out speakers, by the prior's smoothing and the merging of conditions"
 
 
-def _config_of(system: str, config: ConfigDict) -> ConfigDict:
+def _config_with(config: ConfigDict, fields: Any) -> ConfigDict:
     config = copy.deepcopy(config)
     config.stages = (*(stage for stage in config.stages if stage != "bpc"), "bpc")
-    config.bpc.conditions = _CONDITIONS[system]
-    if system == "robust_factors":
-        config.bpc.update(config.paper.joint)
+    config.bpc.update(fields)
     return config
 
 
-def _recognizer(model: Model, cepstra: FeatureSet) -> Callable[[str], dict]:
-    """Recognises with one of `_SEARCHES`, or "" for the model's own. Second passes share their first."""
-    assert isinstance(stored := model.search, PredictiveSearch)
-    speech = functools.cache(lambda: Passes(model, cepstra).speech)
-    first_pass = functools.cache(lambda: list(ExactSearch().lists(model, speech(), "word", stored.nbest)))
+def _config_of(system: str, config: ConfigDict) -> ConfigDict:
+    return _config_with(
+        config, _SYSTEMS[system] | (config.paper.joint.to_dict() if system == "robust_factors" else {})
+    )
 
-    def recognize(name: str) -> dict:
-        search = dataclasses.replace(stored, scope=name or stored.scope)
-        plain = GaussianScorer(model.gmm)
-        chosen = model.replace(scorer=plain) if name == "compact" else model.replace(search=search)
-        if not search.takes_two_passes(chosen, speech(), "word"):
-            return transcripts_of(cepstra, decode(chosen, speech()))
-        lists = search.second_pass(chosen, speech(), "word", first_pass())
-        return transcripts_of(cepstra, [entries[0].hypothesis if entries else None for entries in lists])
 
-    return recognize
+def _searching(model: Model, name: str, max_active: int) -> Model:
+    """By one of `_SEARCHES`, or "" for the model's own. Only factors, which span an utterance, need a second pass."""
+    pruned = BeamSearch(max_active=max_active) if max_active else None
+    if not isinstance(model.search, PredictiveSearch) or name == "compact":
+        return model.replace(scorer=GaussianScorer(model.gmm), search=pruned)
+    search = dataclasses.replace(model.search, scope=name or model.search.scope)
+    if not pruned or getattr(model.scorer, "loadings", None) is not None:
+        return model.replace(search=search)
+    return model.replace(search=dataclasses.replace(search.pruned(), max_active=max_active))
+
+
+def _score(
+    system: str, trained: Trained, search: str, experiment: Experiment, held_out: FeatureSet, table: int
+) -> None:
+    """Under weights of its own. The third table is of the held-out speech itself, and keeps the config's."""
+    config, started, test_set = experiment.config, time.monotonic(), "held_out" if table == 3 else "test"
+    model = _searching(trained.model, search, config.paper.max_active)
+    unbiased = model.replace(word_lm=experiment.data.tuning_lm)
+
+    def recognize() -> dict:
+        if table == 3:
+            return Passes(unbiased, held_out).transcripts()
+        weights, sample = model.word_weights, held_out.sample(config.tri.tuning_frames, config.seed)
+        if sample and config.tri.tuning_frames:
+            references = {said.id: said.words or () for said in sample.utterances}
+            weights = experiment.tune(
+                system, [(unbiased, unbiased.features(held_out).among(sample))], references
+            )
+        return Passes(model.replace(word_weights=weights), experiment.sets["test"].cepstra).transcripts()
+
+    searched = trained._replace(inputs={**trained.inputs, "the search": config.paper.max_active})
+    errors = experiment.score(system, searched, recognize, test_set=test_set, versus="baseline", table=table)
+    log.info(f"{system}: {errors.rate:.2f}% word errors, after {time.monotonic() - started:.0f} s")
+
+
+def _with_planted_biases(experiment: Experiment) -> TrainingData:
+    """The control. A model of the speech as it is says which state each frame is in.
+
+    The biases are planted in its features, so the models that follow have no front end, and cannot decode audio.
+    """
+    data, test, config = experiment.data, experiment.sets["test"], experiment.config
+    model = experiment.train(names={stage: f"unplanted.{stage}" for stage in config.stages}).model
+    deviations = config.paper.planted * np.sqrt(model.front_end.features(data.train).variance)
+    plant = functools.partial(with_state_biases, model, deviations=deviations)
+    experiment.add_set("test", dataclasses.replace(test, cepstra=plant(test.cepstra)))
+    front_end = FrontEnd(data.front_end.analysis, ())
+    return dataclasses.replace(
+        data,
+        front_end=front_end,
+        train=plant(data.train, conditions=_PLANTED_CONDITIONS),
+        held_out=plant(data.held_out),
+    )
+
+
+def _sweep(baseline: Trained, data: TrainingData, experiment: Experiment, held_out: FeatureSet) -> None:
+    """A merging of n pools a state's conditions of under n frames, and shrinks every bias by n / 2 frames."""
+    settings = experiment.config.paper
+    if not (points := list(itertools.product(settings.mergings, settings.smoothings))) or not held_out:
+        return
+    experiment.add_set(
+        "held_out", TestSet(held_out, {said.id: said.words or () for said in held_out.utterances})
+    )
+    _score("baseline", baseline, "", experiment, held_out, 3)
+    for merging, smoothing in points:
+        name = f"merging_{merging:g}.smoothing_{smoothing:g}"
+        fields = dict(
+            _SYSTEMS["robust_ii"], prior_smoothing=smoothing, min_frames=merging, shrinkage=merging / 2
+        )
+        trained = experiment.train(_config_with(experiment.config, fields), data, {"bpc": name})
+        _score(name, trained, "", experiment, held_out, 3)
 
 
 def check(config: ConfigDict) -> None:
-    refuse_unknown("paper.systems", config.paper.systems, _CONDITIONS)
+    refuse_unknown("paper.systems", config.paper.systems, _SYSTEMS)
     refuse_unknown("paper.searches", config.paper.searches, _SEARCHES)
     refuse_stages(config, "bpc", "mpe")
+    if config.paper.max_active:
+        BeamSearch(max_active=config.paper.max_active)
     for system in config.paper.systems:
         check_config(_config_of(system, config))
 
 
 def reproduce(experiment: Experiment) -> None:
     config = experiment.config
-    experiment.score("baseline", experiment.train(), table=1)
+    data = _with_planted_biases(experiment) if config.paper.planted else experiment.data
+    # The stage `bpc` would train on the held-out speakers, on whom every row is to be tuned.
+    held_out, data = data.held_out, dataclasses.replace(data, held_out=data.held_out.take(()))
+    baseline = experiment.train(data=data)
+    _sweep(baseline, data, experiment, held_out)
+    _score("baseline", baseline, "", experiment, held_out, 1)
     for system in config.paper.systems:
-        trained = experiment.train(_config_of(system, config), names={"bpc": system})
-        recognize = _recognizer(trained.model, experiment.sets["test"].cepstra)
-        for search in ("", *(search for search in config.paper.searches if search != config.bpc.scope)):
-            name, started = f"{system}.{search}" if search else system, time.monotonic()
-            heard, table = functools.partial(recognize, search), 2 if search else 1
-            errors = experiment.score(name, trained, heard, versus="baseline", table=table)
-            log.info(f"{name}: {errors.rate:.2f}% word errors, after {time.monotonic() - started:.0f} s")
+        trained = experiment.train(_config_of(system, config), data, {"bpc": system})
+        _score(system, trained, "", experiment, held_out, 1)
+        for search in config.paper.searches if system.startswith("robust") else ():
+            if search != config.bpc.scope:
+                _score(f"{system}.{search}", trained, search, experiment, held_out, 2)
     for number, title in _TITLES.items():
         experiment.show_results(title, table=number)

@@ -13,6 +13,7 @@ from jasr.decoding import decode
 from jasr.methods.bpc import search as predictive_search
 from jasr.methods.bpc.conditions import frame_conditions, pair_up, pronunciation_classes
 from jasr.methods.fmllr import SpeakerFmllr
+from jasr.models import GaussianScorer
 from jasr.models.storage import load_model
 from jasr.runs import read_training_data
 from jasr.runs.config import keep_weights
@@ -98,6 +99,52 @@ def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
         assert heard.words == aligned.words == utterance.words
         # What is left is the pauses' probabilities.
         assert -1 - len(utterance.words) < aligned.score - acoustic_score(model, frames, aligned) < 0.1
+
+
+def in_the_beam(model, speech):
+    search = dataclasses.replace(model.search.pruned(), beam=30.0, max_active=1024, lattice_beam=0.01)
+    return [entry for (entry,) in search.lists(model, speech, "word", 1)]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"scope": "path", "shared": False, "soft": False},
+        pytest.param({"scope": "path", "shared": True, "soft": True}, marks=pytest.mark.slow),
+        pytest.param({"scope": "visit", "shared": False, "soft": True}, marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_the_beam_search_scores_its_path_by_the_batch_formula(robust, speech, fields):
+    model = searching(robust, loadings=None, **fields)
+    # Said twice, so that every state's second visit draws on its first.
+    twice = speech.with_frames([np.tile(frames, (2, 1)) for frames in speech.frames])
+    for said, frames, entry in zip(twice.utterances, twice.frames, in_the_beam(model, twice), strict=True):
+        assert entry.hypothesis.words == 2 * said.words
+        assert_allclose(entry.acoustic, acoustic_score(model, frames, entry.hypothesis), rtol=1e-5)
+    other = searching(robust, loadings=None, **fields | {"scope": "frame"})
+    assert abs(entry.acoustic / acoustic_score(other, frames, entry.hypothesis) - 1) > 1e-4
+
+
+def test_with_no_variance_in_the_prior_the_beam_search_is_that_of_the_compact_model(robust, speech):
+    model = searching(robust, loadings=None, scope="path", shared=False, soft=True)
+    certain = model.scorer.prior._replace(variances=0 * model.scorer.prior.variances)
+    found = in_the_beam(model.replace(scorer=dataclasses.replace(model.scorer, prior=certain)), speech)
+    compact = decode(model.replace(scorer=GaussianScorer(model.gmm), search=None), speech)
+    for entry, path in zip(found, compact, strict=True):
+        assert_array_equal(entry.hypothesis.tied_states, path.tied_states)
+        assert_allclose(entry.hypothesis.score, path.score, rtol=1e-5)
+
+
+def test_asking_for_the_beam_search_keeps_the_biases(robust, tmp_path):
+    jasr.load(robust).with_search(beam=9.0).save(tmp_path)
+    search = load_model(tmp_path).search
+    assert (search.part_name, search.beam, search.scope, search.shared) == (
+        "predictive_beam",
+        9.0,
+        "path",
+        True,
+    )
 
 
 @pytest.mark.slow

@@ -1,15 +1,17 @@
 """A compact model, as a scorer of single frames."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jasr.bpc import predictive_gmm
 from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.prior import prior_moments
+from jasr.data import FeatureSet
 from jasr.gmm import Gmm
-from jasr.models import GaussianScorer
+from jasr.models import GaussianScorer, Model
 from jasr.runtime import kernel, register
 
 _prior_moments = kernel(prior_moments)
@@ -35,3 +37,20 @@ class PredictiveScorer(GaussianScorer):
         """Variances change in proportion, so stay positive."""
         variances = after.variances * (self.gmm.variances / before.variances)
         return dataclasses.replace(self, gmm=after._replace(variances=variances))
+
+
+def scorer_of(model: Model, one: FeatureSet) -> Any:
+    """That of one utterance's speaker."""
+    return model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
+
+
+def views_of(
+    model: Model, one: FeatureSet, columns: Int[np.ndarray, " J"]
+) -> tuple[Float[np.ndarray, "T V D"], Int[np.ndarray, " J"], Float[np.ndarray, " J"]]:
+    """One utterance's frames as each class of phones sees them, and those tied states' views and log determinants."""
+    frames, transform = one.frames[0], one.transforms[0]
+    if not transform:
+        return frames[:, None], np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32)
+    views = transform.classes[model.tree.phones[columns]].astype(np.int32)
+    seen = [transform.of_class(view, frames) for view in range(len(transform.log_determinant))]
+    return np.stack(seen, 1), views, transform.log_determinant[views].astype(np.float32)

@@ -21,7 +21,8 @@ from jasr.decoding.nbest import best_entries
 from jasr.decoding.search import Decoder, by_choice
 from jasr.decoding.viterbi import padded_graph, renumbered
 from jasr.hmm import Graph, Path
-from jasr.methods.bpc.scorer import PredictiveScorer
+from jasr.methods.bpc.beam import PredictiveBeamSearch
+from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
 from jasr.models import Model, Scorer
 from jasr.runtime import kernel, progress, register
 from jasr.runtime.devices import Device, copies_of, map_devices
@@ -69,10 +70,6 @@ def _prefix_tree(paths: Sequence[Hypothesis], loop_probabilities: np.ndarray) ->
     return Graph(emissions, np.log(loops), np.maximum(parents, 0)[None], weights[None], initial, never), ends
 
 
-def _scorer_of(model: Model, one: FeatureSet) -> Any:
-    return model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
-
-
 @register("predictive")
 class PredictiveSearch(ExactSearch):
     """Integrates over the biases of a `PredictiveScorer`, as `bpc.viterbi` does. With any other scorer it is exact.
@@ -97,6 +94,9 @@ class PredictiveSearch(ExactSearch):
         gmm = with_factor_variance(scorer.gmm, scorer.loadings)
         return bpc.viterbi(graph, gmm, scorer.prior, features, length, **self._options)
 
+    def pruned(self) -> PredictiveBeamSearch:
+        return PredictiveBeamSearch(**self._options)
+
     def _depends_on_path(self, model: Model) -> bool:
         scorer = model.scorer
         return isinstance(scorer, PredictiveScorer) and (self.scope != "frame" or scorer.loadings is not None)
@@ -114,17 +114,11 @@ class PredictiveSearch(ExactSearch):
         device: Device,
     ) -> list[Path]:
         """One utterance's path for each row of `finals`. The graph's emissions index the tied states in `columns`."""
-        frames, transform = one.frames[0], one.transforms[0]
-        views, offsets = np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32)
-        seen = [frames]
-        if transform:
-            views = transform.classes[model.tree.phones[columns]].astype(np.int32)
-            offsets = transform.log_determinant[views].astype(np.float32)
-            seen = [transform.of_class(view, frames) for view in range(len(transform.log_determinant))]
-        scorer = jax.tree.map(lambda field: field[columns], _scorer_of(model, one))
+        seen, views, offsets = views_of(model, one, columns)
+        scorer = jax.tree.map(lambda field: field[columns], scorer_of(model, one))
         densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
-        length = len(frames)
-        features = pad_rows(np.stack(seen, 1), rung(length, 64)), views, offsets, length
+        length = len(seen)
+        features = pad_rows(seen, rung(length, 64)), views, offsets, length
         finals = jax.device_put(finals, device)
         paths = _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
         scores, states, entered = jax.device_get(paths)
@@ -206,7 +200,7 @@ class PredictiveSearch(ExactSearch):
 
     def _rescored(self, model: Model, one: FeatureSet, hypotheses: Paths, device: Device) -> list[Hypothesis]:
         """With acoustic scores alone. Times stay where factors span the utterance, or it is too long to search."""
-        scorer, frames = _scorer_of(model, one), np.arange(one.lengths[0])
+        scorer, frames = scorer_of(model, one), np.arange(one.lengths[0])
         visits = max(path.entered.sum() for path in hypotheses)
         if scorer.loadings is None and self._has_room(len(frames), visits):
             return self._realigned(model, one, hypotheses, device)

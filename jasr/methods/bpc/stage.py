@@ -16,6 +16,7 @@ from jasr.bpc.prior import centred
 from jasr.data.batching import pad_rows, rung, sum_on_device
 from jasr.data.digests import digest
 from jasr.data.shards import ranges
+from jasr.decoding.search import BeamSearch, search_of
 from jasr.errors import InputError
 from jasr.gmm import Gmm
 from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_conditions, pair_up, read_labels
@@ -148,4 +149,7 @@ class RobustTraining(Stage):
         steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
         model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model
         search = PredictiveSearch(settings.scope, settings.shared, settings.soft, settings.nbest)
-        return model.replace(scorer=estimate.scorer(model.gmm), search=search)
+        is_pruned = isinstance(search_of(model), BeamSearch)
+        return model.replace(
+            scorer=estimate.scorer(model.gmm), search=search.pruned() if is_pruned else search
+        )

@@ -1,0 +1,225 @@
+"""Viterbi BPC inside the beam search, in one pass.
+
+A bias's sums depend only on which earlier frames it explained, and most tokens agree on those. So each distinct set of
+frames is one *node*, whose sums are computed once. A token finds its node through a small hash table of its own, whose
+chains run back through the *cells* that its path left, one a frame. Nodes and cells are numbered without end and kept
+in rings, so memory is bounded, and a path forgets what has been overwritten.
+"""
+
+import functools
+import math
+import queue
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.bpc.factors import with_factor_variance
+from jasr.bpc.predictive import SCOPES, VECTOR, log_expectation
+from jasr.bpc.search import Sums, Terms, frame_terms, no_sums, where_known
+from jasr.data import FeatureSet
+from jasr.data.batching import pad_rows, power_of_two
+from jasr.decoding import BeamSearch
+from jasr.decoding.beam import tokens
+from jasr.decoding.beam.driver import Found, setup_for
+from jasr.decoding.beam.selection import (
+    computed_once,
+    in_blocks,
+    indices_of,
+    leaders_of,
+    running_sum,
+    with_block,
+)
+from jasr.errors import InputError
+from jasr.gmm import Gmm
+from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
+from jasr.models import Model
+from jasr.numerics import take_rows
+from jasr.runtime import kernel, progress, register
+from jasr.runtime.devices import Device, map_devices
+
+_CHUNK, _BUCKETS, _BLOCK = 32, 32, 128
+# The most that the rings hold. The nodes take 0.3 GB at 40 dimensions.
+_MOST_FRAMES, _MOST_NODES = 2048, 1 << 20
+
+
+class _Cells(NamedTuple):
+    """A bias, the node of its frames so far, and the cell before it in its bucket."""
+
+    biases: Int[Array, " cells"]
+    nodes: Int[Array, " cells"]
+    earlier: Int[Array, " cells"]
+
+
+class _Memory(NamedTuple):
+    """`heads` has each token's latest cell in each bucket, or -1."""
+
+    heads: Int[Array, "S buckets"]
+    node_count: Int[Array, ""]
+    cells: _Cells
+    sums: Sums
+
+
+def _recall(
+    memory: _Memory, heads: Int[Array, " S"], biases: Int[Array, " S"], time: Array
+) -> tuple[Array, Array]:
+    """The node of the frames that each token has had under its bias, or -1; and the chain that its new cell heads."""
+    ring = len(memory.cells.biases)
+    oldest = jnp.maximum((time + 1) * len(heads) - ring, 0)
+
+    def read(field: Array, cells: Array) -> Array:
+        return take_rows(field, jax.lax.rem(jnp.maximum(cells, 0), ring))
+
+    def misses(cells: Array) -> Array:
+        return (cells >= oldest) & (read(memory.cells.biases, cells) != biases)
+
+    def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        cells = jnp.where(state[1], read(memory.cells.earlier, state[0]), state[0])
+        return cells, misses(cells)
+
+    cells = jax.lax.while_loop(lambda state: state[1].any(), back, (heads, misses(heads)))[0]
+    rest = jnp.where((cells == heads) & (cells >= oldest), read(memory.cells.earlier, heads), heads)
+    return jnp.where(cells >= oldest, read(memory.cells.nodes, cells), -1), rest
+
+
+def _extend(
+    memory: _Memory, prior: Gmm, terms: Terms, survivors: tokens.Survivors, parents: Int[Array, " S"]
+) -> tuple[_Memory, Int[Array, " S"], Float[Array, " S"]]:
+    """Each token's node with this frame added, and what that adds to its gain. Parents below 0 stand for no frames."""
+    size, ring, block = len(parents), len(memory.sums.gain), math.gcd(_BLOCK, len(parents))
+    leaders = leaders_of([jnp.where(survivors.is_alive, parents, np.iinfo(np.int32).min)])
+    is_leader = computed_once((leaders == jnp.arange(size)) & survivors.is_alive)
+    (chosen, count), ranks = (
+        indices_of(is_leader, size),
+        jnp.maximum(take_rows(running_sum(is_leader), leaders) - 1, 0),
+    )
+
+    def extend(state: tuple[Sums, Array], cut: Callable, places: Array) -> tuple[Sums, Array]:
+        (sums, gains), rows = state, cut(chosen)
+        parent, tied = computed_once((take_rows(parents, rows), take_rows(survivors.tied_states, rows)))
+        stored = Sums(*(take_rows(field, jax.lax.rem(jnp.maximum(parent, 0), ring)) for field in sums))
+        earlier = computed_once(where_known(parent >= 0, stored))
+        totals = (
+            earlier.precisions + take_rows(terms.precisions, tied),
+            earlier.pulls + take_rows(terms.pulls, tied),
+        )
+        new = computed_once(
+            Sums(*totals, log_expectation(Gmm(*(take_rows(field, tied) for field in prior)), *totals))
+        )
+        in_ring = jax.lax.rem(memory.node_count + places, ring)
+        return with_block(sums, new, in_ring), with_block(gains, new.gain - earlier.gain, places)
+
+    sums, gains = in_blocks(extend, (memory.sums, jnp.zeros(size, jnp.float32)), count, block)
+    node_count = memory.node_count + -(-count // block) * block
+    return (
+        memory._replace(sums=sums, node_count=node_count),
+        memory.node_count + ranks,
+        take_rows(gains, ranks),
+    )
+
+
+@functools.partial(kernel, static=(0, 1), donated=(5,))
+def _advance(
+    shape: tokens.Shape,
+    options: tuple[str, bool, bool],
+    task: tokens.Task,
+    densities: tuple[Gmm, Gmm, Array, Array],
+    beam: tuple[tokens.Beam, Array],
+    memory: _Memory,
+    features: Float[Array, "C V D"],
+    start: Array,
+    length: Array,
+) -> tuple[tuple[tokens.Beam, Array, _Memory], tokens.Exits]:
+    (scope, shared, soft), (gmm, prior, views, offsets) = options, densities
+    prior, frames, terms_of = frame_terms(gmm, prior, features, views, offsets, soft)
+    size, buckets = memory.heads.shape
+
+    def score(
+        memory: _Memory, survivors: tokens.Survivors, frame: tuple, time: Array
+    ) -> tuple[_Memory, Array]:
+        terms, tied = computed_once(terms_of(frame)), survivors.tied_states
+        biases = computed_once(
+            tied if shared else tied * gmm.weights.shape[1] + take_rows(terms.labels, tied)
+        )
+        bucket, forgets = (
+            jax.lax.rem(biases, buckets),
+            ~survivors.is_alive | (survivors.entered & (scope == "visit")),
+        )
+        heads = jnp.where(forgets, -1, take_rows(memory.heads.ravel(), survivors.sources * buckets + bucket))
+        nodes, rest = computed_once(_recall(memory, computed_once(heads), biases, time))
+        is_kept = nodes >= jnp.maximum(memory.node_count + size - len(memory.sums.gain), 0)
+        memory, nodes, gains = _extend(
+            memory, prior, terms, survivors, jnp.where(is_kept, nodes, -1 - biases)
+        )
+
+        cells = time * size + jnp.arange(size)
+        # As one, so that no ring is written before it has been read, which would make XLA copy it.
+        latest = computed_once(_Cells(biases, nodes, rest))
+        written = with_block(memory.cells, latest, jax.lax.rem(cells, len(memory.cells.biases)))
+        inherited = jnp.where(forgets[:, None], -1, take_rows(memory.heads, survivors.sources))
+        heads = jnp.where(
+            (jnp.arange(buckets) == bucket[:, None]) & survivors.is_alive[:, None], cells[:, None], inherited
+        )
+        return memory._replace(heads=heads, cells=written), take_rows(terms.unbiased, tied) + gains
+
+    return tokens.advance_with_memory(shape, task, score, (*beam, memory), frames, start, length)
+
+
+@register("predictive_beam")
+class PredictiveBeamSearch(BeamSearch):
+    """The beam search, with the biases of a `PredictiveScorer` integrated out as in `bpc.viterbi`.
+
+    A path remembers up to 2,048 frames. A link of a lattice has the score that it got after its best history. Any
+    `loadings` only widen the variances, and alignment scores each frame by itself.
+    """
+
+    scope: str = "path"
+    shared: bool = False
+    soft: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.scope not in SCOPES:
+            raise InputError(f"scope cannot be {self.scope!r}. Choose from {', '.join(SCOPES)}.")
+
+    def _lattices(self, model: Model, speech: FeatureSet) -> Iterable[Found | None]:
+        if self.scope == "frame" or not isinstance(model.scorer, PredictiveScorer):
+            return super()._lattices(model, speech)
+        setup, (_, components, dim) = setup_for(model, self.beam, self._slots), model.gmm.means.shape
+        states = len(setup.first.tied_states)
+        early, size = tokens.lead_in(states), states * self._slots
+        buckets = _BUCKETS if self.scope == "path" else 1 if self.shared else components
+        frames = min(power_of_two(int(speech.lengths.max(initial=0)) + early + _CHUNK, 512), _MOST_FRAMES)
+        nodes = max(min(frames * size // 8, _MOST_NODES) // size, 4) * size
+        advance = functools.partial(_advance, setup.shape, (self.scope, self.shared, self.soft))
+        # The rings are large and need no clearing, so utterances hand them on.
+        spare: dict[Device, queue.SimpleQueue] = {}
+
+        def search(index: int, device: Device) -> Found | None:
+            one, waiting = speech.take([index]), spare.setdefault(device, queue.SimpleQueue())
+            try:
+                rings = waiting.get_nowait()
+            except queue.Empty:
+                cells = _Cells(*(jnp.zeros(frames * size, jnp.int32) for _ in _Cells._fields))
+                rings = cells, no_sums(nodes, dim + -dim % VECTOR, jnp.float32)
+            scorer, (seen, *views) = scorer_of(model, one), views_of(model, one, np.arange(model.tree.size))
+            densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior, *views
+            memory: Any = jnp.full((size, buckets), -1, jnp.int32), jnp.zeros((), jnp.int32), *rings
+            first = setup.first, np.zeros(self._slots, np.int32)
+            task, densities, beam, memory = jax.device_put(
+                (setup.task, densities, first, _Memory(*memory)), device
+            )
+            seen, outputs = np.pad(seen, ((early, 0), (0, 0), (0, 0))), []
+            for start in np.arange(0, len(seen), _CHUNK, dtype=np.int32):
+                chunk = pad_rows(seen[start : start + _CHUNK], _CHUNK)
+                (*beam, memory), exits = advance(
+                    task, densities, tuple(beam), memory, chunk, start, len(seen)
+                )
+                outputs.append(jax.device_get(exits))
+            waiting.put(memory[2:])
+            return setup.found(outputs, len(seen), self.lattice_beam)
+
+        return progress(map_devices(search, range(len(speech))), "decoding", len(speech))

@@ -16,6 +16,9 @@ _DATA = flags.DEFINE_string("data", None, "The speech to adapt to.")
 _OUTPUT = flags.DEFINE_string("output", None, "The folder for the adapted model.")
 _METHOD = flags.DEFINE_enum("method", None, list(METHODS), "By default mllr+map; without transcripts, mllr.")
 _TAU = flags.DEFINE_float("tau", Adapter.tau, "The weight of MAP's prior, in frames.", lower_bound=0)
+_DOMINANT_SHARE = flags.DEFINE_float(
+    "dominant_share", Adapter.dominant_share, "Of the Gaussians, for RTMPE. 0 keeps the paper's thresholds."
+)
 _UNKNOWN_WORDS = binary.define_unknown_words_flag("skip")
 _reading = binary.define_reading_flags()
 
@@ -25,7 +28,8 @@ def main(arguments: list[str]) -> None:
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     refuse_overwriting(output, model)
     recognizer, corpus = jasr.load(model), jasr.read_corpus(data, **_reading())
-    recognizer.adapt(corpus, _METHOD.value, tau=_TAU.value, unknown_words=_UNKNOWN_WORDS.value).save(output)
+    options = dict(tau=_TAU.value, unknown_words=_UNKNOWN_WORDS.value, dominant_share=_DOMINANT_SHARE.value)
+    recognizer.adapt(corpus, _METHOD.value, **options).save(output)
     log.info(f"The adapted model is {output}")
 
 

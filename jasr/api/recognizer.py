@@ -126,7 +126,7 @@ class Recognizer:
         if search is None and not given:
             return self
         if _one_of("search", search or "beam", ("exact", "beam")) == "beam":
-            new = dataclasses.replace(old if isinstance(old, BeamSearch) else BeamSearch(), **given)
+            new = dataclasses.replace(old.pruned() if old else BeamSearch(), **given)
             return Recognizer(self.model.replace(search=new))
         if given:
             raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")
@@ -270,18 +270,25 @@ class Recognizer:
         return align_corpus(model, utterances, unknown_words)
 
     def adapt(
-        self, corpus: Corpus, method: str | None = None, *, tau: float = 10.0, unknown_words: str = "skip"
+        self,
+        corpus: Corpus,
+        method: str | None = None,
+        *,
+        tau: float = 10.0,
+        unknown_words: str = "skip",
+        dominant_share: float = 0.15,
     ) -> "Recognizer":
         """A copy that is fitted to the transcripts, by default by "mllr+map"; with none, by "mllr" to what it hears.
 
         `jasr.methods.adaptation.METHODS` lists the methods. `tau` is the weight, in frames, of MAP's prior.
+        RTMPE makes about `dominant_share` of the Gaussians dominant; with 0, it keeps the paper's thresholds.
         """
         from jasr.methods.adaptation import METHODS, Adapter
 
         model, utterances = self.model, read_corpus(corpus)
         if unknown_words == "guess":
             model = with_guesses(model, utterances, None, None)
-        adapter = Adapter(model, tau)
+        adapter = Adapter(model, tau, dominant_share=dominant_share)
         is_supervised = any(utterance.words is not None for utterance in utterances)
         # Without transcripts, MAP would learn the recognition's errors, state by state.
         method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))

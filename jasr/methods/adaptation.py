@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jasr import adaptation
 from jasr.alignment import Aligner, posteriors_of
@@ -34,8 +34,15 @@ _REMEMBERED_FRAMES = 1000
 # Each has a copy of the Gaussians.
 _SPEAKERS_AT_ONCE = 32
 _STEPS = ("mllr", "cmllr", "map", "mpe", "rtmpe")
+_PAPERS_THRESHOLD, _BISECTIONS = 1 / 3, 10
 
-_map_update = kernel(adaptation.map_update)
+_dominant_set = kernel(dominant_set)
+
+
+@functools.partial(kernel, static=(2,))
+def _map(gmm: Gmm, stats: Stats, variances: bool, tau: float) -> Gmm:
+    floor = 0.1 * gmm.variances
+    return adaptation.map_update(gmm, stats, tau=tau, variances=variances, variance_floor=floor)[0]
 
 
 @kernel
@@ -65,7 +72,11 @@ def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
 class Adapter:
     """Adapts copies of `model` by one of `METHODS`, keeping what they have in common.
 
-    `tau` is MAP's; `min_frames` and `ridge` are MLLR's; and the last three numbers are δ0, δ1 and δ2 of RTMPE.
+    `tau` is MAP's; `min_frames` and `ridge` are MLLR's. With `map_variances`, MAP updates those too.
+
+    `min_size`, `share_of_class` and `share_of_phone` are δ0, δ1 and δ2 of RTMPE. The paper's δ1 and δ2 select nothing
+    in most models, so they are lowered together until `dominant_share` of the Gaussians are dominant. They are used as
+    they stand if that is 0, or if either is not the paper's.
     """
 
     model: Model
@@ -75,12 +86,18 @@ class Adapter:
     discriminative: Settings = Settings(prior="model", tau=30.0, iterations=2)
     dominant_tau: float = 10.0
     min_size: int = 80
-    share_of_class: float = 1 / 3
-    share_of_phone: float = 1 / 3
+    share_of_class: float = _PAPERS_THRESHOLD
+    share_of_phone: float = _PAPERS_THRESHOLD
+    dominant_share: float = 0.15
+    map_variances: bool = False
 
     def __post_init__(self) -> None:
         if len(self.model.gmm.weights) != self.model.tree.size:
             raise InputError("cannot adapt a model with clustered states. Use one with a mixture per state.")
+        if not 0 <= self.dominant_share < 1:
+            raise InputError(
+                f"dominant_share cannot be {self.dominant_share}. Give 0 or more, and less than 1."
+            )
         # The structure that each speaker's last MLLR transform had.
         self._structures: dict[str, int] = {}
         self.aligner = Aligner()
@@ -91,13 +108,36 @@ class Adapter:
         return adaptation.bic_classes(self.model.gmm, min_size=max(80, int(gaussians * _GAUSSIANS_PER_SPLIT)))
 
     @functools.cached_property
-    def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
-        """RTMPE smooths the dominant set less, on the whole tree that BIC grows."""
+    def dominant(self) -> Bool[np.ndarray, "J K"]:
+        """RTMPE's dominant set, on the whole tree that BIC grows."""
         gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, min_size=self.min_size)
-        shares = {"share_of_class": self.share_of_class, "share_of_phone": self.share_of_phone}
-        dominant = dominant_set(gmm, classes, self.model.tree.phones, **shares)
-        log.info(f"RTMPE's dominant set has {dominant.sum()} of {np.count_nonzero(gmm.weights)} Gaussians")
-        return np.where(dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
+        total, thresholds = np.count_nonzero(gmm.weights), (self.share_of_class, self.share_of_phone)
+
+        def selected(of_class: float, of_phone: float) -> Bool[np.ndarray, "J K"]:
+            shares = dict(share_of_class=of_class, share_of_phone=of_phone)
+            return np.asarray(_dominant_set(gmm, classes, self.model.tree.phones, **shares))
+
+        if self.dominant_share and thresholds == (_PAPERS_THRESHOLD,) * 2:
+            wanted, low, high = self.dominant_share * total, 0.0, _PAPERS_THRESHOLD
+            for _ in range(_BISECTIONS):
+                middle = (low + high) / 2
+                low, high = (middle, high) if selected(middle, middle).sum() > wanted else (low, middle)
+            # A phone joins with all its Gaussians in a leaf, so the size moves in steps.
+            sizes = {pair: selected(*pair).sum() for pair in ((high, high), (low, low))}
+            thresholds = min(sizes, key=lambda pair: (not sizes[pair], abs(sizes[pair] - wanted)))
+        dominant, named = selected(*thresholds), "the thresholds {:.3g} and {:.3g}".format(*thresholds)
+        if dominant.any():
+            log.info(f"RTMPE's dominant set has {dominant.sum()} of {total} Gaussians, at {named}")
+        else:
+            log.warning(
+                f"RTMPE's dominant set is empty at {named}, so it is plain MPE. Give a dominant_share."
+            )
+        return dominant
+
+    @functools.cached_property
+    def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
+        """RTMPE smooths the dominant set less."""
+        return np.where(self.dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
     def _step(self, step: str, training: Training) -> Training:
         if step not in _STEPS:
@@ -113,7 +153,7 @@ class Adapter:
             gmm, info = _mllr(model.gmm, stats, self._classes, min_frames=self.min_frames, ridge=self.ridge)
             self._structures[speaker] = int(np.max(np.asarray(info.structure)))
         elif step == "map":
-            gmm, _ = _map_update(model.gmm, statistics(*training), tau=self.tau)
+            gmm = _map(model.gmm, statistics(*training), self.map_variances, self.tau)
         else:
             trainer = DiscriminativeTrainer(model, training.speech, self.aligner, self.discriminative)
             gmm = trainer.train(self.tau_by_gaussian if step == "rtmpe" else None).gmm

@@ -6,31 +6,37 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from jasr import InputError, error_rate
-from jasr.alignment import phone_references
 from jasr.data import FeatureSet
 from jasr.decoding import decode, transcripts_of
 from jasr.files import Reading, read_table
-from jasr.methods.adaptation import METHODS, Adapter
-from jasr.methods.mpe import DiscriminativeTrainer, Mpe, Settings
-from jasr.models import Model, Scorer
+from jasr.methods.adaptation import Adapter
+from jasr.methods.mpe import Mpe
+from jasr.models import Weights
 from jasr.papers import refuse_stages
-from jasr.runs import Experiment, Trained, check_config, data_path, read_training_data
-from jasr.runtime import Table, log, progress
+from jasr.papers.mpe_systems import CONTROLS, HYBRID, MPE, RTMPE, Speakers
+from jasr.papers.planting import with_merged_phones
+from jasr.runs import Experiment, Trained, check_config, data_path, read_training_data, refuse_unknown
+from jasr.runtime import Table, log
 from jasr.scoring import ErrorRate
-from jasr.training import POSITIVE
+from jasr.training import FRACTION, POSITIVE, Rule
 
 RULES = {"test_utterances": POSITIVE} | {f"mpe.{name}": rule for name, rule in Mpe.rules.items()}
-_HYBRID, _MPE, _RTMPE = "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"
-_VERSUS = {_HYBRID: "si", _MPE: _HYBRID, _RTMPE: _HYBRID}
+RULES |= {"dominant.dominant_share": FRACTION, "merging": Rule(lambda share: 0 <= share <= 1, "from 0 to 1")}
+LATER_FIELDS = {
+    "dominant.dominant_share": Adapter.dominant_share,
+    "controls": (),
+    "swap": False,
+    "merging": 0.0,
+}
+_VERSUS = {HYBRID: "si", MPE: HYBRID, RTMPE: HYBRID}
 _PHONES_SHOWN = 8
 
 Transcripts = dict[str, tuple[str, ...]]
-# A name, a speaker-independent model, and the cepstra of speakers that it has not heard.
-_Fold = tuple[str, Trained, FeatureSet]
+# A name, a speaker-independent model, and the cepstra of speakers that it has not heard: to test, and any to tune on.
+_Fold = tuple[str, Trained, FeatureSet, FeatureSet | None]
 
 
 class _Outcome(NamedTuple):
@@ -54,42 +60,41 @@ def _left_out_folds(experiment: Experiment) -> Iterator[_Fold]:
         others = everyone.take(at for at, names in enumerate(speakers) if speaker not in names)
         name = f"left_out_{number}"
         names = {stage: f"{name}.{stage}" for stage in config.stages}
-        yield name, experiment.train(config, whole.resplit(others, config), names), originals.take(indices)
-
-
-def _adapted_scorers(adapter: Adapter, speech: FeatureSet, orders: list[list[int]], count: int) -> dict:
-    """By system and speaker. The discriminative systems share their start and their N-best lists."""
-    scorers: dict[str, dict[str, Scorer]] = collections.defaultdict(dict)
-    for order in progress(orders, f"adapting on {count}", len(orders)):
-        heard = speech.take(order[:count])
-        hybrid = adapter.run(adapter.model, heard, METHODS[_HYBRID])
-        trainer = DiscriminativeTrainer(hybrid, heard, adapter.aligner, adapter.discriminative)
-        for system, model in zip(_VERSUS, (hybrid, trainer.train(), trainer.train(adapter.tau_by_gaussian))):
-            scorers[system][heard.utterances[0].speaker] = model.scorer
-    return scorers
+        yield (
+            name,
+            experiment.train(config, whole.resplit(others, config), names),
+            originals.take(indices),
+            None,
+        )
 
 
 def _add_fold(outcome: _Outcome, fold: _Fold, counts: Sequence[int], experiment: Experiment) -> None:
-    """Each speaker's utterances in a seeded order: the first adapt, and the next test."""
-    name, (_, model, inputs), cepstra = fold
-    seed, settings, most = experiment.config.seed, experiment.config.paper, max(counts)
-    cepstra = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ()))
-    speakers = [indices for indices in cepstra.by_speaker().values() if len(indices) > most]
-    orders = [np.random.default_rng(seed).permutation(indices).tolist() for indices in speakers]
-    if not orders:
+    name, (_, model, inputs), cepstra, held_out = fold
+    config, most = experiment.config, max(counts)
+    # The folds that leave a speaker out have plenty to test on, and serve only for the paper's own systems.
+    controls, swap = (config.paper.controls, config.paper.swap) if held_out is not None else ((), False)
+    held_out = held_out or cepstra.take(())
+    if share := config.paper.merging:
+        cepstra, held_out = (part and with_merged_phones(model, part, share) for part in (cepstra, held_out))
+    speakers = Speakers(model, cepstra, most, swap, controls, config)
+    if not speakers.test:
         raise InputError(f"no speaker of {name} has more than {most} utterances. Adapt on fewer.")
-    # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
-    speech = model.front_end.features(cepstra)
-    test = speech.take(index for order in orders for index in order[most : most + settings.test_utterances])
-    outcome.references.update(phone_references(model, test))
-    adapter = Adapter(model, settings.map_tau, discriminative=Settings(**settings.mpe), **settings.dominant)
-    adapted = functools.lru_cache(1)(functools.partial(_adapted_scorers, adapter, speech, orders))
+    outcome.references.update(speakers.references)
+    for_tuning = functools.cache(lambda: Speakers(model, held_out, most, swap, controls, config))
+
+    @functools.cache
+    def weights_of(system: str) -> Weights:
+        if not (held_out and for_tuning().test):
+            return model.phone_weights
+        trial = for_tuning().adapted(system, most), for_tuning().test
+        return experiment.tune(system, [trial], for_tuning().references, "phone")
 
     def recognize(system: str, count: int) -> Transcripts:
-        chosen: Model = model.replace(speaker_scorers=adapted(count)[system]) if count else model
-        return transcripts_of(test, decode(chosen, test, "phone"))
+        chosen = speakers.adapted(system, count).replace(phone_weights=weights_of(system))
+        return transcripts_of(speakers.test, decode(chosen, speakers.test, "phone"))
 
-    for system, count in [("si", 0), *((system, count) for count in sorted(counts) for system in _VERSUS)]:
+    runs = [("si", 0), *itertools.product(_VERSUS, counts), *((system, most) for system in controls)]
+    for system, count in sorted(runs, key=lambda run: run[1]):
         log.info(f"{name}: {system} on {count} utterances" if count else f"{name}: {system}")
         key, make = (f"{system}.{count}", name, "phone"), functools.partial(recognize, system, count)
         made_from = {**inputs, **experiment.inputs("paper")}
@@ -104,11 +109,12 @@ def _outcome(folds: Iterable[_Fold], counts: Sequence[int], experiment: Experime
 
 
 def _by_gender(outcome: _Outcome, config: ConfigDict, speakers: Mapping[str, str]) -> dict[str, _Outcome]:
+    """All the speakers, and then each sex, if the corpus tells them."""
     path, name = data_path(config.data, "test") / "spk2gender", config.data.corpus or "test"
     if not path.is_file():
         return {name: outcome}
     genders = read_table(path, Reading(config.data.encoding, option_prefix="--config.data."))
-    outcomes = {}
+    outcomes = {name: outcome}
     for letter, group in (("m", "men"), ("f", "women")):
         if keys := [key for key in outcome.references if genders.get(speakers[key]) == letter]:
             references = {key: outcome.references[key] for key in keys}
@@ -124,33 +130,40 @@ def _report(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any
     """A set's plain name is its largest amount of adaptation; `name@n` is n utterances. Returns Figure 1's counts."""
     results, counts = experiment.results, sorted({count for _, count in outcome.hypotheses if count})
     labels = {count: f"{name}@{count}" for count in counts} | {counts[-1]: name}
-    for count, system in itertools.product(counts, ("si", *_VERSUS)):
+    controls = [system for system in CONTROLS if (system, counts[-1]) in outcome.hypotheses]
+    for count, system in [
+        *itertools.product(counts, ("si", *_VERSUS)),
+        *itertools.product(counts[-1:], controls),
+    ]:
         heard = outcome.hypotheses[system, 0 if system == "si" else count]
         errors = error_rate(outcome.references, {key: heard[key] for key in outcome.references}, unit="phone")
-        results.add(system, labels[count], "phone", errors, _VERSUS.get(system), adaptation_utterances=count)
+        versus = (_VERSUS | CONTROLS).get(system)
+        also = MPE if system == RTMPE else None
+        results.add(system, labels[count], "phone", errors, versus, also, adaptation_utterances=count)
     for system, marker in zip(("si", *_VERSUS), " os^"):
         rates = [results.errors[system, label, "phone"].rate for label in labels.values()]
         rate_axes.plot(counts, rates, marker=marker, label=system)
     rate_axes.set(title=name, xlabel="adaptation utterances", ylabel="phone errors, %", xticks=counts)
     tallies = {0: _substitutions(results.errors["si", name, "phone"])}
     for count, label in labels.items():
-        tallies[count] = _substitutions(results.errors[_HYBRID, label, "phone"])
+        tallies[count] = _substitutions(results.errors[HYBRID, label, "phone"])
     worst = [phone for phone, _ in (tallies[0] + tallies[counts[-1]]).most_common(_PHONES_SHOWN)]
     for phone in worst:
         phone_axes.plot(list(tallies), [tally[phone] for tally in tallies.values()], marker=".", label=phone)
-    phone_axes.set(title=f"{name}, {_HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
+    phone_axes.set(title=f"{name}, {HYBRID}", xlabel="adaptation utterances", ylabel="substitutions")
     for axes in (rate_axes, phone_axes) if worst else (rate_axes,):
         axes.legend(fontsize="small", ncols=2)
     rows = [[str(count), *(str(tally[phone]) for phone in worst)] for count, tally in tallies.items()]
-    experiment.show(Table(f"Figure 1, {name}: substitutions after {_HYBRID}", ["utterances", *worst], rows))
+    experiment.show(Table(f"Figure 1, {name}: substitutions after {HYBRID}", ["utterances", *worst], rows))
     return {str(count): dict(tally) for count, tally in tallies.items()}
 
 
 def check(config: ConfigDict) -> None:
-    if min(config.paper.utterances, default=0) < 1 or min(config.paper.left_out_utterances, default=1) < 1:
+    if min((*config.paper.utterances, *config.paper.left_out_utterances), default=0) < 1:
         raise InputError("config.paper.utterances and left_out_utterances must be counts above 0.")
     if config.paper.mpe.optimizer != "ebw":
         raise InputError("RTMPE sets extended Baum-Welch's I-smoothing. Keep config.paper.mpe.optimizer=ebw.")
+    refuse_unknown("paper.controls", config.paper.controls, CONTROLS)
     check_config(config.left_out)
     refuse_stages(config, "sat")
     refuse_stages(config.left_out, "sat")
@@ -158,8 +171,12 @@ def check(config: ConfigDict) -> None:
 
 def reproduce(experiment: Experiment) -> None:
     config, report, settings = experiment.config, experiment.report, experiment.config.paper
-    fold = "test", experiment.train(), experiment.sets["test"].cepstra
-    outcomes = _by_gender(_outcome([fold], settings.utterances, experiment), config, report.speakers)
+    outcomes, held_out = {}, experiment.data.held_out
+    if config[config.stages[-1]].get("held_out_joins") != "never":
+        held_out = held_out.take(())
+    if settings.utterances:
+        fold = "test", experiment.train(), experiment.sets["test"].cepstra, held_out
+        outcomes = _by_gender(_outcome([fold], settings.utterances, experiment), config, report.speakers)
     if settings.left_out_utterances:
         left_out = _outcome(_left_out_folds(experiment), settings.left_out_utterances, experiment)
         outcomes = {config.left_out.data.corpus or "left_out": left_out, **outcomes}

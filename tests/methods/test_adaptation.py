@@ -6,11 +6,12 @@ import pytest
 import soundfile
 
 import jasr
-from jasr.alignment.aligner import Aligner
+from jasr.alignment import Aligner, phone_references
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.data.feature_set import FeatureSet
 from jasr.data.synthetic.corpus import TRAIN_VOICES, write_synthetic_corpus
+from jasr.decoding import Passes
 from jasr.frontend.cepstra import compute_cepstra
 from jasr.methods.adaptation import Adapter
 from jasr.methods.fmllr import CorpusFmllr, Fmllr
@@ -49,10 +50,47 @@ def test_the_adaptive_stages_recognise_and_sat_fits_a_new_voice_better(trained_s
     )
 
 
-@pytest.mark.parametrize("method", ["mllr", "cmllr", "map", "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"])
-def test_each_method_fits_the_speakers_other_speech_better(trained, child, tmp_path, method):
-    jasr.load(trained).adapt(child / "train", method, unknown_words="error").save(tmp_path)
+@pytest.fixture(scope="module")
+def phone_errors(trained, child):
+    """Of a model on the child's test speech."""
+    start = load_model(trained / "tri")
+    cepstra = compute_cepstra(read_corpus(child / "test"), start.front_end.analysis, {})
+    said = phone_references(start, start.front_end.features(cepstra))
+    return lambda model: count_errors(said, Passes(model, cepstra).transcripts("phone"), "phone").errors
+
+
+@pytest.mark.parametrize(
+    ("method", "share_left"),
+    # MAP alone moves only the Gaussians that it hears. MLLR alone would fail the last three bounds.
+    [
+        ("mllr", 0.25),
+        ("cmllr", 0.25),
+        ("map", 0.65),
+        *((f"mllr+map{last}", 0.13) for last in ("", "+mpe", "+rtmpe")),
+    ],
+)
+def test_each_method_mends_errors_in_the_speakers_other_speech(
+    trained, child, phone_errors, tmp_path, method, share_left
+):
+    start = jasr.load(trained)
+    start.adapt(child / "train", method, unknown_words="error").save(tmp_path)
     assert likelihood(tmp_path, child / "test") > likelihood(trained / "tri", child / "test") + 1
+    assert phone_errors(load_model(tmp_path)) < share_left * phone_errors(start.model)
+
+
+def test_the_thresholds_fall_until_the_dominant_set_has_its_share(trained, caplog):
+    model = load_model(trained / "tri")
+    assert (
+        0.1 <= Adapter(model).dominant[model.gmm.weights > 0].mean() <= 0.2 and "is empty" not in caplog.text
+    )
+    papers = Adapter(model, dominant_share=0)
+    assert not papers.dominant.any() and "dominant set is empty" in caplog.text
+    given = Adapter(model, share_of_class=0.05, share_of_phone=0.05)
+    classes = jasr.adaptation.bic_classes(model.gmm)
+    wanted = jasr.discriminative.dominant_set(
+        model.gmm, classes, model.tree.phones, share_of_class=0.05, share_of_phone=0.05
+    )
+    assert np.array_equal(given.tau_by_gaussian, np.where(wanted, 10, 30))
 
 
 def test_after_adapting_to_several_speakers_new_ones_are_fitted_to_the_new_gaussians(
@@ -68,32 +106,22 @@ def test_after_adapting_to_several_speakers_new_ones_are_fitted_to_the_new_gauss
         jasr.methods.adaptation.Adapter(after).run(after, None, ["mlr"], [None])
 
 
-def test_a_sat_model_adapts_without_transcripts_and_then_decodes(
-    run_jasr, trained_sat, small_corpus, tmp_path
-):
-    utterances = read_corpus(small_corpus / "test")[:12]
+def test_a_sat_model_adapts_without_transcripts_and_then_decodes(run_jasr, trained_sat, child, tmp_path):
     write_kaldi_directory(
-        [dataclasses.replace(said, words=None) for said in utterances[:8]], tmp_path / "data"
+        [dataclasses.replace(said, words=None) for said in read_corpus(child / "train")], tmp_path / "data"
     )
-    write_kaldi_directory(utterances[8:], tmp_path / "test")
-    adapted = tmp_path / "model"
+    adapted, utterances = tmp_path / "model", read_corpus(child / "test")
     done = run_jasr("adapt", f"--model={trained_sat}", f"--data={tmp_path / 'data'}", f"--output={adapted}")
     assert "what the model hears" in done.stderr and load_model(adapted).front_end.find(Fmllr)
-    assert (
-        likelihood(adapted, tmp_path / "test") > likelihood(trained_sat / "lda_mllt", tmp_path / "test") + 1
-    )
-    lines = map(
-        str.split,
-        run_jasr(
-            "decode", f"--model={adapted}", *(said.audio for said in utterances[8:])
-        ).stdout.splitlines(),
-    )
-    assert (
-        count_errors(
-            {said.id: said.words for said in utterances[8:]}, {key: words for key, *words in lines}
-        ).rate
-        < 15
-    )
+
+    def errors(model):
+        lines = run_jasr(
+            "decode", f"--model={model}", *(said.audio for said in utterances)
+        ).stdout.splitlines()
+        heard = {key: words for key, *words in map(str.split, lines)}
+        return count_errors({said.id: said.words for said in utterances}, heard).errors
+
+    assert errors(adapted) < 0.8 * errors(trained_sat)
 
 
 def test_adapting_never_overwrites_a_stage(trained, child, run_jasr):

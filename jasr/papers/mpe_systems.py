@@ -1,0 +1,103 @@
+"""The systems of the MPE adaptation experiment: a model for each speaker, by each method."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from jasr.alignment import phone_references
+from jasr.data import FeatureSet
+from jasr.methods.adaptation import Adapter
+from jasr.methods.mpe import DiscriminativeTrainer, Settings
+from jasr.models import Model, Scorer
+from jasr.runtime import progress
+
+HYBRID, MPE, RTMPE = "mllr+map", "mllr+map+mpe", "mllr+map+rtmpe"
+# Each control, and the system that it is compared with. `MPE` is the control with the larger τ for all Gaussians.
+CONTROLS = {f"{HYBRID}_variances": HYBRID, f"{MPE}_low_tau": RTMPE, f"{RTMPE}_random": RTMPE}
+CONTROLS |= {f"{MPE}_nbest": HYBRID, f"{RTMPE}_nbest": HYBRID}
+
+
+class Speakers:
+    """Each speaker's utterances in a seeded order: the first `most` adapt, and the next are tested.
+
+    With `swap`, the first `most` are tested too, as those of another speaker who adapts on the next `most`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        cepstra: FeatureSet,
+        most: int,
+        swap: bool,
+        controls: Sequence[str],
+        config: ConfigDict,
+    ) -> None:
+        self._model, self._most, self._controls, settings = model, most, controls, config.paper
+        self._adapter = Adapter(
+            model, settings.map_tau, discriminative=Settings(**settings.mpe), **settings.dominant
+        )
+        self._seed, self._scorers = config.seed, functools.cache(self._adapt)
+        cepstra = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ()))
+        # Normalised over all of a speaker's speech, which uses no transcript, and alike for every system.
+        self._speech, self._orders = model.front_end.features(cepstra), dict[str, list[int]]()
+        tested: dict[int, str] = {}
+        for speaker, indices in cepstra.by_speaker().items():
+            order = np.random.default_rng(config.seed).permutation(indices).tolist()
+            if len(order) > most:
+                self._orders[speaker] = order
+                tested |= dict.fromkeys(order[most : most + settings.test_utterances], speaker)
+            if swap and len(order) >= 2 * most:
+                self._orders[f"{speaker} swapped"] = order[most:]
+                tested |= dict.fromkeys(order[:most], f"{speaker} swapped")
+        test = self._speech.take(tested)
+        renamed = [
+            dataclasses.replace(said, speaker=name) for said, name in zip(test.utterances, tested.values())
+        ]
+        self.test = dataclasses.replace(test, utterances=renamed)
+        self.references = phone_references(model, self.test) if tested else {}
+
+    @functools.cached_property
+    def _taus(self) -> dict[str, np.ndarray | None]:
+        """By system, without the denominator's suffix."""
+        chosen, live = self._adapter.tau_by_gaussian, self._model.gmm.weights > 0
+        (shuffled := chosen.copy())[live] = np.random.default_rng(self._seed).permutation(chosen[live])
+        low = np.full_like(chosen, self._adapter.dominant_tau)
+        return {MPE: None, RTMPE: chosen, f"{MPE}_low_tau": low, f"{RTMPE}_random": shuffled}
+
+    @functools.cached_property
+    def _with_variances(self) -> Adapter:
+        return dataclasses.replace(self._adapter, map_variances=True)
+
+    def _systems(self, heard: FeatureSet, wanted: Sequence[str]) -> Iterator[tuple[str, Model]]:
+        """Systems share what they can: the MLLR transform, the MAP model, and each denominator."""
+        adapter = self._adapter
+        transformed = adapter.run(self._model, heard, ["mllr", "mllr"])
+        yield HYBRID, (hybrid := adapter.run(transformed, heard, ["map"]))
+        if f"{HYBRID}_variances" in wanted:
+            yield f"{HYBRID}_variances", self._with_variances.run(transformed, heard, ["map"])
+        lists = adapter.discriminative._replace(denominator="nbest")
+        for suffix, settings in ("", adapter.discriminative), ("_nbest", lists):
+            if taus := {name + suffix: tau for name, tau in self._taus.items() if name + suffix in wanted}:
+                trainer = DiscriminativeTrainer(hybrid, heard, adapter.aligner, settings)
+                yield from ((system, trainer.train(tau)) for system, tau in taus.items())
+
+    def _adapt(self, count: int) -> dict[str, dict[str, Scorer]]:
+        """By system and speaker."""
+        scorers: dict[str, dict[str, Scorer]] = collections.defaultdict(dict)
+        wanted = (MPE, RTMPE, *(self._controls if count == self._most else ()))
+        for speaker, order in progress(self._orders.items(), f"adapting on {count}", len(self._orders)):
+            for system, model in self._systems(self._speech.take(order[:count]), wanted):
+                scorers[system][speaker] = model.scorer
+        return scorers
+
+    def adapted(self, system: str, count: int) -> Model:
+        """With a scorer for each speaker of `test`, from `count` utterances."""
+        return (
+            self._model
+            if system == "si"
+            else self._model.replace(speaker_scorers=self._scorers(count)[system])
+        )

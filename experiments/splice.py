@@ -29,6 +29,10 @@ _AFFINE = flags.DEFINE_bool("affine", _DEFAULT.affine, "Give each component a ma
 _RULE = flags.DEFINE_enum("rule", _DEFAULT.rule, ["mmse", "map"], "Blend corrections, or take the likeliest.")
 _SMOOTHING_HELP = "Follow changing noise over this many frames; 0 for one noise per utterance."
 _SMOOTHING = flags.DEFINE_float("smoothing", _DEFAULT.smoothing, _SMOOTHING_HELP, lower_bound=0)
+_BLEND_HELP = (
+    "For noises that the bank lacks: blend environments, taking an utterance as this many frames. Try 0.5."
+)
+_BLEND = flags.DEFINE_float("blend", _DEFAULT.blend, _BLEND_HELP, lower_bound=0)
 flags.register_validator(_SNR, lambda levels: all(map(math.isfinite, levels)), "--snr must be finite")
 _reading = binary.define_reading_flags()
 
@@ -37,7 +41,9 @@ def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     model, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     refuse_overwriting(output, model)
-    settings = BankSettings(_COMPONENTS.value, _EM.value, _AFFINE.value, _RULE.value, _SMOOTHING.value)
+    settings = BankSettings._make(
+        flag.value for flag in (_COMPONENTS, _EM, _AFFINE, _RULE, _SMOOTHING, _BLEND)
+    )
     folders = [Path(path).expanduser() for path in _NOISY.value]
     recorded = [(folder.resolve().name, jasr.read_corpus(folder, **_reading())) for folder in folders]
     sources: dict = {"noises": binary.optional_path(_NOISE.value), "snrs": _SNR.value, "recorded": recorded}

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jasr.data.noise import write_synthetic_noises
+from jasr.data.noise import write_impulsive_noises, write_synthetic_noises
 from jasr.data.synthetic.corpus import TRAIN_VOICES, VERSION, write_synthetic_corpus
 from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN, Language
 from jasr.errors import InputError
@@ -38,6 +38,7 @@ _SYNTHETIC: dict[str, dict[str, Any]] = {
     "synthetic-mandarin-near": _for_training(MANDARIN, TRAIN_VOICES[1::3], seed=1, playback=1.2),
     "synthetic-mandarin-far": _for_training(MANDARIN, TRAIN_VOICES[2::3], seed=2, sample_rate=8000),
 }
+_NOISES = {"synthetic-noise": write_synthetic_noises, "synthetic-impulses": write_impulsive_noises}
 
 
 def _root() -> Path:
@@ -46,9 +47,9 @@ def _root() -> Path:
 
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
-    if name in (*_SYNTHETIC, "synthetic-noise"):
+    if name in (*_SYNTHETIC, *_NOISES):
         folder = cache_directory() / f"{name}-{VERSION}"
-        write = write_synthetic_corpus if name in _SYNTHETIC else write_synthetic_noises
+        write = write_synthetic_corpus if name in _SYNTHETIC else _NOISES[name]
         write(folder, **_SYNTHETIC.get(name, {}))
         return folder
     folder = _root() / name

@@ -53,6 +53,40 @@ def noise_samples(noise: Noise, sample_rate: int) -> Float[np.ndarray, " samples
     return part
 
 
+def _write_noise(path: Path, samples: Float[np.ndarray, " samples"], sample_rate: int) -> None:
+    file = io.BytesIO()
+    soundfile.write(file, samples, sample_rate, format="WAV")
+    write_bytes(path, file.getvalue())
+
+
+def write_impulsive_noises(folder: Path, sample_rate: int = 16_000) -> None:
+    """A minute each of synthetic coughs and keystrokes, unless they are there: decaying bursts, and quiet between."""
+    # The mean seconds between bursts, the seconds in which one decays, and its resonances in Hz.
+    kinds = {
+        "synthetic_coughs": (1.5, 0.08, (450, 1400, 2600)),
+        "synthetic_keyboard": (0.2, 0.006, (2200, 4300)),
+    }
+    for seed, (name, (gap, decay, resonances)) in enumerate(kinds.items()):
+        if (path := folder / f"{name}.wav").exists():
+            continue
+        random, times = (
+            np.random.default_rng(seed),
+            np.arange(2 * round(3 * decay * sample_rate)) / sample_rate,
+        )
+        samples, hertz = (
+            1e-3 * random.normal(size=60 * sample_rate),
+            np.fft.rfftfreq(len(times), 1 / sample_rate),
+        )
+        starts = np.cumsum(random.gamma(4, gap / 4, round(120 / gap)) * sample_rate).astype(int)
+        for start in starts[starts < len(samples) - len(times)]:
+            peaks = np.array(resonances)[:, None] * random.lognormal(0, 0.1, (len(resonances), 1))
+            spectrum = (1 / np.hypot(1, 6 * (hertz / peaks - 1))).sum(0)
+            burst = np.fft.irfft(spectrum * np.exp(2j * np.pi * random.random(len(hertz))))
+            envelope = np.exp(-times / decay) - np.exp(-8 * times / decay)
+            samples[start : start + len(times)] += random.lognormal(0, 0.3) * envelope * burst / burst.std()
+        _write_noise(path, 0.9 * samples / np.abs(samples).max(), sample_rate)
+
+
 def write_synthetic_noises(folder: Path, sample_rate: int = 16_000) -> None:
     """Four coloured noises of ten seconds, unless they are there."""
     hertz = np.fft.rfftfreq(10 * sample_rate, 1 / sample_rate)
@@ -66,6 +100,4 @@ def write_synthetic_noises(folder: Path, sample_rate: int = 16_000) -> None:
         if not (folder / f"{name}.wav").exists():
             phases = np.exp(2j * np.pi * np.random.default_rng(seed).random(len(hertz)))
             samples = np.fft.irfft(spectrum * phases)
-            file = io.BytesIO()
-            soundfile.write(file, 0.1 * samples / samples.std(), sample_rate, format="WAV")
-            write_bytes(folder / f"{name}.wav", file.getvalue())
+            _write_noise(folder / f"{name}.wav", 0.1 * samples / samples.std(), sample_rate)

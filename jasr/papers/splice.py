@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,24 +14,30 @@ from jasr.data import Noise
 from jasr.decoding import Passes
 from jasr.methods.mpe import Mpe
 from jasr.methods.splice import Bank, Splice, noises_of
+from jasr.models import Weights
 from jasr.papers import refuse_stages
-from jasr.papers.splice_systems import Systems
+from jasr.papers.splice_systems import PlantedSystems, Systems
 from jasr.runs import Experiment, refuse_unknown
 from jasr.runtime import Table, log
 from jasr.training import POSITIVE
 
 RULES = dict.fromkeys(("instances", "joint_copies", "table_noises"), POSITIVE)
 RULES |= {f"joint.{name}": rule for name, rule in Mpe.rules.items()}
+LATER_FIELDS = {"impulsive_noises": "", "blend": 0.0, "planted": 0.0}
 # Each system, and the one that it is compared with.
-_VERSUS = dict(mismatched=None, matched="mismatched", splice_test_only="mismatched")
+_VERSUS = dict(mismatched=None, matched="mismatched", matched_flat="matched", splice_test_only="mismatched")
 _VERSUS |= dict(splice_splice="matched", nat_splice="splice_splice", multi_style="nat_splice")
 _VERSUS |= dict(subtraction_test_only="splice_test_only", subtraction_subtraction="splice_splice")
 _VERSUS |= dict(fcdcn_test_only="splice_test_only", fcdcn_fcdcn="splice_splice")
 _VERSUS |= dict(splice_affine_test_only="splice_test_only", nat_splice_affine="nat_splice", joint="matched")
-_VERSUS |= dict(cross_task_nat="nat_splice", cross_task_cluster="cross_task_nat")
-_TABLE_2 = list(_VERSUS)[:5]
-_CROSS_TASK = ("cross_task_nat", "cross_task_cluster")
-_TABLE_3 = ("nat_splice", *_CROSS_TASK)
+_CROSS_TASK = dict(cross_task_multi_style="nat_splice", cross_task_detected="nat_splice")
+_CROSS_TASK |= dict.fromkeys(
+    ("cross_task_whole_bank", "cross_task_blended", "cross_task_cluster"), "cross_task_detected"
+)
+_CROSS_TASK |= dict(cross_task_nat="nat_splice")
+_VERSUS |= _CROSS_TASK
+_ALSO_VERSUS = dict(splice_splice="matched_flat", cross_task_nat="cross_task_multi_style")
+_TABLE_2, _TABLE_3 = list(_VERSUS)[:6], ("mismatched", "nat_splice", *_CROSS_TASK)
 
 
 def _detection(systems: Systems, experiment: Experiment) -> dict[str, Any]:
@@ -39,12 +46,12 @@ def _detection(systems: Systems, experiment: Experiment) -> dict[str, Any]:
     assert bank
     right = {}
     for noise in systems.noises:
-        detected = bank.distortions(systems.test(noise)).argmin(1)
+        detected = bank.distortions(systems.noisy(noise, "test")).argmin(1)
         right[noise.path.stem] = float(np.mean(detected == bank.names.index(noise.name)))
     few = systems.noises[: paper.table_noises]
     shown = [noise._replace(snr=snr) for noise in few for snr in paper.table_snrs]
     small, names = systems.bank_of(shown, systems.bank_settings), [noise.name for noise in shown]
-    distortions = np.array([small.distortions(systems.test(noise))[:, 1:] for noise in shown])
+    distortions = np.array([small.distortions(systems.noisy(noise, "test"))[:, 1:] for noise in shown])
     means, deviations = distortions.mean(1), distortions.std(1)
     rows = [[name, *map("{:.2f} ({:.2f})".format, *row)] for name, *row in zip(names, means, deviations)]
     title = "Table 1: VQ distortion (standard deviation) of each test set against each codebook"
@@ -74,14 +81,48 @@ def check(config: ConfigDict) -> None:
         raise InputError("give config.splice.noises, one of config.splice.snrs, and config.paper.table_snrs.")
     if not 0 < config.paper.seen_noises < (count := len(noises_of(config))):
         raise InputError(f"config.paper.seen_noises must leave some of the {count} noises on each side.")
+    if config.paper.impulsive_noises:
+        names = [noise.name for noise in noises_of(config) + noises_of(config, config.paper.impulsive_noises)]
+        if len(set(names)) < len(names):
+            raise InputError(
+                "config.paper.impulsive_noises shares a name with config.splice.noises. Rename that file."
+            )
     features = (config.features.kind, config.features.use_energy, config.features.normalize)
     if features != ("mfcc", False, "two_means") or "phone" in config.units:
         raise InputError("this experiment scores words or characters, on MFCCs with c0 and two_means.")
 
 
+def _noises_and_pools(config: ConfigDict) -> tuple[list[Noise], dict[str, list[Noise]]]:
+    """Every noise, and the sets that pool several. Those of `config.splice.noises` are "all"."""
+    if config.paper.planted:
+        return [Noise(Path("planted"), 0.0)], {}
+    noises, folder = noises_of(config), config.paper.impulsive_noises
+    pools = {"all": noises, "unseen": noises[config.paper.seen_noises :]}
+    impulsive = noises_of(config, folder) if folder else []
+    return noises + impulsive, pools | ({"impulsive": impulsive} if impulsive else {})
+
+
+def _set_of(noise: Noise | None) -> str:
+    return "_".join(noise.path.stem.split()) if noise else "clean"
+
+
+def _weights(system: str, systems: Systems, experiment: Experiment) -> Weights:
+    """One setting for all noises, from held-out speakers in those that the system has trained on."""
+    if not systems.held_out:
+        return systems.model.word_weights
+    trials, references = [], dict[str, tuple[str, ...]]()
+    for noise in systems.seen if system in _CROSS_TASK else systems.noises:
+        model, cepstra = systems.model_for(system, noise), systems.cepstra_for(system, noise, "held_out")
+        trials.append((model.replace(word_lm=experiment.data.tuning_lm), model.front_end.features(cepstra)))
+        references |= {said.id: said.words or () for said in cepstra.utterances}
+    if len({id(model.scorer) for model, _ in trials}) == 1:
+        trials = [(trials[0][0], sum((speech for _, speech in trials[1:]), trials[0][1]))]
+    return experiment.tune(system, trials, references)
+
+
 def reproduce(experiment: Experiment) -> None:
     config, test, results = experiment.config, experiment.sets["test"], experiment.results
-    noises, unit, (_, model, inputs) = noises_of(config), config.units[0], experiment.train()
+    (noises, pools), unit, (_, model, inputs) = _noises_and_pools(config), config.units[0], experiment.train()
     fields = experiment.inputs("paper", "splice.bank")
     of_joint = {name: value for name, value in fields.items() if ".joint" in name}
     common = {name: fields[name] for name in fields if not re.search(r"\.(joint|systems|table_)", name)}
@@ -90,38 +131,50 @@ def reproduce(experiment: Experiment) -> None:
     def inputs_of(system: str) -> dict[str, Any]:
         return {**shared, **(of_joint if system == "joint" else {}), "the system": system}
 
-    systems, heard = Systems(model, experiment, noises, inputs_of), dict[tuple[str, str], dict]()
-    wanted = [system for system in _VERSUS if system in (config.paper.systems or _VERSUS)]
+    systems = (PlantedSystems if config.paper.planted else Systems)(model, experiment, noises, inputs_of)
+    weights_of = functools.cache(lambda system: _weights(system, systems, experiment))
+    heard: dict[tuple[str, str], dict] = {}
 
     def recognize(system: str, noise: Noise | None) -> dict:
-        clean = model if system == "mismatched" or noise else systems.stored(system), test.cepstra
-        transcripts = Passes(*(systems.prepared(system, noise) if noise else clean)).transcripts()
-        return dict(zip((utterance.id for utterance in test.cepstra.utterances), transcripts.values()))
+        if noise:
+            chosen = systems.model_for(system, noise).replace(word_weights=weights_of(system))
+            passes = Passes(chosen, systems.cepstra_for(system, noise, "test"))
+        else:
+            passes = Passes(model if system == "mismatched" else systems.stored(system), test.cepstra)
+        return dict(
+            zip((utterance.id for utterance in test.cepstra.utterances), passes.transcripts().values())
+        )
 
     def score(system: str, name: str, members: Sequence[str]) -> None:
         """One sentence in several noises is resampled as one."""
         keys = {f"{member}/{key}": (member, key) for member in members for key in test.references}
         said = {pooled: test.references[key] for pooled, (_, key) in keys.items()}
         hypotheses = {pooled: heard[system, member].get(key, ()) for pooled, (member, key) in keys.items()}
-        errors = error_rate(said, hypotheses, unit=unit, match_case=True)
-        results.add(system, name, unit, errors.grouped(lambda key: key.partition("/")[2]), _VERSUS[system])
+        errors = error_rate(said, hypotheses, unit=unit, match_case=True).grouped(
+            lambda key: key.partition("/")[2]
+        )
+        results.add(system, name, unit, errors, _VERSUS[system], _ALSO_VERSUS.get(system))
 
-    names = ["_".join(noise.path.stem.split()) for noise in noises]
-    for noise, name in zip((None, *noises), ("clean", *names)):
-        log.info(f"testing on {name}")
-        for system in wanted if noise else ("mismatched", "splice_test_only"):
-            if system not in _CROSS_TASK or noise not in systems.seen:
-                key, made_from = (system, name, "word"), inputs_of(system) | {"the set": name}
-                make = functools.partial(recognize, system, noise)
-                heard[system, name] = experiment.hypotheses(key, made_from, test.cepstra, make)
-                score(system, name, [name])
-    unseen = names[len(systems.seen) :]
-    for pool, members in (("all", names), ("unseen", unseen)):
-        for system in wanted:
-            if (system, members[0]) in heard and (pool == "all" or system in _TABLE_3):
-                score(system, pool, members)
+    for system in (system for system in _VERSUS if system in (config.paper.systems or _VERSUS)):
+        log.info(f"testing {system}")
+        clean = [None] if system in ("mismatched", "splice_test_only") else []
+        for noise in pools.get("unseen", ()) if system in _CROSS_TASK else (*clean, *noises):
+            name, make = _set_of(noise), functools.partial(recognize, system, noise)
+            made_from = inputs_of(system) | {"the set": name}
+            heard[system, name] = experiment.hypotheses((system, name, "word"), made_from, test.cepstra, make)
+            score(system, name, [name])
+        for pool, members in pools.items():
+            if system in _TABLE_3 if pool == "unseen" else system not in _CROSS_TASK:
+                score(system, pool, list(map(_set_of, members)))
+        experiment.save()
+    if config.paper.planted:
+        return experiment.show_results("Control: a planted bias for each region of the cepstra")
     experiment.save(detection=_detection(systems, experiment))
-    _show_rates("Table 2: error rates in each noise", experiment, _TABLE_2, [*names, "all"])
+    names, unseen = ([*map(_set_of, some)] for some in (noises, pools["unseen"]))
+    _show_rates(
+        "Table 2: error rates in each noise", experiment, _TABLE_2, [*names, *sorted({*pools} - {"unseen"})]
+    )
     _show_rates("Table 3: noises that training never heard", experiment, _TABLE_3, [*unseen, "unseen"])
-    summary = [row for row in results.rows if row["set"] in ("clean", "all", "unseen")]
-    experiment.show_results("Every system", summary)
+    experiment.show_results(
+        "Every system", [row for name in ("clean", *pools) for row in results.rows if row["set"] == name]
+    )

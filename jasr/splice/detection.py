@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 
+from jasr.gmm import score
 from jasr.gmm.quantization import squared_distances
 from jasr.numerics import einsum, frame_mask, safe_divide
 from jasr.splice.corrections import Environment, enhance
@@ -58,9 +59,33 @@ def detect_frames(
     return (before + after - per_frame).argmin(1)
 
 
+def environment_posteriors(
+    bank: Environment,
+    noisy: Float[Array, "T D"],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    frames: float = 1.0,
+) -> Float[Array, " E"]:
+    """From the likelihood of each environment's mixture, with the whole utterance counted as so many `frames`."""
+    live = frame_mask(len(noisy), length)
+    heard = jnp.where(live[:, None], noisy, 0)
+    totals = jax.lax.map(lambda mixture: jnp.where(live, score(mixture, heard)[:, 0], 0).sum(), bank.mixture)
+    return jax.nn.softmax(frames * safe_divide(totals, live.sum(dtype=totals.dtype)))
+
+
+def enhance_blended(
+    bank: Environment, noisy: Float[Array, "T D"], shares: Float[Array, " E"], *, rule: str = "mmse"
+) -> Float[Array, "T D"]:
+    """`enhance` in every environment, weighted by their `shares`. An unseen noise may lie between several."""
+    return einsum("e,etd->td", shares, _in_each(bank, noisy, rule))
+
+
+def _in_each(bank: Environment, noisy: Float[Array, "T D"], rule: str) -> Float[Array, "E T D"]:
+    return jax.lax.map(lambda environment: enhance(environment, noisy, rule=rule), bank)
+
+
 def enhance_frames(
     bank: Environment, noisy: Float[Array, "T D"], environments: Int[Array, " T"], *, rule: str = "mmse"
 ) -> Float[Array, "T D"]:
     """`enhance`, with each frame in its own environment."""
-    in_each = jax.lax.map(lambda environment: enhance(environment, noisy, rule=rule), bank)
-    return in_each[environments, jnp.arange(len(noisy))]
+    return _in_each(bank, noisy, rule)[environments, jnp.arange(len(noisy))]

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import operator
+import shutil
 
 import jax
 import kaldiio
@@ -102,6 +103,33 @@ def test_a_pair_of_unequal_length_is_named(trained, small_corpus, tmp_path):
         )
 
 
+@pytest.mark.slow
+def test_a_bank_that_blends_copes_with_a_noise_that_it_lacks(
+    run_jasr, trained, small_corpus, noisy, tmp_path
+):
+    shutil.copytree(locate("synthetic-noise"), tmp_path / "coloured", ignore=shutil.ignore_patterns("hiss*"))
+    sources = f"--model={trained}", f"--data={small_corpus / 'train'}", f"--noise={tmp_path / 'coloured'}"
+    run_jasr(
+        "splice", *sources, f"--output={tmp_path / 'model'}", "--components=32", "--retrain", "--blend=0.5"
+    )
+    assert load_model(tmp_path / "model").front_end.find(Bank).settings.blend == 0.5
+    blended, plain = (
+        sum(errors(model, data) for data in noisy.values()) for model in (tmp_path / "model", trained / "tri")
+    )
+    assert blended < 0.5 * plain
+    done = run_jasr(
+        "splice", *sources, f"--output={tmp_path / 'both'}", "--blend=1", "--smoothing=9", status=1
+    )
+    assert "Set blend or smoothing to 0" in done.stderr
+
+
+def test_the_synthetic_impulses_are_impulsive():
+    for path in locate("synthetic-impulses").iterdir():
+        samples = soundfile.read(path)[0]
+        powers = np.square(samples.reshape(-1, 160)).mean(1)
+        assert np.median(powers) < 0.01 * powers.mean() and 0.01 < np.mean(powers > powers.mean()) < 0.3
+
+
 def test_training_and_test_hear_disjoint_stretches(tmp_path):
     soundfile.write(tmp_path / "ramp.wav", np.linspace(0, 0.9, 20_000), 16_000, "FLOAT")
     train, test = (
@@ -136,7 +164,7 @@ def test_the_papers_experiment_runs(run_jasr, tmp_path):
     done = run_jasr("reproduce", "--config=splice:demo", f"--workdir={tmp_path}")
     results = json.loads((tmp_path / "results.json").read_text())
     errors = {row["system"]: row["errors"] for row in results["results"] if row["set"] in ("all", "unseen")}
-    assert len(errors) == 15 and all(
+    assert len(errors) == 20 and all(
         count < errors["mismatched"] for system, count in errors.items() if "splice" in system
     )
     assert results["detection"]["accuracy"] > 0.95 and all(

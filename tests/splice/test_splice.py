@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from jasr import features, gmm, splice
@@ -46,6 +46,28 @@ def test_planted_piecewise_corrections_are_recovered(affine, rule):
     assert_allclose(info.gain, np.square(clean - noisy).sum(), rtol=1e-3)
     noisy, clean = stereo(1)
     assert_allclose(splice.enhance(environment, noisy, rule=rule), clean, atol=5e-3)
+
+
+def test_blending_weights_each_environment_by_its_posterior_in_float64():
+    mixtures, rng = [random_gmm(seed, states=1, spread=0.7) for seed in range(3)], np.random.default_rng(0)
+    environments = [
+        splice.Environment(each, np.float32(rng.normal(size=each.means.shape[1:]))) for each in mixtures
+    ]
+    bank, (noisy, _) = (
+        jax.tree.map(lambda *fields: np.stack(fields), *environments),
+        sample_gmm(mixtures[1], 50, 1),
+    )
+    densities = [component_log_densities(mixture, noisy)[:, 0] for mixture in mixtures]
+    shares = softmax([0.3 * logsumexp(table, 1).mean() for table in densities])
+    padded = np.pad(noisy, ((0, 4), (0, 0)), constant_values=np.nan)
+    assert_allclose(splice.environment_posteriors(bank, padded, 50, frames=0.3), shares, atol=1e-5)
+    assert shares.argmax() == 1 and shares.min() > 0.01
+    each = [
+        softmax(table, 1) @ environment.corrections for table, environment in zip(densities, environments)
+    ]
+    assert_allclose(
+        splice.enhance_blended(bank, noisy, shares), noisy + np.tensordot(shares, each, 1), atol=1e-5
+    )
 
 
 def test_corrections_and_both_rules_equal_the_equations_in_float64():

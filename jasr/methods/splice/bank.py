@@ -14,6 +14,7 @@ from jasr import gmm, splice
 from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore
 from jasr.data.batching import map_tiles, pad_rows, row_blocks, sum_batches
+from jasr.errors import InputError
 from jasr.frontend import FeatureTransform, Listener
 from jasr.models import Model
 from jasr.numerics import frame_mask
@@ -34,13 +35,17 @@ _update = kernel(lambda affine, *given: splice.splice_update(*given, affine=affi
 
 
 class BankSettings(NamedTuple):
-    """`smoothing` is 0 to detect the noise once per utterance, or the frames over which to follow it."""
+    """`smoothing` is 0 to detect the noise once per utterance, or the frames over which to follow it.
+
+    With `blend` above 0, environments are blended by their posteriors, with an utterance counted as so many frames.
+    """
 
     components: int = 256
     em_iterations: int = 0
     affine: bool = False
     rule: str = "mmse"
     smoothing: float = 0.0
+    blend: float = 0.0
 
 
 @kernel
@@ -88,13 +93,16 @@ class Bank(FeatureTransform):
         energy = jnp.mean(features[:, 0], where=frame_mask(len(features), length))
         gain = jnp.eye(features.shape[1])[0] * energy
         bank, frames = self.environments, features - gain
+        if self.settings.blend:
+            shares = splice.environment_posteriors(bank, frames, length, frames=self.settings.blend)
+            return splice.enhance_blended(bank, frames, shares, rule=self.settings.rule) + gain
         if not self.settings.smoothing:
             return self._enhance(frames, splice.detect(bank, frames, length)[0]) + gain
         chosen = splice.detect_frames(bank, frames, length, smoothing=self.settings.smoothing)
         return splice.enhance_frames(bank, frames, chosen, rule=self.settings.rule) + gain
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        if self.settings.smoothing:
+        if self.settings.smoothing or self.settings.blend:
             return super().apply(speech)
         return speech.mapped(lambda _, part: self.enhanced(part, self.distortions(part).argmin(1)).frames)
 
@@ -102,6 +110,10 @@ class Bank(FeatureTransform):
         kept = (CLEAN, *names)
         rows = np.array([self.names.index(name) for name in kept])
         return Bank(kept, jax.tree.map(lambda field: field[rows], self.environments), self.settings)
+
+    def as_unseen(self, cepstra: FeatureSet, name: str) -> FeatureSet:
+        """Enhanced without its own environment. Gaussians that train on this learn what a wrong correction leaves."""
+        return self.only([other for other in self.names[1:] if other != name]).apply(cepstra)
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
         measure = functools.partial(_distortions, spread(self.environments))
@@ -166,6 +178,10 @@ def _mixtures(environments: Sequence[FeatureSet], settings: BankSettings) -> lis
 
 def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSettings) -> Bank:
     """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
+    if settings.blend and settings.smoothing:
+        raise InputError(
+            "a bank either blends its environments or follows them. Set blend or smoothing to 0."
+        )
     sides = [(clean, clean), *pairs.values()]
     mixtures = _mixtures([noisy for noisy, _ in sides], settings)
 

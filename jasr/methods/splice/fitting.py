@@ -41,11 +41,20 @@ def _paired(noisy: FeatureSet, clean: FeatureSet, name: str) -> Pair:
 
 
 def _noise_adapted(model: Model, bank: Bank, pairs: Sequence[Pair]) -> Model:
-    """Noise-adaptive training: Gaussians for the enhanced speech of every environment, the clean first."""
+    """Noise-adaptive training: Gaussians for the enhanced speech of every environment, the clean first.
+
+    A bank that blends is meant for unseen noises, so each of its own is enhanced as one of those.
+    """
     plain, clean = model.front_end.without(Bank), pairs[0][0]
     ids = [said.id for said in clean.utterances]
     aligned = dict(zip(ids, Aligner().posteriors(model, plain.features(clean))))
-    copies = [plain.features(bank.enhanced(noisy, index)) for index, (noisy, _) in enumerate(pairs)]
+
+    def enhanced(index: int, noisy: FeatureSet) -> FeatureSet:
+        return (
+            bank.as_unseen(noisy, bank.names[index]) if bank.settings.blend else bank.enhanced(noisy, index)
+        )
+
+    copies = [plain.features(enhanced(index, noisy)) for index, (noisy, _) in enumerate(pairs)]
     sizes = {"components": model.gmm.weights.shape[1], "gaussians": int(np.count_nonzero(model.gmm.weights))}
     posteriors = [[aligned[utterance.id] for utterance in partners.utterances] for _, partners in pairs]
     return retrained(model, copies, posteriors, Trainer(ConfigDict(EmStage.defaults | sizes)))

@@ -22,10 +22,10 @@ from jasr.training import EmStage, Rule, TestSet, Training, TrainingData, one_of
 from jasr.training.stages import em_rules
 
 
-def noises_of(config: ConfigDict) -> list[Noise]:
-    """Each file of the folder `config.splice.noises`, at each level."""
-    given = Path(config.splice.noises).expanduser()
-    files = noise_files(given if given.is_absolute() or given.is_dir() else locate(config.splice.noises))
+def noises_of(config: ConfigDict, folder: str = "") -> list[Noise]:
+    """Each file of the folder `config.splice.noises`, or of another, at each level."""
+    given = Path(name := folder or config.splice.noises).expanduser()
+    files = noise_files(given if given.is_absolute() or given.is_dir() else locate(name))
     return [Noise(path, snr, seed=config.seed) for snr in config.splice.snrs for path in files]
 
 
@@ -52,6 +52,10 @@ class Splice(EmStage):
     def check(self) -> None:
         if self.is_used and not self.settings.noises:
             raise InputError("the stage splice needs noises to learn. Give --config.splice.noises=FOLDER.")
+        if self.settings.bank.blend and self.settings.bank.smoothing:
+            raise InputError(
+                "config.splice.bank cannot both blend and follow noises. Set blend or smoothing to 0."
+            )
         if self.settings.noises and not self.is_used and "recipe" not in self.config:
             raise InputError(
                 "config.splice.noises is for the stage splice. Add that to config.stages, or give no noises."

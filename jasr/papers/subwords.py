@@ -1,26 +1,28 @@
 """Table 1 and Figures 1 and 2 of Holter and Svendsen; then baseforms for speakers who depart from the dictionary."""
 
 import copy
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
 from jasr import InputError, get_config
-from jasr.language import format_lexicon
+from jasr.language import Lexicon, Pronunciation, format_lexicon
 from jasr.models import Model
 from jasr.runs import Experiment, Trained, check_config, read_test_set, read_training_data
 from jasr.runtime import Table, chunks
 from jasr.scoring import ErrorRate
-from jasr.training import POSITIVE, TrainingData
+from jasr.training import FRACTION, POSITIVE, TrainingData
 
-RULES = {"components": POSITIVE}
-_FAMILIES = ("phones", "optimized", "acoustic")
+RULES = {"components": POSITIVE, "wrong_entries": FRACTION}
+LATER_FIELDS = {"also": "", "wrong_entries": 0.0}
+_FAMILIES, _ALL_TOKENS = ("phones", "optimized", "acoustic"), "optimized_all_tokens"
 # The grapheme model only finds the first word boundaries.
 _GRAPHEME_COMPONENTS = 4
-_VARIANTS = 3
+_VARIANTS, _TUNING_FRAMES = 3, 30_000
 
 
 def free_parameters(model: Model) -> int:
@@ -70,6 +72,8 @@ def _system(family: str, components: int, base: ConfigDict) -> tuple[ConfigDict,
     if family == "phones":
         # The same rounds of training, in which no word has tokens enough to change.
         config.lexicon.min_tokens = 10**9
+    if family == _ALL_TOKENS:
+        config.lexicon.short_tokens = 0.0
     return config, {"mono": f"mono_{components}", "lexicon": f"{family}_{components}"}
 
 
@@ -104,6 +108,9 @@ def _on_the_papers_task(experiment: Experiment) -> None:
         row["curve"] = _curve(experiment, trained, config[config.stages[-1]].rounds)
         experiment.score(trained.name, trained, versus=f"phones_{components}", **row)
     rows = list(results.rows)
+    config, names = _system(_ALL_TOKENS, sizes[0], experiment.config)
+    trained = _train(experiment, config, experiment.data, names, follow=False)
+    experiment.score(trained.name, trained, versus=f"optimized_{sizes[0]}")
     for family in _FAMILIES:
         first, *others = (results.errors[f"{family}_{size}", "test", "word"] for size in sizes)
         results.add(family, "test", "word", sum(others, first), "phones")
@@ -115,28 +122,72 @@ def _on_the_papers_task(experiment: Experiment) -> None:
     experiment.show(Table("Table 1: words correct % (free parameters)", ["components", *_FAMILIES], table))
 
 
-def _with_triphones(base: ConfigDict, experiment: Experiment) -> None:
+def _with_both_models(base: ConfigDict, experiment: Experiment, systems: Mapping[str, int]) -> None:
+    """Monophones and then triphones. `systems` gives each one's baseforms a word, or 0 to keep the dictionary."""
     data, prefix = read_training_data(base), base.data.corpus or "other"
     experiment.add_set(prefix, read_test_set(base, data))
-    for system, variants in (("dictionary", 0), ("optimized", 1), ("variants", _VARIANTS)):
+    for system, variants in systems.items():
         config, name = copy.deepcopy(base), f"{prefix}.{system}"
         config.stages = ("mono", "lexicon", "tri")
-        config.lexicon.update({"variants": variants} if variants else {"min_tokens": 10**9}, tuning_frames=0)
+        config.lexicon.update({"variants": variants} if variants else {"min_tokens": 10**9})
+        for stage in ("lexicon", "tri"):
+            config[stage].update(tuning_frames=_TUNING_FRAMES, held_out_joins="never")
         names = {"mono": f"{prefix}.mono", "lexicon": f"{name}.mono", "tri": name}
-        trained = _train(experiment, config, data, names, follow=False)
-        experiment.score(name, trained, test_set=prefix, versus=f"{prefix}.dictionary")
-    experiment.show_results(f"Triphones on {prefix}, after baseform optimisation", set=prefix)
+        _, monophones, triphones = experiment.stages(config, data, names)
+        experiment.workdir.write(f"lexicons/{name}.txt", format_lexicon(triphones.model.lexicon))
+        for trained, suffix in (monophones, ".mono"), (triphones, ""):
+            experiment.score(trained.name, trained, test_set=prefix, versus=f"{prefix}.dictionary{suffix}")
+    experiment.show_results(f"Monophones and triphones on {prefix}, after baseform optimisation", set=prefix)
+
+
+def _misspelled(lexicon: Lexicon, share: float, seed: int) -> Lexicon:
+    """A `share` of the words get one entry, in which one phone is replaced at random."""
+    random, words = np.random.default_rng(seed), sorted(lexicon)
+    phones, wrong = sorted({phone for word in words for phone in lexicon[word][0].phones}), {}
+    for word in random.choice(words, round(share * len(words)), replace=False).tolist():
+        entry = list(lexicon[word][0].phones)
+        at = random.integers(len(entry))
+        entry[at] = str(random.choice([phone for phone in phones if phone != entry[at]]))
+        wrong[word] = (Pronunciation(tuple(entry), 1.0),)
+    return lexicon | wrong
+
+
+def _control(experiment: Experiment) -> None:
+    """Speakers who depart from the dictionary, because errors were planted in it."""
+    settings, right = experiment.config.paper, experiment.data
+    wrong = dataclasses.replace(
+        right, lexicon=_misspelled(right.lexicon, settings.wrong_entries, experiment.config.seed)
+    )
+    rows = (
+        ("phones", "phones", wrong),
+        ("optimized", "optimized", wrong),
+        ("true_dictionary", "phones", right),
+    )
+    for system, family, data in rows:
+        config, _ = _system(family, settings.components[0], experiment.config)
+        names = {"mono": "mono" if data is wrong else f"{system}.mono", "lexicon": system}
+        experiment.score(system, _train(experiment, config, data, names, follow=False), versus="phones")
+    experiment.show_results(
+        f"Control: {settings.wrong_entries:.0%} of the dictionary's words have a wrong phone"
+    )
 
 
 def check(config: ConfigDict) -> None:
     sizes = config.paper.components
     if tuple(config.stages) != ("mono",) or not config.data.lexicon or len(set(sizes)) < len(sizes):
         raise InputError("give config.stages=mono, config.data.lexicon and distinct config.paper.components.")
-    if config.paper.then:
-        check_config(get_config(config.paper.then))
+    for name in filter(None, (config.paper.also, config.paper.then)):
+        check_config(get_config(name))
 
 
 def reproduce(experiment: Experiment) -> None:
+    settings = experiment.config.paper
+    if settings.wrong_entries:
+        return _control(experiment)
     _on_the_papers_task(experiment)
-    if experiment.config.paper.then:
-        _with_triphones(get_config(experiment.config.paper.then), experiment)
+    if settings.also:
+        _with_both_models(get_config(settings.also), experiment, dict(dictionary=0, optimized=1))
+    if settings.then:
+        _with_both_models(
+            get_config(settings.then), experiment, dict(dictionary=0, optimized=1, variants=_VARIANTS)
+        )

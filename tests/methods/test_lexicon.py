@@ -10,6 +10,7 @@ from jasr.alignment.aligner import Aligner
 from jasr.data.corpora.layouts import read_corpus
 from jasr.language.lexicon import Pronunciation, read_lexicon
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
+from jasr.methods.lexicon.stages import LearnedLexicon
 from jasr.methods.lexicon.update import propose, update_lexicon, word_tokens
 from jasr.methods.lexicon.variants import held_out_tokens, with_variants
 from jasr.models.storage import load_model, save_model
@@ -78,6 +79,39 @@ def test_a_wrong_entry_is_repaired_and_the_likelihood_rises(trained, speech, sta
     assert update.changes["NINE"].gain == pytest.approx(
         sum(a.score - b.score for a, b in zip(after, before)), rel=1e-3
     )
+
+
+def test_an_entry_may_not_become_another_words(trained, speech):
+    model, aligner = load_model(trained / "mono"), Aligner()
+    right = model.lexicon["NINE"]
+    wrong = (Pronunciation((model.lexicon["SIX"][0].phones[0], *right[0].phones[1:])),)
+    model = model.replace(lexicon=model.lexicon | {"NINE": wrong, "NEIN": right})
+    speech, paths = aligner.aligned(model, speech.where(lambda said: "NINE" in said.words))
+    settings = QUICK._replace(min_tokens=len(speech))
+    assert propose(model, word_tokens(model, speech, paths), settings).changes["NINE"].entries == right
+    assert not update_lexicon(model, speech, paths, aligner, settings)[0].changes
+
+
+@pytest.mark.slow
+def test_entries_that_harm_held_out_speakers_are_not_kept(trained, small_config):
+    """The training transcripts call every NINE a SIX, so the entry that suits them is wrong for everyone else."""
+    model, config = load_model(trained / "mono"), small_config(stages=("mono", "lexicon"))
+    config.lexicon.update(QUICK._asdict(), rounds=1, held_out_joins="never")
+    data, lines = read_training_data(config), []
+    without_six = data.train.where(lambda said: "SIX" not in said.words)
+    renamed = [
+        dataclasses.replace(said, words=tuple("SIX" if word == "NINE" else word for word in said.words))
+        for said in without_six.utterances
+    ]
+    lexicon = {word: entries for word, entries in model.lexicon.items() if word != "NINE"}
+    data = dataclasses.replace(data, train=dataclasses.replace(without_six, utterances=renamed))
+    data = dataclasses.replace(data, held_out=data.held_out.where(lambda said: "NINE" not in said.words))
+    model, stage = model.replace(lexicon=lexicon), LearnedLexicon(config, lambda **line: lines.append(line))
+    assert stage(model, data).lexicon == lexicon
+    (verdict,) = (line for line in lines if "held_out_errors" in line)
+    assert verdict["held_out_errors"] > verdict["held_out_errors_with_dictionary"]
+    config.lexicon.tuning_frames = 0
+    assert LearnedLexicon(config)(model, data).lexicon["SIX"] != lexicon["SIX"]
 
 
 def test_a_token_shorter_than_any_baseform_changes_nothing(trained, speech):

@@ -1,5 +1,6 @@
 """Baseforms and models, optimised in turn (Holter and Svendsen, section 3); or baseforms alone, for a trained model."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from jasr.runtime import hosts, listing, log, register
 from jasr.training import EmStage, Trainer, Training, TrainingData, check_fields, one_of
 from jasr.training.rules import FRACTION
 from jasr.training.stages import em_rules
+from jasr.training.tuning import held_out_errors
 
 _EM_FIELDS = ("method", "variance_floor", "variance_smoothing", "tuning_frames", "held_out_joins")
 
@@ -28,11 +30,12 @@ class LearnedLexicon(EmStage):
     defaults |= dict(Settings()._asdict(), iterations=3, rounds=3)
     rules, rank, untuned_joins = em_rules(defaults, "rounds", "nbest", "variants"), 10, None
     rules |= {"search": one_of(SEARCHES), "short_tokens": FRACTION}
-    shares_hosts = True
+    shares_hosts, _keeps_dictionary = True, False
 
     @property
     def search_settings(self) -> Settings:
-        return Settings(*(self.settings[name] for name in Settings._fields))
+        settings = Settings(*(self.settings[name] for name in Settings._fields))
+        return settings._replace(min_tokens=sys.maxsize) if self._keeps_dictionary else settings
 
     def rounds(self, model: Model, cepstra: FeatureSet, trainer: Trainer, first: int, last: int) -> Training:
         """Round r re-estimates the HMMs, to reach r - 0.5, and then the baseforms. Round 1 has its HMMs already."""
@@ -57,13 +60,28 @@ class LearnedLexicon(EmStage):
             )
             changed, searched = len(update.changes), update.searched
             trainer.record(round=number, changed=changed, searched=searched, fell_back=len(update.fell_back))
-            log.info(f"round {number}: {changed} of {searched} entries changed")
+            if searched:
+                log.info(f"round {number}: {changed} of {searched} entries changed")
             training = reached(number, update.applied_to(model), paths)
         phone_lm = phone_bigram(cepstra.utterances, training.model.lexicon, model.phones)
         return training._replace(model=training.model.replace(phone_lm=phone_lm))
 
     def train(self, model: Model, data: TrainingData) -> Training:
-        return self.rounds(model, data.train, self.trainer, 1, self.settings.rounds)
+        """The learned entries stay only if held-out speakers fare no worse than after as many rounds without them."""
+        learned = self.rounds(model, data.train, self.trainer, 1, self.settings.rounds)
+        if learned.model.lexicon == model.lexicon or not (data.held_out and self.settings.tuning_frames):
+            return learned
+        control = type(self)(self.config, aligner=self.aligner)
+        control._keeps_dictionary = True
+        kept = control.rounds(model, data.train, control.trainer, 1, self.settings.rounds)
+        after, before = (held_out_errors(training.model, data, self).errors for training in (learned, kept))
+        self.record(held_out_errors=after, held_out_errors_with_dictionary=before)
+        self._keeps_dictionary = after > before
+        verdict = "the dictionary is kept" if self._keeps_dictionary else "they are kept"
+        log.info(
+            f"Held-out speech has {after} errors with the learned entries and {before} without, so {verdict}."
+        )
+        return kept if self._keeps_dictionary else learned
 
     def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
         """One more round, so that the held-out tokens count towards the baseforms too."""

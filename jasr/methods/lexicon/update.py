@@ -1,5 +1,6 @@
 """Eq. 6 of Holter and Svendsen for a whole lexicon: each word's entry, from its tokens in aligned speech."""
 
+import collections
 import dataclasses
 import itertools
 import math
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
-from jasr.language import Pronunciation
+from jasr.language import Lexicon, Pronunciation
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.tokens import NO_TOKENS, Tokens, word_groups, word_tokens
 from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
@@ -135,6 +136,24 @@ def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[s
     return update
 
 
+def _without_homophones(lexicon: Lexicon, update: Update) -> Update:
+    """Likelihood does not mind if WILL becomes WELL, but recognition does. Of two rivals, the greater gain wins."""
+    owners = collections.defaultdict(set)
+    for word, entries in lexicon.items():
+        for entry in entries:
+            owners[entry.phones].add(word)
+    refused = set()
+    for word, change in sorted(update.changes.items(), key=lambda item: -(item[1].gain or 0)):
+        new = [entry.phones for entry in change.entries if word not in owners[entry.phones]]
+        # A word with no entry is better off as a homophone than missing.
+        if change.gain is not None and any(owners[phones] for phones in new):
+            refused.add(word)
+            continue
+        for phones in new:
+            owners[phones].add(word)
+    return update._replace(changes={word: new for word, new in update.changes.items() if word not in refused})
+
+
 def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], update: Update) -> Update:
     """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
     changes = update.changes
@@ -174,7 +193,7 @@ def update_lexicon(
     which were new in an earlier round. On several hosts `corpus` lists all their utterances.
     """
     proposed = propose(model, word_tokens(model, speech, paths, corpus), settings, young)
-    update = _confirmed(model, speech, paths, proposed)
+    update = _confirmed(model, speech, paths, _without_homophones(model.lexicon, proposed))
     new = {word: change for word, change in update.changes.items() if change.gain is None}
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:

@@ -79,8 +79,14 @@ def test_a_copy_of_any_released_config_means_what_it_did(source, run_release):
     configs = json.loads(run_release("-c", VARIANTS, source / "configs"))
     assert len(configs) > 20
     for name, before in configs.items():
-        for config in (jasr.get_config(name), jasr.get_config(Path(name).name.replace(".py", ""))):
-            assert flatten(json.loads(config.to_json())).items() >= flatten(before).items(), name
+        copied, bundled = (
+            flatten(json.loads(jasr.get_config(source).to_json()))
+            for source in (name, Path(name).name.replace(".py", ""))
+        )
+        assert copied.items() >= flatten(before).items(), name
+        # A paper's bundled experiment keeps its fields, and may be set up better.
+        assert bundled.keys() >= flatten(before).keys(), name
+        assert "recipe" in before or bundled.items() >= flatten(before).items(), name
 
 
 def train_on_from_sat(run_release, run_jasr, config, test, workdir):
@@ -105,7 +111,10 @@ def test_a_released_workdir_goes_on_with_nothing_retrained(
 ):
     config = small_config(stages=("mono", "tri", "lda_mllt", "sat", "mpe"), **{"mpe.iterations": 1})
     fields = json.loads(config.to_json())
-    del fields["features"]["pause"], fields["hmm"]["sized_for_hours"]  # The release has no such fields.
+    # The release has no such fields.
+    del fields["features"]["pause"], fields["hmm"]["sized_for_hours"], fields["splice"]["bank"]["blend"]
+    del fields["normalized"]["keep_tree"], fields["sat"]["keep_tree"], fields["mpe"]["lm_weight"]
+    del fields["normalized"]["anchor"]
     (tmp_path / "config.json").write_text(json.dumps(fields))
     arguments = [f"--config={tmp_path / 'config.json'}"]
     train_on_from_sat(run_release, run_jasr, arguments, small_corpus / "test", tmp_path / "workdir")

@@ -4,26 +4,40 @@ import copy
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from jasr import InputError
+from jasr.data import FeatureSet
 from jasr.decoding import Passes
+from jasr.frontend import read_cepstra
+from jasr.language import NgramModel, estimate_bigram, read_lexicon, spelled_sentences
 from jasr.methods.adaptation import mllr_pass
+from jasr.methods.fmllr import CorpusFmllr
 from jasr.papers import refuse_stages
-from jasr.runs import Experiment, Trained, refuse_unknown
-from jasr.training import MAIN, POSITIVE, Rule
+from jasr.papers.planting import through_affine_map, through_telephone
+from jasr.runs import Experiment, Trained, data_path, read_selected, refuse_unknown
+from jasr.runtime import Table
+from jasr.training import MAIN, POSITIVE, Rule, TestSet, TrainingData
 
 RULES = {"classes": POSITIVE, "speaker_clusters": Rule(lambda count: 1 <= count <= 16, "from 1 to 16")}
+LATER_FIELDS = {"text_corpora": (), "spare_speakers": False, "planted": False}
 _NEAR, _FAR = "near", "far"
+# The size of the control's affine map, less the identity.
+_MIXING = 0.8
 _ALL, _BOTH = (MAIN, _NEAR, _FAR), (_NEAR, _FAR)
 _TITLES = {
     1: "Table 1: corpora pooled as they are",
     2: "Table 2: out-of-domain corpora normalised",
     3: "Table 3: speaker-adaptive training",
-    4: "Beyond the paper: several transforms per corpus",
+    4: "Beyond the paper: several transforms per corpus, and learned features",
 }
+# The paper's two claims. They are also tested on the in-domain training speakers that `most_speakers` leaves out.
+_HEADLINE, _WITH_SPARE = ("pooled", "normalized", "sat", "normalized_sat"), "test+spare"
 
 
 class _System(NamedTuple):
@@ -34,6 +48,7 @@ class _System(NamedTuple):
     by_class: bool = False
     by_cluster: bool = False
     sat_on: str | None = None
+    after_lda: bool = False
 
 
 _SYSTEMS = {
@@ -50,14 +65,19 @@ _SYSTEMS = {
     "normalized_sat": _System(3, "sat", _ALL, _BOTH, sat_on="normalized"),
     "normalized_by_class": _System(4, "normalized", _ALL, _BOTH, by_class=True),
     "normalized_by_cluster": _System(4, "normalized", _ALL, _BOTH, by_cluster=True),
+    "lda_pooled": _System(4, "pooled", _ALL, after_lda=True),
+    "lda_normalized": _System(4, "lda_pooled", _ALL, _BOTH, after_lda=True),
 }
 
 
-def _train(name: str, experiment: Experiment) -> Trained:
+def _train(
+    name: str, system: _System, experiment: Experiment, data: TrainingData, prefix: str = ""
+) -> Trained:
     """Every system ends with the `normalized` stage, transforms or none, so that all have as much training."""
-    system, config = _SYSTEMS[name], copy.deepcopy(experiment.config)
+    config = copy.deepcopy(experiment.config)
     seed = tuple(corpus for corpus in config.paper.seed_corpora if corpus in system.corpora) or system.corpora
     early = [stage for stage in config.stages if stage not in ("normalized", "sat")]
+    early += ["lda_mllt"] if system.after_lda and "lda_mllt" not in early else []
     config.stages = (*early, "normalized", *(["sat"] if system.sat_on else []))
     for stage in config.stages:
         config[stage].corpora = seed if stage in early else system.corpora
@@ -67,30 +87,135 @@ def _train(name: str, experiment: Experiment) -> Trained:
         config.normalized.transform.classes = config.paper.classes
     if system.by_cluster:
         config.normalized.speaker_clusters = config.paper.speaker_clusters
-    names = {stage: f"{'+'.join(seed)}.{stage}" for stage in early}
+    names = {stage: f"{prefix}{'+'.join(seed)}.{stage}" for stage in early}
     names |= {"normalized": system.sat_on or name, "sat": name}
-    data = dataclasses.replace(experiment.data, out_of_domain=system.transformed)
-    return experiment.train(config, data, names)
+    return experiment.train(config, dataclasses.replace(data, out_of_domain=system.transformed), names)
+
+
+def _with_text_of(corpora: Sequence[str], data: TrainingData, config: ConfigDict) -> TrainingData:
+    """A bigram of those corpora's text over the main lexicon's words, so that a large far corpus adds no words."""
+    path, speech = data_path(config.data, "lexicon"), data.train + data.held_out
+    words = read_lexicon(path, encoding=config.data.encoding).keys()
+    said = {word for utterance in speech.utterances for word in utterance.words or ()}
+    lexicon = {word: entries for word, entries in data.lexicon.items() if word in words or word in said}
+
+    def bigram(speech: FeatureSet) -> NgramModel:
+        chosen = (said.words or () for said in speech.utterances if (said.corpus or MAIN) in corpora)
+        return estimate_bigram([[word for word in text if word in words] for text in chosen], words)
+
+    return dataclasses.replace(data, lexicon=lexicon, word_lm=bigram(speech), tuning_lm=bigram(data.train))
+
+
+def _with_spare_speakers(experiment: Experiment) -> TestSet:
+    section, data, test = copy.deepcopy(experiment.config.data), experiment.data, experiment.sets["test"]
+    section.most_speakers, used = 0, (data.train + data.held_out).by_speaker()
+    spare = [said for said in read_selected(section, "train") if said.speaker not in used and said.words]
+    if not spare:
+        return test
+    texts = spelled_sentences((said.words or () for said in spare), data.lexicon)
+    references = test.references | dict(zip((said.id for said in spare), texts))
+    return TestSet(test.cepstra + read_cepstra(spare, data.front_end.analysis), references, test.skipped)
+
+
+def _affine_error(
+    found: Trained, unplanted: Trained, planted: Float[np.ndarray, "D D"], cepstra: FeatureSet
+) -> dict[str, float]:
+    """The RMS distance, in standard deviations, of the far corpus's features from where they lie with nothing planted.
+
+    That is after the estimated map, and with no map. `planted` acts alike on cepstra, deltas and accelerations.
+    """
+    links = (trained.model.front_end.find(CorpusFmllr) for trained in (found, unplanted))
+    estimated, natural = (link.transforms[0].matrices[0] for link in links if link)
+    frames = np.concatenate(unplanted.model.front_end.features(cepstra).frames)
+    wanted, distorted = (
+        (frames - frames.mean(0)) @ natural.T,
+        (frames - frames.mean(0)) @ np.kron(np.eye(3), planted).T,
+    )
+    distances = (
+        np.sqrt(np.mean(((seen - wanted) / wanted.std(0)) ** 2))
+        for seen in (distorted @ estimated.T, distorted)
+    )
+    return dict(zip(("estimated", "none"), (round(float(distance), 3) for distance in distances)))
+
+
+def _control(experiment: Experiment) -> None:
+    """A far corpus that differs only by what is planted. The main corpus's own speech is left out of it."""
+    data, config = experiment.data, experiment.config
+    in_domain = data.train.where(lambda said: not said.corpus)
+    used = {said.origin for said in (in_domain + data.held_out).utterances}
+    if not (far := data.train.where(lambda said: said.corpus == _FAR and said.origin not in used)):
+        raise InputError("the far corpus has only the main one's speech. Lower config.data.most_speakers.")
+    data = _with_text_of((MAIN, _FAR), dataclasses.replace(data, train=in_domain + far), config)
+    scales, random = np.sqrt(far.variance), np.random.default_rng(config.seed)
+    mixing = np.eye(len(scales)) + _MIXING * random.normal(size=(len(scales),) * 2) / np.sqrt(len(scales))
+    matrix = scales[:, None] * mixing / scales
+    channels = {"telephone": through_telephone(far, data.front_end.analysis), "unchanged": far}
+    channels["affine"], trained = through_affine_map(far, matrix, scales), {}
+    for channel, speech in channels.items():
+        for kind in _HEADLINE if channel == "telephone" else _HEADLINE[:2]:
+            system, prefix = _SYSTEMS[kind], "" if channel == "telephone" else f"{channel}."
+            system = system._replace(corpora=(MAIN, _FAR), transformed=system.transformed[1:])
+            name, mixed = prefix + kind, dataclasses.replace(data, train=in_domain + speech)
+            trained[name] = _train(name, system, experiment, mixed, prefix)
+            experiment.score(name, trained[name], versus=system.versus and prefix + system.versus)
+    errors = _affine_error(trained["affine.normalized"], trained["unchanged.normalized"], matrix, far)
+    experiment.save(affine_error=errors)
+    experiment.show_results("Control: the far corpus by telephone, unchanged, and through an affine map")
+    experiment.show(
+        Table(
+            "What is left of the planted map, in standard deviations, by the far corpus's map",
+            [*errors],
+            [[*map(str, errors.values())]],
+        )
+    )
+
+
+def _score(name: str, trained: Trained, experiment: Experiment) -> None:
+    system, test = _SYSTEMS[name], experiment.sets["test"].cepstra
+    first = Passes(trained.model, test)
+    passes = {"": first, "+mllr": Passes(trained.model, test, first, mllr_pass)}
+    for unit, suffix in itertools.product(experiment.config.units, [""] if system.after_lda else passes):
+        recognize, versus = (
+            functools.partial(passes[suffix].transcripts, unit),
+            system.versus and system.versus + suffix,
+        )
+        experiment.score(name + suffix, trained, recognize, unit, versus=versus, table=system.table)
+    if name in _HEADLINE and (whole := experiment.sets.get(_WITH_SPARE)):
+        spare = Passes(trained.model, whole.cepstra.take(range(len(test), len(whole.cepstra))))
+
+        def recognize_all() -> dict:
+            return first.transcripts() | (spare.transcripts() if spare.cepstra else {})
+
+        experiment.score(
+            name, trained, recognize_all, "word", _WITH_SPARE, versus=system.versus, table=system.table
+        )
 
 
 def check(config: ConfigDict) -> None:
-    if set(config.data.others) != set(_BOTH):
-        raise InputError(f"this experiment needs config.data.others to hold {_NEAR} and {_FAR}, and no more.")
+    if set(config.data.others) != set(wanted := [_FAR] if config.paper.planted else _BOTH):
+        raise InputError(
+            f"this experiment needs config.data.others to hold {' and '.join(wanted)}, and no more."
+        )
+    if (config.paper.planted or config.paper.text_corpora) and not config.data.lexicon:
+        raise InputError(
+            "config.paper.planted and text_corpora need the main corpus's words. Give config.data.lexicon."
+        )
     refuse_unknown("paper.systems", config.paper.systems, _SYSTEMS)
     refuse_unknown("paper.seed_corpora", config.paper.seed_corpora, _ALL)
+    refuse_unknown("paper.text_corpora", config.paper.text_corpora, _ALL)
     refuse_stages(config, "bpc", "mpe")
 
 
 def reproduce(experiment: Experiment) -> None:
-    config = experiment.config
+    config, data = experiment.config, experiment.data
+    if config.paper.planted:
+        return _control(experiment)
+    if config.paper.text_corpora:
+        data = _with_text_of(config.paper.text_corpora, data, config)
+    if config.paper.spare_speakers:
+        experiment.add_set(_WITH_SPARE, _with_spare_speakers(experiment))
     for name, system in _SYSTEMS.items():
         if name in (config.paper.systems or _SYSTEMS):
-            trained, cepstra = _train(name, experiment), experiment.sets["test"].cepstra
-            first = Passes(trained.model, cepstra)
-            passes = {"": first, "+mllr": Passes(trained.model, cepstra, first, mllr_pass)}
-            for unit, suffix in itertools.product(config.units, passes):
-                recognize = functools.partial(passes[suffix].transcripts, unit)
-                versus = system.versus and system.versus + suffix
-                experiment.score(name + suffix, trained, recognize, unit, versus=versus, table=system.table)
+            _score(name, _train(name, system, experiment, data), experiment)
     for number, title in _TITLES.items():
         experiment.show_results(title, table=number)

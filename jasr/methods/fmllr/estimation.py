@@ -23,6 +23,7 @@ from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, feature_statistics
 
 _GROUPS_AT_ONCE = 16
+ANCHOR = "the in-domain speech"
 
 
 class FmllrSettings(NamedTuple):
@@ -74,12 +75,22 @@ def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> No
         log.warning(f"too little speech, or too uniform, for a {wanted} transform: {listing(simpler)}.")
 
 
+def _moved(model: Model, transform: Fmllr) -> Model:
+    """With Gaussians for its features after the transform, as far as diagonal variances allow."""
+    classes, (weights, means, variances) = transform.classes[model.tree.phones], model.gmm
+    matrices = transform.matrices[classes].swapaxes(1, 2)
+    return model.with_gmm(
+        Gmm(weights, means @ matrices + transform.biases[classes, None], variances @ matrices**2)
+    )
+
+
 @dataclasses.dataclass
 class FmllrEstimator:
     """A trainer's step that re-estimates a transform per group, on top of those that the speech first had.
 
     `group_of` gives None for an utterance that is to stay as it is. Each host fits its own groups, unless they are
-    listed as `shared`: then all hosts fit them all, to the sum of their statistics.
+    listed as `shared`: then all hosts fit them all, to the sum of their statistics. If the group `ANCHOR` is among
+    those, its map is fitted too, and then taken back out of all the maps and the Gaussians.
     """
 
     group_of: Callable[[Utterance], str | None]
@@ -113,8 +124,20 @@ class FmllrEstimator:
             structures.update(zip(names, np.max(info.structure, 1)))
         if is_first:
             warn_of_simpler_transforms(structures, self.settings.structure)
-        composed = functools.cache(lambda name, base: base if name is None else fitted[name].after(base))
+        if ANCHOR in self.shared and ANCHOR in fitted:
+            back = fitted.pop(ANCHOR).inverse()
+            fitted.update({name: back.after(transform) for name, transform in fitted.items()})
+            training = training._replace(model=_moved(training.model, back))
+        composed = functools.cache(lambda name, base: fitted[name].after(base) if name in fitted else base)
         return training._replace(speech=speech.with_transforms(list(map(composed, group_names, bases))))
+
+
+def transform_gain(training: Training, rows: list[int], settings: FmllrSettings) -> float:
+    """What one map for these utterances, and those of the other hosts, would add to a frame's log likelihood."""
+    single = np.zeros(len(training.model.phones), np.int32)
+    stats = hosts.total(feature_statistics(training, [None] * len(training.speech), [rows], single))
+    info = _solve(training.model, stats, single, [None], settings)[1]
+    return float(np.sum(info.gain) / max(1.0, np.sum(stats.frames)))
 
 
 def cluster_speakers(training: Training, speakers: list[str], count: int, settings: FmllrSettings) -> dict:

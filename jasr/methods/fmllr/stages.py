@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,25 @@ from jaxtyping import Array, Float, Int
 
 from jasr.adaptation.backoff import STRUCTURES
 from jasr.alignment import posteriors_of
+from jasr.alignment.aligner import only_aligned
 from jasr.data import FeatureSet
 from jasr.decoding.first_pass import decode_roughly
 from jasr.errors import InputError
 from jasr.frontend import FeatureTransform, Listener
-from jasr.methods.fmllr.estimation import FmllrEstimator, FmllrSettings, classes_of_phones, cluster_speakers
+from jasr.methods.fmllr.estimation import (
+    ANCHOR,
+    FmllrEstimator,
+    FmllrSettings,
+    classes_of_phones,
+    cluster_speakers,
+    transform_gain,
+)
 from jasr.methods.fmllr.transforms import CorpusFmllr
 from jasr.models import GaussianScorer, Model
 from jasr.runtime import register
 from jasr.training import EmStage, Rule, Training, TrainingData, one_of, tie_states
 from jasr.training.stages import HIGH_FLOOR, em_rules
+from jasr.training.trainer import flat_gaussians
 from jasr.training.tying import TREE
 
 _FIRST_PASS_ITERATIONS = 2
@@ -63,7 +72,7 @@ class SpeakerFmllr(FeatureTransform):
 
 def _defaults(classes: int, **fields: Any) -> dict[str, Any]:
     transform = {"classes": classes, **FmllrSettings()._asdict()}
-    return EmStage.defaults | dict(tree=TREE, transform=transform, **fields)
+    return EmStage.defaults | dict(tree=TREE, keep_tree=False, transform=transform, **fields)
 
 
 def _rules(defaults: dict[str, Any], **rules: Rule) -> dict[str, Rule]:
@@ -78,7 +87,7 @@ class _AdaptiveStage(EmStage):
         return FmllrSettings(*(self.settings.transform[name] for name in FmllrSettings._fields))
 
     def _adapt(self, model: Model, speech: FeatureSet, grouping: Callable) -> tuple[Training, FmllrEstimator]:
-        """A new tree on the transformed features, then the schedule.
+        """A new tree on the transformed features, or with `keep_tree` only new Gaussians; then the schedule.
 
         From the first alignment, `grouping` gives an `FmllrEstimator` its `group_of` and `shared`.
         """
@@ -87,15 +96,24 @@ class _AdaptiveStage(EmStage):
         classes = classes_of_phones(model, self.settings.transform.classes)
         group_of, shared = grouping(seeded)
         estimate = FmllrEstimator(group_of, classes, self.fmllr_settings, shared)
-        tied = tie_states(model, estimate(seeded).speech, alignments, self.settings)
+        if self.settings.keep_tree:
+            speech, paths = only_aligned(estimate(seeded).speech, alignments)
+            flat = GaussianScorer(flat_gaussians(speech, model.tree.size, self.settings.components))
+            tied = Training(model.replace(scorer=flat), speech, list(map(posteriors_of, paths)))
+        else:
+            tied = tie_states(model, estimate(seeded).speech, alignments, self.settings)
         return self.trainer.run(tied, [(self.settings.estimate, estimate)]), estimate
 
 
 @register("normalized")
 class CorpusNormalization(_AdaptiveStage):
-    """Tsakalidis and Byrne, section 2. In-domain speech has no transform, so neither does the test speech."""
+    """Tsakalidis and Byrne, section 2. In-domain speech has no transform, so neither does the test speech.
 
-    defaults, rank = _defaults(1, speaker_clusters=1, estimate=(3, 8)), 60
+    A map also gains by decorrelating its corpus's features, so a large corpus would draw the Gaussians into a space
+    that the in-domain speech is not in. With `anchor`, whatever that speech would gain by too is kept out of the maps.
+    """
+
+    defaults, rank = _defaults(1, speaker_clusters=1, anchor=False, estimate=(3, 8)), 60
     rules = _rules(defaults, speaker_clusters=Rule(lambda count: 1 <= count <= 16, "from 1 to 16"))
 
     def check(self) -> None:
@@ -108,6 +126,11 @@ class CorpusNormalization(_AdaptiveStage):
     def inputs(self, data: TrainingData) -> dict[str, Any]:
         return {"the out-of-domain corpora": data.out_of_domain}
 
+    def _drift(self, training: Training, groups: Container[str]) -> float:
+        """The log likelihood that an in-domain frame would gain from a map. It grows as the Gaussians leave it."""
+        rows = [at for at, said in enumerate(training.speech.utterances) if said.speaker not in groups]
+        return transform_gain(training, rows, self.fmllr_settings)
+
     def train(self, model: Model, data: TrainingData) -> Training:
         groups: dict[str, str] = {}
         utterances, count = data.train.utterances, self.settings.speaker_clusters
@@ -118,9 +141,12 @@ class CorpusNormalization(_AdaptiveStage):
                 clusters = cluster_speakers(seeded, speakers, count, self.fmllr_settings) if speakers else {}
                 groups.update({speaker: f"{corpus}, cluster {at}" for speaker, at in clusters.items()})
             names = dict.fromkeys(groups[said.speaker] for said in utterances if said.speaker in groups)
+            if self.settings.anchor and groups:
+                return lambda utterance: groups.get(utterance.speaker, ANCHOR), [*names, ANCHOR]
             return lambda utterance: groups.get(utterance.speaker), list(names)
 
         training, estimate = self._adapt(model, model.front_end.features(data.train), grouping)
+        self.record(drift=self._drift(training, groups))
         rows = {speaker: list(estimate.transforms).index(name) for speaker, name in groups.items()}
         front_end = model.front_end.inserting(CorpusFmllr(tuple(estimate.transforms.values()), rows))
         return training._replace(model=training.model.replace(front_end=front_end)) if groups else training

@@ -42,6 +42,10 @@ class Fmllr(PhoneTransform):
         biases = np.einsum("ced,cd->ce", self.matrices[outer], first.biases[inner]) + self.biases[outer]
         return Fmllr(classes.ravel(), self.matrices[outer] @ first.matrices[inner], biases)
 
+    def inverse(self) -> "Fmllr":
+        matrices = np.linalg.inv(self.matrices)
+        return Fmllr(self.classes, matrices, -np.einsum("ced,cd->ce", matrices, self.biases))
+
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         return speech.with_transforms(list(map(functools.cache(self.after), speech.transforms)))
 

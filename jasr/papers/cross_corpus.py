@@ -38,6 +38,10 @@ _TITLES = {
 }
 # The paper's two claims. They are also tested on the in-domain training speakers that `most_speakers` leaves out.
 _HEADLINE, _WITH_SPARE = ("pooled", "normalized", "sat", "normalized_sat"), "test+spare"
+_CONTROLS = (
+    *_HEADLINE,
+    *(f"{channel}.{kind}" for channel in ("unchanged", "affine") for kind in _HEADLINE[:2]),
+)
 
 
 class _System(NamedTuple):
@@ -149,25 +153,22 @@ def _control(experiment: Experiment) -> None:
     scales, random = np.sqrt(far.variance), np.random.default_rng(config.seed)
     mixing = np.eye(len(scales)) + _MIXING * random.normal(size=(len(scales),) * 2) / np.sqrt(len(scales))
     matrix = scales[:, None] * mixing / scales
-    channels = {"telephone": through_telephone(far, data.front_end.analysis), "unchanged": far}
-    channels["affine"], trained = through_affine_map(far, matrix, scales), {}
-    for channel, speech in channels.items():
-        for kind in _HEADLINE if channel == "telephone" else _HEADLINE[:2]:
-            system, prefix = _SYSTEMS[kind], "" if channel == "telephone" else f"{channel}."
+    channels = {"": lambda: through_telephone(far, data.front_end.analysis), "unchanged.": lambda: far}
+    channels["affine."], trained = lambda: through_affine_map(far, matrix, scales), {}
+    for prefix, plant in channels.items():
+        kinds = [kind for kind in _HEADLINE if prefix + kind in (config.paper.systems or _CONTROLS)]
+        mixed = dataclasses.replace(data, train=in_domain + plant()) if kinds else data
+        for kind in kinds:
+            name, system = prefix + kind, _SYSTEMS[kind]
             system = system._replace(corpora=(MAIN, _FAR), transformed=system.transformed[1:])
-            name, mixed = prefix + kind, dataclasses.replace(data, train=in_domain + speech)
             trained[name] = _train(name, system, experiment, mixed, prefix)
             experiment.score(name, trained[name], versus=system.versus and prefix + system.versus)
-    errors = _affine_error(trained["affine.normalized"], trained["unchanged.normalized"], matrix, far)
-    experiment.save(affine_error=errors)
     experiment.show_results("Control: the far corpus by telephone, unchanged, and through an affine map")
-    experiment.show(
-        Table(
-            "What is left of the planted map, in standard deviations, by the far corpus's map",
-            [*errors],
-            [[*map(str, errors.values())]],
-        )
-    )
+    if {"affine.normalized", "unchanged.normalized"} <= trained.keys():
+        errors = _affine_error(trained["affine.normalized"], trained["unchanged.normalized"], matrix, far)
+        experiment.save(affine_error=errors)
+        title = "What is left of the planted map, in standard deviations, by the far corpus's map"
+        experiment.show(Table(title, [*errors], [[*map(str, errors.values())]]))
 
 
 def _score(name: str, trained: Trained, experiment: Experiment) -> None:
@@ -200,7 +201,7 @@ def check(config: ConfigDict) -> None:
         raise InputError(
             "config.paper.planted and text_corpora need the main corpus's words. Give config.data.lexicon."
         )
-    refuse_unknown("paper.systems", config.paper.systems, _SYSTEMS)
+    refuse_unknown("paper.systems", config.paper.systems, _CONTROLS if config.paper.planted else _SYSTEMS)
     refuse_unknown("paper.seed_corpora", config.paper.seed_corpora, _ALL)
     refuse_unknown("paper.text_corpora", config.paper.text_corpora, _ALL)
     refuse_stages(config, "bpc", "mpe")

@@ -16,7 +16,9 @@ from jasr.frontend.cepstra import compute_cepstra
 from jasr.methods.adaptation import Adapter
 from jasr.methods.fmllr import CorpusFmllr, Fmllr
 from jasr.methods.fmllr.estimation import FmllrSettings, cluster_speakers
+from jasr.methods.fmllr.stages import CorpusNormalization
 from jasr.models.storage import load_model
+from jasr.runs import read_training_data
 from jasr.runs.config import override
 from jasr.scoring.error_rate import count_errors
 from jasr.training.trainer import Training
@@ -200,6 +202,31 @@ def test_corpora_of_other_rates_and_lexicons_are_normalised_and_the_main_one_is_
 
 
 @pytest.mark.slow
+def test_the_anchor_keeps_the_gaussians_with_the_in_domain_speech(trained, small_config):
+    """Two of ten speakers are in-domain. The rest differ in nothing, so their map can gain only by decorrelating."""
+    config, model = small_config(), load_model(trained / "tri")
+    config.normalized.update(keep_tree=True, tuning_frames=0, held_out_joins="never")
+    config.normalized.update(iterations=8, realign=(), estimate=tuple(range(1, 8)))
+    data = read_training_data(config)
+    kept = list(data.train.by_speaker())[:2]
+    marked = [
+        dataclasses.replace(said, corpus="" if said.speaker in kept else "far")
+        for said in data.train.utterances
+    ]
+    data = dataclasses.replace(data, train=FeatureSet(marked, data.train.frames), out_of_domain=("far",))
+    drifts, distances = [], []
+    for config.normalized.anchor in (False, True):
+        after = CorpusNormalization(config, lambda drift=None, **_: drift and drifts.append(drift))(
+            model, data
+        )
+        assert after.tree is model.tree
+        distances.append(
+            np.linalg.norm(after.front_end.find(CorpusFmllr).transforms[0].matrices[0] - np.eye(39))
+        )
+    assert drifts[1] < 0.9 * drifts[0] and distances[1] < distances[0]
+
+
+@pytest.mark.slow
 def test_the_papers_experiment_runs_in_mandarin(run_jasr, tmp_path):
     done = run_jasr("reproduce", "--config=cross_corpus:demo", f"--workdir={tmp_path}")
     rows = results(tmp_path)
@@ -207,5 +234,9 @@ def test_the_papers_experiment_runs_in_mandarin(run_jasr, tmp_path):
     assert set(rows) == {system + suffix for system in systems for suffix in ("", "+mllr")}
     assert all(row["unit"] == "char" for row in rows.values()) and rows["normalized_sat+mllr"]["rate"] < 10
     assert all(f"Table {number}" in done.stdout for number in (1, 2, 3))
+    # Synthetic speech is too easy for the errors to show a gain, which the control in tests/papers does.
+    lines = [json.loads(line) for line in (tmp_path / "metrics.jsonl").read_text().splitlines()]
+    likelihoods = {line["system"]: line["log_likelihood"] for line in lines if "log_likelihood" in line}
+    assert likelihoods["normalized"] > likelihoods["pooled"] + 1
     again = run_jasr("reproduce", f"--config={tmp_path / 'config.json'}", f"--workdir={tmp_path}")
     assert again.stdout == done.stdout and ": training" not in again.stderr

@@ -237,6 +237,10 @@ def test_the_papers_demo(run_jasr, tmp_path):
         row["system"]: row["rate"] for row in json.loads((tmp_path / "results.json").read_text())["results"]
     }
     assert len(rates) == 17 and rates["robust_factors"] < 10 and rates["robust_ii"] < 10
+    # Synthetic speech is too easy for the errors to show a gain, which the control in tests/papers does.
+    for system in ("robust_i", "robust_ii", "robust_speaker"):
+        scorer, plain = load_model(tmp_path / system).scorer, load_model(tmp_path / "tri").gmm
+        assert scorer.prior.variances.min() > 0 and scorer.gmm.variances.mean() < plain.variances.mean()
 
 
 @pytest.mark.slow

@@ -51,3 +51,11 @@ def test_learned_baseforms_mend_a_wrong_dictionary(control):
     rows, _ = control("subwords", data__most_speakers=40, lexicon__rounds=2, lexicon__search="emcm")
     wrong, learned, right = (rows[name]["errors"] for name in ("phones", "optimized", "true_dictionary"))
     assert clearly_beats(rows["optimized"], "phones") and learned < (wrong + right) / 2
+
+
+def test_a_corpus_map_undoes_a_planted_one(control):
+    rows, _ = control(
+        "cross_corpus", paper__systems="affine.pooled,affine.normalized", data__others__far__most_speakers=40
+    )
+    assert clearly_beats(rows["affine.normalized"], "affine.pooled")
+    assert rows["affine.normalized"]["versus"]["difference"] < -3

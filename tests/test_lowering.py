@@ -83,6 +83,7 @@ ARGUMENTS = {
     "optimizer": optax.sgd(0.1),
     "environment": ENVIRONMENT,
     "bank": jax.tree.map(lambda field: np.stack([field] * 2), ENVIRONMENT),
+    "shares": floats(2),
     "table": ints(J, 2),
     "biases": floats(P, D),
     "frames": floats(P),

@@ -40,7 +40,7 @@ def test_the_prior_over_biases_copes_with_new_conditions(control):
 
 
 def test_splice_undoes_a_bias_for_each_region(control):
-    rows, results = control("splice", data__most_speakers=40, tuning__rounds=0)
+    rows, results = control("splice", data__most_speakers=40, tuning__rounds=1)
     (clean,) = (row for row in results["results"] if (row["system"], row["set"]) == ("mismatched", "clean"))
     assert clearly_beats(rows["splice_test_only"], "mismatched")
     assert rows["splice_test_only"]["errors"] < 1.15 * clean["errors"]

@@ -1,4 +1,12 @@
-"""The bundled recipes on real speech. Bounds leave room for another machine's rounding."""
+"""The bundled recipes on real speech.
+
+A bound is the most errors that were measured, plus the widest spread from rounding at any stage of that corpus.
+The runs had 512-bit vectors, `--xla_cpu_max_isa=AVX2` and, for AN4, two devices:
+
+    an4              tri 65, 65, 65     sat 45, 41, 47
+    speechocean762   tri 4217, 4210     sat 3645, 3703
+    fsdd             tri 1, 1           (no spread, so two words are allowed)
+"""
 
 import numpy as np
 import pytest
@@ -14,9 +22,9 @@ pytestmark = pytest.mark.real_data
 @pytest.mark.parametrize(
     ("config", "test_set", "bounds"),
     [
-        ("an4", "etc/an4_test", {"tri": 10.0, "sat": 7.5}),
-        ("speechocean762", "test", {"tri": 55.0, "sat": 48.5}),
-        ("fsdd", "test", {"tri": 3.0}),
+        ("an4", "etc/an4_test", {"tri": 65 + 6, "sat": 47 + 6}),
+        ("speechocean762", "test", {"tri": 4217 + 58, "sat": 3703 + 58}),
+        ("fsdd", "test", {"tri": 1 + 2}),
     ],
 )
 def test_word_error_rates(real_data, run_jasr, tmp_path, config, test_set, bounds):
@@ -31,7 +39,7 @@ def test_word_error_rates(real_data, run_jasr, tmp_path, config, test_set, bound
         assert (
             count_errors(
                 {said.id: said.words for said in read_corpus(data)}, read_transcripts(hypotheses)
-            ).rate
+            ).errors
             <= bound
         )
 

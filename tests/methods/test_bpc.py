@@ -106,12 +106,13 @@ def in_the_beam(model, speech):
     return [entry for (entry,) in search.lists(model, speech, "word", 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fields",
     [
         {"scope": "path", "shared": False, "soft": False},
-        pytest.param({"scope": "path", "shared": True, "soft": True}, marks=pytest.mark.slow),
-        pytest.param({"scope": "visit", "shared": False, "soft": True}, marks=pytest.mark.slow),
+        {"scope": "path", "shared": True, "soft": True},
+        {"scope": "visit", "shared": False, "soft": True},
     ],
     ids=str,
 )
@@ -126,6 +127,7 @@ def test_the_beam_search_scores_its_path_by_the_batch_formula(robust, speech, fi
     assert abs(entry.acoustic / acoustic_score(other, frames, entry.hypothesis) - 1) > 1e-4
 
 
+@pytest.mark.slow
 def test_with_no_variance_in_the_prior_the_beam_search_is_that_of_the_compact_model(robust, speech):
     model = searching(robust, loadings=None, scope="path", shared=False, soft=True)
     certain = model.scorer.prior._replace(variances=0 * model.scorer.prior.variances)

@@ -54,8 +54,12 @@ def config_of(corpus, run):
 
 @mock.patch.object(acoustic_units, "_MOST_FRAMES", 1000)
 @mock.patch.multiple("jasr.methods.lexicon.tokens", _MOST_TOKENS=8, _FRAMES_AT_ONCE=300)
+@mock.patch("jasr.methods.lexicon.update._without_homophones", lambda _, update: update)
 def train_all(corpus, folder):
-    """With limits so low that speech is sampled, and sent in several parts, as a large corpus's is."""
+    """With limits so low that speech is sampled, and sent in several parts, as a large corpus's is.
+
+    The misspelt words are said just as AB and DB are, so here an entry may become another word's.
+    """
     for run in RUNS:
         jasr.train(config_of(corpus, run), workdir=folder / run, evaluate=False)
 

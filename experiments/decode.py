@@ -1,6 +1,7 @@
-"""Transcribes audio, as lines of "id words".
+"""Transcribes audio, or a CTC network's scores, as lines of "id words".
 
 jasr decode --model=DIR (--data=DATADIR | AUDIO...) [--lm=ARPA] [--nbest=N] [--ctm=FILE] [--output=FILE]
+jasr decode --tokens=FILE (--data=DATADIR | SCORES.npy...) [--lm=ARPA] [--lexicon=FILE] [--output=FILE]
 """
 
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from absl import flags
 
 from jasr.commands import binary
+from jasr.commands.ctc import decode_scores
 from jasr.commands.decode import run_decoding
 
 _MODEL = binary.define_model_flag()
@@ -48,11 +50,18 @@ _RECORDING_TIMES = flags.DEFINE_bool(
     "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
 )
 _OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
+_ctc_options = binary.define_token_flags(
+    _DATA, _LEXICON, _LM, _LM_WEIGHT, _PENALTY, _CTM, _RECORDING_TIMES, _OUTPUT
+)
 _join_hosts = binary.define_host_flags()
 _reading = binary.define_reading_flags()
 
 
 def main(arguments: list[str]) -> None:
+    if ctc := _ctc_options():
+        ctc |= {flag.name: flag.value for flag in (_LM_WEIGHT, _PENALTY, _RECORDING_TIMES)}
+        ctc |= {flag.name: binary.optional_path(flag.value) for flag in (_DATA, _LEXICON, _LM, _CTM, _OUTPUT)}
+        return decode_scores(files=[*map(Path, arguments)], **ctc)
     _join_hosts()
     options: dict = {
         flag.name: flag.value

@@ -2,6 +2,7 @@
 
 from jasr.alignment import Alignment
 from jasr.api.check import check_corpus
+from jasr.api.ctc import CtcRecognizer
 from jasr.api.inputs import read_corpus
 from jasr.api.recognizer import Recognizer, Transcription, load
 from jasr.api.scoring import error_rate, read_transcripts

@@ -55,6 +55,41 @@ def define_model_flag(help_text: str = "A model's folder, or a workdir for its l
     return flags.DEFINE_string("model", None, help_text)
 
 
+def define_token_flags(*shared: FlagHolder) -> Callable[[], dict[str, Any]]:
+    """For a binary that takes CTC scores in place of a model, and then only its `shared` flags.
+
+    What it returns gives the options of `jasr.CtcRecognizer`, or nothing if there is a --model.
+    """
+    tokens = flags.DEFINE_string("tokens", None, "A CTC network's tokens, to use its scores with no --model.")
+    options = (
+        flags.DEFINE_string("blank", None, "With --tokens: the blank, or its column, if not <pad> or <blk>."),
+        flags.DEFINE_string("separator", None, 'With --tokens: the token between words if not |, or "".'),
+        flags.DEFINE_float("frame_seconds", None, "With --tokens: the seconds from one row to the next."),
+    )
+
+    def ctc_options() -> dict[str, Any]:
+        ours = (flag for name in (sys.argv[0], __name__) for flag in flags.FLAGS.get_flags_for_module(name))
+        given = {flag.name for flag in ours if flag.present and flag.value != flag.default}
+        if not tokens.value:
+            if strays := given & {flag.name for flag in options}:
+                raise InputError(f"--{min(strays)} describes CTC scores. Give --tokens=FILE, and no --model.")
+            if "model" not in given:
+                raise InputError(
+                    "--model is missing. Give a model, or --tokens=FILE for a CTC network's scores."
+                )
+            return {}
+        if "model" in given:
+            raise InputError(
+                "--model and --tokens do not go together: a model has its own topology. Give one."
+            )
+        if strays := given - {"encoding", *(flag.name for flag in (tokens, *options, *shared))}:
+            raise InputError(f"--{min(strays)} needs a --model, and does not go with --tokens. Leave it out.")
+        encoding = flags.FLAGS.encoding
+        return {"tokens": path_of(tokens), "encoding": encoding} | {flag.name: flag.value for flag in options}
+
+    return ctc_options
+
+
 def define_unknown_words_flag(default: str) -> FlagHolder:
     choices = ("error", "skip", "garbage", "guess")
     return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words the lexicon lacks.")

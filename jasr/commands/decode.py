@@ -53,6 +53,21 @@ def _write_lattices(lattices: Mapping[str, Lattice], folder: Path, kind: str) ->
             write(name, "".join(parts).encode("utf-8", "backslashreplace"))
 
 
+def refuse_clashing_flags(outputs: Mapping[str, Path | None], recording_times: bool) -> None:
+    for (one, path), (other, second) in itertools.combinations(outputs.items(), 2):
+        if path and second and path.resolve() == second.resolve():
+            raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
+    if recording_times and not outputs["ctm"]:
+        raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
+
+
+def write_lines(lines: Sequence[str], output: Path | None) -> None:
+    if output:
+        hosts.on_first(write_text)(output, "".join(line + "\n" for line in lines))
+    elif hosts.is_first():
+        sys.stdout.writelines(line + "\n" for line in lines)
+
+
 def run_decoding(
     model: Path,
     data: Path | None = None,
@@ -81,11 +96,7 @@ def run_decoding(
     if bool(data) == bool(audio):
         raise jasr.InputError("give either --data=DATADIR or some audio files.")
     outputs = {"output": output, "ctm": ctm, "guesses": guesses, "lattices": lattices}
-    for (one, path), (other, second) in itertools.combinations(outputs.items(), 2):
-        if path and second and path.resolve() == second.resolve():
-            raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
-    if recording_times and not ctm:
-        raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
+    refuse_clashing_flags(outputs, recording_times)
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
     places = places_in_recordings(corpus, data, encoding) if recording_times else None
     guessed: Lexicon = {}
@@ -132,7 +143,4 @@ def run_decoding(
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:
         lines = [f"{key} {text}" if text else key for key, text in texts.items()]
-    if output:
-        hosts.on_first(write_text)(output, "".join(line + "\n" for line in lines))
-    elif hosts.is_first():
-        sys.stdout.writelines(line + "\n" for line in lines)
+    write_lines(lines, output)

@@ -6,6 +6,7 @@ import re
 import zlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from jasr import InputError, Utterance
 from jasr.files.audio import SUFFIXES
@@ -24,6 +25,13 @@ _GUESS_LINE = re.compile(r"\S+\t[01]\.\d{4}\t\S+( \S+)*")
 _OTHER_TEXT = re.compile(r"""\[?\{\s*("|$)|\[$|<[?!]|#!|\S+ .*(\.(wav|flac|sph|mp3|ogg|ark:\d+)|\|)$""")
 # As a lexicon lists it. Most ids have digits or underscores.
 _WORD = re.compile(r"[^\d_]+(\(\d+\))?")
+
+
+class Symbols(NamedTuple):
+    """What tells hypotheses from other text, where there is no model."""
+
+    lexicon: Collection[str]
+    phones: Sequence[str]
 
 
 def input_files(model: Path | None, data: Path | None, utterances: Sequence[Utterance]) -> set[Path]:
@@ -71,7 +79,7 @@ def _mostly(facts: Iterable[object]) -> bool:
     return 2 * sum(votes) > len(votes)
 
 
-def _are_phones(tokens: Sequence[str], model: Model) -> bool:
+def _are_phones(tokens: Sequence[str], model: Model | Symbols) -> bool:
     """The model's, or as short as those of other phone sets. A few short words are not enough to tell."""
     phones = set(model.phones)
     known = sum(token in phones or len(token.rstrip("0123456789.ːˈˌ")) <= 2 for token in tokens)
@@ -84,14 +92,14 @@ def _is_transcript(path: Path) -> bool:
     return path.suffix.lower() in (".lab", ".wrd") or (path.suffix.lower() == ".txt" and is_beside_audio)
 
 
-def _start_with_words(lines: list[str], model: Model) -> bool:
+def _start_with_words(lines: list[str], model: Model | Symbols) -> bool:
     """As a word list or plain sentences do, where hypotheses have ids."""
     keys, words = [line.split()[0] for line in lines], {word.casefold() for word in model.lexicon}
     is_list = all(len(line.split()) == 1 for line in lines) and _mostly(map(_WORD.fullmatch, keys))
     return is_list or _mostly(key.casefold().strip(".,?!") in words for key in keys)
 
 
-def refuse_unless_hypotheses(path: Path, model: Model, ids: Collection[str]) -> None:
+def refuse_unless_hypotheses(path: Path, model: Model | Symbols, ids: Collection[str]) -> None:
     """Lines of `id words` are much like a lexicon's, so this run's ids and words help to tell them apart."""
 
     def fits(lines: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Features in files: Kaldi archives, and NumPy's .npy."""
+"""Features and scores in files: Kaldi archives, and NumPy's .npy."""
 
 import contextlib
 import functools
@@ -91,15 +91,25 @@ def _read_range(path: Path, part: MatrixRange) -> Shaped[np.ndarray, "..."]:
     return matrix[top : bottom + 1, left : right + 1]
 
 
-def read_matrix(path: Path, offset: int | MatrixRange | None = None) -> Float[np.ndarray, "T D"]:
+def read_array(path: Path, offset: int | MatrixRange | None = None) -> Shaped[np.ndarray, "..."]:
     """At `offset` in an archive, or else the whole of a .npy file; or a range of either."""
-    matrix = _read_range(path, offset) if isinstance(offset, MatrixRange) else _read_array(path, offset)
+    return _read_range(path, offset) if isinstance(offset, MatrixRange) else _read_array(path, offset)
+
+
+def read_matrix(path: Path, offset: int | MatrixRange | None = None) -> Float[np.ndarray, "T D"]:
+    """As `read_array`, for features."""
+    matrix = read_array(path, offset)
     if matrix.ndim != 2 or matrix.dtype.kind not in "fiu" or not matrix.size or not np.isfinite(matrix).all():
         raise InputError(
             f"{path} holds an array of shape {matrix.shape} that is not frames × features of finite numbers. "
             "Compute it again or leave it out."
         )
     return np.array(matrix, np.float32, order="C")
+
+
+def matrix_listing(corpus: Path) -> Path:
+    """The list of a Kaldi directory's matrices, even if it lists audio too. Any other corpus as it is."""
+    return corpus / "feats.scp" if (corpus / "feats.scp").is_file() else corpus
 
 
 def archive_index(path: Path) -> list[tuple[str, int]]:

@@ -1,6 +1,7 @@
 """Graphs of a transcript, a phone loop and an n-gram for anyone's scores, and their paths as timed words."""
 
 import dataclasses
+import functools
 import math
 import os
 import unicodedata
@@ -77,6 +78,20 @@ class WordGraph:
         return TimedPath(hypothesis.score, words, phones)
 
 
+def spellings(words: Iterable[str], topology: Topology) -> dict[str, tuple[str, ...]]:
+    """Those of `words` that the topology's letters can spell, in whichever case."""
+    find = functools.cache(Speller(topology._numbers.keys() - {topology.separator}).find)
+    spelled = {word: [*map(find, unicodedata.normalize("NFC", word))] for word in words}
+    return {word: tuple(filter(None, letters)) for word, letters in spelled.items() if all(letters)}
+
+
+def spelled_transcript(words: Sequence[str], topology: Topology) -> list[str]:
+    """Without the punctuation that the topology's letters lack."""
+    known, marks = spellings(words, topology), "".join(set("'-._") & topology._numbers.keys())
+    parts = ([word] if word in known else without_punctuation([word], marks) for word in words)
+    return [word for part in parts for word in part]
+
+
 def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
     """With no lexicon, those of `words` that the topology's letters can spell, in whichever case."""
     if not hasattr(topology, "blank"):
@@ -84,9 +99,7 @@ def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topolo
     if lexicon is not None:
         # A mapping may be large, so only the entries in use are checked.
         return lexicon if isinstance(lexicon, Mapping) else as_lexicon(lexicon)
-    find = Speller(topology._numbers.keys() - {topology.separator}).find
-    spelled = {word: [*map(find, unicodedata.normalize("NFC", word))] for word in words}
-    return {word: [letters] for word, letters in spelled.items() if all(letters)}
+    return {word: [list(letters)] for word, letters in spellings(words, topology).items()}
 
 
 def _units(word: str, entries: Mapping[str, Any], topology: Topology) -> list[Unit]:
@@ -119,10 +132,9 @@ def transcript_graph(
     are spelled in the topology's letters.
     """
     words = text.split() if isinstance(text, str) else text
-    entries, marks = _entries(lexicon, words, topology), "".join(set("'-._") & topology._numbers.keys())
+    entries = _entries(lexicon, words, topology)
     if lexicon is None:
-        parts = ([word] if word in entries else without_punctuation([word], marks) for word in words)
-        entries = _entries(None, words := [word for part in parts for word in part], topology)
+        entries = _entries(None, words := spelled_transcript(words, topology), topology)
     else:
         words = Speller(entries)(words)
     if unknown := [word for word in dict.fromkeys(words) if word not in entries]:

@@ -1,0 +1,267 @@
+"""Decoding and aligning the outputs of anyone's CTC network, with no jasr model."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jasr import limits
+from jasr.alignment import Alignment
+from jasr.api.ctc_language import Vocabulary, searched_language, topology_of
+from jasr.api.ctc_paths import WILDCARD, alignment_of, greedy_path, timed_words, with_wildcard
+from jasr.api.ctc_scores import LogProbabilities, ScoreCorpus, StoredScores, stored_scores
+from jasr.api.inputs import PathLike, as_language_model, is_path
+from jasr.data import Utterance
+from jasr.data.screening import Skipped, report_skipped, untranscribed
+from jasr.decoding.viterbi import search_shared, search_stacked
+from jasr.errors import InputError
+from jasr.files import Reading
+from jasr.files.tokens import as_tokens, read_tokens
+from jasr.graphs.builders import LexiconLike, TimedPath, WordGraph, ngram_graph, transcript_graph
+from jasr.language import NgramModel
+from jasr.language.lexicon import Lexicon, Pronunciation
+from jasr.models.lane_scores import LaneScorer
+from jasr.runtime import listing, warn
+from jasr.scoring import Span
+
+Scores = PathLike | Float[ArrayLike, "T tokens"]
+Text = str | Sequence[str]
+
+# How many scores are in memory at once, and how many utterances with their graphs.
+_MOST_SCORES, _MOST_UTTERANCES = 1 << 26, 2048
+_UNKNOWN_WORDS = ("garbage", "skip", "error")
+_ALONE = "the utterance"
+
+
+def _alone(scores: Scores) -> ScoreCorpus:
+    return [Utterance(_ALONE, scores)] if is_path(scores) else {_ALONE: scores}  # type: ignore[dict-item]
+
+
+def _too_large(frames: int, search: WordGraph) -> str:
+    if frames * (states := len(search.graph.emissions)) <= limits.CELLS:
+        return ""
+    return f"its {frames:,} frames × {states:,} states are over the limit of {limits.CELLS:,}. Cut it into segments"
+
+
+class CtcRecognizer:
+    """Decodes and aligns the logits, log probabilities or probabilities of a CTC network, as [frames, tokens].
+
+    `tokens` name the columns: a file, a list, or a mapping to columns. `blank` is a token or a column, and `separator`
+    the token between words, or "" for none; the usual ones are found. `frame_seconds` is needed only for times.
+    Decoding is greedy, unless a `language_model` or a `lexicon` gives the words. A sentence W then adds
+    `lm_weight` × (log P(W) - `penalty` × |W|) to its best path. A lexicon may be a plain list of words.
+
+    `scores` is an array or a .npy file. A `corpus` is a mapping from ids to arrays, or anything that `read_corpus`
+    takes and that lists .npy files or Kaldi archives. Bad input raises `InputError`.
+
+    >>> CtcRecognizer(["<blk>", "|", "a", "b"]).transcribe(np.eye(4)[[2, 2, 1, 3, 0, 3]])
+    'a bb'
+    """
+
+    def __init__(
+        self,
+        tokens: PathLike | Sequence[str] | Mapping[str, int],
+        lexicon: LexiconLike | Iterable[str] | None = None,
+        language_model: PathLike | NgramModel | None = None,
+        *,
+        blank: str | int | None = None,
+        separator: str | None = None,
+        frame_seconds: float | None = None,
+        lm_weight: float = 1.0,
+        penalty: float = 0.0,
+        encoding: str = "",
+    ) -> None:
+        if not (0 < lm_weight < math.inf and math.isfinite(penalty)):
+            raise InputError(
+                f"cannot search with {lm_weight=}, {penalty=}. Give an lm_weight above 0, both finite."
+            )
+        if frame_seconds is not None and not 0 < frame_seconds < 1:
+            raise InputError(
+                f"frame_seconds cannot be {frame_seconds}. Give seconds, such as 0.02 for 20 ms."
+            )
+        reading, source = Reading(encoding), tokens if is_path(tokens) else "the token list"
+        names = (
+            read_tokens(Path(tokens).expanduser(), reading) if is_path(tokens) else as_tokens(tokens, source)
+        )
+        self.topology = topology_of(names, blank, separator, source)
+        self._vocabulary = Vocabulary(self.topology, lexicon, reading)
+        self._lm = None if language_model is None else as_language_model(language_model, reading)
+        self._lm_path = language_model if is_path(language_model) else None
+        self._frame_seconds, self._weights, self._encoding = frame_seconds, (lm_weight, penalty), encoding
+
+    @functools.cached_property
+    def _language(self) -> tuple[NgramModel, Lexicon] | None:
+        is_greedy = self._lm is None and self._vocabulary.words is None
+        return None if is_greedy else searched_language(self._vocabulary, self._lm, self._lm_path)
+
+    @functools.cached_property
+    def _search(self) -> WordGraph | None:
+        if not self._language:
+            return None
+        (lm, entries), (lm_weight, penalty) = self._language, self._weights
+        return ngram_graph(lm, self.topology, entries, lm_weight=lm_weight, penalty=penalty)
+
+    @property
+    def words(self) -> list[str]:
+        """Those that decoding chooses from. Greedy decoding has none, and may spell anything."""
+        return list(self._language[1]) if self._language else []
+
+    def _seconds(self) -> float:
+        if self._frame_seconds is None:
+            remedy = "Give --frame_seconds, which is 0.02 for wav2vec 2.0 and 0.04 for most Conformers"
+            raise InputError(f"times need the seconds from one row of scores to the next. {remedy}.")
+        return self._frame_seconds
+
+    def _read(
+        self, corpus: Iterable[StoredScores], skipped: Skipped
+    ) -> Iterator[dict[str, LogProbabilities]]:
+        """In groups that fit in memory."""
+        group, size = dict[str, LogProbabilities](), 0
+        for stored in corpus:
+            try:
+                group[stored.id] = stored.read(len(self.topology.tokens))
+            except InputError as error:
+                skipped[stored.id] = str(error)
+                continue
+            size += group[stored.id].size
+            if size > _MOST_SCORES or len(group) == _MOST_UTTERANCES:
+                yield group
+                group, size = {}, 0
+        if group:
+            yield group
+
+    def _best_paths(self, group: Mapping[str, LogProbabilities], skipped: Skipped) -> dict[str, TimedPath]:
+        if not (search := self._search):
+            return {key: greedy_path(scores, self.topology) for key, scores in group.items()}
+        skipped.update(
+            {key: why for key, scores in group.items() if (why := _too_large(len(scores), search))}
+        )
+        if not (keys := [key for key in group if key not in skipped]):
+            return {}
+        scorer = LaneScorer(None, lambda indices: [group[keys[index]] for index in indices])
+        (paths,) = search_shared([search.graph], scorer, np.array([len(group[key]) for key in keys]))
+        # A language model may forbid the empty sentence, and a few frames hold no other.
+        return {
+            key: search.read(path, frame_seconds=1)
+            if np.isfinite(path.score)
+            else TimedPath(-math.inf, [], [])
+            for key, path in zip(keys, paths)
+        }
+
+    def _decoded(
+        self, corpus: ScoreCorpus, skip_bad: bool
+    ) -> Iterator[tuple[str, TimedPath, LogProbabilities]]:
+        listed, skipped = stored_scores(corpus, None, self._encoding), Skipped()
+        for group in self._read(listed, skipped):
+            if skip_bad or not skipped:
+                yield from ((key, path, group[key]) for key, path in self._best_paths(group, skipped).items())
+        if skipped and not (skip_bad and len(skipped) < len(listed)):
+            first, *others = skipped.values()
+            raise InputError(f"{first.rstrip('.')}." + f" {len(others)} more cannot be used." * bool(others))
+        report_skipped(skipped, len(listed) - len(skipped))
+
+    def transcribe(self, scores: Scores) -> str:
+        """The words of one utterance, joined by spaces."""
+        return self.transcribe_corpus(_alone(scores))[_ALONE]
+
+    def transcribe_corpus(self, corpus: ScoreCorpus, *, skip_bad: bool = False) -> dict[str, str]:
+        """The words by id, searched in batches. With `skip_bad`, what cannot be read is logged and left out."""
+        decoded = self._decoded(corpus, skip_bad)
+        return {key: " ".join(word.label for word in path.words) for key, path, _ in decoded}
+
+    def timed_words(self, corpus: ScoreCorpus, *, skip_bad: bool = False) -> dict[str, list[Span]]:
+        """As `transcribe_corpus`, with times. A word's confidence is the mean probability of its tokens."""
+        seconds, decoded = self._seconds(), self._decoded(corpus, skip_bad)
+        return {key: timed_words(path, scores, self.topology, seconds) for key, path, scores in decoded}
+
+    def align(self, scores: Scores, text: Text) -> Alignment:
+        """The times of the words of `text`, and of their tokens as `phones`."""
+        alignment = self.align_corpus(_alone(scores), {_ALONE: text})[_ALONE]
+        if alignment.status == "failed":
+            raise InputError(f"cannot align {_ALONE}: {alignment.reason.rstrip('.')}.")
+        return alignment
+
+    def _transcripts(
+        self, listed: Sequence[StoredScores], unknown_words: str, skipped: Skipped
+    ) -> tuple[dict[str, Sequence[str]], Lexicon]:
+        """Those to align, and all their words in tokens."""
+        texts = {
+            each.id: self._vocabulary.transcript(each.words) for each in listed if each.words is not None
+        }
+        for each in listed:
+            if each.words is None:
+                is_listed = isinstance(each.source, Utterance)
+                skipped[each.id] = untranscribed(each.source) if is_listed else "`transcripts` lacks it"
+        words = dict.fromkeys(word for text in texts.values() for word in text)
+        entries = self._vocabulary.entries(words)
+        if unknown := [word for word in words if word not in entries]:
+            lacking = {key: [word for word in text if word not in entries] for key, text in texts.items()}
+            first = next(each for each in listed if lacking.get(each.id))
+            place = getattr(first.source, "place", "") or first.id
+            problem = f"{place}: the tokens cannot spell {listing(unknown)}, from here on"
+            if unknown_words == "error":
+                raise InputError(f"{problem}. Write them out, or give --unknown_words=garbage or skip.")
+            if unknown_words == "skip":
+                skipped.update(
+                    {key: f"the tokens cannot spell {listing(bad)}" for key, bad in lacking.items() if bad}
+                )
+            else:
+                warn(f"{problem}. A wildcard stands in for each.")
+        return texts, entries | dict.fromkeys(unknown, (Pronunciation((WILDCARD,), 1.0),))
+
+    def _aligned(
+        self,
+        group: Mapping[str, LogProbabilities],
+        texts: Mapping[str, Text],
+        entries: Lexicon,
+        skipped: Skipped,
+    ) -> Iterator[tuple[str, TimedPath]]:
+        topology = dataclasses.replace(self.topology, tokens=[*self.topology.tokens, WILDCARD])
+        graphs = {key: transcript_graph(texts[key], topology, entries) for key in group}
+        skipped.update({key: why for key in group if (why := _too_large(len(group[key]), graphs[key]))})
+        keys = [key for key in group if key not in skipped]
+
+        def scorer(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
+            return [with_wildcard(group[keys[index]])[:, columns] for index, columns in zip(indices, wanted)]
+
+        lengths = np.array([len(group[key]) for key in keys])
+        for key, path in zip(keys, search_stacked([graphs[key].graph for key in keys], scorer, lengths)):
+            if np.isfinite(path.score):
+                yield key, graphs[key].read(path, frame_seconds=1)
+            else:
+                problem = f"its {len(group[key])} frames are too few for its transcript"
+                skipped[key] = f"{problem}, which needs one for each token. Check that they match"
+
+    def align_corpus(
+        self,
+        corpus: ScoreCorpus,
+        transcripts: Mapping[str, Text] | None = None,
+        *,
+        unknown_words: str = "garbage",
+    ) -> dict[str, Alignment]:
+        """Each utterance's alignment by id, with its `status`. `transcripts` are by id, for a corpus that has none.
+
+        A word that cannot be spelled matches any tokens, unless `unknown_words` is "skip" or "error".
+        """
+        if unknown_words not in _UNKNOWN_WORDS:
+            choices = ", ".join(_UNKNOWN_WORDS)
+            raise InputError(
+                f"--unknown_words cannot be {unknown_words!r} for CTC scores. Choose from {choices}."
+            )
+        seconds, listed, skipped = (
+            self._seconds(),
+            stored_scores(corpus, transcripts, self._encoding),
+            Skipped(),
+        )
+        texts, entries = self._transcripts(listed, unknown_words, skipped)
+        aligned = {
+            key: alignment_of(path, group[key], self.topology, seconds)
+            for group in self._read([each for each in listed if each.id not in skipped], skipped)
+            for key, path in self._aligned(group, texts, entries, skipped)
+        }
+        failed = {key: Alignment([], [], 0.0, "failed", None, reason) for key, reason in skipped.items()}
+        return {each.id: aligned.get(each.id) or failed[each.id] for each in listed}

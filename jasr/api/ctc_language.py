@@ -1,0 +1,187 @@
+"""What a CTC network's tokens mean, and how they spell the words of a lexicon, a language model or a transcript."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from jasr.api.inputs import PathLike, is_path
+from jasr.errors import InputError
+from jasr.files import Reading, read_lines
+from jasr.graphs.builders import LexiconLike, spelled_transcript, spellings
+from jasr.graphs.topologies import CtcTopology
+from jasr.language import NgramModel
+from jasr.language.lexicon import Lexicon, Pronunciation, as_lexicon, read_lexicon
+from jasr.language.ngram import BEGIN, END, arrays_of
+from jasr.language.spelling import Speller
+from jasr.runtime import listing, log, warn
+
+# SentencePiece's mark for the start of a word.
+WORD_START = "▁"
+_BLANKS = ("<pad>", "<blk>", "<blank>", "[pad]", "[blank]", "<ctc_blank>", "")
+_SEPARATORS = ("|", " ", "<space>", WORD_START)
+# The exact search visits every letter of every word, and every bigram, at each frame.
+_MOST_WORDS, _MOST_BIGRAMS = 30_000, 500_000
+
+
+def has_word_pieces(tokens: Sequence[str]) -> bool:
+    return any(token.startswith(WORD_START) and token != WORD_START for token in tokens)
+
+
+def _only(tokens: Sequence[str], usual: Sequence[str], role: str, remedy: str, source: object) -> str:
+    if len(candidates := [token for token in tokens if token.lower() in usual]) != 1:
+        problem = " and ".join(map(repr, candidates)) or f"none of {listing([*map(repr, usual[:3])])}"
+        raise InputError(f"{source} has {problem}, so its {role} is not known. {remedy}.")
+    return candidates[0]
+
+
+def topology_of(
+    tokens: list[str], blank: str | int | None, separator: str | None, source: object
+) -> CtcTopology:
+    """A blank whose number is one past the list is a last column that the list leaves out, as NeMo's does."""
+    if blank is None:
+        blank = _only(tokens, _BLANKS, "blank", "Give --blank=TOKEN, or the number of its column", source)
+    # Digits may be tokens too, but never the blank.
+    if str(blank).isdecimal() and int(blank) <= len(tokens):
+        column = int(blank)
+        tokens = [*tokens, "<blank>"] if column == len(tokens) else tokens
+    elif blank in tokens:
+        column = tokens.index(str(blank))
+    else:
+        raise InputError(
+            f"{source} lacks the blank {blank!r}. Give a token, or a column from 0 to {len(tokens)}."
+        )
+    others = tokens[:column] + tokens[column + 1 :]
+    if separator is None and not has_word_pieces(others):
+        remedy = 'Give --separator=TOKEN, or --separator="" if no token stands between words'
+        separator = _only(others, _SEPARATORS, "word separator", remedy, source)
+    if separator and separator not in others:
+        raise InputError(f"{source} lacks the separator {separator!r}. Give a token other than the blank.")
+    return CtcTopology(tokens, column, separator or None)
+
+
+def _read_entries(lexicon: LexiconLike | Iterable[str], reading: Reading) -> Lexicon:
+    """The words of a plain list have no entries."""
+    if is_path(lexicon):
+        path = Path(lexicon).expanduser()
+        lines = [line.split() for _, line in read_lines(path, reading)]
+        if not lines or any(fields[1:] for fields in lines):
+            return read_lexicon(path, reading=reading)
+        return {fields[0]: () for fields in lines}
+    return as_lexicon(lexicon) if hasattr(lexicon, "keys") else dict.fromkeys(lexicon, ())  # type: ignore
+
+
+class Vocabulary:
+    """Words in tokens: by a lexicon that is written in them, or else letter by letter.
+
+    Of a lexicon in other symbols, such as phones for a network of letters, only the words count.
+    """
+
+    def __init__(self, topology: CtcTopology, lexicon: LexiconLike | Iterable[str] | None, reading: Reading):
+        self._topology, self._name = topology, lexicon if is_path(lexicon) else "the lexicon"
+        listed = {} if lexicon is None else _read_entries(lexicon, reading)
+        self.words = None if lexicon is None else list(listed)
+        self._lexicon = self._in_tokens(listed)
+        if 2 * len(self._lexicon) <= len(listed):
+            self._lexicon = {}
+            if any(listed.values()):
+                log.info(
+                    f"The entries of {self._name} are not in the tokens, so its words are spelled in letters."
+                )
+        elif unusable := [word for word in listed if word not in self._lexicon]:
+            warn(f"{self._name} spells these with tokens that the list lacks: {listing(unusable)}.")
+        self._speller = Speller(self._lexicon)
+
+    def _in_tokens(self, listed: Lexicon) -> Lexicon:
+        tokens = Speller(set(self._topology.tokens) - {self._topology.tokens[self._topology.blank]})
+        symbols = {symbol for entries in listed.values() for entry in entries for symbol in entry.phones}
+        # Without its stress mark, if the tokens have none.
+        token_of = {
+            symbol: token
+            for symbol in symbols
+            if (token := tokens.find(symbol) or (symbol[2:] and tokens.find(symbol.rstrip("012"))))
+        }
+        usable = {
+            word: tuple(
+                Pronunciation(tuple(token_of[symbol] for symbol in phones), share)
+                for phones, share in entries
+                if all(symbol in token_of for symbol in phones)
+            )
+            for word, entries in listed.items()
+        }
+        return {word: entries for word, entries in usable.items() if entries}
+
+    def _refuse_word_pieces(self) -> None:
+        if has_word_pieces(self._topology.tokens):
+            remedy = f"Give a --lexicon with each word's pieces, in lines such as `CATS {WORD_START}CAT S`"
+            raise InputError(
+                f"the tokens are word pieces, and only their tokenizer can spell words. {remedy}."
+            )
+
+    def entries(self, words: Iterable[str]) -> Lexicon:
+        """Of those that it can spell, under the given spellings."""
+        if self._lexicon:
+            return {word: self._lexicon[name] for word in words if (name := self._speller.find(word))}
+        self._refuse_word_pieces()
+        return {
+            word: (Pronunciation(letters, 1.0),) for word, letters in spellings(words, self._topology).items()
+        }
+
+    def transcript(self, words: Sequence[str]) -> Sequence[str]:
+        """Without the punctuation that the tokens or the lexicon lack."""
+        return self._speller(words) if self._lexicon else spelled_transcript(words, self._topology)
+
+
+def _bigrams_among(lm: NgramModel, words: Iterable[str], name: object) -> NgramModel:
+    """From the arrays, since a large model's dictionaries would take minutes."""
+    (symbols, trie), wanted = arrays_of(lm), {BEGIN, END, *words}
+    is_wanted, names = np.array([symbol in wanted for symbol in symbols]), np.array(symbols, object)
+    probabilities, backoffs = dict[tuple[str, ...], float](), dict[tuple[str, ...], float]()
+    for length, level in enumerate(itertools.islice(trie.levels(), 2), 1):
+        kept = is_wanted[level.symbols].all(1) & ~np.isnan(level.weights)
+        if length == 2 and kept.sum() > _MOST_BIGRAMS:
+            problem = f"{name} has {kept.sum():,} bigrams to search, over the limit of {_MOST_BIGRAMS:,}"
+            raise InputError(f"{problem}. Prune it, or give a --lexicon of only the words that you expect.")
+        ngrams = [*map(tuple, names[level.symbols[kept]].tolist())]
+        probabilities.update(zip(ngrams, level.weights[kept].tolist()))
+        if length == 1:
+            costs = zip(ngrams, level.backoffs[kept].tolist())
+            backoffs.update((ngram, cost) for ngram, cost in costs if not math.isnan(cost))
+    return NgramModel(probabilities, backoffs)
+
+
+def searched_language(
+    vocabulary: Vocabulary, lm: NgramModel | None, path: PathLike | None
+) -> tuple[NgramModel, Lexicon]:
+    """The bigram to search, and its words in tokens. With no `lm`, the lexicon's words are equally likely."""
+    name, words = path or "the language model", vocabulary.words or []
+    if lm is None:
+        name = "the lexicon"
+    else:
+        words = [word for word in lm.vocabulary if word.lower() != "<unk>"]
+        if vocabulary.words is not None:
+            listed, total = Speller(set(vocabulary.words)), len(words)
+            if not (words := [word for word in words if word in listed]):
+                raise InputError(
+                    f"{name} has none of the lexicon's words. Give a language model that matches it."
+                )
+            if len(words) < total:
+                log.info(f"The search keeps to the {len(words):,} words of {name} that the lexicon has.")
+    if not (entries := vocabulary.entries(words)):
+        remedy = "Give a --lexicon that spells its words in the tokens"
+        raise InputError(f"the tokens spell no word of {name}, such as {listing(words[:3])}. {remedy}.")
+    if len(entries) > _MOST_WORDS:
+        problem = f"{name} has {len(entries):,} words to search, over the limit of {_MOST_WORDS:,}"
+        raise InputError(f"{problem}. Give a --lexicon of only the words that you expect, one on each line.")
+    if missing := [word for word in words if word not in entries]:
+        warn(
+            f"the tokens cannot spell {len(missing)} words of {name}, which are left out: {listing(missing)}."
+        )
+    if lm is None:
+        return NgramModel({(END,): 0.0} | {(word,): -math.log(len(entries)) for word in entries}, {}), entries
+    bigram = _bigrams_among(lm, entries, name)
+    if lm.order > 2:
+        warn(f"{name} is a {lm.order}-gram, and the search of CTC scores uses only its bigrams.")
+    return bigram, entries

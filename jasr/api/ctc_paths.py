@@ -1,0 +1,106 @@
+"""Paths through CTC scores: the greedy one, the confidences of any, and doubts about an alignment.
+
+A `TimedPath` here counts frames, and results are in seconds.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jasr.alignment import Alignment
+from jasr.api.ctc_language import WORD_START, has_word_pieces
+from jasr.api.ctc_scores import LogProbabilities
+from jasr.graphs.builders import TimedPath
+from jasr.graphs.topologies import CtcTopology
+from jasr.scoring import Span
+
+# The token that stands for a word which the others cannot spell. It is the scores' last column.
+WILDCARD = "<*>"
+# A frame, so that the wildcard leaves the pauses around its word to the blank.
+_WILDCARD_COST = 0.2
+_UNSPOKEN = ("<s>", "</s>", "<pad>", "<sos/eos>")
+_LEAST_CONFIDENCE, _MOST_TOKENS_IN_A_PAUSE = 0.3, 8
+
+
+def with_wildcard(scores: LogProbabilities) -> Float[np.ndarray, "T tokens+1"]:
+    return np.column_stack([scores, scores.max(1) - np.float32(_WILDCARD_COST)])
+
+
+def greedy_path(scores: LogProbabilities, topology: CtcTopology) -> TimedPath:
+    """Each frame's best token. With no separator and no word pieces, each token is a word."""
+    best, marks_words = scores.argmax(1), bool(topology.separator) or has_word_pieces(topology.tokens)
+    bounds = [0, *(np.flatnonzero(np.diff(best)) + 1).tolist(), len(best)]
+    words, tokens, is_inside = list[Span](), list[Span](), False
+    for start, end in itertools.pairwise(bounds):
+        token = topology.tokens[best[start]]
+        if best[start] == topology.blank or token in _UNSPOKEN:
+            continue
+        if token == topology.separator or token.startswith(WORD_START):
+            is_inside = False
+        if token == topology.separator or not (text := token.removeprefix(WORD_START).strip()):
+            continue
+        tokens.append(Span(token, start, end))
+        if is_inside:
+            words[-1] = Span(words[-1].label + text, words[-1].start, end)
+        else:
+            words.append(Span(text, start, end))
+        is_inside = marks_words
+    return TimedPath(float(scores.max(1).sum()), words, tokens)
+
+
+def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology) -> Float[np.ndarray, " T"]:
+    """Of each frame's token. NaN at blanks, separators and wildcards."""
+    posteriors, columns = np.full(len(scores), np.nan), {name: at for at, name in enumerate(topology.tokens)}
+    for token, start, end, _ in path.phones:
+        if token != WILDCARD:
+            posteriors[int(start) : int(end)] = np.exp(scores[int(start) : int(end), columns[token]])
+    return posteriors
+
+
+def _mean(posteriors: Float[np.ndarray, " T"]) -> float:
+    return 0.0 if np.isnan(posteriors).all() else float(np.nanmean(posteriors))
+
+
+def _in_seconds(spans: Iterable[Span], posteriors: Float[np.ndarray, " T"], seconds: float) -> list[Span]:
+    return [
+        Span(
+            label,
+            round(start * seconds, 6),
+            round(end * seconds, 6),
+            _mean(posteriors[int(start) : int(end)]),
+        )
+        for label, start, end, _ in spans
+    ]
+
+
+def timed_words(
+    path: TimedPath, scores: LogProbabilities, topology: CtcTopology, seconds: float
+) -> list[Span]:
+    return _in_seconds(path.words, _posteriors(path, scores, topology), seconds)
+
+
+def _missed_speech(words: Sequence[Span], heard: Sequence[Span], frames: int, seconds: float) -> str:
+    """Of the pause in which the greedy path has the most tokens, if those are many."""
+    pauses = np.array([0, *(time for word in words for time in (word.start, word.end)), frames]).reshape(
+        -1, 2
+    )
+    counts = np.diff(np.searchsorted([token.start for token in heard], pauses))[:, 0]
+    if counts.max() <= _MOST_TOKENS_IN_A_PAUSE:
+        return ""
+    start, end = pauses[counts.argmax()] * seconds
+    return f"the pause from {start:.1f} to {end:.1f} s holds {counts.max()} tokens that the transcript lacks"
+
+
+def alignment_of(
+    path: TimedPath, scores: LogProbabilities, topology: CtcTopology, seconds: float
+) -> Alignment:
+    posteriors = _posteriors(path, scores, topology)
+    reasons = [_missed_speech(path.words, greedy_path(scores, topology).phones, len(scores), seconds)]
+    confidence = _mean(posteriors if path.words else np.exp(scores[:, topology.blank]))
+    if confidence < _LEAST_CONFIDENCE:
+        reasons.append(f"the scores fit the words poorly, with confidence {confidence:.2f}")
+    words, tokens = (_in_seconds(spans, posteriors, seconds) for spans in (path.words, path.phones))
+    reason, duration = "; ".join(filter(None, reasons)), round(len(scores) * seconds, 6)
+    return Alignment(words, tokens, duration, "suspect" if reason else "ok", confidence, reason)

@@ -1,0 +1,115 @@
+"""Stored outputs of a CTC network, as log probabilities."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jasr.api.inputs import Corpus, is_path, read_corpus
+from jasr.data import Utterance
+from jasr.data.utterance import words_of
+from jasr.errors import InputError
+from jasr.files.matrices import matrix_listing, read_array
+
+ScoreCorpus = Corpus | Mapping[str, ArrayLike]
+LogProbabilities = Float[np.ndarray, "T tokens"]
+
+# Of a sum of probabilities from 1, after half precision or Kaldi's compression.
+_TOLERANCE = 0.05
+# Stands for log 0, so that a transcript with an impossible token is still aligned, and then doubted.
+_FLOOR = -1000.0
+
+
+def _are_distributions(probabilities: Float[np.ndarray, "T J"]) -> bool:
+    return bool((abs(probabilities.sum(1) - 1) < _TOLERANCE).all())
+
+
+def _as_frames(array: np.ndarray, width: int, name: str) -> Float[np.ndarray, "T tokens"]:
+    shape = array.shape
+    if array.ndim == 3 and 1 in shape[:2]:
+        array = array.reshape(shape[0] * shape[1], shape[2])
+    if array.ndim != 2 or array.dtype.kind not in "fiu" or not array.size:
+        remedy = f"Save one utterance's scores, as numbers of shape (frames, {width})"
+        raise InputError(f"{name} holds {array.dtype} of shape {shape}. {remedy}.")
+    if array.shape[1] != width:
+        remedy = "Give the token list of the network that made it"
+        if len(array) == width:
+            remedy = "Transpose it, so that each row is a frame"
+        elif array.shape[1] == width + 1:
+            remedy += f"; if the last column is a blank that the list lacks, give --blank={width}"
+        raise InputError(f"{name} has shape {shape}, but there are {width} tokens. {remedy}.")
+    return array
+
+
+def log_probabilities(array: np.ndarray, width: int, name: str) -> LogProbabilities:
+    """From logits, log probabilities or probabilities."""
+    given = _as_frames(array, width, name)
+    scores = given.astype(np.float32)
+    if not (is_finite := np.isfinite(scores.max(1))).all():
+        problem = f"{name} has NaN, +inf or nothing but -inf in frame {is_finite.argmin()}"
+        raise InputError(f"{problem}. Compute it again, in float32 if half precision overflowed.")
+    if len(scores) == width and scores.max() <= 1:
+        shares = scores if scores.min() >= 0 else np.exp(scores)
+        if _are_distributions(shares.T) and not _are_distributions(shares):
+            raise InputError(
+                f"{name} has a distribution in each column. Transpose it, so that rows are frames."
+            )
+    if scores.min() >= 0 and scores.max() <= 1 + _TOLERANCE:
+        if not _are_distributions(scores):
+            problem = f"{name} lies between 0 and 1, as probabilities do, but some frames do not sum to 1"
+            raise InputError(f"{problem}. Save the logits, without padding.")
+        # A zero is only less than its type can hold.
+        least = np.finfo(np.float16 if given.dtype == np.float16 else np.float32).smallest_subnormal
+        scores = np.log(np.maximum(scores, least, dtype=np.float64)).astype(np.float32)
+    elif scores.min() >= 0 and _are_distributions(np.exp(-scores)):
+        raise InputError(f"{name} holds costs, which are negated log probabilities. Change their sign.")
+    scores = np.maximum(scores - scores.max(1, keepdims=True), _FLOOR)
+    return scores - np.log(np.exp(scores).sum(1, keepdims=True))
+
+
+class StoredScores(NamedTuple):
+    """An utterance whose scores are not read yet. `source` is an array, or an `Utterance` that says where it is."""
+
+    id: str
+    source: Any
+    words: tuple[str, ...] | None
+
+    def read(self, width: int) -> LogProbabilities:
+        if not isinstance(said := self.source, Utterance):
+            try:
+                array = np.asarray(said)
+                # NumPy does not count bfloat16 among its floats.
+                array = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
+            except (TypeError, ValueError, RuntimeError) as error:
+                raise InputError(f"{self.id} is not an array: {error}. Give a NumPy array.") from error
+            return log_probabilities(array, width, f"the array of {self.id}")
+        if said.start or said.end is not None:
+            raise InputError(f"{said.audio} is cut into segments. Store each segment's scores by themselves.")
+        path = said.audio
+        if not said.is_features and not (
+            isinstance(path, Path) and (path := path.with_suffix(".npy")).is_file()
+        ):
+            remedy = "Give the network's scores for it, as a .npy file or in a Kaldi archive"
+            raise InputError(f"{said.audio} is not a matrix of scores. {remedy}.")
+        name = str(path) if said.offset is None else f"{said.id} in {path}"
+        return log_probabilities(read_array(path, said.offset), width, name)
+
+
+def stored_scores(
+    corpus: ScoreCorpus, transcripts: Mapping[str, Any] | None, encoding: str
+) -> list[StoredScores]:
+    """`transcripts` take the place of the corpus's own."""
+    if isinstance(corpus, Mapping):
+        if not corpus:
+            raise InputError("the corpus holds nothing. Give each utterance's scores under its id.")
+        listed = [StoredScores(key, scores, None) for key, scores in corpus.items()]
+    else:
+        corpus = matrix_listing(Path(corpus).expanduser()) if is_path(corpus) else corpus
+        listed = [StoredScores(said.id, said, said.words) for said in read_corpus(corpus, encoding=encoding)]
+    texts = transcripts or {}
+    return [
+        each._replace(words=words_of(texts[each.id], each.id)) if each.id in texts else each
+        for each in listed
+    ]

@@ -1,0 +1,55 @@
+"""`jasr decode --tokens`: a CTC network's stored scores as words."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jasr
+from jasr.commands.decode import refuse_clashing_flags, write_lines
+from jasr.commands.outputs import Symbols, input_files, refuse_unless_ctm, refuse_unless_hypotheses
+from jasr.commands.recordings import ctm_text, places_in_recordings
+from jasr.files import refuse_replacing, write_text
+from jasr.files.matrices import matrix_listing
+
+
+def decode_scores(
+    data: Path | None,
+    files: Sequence[Path],
+    *,
+    tokens: Path,
+    lexicon: Path | None,
+    lm: Path | None,
+    ctm: Path | None,
+    output: Path | None,
+    lm_weight: float | None,
+    penalty: float | None,
+    recording_times: bool,
+    encoding: str,
+    **options: Any,
+) -> None:
+    if bool(data) == bool(files):
+        raise jasr.InputError("give either --data=DATADIR or some .npy files.")
+    refuse_clashing_flags({"output": output, "ctm": ctm}, recording_times)
+    weights: dict = {
+        name: value for name, value in (("lm_weight", lm_weight), ("penalty", penalty)) if value is not None
+    }
+    if weights and not (lm or lexicon):
+        raise jasr.InputError(
+            f"--{min(weights)} does nothing in greedy decoding. Give --lm or --lexicon too."
+        )
+    recognizer = jasr.CtcRecognizer(tokens, lexicon, lm, encoding=encoding, **weights, **options)
+    corpus = jasr.read_corpus(matrix_listing(data) if data else files, encoding=encoding)
+    places = places_in_recordings(corpus, data, encoding) if recording_times else None
+    for path in (path for path in (output, ctm) if path and path.exists()):
+        refuse_replacing(path, [tokens, lexicon, lm, *input_files(None, data, corpus)])
+    if output:
+        symbols = Symbols(set(recognizer.words), recognizer.topology.tokens)
+        refuse_unless_hypotheses(output, symbols, {said.id for said in corpus})
+    if ctm:
+        refuse_unless_ctm(ctm)
+        timed = recognizer.timed_words(corpus, skip_bad=True)
+        write_text(ctm, ctm_text(timed, places))
+        texts = {key: " ".join(word.label for word in words) for key, words in timed.items()}
+    else:
+        texts = recognizer.transcribe_corpus(corpus, skip_bad=True)
+    write_lines([f"{key} {text}" if text else key for key, text in texts.items()], output)

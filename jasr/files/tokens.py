@@ -1,0 +1,68 @@
+"""A CTC network's list of tokens, in the order of its outputs."""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from jasr.errors import InputError
+from jasr.files.reading import Reading
+from jasr.files.text import read_text
+
+# The token may be a space.
+_NUMBERED = re.compile(r"\s*?(\S+|\s)?[ \t]+(\d+)\s*")
+# k2's lists end with symbols for its graphs, which the network does not score.
+_DISAMBIGUATION = re.compile(r"#\d+")
+
+
+def _by_number(pairs: Iterable[tuple[Any, Any]], source: object) -> list[Any]:
+    tokens = dict[int, Any]()
+    for token, number in pairs:
+        if type(number) is not int:
+            remedy = "Give one flat table of tokens and their columns, as in vocab.json"
+            raise InputError(f"{source} gives {token!r} the column {number!r:.40}. {remedy}.")
+        if tokens.setdefault(number, token) != token:
+            problem = f"{source} gives {tokens[number]!r} and {token!r} the same number, {number}"
+            raise InputError(f"{problem}. Give each token its column, or list the tokens alone, in order.")
+    if missing := set(range(len(tokens))) - tokens.keys():
+        remedy = "Number the columns from 0, the blank included, or list the tokens alone, in order"
+        raise InputError(f"{source} has no token with the number {min(missing)}. {remedy}.")
+    return [tokens[number] for number in range(len(tokens))]
+
+
+def as_tokens(given: Any, source: object) -> list[str]:
+    """From the tokens in order, or from a mapping of each to its column."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"{source} is {given!r:.60}. Give a file, a list, or a mapping to columns.")
+    tokens = _by_number(given.items(), source) if isinstance(given, Mapping) else list(given)
+    if len(tokens) < 2 or not all(isinstance(token, str) for token in tokens):
+        raise InputError(f"{source} holds {tokens!r:.60}. Give a token for each column of the scores.")
+    first = dict[str, int]()
+    for column, token in enumerate(tokens):
+        if first.setdefault(token, column) != column:
+            raise InputError(f"{source} has {token!r} for columns {first[token]} and {column}. Rename one.")
+    while len(tokens) > 2 and _DISAMBIGUATION.fullmatch(tokens[-1]):
+        tokens.pop()
+    return tokens
+
+
+def read_tokens(path: Path, reading: Reading) -> list[str]:
+    """One token on each line, lines of `token column`, or JSON."""
+    text = read_text(path, reading)
+    if path.suffix.lower() == ".json" or re.match(r'\s*[{[]\s*"[^"\n]*"\s*[:,]', text):
+        try:
+            return as_tokens(json.loads(text), path)
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"{path}:{error.lineno}: this is not JSON: {error.msg}. Copy it again."
+            ) from error
+    lines = {number: line for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line}
+    pairs = [match for line in lines.values() if (match := _NUMBERED.fullmatch(line))]
+    if pairs and len(pairs) == sum(not line.isspace() for line in lines.values()):
+        return as_tokens(_by_number(((pair[1] or " ", int(pair[2])) for pair in pairs), path), path)
+    for number, line in lines.items():
+        if len(line.split()) > 1:
+            remedy = "Write every line as `token` alone, or every line as `token column`"
+            raise InputError(f"{path}:{number}: {line!r:.60} is not one token. {remedy}.")
+    return as_tokens([line.strip() or " " for line in lines.values()], path)

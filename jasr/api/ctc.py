@@ -12,7 +12,15 @@ from jaxtyping import ArrayLike, Float
 from jasr import limits
 from jasr.alignment import Alignment
 from jasr.api.ctc_language import Vocabulary, searched_language, topology_of
-from jasr.api.ctc_paths import WILDCARD, alignment_of, greedy_path, timed_words, with_wildcard
+from jasr.api.ctc_paths import (
+    WILDCARD,
+    alignment_of,
+    frames_to_search,
+    greedy_path,
+    in_all_frames,
+    timed_words,
+    with_wildcard,
+)
 from jasr.api.ctc_scores import LogProbabilities, ScoreCorpus, StoredScores, stored_scores
 from jasr.api.inputs import PathLike, as_language_model, is_path
 from jasr.data import Utterance
@@ -137,20 +145,18 @@ class CtcRecognizer:
     def _best_paths(self, group: Mapping[str, LogProbabilities], skipped: Skipped) -> dict[str, TimedPath]:
         if not (search := self._search):
             return {key: greedy_path(scores, self.topology) for key, scores in group.items()}
-        skipped.update(
-            {key: why for key, scores in group.items() if (why := _too_large(len(scores), search))}
-        )
+        kept = {key: frames_to_search(scores, self.topology.blank) for key, scores in group.items()}
+        skipped.update({key: why for key in group if (why := _too_large(len(kept[key]), search))})
         if not (keys := [key for key in group if key not in skipped]):
             return {}
-        scorer = LaneScorer(None, lambda indices: [group[keys[index]] for index in indices])
-        (paths,) = search_shared([search.graph], scorer, np.array([len(group[key]) for key in keys]))
+        scorer = LaneScorer(None, lambda indices: [group[keys[at]][kept[keys[at]]] for at in indices])
+        (paths,) = search_shared([search.graph], scorer, np.array([len(kept[key]) for key in keys]))
         # A language model may forbid the empty sentence, and a few frames hold no other.
-        return {
-            key: search.read(path, frame_seconds=1)
-            if np.isfinite(path.score)
-            else TimedPath(-math.inf, [], [])
-            for key, path in zip(keys, paths)
-        }
+        timed = (
+            search.read(path, frame_seconds=1) if np.isfinite(path.score) else TimedPath(-math.inf, [], [])
+            for path in paths
+        )
+        return {key: in_all_frames(path, kept[key]) for key, path in zip(keys, timed)}
 
     def _decoded(
         self, corpus: ScoreCorpus, skip_bad: bool

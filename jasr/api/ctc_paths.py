@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jasr.alignment import Alignment
 from jasr.api.ctc_language import WORD_START, has_word_pieces
@@ -20,12 +20,28 @@ from jasr.scoring import Span
 WILDCARD = "<*>"
 # A frame, so that the wildcard leaves the pauses around its word to the blank.
 _WILDCARD_COST = 0.2
+_SURE_BLANK = 0.999
 _UNSPOKEN = ("<s>", "</s>", "<pad>", "<sos/eos>")
 _LEAST_CONFIDENCE, _MOST_TOKENS_IN_A_PAUSE = 0.3, 8
 
 
 def with_wildcard(scores: LogProbabilities) -> Float[np.ndarray, "T tokens+1"]:
     return np.column_stack([scores, scores.max(1) - np.float32(_WILDCARD_COST)])
+
+
+def frames_to_search(scores: LogProbabilities, blank: int) -> Int[np.ndarray, " kept"]:
+    """All but the inside of each run of sure blanks, where a path would only wait."""
+    is_sure = np.pad(scores[:, blank] > np.log(_SURE_BLANK), 1)
+    return np.flatnonzero(~(is_sure[:-2] & is_sure[1:-1] & is_sure[2:]))
+
+
+def in_all_frames(path: TimedPath, kept: Int[np.ndarray, " kept"]) -> TimedPath:
+    """From a path through the `kept` frames."""
+    words, tokens = (
+        [Span(label, int(kept[int(start)]), int(kept[int(end) - 1]) + 1) for label, start, end, _ in spans]
+        for spans in (path.words, path.phones)
+    )
+    return TimedPath(path.score, words, tokens)
 
 
 def greedy_path(scores: LogProbabilities, topology: CtcTopology) -> TimedPath:

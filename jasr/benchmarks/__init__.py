@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jasr import InputError
-from jasr.benchmarks import commands, kernels, large_tasks, open_english
+from jasr.benchmarks import commands, ctc_decoding, kernels, large_tasks, open_english
 from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_manifest
 from jasr.runtime import Table, log, print_table
@@ -29,10 +29,13 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "hour": large_tasks.align_an_hour,
     "vocabulary": open_english.decode_librispeech,
+    "ctc_decoding": ctc_decoding.decode_wav2vec2,
     "long_sentences": large_tasks.train_long_sentences,
     "mandarin": large_tasks.train_mandarin,
     "tenfold": large_tasks.train_tenfold,
 }
+# pyctcdecode asks for a NumPy that JAX refuses, but works with a later one.
+_INSTALLING = {"ctc_decoding": 'pip install ".[ctc-benchmark]" && pip install --no-deps pyctcdecode==0.5.0'}
 
 
 def _number(value: float | None, digits: int = 3) -> str:
@@ -56,7 +59,8 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
         try:
             rows.extend(known[name](bench))
         except ModuleNotFoundError as error:
-            skipped[name] = f'{error.name} is missing. Install the peers with pip install ".[benchmark]".'
+            remedy = _INSTALLING.get(name, 'pip install ".[benchmark]"')
+            skipped[name] = f"{error.name} is missing. Install the peers with {remedy}."
         except InputError as error:
             skipped[name] = str(error)
         if name in skipped:

@@ -1,0 +1,183 @@
+import itertools
+import json
+import math
+
+import numpy as np
+import pytest
+
+import jasr
+from jasr.api import ctc_language
+from jasr.api.ctc_paths import frames_to_search
+from jasr.benchmarks.ctc_decoding import tuned
+from jasr.language import estimate_bigram, estimate_ngram
+
+TOKENS = ["<pad>", "|", "A", "C", "E", "H", "T"]
+
+
+def planted(frames, tokens=TOKENS):
+    """Logits that favour one token a frame. `_` is the first column."""
+    return (
+        8 * np.eye(len(tokens), dtype=np.float32)[[0 if at == "_" else tokens.index(at) for at in frames]] - 3
+    )
+
+
+def softmax(logits):
+    return np.exp(logits) / np.exp(logits).sum(1, keepdims=True)
+
+
+CAT = planted("_THHE|_CAA_T__")
+
+
+def test_decoding_finds_the_best_of_all_paths():
+    tokens, frames, weight, penalty = ["_", "|", "A", "B"], 6, 0.7, -3.0
+    lm = estimate_bigram([["a", "ab"], ["bb", "a", "a"], ["ab"]])
+    paths = np.array([*itertools.product(range(4), repeat=frames)])
+    sentences = [
+        "".join(tokens[at] for at, _ in itertools.groupby(path) if at).replace("|", " ").lower().split()
+        for path in paths
+    ]
+    language = np.array(
+        [
+            lm.sentence_log_probability(words) - penalty * len(words)
+            if set(words) <= {"a", "ab", "bb"}
+            else -np.inf
+            for words in sentences
+        ]
+    )
+    corpus = dict(zip("abcdefgh", 5 * np.random.default_rng(1).normal(size=(8, frames, 4))))
+    expected = {
+        key: " ".join(sentences[(scores[range(frames), paths].sum(1) + weight * language).argmax()])
+        for key, scores in corpus.items()
+    }
+    recognizer = jasr.CtcRecognizer(tokens, None, lm, blank="_", lm_weight=weight, penalty=penalty)
+    assert recognizer.transcribe_corpus(corpus) == expected and len(set(expected.values())) > 3
+
+
+@pytest.mark.parametrize(
+    "scores",
+    [CAT, CAT[None], CAT[:, None], CAT.astype(np.float16), CAT + 50, softmax(CAT), np.log(softmax(CAT))],
+)
+def test_every_form_of_scores_gives_the_same_words_times_and_confidences(scores):
+    words = jasr.CtcRecognizer(TOKENS, frame_seconds=0.02).timed_words({"a": scores})["a"]
+    assert [word[:3] for word in words] == [("THE", 0.02, 0.1), ("CAT", 0.14, 0.24)]
+    assert [word.confidence for word in words] == pytest.approx([1 / (1 + 6 * math.exp(-8))] * 2, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("scores", "message"),
+    [
+        (CAT.T, "Transpose"),
+        (softmax(planted("_TTAA_T")).T, "Transpose"),
+        (CAT[:, :5], "7 tokens"),
+        (np.hstack([CAT, CAT[:, :1]]), "--blank=7"),
+        (np.stack([CAT, CAT]), "one utterance"),
+        (CAT.argmax(1), "one utterance"),
+        (CAT[:0], "one utterance"),
+        (np.where(np.arange(14)[:, None] == 3, np.nan, CAT), "NaN.* frame 3"),
+        (softmax(CAT) / 2, "do not sum to 1"),
+        (-np.log(softmax(CAT)), "sign"),
+    ],
+)
+def test_bad_scores_are_refused_by_file(tmp_path, scores, message):
+    np.save(tmp_path / "bad.npy", scores)
+    with pytest.raises(jasr.InputError, match=f"bad.npy.*{message}"):
+        jasr.CtcRecognizer(TOKENS).transcribe(tmp_path / "bad.npy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\n".join(TOKENS),
+        "\ufeff" + "\r\n".join(TOKENS).replace("|", " ") + "\r\n\r\n",
+        "".join(f"{token} {at}\n" for at, token in [*enumerate([*TOKENS, "#0", "#1"])][::-1]),
+        "".join(f"{token} {at}\n" for at, token in enumerate(TOKENS)).replace("|", " "),
+        json.dumps({token: at for at, token in [*enumerate(TOKENS)][::-1]}),
+    ],
+)
+def test_token_files(tmp_path, text):
+    (tmp_path / "tokens").write_bytes(text.encode())
+    assert jasr.CtcRecognizer(tmp_path / "tokens").transcribe(CAT) == "THE CAT"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a\nb\n|", "--blank"),
+        ("<pad>\n<blk>\n|", "'<pad>' and '<blk>'"),
+        ("<pad>\na\nb", "--separator"),
+        ("<pad>\n|\na\na", "columns 2 and 3"),
+        ("| 940\nE 510", "number 0"),
+        ("<pad> 0\n|\na 2", "tokens:1"),
+        ('{"en": {"a": 0}}', "flat table"),
+        ('{"a": 0,', "not JSON"),
+    ],
+)
+def test_unclear_tokens_are_refused(tmp_path, text, message):
+    (tmp_path / "tokens").write_text(text)
+    with pytest.raises(jasr.InputError, match=message):
+        jasr.CtcRecognizer(tmp_path / "tokens")
+
+
+def test_a_last_blank_may_be_left_out_of_the_list():
+    assert jasr.CtcRecognizer(TOKENS[1:], blank=6).transcribe(np.roll(CAT, -1, 1)) == "THE CAT"
+
+
+def test_word_pieces_join_and_need_a_lexicon_to_spell():
+    tokens = ["<blk>", "▁", "▁CA", "T", "A"]
+    scores, recognizer = np.eye(5)[[2, 0, 3, 1, 4, 0]], jasr.CtcRecognizer(tokens, frame_seconds=0.5)
+    assert recognizer.transcribe(scores) == "CAT A"
+    with pytest.raises(jasr.InputError, match="word pieces"):
+        recognizer.align(scores, "cat a")
+    recognizer = jasr.CtcRecognizer(tokens, {"cat": "▁CA T", "a": "▁ A"}, frame_seconds=0.5)
+    assert [word[:3] for word in recognizer.align(scores, "Cat, a").words] == [
+        ("cat", 0, 1.5),
+        ("a", 1.5, 2.5),
+    ]
+
+
+@pytest.mark.parametrize("text", ["the\nhat\n", "the DH AH0\nhat HH AE1 T\n", "the t h e |\nhat h a t |\n"])
+def test_a_lexicon_gives_the_words(tmp_path, text):
+    (tmp_path / "lexicon").write_text(text)
+    assert jasr.CtcRecognizer(TOKENS, tmp_path / "lexicon").transcribe(CAT) == "the hat"
+
+
+def test_long_pauses_are_left_out_of_the_search_but_not_of_the_times():
+    scores = 2 * planted("_" * 20 + "THHE|" + "_" * 30 + "HAA_T" + "_" * 9)
+    assert len(frames_to_search(scores - scores.max(), 0)) == 16
+    words = jasr.CtcRecognizer(TOKENS, ["the", "hat"], frame_seconds=0.1).timed_words({"a": scores})["a"]
+    assert [word[:3] for word in words] == [("the", 2.0, 2.4), ("hat", 5.5, 6.0)]
+
+
+def test_language_models_that_cannot_be_searched_whole(monkeypatch):
+    lm = estimate_ngram(["the cat", "the dog", "the hat"], 3)
+    with pytest.warns(UserWarning) as caught:
+        assert jasr.CtcRecognizer(TOKENS, None, lm).words == ["cat", "hat", "the"]
+    assert "left out: dog" in str(caught[0].message) and "only its bigrams" in str(caught[1].message)
+    monkeypatch.setattr(ctc_language, "_MOST_WORDS", 1)
+    with pytest.raises(jasr.InputError, match="2 words to search, over the limit of 1"):
+        jasr.CtcRecognizer(TOKENS, ["THE", "CAT"], lm).transcribe(CAT)
+
+
+def test_alignments_and_their_statuses():
+    recognizer, long = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1), np.vstack([CAT] * 3)
+    corpus = dict(good=CAT, number=CAT, empty=planted("___"), wrong=CAT, cut=long, short=CAT[:6], bare=CAT)
+    texts = dict(good="The cat.", number="the 9", empty="", wrong="ac ehh", cut="the cat", short="the cat")
+    with pytest.warns(UserWarning, match="cannot spell 9"):
+        aligned = recognizer.align_corpus(corpus, texts)
+    assert [each.status for each in aligned.values()] == ["ok"] * 3 + ["suspect"] * 2 + ["failed"] * 2
+    assert [word[:3] for word in aligned["good"].words] == [("The", 0.1, 0.5), ("cat", 0.7, 1.2)]
+    assert aligned["good"].phones[1][:3] == ("H", 0.2, 0.4) and aligned["good"].duration == 1.4
+    assert aligned["number"].words[1] == ("9", 0.7, 1.2, 0)
+    assert "lacks" in aligned["cut"].reason and "too few" in aligned["short"].reason
+    assert recognizer.align_corpus(corpus, texts, unknown_words="skip")["number"].status == "failed"
+    with pytest.raises(jasr.InputError, match="cannot spell 9"):
+        recognizer.align_corpus(corpus, texts, unknown_words="error")
+    with pytest.raises(jasr.InputError, match="frame_seconds"):
+        jasr.CtcRecognizer(TOKENS).align(CAT, "the cat")
+
+
+def test_the_benchmarks_tuning_finds_the_floor_of_a_bowl():
+    def errors(weights):
+        return abs(weights["scale"] + 1) + abs(weights["shift"] - 4 - weights["scale"] / 4)
+
+    assert tuned(errors, {"scale": (2, 0.5), "shift": (0, 1)}) == {"scale": 0.5, "shift": 4}

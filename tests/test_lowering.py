@@ -56,6 +56,8 @@ AFFINE = adaptation.Affine(floats(2, D, D), floats(2, D))
 ENVIRONMENT = splice.Environment(MIXTURE, floats(K, D), floats(K, D, D))
 CONDITIONS = splice.ConditionStats(floats(J, 3), floats(J, 3, D), floats(J, 3, D))
 BIAS_STATS = bpc.BiasStats(floats(P), floats(P, D), floats(P, D))
+BATCH = {"scores": floats(2, T, J), "lengths": ints(2)}
+STACKED = hmm.stack_graphs([GRAPH._replace(junctions=())] * 2)
 TOKENS = {"scores": floats(3, T, J), "lengths": ints(3)}
 
 # By the name of the parameter. Arrays are traced, and everything else is static.
@@ -93,6 +95,9 @@ ARGUMENTS = {
     "baseforms": ints(2, 3),
 }
 SPECIAL = {
+    "aligned_numerator": {"columns": ints(P, 2), "bounds": ints(P + 1)},
+    "ctc_loss": BATCH | {"graphs": STACKED},
+    "lfmmi_loss": BATCH | {"numerators": STACKED, "denominator": discriminative.Denominator(GRAPH, GRAPH)},
     "arc_counts": {"arcs": floats(P, 3)},
     "baum_welch": {"features": floats(2, T, D), "lengths": ints(2)},
     "allocate": {"counts": floats(J)},

@@ -5,14 +5,28 @@ from jasr.discriminative.criteria import NBest, mmi_loss, mpe_loss, occupancies
 from jasr.discriminative.dominant import dominant_set
 from jasr.discriminative.extended_baum_welch import ebw_update, model_stats
 from jasr.discriminative.gradient import gradient_update, init_optimizer
+from jasr.discriminative.lattice_free import (
+    AlignedNumerator,
+    Denominator,
+    LfmmiInfo,
+    aligned_numerator,
+    ctc_loss,
+    lfmmi_loss,
+)
 
 __all__ = [
+    "AlignedNumerator",
+    "Denominator",
+    "LfmmiInfo",
     "NBest",
+    "aligned_numerator",
+    "ctc_loss",
     "dominant_set",
     "ebw_update",
     "frame_accuracy",
     "gradient_update",
     "init_optimizer",
+    "lfmmi_loss",
     "mmi_loss",
     "model_stats",
     "mpe_loss",

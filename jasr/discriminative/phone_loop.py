@@ -26,9 +26,17 @@ _LEAK, _LEAST_SCORE = 1e-12, -25.0
 _STEP = 1 / 256
 
 
-def _as_probabilities(graph: Graph) -> Graph:
+def as_probabilities(graph: Graph) -> Graph:
     junctions = tuple(layer._replace(weights=jnp.exp(layer.weights)) for layer in graph.junctions)
     return graph._replace(loops=jnp.exp(graph.loops), weights=jnp.exp(graph.weights), junctions=junctions)
+
+
+def move(graph: Graph, values: Float[Array, "S B"], pool: Array) -> tuple[Array, Array]:
+    """Carries probabilities over the arcs of a graph that is `as_probabilities`. The `pool` is its working room."""
+    arriving, _, pool = propagate_in(
+        pool, graph, values, lambda terms: (reduce(jnp.add, terms), None), jnp.multiply
+    )
+    return arriving, pool
 
 
 def loop_occupancy(
@@ -38,7 +46,7 @@ def loop_occupancy(
 
     `backwards` is `graph` with every arc reversed. Forward-mode derivatives of the result are exact.
     """
-    graph, backwards = _as_probabilities(graph), _as_probabilities(backwards)
+    graph, backwards = as_probabilities(graph), as_probabilities(backwards)
     peaks = jax.lax.stop_gradient(scores.max(1, keepdims=True))
     likelihoods = jnp.exp(jnp.maximum(scores - peaks, _LEAST_SCORE))
 
@@ -47,11 +55,6 @@ def loop_occupancy(
         # As a product, which a CPU vectorises and a sum over rows it does not.
         mass = jax.lax.stop_gradient(einsum("s,sb->b", jnp.ones(len(values)), values))
         return values * (1 / mass) + _LEAK, mass
-
-    def move(arcs: Graph, values: Array, pool: Array) -> tuple[Array, Array]:
-        return propagate_in(pool, arcs, values, lambda terms: (reduce(jnp.add, terms), None), jnp.multiply)[
-            ::2
-        ]
 
     def forward(state: tuple[Array, Array], frame: Array) -> tuple[Any, Any]:
         values, mass = emit(state[0], frame)

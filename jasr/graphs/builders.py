@@ -18,7 +18,7 @@ from jasr.errors import InputError
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.hypothesis import read_path
 from jasr.graphs.network import Network, Unit, bigram_network, ngram_network, transcript_network
-from jasr.graphs.topologies import CtcTopology, Topology
+from jasr.graphs.topologies import CtcTopology, OneFrameTopology, Topology, without_loops
 from jasr.language import NgramModel, read_arpa
 from jasr.language.lexicon import as_lexicon
 from jasr.language.ngram import END
@@ -49,7 +49,9 @@ class WordGraph:
         # Only CTC looks across a word's edge, for a repeated token or the separator.
         self._compiled = compile_network(network, topology, cross_word=topology.blank >= 0, junctions=True)
         loops = None if topology.blank >= 0 else np.full(self._columns, topology.loop_probability, np.float32)
-        self.graph: hmm.Graph = self._compiled.weighted(loops, lm_weight, penalty)
+        is_one_frame = isinstance(topology, OneFrameTopology)
+        graph = self._compiled.weighted(None if is_one_frame else loops, lm_weight, penalty)
+        self.graph: hmm.Graph = without_loops(graph, graph.emissions % 2 == 0) if is_one_frame else graph
 
     def best_path(self, scores: Float[Array, "T J"], *, frame_seconds: float) -> TimedPath:
         """Aligns or decodes one utterance's log scores. Row t starts at t × `frame_seconds`."""
@@ -66,10 +68,13 @@ class WordGraph:
         topology, compiled, live = self._topology, self._compiled, states >= 0
         if not (hypothesis := read_path(compiled, hmm.Path(score, states[live], entered[live]))):
             raise InputError(f"the path scores {score}: the frames are too few for the graph, or NaN.")
+        states_a_phone = topology.states
+        if isinstance(topology, OneFrameTopology):
+            entered, states_a_phone = entered & (self.graph.emissions[states] % 2 == 0), 1
         starts = np.flatnonzero(entered)
         visits = np.stack([starts, np.append(starts[1:], live.sum())], 1) * frame_seconds
         spoken = (compiled.in_word & (self.graph.emissions != topology.blank))[states[starts]]
-        times = iter(visits[spoken].round(6).reshape(-1, 2 * topology.states)[:, [0, -1]].tolist())
+        times = iter(visits[spoken].round(6).reshape(-1, 2 * states_a_phone)[:, [0, -1]].tolist())
         words, phones = [], []
         for word, numbers, _ in hypothesis.units:
             if word is not None:

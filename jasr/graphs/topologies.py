@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from jasr.errors import InputError
 from jasr.graphs.expansion import Fragment
@@ -56,6 +56,23 @@ class HmmTopology:
         return Fragment(columns, [[], *([state] for state in range(last))], [(0, _ANY)], [(last, _ANY)])
 
 
+class OneFrameTopology(HmmTopology):
+    """The topology of lattice-free MMI (Povey et al., 2016), in which a phone may last a single frame.
+
+    The first frame of `phones[p]` emits column 2p, and any later ones emit column 2p + 1. Durations cost nothing.
+    `silence` and `pause_probability` are as in `HmmTopology`.
+    """
+
+    def __init__(self, phones: Sequence[str], silence: str | None = None, pause_probability: float = 0.5):
+        super().__init__(phones, 2, silence, pause_probability=pause_probability)
+
+    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+        columns, sources, entries, exits = super()._fragment(phones, edges)
+        for state in range(2, len(columns), 2):
+            sources[state].append(state - 2)
+        return Fragment(columns, sources, entries, [*exits, *((last - 1, _ANY) for last, _ in exits)])
+
+
 @dataclasses.dataclass
 class CtcTopology:
     """CTC: `tokens[j]` emits column j, and column `blank` may come anywhere, and must between equal tokens.
@@ -93,6 +110,11 @@ class CtcTopology:
 
 
 Topology = HmmTopology | CtcTopology
+
+
+def without_loops(graph: Graph, is_first_frame: Bool[np.ndarray, " S"]) -> Graph:
+    """In the one-frame topology, a path cannot stay in the state of a phone's first frame."""
+    return graph._replace(loops=np.where(is_first_frame, -np.inf, graph.loops).astype(np.float32))
 
 
 def ctc_graph(

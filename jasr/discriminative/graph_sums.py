@@ -1,0 +1,161 @@
+"""Log totals of a batch of utterances over a graph each, with a backward pass that is written by hand.
+
+Posteriors run backwards in place of β: each state hands its occupancy to its sources, in the shares that they had in
+its forward sum. Posteriors lie between 0 and 1, so they need no logs, and only the forward values have to be kept.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.hmm.graph import Graph, Junctions
+from jasr.hmm.step import empty_pool, propagate
+from jasr.numerics import finite_or_zero, log_sum, safe_divide
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
+
+    # Utterances are the minor axis, so that a shift or a maximum over the states works on whole vectors.
+    Values = Float[Array, "S B"]
+
+# The most arcs into a state for which it is worth compiling the recursion of chains too.
+_WIDEST_CHAIN = 3
+
+
+class _Arcs(NamedTuple):
+    """`forward(values)` gives what arrives. `backward(values, arriving, occupancy)` gives the frame before's."""
+
+    forward: Callable[[Values], Values]
+    backward: Callable[[Values, Values, Values], Values]
+
+
+def _shifted(values: Values, by: int, fill: float) -> Values:
+    return jax.lax.pad(values, jnp.asarray(fill, values.dtype), [(by, -by, 0), (0, 0, 0)])
+
+
+def _chain_arcs(graphs: Graph) -> _Arcs:
+    """Where row k of the arcs comes from k + 1 states back, as in CTC, shifts take the place of gathers."""
+    weights = [jnp.transpose(graphs.loops), *jnp.moveaxis(graphs.weights, 0, 2)]
+
+    def forward(values: Values) -> Values:
+        return log_sum([_shifted(values, step, -jnp.inf) + row for step, row in enumerate(weights)])
+
+    def backward(values: Values, arriving: Values, occupancy: Values) -> Values:
+        arriving = jnp.where(arriving == -jnp.inf, jnp.inf, arriving)
+        handed = (
+            _shifted(occupancy, -step, 0) * jnp.exp(values + _shifted(row - arriving, -step, -jnp.inf))
+            for step, row in enumerate(weights)
+        )
+        return functools.reduce(jnp.add, handed)
+
+    return _Arcs(forward, backward)
+
+
+def _side_by_side(graphs: Graph) -> Graph:
+    """A stack of graphs as one graph, in which a gather serves the whole batch. Under `vmap` it is slower."""
+    count = len(graphs.emissions)
+
+    def joined(field: Array) -> Array:
+        return jnp.moveaxis(field, 0, -1).reshape(*field.shape[1:-1], -1)
+
+    def table_of(sources: Array, weights: Array) -> Junctions:
+        return Junctions(joined(count * sources + np.arange(count)[:, None, None]), joined(weights))
+
+    by_state = graphs.emissions, graphs.loops, graphs.initial, graphs.final
+    emissions, loops, initial, final = map(joined, by_state)
+    junctions = tuple(table_of(*layer) for layer in graphs.junctions)
+    return Graph(emissions, loops, *table_of(graphs.sources, graphs.weights), initial, final, junctions)
+
+
+def _sum_and_shares(terms: list[Array]) -> tuple[Array, list[Array]]:
+    total = log_sum(terms)
+    return total, [jnp.exp(term - finite_or_zero(total)) for term in terms]
+
+
+def _any_arcs(graphs: Graph) -> _Arcs:
+    graph = _side_by_side(graphs)
+
+    def forward(values: Values) -> Values:
+        return propagate(graph, values.ravel(), lambda terms: (log_sum(terms), None))[0].reshape(values.shape)
+
+    def backward(values: Values, _: Values, occupancy: Values) -> Values:
+        *by_layer, (staying, *entering) = propagate(graph, values.ravel(), _sum_and_shares)[1]
+
+        def hand(pool: Array, sources: Array, amounts: Array, shares: list[Array]) -> Array:
+            handed = jnp.concatenate([amounts * share for share in shares])
+            return pool.at[sources.ravel()].add(handed, mode="promise_in_bounds")
+
+        pool = empty_pool(graph, occupancy.ravel() * staying)
+        pool, end = hand(pool, graph.sources, occupancy.ravel(), entering), len(pool)
+        for (sources, _), shares in reversed([*zip(graph.junctions, by_layer)]):
+            end -= sources.shape[1]
+            pool = hand(pool, sources, pool[end : end + sources.shape[1]], shares)
+        return pool[: values.size].reshape(values.shape)
+
+    return _Arcs(forward, backward)
+
+
+def _over_arcs(graphs: Graph, run: Callable[[_Arcs], Any]) -> Any:
+    """`run` with the quickest arcs that suit the graphs, which may not be known until the program runs."""
+    _, fan_in, states = graphs.sources.shape
+    if graphs.junctions or fan_in > min(_WIDEST_CHAIN, states):
+        return run(_any_arcs(graphs))
+    in_chain = np.arange(states) - np.arange(1, fan_in + 1)[:, None]
+    is_chain = jnp.all((graphs.sources == in_chain) | (graphs.weights == -jnp.inf))
+    return jax.lax.cond(is_chain, lambda: run(_chain_arcs(graphs)), lambda: run(_any_arcs(graphs)))
+
+
+@jax.custom_vjp
+def log_totals(
+    graphs: Graph, emitted: Float[Array, "T S B"], lengths: Int[Array, " B"]
+) -> Float[Array, " B"]:
+    """log Σ over the paths of each stacked graph, whose states score `emitted`. Its gradient is their occupancy."""
+    return _forward(graphs, emitted, lengths)[0]
+
+
+def live_frames(frames: int, lengths: Int[Array, " B"]) -> Bool[Array, "T B"]:
+    return jnp.arange(frames)[:, None] < lengths
+
+
+def _forward(graphs: Graph, emitted: Array, lengths: Array) -> tuple[Array, Any]:
+    def run(arcs: _Arcs) -> tuple[Array, Array]:
+        def step(arriving: Values, scores: Values) -> tuple[Values, Any]:
+            peaks = finite_or_zero((values := arriving + scores).max(0))
+            return arcs.forward(values - peaks), (arriving, peaks)
+
+        # Like the scores, so that under `shard_map` it varies over the same devices.
+        return jax.lax.scan(step, jnp.transpose(graphs.initial) + jnp.zeros_like(emitted[0]), emitted)[1]
+
+    arriving, peaks = _over_arcs(graphs, run)
+    last = lengths - 1, slice(None), jnp.arange(len(lengths))
+    ending = arriving[last] + emitted[last] - peaks[last[::2]][:, None] + graphs.final
+    rest = jax.nn.logsumexp(ending := jnp.where(lengths > 0, ending.T, -jnp.inf), 0)
+    total = jnp.where(live_frames(len(emitted), lengths), peaks, 0).sum(0) + rest
+    return total, (graphs, emitted, arriving, peaks, jnp.exp(ending - finite_or_zero(rest)), lengths)
+
+
+def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, None]:
+    graphs, emitted, arriving, peaks, ending, lengths = saved
+
+    def run(arcs: _Arcs) -> Array:
+        def step(later: tuple[Values, Values], frame: tuple) -> tuple[Any, Values]:
+            scores, arrived, peak, time = frame
+            occupancy = arcs.backward(arrived + scores - peak, *later)
+            occupancy = jnp.where(time < lengths - 1, occupancy, (time == lengths - 1) * ending)
+            return (arrived, occupancy), occupancy
+
+        frames = emitted, arriving, peaks, jnp.arange(len(emitted))
+        return jax.lax.scan(step, (jnp.zeros_like(ending),) * 2, frames, reverse=True)[1]
+
+    occupancy = _over_arcs(graphs, run)
+    # Rounding lets the mass drift from one over many frames.
+    return None, occupancy * safe_divide(weights, occupancy.sum(1, keepdims=True)), None
+
+
+log_totals.defvjp(_forward, _backward)

@@ -1,0 +1,217 @@
+"""Losses that train any network's scores on graphs: lattice-free MMI, and CTC. Both take a whole batch."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jasr.discriminative.graph_sums import live_frames, log_totals
+from jasr.discriminative.leaky import leaky_log_totals
+from jasr.hmm import Graph
+from jasr.hmm.step import check_scores
+from jasr.numerics import take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+    from jasr.numerics import Leaf
+
+
+class Denominator(NamedTuple):
+    """The graph that a whole batch shares, and its arcs reversed. `graphs.denominator` makes one."""
+
+    graph: Graph
+    backwards: Graph
+
+
+class AlignedNumerator(NamedTuple):
+    """A graph whose state s may emit only the frames from `starts[s]` up to, but not, `ends[s]`."""
+
+    graph: Graph
+    starts: Int[Leaf, " S"]
+    ends: Int[Leaf, " S"]
+
+
+class LfmmiInfo(NamedTuple):
+    """The three terms of `lfmmi_loss` before they are weighted, and the `frames` that they cover, summed over a batch.
+
+    `too_short` counts the utterances that were left out, because their numerators have no path of their length.
+    """
+
+    mmi: Float[Leaf, ""]
+    cross_entropy: Float[Leaf, ""]
+    squares: Float[Leaf, ""]
+    frames: Int[Leaf, ""]
+    too_short: Int[Leaf, ""]
+
+
+def aligned_numerator(
+    columns: Int[ArrayLike, "N 2"],
+    bounds: Int[ArrayLike, " N+1"],
+    tolerance: int = 2,
+    *,
+    count: Int[ArrayLike, ""] | None = None,
+    weights: Float[ArrayLike, " N"] | None = None,
+    is_chunk: bool = False,
+) -> AlignedNumerator:
+    """An alignment's phones in the one-frame topology, each within `tolerance` frames of where it was.
+
+    Use `jax.vmap` for a padded batch.
+
+    Args:
+        columns: For each phone, the column of the scores for its first frame, and the column for its later frames.
+        bounds: Each phone's first frame, and then the frame after the last phone.
+        tolerance: How many frames a phone may start earlier or end later.
+        count: How many of the N phones are not padding.
+        weights: The log weight of entering each phone. With the denominator's own, the loss cannot fall under zero.
+        is_chunk: Whether the frames are cut out of a longer alignment, so that a path may start and end in mid-phone.
+            The bounds may then lie outside the frames.
+    """
+    columns, bounds = jnp.asarray(columns, jnp.int32), jnp.asarray(bounds, jnp.int32)
+    if columns.shape[1:] != (2,) or bounds.shape != (len(columns) + 1,):
+        raise ValueError(
+            f"expected columns [N, 2] and bounds [N + 1], not {columns.shape} and {bounds.shape}"
+        )
+    states, used = jnp.arange(columns.size), 2 * (len(columns) if count is None else jnp.asarray(count))
+    is_first, entering = states % 2 == 0, 0.0 if weights is None else jnp.repeat(jnp.asarray(weights), 2)
+
+    def where(is_allowed: ArrayLike) -> Array:
+        return jnp.where(is_allowed & (states < used), jnp.where(is_first, entering, 0.0), -jnp.inf)
+
+    sources = jnp.maximum(jnp.stack([states - 1, states - 2]), 0)
+    arcs = jnp.stack([where(states > 0), where(is_first & (states > 0))])
+    final = jnp.where((is_chunk | (states >= used - 2)) & (states < used), 0.0, -jnp.inf)
+    emissions, initial = jnp.where(states < used, columns.ravel(), 0), where(is_chunk | (states == 0))
+    graph = Graph(emissions, where(~is_first), sources, arcs, initial, final)
+    return AlignedNumerator(
+        graph, jnp.repeat(bounds[:-1], 2) - tolerance, jnp.repeat(bounds[1:], 2) + tolerance
+    )
+
+
+def _without_padding(
+    scores: Float[Array, "B T J"], lengths: Int[ArrayLike, " B"] | None
+) -> tuple[Float[Array, "B T J"], Int[Array, " B"]]:
+    scores = jnp.asarray(scores)
+    if scores.ndim != 3 or not scores.shape[1]:
+        raise ValueError(f"expected a batch of scores [B, T, J] with at least one frame, not {scores.shape}")
+    # Half precision could not hold the sums.
+    scores = scores.astype(jnp.promote_types(scores.dtype, jnp.float32))
+    if lengths is None:
+        return scores, jnp.full(len(scores), scores.shape[1])
+    if (lengths := jnp.asarray(lengths)).shape != scores.shape[:1]:
+        raise ValueError(f"scores of shape {scores.shape} need lengths [{len(scores)}], not {lengths.shape}")
+    lengths = jnp.minimum(lengths, scores.shape[1])
+    return jnp.where(live_frames(scores.shape[1], lengths).T[..., None], scores, 0), lengths
+
+
+def _stacked_totals(
+    paths: Graph | AlignedNumerator, scores: Float[Array, "B T J"], lengths: Int[Array, " B"]
+) -> Float[Array, " B"]:
+    graphs = paths.graph if isinstance(paths, AlignedNumerator) else paths
+    if not isinstance(graphs, Graph) or graphs.emissions.shape[:-1] != scores.shape[:1]:
+        given = f"emissions {graphs.emissions.shape}" if isinstance(graphs, Graph) else type(graphs).__name__
+        raise ValueError(
+            f"scores {scores.shape} need {len(scores)} graphs from hmm.stack_graphs, not {given}"
+        )
+    validity = check_scores(graphs._replace(emissions=graphs.emissions.ravel()), scores[0])
+    graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, graphs))
+    # Whole rows of frames are copied, which is much quicker than picking each frame's columns.
+    emitted = jax.vmap(take_rows)(scores.swapaxes(1, 2), graphs.emissions).T
+    if isinstance(paths, AlignedNumerator):
+        times = jnp.arange(len(emitted))[:, None, None]
+        emitted = jnp.where((times >= paths.starts.T) & (times < paths.ends.T), emitted, -jnp.inf)
+    return validity * log_totals(graphs, emitted, lengths)
+
+
+def _shared_totals(
+    denominator: Denominator, scores: Array, lengths: Array, leak: float
+) -> Float[Array, " B"]:
+    if not isinstance(denominator, Denominator):
+        raise ValueError(
+            f"expected a Denominator, not a {type(denominator).__name__}; use graphs.denominator"
+        )
+    if not leak:
+        copies = jax.tree.map(
+            lambda field: jnp.broadcast_to(field, (len(scores), *field.shape)), denominator[0]
+        )
+        return _stacked_totals(copies, scores, lengths)
+    validity = check_scores(denominator.graph, scores[0])
+    graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, denominator))
+    return validity * leaky_log_totals(leak, *graphs, scores.transpose(1, 2, 0), lengths)
+
+
+def ctc_loss(
+    scores: Float[Array, "B T J"], graphs: Graph, lengths: Int[ArrayLike, " B"] | None = None
+) -> Float[Array, " B"]:
+    """Each utterance's -log Σ_π exp(Σ_t scores[t, π_t] + the weights of π), over the paths π of its graph.
+
+    With log probabilities as scores and `graphs.ctc_graph`s, this is the loss of Graves et al. (2006). Other graphs
+    may offer several pronunciations, or use another topology. Only the scores have a gradient, and only a first one.
+
+    Args:
+        scores: Log scores, such as `jax.nn.log_softmax` of a network's outputs.
+        graphs: One graph for each utterance, from `hmm.stack_graphs` or `jax.vmap(graphs.ctc_graph)`.
+        lengths: Each utterance's frames. Later ones are padding.
+
+    Returns:
+        The losses. An utterance with too few frames for its graph has loss +inf, and a gradient of exactly zero.
+    """
+    return -_stacked_totals(graphs, *_without_padding(scores, lengths))
+
+
+def lfmmi_loss(
+    scores: Float[Array, "B T J"],
+    numerators: Graph | AlignedNumerator,
+    denominator: Denominator,
+    lengths: Int[ArrayLike, " B"] | None = None,
+    *,
+    leak: float = 0.1,
+    output_penalty: Float[ArrayLike, ""] = 5e-5,
+    logits: Float[Array, "B T J"] | None = None,
+    cross_entropy_weight: Float[ArrayLike, ""] = 0.1,
+) -> tuple[Float[Array, ""], LfmmiInfo]:
+    """Lattice-free MMI (Povey et al., 2016; Hadian et al., 2018), summed over a batch:
+
+        log Z(denominator) - log Z(numerator) + output_penalty × ½ Σ scores²
+            - cross_entropy_weight × Σ_t,j γ[t, j] log softmax(logits[t])[j]
+
+    Z sums exp(scores + weights) over a graph's paths, and γ is the numerator's occupancy, taken as a constant. An
+    utterance with too few frames for its numerator adds nothing to the loss or its gradient, and is counted. Only the
+    scores and logits have a gradient, and only a first one.
+
+    Args:
+        scores: A network's outputs, as they are. They need no softmax, and may be of any finite size.
+        numerators: One for each utterance: `hmm.stack_graphs` of the transcripts' graphs, or `aligned_numerator`s.
+        denominator: What `graphs.denominator` makes of a phone n-gram's graph.
+        lengths: Each utterance's frames. Later ones are padding, and an utterance of no frames is padding altogether.
+        leak: The leaky HMM. At each frame and at both ends, a path may jump to any of the denominator's S states with
+            weight `leak` / S. It must be known when compiling. With 0, the sums are made in logs, which is slower.
+        output_penalty: The weight of the scores' squares.
+        logits: A second output of the network, which the cross-entropy trains. With None there is no such term.
+        cross_entropy_weight: The weight of that term.
+
+    Returns:
+        The loss, and its terms and counts. Divide by `info.frames` for a loss per frame.
+    """
+    if not (leak == 0 or 1e-10 <= leak <= 1):
+        raise ValueError(f"leak must be 0, or from 1e-10 to 1, not {leak}")
+    if logits is not None and jnp.shape(logits) != jnp.shape(scores):
+        raise ValueError(f"logits must have the scores' shape {jnp.shape(scores)}, not {jnp.shape(logits)}")
+    scores, lengths = _without_padding(scores, lengths)
+    fixed = jax.lax.stop_gradient(scores)
+    wanted, pull_back = jax.vjp(lambda scores: _stacked_totals(numerators, scores, lengths), fixed)
+    is_used = wanted != -jnp.inf
+    (occupancy,) = pull_back(is_used.astype(scores.dtype))
+    # Zero, with the numerator's gradient. That spares the cross-entropy a backward pass of its own.
+    wanted += (occupancy * (scores - fixed)).sum((1, 2))
+    total = _shared_totals(denominator, scores, lengths, leak)
+    mmi = jnp.where(is_used & (total != -jnp.inf), total - wanted, 0).sum()
+    squares = jnp.where(is_used, jnp.square(scores).sum((1, 2)), 0).sum() / 2
+    cross_entropy = jnp.zeros_like(mmi)
+    if logits is not None:
+        cross_entropy = -(occupancy * jax.nn.log_softmax(_without_padding(logits, lengths)[0])).sum()
+    counts = (lengths * is_used).sum(), (~is_used & (lengths > 0)).sum()
+    loss = mmi + output_penalty * squares + cross_entropy_weight * cross_entropy
+    return loss, LfmmiInfo(mmi, cross_entropy, squares, *counts)

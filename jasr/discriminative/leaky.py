@@ -1,0 +1,92 @@
+"""Log totals of a batch over one shared graph with a leak, and their backward pass, which is written by hand.
+
+Scaled probabilities lose a path that falls far behind and later wins. The leak leaves no path far behind, since
+every state gets a fixed share of all the mass at each frame. So here scaling is exact up to rounding, whatever the
+scores, and an arc costs one multiplication in place of an exponential.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jasr.discriminative.graph_sums import live_frames
+from jasr.discriminative.phone_loop import as_probabilities, move
+from jasr.hmm import Graph
+from jasr.hmm.step import empty_pool
+from jasr.numerics import einsum, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+
+def _mass(values: Float[Array, "S B"]) -> Float[Array, " B"]:
+    """As a product, which a CPU vectorises and a sum over rows it does not."""
+    return einsum("s,sb->b", jnp.ones(len(values), values.dtype), values)
+
+
+def _edge(weights: Float[Array, " S"], share: float) -> tuple[Float[Array, "S 1"], Float[Array, ""]]:
+    """The initial or final weights after a leak, as probabilities and the log of their scale."""
+    scale = jax.nn.logsumexp(weights)
+    return jnp.exp(weights - scale)[:, None] + share, scale
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def leaky_log_totals(
+    leak: float, graph: Graph, backwards: Graph, scores: Float[Array, "T J B"], lengths: Int[Array, " B"]
+) -> Float[Array, " B"]:
+    """log Σ over paths that may also jump from any state to any of the S states, with weight `leak` / S.
+
+    They may do so between two frames, before the first and after the last. The gradient is the columns' occupancy.
+    """
+    return _forward(leak, graph, backwards, scores, lengths)[0]
+
+
+def _forward(leak: float, graph: Graph, backwards: Graph, scores: Array, lengths: Array) -> tuple[Array, Any]:
+    share, arcs = leak / len(graph.emissions), as_probabilities(graph)
+    # A column that no state emits must not set the scale.
+    is_emitted = jnp.zeros(scores.shape[1], bool).at[graph.emissions].set(True)
+    scores = jnp.where(is_emitted[:, None], scores, -jnp.inf)
+    peaks = scores.max(1)
+    likelihoods = jnp.exp(scores - peaks[:, None])
+
+    def step(state: tuple[Array, Array], frame: Array) -> tuple[Any, Any]:
+        values = state[0] * take_rows(frame, graph.emissions)
+        values *= 1 / (mass := _mass(values))
+        arriving, pool = move(arcs, values, state[1])
+        return (arriving + share, pool), (values, mass)
+
+    (initial, first_scale), (final, last_scale) = _edge(graph.initial, share), _edge(graph.final, share)
+    start = initial + jnp.zeros_like(scores, shape=(len(initial), len(lengths)))
+    alphas, masses = jax.lax.scan(step, (start, empty_pool(graph, start)), likelihoods)[1]
+    ending = _mass(alphas[lengths - 1, :, jnp.arange(len(lengths))].T * final)
+    along = jnp.where(live_frames(len(scores), lengths), jnp.log(masses) + peaks, 0).sum(0)
+    total = jnp.where(lengths > 0, first_scale + along + jnp.log(ending) + last_scale, -jnp.inf)
+    return total, (backwards, likelihoods, alphas, final, lengths)
+
+
+def _backward(leak: float, saved: Any, weights: Float[Array, " B"]) -> tuple[None, None, Array, None]:
+    backwards, likelihoods, alphas, final, lengths = saved
+    share, arcs, emissions = leak / len(final), as_probabilities(backwards), backwards.emissions
+
+    def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        likelihood, alpha, time = frame
+        beta = jnp.where(time >= lengths - 1, final, state[0])
+        joint = jnp.zeros_like(likelihood).at[emissions].add(alpha * beta, mode="promise_in_bounds")
+        values = beta * take_rows(likelihood, emissions)
+        earlier, pool = move(arcs, values * (1 / _mass(values)), state[1])
+        return (earlier + share, pool), joint * jnp.where(time < lengths, weights / _mass(joint), 0)
+
+    start, frames = jnp.zeros_like(alphas[0]), (likelihoods, alphas, jnp.arange(len(alphas)))
+    return (
+        None,
+        None,
+        jax.lax.scan(step, (start, empty_pool(backwards, start)), frames, reverse=True)[1],
+        None,
+    )
+
+
+leaky_log_totals.defvjp(_forward, _backward)

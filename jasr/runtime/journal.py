@@ -7,7 +7,7 @@ import threading
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,14 @@ def _label(compute: Callable) -> str:
     return getattr(function, "__qualname__", type(function).__qualname__)
 
 
+class _Entry(NamedTuple):
+    """One whose state was dropped is of use only together with the later entry `heir`."""
+
+    label: str
+    value: Any
+    heir: int = 0
+
+
 class _Journal:
     """This host's entries, a file each."""
 
@@ -47,22 +55,29 @@ class _Journal:
         self.host_count, self.thread = hosts.count(), threading.get_ident()
         self._folder, self._host = folder, hosts.index()
         self._header = _HEADER + f"{key} {self.host_count}\n".encode()
-        self._calls, self._waiting = 0, list[tuple[int, str, Any]]()
+        self._calls, self._waiting = 0, list[tuple[int, str, Any, list[int]]]()
         self._lock, self._is_broken = threading.Lock(), False
         # Each is read once now, since a host that found damage later would be left alone in a collective.
-        whole = next(number for number in itertools.count() if not self._read(number))
-        self._forget_from(min(hosts.gather(whole)))
+        entries = itertools.takewhile(bool, map(self._read, itertools.count()))
+        heirs = [entry.heir for entry in entries if entry]
+        whole = len(heirs)
+        while True:
+            agreed = min(hosts.gather(whole))
+            whole = next((number for number, heir in enumerate(heirs[:agreed]) if heir >= agreed), agreed)
+            if min(hosts.gather(whole)) == agreed:
+                break
+        self._forget_from(whole)
         self._is_writing = self.replayed > 0 or QUIET_SECONDS <= 0
 
     def _path(self, number: int) -> Path:
         return self._folder / f"host{self._host}-{number}"
 
-    def _read(self, number: int) -> tuple[str, Any] | None:
+    def _read(self, number: int) -> _Entry | None:
         with contextlib.suppress(OSError, InputError):
             data = self._path(number).read_bytes()
             body = memoryview(data)[len(self._header) : -4]
             if data.startswith(self._header) and zlib.crc32(body).to_bytes(4, "little") == data[-4:]:
-                return decode(body)
+                return _Entry(*decode(body))
         return None
 
     def _forget_from(self, first: int) -> None:
@@ -72,32 +87,39 @@ class _Journal:
             for path in set(self._folder.glob(f"host{self._host}-*")) - kept:
                 path.unlink()
 
+    def _write(self, number: int, entry: _Entry) -> None:
+        body = encode(tuple(entry))
+        checksum = zlib.crc32(body).to_bytes(4, "little")
+        write_bytes(self._path(number), b"".join([self._header, body, checksum]))
+
     def write_waiting(self) -> None:
         with self._lock:
             self._is_writing = True
             try:
                 while self._waiting:
-                    number, label, value = self._waiting.pop(0)
-                    body = encode((label, value))
-                    checksum = zlib.crc32(body).to_bytes(4, "little")
-                    write_bytes(self._path(number), b"".join([self._header, body, checksum]))
+                    number, label, value, before = self._waiting.pop(0)
+                    self._write(number, _Entry(label, value))
+                    # The state before stays, since another host may not have written this one yet.
+                    if len(before) == 2 and (stale := self._read(before[0])):
+                        self._write(before[0], _Entry(stale.label, (None, stale.value[1]), before[1]))
             except (InputError, RuntimeError) as error:  # JAX raises the second for a donated array.
                 self._is_broken, self._waiting = True, []
                 log.warning(f"this stage goes on without further checkpoints: {error}")
 
-    def step(self, compute: Callable[[], Value]) -> Value:
-        number, label = self._calls, _label(compute)
+    def step(self, compute: Callable[[], Value], series: list[int]) -> Value:
+        number, label, before = self._calls, _label(compute), series[-2:]
         self._calls += 1
+        series.append(number)
         if number < self.replayed:
             if not (entry := self._read(number)):
                 raise InputError(f"{self._path(number)} was changed while in use. Run again.")
-            if entry[0] == label:
-                return entry[1]
+            if entry.label == label:
+                return entry.value
             self._forget_from(number)  # The stage has taken another course.
         value = compute()
         with self._lock:
             if not self._is_broken:
-                self._waiting.append((number, label, value if self._is_writing else _snapshot(value)))
+                self._waiting.append((number, label, value if self._is_writing else _snapshot(value), before))
         if self._is_writing:
             self.write_waiting()
         return value
@@ -147,8 +169,16 @@ def remember(compute: Callable[[], Value]) -> Value:
     A stage must make the same calls in the same order on every run and host, need nothing of `compute` but its
     value, and not alter that. Only outermost calls on the stage's own thread count, and none in `hosts.on_first`.
     """
+    return remember_latest(compute, [])
+
+
+def remember_latest(compute: Callable[[], Value], series: list[int]) -> Value:
+    """As `remember`, for a loop in which `compute` gives (state, summary), and only the next call needs the state.
+
+    The loop's calls share a `series`, which starts empty. Its older states take no room, and are replayed as None.
+    """
     journal = _current.get()
     if not journal or (journal.thread, journal.host_count) != (threading.get_ident(), hosts.count()):
         return compute()
     with unremembered():
-        return journal.step(compute)
+        return journal.step(compute, series)

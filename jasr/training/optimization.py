@@ -4,7 +4,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from jasr.runtime import chunks, progress, remember
+from jasr.runtime import chunks, progress
+from jasr.runtime.journal import remember_latest
 
 State = TypeVar("State")
 Metrics = dict[str, Any]
@@ -24,8 +25,14 @@ def optimize(
     return state
 
 
-def epoch_of(update: Callable[[State, Any], tuple[State, float]], batches: Sequence, frames: int) -> Callable:
-    """A step that runs `state, objective = update(state, batch)` on each batch, and gives the objective per frame."""
+def epoch_of(
+    update: Callable[[State, Any], tuple[State, Any]], batches: Callable[[int], Sequence], frames: int
+) -> Callable:
+    """A step that runs `state, objective = update(state, batch)` on each of the epoch's `batches(epoch)`.
+
+    It gives the objective per frame. In a resumed stage, the state is None until the last checkpoints are reached.
+    """
+    series: list[int] = []
 
     def run(state: State, some: Sequence) -> tuple[State, float]:
         total = 0.0
@@ -34,10 +41,10 @@ def epoch_of(update: Callable[[State, Any], tuple[State, float]], batches: Seque
             total += objective
         return state, total
 
-    def epoch(state: State, _: int) -> tuple[State, Metrics]:
-        total, groups = 0.0, chunks(batches, _BATCHES_A_CHECKPOINT)
+    def epoch(state: State, number: int) -> tuple[State, Metrics]:
+        total, groups = 0.0, chunks(batches(number), _BATCHES_A_CHECKPOINT)
         for group in progress(groups, "batches", len(groups)):
-            state, objective = remember(functools.partial(run, state, group))
+            state, objective = remember_latest(functools.partial(run, state, group), series)
             total += objective
         return state, {"objective": float(total / frames)}
 

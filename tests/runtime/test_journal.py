@@ -106,3 +106,23 @@ def test_a_journal_that_cannot_be_written_costs_one_warning(tmp_path, at_once, c
     with journaling(tmp_path, "key"):
         assert [remember(lambda: print), remember(int)] == [print, 0]
     assert caplog.text.count("without further checkpoints") == 2 and len(list(tmp_path.iterdir())) == 1
+
+
+def run_series(folder, run_number, steps):
+    """The state counts the steps. Each summary is the run that worked the step out."""
+    state, series, summaries = 0, [], []
+    with journaling(folder, "key"):
+        for _ in range(steps):
+            state, summary = journal.remember_latest(lambda state=state: (state + 1, run_number), series)
+            summaries.append(summary)
+    assert state == steps
+    return summaries
+
+
+def test_a_series_keeps_its_last_two_states_and_starts_again_if_both_are_lost(tmp_path, at_once):
+    assert run_series(tmp_path, 1, 5) == [1] * 5
+    assert run_series(tmp_path, 2, 6) == [1] * 5 + [2]
+    (tmp_path / "host0-5").unlink()
+    assert run_series(tmp_path, 3, 6) == [1] * 5 + [3]
+    (tmp_path / "host0-4").write_bytes(b"")
+    assert run_series(tmp_path, 4, 6) == [4] * 6

@@ -150,7 +150,7 @@ class DiscriminativeTrainer:
         settings, start = self._settings, self._model.gmm
         if settings.optimizer == "adam":
             importlib.import_module("optax")  # A checkpoint holds its classes.
-            epoch = epoch_of(self._adam_update, self._batches, self._frames)
+            epoch = epoch_of(self._adam_update, lambda _: self._batches, self._frames)
             gmm = optimize(epoch, (start, None), settings.iterations, record)[0]
         else:
             tau = np.full(start.weights.shape, settings.tau, np.float32) if tau is None else tau
@@ -160,10 +160,15 @@ class DiscriminativeTrainer:
 
 @register("mpe")
 class Mpe(Stage):
-    """The stage, on all the speech. The model before has heard the held-out speakers, so nothing is tuned."""
+    """The stage, on all the speech. The model before has heard the held-out speakers, so nothing is tuned.
+
+    A scorer that is not of Gaussians may train itself, through a method `trained_by_mpe(model, data, stage)`.
+    """
 
     defaults, rank, shares_hosts = dict(Settings()._asdict(), lm_weight=0.0), 90, True
+    defaults |= dict(network_epochs=1, network_learning_rate=2e-4)
     rules = number_rules(defaults, "acoustic_scale", "e", "nbest", "iterations")
+    rules |= number_rules({}, "network_epochs", "network_learning_rate")
     rules |= dict(criterion=one_of(("mpe", "mmi")), denominator=one_of(("graph", "nbest", "lattice")))
     rules |= dict(prior=one_of(("ml", "model")), optimizer=one_of(("ebw", "adam")))
 
@@ -172,6 +177,8 @@ class Mpe(Stage):
             raise InputError("config.mpe.boost is for MMI. Set it to 0, or config.mpe.criterion to mmi.")
 
     def __call__(self, model: Model, data: TrainingData) -> Model:
+        if train := getattr(model.scorer, "trained_by_mpe", None):
+            return train(model, data, self)
         speech = model.features(data.everything, self.aligner.align)
         settings = Settings(*(self.settings[name] for name in Settings._fields))
         names = itertools.takewhile(lambda name: name != self.part_name, self.config.stages)

@@ -98,5 +98,6 @@ def train_jointly(
         bank, of_corrections = _correction_step(rate, model.front_end.find(Bank), of_corrections, corrections)
         return (with_bank(model.with_gmm(gmm), jax.device_get(bank)), of_gaussians, of_corrections), objective
 
-    epoch = epoch_of(update, trainer.shuffled_batches(noisy), noisy.offsets[-1])
+    batches = trainer.shuffled_batches(noisy)
+    epoch = epoch_of(update, lambda _: batches, noisy.offsets[-1])
     return optimize(epoch, (model, None, None), settings.iterations, record)[0]

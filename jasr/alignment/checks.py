@@ -44,7 +44,7 @@ def doubts(
         reasons.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
     spoken = np.flatnonzero(~is_pause)
     if len(spoken) >= _RUN:
-        shares = np.convolve(frames[spoken] == model.tree.roots.shape[1], np.ones(_RUN) / _RUN, "valid")
+        shares = np.convolve(frames[spoken] == model.tree.least_frames, np.ones(_RUN) / _RUN, "valid")
         if shares[worst := int(shares.argmax())] > _MOST_SQUEEZED:
             stretch = when(spoken[worst], spoken[worst + _RUN - 1])
             reasons.append(f"words are squeezed {stretch}, as if they were not said")

@@ -32,6 +32,8 @@ class Alignment(NamedTuple):
     """The `words` and `phones` of an utterance of `duration` seconds, without its pauses.
 
     `status` is "ok", "suspect" or "failed", and `reason` says why it is not ok. `confidence` is from 0 to 1.
+    `untranscribed` has the stretches of speech that the transcript lacks. A word that was not said starts and ends at
+    the same time, and has confidence 0.
     """
 
     words: list[Span]
@@ -40,6 +42,7 @@ class Alignment(NamedTuple):
     status: str
     confidence: float | None
     reason: str
+    untranscribed: Sequence[Span] = ()
 
 
 def _alignable(
@@ -53,8 +56,7 @@ def _alignable(
     spelled = screening.spelled(utterances, model.lexicon)
     usable = screening.transcribed(spelled, model.lexicon, policy, "--unknown_words", skipped)
     cepstra = compute_cepstra(usable, analysis, skipped, timelines)
-    states_per_phone = model.tree.roots.shape[1]
-    return screening.long_enough(cepstra, model.lexicon, states_per_phone, skipped, model.subsampling)
+    return screening.long_enough(cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling)
 
 
 def read_transcribed(

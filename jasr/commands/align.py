@@ -38,7 +38,7 @@ def write_alignments(
     table = csv.writer(text := io.StringIO(), "excel-tab", lineterminator="\n")
     table.writerow(["id", "status", "confidence", "reason"])
     reasons: dict[str, list[str]] = {"ok": [], "suspect": [], "failed": []}
-    for key, (*_, status, confidence, reason) in alignments.items():
+    for key, (*_, status, confidence, reason, _) in alignments.items():
         table.writerow([key, status, "" if confidence is None else f"{confidence:.3f}", reason])
         if key not in unread:
             reasons[status].append(f"{key}: {reason.rstrip('.')}")

@@ -1,5 +1,6 @@
 """The graph of a model's words or phones, under its own language model."""
 
+import dataclasses
 import functools
 
 from jasr import limits
@@ -32,7 +33,8 @@ class _Topology:
         tree, *rest = self._parts
         rest = [checksum_of(part) if isinstance(part, NgramModel) else part for part in rest]
         arrays = (tree.roots, tree.keys, tree.members, tree.children)
-        return repr((self.unit, self.model.phones, [array.tobytes() for array in arrays], rest)).encode()
+        contents = [array.tobytes() for array in arrays]
+        return repr((self.unit, self.model.phones, contents, tree.one_frame, rest)).encode()
 
     def __hash__(self) -> int:
         return hash(self.model.tree)
@@ -57,7 +59,8 @@ def _build(topology: _Topology) -> SearchGraph:
 
 @functools.lru_cache(maxsize=3)
 def _compile(topology: _Topology) -> SearchGraph:
-    return cached_graph(topology.key(), lambda: _build(topology))
+    compiled = cached_graph(topology.key(), lambda: _build(topology))
+    return dataclasses.replace(compiled, starts_phone=topology.model.tree.starts_phone)
 
 
 def search_graph(model: Model, unit: str) -> SearchGraph:

@@ -69,7 +69,11 @@ def _joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
     score, units = sum(path.score for path in paths), tuple(unit for path in paths for unit in path.units)
     tied_states = np.concatenate([path.tied_states for path in paths])
     entered = np.concatenate([path.entered for path in paths])
-    return Hypothesis(score, units, tied_states, entered, any(path.is_partial for path in paths))
+    marks = [path.starts_phone for path in paths if path.starts_phone is not None]
+    is_partial = any(path.is_partial for path in paths)
+    return Hypothesis(
+        score, units, tied_states, entered, is_partial, np.concatenate(marks) if marks else None
+    )
 
 
 def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> list[Entry]:

@@ -19,6 +19,12 @@ from jasr.hmm import Graph
 from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE
 
 
+def transition_weights(loop_probabilities: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
+    """The log weights of staying in each state, and of leaving it. A state with no loop has probability 0."""
+    with np.errstate(divide="ignore"):
+        return np.log(loop_probabilities), np.log1p(-loop_probabilities)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SearchGraph:
     """A graph that holds only the network's weights, and what each of its states stands for."""
@@ -27,6 +33,7 @@ class SearchGraph:
     units: list[Unit]
     unit_of_state: Int[np.ndarray, " S"]  # Or SHARED, among several words.
     starts_unit: Bool[np.ndarray, " S"]
+    starts_phone: Bool[np.ndarray, " J"] | None = None  # As `Tree.starts_phone`.
 
     @property
     def node_count(self) -> int:
@@ -46,7 +53,7 @@ class SearchGraph:
         loops = entering = graph.loops
         if loop_probabilities is not None:
             # Every visit leaves its state once, so the exit is paid on entry, where the arc is known.
-            loops, entering = np.log(stays := loop_probabilities[graph.emissions]), np.log1p(-stays)
+            loops, entering = transition_weights(loop_probabilities[graph.emissions])
         if penalty:
             entering = entering - np.float32(lm_weight * penalty) * (self.in_word & self.starts_unit)
         scale = np.float32(lm_weight)

@@ -62,7 +62,8 @@ class Expander:
         if len(sequences) == 1:
             (((left, chain), right),) = sequences.items()
             sources = [[], *([state] for state in range(len(chain) - 1))]
-            return Fragment(list(chain), sources, [(0, left)], [(len(chain) - 1, right)])
+            exits = [(state, right) for state in range(self.tree.least_frames - 1, len(chain))]
+            return Fragment(list(chain), sources, [(0, left)], exits)
         tries: dict[int, dict] = {}
         for (left, sequence), right in sequences.items():
             node = tries.setdefault(left, {})
@@ -92,6 +93,12 @@ class Expander:
             else:
                 for successor in after:
                     fragment.sources[last - successor].append(state)
+        if self.tree.one_frame:
+            early: dict[int, int] = collections.defaultdict(int)
+            for state, right in fragment.exits:
+                for source in fragment.sources[state]:
+                    early[source] |= right
+            fragment.exits.extend(early.items())
         return fragment
 
     def _phone_string(

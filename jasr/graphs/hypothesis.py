@@ -15,6 +15,7 @@ class Hypothesis:
     """A recognition or an alignment. `entered` marks the first frame of each visit to a state.
 
     One that `is_partial` is the best that a pruned search had, where none reached the end of a sentence.
+    `starts_phone` marks each phone's first frame in the one-frame topology, where counting visits would not find it.
     """
 
     score: float
@@ -22,6 +23,7 @@ class Hypothesis:
     tied_states: Int[np.ndarray, " T"]
     entered: Bool[np.ndarray, " T"]
     is_partial: bool = False
+    starts_phone: Bool[np.ndarray, " T"] | None = None
 
     @property
     def words(self) -> tuple[str, ...]:
@@ -33,7 +35,9 @@ class Hypothesis:
 
     @property
     def phone_bounds(self) -> Int[np.ndarray, " phones+1"]:
-        """Each phone's first frame, then the frame count. Paths skip no states."""
+        """Each phone's first frame, then the frame count."""
+        if self.starts_phone is not None:
+            return np.append(np.flatnonzero(self.starts_phone), len(self.entered))
         visits = np.flatnonzero(self.entered)
         return np.append(visits[:: len(visits) // len(self.phones)], len(self.entered))
 
@@ -60,4 +64,6 @@ def read_path(search_graph: SearchGraph, path: Path) -> Hypothesis | None:
     starts = np.flatnonzero(entered & search_graph.starts_unit[states])
     numbers = np.maximum.reduceat(search_graph.unit_of_state[states], starts)
     units = tuple(search_graph.units[number] for number in numbers)
-    return Hypothesis(float(path.score), units, np.asarray(search_graph.graph.emissions)[states], entered)
+    tied_states, firsts = np.asarray(search_graph.graph.emissions)[states], search_graph.starts_phone
+    starts_phone = None if firsts is None else firsts[tied_states]
+    return Hypothesis(float(path.score), units, tied_states, entered, starts_phone=starts_phone)

@@ -114,7 +114,8 @@ class _Fragments:
         within = (states - self.starts[owners]).reshape(tied.shape)
         self.sources = Lists(states[tied.shape[1] :], within[:-1].ravel(), len(examples))
         self._entries = Lists(left_of_cell, within[0], len(lefts.values))
-        self._exits = Lists(right_of_cell, within[-1], len(rights.values))
+        leaving = within[tree.least_frames - 1 :]
+        self._exits = Lists(np.tile(right_of_cell, len(leaving)), leaving.ravel(), len(rights.values))
 
     def _ports(self, side: Lists, fragments: Numbers, neighbours: Numbers) -> Numbers:
         codes = side.owners * self._phone_count + side.values
@@ -215,7 +216,8 @@ class TranscriptCompiler:
             arc_tables(arcs, state_counts), _slices(state_counts), _slices(unit_counts)
         ):
             graph = Graph(emissions[span], loops[span], *table, initial[span], final[span])
-            graphs.append(SearchGraph(graph, network.units[listed], units[span], starts_unit[span]))
+            meanings = network.units[listed], units[span], starts_unit[span], self._tree.starts_phone
+            graphs.append(SearchGraph(graph, *meanings))
         return graphs
 
 

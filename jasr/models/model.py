@@ -16,7 +16,7 @@ from jasr.gmm import Gmm
 from jasr.language import NgramModel, estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
 from jasr.models.gaussians import GaussianScorer
-from jasr.models.scorers import Scorer, subsampling_of
+from jasr.models.scorers import Scorer, check_topology, subsampling_of
 from jasr.runtime.registry import name_of
 from jasr.tying.tree import Tree
 
@@ -62,6 +62,7 @@ class Model:
             name_of(scorer, "scorer")
         if self.search:
             name_of(self.search, "search")
+        check_topology(self.scorer, self.tree.one_frame)
 
     def replace(self, **fields: Any) -> "Model":
         return dataclasses.replace(self, **fields)

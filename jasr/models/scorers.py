@@ -61,6 +61,14 @@ def subsampling_of(scorer: Scorer) -> int:
     return getattr(scorer, "subsampling", 1)
 
 
+def check_topology(scorer: Scorer, one_frame: bool) -> None:
+    """A scorer that says which `topology` it was trained in must not be searched in the other."""
+    searched = "one_frame" if one_frame else "hmm"
+    if (trained := getattr(scorer, "topology", searched)) != searched:
+        problem = f"the scorer {scorer.part_name} was trained in the topology {trained}, and the tree's is {searched}"
+        raise InputError(f"{problem}. Keep a scorer with the tree that it was trained on.")
+
+
 def check_shape(scorer: Scorer, features: Any, states: int) -> None:
     """A search would otherwise pass over missing columns in silence."""
     shape = jax.eval_shape(scorer, features, len(features)).shape

@@ -71,6 +71,8 @@ class EmStage(Stage):
     def __call__(self, model: Model, data: TrainingData) -> Model:
         if model and model.subsampling != 1:
             raise InputError(f"stage {self.part_name} cannot follow a scorer that subsamples. Run it sooner.")
+        if model and model.tree.one_frame:
+            raise InputError(f"stage {self.part_name} cannot follow the one-frame topology. Run it sooner.")
         if self.settings.held_out_joins == "first":
             data = dataclasses.replace(data, train=data.everything, held_out=data.held_out.take(()))
         training = self.train(model, data)

@@ -31,16 +31,30 @@ class Tree:
 
     Node n asks whether the context's `keys[n]` is among `members[n]`, and goes on to
     `children[n, 1]` if so, else to `children[n, 0]`.
+
+    A path visits each of a phone's states, except in the `one_frame` topology of lattice-free MMI. There a phone has
+    a state for its first frame and a state for any later ones, which a path may pass by.
     """
 
     roots: Int[np.ndarray, "phones states_per_phone"]
     keys: Int[np.ndarray, " nodes"]
     members: Bool[np.ndarray, "nodes values"]
     children: Int[np.ndarray, "nodes 2"]
+    one_frame: bool = False
 
     @property
     def size(self) -> int:
         return self.roots.size + len(self.keys)
+
+    @property
+    def least_frames(self) -> int:
+        """The rows of scores that a phone takes at its shortest."""
+        return 1 if self.one_frame else self.roots.shape[1]
+
+    @functools.cached_property
+    def starts_phone(self) -> Bool[np.ndarray, " J"] | None:
+        """Whether each tied state is a phone's first frame, in the topology that has such states."""
+        return self.phone_states == 0 if self.one_frame else None
 
     def tied_states(
         self, phones: Int[np.ndarray, " N"], contexts: Int[np.ndarray, "N 3"]

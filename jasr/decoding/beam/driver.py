@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows, stack_padded
@@ -19,6 +19,7 @@ from jasr.decoding.beam.contexts import Triphones, triphones_of
 from jasr.decoding.beam.network import PAUSE, Network, Units, build_network
 from jasr.decoding.nbest import Entry
 from jasr.files.cache import cached_arrays
+from jasr.graphs.compilation import transition_weights
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import Unit, pause_weights
 from jasr.language.fitting import refuse_large_vocabulary
@@ -113,6 +114,7 @@ class Found(NamedTuple):
     lattice: Lattice
     units: Sequence[Unit]
     words: Words
+    starts_phone: Bool[np.ndarray, " J"] | None
 
     def phones(
         self,
@@ -138,16 +140,19 @@ class Found(NamedTuple):
             while step >= 0:
                 steps.append(step)
                 step = words.next_steps[step]
+        firsts = words.entry_frames[steps].ravel()
+        durations = np.diff(firsts, append=words.node_frames[-1])
         entered = np.zeros(words.node_frames[-1], bool)
-        entered[words.entry_frames[steps].ravel()] = True
+        entered[firsts[durations > 0]] = True
         units = tuple(self.units[origin] for origin in lattice.origins[path])
-        tied_states = words.tied_states[steps].ravel()[np.cumsum(entered) - 1]
+        tied_states = np.repeat(words.tied_states[steps].ravel(), durations)
+        starts_phone = None if self.starts_phone is None else self.starts_phone[tied_states]
         score, acoustic, language = (
             float(field[path].sum())
             for field in (lattice.scores, lattice.acoustic, lattice.language + lattice.lexical)
         )
         return Entry(
-            Hypothesis(score, units, tied_states, entered, lattice.is_partial),
+            Hypothesis(score, units, tied_states, entered, lattice.is_partial, starts_phone),
             acoustic,
             language,
             lattice,
@@ -183,7 +188,7 @@ def _found(model: Model, compiled: Compiled, words: Words, lattice_beam: float) 
     )
     bare = Lattice(times, tuple(unit.word for unit in units), *links, *model.word_weights, words.is_partial)
     lattice = pruned(under(model.word_lm, bare, words.behind), lattice_beam)
-    return Found(lattice, [units[label] for label in labels.tolist()], words)
+    return Found(lattice, [units[label] for label in labels.tolist()], words, model.tree.starts_phone)
 
 
 class Setup(NamedTuple):
@@ -207,16 +212,14 @@ class Setup(NamedTuple):
 def setup_for(model: Model, beam: float, slots: int) -> Setup:
     compiled, triphones = compiled_network(model), _triphones_of(model.tree, model.cross_word)
     (lm_weight, penalty), (taken, passed), never = model.word_weights, _pause_weights(model), -np.inf
-    transitions = (
-        np.append(row, 0) for row in (np.log(model.loop_probabilities), np.log1p(-model.loop_probabilities))
-    )
+    transitions = (np.append(row, 0) for row in transition_weights(model.loop_probabilities))
     pausing, going_on = [0, never, never, taken], [-penalty, -penalty, never, passed - penalty]
     weights = *transitions, lm_weight, *(lm_weight * np.array(row) for row in (beam, pausing, going_on))
     task = spread(
         tokens.Task._make([compiled.network, triphones, *(np.asarray(row, np.float32) for row in weights)])
     )
     block = math.gcd(_CPU_BLOCK, slots // 2) if is_cpu() else slots // 2
-    shape = tokens.Shape(model.word_lm.order, compiled.bisections, block)
+    shape = tokens.Shape(model.word_lm.order, compiled.bisections, block, model.tree.one_frame)
     return Setup(model, compiled, triphones, shape, task, tokens.first_beam(slots, compiled.start, triphones))
 
 

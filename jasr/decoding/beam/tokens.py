@@ -44,6 +44,7 @@ class Shape(NamedTuple):
     order: int
     bisections: int
     block: int
+    one_frame: bool = False
 
 
 class Task(NamedTuple):
@@ -332,13 +333,20 @@ def _exits(
     )
 
 
+def _better_exit(first: Token, later: Token, *, time: Array) -> Token:
+    """In the one-frame topology a phone may also end in its first state, and so spend no frames in the other."""
+    first = first._replace(times=(jnp.full_like(first.port, time + 1),))
+    return computed_once(jax.tree.map(functools.partial(jnp.where, first.score > later.score), first, later))
+
+
 def _pass_on(
     shape: Shape, task: Task, length: Array, beam: Beam, tokens: list[Token], time: Array
 ) -> tuple[Beam, Exits, Int[Array, " N"]]:
     """From tokens that have scored the frame. The last result is the slot that each waiting token came from."""
     tokens, size = computed_once(_relative(tokens)), len(beam.slots.hmms)
     floor = jnp.maximum(-task.beam, beam.floor - _RECOVERY * task.beam)
-    exits, last, left = _exits(beam, tokens[-1], time == length - 1, floor, size // _SLOTS_AN_EXIT)
+    last = _better_exit(*tokens, time=time) if shape.one_frame else tokens[-1]
+    exits, last, left = _exits(beam, last, time == length - 1, floor, size // _SLOTS_AN_EXIT)
     ports, arrivals, count = _arrivals(task, exits, last.score, floor, shape.order, size // _SLOTS_A_PORT)
     leaders = leaders_of(ports[1:])
     merged = jnp.full_like(ports.scores, -jnp.inf).at[leaders].max(ports.scores, **DROP)

@@ -10,6 +10,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
+from jasr.commands.process import keep_large_buffers
 from jasr.commands.profiling import profiling
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
@@ -23,6 +24,8 @@ _join_hosts = binary.define_host_flags()
 def main(arguments: list[str]) -> None:
     _join_hosts()
     config, workdir = _config(arguments), binary.path_of(_WORKDIR)
+    if "neural" in config.stages:
+        keep_large_buffers()
     with profiling(workdir, _PROFILE.value):
         jasr.train(config, workdir=workdir, until=_UNTIL.value, evaluate=_EVALUATE.value, verbose=True)
 

@@ -56,3 +56,12 @@ def tones_config(folder, **fields):
         config[stage].update(iterations=3, realign=(), growth_iterations=2, components=2, tuning_frames=0)
     config.update_from_flattened_dict(fields)
     return config
+
+
+def neural_config(folder, **fields):
+    config = tones_config(folder, stages=("mono", "tri", "neural"))
+    config.neural.update(layers=2, width=32, bottleneck=8, epochs=8, batch=4, chunk=32, learning_rate=0.03)
+    config.neural.update(tolerance=1, speeds=(), tuning_frames=0, tree=dict(states=20, min_frames=10.0))
+    config.neural.denominator.update(order=2, histories=10)
+    config.update_from_flattened_dict(fields)
+    return config

@@ -7,7 +7,7 @@ import gc
 import os
 import sys
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -2, -3, -4, -8
 
 
 def tune_process() -> None:
@@ -26,3 +26,13 @@ def tune_process() -> None:
                 ctypes.CDLL(None).mallopt(option, megabytes << 20)
             # Or every thread would keep that much for itself.
             ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def keep_large_buffers() -> None:
+    """For training a network, whose steps would spend a quarter of their time faulting in the same buffers again.
+
+    Other jobs go without it, since the heap then holds on to the room that large arrays leave.
+    """
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_MMAP_MAX, 0)

@@ -85,6 +85,12 @@ class Utterance:
         """Equal for the same stretch of the same file."""
         return self.source, self.start, self.end, self.channel, self.offset
 
+    def at_speed(self, speed: float) -> "Utterance":
+        """A copy that is played `speed` times as fast. It sounds like another speaker, and is named as one."""
+        return dataclasses.replace(
+            self, id=f"{self.id}@{speed}", speaker=f"{self.speaker}@{speed}", speed=speed
+        )
+
     def samples(self, sample_rate: int) -> Float[np.ndarray, " samples"]:
         """Mono, on the 16-bit scale, and before any change of speed or noise."""
         return read_audio(self.source, sample_rate, self.start, self.end, self.channel)

@@ -15,15 +15,10 @@ from jasr.runs.corpus_list import corpus_sections, reading_for
 from jasr.runtime import PLUGIN_ADVICE
 from jasr.scoring import UNITS
 from jasr.training import MAIN
-from jasr.training.rules import FINITE, FRACTION, Rule, check_fields, flatten, number_rules, one_of
-
-
-def _are_speeds(speeds: tuple[float, ...]) -> bool:
-    return len({*speeds}) == len(speeds) and all(0.5 <= speed <= 2 for speed in speeds)
-
+from jasr.training.rules import FINITE, FRACTION, SPEEDS, Rule, check_fields, flatten, number_rules, one_of
 
 _RULES = number_rules(shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm.states_per_phone") | {
-    "data.speeds": Rule(_are_speeds, "of distinct speeds from 0.5 to 2"),
+    "data.speeds": SPEEDS,
     "data.grammar": one_of(GRAMMARS),
     "data.unknown_words": one_of(UNKNOWN_WORD_POLICIES),
     "features.kind": one_of(KINDS),

@@ -1,7 +1,6 @@
 """Everything that a config's `data` section names, read and checked once."""
 
 import collections
-import dataclasses
 from collections.abc import Sequence
 
 from ml_collections import ConfigDict
@@ -96,12 +95,8 @@ def read_training_data(
     else:
         word_lm, tuning_lm = training_bigrams(_sentences(train), _sentences(held_out), lexicon, data.grammar)
         lms = lm or word_lm, tuning_lm
-    # Copies that are played faster or slower sound like other speakers.
     for speed in (speed for speed in data.speeds if speed != 1):
-        copies = [
-            dataclasses.replace(said, id=f"{said.id}@{speed}", speaker=f"{said.speaker}@{speed}", speed=speed)
-            for said in originals.utterances
-        ]
+        copies = [said.at_speed(speed) for said in originals.utterances]
         train += usable(copies, Skipped(), f"the copies at speed {speed}")
     front_end = new_front_end(config.features, analysis, parts[0])
     return TrainingData(

@@ -24,6 +24,10 @@ POSITIVE = Rule(
 )
 FRACTION = Rule(lambda value: 0 <= value < 1, "from 0 up to, but not, 1")
 FINITE = Rule(math.isfinite, "that is finite")
+SPEEDS = Rule(
+    lambda speeds: len({*speeds}) == len(speeds) and all(0.5 <= speed <= 2 for speed in speeds),
+    "of distinct speeds from 0.5 to 2",
+)
 
 
 def one_of(choices: Collection[str]) -> Rule:

@@ -102,15 +102,18 @@ def held_out_errors(model: Model, data: TrainingData, stage: Stage) -> ErrorRate
     return tuned_weights([trial], references, "word", model.word_weights, rounds=0)[1]
 
 
-def tuned(model: Model, data: TrainingData, stage: Stage) -> Model:
-    """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech."""
+def tuned(model: Model, data: TrainingData, stage: Stage, word_weights: Weights | None = None) -> Model:
+    """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech.
+
+    The search for the words' weights starts at `word_weights`, by default those of `config.tuning`.
+    """
     if not (data.held_out and stage.settings.tuning_frames):
         return model
     config, (cepstra, speech) = stage.config, _held_out_sample(model, data, stage)
     units = [unit for unit in config.units if unit != "phone"][:1]
     for unit in [*units, "phone"] if "phone" in config.units else units:
         references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
-        field, start = "word_weights", Weights(config.tuning.lm_weight, config.tuning.penalty)
+        field, start = "word_weights", word_weights or Weights(config.tuning.lm_weight, config.tuning.penalty)
         if unit == "phone":
             references, field, start = phone_references(model, speech), "phone_weights", PHONE_WEIGHTS
         heard = cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)

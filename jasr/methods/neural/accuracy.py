@@ -1,0 +1,21 @@
+"""The stage `mpe` after the stage `neural`."""
+
+from jasr.methods.neural.criteria import expected_accuracy
+from jasr.methods.neural.examples import Examples
+from jasr.methods.neural.scorer import NeuralScorer
+from jasr.models import Model
+from jasr.training import Stage, TrainingData
+
+
+def train_for_accuracy(model: Model, data: TrainingData, stage: Stage) -> Model:
+    """On the network's own alignments. Batches, masks and the denominator are as in `config.neural`."""
+    assert isinstance(model.scorer, NeuralScorer)
+    examples, settings = Examples(model, data, stage.config, stage.aligner), stage.settings
+    examples.drop_short(model.subsampling, stage.record)
+    trainer, field = (
+        examples.trainer(model, expected_accuracy, stage.record),
+        "config.mpe.network_learning_rate",
+    )
+    return model.replace(
+        scorer=trainer.train(model.scorer, settings.network_epochs, settings.network_learning_rate, field)
+    )

@@ -1,0 +1,128 @@
+"""Training batches of one shape: utterances are laid end to end, and cut into chunks."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from ml_collections import ConfigDict
+
+from jasr.data.batching import pad_rows, round_up
+from jasr.language.ngram import NgramModel, log_probabilities
+from jasr.methods.neural.augmentation import SpecAugment
+from jasr.methods.neural.targets import Labels, joined
+from jasr.models import Model
+from jasr.numerics import Leaf
+from jasr.runtime import device_count, hosts
+
+# Batches whose chunks are shuffled together, so that each has many speakers.
+_BATCHES_A_BLOCK = 16
+
+
+class Chunks(NamedTuple):
+    """B chunks, each with the arguments of `discriminative.aligned_numerator`. One of length 0 is padding."""
+
+    frames: Float[Leaf, "B T D"]
+    lengths: Int[Leaf, " B"]  # In rows of scores.
+    columns: Int[Leaf, "B N 2"]
+    bounds: Int[Leaf, "B N+1"]
+    counts: Int[Leaf, " B"]
+    weights: Float[Leaf, "B N"]
+    seeds: Int[Leaf, " B"]
+
+
+class Block(NamedTuple):
+    """Some batches of an epoch, from its batch `first` on."""
+
+    epoch: int
+    first: int
+    batches: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChunkSource:
+    """This host's utterances with their `labels` in frames. Any block can be made again, so training can resume."""
+
+    model: Model
+    augment: SpecAugment
+    labels: dict[int, Labels]  # By the utterance's index in the augmenter's features.
+    lm: NgramModel
+    settings: ConfigDict
+    seed: int
+
+    @property
+    def size(self) -> int:
+        """This host's chunks in each batch."""
+        return -(-self.settings.batch // hosts.count())
+
+    @functools.cached_property
+    def _rows(self) -> Int[np.ndarray, " U"]:
+        return self.model.score_lengths(self.augment.inputs.features)
+
+    @functools.cached_property
+    def batches(self) -> int:
+        """In an epoch. All hosts take as many, so a host with less speech hears some of it twice."""
+        rows = sum(hosts.gather(int(self._rows[list(self.labels)].sum())))
+        return -(-rows // (self.size * hosts.count() * self.settings.chunk))
+
+    def blocks(self, epoch: int) -> list[Block]:
+        firsts = range(0, self.batches, _BATCHES_A_BLOCK)
+        return [Block(epoch, first, min(_BATCHES_A_BLOCK, self.batches - first)) for first in firsts]
+
+    @functools.lru_cache(1)  # noqa: B019
+    def _order(self, epoch: int) -> tuple[Int[np.ndarray, " N"], Int[np.ndarray, " N+1"]]:
+        """The epoch's utterances, and the row at which each starts."""
+        order = np.random.default_rng([self.seed, epoch]).permutation(list(self.labels))
+        order = np.tile(order, -(-self.batches * self.size * self.settings.chunk // self._rows[order].sum()))
+        return order, np.cumsum([0, *self._rows[order]])
+
+    def _utterance(self, index: int, rng: np.random.Generator | None) -> tuple[np.ndarray, Labels]:
+        """With a random generator it is masked, and its rows start at any of the frames that a row stands for."""
+        factor = self.model.subsampling
+        frames = self.augment(index, rng) if rng else self.augment.inputs.features.frames[index]
+        offset = int(rng.integers(factor)) - factor // 2 if rng else 0
+        kept = (np.arange(self._rows[index] * factor) + offset).clip(0, len(frames) - 1)
+        return frames[kept], self.labels[index].subsampled(factor, offset)
+
+    def _cut(self, utterances: Sequence[tuple[np.ndarray, Labels]], starts: Int[np.ndarray, " B"]) -> Chunks:
+        frames, labels = (
+            np.concatenate([each[0] for each in utterances]),
+            joined([each[1] for each in utterances]),
+        )
+        chunk, tolerance, factor = self.settings.chunk, self.settings.tolerance, self.model.subsampling
+        names = [self.model.phones[phone] for phone in labels.phones.tolist()]
+        firsts = np.searchsorted(labels.bounds[1:], starts - tolerance, "right")
+        counts = np.searchsorted(labels.bounds[:-1], starts + chunk + tolerance) - firsts
+        places = firsts[:, None] + np.arange(chunk + 2 * tolerance + 1)
+        return Chunks(
+            frames.take(starts[:, None] * factor + np.arange(chunk * factor), 0, mode="clip"),
+            np.minimum(chunk, labels.bounds[-1] - starts).astype(np.int32),
+            labels.columns(self.model.tree).take(places[:, :-1], 0, mode="clip"),
+            (labels.bounds.take(places, mode="clip") - starts[:, None]).astype(np.int32),
+            counts.astype(np.int32),
+            np.array(log_probabilities(self.lm, names), np.float32).take(places[:, :-1], mode="clip"),
+            np.zeros(len(starts), np.uint32),
+        )
+
+    def _batched(self, chunks: Chunks) -> Iterator[Chunks]:
+        for first in range(0, len(chunks.lengths), self.size):
+            rows = (field[first : first + self.size] for field in chunks)
+            yield Chunks(*(pad_rows(field, round_up(self.size, device_count())) for field in rows))
+
+    def training_batches(self, block: Block) -> Iterator[Chunks]:
+        (order, offsets), chunk = self._order(block.epoch), self.settings.chunk
+        rng = np.random.default_rng([self.seed, hosts.index(), block.epoch, block.first])
+        starts = chunk * (block.first * self.size + rng.permutation(block.batches * self.size))
+        first, end = np.searchsorted(offsets, [starts.min(), starts.max() + chunk - 1], "right")
+        utterances = [self._utterance(index, rng) for index in order[first - 1 : end]]
+        chunks = self._cut(utterances, starts - offsets[first - 1])
+        return self._batched(chunks._replace(seeds=rng.integers(2**32, size=len(starts), dtype=np.uint32)))
+
+    def plain_batches(self) -> list[Chunks]:
+        """Every utterance once, as it is."""
+        if not self.labels:
+            return []
+        starts = np.arange(0, self._rows[list(self.labels)].sum(), self.settings.chunk)
+        return list(self._batched(self._cut([self._utterance(index, None) for index in self.labels], starts)))

@@ -1,0 +1,173 @@
+"""Training a network by gradients, on all devices and hosts."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.discriminative import Denominator
+from jasr.errors import InputError
+from jasr.methods.neural.chunks import Block, Chunks, ChunkSource
+from jasr.methods.neural.scorer import Network, NeuralScorer
+from jasr.numerics import Leaf
+from jasr.runtime import (
+    SUM,
+    device_count,
+    hosts,
+    is_cpu,
+    kernel,
+    log,
+    parallel_map,
+    remember,
+    sharded,
+    spread,
+)
+from jasr.training.optimization import Metrics, epoch_of, optimize
+
+_MOST_WARM_UP_STEPS, _MOST_GRADIENT_NORM = 100, 2.0
+_CPU_CHUNKS = 4
+
+
+class Task(NamedTuple):
+    """What a criterion needs besides a batch."""
+
+    denominator: Denominator
+    phones: Int[Leaf, " J"]
+
+
+# A hashable function from (scorer, outputs, task, chunks) to the loss to descend, and the objective to report.
+Criterion = Callable[[NeuralScorer, Array, Task, Chunks], tuple[Float[Array, ""], Float[Array, ""]]]
+
+
+class Schedule(NamedTuple):
+    """The learning rate rises to `rate`, and then falls to zero at the last of the `steps`."""
+
+    rate: float
+    steps: int
+    weight_decay: float
+
+
+def _optimizer(schedule: Schedule) -> Any:
+    """Muon for matrices, which on little speech needs about half of Adam's steps; Adam for the rest."""
+    import optax  # Slow to load, and only training needs it.
+
+    def matrix_axes(leaf: Array) -> Any:
+        is_matrix = getattr(leaf, "ndim", 0) >= 2 and min(leaf.shape[-2:]) > 1
+        return optax.contrib.MuonDimensionNumbers(leaf.ndim - 2, leaf.ndim - 1) if is_matrix else None
+
+    def rate(step: Array) -> Array:
+        warm_up = min(_MOST_WARM_UP_STEPS, 1 + schedule.steps // 10)
+        return schedule.rate * jnp.minimum((step + 1) / warm_up, 1) * (1 - step / schedule.steps)
+
+    muon = optax.contrib.muon(
+        rate,
+        weight_decay=schedule.weight_decay,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda leaves: [*map(matrix_axes, leaves)],
+    )
+    return optax.chain(optax.clip_by_global_norm(_MOST_GRADIENT_NORM), muon)
+
+
+def _parts(chunks: Chunks) -> list[Chunks]:
+    """A CPU is quickest when each core takes a few chunks by itself, whose activations then stay in its cache."""
+    size = _CPU_CHUNKS * device_count()
+    if not is_cpu() or len(chunks.lengths) % size:
+        return [chunks]
+    return [Chunks(*fields) for fields in zip(*(np.split(field, len(field) // size) for field in chunks))]
+
+
+@kernel
+def _sum(parts: list) -> Any:
+    return jax.tree.map(lambda *leaves: functools.reduce(jnp.add, leaves), *parts)
+
+
+def _standardized(scorer: NeuralScorer, chunks: Chunks) -> Float[Array, "B T D"]:
+    return (chunks.frames - scorer.mean) / scorer.deviation
+
+
+@functools.partial(sharded, in_axes=(None, None, 0), out_axes=SUM, static=1)
+def _gradient(criterion: Criterion, scorer: NeuralScorer, task: Task, chunks: Chunks) -> tuple:
+    """The gradient's leaves and the objective, summed over the batch."""
+
+    def loss(network: Network) -> tuple[Array, Array]:
+        keys = jax.vmap(jax.random.key)(chunks.seeds)
+        return criterion(scorer, network.in_training(_standardized(scorer, chunks), keys), task, chunks)
+
+    gradient, objective = jax.grad(loss, has_aux=True)(scorer.network)
+    return jax.tree.leaves(gradient), objective
+
+
+@functools.partial(sharded, in_axes=(None, None, 0), out_axes=SUM, static=1)
+def _objective(criterion: Criterion, scorer: NeuralScorer, task: Task, chunks: Chunks) -> Float[Array, ""]:
+    outputs = jax.vmap(scorer.network)(_standardized(scorer, chunks), chunks.lengths * scorer.subsampling)
+    return criterion(scorer, outputs, task, chunks)[1]
+
+
+@functools.partial(kernel, static=(0,))
+def _update(schedule: Schedule, parameters: list, moments: list | None, gradient: list, rows: int) -> tuple:
+    """All are lists of leaves, which a checkpoint can hold whatever the network's and the optimiser's classes."""
+    optimizer = _optimizer(schedule)
+    fresh, layout = jax.tree.flatten(optimizer.init(parameters))
+    if moments is None:
+        return parameters, fresh
+    state = jax.tree.unflatten(layout, moments)
+    with jax.default_matmul_precision("highest"):
+        changes, state = optimizer.update([leaf / rows for leaf in gradient], state, parameters)
+    return [leaf + change for leaf, change in zip(parameters, changes)], jax.tree.leaves(state)
+
+
+@dataclasses.dataclass(frozen=True)
+class NetworkTrainer:
+    """`record` gets each epoch's objective per row of scores, on the training speech and on the held-out speech."""
+
+    criterion: Criterion
+    task: Task
+    source: ChunkSource
+    held_out: list[Chunks]
+    record: Callable[..., Any]
+
+    def train(self, scorer: NeuralScorer, epochs: int, rate: float, field: str) -> NeuralScorer:
+        """`field` names the learning rate in the config."""
+        source, task, (parameters, layout) = self.source, spread(self.task), jax.tree.flatten(scorer.network)
+        schedule = Schedule(rate, epochs * source.batches, source.settings.weight_decay)
+        rows = source.size * hosts.count() * source.settings.chunk
+        held_out_rows = sum(hosts.gather(sum(int(chunks.lengths.sum()) for chunks in self.held_out)))
+
+        def holding(parameters: list) -> NeuralScorer:
+            return dataclasses.replace(scorer, network=jax.tree.unflatten(layout, parameters))
+
+        def update(state: tuple, block: Block) -> tuple[tuple, float]:
+            state, objectives = spread(state), []
+            for chunks in source.training_batches(block):
+                of_part = functools.partial(_gradient, self.criterion, holding(state[0]), task)
+                parts = parallel_map(lambda part: jax.block_until_ready(of_part(part)), _parts(chunks))  # noqa: B023
+                gradient, objective = hosts.total(_sum([*parts]))
+                state = _update(schedule, *state, gradient, rows)
+                objectives.append(objective)
+            if not math.isfinite(total := float(np.sum(jax.device_get(objectives)))):
+                raise InputError(f"the network's loss became {total}. Lower {field}, or mend the network.")
+            return state, total
+
+        def on_held_out(state: tuple) -> float:
+            parts = (_objective(self.criterion, holding(state[0]), task, chunks) for chunks in self.held_out)
+            return sum(hosts.gather(sum(map(float, parts)))) / held_out_rows
+
+        run_epoch = epoch_of(update, source.blocks, rows * source.batches)
+
+        def epoch(state: tuple, number: int) -> tuple[tuple, Metrics]:
+            state, metrics = run_epoch(state, number)
+            report = f"epoch {number + 1} of {epochs}: objective {metrics['objective']:.3f}"
+            if held_out_rows:
+                metrics["held_out_loss"] = -remember(functools.partial(on_held_out, state))
+                report += f", held-out loss {metrics['held_out_loss']:.3f}"
+            log.info(report)
+            return state, metrics
+
+        first = _update(schedule, parameters, None, parameters, rows)
+        return holding(jax.device_get(optimize(epoch, first, epochs, self.record)[0]))

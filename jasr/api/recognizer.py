@@ -248,7 +248,13 @@ class Recognizer:
         return words
 
     def align(
-        self, audio: Audio, text: Text, *, channel: int | str | None = None, sample_rate: int | None = None
+        self,
+        audio: Audio,
+        text: Text,
+        *,
+        channel: int | str | None = None,
+        sample_rate: int | None = None,
+        language: str | None = None,
     ) -> Alignment:
         """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
         utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
@@ -257,13 +263,20 @@ class Recognizer:
         return alignment
 
     def align_corpus(
-        self, corpus: Corpus, *, unknown_words: str = "garbage", guessed: Lexicon | None = None
+        self,
+        corpus: Corpus,
+        *,
+        unknown_words: str | None = None,
+        guessed: Lexicon | None = None,
+        language: str | None = None,
     ) -> dict[str, Alignment]:
         """Each utterance's alignment by id, with its `status`.
 
         `unknown_words` may also be "skip", "error" or "guess". A dictionary given as `guessed` receives the guesses.
         """
         utterances = read_corpus(corpus)
+        if unknown_words is None:
+            unknown_words = "guess" if self.model.g2p else "garbage"
         model = (
             with_guesses(self.model, utterances, None, guessed) if unknown_words == "guess" else self.model
         )

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from jasr.api import *  # noqa: F403
 
 _NAMES = """Alignment CtcRecognizer FeatureTransform InputError Recognizer Scorer Search Span Stage Transcription
-    Utterance check_corpus error_rate get_config load load_plugin read_corpus read_transcripts register sweep train"""
+    Utterance check_corpus error_rate get_config load load_plugin read_corpus read_transcripts register sweep train
+    train_aligner"""
 _PACKAGES = """adaptation alignment bpc data decoding discriminative features frontend g2p gmm graphs hmm language
     lattices methods models runs scoring splice subwords training"""
 __all__ = sorted(f"{_NAMES} {_PACKAGES}".split())

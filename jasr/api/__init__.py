@@ -1,6 +1,7 @@
 """What `jasr` itself exports: everything that the commands do, for Python."""
 
 from jasr.alignment import Alignment
+from jasr.api.aligner import train_aligner
 from jasr.api.check import check_corpus
 from jasr.api.ctc import CtcRecognizer
 from jasr.api.inputs import read_corpus

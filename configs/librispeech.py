@@ -3,15 +3,19 @@
 jasr train --config=librispeech --workdir=exp/librispeech
 jasr train --config=librispeech --config.data.train=train-clean-100 --workdir=exp/librispeech_100
 jasr train --config=librispeech --config.data.train=train-960 --workdir=exp/librispeech_960
+jasr train --config=librispeech:neural --workdir=exp/librispeech_neural
+
+`librispeech:neural_large` is a size for an accelerator and 100 hours or more. It has not been run.
 """
 
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.runs import keep_weights
+from jasr.runs import check_variant, keep_weights
 
 
-def get_config() -> ConfigDict:
+def get_config(variant: str = "") -> ConfigDict:
+    check_variant("librispeech", variant, "neural", "neural_large")
     config = jasr.get_config("custom")
     config.data.update(corpus="librispeech", train="train-clean-5", test="test-clean")
     config.data.update(lexicon="librispeech-lexicon.txt", lm="3-gram.pruned.1e-7.arpa.gz")
@@ -32,4 +36,9 @@ def get_config() -> ConfigDict:
     config.mpe.lm_weight = 14.0
     config.tuning.update(lm_weight=11.5, penalty=1.0)
     keep_weights(config)
+    if variant.startswith("neural"):
+        config.stages = (*config.stages[:-1], "neural")
+    if variant == "neural_large":
+        config.neural.update(layers=16, width=1536, bottleneck=160, epochs=6, batch=128, learning_rate=0.001)
+        config.neural.tree.states, config.neural.denominator.histories = 2000, 2000
     return config

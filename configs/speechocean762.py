@@ -2,6 +2,8 @@
 
 jasr train --config=speechocean762 --workdir=exp/speechocean762
 jasr train --config=speechocean762:thorough --workdir=exp/speechocean762_thorough
+jasr train --config=speechocean762:neural --workdir=exp/speechocean762_neural
+jasr train --config=speechocean762:neural_large --workdir=exp/speechocean762_large  (for an accelerator; not run)
 jasr sweep --config=speechocean762 --workdir=exp/speechocean762_sweep
 """
 
@@ -12,7 +14,7 @@ from jasr.runs import check_variant, keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    check_variant("speechocean762", variant, "thorough")
+    check_variant("speechocean762", variant, "thorough", "neural", "neural_large")
     config = jasr.get_config("custom")
     # The corpus comes with no language model, so the bigram is estimated from its training text.
     config.data.update(corpus="speechocean762", train="train", test="test")
@@ -29,7 +31,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.stages += ("mpe",)
     # With 70 frames a Gaussian, extended Baum-Welch learns the training speakers; small steps of Adam carry over.
     config.mpe.update(optimizer="adam", iterations=2, learning_rate=0.005)
-    if not variant:
+    if variant != "thorough":
         for stage in ("lda_mllt", "sat"):
             config[stage].update(iterations=10, growth_iterations=6, realign=())
         config.lda_mllt.estimate, config.sat.estimate = (1, 3, 6), (2, 6)
@@ -38,4 +40,9 @@ def get_config(variant: str = "") -> ConfigDict:
             "sat": {"gaussians": (8000, 10_000, 13_000)},
             "tuning": {"lm_weight": (10.0, 12.0, 15.0)},
         }
+    if variant.startswith("neural"):
+        config.stages = (*config.stages[:-1], "neural")
+        config.neural.update(subsampling=2, epochs=3)
+    if variant == "neural_large":
+        config.neural.update(layers=12, width=768, bottleneck=96, epochs=20, batch=64, dropout=0.2)
     return config

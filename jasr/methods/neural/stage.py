@@ -31,12 +31,12 @@ class Neural(Stage):
     The model before it gives the features and the alignments, which the numerators may leave by a tolerance.
     """
 
-    defaults: Any = dict(network="tdnn", layers=10, width=384, bottleneck=64, subsampling=3, dropout=0.15)
+    defaults: Any = dict(network="tdnn", layers=10, width=384, bottleneck=64, subsampling=3, dropout=0.1)
     defaults |= dict(tree=dict(states=600, min_frames=50.0), denominator=dict(order=4, histories=400))
     defaults |= dict(loss="lfmmi", tolerance=2, leak=0.1, output_penalty=5e-5, cross_entropy_weight=0.1)
-    defaults |= dict(epochs=6, batch=16, chunk=128, learning_rate=0.004, weight_decay=0.1)
-    defaults |= dict(speeds=(0.9, 1.1), band_masks=0.1, time_masks=0.1)
-    defaults |= dict(held_out_joins="never", tuning_frames=50_000, lm_weight=10.0, penalty=0.0)
+    defaults |= dict(epochs=5, batch=16, chunk=128, learning_rate=0.003, weight_decay=0.1)
+    defaults |= dict(speeds=(0.9, 1.1), band_masks=0.075, time_masks=0.075)
+    defaults |= dict(held_out_joins="never", tuning_frames=50_000, lm_weight=9.0, penalty=0.0)
     rules = number_rules(defaults, "width", "bottleneck", "subsampling", "tree.states", "denominator.order")
     rules |= number_rules({}, "epochs", "batch", "chunk", "learning_rate", "lm_weight")
     rules |= dict.fromkeys(("band_masks", "time_masks"), FRACTION) | dict(speeds=SPEEDS, penalty=FINITE)

@@ -5,6 +5,7 @@ from jasr.runs.config_checks import check_config, check_values, refuse_unknown
 from jasr.runs.corpus_list import data_path, read_selected
 from jasr.runs.experiment import Experiment, open_experiment
 from jasr.runs.reading import read_test_set, read_training_data
+from jasr.runs.report import alignment_page
 from jasr.runs.results import Results
 from jasr.runs.stored_models import model_files, refuse_overwriting
 from jasr.runs.sweep import sweep_trials
@@ -14,6 +15,7 @@ __all__ = [
     "Experiment",
     "Results",
     "Trained",
+    "alignment_page",
     "check_config",
     "check_values",
     "check_variant",

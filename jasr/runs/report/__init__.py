@@ -1,4 +1,5 @@
-"""report.html: all that a run found, on one page that needs no other file."""
+"""Pages that need no other file: report.html for a run, and review.html for alignments."""
 
 from jasr.runs.report.examples import example_alignments
 from jasr.runs.report.page import Report
+from jasr.runs.report.review import alignment_page

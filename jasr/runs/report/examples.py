@@ -1,6 +1,5 @@
 """A few alignments, with the spectrograms to draw them over."""
 
-import io
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from jasr.data import FeatureSet, Utterance
 from jasr.data.quiet import without_long_quiet
 from jasr.frontend import Analysis
 from jasr.models import Model
+from jasr.runs.report.spectrogram import heat_map, log_spectrogram
 from jasr.scoring import Span
 
 _COUNT, _SECONDS = 3, 4.0
@@ -26,23 +26,11 @@ class Example(NamedTuple):
 
 
 def _spectrogram(utterance: Utterance, analysis: Analysis, frames: int) -> Float[np.ndarray, "T bins"]:
-    """Log power, in windows short enough to show formants and not harmonics."""
     options = analysis.options
     size, samples = options.frame_length // 3, utterance.samples(options.sample_rate)
     if analysis.pause:
         samples, _ = without_long_quiet(samples, options.sample_rate, options.frame_shift, analysis.pause)
-    samples = np.diff(samples[: frames * options.frame_shift + size + 1])
-    windows = np.lib.stride_tricks.sliding_window_view(samples, size)[:: max(1, options.frame_shift // 2)]
-    return np.log1p(np.abs(np.fft.rfft(windows * np.hanning(size), 2 * size)) ** 2)
-
-
-def _heat_map(values: Float[np.ndarray, "T bins"]) -> bytes:
-    """A PNG. Time runs to the right, and the first bin is at the bottom."""
-    import matplotlib.image  # Slow to load, and most commands draw nothing.
-
-    low, high = np.quantile(values, [0.2, 0.999])
-    matplotlib.image.imsave(image := io.BytesIO(), values.T, low, high, "gray_r", "png", "lower")
-    return image.getvalue()
+    return log_spectrogram(samples[: frames * options.frame_shift], size, max(1, options.frame_shift // 2))
 
 
 def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[Example]:
@@ -62,5 +50,5 @@ def example_alignments(system: str, model: Model, cepstra: FeatureSet) -> list[E
             standard = (frames - frames.mean(0)) / (frames.std(0) + 1e-6)
             values = standard if utterance.is_features else _spectrogram(utterance, analysis, len(frames))
             tiers = timed_tiers(model, path)
-            examples.append(Example(system, utterance, len(frames) * seconds, _heat_map(values), tiers))
+            examples.append(Example(system, utterance, len(frames) * seconds, heat_map(values, "png"), tiers))
     return examples

@@ -1,9 +1,7 @@
-"""The page itself. Its template escapes everything, so users' text stays text."""
+"""report.html: all that a run found."""
 
-import base64
 import dataclasses
 import functools
-import importlib.resources
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -11,6 +9,7 @@ from pathlib import Path
 from jasr.files import output_folder
 from jasr.runs.report.examples import Example
 from jasr.runs.report.plots import Inches, figure, learning_curves
+from jasr.runs.report.templates import render
 from jasr.runs.results import Result, Results, results_table
 from jasr.runtime import Table, log
 from jasr.scoring.summary import breakdown
@@ -58,16 +57,12 @@ class Report:
         return [_breakdown_tables(name, breakdown(errors, self.speakers)) for name, errors in named]
 
     def write(self, results: Results, metrics: Sequence[Result]) -> None:
-        import jinja2  # Only a run's end needs it.
-
-        environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-        environment.filters["png"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
-        template = importlib.resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         held_out = [line for line in metrics if line.get("set") == "held_out"]
         title = "Errors on held-out training speakers, while tuning"
         tuning = [results_table(title, held_out)] if held_out else []
         skipped = list(map(list, self.skipped.items()))
-        page = environment.from_string(template).render(
+        page = render(
+            "page.html",
             title=self.folder.absolute().name,
             tables=[*self.tables, *tuning],
             figures=self._figures,
@@ -79,5 +74,5 @@ class Report:
         with output_folder(self.folder) as write:
             for name, image in self._figures.items():
                 write(name, image)
-            write(NAME, page.encode("utf-8", "backslashreplace"))
+            write(NAME, page.encode())
         log.info(f"The report is {self.folder / NAME}")

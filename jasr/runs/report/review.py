@@ -1,0 +1,115 @@
+"""review.html: alignments, most doubtful first, with the worst of them to see and hear."""
+
+import collections
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jasr.alignment import Alignment
+from jasr.data import Utterance
+from jasr.runs.report.clips import Clip, ClipReader
+from jasr.runs.report.stretches import (
+    STRETCH_SECONDS,
+    Mark,
+    Stretch,
+    doubtful_stretches,
+    marks_within,
+    word_marks,
+)
+from jasr.runs.report.templates import base64_text, render, resource
+
+# These bound the page's size. A second of sound, with its picture and tiers, takes about 30 kB.
+_MOST_SECONDS, _MOST_DRAWN = 120.0, 20
+_MOST_FAILED, _MOST_LISTED, _LISTED_WORDS = 500, 2000, 30
+# What a long recording may take, however many others wait.
+_LEAST_STRETCHES = 3
+
+
+class Figure(NamedTuple):
+    """`clip` is the sound of the stretch, or why there is none."""
+
+    stretch: Stretch
+    words: list[Mark]
+    phones: list[Mark]
+    clip: Clip | str
+
+
+class Entry(NamedTuple):
+    """An utterance on the page. It starts `offset` seconds into its `recording`."""
+
+    id: str
+    alignment: Alignment
+    text: str
+    recording: str
+    offset: float
+    figures: Sequence[Figure] = ()
+
+
+def _recording(utterance: Utterance) -> str:
+    is_file = isinstance(utterance.source, Path) and not utterance.is_features
+    name = utterance.audio.name if is_file else utterance.recording
+    return f"{name}, channel {utterance.channel}" if name and utterance.channel >= 0 else name
+
+
+def _entry(key: str, alignment: Alignment, utterance: Utterance | None) -> Entry:
+    words = [word.label for word in alignment.words[: _LISTED_WORDS + 1]]
+    if utterance and not words:
+        words = list((utterance.words or ())[: _LISTED_WORDS + 1])
+    text = " ".join(words[:_LISTED_WORDS]) + " …" * (len(words) > _LISTED_WORDS)
+    if utterance is None:
+        return Entry(key, alignment, text, "", 0.0)
+    return Entry(key, alignment, text, _recording(utterance), utterance.start)
+
+
+def _with_figures(entries: Sequence[Entry], utterances: Mapping[str, Utterance]) -> list[Entry]:
+    """The first few, for as long as there is room."""
+    drawn, reader, room = [], ClipReader(), _MOST_SECONDS
+    for entry in entries[:_MOST_DRAWN]:
+        if room <= 0:
+            break
+        share = max(_LEAST_STRETCHES, int(_MOST_SECONDS / STRETCH_SECONDS) // len(entries))
+        words, phones = word_marks(entry.alignment), [Mark("phone", span) for span in entry.alignment.phones]
+        duration = max([entry.alignment.duration, 0.001, *(mark.span.end for mark in words)])
+        figures = []
+        for stretch in doubtful_stretches(words, duration, min(share, math.ceil(room / STRETCH_SECONDS))):
+            clip = reader.read(utterances.get(entry.id), stretch)
+            figures.append(Figure(stretch, marks_within(words, stretch), marks_within(phones, stretch), clip))
+            room -= stretch.end - stretch.start
+        drawn.append(entry._replace(figures=figures))
+    return drawn
+
+
+def alignment_page(alignments: Mapping[str, Alignment], corpus: Sequence[Utterance]) -> str:
+    """A page of HTML that needs no other file: the failed utterances, and then the others, most doubtful first.
+
+    The worst two minutes have their sound, spectrogram, words and phones, and a word plays when it is clicked. Of a
+    long recording, the page shows the most doubtful stretches. An utterance whose audio `corpus` does not give has
+    only its tiers. The page lists at most 500 failed utterances and 2,000 others, and so stays within a few MB.
+    """
+    utterances = {utterance.id: utterance for utterance in corpus}
+
+    def entries(keys: Sequence[str]) -> list[Entry]:
+        return [_entry(key, alignments[key], utterances.get(key)) for key in keys]
+
+    def trust(key: str) -> tuple[bool, float]:
+        confidence = alignments[key].confidence or 0.0
+        return alignments[key].status == "ok", 0.0 if math.isnan(confidence) else confidence
+
+    failed = [key for key, alignment in alignments.items() if alignment.status == "failed"]
+    aligned = sorted(
+        (key for key, alignment in alignments.items() if alignment.status != "failed"), key=trust
+    )
+    listed = entries(aligned[:_MOST_LISTED])
+    drawn, script = _with_figures(listed, utterances), resource("review.js")
+    return render(
+        "review.html",
+        counts=collections.Counter(alignment.status for alignment in alignments.values()),
+        failed=entries(failed[:_MOST_FAILED]),
+        drawn=drawn,
+        others=listed[len(drawn) :],
+        unlisted=len(aligned) - len(listed),
+        script=script,
+        script_hash=base64_text(hashlib.sha256(script.encode()).digest()),
+    )

@@ -1,20 +1,25 @@
-"""Error rates, of texts in memory or in files."""
+"""Error rates of texts, and errors of alignments' boundaries, in memory or in files."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jasr.api.inputs import PathLike
+from jasr.alignment import Alignment
+from jasr.api.inputs import PathLike, is_path
+from jasr.data.corpora.alignments import TIERS, Alignments, Tiers, paired_ids, read_alignments
 from jasr.data.corpora.transcripts import read_any_transcripts
 from jasr.data.utterance import words_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.language.spelling import without_punctuation
+from jasr.runtime import listing, warn
 from jasr.scoring.alternations import has_alternations, has_markup, network_of
+from jasr.scoring.boundaries import BoundaryErrors, boundary_errors
 from jasr.scoring.error_rate import ErrorRate, Transcript, count_errors
 from jasr.scoring.transcripts import NistWords, hypotheses_for
 
 Texts = Sequence[Any] | Mapping[str, Any]
+Aligned = PathLike | Alignment | Mapping[str, Any]
 
 
 def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[str, ...]]:
@@ -72,3 +77,66 @@ def error_rate(
     sides = said, hypotheses_for(said, heard)
     said, heard = ({key: transcript(key, text) for key, text in side.items()} for side in sides)
     return count_errors(said, heard, unit)
+
+
+def _tiers(key: str, value: Any) -> Tiers:
+    tiers = value._asdict() if isinstance(value, Alignment) else value
+    if not isinstance(tiers, Mapping) or not tiers.keys() & set(TIERS):
+        remedy = 'Give a jasr.Alignment, or a mapping from "words" or "phones" to spans'
+        raise InputError(f"the alignment {key} is {value!r:.60}. {remedy}.")
+    return {tier: {"": list(tiers[tier])} for tier in TIERS if tiers.get(tier)}
+
+
+def _candidates(given: Aligned, kinds: Sequence[str], ctm_tier: str, encoding: str) -> list[Alignments]:
+    if is_path(given):
+        return list(read_alignments(Path(given).expanduser(), Reading(encoding), kinds, ctm_tier))
+    if not isinstance(given, Mapping):
+        return [Alignments({"alignment": _tiers("given", given)}, {"alignment": Path("alignment")})]
+    by_id = {str(key): _tiers(key, value) for key, value in given.items()}
+    return [Alignments({key: tiers for key, tiers in by_id.items() if tiers}, {})]
+
+
+def compare_alignments(
+    reference: Aligned, hypothesis: Aligned, *, ctm_tier: str = "words", encoding: str = ""
+) -> dict[str, BoundaryErrors]:
+    """The errors of the hypothesis's boundaries, under "words" and "phones" where both sides have those.
+
+    A side is a TextGrid, a CTM, TIMIT's .wrd or .phn file, or a folder of those; an `Alignment`; or a mapping from ids
+    to `Alignment`s, or to mappings of the two tiers' spans. Tokens are matched by edit distance, whatever their case,
+    punctuation and stress. A CTM holds the `ctm_tier`, unless its name has "word" or "phone" in it.
+
+    >>> truth = {"a": {"words": [("good", 0.1, 0.4), ("day", 0.4, 0.8)]}}
+    >>> compare_alignments(truth, {"a": {"words": [("Good", 0.12, 0.41), ("day!", 0.41, 0.8)]}})
+    {'words': BoundaryErrors(mean=10.0 ms, matched=2, tokens=2)}
+    """
+    if ctm_tier not in TIERS:
+        raise InputError(f"ctm_tier cannot be {ctm_tier!r}. Choose one of {', '.join(TIERS)}.")
+    # Of a folder's several kinds of file, those that share the most ids count, and of those the first.
+    references = _candidates(reference, ("TIMIT", "TextGrid", "CTM"), ctm_tier, encoding)
+    kinds = ("TextGrid", "CTM", "TIMIT") if references[0].stems else ("CTM", "TextGrid", "TIMIT")
+    hypotheses = _candidates(hypothesis, kinds, ctm_tier, encoding)
+    choices = (
+        (said.by_id, heard.by_id, paired_ids(said, heard)) for said in references for heard in hypotheses
+    )
+    said, heard, pairs = max(choices, key=lambda choice: len(choice[2]))
+    if not pairs:
+        ids = " against ".join(listing(sorted(side), 2) or "none" for side in (said, heard))
+        raise InputError(f"the alignments have no id in common: {ids}. Name the utterances alike in both.")
+    if strays := sorted(heard.keys() - pairs.values()):
+        warn(f"{len(strays)} utterance(s) have no reference, and are not scored: {listing(strays, 3)}")
+    if lacking := sorted(said.keys() - pairs.keys()):
+        warn(f"{len(lacking)} utterance(s) have no hypothesis, and count as unmatched: {listing(lacking, 3)}")
+    errors = {}
+    for tier in TIERS:
+        truths = {key: tiers[tier] for key, tiers in said.items() if tier in tiers}
+        tracks = {key: heard[other][tier] for key, other in pairs.items() if tier in heard[other]}
+        if truths.keys() & tracks.keys():
+            errors[tier] = boundary_errors(truths, tracks, tier)
+    if not errors:
+        remedy = "Give the same tier of both; a CTM of phones needs `phone` in its name, or --unit=phone"
+        raise InputError(f"one alignment has only words, and the other only phones. {remedy}.")
+    if not any(tier.matched for tier in errors.values()):
+        raise InputError(
+            "the alignments have no label in common. Give two alignments of the same transcripts."
+        )
+    return errors

@@ -25,7 +25,9 @@ def _rate(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> float
     return 100 * errors.sum() / max(1, tokens.sum())
 
 
-def _interval(statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: int) -> tuple[float, float]:
+def bootstrap_interval(
+    statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: int
+) -> tuple[float, float]:
     """At 95%, by resampling utterances (Bisani and Ney, 2004), always with the same seed."""
     if not utterances:
         return 0.0, 0.0
@@ -38,7 +40,7 @@ def _interval(statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: i
 
 def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
     """In percent."""
-    return _interval(lambda rows: _rate(errors[rows], tokens[rows]), len(errors))
+    return bootstrap_interval(lambda rows: _rate(errors[rows], tokens[rows]), len(errors))
 
 
 def _total(column: int) -> Any:
@@ -98,7 +100,7 @@ class ErrorRate:
             raise InputError("the results are of different references. Score both on the same utterances.")
         if same_tokens:
             return ratio_interval(errors - other_errors, tokens)
-        return _interval(
+        return bootstrap_interval(
             lambda rows: _rate(errors[rows], tokens[rows]) - _rate(other_errors[rows], other_tokens[rows]),
             len(errors),
         )

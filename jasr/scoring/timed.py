@@ -6,6 +6,9 @@ from typing import NamedTuple
 from praatio.utilities.constants import INTERVAL_TIER
 from praatio.utilities.textgrid_io import getTextgridAsStr
 
+# Ends the stem of an output that would otherwise have the name of a transcript.
+ALIGNED_SUFFIX = ".aligned"
+
 
 class Span(NamedTuple):
     """A word or phone, with its times in seconds and a confidence from 0 to 1."""

@@ -22,7 +22,7 @@ _TIMED = re.compile(r"(\d+)\s+(\d+)\s+(.+)")
 _LEAST_END = 4000
 
 
-def _files(root: Path) -> list[Path]:
+def files_under(root: Path) -> list[Path]:
     """Through links, but each folder once. Hidden files are left out, such as macOS's ._a.wav."""
 
     def fail(error: OSError) -> None:
@@ -63,13 +63,13 @@ def with_transcript_file(utterance: Utterance, path: Path, reading: Reading) -> 
 
 
 def holds_audio(root: Path) -> bool:
-    return bool(_by_stem(_files(root), _RECORDINGS))
+    return bool(_by_stem(files_under(root), _RECORDINGS))
 
 
 def read_folder(root: Path, reading: Reading) -> list[Utterance]:
     """Each folder is a speaker; but if there is only one, each file is."""
     root = Path(os.path.abspath(root))
-    files = _files(root)
+    files = files_under(root)
     recordings = _by_stem(files, _RECORDINGS) or _by_stem(files, (".npy",))
     if not recordings:
         return []

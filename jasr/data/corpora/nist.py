@@ -11,6 +11,7 @@ import numpy as np
 
 from jasr.errors import InputError
 from jasr.scoring.alternations import CLOSE, NOTHING, OPEN, OR
+from jasr.scoring.timed import Span
 from jasr.scoring.transcripts import Segment, Track
 
 Lines = list[tuple[int, str]]
@@ -128,3 +129,19 @@ def read_ctm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
         key = f"{first.recording}-{track.split()[1]}" if has_channels else first.recording
         transcripts[key] = Track.at(first.place, words, track=track, times=times)
     return transcripts
+
+
+def read_ctm_spans(lines: Lines, path: Path) -> dict[str, dict[str, list[Span]]]:
+    """By recording, and then by channel."""
+    spans: dict[str, dict[str, list[Span]]] = {}
+    for number, line in lines:
+        fields, place = line.split(), f"{path}:{number}"
+        if len(fields) < 5:
+            raise InputError(f"{place}: the line has too few fields. Write `{_CTM_FORM}`.")
+        start, duration = _two_times(fields[2:4], place, _CTM_FORM)
+        if duration < 0:
+            raise InputError(f"{place}: the duration is negative. Write `{_CTM_FORM}`.")
+        spans.setdefault(fields[0], {}).setdefault(fields[1], []).append(
+            Span(fields[4], start, start + duration)
+        )
+    return spans

@@ -1,0 +1,159 @@
+"""Alignments to be compared: TextGrids, CTMs, and TIMIT's .wrd and .phn files."""
+
+import collections
+import contextlib
+import os
+import re
+import urllib.parse
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jasr.data.corpora.folders import files_under
+from jasr.data.corpora.names import as_id, ids_of_files
+from jasr.data.corpora.nist import COMMENT_MARKS, read_ctm_spans, timed_format
+from jasr.errors import InputError
+from jasr.files import Reading, read_lines
+from jasr.files.audio import sample_rate_of
+from jasr.runtime import listing
+from jasr.scoring.textgrid import aligned_tier, read_textgrid
+from jasr.scoring.timed import ALIGNED_SUFFIX, Span
+
+TIERS = ("words", "phones")
+_TIMIT_RATE = 16_000
+_TIMIT_LINE = re.compile(r"(\d+)\s+(\d+)\s+(\S+)")
+_KINDS = {".textgrid": "TextGrid", ".ctm": "CTM", ".wrd": "TIMIT", ".phn": "TIMIT"}
+_REMEDY = "Give TextGrids with tiers named `words` or `phones`, a CTM, or TIMIT's .wrd and .phn files"
+
+# By tier, and then by speaker.
+Tiers = dict[str, dict[str, list[Span]]]
+
+
+class Alignments(NamedTuple):
+    """By id, with the path of each that has a file of its own, less the suffix."""
+
+    by_id: dict[str, Tiers]
+    stems: dict[str, Path]
+
+
+def _kind(path: Path) -> str | None:
+    return _KINDS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+
+
+def _of_textgrid(path: Path, reading: Reading) -> Tiers:
+    tiers: Tiers = {}
+    intervals = [tier for tier in read_textgrid(path, reading).tiers if not tier.is_points]
+    for tier in intervals:
+        speaker, kind = aligned_tier(tier.name) or ("", "")
+        if kind in TIERS:
+            tiers.setdefault(kind, {}).setdefault(speaker, []).extend(tier.spans)
+    # A file's only tier has words, whatever its name, if no interval holds several.
+    if not tiers and len(intervals) == 1 and all(len(span.label.split()) == 1 for span in intervals[0].spans):
+        return {"words": {"": intervals[0].spans}}
+    return tiers
+
+
+def _sample_rate_beside(path: Path) -> int:
+    for suffix in (".wav", ".WAV", ".flac", ".sph"):
+        with contextlib.suppress(InputError):
+            return sample_rate_of(path.with_suffix(suffix))
+    return _TIMIT_RATE
+
+
+def _of_timit(path: Path, reading: Reading) -> Tiers:
+    spans, rate = [], _sample_rate_beside(path)
+    for number, line in read_lines(path, reading):
+        if not (match := _TIMIT_LINE.fullmatch(line)) or int(match[2]) < int(match[1]):
+            raise InputError(
+                f"{path}:{number}: this is not a line of TIMIT's. Write `start end label`, in samples."
+            )
+        spans.append(Span(match[3], int(match[1]) / rate, int(match[2]) / rate))
+    return {"phones" if ".phn" in path.name.lower() else "words": {"": spans}}
+
+
+def _stem(path: Path) -> Path:
+    name = Path(path.name.removesuffix(".gz")).stem.removesuffix(ALIGNED_SUFFIX)
+    return Path(os.path.abspath(path.parent), urllib.parse.unquote(name).replace("/", "\\") + ".stem")
+
+
+def _one_for_each_file(files: list[Path], kind: str, reading: Reading) -> Alignments:
+    by_stem: dict[Path, Tiers] = collections.defaultdict(dict)
+    # jasr's output comes last, and so takes the place of the input that it lies beside.
+    for file in sorted(files, key=lambda file: file.stem.endswith(ALIGNED_SUFFIX)):
+        by_stem[_stem(file)] |= (_of_textgrid if kind == "TextGrid" else _of_timit)(file, reading)
+    ids = (key.replace("\\", "/") for key in ids_of_files(list(by_stem)))
+    stems = {key: stem for key, stem in zip(ids, by_stem) if by_stem[stem]}
+    if stems and (bare := [stem.stem for stem, tiers in by_stem.items() if not tiers]):
+        reading.warn(f"{len(bare)} TextGrid(s) have no tier of words or phones: {listing(bare, 3)}.")
+    return Alignments({key: by_stem[stem] for key, stem in stems.items()}, stems)
+
+
+def _of_ctms(files: list[Path], reading: Reading, default_tier: str) -> Alignments:
+    by_id: dict[str, Tiers] = collections.defaultdict(dict)
+    sources: dict[tuple[str, str], Path] = {}
+    for file in files:
+        name = file.name.lower()
+        tier = "phones" if re.search(r"phone|phn", name) else "words" if "word" in name else default_tier
+        lines = [row for row in read_lines(file, reading) if not row[1].startswith(COMMENT_MARKS)]
+        if not _kind(file) and timed_format(file, lines) != "ctm":
+            raise InputError(f"{file} is not an alignment. {_REMEDY}.")
+        for key, channels in read_ctm_spans(lines, file).items():
+            if (first := sources.setdefault((key, tier), file)) != file:
+                raise InputError(f"{first} and {file} both have the {tier} of {key}. Give one of the two.")
+            by_id[key][tier] = channels
+    return Alignments(dict(by_id), {})
+
+
+def read_alignments(
+    path: Path, reading: Reading, kinds: Collection[str], ctm_tier: str
+) -> Iterator[Alignments]:
+    """Those of each of the `kinds` of file that is there. A CTM whose name does not say otherwise has `ctm_tier`."""
+    try:
+        files = [file for file in files_under(path) if _kind(file)] if path.is_dir() else [path]
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    is_empty = True
+    for kind in kinds:
+        chosen = [file for file in files if (_kind(file) or "CTM") == kind]
+        read = (
+            _of_ctms(chosen, reading, ctm_tier)
+            if kind == "CTM"
+            else _one_for_each_file(chosen, kind, reading)
+        )
+        if read.by_id:
+            is_empty = False
+            yield read
+    if is_empty:
+        raise InputError(f"{path} holds no alignment. {_REMEDY}.")
+
+
+def _longer_ids(stem: Path) -> list[str]:
+    """Those that it would have in corpora that start further up, longest first."""
+    parts = (*stem.parent.parts[1:], stem.stem)
+    return [as_id("-".join(parts[first:])).casefold() for first in range(len(parts))]
+
+
+def paired_ids(references: Alignments, hypotheses: Alignments) -> dict[str, str]:
+    """The hypothesis of each reference. An id starts with its folders only where its corpus has namesakes."""
+    if len(references.stems) == len(hypotheses.stems) == 1:
+        return dict(zip(references.by_id, hypotheses.by_id))
+
+    def names(side: Alignments, paired: Collection[str]) -> dict[str, str]:
+        owners = collections.defaultdict(set)
+        for key in side.by_id:
+            for name in (key.casefold(), *(_longer_ids(side.stems[key]) if key in side.stems else ())):
+                owners[name].add(key)
+        return {
+            name: min(keys) for name, keys in owners.items() if len(keys) == 1 and min(keys) not in paired
+        }
+
+    pairs = {key: key for key in references.by_id if key in hypotheses.by_id}
+    said, heard, taken = names(references, pairs), names(hypotheses, pairs), set(pairs)
+    for name in sorted(said.keys() & heard.keys(), key=lambda name: (-len(name), name)):
+        # Not by a bare file name, if the ids themselves tell two speakers' sa1 apart.
+        is_whole = name in (said[name].casefold(), heard[name].casefold())
+        is_longest = len(name) >= max(len(said[name]), len(heard[name]))
+        if is_whole and is_longest and said[name] not in pairs and heard[name] not in taken:
+            pairs[said[name]] = heard[name]
+            taken.add(heard[name])
+    return pairs

@@ -1,0 +1,162 @@
+"""How far the boundaries of one alignment lie from those of another."""
+
+import collections
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jasr import limits
+from jasr.errors import InputError
+from jasr.scoring.edit_distance import aligned_pairs
+from jasr.scoring.error_rate import bootstrap_interval
+from jasr.scoring.labels import FLAPS, folded, is_timit, plain_phone, plain_word
+from jasr.scoring.timed import Span
+
+# An utterance's spans of one kind, by speaker.
+Tracks = Mapping[str, Sequence[Span]]
+
+_SIDES = {"starts": [0], "ends": [1], "both": [0, 1]}
+# Beyond so many cells, edit distance works on the two sides of a phrase of this length that both have once.
+_CELLS_AT_ONCE, _ANCHOR = 1 << 24, 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class BoundaryErrors:
+    """The errors at the starts and ends of the words, or the phones, that two alignments share. Times are in ms.
+
+    `differences` has a row for each token of the reference: the hypothesis's start and end less its own, or NaN if
+    it has no match. `utterances` gives each row's index in `ids`. `extra` counts the hypothesis's tokens that have
+    no match, and `missing` names the utterances that it lacks. A `side` is "starts", "ends" or "both".
+    """
+
+    ids: tuple[str, ...]
+    utterances: Int[np.ndarray, " tokens"]
+    differences: Float[np.ndarray, "tokens 2"]
+    extra: int
+    missing: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"BoundaryErrors(mean={self.mean():.1f} ms, matched={self.matched}, tokens={self.tokens})"
+
+    @property
+    def _is_matched(self) -> Bool[np.ndarray, " tokens"]:
+        return ~np.isnan(self.differences[:, 0])
+
+    def _errors(self, side: str) -> Float[np.ndarray, "matched sides"]:
+        if side not in _SIDES:
+            raise InputError(f"there is no side {side!r}. Choose one of {', '.join(_SIDES)}.")
+        return np.abs(self.differences[self._is_matched][:, _SIDES[side]])
+
+    @property
+    def tokens(self) -> int:
+        return len(self.differences)
+
+    @property
+    def matched(self) -> int:
+        return int(self._is_matched.sum())
+
+    def mean(self, side: str = "both") -> float:
+        return float(self._errors(side).mean()) if self.matched else np.nan
+
+    def median(self, side: str = "both") -> float:
+        return float(np.median(self._errors(side))) if self.matched else np.nan
+
+    def within(self, milliseconds: float, side: str = "both") -> float:
+        """The share of the matched boundaries, in percent, that are off by no more than that."""
+        return 100 * float(np.mean(self._errors(side) <= milliseconds)) if self.matched else np.nan
+
+    def paired_difference(self, other: "BoundaryErrors") -> tuple[float, float, float]:
+        """This mean error less the other's, on the tokens that both match, and the ends of its 95% interval.
+
+        The interval is from a bootstrap over the utterances.
+        """
+        if self.ids != other.ids or not np.array_equal(self.utterances, other.utterances):
+            raise InputError("the results are of different references. Compare both with the same one.")
+        if not (shared := self._is_matched & other._is_matched).any():
+            raise InputError("the two alignments match no token in common. Align the same transcripts.")
+        gaps = (np.abs(self.differences) - np.abs(other.differences))[shared].mean(1)
+        _, groups = np.unique(self.utterances[shared], return_inverse=True)
+        sums, counts = np.bincount(groups, gaps), np.bincount(groups)
+        interval = bootstrap_interval(lambda rows: sums[rows].sum() / counts[rows].sum(), len(sums))
+        return float(gaps.mean()), *interval
+
+
+def _anchor(said: Sequence[str], heard: Sequence[str]) -> tuple[int, int] | None:
+    def unique_phrases(labels: Sequence[str]) -> dict[tuple[str, ...], int]:
+        phrases = [tuple(labels[at : at + _ANCHOR]) for at in range(len(labels) - _ANCHOR)]
+        counts = collections.Counter(phrases)
+        return {phrase: at for at, phrase in enumerate(phrases) if counts[phrase] == 1 and at}
+
+    ours, theirs = unique_phrases(said), unique_phrases(heard)
+    shared = [(at, theirs[phrase]) for phrase, at in ours.items() if phrase in theirs]
+    # The median on both sides, which a phrase that matches by chance is not.
+    middle = sorted(shared, key=lambda pair: pair[1])[len(shared) // 2 :][:100]
+    return next((pair for pair in shared[len(shared) // 2 :][:100] if pair in middle), None)
+
+
+def _matches(key: str, said: Sequence[str], heard: Sequence[str]) -> Iterator[tuple[int, int]]:
+    """The indices of the labels that a cheapest edit leaves as they are."""
+    cells = len(said) * len(heard) * (said != heard)
+    if cells > _CELLS_AT_ONCE and (anchor := _anchor(said, heard)):
+        left, right = anchor
+        yield from _matches(key, said[:left], heard[:right])
+        yield from ((left + i, right + j) for i, j in _matches(key, said[left:], heard[right:]))
+        return
+    if cells > limits.CELLS:
+        raise InputError(
+            f"{key} has {len(said):,} tokens against {len(heard):,}, too many. Score it in parts."
+        )
+    left = right = 0
+    for one, other in aligned_pairs(said, heard):
+        if one == other or {one, other} in FLAPS:
+            yield left, right
+        left, right = left + (one is not None), right + (other is not None)
+
+
+def _plain(spans: Sequence[Span], tier: str, fold: bool) -> list[Span]:
+    """Without pauses, and without words that were not said."""
+    plain = plain_word if tier == "words" else plain_phone
+    relabelled = (Span(plain(span[0]), span[1], span[2]) for span in spans if span[2] > span[1])
+    kept = sorted((span for span in relabelled if span.label), key=lambda span: span.start)
+    return folded(kept) if fold else kept
+
+
+def _differences(key: str, said: list[Span], heard: list[Span]) -> Float[np.ndarray, "said 2"]:
+    differences = np.full((len(said), 2), np.nan)
+    for left, right in _matches(key, [span.label for span in said], [span.label for span in heard]):
+        differences[left] = heard[right].start - said[left].start, heard[right].end - said[left].end
+    # Rounded, so that 10 ms is within 10 ms.
+    return np.round(1000 * differences, 4)
+
+
+def _compare_utterance(
+    key: str, reference: Tracks, hypothesis: Tracks, tier: str, fold: bool
+) -> tuple[Float[np.ndarray, "said 2"], int]:
+    """Also counts the hypothesis's tokens. Speakers may overlap, so they stay apart if both sides name them."""
+    said = {speaker: _plain(spans, tier, fold) for speaker, spans in reference.items()}
+    heard = {speaker: _plain(spans, tier, fold) for speaker, spans in hypothesis.items()}
+    all_said, all_heard = ([span for spans in side.values() for span in spans] for side in (said, heard))
+    order = np.argsort([span.start for span in all_said], kind="stable")
+    if said and heard.keys() <= said.keys():
+        rows = [_differences(key, spans, heard.get(speaker, [])) for speaker, spans in said.items()]
+        return np.concatenate(rows)[order], len(all_heard)
+    all_heard.sort(key=lambda span: span.start)
+    return _differences(key, [all_said[at] for at in order], all_heard), len(all_heard)
+
+
+def boundary_errors(
+    references: Mapping[str, Tracks], hypotheses: Mapping[str, Tracks], tier: str
+) -> BoundaryErrors:
+    """Of the `tier` "words" or "phones", in every reference."""
+    tracks = (spans for side in (references, hypotheses) for said in side.values() for spans in said.values())
+    ids, fold = tuple(sorted(references)), tier == "phones" and any(map(is_timit, tracks))
+    rows, counts = zip(
+        *(_compare_utterance(key, references[key], hypotheses.get(key, {}), tier, fold) for key in ids)
+    )
+    differences, utterances = np.concatenate(rows), np.repeat(np.arange(len(ids)), [*map(len, rows)])
+    extra = sum(counts) - int(np.isfinite(differences[:, 0]).sum())
+    return BoundaryErrors(
+        ids, utterances, differences, extra, tuple(key for key in ids if key not in hypotheses)
+    )

@@ -4,6 +4,7 @@ jasr train --config=librispeech --workdir=exp/librispeech
 jasr train --config=librispeech --config.data.train=train-clean-100 --workdir=exp/librispeech_100
 jasr train --config=librispeech --config.data.train=train-960 --workdir=exp/librispeech_960
 jasr train --config=librispeech:neural --workdir=exp/librispeech_neural
+jasr train --config=librispeech:aligner --workdir=exp/aligner --noevaluate
 
 `librispeech:neural_large` is a size for an accelerator and 100 hours or more. It has not been run.
 """
@@ -15,7 +16,7 @@ from jasr.runs import check_variant, keep_weights
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    check_variant("librispeech", variant, "neural", "neural_large")
+    check_variant("librispeech", variant, "aligner", "neural", "neural_large")
     config = jasr.get_config("custom")
     config.data.update(corpus="librispeech", train="train-clean-5", test="test-clean")
     config.data.update(lexicon="librispeech-lexicon.txt", lm="3-gram.pruned.1e-7.arpa.gz")
@@ -36,6 +37,9 @@ def get_config(variant: str = "") -> ConfigDict:
     config.mpe.lm_weight = 14.0
     config.tuning.update(lm_weight=11.5, penalty=1.0)
     keep_weights(config)
+    if variant == "aligner":
+        # Later stages recognise better, but their spliced frames blur boundaries, and sat takes three passes.
+        config.stages = ("mono", "tri")
     if variant.startswith("neural"):
         config.stages = (*config.stages[:-1], "neural")
     if variant == "neural_large":

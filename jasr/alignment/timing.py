@@ -34,22 +34,39 @@ def seconds_of(model: Model, timeline: Timeline | None, start: int, end: int) ->
     return round(first * shift, 6), round(min((last + 1) * shift, duration), 6)
 
 
+def _seconds_at(model: Model, timeline: Timeline | None, bounds: Float[np.ndarray, " N"]) -> list[float]:
+    """The times of fractional frames, to 1 ms. A frame's window is longer than its shift, and centred later."""
+    analysis, shift = model.front_end.analysis, model.frame_seconds / model.subsampling
+    delay = (
+        0 if analysis.stored_width else (analysis.options.frame_length / analysis.options.frame_shift - 1) / 2
+    )
+    places, duration = np.append(0, bounds[1:] + delay), bounds[-1] * shift
+    if timeline:
+        whole = np.minimum(places.astype(int), len(timeline.frames) - 1)
+        places, duration = places + timeline.frames[whole] - whole, timeline.duration
+    return np.minimum((places * shift).round(3), np.floor(1000 * duration + 1e-6) / 1000).tolist()
+
+
 def timed_tiers(
     model: Model,
     hypothesis: Hypothesis,
     posteriors: Float[np.ndarray, " T"] | None = None,
     timeline: Timeline | None = None,
+    exact_bounds: Float[np.ndarray, " phones+1"] | None = None,
 ) -> dict[str, list[Span]]:
     """Words and phones, without the pauses, in seconds from the utterance's start.
 
-    A span's confidence is the mean of its frames' `posteriors`.
+    A span's confidence is the mean of its frames' `posteriors`. Without `exact_bounds`, times fall between rows.
     """
+    rows = hypothesis.phone_bounds.tolist()
+    exact = None if exact_bounds is None else dict(zip(rows, _seconds_at(model, timeline, exact_bounds)))
 
     def span(label: str, start: int, end: int) -> Span:
         confidence = None if posteriors is None else float(posteriors[start:end].mean())
-        return Span(label, *seconds_of(model, timeline, start, end), confidence)
+        times = (exact[start], exact[end]) if exact else seconds_of(model, timeline, start, end)
+        return Span(label, *times, confidence)
 
     words = [span(unit.word, start, end) for unit, start, end in hypothesis.spans if unit.word is not None]
-    visits = zip(hypothesis.phones, itertools.pairwise(hypothesis.phone_bounds.tolist()))
+    visits = zip(hypothesis.phones, itertools.pairwise(rows))
     phones = [span(model.phones[phone], *bounds) for phone, bounds in visits if phone != SILENCE_PHONE]
     return {"words": words, "phones": phones}

@@ -103,6 +103,8 @@ def _any_arcs(graphs: Graph) -> _Arcs:
 
 def _over_arcs(graphs: Graph, run: Callable[[_Arcs], Any]) -> Any:
     """`run` with the quickest arcs that suit the graphs, which may not be known until the program runs."""
+    if graphs.sources is None:
+        return run(_chain_arcs(graphs))
     _, fan_in, states = graphs.sources.shape
     if graphs.junctions or fan_in > min(_WIDEST_CHAIN, states):
         return run(_any_arcs(graphs))
@@ -159,3 +161,17 @@ def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, Non
 
 
 log_totals.defvjp(_forward, _backward)
+
+
+def chain_occupancy(
+    emitted: Float[Array, "T S B"],
+    loops: Float[Array, "B S"],
+    lengths: Int[Array, " B"],
+    counts: Int[Array, " B"],
+) -> Float[Array, "T S B"]:
+    """Of paths that visit each of a chain's first `counts` states in turn; all zero where there is no path."""
+    states = np.arange(loops.shape[1])
+    initial, final = (jnp.where(states == end[:, None], 0.0, -jnp.inf) for end in (0 * counts, counts - 1))
+    # Like `_chain_arcs` itself, this needs no emissions or sources.
+    chains = Graph(None, loops, None, jnp.zeros_like(loops)[:, None], initial, final)
+    return _backward(_forward(chains, emitted, lengths)[1], jnp.ones(len(lengths)))[1]

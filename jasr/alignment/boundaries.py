@@ -1,0 +1,133 @@
+"""Phones' boundaries, more exactly than the best path gives them.
+
+The best path says on which frame a model's states change. A model that sees its neighbours' frames, as deltas and
+splicing make it, may learn to change early or late. So each boundary first moves to its posterior mean, and from there
+to where the recording's own spectrum turns from one phone's to the next one's.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jasr.data import FeatureSet
+from jasr.data.batching import power_of_two, stack_padded
+from jasr.decoding import Hypothesis
+from jasr.decoding.pieces import cut_rows
+from jasr.discriminative.graph_sums import chain_occupancy
+from jasr.frontend import Analysis
+from jasr.graphs.compilation import transition_weights
+from jasr.models import Model
+from jasr.models.scoring import corpus_scorer
+from jasr.runtime import chunks, kernel, parallel_map
+from jasr.tying.tree import SILENCE_PHONE
+
+# Neighbouring frames are far from independent, so their scores count for a tenth, as they do in confidences.
+_ACOUSTIC_SCALE = 0.1
+# The rows of scores that are summed over at once, and the stretches of that length in a batch.
+_STRETCH, _LANES = 256, 16
+# In seconds. How far a state may leave the best path; how much of each phone gives its spectrum near a boundary; and
+# the deviation of a boundary from the model's, between two phones and beside a pause, where sound fades slowly.
+_LEEWAY, _REACH, _DEVIATION, _PAUSE_DEVIATION = 0.05, 0.15, 0.02, 0.04
+
+
+@kernel
+def _durations(emitted: Float[Array, "B T S"], loops: Float[Array, "B S"], sizes: Int[Array, "B 2"]) -> Array:
+    """The expected rows in each state of a chain. `sizes` are each chain's rows and states."""
+    return chain_occupancy(emitted.transpose(1, 2, 0), loops, *sizes.T).sum(0).T
+
+
+def posterior_bounds(
+    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis]
+) -> list[Float[np.ndarray, " N"]]:
+    """Each path's `phone_bounds`, averaged over all timings of its states that stay near its own."""
+    leeway = max(1, round(_LEEWAY / model.frame_seconds))
+    loops = _ACOUSTIC_SCALE * transition_weights(model.loop_probabilities)[0]
+    spans = [(at, first) for at, path in enumerate(paths) for first in range(0, len(path.entered), _STRETCH)]
+    score = corpus_scorer(
+        model, cut_rows(model, speech, [(at, first, first + _STRETCH) for at, first in spans])
+    )
+    bounds = [np.arange(len(path.entered) + 1.0) for path in paths]
+
+    def of_batch(numbers: Sequence[int]) -> None:
+        starts, states = [], []
+        for at, first in (spans[number] for number in numbers):
+            starts.append(np.union1d(0, np.flatnonzero(paths[at].entered[first : first + _STRETCH])))
+            states.append(paths[at].tied_states[first + starts[-1]])
+        emitted = []
+        for scores, firsts in zip(score(numbers, states), starts):
+            rows = np.arange(len(scores))[:, None]
+            is_near = (firsts - leeway <= rows) & (rows < np.append(firsts[1:], len(scores)) + leeway)
+            emitted.append(np.where(is_near, _ACOUSTIC_SCALE * scores, -np.inf))
+        width = power_of_two(max(map(len, states)), _STRETCH // 2)
+        sizes = stack_padded([np.array(scores.shape, np.int32) for scores in emitted], (_LANES, 2))
+        stays = stack_padded([loops[tied] for tied in states], (_LANES, width))
+        durations = np.asarray(_durations(stack_padded(emitted, (_LANES, _STRETCH, width)), stays, sizes))
+        for (at, first), firsts, rows in zip((spans[number] for number in numbers), starts, durations):
+            # A stretch with no path keeps its times.
+            if rows.any():
+                bounds[at][first + firsts[1:]] = first + np.cumsum(rows)[: len(firsts) - 1]
+
+    list(parallel_map(of_batch, chunks(range(len(spans)), _LANES)))
+    return [rows[path.phone_bounds] for rows, path in zip(bounds, paths)]
+
+
+def _spectra(analysis: Analysis, cepstra: Float[np.ndarray, "T C"]) -> Float[np.ndarray, "T C"]:
+    """Scaled so that distances between them are those between log spectra, if the cepstra are jasr's own."""
+    if analysis.stored_width:
+        return cepstra / (cepstra.std(0) + 1e-6)
+    lifter = analysis.options.lifter
+    return cepstra / (1 + lifter / 2 * np.sin(np.pi * np.arange(cepstra.shape[1]) / lifter) if lifter else 1)
+
+
+def changepoints(
+    frames: Float[np.ndarray, "T C"],
+    bounds: Float[np.ndarray, " N+1"],
+    deviations: Float[np.ndarray, " N-1"],
+    reach: int,
+) -> Float[np.ndarray, " N+1"]:
+    """Each inner bound's posterior mean, if the frames have one mean before it and another after it.
+
+    The two means are those of up to `reach` frames on each side, and the prior is a Gaussian about the bound.
+    """
+    cuts = np.rint(bounds).astype(int).clip(0, len(frames))
+    sums = np.cumsum(np.vstack([0 * frames[0], frames - frames.mean(0)]), 0, np.float64)
+    sizes, totals = np.maximum(np.diff(cuts), 1), np.diff(sums[cuts], axis=0)
+    spread = max(frames.var(0).sum() - (np.square(totals).sum(1) / sizes).sum() / len(frames), 1e-6)
+    here = cuts[1:-1].clip(1, len(frames) - 1)
+    firsts = np.minimum(np.maximum(cuts[:-2], here - reach), here - 1)
+    ends = np.maximum(np.minimum(cuts[2:], here + reach), here + 1)
+    before, after = ((sums[b] - sums[a]) / (b - a)[:, None] for a, b in ((firsts, here), (here, ends)))
+    places = here[:, None] + np.arange(1 - reach, reach)
+    # The log likelihood of a change at each place, up to a constant, by the frames before it.
+    gains = np.stack(
+        [(sums.take(column, 0, mode="clip") * (before - after)).sum(1) for column in places.T], 1
+    )
+    gains -= places * (np.square(before) - np.square(after)).sum(1, keepdims=True) / 2
+    scores = gains / spread - np.square((places - bounds[1:-1, None]) / deviations[:, None]) / 2
+    scores[(places <= firsts[:, None]) | (places >= ends[:, None])] = -np.inf
+    shares = np.exp(scores - scores.max(1, keepdims=True))
+    return np.r_[bounds[0], (shares * places).sum(1) / shares.sum(1), bounds[-1]]
+
+
+def _in_order(bounds: Float[np.ndarray, " N+1"]) -> Float[np.ndarray, " N+1"]:
+    """Neighbours that have crossed, or nearly, share the way back, so that each phone has half a frame."""
+    least = np.arange(len(bounds)) / 2
+    slack = (bounds - least).clip(0, bounds[-1] - least[-1])
+    return least + (np.maximum.accumulate(slack) + np.minimum.accumulate(slack[::-1])[::-1]) / 2
+
+
+def exact_bounds(
+    model: Model, speech: FeatureSet, cepstra: FeatureSet, paths: Sequence[Hypothesis]
+) -> list[Float[np.ndarray, " phones+1"]]:
+    """Each path's `phone_bounds`, in frames and fractions of one. `speech` was made from the raw `cepstra`."""
+    seconds, refined = model.frame_seconds / model.subsampling, []
+    for path, rows, frames in zip(paths, posterior_bounds(model, speech, paths), cepstra.frames, strict=True):
+        bounds = np.minimum(rows * model.subsampling, len(frames))
+        if len(path.phones) > 1:
+            is_pause = np.array(path.phones) == SILENCE_PHONE
+            deviations = np.where(is_pause[:-1] | is_pause[1:], _PAUSE_DEVIATION, _DEVIATION) / seconds
+            spectra = _spectra(model.front_end.analysis, frames)
+            bounds = changepoints(spectra, bounds, deviations, max(2, round(_REACH / seconds)))
+        refined.append(_in_order(bounds))
+    return refined

@@ -1,49 +1,95 @@
-"""Finds the times of transcripts' words and phones: words.ctm, phones.ctm, a TextGrid each, and status.tsv.
+"""Finds the times of transcripts' words and phones: TextGrids, CTMs, JSON, CSV, SRT, review.html and status.tsv.
 
 jasr align --model=DIR --data=DATADIR --output=DIR
+jasr align --data=DATADIR --output=DIR [--lexicon=FILE]    (trains a model on that speech, in OUTPUT/model)
 jasr align --tokens=FILE --frame_seconds=0.02 --data=DATADIR --output=DIR
 """
 
-import functools
+from pathlib import Path
 
 from absl import flags
 
 import jasr
 from jasr.commands import binary
 from jasr.commands.align import write_alignments
-from jasr.commands.recordings import places_in_recordings
 from jasr.files import refuse_file
 from jasr.files.matrices import matrix_listing
+from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon
+from jasr.runtime import log
 
-_MODEL = binary.define_model_flag()
+_ALL_FORMATS = ("textgrid", "ctm", "json", "csv", "srt", "html")
+
+_MODEL = binary.define_model_flag("A model's folder, or a workdir. Without it, one is trained on --data.")
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
-_LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon in the model's phones, in place of its own.")
+_LEXICON = flags.DEFINE_string(
+    "lexicon", None, "A lexicon to train with, or one in --model's phones for its own."
+)
+_LANGUAGE = flags.DEFINE_string(
+    "language", None, "A code such as en or de, for reading the transcripts' numbers."
+)
 _OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
+_FORMATS = flags.DEFINE_list("formats", list(_ALL_FORMATS), "What to write besides status.tsv.")
+flags.register_validator(
+    _FORMATS,
+    lambda names: {name.lower() for name in names} <= set(_ALL_FORMATS),
+    f"choose from {', '.join(_ALL_FORMATS)}",
+)
 _RECORDING_TIMES = flags.DEFINE_bool(
     "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
 )
-_UNKNOWN_WORDS = binary.define_unknown_words_flag("garbage")
-_ctc_options = binary.define_token_flags(_DATA, _LEXICON, _OUTPUT, _RECORDING_TIMES, _UNKNOWN_WORDS)
+_BY_RECORDING = flags.DEFINE_bool(
+    "by_recording",
+    False,
+    "Write a TextGrid and an SRT for each recording, on its clock, not for each segment.",
+)
+_UNKNOWN_WORDS = binary.define_unknown_words_flag(
+    None, "By default, guess if the model can, and else garbage."
+)
+_ctc_options = binary.define_token_flags(
+    _DATA, _LEXICON, _OUTPUT, _FORMATS, _RECORDING_TIMES, _BY_RECORDING, _UNKNOWN_WORDS, needs_model=False
+)
 _reading = binary.define_reading_flags()
+
+
+def _trained(corpus: list[jasr.Utterance], workdir: Path) -> jasr.Recognizer:
+    log.info(f"There is no --model, so one is trained on this speech, in {workdir}.")
+    return jasr.train_aligner(
+        corpus,
+        _LEXICON.value or None,
+        workdir=workdir,
+        language=_LANGUAGE.value or None,
+        unknown_words=_UNKNOWN_WORDS.value or "guess",
+        encoding=_reading()["encoding"],
+        verbose=True,
+    )
 
 
 def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
-    ctc = _ctc_options()
+    ctc, encoding = _ctc_options(), _reading()["encoding"]
     data, output = map(binary.path_of, (_DATA, _OUTPUT))
     refuse_file(output)
-    lexicon, guessed = _LEXICON.value or None, Lexicon()
+    lexicon, guessed, recognizer = _LEXICON.value or None, Lexicon(), None
     if ctc:
-        align, data = jasr.CtcRecognizer(lexicon=lexicon, **ctc).align_corpus, matrix_listing(data)
-    else:
-        recognizer = jasr.load(binary.path_of(_MODEL)).with_language(lexicon, encoding=_reading()["encoding"])
-        align = functools.partial(recognizer.align_corpus, guessed=guessed)
+        ctc_recognizer, data = jasr.CtcRecognizer(lexicon=lexicon, **ctc), matrix_listing(data)
+    elif _MODEL.present:
+        recognizer = jasr.load(binary.path_of(_MODEL)).with_language(lexicon, encoding=encoding)
     skipped: dict[str, str] = {}
     corpus = jasr.read_corpus(data, skipped=skipped, **_reading())
-    places = places_in_recordings(corpus, data, _reading()["encoding"]) if _RECORDING_TIMES.value else None
-    alignments = align(corpus, unknown_words=_UNKNOWN_WORDS.value)
-    write_alignments(alignments, output, places, skipped, guessed)
+    clocks = {flag.name: flag.value for flag in (_RECORDING_TIMES, _BY_RECORDING)}
+    if any(clocks.values()):
+        places_in_recordings(corpus, data, encoding)  # So that a bad table is named before the work.
+    if ctc:
+        alignments = ctc_recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage")
+    else:
+        alignments = (recognizer or _trained(corpus, output / "model")).align_corpus(
+            corpus, unknown_words=_UNKNOWN_WORDS.value, guessed=guessed, language=_LANGUAGE.value or None
+        )
+    options = dict(
+        formats=[name.lower() for name in _FORMATS.value], guessed=guessed, data=data, encoding=encoding
+    )
+    write_alignments(alignments, output, corpus, skipped, **options, **clocks)
 
 
 if __name__ == "__main__":

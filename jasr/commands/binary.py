@@ -55,10 +55,10 @@ def define_model_flag(help_text: str = "A model's folder, or a workdir for its l
     return flags.DEFINE_string("model", None, help_text)
 
 
-def define_token_flags(*shared: FlagHolder) -> Callable[[], dict[str, Any]]:
+def define_token_flags(*shared: FlagHolder, needs_model: bool = True) -> Callable[[], dict[str, Any]]:
     """For a binary that takes CTC scores in place of a model, and then only its `shared` flags.
 
-    What it returns gives the options of `jasr.CtcRecognizer`, or nothing if there is a --model.
+    What it returns gives the options of `jasr.CtcRecognizer`, or nothing without --tokens.
     """
     tokens = flags.DEFINE_string("tokens", None, "A CTC network's tokens, to use its scores with no --model.")
     options = (
@@ -73,7 +73,7 @@ def define_token_flags(*shared: FlagHolder) -> Callable[[], dict[str, Any]]:
         if not tokens.value:
             if strays := given & {flag.name for flag in options}:
                 raise InputError(f"--{min(strays)} describes CTC scores. Give --tokens=FILE, and no --model.")
-            if "model" not in given:
+            if needs_model and "model" not in given:
                 raise InputError(
                     "--model is missing. Give a model, or --tokens=FILE for a CTC network's scores."
                 )
@@ -90,9 +90,9 @@ def define_token_flags(*shared: FlagHolder) -> Callable[[], dict[str, Any]]:
     return ctc_options
 
 
-def define_unknown_words_flag(default: str) -> FlagHolder:
-    choices = ("error", "skip", "garbage", "guess")
-    return flags.DEFINE_enum("unknown_words", default, choices, "What to do with words the lexicon lacks.")
+def define_unknown_words_flag(default: str | None, remark: str = "") -> FlagHolder:
+    choices, help_text = ("error", "skip", "garbage", "guess"), "What to do with words the lexicon lacks."
+    return flags.DEFINE_enum("unknown_words", default, choices, f"{help_text} {remark}".strip())
 
 
 def define_profile_flag() -> FlagHolder:

@@ -7,9 +7,10 @@ from typing import Any
 import jasr
 from jasr.commands.decode import refuse_clashing_flags, write_lines
 from jasr.commands.outputs import Symbols, input_files, refuse_unless_ctm, refuse_unless_hypotheses
-from jasr.commands.recordings import ctm_text, places_in_recordings
 from jasr.files import refuse_replacing, write_text
 from jasr.files.matrices import matrix_listing
+from jasr.files.recordings import places_in_recordings
+from jasr.scoring import format_ctm
 
 
 def decode_scores(
@@ -48,7 +49,7 @@ def decode_scores(
     if ctm:
         refuse_unless_ctm(ctm)
         timed = recognizer.timed_words(corpus, skip_bad=True)
-        write_text(ctm, ctm_text(timed, places))
+        write_text(ctm, format_ctm(timed, places=places))
         texts = {key: " ".join(word.label for word in words) for key, words in timed.items()}
     else:
         texts = recognizer.transcribe_corpus(corpus, skip_bad=True)

@@ -9,12 +9,13 @@ from typing import Any
 
 import jasr
 from jasr.commands.outputs import input_files, refuse_unless_ctm, refuse_unless_hypotheses
-from jasr.commands.recordings import ctm_text, places_in_recordings
 from jasr.files import file_name, output_folder, refuse_file, refuse_replacing, write_text
 from jasr.files.outputs import set_aside_stale, written_files
+from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon, format_lexicon
 from jasr.lattices import Lattice, format_kaldi, format_slf
 from jasr.runtime import hosts, listing, log
+from jasr.scoring import format_ctm
 
 _KALDI_ARCHIVE = "lattices.txt"
 
@@ -138,7 +139,7 @@ def run_decoding(
         _write_lattices(by_id or {}, lattices, lattice_format)
     if ctm:
         best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
-        hosts.on_first(write_text)(ctm, ctm_text(best, places))
+        hosts.on_first(write_text)(ctm, format_ctm(best, places=places))
     if nbest:
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:

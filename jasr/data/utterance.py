@@ -54,6 +54,7 @@ class Utterance:
     # Where the corpus names them: its recording's id, and its channel there, which may be a mono file of its own.
     recording: str = dataclasses.field(default="", compare=False)
     recording_channel: int | None = dataclasses.field(default=None, compare=False)
+    tier: str = dataclasses.field(default="", compare=False)  # In the TextGrid or subtitles at its `place`.
 
     def __post_init__(self) -> None:
         # Through `vars`, since the class is frozen.

@@ -110,6 +110,11 @@ def channel_count(source: Source) -> int:
         return int(file.channels)
 
 
+def duration_of(source: Source) -> float:
+    with _open(source, header_only=True) as file:
+        return file.frames / file.samplerate
+
+
 def read_audio(
     source: Source, sample_rate: int, start: float = 0, end: float | None = None, channel: int = ALL_CHANNELS
 ) -> Float[np.ndarray, " samples"]:

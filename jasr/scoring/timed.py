@@ -1,13 +1,19 @@
 """Timed transcripts, as NIST's CTM and Praat's TextGrid."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import collections
+import re
+from collections.abc import Container, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from praatio.utilities.constants import INTERVAL_TIER
+from praatio.utilities.constants import INTERVAL_TIER, POINT_TIER
 from praatio.utilities.textgrid_io import getTextgridAsStr
 
 # Ends the stem of an output that would otherwise have the name of a transcript.
 ALIGNED_SUFFIX = ".aligned"
+_SLIVER = 1e-6
+# What praatio looks for in each form, even inside a label.
+_LONG_FORM = re.compile(r"(item|intervals|points) ?\[|ooTextFile short")
+_SHORT_FORM = re.compile(r'(?<![^"])(?=(IntervalTier|TextTier)(?![^"]))')
 
 
 class Span(NamedTuple):
@@ -19,37 +25,93 @@ class Span(NamedTuple):
     confidence: float | None = None
 
 
-def format_ctm(spans_by_id: Mapping[str, Sequence[Span]], *, channel: int = 1) -> str:
-    """Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires."""
-    lines = []
-    for key in sorted(spans_by_id):
-        for span in sorted(spans_by_id[key], key=lambda span: span.start):
+def _field(text: str) -> str:
+    return "_".join(text.split()) or "_"
+
+
+def format_ctm(
+    spans_by_id: Mapping[str, Sequence[Span]],
+    *,
+    channel: int = 1,
+    places: Mapping[str, tuple[str, int, float]] | None = None,
+) -> str:
+    """Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires.
+
+    `places` gives each id's recording, its channel and its start there, for a CTM with the recordings' names and times.
+    """
+    tracks, lines = collections.defaultdict[tuple[str, int], list[Span]](list), []
+    for key, spans in spans_by_id.items():
+        name, number, offset = (key, channel, 0) if places is None else places[key]
+        tracks[name, number] += [
+            span._replace(start=offset + span.start, end=offset + span.end) for span in spans
+        ]
+    for name, number in sorted(tracks):
+        for span in sorted(tracks[name, number], key=lambda span: span.start):
             # Rounding the ends, not the duration, keeps neighbours touching.
             start, end = round(float(span.start), 3), round(float(span.end), 3)
             confidence = "" if span.confidence is None else f" {span.confidence:.3f}"
-            lines.append(f"{key} {channel} {start:.3f} {end - start:.3f} {span.label}{confidence}\n")
+            fields = f"{_field(str(name))} {number} {start:.3f} {end - start:.3f} {_field(span.label)}"
+            lines.append(f"{fields}{confidence}\n")
     return "".join(lines)
 
 
-def _seconds(time: float) -> float:
-    """Rid of the rounding errors that would show as slivers. Finer times would print with an exponent."""
-    return round(float(time), 4)
+def _seconds(time: float, exact: bool = False) -> float:
+    """Rid of the rounding errors that would show as slivers. Times below 0.1 ms would print with an exponent."""
+    return float(time) if exact and time >= 1e-4 else round(float(time), 4)
 
 
-def _intervals(spans: Sequence[Span], duration: float) -> list[tuple[float, float, str]]:
+def _intervals(spans: Sequence[Span], duration: float, exact: bool) -> list[tuple[float, float, str]]:
     intervals, reached = [], 0.0
     for span in sorted(spans, key=lambda span: span.start):
-        start, end = max(_seconds(span.start), reached), min(_seconds(span.end), duration)
-        if start < end:
+        start, end = _seconds(span.start, exact), _seconds(span.end, exact)
+        start, end = (
+            reached if start < reached + _SLIVER else start,
+            duration if end > duration - _SLIVER else end,
+        )
+        if start + _SLIVER < end:
             intervals.append((start, end, span.label))
             reached = end
     return intervals
 
 
+def _points(spans: Sequence[Span], duration: float, exact: bool) -> list[tuple[float, str]]:
+    """Praat keeps only one point at a time."""
+    labels = collections.defaultdict(list)
+    for span in spans:
+        labels[min(max(_seconds(span.start, exact), 0.0), duration)].append(span.label)
+    return [(time, " ".join(labels[time])) for time in sorted(labels)]
+
+
+def _textgrid_text(tiers: list[dict[str, Any]], duration: float) -> str:
+    """In the long form, unless praatio would misread a label in that."""
+    texts = [text for tier in tiers for text in (tier["name"], *(entry[-1] for entry in tier["entries"]))]
+    marks = [entry[-1] for tier in tiers if tier["class"] == POINT_TIER for entry in tier["entries"]]
+    grid = {"tiers": tiers, "xmin": 0.0, "xmax": duration}
+    if not any(map(_LONG_FORM.search, texts)) and not any('"' in mark for mark in marks):
+        return getTextgridAsStr(grid, "long_textgrid", includeBlankSpaces=True)
+    for tier in tiers:
+        # A word joiner, which cannot be seen, keeps these from passing for the start of a tier.
+        tier["name"] = _SHORT_FORM.sub("\u2060", tier["name"])
+        tier["entries"] = [(*times, _SHORT_FORM.sub("\u2060", label)) for *times, label in tier["entries"]]
+    text = getTextgridAsStr(grid, "short_textgrid", includeBlankSpaces=True)
+    return text.replace("ooTextFile", "ooTextFile short", 1)
+
+
+def format_tiers(
+    tiers: Mapping[str, Sequence[Span]],
+    duration: float,
+    points: Container[str] = (),
+    exact: Container[str] = (),
+) -> str:
+    """A TextGrid. The tiers named in `points` are point tiers, and those in `exact` keep their times unrounded."""
+    duration, filled = _seconds(duration, bool(exact)), []
+    for name, spans in tiers.items():
+        kind, entries_of = (POINT_TIER, _points) if name in points else (INTERVAL_TIER, _intervals)
+        entries = entries_of(spans, duration, name in exact)
+        filled.append({"class": kind, "name": name, "xmin": 0.0, "xmax": duration, "entries": entries})
+    return _textgrid_text(filled, duration)
+
+
 def format_textgrid(tiers: Mapping[str, Sequence[Span]], duration: float) -> str:
     """Gaps become empty intervals. Praat refuses overlaps, overhangs and empty spans, so those are cut."""
-    duration = _seconds(duration)
-    extent = {"xmin": 0.0, "xmax": duration}
-    tier = {"class": INTERVAL_TIER, **extent}
-    filled = [tier | {"name": name, "entries": _intervals(spans, duration)} for name, spans in tiers.items()]
-    return getTextgridAsStr({"tiers": filled, **extent}, "long_textgrid", includeBlankSpaces=True)
+    return format_tiers(tiers, duration)

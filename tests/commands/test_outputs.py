@@ -10,9 +10,9 @@ from jasr.commands.align import write_alignments
 from jasr.commands.decode import run_decoding
 from jasr.commands.features import write_features
 from jasr.commands.outputs import refuse_unless_ctm, refuse_unless_hypotheses, refuse_unless_lexicon
-from jasr.commands.recordings import ctm_text, places_in_recordings
 from jasr.data import FeatureSet
-from jasr.scoring import Span
+from jasr.files.recordings import places_in_recordings
+from jasr.scoring import Span, format_ctm
 from tests.tones import RATE, say
 
 SPANS = [Span("AB", 0.1, 0.3)]
@@ -27,17 +27,18 @@ def names(folder):
 
 
 def test_an_alignment_folder_matches_its_status(tmp_path):
+    tables = "words.ctm", "phones.ctm", "alignments.json", "alignments.csv", "review.html"
     (tmp_path / "mine.TextGrid").write_text("mine")
     write_alignments({"a": GOOD, "b": GOOD, "c": GOOD}, tmp_path)
     old = (tmp_path / "b.TextGrid").read_bytes()
     write_alignments({"a": GOOD, "b": FAILED}, tmp_path)
-    assert names(tmp_path) == {"a.TextGrid", "mine.TextGrid", "words.ctm", "phones.ctm", "status.tsv"}
-    assert names(tmp_path / "superseded/1") == {"b.TextGrid", "c.TextGrid"}
+    assert names(tmp_path) == {"a.TextGrid", "a.srt", "mine.TextGrid", "status.tsv", *tables}
+    assert names(tmp_path / "superseded/1") == {"b.TextGrid", "c.TextGrid", "b.srt", "c.srt"}
     assert (tmp_path / "superseded/1/b.TextGrid").read_bytes() == old
     with pytest.raises(jasr.InputError, match="no utterance can be aligned"):
         write_alignments({"a": FAILED}, tmp_path)
     assert names(tmp_path) == {"mine.TextGrid", "status.tsv"}
-    assert names(tmp_path / "superseded/1") > {"a.TextGrid", "words.ctm", "phones.ctm"}
+    assert names(tmp_path / "superseded/1") > {"a.TextGrid", "a.srt", *tables}
 
 
 @pytest.mark.parametrize(
@@ -106,9 +107,7 @@ def test_ctms_can_give_times_in_the_recording(tones_workdir, tmp_path):
     (tmp_path / "segments").write_text(f"z rec 0 {cut}\na rec {cut} -1\n")
     (tmp_path / "text").write_text("z AB DB\na CAD AB\n")
     corpus = jasr.read_corpus(tmp_path)
-    write_alignments(
-        jasr.load(tones_workdir).align_corpus(corpus), tmp_path, places_in_recordings(corpus, tmp_path)
-    )
+    write_alignments(jasr.load(tones_workdir).align_corpus(corpus), tmp_path, corpus, recording_times=True)
     run_decoding(tones_workdir, tmp_path, ctm=tmp_path / "heard.ctm", recording_times=True)
     for name in ("words.ctm", "heard.ctm"):
         rows = [line.split() for line in (tmp_path / name).read_text().splitlines()]
@@ -127,7 +126,9 @@ def test_other_layouts_name_a_recording_after_its_file():
         jasr.Utterance("u3", "y/call.wav"),
         jasr.Utterance("u4", "y/a talk.wav", start=2),
     ]
-    assert ctm_text({said.id: SPANS for said in corpus}, places_in_recordings(corpus, None)).splitlines() == [
+    assert format_ctm(
+        {said.id: SPANS for said in corpus}, places=places_in_recordings(corpus, None)
+    ).splitlines() == [
         "a_talk 1 2.100 0.200 AB",
         "x-call 1 5.100 0.200 AB",
         "x-call 2 1.100 0.200 AB",

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from jasr.data.corpora import timed
 from jasr.data.corpora.kaldi import with_tables, with_transcripts
 from jasr.data.corpora.names import as_id, ids_of_files
 from jasr.data.utterance import Utterance
@@ -12,6 +13,7 @@ from jasr.errors import InputError
 from jasr.files import Reading, normalized, read_lines, read_rows
 from jasr.files.audio import SUFFIXES
 from jasr.files.outputs import SUPERSEDED
+from jasr.runtime import parallel_map
 
 # The last cannot be read. It is listed so that each such file is reported, not passed over.
 _RECORDINGS = (*SUFFIXES, ".wv1")
@@ -56,9 +58,9 @@ def with_transcript_file(utterance: Utterance, path: Path, reading: Reading) -> 
         reading.refuse(str(error))
         return None
     # TIMIT's and HTK's lines start with two times, from 0.
-    timed = [match for line in lines if (match := _TIMED.fullmatch(line))]
-    if lines and len(timed) == len(lines) and timed[0][1] == "0" and int(timed[-1][2]) >= _LEAST_END:
-        lines = [match[3] for match in timed]
+    stamped = [match for line in lines if (match := _TIMED.fullmatch(line))]
+    if lines and len(stamped) == len(lines) and stamped[0][1] == "0" and int(stamped[-1][2]) >= _LEAST_END:
+        lines = [match[3] for match in stamped]
     return replace(utterance, words=tuple(" ".join(lines).split()), place=str(path))
 
 
@@ -101,3 +103,28 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
         for key, utterance in zip(recordings, with_tables(utterances, ids, root, str(root), reading))
     )
     return [utterance for utterance in transcribed if utterance]
+
+
+def with_timed_transcripts(utterances: list[Utterance], root: Path, reading: Reading) -> list[Utterance]:
+    """Each recording that has no other transcript is cut up by the TextGrid or the subtitles beside it."""
+    bare = [said for said in utterances if said.words is None and not said.is_features]
+    files = files_under(Path(os.path.abspath(root))) if bare else []
+    kinds, beside = [_by_stem(files, (suffix,)) for suffix in timed.SUFFIXES], {}
+    for said in bare:
+        key = said.audio.parent, normalized(said.audio.stem)
+        if paths := [kind[key] for kind in kinds if key in kind]:
+            beside[said] = paths
+    if not beside and len(bare) == len(utterances):
+        recordings, remedy = _by_stem(files, _RECORDINGS), "Give both the same name, but for the suffix"
+        strays = [file for kind in kinds for key, file in kind.items() if key not in recordings]
+        reading.warn_of_each(
+            [f"{file} has no recording beside it, and is ignored. {remedy}." for file in strays[:1]]
+        )
+    durations = dict(zip(beside, parallel_map(timed.seconds_in, [said.audio for said in beside])))
+    return [
+        part
+        for said in utterances
+        for part in (
+            timed.timed_utterances(said, beside[said], durations[said], reading) if said in beside else [said]
+        )
+    ]

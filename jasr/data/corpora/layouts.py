@@ -5,9 +5,9 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from jasr.data.corpora import lhotse
+from jasr.data.corpora import lhotse, timed
 from jasr.data.corpora.channels import on_channels
-from jasr.data.corpora.folders import holds_audio, read_folder
+from jasr.data.corpora.folders import holds_audio, read_folder, with_timed_transcripts
 from jasr.data.corpora.fsdd import holds_fsdd, read_fsdd
 from jasr.data.corpora.kaldi import read_archive, read_script
 from jasr.data.corpora.ljspeech import is_ljspeech
@@ -22,8 +22,8 @@ from jasr.files.audio import SUFFIXES
 
 JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
 _LAYOUTS = (
-    "Give a Kaldi directory, a folder of audio with a .lab or .txt beside each file, a JSON-lines manifest, "
-    "a CSV or TSV file, or a Sphinx .fileids file."
+    "Give a Kaldi directory, a folder of audio with a .lab, .txt, TextGrid, .srt or .vtt beside each file, "
+    "a JSON-lines manifest, a CSV or TSV file, or a Sphinx .fileids file."
 )
 
 
@@ -80,6 +80,10 @@ def _read_file(path: Path, reading: Reading) -> list[Utterance]:
     suffix = suffix_of(path)
     if suffix in (*SUFFIXES, ".npy"):
         raise InputError(f"{path} is one recording, not a corpus. Give its folder.")
+    if suffix in timed.SUFFIXES:
+        raise InputError(
+            f"{path} is one transcript, not a corpus. Give its folder, with the audio beside it."
+        )
     if suffix in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{path} is a workbook. Save its sheet as CSV, and give that.")
     if reader := {".scp": read_script, ".ark": read_archive, ".fileids": read_sphinx}.get(suffix):
@@ -125,6 +129,7 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
         return _read_file(path / "metadata.csv", reading)
     if not utterances:
         raise InputError(f"{path} is not a corpus. {_did_you_mean(corpora + manifests)}")
-    if manifests and is_untranscribed:
+    utterances = with_timed_transcripts(utterances, path, reading)
+    if manifests and utterances and all(utterance.words is None for utterance in utterances):
         reading.warn(f"{path} is read as a folder of audio, without transcripts. {_did_you_mean(manifests)}")
     return utterances

@@ -1,15 +1,18 @@
-"""CTMs that give times in whole recordings, as scoring against an STM needs."""
+"""Where utterances lie in whole recordings, for outputs that give the recordings' names and times."""
 
 import collections
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from jasr import InputError, Utterance
-from jasr.files import Reading, normalized, read_rows
-from jasr.scoring import Span, format_ctm
+from jasr.errors import InputError
+from jasr.files.reading import Reading
+from jasr.files.text import normalized, read_rows
+
+if TYPE_CHECKING:
+    from jasr.data import Utterance
 
 _SIDES = "reco2file_and_channel"
 _SIDE = re.compile(r"(\S+)\s+([ABab]|[0-9])")
@@ -68,14 +71,15 @@ def _sides(path: Path, encoding: str) -> dict[str, tuple[str, int]]:
 
 
 def places_in_recordings(
-    corpus: Sequence[Utterance], data: Path | None, encoding: str = ""
+    corpus: Sequence["Utterance"], data: Path | None, encoding: str = ""
 ) -> dict[str, Place]:
     """By utterance. A recording has the id that its corpus gives it, or else its file's name."""
     folder = _kaldi_folder(data)
     segments = _segments(folder / "segments", encoding) if folder and (folder / "segments").is_file() else {}
     sides = _sides(folder / _SIDES, encoding) if folder and (folder / _SIDES).is_file() else {}
-    # An archive or a command has no name of its own.
-    files = {said.audio for said in corpus if not (said.recording or said.command or said.is_features)}
+    # An archive, a command or an array has no name of its own.
+    unnamed = (said.audio for said in corpus if not (said.recording or said.command or said.is_features))
+    files = {audio for audio in unnamed if isinstance(audio, Path)}
     names, places = _names(files), {}
     for said in corpus:
         name = said.recording or names.get(said.audio, said.id)
@@ -83,19 +87,3 @@ def places_in_recordings(
         channel = max(said.channel, 0) if said.recording_channel is None else said.recording_channel
         places[said.id] = Place(*sides.get(recording, (recording, channel + 1)), start)
     return places
-
-
-def ctm_text(spans_by_id: Mapping[str, Sequence[Span]], places: Mapping[str, Place] | None) -> str:
-    """By utterance; or with `places`, sorted by recording, channel and time, as sclite requires."""
-    if places is None:
-        return format_ctm(spans_by_id)
-    tracks: dict[tuple[str, int], list[Span]] = collections.defaultdict(list)
-    for key, spans in spans_by_id.items():
-        recording, channel, start = places[key]
-        tracks[recording, channel] += [
-            span._replace(start=start + span.start, end=start + span.end) for span in spans
-        ]
-    return "".join(
-        format_ctm({recording: tracks[recording, channel]}, channel=channel)
-        for recording, channel in sorted(tracks)
-    )

@@ -1,0 +1,188 @@
+"""A folder of alignments: TextGrids, CTMs, JSON, CSV, subtitles, a page for review, and the status of each."""
+
+import math
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+
+from jasr.alignment import Alignment
+from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
+from jasr.api.sheets import Part, Sheet, format_csv, format_json, format_sheet, format_status
+from jasr.data import Utterance
+from jasr.data.corpora.timed import read_tiers, seconds_in
+from jasr.errors import InputError
+from jasr.files import Reading, file_name, output_folder, refuse_file
+from jasr.files.audio import SUFFIXES
+from jasr.files.outputs import set_aside_stale, written_files
+from jasr.files.recordings import Place, places_in_recordings
+from jasr.language import Lexicon, format_lexicon
+from jasr.runs import alignment_page
+from jasr.scoring.subtitles import format_srt
+from jasr.scoring.textgrid import Tier
+from jasr.scoring.timed import ALIGNED_SUFFIX, Span, format_ctm
+
+FORMATS = ("textgrid", "ctm", "json", "csv", "srt", "html")
+_CTMS = ("words.ctm", "phones.ctm")
+_JSON, _CSV, _PAGE, _GUESSES, _STATUS = (
+    "alignments.json",
+    "alignments.csv",
+    "review.html",
+    "guesses.txt",
+    "status.tsv",
+)
+
+
+def _chosen(formats: str | Iterable[str]) -> set[str]:
+    chosen = {name.strip().lower() for name in (formats.split(",") if isinstance(formats, str) else formats)}
+    if unknown := chosen - set(FORMATS):
+        raise InputError(f"there is no format {min(unknown)!r}. Choose from {', '.join(FORMATS)}.")
+    return chosen
+
+
+def _transcript_file(utterance: Utterance) -> Path:
+    return Path(re.sub(r":\d+$", "", utterance.place))
+
+
+def _recording_sheet(name: str, members: Sequence[tuple[Utterance, Part]], encoding: str) -> Sheet:
+    """With the tiers of its transcript, or else a tier of each speaker's utterances."""
+    first, parts = members[0][0], sorted((part for _, part in members), key=lambda part: part.start)
+    duration = math.inf if first.is_features else seconds_in(first.source)
+    if first.tier:
+        tiers, _ = read_tiers(_transcript_file(first), duration, Reading(encoding))
+    else:
+        by_speaker: dict[str, list[Span]] = {}
+        for said, part in members:
+            end = part.start + (part.alignment.duration if said.end is None else said.end - said.start)
+            by_speaker.setdefault(part.tier, []).append(Span(" ".join(said.words or ()), part.start, end))
+        tiers = [Tier(speaker, spans, []) for speaker, spans in by_speaker.items()]
+    if math.isinf(duration):
+        duration = max(part.start + part.alignment.duration for part in parts)
+    return Sheet(name, duration, tiers, parts, is_recording=True)
+
+
+def _sheets(
+    alignments: Mapping[str, Alignment],
+    utterances: Mapping[str, Utterance],
+    places: Mapping[str, Place],
+    by_recording: bool,
+    encoding: str,
+) -> list[Sheet]:
+    sheets, recordings = [], dict[str, list[tuple[Utterance, Part]]]()
+    for key, alignment in alignments.items():
+        said, (recording, _, start) = utterances.get(key), places.get(key, (key, 1, 0.0))
+        part = Part(key, said.speaker if said else key, recording, start, 0.0, "", alignment)
+        if said and (said.tier or by_recording):
+            tier = said.tier or ("utterances" if said.speaker == key else said.speaker)
+            recordings.setdefault(recording, []).append((said, part._replace(start=start, tier=tier)))
+        else:
+            sheets.append(Sheet(key, alignment.duration, [], [part], is_recording=False))
+    if clashes := recordings.keys() & {sheet.name for sheet in sheets if sheet.aligned}:
+        raise InputError(
+            f"a recording and an utterance are both named {min(clashes)}. Rename one of the two."
+        )
+    return sheets + [_recording_sheet(name, members, encoding) for name, members in recordings.items()]
+
+
+class _Names:
+    """Keeps outputs off the transcripts, and from lying beside a recording as if they were its transcript."""
+
+    def __init__(self, folder: Path, utterances: Collection[Utterance]) -> None:
+        files = list(folder.glob("*"))
+        inputs = {file.resolve() for file in {_transcript_file(said) for said in utterances if said.place}}
+        self.inputs = {file.name.casefold() for file in files if file.resolve() in inputs}
+        self.recordings = {file.stem.casefold() for file in files if file.suffix.lower() in SUFFIXES}
+
+    def is_beside_audio(self, name: str) -> bool:
+        return Path(name).stem.casefold() in self.recordings
+
+    def of(self, sheet: Sheet, suffix: str) -> str:
+        stem = file_name(sheet.name)
+        # An utterance's own TextGrid may: the transcript that it was aligned with comes first.
+        is_harmless = suffix == ".TextGrid" and not sheet.is_recording
+        while (stem + suffix).casefold() in self.inputs or (
+            not is_harmless and self.is_beside_audio(stem + suffix)
+        ):
+            stem += ALIGNED_SUFFIX
+        return stem + suffix
+
+
+def _set_aside_earlier(
+    folder: Path, names: _Names, sheets: Sequence[Sheet], current: Collection[str]
+) -> None:
+    """The user's own files stay, unless one would pass for the result of an utterance that failed."""
+    kinds, tables = (".TextGrid", ".srt"), (*_CTMS, _JSON, _CSV, _PAGE, _GUESSES)
+    stale = {name for name in written_files(folder) if name.endswith(kinds) or name in tables}
+    failed = (names.of(sheet, ".TextGrid") for sheet in sheets if not sheet.aligned)
+    stale.update(name for name in failed if not names.is_beside_audio(name))
+    stale.update(() if any(sheet.aligned for sheet in sheets) else _CTMS)
+    set_aside_stale(
+        folder, {name for name in stale.difference(current) if name.casefold() not in names.inputs}
+    )
+
+
+def write_alignments(
+    alignments: Mapping[str, Alignment],
+    output: PathLike,
+    corpus: Corpus | None = None,
+    *,
+    formats: str | Iterable[str] = FORMATS,
+    recording_times: bool = False,
+    by_recording: bool = False,
+    skipped: Mapping[str, str] | None = None,
+    guessed: Lexicon | None = None,
+    data: PathLike | None = None,
+    encoding: str = "",
+) -> None:
+    """Writes what `jasr align` does into the folder `output`: the `formats`, and status.tsv.
+
+    `corpus` is what was aligned. Utterances that came from a TextGrid or subtitles share one TextGrid, on their
+    recording's clock; with `by_recording`, so do any others. `recording_times` puts the CTMs on that clock.
+    `skipped` is what `read_corpus` left out, and `guessed` what `align_corpus` guessed. If `corpus` is a list, `data`
+    may give the Kaldi directory that it was read from, whose tables name its recordings.
+    """
+    folder, chosen, skipped = Path(output).expanduser(), _chosen(formats), dict(skipped or {})
+    refuse_file(folder)
+    if not isinstance(alignments, Mapping):
+        raise InputError("the alignments have no ids. Give a mapping from ids, as align_corpus returns.")
+    listed = read_corpus(corpus, encoding=encoding, skipped=skipped) if corpus else []
+    utterances, needs_places = {said.id: said for said in listed}, recording_times or by_recording
+    if (corpus or needs_places) and (strays := alignments.keys() - utterances.keys()):
+        raise InputError(f"the corpus has no utterance {min(strays)}. Give the corpus that was aligned.")
+    data = corpus if is_path(corpus) else data
+    places = places_in_recordings(
+        listed, Path(data).expanduser() if data and needs_places else None, encoding
+    )
+    unread = {
+        key: Alignment([], [], 0.0, "failed", None, why)
+        for key, why in skipped.items()
+        if key not in alignments
+    }
+    alignments = {**alignments, **unread}
+    sheets, names = _sheets(alignments, utterances, places, by_recording, encoding), _Names(folder, listed)
+    aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
+    texts = {}
+    for sheet in (sheet for sheet in sheets if sheet.aligned):
+        if "textgrid" in chosen:
+            texts[names.of(sheet, ".TextGrid")] = format_sheet(sheet)
+        if "srt" in chosen:
+            texts[names.of(sheet, ".srt")] = format_srt(part.spans("words") for part in sheet.aligned)
+    for tier in ("words", "phones") if aligned and "ctm" in chosen else ():
+        spans = {key: getattr(alignment, tier) for key, alignment in aligned.items()}
+        texts[f"{tier}.ctm"] = format_ctm(spans, places=places if recording_times else None)
+    if aligned and "json" in chosen:
+        texts[_JSON] = format_json(sheets)
+    if aligned and "csv" in chosen:
+        texts[_CSV] = format_csv(sheets)
+    if aligned and "html" in chosen:
+        texts[_PAGE] = alignment_page(alignments, listed)
+    if guessed:
+        texts[_GUESSES] = format_lexicon(guessed)
+    texts[_STATUS] = format_status(alignments)
+    if inputs := [name for name in texts if name.casefold() in names.inputs]:
+        raise InputError(
+            f"{folder / inputs[0]} is part of the corpus, and would be lost. Write to another folder."
+        )
+    _set_aside_earlier(folder, names, sheets, texts)
+    with output_folder(folder) as write:
+        for name, text in texts.items():
+            write(name, text.encode("utf-8", "backslashreplace"))

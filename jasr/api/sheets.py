@@ -1,0 +1,164 @@
+"""Alignments that share a clock, and their text as a TextGrid, JSON or a table."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from jasr.alignment import Alignment
+from jasr.scoring.textgrid import Tier, unused_name
+from jasr.scoring.timed import Span, format_tiers
+
+_JSON_VERSION = 1
+_KINDS = {"words": "word", "phones": "phone", "untranscribed": "untranscribed"}
+# What a spreadsheet would run. A phone such as `@` or a word such as `-5` stays as it is.
+_FORMULA = re.compile(r"=.|[-+@].*[(|]")
+
+
+class Part(NamedTuple):
+    """An utterance, which starts `recording_start` seconds into its recording, and at `start` on its sheet."""
+
+    id: str
+    speaker: str
+    recording: str
+    recording_start: float
+    start: float
+    tier: str
+    alignment: Alignment
+
+    def spans(self, kind: str) -> list[Span]:
+        return [
+            span._replace(start=self.time(span.start), end=self.time(span.end))
+            for span in getattr(self.alignment, kind)
+        ]
+
+    def time(self, seconds: float) -> float:
+        return round(float(self.start + seconds), 3)
+
+
+class Sheet(NamedTuple):
+    """What one TextGrid shows: an utterance, or a recording with the `tiers` of its transcript."""
+
+    name: str
+    duration: float
+    tiers: list[Tier]
+    parts: list[Part]
+    is_recording: bool
+
+    @property
+    def aligned(self) -> list[Part]:
+        return [part for part in self.parts if part.alignment.status != "failed"]
+
+
+def _lanes(extents: Sequence[tuple[float, float]], slack: float = 1e-6) -> list[list[int]]:
+    """Their indices, in as few lists as leave no overlap in any, since a tier cannot have one."""
+    lanes: list[list[int]] = [[]]
+    for at in sorted(range(len(extents)), key=lambda at: extents[at][0]):
+        free = (lane for lane in lanes if not lane or extents[lane[-1]][1] <= extents[at][0] + slack)
+        if (lane := next(free, None)) is None:
+            lanes.append(lane := [])
+        lane.append(at)
+    return lanes
+
+
+def _extent(part: Part) -> tuple[float, float]:
+    spans = [span for kind in ("words", "phones") for span in part.spans(kind) if span.start < span.end]
+    return min((span.start for span in spans), default=part.start), max(
+        (span.end for span in spans), default=part.start
+    )
+
+
+def _speakers_tiers(parts: Sequence[Part], prefix: str) -> Iterable[Tier]:
+    # Neighbours may overlap by the rounding of their times.
+    for lane in _lanes([*map(_extent, parts)], slack=0.002):
+        words, phones, untranscribed = (
+            [span for at in lane for span in parts[at].spans(kind)] for kind in _KINDS
+        )
+        yield Tier(f"{prefix}words", words, [])
+        yield Tier(f"{prefix}phones", phones, [])
+        if untranscribed:
+            labelled = [span._replace(label=span.label or "<untranscribed>") for span in untranscribed]
+            yield Tier(f"{prefix}untranscribed", labelled, [])
+        # Nobody expects to hear a dash that stands alone.
+        if unsaid := [word for word in words if word.start == word.end and any(map(str.isalnum, word.label))]:
+            yield Tier(f"{prefix}unsaid", unsaid, [], is_points=True)
+
+
+def format_sheet(sheet: Sheet) -> str:
+    """As a TextGrid. Tiers have the names that the Montreal Forced Aligner gives them."""
+    added, kept = dict[str, Tier](), dict[str, Tier]()
+    order = {tier.name: at for at, tier in enumerate(sheet.tiers)}
+    speakers = sorted(
+        dict.fromkeys(part.tier for part in sheet.parts), key=lambda name: order.get(name, len(order))
+    )
+    for speaker in speakers:
+        parts = [part for part in sheet.aligned if part.tier == speaker]
+        for tier in _speakers_tiers(parts, f"{speaker} - " if len(speakers) > 1 else ""):
+            added[unused_name(tier.name, added)] = tier
+    for tier in sheet.tiers:
+        # An earlier alignment gives up its names to this one.
+        is_earlier = tier.name in added or re.fullmatch(r"(.* - )?(unsaid|untranscribed)", tier.name)
+        name = f"{tier.name} (input)" if is_earlier else tier.name
+        extents = [(span.start, span.end) for span in tier.spans]
+        for number, lane in enumerate(_lanes(extents)):
+            taken = {*kept, *added, *(order if number else ())}
+            kept[unused_name(name, taken)] = tier._replace(spans=[tier.spans[at] for at in lane])
+    tiers = kept | added
+    points = {name for name, tier in tiers.items() if tier.is_points}
+    return format_tiers({name: tier.spans for name, tier in tiers.items()}, sheet.duration, points, kept)
+
+
+def _rounded(confidence: float | None) -> float | None:
+    return None if confidence is None or math.isnan(confidence) else round(float(confidence), 3)
+
+
+def _record(part: Part) -> dict[str, Any]:
+    alignment = part.alignment
+    record: dict[str, Any] = {"id": part.id, "speaker": part.speaker, "recording": part.recording}
+    record.update(recording_start=round(float(part.recording_start), 3))
+    record.update(start=part.time(0), end=part.time(alignment.duration))
+    record.update(status=alignment.status, confidence=_rounded(alignment.confidence), reason=alignment.reason)
+    for kind in _KINDS:
+        record[kind] = [
+            span._replace(confidence=_rounded(span.confidence))._asdict() for span in part.spans(kind)
+        ]
+    for word in record["words"]:
+        word["said"] = word["start"] < word["end"]
+    return record
+
+
+def format_json(sheets: Sequence[Sheet]) -> str:
+    """With an utterance on each line."""
+    records = (json.dumps(_record(part), ensure_ascii=False) for sheet in sheets for part in sheet.parts)
+    head = f'"format": "jasr-alignments", "version": {_JSON_VERSION}'
+    return f'{{{head}, "utterances": [\n' + ",\n".join(records) + "\n]}\n"
+
+
+def _table(rows: Iterable[Sequence[str]], dialect: str) -> str:
+    csv.writer(text := io.StringIO(), dialect, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:.3f}"
+
+
+def format_csv(sheets: Sequence[Sheet]) -> str:
+    rows = [["id", "recording", "speaker", "type", "label", "start", "end", "confidence"]]
+    for part in (part for sheet in sheets for part in sheet.aligned):
+        for kind, singular in _KINDS.items():
+            for span in part.spans(kind):
+                is_unsaid = kind == "words" and span.start == span.end
+                texts = part.id, part.recording, part.speaker, "unsaid" if is_unsaid else singular, span.label
+                rows.append(
+                    ["'" * bool(_FORMULA.match(text)) + text for text in texts] + [*map(_figure, span[1:])]
+                )
+    return _table(rows, "excel")
+
+
+def format_status(alignments: Mapping[str, Alignment]) -> str:
+    rows = ([key, said.status, _figure(said.confidence), said.reason] for key, said in alignments.items())
+    return _table([["id", "status", "confidence", "reason"], *rows], "excel-tab")

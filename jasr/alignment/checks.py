@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
+from jasr.alignment.confidence import spoken_rows
+from jasr.alignment.revision import GAP
 from jasr.alignment.timing import seconds_of
 from jasr.data.quiet import Timeline
 from jasr.graphs.hypothesis import Hypothesis
-from jasr.language.lexicon import GARBAGE
 from jasr.models import Model
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -19,8 +20,7 @@ _LEAST_CONFIDENCE = 0.2
 
 def confidence_of(model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> float:
     """The mean posterior of the aligned phones, over the words' frames if there are any."""
-    phones = model.tree.phones[alignment.tied_states]
-    spoken = (phones != SILENCE_PHONE) & (phones != model.phones.index(GARBAGE))
+    spoken = spoken_rows(model, alignment)
     return float(posteriors[spoken].mean() if spoken.any() else posteriors.mean())
 
 
@@ -39,7 +39,8 @@ def doubts(
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:
         sound = f"about {missed[worst]:.0f} s of sound"
         reasons.append(f"the pause {when(worst, worst)} holds {sound} that the transcript lacks")
-    durations = frames * ~is_pause * seconds
+    in_gap = np.array([unit == GAP for unit in alignment.units for _ in unit.phones])
+    durations = frames * ~(is_pause | in_gap) * seconds
     if durations[worst := int(durations.argmax())] > _LONGEST_PHONE_SECONDS:
         reasons.append(f"the one phone {model.phones[phones[worst]]} lasts {when(worst, worst)}")
     spoken = np.flatnonzero(~is_pause)

@@ -1,30 +1,26 @@
 """Aligning a corpus: the times of its words and phones, and how far to trust them."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
-
-import numpy as np
-from jaxtyping import Array, Float
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.checks import confidence_of, doubts
+from jasr.alignment.labels import labelled
+from jasr.alignment.revision import Aligned, Reviser
 from jasr.alignment.timing import analysis_at_work, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
+from jasr.data.quiet import Timeline
 from jasr.data.screening import Skipped
-from jasr.decoding import Hypothesis
-from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
-from jasr.decoding.pieces import cut_rows
-from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
+from jasr.language.lexicon import GARBAGE
+from jasr.language.written import WrittenWord, likeliest_words
 from jasr.models import Model
-from jasr.models.lane_scores import StateBlocks, lane_scorer
-from jasr.numerics import Leaf
-from jasr.runtime import hosts, parallel_map, sharded
+from jasr.runtime import hosts
 from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
-_STRETCH, _ACOUSTIC_SCALE = 4096, 0.1
 _LOST = "the search lost its way in it. Check that the transcript is whole, or cut the audio into segments"
 
 
@@ -45,77 +41,64 @@ class Alignment(NamedTuple):
     untranscribed: Sequence[Span] = ()
 
 
-def _alignable(
-    model: Model,
-    utterances: Sequence[Utterance],
-    policy: str,
-    skipped: Skipped,
-    analysis: Analysis,
-    timelines: Timelines,
-) -> FeatureSet:
-    spelled = screening.spelled(utterances, model.lexicon)
-    usable = screening.transcribed(spelled, model.lexicon, policy, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, analysis, skipped, timelines)
-    return screening.long_enough(cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling)
-
-
 def read_transcribed(
     model: Model, utterances: Sequence[Utterance], unknown_words: str, analysis: Analysis | None = None
 ) -> FeatureSet:
     """The raw cepstra of the utterances that can be aligned."""
-    cepstra = _alignable(
-        model, utterances, unknown_words, skipped := Skipped(), analysis or analysis_at_work(model), {}
+    spelled, skipped = screening.spelled(utterances, model.lexicon), Skipped()
+    usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
+    cepstra = compute_cepstra(usable, analysis or analysis_at_work(model), skipped)
+    cepstra = screening.long_enough(
+        cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling
     )
     screening.report_skipped(skipped, len(cepstra))
     screening.refuse_empty_transcripts(cepstra)
     return cepstra
 
 
-@functools.partial(sharded, in_axes=CALL_AXES)
-def _aligned_posteriors(loop: Loop, blocks: StateBlocks | None, groups: Windows) -> Array:
-    def of_windows(scores: Array, windows: Windows) -> Float[Array, "window lanes"]:
-        occupancy, _ = loop_occupancy(loop.graph, loop.backwards, _ACOUSTIC_SCALE * scores)
-        return (occupancy * loop.accuracy(windows)).sum(1)
-
-    return over_groups(of_windows, blocks, groups)
-
-
-def _phone_posteriors(model: Model, speech: FeatureSet, paths: list[Hypothesis]) -> list[Float[Leaf, " T"]]:
-    """How likely each frame's aligned phone is, when any phones may have been said.
-
-    In stretches, so that a long recording's scores are never all in memory.
-    """
-    lengths, loop = model.score_lengths(speech), PhoneLoop(model, _ACOUSTIC_SCALE)
-    starts = [(at, start) for at, length in enumerate(lengths) for start in range(0, length, _STRETCH)]
-    stretches = cut_rows(model, speech, [(at, start, start + _STRETCH) for at, start in starts])
-    aligned = [paths[at].tied_states[start : start + _STRETCH] for at, start in starts]
-    scorer = lane_scorer(model, stretches)
-
-    def of_part(part: range) -> np.ndarray:
-        rows, states = np.concatenate(scorer.rows(part)), np.concatenate(aligned[part.start : part.stop])
-        posteriors = np.zeros(len(rows), np.float32)
-        for values, frames in loop.calls(_aligned_posteriors, scorer.blocks, rows, states):
-            posteriors[frames[frames >= 0]] = values[frames >= 0]
-        return posteriors
-
-    posteriors = np.concatenate([*parallel_map(of_part, stretches.parts(4 * _STRETCH))])
-    return np.split(posteriors, np.cumsum(lengths)[:-1])
+def _alignment(
+    model: Model, transcript: Sequence[WrittenWord], aligned: Aligned, timeline: Timeline | None
+) -> Alignment:
+    heard, path, posteriors = aligned
+    assert path is not None
+    tiers = timed_tiers(model, path, posteriors, timeline)
+    words, untranscribed, reasons = labelled(transcript, heard, tiers["words"])
+    starts = {span.start for span in untranscribed}
+    phones = [phone for phone in tiers["phones"] if phone.label != GARBAGE or phone.start not in starts]
+    reason = "; ".join(reasons + doubts(model, path, posteriors, timeline))
+    duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)
+    status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
+    return Alignment(words, phones, duration, status, confidence, reason, tuple(untranscribed))
 
 
-def align_corpus(model: Model, utterances: Sequence[Utterance], unknown_words: str) -> dict[str, Alignment]:
-    skipped, aligner, timelines = Skipped(), Aligner(), Timelines()
-    cepstra = _alignable(model, utterances, unknown_words, skipped, analysis_at_work(model), timelines)
+def align_corpus(
+    model: Model,
+    utterances: Sequence[Utterance],
+    transcripts: Mapping[str, Sequence[WrittenWord]],
+    unknown_words: str,
+) -> dict[str, Alignment]:
+    """`transcripts` are by id, for each utterance that has one."""
+    skipped, timelines = Skipped(), Timelines()
+    spelled = [
+        dataclasses.replace(said, words=likeliest_words(transcripts[said.id]))
+        if said.id in transcripts
+        else said
+        for said in utterances
+    ]
+    usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
+    cepstra = compute_cepstra(usable, analysis_at_work(model), skipped, timelines)
+    # Only a reason: such a transcript may still fit, without a passage that was not said.
+    screening.long_enough(cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
-    speech, paths = aligner.aligned(model, model.features(cepstra, aligner.align))
-    by_utterance = _phone_posteriors(model, speech, paths) if paths else []
-    for said, path, posteriors in zip(speech.utterances, paths, by_utterance):
-        timeline = timelines.get(said.id)
-        tiers = timed_tiers(model, path, posteriors, timeline)
-        reason = "; ".join(doubts(model, path, posteriors, timeline))
-        duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)
-        status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
-        alignments[said.id] = Alignment(tiers["words"], tiers["phones"], duration, status, confidence, reason)
+    if not (cepstra := cepstra.local):
+        return alignments
+    reviser = Reviser(model, cepstra, [transcripts[said.id] for said in cepstra.utterances])
+    reviser.revise()
+    # `cepstra`, `reviser.speech` and `reviser.aligned` are in the same order.
+    for said, aligned in zip(cepstra.utterances, reviser.aligned):
+        if aligned.path:
+            alignments[said.id] = _alignment(model, transcripts[said.id], aligned, timelines.get(said.id))
     return alignments
 
 

@@ -16,8 +16,9 @@ from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_added_words, read_lexicon_in
 from jasr.language.ngram import with_unigrams
 from jasr.language.spelling import Speller
+from jasr.language.written import TranscriptReader, Transcripts, has_digits
 from jasr.models import Model
-from jasr.runtime import hosts, listing, log
+from jasr.runtime import hosts, listing, log, warn
 
 # A file, some words, or words with their pronunciations, which may be empty.
 AddedWords = PathLike | Iterable[str] | Mapping[str, Any]
@@ -73,6 +74,29 @@ def with_guesses(
     return _with_entries_for(
         model, missing_words(model.lexicon, (said.words or () for said in corpus), lm), guessed
     )
+
+
+def read_transcripts(lexicon: Lexicon, corpus: Sequence[Utterance], language: str | None) -> Transcripts:
+    """Says how numbers are read, if there are any and no `language` was named."""
+    read = TranscriptReader(lexicon, language)
+    transcripts = {said.id: read(said.words) for said in corpus if said.words is not None}
+    if read.numbers and language is None:
+        numbers = f"numbers ({listing(read.numbers, 3)})"
+        if read.number_reader:
+            log.info(f"Reading {numbers} in English, as the lexicon suggests. --language names another.")
+        else:
+            warn(
+                f"{numbers} count as unknown words. To have them read, name their language, as in --language=de."
+            )
+    return transcripts
+
+
+def with_guessed_readings(model: Model, transcripts: Transcripts, guessed: Lexicon | None) -> Model:
+    """With the words of every reading in its lexicon. The letters of a number that was not read say nothing."""
+    written = {word for transcript in transcripts.values() for word in transcript}
+    words = {word for each in written for reading in each.readings for word in reading}
+    unknown = [word for word in words if word not in model.lexicon and not has_digits(word)]
+    return _with_entries_for(model, sorted(unknown), guessed)
 
 
 def _added_words(model: Model, words: Any, reading: Reading) -> Lexicon:

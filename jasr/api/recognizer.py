@@ -17,7 +17,16 @@ from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
 from jasr.alignment.timing import analysis_at_work
 from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
-from jasr.api.language import AddedWords, fitted_lm, g2p_of, with_guesses, with_lexicon, with_words
+from jasr.api.language import (
+    AddedWords,
+    fitted_lm,
+    g2p_of,
+    read_transcripts,
+    with_guessed_readings,
+    with_guesses,
+    with_lexicon,
+    with_words,
+)
 from jasr.api.transcription import Transcription, transcriptions, warn_of_partial, weigh
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
@@ -31,6 +40,7 @@ from jasr.g2p import G2pModel
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
 from jasr.language.spelling import Speller
+from jasr.language.written import Transcripts, likeliest_words, with_known_readings
 from jasr.lattices.lattice import Lattice
 from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
@@ -241,11 +251,9 @@ class Recognizer:
             )
         return self.with_search("beam")
 
-    def _spelled(self, text: Text) -> tuple[str, ...]:
-        words = self._speller(words_of(text, "to align"))
+    def _warn_of_unknown(self, words: Sequence[str]) -> None:
         if unknown := [word for word in words if word not in self.model.lexicon]:
             warnings.warn(f"the lexicon lacks {listing(unknown)}; the garbage model stands in.", stacklevel=3)
-        return words
 
     def align(
         self,
@@ -256,9 +264,19 @@ class Recognizer:
         sample_rate: int | None = None,
         language: str | None = None,
     ) -> Alignment:
-        """The times of the words of `text`, and of their phones. A word that the lexicon lacks gets a warning."""
-        utterance = dataclasses.replace(_utterance(audio, sample_rate, channel), words=self._spelled(text))
-        if (alignment := self.align_corpus([utterance])[utterance.id]).status == "failed":
+        """The times of the words of `text` as they are written, and of their phones. See `align_corpus`.
+
+        A word that the lexicon lacks gets a warning, unless it is guessed.
+        """
+        utterance = dataclasses.replace(
+            _utterance(audio, sample_rate, channel), words=words_of(text, "to align")
+        )
+        transcripts = read_transcripts(self.model.lexicon, [utterance], language)
+        if not self.model.g2p:
+            self._warn_of_unknown(likeliest_words(transcripts[utterance.id]))
+        if (
+            alignment := self._aligned([utterance], transcripts, None, None)[utterance.id]
+        ).status == "failed":
             raise InputError(f"cannot align {utterance.audio}: {alignment.reason.rstrip('.')}.")
         return alignment
 
@@ -270,17 +288,29 @@ class Recognizer:
         guessed: Lexicon | None = None,
         language: str | None = None,
     ) -> dict[str, Alignment]:
-        """Each utterance's alignment by id, with its `status`.
+        """Each utterance's alignment by id, with its `status`. Speech and words that the other lacks are marked.
 
-        `unknown_words` may also be "skip", "error" or "guess". A dictionary given as `guessed` receives the guesses.
+        Numbers are read in `language`, a code such as "de"; with none, in English if the lexicon has those words.
+        `unknown_words` is "guess", "garbage", "skip" or "error". By default they are guessed if the model was trained
+        so, and else get the garbage model. A dictionary given as `guessed` receives the guesses.
         """
         utterances = read_corpus(corpus)
+        transcripts = read_transcripts(self.model.lexicon, utterances, language)
+        return self._aligned(utterances, transcripts, unknown_words, guessed)
+
+    def _aligned(
+        self,
+        corpus: list[Utterance],
+        transcripts: Transcripts,
+        unknown_words: str | None,
+        guessed: Lexicon | None,
+    ) -> dict[str, Alignment]:
+        model = self.model
         if unknown_words is None:
-            unknown_words = "guess" if self.model.g2p else "garbage"
-        model = (
-            with_guesses(self.model, utterances, None, guessed) if unknown_words == "guess" else self.model
-        )
-        return align_corpus(model, utterances, unknown_words)
+            unknown_words = "guess" if model.g2p else "garbage"
+        if unknown_words == "guess":
+            model = with_guessed_readings(model, transcripts, guessed)
+        return align_corpus(model, corpus, with_known_readings(transcripts, model.lexicon), unknown_words)
 
     def adapt(
         self,
@@ -353,7 +383,8 @@ class Recognizer:
 
     def transcript_graph(self, text: Text) -> hmm.Graph:
         """Every way to say `text`, over the columns of `scores`. `hmm.stack_graphs` batches several."""
-        return self._aligner.compile(self.model, self._spelled(text)).weighted(self.model.loop_probabilities)
+        self._warn_of_unknown(words := self._speller(words_of(text, "to align")))
+        return self._aligner.compile(self.model, words).weighted(self.model.loop_probabilities)
 
     def transcribe_scores(self, scores: Float[ArrayLike, "T J"]) -> str:
         """The words under the model's lexicon and language model, from anyone's scores for its tied states."""

@@ -62,7 +62,7 @@ class Pieces:
         next(rest, None)  # So that its progress bar closes.
 
 
-def _joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
+def joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
     paths = list(filter(None, pieces))
     if len(paths) < len(pieces) or len(pieces) == 1:
         return pieces[0] if len(pieces) == 1 else None
@@ -89,7 +89,7 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
     return [
         Entry(whole, sum(entry.acoustic for entry in chosen), sum(entry.language for entry in chosen))
         for _, chosen in best
-        if (whole := _joined([entry.hypothesis for entry in chosen]))
+        if (whole := joined([entry.hypothesis for entry in chosen]))
     ]
 
 
@@ -97,7 +97,7 @@ def decoder_for(model: Model, speech: FeatureSet, unit: str) -> Decoder:
     """The model's search, on recordings of any length."""
     pieces = Pieces(model, speech, unit)
     decoder = search_of(model, unit).decoder(model, pieces.speech, unit)
-    return lambda settings: [[*map(_joined, pieces.by_utterance(paths))] for paths in decoder(settings)]
+    return lambda settings: [[*map(joined, pieces.by_utterance(paths))] for paths in decoder(settings)]
 
 
 def decode(model: Model, speech: FeatureSet, unit: str = "word") -> list[Hypothesis | None]:

@@ -7,7 +7,7 @@ _UNSPACED_SCRIPTS = ("CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYA
 _LONGEST_WORD = 16
 
 
-def _is_unspaced(character: str) -> bool:
+def is_unspaced(character: str) -> bool:
     return unicodedata.name(character, "").startswith(_UNSPACED_SCRIPTS)
 
 
@@ -16,7 +16,7 @@ def _is_boundary(text: str, at: int) -> bool:
     if at in (0, len(text)):
         return True
     is_combining = unicodedata.category(text[at]).startswith("M")
-    return not is_combining and any(map(_is_unspaced, text[at - 1 : at + 1]))
+    return not is_combining and any(map(is_unspaced, text[at - 1 : at + 1]))
 
 
 def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:

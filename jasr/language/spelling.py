@@ -14,7 +14,7 @@ from jasr.language.segmentation import segment
 _SPOKEN = "#%&@§"
 _TYPED = str.maketrans({**dict.fromkeys("’‘ʼ´`", "'"), **dict.fromkeys("‐‑", "-"), "\u00ad": None})
 # Such as [noise] and <unk>, which are not the words inside them.
-_TAG = re.compile(r"\[[^][]+\]|<[^<>]+>|\{[^{}]+\}")
+TAG = re.compile(r"\[[^][]+\]|<[^<>]+>|\{[^{}]+\}")
 _JOINING = "'-._"
 
 
@@ -25,7 +25,7 @@ def fold(word: str) -> str:
 
 
 def is_tag(word: str) -> bool:
-    return bool(_TAG.fullmatch(word))
+    return bool(TAG.fullmatch(word))
 
 
 def _is_mark(character: str) -> bool:
@@ -35,21 +35,21 @@ def _is_mark(character: str) -> bool:
 
 def _unmarked(word: str, kept: str = "") -> str:
     """A tag or a number stays as it is."""
-    if _TAG.fullmatch(word) or any(map(str.isdigit, word)):
+    if TAG.fullmatch(word) or any(map(str.isdigit, word)):
         return word
     return "".join(character for character in word if character in kept or not _is_mark(character))
 
 
 def _edges(token: str) -> tuple[int, int]:
     """Where it starts and ends, without the punctuation around it."""
-    if (tag := _TAG.search(token)) and all(map(_is_mark, token[: tag.start()] + token[tag.end() :])):
+    if (tag := TAG.search(token)) and all(map(_is_mark, token[: tag.start()] + token[tag.end() :])):
         return tag.span()
     inner = [at for at, character in enumerate(token) if not _is_mark(character)]
     return (inner[0], inner[-1] + 1) if inner else (0, 0)
 
 
 def _parts(token: str, joining: str) -> list[str]:
-    if _TAG.fullmatch(token):
+    if TAG.fullmatch(token):
         return [token]
     # Punctuation between digits is part of a number.
     kept = {match.start() for match in re.finditer(r"(?<=\d)[,.:/](?=\d)", token)}
@@ -69,7 +69,7 @@ def without_punctuation(tokens: Iterable[str], joining: str = _JOINING) -> tuple
 
 def with_whole_tags(tokens: Sequence[str], vocabulary: Container[str] = ()) -> list[str]:
     """[background noise] becomes one token, and markup that the vocabulary lacks is dropped."""
-    return _TAG.sub(lambda tag: "_".join(tag[0].split()), " ".join(spoken_tokens(tokens, vocabulary))).split()
+    return TAG.sub(lambda tag: "_".join(tag[0].split()), " ".join(spoken_tokens(tokens, vocabulary))).split()
 
 
 def commonest_spellings(words: Iterable[str]) -> list[str]:

@@ -1,0 +1,149 @@
+"""A transcript as it is written, and what each of its words may sound like."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Container, Sequence
+from typing import NamedTuple
+
+from jasr.language.markup import spoken_tokens
+from jasr.language.numerals import NumberReader
+from jasr.language.segmentation import is_unspaced
+from jasr.language.spelling import TAG, Speller, fold, is_tag, without_punctuation
+
+_ENGLISH_DIGITS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+# A longer parenthesis is no note.
+_MOST_WORDS_IN_A_NOTE = 12
+_OPENING, _CLOSING = re.compile(r"\W*\("), re.compile(r"\)\W*$")
+_MUSIC = "♩♪♫♬"
+# Holds the words of a note together while the text is split.
+_GLUE = "\0"
+
+Reading = tuple[str, ...]
+
+
+class WrittenWord(NamedTuple):
+    """`readings` are in a lexicon's spelling, the likeliest first. A note, such as [laughs], has none.
+
+    `note_length` counts the words from this one on that may stand for a noise, or for nothing: 1 for such a note, and
+    all the words of a parenthesis at its first.
+    """
+
+    text: str
+    readings: tuple[Reading, ...]
+    note_length: int = 0
+
+
+Transcripts = dict[str, list[WrittenWord]]
+
+
+def with_known_readings(transcripts: Transcripts, vocabulary: Container[str]) -> Transcripts:
+    """A rarer reading is offered only if the vocabulary has all its words."""
+
+    def known(word: WrittenWord) -> WrittenWord:
+        others = (each for each in word.readings[1:] if all(spoken in vocabulary for spoken in each))
+        return word._replace(readings=(word.readings[0], *others)) if word.readings[1:] else word
+
+    return {key: list(map(known, words)) for key, words in transcripts.items()}
+
+
+def likeliest_words(transcript: Sequence[WrittenWord]) -> Reading:
+    return tuple(word for written in transcript for reading in written.readings[:1] for word in reading)
+
+
+def has_digits(word: str) -> bool:
+    return any(map(str.isdecimal, word))
+
+
+def _divided(token: str, words: Reading) -> list[str]:
+    """The token, cut where each of its `words` starts. Punctuation stays with the word that it belongs to."""
+    folded, starts, end = "".join(fold(character)[:1] or " " for character in token), [], 0
+    for word in map(fold, words):
+        if (start := folded.find(word, end)) < 0:
+            return list(words)
+        after = start + len(word)
+        while start > end and unicodedata.category(token[start - 1]) in ("Ps", "Pi"):
+            start -= 1
+        starts.append(start)
+        end = after
+    return [token[start:end] for start, end in zip([0, *starts[1:]], [*starts[1:], None])]
+
+
+def _with_parentheses(words: list[WrittenWord]) -> list[WrittenWord]:
+    for first, word in enumerate(words):
+        if _OPENING.match(word.text):
+            inside = enumerate(words[first : first + _MOST_WORDS_IN_A_NOTE], 1)
+            length = next((count for count, last in inside if _CLOSING.search(last.text)), word.note_length)
+            words[first] = word._replace(note_length=length)
+    return words
+
+
+class TranscriptReader:
+    """Reads transcripts for a vocabulary. With no `language`, numbers are English if the vocabulary's are."""
+
+    def __init__(self, vocabulary: Collection[str], language: str | None = None) -> None:
+        self._vocabulary, self._speller, self._language = vocabulary, Speller(vocabulary), language
+        self._named = None if language is None else NumberReader(language)
+        self._words: Callable[[str], list[WrittenWord]] = functools.cache(self._words_of)
+        # Those met so far that the vocabulary lacks.
+        self.numbers: list[str] = []
+
+    @functools.cached_property
+    def number_reader(self) -> NumberReader | None:
+        is_english = not self._named and all(digit in self._speller for digit in _ENGLISH_DIGITS)
+        return NumberReader("en") if is_english else self._named
+
+    def __call__(self, tokens: Sequence[str]) -> list[WrittenWord]:
+        if not all(token in self._vocabulary for token in tokens):
+            text = " ".join(spoken_tokens(tokens, self._speller))
+            tokens = TAG.sub(self._as_one_token, text).split()
+        words = [word for token in tokens for word in self._words(token)]
+        for index, (amount, scale) in enumerate(zip(words, words[1:])):
+            if has_digits(amount.text) and amount.text not in self._vocabulary and self.number_reader:
+                bare = (re.sub(r"^[^\w$€£¥₹₽₩]+|\W+$", "", word.text) for word in (amount, scale))
+                if not re.search(r"\W$", amount.text) and (both := self.number_reader.scaled_readings(*bare)):
+                    words[index] = amount._replace(readings=self._spelled(both[0]))
+                    words[index + 1] = scale._replace(readings=self._spelled(both[1]))
+        return _with_parentheses(words)
+
+    def _as_one_token(self, tag: re.Match[str]) -> str:
+        """A note that touches a word is parted from it, unless it is inside one, as in wh[at]ever."""
+        note = _GLUE.join(tag[0].split())
+        before, after = (
+            tag.string[: tag.start()].rpartition(" ")[2],
+            tag.string[tag.end() :].partition(" ")[0],
+        )
+        if before + tag[0] + after in self._vocabulary or (before[-1:].isalpha() and after[:1].isalpha()):
+            return note
+        left, right = (" " * any(map(str.isalnum, side)) for side in (before, after))
+        return left + note + right
+
+    def _spelled(self, phrases: Sequence[str]) -> tuple[Reading, ...]:
+        def spelled(phrase: str) -> Reading:
+            # A speaker may pause inside twenty-one, so it stays whole only if the vocabulary needs that.
+            parted, whole = (self._speller(without_punctuation(phrase.split(), kept)) for kept in ("'", "'-"))
+            return whole if self._is_known(whole) and not self._is_known(parted) else parted
+
+        return tuple(dict.fromkeys(filter(None, map(spelled, phrases))))
+
+    def _is_known(self, words: Reading) -> bool:
+        return all(word in self._vocabulary for word in words)
+
+    def _word(self, text: str, words: Reading) -> WrittenWord:
+        if self._is_known(words):
+            return WrittenWord(text, (words,))
+        if all(is_tag(word) or not word.strip(_MUSIC) for word in words):
+            return WrittenWord(text, (), 1)
+        phrases = []
+        if has_digits(text):
+            self.numbers.append(text)
+            phrases = self.number_reader.readings(text.lstrip("\"'“‘«(")) if self.number_reader else []
+        elif len(words) == 1 and not words[0].isalpha() and self.number_reader:
+            phrases = self.number_reader.sign_readings(words[0])
+        return WrittenWord(text, self._spelled(phrases) or (words,))
+
+    def _words_of(self, token: str) -> list[WrittenWord]:
+        text, words = token.replace(_GLUE, " "), self._speller([token.replace(_GLUE, "_")])
+        if len(words) > 1 and any(map(is_unspaced, token)):
+            return [self._word(part, (word,)) for part, word in zip(_divided(text, words), words)]
+        return [self._word(text, words)] if words else []

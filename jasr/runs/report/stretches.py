@@ -1,6 +1,7 @@
 """Which stretches of an alignment are worth a look, and what its tiers hold there."""
 
 import itertools
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ _WHOLE_SECONDS = 2 * STRETCH_SECONDS
 _LONGEST_WORD_SECONDS = 2.0
 # One weak word is common in good alignments. Several in a row are not.
 _RUN = 5
+# Notes such as [laughs], and punctuation, may take no time with nothing wrong.
+_UNSPOKEN = re.compile(r"\[[^][]*\]|\([^()]*\)|<[^<>]*>|\{[^{}]*\}|\W")
 
 
 class Stretch(NamedTuple):
@@ -57,7 +60,8 @@ def marks_within(marks: Sequence[Mark], stretch: Stretch) -> list[Mark]:
 
 def _doubtful_moments(marks: Sequence[Mark]) -> list[float]:
     """Worst first: where the transcript and the speech part, the longest first, and then the weakest words."""
-    doubts = [(1 + mark.words / 3, mark.span.start) for mark in marks if mark.kind == "unsaid"]
+    unsaid = [mark for mark in marks if mark.kind == "unsaid" and _UNSPOKEN.sub("", mark.span.label)]
+    doubts = [(1 + mark.words / 3, mark.span.start) for mark in unsaid]
     doubts += [(1 + span.end - span.start, span.start) for kind, span, _ in marks if kind == "untranscribed"]
     if words := [mark.span for mark in marks if mark.kind == "word"]:
         alone = 1 - np.nan_to_num([1.0 if word.confidence is None else word.confidence for word in words])

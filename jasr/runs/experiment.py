@@ -25,6 +25,7 @@ from jasr.runtime import Table, hosts, log, print_table
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.scoring.summary import summary
 from jasr.training import TestSet, TrainingData, tuned_weights
+from jasr.training.cutting import is_long
 from jasr.training.stage import ignore
 
 Recognize = Callable[[], Transcripts]
@@ -158,7 +159,11 @@ class Experiment:
     def write_report(self) -> None:
         if self._last:
             (name, model, _), data = self._last
-            self.report.examples = example_alignments(name, model, (data.held_out + data.train).local)
+            speech = (data.held_out + data.train).local
+            short = speech.take(
+                at for at, long in enumerate(is_long(speech, data.front_end.analysis)) if not long
+            )
+            self.report.examples = example_alignments(name, model, short) if short else []
         self.report.write(self.results, self.workdir.metrics)
 
 

@@ -24,6 +24,7 @@ from jasr.runs.workdir import Inputs, Trained
 from jasr.runtime import device_count, hosts, is_built_in, log
 from jasr.runtime.journal import journaling, unremembered
 from jasr.training import Stage, TrainingData
+from jasr.training.cutting import with_long_recordings_cut
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
 
@@ -111,13 +112,20 @@ def train_stages(
     `names` stores stages under other names, so that several systems can share a workdir and their first stages.
     """
     aligner, unprepared, inputs, model = Aligner(), list[Stage](), stage_inputs(config, data), None
+    # Empty until a stage needs training, so a finished workdir cuts nothing. Models depend only on the uncut speech.
+    cuts: dict[str, str] = {}
 
     def train(stage: Stage, name: str, previous: Model | None) -> Model:
         nonlocal data
+        if not cuts:
+            data = with_long_recordings_cut(data, config.hmm.states_per_phone)
+            # A journal must match the pieces too, which another machine's rounding may move.
+            cuts["pieces"] = digest((data.train + data.held_out).lengths.tolist())
         while unprepared:
             data = unprepared.pop(0).prepare(data)
         chosen = data.restricted(stage.settings.corpora)
-        run = functools.partial(_run, inputs=inputs[stage.part_name], journal=store.journal_folder(name))
+        sources = {**inputs[stage.part_name], **cuts}
+        run = functools.partial(_run, inputs=sources, journal=store.journal_folder(name))
         if stage.shares_hosts:
             return run(stage, name, previous, chosen)
         speech, held_out = chosen.train.gathered(), chosen.held_out.gathered()

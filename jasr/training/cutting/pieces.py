@@ -1,0 +1,242 @@
+"""Long recordings as pieces of a sentence's length, cut at the pauses of a rough alignment."""
+
+import contextlib
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jasr.data import FeatureSet, Utterance
+from jasr.data.array_store import ArrayStore, Slot
+from jasr.data.digests import digest
+from jasr.data.quiet import Timeline
+from jasr.data.screening import long_enough
+from jasr.errors import InputError
+from jasr.files import cache_directory, write_bytes
+from jasr.frontend import Analysis
+from jasr.frontend.cache import cached_cepstra
+from jasr.frontend.cepstra import Timelines, compute_cepstra
+from jasr.runtime import hosts, listing, log, progress, warn
+from jasr.training.cutting.rough_alignment import FRAME_SECONDS, RoughAligner, RoughAlignment
+from jasr.training.data import TrainingData
+
+# In seconds. What is longer than any sentence of the usual corpora is cut, into pieces of about a sentence.
+_LONGEST_UNCUT, _LONGEST_PIECE, _SHORTEST_PIECE = 40.0, 12.0, 2.0
+# A longer pause is always cut, since it may hold speech that the text lacks. So much is left on each side of a cut.
+_LONGEST_PAUSE, _KEPT_PAUSE = 1.5, 0.3
+# Recordings are aligned in groups of about so much speech. Short utterances make up for a small first group.
+_GROUP_SECONDS, _LEAST_SECONDS = 1200.0, 300.0
+# Part of each cache file's name. Raise it when the cuts change.
+_CACHE_VERSION = 1
+
+_REMEDY = "Check that the text is the recording's own, or give the times of its sentences"
+
+
+class _Piece(NamedTuple):
+    """Some words of a recording, and their stretch of it in seconds from its start."""
+
+    first_word: int
+    end_word: int
+    start: float
+    end: float
+
+
+def _frame_seconds(analysis: Analysis) -> float:
+    return analysis.options.frame_shift / analysis.options.sample_rate
+
+
+def is_long(speech: FeatureSet, analysis: Analysis) -> Bool[np.ndarray, " U"]:
+    """Which utterances are cut before training. A copy at another speed goes as its original does."""
+    speeds = np.array([said.speed if len(said.words or ()) > 1 else 0 for said in speech.utterances])
+    return speech.lengths * speeds * _frame_seconds(analysis) > _LONGEST_UNCUT
+
+
+def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " words"]) -> Iterator[slice]:
+    """Parts the words at their longest pause, again and again, until each part is short enough."""
+    pending = [(0, len(starts))]
+    while pending:
+        first, last = pending.pop()
+        pauses = starts[first + 1 : last] - ends[first : last - 1]
+        is_short = ends[last - 1] - starts[first] <= _LONGEST_PIECE
+        if not pauses.size or (is_short and pauses.max() <= _LONGEST_PAUSE):
+            yield slice(first, last)
+            continue
+        shorter_sides = np.minimum(
+            ends[first : last - 1] - starts[first], ends[last - 1] - starts[first + 1 : last]
+        )
+        # Of equal pauses, the one nearest the middle.
+        merits = pauses * np.minimum(shorter_sides / _SHORTEST_PIECE, 1) + 1e-6 * shorter_sides
+        cut = first + 1 + int(np.argmax(pauses if is_short else merits))
+        pending += [(cut, last), (first, cut)]
+
+
+def _pieces(alignment: RoughAlignment, timeline: Timeline, pooled: int, seconds: float) -> list[_Piece]:
+    """Without those whose words do not fit. A frame of the alignment is `pooled` frames of so many `seconds`."""
+    starts, lasts = (
+        seconds * timeline.frames.take(frames, mode="clip")
+        for frames in (pooled * alignment.starts, pooled * alignment.ends - 1)
+    )
+    ends = np.maximum(lasts + seconds, starts)
+    middles = np.concatenate([[0], (ends[:-1] + starts[1:]) / 2, [timeline.duration]])
+    befores = np.maximum(starts - _KEPT_PAUSE, middles[:-1]).round(2).tolist()
+    afters = np.minimum((ends + _KEPT_PAUSE).round(2), np.floor(100 * middles[1:]) / 100).tolist()
+    stretches = list(_stretches(starts, ends))
+    return [
+        _Piece(words.start, words.stop, befores[words.start], afters[words.stop - 1])
+        for words, is_doubtful in zip(stretches, alignment.doubtful(stretches))
+        if not is_doubtful and befores[words.start] < afters[words.stop - 1]
+    ]
+
+
+def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
+    """The long recordings from the shortest on, whose text can have drifted least."""
+    long, seconds = is_long(speech, analysis), speech.lengths * _frame_seconds(analysis)
+    order, groups, total = np.argsort(seconds, kind="stable"), list[list[Utterance]](), np.inf
+    originals = {
+        (speech.utterances[at].origin, speech.utterances[at].words): at for at in order[::-1] if long[at]
+    }
+    for index in reversed(originals.values()):
+        if total + seconds[index] > _GROUP_SECONDS:
+            groups.append([])
+            total = 0.0
+        groups[-1].append(dataclasses.replace(speech.utterances[index], speed=1.0))
+        total += seconds[index]
+    lacking = _LEAST_SECONDS - (total if len(groups) == 1 else np.inf)
+    for index in order[::-1]:
+        if lacking > 0 and not long[index] and (said := speech.utterances[index]).words and said.speed == 1:
+            groups[0].append(said)
+            lacking -= seconds[index]
+    return groups
+
+
+def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, list[_Piece]]:
+    """By id. A recording shares them with its copies, which have its origin and words."""
+    analysis, aligner, pieces = data.front_end.analysis, RoughAligner(data.lexicon), {}
+    seconds, groups = _frame_seconds(analysis), _groups(speech, analysis)
+    pooled = max(1, round(FRAME_SECONDS / seconds))
+    for group in progress(groups, "cutting", len(groups)):
+        # The cache does not say where quiet was cut.
+        cepstra = compute_cepstra(group, analysis, {}, timelines := Timelines())
+        cepstra = cepstra.take(np.flatnonzero(cepstra.lengths >= 2 * pooled))
+        frames = [
+            each[: len(each) // pooled * pooled].reshape(-1, pooled, each.shape[1]).mean(1)
+            for each in cepstra.frames
+        ]
+        alignments = (
+            aligner.align(frames, [said.words or () for said in cepstra.utterances]) if frames else []
+        )
+        for said, length, alignment in zip(cepstra.utterances, cepstra.lengths, alignments):
+            if alignment:
+                timeline = timelines.get(said.id) or Timeline(np.arange(length), length * seconds)
+                pieces[said.origin, said.words] = _pieces(alignment, timeline, pooled, seconds)
+    long = speech.take(np.flatnonzero(is_long(speech, analysis)))
+    return {said.id: pieces.get((said.origin, said.words), []) for said in long.utterances}
+
+
+def _cached_pieces(speech: FeatureSet, data: TrainingData, sources: object) -> dict[str, list[_Piece]]:
+    """So that a run which resumes need not align them again."""
+    ids, analysis = [said.id for said in speech.utterances], repr(data.front_end.analysis)
+    path = cache_directory() / "cuts" / f"{digest([_CACHE_VERSION, sources, ids, analysis])}.json"
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
+        return {key: [_Piece(*row) for row in rows] for key, rows in json.loads(path.read_bytes()).items()}
+    pieces = _pieces_by_recording(speech, data)
+    with contextlib.suppress(InputError):
+        write_bytes(path, json.dumps(pieces).encode())
+    return pieces
+
+
+def _as_utterances(whole: Utterance, pieces: Sequence[_Piece]) -> list[Utterance]:
+    return [
+        dataclasses.replace(
+            whole,
+            id=f"{whole.id}#{number}",
+            words=(whole.words or ())[first_word:end_word],
+            start=round(whole.start + start, 6),
+            end=round(whole.start + end, 6),
+        )
+        for number, (first_word, end_word, start, end) in enumerate(pieces, 1)
+    ]
+
+
+def _cut(speech: FeatureSet, pieces: dict[str, list[_Piece]], analysis: Analysis) -> FeatureSet:
+    """Pieces of audio are analysed afresh, so that their frames are those that any stage would get from them."""
+    of_audio, of_features, spans, seconds = list[Utterance](), list[Utterance](), [], _frame_seconds(analysis)
+    for index, whole in enumerate(speech.utterances):
+        parts = pieces.get(whole.id, [])
+        (of_features if whole.is_features else of_audio).extend(_as_utterances(whole, parts))
+        if whole.is_features:
+            spans += [(index, round(part.start / seconds), round(part.end / seconds)) for part in parts]
+    return cached_cepstra(of_audio, analysis, {}) + FeatureSet(of_features, speech.cut(spans).frames)
+
+
+def _cut_here(
+    speech: FeatureSet, data: TrainingData, sources: object, states_per_phone: int
+) -> dict[str, FeatureSet]:
+    """The usable pieces of each long recording of this host's `speech`, by its id."""
+    if not is_long(speech, data.front_end.analysis).any():
+        return {}
+    pieces = _cached_pieces(speech, data, sources)
+    cut = long_enough(_cut(speech, pieces, data.front_end.analysis), data.lexicon, states_per_phone, {})
+    indices: dict[str, list[int]] = {key: [] for key in pieces}
+    for index, said in enumerate(cut.utterances):
+        indices[said.id.rpartition("#")[0]].append(index)
+    return {key: cut.take(chosen) for key, chosen in indices.items()}
+
+
+def _shared(here: dict[str, FeatureSet], recordings: Sequence[Utterance]) -> dict[str, FeatureSet]:
+    """With the other hosts' pieces, of whose frames this one learns only the shapes."""
+
+    def outline(cut: FeatureSet) -> list[tuple]:
+        pairs = zip(cut.utterances, ArrayStore(cut.frames).items)
+        return [(said.id, said.words, said.start, said.end, item.shape) for said, item in pairs]
+
+    outlines, by_id = hosts.merged({key: outline(cut) for key, cut in here.items()}), {}
+    for whole in recordings:
+        utterances = [
+            dataclasses.replace(whole, id=key, words=words, start=start, end=end)
+            for key, words, start, end, _ in outlines[whole.id]
+        ]
+        by_id[whole.id] = FeatureSet(utterances, ArrayStore(Slot(shape) for *_, shape in outlines[whole.id]))
+    return by_id | here
+
+
+def _report(recordings: Sequence[Utterance], pieces: dict[str, FeatureSet]) -> None:
+    originals = [said for said in recordings if said.speed == 1]
+    if unused := [said.place or said.id for said in originals if not pieces[said.id]]:
+        warn(f"training leaves out {listing(unused, 3)}, whose text was not found in the sound. {_REMEDY}.")
+    words = sum(len(said.words or ()) for said in originals)
+    kept = [piece for said in originals for piece in pieces[said.id].utterances]
+    counted = (
+        f"{len(kept)} pieces, which hold {sum(len(piece.words or ()) for piece in kept):,} of {words:,} words"
+    )
+    log.info(f"Long recordings are cut into {counted}.")
+
+
+def with_long_recordings_cut(data: TrainingData, states_per_phone: int) -> TrainingData:
+    """Or `data` itself, if it has none. A piece whose words do not fit its sound is left out."""
+    analysis, speech = data.front_end.analysis, data.train + data.held_out
+    if not (recordings := speech.take(np.flatnonzero(is_long(speech, analysis))).utterances):
+        return data
+    log.info(f"Cutting {listing([said.id for said in recordings if said.speed == 1], 3)} at pauses")
+    # Each host cuts the recordings that it has, so a speaker's speech stays on one host.
+    sources = data.digests
+    with hosts.alone():
+        here = _cut_here(speech.local, data, sources, states_per_phone)
+    pieces = _shared(here, recordings)
+
+    def in_pieces(whole: FeatureSet) -> FeatureSet:
+        short = whole.where(lambda said: said.id not in pieces)
+        return sum((pieces[said.id] for said in whole.utterances if said.id in pieces), short)
+
+    train, held_out = in_pieces(data.train), in_pieces(data.held_out)
+    if not train:
+        train, held_out = held_out, train
+    if not train:
+        names = listing([said.place or said.id for said in recordings if said.speed == 1], 3)
+        remedy = f"{_REMEDY}. Where characters stand for whole syllables, give a lexicon"
+        raise InputError(f"the text of {names} was not found in the sound, so it cannot be cut. {remedy}.")
+    _report(recordings, pieces)
+    return dataclasses.replace(data, train=train, held_out=held_out)

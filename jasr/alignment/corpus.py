@@ -5,7 +5,11 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from jasr.alignment.aligner import Aligner
+from jasr.alignment.boundaries import exact_bounds
 from jasr.alignment.checks import confidence_of, doubts
 from jasr.alignment.labels import labelled
 from jasr.alignment.revision import Aligned, Reviser
@@ -57,11 +61,15 @@ def read_transcribed(
 
 
 def _alignment(
-    model: Model, transcript: Sequence[WrittenWord], aligned: Aligned, timeline: Timeline | None
+    model: Model,
+    transcript: Sequence[WrittenWord],
+    aligned: Aligned,
+    bounds: Float[np.ndarray, " phones+1"],
+    timeline: Timeline | None,
 ) -> Alignment:
     heard, path, posteriors = aligned
     assert path is not None
-    tiers = timed_tiers(model, path, posteriors, timeline)
+    tiers = timed_tiers(model, path, posteriors, timeline, bounds)
     words, untranscribed, reasons = labelled(transcript, heard, tiers["words"])
     starts = {span.start for span in untranscribed}
     phones = [phone for phone in tiers["phones"] if phone.label != GARBAGE or phone.start not in starts]
@@ -95,10 +103,11 @@ def align_corpus(
         return alignments
     reviser = Reviser(model, cepstra, [transcripts[said.id] for said in cepstra.utterances])
     reviser.revise()
-    # `cepstra`, `reviser.speech` and `reviser.aligned` are in the same order.
-    for said, aligned in zip(cepstra.utterances, reviser.aligned):
-        if aligned.path:
-            alignments[said.id] = _alignment(model, transcripts[said.id], aligned, timelines.get(said.id))
+    paths = {index: aligned.path for index, aligned in enumerate(reviser.aligned) if aligned.path}
+    refined = exact_bounds(model, reviser.speech.take(paths), cepstra.take(paths), [*paths.values()])
+    for index, bounds in zip(paths, refined):
+        key, aligned = cepstra.utterances[index].id, reviser.aligned[index]
+        alignments[key] = _alignment(model, transcripts[key], aligned, bounds, timelines.get(key))
     return alignments
 
 

@@ -21,8 +21,8 @@ SUBTITLES = "subtitles"
 
 _TIME = r"(?:(\d{1,4}):)?([0-5]?\d):([0-5]?\d)(?:[,.](\d{1,9}))?"
 # What follows the times places the cue on the screen.
-_TIMES = re.compile(rf"{_TIME}\s*(?:--?|[–—])>\s*{_TIME}(?:\s.*)?")
-_DAMAGED_TIMES = re.compile(r"-?\d+:\d\S*\s*\S*>.*|\S*\s*-->\s*\d+:\d.*|\d+:\d+:\d+[,.]\d+\W+\d+:\d+:\d+.*")
+_TIMES = re.compile(rf"(?=\d+:\d+[:,.]\d){_TIME}\s*(?:--?|[–—])>\s*{_TIME}(?:\s.*)?")
+_DAMAGED_TIMES = re.compile(r"-?\d+:\d\S*\s*-->.*|\S*\s*-->\s*\d+:\d.*|\d+:\d+:\d+[,.]\d+\W+\d+:\d+:\d+.*")
 _VTT_BLOCK = re.compile(r"(WEBVTT|NOTE)(\s.*)?|STYLE|REGION")
 _VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s+([^<>]*[^\s<>])\s*>")
 _RUBY_TEXT = re.compile(r"<rt\b[^<>]*>.*?(</rt>|(?=</ruby>)|$)")
@@ -56,7 +56,9 @@ def _cues(path: Path, content: str) -> list[_Cue]:
                 raise InputError(f"{path}:{number}: the cue ends before it starts. Correct its times.")
         elif is_vtt and not before and _VTT_BLOCK.fullmatch(line):
             is_remark = True
-        elif _DAMAGED_TIMES.fullmatch(line) or (len(before) and before.isdigit() and "-->" in line):
+        elif _DAMAGED_TIMES.fullmatch(line) or (
+            not is_vtt and before == str(len(cues) + 1) and "-->" in line
+        ):
             form = "00:01:02.500 --> 00:01:04.000" if is_vtt else "00:01:02,500 --> 00:01:04,000"
             raise InputError(f"{path}:{number}: cannot read the times {line!r:.60}. Write them as `{form}`.")
         elif line and cues and not is_remark:

@@ -125,6 +125,8 @@ def _tier(values: _Values, used: list[str]) -> Tier:
 def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
     """In the long or the short form. The second of two tiers named `ann` becomes `ann (2)`."""
     content = re.sub(r"\r+\n?", "\n", read_text(path, reading))
+    if not content.strip():
+        return Grid([])
     values = _Values(path, content)
     if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', content):
         raise values.error("this is not a TextGrid in the long or the short text form")

@@ -125,6 +125,11 @@ def test_voices_are_speakers_and_notes_are_not_speech(read):
     ]
 
 
+def test_a_time_in_a_cue_is_text(read):
+    cue = "1\n00:00:00,000 --> 00:00:01,000\n10:30 <i>sharp</i>\n10:30 -> 11:00"
+    assert read(srt=cue) == [("talk", 0, 1, "10:30 sharp 10:30 -> 11:00")]
+
+
 def test_scrolling_captions_give_each_line_once(read):
     cues = ["00:00.000 --> 00:01.000\n \na<00:00:00.500><c> b</c>", "00:01.000 --> 00:01.010\na b\n "]
     cues += ["00:01.010 --> 00:02.000\na b\nc<00:00:01.500><c> d</c>"]

@@ -16,12 +16,15 @@ _ONE_IN = 6
 _SETTINGS = [(), ("--beam=11", "--max_active=2048"), ("--beam=16", "--max_active=8192")]
 
 
-def _trained(bench: Bench) -> Path:
+def language_flags() -> list[str]:
     (data := get_config("custom").data).update(corpus="english", lexicon="cmudict.dict", lm="en-us.arpa.gz")
-    flags = (f"--config.data.{field}={data_path(data, field)}" for field in ("lexicon", "lm"))
+    return [f"--config.data.{field}={data_path(data, field)}" for field in ("lexicon", "lm")]
+
+
+def _trained(bench: Bench) -> Path:
     workdir = bench.path / "librispeech"
     if not (workdir / "sat").exists():
-        bench.command(*training("librispeech", workdir, "sat", *flags), cache=bench.path / "cache")
+        bench.command(*training("librispeech", workdir, "sat", *language_flags()), cache=bench.path / "cache")
     return workdir / "sat"
 
 

@@ -191,7 +191,7 @@ def test_alignment_gives_each_utterance_a_status(tones_workdir, tmp_path, run_ja
         "more": "suspect",
         "lost": "failed",
     }
-    assert "squeezed" in rows["more"]["reason"] and "too short" in rows["lost"]["reason"]
+    assert "were not said" in rows["more"]["reason"] and "too short" in rows["lost"]["reason"]
     for key in ("good", "start", "more"):
         (data / f"{key}.lab").unlink()
     run_jasr("align", f"--model={tones_workdir}", f"--data={data}", f"--output={tmp_path / 'none'}", status=1)

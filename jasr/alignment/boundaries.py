@@ -16,6 +16,7 @@ from jasr.decoding import Hypothesis
 from jasr.decoding.pieces import cut_rows
 from jasr.discriminative.graph_sums import chain_occupancy
 from jasr.frontend import Analysis
+from jasr.frontend.cepstra import cosine_basis
 from jasr.graphs.compilation import transition_weights
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
@@ -110,6 +111,30 @@ def changepoints(
     return np.r_[bounds[0], (shares * places).sum(1) / shares.sum(1), bounds[-1]]
 
 
+def _by_loudness(
+    analysis: Analysis,
+    spectra: Float[np.ndarray, "T C"],
+    bounds: Float[np.ndarray, " 3"],
+    reach: int,
+    deviation: float,
+) -> float:
+    """The middle one of three bounds, between a pause and a word.
+
+    In logs, a word would seem to last for as long as its echo is over the background, however faint that is. So
+    bands are measured as the ear does, by the cube root of their power.
+    """
+    options, here = analysis.options, round(bounds[1])
+    first = max(0, min(max(round(bounds[0]), here - reach), here - 1))
+    cepstra = spectra[first : max(min(round(bounds[2]), here + reach), here + 1)].astype(np.float64)
+    if len(cepstra) < 2:
+        return bounds[1]
+    if options.use_energy:
+        cepstra[:, 0] *= np.sqrt(options.mel_bins)
+    bands = cepstra @ cosine_basis(options.cepstra, options.mel_bins)
+    local = np.array([0, bounds[1] - first, len(bands)])
+    return first + changepoints(np.exp((bands - bands.mean()) / 3), local, np.array([deviation]), reach)[1]
+
+
 def _in_order(bounds: Float[np.ndarray, " N+1"]) -> Float[np.ndarray, " N+1"]:
     """Neighbours that have crossed, or nearly, share the way back, so that each phone has half a frame."""
     least = np.arange(len(bounds)) / 2
@@ -121,13 +146,16 @@ def exact_bounds(
     model: Model, speech: FeatureSet, cepstra: FeatureSet, paths: Sequence[Hypothesis]
 ) -> list[Float[np.ndarray, " phones+1"]]:
     """Each path's `phone_bounds`, in frames and fractions of one. `speech` was made from the raw `cepstra`."""
-    seconds, refined = model.frame_seconds / model.subsampling, []
+    analysis, seconds, refined = model.front_end.analysis, model.frame_seconds / model.subsampling, []
+    reach, has_bands = max(2, round(_REACH / seconds)), analysis.kind == "mfcc" and not analysis.stored_width
     for path, rows, frames in zip(paths, posterior_bounds(model, speech, paths), cepstra.frames, strict=True):
-        bounds = np.minimum(rows * model.subsampling, len(frames))
+        bounds = means = np.minimum(rows * model.subsampling, len(frames))
         if len(path.phones) > 1:
-            is_pause = np.array(path.phones) == SILENCE_PHONE
-            deviations = np.where(is_pause[:-1] | is_pause[1:], _PAUSE_DEVIATION, _DEVIATION) / seconds
-            spectra = _spectra(model.front_end.analysis, frames)
-            bounds = changepoints(spectra, bounds, deviations, max(2, round(_REACH / seconds)))
+            is_pause, spectra = np.array(path.phones) == SILENCE_PHONE, _spectra(analysis, frames)
+            at_pause = is_pause[:-1] | is_pause[1:]
+            deviations = np.where(at_pause, _PAUSE_DEVIATION, _DEVIATION) / seconds
+            bounds = changepoints(spectra, means, deviations, reach)
+            for at in np.flatnonzero(at_pause & has_bands):
+                bounds[at + 1] = _by_loudness(analysis, spectra, means[at : at + 3], reach, deviations[at])
         refined.append(_in_order(bounds))
     return refined

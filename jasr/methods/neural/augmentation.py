@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from jasr.data import FeatureSet
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
+from jasr.frontend.cepstra import cosine_basis
 from jasr.methods.neural.features import Inputs
 from jasr.runtime import log
 
@@ -41,9 +42,7 @@ class SpecAugment:
 
     def _lost_bands(self, cepstra: Float[np.ndarray, "T C"], rng: np.random.Generator) -> np.ndarray:
         """What the cepstra lose when a band of their spectrum is set to its mean."""
-        angles = np.outer(np.arange(cepstra.shape[1]), np.arange(_BANDS) + 0.5) * np.pi / _BANDS
-        cosines = np.cos(angles, dtype=np.float32)
-        cosines /= np.linalg.norm(cosines, axis=1, keepdims=True)
+        cosines = cosine_basis(cepstra.shape[1], _BANDS)
         count, lost = max(1, round(len(cepstra) * self.frame_seconds / _STRETCH_SECONDS)), []
         for stretch in np.array_split(cepstra - cepstra.mean(0), count):
             width = min(_BANDS, round(rng.uniform(0, 2 * self.settings.band_masks * _BANDS)))

@@ -29,9 +29,9 @@ _WIDEST_CHAIN = 3
 
 
 class _Arcs(NamedTuple):
-    """`forward(values)` gives what arrives. `backward(values, arriving, occupancy)` gives the frame before's."""
+    """`forward(padded values)` gives what arrives. `backward(values, arriving, occupancy)` gives the frame before's."""
 
-    forward: Callable[[Values], Values]
+    forward: Callable[[Array], Values]
     backward: Callable[[Values, Values, Values], Values]
 
 
@@ -43,8 +43,8 @@ def _chain_arcs(graphs: Graph) -> _Arcs:
     """Where row k of the arcs comes from k + 1 states back, as in CTC, shifts take the place of gathers."""
     weights = [jnp.transpose(graphs.loops), *jnp.moveaxis(graphs.weights, 0, 2)]
 
-    def forward(values: Values) -> Values:
-        return log_sum([_shifted(values, step, -jnp.inf) + row for step, row in enumerate(weights)])
+    def forward(padded: Array) -> Values:
+        return log_sum([padded[_WIDEST_CHAIN - step :][: len(row)] + row for step, row in enumerate(weights)])
 
     def backward(values: Values, arriving: Values, occupancy: Values) -> Values:
         arriving = jnp.where(arriving == -jnp.inf, jnp.inf, arriving)
@@ -81,7 +81,8 @@ def _sum_and_shares(terms: list[Array]) -> tuple[Array, list[Array]]:
 def _any_arcs(graphs: Graph) -> _Arcs:
     graph = _side_by_side(graphs)
 
-    def forward(values: Values) -> Values:
+    def forward(padded: Array) -> Values:
+        values = padded[_WIDEST_CHAIN:]
         return propagate(graph, values.ravel(), lambda terms: (log_sum(terms), None))[0].reshape(values.shape)
 
     def backward(values: Values, _: Values, occupancy: Values) -> Values:
@@ -127,12 +128,16 @@ def live_frames(frames: int, lengths: Int[Array, " B"]) -> Bool[Array, "T B"]:
 
 def _forward(graphs: Graph, emitted: Array, lengths: Array) -> tuple[Array, Any]:
     def run(arcs: _Arcs) -> tuple[Array, Array]:
-        def step(arriving: Values, scores: Values) -> tuple[Values, Any]:
-            peaks = finite_or_zero((values := arriving + scores).max(0))
-            return arcs.forward(values - peaks), (arriving, peaks)
+        def step(padded: Array, frame: tuple[Values, Array]) -> tuple[Array, Any]:
+            arriving = jnp.maximum(arcs.forward(padded), initial + frame[1])
+            peaks = finite_or_zero((values := arriving + frame[0]).max(0))
+            return padded.at[_WIDEST_CHAIN:].set(values - peaks), (arriving, peaks)
 
+        # The values carry their padding from frame to frame, since a loop that pads as it goes is not vectorised.
+        initial, shape = jnp.transpose(graphs.initial), (_WIDEST_CHAIN + emitted.shape[1], len(lengths))
+        may_start = jnp.full(len(emitted), -jnp.inf, emitted.dtype).at[0].set(0)
         # Like the scores, so that under `shard_map` it varies over the same devices.
-        return jax.lax.scan(step, jnp.transpose(graphs.initial) + jnp.zeros_like(emitted[0]), emitted)[1]
+        return jax.lax.scan(step, jnp.full_like(emitted, -jnp.inf, shape=shape), (emitted, may_start))[1]
 
     arriving, peaks = _over_arcs(graphs, run)
     last = lengths - 1, slice(None), jnp.arange(len(lengths))
@@ -147,12 +152,17 @@ def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, Non
 
     def run(arcs: _Arcs) -> Array:
         def step(later: tuple[Values, Values], frame: tuple) -> tuple[Any, Values]:
-            scores, arrived, peak, time = frame
-            occupancy = arcs.backward(arrived + scores - peak, *later)
-            occupancy = jnp.where(time < lengths - 1, occupancy, (time == lengths - 1) * ending)
+            scores, arrived, peak, is_last = frame
+            occupancy = arcs.backward(arrived + scores - peak, *later) + is_last * ending
             return (arrived, occupancy), occupancy
 
-        frames = emitted, arriving, peaks, jnp.arange(len(emitted))
+        # As floats, since a loop that chooses by them is not vectorised.
+        frames = (
+            emitted,
+            arriving,
+            peaks,
+            jax.nn.one_hot(lengths - 1, len(emitted), axis=0, dtype=ending.dtype),
+        )
         return jax.lax.scan(step, (jnp.zeros_like(ending),) * 2, frames, reverse=True)[1]
 
     occupancy = _over_arcs(graphs, run)

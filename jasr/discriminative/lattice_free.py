@@ -118,7 +118,9 @@ def _stacked_totals(
     validity = check_scores(graphs._replace(emissions=graphs.emissions.ravel()), scores[0])
     graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, graphs))
     # Whole rows of frames are copied, which is much quicker than picking each frame's columns.
-    emitted = jax.vmap(take_rows)(scores.swapaxes(1, 2), graphs.emissions).T
+    (count, frames, width), columns = scores.shape, graphs.emissions.T
+    rows = take_rows(scores.swapaxes(1, 2).reshape(-1, frames), (columns + width * jnp.arange(count)).ravel())
+    emitted = rows.T.reshape(frames, *columns.shape)
     if isinstance(paths, AlignedNumerator):
         times = jnp.arange(len(emitted))[:, None, None]
         emitted = jnp.where((times >= paths.starts.T) & (times < paths.ends.T), emitted, -jnp.inf)

@@ -5,8 +5,9 @@ from jasr.api.aligner import train_aligner
 from jasr.api.check import check_corpus
 from jasr.api.ctc import CtcRecognizer
 from jasr.api.inputs import read_corpus
+from jasr.api.outputs import write_alignments
 from jasr.api.recognizer import Recognizer, Transcription, load
-from jasr.api.scoring import error_rate, read_transcripts
+from jasr.api.scoring import compare_alignments, error_rate, read_transcripts
 from jasr.api.training import train
 from jasr.data.utterance import Utterance
 from jasr.decoding import Search

@@ -4,8 +4,7 @@ import importlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from jasr import get_config, read_corpus
-from jasr.api.scoring import compare_alignments
+from jasr import compare_alignments, get_config, read_corpus
 from jasr.benchmarks.commands import seconds_of, training
 from jasr.benchmarks.measurement import Bench, Row, cpu_time_of
 from jasr.benchmarks.open_english import language_flags

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jasr
 from jasr import Alignment, InputError, Utterance
-from jasr.api import outputs
 from jasr.runtime import listing, log
 
 _MOST_WARNINGS = 20
@@ -19,7 +19,7 @@ def write_alignments(
     **options: Any,
 ) -> None:
     """`options` are those of `jasr.write_alignments`. `skipped` has what the corpus's reader warned of."""
-    outputs.write_alignments(alignments, output, corpus, skipped=skipped, **options)
+    jasr.write_alignments(alignments, output, corpus, skipped=skipped, **options)
     reasons: dict[str, list[str]] = {"ok": [], "suspect": [], "failed": []}
     for key, alignment in alignments.items():
         reasons[alignment.status].append(f"{key}: {alignment.reason.rstrip('.')}")

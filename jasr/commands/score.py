@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jasr
-from jasr.api.scoring import compare_alignments
+from jasr import compare_alignments
 from jasr.files.audio import SUFFIXES
 from jasr.runs import Results
 from jasr.runtime import Table, log, print_table

@@ -10,9 +10,7 @@ import soundfile
 from praatio import textgrid
 
 import jasr
-from jasr import Alignment, Span
-from jasr.api.outputs import write_alignments
-from jasr.api.scoring import compare_alignments
+from jasr import Alignment, Span, compare_alignments, write_alignments
 from tests.tones import RATE, say, tones_config
 
 FORMATS = "textgrid,ctm,json,csv,srt"

@@ -2,7 +2,7 @@ import pytest
 from jasr.third_party import pocketsphinx_peer
 
 import jasr
-from jasr.api.scoring import compare_alignments
+from jasr import compare_alignments
 
 
 @pytest.mark.real_data

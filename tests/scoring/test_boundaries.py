@@ -6,7 +6,7 @@ import soundfile
 from praatio import textgrid
 
 import jasr
-from jasr.api.scoring import compare_alignments
+from jasr import compare_alignments
 from jasr.commands.score import are_alignments, run_comparison
 
 WORDS = "1600 4800 dark\n4800 9600 water\n"

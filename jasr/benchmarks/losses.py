@@ -76,7 +76,9 @@ def _lfmmi(with_network: bool) -> Callable[[], Any]:
         return loss(network.in_training(frames, keys), *graphs)
 
     function, inputs = (
-        (step, (network, frames)) if with_network else (loss, (network.in_training(frames, keys),))
+        (step, (network, frames))
+        if with_network
+        else (loss, (network.in_training(jnp.asarray(frames), keys),))
     )
     return functools.partial(jax.jit(jax.grad(function)), *jax.device_put((*inputs, numerators, denominator)))
 

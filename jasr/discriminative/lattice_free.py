@@ -124,7 +124,7 @@ def _stacked_totals(
     if isinstance(paths, AlignedNumerator):
         times = jnp.arange(len(emitted))[:, None, None]
         emitted = jnp.where((times >= paths.starts.T) & (times < paths.ends.T), emitted, -jnp.inf)
-    return validity * log_totals(graphs, emitted, lengths)
+    return log_totals(graphs, emitted, lengths) * validity
 
 
 def _shared_totals(
@@ -141,7 +141,7 @@ def _shared_totals(
         return _stacked_totals(copies, scores, lengths)
     validity = check_scores(denominator.graph, scores[0])
     graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, denominator))
-    return validity * leaky_log_totals(leak, *graphs, scores.transpose(1, 2, 0), lengths)
+    return leaky_log_totals(leak, *graphs, scores.transpose(1, 2, 0), lengths) * validity
 
 
 def ctc_loss(

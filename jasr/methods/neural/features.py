@@ -91,11 +91,12 @@ def inputs_of(front_end: FrontEnd, raw: FeatureSet, listener: Listener) -> Input
     """`front_end` is a `network_front_end`."""
     projection, fitted = front_end.find(Projection), front_end.find(GaussianTransforms)
     cepstra = front_end.before(projection or fitted).features(raw, listener)
-    features, maps = projection.apply(cepstra) if projection else cepstra, [None] * len(cepstra)
+    features = projection.apply(cepstra) if projection else cepstra
+    maps: Sequence[AffineRows | None] = [None] * len(cepstra)
     if fitted:
         features, maps = fitted.fitted(features, listener)
     rest = front_end.transforms[front_end.transforms.index(fitted) + 1 :] if fitted else ()
     features = FrontEnd(front_end.analysis, rest).features(features, listener) if rest else features
-    matrix = np.float32(projection.matrix) if projection else np.zeros((0, 0), np.float32)
+    matrix = np.asarray(projection.matrix if projection else np.zeros((0, 0)), np.float32)
     has_bands = not front_end.analysis.stored_width and len(matrix) == features.frames[0].shape[1]
     return Inputs(features, cepstra if has_bands else None, matrix, maps)

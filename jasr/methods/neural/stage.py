@@ -1,7 +1,7 @@
 """The stage `neural`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,8 @@ class Neural(Stage):
     The model before it gives the features and the alignments, which the numerators may leave by a tolerance.
     """
 
-    defaults: Any = dict(network="tdnn", layers=10, width=384, bottleneck=64, subsampling=3, dropout=0.1)
+    defaults: ClassVar[dict[str, Any]] = dict(network="tdnn", layers=10, width=384, bottleneck=64)
+    defaults |= dict(subsampling=3, dropout=0.1)
     defaults |= dict(tree=dict(states=600, min_frames=50.0), denominator=dict(order=4, histories=400))
     defaults |= dict(loss="lfmmi", tolerance=2, leak=0.1, output_penalty=5e-5, cross_entropy_weight=0.1)
     defaults |= dict(epochs=5, batch=16, chunk=128, learning_rate=0.003, weight_decay=0.1)

@@ -3,28 +3,26 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from jasr.alignment.aligner import METHODS
-from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
-from jasr.data import FeatureSet
 from jasr.errors import InputError
-from jasr.graphs.network import pronunciations_of, spoken_forms
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.models import GaussianScorer, Model, Weights
 from jasr.models.model import phone_bigram
 from jasr.runtime import hosts, register
 from jasr.training.data import TrainingData
+from jasr.training.flat_start import even_posteriors, rough_word_frames
 from jasr.training.rules import Rule, number_rules, one_of
 from jasr.training.stage import Stage
 from jasr.training.trainer import Trainer, Training, flat_gaussians
 from jasr.training.tuning import PHONE_WEIGHTS, tuned
 from jasr.training.tying import TREE, tie_states
-from jasr.tying.tree import SILENCE_PHONE, monophone_tree
+from jasr.tying.tree import monophone_tree
 
 # For stages that learn a transform, which favours directions in which the training speakers happen to agree.
 HIGH_FLOOR = 0.3
@@ -82,27 +80,14 @@ class EmStage(Stage):
         return self.fold_in(training, data, self.trainer.marking(held_out_included=True))
 
 
-def _even_posteriors(model: Model, speech: FeatureSet) -> list[SparsePosteriors]:
-    """The flat start: each utterance shared evenly among its shortest pronunciations' monophone states."""
-    pronunciations = pronunciations_of(model.lexicon, model.phones)
-
-    def spread(words: Sequence[str], frames: int) -> SparsePosteriors:
-        forms = (spoken_forms(word, pronunciations) for word in words)
-        shortest = [min((unit.phones for unit in units), key=len) for units in forms]
-        states = ~model.tree.roots[[SILENCE_PHONE, *itertools.chain(*shortest), SILENCE_PHONE]].ravel()
-        places = np.arange(frames) * len(states) // frames
-        return hard_posteriors(states[places], np.diff(places, prepend=-1) > 0)
-
-    return [spread(said.words or (), frames) for said, frames in zip(speech.utterances, speech.lengths)]
-
-
 @register("mono")
 class Monophones(EmStage):
     """From a flat start. There is no model before it."""
 
     defaults = EmStage.defaults | dict(iterations=14, realign=(1, 2, 3, 4, 5, 7, 9, 12), components=8)
-    defaults |= dict(gaussians=1000, frames=200_000, tuning_frames=15_000)
-    rules, rank, is_default, shares_hosts, untuned_joins = em_rules(defaults), 0, True, True, "never"
+    defaults |= dict(gaussians=1000, frames=200_000, tuning_frames=15_000, start="even")
+    rules = em_rules(defaults) | {"start": one_of(("even", "rough"))}
+    rank, is_default, shares_hosts, untuned_joins = 0, True, True, "never"
 
     def train(self, model: Model, data: TrainingData) -> Training:
         config, sample = self.config, data.train.sample(self.settings.frames, self.config.seed)
@@ -127,7 +112,8 @@ class Monophones(EmStage):
             g2p=data.g2p,
         )
         speech = model.front_end.features(data.train).among(sample)
-        return self.trainer.run(Training(model, speech, _even_posteriors(model, speech)))
+        times = rough_word_frames(model, sample.local) if self.settings.start == "rough" else {}
+        return self.trainer.run(Training(model, speech, even_posteriors(model, speech, times)))
 
 
 @register("tri")

@@ -20,16 +20,19 @@ _TILE = 128
 
 
 class Chain(NamedTuple):
-    """States in a row, from a pause to a pause. `weights[k, s]` is the log weight of the arc from s - k into s."""
+    """States in a row. `weights[k, s]` is the log weight of the arc from s - k into s.
+
+    The first and last are pauses, in which paths lie before the first frame and after the last.
+    """
 
     classes: Int[np.ndarray, " S"]  # Pauses are of class 0.
     weights: Float[np.ndarray, "3 S"]
 
 
 class Occupancy(NamedTuple):
-    """Each class's weighted sum of the frames; and each frame's likeliest state, chance of a pause, and mean score."""
+    """Each state's weighted sum of the frames; and each frame's likeliest state, chance of a pause, and mean score."""
 
-    sums: Float[np.ndarray, "classes E"]
+    sums: Float[np.ndarray, "S E"]
     states: Int[np.ndarray, " T"]
     pauses: Float[np.ndarray, " T"]
     scores: Float[np.ndarray, " T"]
@@ -132,5 +135,4 @@ def occupancy(
         backward, sums, states, pauses, scores = jax.device_get(outputs)
         by_state[first : first + band] += sums
         by_frame.append((first + states, pauses, scores))
-    np.add.at(by_class := np.zeros(slopes.shape), classes, by_state)
-    return Occupancy(by_class, *(np.concatenate(field)[:length] for field in zip(*by_frame[::-1])))
+    return Occupancy(by_state[:size], *(np.concatenate(field)[:length] for field in zip(*by_frame[::-1])))

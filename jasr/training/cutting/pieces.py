@@ -20,13 +20,14 @@ from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
 from jasr.frontend.cepstra import Timelines, compute_cepstra
 from jasr.runtime import hosts, listing, log, progress, warn
-from jasr.training.cutting.rough_alignment import FRAME_SECONDS, RoughAligner, RoughAlignment
+from jasr.training.cutting.rough_alignment import RoughAligner, RoughAlignment, pool_size, pooled
 from jasr.training.data import TrainingData
 
 # In seconds. What is longer than any sentence of the usual corpora is cut, into pieces of about a sentence.
 _LONGEST_UNCUT, _LONGEST_PIECE, _SHORTEST_PIECE = 40.0, 12.0, 2.0
 # A longer pause is always cut, since it may hold speech that the text lacks. So much is left on each side of a cut.
 _LONGEST_PAUSE, _KEPT_PAUSE = 1.5, 0.3
+_LAST_WORD = 0.35
 # Recordings are aligned in groups of about so much speech. Short utterances make up for a small first group.
 _GROUP_SECONDS, _LEAST_SECONDS = 1200.0, 300.0
 # Part of each cache file's name. Raise it when the cuts change.
@@ -56,7 +57,8 @@ def is_long(speech: FeatureSet, analysis: Analysis) -> Bool[np.ndarray, " U"]:
 
 def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " words"]) -> Iterator[slice]:
     """Parts the words at their longest pause, again and again, until each part is short enough."""
-    pending = [(0, len(starts))]
+    # Speakers slow down before a pause. A short word there is more often the next one, mistaken for a breath.
+    trust, pending = np.minimum((ends - starts) / _LAST_WORD, 1) ** 3, [(0, len(starts))]
     while pending:
         first, last = pending.pop()
         pauses = starts[first + 1 : last] - ends[first : last - 1]
@@ -67,17 +69,18 @@ def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " wo
         shorter_sides = np.minimum(
             ends[first : last - 1] - starts[first], ends[last - 1] - starts[first + 1 : last]
         )
+        merits = pauses * trust[first : last - 1] * np.minimum(shorter_sides / _SHORTEST_PIECE, 1)
         # Of equal pauses, the one nearest the middle.
-        merits = pauses * np.minimum(shorter_sides / _SHORTEST_PIECE, 1) + 1e-6 * shorter_sides
+        merits += 1e-6 * shorter_sides
         cut = first + 1 + int(np.argmax(pauses if is_short else merits))
         pending += [(cut, last), (first, cut)]
 
 
-def _pieces(alignment: RoughAlignment, timeline: Timeline, pooled: int, seconds: float) -> list[_Piece]:
-    """Without those whose words do not fit. A frame of the alignment is `pooled` frames of so many `seconds`."""
+def _pieces(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: float) -> list[_Piece]:
+    """Without those whose words do not fit. A frame of the alignment is `size` frames of so many `seconds`."""
     starts, lasts = (
         seconds * timeline.frames.take(frames, mode="clip")
-        for frames in (pooled * alignment.starts, pooled * alignment.ends - 1)
+        for frames in (size * alignment.starts, size * alignment.ends - 1)
     )
     ends = np.maximum(lasts + seconds, starts)
     middles = np.concatenate([[0], (ends[:-1] + starts[1:]) / 2, [timeline.duration]])
@@ -116,22 +119,18 @@ def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, li
     """By id. A recording shares them with its copies, which have its origin and words."""
     analysis, aligner, pieces = data.front_end.analysis, RoughAligner(data.lexicon), {}
     seconds, groups = _frame_seconds(analysis), _groups(speech, analysis)
-    pooled = max(1, round(FRAME_SECONDS / seconds))
+    size = pool_size(seconds)
     for group in progress(groups, "cutting", len(groups)):
         # The cache does not say where quiet was cut.
         cepstra = compute_cepstra(group, analysis, {}, timelines := Timelines())
-        cepstra = cepstra.take(np.flatnonzero(cepstra.lengths >= 2 * pooled))
-        frames = [
-            each[: len(each) // pooled * pooled].reshape(-1, pooled, each.shape[1]).mean(1)
-            for each in cepstra.frames
-        ]
+        frames = [pooled(each, size) for each in cepstra.frames]
         alignments = (
             aligner.align(frames, [said.words or () for said in cepstra.utterances]) if frames else []
         )
         for said, length, alignment in zip(cepstra.utterances, cepstra.lengths, alignments):
             if alignment:
                 timeline = timelines.get(said.id) or Timeline(np.arange(length), length * seconds)
-                pieces[said.origin, said.words] = _pieces(alignment, timeline, pooled, seconds)
+                pieces[said.origin, said.words] = _pieces(alignment, timeline, size, seconds)
     long = speech.take(np.flatnonzero(is_long(speech, analysis)))
     return {said.id: pieces.get((said.origin, said.words), []) for said in long.utterances}
 

@@ -19,9 +19,9 @@ from jasr.runtime import parallel_map
 from jasr.training.cutting.broad_classes import likely_sound
 from jasr.training.cutting.chain import Chain, Occupancy, occupancy
 
-FRAME_SECONDS = 0.03
-# In nats a frame. Read English has 0.5 to 0.9 under its own text, and about 0.1 under another.
-_LEAST_MARGIN = 0.25
+_FRAME_SECONDS = 0.03
+# In nats a frame. Read English has about 1 under its own text, and up to 0.2 under another.
+_LEAST_MARGIN = 0.35
 
 # In frames: the least that is first taken for a pause, and about how long a state should last.
 _LEAST_PAUSE, _STATE_FRAMES = 5, 3
@@ -45,6 +45,9 @@ _LOST_RUNS, _RUN = 3, 30
 # Sums of [x, x², 1] over frames x.
 Moments = Float[np.ndarray, "*classes 2*D+1"]
 Powers = Float[np.ndarray, "T 2*D+1"]
+# Each recording's `pooled` cepstra, of which the first is like an energy; and its words, at least one.
+Frames = Sequence[Float[np.ndarray, "T D"]]
+Texts = Sequence[Sequence[str]]
 
 
 class RoughAlignment(NamedTuple):
@@ -74,6 +77,16 @@ class RoughAlignment(NamedTuple):
     def is_lost(self) -> bool:
         runs = self.doubtful([slice(first, first + _RUN) for first in range(0, len(self.starts), _RUN)])
         return bool(np.convolve(runs, np.ones(_LOST_RUNS + 1)).max() >= _LOST_RUNS)
+
+
+def pool_size(frame_seconds: float) -> int:
+    """How many frames make one of the rough alignment's."""
+    return max(1, round(_FRAME_SECONDS / frame_seconds))
+
+
+def pooled(frames: Float[np.ndarray, "T D"], size: int) -> Float[np.ndarray, "rows D"]:
+    whole = np.pad(frames, ((0, -len(frames) % size), (0, 0)), "edge")
+    return whole.reshape(-1, size, frames.shape[1]).mean(1)
 
 
 def _quiet(energies: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " T"]:
@@ -121,6 +134,7 @@ class _Recording:
         self.chain = _chain(words, elapsed[-1] / sum(map(len, words)))
         self.states, self.quiet = elapsed * len(self.chain.classes) // max(elapsed[-1], 1), 1.0 * quiet
         self.counts: Occupancy | None = None
+        self.scored_by: Moments = np.zeros((0, powers.shape[1]))
 
     def _occupancy(self, chain: Chain, moments: Moments, band: int) -> tuple[Occupancy | None, np.ndarray]:
         """And for each frame, how likely it is quiet if it is in a pause."""
@@ -143,19 +157,36 @@ class _Recording:
         self.scored_by = moments
         return moved
 
+    def word_frames(self) -> Int[np.ndarray, "2 words"]:
+        states, pauses = np.maximum.accumulate(self.states), np.flatnonzero(self.chain.classes == 0)
+        return np.searchsorted(states, [pauses[:-1] + 1, pauses[1:]])
+
+    def _fit(self, counts: Occupancy) -> Float[np.ndarray, " T"]:
+        """Each frame's score, less the cost of the phones passed over to reach it."""
+        phones = np.cumsum(self.chain.classes > 0)[np.maximum.accumulate(counts.states)]
+        skipped = np.diff(phones, prepend=0) - (self.chain.classes[counts.states] > 0)
+        return counts.scores - _SKIP_PENALTY * np.maximum(skipped, 0)
+
     def alignment(self) -> RoughAlignment | None:
         if not self.counts:
             return None
-        states, is_pause = np.maximum.accumulate(self.states), self.chain.classes == 0
-        pauses, backwards = np.flatnonzero(is_pause), self.chain.classes.copy()
+        is_pause, backwards = self.chain.classes == 0, self.chain.classes.copy()
         backwards[~is_pause] = backwards[~is_pause][::-1]
         control, _ = self._occupancy(self.chain._replace(classes=backwards), self.scored_by, _NARROW)
         # Each parameter gains about a nat on the frames that it was fitted to, which matters if classes are many.
         frames, parameters = self.scored_by[1:, -1], self.powers.shape[1] - 1
         overfitting = parameters * (frames / (frames + _PRIOR_FRAMES)).sum() / max(frames.sum(), 1)
-        margins = self.counts.scores - (control or self.counts).scores - overfitting
-        starts, ends = np.searchsorted(states, pauses[:-1] + 1), np.searchsorted(states, pauses[1:])
+        margins = self._fit(self.counts) - self._fit(control or self.counts) - overfitting
+        starts, ends = self.word_frames()
         return RoughAlignment(starts, ends, margins)
+
+
+def _moments(recordings: Sequence[_Recording], earlier: Moments) -> Moments:
+    moments = earlier.copy()
+    for recording in recordings:
+        if recording.counts:
+            np.add.at(moments, recording.chain.classes, recording.counts.sums)
+    return moments
 
 
 def _train(recordings: Sequence[_Recording], moments: Moments, earlier: Moments) -> Moments:
@@ -164,7 +195,7 @@ def _train(recordings: Sequence[_Recording], moments: Moments, earlier: Moments)
     for iteration in range(_MOST_ITERATIONS):
         realign = functools.partial(_Recording.realign, moments=moments, band=_WIDE)
         moved = sum(parallel_map(realign, recordings))
-        moments = sum((recording.counts.sums for recording in recordings if recording.counts), earlier)
+        moments = _moments(recordings, earlier)
         if iteration and moved <= _MOST_MOVING * frames:
             break
     return moments
@@ -184,7 +215,7 @@ class RoughAligner:
         phones = max(entries, key=lambda entry: entry.probability).phones if entries else (GARBAGE,)
         return phones * _PHONES_AN_UNKNOWN_WORD if phones == (GARBAGE,) else phones
 
-    def _recordings(self, frames: Sequence[np.ndarray], texts: Sequence[Sequence[str]]) -> list[_Recording]:
+    def _recordings(self, frames: Frames, texts: Texts) -> list[_Recording]:
         quiets = [_quiet(each[:, 0]) for each in frames]
         spoken = [list(map(self._phones, words)) for words in texts]
         if not self._states_a_phone:
@@ -207,23 +238,30 @@ class RoughAligner:
         means = means[:, :width]
         return _EARLIER_FRAMES * np.column_stack([means, 1 + means**2, np.ones(len(means))])
 
-    def align(
-        self, frames: Sequence[Float[np.ndarray, "T D"]], texts: Sequence[Sequence[str]]
-    ) -> list[RoughAlignment | None]:
-        """Of cepstra that are `FRAME_SECONDS` apart, the first like an energy. None where the text fits badly."""
+    def _trained_on(self, frames: Frames, texts: Texts) -> tuple[list[_Recording], Moments, Moments]:
+        """The aligned recordings; the moments with theirs, and without."""
         recordings, width = self._recordings(frames, texts), frames[0].shape[1]
         earlier = np.zeros((1 + len(self._classes), 2 * width + 1))
         if self._earlier is not None:
             earlier[: len(self._earlier)] = self._earlier
-        moments = _train(recordings, self._hints(width) if self._earlier is None else earlier, earlier)
+        start = self._hints(width) if self._earlier is None else earlier
+        return recordings, _train(recordings, start, earlier), earlier
+
+    def word_frames(self, frames: Frames, texts: Texts) -> list[Int[np.ndarray, "2 words"] | None]:
+        """Each word's first frame and end, however well it fits. None where there is no path."""
+        recordings, _, _ = self._trained_on(frames, texts)
+        return [recording.word_frames() if recording.counts else None for recording in recordings]
+
+    def align(self, frames: Frames, texts: Texts) -> list[RoughAlignment | None]:
+        """None where the text fits badly."""
+        recordings, moments, earlier = self._trained_on(frames, texts)
         alignments = list(parallel_map(_Recording.alignment, recordings))
         if lost := [each for each, first in zip(recordings, alignments) if not first or first.is_lost()]:
             list(parallel_map(functools.partial(_Recording.realign, moments=moments, band=_WIDEST), lost))
             moments = _train(recordings, moments, earlier)
             alignments = list(parallel_map(_Recording.alignment, recordings))
         trusted = [each if each and each.margin() >= _LEAST_MARGIN else None for each in alignments]
-        sums = [each.counts.sums for each, alignment in zip(recordings, trusted) if alignment and each.counts]
-        if sums:
-            moments = sum(sums, earlier)
+        if any(trusted):
+            moments = _moments(list(itertools.compress(recordings, trusted)), earlier)
             self._earlier = moments * _EARLIER_FRAMES / max(moments[1:, -1].sum(), _EARLIER_FRAMES)
         return trusted

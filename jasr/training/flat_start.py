@@ -1,0 +1,51 @@
+"""The first alignment of all, which no model of ours has made."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import Int
+
+from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
+from jasr.data import FeatureSet, Utterance
+from jasr.graphs.network import pronunciations_of, spoken_forms
+from jasr.models import Model
+from jasr.training.cutting.rough_alignment import RoughAligner, pool_size, pooled
+from jasr.tying.tree import SILENCE_PHONE
+
+# By utterance id: each word's first frame, and its end.
+WordFrames = Mapping[str, Int[np.ndarray, "2 words"]]
+
+
+def rough_word_frames(model: Model, cepstra: FeatureSet) -> WordFrames:
+    """Minutes of speech are too few for monophones to mend an even spread over whole sentences."""
+    if not (cepstra := cepstra.where(lambda utterance: bool(utterance.words))):
+        return {}
+    size, texts = pool_size(model.frame_seconds), [said.words or () for said in cepstra.utterances]
+    times = RoughAligner(model.lexicon).word_frames(
+        [pooled(frames, size) for frames in cepstra.frames], texts
+    )
+    return {said.id: size * frames for said, frames in zip(cepstra.utterances, times) if frames is not None}
+
+
+def even_posteriors(model: Model, speech: FeatureSet, times: WordFrames) -> list[SparsePosteriors]:
+    """Each utterance shared evenly among its shortest pronunciations' states, word by word if it has `times`."""
+    pronunciations, pause = pronunciations_of(model.lexicon, model.phones), (SILENCE_PHONE,)
+
+    def spread(said: Utterance, frames: int) -> SparsePosteriors:
+        forms = (spoken_forms(word, pronunciations) for word in said.words or ())
+        words = [min((unit.phones for unit in units), key=len) for units in forms]
+        if said.id in times:
+            stretches = [pause, *itertools.chain.from_iterable((word, pause) for word in words)]
+            lengths = np.diff(times[said.id].T.ravel().clip(max=frames), prepend=0, append=frames)
+        else:
+            stretches, lengths = [(*pause, *itertools.chain(*words), *pause)], np.array([frames])
+        states = ~model.tree.roots[list(itertools.chain(*stretches))].ravel()
+        counts = model.tree.roots.shape[1] * np.array(list(map(len, stretches)))
+        shares = zip(np.cumsum(counts) - counts, counts, lengths)
+        places = np.concatenate(
+            [first + np.arange(length) * count // max(length, 1) for first, count, length in shares]
+        )
+        return hard_posteriors(states[places], np.diff(places, prepend=-1) > 0)
+
+    return list(map(spread, speech.utterances, speech.lengths))

@@ -1,20 +1,131 @@
 """Training a model to align with, on the speech that is to be aligned."""
 
+import dataclasses
+import itertools
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
 from ml_collections import ConfigDict
 
-from jasr.api.inputs import Corpus, PathLike
+from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
 from jasr.api.recognizer import Recognizer
-from jasr.api.training import train
-from jasr.language.lexicon import Lexicon
-from jasr.runs.config import default_config, keep_weights
+from jasr.api.training import announce, train_in
+from jasr.data import Utterance
+from jasr.data.screening import UNKNOWN_WORD_POLICIES, transcribed
+from jasr.errors import InputError
+from jasr.files import Reading
+from jasr.language.lexicon import GARBAGE, Lexicon, Pronunciation, as_lexicon, grapheme_lexicon, read_lexicon
+from jasr.language.spelling import is_tag
+from jasr.language.written import TranscriptReader, WrittenWord, has_digits
+from jasr.runs import default_config, keep_weights, read_training_data
+from jasr.runs.corpus_list import graphemes_for
+from jasr.runs.pipeline import ModelStore, train_stages
+from jasr.runs.workdir import open_workdir
+from jasr.runtime import log, showing_progress, warn
+from jasr.training import TrainingData
+
+# Seconds of speech, for each phone or letter that is said: the least to train on, and the least to align well.
+_LEAST_SECONDS, _AMPLE_SECONDS = 1.0, 5.0
+# More phones than this are syllables or the like, whose contexts matter little and are too many.
+_MOST_TIED_PHONES, _GAUSSIANS_A_PHONE = 300, 12
+# In training, what stands for a note such as [laughs], or a number that cannot be read.
+_ANY_SOUND = "<unk>"
 
 
-def _aligner_config(unknown_words: str, encoding: str) -> ConfigDict:
+def _in_letters(words: Iterable[str]) -> Lexicon:
+    """Without notes, numbers and signs, whose characters say nothing of their sound."""
+    lexicon: Lexicon = {}
+    for word, (entry,) in grapheme_lexicon(
+        word for word in words if not (is_tag(word) or has_digits(word))
+    ).items():
+        letters = (
+            unit for unit in entry.phones if unit != "hash" and unicodedata.category(unit[0])[0] in "LM"
+        )
+        # A Hangul syllable is two or three letters, which Unicode can take apart.
+        parted = (unicodedata.normalize("NFD", unit) if "가" <= unit <= "힣" else [unit] for unit in letters)
+        if phones := tuple(itertools.chain.from_iterable(parted)):
+            lexicon[word] = (Pronunciation(phones),)
+    return lexicon
+
+
+def _as_spoken(
+    corpus: Sequence[Utterance], lexicon: Lexicon | None, language: str | None, unknown_words: str
+) -> tuple[list[Utterance], Lexicon]:
+    """Each word in its likeliest reading. A lexicon that is made here has the words of the other readings too."""
+    entries = lexicon or _in_letters(graphemes_for(corpus, None))
+    read = TranscriptReader(entries, language)
+    transcripts = {said.id: read(said.words) for said in corpus if said.words}
+    if not lexicon:
+        log.info("No lexicon is given, so words are spelled out in their letters.")
+        readings = {reading for words in transcripts.values() for word in words for reading in word.readings}
+        entries = _in_letters(sorted({word for reading in readings for word in reading})) | entries
+        if transcripts and not entries:
+            raise InputError(
+                "the transcripts hold no letters. Name the language of their numbers, or give a lexicon."
+            )
+
+    def spoken(written: WrittenWord) -> Iterable[str]:
+        for word in written.readings[0] if written.readings else [_ANY_SOUND]:
+            has_no_spelling = word not in entries and (has_digits(word) or not lexicon)
+            yield _ANY_SOUND if has_no_spelling and unknown_words in ("guess", "garbage") else word
+
+    texts = {
+        key: tuple(word for each in words for word in spoken(each)) for key, words in transcripts.items()
+    }
+    utterances = [dataclasses.replace(said, words=texts.get(said.id, said.words)) for said in corpus]
+    if _ANY_SOUND not in entries and any(_ANY_SOUND in words for words in texts.values()):
+        entries = entries | {_ANY_SOUND: (Pronunciation((GARBAGE,)),)}
+    return utterances, entries
+
+
+def _duration(seconds: float) -> str:
+    return f"{int(seconds)} seconds" if seconds < 120 else f"{seconds / 60:.1f} minutes"
+
+
+def _amount(data: TrainingData) -> tuple[float, int]:
+    """The seconds of transcribed speech, and how many different phones are said in it."""
+    speech, options = data.train.where(lambda said: bool(said.words)), data.front_end.analysis.options
+    words = {word for said in speech.utterances for word in said.words or ()}
+    phones = {phone for word in words for entry in data.lexicon.get(word, ())[:1] for phone in entry.phones}
+    return speech.offsets[-1] * options.frame_shift / options.sample_rate, len(phones - {GARBAGE})
+
+
+def _check_amount(seconds: float, phones: int, has_lexicon: bool) -> None:
+    if not phones:
+        raise InputError("the lexicon has no word of the transcripts. Give one in their language, or none.")
+    amount = f"{_duration(seconds)} of transcribed speech"
+    units = f"{phones} phones" if has_lexicon else f"{phones} letters"
+    least, ample = _LEAST_SECONDS * phones, _AMPLE_SECONDS * phones
+    remedy = "Add speech, or align with a trained model (--model)"
+    if phones > _MOST_TIED_PHONES and not has_lexicon:
+        remedy += ". With a lexicon (--lexicon), far less would do"
+    if seconds < least:
+        needed = f"at least {_duration(least)}, and {_duration(ample)} to align well"
+        raise InputError(f"{amount} is too little to train on: its {units} need {needed}. {remedy}.")
+    if seconds < ample:
+        problem = f"{amount} is little to train on, so times will be rough"
+        warn(f"{problem}: its {units} need {_duration(ample)} to align well. {remedy}.")
+
+
+def _config(unknown_words: str) -> ConfigDict:
+    """Nothing is held out, since only recognition has weights to tune. Trees and mixtures grow with the speech."""
     config = default_config().lock()
-    config.data.update(unknown_words=unknown_words, encoding=encoding)
-    config.stages, config.tuning.held_out = ("mono", "tri"), 0.0
+    config.data.unknown_words, config.stages, config.mono.start = unknown_words, ("mono",), "rough"
+    config.tuning.held_out, config.hmm.sized_for_hours = 0.0, 5.0
+    config.tri.update(components=12, gaussians=15_000, iterations=12, growth_iterations=8, realign=(5, 9))
+    config.tri.tree.states = 2000
     keep_weights(config)
     return config
+
+
+def _choose_stages(config: ConfigDict, seconds: float, phones: int) -> None:
+    """The stages after tri recognise better, but their spliced frames blur boundaries."""
+    if phones <= _MOST_TIED_PHONES and seconds >= _AMPLE_SECONDS * phones:
+        config.stages += ("tri",)
+    else:
+        # Monophones are then the whole model, and need all the speech.
+        config.mono.update(frames=0, gaussians=max(config.mono.gaussians, _GAUSSIANS_A_PHONE * phones))
 
 
 def train_aligner(
@@ -27,6 +138,36 @@ def train_aligner(
     encoding: str = "",
     verbose: bool = False,
 ) -> Recognizer:
-    """Trains a model for aligning `corpus`, on that corpus alone."""
-    config = _aligner_config(unknown_words, encoding)
-    return train(config, corpus, lexicon=lexicon, workdir=workdir, evaluate=False, verbose=verbose)
+    """Trains a model for aligning `corpus`, on that corpus alone. Its recordings may be sentences or whole chapters.
+
+    With no `lexicon`, words are spelled in their letters. Words that a lexicon lacks are guessed, unless
+    `unknown_words` is "garbage", "skip" or "error". Numbers are read in `language`, a code such as "de". With a
+    `workdir`, the model is stored there, and a second call resumes. Too little speech raises `InputError`.
+    """
+    if unknown_words not in UNKNOWN_WORD_POLICIES:
+        raise InputError(
+            f"unknown_words cannot be {unknown_words!r}. Choose from {', '.join(UNKNOWN_WORD_POLICIES)}."
+        )
+    with showing_progress(verbose):
+        utterances = sorted(read_corpus(corpus, encoding=encoding), key=lambda said: said.id)
+        if is_path(lexicon):
+            given: Lexicon | None = read_lexicon(Path(lexicon).expanduser(), reading=Reading(encoding))
+        else:
+            given = None if lexicon is None else as_lexicon(lexicon)
+        utterances, entries = _as_spoken(utterances, given, language, unknown_words)
+        if unknown_words == "error":
+            # Here, so that the message names this option and not the config's.
+            transcribed(utterances, entries, unknown_words, "--unknown_words", {})
+        # With no letters there is nothing to guess from, and reading says what is wrong with the transcripts.
+        config = _config(unknown_words if entries else "garbage")
+        data = read_training_data(config, utterances, entries)
+        seconds, phones = _amount(data)
+        _check_amount(seconds, phones, given is not None)
+        _choose_stages(config, seconds, phones)
+        announce(config, data, verbose)
+        if workdir is None:
+            return Recognizer([*train_stages(config, data, ModelStore())][-1].model)
+        with open_workdir(Path(workdir).expanduser()) as folder:
+            return Recognizer(
+                train_in(folder, config, data, config.stages[-1], evaluate=False, verbose=False)
+            )

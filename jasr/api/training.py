@@ -52,7 +52,7 @@ def _score_stage(
                 experiment.score(system, trained, transcripts, unit, name, versus=versus)
 
 
-def _train_in(
+def train_in(
     workdir: Workdir, config: ConfigDict, data: TrainingData, until: str, evaluate: bool, verbose: bool
 ) -> Model:
     inputs, sets = stage_inputs(config, data), {}
@@ -83,6 +83,19 @@ def _train_in(
         experiment.show_results(f"Errors on the {'' if name == 'test' else f'{name} '}test set", set=name)
     experiment.write_report()
     return stages[len(wanted) - 1].model
+
+
+def announce(config: ConfigDict, data: TrainingData, verbose: bool) -> TrainingData:
+    """Says how much speech there is, and warns of what is skipped."""
+    speech, options = data.train + data.held_out, data.front_end.analysis.options
+    minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
+    is_tuned = any(config[name].get("tuning_frames") for name in config.stages)
+    tuning = f"; {len(data.held_out)} are held out for tuning" if is_tuned else ""
+    log.info(f"{len(speech)} utterances, {minutes:.1f} minutes{tuning}")
+    if data.skipped and not verbose:
+        reasons = [f"{key} ({reason.rstrip('.')})" for key, reason in data.skipped.items()]
+        warnings.warn(f"training skips {listing(reasons, 3)}.", stacklevel=3)
+    return data
 
 
 def train(
@@ -118,22 +131,12 @@ def train(
     if (until := until or config.stages[-1]) not in config.stages:
         raise InputError(f"there is no stage {until} in this config. Choose from {', '.join(config.stages)}.")
 
-    def read(config: ConfigDict) -> TrainingData:
-        data = read_training_data(config, utterances, entries, lm)
-        speech, options = data.train + data.held_out, data.front_end.analysis.options
-        minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
-        is_tuned = any(config[name].get("tuning_frames") for name in config.stages)
-        tuning = f"; {len(data.held_out)} are held out for tuning" if is_tuned else ""
-        log.info(f"{len(speech)} utterances, {minutes:.1f} minutes{tuning}")
-        if data.skipped and not verbose:
-            reasons = [f"{key} ({reason.rstrip('.')})" for key, reason in data.skipped.items()]
-            warnings.warn(f"training skips {listing(reasons, 3)}.", stacklevel=3)
-        return data
-
     with showing_progress(verbose):
         if workdir is None:
-            stages = train_stages(config, read(config), ModelStore())
+            data = announce(config, read_training_data(config, utterances, entries, lm), verbose)
+            stages = train_stages(config, data, ModelStore())
             return Recognizer(next(model for name, model, _ in stages if name == until))
         with open_workdir(Path(workdir).expanduser()) as folder:
             config = folder.continuing(config)
-            return Recognizer(_train_in(folder, config, read(config), until, evaluate, verbose))
+            data = announce(config, read_training_data(config, utterances, entries, lm), verbose)
+            return Recognizer(train_in(folder, config, data, until, evaluate, verbose))

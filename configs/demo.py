@@ -20,7 +20,7 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant == "neural":
         config.stages += ("neural",)
         config.neural.update(
-            layers=4, width=128, bottleneck=32, epochs=4, batch=8, chunk=64, learning_rate=0.01
+            layers=4, width=128, bottleneck=32, epochs=6, batch=8, chunk=64, learning_rate=0.01
         )
         config.neural.update(tree=dict(states=200), denominator=dict(order=3, histories=100), speeds=())
     return config

@@ -184,5 +184,6 @@ def test_so_do_the_fused_steps_of_training_and_decoding(tmp_path):
     assert done.returncode == 0, done.stderr
     outcome = json.loads(done.stdout)
     steps = {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives", "_advance_beams"}
+    steps |= {"_gradient", "_update", "_durations"}
     assert steps <= outcome["faults"].keys()
     assert outcome["errors"] == 0 and not any(outcome["faults"].values()), outcome

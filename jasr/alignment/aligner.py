@@ -20,13 +20,13 @@ from jasr.graphs.network import pronunciations_of
 from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer, is_plain_gaussian
-from jasr.runtime import remember
+from jasr.runtime import hosts, remember
 
 METHODS = ("viterbi", "baum_welch")
 
 # Each takes several floats. It is about two minutes of speech.
 _MOST_BAUM_WELCH_CELLS = 1 << 26
-_FRAMES_A_CHECKPOINT = 1 << 23
+_FRAMES_A_CHECKPOINT, _CHECKPOINTS_ON_HOSTS = 1 << 23, 16
 
 
 def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[SparsePosteriors]:
@@ -36,6 +36,8 @@ def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
 
 def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
     """In bands where the model allows; what those leave in doubt goes to its search."""
+    if not speech:
+        return []
     paths: list[Any] = [None] * len(speech)
     search = model.search or ExactSearch()
     if (not model.search or isinstance(search, BeamSearch)) and is_plain_gaussian(model):
@@ -76,7 +78,12 @@ class Aligner:
         return self._compiled(model, [utterance.words or () for utterance in speech.utterances])
 
     def _paths(self, model: Model, speech: FeatureSet) -> Iterator[tuple[SearchGraph, hmm.Path]]:
-        for part in speech.parts(_FRAMES_A_CHECKPOINT):
+        parts: Sequence[Sequence[int]] = speech.parts(_FRAMES_A_CHECKPOINT)
+        if hosts.count() > 1:
+            # Every host must keep as many checkpoints, whatever its share of the speech.
+            groups = np.array_split(np.arange(len(parts)), _CHECKPOINTS_ON_HOSTS)
+            parts = [[index for number in group for index in parts[number]] for group in groups]
+        for part in parts:
             compiled = self._graphs_of(model, share := speech.take(part))
             yield from zip(compiled, remember(functools.partial(_best_paths, model, share, compiled)))
 

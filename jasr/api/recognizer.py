@@ -158,6 +158,8 @@ class Recognizer:
         """And the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
         _one_of("unit", unit, _UNITS)
+        if mllr:
+            _ = model.gaussians  # Refuses another scorer before any speech is decoded.
         if unit == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
             problem = f"the model's language model has no word of the lexicon, such as {min(model.lexicon)}"
             raise InputError(f"{problem}. Give one that has (--lm), or write the words in its case.")

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
     from jasr.numerics import Leaf
 
 
+_MASKED = -1e15
+
+
 class Denominator(NamedTuple):
     """The graph that a whole batch shares, and its arcs reversed. `graphs.denominator` makes one."""
 
@@ -159,6 +162,7 @@ def ctc_loss(
 
     Returns:
         The losses. An utterance with too few frames for its graph has loss +inf, and a gradient of exactly zero.
+        So has one of no frames. Leave those out of a sum by `jnp.where(jnp.isinf(losses), 0, losses)`.
     """
     return -_stacked_totals(graphs, *_without_padding(scores, lengths))
 
@@ -184,7 +188,8 @@ def lfmmi_loss(
     scores and logits have a gradient, and only a first one.
 
     Args:
-        scores: A network's outputs, as they are. They need no softmax, and may be of any finite size.
+        scores: A network's outputs, as they are. They need no softmax and may be of any size. A score of -inf, or
+            under -1e15, masks its column at that frame, and has no penalty.
         numerators: One for each utterance: `hmm.stack_graphs` of the transcripts' graphs, or `aligned_numerator`s.
         denominator: What `graphs.denominator` makes of a phone n-gram's graph.
         lengths: Each utterance's frames. Later ones are padding, and an utterance of no frames is padding altogether.
@@ -207,13 +212,15 @@ def lfmmi_loss(
     is_used = wanted != -jnp.inf
     (occupancy,) = pull_back(is_used.astype(scores.dtype))
     # Zero, with the numerator's gradient. That spares the cross-entropy a backward pass of its own.
-    wanted += (occupancy * (scores - fixed)).sum((1, 2))
+    finite = jnp.where(fixed > _MASKED, scores, 0)
+    wanted += (occupancy * (finite - jax.lax.stop_gradient(finite))).sum((1, 2))
     total = _shared_totals(denominator, scores, lengths, leak)
     mmi = jnp.where(is_used & (total != -jnp.inf), total - wanted, 0).sum()
-    squares = jnp.where(is_used, jnp.square(scores).sum((1, 2)), 0).sum() / 2
+    squares = jnp.where(is_used, jnp.square(finite).sum((1, 2)), 0).sum() / 2
     cross_entropy = jnp.zeros_like(mmi)
     if logits is not None:
-        cross_entropy = -(occupancy * jax.nn.log_softmax(_without_padding(logits, lengths)[0])).sum()
+        log_posteriors = jax.nn.log_softmax(_without_padding(logits, lengths)[0])
+        cross_entropy = -(occupancy * jnp.where(occupancy > 0, log_posteriors, 0)).sum()
     counts = (lengths * is_used).sum(), (~is_used & (lengths > 0)).sum()
     loss = mmi + output_penalty * squares + cross_entropy_weight * cross_entropy
     return loss, LfmmiInfo(mmi, cross_entropy, squares, *counts)

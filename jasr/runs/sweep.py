@@ -91,6 +91,16 @@ class _SharedStages:
             return self._workdir.model(name, inputs, train)
 
 
+def _weighing_stages(config: ConfigDict) -> list[str]:
+    """Those whose scores have a scale of their own, and so have their own `lm_weight` and `penalty`."""
+    return [name for name in config.stages if set(Weights._fields) <= set(config[name])]
+
+
+def _starting_weights(config: ConfigDict) -> list[float]:
+    section = config[["tuning", *_weighing_stages(config)][-1]]
+    return [section[name] for name in Weights._fields]
+
+
 def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path, earlier: Fields) -> Fields:
     check_config(config)
     data = read_training_data(config, seed=seed)
@@ -102,7 +112,8 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
     if earlier.get("inputs") == inputs:
         return earlier
     *_, (_, model, _) = train_stages(config, data, stages)
-    settings = [Weights(*(fields.get(name, config[name]) for name in _WEIGHTS)) for fields in weights]
+    unswept = _starting_weights(config)
+    settings = [Weights(*map(fields.get, _WEIGHTS, unswept)) for fields in weights]
     passes = Passes(model, held_out)
     if model.word_lm.order > search_of(model).order:
         by_setting = best_entries(list(passes.lists(1)), settings)
@@ -147,6 +158,10 @@ def sweep_trials(config: ConfigDict) -> list[Fields]:
         raise InputError("this config declares no sweep. Try --config.sweep.tri.gaussians=2000,4000.")
     if fixed := [name for name in axes if name in _FIXED]:
         raise InputError(f"config.sweep cannot vary {fixed[0]}: trials must be scored alike. Take it out.")
+    weights = {f"{stage}.{name}": name for stage in _weighing_stages(config) for name in Weights._fields}
+    if swept := [name for name in axes if name in weights]:
+        remedy = f"Sweep tuning.{weights[swept[0]]} in its place, which trains nothing again"
+        raise InputError(f"config.sweep cannot vary {swept[0]}. {remedy}.")
     if not config.tuning.held_out or config.units[0] == "phone":
         advice = "Set config.tuning.held_out above 0, and config.units."
         raise InputError(f"a sweep scores words or characters of held-out speakers. {advice}")

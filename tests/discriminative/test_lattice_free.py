@@ -135,6 +135,22 @@ def test_an_utterance_with_too_few_frames_is_counted_and_has_no_gradient():
     assert np.isposinf(losses[::2]).all() and np.isfinite(losses[1]) and not np.any(gradient[::2])
 
 
+@pytest.mark.parametrize("mask", [-np.inf, np.finfo(np.float32).min])
+def test_masked_scores_act_as_very_low_ones(mask):
+    numerators, scores, lengths = (
+        transcripts("ab ab ab", "ab ba", "ba"),
+        normal(2, 3, 12, 6),
+        np.array([5, 12, 7]),
+    )
+    outcomes = []
+    for low in (mask, -200):
+        scores[:, 3, :2] = low
+        (_, info), gradient = lfmmi_and_gradient(scores, numerators, DENOMINATOR, lengths, logits=scores)
+        outcomes.append([info.mmi, info.cross_entropy, *gradient[scores != low]])
+        assert np.isfinite(info.squares) and np.isfinite(gradient).all() and not gradient[0].any()
+    assert_allclose(*outcomes, rtol=1e-5, atol=1e-6)
+
+
 def test_a_phone_pair_that_the_denominator_lacks_gives_a_finite_loss():
     pairs = [("<s>", "a"), ("a", "b"), ("b", "</s>")]
     only_ab = NgramModel({(word,): -np.inf for word in ("a", "b", "</s>")} | dict.fromkeys(pairs, 0.0), {})

@@ -22,14 +22,18 @@ from jasr.frontend import Listener
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import pronunciations_of, transcript_network
+from jasr.methods.fmllr import CorpusFmllr
 from jasr.methods.neural import Tdnn, trainer
 from jasr.methods.neural.augmentation import SpecAugment
 from jasr.methods.neural.examples import Examples
 from jasr.methods.neural.features import inputs_of
 from jasr.methods.neural.targets import Labels, joined, phone_ngram
 from jasr.runs import read_training_data
+from jasr.runs.config_checks import check_config
+from jasr.runs.sweep import sweep_trials
 from jasr.runtime import journal
 from jasr.training import optimization
+from tests.runtime.test_scale import outputs, two_hosts
 from tests.tones import HERTZ, LEXICON, RATE, neural_config, write_corpus, write_tones
 
 STAGES = ("mono", "tri", "sat", "neural")
@@ -295,6 +299,23 @@ def test_a_senseless_field_is_refused(corpus, field, value, message):
         jasr.train(neural_config(corpus, **{f"neural.{field}": value}))
 
 
+def test_gaussians_after_it_and_a_sweep_of_its_weights_are_refused_before_any_training(corpus):
+    with pytest.raises(jasr.InputError, match="tri trains Gaussians"):
+        check_config(neural_config(corpus, stages=("mono", "neural", "tri")))
+    config = neural_config(corpus).unlock()
+    config.sweep = {"neural": {"lm_weight": (8.0, 10.0)}}
+    with pytest.raises(jasr.InputError, match="Sweep tuning.lm_weight"):
+        sweep_trials(config)
+
+
+def test_a_copy_at_another_speed_takes_its_corpus_transform():
+    transform, said = object(), jasr.Utterance("u", "", speaker="ann", corpus="far")
+    speech = FeatureSet(
+        [said, said.at_speed(0.9), dataclasses.replace(said, corpus="")], [np.zeros((1, 1))] * 3
+    )
+    assert CorpusFmllr((transform,), {"ann": 0}).apply(speech).transforms == [transform, transform, None]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_it_converges_from_other_seeds(corpus, seed):
@@ -341,3 +362,50 @@ def test_splice_a_learned_lexicon_and_fmllr_come_before_it_and_mpe_after(corpus,
 def test_a_loss_that_is_not_finite_stops_the_run(corpus, workdir, tmp_path):
     with pytest.raises(jasr.InputError, match="Lower config.neural.learning_rate"):
         continued(workdir, tmp_path, neural_config(corpus, stages=STAGES, **{"neural.learning_rate": 1e30}))
+
+
+@pytest.fixture
+def config_file(corpus, tmp_path):
+    config = neural_config(
+        corpus, stages=STAGES, **{"neural.epochs": 2, "neural.batch": 8, "neural.learning_rate": 0.02}
+    )
+    (tmp_path / "config.json").write_text(json.dumps(config.to_dict()))
+    return tmp_path / "config.json"
+
+
+@pytest.mark.slow
+def test_three_devices_train_the_network_that_one_does(workdir, config_file, run_jasr, tmp_path):
+    one = continued(workdir, tmp_path, jasr.get_config(str(config_file)))
+    three = shutil.copytree(workdir, tmp_path / "three")
+    run_jasr(
+        "train", f"--config={config_file}", f"--workdir={three}", "--noevaluate", JAX_NUM_CPU_DEVICES="3"
+    )
+    losses = ([line["held_out_loss"] for line in metrics_of(run)[1:-1]] for run in (three, tmp_path / "run"))
+    assert_allclose(*losses, rtol=0.05)
+    # Another seed would leave them unrelated.
+    layers = (each.model.scorer.network.widening.ravel() for each in (one, jasr.load(three)))
+    assert np.corrcoef(*layers)[0, 1] > 0.98
+
+
+@pytest.mark.slow
+def test_two_hosts_train_one_network_on_the_speech_of_both(corpus, workdir, config_file, tmp_path):
+    shutil.copytree(workdir, tmp_path / "0")
+    arguments = (
+        "train",
+        f"--config={config_file}",
+        "--workdir={}",
+        "--noevaluate",
+        "--config.neural.epochs=10",
+    )
+    with two_hosts(tmp_path, *arguments) as children:
+        outputs(children)
+    network, alone = jasr.load(tmp_path / "0"), jasr.load(workdir).model.scorer
+    assert_allclose(np.sort(network.model.scorer.log_priors), np.sort(alone.log_priors), atol=0.1)
+    assert errors(network, corpus) == 0
+
+
+@pytest.mark.slow
+def test_the_demo(run_jasr, tmp_path):
+    run_jasr("train", "--config=demo:neural", f"--workdir={tmp_path}")
+    rows = json.loads((tmp_path / "results.json").read_text())["results"]
+    assert rows[-1]["system"] == "neural" and rows[-1]["errors"] < 0.03 * rows[-1]["tokens"]

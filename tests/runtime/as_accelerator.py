@@ -9,7 +9,7 @@ import jax
 import jasr
 from jasr.runtime import kernels
 from tests.test_lowering import faults_in
-from tests.tones import tones_config, write_corpus
+from tests.tones import neural_config, write_corpus
 
 
 def main(folder):
@@ -23,10 +23,15 @@ def main(folder):
     jax.default_backend = lambda: "tpu"
     kernels.observe(record)
     corpus = write_corpus(folder)
-    config = tones_config(corpus, **{"lda_mllt.dim": 8, "lda_mllt.context": 1, "mpe.iterations": 1})
-    config.stages = ("mono", "tri", "lda_mllt", "sat", "mpe")
-    model, test = jasr.train(config), jasr.read_corpus(corpus / "test")
-    references, ways = {said.id: said.words for said in test}, (model, model.with_search(max_active=256))
+    config = neural_config(corpus, **{"lda_mllt.dim": 8, "lda_mllt.context": 1, "mpe.iterations": 1})
+    config.stages, config.neural.epochs = ("mono", "tri", "lda_mllt", "sat", "mpe", "neural"), 30
+    network = jasr.train(config, workdir=folder / "run", evaluate=False)
+    model, test = jasr.load(folder / "run/mpe"), jasr.read_corpus(corpus / "test")
+    references, ways = (
+        {said.id: said.words for said in test},
+        (model, model.with_search(max_active=256), network),
+    )
+    model.align_corpus(test)
     errors = sum(jasr.error_rate(references, way.transcribe_corpus(test)).errors for way in ways)
     faults = {}
     for function, (arguments, keywords) in ran.items():

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, Utterance
 from jasr.frontend import FeatureTransform, Listener, PhoneTransform
 from jasr.numerics import einsum
 from jasr.runtime import register
@@ -61,6 +61,11 @@ class CorpusFmllr(FeatureTransform):
         return features
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        rows = [self.of_speaker.get(said.speaker) if said.corpus else None for said in speech.utterances]
+        def row_of(said: Utterance) -> int | None:
+            # A copy at another speed that a later stage has made takes its original's map.
+            original = said.speaker.removesuffix(f"@{said.speed}")
+            return self.of_speaker.get(said.speaker, self.of_speaker.get(original)) if said.corpus else None
+
+        rows = list(map(row_of, speech.utterances))
         chosen = [old if row is None else self.transforms[row] for row, old in zip(rows, speech.transforms)]
         return speech.with_transforms(chosen)

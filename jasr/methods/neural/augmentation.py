@@ -24,7 +24,9 @@ def with_speeds(speech: FeatureSet, speeds: Sequence[float], analysis: Analysis)
     """With a copy of each utterance at each of the `speeds` that the speech lacks. Copies count as new speakers."""
     missing = sorted(set(speeds) - {said.speed for said in speech.utterances})
     if missing and analysis.stored_width:
-        log.warning("the corpus holds features and no audio, so the network gets no copies at other speeds.")
+        log.warning(
+            "the corpus holds features and no audio, so the network gets no other speeds and no band masks."
+        )
         return speech
     originals = [said for said in speech.utterances if said.speed == 1]
     for speed in missing:

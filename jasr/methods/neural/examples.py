@@ -47,6 +47,7 @@ class Examples:
         paths = aligner.align(model.replace(front_end=self.front_end), self.features)
         wanted, unused = ({said.id for said in each.utterances} for each in (held_out, data.held_out))
         self._training, self._held_out = dict[int, Labels](), dict[int, Labels]()
+        self._unaligned = [said.id for said, path in zip(self.features.utterances, paths) if not path]
         for index, (said, path) in enumerate(zip(self.features.utterances, paths)):
             if path and (said.id in wanted or joins or said.id not in unused):
                 labels = labels_of(path, model.subsampling)
@@ -55,7 +56,7 @@ class Examples:
 
     def drop_short(self, subsampling: int, record: Callable[..., Any]) -> None:
         """Leaves out and counts the utterances that have more phones than rows of scores."""
-        rows, short = -(-self.features.lengths // subsampling), []
+        rows, short = -(-self.features.lengths // subsampling), list(self._unaligned)
         for group in (self._training, self._held_out):
             for index in [index for index, labels in group.items() if len(labels.phones) > rows[index]]:
                 short.append(self.features.utterances[index].id)

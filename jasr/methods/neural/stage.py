@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jasr.alignment.timing import analysis_at_work
 from jasr.errors import InputError
 from jasr.methods.neural.criteria import Lfmmi, cross_entropy
 from jasr.methods.neural.examples import Examples
@@ -15,13 +16,14 @@ from jasr.methods.neural.targets import grow_biphone_tree
 from jasr.methods.neural.trainer import Criterion
 from jasr.models import Model, Weights
 from jasr.models.scorers import check_shape, subsampling_of
-from jasr.runtime import PLUGIN_ADVICE, parts_of, register, remember
+from jasr.runtime import PLUGIN_ADVICE, is_built_in, log, parts_of, register, remember
 from jasr.training import FRACTION, Rule, Stage, TrainingData, number_rules, one_of, tuned
 from jasr.training.rules import FINITE, SPEEDS
 from jasr.tying.tree import GARBAGE_PHONE
 
 # With fewer rows than this in training, the garbage phone's own outputs mean nothing.
 _LEAST_GARBAGE_ROWS = 500
+_FEW_STEPS = 300
 
 
 @register("neural")
@@ -47,6 +49,11 @@ class Neural(Stage):
     shares_hosts, untuned_joins = True, "first"
 
     def check(self) -> None:
+        stages, kinds = list(self.config.stages), parts_of("stage")
+        later = stages[stages.index(self.part_name) + 1 :] if self.is_used else []
+        if gaussian := [name for name in later if is_built_in(kinds[name]) and name != "mpe"]:
+            problem = f"the stage {gaussian[0]} trains Gaussians, so it cannot follow neural"
+            raise InputError(f"{problem}. Put it earlier in config.stages.")
         networks = [name for name, kind in parts_of("scorer").items() if issubclass(kind, Network)]
         if self.settings.network not in networks:
             problem = f"config.neural.network cannot be {self.settings.network!r}"
@@ -90,7 +97,8 @@ class Neural(Stage):
             is_garbage & (rows[is_garbage].sum() < _LEAST_GARBAGE_ROWS),
         )
         model = model.replace(
-            front_end=examples.front_end,
+            # How long a pause to leave, if training cut none, can be read only from the Gaussians' transitions.
+            front_end=dataclasses.replace(examples.front_end, analysis=analysis_at_work(model)),
             tree=tree,
             scorer=scorer,
             loop_probabilities=np.where(tree.phone_states == 0, 0, 0.5).astype(np.float32),
@@ -99,6 +107,11 @@ class Neural(Stage):
             speaker_scorers={},
         )
         trainer = examples.trainer(model, self._criterion(), self.record)
+        if (steps := settings.epochs * trainer.source.batches) < _FEW_STEPS:
+            problem = f"the network gets only {steps} steps on so little speech, and may do worse than the stage before"
+            log.warning(
+                f"{problem}. For {_FEW_STEPS} or more, raise config.neural.epochs or lower config.neural.batch."
+            )
         scorer = trainer.train(scorer, settings.epochs, settings.learning_rate, "config.neural.learning_rate")
         if settings.held_out_joins == "first":
             return model.replace(scorer=scorer)

@@ -1,6 +1,7 @@
 """How likely each frame's aligned phone is, when any phones may have been said."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,25 +35,41 @@ def spoken_rows(model: Model, path: Hypothesis) -> Bool[np.ndarray, " T"]:
 
 
 def phone_posteriors(
-    model: Model, speech: FeatureSet, paths: Sequence[Hypothesis | None]
+    model: Model,
+    speech: FeatureSet,
+    paths: Sequence[Hypothesis | None],
+    earlier: Sequence[tuple[Hypothesis | None, Float[np.ndarray, " T"]] | None] = (),
 ) -> list[Float[np.ndarray, " T"]]:
-    """In stretches, so that a long recording's scores are never all in memory. With no path, there are no rows."""
+    """In stretches, so that a long recording's scores are never all in memory. With no path, there are no rows.
+
+    `earlier` has other paths through the same features, whose posteriors are kept where the phones are the same.
+    """
     states = [path.tied_states if path else np.zeros(0, np.int32) for path in paths]
-    lengths = list(map(len, states))
-    if not (
-        starts := [(at, start) for at, length in enumerate(lengths) for start in range(0, length, _STRETCH)]
-    ):
-        return [np.zeros(0, np.float32) for _ in paths]
-    stretches = cut_rows(model, speech, [(at, start, start + _STRETCH) for at, start in starts])
-    aligned = [states[at][start : start + _STRETCH] for at, start in starts]
+    posteriors, phones = [np.zeros(len(each), np.float32) for each in states], model.tree.phones
+    pending = []
+    for index, (aligned, known) in enumerate(itertools.zip_longest(states, earlier)):
+        for rows in (slice(start, start + _STRETCH) for start in range(0, len(aligned), _STRETCH)):
+            if (
+                known
+                and known[0]
+                and np.array_equal(phones[known[0].tied_states[rows]], phones[aligned[rows]])
+            ):
+                posteriors[index][rows] = known[1][rows]
+            else:
+                pending.append((index, rows))
+    if not pending:
+        return posteriors
+    stretches = cut_rows(model, speech, [(index, rows.start, rows.stop) for index, rows in pending])
     scorer, loop = lane_scorer(model, stretches), PhoneLoop(model, _ACOUSTIC_SCALE)
 
-    def of_part(part: range) -> np.ndarray:
-        rows, states = np.concatenate(scorer.rows(part)), np.concatenate(aligned[part.start : part.stop])
-        posteriors = np.zeros(len(rows), np.float32)
-        for values, frames in loop.calls(_aligned_posteriors, scorer.blocks, rows, states):
-            posteriors[frames[frames >= 0]] = values[frames >= 0]
-        return posteriors
+    def of_part(part: range) -> list[np.ndarray]:
+        aligned = [states[index][rows] for index, rows in pending[part.start : part.stop]]
+        frames, joined = np.concatenate(scorer.rows(part)), np.zeros(sum(map(len, aligned)), np.float32)
+        for values, places in loop.calls(_aligned_posteriors, scorer.blocks, frames, np.concatenate(aligned)):
+            joined[places[places >= 0]] = values[places >= 0]
+        return np.split(joined, np.cumsum(list(map(len, aligned)))[:-1])
 
-    posteriors = np.concatenate([*parallel_map(of_part, stretches.parts(4 * _STRETCH))])
-    return np.split(posteriors, np.cumsum(lengths)[:-1])
+    parts = parallel_map(of_part, stretches.parts(4 * _STRETCH))
+    for values, (index, rows) in zip(itertools.chain.from_iterable(parts), pending):
+        posteriors[index][rows] = values
+    return posteriors

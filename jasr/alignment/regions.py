@@ -10,22 +10,37 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jasr.alignment.tolerant import MARGIN, MOST_CELLS, SPREAD, Region, RelativeScores, with_unknown_words
+from jasr.alignment.tolerant import (
+    MARGIN,
+    MOST_CELLS,
+    SPREAD,
+    Gap,
+    Region,
+    RelativeScores,
+    as_written,
+    with_unknown_words,
+)
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.decoding.viterbi import search_stacked
+from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Pronunciations
 from jasr.graphs.transcripts import TranscriptCompiler
-from jasr.language.written import WrittenWord, likeliest_words
+from jasr.hmm import Path
+from jasr.language.written import Reading, WrittenWord, likeliest_words
 from jasr.models import Model
+from jasr.tying.tree import SILENCE_PHONE
 
-# Doubt falls on a stretch, or on a word of several phones, whose phones' mean posterior is below these.
-_STRETCH_SECONDS, _LEAST_IN_A_STRETCH = 0.5, 0.3
-_LONG_WORD_PHONES, _LEAST_IN_A_WORD = 2, 0.1
+# Doubt falls on a stretch, or on a word of several phones, whose phones' mean posterior is no further above chance.
+_STRETCH_SECONDS, _LEAST_IN_A_STRETCH = 0.5, 0.275
+_LONG_WORD_PHONES, _LEAST_IN_A_WORD = 2, 0.075
 # It falls too on a pause that holds so many seconds of other sound.
 _MOST_SOUND_IN_A_PAUSE = 0.2
+# And on a run of phones of which so many are as short as the model allows.
+_RUN, _SQUEEZED_IN_A_RUN = 9, 7
 # A region takes in so many words on each side of a doubt, since a mismatch drags its neighbours along.
 _NEIGHBOURS = 4
+_LEAST_CUT_PAUSE_SECONDS, _LEAST_PIECE_SECONDS = 0.2, 20.0
 
 # Rows × words. A larger region is divided if it can be.
 _DIVIDED_CELLS = 1 << 21
@@ -33,10 +48,43 @@ _DIVIDED_CELLS = 1 << 21
 _PROBE_SECONDS, _PROBE_WORDS, _MOST_PROBES = 6.0, 800, 15
 # A probe is found if it has so many words, and they fall no further behind the best states than by this margin.
 _LEAST_ANCHOR_WORDS, _ANCHOR_MARGIN = 8, 0.22
+# And by no more than this share of what wrong words do at best.
+_SHARE_OF_CHANCE = 0.5
 
 
 def _runs(mask: Bool[np.ndarray, " N"]) -> list[list[int]]:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
+
+
+def _doubtful_rows(model: Model, path: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> list[int]:
+    size = min(max(1, round(_STRETCH_SECONDS / model.frame_seconds)), len(posteriors))
+    # Among few phones, a wrong one is often right by chance.
+    chance = 1 / max(2, len(model.phones) - 2)
+    means = np.convolve(posteriors, np.ones(size) / size, "valid")
+    rows = (np.flatnonzero(means < chance + _LEAST_IN_A_STRETCH) + size // 2).tolist()
+    for unit, start, end in path.spans:
+        if unit.word is None:
+            is_doubtful = (1 - posteriors[start:end]).sum() * model.frame_seconds > _MOST_SOUND_IN_A_PAUSE
+        else:
+            is_doubtful = (
+                len(unit.phones) >= _LONG_WORD_PHONES
+                and posteriors[start:end].mean() < chance + _LEAST_IN_A_WORD
+            )
+        rows += [start] * int(is_doubtful)
+    bounds, spoken = path.phone_bounds, np.flatnonzero(np.array(path.phones) != SILENCE_PHONE)
+    if len(spoken) >= _RUN:
+        counts = np.convolve(np.diff(bounds)[spoken] == model.tree.least_frames, np.ones(_RUN), "valid")
+        rows += bounds[spoken[np.flatnonzero(counts >= _SQUEEZED_IN_A_RUN) + _RUN // 2]].tolist()
+    return rows
+
+
+def _between_words(transcript: Sequence[WrittenWord], path: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+    """Before each written word and after the last: the row where the speech so far ends, and where the next starts."""
+    spans = [span for span in path.spans if span[0].word is not None]
+    firsts = np.cumsum([0, *map(len, as_written(transcript).readings)])
+    ends = np.array([0, *(end for _, _, end in spans)])
+    starts = np.array([*(start for _, start, _ in spans), len(path.entered)])
+    return ends[firsts], starts[firsts]
 
 
 def doubtful_regions(
@@ -47,28 +95,8 @@ def doubtful_regions(
     posteriors: Float[np.ndarray, " T"],
 ) -> list[Region]:
     """`path` has each word's likeliest reading. A word with others, and a note, is always in doubt."""
-    spans = [span for span in path.spans if span[0].word is not None]
-    counts = [len(word.readings[0]) if word.readings else 0 for word in transcript]
-    firsts = np.cumsum([0, *counts])
-    # Before each written word and after the last: where the speech so far ends, and where the next starts.
-    ends = np.array([0, *(end for _, _, end in spans)])[firsts]
-    starts = np.array([*(start for _, start, _ in spans), len(posteriors)])[firsts]
-
-    size = min(max(1, round(_STRETCH_SECONDS / model.frame_seconds)), len(posteriors))
-    is_poor = np.convolve(posteriors, np.ones(size) / size, "valid") < _LEAST_IN_A_STRETCH
-    poor_rows = np.flatnonzero(is_poor) + size // 2
-    poor_words = [
-        start
-        for unit, start, end in spans
-        if len(unit.phones) >= _LONG_WORD_PHONES and posteriors[start:end].mean() < _LEAST_IN_A_WORD
-    ]
-    poor_pauses = [
-        start
-        for unit, start, end in path.spans
-        if unit.word is None
-        and (1 - posteriors[start:end]).sum() * model.frame_seconds > _MOST_SOUND_IN_A_PAUSE
-    ]
-    doubts = [*np.searchsorted(ends[1:], [*poor_rows, *poor_words, *poor_pauses], "right")]
+    ends, starts = _between_words(transcript, path)
+    doubts = np.searchsorted(ends[1:], _doubtful_rows(model, path, posteriors), "right").tolist()
     for number, word in enumerate(transcript):
         doubts += range(number, number + max(word.note_length, len(word.readings) > 1))
     if not transcript:
@@ -81,10 +109,26 @@ def doubtful_regions(
     ]
 
 
-def _probe_places() -> Iterator[float]:
+def sure_pauses(
+    model: Model, transcript: Sequence[WrittenWord], path: Hypothesis, doubtful: Sequence[Region]
+) -> list[Gap]:
+    """Where a long recording can be cut without moving a word. Its pieces align many times faster than the whole."""
+    (ends, starts), cuts = _between_words(transcript, path), list[Gap]()
+    is_sure = (starts - ends) * model.frame_seconds >= _LEAST_CUT_PAUSE_SECONDS
+    is_sure[[0, -1]] = False
+    for region in doubtful:
+        is_sure[region.first : region.stop + 1] = False
+    for number in np.flatnonzero(is_sure).tolist():
+        row = int(ends[number] + starts[number]) // 2
+        if (row - (cuts[-1].end if cuts else 0)) * model.frame_seconds >= _LEAST_PIECE_SECONDS:
+            cuts.append(Gap(row, row, number))
+    return cuts
+
+
+def _probe_places(count: int) -> Iterator[float]:
     """The middle, then the quarters, then the eighths."""
     shares = (odd / 2**level for level in itertools.count(1) for odd in range(1, 2**level, 2))
-    return itertools.islice(shares, _MOST_PROBES)
+    return itertools.islice(shares, min(count, _MOST_PROBES))
 
 
 class Anchors:
@@ -102,14 +146,23 @@ class Anchors:
             model.tree, pronunciations, model.pause_probability, model.cross_word
         )
 
+    def _best_path(self, words: Reading, scores: RelativeScores) -> tuple[SearchGraph, Path]:
+        """Of a probe, which may start and end anywhere in the words."""
+        (compiled,) = self._compile([words])
+        graph = with_unknown_words(self._model, compiled.weighted(self._model.loop_probabilities))
+        anywhere = np.zeros_like(graph.initial)
+        (path,) = search_stacked([graph._replace(initial=anywhere, final=anywhere)], scores, scores.lengths)
+        return compiled, path
+
     def _sought(self, probe: Region, scores: RelativeScores) -> list[tuple[int, int]]:
         """The number and first row of each written word that starts in the probe's rows, if they fit its text."""
         model, transcript = self._model, self._transcripts[probe.utterance]
-        (compiled,) = self._compile([likeliest_words(transcript[probe.first : probe.stop])])
-        graph = with_unknown_words(model, compiled.weighted(model.loop_probabilities))
-        anywhere = np.zeros_like(graph.initial)
-        (path,) = search_stacked([graph._replace(initial=anywhere, final=anywhere)], scores, scores.lengths)
+        words = likeliest_words(transcript[probe.first : probe.stop])
+        compiled, path = self._best_path(words, scores)
         if not path.score > -_ANCHOR_MARGIN * SPREAD * scores.is_sound[0].sum() * model.frame_seconds:
+            return []
+        # The same words backwards show how well so much text fits by chance.
+        if path.score < _SHARE_OF_CHANCE * self._best_path(words[::-1], scores)[1].score:
             return []
         # A word's pronunciations are neighbours among the units, in the transcript's order.
         owners = [
@@ -127,7 +180,7 @@ class Anchors:
         """A word's number and first row. Words that the region's text repeats serve only if no others are found."""
         words = [word.readings for word in self._transcripts[region.utterance]]
         size, repeated = round(_PROBE_SECONDS / self._model.frame_seconds), None
-        for share in _probe_places():
+        for share in _probe_places(-(-(region.end - region.start) // size)):
             start = region.start + round(share * max(0, region.end - region.start - size))
             probe = region._replace(start=start, end=min(start + size, region.end))
             scores = RelativeScores(self._model, self._speech, [probe], [MARGIN])

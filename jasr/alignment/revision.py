@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.confidence import phone_posteriors, spoken_rows
-from jasr.alignment.regions import Anchors, doubtful_regions
+from jasr.alignment.regions import Anchors, doubtful_regions, sure_pauses
 from jasr.alignment.tolerant import Gap, Heard, Region, as_written, margin_for, search_regions
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
@@ -28,7 +28,13 @@ from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE, WORD_END, WORD_START
 
 # In a path, a gap is a word of one garbage phone. No word of a transcript holds a space.
 GAP = Unit("a gap", (GARBAGE_PHONE,))
-_ROUNDS, _LEAST_MOVE, _ROWS_AT_ONCE = 2, 2, 2048
+_ROUNDS, _ROWS_AT_ONCE = 2, 2048
+# Smaller changes are no reason for more work: of a gap's edge, in rows, and of a speaker's margin.
+_LEAST_MOVE, _LEAST_NARROWING = 2, 0.03
+# A speaker's transform is fitted anew if a revision gives another phone to more than this share of their rows.
+_MOST_CORRECTED = 0.05
+# Rows × words of a short utterance: about a minute.
+_WHOLE_CELLS = 1 << 20
 # A transcript that is too long for its audio is believed only if so many of its words were said.
 _LEAST_WORDS = 2
 
@@ -59,10 +65,10 @@ def _gap_path(model: Model, rows: int) -> Hypothesis:
     return Hypothesis(0.0, (GAP,), tied_states, np.arange(rows) < len(states), starts_phone=starts_phone)
 
 
-def _pieces(model: Model, heard: Heard, rows: int, ratio: float) -> list[_Piece]:
-    """Words and gaps by turns. `ratio` is the model's rows for each of the gaps' own."""
+def _pieces(model: Model, heard: Heard, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Piece]:
+    """Words and gaps by turns. `cuts` are gaps of no length, and `ratio` is the model's rows for each of theirs."""
     pieces, start, first = list[_Piece](), 0, 0
-    for gap in (*heard.gaps, None):
+    for gap in (*sorted([*heard.gaps, *cuts]), None):
         end, stop = (int(gap.start * ratio), gap.before) if gap else (rows, len(heard.readings))
         words = tuple(itertools.chain(*heard.readings[first:stop]))
         if words or end - start >= model.tree.least_frames or not heard.gaps:
@@ -73,7 +79,7 @@ def _pieces(model: Model, heard: Heard, rows: int, ratio: float) -> list[_Piece]
             pieces[-1] = pieces[-1]._replace(end=rows)
         if gap:
             start, first = min(int(gap.end * ratio), rows), stop
-            pieces.append(_Piece(end, start, None))
+            pieces += [_Piece(end, start, None)] if start > end else []
     return pieces
 
 
@@ -101,6 +107,10 @@ def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, 
     return Heard(tuple(readings), tuple(gaps))
 
 
+def _is_mismatch(words: Sequence[WrittenWord], heard: Heard) -> bool:
+    return bool(heard.gaps) or any(word.readings and not said for word, said in zip(words, heard.readings))
+
+
 def _is_believable(transcript: Sequence[WrittenWord], heard: Heard, path: Hypothesis) -> bool:
     """Of a transcript that is too long for its audio: whether it accounts for most of the speech."""
     if all(reading or not word.readings for word, reading in zip(transcript, heard.readings)):
@@ -118,7 +128,7 @@ class Reviser:
     def __init__(self, model: Model, cepstra: FeatureSet, transcripts: Transcripts) -> None:
         self._model, self._cepstra, self._transcripts = model, cepstra, transcripts
         self._aligner, self._pronunciations = Aligner(), pronunciations_of(model.lexicon, model.phones)
-        self._adapts = False
+        self._adapts, self._cuts = False, dict[str, list[Gap]]()
         self.speech = model.features(cepstra, self._align_plainly)
         paths = self._aligner.align(model, self.speech)
         results = map(as_written, transcripts), paths, phone_posteriors(model, self.speech, paths)
@@ -132,9 +142,12 @@ class Reviser:
     def _paths(
         self, heard: Sequence[Heard], model: Model, speech: FeatureSet, *, to_adapt: bool = False
     ) -> list[Hypothesis | None]:
-        """`to_adapt`, a gap's rows take their best states, so that a speaker's transform learns nothing false there."""
+        """`to_adapt`, a gap's rows take their best states, so that a transform learns nothing false there."""
         ratio, lengths = self._model.subsampling / model.subsampling, model.score_lengths(speech).tolist()
-        pieces = [_pieces(model, each, rows, ratio) for each, rows in zip(heard, lengths)]
+        pieces = [
+            _pieces(model, each, self._cuts.get(said.id, ()), rows, ratio)
+            for each, said, rows in zip(heard, speech.utterances, lengths)
+        ]
         listed = [(index, *piece) for index, each in enumerate(pieces) for piece in each]
         spoken, gaps = (
             [row for row in listed if row[3] is not None],
@@ -157,7 +170,7 @@ class Reviser:
 
     def _margins(self) -> dict[int, float]:
         """Each utterance's is its speaker's."""
-        margins = {}
+        margins: dict[int, float] = {}
         for indices in self.speech.by_speaker().values():
             results = ((self.aligned[index].path, self.aligned[index].posteriors) for index in indices)
             rows = [posteriors[spoken_rows(self._model, path)] for path, posteriors in results if path]
@@ -169,56 +182,101 @@ class Reviser:
         lengths, regions = self._model.score_lengths(self.speech).tolist(), list[Region]()
         for index, (transcript, (_, path, posteriors)) in enumerate(zip(self._transcripts, self._plain)):
             whole = Region(index, 0, lengths[index], 0, len(transcript))
-            regions += doubtful_regions(self._model, index, transcript, path, posteriors) if path else [whole]
+            doubtful = doubtful_regions(self._model, index, transcript, path, posteriors) if path else [whole]
+            regions += doubtful
+            if path:
+                self._cuts[self.speech.utterances[index].id] = sure_pauses(
+                    self._model, transcript, path, doubtful
+                )
         return [part for region in regions if region.end > region.start for part in anchors.divided(region)]
 
+    def _refit(self, indices: list[int], heard: Sequence[Heard]) -> None:
+        """The transforms of some whole speakers."""
+        align = functools.partial(self._paths, heard, to_adapt=True)
+        refitted, count = self._model.features(self._cepstra.take(indices), align), len(self.speech)
+        places = {index: count + place for place, index in enumerate(indices)}
+        self.speech = (self.speech + refitted).take(places.get(index, index) for index in range(count))
+
+    def _spoilt(self, paths: dict[int, Hypothesis | None]) -> list[int]:
+        """The utterances of the speakers whose transforms were fitted to many phones that these paths correct."""
+        phones, lengths = self._model.tree.phones, self._model.score_lengths(self.speech)
+        corrected = np.zeros(len(lengths))
+        for index, path in paths.items():
+            if path and (old := self.aligned[index].path):
+                corrected[index] = np.sum(phones[path.tied_states] != phones[old.tied_states])
+            elif path:
+                corrected[index] = lengths[index]
+        speakers = self.speech.by_speaker().values() if self._adapts else ()
+        spoilt = (rows for rows in speakers if corrected[rows].sum() > _MOST_CORRECTED * lengths[rows].sum())
+        return sorted(itertools.chain.from_iterable(spoilt))
+
     def _realign(self, heard: dict[int, Heard]) -> None:
-        """Those utterances; and the rest of their speakers', if the transforms are fitted anew."""
-        model, indices = self._model, sorted(heard)
-        if self._adapts:
-            speakers = self.speech.by_speaker().values()
-            indices = sorted(
-                index for rows in speakers if not heard.keys().isdisjoint(rows) for index in rows
+        """Those utterances, and the rest of any speaker's whose transform is fitted anew."""
+
+        def paths_of(indices: list[int]) -> Iterable[tuple[int, Hypothesis | None]]:
+            return zip(
+                indices, self._paths([wanted[at] for at in indices], self._model, self.speech.take(indices))
             )
-        wanted, speech = (
-            [heard.get(index, self.aligned[index].heard) for index in indices],
-            self.speech.take(indices),
-        )
-        if self._adapts:
-            align = functools.partial(self._paths, wanted, to_adapt=True)
-            speech = model.features(self._cepstra.take(indices), align)
-            places = {index: len(self.speech) + place for place, index in enumerate(indices)}
-            self.speech = (self.speech + speech).take(
-                places.get(index, index) for index in range(len(self.speech))
-            )
-        paths = self._paths(wanted, model, speech)
-        for index, *result in zip(indices, wanted, paths, phone_posteriors(model, speech, paths)):
-            self.aligned[index] = Aligned(*result)
+
+        wanted = [heard.get(index, aligned.heard) for index, aligned in enumerate(self.aligned)]
+        paths = dict(paths_of(list(heard)))
+        if spoilt := self._spoilt(paths):
+            self._refit(spoilt, [wanted[index] for index in spoilt])
+            paths.update(paths_of(spoilt))
+        refitted = set(spoilt)
+        earlier = [None if index in refitted else self.aligned[index][1:] for index in paths]
+        posteriors = phone_posteriors(self._model, self.speech.take(paths), list(paths.values()), earlier)
+        for (index, path), values in zip(paths.items(), posteriors):
+            self.aligned[index] = Aligned(wanted[index], path, values)
+
+    def _search(self, regions: Sequence[Region], margins: dict[int, float]) -> dict[Region, Heard]:
+        arguments = self._model, self._pronunciations, self.speech, self._transcripts
+        return dict(zip(regions, search_regions(*arguments, regions, margins)))
+
+    def _widened(self, findings: dict[Region, Heard], margins: dict[int, float]) -> dict[Region, Heard]:
+        """A short utterance with a mismatch is searched whole, since words that seemed sure may be displaced too."""
+        lengths, wholes = self._model.score_lengths(self.speech).tolist(), dict[int, Region]()
+        for (index, _, _, first, stop), heard in findings.items():
+            transcript = self._transcripts[index]
+            whole = Region(index, 0, lengths[index], 0, len(transcript))
+            if (
+                whole.cells <= _WHOLE_CELLS
+                and whole not in findings
+                and _is_mismatch(transcript[first:stop], heard)
+            ):
+                wholes[index] = whole
+                self._cuts.pop(self.speech.utterances[index].id, None)
+        kept = {region: heard for region, heard in findings.items() if region.utterance not in wholes}
+        return kept | self._search(list(wholes.values()), margins)
 
     def revise(self) -> None:
-        """Twice: the second search has transforms and margins that the mismatches no longer spoil."""
-        regions, findings = self._regions(), dict[Region, Heard]()
+        """What is found is sought once more, under transforms and margins that it no longer spoils."""
+        regions, findings, margins = self._regions(), dict[Region, Heard](), self._margins()
         for _ in range(_ROUNDS):
-            found = search_regions(
-                self._model, self._pronunciations, self.speech, self._transcripts, regions, self._margins()
-            )
-            findings.update(zip(regions, found))
+            findings |= self._search(regions, margins)
+            findings = self._widened(findings, margins)
             by_utterance = itertools.groupby(findings.items(), lambda finding: finding[0].utterance)
             heard = {index: _merged(self._transcripts[index], each) for index, each in by_utterance}
-            changed = {
-                index: each for index, each in heard.items() if _differ(each, self.aligned[index].heard)
-            }
+            changed = {at: each for at, each in heard.items() if _differ(each, self.aligned[at].heard)}
             if not changed:
                 break
             self._realign(changed)
-            regions = [region for region in regions if region.utterance in changed]
-        for index, (plain, (heard_now, path, _)) in enumerate(zip(self._plain, self.aligned)):
-            if not path or not (plain.path or _is_believable(self._transcripts[index], heard_now, path)):
+            earlier, margins = margins, self._margins()
+            regions = [
+                region
+                for region, (readings, gaps) in findings.items()
+                if gaps
+                or not all(readings)
+                or margins[region.utterance] < earlier[region.utterance] - _LEAST_NARROWING
+            ]
+        for index, (plain, revised) in enumerate(zip(self._plain, self.aligned)):
+            if not revised.path or not (
+                plain.path or _is_believable(self._transcripts[index], revised.heard, revised.path)
+            ):
                 self.aligned[index] = plain
 
 
 def _differ(new: Heard, old: Heard) -> bool:
-    """A gap's edge that moves by a row or two is no reason to align again."""
     if new.readings != old.readings or len(new.gaps) != len(old.gaps):
         return True
     moves = np.abs(np.array(new.gaps) - np.array(old.gaps))

@@ -40,8 +40,8 @@ _GAP_COST, _NOTE_COST, _JUMP_COST = 200.0, 60.0, 10.0
 _JUMPS = (1, 4, 16, 64, 256)
 # Of two equal readings of a passage, this much for each word before a gap lets the first keep all its words.
 _LATER_GAP_GAIN = 1e-2
-# With less sound, a gap is only a pause.
-_LEAST_SPEECH_SECONDS, _LEAST_NOISE_SECONDS = 0.2, 0.05
+# With less sound, a gap is only a pause. At the widest margin it needs more, since learners add syllables to words.
+_LEAST_NOISE_SECONDS, _LEAST_SPEECH_SECONDS = 0.05, (0.2, 0.8)
 _ROWS_AT_ONCE, _REGIONS_AT_ONCE = 2048, 512
 # Rows × words, of which each takes about 40 bytes in the search.
 MOST_CELLS = 1 << 24
@@ -150,8 +150,11 @@ def _with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
 class TolerantGraph:
     """Every reading of the `words`, with a gap before each and after the last."""
 
-    def __init__(self, model: Model, pronunciations: Pronunciations, words: Sequence[WrittenWord]) -> None:
+    def __init__(
+        self, model: Model, pronunciations: Pronunciations, words: Sequence[WrittenWord], margin: float
+    ) -> None:
         self._model, self._words = model, words
+        self._least_seconds = np.interp(margin, (MARGIN, _WIDEST_MARGIN), _LEAST_SPEECH_SECONDS)
         # For each unit of a word, that written word's number and the reading.
         self._readings: dict[int, tuple[int, Reading]] = {}
         network, gap_units = self._network(pronunciations, model.pause_probability)
@@ -232,7 +235,9 @@ class TolerantGraph:
             after = max((number + 1 for number in said if number < before), default=0)
             is_note = any(word.note_length for word in self._words[after:before])
             rows = (region.start + start + np.flatnonzero(is_sound[start:end])).tolist()
-            seconds = _LEAST_NOISE_SECONDS if is_note else _LEAST_SPEECH_SECONDS
+            # In place of words that were not said, little speech is enough.
+            seconds = _LEAST_SPEECH_SECONDS[0] if after < before else self._least_seconds
+            seconds = _LEAST_NOISE_SECONDS if is_note else seconds
             if len(rows) >= max(seconds / self._model.frame_seconds, self._model.tree.least_frames):
                 gaps.append(Gap(rows[0], rows[-1] + 1, region.first + before))
         return Heard(tuple(readings), tuple(gaps))
@@ -254,7 +259,9 @@ def search_regions(
         if region.cells > MOST_CELLS and margins[region.utterance] == MARGIN:
             heard[region] = Heard(((),) * len(texts[region]), (Gap(region.start, region.end, region.stop),))
     for batch in chunks([region for region in regions if region.cells <= MOST_CELLS], _REGIONS_AT_ONCE):
-        graphs = [TolerantGraph(model, pronunciations, texts[region]) for region in batch]
+        graphs = [
+            TolerantGraph(model, pronunciations, texts[region], margins[region.utterance]) for region in batch
+        ]
         scores = RelativeScores(model, speech, batch, [margins[region.utterance] for region in batch])
         paths = search_stacked([each.graph for each in graphs], scores, scores.lengths)
         for index, (graph, path, region) in enumerate(zip(graphs, paths, batch)):

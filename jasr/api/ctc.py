@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from jasr import limits
 from jasr.alignment import Alignment
+from jasr.alignment.labels import merged_span
 from jasr.api.ctc_language import Vocabulary, searched_language, topology_of
 from jasr.api.ctc_paths import (
     WILDCARD,
@@ -32,6 +33,7 @@ from jasr.files.tokens import as_tokens, read_tokens
 from jasr.graphs.builders import LexiconLike, TimedPath, WordGraph, ngram_graph, transcript_graph
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, Pronunciation
+from jasr.language.written import written_parts
 from jasr.models.lane_scores import LaneScorer
 from jasr.runtime import listing, warn
 from jasr.scoring import Span
@@ -270,4 +272,20 @@ class CtcRecognizer:
             for key, path in self._aligned(group, texts, entries, skipped)
         }
         failed = {key: Alignment([], [], 0.0, "failed", None, reason) for key, reason in skipped.items()}
-        return {each.id: aligned.get(each.id) or failed[each.id] for each in listed}
+        return {
+            each.id: self._as_written(aligned[each.id], each.words or ())
+            if each.id in aligned
+            else failed[each.id]
+            for each in listed
+        }
+
+    def _as_written(self, alignment: Alignment, tokens: Sequence[str]) -> Alignment:
+        """With a span for each written word. Where markup spans several, the words stay as they were spelled."""
+        spelled = ((token, tuple(self._vocabulary.transcript([token]))) for token in tokens)
+        written = [part for token, words in spelled for part in written_parts(token, words)]
+        if [word for _, words in written for word in words] != [span.label for span in alignment.words]:
+            return alignment
+        spans = iter(alignment.words)
+        return alignment._replace(
+            words=[merged_span(text, [next(spans) for _ in words]) for text, words in written]
+        )

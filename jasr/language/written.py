@@ -69,6 +69,13 @@ def _divided(token: str, words: Reading) -> list[str]:
     return [token[start:end] for start, end in zip([0, *starts[1:]], [*starts[1:], None])]
 
 
+def written_parts(token: str, words: Reading) -> list[tuple[str, Reading]]:
+    """A token is one written word, however it is spelled out, unless its script has no spaces."""
+    if len(words) > 1 and any(map(is_unspaced, token)):
+        return [(part, (word,)) for part, word in zip(_divided(token, words), words)]
+    return [(token, words)] if words else []
+
+
 def _with_parentheses(words: list[WrittenWord]) -> list[WrittenWord]:
     for first, word in enumerate(words):
         if _OPENING.match(word.text):
@@ -143,7 +150,5 @@ class TranscriptReader:
         return WrittenWord(text, self._spelled(phrases) or (words,))
 
     def _words_of(self, token: str) -> list[WrittenWord]:
-        text, words = token.replace(_GLUE, " "), self._speller([token.replace(_GLUE, "_")])
-        if len(words) > 1 and any(map(is_unspaced, token)):
-            return [self._word(part, (word,)) for part, word in zip(_divided(text, words), words)]
-        return [self._word(text, words)] if words else []
+        words = self._speller([token.replace(_GLUE, "_")])
+        return [self._word(*part) for part in written_parts(token.replace(_GLUE, " "), words)]

@@ -130,7 +130,7 @@ def test_word_pieces_join_and_need_a_lexicon_to_spell():
         recognizer.align(scores, "cat a")
     recognizer = jasr.CtcRecognizer(tokens, {"cat": "▁CA T", "a": "▁ A"}, frame_seconds=0.5)
     assert [word[:3] for word in recognizer.align(scores, "Cat, a").words] == [
-        ("cat", 0, 1.5),
+        ("Cat,", 0, 1.5),
         ("a", 1.5, 2.5),
     ]
 
@@ -165,7 +165,7 @@ def test_alignments_and_their_statuses():
     with pytest.warns(UserWarning, match="cannot spell 9"):
         aligned = recognizer.align_corpus(corpus, texts)
     assert [each.status for each in aligned.values()] == ["ok"] * 3 + ["suspect"] * 2 + ["failed"] * 2
-    assert [word[:3] for word in aligned["good"].words] == [("The", 0.1, 0.5), ("cat", 0.7, 1.2)]
+    assert [word[:3] for word in aligned["good"].words] == [("The", 0.1, 0.5), ("cat.", 0.7, 1.2)]
     assert aligned["good"].phones[1][:3] == ("H", 0.2, 0.4) and aligned["good"].duration == 1.4
     assert aligned["number"].words[1] == ("9", 0.7, 1.2, 0)
     assert "lacks" in aligned["cut"].reason and "too few" in aligned["short"].reason

@@ -5,7 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from jasr import InputError
-from jasr.benchmarks import commands, ctc_decoding, kernels, large_tasks, open_english
+from jasr.benchmarks import (
+    boundaries,
+    commands,
+    ctc_decoding,
+    kernels,
+    large_tasks,
+    losses,
+    mismatch,
+    open_english,
+)
 from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_manifest
 from jasr.runtime import Table, log, print_table
@@ -18,6 +27,8 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "e_step": kernels.e_step,
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
+    "ctc_loss": losses.ctc,
+    "lfmmi_loss": losses.lfmmi,
     "an4": functools.partial(commands.train, "an4"),
     "host_share": commands.host_share,
     "alignment": kernels.alignment,
@@ -28,7 +39,9 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 # Slow, so they run only when named.
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "hour": large_tasks.align_an_hour,
+    "mismatch": mismatch.align_a_mismatched_hour,
     "vocabulary": open_english.decode_librispeech,
+    "boundaries": boundaries.align_timit,
     "ctc_decoding": ctc_decoding.decode_wav2vec2,
     "long_sentences": large_tasks.train_long_sentences,
     "mandarin": large_tasks.train_mandarin,

@@ -49,6 +49,7 @@ def doubts(
         if shares[worst := int(shares.argmax())] > _MOST_SQUEEZED:
             stretch = when(spoken[worst], spoken[worst + _RUN - 1])
             reasons.append(f"words are squeezed {stretch}, as if they were not said")
-    if (confidence := confidence_of(model, alignment, posteriors)) < _LEAST_CONFIDENCE:
+    is_all_gaps = in_gap.any() and (in_gap | is_pause).all()
+    if not is_all_gaps and (confidence := confidence_of(model, alignment, posteriors)) < _LEAST_CONFIDENCE:
         reasons.append(f"the sound fits the words poorly, with confidence {confidence:.2f}")
     return reasons

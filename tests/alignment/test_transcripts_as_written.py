@@ -81,6 +81,7 @@ def test_a_note_takes_noise_or_nothing_and_a_parenthesis_may_be_said(model):
     assert nothing == ["[music]", "(nine", "million)", "<unk>"] and lasting[2].label == "[door slams]"
     np.testing.assert_allclose(times_of(lasting), times, atol=TOLERANCE)
     assert alignment.status == "ok" and not alignment.untranscribed
+    assert model.align(samples, "[music]", sample_rate=RATE).status == "ok"
 
 
 def check_mismatches(model, tolerance):

@@ -42,7 +42,9 @@ def get_config(variant: str = "") -> ConfigDict:
         }
     if variant.startswith("neural"):
         config.stages = (*config.stages[:-1], "neural")
-        config.neural.update(subsampling=2, epochs=3)
+        # So little speech wants more copies and firmer regularisation.
+        config.neural.update(subsampling=2, epochs=4, speeds=(0.86, 0.93, 1.07, 1.14), weight_decay=0.2)
+        config.neural.update(dropout=0.15, band_masks=0.1, time_masks=0.1)
     if variant == "neural_large":
-        config.neural.update(layers=12, width=768, bottleneck=96, epochs=20, batch=64, dropout=0.2)
+        config.neural.update(layers=12, width=768, bottleneck=96, epochs=12, batch=64, dropout=0.2)
     return config

@@ -17,7 +17,7 @@ _CONFIG = "librispeech:aligner"
 _MOST_MEAN_MS = 50
 
 
-def _trained(bench: Bench) -> Path:
+def trained_aligner(bench: Bench) -> Path:
     workdir, last = bench.path / "librispeech_aligner", get_config(_CONFIG).stages[-1]
     if not (workdir / last).exists():
         bench.command(*training(_CONFIG, workdir, last, *language_flags()), cache=bench.path / "cache")
@@ -61,4 +61,4 @@ def align_timit(bench: Bench) -> Iterator[Row]:
     importlib.import_module("pocketsphinx")  # So that a missing peer or corpus is named before any training.
     (data := get_config("custom").data).update(corpus="timit_sample", test=".")
     read_corpus(timit := data_path(data, "test"))
-    yield from align_with(bench, _trained(bench), timit)
+    yield from align_with(bench, trained_aligner(bench), timit)

@@ -8,9 +8,8 @@ import numpy as np
 import soundfile
 
 from jasr import Recognizer, Utterance, get_config, load
-from jasr.benchmarks.commands import training
+from jasr.benchmarks.boundaries import trained_aligner
 from jasr.benchmarks.measurement import Bench, Measured, Row
-from jasr.benchmarks.open_english import language_flags
 from jasr.runs import read_selected
 
 _RATE, _PARAGRAPH_WORDS = 16_000, 150
@@ -60,10 +59,7 @@ def compare_transcripts(
 
 
 def align_a_mismatched_hour(bench: Bench) -> Iterator[Row]:
-    if not (model := bench.path / "librispeech/sat").exists():
-        bench.command(
-            *training("librispeech", model.parent, "sat", *language_flags()), cache=bench.path / "cache"
-        )
+    model = trained_aligner(bench)
     with bench.scratch() as folder:
         test = read_selected(get_config("librispeech").data, "test")
         yield from compare_transcripts(load(model), test, 3600, Path(folder))

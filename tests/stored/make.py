@@ -12,10 +12,9 @@ import numpy as np
 import soundfile
 
 import jasr
-from jasr.commands.align import write_alignments
 from jasr.methods.splice.noise_training import ClusteredScorer
 from jasr.models.storage import load_model, save_model
-from tests.tones import RATE, tones_config, write_corpus, write_tones
+from tests.tones import RATE, neural_config, tones_config, write_corpus, write_tones
 
 
 def make():
@@ -40,9 +39,12 @@ def make():
     jasr.load(Path("workdir/sat")).adapt(corpus / "test/s10", None, unknown_words="skip").save(
         Path("adapted")
     )
-    write_alignments(
-        jasr.load(Path("workdir/tri")).align_corpus(corpus / "test/s10", unknown_words="skip"),
-        Path("alignments"),
+    spoken = jasr.read_corpus(corpus / "test/s10")
+    jasr.write_alignments(
+        jasr.load("workdir/tri").align_corpus(spoken, unknown_words="skip"), "alignments", spoken
+    )
+    jasr.train(neural_config(corpus, stages=("mono", "sat", "neural"), **{"neural.epochs": 30})).save(
+        "neural"
     )
 
     # Clustered states, with two like instances of each.
@@ -55,7 +57,7 @@ def make():
     config.sweep = {"mono": {"iterations": (4, 5)}}
     jasr.sweep(config, Path("sweep"))
     # Nothing reads these back.
-    for pattern in ("report.html", "*.png", ".jasr.lock"):
+    for pattern in ("*.html", "*.png", ".jasr.lock"):
         for path in Path().rglob(pattern):
             path.unlink()
 

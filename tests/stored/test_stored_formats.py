@@ -39,6 +39,13 @@ def test_models_recognise(version, name):
     assert jasr.load(version / name).transcribe(utterance.audio) == " ".join(utterance.words)
 
 
+def test_a_network_recognises(version):
+    """Version 1 had none."""
+    utterance, folders = read_corpus(version / "corpus/test")[1], [*version.glob("neural")]
+    heard = [jasr.load(folder).transcribe(utterance.audio) for folder in folders]
+    assert heard == [" ".join(utterance.words)] * (version.name != "version1")
+
+
 def leaves(value):
     if isinstance(value, dict | list):
         return [

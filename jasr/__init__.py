@@ -1,7 +1,7 @@
 """Robust, adaptive HMM speech recognition in JAX.
 
-The public API is the names in `__all__`, here and in the packages that it lists. Everything else may change.
-Names load on first use, so `import jasr.hmm` costs only jax.
+The public API consists of the names in `__all__`, both of this module and of the packages that it lists. Everything
+else may change between releases. Names are imported on first use, so `import jasr.hmm` does not load the rest of jasr.
 """
 
 import importlib

@@ -24,7 +24,7 @@ from jasr.runtime import hosts, remember
 
 METHODS = ("viterbi", "baum_welch")
 
-# Each takes several floats. It is about two minutes of speech.
+# Each cell (a frame and a state) takes several floats. This many cells are about two minutes of speech.
 _MOST_BAUM_WELCH_CELLS = 1 << 26
 _FRAMES_A_CHECKPOINT, _CHECKPOINTS_ON_HOSTS = 1 << 23, 16
 
@@ -35,7 +35,7 @@ def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]
 
 
 def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
-    """In bands where the model allows; what those leave in doubt goes to its search."""
+    """Aligns by the band search if the model allows. Utterances that it leaves in doubt go to the model's search."""
     if not speech:
         return []
     paths: list[Any] = [None] * len(speech)
@@ -50,7 +50,11 @@ def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph
 
 
 class Aligner:
-    """Aligns features to their words. It keeps each transcript's graph while the tree and lexicon stay the same."""
+    """Aligns features to their transcripts, for training and adaptation.
+
+    An aligner caches each transcript's graph for as long as the model's tree and lexicon stay the same, so reuse one
+    aligner across iterations.
+    """
 
     def __init__(self) -> None:
         self._topology: tuple = ()
@@ -72,6 +76,7 @@ class Aligner:
         return [self._graphs[words] for words in transcripts]
 
     def compile(self, model: Model, words: tuple[str, ...]) -> SearchGraph:
+        """Returns the graph of one transcript. Its `weighted` method gives an `hmm.Graph`."""
         return self._compiled(model, [words])[0]
 
     def _graphs_of(self, model: Model, speech: FeatureSet) -> list[SearchGraph]:
@@ -88,14 +93,34 @@ class Aligner:
             yield from zip(compiled, remember(functools.partial(_best_paths, model, share, compiled)))
 
     def align(self, model: Model, speech: FeatureSet) -> list[Hypothesis | None]:
-        """None for an utterance that is too short for its transcript."""
+        """Finds each utterance's Viterbi alignment.
+
+        Args:
+            model: The model to align with.
+            speech: Transcribed utterances, with the features that `model.features` returns.
+
+        Returns:
+            A path for each utterance, or None for an utterance that is too short for its transcript.
+        """
         return [read_path(*pair) for pair in self._paths(model, speech)]
 
     def aligned(self, model: Model, speech: FeatureSet) -> tuple[FeatureSet, list[Hypothesis]]:
-        """The utterances that can be aligned, and their alignments."""
+        """Aligns as `align` does, and returns only the utterances that could be aligned, with their paths."""
         return only_aligned(speech, self.align(model, speech))
 
     def posteriors(self, model: Model, speech: FeatureSet, method: str = "viterbi") -> list[SparsePosteriors]:
+        """Computes the posterior of each tied state at each frame, which is the E-step of training.
+
+        Args:
+            model: The model to align with.
+            speech: Transcribed utterances, with the features that `model.features` returns.
+            method: `"viterbi"` for weights of 1 along the best path, or `"baum_welch"` for forward-backward posteriors.
+                To bound memory, an utterance of more than about two minutes always gets Viterbi.
+
+        Returns:
+            The posteriors of each utterance. They are empty for an utterance that cannot be aligned.
+        """
+
         def by_viterbi(model: Model, speech: FeatureSet, *_: object) -> list[SparsePosteriors]:
             return [
                 hard_posteriors(each.graph.emissions[path.states], path.entered)

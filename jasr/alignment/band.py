@@ -1,8 +1,8 @@
-"""Viterbi's search within a band of a transcript's states that follows the best path, as one compiled step.
+"""Viterbi alignment within a band of states that follows the best path, as one compiled step.
 
-An exact alignment costs frames × states, which is the square of a sentence's length. Here a window of states
-is scored for one tile of frames, searched, and moved on, so the cost is linear. Utterances are laid end to end in
-lanes, which are searched side by side. Scores never leave the device.
+An exact alignment costs frames × states, which grows with the square of a sentence's length. Here, a window of states
+is scored for one tile of frames, searched, and moved on, so the cost is linear. Utterances are concatenated into
+*lanes*, which are searched side by side. Scores never leave the device.
 """
 
 import functools

@@ -1,8 +1,8 @@
-"""Phones' boundaries, more exactly than the best path gives them.
+"""Refining phone boundaries beyond what the best path gives.
 
-The best path says on which frame a model's states change. A model that sees its neighbours' frames, as deltas and
-splicing make it, may learn to change early or late. So each boundary first moves to its posterior mean, and from there
-to where the recording's own spectrum turns from one phone's to the next one's.
+The best path gives the frame at which the model's state changes. With deltas or splicing, a model sees neighbouring
+frames, and may learn to change state early or late. So each boundary first moves to its posterior mean, and then to the
+point where the recording's spectrum changes from one phone to the next.
 """
 
 from collections.abc import Sequence

@@ -29,11 +29,18 @@ _LOST = "the search lost its way in it. Check that the transcript is whole, or c
 
 
 class Alignment(NamedTuple):
-    """The `words` and `phones` of an utterance of `duration` seconds, without its pauses.
+    """The times of an utterance's words and phones, and how far to trust them.
 
-    `status` is "ok", "suspect" or "failed", and `reason` says why it is not ok. `confidence` is from 0 to 1.
-    `untranscribed` has the stretches of speech that the transcript lacks. A word that was not said starts and ends at
-    the same time, and has confidence 0.
+    Times are in seconds from the start of the utterance. Pauses have no spans.
+
+    Attributes:
+        words: A `Span` for each word. A word that was not said starts and ends at the same time, and has confidence 0.
+        phones: A `Span` for each phone.
+        duration: The length of the utterance in seconds.
+        status: `"ok"`; `"suspect"` if the transcript may not match the audio; or `"failed"` if there is no alignment.
+        confidence: How well the audio fits the transcript, from 0 to 1, or None if the alignment failed.
+        reason: Why the status is not `"ok"`.
+        untranscribed: The stretches of speech that the transcript lacks.
     """
 
     words: list[Span]
@@ -85,7 +92,7 @@ def align_corpus(
     transcripts: Mapping[str, Sequence[WrittenWord]],
     unknown_words: str,
 ) -> dict[str, Alignment]:
-    """`transcripts` are by id, for each utterance that has one."""
+    """Aligns the utterances. `transcripts` maps the id of each transcribed utterance to its written words."""
     skipped, timelines = Skipped(), Timelines()
     spelled = [
         dataclasses.replace(said, words=likeliest_words(transcripts[said.id]))
@@ -95,7 +102,7 @@ def align_corpus(
     ]
     usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
     cepstra = compute_cepstra(usable, analysis_at_work(model), skipped, timelines)
-    # Only a reason: such a transcript may still fit, without a passage that was not said.
+    # This only records a reason for failure. A transcript that is too long may fit once unsaid words are dropped.
     screening.long_enough(cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
@@ -112,7 +119,16 @@ def align_corpus(
 
 
 def phone_references(model: Model, speech: FeatureSet) -> dict[str, tuple[str, ...]]:
-    """Model-labelled: the pronunciations that `model` picks, by id. Utterances with unknown words have none."""
+    """Makes model-labelled phone transcripts, by aligning the word transcripts.
+
+    Args:
+        model: The model that chooses among each word's pronunciations.
+        speech: The model's features of transcribed utterances.
+
+    Returns:
+        A mapping from ids to phones, without silence. Utterances that have unknown words or cannot be aligned are left
+        out.
+    """
     speech = speech.where(lambda utterance: all(word in model.lexicon for word in utterance.words or ()))
     speech, paths = Aligner().aligned(model, speech)
     phones = [tuple(model.phones[phone] for phone in path.phones if phone != SILENCE_PHONE) for path in paths]

@@ -1,4 +1,4 @@
-"""From the spans of a path's words to those of the transcript as it is written."""
+"""Mapping the spans of the aligned, spoken words back to the words as the transcript writes them."""
 
 import itertools
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Aligning a corpus in bands: laying its utterances into lanes, and trying wider where the band was too narrow."""
+"""Aligning a corpus by the band search: packing utterances into lanes, and retrying if the band was too narrow."""
 
 import heapq
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Which tied states emit which frames: what every E-step gives, and every update starts from."""
+"""Sparse posteriors of tied states, which every E-step returns and every update starts from."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,7 +20,14 @@ _forward_backward = sharded(jax.vmap(hmm.forward_backward), (0, 0, 0))
 
 
 class SparsePosteriors(NamedTuple):
-    """One utterance's weights of (frame, tied state). `loops` is the part of each that came by a self-loop."""
+    """One utterance's state posteriors, as `N` weighted pairs of a frame and a tied state.
+
+    Attributes:
+        frames: The frame of each pair, `[N]`.
+        states: The tied state of each pair, `[N]`.
+        weights: The posterior probability of each pair, `[N]`.
+        loops: The part of each weight that arrived by a self-loop, `[N]`.
+    """
 
     frames: Int[np.ndarray, " N"]
     states: Int[np.ndarray, " N"]
@@ -34,7 +41,7 @@ def hard_posteriors(states: Int[np.ndarray, " T"], entered: Bool[np.ndarray, " T
 
 
 def posteriors_of(path: Hypothesis | None) -> SparsePosteriors:
-    """A weight of one along the path; none at all if there is no path."""
+    """Returns posteriors with a weight of 1 at each frame of `path`, or empty posteriors if `path` is None."""
     return hard_posteriors(*((path.tied_states, path.entered) if path else np.zeros((2, 0), bool)))
 
 

@@ -1,7 +1,7 @@
-"""Where a transcript may not match its audio: the regions between words that were surely said.
+"""Finding where a transcript may not match its audio: the regions between *anchors*, which were surely said.
 
-Most such anchors come from the plain alignment. Where that failed or was lost for long, short stretches of the audio
-are sought in the text, and the region is divided at each that is found, as by Moreno and others (1998).
+Most anchors come from the ordinary forced alignment. Where that alignment failed or was lost for long, short stretches
+of the audio are searched for in the text, and the region is divided at each match, as in Moreno et al. (1998).
 """
 
 import itertools

@@ -1,7 +1,8 @@
-"""Aligning what was said, where that is not just the transcript in its likeliest reading.
+"""Aligning speech that departs from the likeliest reading of its transcript.
 
-The plain alignment comes first. The tolerant search revises the regions that it leaves in doubt, and the words between
-the gaps are then aligned plainly again. So a right transcript keeps the very path that training would give it.
+An ordinary forced alignment comes first. The tolerant search then revises the regions that are in doubt, and the words
+between the gaps get an ordinary alignment again. So a correct transcript keeps exactly the path that training would
+give it.
 """
 
 import dataclasses

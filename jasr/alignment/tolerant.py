@@ -1,8 +1,8 @@
-"""A search for what was said of a transcript: which reading of each word, which words not at all, and what else.
+"""The tolerant search, which finds how each word was read, which words were omitted, and what else was said.
 
-Between any two words the path may enter a gap, at a cost. A gap takes silence or any sound, and from it the path may
-jump to a later gap. Any sound scores a margin below each frame's best state: the right words fall less far behind that
-state, and wrong words further.
+Between any two words, the path may enter a *gap* at a cost. A gap matches silence or any sound, and from a gap the path
+may jump to a later gap. "Any sound" scores a fixed margin below each frame's best state. Correct words fall behind that
+state by less than the margin, and wrong words by more.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""What `jasr` itself exports: everything that the commands do, for Python."""
+"""The top-level `jasr.*` names, which do from Python everything that the commands do."""
 
 from jasr.alignment import Alignment
 from jasr.api.aligner import train_aligner

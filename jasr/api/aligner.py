@@ -25,7 +25,7 @@ from jasr.runs.workdir import open_workdir
 from jasr.runtime import log, showing_progress, warn
 from jasr.training import TrainingData
 
-# Seconds of speech, for each phone or letter that is said: the least to train on, and the least to align well.
+# Seconds of speech needed for each distinct phone or letter: to train at all, and to align well.
 _LEAST_SECONDS, _AMPLE_SECONDS = 1.0, 5.0
 # More phones than this are syllables or the like, whose contexts matter little and are too many.
 _MOST_TIED_PHONES, _GAUSSIANS_A_PHONE = 300, 12
@@ -34,7 +34,7 @@ _ANY_SOUND = "<unk>"
 
 
 def _in_letters(words: Iterable[str]) -> Lexicon:
-    """Without notes, numbers and signs, whose characters say nothing of their sound."""
+    """Spells words in their letters. Tags, numbers and signs are left out, since their characters are not sounds."""
     lexicon: Lexicon = {}
     for word, (entry,) in grapheme_lexicon(
         word for word in words if not (is_tag(word) or has_digits(word))
@@ -52,7 +52,7 @@ def _in_letters(words: Iterable[str]) -> Lexicon:
 def _as_spoken(
     corpus: Sequence[Utterance], lexicon: Lexicon | None, language: str | None, unknown_words: str
 ) -> tuple[list[Utterance], Lexicon]:
-    """Each word in its likeliest reading. A lexicon that is made here has the words of the other readings too."""
+    """Rewrites each word as its likeliest spoken form. A lexicon that is made here also covers the other forms."""
     entries = lexicon or _in_letters(graphemes_for(corpus, None))
     read = TranscriptReader(entries, language)
     transcripts = {said.id: read(said.words) for said in corpus if said.words}
@@ -120,7 +120,7 @@ def _config(unknown_words: str) -> ConfigDict:
 
 
 def _choose_stages(config: ConfigDict, seconds: float, phones: int) -> None:
-    """The stages after tri recognise better, but their spliced frames blur boundaries."""
+    """Adds `tri` if there is enough speech. Later stages recognise better, but their spliced frames blur boundaries."""
     if phones <= _MOST_TIED_PHONES and seconds >= _AMPLE_SECONDS * phones:
         config.stages += ("tri",)
     else:
@@ -138,11 +138,25 @@ def train_aligner(
     encoding: str = "",
     verbose: bool = False,
 ) -> Recognizer:
-    """Trains a model for aligning `corpus`, on that corpus alone. Its recordings may be sentences or whole chapters.
+    """Trains a model for aligning a corpus, using only that corpus.
 
-    With no `lexicon`, words are spelled in their letters. Words that a lexicon lacks are guessed, unless
-    `unknown_words` is "garbage", "skip" or "error". Numbers are read in `language`, a code such as "de". With a
-    `workdir`, the model is stored there, and a second call resumes. Too little speech raises `InputError`.
+    Args:
+        corpus: Anything that `jasr.read_corpus` takes, with transcripts. The recordings may be single sentences or
+            whole chapters.
+        lexicon: A lexicon file, or a mapping from words to pronunciations. Without a lexicon, each word is spelled in
+            its letters.
+        workdir: A folder in which the model is stored, so that a second call resumes.
+        language: The language in which numbers are read out, as a code such as `"de"`.
+        unknown_words: What to do with a word that the lexicon lacks: `"guess"` its pronunciation, use the `"garbage"`
+            model, `"skip"` its utterance, or raise an `"error"`.
+        encoding: The encoding of text that is not UTF-8.
+        verbose: Whether to show progress.
+
+    Returns:
+        A recogniser, whose `align_corpus` can then align the corpus.
+
+    Raises:
+        InputError: If the corpus has too little speech to train on.
     """
     if unknown_words not in UNKNOWN_WORD_POLICIES:
         raise InputError(

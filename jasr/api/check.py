@@ -1,4 +1,4 @@
-"""Every fault of a corpus, its lexicon and its language model, before any training."""
+"""Finding every problem in a corpus, its lexicon and its language model, before any training."""
 
 import collections
 import contextlib
@@ -27,7 +27,7 @@ _LONG_SECONDS = 120
 
 @contextlib.contextmanager
 def _going_on(reading: Reading) -> Iterator[None]:
-    """After a fault that ends the reading of one whole file."""
+    """Records an error that stops a whole file from being read, so that the other checks can continue."""
     try:
         yield
     except InputError as error:
@@ -35,7 +35,7 @@ def _going_on(reading: Reading) -> Iterator[None]:
 
 
 def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
-    """What kind of input it is, and its frames."""
+    """Returns a description of the utterance's kind of input, and its number of frames."""
     try:
         if utterance.is_features:
             frames, width = read_matrix(utterance.audio, utterance.offset).shape
@@ -50,7 +50,7 @@ def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
 
 
 def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading: Reading) -> float:
-    """Returns their seconds."""
+    """Checks every recording, and returns their total duration in seconds."""
     config, kinds, total = default_config(), collections.defaultdict(list), 0.0
     measurements = progress(parallel_map(_measure, utterances), "reading", len(utterances))
     for measured, said in zip(measurements, utterances):
@@ -105,7 +105,22 @@ def check_corpus(
     encoding: str = "",
     channel: int | str | None = None,
 ) -> tuple[list[str], list[str], str]:
-    """Every fault at once, as (errors, warnings, summary). An error would stop training or cost it an utterance."""
+    """Checks a corpus, its lexicon and its language model, and reports all their problems at once.
+
+    Args:
+        corpus: Anything that `jasr.read_corpus` takes.
+        lexicon: A lexicon file, or a mapping from words to pronunciations. Without a lexicon, each word is spelled in
+            its letters.
+        language_model: An ARPA file or an `NgramModel`.
+        strip_stress: Whether to remove stress marks from the phones of a lexicon file.
+        encoding: The encoding of text that is not UTF-8.
+        channel: The channel to use, as in `jasr.read_corpus`.
+
+    Returns:
+        A tuple `(errors, warnings, summary)`. The first two are lists of messages, and the summary is one line on the
+        size of the corpus and the lexicon. An error is a problem that would stop training, or make training skip an
+        utterance.
+    """
     findings = Findings()
     reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, findings=findings)
     utterances, entries, lm = list[Utterance](), Lexicon(), None

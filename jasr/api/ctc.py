@@ -1,4 +1,4 @@
-"""Decoding and aligning the outputs of anyone's CTC network, with no jasr model."""
+"""Decoding and aligning the outputs of any CTC network, without a jasr model."""
 
 import dataclasses
 import functools
@@ -58,18 +58,29 @@ def _too_large(frames: int, search: WordGraph) -> str:
 
 
 class CtcRecognizer:
-    """Decodes and aligns the logits, log probabilities or probabilities of a CTC network, as [frames, tokens].
+    """Decodes and aligns the outputs of a CTC network (Graves et al., 2006).
 
-    `tokens` name the columns: a file, a list, or a mapping to columns. `blank` is a token or a column, and `separator`
-    the token between words, or "" for none; the usual ones are found. `frame_seconds` is needed only for times.
-    Decoding is greedy, unless a `language_model` or a `lexicon` gives the words. A sentence W then adds
-    `lm_weight` × (log P(W) - `penalty` × |W|) to its best path. A lexicon may be a plain list of words.
+    Decoding is greedy unless a `language_model` or a `lexicon` supplies a vocabulary. With a vocabulary, a sentence `W`
+    scores its best path plus `lm_weight × (log P(W) - penalty × len(W))`.
 
-    `scores` is an array or a .npy file. A `corpus` is a mapping from ids to arrays, or anything that `read_corpus`
-    takes and that lists .npy files or Kaldi archives. Bad input raises `InputError`.
+    In the methods, `scores` is an array or a `.npy` file of shape `[frames, tokens]`, which holds logits, log
+    probabilities or probabilities. A `corpus` is a mapping from ids to such arrays, or anything that `jasr.read_corpus`
+    takes and that lists `.npy` files or Kaldi archives. Bad input raises `InputError`.
 
-    >>> CtcRecognizer(["<blk>", "|", "a", "b"]).transcribe(np.eye(4)[[2, 2, 1, 3, 0, 3]])
-    'a bb'
+    Args:
+        tokens: The names of the network's output columns: a file, a list, or a mapping from tokens to columns.
+        lexicon: The words and their spellings in tokens, or a plain list of words.
+        language_model: An ARPA file or an `NgramModel` over words.
+        blank: The blank, as a token or a column. By default, the usual names for it are looked for.
+        separator: The token between words, or `""` if there is none. By default, the usual names are looked for.
+        frame_seconds: The time from one row of scores to the next. Only the methods that return times need it.
+        lm_weight: The weight of the language model, above 0.
+        penalty: The insertion penalty for each word.
+        encoding: The encoding of text files that are not UTF-8.
+
+    Examples:
+        >>> CtcRecognizer(["<blk>", "|", "a", "b"]).transcribe(np.eye(4)[[2, 2, 1, 3, 0, 3]])
+        'a bb'
     """
 
     def __init__(
@@ -117,7 +128,7 @@ class CtcRecognizer:
 
     @property
     def words(self) -> list[str]:
-        """Those that decoding chooses from. Greedy decoding has none, and may spell anything."""
+        """The vocabulary that decoding chooses from. It is empty for greedy decoding, which may spell anything."""
         return list(self._language[1]) if self._language else []
 
     def _seconds(self) -> float:
@@ -129,7 +140,7 @@ class CtcRecognizer:
     def _read(
         self, corpus: Iterable[StoredScores], skipped: Skipped
     ) -> Iterator[dict[str, LogProbabilities]]:
-        """In groups that fit in memory."""
+        """Reads the scores in groups that fit in memory."""
         group, size = dict[str, LogProbabilities](), 0
         for stored in corpus:
             try:
@@ -173,21 +184,56 @@ class CtcRecognizer:
         report_skipped(skipped, len(listed) - len(skipped))
 
     def transcribe(self, scores: Scores) -> str:
-        """The words of one utterance, joined by spaces."""
+        """Decodes one utterance.
+
+        Args:
+            scores: The network's outputs, `[frames, tokens]`, as an array or a `.npy` file.
+
+        Returns:
+            The words, joined by spaces.
+        """
         return self.transcribe_corpus(_alone(scores))[_ALONE]
 
     def transcribe_corpus(self, corpus: ScoreCorpus, *, skip_bad: bool = False) -> dict[str, str]:
-        """The words by id, searched in batches. With `skip_bad`, what cannot be read is logged and left out."""
+        """Decodes every utterance of a corpus, in batches.
+
+        Args:
+            corpus: A mapping from ids to arrays of scores, or a corpus of `.npy` files or Kaldi archives.
+            skip_bad: Whether to log and leave out utterances that cannot be used, instead of raising `InputError`.
+
+        Returns:
+            A mapping from each utterance's id to its words, joined by spaces.
+        """
         decoded = self._decoded(corpus, skip_bad)
         return {key: " ".join(word.label for word in path.words) for key, path, _ in decoded}
 
     def timed_words(self, corpus: ScoreCorpus, *, skip_bad: bool = False) -> dict[str, list[Span]]:
-        """As `transcribe_corpus`, with times. A word's confidence is the mean probability of its tokens."""
+        """Decodes a corpus into words with times and confidences. This method needs `frame_seconds`.
+
+        Args:
+            corpus: As in `transcribe_corpus`.
+            skip_bad: As in `transcribe_corpus`.
+
+        Returns:
+            A mapping from each utterance's id to a `Span` for each word. A word's confidence is the mean probability of
+            its tokens.
+        """
         seconds, decoded = self._seconds(), self._decoded(corpus, skip_bad)
         return {key: timed_words(path, scores, self.topology, seconds) for key, path, scores in decoded}
 
     def align(self, scores: Scores, text: Text) -> Alignment:
-        """The times of the words of `text`, and of their tokens as `phones`."""
+        """Aligns one utterance to its transcript. This method needs `frame_seconds`.
+
+        Args:
+            scores: The network's outputs, `[frames, tokens]`, as an array or a `.npy` file.
+            text: The transcript, as a string or a sequence of words.
+
+        Returns:
+            The times of the words. The alignment's `phones` hold the times of the tokens.
+
+        Raises:
+            InputError: If the scores cannot be aligned to the transcript.
+        """
         alignment = self.align_corpus(_alone(scores), {_ALONE: text})[_ALONE]
         if alignment.status == "failed":
             raise InputError(f"cannot align {_ALONE}: {alignment.reason.rstrip('.')}.")
@@ -196,7 +242,7 @@ class CtcRecognizer:
     def _transcripts(
         self, listed: Sequence[StoredScores], unknown_words: str, skipped: Skipped
     ) -> tuple[dict[str, Sequence[str]], Lexicon]:
-        """Those to align, and all their words in tokens."""
+        """Returns the transcripts to align, by id, and a lexicon that spells all their words in tokens."""
         texts = {
             each.id: self._vocabulary.transcript(each.words) for each in listed if each.words is not None
         }
@@ -251,9 +297,17 @@ class CtcRecognizer:
         *,
         unknown_words: str = "garbage",
     ) -> dict[str, Alignment]:
-        """Each utterance's alignment by id, with its `status`. `transcripts` are by id, for a corpus that has none.
+        """Aligns every utterance of a corpus to its transcript. This method needs `frame_seconds`.
 
-        A word that cannot be spelled matches any tokens, unless `unknown_words` is "skip" or "error".
+        Args:
+            corpus: As in `transcribe_corpus`.
+            transcripts: A mapping from ids to transcripts, for a corpus that has none.
+            unknown_words: What to do with a word that the tokens cannot spell. `"garbage"` lets the word match any
+                tokens, `"skip"` leaves its utterance unaligned, and `"error"` raises `InputError`.
+
+        Returns:
+            A mapping from each utterance's id to its `Alignment`. An utterance that cannot be aligned has the `status`
+            `"failed"`.
         """
         if unknown_words not in _UNKNOWN_WORDS:
             choices = ", ".join(_UNKNOWN_WORDS)
@@ -280,7 +334,7 @@ class CtcRecognizer:
         }
 
     def _as_written(self, alignment: Alignment, tokens: Sequence[str]) -> Alignment:
-        """With a span for each written word. Where markup spans several, the words stay as they were spelled."""
+        """Gives the alignment one span for each written word. If markup covers several words, nothing changes."""
         spelled = ((token, tuple(self._vocabulary.transcript([token]))) for token in tokens)
         written = [part for token, words in spelled for part in written_parts(token, words)]
         if [word for _, words in written for word in words] != [span.label for span in alignment.words]:

@@ -1,6 +1,6 @@
-"""Paths through CTC scores: the greedy one, the confidences of any, and doubts about an alignment.
+"""Paths through CTC scores: the greedy path, word confidences, and signs of a bad alignment.
 
-A `TimedPath` here counts frames, and results are in seconds.
+Times in a `TimedPath` here are in frames. Times in the results are in seconds.
 """
 
 import itertools

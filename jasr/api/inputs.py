@@ -31,13 +31,21 @@ def read_corpus(
     channel: int | str | None = None,
     skipped: dict[str, str] | None = None,
 ) -> list[Utterance]:
-    """The utterances at a path, in any layout and in the order of their ids. No samples are read yet.
+    """Reads a corpus into a list of utterances, without reading any audio samples yet.
 
-    A list of `Utterance`s is checked and keeps its order, and a list of audio files gives utterances without words.
-    `encoding` is for text that is not UTF-8. Channels count from 0, and by default are averaged. With
-    `channel="each"`, every channel of a recording that has several is an utterance, and a speaker, of its own:
-    their names end in `-ch0`, `-ch1` and so on. A segment that starts where it ends is left out with a warning,
-    which a dictionary given as `skipped` also receives, under the segment's id.
+    Args:
+        corpus: The path of a corpus in any supported layout, such as a folder of audio with transcripts, a Kaldi
+            directory, a NeMo or Lhotse manifest, or a CSV file. A list of `Utterance`s is checked and returned, and a
+            list of audio files gives utterances without transcripts.
+        encoding: The encoding of text that is not UTF-8.
+        channel: The channel to use, counted from 0. By default, the channels are averaged. With `"each"`, every channel
+            of a multi-channel recording becomes a separate utterance and speaker, whose names end in `-ch0`, `-ch1` and
+            so on.
+        skipped: A dictionary that receives a reason for each segment that is left out, by id. A segment is left out,
+            with a warning, if it starts where it ends.
+
+    Returns:
+        The utterances: sorted by id if `corpus` is a path, and in the given order if it is a list.
     """
     return utterances_in(
         corpus, Reading(encoding, ALL_CHANNELS if channel is None else channel, skipped=skipped)

@@ -37,7 +37,7 @@ def _in_phones(model: Model, lexicon: Any) -> Lexicon:
 
 @hosts.on_first
 def with_lexicon(model: Model, lexicon: PathLike | Lexicon, reading: Reading) -> Model:
-    """A file may be a general dictionary, and loses the entries that the model cannot say. A mapping must fit."""
+    """Replaces the lexicon. A file loses the entries whose phones the model lacks; a mapping must have none."""
     if is_path(lexicon):
         return model.replace(lexicon=read_lexicon_in(Path(lexicon).expanduser(), model.phones, reading))
     return model.replace(lexicon=_in_phones(model, lexicon))
@@ -52,7 +52,7 @@ def fitted_lm(
 
 
 def g2p_of(model: Model) -> G2pModel:
-    """The one that is stored with it, unless a later stage changed the phones; else one from its lexicon."""
+    """Returns the model's stored G2P model, or trains one on the lexicon if none is stored or the phones changed."""
     if model.g2p and {phone for phones in model.g2p.phones for phone in phones} <= set(model.phones):
         return model.g2p
     return train_g2p(model.lexicon)
@@ -70,14 +70,14 @@ def _with_entries_for(model: Model, words: Sequence[str], guessed: Lexicon | Non
 def with_guesses(
     model: Model, corpus: Sequence[Utterance], lm: NgramModel | None, guessed: Lexicon | None
 ) -> Model:
-    """With every word of the transcripts and of `lm` in its lexicon. `guessed` receives the new entries."""
+    """Adds guessed pronunciations for the unknown words of the transcripts and `lm`, and copies them to `guessed`."""
     return _with_entries_for(
         model, missing_words(model.lexicon, (said.words or () for said in corpus), lm), guessed
     )
 
 
 def read_transcripts(lexicon: Lexicon, corpus: Sequence[Utterance], language: str | None) -> Transcripts:
-    """Says how numbers are read, if there are any and no `language` was named."""
+    """Finds the spoken forms of each transcript. If no `language` is given, logs how any numbers are read."""
     read = TranscriptReader(lexicon, language)
     transcripts = {said.id: read(said.words) for said in corpus if said.words is not None}
     if read.numbers and language is None:
@@ -92,7 +92,7 @@ def read_transcripts(lexicon: Lexicon, corpus: Sequence[Utterance], language: st
 
 
 def with_guessed_readings(model: Model, transcripts: Transcripts, guessed: Lexicon | None) -> Model:
-    """With the words of every reading in its lexicon. The letters of a number that was not read say nothing."""
+    """Adds guessed pronunciations for the unknown words of every spoken form, except for words with digits."""
     written = {word for transcript in transcripts.values() for word in transcript}
     words = {word for each in written for reading in each.readings for word in reading}
     unknown = [word for word in words if word not in model.lexicon and not has_digits(word)]

@@ -97,7 +97,7 @@ class _Names:
 
     def of(self, sheet: Sheet, suffix: str) -> str:
         stem = file_name(sheet.name)
-        # An utterance's own TextGrid may: the transcript that it was aligned with comes first.
+        # An utterance's TextGrid may lie beside its audio, since readers prefer the original transcript.
         is_harmless = suffix == ".TextGrid" and not sheet.is_recording
         while (stem + suffix).casefold() in self.inputs or (
             not is_harmless and self.is_beside_audio(stem + suffix)
@@ -109,7 +109,7 @@ class _Names:
 def _set_aside_earlier(
     folder: Path, names: _Names, sheets: Sequence[Sheet], current: Collection[str]
 ) -> None:
-    """The user's own files stay, unless one would pass for the result of an utterance that failed."""
+    """Sets aside stale outputs. A user's file stays, unless it could pass for the result of a failed utterance."""
     kinds, tables = (".TextGrid", ".srt"), (*_CTMS, _JSON, _CSV, _PAGE, _GUESSES)
     stale = {name for name in written_files(folder) if name.endswith(kinds) or name in tables}
     failed = (names.of(sheet, ".TextGrid") for sheet in sheets if not sheet.aligned)
@@ -133,12 +133,25 @@ def write_alignments(
     data: PathLike | None = None,
     encoding: str = "",
 ) -> None:
-    """Writes what `jasr align` does into the folder `output`: the `formats`, and status.tsv.
+    """Writes alignments into a folder, as `jasr align` does.
 
-    `corpus` is what was aligned. Utterances that came from a TextGrid or subtitles share one TextGrid, on their
-    recording's clock; with `by_recording`, so do any others. `recording_times` puts the CTMs on that clock.
-    `skipped` is what `read_corpus` left out, and `guessed` what `align_corpus` guessed. If `corpus` is a list, `data`
-    may give the Kaldi directory that it was read from, whose tables name its recordings.
+    Besides the chosen formats, the folder gets `status.tsv`, which lists the status of every utterance. Utterances that
+    were read from one TextGrid or subtitle file are written to one TextGrid, with times from the start of their
+    recording.
+
+    Args:
+        alignments: A mapping from ids to alignments, as `align_corpus` returns.
+        output: The folder to write into.
+        corpus: The corpus that was aligned. `recording_times` and `by_recording` need it.
+        formats: Any of `"textgrid"`, `"ctm"`, `"json"`, `"csv"`, `"srt"` and `"html"`, as a sequence or joined by
+            commas. By default, all are written.
+        recording_times: Whether times in the CTM files count from the start of the recording instead of the start of
+            the utterance.
+        by_recording: Whether to write one TextGrid for each recording, whatever its utterances were read from.
+        skipped: The utterances that `read_corpus` left out, with the reasons. They are listed as failed.
+        guessed: The pronunciations that `align_corpus` guessed. They are written to `guesses.txt`.
+        data: If `corpus` is a list, the Kaldi directory that it was read from, whose tables name the recordings.
+        encoding: The encoding of the corpus's text, if it is not UTF-8.
     """
     folder, chosen, skipped = Path(output).expanduser(), _chosen(formats), dict(skipped or {})
     refuse_file(folder)

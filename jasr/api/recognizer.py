@@ -1,4 +1,4 @@
-"""A trained model at work."""
+"""`Recognizer`, which transcribes, aligns and adapts with a trained model, and `load`, which opens one."""
 
 import concurrent.futures
 import dataclasses
@@ -71,10 +71,21 @@ def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
 
 
 class Recognizer:
-    """A trained `model`, ready to transcribe and align. Get one from `jasr.load` or `jasr.train`.
+    """A trained model, ready to transcribe and align speech.
 
-    `audio` is a path, an `Utterance`, or floats on the scale of ±1 with their `sample_rate`. Channels count from 0,
-    and by default are averaged. A `corpus` is anything that `read_corpus` takes. Bad input raises `InputError`.
+    Get a recogniser from `jasr.load` or `jasr.train`. The methods `adapt`, `with_language` and `with_search` return
+    another recogniser and leave this one unchanged. Bad input raises `InputError`.
+
+    The methods share these arguments:
+
+    - `audio` is a path, an `Utterance`, or an array of floats on the scale of ±1, of shape `[samples]` or
+      `[samples, channels]`. An array needs a `sample_rate`.
+    - `channel` counts from 0. By default, the channels are averaged.
+    - `corpus` is anything that `jasr.read_corpus` takes.
+
+    Attributes:
+        model: The `jasr.models.Model`, which holds the front end, the acoustic model, the lexicon and the language
+            models.
     """
 
     def __init__(self, model: Model) -> None:
@@ -83,7 +94,12 @@ class Recognizer:
         self.model, self._aligner, self._speller = model, Aligner(), Speller(model.lexicon)
 
     def save(self, folder: PathLike) -> None:
-        """For `jasr.load`. It may replace a model that was saved before, but not a stage of a workdir."""
+        """Stores the model in a folder that `jasr.load` can open.
+
+        Args:
+            folder: Where to write. A model that `save` wrote there is replaced, but a stage of a workdir is never
+                overwritten.
+        """
         refuse_overwriting(Path(folder).expanduser())
         save_model(self.model, Path(folder).expanduser())
 
@@ -100,10 +116,28 @@ class Recognizer:
         unknown_words: str = "skip",
         guessed: Lexicon | None = None,
     ) -> "Recognizer":
-        """With another lexicon in the model's phones, or another language model or weights for `unit`.
+        """Returns a recogniser with another lexicon or language model, other weights, or more words.
 
-        `words` are added to both: a file, a list, or a mapping to pronunciations. Any that have none get guesses. So do
-        the language model's words that the lexicon lacks, if `unknown_words` is "guess". `guessed` receives those.
+        The search scores a word sequence `W` as `acoustic + lm_weight × (log P(W) - penalty × len(W))`. An argument
+        that is None keeps the model's current value.
+
+        Args:
+            lexicon: A lexicon file, or a mapping from words to pronunciations. A file may be a general dictionary:
+                entries with phones that the model lacks are dropped. A mapping must use only the model's phones.
+            language_model: An ARPA file or an `NgramModel`.
+            lm_weight: The weight of the language model, above 0.
+            penalty: The insertion penalty for each word.
+            unit: `"word"` or `"phone"`. Chooses which of the model's two language models, and which weights, to
+                replace.
+            encoding: The encoding of text files that are not UTF-8.
+            words: Words to add to both the lexicon and the word language model: a file, a list, or a mapping from words
+                to pronunciations. A word that has no pronunciation gets a guessed one.
+            unknown_words: What to do with words of the language model that the lexicon lacks: `"skip"` them, or
+                `"guess"` their pronunciations.
+            guessed: A dictionary that receives the guessed pronunciations.
+
+        Returns:
+            A new recogniser with the same acoustic model.
         """
         guesses = _one_of("unknown_words", unknown_words, ("skip", "guess")) == "guess"
         lm, weights = self.model.language_of(_one_of("unit", unit, _UNITS))
@@ -129,7 +163,20 @@ class Recognizer:
         max_active: int | None = None,
         lattice_beam: float | None = None,
     ) -> "Recognizer":
-        """With the "exact" or the "beam" search, where jasr would choose. The beam's settings imply that one."""
+        """Returns a recogniser that uses the exact search or the beam search.
+
+        By default, jasr chooses the search by the size of the vocabulary and the language model. Giving any of the
+        three beam settings selects the beam search. `jasr.decoding.BeamSearch` has their units and defaults.
+
+        Args:
+            search: `"exact"` or `"beam"`.
+            beam: How far a path may fall below the best path before it is pruned.
+            max_active: The largest number of phone HMMs that are active in a frame.
+            lattice_beam: How far a path may fall below the best path and still be kept in the lattice.
+
+        Returns:
+            A recogniser with that search, or this recogniser if no argument is given.
+        """
         settings = {"beam": beam, "max_active": max_active, "lattice_beam": lattice_beam}
         given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
         old = self.model.search
@@ -140,12 +187,16 @@ class Recognizer:
             return Recognizer(self.model.replace(search=new))
         if given:
             raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")
-        # A method's own exact search stays.
+        # Keep a method's subclass of the exact search, such as the predictive search.
         is_exact = isinstance(old, ExactSearch) and not isinstance(old, BeamSearch)
         return self if is_exact else Recognizer(self.model.replace(search=ExactSearch()))
 
     def g2p(self) -> G2pModel:
-        """What guesses pronunciations for it: the model that is stored with it, or else one from its lexicon."""
+        """Returns the grapheme-to-phoneme model that guesses pronunciations for this recogniser.
+
+        This is the G2P model stored with the recogniser, if there is one and its phones still fit. Otherwise a new G2P
+        model is trained on the lexicon.
+        """
         return g2p_of(self.model)
 
     def _cepstra(self, corpus: list[Utterance], skipped: Skipped, timelines: Timelines) -> FeatureSet:
@@ -155,7 +206,7 @@ class Recognizer:
     def _passes(
         self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, timelines: Timelines
     ) -> tuple[Passes, list]:
-        """And the ids of the utterances that are digital silence."""
+        """Reads the corpus, and returns its `Passes` and the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
         _one_of("unit", unit, _UNITS)
         if mllr:
@@ -182,7 +233,16 @@ class Recognizer:
     def transcribe(
         self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
     ) -> str:
-        """The words that are heard, joined by spaces."""
+        """Transcribes one recording.
+
+        Args:
+            audio: A path, an `Utterance`, or an array of samples on the scale of ±1.
+            channel: The channel to use, counted from 0. By default, the channels are averaged.
+            sample_rate: The sample rate in Hz, if `audio` is an array.
+
+        Returns:
+            The recognised words, joined by spaces.
+        """
         return self.transcribe_corpus([_utterance(audio, sample_rate, channel)]).popitem()[1]
 
     def transcribe_corpus(
@@ -194,10 +254,20 @@ class Recognizer:
         skip_bad: bool = False,
         keep_noise: bool = False,
     ) -> dict[str, str]:
-        """The words, or phones, by id. It works in batches, and adapts to all of a speaker's utterances together.
+        """Transcribes every utterance of a corpus.
 
-        `mllr` adds a pass with each speaker's own means. With `skip_bad`, what cannot be read is logged and left out.
-        A recording that sounds like nothing but noise has no words, unless you `keep_noise`.
+        Utterances are decoded in batches, and any speaker adaptation uses all of a speaker's utterances together.
+
+        Args:
+            corpus: Anything that `jasr.read_corpus` takes.
+            unit: `"word"` or `"phone"`.
+            mllr: Whether to decode once more, after adapting the Gaussian means to each speaker by unsupervised MLLR.
+            skip_bad: Whether to log and leave out utterances that cannot be read, instead of raising `InputError`.
+            keep_noise: Whether to keep the words found in a recording that sounds like nothing but noise. By default,
+                such a recording gets an empty transcript.
+
+        Returns:
+            A mapping from each utterance's id to its words or phones, joined by spaces.
         """
         corpus = read_corpus(corpus)
         passes, silent = self._passes(corpus, unit, mllr, skip_bad, {})
@@ -221,11 +291,27 @@ class Recognizer:
         minimum_risk: bool = False,
         lattices: dict[str, Lattice] | None = None,
     ) -> dict[str, list[Transcription]]:
-        """As `transcribe_corpus`, but the `nbest` best of each, with times.
+        """Decodes a corpus into N-best lists, with word times, scores and confidences.
 
-        `rescore` is a language model of any order that ranks them again. The first's words have a `confidence`,
-        which takes the exact search a longer list to find. With `minimum_risk`, the one result has the fewest expected
-        errors. A dictionary given as `lattices` receives each one's lattice. Both of those choose the beam search.
+        Args:
+            corpus: Anything that `jasr.read_corpus` takes.
+            nbest: The largest number of hypotheses to return for each utterance.
+            rescore: A language model of any order, as an ARPA file or an `NgramModel`, that re-ranks the hypotheses.
+            confidence: Whether to give each word of the best hypothesis a confidence. With the exact search this costs
+                time, because confidences are computed from a longer N-best list.
+            unit: `"word"` or `"phone"`.
+            mllr: As in `transcribe_corpus`.
+            skip_bad: As in `transcribe_corpus`.
+            keep_noise: As in `transcribe_corpus`.
+            encoding: The encoding of the `rescore` file, if it is not UTF-8.
+            minimum_risk: Whether to return the hypothesis with the fewest expected word errors instead of the most
+                probable one. This selects the beam search, and `nbest` must be 1.
+            lattices: A dictionary that receives each utterance's word lattice, by id. This also selects the beam
+                search.
+
+        Returns:
+            A mapping from each utterance's id to its `Transcription`s, best first. The list is empty for a recording of
+            digital silence, or one that is dropped as noise.
         """
         if nbest < 1:
             raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
@@ -266,9 +352,23 @@ class Recognizer:
         sample_rate: int | None = None,
         language: str | None = None,
     ) -> Alignment:
-        """The times of the words of `text` as they are written, and of their phones. See `align_corpus`.
+        """Finds the times of the words and phones of one recording, given its transcript.
 
-        A word that the lexicon lacks gets a warning, unless it is guessed.
+        A word that the lexicon lacks gets a guessed pronunciation if the model was trained with guessing. Otherwise the
+        garbage model stands in for the word, with a warning. See also `align_corpus`.
+
+        Args:
+            audio: A path, an `Utterance`, or an array of samples on the scale of ±1.
+            text: The transcript, as a string or a sequence of words.
+            channel: The channel to use, counted from 0. By default, the channels are averaged.
+            sample_rate: The sample rate in Hz, if `audio` is an array.
+            language: The language in which numbers are read out, as in `align_corpus`.
+
+        Returns:
+            The alignment, whose words are labelled as they are written in `text`.
+
+        Raises:
+            InputError: If the recording cannot be aligned to the transcript.
         """
         utterance = dataclasses.replace(
             _utterance(audio, sample_rate, channel), words=words_of(text, "to align")
@@ -290,11 +390,22 @@ class Recognizer:
         guessed: Lexicon | None = None,
         language: str | None = None,
     ) -> dict[str, Alignment]:
-        """Each utterance's alignment by id, with its `status`. Speech and words that the other lacks are marked.
+        """Aligns every utterance of a corpus to its transcript.
 
-        Numbers are read in `language`, a code such as "de"; with none, in English if the lexicon has those words.
-        `unknown_words` is "guess", "garbage", "skip" or "error". By default they are guessed if the model was trained
-        so, and else get the garbage model. A dictionary given as `guessed` receives the guesses.
+        The alignments mark speech that the transcript lacks, and words of the transcript that were not said.
+
+        Args:
+            corpus: Anything that `jasr.read_corpus` takes, with transcripts.
+            unknown_words: What to do with a word that the lexicon lacks: `"guess"` its pronunciation, use the
+                `"garbage"` model, `"skip"` its utterance, or raise an `"error"`. The default is `"guess"` if the model
+                was trained with guessing, and `"garbage"` otherwise.
+            guessed: A dictionary that receives the guessed pronunciations.
+            language: The language in which numbers are read out, as a code such as `"de"`. By default, numbers are read
+                in English if the lexicon has the English number words.
+
+        Returns:
+            A mapping from each utterance's id to its `Alignment`. An utterance that cannot be aligned raises no error,
+            but has the `status` `"failed"`.
         """
         utterances = read_corpus(corpus)
         transcripts = read_transcripts(self.model.lexicon, utterances, language)
@@ -323,10 +434,23 @@ class Recognizer:
         unknown_words: str = "skip",
         dominant_share: float = 0.15,
     ) -> "Recognizer":
-        """A copy that is fitted to the transcripts, by default by "mllr+map"; with none, by "mllr" to what it hears.
+        """Adapts the acoustic model to the speech of a corpus, such as that of one speaker.
 
-        `jasr.methods.adaptation.METHODS` lists the methods. `tau` is the weight, in frames, of MAP's prior.
-        RTMPE makes about `dominant_share` of the Gaussians dominant; with 0, it keeps the paper's thresholds.
+        If the corpus has no transcripts, the recogniser first transcribes it and adapts to that output. MLLR is from
+        Leggetter and Woodland (1995), MAP from Gauvain and Lee (1994), and regression-tree MPE (RTMPE) from Chen, Lee
+        and Jang (2008).
+
+        Args:
+            corpus: Anything that `jasr.read_corpus` takes.
+            method: `"mllr"`, `"cmllr"`, `"map"`, `"mllr+map"`, `"mllr+map+mpe"` or `"mllr+map+rtmpe"`. The last two
+                need transcripts. The default is `"mllr+map"` with transcripts, and `"mllr"` without.
+            tau: The weight of MAP's prior, in frames.
+            unknown_words: What to do with a word that the lexicon lacks, as in `align_corpus`.
+            dominant_share: For RTMPE, roughly what share of the Gaussians to treat as dominant. With 0, the paper's
+                thresholds choose them.
+
+        Returns:
+            A new recogniser with the adapted model.
         """
         from jasr.methods.adaptation import METHODS, Adapter
 
@@ -339,7 +463,7 @@ class Recognizer:
         method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))
         if "mpe" in method and not is_supervised:
             raise InputError(f"{method} needs transcripts, and the corpus has none. Add them, or use mllr.")
-        # A corpus that names no speakers has one.
+        # A corpus that names no speakers is taken to be of one speaker.
         if all(utterance.speaker == utterance.id for utterance in utterances):
             utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
         if is_supervised:
@@ -359,13 +483,25 @@ class Recognizer:
     def features(
         self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
     ) -> Float[np.ndarray, "T D"]:
-        """The frames that `scores` takes. Under a transform that differs by phone, as the phones heard see them."""
+        """Computes the features of one recording, which `scores` takes.
+
+        If the front end has a transform that differs between phones, the recording is decoded first, and each frame
+        gets the transform of the phone that was recognised there.
+
+        Args:
+            audio: A path, an `Utterance`, or an array of samples on the scale of ±1.
+            channel: The channel to use, counted from 0. By default, the channels are averaged.
+            sample_rate: The sample rate in Hz, if `audio` is an array.
+
+        Returns:
+            The features, `[T, D]`, with a row for every frame of the recording.
+        """
         model, utterance = self.model, _utterance(audio, sample_rate, channel)
         cepstra = self._cepstra([utterance], skipped := Skipped(), timelines := Timelines())
         report_skipped(skipped, len(cepstra))
         passes, rows = Passes(model, cepstra), np.arange(cepstra.lengths[0])
         if timeline := timelines.get(utterance.id):
-            # Rows must count time, so a frame beside each cut stands in for the quiet that went.
+            # The result needs a row for every frame, so a neighbouring frame stands in for quiet that was cut out.
             options = model.front_end.analysis.options
             samples = round(timeline.duration * options.sample_rate)
             whole = np.arange(
@@ -377,19 +513,45 @@ class Recognizer:
         return passes.speech.seen_by(0, rows, phones)
 
     def scores(self, frames: Float[ArrayLike, "T D"], length: Any = None) -> Float[Array, "rows J"]:
-        """Each tied state's log score every `model.frame_seconds`. It works under `jit`, `vmap` and `grad`."""
+        """Scores frames against every tied state. This method works under `jit`, `vmap` and `grad`.
+
+        Args:
+            frames: One utterance's features, `[T, D]`, as `features` returns them.
+            length: The number of real frames. Later frames are padding. By default, all frames are real.
+
+        Returns:
+            Log scores, `[rows, J]`, with a row every `model.frame_seconds` and a column for each of the `J` tied
+            states.
+        """
         if (features := jnp.asarray(frames)).ndim != 2:
             raise ValueError(f"expected frames [T, D], not {features.shape}; batch with jax.vmap")
         check_shape(self.model.scorer, features, self.model.tree.size)
         return self.model.scorer(features, len(features) if length is None else length)
 
     def transcript_graph(self, text: Text) -> hmm.Graph:
-        """Every way to say `text`, over the columns of `scores`. `hmm.stack_graphs` batches several."""
+        """Builds the HMM graph of every way to pronounce a transcript.
+
+        Args:
+            text: A string or a sequence of words. The garbage model stands in for a word that the lexicon lacks, with a
+                warning.
+
+        Returns:
+            A graph over the columns of `scores`, for the functions of `jasr.hmm`. `hmm.stack_graphs` batches several
+            graphs.
+        """
         self._warn_of_unknown(words := self._speller(words_of(text, "to align")))
         return self._aligner.compile(self.model, words).weighted(self.model.loop_probabilities)
 
     def transcribe_scores(self, scores: Float[ArrayLike, "T J"]) -> str:
-        """The words under the model's lexicon and language model, from anyone's scores for its tied states."""
+        """Decodes a matrix of acoustic scores with the model's lexicon and language model.
+
+        Args:
+            scores: Log scores for the model's tied states, `[T, J]`, from `scores` or from any other acoustic model.
+                They must not contain NaN or +inf.
+
+        Returns:
+            The recognised words, joined by spaces.
+        """
         matrix, model = np.asarray(scores, np.float32), self.model
         if matrix.shape[1:] != (model.tree.size,) or not (matrix < np.inf).all():
             wanted = f"[frames, {model.tree.size}], without NaN or +inf"
@@ -400,5 +562,13 @@ class Recognizer:
 
 
 def load(directory: PathLike) -> Recognizer:
-    """Opens a model's folder, the last stage of a workdir, or the best model of a sweep."""
+    """Opens a stored model as a `Recognizer`.
+
+    Args:
+        directory: A model's folder; a workdir, whose last stage is opened; or a sweep's folder, whose best model is
+            opened.
+
+    Returns:
+        The recogniser.
+    """
     return Recognizer(hosts.on_first(lambda: load_model(find_model(Path(directory).expanduser())))())

@@ -1,4 +1,4 @@
-"""Error rates of texts, and errors of alignments' boundaries, in memory or in files."""
+"""Error rates of transcripts, and boundary errors of alignments, from objects or from files."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -23,10 +23,17 @@ Aligned = PathLike | Alignment | Mapping[str, Any]
 
 
 def read_transcripts(path: PathLike, *, encoding: str = "") -> dict[str, tuple[str, ...]]:
-    """Words by id: of a corpus, a table or manifest of ids and texts, or lines of `id words` or `words (id)`.
+    """Reads reference transcripts or hypotheses, for `error_rate`.
 
-    It also reads NIST's STM and CTM files. Give `error_rate` the tuples as they are: they remember those files'
-    times, and a NeMo manifest's `pred_text`, which takes the place of its `text` among hypotheses.
+    Args:
+        path: A corpus; a table or manifest of ids and texts; a file of lines `id words` or `words (id)`; or a NIST STM
+            or CTM file.
+        encoding: The encoding of text that is not UTF-8.
+
+    Returns:
+        A mapping from ids to tuples of words. Pass the tuples to `error_rate` unchanged, because they carry extra
+        information: the times of an STM or CTM file, and a NeMo manifest's `pred_text`, which replaces its `text` when
+        the manifest is given as the hypotheses.
     """
     return read_any_transcripts(Path(path).expanduser(), Reading(encoding))
 
@@ -39,16 +46,28 @@ def error_rate(
     match_case: bool = False,
     strip_punctuation: bool = False,
 ) -> ErrorRate:
-    """Counts errors as NIST's sclite does, by "word", "char" or "phone". Case is ignored, but for phones.
+    """Computes the word, character or phone error rate, counting errors as NIST's sclite does.
 
-    Give two lists of the same length, or two mappings by id, of strings or of sequences of words. A reference
-    with no hypothesis counts as deleted. `strip_punctuation` also parts words at hyphens. `{ a / b c / @ }` allows
-    any one of its alternatives, where `@` is no word.
+    A transcript may contain alternations. `{ a / b c / @ }` matches any one of its alternatives, where `@` stands for
+    no word.
 
-    >>> error_rate(["Good morning", "thank you"], ["good morning", "thank"])
-    ErrorRate(rate=25.00%, errors=1, tokens=4)
-    >>> error_rate(["{ um / @ } { ok / all right }"], ["all right"])
-    ErrorRate(rate=0.00%, errors=0, tokens=2)
+    Args:
+        references: A list of transcripts, or a mapping from ids to transcripts. A transcript is a string or a sequence
+            of words.
+        hypotheses: A list of the same length, or a mapping if `references` is one. A reference that has no hypothesis
+            counts as deleted.
+        unit: `"word"`, `"char"` or `"phone"`.
+        match_case: Whether a difference in case is an error. For phones, it always is.
+        strip_punctuation: Whether to remove punctuation before comparing. This also splits words at hyphens.
+
+    Returns:
+        A `jasr.scoring.ErrorRate`, with the `rate` in percent, its 95% `interval` and the counts of errors.
+
+    Examples:
+        >>> error_rate(["Good morning", "thank you"], ["good morning", "thank"])
+        ErrorRate(rate=25.00%, errors=1, tokens=4)
+        >>> error_rate(["{ um / @ } { ok / all right }"], ["all right"])
+        ErrorRate(rate=0.00%, errors=0, tokens=2)
     """
 
     def compared(words: Sequence[str]) -> Sequence[str]:
@@ -99,15 +118,26 @@ def _candidates(given: Aligned, kinds: Sequence[str], ctm_tier: str, encoding: s
 def compare_alignments(
     reference: Aligned, hypothesis: Aligned, *, ctm_tier: str = "words", encoding: str = ""
 ) -> dict[str, BoundaryErrors]:
-    """The errors of the hypothesis's boundaries, under "words" and "phones" where both sides have those.
+    """Measures how far the word and phone boundaries of one alignment lie from those of another.
 
-    A side is a TextGrid, a CTM, TIMIT's .wrd or .phn file, or a folder of those; an `Alignment`; or a mapping from ids
-    to `Alignment`s, or to mappings of the two tiers' spans. Tokens are matched by edit distance, whatever their case,
-    punctuation and stress. A CTM holds the `ctm_tier`, unless its name has "word" or "phone" in it.
+    Words and phones are paired by edit distance, ignoring case, punctuation and stress marks.
 
-    >>> truth = {"a": {"words": [("good", 0.1, 0.4), ("day", 0.4, 0.8)]}}
-    >>> compare_alignments(truth, {"a": {"words": [("Good", 0.12, 0.41), ("day!", 0.41, 0.8)]}})
-    {'words': BoundaryErrors(mean=10.0 ms, matched=2, tokens=2)}
+    Args:
+        reference: A TextGrid, a CTM, a TIMIT `.wrd` or `.phn` file, or a folder of such files; an `Alignment`; or a
+            mapping by id, whose values are `Alignment`s or mappings from `"words"` and `"phones"` to spans.
+        hypothesis: The alignment to measure, in any of the same forms.
+        ctm_tier: Whether a CTM file holds `"words"` or `"phones"`. A file whose name contains "word" or "phone" is read
+            as its name says.
+        encoding: The encoding of text that is not UTF-8.
+
+    Returns:
+        A mapping from `"words"` and `"phones"` to `jasr.scoring.BoundaryErrors`. A tier is present only if both
+        alignments have it.
+
+    Examples:
+        >>> truth = {"a": {"words": [("good", 0.1, 0.4), ("day", 0.4, 0.8)]}}
+        >>> compare_alignments(truth, {"a": {"words": [("Good", 0.12, 0.41), ("day!", 0.41, 0.8)]}})
+        {'words': BoundaryErrors(mean=10.0 ms, matched=2, tokens=2)}
     """
     if ctm_tier not in TIERS:
         raise InputError(f"ctm_tier cannot be {ctm_tier!r}. Choose one of {', '.join(TIERS)}.")

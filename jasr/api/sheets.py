@@ -1,4 +1,4 @@
-"""Alignments that share a clock, and their text as a TextGrid, JSON or a table."""
+"""Groups of alignments on one time axis, called sheets, and their text as a TextGrid, JSON or a table."""
 
 import csv
 import io

@@ -1,4 +1,4 @@
-"""Training a config's stages, and with a workdir, storing and scoring each."""
+"""`train`, which trains a config's stages and, given a workdir, stores and scores each of them."""
 
 import copy
 import functools
@@ -37,7 +37,10 @@ def _models_table(stages: Sequence[Trained], path: Path) -> Table:
 def _score_stage(
     experiment: Experiment, trained: Trained, before: str | None, passes: dict, recognize: bool
 ) -> None:
-    """Without `recognize`, only hypotheses that are stored. `passes` holds those of the stage `before`, by set."""
+    """Scores one stage on every test set. Without `recognize`, only stored hypotheses are scored.
+
+    `passes` maps each set's name to the `Passes` of the stage `before`, and is updated to those of this stage.
+    """
     for name, test in experiment.sets.items():
         passes[name] = Passes(trained.model, test.cepstra, passes.get(name))
         systems = [(trained.name, before, passes[name])]
@@ -109,11 +112,23 @@ def train(
     evaluate: bool = True,
     verbose: bool = False,
 ) -> Recognizer:
-    """Trains the stages of a config, or of the bundled one of that name, up to the stage `until`.
+    """Trains a recogniser by running the stages of a config.
 
-    `corpus`, `lexicon` and `language_model` stand in for `config.data.train`, `.lexicon` and `.lm`. With a `workdir`,
-    each stage is stored there, a second call resumes, and `config.data.test` is scored if you `evaluate`. Without,
-    only features are cached. `verbose` shows progress and the results. Skipped utterances get a warning.
+    An utterance that cannot be used for training is skipped with a warning.
+
+    Args:
+        config: A config, or a name or path that `jasr.get_config` takes, such as `"custom"`.
+        corpus: The training corpus, as anything that `jasr.read_corpus` takes. It replaces `config.data.train`.
+        lexicon: A lexicon file, or a mapping from words to pronunciations. It replaces `config.data.lexicon`.
+        language_model: An ARPA file or an `NgramModel`. It replaces `config.data.lm`.
+        workdir: A folder in which each stage's model is stored, so that a second call resumes. Without a workdir, only
+            features are cached.
+        until: The name of the last stage to train. By default, all of `config.stages` are trained.
+        evaluate: Whether to score each stage on `config.data.test`. Scoring needs a `workdir`.
+        verbose: Whether to show progress and results.
+
+    Returns:
+        A recogniser with the model of the stage `until`.
     """
     config = get_config(os.fspath(config)) if is_path(config) else copy.deepcopy(config)
     if not isinstance(config, ConfigDict):

@@ -1,4 +1,4 @@
-"""From a model's passes to what users get: timed words with confidences, and lattices."""
+"""Turning decoding results into timed words with confidences, and into lattices."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,7 +21,14 @@ from jasr.scoring import Span
 
 
 class Transcription(NamedTuple):
-    """Timed `words`, and their natural log scores: score = acoustic + lm_weight × (language - penalty × words)."""
+    """One hypothesis for an utterance, with word times and scores. The scores are natural logarithms.
+
+    Attributes:
+        words: A `Span` for each word, with times in seconds.
+        score: The total score, `acoustic + lm_weight × (language - penalty × len(words))`.
+        acoustic: The acoustic score, which includes the HMM transitions.
+        language: The language model's score, which includes the probabilities of pronunciations and pauses.
+    """
 
     words: list[Span]
     score: float
@@ -30,6 +37,7 @@ class Transcription(NamedTuple):
 
     @property
     def text(self) -> str:
+        """The words, joined by spaces."""
         return " ".join(word.label for word in self.words)
 
 
@@ -72,7 +80,7 @@ def transcriptions(
     keep_noise: bool,
     lattices: dict[str, Lattice] | None,
 ) -> dict[str, list[Transcription]]:
-    """By id, from all hosts. `lattices`, if given, receives those of the utterances that have words."""
+    """Returns the N-best lists of all hosts, by id. `lattices` receives those of the utterances that have words."""
     model, lists, kept = passes.model, dict[str, list[Transcription]](), dict[str, Lattice]()
     paths, posteriors = list[Hypothesis | None](), list[list[float]]()
 

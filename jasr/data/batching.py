@@ -1,7 +1,7 @@
-"""Feeding work of any size to kernels that are compiled for few shapes.
+"""Feeding work of any size to kernels that are compiled for only a few shapes.
 
-There is one way to do that, `map_batches`: items of like shape go together, padded to a fixed count. The other
-maps only cut or pad their input into such items.
+All batching goes through `map_batches`, which groups items of the same shape and pads each group to a fixed count. The
+other map functions only cut or pad their input into such items.
 """
 
 import collections

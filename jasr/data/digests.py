@@ -1,4 +1,7 @@
-"""Short names for what an output was made from. Workdirs store them, so they must hold across releases and machines."""
+"""Digests of the inputs that a result was made from.
+
+Workdirs store the digests, so they must stay the same across releases and machines.
+"""
 
 import functools
 import hashlib

@@ -1,4 +1,4 @@
-"""Utterances with their frames."""
+"""`FeatureSet`, which pairs utterances with their frames."""
 
 import collections
 import dataclasses
@@ -25,10 +25,16 @@ Numbers = Int[np.ndarray, " N"]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FeatureSet:
-    """Utterances, and a [T, D] array of `frames` for each. Sets join by `+`.
+    """A list of `U` utterances, with an array of frames for each. `+` concatenates two sets.
 
-    The frames may lie on the devices or on disk. Raw cepstra may be on other hosts too; features are always `local`.
-    Where an utterance has one of the `transforms`, a scorer sees its frames only through that.
+    The frames may be in memory, on the devices or on disk. In a job on several hosts, raw cepstra may also be on
+    another host, but the features that a front end returns are always `local`.
+
+    Attributes:
+        utterances: The utterances.
+        frames: An array `[T, D]` for each utterance.
+        transforms: For each utterance, a `PhoneTransform` that is not yet applied, or None. A scorer sees the
+            utterance's frames only through that transform.
     """
 
     utterances: Sequence[Utterance]
@@ -50,17 +56,27 @@ class FeatureSet:
         return FeatureSet(utterances, frames, [*self.transforms, *other.transforms])
 
     def seen_by(self, index: int, rows: Numbers, phones: Numbers) -> Float[np.ndarray, "N D"]:
-        """Some frames of an utterance, each as the states of its phone see it."""
+        """Returns some frames of one utterance, after the utterance's phone transform if it has one.
+
+        Args:
+            index: The utterance's index.
+            rows: The frames to return, `[N]`.
+            phones: The phone whose transform applies to each of those frames, `[N]`.
+
+        Returns:
+            The frames, `[N, D]`.
+        """
         frames, transform = self.frames[index].take(rows, 0), self.transforms[index]
         return transform.by_phone(frames, phones) if transform else frames
 
     @functools.cached_property
     def lengths(self) -> Int[np.ndarray, " U"]:
+        """The number of frames of each utterance, `[U]`."""
         return np.array([item.shape[0] for item in self._items], np.int64)
 
     @functools.cached_property
     def offsets(self) -> Int[np.ndarray, " U+1"]:
-        """Where each utterance starts when all are laid end to end, and then the frame count."""
+        """Each utterance's first frame if all are concatenated, followed by the total number of frames, `[U + 1]`."""
         return np.concatenate([[0], np.cumsum(self.lengths)])
 
     @functools.cached_property
@@ -81,35 +97,43 @@ class FeatureSet:
 
     @property
     def mean(self) -> Float[np.ndarray, " D"]:
-        """Over all hosts' shares."""
+        """The mean of the frames of all hosts, `[D]`."""
         return self._moments[0]
 
     @property
     def variance(self) -> Float[np.ndarray, " D"]:
-        """Likewise. Never zero, so that floors made from it hold in a constant dimension."""
+        """The variance of the frames of all hosts, `[D]`.
+
+        It is never zero, so a variance floor that is derived from it also works in a constant dimension.
+        """
         return self._moments[1]
 
     @property
     def local(self) -> "FeatureSet":
-        """This host's share."""
+        """The subset of the utterances whose frames are on this host."""
         return self.take(filter(ArrayStore(self._items).is_here, range(len(self))))
 
     @functools.cached_property
     def placements(self) -> list[Placement]:
-        """Where the frames lie on the devices. Any that are not yet there are uploaded."""
+        """Where the frames lie on the devices, shard by shard. Frames that are not yet there are uploaded."""
         return placements(placed(ArrayStore(self._items)))
 
     def resident(self, like: "FeatureSet | None" = None) -> "FeatureSet":
-        """With its frames in shards, in which its subsets then find them.
+        """Returns the set with its frames placed in shards, which its subsets then share.
 
-        A small set that is placed `like` a larger one runs in the kernels that were compiled for that.
+        Args:
+            like: A larger set whose shard size to use, so that this set can reuse the kernels compiled for that one.
         """
         return dataclasses.replace(
             self, frames=placed(ArrayStore(self._items), like.offsets[-1] if like else 0)
         )
 
     def mapped_on_device(self, function: Callable[[Placement], Float[Array, "height E"]]) -> "FeatureSet":
-        """With the frames that `function` makes of each shard, each in the row that it had."""
+        """Returns a set with new frames, which are computed shard by shard on the devices.
+
+        Args:
+            function: Maps one of the `placements` to a new shard, `[height, E]`, in which every frame keeps its row.
+        """
         places, items = placements(placed(ArrayStore(self._items))), list(self._items)
         for shard, place in zip(parallel_map(lambda place: Shard(function(place)), places), places):
             for index, first, length in zip(*(field.tolist() for field in place[1:])):
@@ -117,7 +141,7 @@ class FeatureSet:
         return self.with_frames(ArrayStore(items))
 
     def gathered(self) -> "FeatureSet":
-        """With the other hosts' frames fetched."""
+        """Returns the set with all its frames on this host, after fetching those of the other hosts."""
 
         def fetch(part: "FeatureSet") -> list[np.ndarray]:
             local = part.local
@@ -128,48 +152,59 @@ class FeatureSet:
         return self if hosts.count() == 1 else self.with_frames(store_arrays(fetched))
 
     def parts(self, frames: int = _FRAMES_A_PART) -> list[range]:
-        """Runs of utterances, of about equal size and at most about `frames` frames."""
+        """Splits the utterances' indices into ranges of about equal size, with at most about `frames` frames each."""
         count = -(-int(self.offsets[-1]) // frames)
         bounds = np.searchsorted(self.offsets[:-1], np.arange(count) * self.offsets[-1] / max(1, count))
         return [range(start, end) for start, end in itertools.pairwise([*bounds, len(self)]) if end > start]
 
     def mapped(self, function: Callable[[range, "FeatureSet"], Iterable[np.ndarray]]) -> "FeatureSet":
-        """With the frames that `function` makes of each part, given its indices and its speech."""
+        """Returns a set with new frames, which are computed part by part to bound memory.
+
+        Args:
+            function: Takes one of the `parts`, as its range of indices and as a `FeatureSet`, and returns a new array
+                of frames for each of the part's utterances.
+        """
         parts = parallel_map(lambda part: list(function(part, self.take(part))), self.parts())
         return self.with_frames(store_arrays(frames for part in parts for frames in part))
 
     def take(self, indices: Iterable[int]) -> "FeatureSet":
+        """Returns the utterances at `indices`, in that order."""
         chosen = list(indices)
         utterances, frames = [self.utterances[at] for at in chosen], (self._items[at] for at in chosen)
         return FeatureSet(utterances, ArrayStore(frames), [self.transforms[at] for at in chosen])
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":
-        """A stretch for each (utterance, first frame, end)."""
+        """Returns a set with one excerpt for each span `(utterance index, first frame, end frame)`."""
         read = functools.lru_cache(1)(self.frames.__getitem__)
         frames = store_arrays(read(index)[start:end].copy() for index, start, end in spans)
         return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames)
 
     def where(self, keep: Callable[[Utterance], bool]) -> "FeatureSet":
+        """Returns the utterances for which `keep(utterance)` is true."""
         return self.take(index for index, utterance in enumerate(self.utterances) if keep(utterance))
 
     def among(self, other: "FeatureSet") -> "FeatureSet":
+        """Returns the utterances whose ids are also in `other`."""
         ids = {utterance.id for utterance in other.utterances}
         return self.where(lambda utterance: utterance.id in ids)
 
     def with_frames(self, frames: Sequence[Float[np.ndarray, "T E"]]) -> "FeatureSet":
+        """Returns the same utterances with new `frames`, and without any phone transforms."""
         return FeatureSet(self.utterances, frames)
 
     def with_transforms(self, transforms: Sequence["PhoneTransform | None"]) -> "FeatureSet":
+        """Returns the same utterances and frames, with a new phone transform, or None, for each utterance."""
         return FeatureSet(self.utterances, self.frames, transforms)
 
     def by_speaker(self) -> dict[str, list[int]]:
+        """Returns a mapping from each speaker to the indices of that speaker's utterances."""
         indices = collections.defaultdict(list)
         for index, utterance in enumerate(self.utterances):
             indices[utterance.speaker].append(index)
         return dict(indices)
 
     def sample(self, frames: int, seed: int) -> "FeatureSet":
-        """Random utterances, about `frames` frames in all; zero means every one."""
+        """Returns a random subset of utterances with about `frames` frames in all. With 0, returns the whole set."""
         if not frames or frames >= self.offsets[-1]:
             return self
         order = np.random.default_rng(seed).permutation(len(self))

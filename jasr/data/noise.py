@@ -17,7 +17,14 @@ _TRAINING_SHARE = 0.7
 
 
 class Noise(NamedTuple):
-    """Tests draw on the end of the file, which training never hears."""
+    """A noise recording to mix into speech.
+
+    Attributes:
+        path: The audio file of the noise.
+        snr: The signal-to-noise ratio to mix at, in dB.
+        for_test: Whether to use the last 30% of the file, which is kept for testing. Training uses only the rest.
+        seed: The random seed of the mixing.
+    """
 
     path: Path
     snr: float
@@ -26,6 +33,7 @@ class Noise(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The file's stem and the SNR, such as `hiss@10dB`."""
         return f"{'_'.join(self.path.stem.split())}@{self.snr:g}dB"
 
 

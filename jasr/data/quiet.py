@@ -1,4 +1,4 @@
-"""Long quiet in a recording, which would swamp the normalisation and invite words that nobody said."""
+"""Shortening long quiet stretches, which would dominate the normalisation and cause inserted words."""
 
 from typing import NamedTuple
 

@@ -1,7 +1,8 @@
-"""Features on the devices: uploaded once in shards, and from then on only indexed there.
+"""Keeping features on the devices, where they are uploaded once and from then on only indexed.
 
-A shard is a matrix of one of few heights. Each utterance in it starts at a multiple of `TILE` rows, so a tile has one
-speaker, and kernels loop over only the tiles that they are given.
+A shard is a matrix that holds the frames of many utterances, and has one of only a few heights. Each utterance starts
+at a multiple of `TILE` rows, so every tile of `TILE` rows belongs to one speaker. Kernels loop over only the tiles that
+they are given.
 """
 
 import functools

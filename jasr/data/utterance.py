@@ -1,4 +1,4 @@
-"""What every corpus is read into."""
+"""`Utterance`, the record that every corpus layout is read into."""
 
 import dataclasses
 import os
@@ -16,7 +16,7 @@ from jasr.files.matrices import MatrixRange
 
 
 def words_of(text: Any, name: str) -> tuple[str, ...]:
-    """Of a string or a sequence of words, read as a file's text is."""
+    """Returns the words of a string or a sequence of words, normalised as text from a file is."""
     try:
         return tuple(normalized(text if isinstance(text, str) else " ".join(text)).split())
     except TypeError as error:
@@ -26,14 +26,33 @@ def words_of(text: Any, name: str) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Utterance:
-    """A recording, or the stretch of one from `start` to `end` seconds, and what was said in it.
+    """A recording, or a segment of one, with its transcript and speaker.
 
-    `audio` is a path, or an array of samples with their `sample_rate`: floats on the scale of ±1, of shape
-    [samples] or [samples, channels]. `words` is a string or a sequence of words; None means that there is no
-    transcript, and an empty one that nothing is said. Without a `speaker`, the utterance is a speaker by itself.
+    Attributes:
+        id: The utterance's name, which must be unique in its corpus.
+        audio: The path of an audio or feature file, or an array of floats on the scale of ±1, of shape `[samples]` or
+            `[samples, channels]`.
+        words: The transcript, given as a string or a sequence of words and stored as a tuple. None means that there is
+            no transcript, and an empty transcript means that nothing is said.
+        speaker: The speaker's name. By default it is `id`, so the utterance is a speaker by itself.
+        sample_rate: The sample rate in Hz, if `audio` is an array. Leave it out for a file.
+        start: Where the segment starts in the recording, in seconds.
+        end: Where the segment ends, in seconds, or None for the end of the recording.
+        channel: The channel to use, counted from 0. By default, the channels are averaged.
+        command: A command that writes the audio to its output. `audio` is then the file that lists the command.
+        offset: The position of the utterance's features in a Kaldi archive.
+        place: The `file:line` of the utterance's transcript or listing, for messages.
+        corpus: The name of the utterance's corpus, if that is one of `config.data.others`.
+        speed: How many times faster than recorded the audio is played.
+        noise: A noise to mix into the audio.
+        recording: The recording's id, if the corpus names one.
+        recording_channel: The utterance's channel in that recording, if the corpus names one. The channel may be stored
+            as a separate mono file.
+        tier: The utterance's tier in the TextGrid or subtitle file at `place`.
 
-    >>> Utterance("a1", "a1.wav", "good morning", "ann").words
-    ('good', 'morning')
+    Examples:
+        >>> Utterance("a1", "a1.wav", "good morning", "ann").words
+        ('good', 'morning')
     """
 
     id: str
@@ -45,16 +64,15 @@ class Utterance:
     start: float = 0.0
     end: float | None = None
     channel: int = ALL_CHANNELS
-    command: str = ""  # That prints the audio.
-    offset: int | MatrixRange | None = None  # Of its features in a Kaldi archive.
-    place: str = dataclasses.field(default="", compare=False)  # The `file:line` of its transcript or listing.
-    corpus: str = ""  # Its name under config.data.others, if it is from one of those.
-    speed: float = 1.0  # How much faster than recorded it is played.
-    noise: Noise | None = None  # To mix in.
-    # Where the corpus names them: its recording's id, and its channel there, which may be a mono file of its own.
+    command: str = ""
+    offset: int | MatrixRange | None = None
+    place: str = dataclasses.field(default="", compare=False)
+    corpus: str = ""
+    speed: float = 1.0
+    noise: Noise | None = None
     recording: str = dataclasses.field(default="", compare=False)
     recording_channel: int | None = dataclasses.field(default=None, compare=False)
-    tier: str = dataclasses.field(default="", compare=False)  # In the TextGrid or subtitles at its `place`.
+    tier: str = dataclasses.field(default="", compare=False)
 
     def __post_init__(self) -> None:
         # Through `vars`, since the class is frozen.
@@ -74,24 +92,36 @@ class Utterance:
 
     @property
     def source(self) -> Source:
+        """Where the audio is read from: `command` if there is one, and otherwise `audio`."""
         return self.command or self.audio
 
     @property
     def is_features(self) -> bool:
+        """Whether the utterance is stored as features, in a `.npy` file or a Kaldi archive, instead of as audio."""
         is_npy = isinstance(self.audio, Path) and self.audio.name.lower().endswith(".npy")
         return is_npy or self.offset is not None
 
     @property
     def origin(self) -> tuple:
-        """Equal for the same stretch of the same file."""
+        """A key that is equal for utterances that cover the same segment and channel of the same file."""
         return self.source, self.start, self.end, self.channel, self.offset
 
     def at_speed(self, speed: float) -> "Utterance":
-        """A copy that is played `speed` times as fast. It sounds like another speaker, and is named as one."""
+        """Returns a copy that is played `speed` times as fast, for speed perturbation.
+
+        The copy sounds like another speaker, so both its id and its speaker get the suffix `@speed`.
+        """
         return dataclasses.replace(
             self, id=f"{self.id}@{speed}", speaker=f"{self.speaker}@{speed}", speed=speed
         )
 
     def samples(self, sample_rate: int) -> Float[np.ndarray, " samples"]:
-        """Mono, on the 16-bit scale, and before any change of speed or noise."""
+        """Reads the utterance's audio, without applying `speed` or `noise`.
+
+        Args:
+            sample_rate: The rate to resample to, in Hz.
+
+        Returns:
+            Mono samples on the 16-bit scale, `[samples]`.
+        """
         return read_audio(self.source, sample_rate, self.start, self.end, self.channel)

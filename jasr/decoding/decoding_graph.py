@@ -1,4 +1,4 @@
-"""The graph of a model's words or phones, under its own language model."""
+"""The graph for decoding words or phones under a model's language model."""
 
 import dataclasses
 import functools

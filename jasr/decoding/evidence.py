@@ -1,7 +1,8 @@
-"""Whether the words that a search found were said at all.
+"""Deciding whether the words that a search found were said at all.
 
-Normalised by itself, noise is as varied as speech, and the best path through it often holds words. But their states
-fit it little better than silence does, and worse than one Gaussian that is fitted to the noise.
+After normalisation, a recording of noise varies as much as speech does, and its best path often contains words. But the
+states of those words fit the noise little better than silence does, and worse than a single Gaussian that is fitted to
+the noise.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The pass whose only use is to fit a transform to each speaker."""
+"""The first decoding pass, whose hypotheses are used only to fit a transform to each speaker."""
 
 import dataclasses
 

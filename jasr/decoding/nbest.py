@@ -30,9 +30,14 @@ Decoded = list[list[Hypothesis | None]]
 
 
 class Entry(NamedTuple):
-    """Natural logs. `acoustic` includes the HMMs' transitions; `language`, pronunciations and pauses.
+    """One entry of an N-best list. The scores are natural logarithms.
 
-    One that comes from a `lattice` has its `links` there.
+    Attributes:
+        hypothesis: The path, with its words and states.
+        acoustic: The acoustic score, which includes the HMM transitions.
+        language: The language model's score, which includes the probabilities of pronunciations and pauses.
+        lattice: The lattice that the entry comes from, if any.
+        links: The links of the entry's path in `lattice`.
     """
 
     hypothesis: Hypothesis
@@ -42,6 +47,7 @@ class Entry(NamedTuple):
     links: Sequence[int] = ()
 
     def total(self, weights: Weights) -> float:
+        """Returns the entry's score under `weights`: `acoustic + lm_weight × (language - penalty × words)`."""
         language = self.language - weights.penalty * len(self.hypothesis.words)
         return self.acoustic + weights.lm_weight * language
 
@@ -54,7 +60,7 @@ def entry_of(model: Model, weights: Weights, hypothesis: Hypothesis, scores: Flo
 
 
 def best_entries(lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]) -> Decoded:
-    """A decoder, from lists that were made once."""
+    """Picks each list's best hypothesis under each setting of the weights, without searching again."""
 
     def best(entries: Sequence[Entry], weights: Weights) -> Hypothesis | None:
         return max(entries, key=lambda entry: entry.total(weights)).hypothesis if entries else None

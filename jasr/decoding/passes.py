@@ -1,4 +1,4 @@
-"""From raw cepstra to hypotheses, with everything that a model does on the way."""
+"""All of a model's decoding passes, from raw cepstra to hypotheses."""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -29,14 +29,22 @@ LIST_SIZE = 30
 
 
 def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
-    """The words by id. `hypotheses` are of this host's share, and every host gets all the words."""
+    """Collects the words of hypotheses by utterance id.
+
+    Args:
+        speech: The utterances of all hosts.
+        hypotheses: A hypothesis, or None, for each utterance of this host's share.
+
+    Returns:
+        A mapping from every utterance's id to its words, which is the same on every host.
+    """
     pairs = zip(speech.local.utterances, hypotheses)
     heard = hosts.merged({utterance.id: path.words if path else () for utterance, path in pairs})
     return {utterance.id: heard[utterance.id] for utterance in speech.utterances}
 
 
 def _hear_alike(one: Model, other: Model) -> bool:
-    """Whether they have one front end, and one language in which to fit it to speakers."""
+    """Whether two models give the same features: their front ends, lexicons and word language models agree."""
     leaves, shape = jax.tree.flatten(one.front_end.transforms)
     others, other_shape = jax.tree.flatten(other.front_end.transforms)
     rest = [(model.front_end.analysis, model.lexicon, model.language_of("word")) for model in (one, other)]
@@ -44,10 +52,15 @@ def _hear_alike(one: Model, other: Model) -> bool:
 
 
 class Passes:
-    """A model's passes over raw cepstra. Each runs at most once, however many results draw on it.
+    """Decodes raw cepstra with a model, and keeps the features and best hypotheses for reuse.
 
-    `earlier` holds another model's passes over them, whose features serve if the front end is the same. With
-    `adapt`, there is one more pass, by models that are fitted to the hypotheses of `earlier`.
+    Args:
+        model: The model to decode with.
+        cepstra: The raw cepstra of a corpus.
+        earlier: Another model's passes over the same cepstra. Its features are reused if both models have the same
+            front end, lexicon, word language model and weights.
+        adapt: A function, such as `jasr.methods.adaptation.mllr_pass`, that adapts the model to first-pass hypotheses
+            for one more pass. The first pass is that of `earlier`, if its features are reused.
     """
 
     def __init__(
@@ -59,6 +72,7 @@ class Passes:
 
     @functools.cached_property
     def speech(self) -> FeatureSet:
+        """The model's features of this host's share of the utterances, computed on first use."""
         return self._earlier.speech if self._earlier else self.model.features(self.cepstra)
 
     def _run(self, search: Callable[[Model, FeatureSet], Iterable[Result]]) -> Iterable[Result]:
@@ -73,9 +87,17 @@ class Passes:
     def lists_of_pieces(
         self, count: int, unit: str, lm: NgramModel | None = None, minimum_risk: bool = False
     ) -> PieceLists:
-        """At least the `count` best of each piece, ranked by `lm`, or by the model's own if that is too long.
+        """Finds an N-best list for each of the pieces into which long recordings are cut.
 
-        The path of `minimum_risk` needs the beam search.
+        Args:
+            count: The number of hypotheses wanted for each piece. A list that was rescored may be longer.
+            unit: `"word"` or `"phone"`.
+            lm: A language model that re-ranks the lists. By default, the model's language model re-ranks them if its
+                order is higher than the search can apply.
+            minimum_risk: Whether to find the path with the fewest expected word errors. This needs the beam search.
+
+        Returns:
+            For each utterance, a list of entries for each piece. A short utterance is one piece.
         """
         (searched, weights), search = self.model.language_of(unit), search_of(self.model, unit)
         lm = lm or (searched if searched.order > search.order else None)
@@ -92,10 +114,12 @@ class Passes:
         return self._run(listed)
 
     def lists(self, count: int, unit: str = "word") -> Iterable[list[Entry]]:
+        """Returns each utterance's N-best list of about `count` entries, best first, with its pieces joined."""
         weights = self.model.language_of(unit)[1]
         return (joined_lists(lists, count, weights) for lists in self.lists_of_pieces(count, unit))
 
     def hypotheses(self, unit: str = "word") -> Hypotheses:
+        """Returns the best hypothesis of each of this host's utterances, or None where there is no path."""
         unit = "word" if unit == "char" else unit
         if unit in self._hypotheses:
             return self._hypotheses[unit]
@@ -106,4 +130,5 @@ class Passes:
         return self._hypotheses.setdefault(unit, paths)
 
     def transcripts(self, unit: str = "word") -> Transcripts:
+        """Returns a mapping from each utterance's id to its recognised words, or phones for the unit `"phone"`."""
         return transcripts_of(self.cepstra, self.hypotheses(unit))

@@ -26,7 +26,7 @@ def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, i
 
 
 def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int) -> list[int]:
-    """Near each multiple of half of `whole`, in the longest stretch where silence outscores speech."""
+    """Chooses rows to cut at, about `whole / 2` apart, each in the longest stretch nearby where silence wins."""
     if length <= whole:
         return [0, length]
     count, reach = -(-2 * length // whole), whole // 12
@@ -46,7 +46,7 @@ def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int)
 
 
 class Pieces:
-    """`speech` has the pieces of each utterance in turn. A short utterance is its own one piece."""
+    """Cuts long utterances at pauses. `speech` holds all the pieces in order, and a short utterance is one piece."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
         whole, lengths = search_of(model, unit).most_frames(model, unit), model.score_lengths(speech).tolist()
@@ -101,5 +101,14 @@ def decoder_for(model: Model, speech: FeatureSet, unit: str) -> Decoder:
 
 
 def decode(model: Model, speech: FeatureSet, unit: str = "word") -> list[Hypothesis | None]:
-    """One pass over features. None for an utterance with fewer frames than a pause has states."""
+    """Decodes features in one pass, with the model's search and weights.
+
+    Args:
+        model: The model to decode with.
+        speech: The features that `model.features` returns. Long recordings are cut at pauses.
+        unit: `"word"` or `"phone"`.
+
+    Returns:
+        Each utterance's best hypothesis, or None for an utterance that has fewer frames than a pause has states.
+    """
     return decoder_for(model, speech, unit)([model.language_of(unit)[1]])[0]

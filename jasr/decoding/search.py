@@ -1,4 +1,4 @@
-"""The seam between scores and words, and the exact and the pruned search."""
+"""`Search`, the base class of decoders, with the exact search and the beam search."""
 
 import dataclasses
 import itertools
@@ -31,7 +31,7 @@ from jasr.runtime import Part, kernel, parallel_map, progress, register
 Features = Float[Array, "T D"]
 Decoder = Callable[[Sequence[Weights]], Decoded]
 
-# What is searched whole: the more, unless the graph is so large that it would take a quarter of the limit.
+# Bounds on the longest recording that is searched in one piece. Between them, the search's memory decides.
 _WHOLE_SECONDS = 10, 60
 # Past either of these, about 6,000 words, jasr chooses the beam search.
 _MOST_EXACT_PHONES, _MOST_EXACT_BIGRAMS = 40_000, 200_000
@@ -43,21 +43,44 @@ _search = kernel(lambda search, *arguments: search(*arguments))
 
 
 class Search(Part):
-    """Finds paths. A subclass needs only `__call__`, from which the other methods are made.
+    """The base class of a search, which finds the best path through a graph.
 
-    One that batches, builds its own kind of graph, or keeps a lattice overrides those too. `order` is that of the
-    longest n-grams that it applies; a longer language model rescores its `lists`.
+    A subclass needs only `__call__`, on which the other methods are built, and is registered with `jasr.register`.
+    Override the other methods to batch utterances, build another kind of graph, or keep lattices.
+
+    Attributes:
+        order: The order of the longest n-grams that the search applies. A language model of a higher order is applied
+            by rescoring the result of `lists`.
     """
 
     seam: ClassVar[str] = "search"
     order: ClassVar[int] = 2
 
     def __call__(self, graph: Graph, scorer: Scorer, features: Features, length: Any = None) -> Path:
-        """One utterance's best path, as a pure function. Frames from `length` on are padding."""
+        """Finds one utterance's best path. This must be a pure function, since jasr compiles it.
+
+        Args:
+            graph: The graph to search.
+            scorer: The acoustic model.
+            features: The utterance's features, `[T, D]`.
+            length: The number of real frames. Later frames are padding.
+
+        Returns:
+            The best path.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs __call__(graph, scorer, features, length).")
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-        """Each utterance's path through its own graph, which is how transcripts are aligned."""
+        """Finds each utterance's best path through a separate graph, which is how transcripts are aligned.
+
+        Args:
+            model: The model whose scorer is used.
+            speech: The model's features.
+            graphs: One graph for each utterance.
+
+        Returns:
+            One path for each utterance.
+        """
 
         def search(index: int) -> Path:
             graph, scorer = graphs[index], utterance_scorer(model, speech, index)
@@ -70,7 +93,19 @@ class Search(Part):
         return list(progress(parallel_map(search, range(len(speech))), "searching", len(speech)))
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
-        """Recognises words, or for the `unit` "phone" phones. Tuning asks one decoder for many weights."""
+        """Prepares to recognise some speech under any decoding weights.
+
+        Tuning calls one decoder with many weights, so work that does not depend on the weights belongs here.
+
+        Args:
+            model: The model to decode with.
+            speech: The model's features.
+            unit: `"word"` or `"phone"`.
+
+        Returns:
+            A function that takes a sequence of `Weights`. For each of them, it returns a list with each utterance's
+            `Hypothesis`, or None where there is no path.
+        """
         compiled = search_graph(model, unit)
         refuse_large_search(speech, compiled.node_count)
 
@@ -85,18 +120,28 @@ class Search(Part):
         return [self.best_paths(model, speech, [graph] * len(speech)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
-        """Each utterance's `count` best word strings, best first. A search that knows only its best gives that."""
+        """Finds each utterance's N-best list. The base class gives only the best hypothesis.
+
+        Args:
+            model: The model to decode with.
+            speech: The model's features.
+            unit: `"word"` or `"phone"`.
+            count: The largest number of distinct word sequences in a list.
+
+        Returns:
+            A list of entries for each utterance, best first. The list is empty if there is no path.
+        """
         score, weights = corpus_scorer(model, speech), model.language_of(unit)[1]
         wanted = [np.arange(model.tree.size)]
         for index, best in enumerate(self.decoder(model, speech, unit)([weights])[0]):
             yield [entry_of(model, weights, best, *score([index], wanted))] if best else []
 
     def pruned(self) -> "BeamSearch":
-        """What takes its place when the beam search is asked for."""
+        """Returns the search that replaces this one when the user asks for the beam search."""
         return BeamSearch()
 
     def most_frames(self, model: Model, unit: str) -> int:
-        """Rows of scores that it recognises at once. Longer recordings are cut at pauses."""
+        """Returns the most rows of scores that are decoded in one piece. Longer recordings are cut at pauses."""
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         return int(np.clip(limits.CELLS // 4 // search_graph(model, unit).node_count, least, most))
 
@@ -122,13 +167,17 @@ def _in_windows(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> li
 
 @register("exact")
 class ExactSearch(Search):
-    """Viterbi's search without pruning, in batches. Only the alignment of a very long recording is not exact."""
+    """The Viterbi search without pruning, in batches.
+
+    The only inexact case is the alignment of a very long recording, which is searched in a sliding window.
+    """
 
     def __call__(self, graph: Graph, scorer: Scorer, features: Features, length: Any = None) -> Path:
         rows = None if length is None else -(-length // subsampling_of(scorer))
         return hmm.viterbi(graph, scorer(features, length), rows)
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+        """Finds each utterance's best path through its graph, in batches. See `Search.best_paths`."""
         is_long = cells_of(model, speech, graphs) > sliding_window.MOST_CELLS
         return by_choice([_in_windows if long else _exactly for long in is_long], model, speech, graphs)
 
@@ -136,15 +185,21 @@ class ExactSearch(Search):
         return viterbi.search_shared(graphs, lane_scorer(model, speech), model.score_lengths(speech))
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Iterable[list[Entry]]:
+        """Finds each utterance's `count` best word sequences, without pruning. See `Search.lists`."""
         return exact_lists(model, speech, unit, count)
 
 
 @register("beam")
 class BeamSearch(ExactSearch):
-    """A pruned search for words under an n-gram of any order, which keeps lattices. It aligns as the exact one does.
+    """A pruned search for words under an n-gram model of any order, which keeps lattices.
 
-    Beams are in the language model's nats, so they are multiplied by its weight. `max_active` counts phones' HMMs,
-    and is rounded up to 2ⁿ or 1.5 × 2ⁿ.
+    Alignment is the same as in `ExactSearch`. Both beams are in nats of the language model, so the search multiplies
+    them by the language model's weight.
+
+    Attributes:
+        beam: How far a path may fall below the best path before it is pruned.
+        max_active: The largest number of phone HMMs that are active in a frame. It is rounded up to 2ⁿ or 1.5 × 2ⁿ.
+        lattice_beam: How far a path may fall below the best path and still be kept in the lattice.
     """
 
     beam: float = 14.0
@@ -165,6 +220,7 @@ class BeamSearch(ExactSearch):
             )
 
     def pruned(self) -> "BeamSearch":
+        """Returns this search, which is already pruned."""
         return self
 
     @property
@@ -175,7 +231,11 @@ class BeamSearch(ExactSearch):
         return search_lattices(model, speech, self.beam, self._slots, self.lattice_beam)
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
-        """It searches once, under the first weights that it is given, and finds the others' paths in the lattices."""
+        """Returns a decoder, as `Search.decoder` does.
+
+        The decoder searches once, under the first weights that it is given. It finds the best paths for the other
+        weights in the lattices of that search.
+        """
         kept: list[Found | None] = []
 
         def best(found: Found | None, weights: Weights) -> Hypothesis | None:
@@ -202,7 +262,19 @@ class BeamSearch(ExactSearch):
         lm: NgramModel | None = None,
         minimum_risk: bool = False,
     ) -> Iterable[list[Entry]]:
-        """From lattices that `lm` has rescored. With `minimum_risk`, a list has only that path."""
+        """Finds each utterance's N-best list in its lattice.
+
+        Args:
+            model: The model to decode with.
+            speech: The model's features.
+            unit: Not used, since the beam search decodes only words.
+            count: The largest number of distinct word sequences in a list.
+            lm: A language model that rescores the lattices first.
+            minimum_risk: Whether each list holds only the path with the fewest expected word errors.
+
+        Returns:
+            A list of entries for each utterance, best first. The list is empty if there is no path.
+        """
         for found in self._lattices(model, speech):
             if not found:
                 yield []
@@ -212,6 +284,7 @@ class BeamSearch(ExactSearch):
             yield [*map(found._replace(lattice=lattice).entry, paths)]
 
     def most_frames(self, model: Model, unit: str) -> int:
+        """Returns the most rows of scores that are decoded in one piece, which falls as `max_active` grows."""
         compiled_network(model)  # Callers ask this while audio is read, so that the two overlap.
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         room = _RECORDED_SLOTS // (5 * self.max_active)

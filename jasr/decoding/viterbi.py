@@ -1,4 +1,4 @@
-"""The one driver of Viterbi's recursion, a chunk of frames at a time, and the batches that it is given."""
+"""Running the exact Viterbi search on batches of utterances, a chunk of frames at a time."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence

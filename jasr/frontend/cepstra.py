@@ -42,9 +42,15 @@ _HIGHEST_RATE = 16_000
 
 
 class Analysis(NamedTuple):
-    """Which cepstra. With a `stored_width` they come from the user's files, and only the frame shift counts.
+    """How raw cepstra are computed from audio.
 
-    Long quiet is cut down to a `pause`, in seconds, before and after the speech. With 0, all of it stays.
+    Attributes:
+        kind: `"mfcc"`, `"plp"` or `"lpcc"`.
+        options: The sample rate, framing and filter bank.
+        stored_width: If above 0, features of this size are read from the user's files, and only the frame shift of
+            `options` matters.
+        pause: The length, in seconds, to which long quiet stretches are cut down before and after speech. With 0,
+            nothing is cut.
     """
 
     kind: str
@@ -54,15 +60,23 @@ class Analysis(NamedTuple):
 
     @property
     def width(self) -> int:
+        """The number of values in a frame of raw cepstra."""
         return self.stored_width or self.options.cepstra
 
     @property
     def uncut(self) -> "Analysis":
-        """For rows that must count time."""
+        """The same analysis without the cutting of quiet, so that frame numbers are proportional to time."""
         return self._replace(pause=0.0)
 
     def cepstra(self, signals: Sequence[Samples]) -> list[Float[np.ndarray, "T width"]]:
-        """Of samples on the 16-bit scale, each at least a frame long."""
+        """Computes the cepstra of several signals.
+
+        Args:
+            signals: Arrays of samples on the 16-bit scale, at `options.sample_rate`. Each is at least one frame long.
+
+        Returns:
+            An array `[T, width]` for each signal.
+        """
         window, shift = self.options.frame_length, self.options.frame_shift
         return map_tiles(
             functools.partial(_analyse, self), signals, size=16 * device_count(), window=window, shift=shift
@@ -82,7 +96,16 @@ def cosine_basis(cepstra: int, bands: int) -> Float[np.ndarray, "cepstra bands"]
 
 
 def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
-    """By `config.features`. With no rate set, the lowest among `utterances`; for features, their commonest size."""
+    """Chooses the cepstral analysis for a corpus.
+
+    Args:
+        settings: The section `config.features`. If it sets no sample rate, the lowest rate among the utterances is
+            used, up to 16 kHz.
+        utterances: The corpus. If it holds stored features, their most common size becomes `stored_width`.
+
+    Returns:
+        The analysis.
+    """
     rates, widths = [_HIGHEST_RATE], []
     for utterance in utterances:
         # One that cannot be read is skipped by name when its features are computed.
@@ -176,9 +199,9 @@ def _stored(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> F
 def compute_cepstra(
     utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, timelines: Timelines | None = None
 ) -> FeatureSet:
-    """Those that cannot be read, are silent, or hold less than one frame, go to `skipped` instead.
+    """Computes raw cepstra. Utterances that are unreadable, silent or shorter than a frame go to `skipped`.
 
-    `timelines` learns which frames were left, of each utterance whose quiet could be cut.
+    For each utterance whose quiet could be cut, `timelines` receives which frames were kept.
     """
     timelines = {} if timelines is None else timelines
 
@@ -226,7 +249,18 @@ def shared_cepstra(
 
 
 def read_cepstra(utterances: Sequence[Utterance], analysis: Analysis) -> FeatureSet:
-    """Raw cepstra. Logs the utterances that cannot be read and leaves them out, and fails if none is left."""
+    """Reads the utterances' audio, and computes their raw cepstra.
+
+    Args:
+        utterances: The corpus.
+        analysis: How to compute the cepstra, such as `model.front_end.analysis`.
+
+    Returns:
+        The cepstra. Utterances that cannot be read are logged and left out.
+
+    Raises:
+        InputError: If no utterance can be read.
+    """
     cepstra = shared_cepstra(utterances, analysis, skipped := Skipped())
     report_skipped(skipped, len(cepstra))
     return cepstra

@@ -24,13 +24,26 @@ _two_means = kernel(jax.vmap(lambda frames, length: two_means(frames, length)[0]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrontEnd:
-    """How cepstra are computed, and the `transforms` that then run on them in order."""
+    """How audio becomes features: a cepstral analysis, followed by a chain of transforms.
+
+    Attributes:
+        analysis: How the raw cepstra are computed.
+        transforms: The transforms that run on the cepstra, in order.
+    """
 
     analysis: Analysis
     transforms: tuple[FeatureTransform, ...]
 
     def features(self, cepstra: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        """Of this host's share."""
+        """Runs the transforms on raw cepstra.
+
+        Args:
+            cepstra: The raw cepstra of a corpus.
+            listener: How to find out what was said, for transforms that are fitted to that.
+
+        Returns:
+            The features of this host's share of the utterances.
+        """
         speech = cepstra.local
         for transform in self.transforms if speech else ():
             by_phone = any(speech.transforms)
@@ -41,22 +54,24 @@ class FrontEnd:
         return speech.resident()
 
     def find(self, kind: type[Transform]) -> Transform | None:
-        """The first transform of that class."""
+        """Returns the first transform that is an instance of `kind`, or None."""
         return next((transform for transform in self.transforms if isinstance(transform, kind)), None)
 
     def before(self, transform: FeatureTransform | None) -> "FrontEnd":
-        """The chain up to one of its transforms; the whole for None."""
+        """Returns a front end with only the transforms before `transform`, or with all of them for None."""
         return FrontEnd(self.analysis, self.transforms[: [*self.transforms, None].index(transform)])
 
     def without(self, *kinds: type) -> "FrontEnd":
+        """Returns a front end without the transforms that are instances of any of `kinds`."""
         return FrontEnd(self.analysis, tuple(link for link in self.transforms if not isinstance(link, kinds)))
 
     def inserting(self, transform: FeatureTransform, index: int | None = None) -> "FrontEnd":
-        """With one more transform, by default at the end."""
+        """Returns a front end with `transform` inserted at `index`, which by default is the end."""
         index = len(self.transforms) if index is None else index
         return FrontEnd(self.analysis, (*self.transforms[:index], transform, *self.transforms[index:]))
 
     def replacing(self, old: FeatureTransform | None, new: FeatureTransform) -> "FrontEnd":
+        """Returns a front end with the transform `new` in place of `old`."""
         return FrontEnd(self.analysis, tuple(new if link is old else link for link in self.transforms))
 
 

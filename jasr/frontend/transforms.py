@@ -1,4 +1,4 @@
-"""The seam between cepstra and a scorer, and the transforms that every model starts with."""
+"""`FeatureTransform`, the base class of the front end's steps, and the transforms that every model starts with."""
 
 import dataclasses
 import functools
@@ -27,31 +27,69 @@ _transform = kernel(lambda transform, frames, lengths: jax.vmap(transform)(frame
 
 
 class Listener(NamedTuple):
-    """For a transform that is fitted to what was said. Without `align`, it must recognise that with `model`."""
+    """Tells a transform, such as fMLLR, how to find out what was said in the speech that it is fitted to.
+
+    Attributes:
+        model: The model whose front end is running.
+        align: A function `align(model, speech)` that aligns the transcripts. With None, the transform must recognise
+            the speech with `model`.
+    """
 
     model: "Model"
     align: Callable[["Model", FeatureSet], list[Hypothesis | None]] | None = None
 
 
 class FeatureTransform(Part):
-    """One link of a model's front end. A subclass needs only `__call__`."""
+    """The base class of one step of a model's front end, which maps features to features.
+
+    A subclass needs only `__call__`, and is registered with `jasr.register`.
+    """
 
     seam: ClassVar[str] = "transform"
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T E"]:
-        """A pure function of one utterance. Frames from `length` on are padding."""
+        """Transforms one utterance. This must be a pure function, since jasr batches and compiles it.
+
+        Args:
+            features: The utterance's features, `[T, D]`.
+            length: The number of real frames. Later frames are padding.
+
+        Returns:
+            The new features, `[T, E]`, with one row for each frame.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(features, length).")
 
     def for_speaker(self, frames: Utterances) -> "FeatureTransform":
-        """The transform to call on one speaker, given all their utterances as they reach this link."""
+        """Fits the transform to one speaker, in training and in recognition alike.
+
+        Args:
+            frames: The features of each of the speaker's utterances, `[T, D]`, after the earlier transforms.
+
+        Returns:
+            The transform to call on that speaker's utterances. By default, this is the transform itself.
+        """
         return self
 
     def unadapted_scorer(self) -> "Scorer | None":
-        """If `apply` needs a listener: what scores the features that it passes on unchanged without one."""
+        """Returns the scorer for features that this transform has not adapted, or by default None.
+
+        A transform whose `apply` needs a listener passes features on unchanged when it has no listener. This scorer
+        scores those features.
+        """
         return None
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        """To a whole corpus, speaker by speaker and in compiled batches."""
+        """Transforms a whole corpus, speaker by speaker and in compiled batches.
+
+        Override this method for a transform that needs alignments or a first decoding pass.
+
+        Args:
+            speech: The features after the earlier transforms.
+            listener: How to find out what was said, for a transform that is fitted to that.
+
+        Returns:
+            The transformed features.
+        """
         speakers = speech.by_speaker()
         fitted = {name: self.for_speaker(speech.take(rows).frames) for name, rows in speakers.items()}
 
@@ -74,25 +112,42 @@ class FeatureTransform(Part):
 
 
 class PhoneTransform(FeatureTransform):
-    """An affine map that differs between `classes` of phones, each of which has a `log_determinant`.
+    """The base class of an affine transform that differs between classes of phones.
 
-    Each class scores its own view of the frames, so a corpus carries such a transform unapplied, and a call gives
-    all the views, [T, classes, D]. Only others of its kind may follow it in a front end.
+    The states of each class score that class's *view* of the frames, so a call returns all the views,
+    `[T, classes, D]`, and a `FeatureSet` carries the transform without applying it. In a front end, only other phone
+    transforms may follow a phone transform.
+
+    Attributes:
+        classes: The class of each phone, `[phones]`.
     """
 
     classes: Int[np.ndarray, " phones"]
 
     @property
     def log_determinant(self) -> Float[np.ndarray, " classes"]:
-        """What each class adds to a frame's score. One for all states would change no path, so others have none."""
+        """The log determinant of each class's matrix, `[classes]`, which is added to that class's scores.
+
+        Other transforms need none, because a term that all states share changes no path.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_determinant.")
 
     def of_class(self, index: int, frames: Float[np.ndarray, "T D"]) -> Float[np.ndarray, "T D"]:
-        """One view, on the host."""
+        """Returns `frames`, `[T, D]`, under the transform of the class `index`, as a NumPy array."""
         return np.asarray(self(jnp.asarray(frames))[:, index])
 
     def affine_rows(self, dim: int) -> Float[np.ndarray, "classes D+1 D"]:
-        """R such that each view is [x, 1] @ R, which is how kernels apply it."""
+        """Returns the transform as matrices, which is the form that compiled kernels apply.
+
+        Args:
+            dim: The size of a frame, `D`.
+
+        Returns:
+            `R`, of shape `[classes, D + 1, D]`, such that the view of a frame `x` in class `c` is `[x, 1] @ R[c]`.
+
+        Raises:
+            InputError: If the transform is not a square, affine map of each frame.
+        """
         trial = np.random.default_rng(0).normal(size=(2, dim))
         probes = np.vstack([np.eye(dim + 1, dim), trial]).astype(np.float32)
         rows, seen = np.split(np.array(self(jnp.asarray(probes))).swapaxes(0, 1), [dim + 1], 1)
@@ -105,7 +160,7 @@ class PhoneTransform(FeatureTransform):
         return rows
 
     def by_phone(self, frames: Float[np.ndarray, "T D"], phones: Int[np.ndarray, " T"]) -> np.ndarray:
-        """Each frame as its own phone sees it."""
+        """Transforms each of `frames`, `[T, D]`, by the class of its phone in `phones`, `[T]`."""
         seen, classes = np.empty_like(frames), self.classes[phones]
         for index in range(len(self.log_determinant)):
             seen[classes == index] = self.of_class(index, frames[classes == index])
@@ -132,10 +187,14 @@ def pooled_moments(frames: Utterances) -> Moments:
 
 @register("normalization")
 class Normalization(FeatureTransform):
-    """Subtracts the mean, and with `variance` divides by the deviation, `per` "speaker" or "utterance".
+    """Cepstral mean normalisation, and optionally variance normalisation.
 
-    `prior` is added to their moments, so that one short file is still normalised soundly. Once it holds a whole
-    speaker's moments too, `per` is "prior".
+    Attributes:
+        per: Whether the moments are those of each `"speaker"` or each `"utterance"`. With `"prior"`, only `prior` is
+            used.
+        variance: Whether to divide by the standard deviation after subtracting the mean.
+        prior: Moments that are added to those of the speaker or utterance, so that a single short file is still
+            normalised soundly.
     """
 
     per: str
@@ -147,13 +206,14 @@ class Normalization(FeatureTransform):
         return normalize(features, self.prior if self.per == "prior" else pooled, variance=self.variance)
 
     def for_speaker(self, frames: Utterances) -> "Normalization":
+        """Returns a transform whose `prior` includes the speaker's moments, if `per` is `"speaker"`."""
         if self.per != "speaker":
             return self
         pooled = jax.tree.map(np.add, pooled_moments(frames), self.prior)
         return dataclasses.replace(self, per="prior", prior=pooled)
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
-        """On the device, since each frame is mapped by itself."""
+        """Normalises a whole corpus, which stays on the devices. See `FeatureTransform.apply`."""
         sums = _sums(speech := speech.resident())
         if self.per == "prior":
             sums *= 0
@@ -196,7 +256,11 @@ def _project(
 
 @register("projection")
 class Projection(FeatureTransform):
-    """A linear map of each frame with its neighbours: deltas at first, and later a learned one."""
+    """A linear map of each frame stacked with its neighbours: deltas at first, and later a learned map.
+
+    Attributes:
+        matrix: The map, `[E, (2 * context + 1) * D]`. Its width determines how many neighbours are stacked.
+    """
 
     matrix: Float[Leaf, "E spliced"]
 
@@ -205,6 +269,8 @@ class Projection(FeatureTransform):
         return einsum("ts,es->te", stack_frames(features, context, length), self.matrix)
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        """Projects a whole corpus, which stays on the devices. See `FeatureTransform.apply`."""
+
         def of_shard(place: Placement) -> Array:
             if (self.matrix.shape[1] - place.shard.width) % (2 * place.shard.width):
                 shape = int(place.lengths[0]), place.shard.width

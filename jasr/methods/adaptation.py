@@ -70,13 +70,26 @@ def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
 
 @dataclasses.dataclass
 class Adapter:
-    """Adapts copies of `model` by one of `METHODS`, keeping what they have in common.
+    """Adapts copies of one model, and caches what the adaptations share, such as the regression classes.
 
-    `tau` is MAP's; `min_frames` and `ridge` are MLLR's. With `map_variances`, MAP updates those too.
+    The methods are MLLR (Leggetter and Woodland, 1995), constrained MLLR (Gales, 1998), MAP (Gauvain and Lee, 1994),
+    MPE, and regression-tree MPE or RTMPE (Chen, Lee and Jang, 2008). `METHODS` lists their combinations. RTMPE smooths
+    a *dominant set* of Gaussians less than the others.
 
-    `min_size`, `share_of_class` and `share_of_phone` are δ0, δ1 and δ2 of RTMPE. The paper's δ1 and δ2 select nothing
-    in most models, so they are lowered together until `dominant_share` of the Gaussians are dominant. They are used as
-    they stand if that is 0, or if either is not the paper's.
+    Attributes:
+        model: The model to adapt.
+        tau: The weight of MAP's prior, in frames.
+        min_frames: MLLR's `min_frames`, as in `jasr.adaptation.mllr_update`.
+        ridge: MLLR's `ridge`, as in `jasr.adaptation.mllr_update`.
+        discriminative: The settings of the MPE and RTMPE steps.
+        dominant_tau: The smoothing weight that RTMPE gives the dominant set, in place of `discriminative.tau`.
+        min_size: RTMPE's δ0, which is the `min_size` of `jasr.adaptation.bic_classes`.
+        share_of_class: RTMPE's threshold δ1, as in `jasr.discriminative.dominant_set`.
+        share_of_phone: RTMPE's threshold δ2, as in `jasr.discriminative.dominant_set`.
+        dominant_share: The share of the Gaussians that should be dominant. The paper's δ1 and δ2 select nothing in most
+            models, so both are lowered together until this share is reached. They are used unchanged if this share is
+            0, or if either threshold differs from the paper's.
+        map_variances: Whether MAP also updates the variances.
     """
 
     model: Model
@@ -109,7 +122,7 @@ class Adapter:
 
     @functools.cached_property
     def dominant(self) -> Bool[np.ndarray, "J K"]:
-        """RTMPE's dominant set, on the whole tree that BIC grows."""
+        """Which Gaussians are in RTMPE's dominant set, `[J, K]`, chosen on the whole regression tree that BIC grows."""
         gmm, classes = self.model.gmm, adaptation.bic_classes(self.model.gmm, min_size=self.min_size)
         total, thresholds = np.count_nonzero(gmm.weights), (self.share_of_class, self.share_of_phone)
 
@@ -136,7 +149,7 @@ class Adapter:
 
     @functools.cached_property
     def tau_by_gaussian(self) -> Float[np.ndarray, "J K"]:
-        """RTMPE smooths the dominant set less."""
+        """RTMPE's smoothing weights, `[J, K]`: `dominant_tau` if dominant, and otherwise `discriminative.tau`."""
         return np.where(self.dominant, self.dominant_tau, self.discriminative.tau).astype(np.float32)
 
     def _step(self, step: str, training: Training) -> Training:
@@ -162,14 +175,35 @@ class Adapter:
     def run(
         self, model: Model, speech: FeatureSet, steps: Sequence[str], posteriors: Posteriors = ()
     ) -> Model:
-        """Steps such as `METHODS[name]`, on features. Given `posteriors`, nothing is realigned."""
+        """Runs a sequence of adaptation steps on features.
+
+        Args:
+            model: The model to start from.
+            speech: The model's features of transcribed utterances.
+            steps: The names of the steps, such as `METHODS["mllr+map"]`.
+            posteriors: Posteriors for the steps to use. By default, the speech is realigned before each step.
+
+        Returns:
+            The adapted model.
+        """
         for step in steps:
             aligned = posteriors or self.aligner.posteriors(model, speech)
             model, speech, _ = self._step(step, Training(model, speech, aligned))
         return model
 
     def adapt(self, cepstra: FeatureSet, method: str) -> Model:
-        """To raw cepstra with transcripts. One speaker's transform is fixed for good; several keep their own."""
+        """Adapts `model` to transcribed speech.
+
+        If the speech is of one speaker, that speaker's feature transforms become a fixed part of the adapted model.
+        With several speakers, the adapted model still fits those transforms to each speaker.
+
+        Args:
+            cepstra: The raw cepstra of transcribed utterances.
+            method: One of `METHODS`.
+
+        Returns:
+            The adapted model.
+        """
         model, steps, is_one = self.model, METHODS[method], len(cepstra.by_speaker()) == 1
         adaptive = model.front_end.find(SpeakerFmllr)
         if adaptive and method == "cmllr" and not is_one:
@@ -192,7 +226,16 @@ METHODS |= {f"mllr+map+{last}": [*METHODS["mllr+map"], last] for last in ("mpe",
 
 
 def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[tuple[Model, list[int]]]:
-    """For `Passes(adapt=...)`: each speaker's means, fitted to what was first heard."""
+    """Adapts the Gaussian means to each speaker by unsupervised MLLR, for `Passes(adapt=mllr_pass)`.
+
+    Args:
+        model: The model to adapt.
+        speech: The model's features.
+        heard: Each utterance's first-pass hypothesis.
+
+    Yields:
+        For each group of speakers, a model with their adapted `speaker_scorers`, and the indices of their utterances.
+    """
     adapter = Adapter(model)
     for speakers in chunks(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
         scorers = {}

@@ -1,4 +1,4 @@
-"""The model, its scorers and its files."""
+"""The `Model` record, acoustic scorers, and the storing of models."""
 
 from jasr.models.gaussians import GaussianScorer
 from jasr.models.model import Model, Weights

@@ -38,7 +38,13 @@ def gaussian_table(gmm: Gmm) -> Quadratic:
 
 @register("gaussians")
 class GaussianScorer(Scorer):
-    """A mixture for each tied state. A subclass stays open to every method that trains or adapts `gmm`."""
+    """An acoustic model with a Gaussian mixture for each tied state.
+
+    Every method that trains or adapts `gmm` also works on a subclass.
+
+    Attributes:
+        gmm: The mixtures.
+    """
 
     gmm: Gmm
 
@@ -46,25 +52,31 @@ class GaussianScorer(Scorer):
         return score(self.densities(), features)
 
     def batched(self, states: int) -> BatchScorer:
+        """Returns a function that scores only the wanted states of many utterances. See `Scorer.batched`."""
         return self._in_tiles() if has_plain_densities(self) else super().batched(states)
 
     def _in_tiles(self) -> BatchScorer:
         return functools.partial(_score_in_tiles, spread(_quadratic_form(self)))
 
     def densities(self) -> Gmm:
-        """The mixtures that score a frame by itself."""
+        """Returns the mixtures that score a single frame, one for each tied state. Here they are `gmm`."""
         return self.gmm
 
     def row_states(self) -> Int[np.ndarray, " rows"]:
-        """The tied state of each row of `gmm`."""
+        """Returns the tied state of each row of `gmm`, `[rows]`."""
         return np.arange(len(self.gmm.weights))
 
     def plain(self) -> "GaussianScorer":
-        """The nearest scorer whose `gmm` is all there is to its densities, for methods that know no other."""
+        """Returns the closest scorer whose densities are just its `gmm`, for methods that need plain mixtures."""
         return self
 
     def following(self, before: Gmm, after: Gmm) -> "GaussianScorer":
-        """With a change to the Gaussians of `plain()` carried back."""
+        """Returns this scorer, updated to follow a change to the mixtures of `plain()`.
+
+        Args:
+            before: The mixtures of `plain()`.
+            after: Those mixtures after training or adaptation.
+        """
         return dataclasses.replace(self, gmm=after)
 
 

@@ -1,4 +1,4 @@
-"""A whole recogniser."""
+"""`Model`, which holds every part of a recogniser."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -25,7 +25,12 @@ if TYPE_CHECKING:
 
 
 class Weights(NamedTuple):
-    """A path scores acoustic + lm_weight × (log P(words) - penalty × the number of words)."""
+    """The decoding weights. A path scores `acoustic + lm_weight × (log P(words) - penalty × len(words))`.
+
+    Attributes:
+        lm_weight: The weight of the language model against the acoustic scores.
+        penalty: The insertion penalty for each word, in nats of the language model.
+    """
 
     lm_weight: float
     penalty: float
@@ -33,10 +38,25 @@ class Weights(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """A front end, a topology with its tree, a scorer, a lexicon and language models: what a stage makes.
+    """Every part of a recogniser, as a training stage returns it. A model is immutable.
 
-    `tree.size` is J, the number of tied states, and `tree.phones` holds each one's index into `phones`.
-    With no `search`, jasr chooses. Speakers that are named in `speaker_scorers` are scored by those.
+    Attributes:
+        front_end: How audio becomes the features that the scorer takes.
+        phones: The names of the phones.
+        tree: The HMM topology and the decision tree that ties its states. `tree.size` is `J`, the number of tied
+            states, and `tree.phones` holds each tied state's index into `phones`.
+        scorer: The acoustic model.
+        loop_probabilities: Each tied state's self-loop probability, `[J]`.
+        cross_word: Whether phone contexts reach across word boundaries.
+        pause_probability: The probability of a pause between words.
+        word_weights: The weights for decoding words.
+        phone_weights: The weights for decoding phones.
+        lexicon: The pronunciations of each word.
+        word_lm: The language model over words.
+        phone_lm: The language model over phones.
+        search: The search to decode with. With None, jasr chooses the exact or the beam search.
+        speaker_scorers: Scorers that replace `scorer` for some speakers, by speaker name.
+        g2p: The model that guesses the pronunciations of unknown words, if there is one.
     """
 
     front_end: FrontEnd
@@ -65,11 +85,12 @@ class Model:
         check_topology(self.scorer, self.tree.one_frame)
 
     def replace(self, **fields: Any) -> "Model":
+        """Returns a copy of the model with the given fields replaced."""
         return dataclasses.replace(self, **fields)
 
     @property
     def gaussians(self) -> GaussianScorer:
-        """The scorer, for a method that needs it to be of Gaussians."""
+        """The scorer, for methods that need a `GaussianScorer`. Any other scorer raises `InputError`."""
         if not isinstance(self.scorer, GaussianScorer):
             problem = f"this needs Gaussians, and the model's scorer is {self.scorer.part_name}"
             raise InputError(f"{problem}. Use an earlier stage.")
@@ -77,47 +98,62 @@ class Model:
 
     @property
     def gmm(self) -> Gmm:
+        """The scorer's Gaussian mixtures. A scorer that has none raises `InputError`."""
         return self.gaussians.gmm
 
     def with_gmm(self, gmm: Gmm) -> "Model":
+        """Returns a copy of the model whose scorer has the mixtures `gmm`."""
         return self.replace(scorer=dataclasses.replace(self.gaussians, gmm=jax.device_get(gmm)))
 
     def plain(self) -> "Model":
-        """With the nearest plain mixtures, if the scorer is of Gaussians."""
+        """Returns the model with `scorer.plain()` as its scorer. A model without Gaussians is returned unchanged."""
         return self.replace(scorer=self.scorer.plain()) if isinstance(self.scorer, GaussianScorer) else self
 
     def unadapted(self) -> "Model":
-        """With the scorer for features that were made without listening to their speaker."""
+        """Returns the model with the scorer for features that are not yet adapted to their speaker.
+
+        A first pass uses this model. If no transform has an `unadapted_scorer`, the scorer stays the same.
+        """
         scorers = filter(None, (transform.unadapted_scorer() for transform in self.front_end.transforms))
         return self.replace(scorer=[self.scorer, *scorers][-1])
 
     @property
     def subsampling(self) -> int:
-        """Frames of features for each row of scores."""
+        """The number of feature frames for each row of scores."""
         return subsampling_of(self.scorer)
 
     @property
     def frame_seconds(self) -> float:
-        """The time from one row of scores to the next."""
+        """The time from one row of scores to the next, in seconds."""
         options = self.front_end.analysis.options
         return options.frame_shift * self.subsampling / options.sample_rate
 
     def score_lengths(self, speech: FeatureSet) -> Int[np.ndarray, " U"]:
+        """Returns the number of rows of scores for each of the `U` utterances of `speech`, `[U]`."""
         return -(-speech.lengths // self.subsampling)
 
     def language_of(self, unit: str) -> tuple[NgramModel, Weights]:
-        """Of phones for the unit "phone", else of words."""
+        """Returns the language model and weights for a `unit`: of phones for `"phone"`, and otherwise of words."""
         if unit not in ("word", "char", "phone"):
             raise InputError(f"unit cannot be {unit!r}. Choose word or phone.")
         return (self.phone_lm, self.phone_weights) if unit == "phone" else (self.word_lm, self.word_weights)
 
     def features(self, cepstra: FeatureSet, align: Any = None) -> FeatureSet:
-        """What the scorer takes. Transforms fit what `align(model, speech)` finds, or else what is heard."""
+        """Runs the front end, to turn raw cepstra into the features that the scorer takes.
+
+        Args:
+            cepstra: The raw cepstra of a corpus.
+            align: A function `align(model, speech)`, such as `Aligner.align`, for transforms that are fitted to what
+                was said. With None, those transforms recognise the speech first.
+
+        Returns:
+            The features of this host's share of the utterances.
+        """
         return self.front_end.features(cepstra, Listener(self, align))
 
 
 def phone_bigram(utterances: Sequence[Utterance], lexicon: Lexicon, phones: Sequence[str]) -> NgramModel:
-    """Of the transcripts in their first pronunciations."""
+    """Estimates a phone bigram from the transcripts, using each word's first pronunciation."""
     known = ([word for word in utterance.words or () if word in lexicon] for utterance in utterances)
     strings = [[phone for word in words for phone in lexicon[word][0].phones] for words in known]
     return estimate_bigram(strings, [phone for phone in phones if phone not in (SILENCE, GARBAGE)])

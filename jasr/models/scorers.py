@@ -1,4 +1,4 @@
-"""The seam between features and a search: anything that scores each frame against each tied state."""
+"""`Scorer`, the base class of acoustic models, which score each frame against each tied state."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -22,23 +22,52 @@ BatchScorer = Callable[[Sequence[Float[np.ndarray, "T D"]], Columns], Matrices]
 
 
 class Scorer(Part):
-    """Gives a log score to each of a model's J tied states. A subclass needs only `__call__`.
+    """The base class of an acoustic model, which gives each frame a log score for each of `J` tied states.
 
-    With a `subsampling` of n, there is a row for every nth frame from the first: ⌈T / n⌉ in all.
+    A subclass needs only `__call__`, and is registered with `jasr.register`. A subclass may have an integer field
+    `subsampling`. With a `subsampling` of `n`, the scores have a row for every `n`th frame from the first, which makes
+    `ceil(T / n)` rows.
     """
 
     seam: ClassVar[str] = "scorer"
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "rows J"]:
-        """A pure function of one utterance. Frames from `length` on are padding."""
+        """Scores one utterance. This must be a pure function, since jasr batches and compiles it.
+
+        Args:
+            features: The utterance's features, `[T, D]`.
+            length: The number of real frames. Later frames are padding.
+
+        Returns:
+            Log scores, `[rows, J]`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(features, length).")
 
     def score_columns(self, features: Array, columns: Int[Array, " N"], length: Any = None) -> Array:
-        """Only some states' scores, [rows, N], for a scorer that can save work by that."""
+        """Scores only some tied states, which is all that an alignment needs. Override this if it saves work.
+
+        Args:
+            features: One utterance's features, `[T, D]`.
+            columns: The tied states to score, `[N]`.
+            length: The number of real frames. Later frames are padding.
+
+        Returns:
+            Log scores, `[rows, N]`.
+        """
         return self(features, length)[:, columns]
 
     def batched(self, states: int) -> BatchScorer:
-        """Scores lists of utterances on the host. It is called once a pass, so it may prepare for many."""
+        """Returns a function that scores a list of utterances, for code on the host.
+
+        jasr calls this method once for each pass over a corpus, so an override may do costly preparation here.
+
+        Args:
+            states: The number of tied states, `J`.
+
+        Returns:
+            A function of two lists: each utterance's features, `[T, D]`, and the tied states wanted for it, `[N]`. It
+            returns a NumPy array `[rows, N]` for each utterance.
+        """
         score = functools.partial(_score, states, jax.device_put(self))
 
         def of_utterances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
@@ -57,7 +86,7 @@ class Scorer(Part):
 
 
 def subsampling_of(scorer: Scorer) -> int:
-    """Not an attribute of the base class, whose default a subclass's field would inherit."""
+    """Returns the scorer's subsampling. `Scorer` has no such attribute, as subclasses would inherit its default."""
     return getattr(scorer, "subsampling", 1)
 
 
@@ -70,7 +99,7 @@ def check_topology(scorer: Scorer, one_frame: bool) -> None:
 
 
 def check_shape(scorer: Scorer, features: Any, states: int) -> None:
-    """A search would otherwise pass over missing columns in silence."""
+    """Refuses a scorer whose output has the wrong shape, since a search would silently ignore missing columns."""
     shape = jax.eval_shape(scorer, features, len(features)).shape
     wanted = -(-len(features) // subsampling_of(scorer)), states
     if shape != wanted:

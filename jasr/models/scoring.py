@@ -1,4 +1,4 @@
-"""A model's scores for a corpus, under each speaker's own scorer and transform."""
+"""Scoring a corpus with a model, using each speaker's scorer and transform."""
 
 from collections.abc import Callable, Sequence
 

@@ -1,4 +1,4 @@
-"""A model's files."""
+"""Saving and loading a model's files."""
 
 import dataclasses
 import json

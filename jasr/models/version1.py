@@ -1,4 +1,4 @@
-"""Version 1 of a model had a field for each method. This says which part each became."""
+"""Reading version 1 of the model format, by converting the field of each method into a registered part."""
 
 from typing import Any
 

@@ -47,7 +47,7 @@ def _corpus() -> dict[str, Any]:
 
 
 def shared_fields() -> dict[str, Any]:
-    """Those that are no stage's own."""
+    """Returns the defaults of the fields that belong to no stage."""
     language = dict(unknown_words="error", lm="", grammar="bigram", lm_saw_training_text=False)
     bands = dict(mel_bins=23, low_hz=20.0, high_hz=0.0)
     analysis = dict(kind="mfcc", sample_rate=0, shift_ms=10.0, **bands, cepstra=13, use_energy=False)
@@ -67,7 +67,7 @@ def shared_fields() -> dict[str, Any]:
 
 
 def stage_classes() -> dict[str, type[Stage]]:
-    """By rank, and those with none last."""
+    """Returns the registered stages in order of rank, with the unranked ones last."""
     stages = parts_of("stage").items()
     return dict(sorted(stages, key=lambda item: math.inf if item[1].rank is None else item[1].rank))
 
@@ -79,7 +79,10 @@ def idle_plugins(config: ConfigDict) -> set[str]:
 
 
 def default_config() -> ConfigDict:
-    """Every field, with a section for each registered stage. docs/configs.md says what each means."""
+    """Returns a config with every field at its default, and a section for each registered stage.
+
+    `docs/configs.md` says what each field means.
+    """
     fields, stages = shared_fields(), stage_classes()
     fields["stages"] = tuple(name for name, kind in stages.items() if kind.is_default)
     fields["data"] = _CorpusSection(fields["data"])
@@ -90,14 +93,26 @@ def default_config() -> ConfigDict:
 
 
 def keep_weights(config: ConfigDict) -> None:
-    """For a config whose weights were already tuned on held-out speakers, so that training need not repeat that."""
+    """Turns off the stages' tuning of decoding weights, by changing `config` in place.
+
+    Use this function for a config whose weights were already tuned on held-out speakers.
+    """
     for name, kind in stage_classes().items():
         if name in config and (joins := getattr(kind, "untuned_joins", None)):
             config[name].update(tuning_frames=0, held_out_joins=joins)
 
 
 def check_variant(name: str, variant: str, *variants: str) -> None:
-    """For a config file's `get_config`: refuses a `variant` that is not one of `variants`."""
+    """Checks the variant that a config file's `get_config` was given.
+
+    Args:
+        name: The config's name, for the message.
+        variant: The variant that was asked for. An empty string is always allowed.
+        *variants: The variants that the config has.
+
+    Raises:
+        InputError: If the config has no such variant.
+    """
     if variant not in ("", *variants):
         choices = " or ".join([name, *(f"{name}:{known}" for known in variants)])
         raise InputError(f"{name} has no variant {variant}. Use {choices}.")
@@ -127,9 +142,15 @@ def _run_config_file(path: Path, variant: str) -> ConfigDict:
 
 
 def get_config(name: str) -> ConfigDict:
-    """A bundled config such as "an4", a Python file with a `get_config()`, or a workdir's config.json.
+    """Loads a training config.
 
-    `name:variant` passes the variant to `get_config`. The result is locked, so a misspelt field is an error.
+    Args:
+        name: The name of a bundled config, such as `"an4"` or `"custom"`; the path of a Python file that defines
+            `get_config()`; or the path of a workdir's `config.json`. `"name:variant"` passes the variant to the file's
+            `get_config`.
+
+    Returns:
+        An `ml_collections.ConfigDict`. It is locked, so setting a misspelt field is an error.
     """
     folder = Path(str(importlib.resources.files("jasr.configs")))
     bundled = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
@@ -189,7 +210,17 @@ def _set_axis(config: ConfigDict, field: str, values: tuple) -> None:
 
 
 def override(config: ConfigDict, field: str, text: str) -> None:
-    """Sets a dotted field from its text on the command line. Tuples are written `a,b,c`."""
+    """Sets one field of a config in place, from its text on the command line.
+
+    Args:
+        config: The config to change.
+        field: The field's dotted name, such as `"tri.gaussians"`. A name that starts with `sweep.` sets the values to
+            sweep.
+        text: The value, which is parsed to the field's type. A tuple is written `a,b,c`.
+
+    Raises:
+        InputError: If there is no such field, or the text cannot be parsed.
+    """
     if (other := re.match(r"data\.others\.([^.]+)\.", field)) and other[1] not in config.data.others:
         with config.unlocked():
             config.data.others[other[1]] = other_corpus(ConfigDict())

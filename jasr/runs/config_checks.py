@@ -33,7 +33,7 @@ del _RULES["data.channel"]
 
 
 def check_values(config: ConfigDict) -> None:
-    """Each field by itself."""
+    """Checks each field of a config by itself, and raises `InputError` for the first bad value."""
     fields, stages = {name for name in flatten(config) if not name.startswith("sweep.")}, stage_classes()
     for name, values in flatten(config.get("sweep", {})).items():
         if name not in fields or not isinstance(values, tuple) or not values:
@@ -54,7 +54,15 @@ def check_values(config: ConfigDict) -> None:
 
 
 def check_config(config: ConfigDict, has_corpus: bool = False) -> None:
-    """Raises `InputError` for the first fault. With `has_corpus`, the training speech is given apart."""
+    """Checks a whole config before training: its values, its order of stages, and how its fields combine.
+
+    Args:
+        config: The config to check.
+        has_corpus: Whether the training corpus is supplied separately, so that `config.data.train` may be empty.
+
+    Raises:
+        InputError: For the first problem found.
+    """
     check_values(config)
     data, stages, defaults = config.data, stage_classes(), default_config()
     order = [name for name, kind in stages.items() if kind.rank is not None]
@@ -78,6 +86,12 @@ def check_config(config: ConfigDict, has_corpus: bool = False) -> None:
 
 
 def refuse_unknown(field: str, given: Collection[str], known: Collection[str]) -> None:
-    """Raises `InputError` if the config's `field` names anything that is not `known`."""
+    """Raises `InputError` if a config field names something unknown.
+
+    Args:
+        field: The field's dotted name, for the message.
+        given: The names that the field holds.
+        known: The names that are allowed.
+    """
     if unknown := [name for name in given if name not in known]:
         raise InputError(f"config.{field} names {unknown[0]}. Choose from {', '.join(known)}.")

@@ -35,7 +35,16 @@ def reading_for(section: ConfigDict, name: str = MAIN) -> Reading:
 
 
 def data_path(section: ConfigDict, field: str) -> Path:
-    """A field of `config.data`, under the named corpus unless it is absolute or exists only from here."""
+    """Resolves a path that a field of `config.data` holds.
+
+    Args:
+        section: `config.data`, or an entry of `config.data.others`.
+        field: The field's name, such as `"train"` or `"lexicon"`.
+
+    Returns:
+        The path. If `section.corpus` names a corpus, a relative path is taken from that corpus's folder, unless it
+        exists only in the current directory.
+    """
     path = Path(section[field]).expanduser()
     if not section.corpus or path.is_absolute():
         return path
@@ -66,9 +75,17 @@ def selected_speakers(directory: Path, condition: str, reading: Reading) -> set[
 def read_selected(
     section: ConfigDict, field: str, name: str = MAIN, given: Sequence[Utterance] | None = None
 ) -> list[Utterance]:
-    """The "train" or "test" set of `config.data`, or the chosen speakers of the `given` utterances.
+    """Reads a training or test set, keeping the speakers that the config selects.
 
-    For a section of `config.data.others`, ids and speakers start with its `name`, so that none can clash.
+    Args:
+        section: `config.data`, or an entry of `config.data.others`.
+        field: `"train"` or `"test"`.
+        name: The name of the entry of `config.data.others`. Ids and speakers get the prefix `name/`, so that corpora
+            cannot clash.
+        given: Utterances to select from, instead of reading the path in `field`.
+
+    Returns:
+        The utterances of the selected speakers.
     """
     if given and section.select:
         raise InputError("config.data.select needs a corpus on disk. Clear it, and pass only those wanted.")

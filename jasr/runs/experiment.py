@@ -1,4 +1,4 @@
-"""What training and every paper's experiment do alike: train systems, score them, and show the results."""
+"""What `jasr train` and the papers' experiments share: training systems, scoring them and showing the results."""
 
 import contextlib
 import functools
@@ -39,7 +39,18 @@ def _hypotheses_name(system: str, test_set: str, unit: str) -> str:
 
 
 class Experiment:
-    """Systems that share a workdir, `data` and test `sets`. Whatever is stored and still current is not made again."""
+    """Trains, scores and reports several systems that share a workdir, training data and test sets.
+
+    Models and hypotheses that are stored in the workdir and still current are not computed again. Get an experiment
+    from `open_experiment`.
+
+    Attributes:
+        config: The experiment's config.
+        workdir: The folder in which models, hypotheses and results are stored.
+        data: The training data.
+        sets: The test sets, by name.
+        results: The rows of results so far.
+    """
 
     def __init__(self, config: ConfigDict, workdir: Workdir, data: TrainingData, verbose: bool) -> None:
         self.config, self.workdir, self.data, self._verbose = config, workdir, data, verbose
@@ -58,6 +69,7 @@ class Experiment:
             load_matplotlib_early()
 
     def add_set(self, name: str, test: TestSet) -> None:
+        """Adds a test set, to which the other methods refer by `name`."""
         self.sets[name] = test
         self.report.speakers |= {utterance.id: utterance.speaker for utterance in test.cepstra.utterances}
         self.report.skipped |= test.skipped
@@ -69,27 +81,49 @@ class Experiment:
         names: Names = None,
         observe: Observe = ignore,
     ) -> Iterator[Trained]:
-        """Each stage's model, stored under its entry in `names` if it has one. `observe` sees models on the way."""
+        """Trains the stages of a config in order, or loads those that are stored.
+
+        Args:
+            config: The config to train. By default, the experiment's.
+            data: The data to train on. By default, the experiment's.
+            names: A mapping from stages to the names to store their models under. Other stages keep their names.
+            observe: A callback that is shown intermediate models during training.
+
+        Yields:
+            Each stage's model.
+        """
         for trained in train_stages(config or self.config, data or self.data, self.workdir, names, observe):
             self._last = trained, data or self.data
             yield trained
 
     def train(self, *arguments: Any, **keywords: Any) -> Trained:
-        """The last of the `stages`."""
+        """Runs `stages` with the same arguments, and returns the last stage's model."""
         return [*self.stages(*arguments, **keywords)][-1]
 
     def inputs(self, *sections: str) -> Inputs:
-        """The fields of some sections of the config, for outputs that depend on them."""
+        """Returns the fields of the named config sections, to list as the inputs of a result that depends on them."""
         return config_inputs(self.config, *sections)
 
     def hypotheses(
         self, name: tuple[str, str, str], inputs: Inputs, cepstra: FeatureSet, recognize: Recognize
     ) -> Transcripts:
-        """Those of a (system, set, unit). `recognize` runs unless they are stored from these inputs and cepstra."""
+        """Returns a system's hypotheses on a test set, from the workdir if they are stored and current.
+
+        Args:
+            name: The triple `(system, test set, unit)`.
+            inputs: What the hypotheses depend on besides the speech, such as `trained.inputs`.
+            cepstra: The speech to recognise.
+            recognize: A function of no arguments that returns the transcripts by id. It runs only if none are stored
+                for these inputs and cepstra.
+
+        Returns:
+            The transcripts, by id.
+        """
         inputs = {**inputs, **self._digests(cepstra)}
         return self.workdir.transcripts(_hypotheses_name(*name), inputs, recognize)
 
     def is_stored(self, system: str, trained: Trained, unit: str = "word", test_set: str = "test") -> bool:
+        """Returns whether the workdir has current hypotheses of this system, model, unit and test set."""
         inputs = {**trained.inputs, **self._digests(self.sets[test_set].cepstra)}
         return self.workdir.has(_hypotheses_name(system, test_set, unit), inputs)
 
@@ -101,7 +135,21 @@ class Experiment:
         unit: str = "word",
         test_set: str = "test",
     ) -> ErrorRate:
-        """By default from the model's own passes. The first model that is scored picks a set's reference phones."""
+        """Counts a system's errors on a test set.
+
+        The reference phones of a set are model-labelled, by the first model that is scored on the set's phones.
+
+        Args:
+            system: The name under which the hypotheses are stored.
+            trained: The system's model.
+            recognize: A function of no arguments that returns the transcripts by id. By default, the model decodes the
+                set.
+            unit: `"word"`, `"char"` or `"phone"`.
+            test_set: The name of one of `sets`.
+
+        Returns:
+            The error rate.
+        """
         model, test = trained.model, self.sets[test_set]
         recognize = recognize or functools.partial(Passes(model, test.cepstra).transcripts, unit)
         heard = self.hypotheses((system, test_set, unit), trained.inputs, test.cepstra, recognize)
@@ -119,7 +167,10 @@ class Experiment:
         test_set: str = "test",
         **row: Any,
     ) -> ErrorRate:
-        """As `errors`, and adds a row to the results."""
+        """Counts errors as `errors` does, adds a row to the results, and saves the results.
+
+        Further keyword arguments, such as `versus`, go to `Results.add`.
+        """
         errors = self.errors(system, trained, recognize, unit, test_set)
         self.results.add(system, test_set, unit, errors, **row)
         self.save()
@@ -132,7 +183,17 @@ class Experiment:
         references: Transcripts,
         unit: str = "word",
     ) -> Weights:
-        """`training.tuned_weights` from the first model's, for a system that no stage made. The metrics record them."""
+        """Tunes the decoding weights of a system that no stage made, and records them in the metrics.
+
+        Args:
+            system: The system's name in the metrics.
+            trials: As in `jasr.training.tuned_weights`. The search starts from the first model's weights.
+            references: The reference transcripts, by id.
+            unit: The unit in which errors are counted.
+
+        Returns:
+            The chosen weights.
+        """
         start = trials[0][0].language_of(unit)[1]
         weights, errors = tuned_weights(trials, references, unit, start, self.config.tuning.rounds)
         self.workdir.record(system, set="held_out", unit=unit, **summary(errors), **weights._asdict())
@@ -141,15 +202,17 @@ class Experiment:
         return weights
 
     def save(self, **extra: Any) -> None:
+        """Writes the results so far to `results.json`, with any `extra` top-level fields."""
         self.results.write(self.workdir.path / RESULTS, extra)
 
     def show(self, table: Table) -> None:
+        """Adds a table to the report, and prints it if the experiment is verbose."""
         self.report.tables.append(table)
         if self._verbose:
             print_table(table)
 
     def show_results(self, title: str, rows: Sequence[Result] | None = None, **fields: Any) -> None:
-        """A table of `rows`, or of the results that have these `fields`, if there are any."""
+        """Shows a table of `rows`, or by default of the results that match `fields`. An empty table is not shown."""
         if rows is None:
             rows = [row for row in self.results.rows if fields.items() <= row.items()]
         if rows:
@@ -157,6 +220,7 @@ class Experiment:
 
     @hosts.on_first
     def write_report(self) -> None:
+        """Writes `report.html`, with the tables, the metrics and example alignments by the last model."""
         if self._last:
             (name, model, _), data = self._last
             speech = (data.held_out + data.train).local
@@ -171,7 +235,16 @@ class Experiment:
 def open_experiment(
     config: ConfigDict, workdir: str | PathLike, verbose: bool = False
 ) -> Iterator[Experiment]:
-    """Holds the folder, reads the config's corpora and its set "test", and writes report.html at the end."""
+    """Opens an `Experiment`, as a context manager that locks the workdir and writes `report.html` at the end.
+
+    Args:
+        config: The config, whose training corpora are read. `config.data.test` becomes the set `"test"`.
+        workdir: The experiment's folder.
+        verbose: Whether to print the tables.
+
+    Yields:
+        The experiment.
+    """
     with open_workdir(Path(workdir).expanduser()) as folder:
         data = read_training_data(config := folder.continuing(config))
         test = read_test_set(config, data)

@@ -44,7 +44,18 @@ def read_training_data(
     lm: NgramModel | None = None,
     seed: int | None = None,
 ) -> TrainingData:
-    """What is given stands in for the config's main corpus, lexicons, language model, and held-out speakers' seed."""
+    """Reads and checks the corpora, lexicons and language model that a config names, and computes the cepstra.
+
+    Args:
+        config: The config.
+        corpus: Utterances to use instead of `config.data.train`.
+        lexicon: A lexicon to use instead of the config's lexicons.
+        lm: A language model to use instead of `config.data.lm`.
+        seed: The seed that chooses the held-out speakers, instead of `config.seed`.
+
+    Returns:
+        The data that stages train on.
+    """
     data, sections, reading = config.data, corpus_sections(config.data), reading_for(config.data)
     given = {MAIN: corpus}
     refuse_missing_downloads(
@@ -105,7 +116,15 @@ def read_training_data(
 
 
 def read_test_set(config: ConfigDict, data: TrainingData) -> TestSet:
-    """`config.data.test`, in the spelling and the cepstra of the training data."""
+    """Reads the test set `config.data.test`.
+
+    Args:
+        config: The config.
+        data: The training data. The test set gets the spelling of its lexicon, and the same kind of cepstra.
+
+    Returns:
+        The test set. A warning is logged if any of its utterances are also trained on.
+    """
     utterances = spelled(read_selected(config.data, "test"), data.lexicon)
     trained_on = {utterance.origin for utterance in (*data.train.utterances, *data.held_out.utterances)}
     if shared := [utterance.id for utterance in utterances if utterance.origin in trained_on]:

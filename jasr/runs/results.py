@@ -16,7 +16,12 @@ _COMPARISON = "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {sy
 
 
 class Results:
-    """Collects a run's `rows`, and keeps their `errors` by (system, set, unit)."""
+    """Collects the error rates of a run.
+
+    Attributes:
+        rows: The rows of `results.json`, in the order in which they were added.
+        errors: Each row's `ErrorRate`, by `(system, test set, unit)`.
+    """
 
     def __init__(self) -> None:
         self.rows: list[Result] = []
@@ -32,7 +37,18 @@ class Results:
         also_versus: System = None,
         **extra: Any,
     ) -> None:
-        """`versus` and `also_versus` name earlier systems on the same set and unit, for paired bootstraps."""
+        """Adds one row.
+
+        Args:
+            system: The system's name.
+            test_set: The test set's name.
+            unit: The unit in which errors were counted.
+            errors: The system's errors.
+            versus: An earlier system on the same set and unit. The row gets the difference between the two error rates,
+                with a paired bootstrap interval.
+            also_versus: A second system to compare with in the same way.
+            **extra: Further fields of the row.
+        """
         row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
         for field, name in zip(_COMPARED, (versus, also_versus)):
             if other := self.errors.get((name or "", test_set, unit)):
@@ -43,9 +59,11 @@ class Results:
         self.rows.append(row)
 
     def table(self, title: str) -> Table:
+        """Returns all the rows as a table with this title."""
         return results_table(title, self.rows)
 
     def write(self, path: Path, extra: Mapping[str, Any] | None = None) -> None:
+        """Writes the rows to `path` as JSON, with any `extra` top-level fields. Only the first host writes."""
         if hosts.is_first():
             write_manifest(path, "results", _VERSION, {"results": self.rows, **(extra or {})})
 

@@ -1,4 +1,4 @@
-"""Finding the model that a path names, and saving none over another."""
+"""Finding the model that a path names, and refusing to overwrite stored models."""
 
 from pathlib import Path
 
@@ -9,7 +9,15 @@ from jasr.runs.workdir import MANIFEST, SWEEP_MANIFEST, Workdir
 
 
 def refuse_overwriting(output: Path, source: Path | None = None) -> None:
-    """A model may replace neither the one at `source`, nor one that a workdir counts on, nor anyone else's files."""
+    """Raises `InputError` if saving a model into a folder would destroy something.
+
+    A model may not replace a workdir, a stage of a workdir, the model at `source`, or files that are not a jasr
+    model's.
+
+    Args:
+        output: The folder to save into.
+        source: The path of the model that the new model was made from, if any.
+    """
     refuse_file(output)
     target, sources = output.resolve(), (source.resolve(), find_model(source).resolve()) if source else ()
     is_stage = (target.parent / MANIFEST).is_file() and target.name in Workdir(target.parent).models
@@ -38,5 +46,5 @@ def find_model(path: Path) -> Path:
 
 
 def model_files(path: Path) -> list[Path]:
-    """What `jasr.load(path)` reads."""
+    """Returns the paths of the files that `jasr.load(path)` reads."""
     return [path / MANIFEST, *(find_model(path) / name for name in storage.FILES)]

@@ -64,7 +64,7 @@ def _with(config: ConfigDict, fields: Fields) -> ConfigDict:
 
 
 def _named(inputs: Inputs) -> str:
-    """Without the config's defaults, so that a later release's new fields rename nothing."""
+    """Returns a digest of the inputs. It omits defaults, so that fields added in a later release rename no folder."""
     defaults = unrecorded_fields()
     return digest(sorted((name, value) for name, value in inputs.items() if defaults.get(name) != value))
 
@@ -92,7 +92,7 @@ class _SharedStages:
 
 
 def _weighing_stages(config: ConfigDict) -> list[str]:
-    """Those whose scores have a scale of their own, and so have their own `lm_weight` and `penalty`."""
+    """Returns the stages that have an `lm_weight` and a `penalty`, because their scores are on another scale."""
     return [name for name in config.stages if set(Weights._fields) <= set(config[name])]
 
 
@@ -152,7 +152,15 @@ def _claim(path: Path, config: ConfigDict) -> ConfigDict:
 
 
 def sweep_trials(config: ConfigDict) -> list[Fields]:
-    """The fields that each trial of `config.sweep` sets. Decoding weights are swept within every trial."""
+    """Checks a config's sweep, and lists its trials.
+
+    Args:
+        config: A config whose `sweep` section gives the values of each swept field.
+
+    Returns:
+        For each trial, a mapping from dotted field names to values. The decoding weights make no trials, because they
+        are swept within every trial.
+    """
     check_config(config)
     if not (axes := flatten(config.sweep)) or "recipe" in config:
         raise InputError("this config declares no sweep. Try --config.sweep.tri.gaussians=2000,4000.")
@@ -173,9 +181,19 @@ def sweep_trials(config: ConfigDict) -> list[Fields]:
 def sweep(
     config: ConfigDict, workdir: str | os.PathLike[str], index: int | None = None, *, verbose: bool = False
 ) -> list[Result]:
-    """Trains every trial of `config.sweep`, or only one, and returns the rows of results.json, best first.
+    """Trains a grid of configs, and ranks them by their error rates on held-out speakers.
 
-    Trials share the stages that they agree on, and a second call resumes. `jasr.load(workdir)` opens the best model.
+    Trials share every stage whose inputs are the same, and a second call resumes. If one trial fails, the others
+    continue.
+
+    Args:
+        config: A config whose `sweep` section gives the values of each swept field.
+        workdir: The sweep's folder. Afterwards, `jasr.load(workdir)` opens the best model.
+        index: The number of a single trial to train, counted from 0. By default, all trials are trained.
+        verbose: Whether to show progress and results.
+
+    Returns:
+        The rows of `results.json`, best first.
     """
     trials, weights, path = sweep_trials(config), _grid(config, of_weights=True), Path(workdir).expanduser()
     if index is not None and not 0 <= index < len(trials):

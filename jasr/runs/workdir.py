@@ -35,7 +35,13 @@ Inputs = Mapping[str, Any]
 
 
 class Trained(NamedTuple):
-    """A model, under its name in a workdir."""
+    """A trained model, as a workdir knows it.
+
+    Attributes:
+        name: The model's name in the workdir, which is usually that of its stage.
+        model: The model.
+        inputs: The config fields and data digests that the model was made from.
+    """
 
     name: str
     model: Model

@@ -1,6 +1,8 @@
-"""A job on several hosts. All run the same program, each on its own speakers, and meet in these functions.
+"""Running one job on several hosts.
 
-Call those that exchange values from the main thread, in the same order on every host. On one host they change nothing.
+Every host runs the same program on its share of the speakers, and hosts communicate only through this module. Call the
+functions that exchange values from the main thread, and in the same order on every host. On a single host they change
+nothing.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""Checkpoints within a stage. A resumed stage runs again from its start, and its costly steps give what they gave."""
+"""Checkpoints within a stage. A resumed stage runs again from its start, and its costly steps return stored values."""
 
 import contextlib
 import contextvars
@@ -164,10 +164,17 @@ def journaling(folder: Path | None, key: str) -> Iterator[None]:
 
 
 def remember(compute: Callable[[], Value]) -> Value:
-    """`compute()`, or in a resumed stage, what the call of the same number gave before.
+    """Checkpoints one costly step of a stage.
 
-    A stage must make the same calls in the same order on every run and host, need nothing of `compute` but its
-    value, and not alter that. Only outermost calls on the stage's own thread count, and none in `hosts.on_first`.
+    Calls are identified by their order. A stage must therefore make the same calls in the same order on every run and
+    every host, must not rely on side effects of `compute`, and must not change the returned value. Only outermost calls
+    on the stage's thread are checkpointed, and none inside `hosts.on_first`.
+
+    Args:
+        compute: A function of no arguments that does the step.
+
+    Returns:
+        `compute()`, or in a resumed stage, the value that the same call returned before.
     """
     return remember_latest(compute, [])
 

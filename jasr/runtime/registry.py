@@ -1,4 +1,4 @@
-"""The parts that fill the four seams, by name. jasr's own methods come in by the same door as a user's."""
+"""The registry of transforms, scorers, searches and stages. jasr's methods register just as plug-ins do."""
 
 import dataclasses
 import importlib
@@ -26,7 +26,7 @@ _STATIC = re.compile(
 
 
 class Part:
-    """What the seams have in common."""
+    """The base of the four extension points, or seams: `FeatureTransform`, `Scorer`, `Search` and `Stage`."""
 
     seam: ClassVar[str]
     part_name: ClassVar[str]
@@ -69,11 +69,20 @@ def _make_pytree(kind: Any) -> None:
 
 @dataclass_transform(eq_default=False)
 def register(name: str) -> Callable[[Kind], Kind]:
-    """A class decorator that makes a `FeatureTransform`, `Scorer`, `Search` or `Stage` known by `name`.
+    """Returns a class decorator that registers a `FeatureTransform`, `Scorer`, `Search` or `Stage`.
 
-    The first three become frozen dataclasses and pytrees, which models store and load. Fields annotated as
-    bool, int, float, str or tuples of those are static, as are those with `metadata={"static": True}`.
-    A stage gets the section `config.NAME`, and may be listed in `config.stages`.
+    A transform, scorer or search becomes a frozen dataclass and a pytree, which can be stored with a model. Fields
+    annotated as `bool`, `int`, `float`, `str` or tuples of those are static, as are fields with
+    `metadata={"static": True}`. The other fields are traced.
+
+    A stage gets the config section `config.NAME`, and may be listed in `config.stages`.
+
+    Args:
+        name: The name by which stored models and configs refer to the class. It consists of letters, digits and
+            underscores, and starts with a letter.
+
+    Returns:
+        The decorator.
     """
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z]\w*", name):
         remedy = 'Use letters, digits and _: @jasr.register("my_part")'
@@ -123,7 +132,7 @@ def parts_of(seam: str) -> dict[str, Any]:
 
 
 def part_modules() -> set[str]:
-    """Those that have registered something."""
+    """Returns the names of the modules that have registered a part."""
     return {kind.__module__ for kind in _parts.values()}
 
 
@@ -135,7 +144,16 @@ def name_of(part: object, seam: str) -> str:
 
 
 def load_plugin(source: str | os.PathLike[str]) -> None:
-    """Imports a module, or runs a Python file, so that the parts which it registers are known."""
+    """Imports a plug-in, so that the parts which it registers become known.
+
+    Call this function before `jasr.get_config` or `jasr.load` needs those parts.
+
+    Args:
+        source: A module's name, or the path of a Python file.
+
+    Raises:
+        InputError: If the plug-in does not exist, or raises an exception.
+    """
     path, search_path = Path(source).expanduser(), list(sys.path)
     is_file = path.suffix == ".py" or os.sep in str(source)
     if is_file and not path.is_file():

@@ -1,4 +1,4 @@
-"""What stages are made from: their data, the trainer, tying, and the rules of their fields."""
+"""The building blocks of stages: training data, the EM trainer, state tying, tuning, and rules for config fields."""
 
 from jasr.runtime import remember
 from jasr.training.data import MAIN, TestSet, TrainingData

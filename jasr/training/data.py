@@ -24,7 +24,14 @@ MAIN = "main"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TestSet:
-    """Raw cepstra. `references` also holds the utterances that could not be read, whose words count as deleted."""
+    """A set of utterances on which models are scored.
+
+    Attributes:
+        cepstra: The raw cepstra of the utterances that could be read.
+        references: The reference words, by id. They include the utterances that could not be read, whose words count as
+            deleted.
+        skipped: The reason why each unusable utterance was left out, by id.
+    """
 
     cepstra: FeatureSet
     references: dict[str, tuple[str, ...]]
@@ -33,10 +40,21 @@ class TestSet:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TrainingData:
-    """`train` and `held_out` are raw cepstra of different speakers, the latter from the main corpus.
+    """The speech, lexicon and language models that stages train on.
 
-    `tuning_lm` never saw the held-out text. `reading` is for the files that a stage names. `guessed` has the
-    entries of the lexicon that `g2p` made.
+    Attributes:
+        front_end: The front end that the first model starts with.
+        train: The raw cepstra to train on.
+        held_out: The raw cepstra for tuning. They come from the main corpus, and from other speakers than `train`
+            unless the corpus has fewer than three speakers.
+        lexicon: The pronunciations of each word.
+        word_lm: The language model that trained models get.
+        tuning_lm: The language model for tuning, which has not seen the held-out transcripts.
+        skipped: The reason why each unusable utterance was left out, by id.
+        out_of_domain: The names of the corpora in `config.data.others` that are not `in_domain`.
+        reading: The options, such as the encoding, for reading any files that a stage's settings name.
+        g2p: The model that guesses pronunciations, if `config.data.unknown_words` is `"guess"`.
+        guessed: The entries of the lexicon that `g2p` made.
     """
 
     front_end: FrontEnd
@@ -53,12 +71,12 @@ class TrainingData:
 
     @property
     def everything(self) -> FeatureSet:
-        """With the held-out speech, unless the main corpus is not trained on at all."""
+        """`train` and `held_out` together, or only `train` if it has nothing from the main corpus."""
         has_main = any(not utterance.corpus for utterance in self.train.utterances)
         return self.train + self.held_out if has_main else self.train
 
     def restricted(self, corpora: Sequence[str]) -> "TrainingData":
-        """With only these corpora to train on; none means all."""
+        """Returns a copy that trains only on the named `corpora`. An empty sequence means all corpora."""
         names = list(map(str, corpora))
         chosen = self.train.where(lambda utterance: not names or (utterance.corpus or MAIN) in names)
         if not chosen:
@@ -68,14 +86,23 @@ class TrainingData:
         return dataclasses.replace(self, train=chosen)
 
     def resplit(self, speech: FeatureSet, config: ConfigDict) -> "TrainingData":
-        """The same language, on other speech."""
+        """Returns the same lexicon and language models with other speech.
+
+        Args:
+            speech: Raw cepstra, which are split anew into `train` and `held_out`, and to which a new front end is
+                fitted.
+            config: The config, for its `tuning`, `features` and `seed`.
+        """
         train, held_out = hold_out(speech, config.tuning, config.seed)
         front_end = new_front_end(config.features, self.front_end.analysis, speech)
         return dataclasses.replace(self, front_end=front_end, train=train, held_out=held_out)
 
     @functools.cached_property
     def digests(self) -> dict[str, str]:
-        """What a stage's result depends on besides the config. Moving the files changes nothing."""
+        """Digests of the speech, lexicon and language models, by which a workdir notices that a stage is stale.
+
+        Moving the files does not change the digests.
+        """
         of_words = language_digest(self.word_lm)
         return {
             **speech_digests(self.train + self.held_out, "training"),

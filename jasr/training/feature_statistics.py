@@ -1,4 +1,4 @@
-"""What the Gaussians would have each frame be: the statistics from which any linear map of features is estimated."""
+"""Per-frame statistics of the aligned Gaussians, from which linear transforms of the features are estimated."""
 
 import functools
 from collections.abc import Iterator, Sequence

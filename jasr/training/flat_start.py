@@ -1,4 +1,4 @@
-"""The first alignment of all, which no model of ours has made."""
+"""The flat start: the first alignment of the training speech, made before there is a trained model."""
 
 import itertools
 from collections.abc import Mapping

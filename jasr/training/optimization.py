@@ -16,7 +16,18 @@ _BATCHES_A_CHECKPOINT = 16
 def optimize(
     step: Callable[[State, int], tuple[State, Metrics]], state: State, iterations: int, record: Callable
 ) -> State:
-    """Repeats `state, metrics = step(state, iteration)` and records the metrics, until they say "converged"."""
+    """Runs an optimisation loop, shows its progress, and records the metrics of each iteration.
+
+    Args:
+        step: A function `step(state, iteration)` that returns the next state and a dictionary of metrics. The loop
+            stops early when the metric `"converged"` is true.
+        state: The initial state.
+        iterations: The largest number of steps.
+        record: Called as `record(iteration=iteration, **metrics)` after each step, as `Stage.record` can be.
+
+    Returns:
+        The final state.
+    """
     for iteration in progress(range(iterations), "training", iterations):
         state, metrics = step(state, iteration)
         record(iteration=iteration, **metrics)

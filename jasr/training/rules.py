@@ -13,7 +13,12 @@ Section: TypeAlias = Mapping[str, Any] | ConfigDict
 
 
 class Rule(NamedTuple):
-    """A value that `allows` rejects gets the message "Give a value {wanted}"."""
+    """A restriction on the values of one config field.
+
+    Attributes:
+        allows: A function that says whether a value is acceptable.
+        wanted: The end of the error message "Give a value ...", such as `"above 0"`.
+    """
 
     allows: Callable[[Any], bool]
     wanted: str
@@ -31,13 +36,13 @@ SPEEDS = Rule(
 
 
 def one_of(choices: Collection[str]) -> Rule:
-    """A rule for a string, or for each of a tuple of them."""
+    """Returns a rule that a string, or every string of a tuple, is one of `choices`."""
     wanted = f"from {', '.join(choices)}"
     return Rule(lambda value: bool(value) and set(np.ravel(value)) <= set(choices), wanted)
 
 
 def flatten(section: Section, prefix: str = "") -> dict[str, Any]:
-    """{dotted name: value}."""
+    """Returns a mapping from the dotted name of each field to its value."""
     flat: dict[str, Any] = {}
     for name, value in section.items():
         is_section = isinstance(value, Mapping | ConfigDict)
@@ -46,14 +51,28 @@ def flatten(section: Section, prefix: str = "") -> dict[str, Any]:
 
 
 def number_rules(section: Section, *positive: str) -> dict[str, Rule]:
-    """Rules by which no number of the section is negative, and the fields named `positive` are above 0."""
+    """Makes rules for all the numeric fields of a config section.
+
+    Args:
+        section: The section, or a stage's `defaults`.
+        *positive: The dotted names of the fields that must be above 0. Other numbers must be 0 or more.
+
+    Returns:
+        A mapping from dotted field names to rules.
+    """
     not_negative = Rule(lambda value: 0 <= value < math.inf, "of 0 or more")
     numbers = [name for name, value in flatten(section).items() if isinstance(value, int | float)]
     return dict.fromkeys(numbers, not_negative) | dict.fromkeys(positive, POSITIVE)
 
 
 def check_fields(section: Section, rules: Mapping[str, Rule], prefix: str = "") -> None:
-    """Raises `InputError` for the first field that breaks its rule. `prefix` names the section, as in "mpe."."""
+    """Raises `InputError` for the first field of a config section that breaks its rule.
+
+    Args:
+        section: The section to check.
+        rules: A mapping from dotted field names to rules.
+        prefix: The section's name as the message should show it, such as `"mpe."`.
+    """
     for name, value in flatten(section).items():
         if name in rules and not rules[name].allows(value):
             raise InputError(f"config.{prefix}{name} cannot be {value!r}. Give a value {rules[name].wanted}.")

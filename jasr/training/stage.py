@@ -1,4 +1,4 @@
-"""The seam between one model and the next."""
+"""`Stage`, the base class of the steps of training."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -17,16 +17,29 @@ _RESERVED = "seed data features hmm stages tuning units test_mllr sweep recipe p
 
 
 def ignore(*_: Any, **__: Any) -> None:
-    """In place of a callback."""
+    """Does nothing. This is the default for callbacks."""
 
 
 class Stage(Part):
-    """One step of training. A subclass needs only `__call__`.
+    """The base class of a training stage, which makes the next model from the previous one.
 
-    `defaults` are the fields of its section of the config, which it reads as `self.settings`, and `rules` bound
-    them. Stages that have a `rank` must run in that order. On several hosts the first runs it alone, on all the
-    speech, unless it `shares_hosts`. `self.record(**metrics)` adds a line to the run's metrics.jsonl, and
-    `self.observe(time, model)` shows an experiment a model on the way.
+    A subclass needs only `__call__`, and is registered with `jasr.register`.
+
+    Attributes:
+        defaults: The fields of the stage's section of the config, with their default values. Set on the class.
+        rules: A `jasr.training.Rule` for each field whose values are restricted. Set on the class.
+        rank: The stage's place in the order of stages, or None. Stages that have a rank must run in that order. Set on
+            the class.
+        is_default: Whether a new config lists the stage in `config.stages`. Set on the class.
+        needs_audio: Whether the stage needs audio, and so cannot train on stored features. Set on the class.
+        shares_hosts: Whether the stage can run on all hosts at once. Otherwise the first host runs it alone, on all the
+            speech. Set on the class.
+        config: The whole config.
+        settings: The stage's section of the config.
+        is_used: Whether `config.stages` lists the stage.
+        aligner: The `jasr.alignment.Aligner` to align with.
+        record: `record(**metrics)` adds a line to the run's `metrics.jsonl`.
+        observe: `observe(time, model)` passes an intermediate model to the experiment that runs the stage.
     """
 
     seam: ClassVar[str] = "stage"
@@ -60,20 +73,34 @@ class Stage(Part):
                 raise InputError(f"{field} cannot default to {value!r}. {remedy}.")
 
     def __call__(self, model: Model, data: TrainingData) -> Model:
-        """The next model, from the one before."""
+        """Trains the stage.
+
+        Args:
+            model: The previous stage's model.
+            data: The training and held-out speech, as raw cepstra, with the lexicon and language models.
+
+        Returns:
+            The next model.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define __call__(model, data).")
 
     def check(self) -> None:
-        """Raises `InputError` for a senseless config. It runs first, if the stage `is_used` or its fields are set."""
+        """Raises `InputError` if the config makes no sense for this stage.
+
+        jasr calls this method before any work starts, if the stage is used or any of its fields is set.
+        """
 
     def inputs(self, data: TrainingData) -> dict[str, Any]:
-        """JSON values that its result depends on, besides its settings and `data`. A change retrains it."""
+        """Returns what the stage's result depends on besides its settings and `data`, such as a file's checksum.
+
+        The values must be JSON values. A workdir retrains the stage when any of them changes.
+        """
         return {}
 
     def prepare(self, data: TrainingData) -> TrainingData:
-        """The data for this stage and all later ones."""
+        """Returns the data that this stage and all later stages train on. By default, `data` is unchanged."""
         return data
 
     def test_sets(self, test: TestSet, data: TrainingData) -> dict[str, TestSet]:
-        """Further sets, by name, on which every stage of the run is scored."""
+        """Returns extra test sets, by name, on which every stage of the run is scored. By default there are none."""
         return {}

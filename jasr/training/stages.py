@@ -36,9 +36,14 @@ def em_rules(defaults: Mapping[str, Any], *positive: str) -> dict[str, Rule]:
 
 
 class EmStage(Stage):
-    """A stage whose `train` hands `self.trainer` a schedule. Tuning and the held-out speech then follow.
+    """The base class of a stage that trains Gaussians by EM.
 
-    A subclass adds its fields to `EmStage.defaults`. `keep_weights` sets its `held_out_joins` to `untuned_joins`.
+    A subclass defines `train`, which usually ends with `self.trainer.run`, and adds its fields to `EmStage.defaults`.
+    The base class then tunes the decoding weights and folds the held-out speech into training.
+
+    Attributes:
+        untuned_joins: The value that `jasr.runs.keep_weights` gives to the stage's field `held_out_joins`. Set on the
+            class.
     """
 
     defaults: ClassVar[dict[str, Any]] = dict(method="viterbi", iterations=16, realign=(3, 7, 12))
@@ -50,14 +55,32 @@ class EmStage(Stage):
 
     @functools.cached_property
     def trainer(self) -> Trainer:
+        """A `Trainer` with the stage's settings, aligner and metrics."""
         return Trainer(self.settings, self.aligner, self.record, self.config.seed)
 
     def train(self, model: Model, data: TrainingData) -> Training:
-        """On `data.train` alone."""
+        """Trains the stage's model on `data.train` alone. A subclass must define this method.
+
+        Args:
+            model: The previous stage's model.
+            data: The training data.
+
+        Returns:
+            The new model, with the features and posteriors that it was last trained on.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define train(model, data).")
 
     def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
-        """Once the weights are tuned, the speech that training has not yet seen joins it."""
+        """Runs a few more EM iterations after tuning, adding the speech that training has not yet seen.
+
+        Args:
+            training: The result of `train`, with the tuned weights.
+            data: The training data, including the held-out speech.
+            trainer: The trainer that runs the iterations.
+
+        Returns:
+            The stage's final model.
+        """
         model, seen = training.model, {utterance.id for utterance in training.speech.utterances}
         unseen = data.everything.where(lambda utterance: utterance.id not in seen)
         rest = model.features(unseen.local.resident(data.train), self.aligner.align)
@@ -82,7 +105,7 @@ class EmStage(Stage):
 
 @register("mono")
 class Monophones(EmStage):
-    """From a flat start. There is no model before it."""
+    """The stage `mono`: monophones from a flat start. It is the first stage, so it is given no model."""
 
     defaults = EmStage.defaults | dict(iterations=14, realign=(1, 2, 3, 4, 5, 7, 9, 12), components=8)
     defaults |= dict(gaussians=1000, frames=200_000, tuning_frames=15_000, start="even")

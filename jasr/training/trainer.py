@@ -1,4 +1,4 @@
-"""The one trainer of Gaussians: EM with realignment and growth. Other methods join in as `Step`s."""
+"""Training Gaussians by EM, with realignment and mixture splitting. Methods add their updates as `Step`s."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ def initial_gaussians(means: Float[Leaf, "J D"], variances: Float[Leaf, "J D"], 
 
 
 def flat_gaussians(speech: FeatureSet, rows: int, components: int) -> Gmm:
-    """With the one Gaussian of all the `speech` in every row."""
+    """Returns mixtures in which every row is the single Gaussian of all the `speech`."""
     return initial_gaussians(np.tile(speech.mean, (rows, 1)), np.tile(speech.variance, (rows, 1)), components)
 
 
@@ -43,7 +43,13 @@ def _grow(gmm: Gmm, counts: Float[jax.Array, "J K"], total: int, min_count: floa
 
 
 class Training(NamedTuple):
-    """A model, the features that it is being trained on, and each utterance's latest posteriors."""
+    """The state of EM training.
+
+    Attributes:
+        model: The current model.
+        speech: The features that the model is being trained on.
+        posteriors: The latest `SparsePosteriors` of each utterance.
+    """
 
     model: Model
     speech: FeatureSet
@@ -57,7 +63,17 @@ Steps = Sequence[Step]
 
 @dataclasses.dataclass(frozen=True)
 class Trainer:
-    """Runs EM by `settings`, a section of the config such as `tri`. `record` takes each iteration's metrics."""
+    """Trains a model's Gaussians by EM.
+
+    A *step* is a pair `(iterations, function)` that re-estimates something besides the Gaussians, such as a feature
+    transform. The function maps a `Training` to a `Training`, and runs before each of the listed iterations.
+
+    Attributes:
+        settings: A stage's section of the config, such as `config.tri`.
+        aligner: The aligner for realignment.
+        record: Called with each iteration's metrics as keyword arguments.
+        seed: The random seed for splitting Gaussians.
+    """
 
     settings: ConfigDict
     aligner: Aligner = dataclasses.field(default_factory=Aligner)
@@ -65,21 +81,41 @@ class Trainer:
     seed: int = 0
 
     def run(self, training: Training, steps: Steps = ()) -> Training:
-        """The section's whole schedule. A step is (iterations, function), and runs before each of those."""
+        """Runs the whole schedule of `settings`: its iterations, realignments and growth.
+
+        Args:
+            training: The starting model, features and posteriors.
+            steps: Further steps to run between iterations.
+
+        Returns:
+            The state after the last iteration.
+        """
         steps = ((self.settings.realign, self.realign), *steps)
         return self.iterate(training, self.settings.iterations, steps, self.settings.growth_iterations)
 
     def realign(self, training: Training) -> Training:
+        """Returns `training` with new posteriors from its current model, computed by `settings.method`."""
         return training._replace(posteriors=self.aligner.posteriors(*training[:2], self.settings.method))
 
     def marking(self, **marks: Any) -> "Trainer":
-        """With more fields in each line of its metrics."""
+        """Returns a trainer that adds the fields `marks` to every line of its metrics."""
         return dataclasses.replace(self, record=functools.partial(self.record, **marks))
 
     def iterate(
         self, training: Training, iterations: int, steps: Steps = (), growth: int = 0, tolerance: float = 0.0
     ) -> Training:
-        """Splits Gaussians for `growth` iterations. Stops once a frame's log likelihood moves under `tolerance`."""
+        """Runs EM iterations. Unlike `run`, this method realigns only if one of the `steps` does.
+
+        Args:
+            training: The starting model, features and posteriors.
+            iterations: The largest number of iterations.
+            steps: Steps to run between iterations.
+            growth: The number of iterations over which Gaussians are split, up to the size that `settings` allows.
+            tolerance: Training stops once the log likelihood per frame changes by less than this.
+
+        Returns:
+            The state after the last iteration.
+        """
         settings, likelihoods, aligned = self.settings, [-math.inf], list[Any]()
         first_size = int(np.count_nonzero(training.model.gmm.weights))
 

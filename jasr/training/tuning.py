@@ -57,9 +57,19 @@ def tuned_weights(
     start: Weights,
     rounds: int = 3,
 ) -> tuple[Weights, ErrorRate]:
-    """One setting of the weights for all the models, each on its own held-out features; and the errors under it.
+    """Tunes one setting of the decoding weights for one or more models, on held-out speech.
 
-    It takes up to `rounds` steps from `start`, for as long as one is clearly better.
+    The search walks over a grid of weights, and moves only while a neighbouring point is clearly better.
+
+    Args:
+        trials: Pairs of a model and its features of some held-out speech.
+        references: The reference transcripts, by id.
+        unit: The unit in which errors are counted: `"word"`, `"char"` or `"phone"`.
+        start: The weights to start from.
+        rounds: The largest number of moves.
+
+    Returns:
+        The chosen weights, and the errors under them.
     """
     decoders = [(speech.utterances, decoder_for(model, speech, unit)) for model, speech in trials]
     speaker_of = hosts.merged({said.id: said.speaker for utterances, _ in decoders for said in utterances})
@@ -103,9 +113,17 @@ def held_out_errors(model: Model, data: TrainingData, stage: Stage) -> ErrorRate
 
 
 def tuned(model: Model, data: TrainingData, stage: Stage, word_weights: Weights | None = None) -> Model:
-    """With weights for each kind of unit that is scored, from the stage's `tuning_frames` of held-out speech.
+    """Returns the model with its decoding weights tuned on held-out speech.
 
-    The search for the words' weights starts at `word_weights`, by default those of `config.tuning`.
+    Weights are tuned for words, phones or both, as `config.units` asks. If no speech is held out, or the stage's
+    `tuning_frames` is 0, the model is returned unchanged.
+
+    Args:
+        model: The model to tune.
+        data: The training data, whose `held_out` speech is decoded.
+        stage: The calling stage. Its field `tuning_frames` sets how much speech is used, and its metrics get the
+            result.
+        word_weights: Where the search for the word weights starts. The default comes from `config.tuning`.
     """
     if not (data.held_out and stage.settings.tuning_frames):
         return model

@@ -52,7 +52,18 @@ def _moments(
 
 
 def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, settings: ConfigDict) -> Training:
-    """Grows a tree by `settings.tree`, gives each leaf one Gaussian, and carries the alignments over to the leaves."""
+    """Ties triphone states with a decision tree (Young, Odell and Woodland, 1994).
+
+    Args:
+        model: The model that made the alignments.
+        speech: The features to grow the tree on.
+        alignments: Each utterance's path, as `Aligner.align` returns. Utterances that have none are left out.
+        settings: A stage's section of the config, with the fields `tree`, `components` and `variance_floor`.
+
+    Returns:
+        A starting point for `Trainer.run`: a model with the new tree and one Gaussian for each tied state, and the
+        alignments converted to the new states.
+    """
     (speech, paths), shape = only_aligned(speech, alignments), model.tree.roots.shape
     extent, mean, parts = (shape[0], shape[0], shape[0], POSITION_COUNT), speech.mean, speech.placements
 

@@ -1,1 +1,1 @@
-"""Corpus layouts and the synthetic corpus. Internal."""
+"""Readers for each corpus layout. This package is internal."""

@@ -1,4 +1,4 @@
-"""Which channels of a corpus's recordings are heard."""
+"""Choosing which channels of a corpus's recordings are used."""
 
 import contextlib
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""NeMo's durations: it reads that much of a file, or all that there is."""
+"""Durations in NeMo manifests. NeMo reads that many seconds of a file, or to its end if the file is shorter."""
 
 import collections
 import contextlib

@@ -31,9 +31,13 @@ def _invented_mandarin(rng: np.random.Generator) -> Language:
 
 
 def write_character_corpus(directory: Path, minutes: float) -> None:
-    """Writes the Kaldi directories train, of about `minutes`, and test. There is no lexicon, and no spaces.
+    """Writes a corpus of synthetic Mandarin in invented words, with no lexicon and no spaces between words.
 
-    An hour holds over a thousand distinct characters.
+    An hour of it has over a thousand distinct characters.
+
+    Args:
+        directory: Where to write the Kaldi directories `train` and `test`.
+        minutes: Roughly how long the training set is.
     """
     if not 0 < minutes < math.inf:
         raise InputError(f"a corpus cannot last {minutes} minutes. Give a positive number.")

@@ -1,1 +1,1 @@
-"""The pruned search: tokens on prefix trees of each history's successors, with triphones chosen on the way."""
+"""The beam search: token passing on a prefix tree for each n-gram history, with triphones chosen on the fly."""

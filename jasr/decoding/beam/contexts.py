@@ -1,4 +1,4 @@
-"""The tree's answer for every phone between any two others, as tables that a kernel indexes."""
+"""The decision tree's tied states for every triphone, as tables that a kernel can index."""
 
 from typing import NamedTuple
 

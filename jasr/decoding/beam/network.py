@@ -1,10 +1,12 @@
-"""A lexicon and an n-gram as one network of phones.
+"""A lexicon and an n-gram model, compiled into one network of phones.
 
-Each history of the n-gram has a prefix tree of the words that it lists, and backs off to a shorter history's. An arc
-runs along one pronunciation until words part, so there are fewer than two for each n-gram and pronunciation. Its
-weight is what the best word below it has over the best word above: the language model looks ahead.
+Each n-gram history has a prefix tree of the words that are listed after it, and backs off to the tree of a shorter
+history. An arc runs along one pronunciation until words diverge, so there are fewer than two arcs for each n-gram and
+pronunciation. An arc's weight is the score of the best word below the arc, minus that of the best word below its
+source. This is language model look-ahead.
 
-A place in the network is the node that it heads for, and a cursor into all the pronunciations laid end to end.
+A position in the network consists of the node that it is heading for, and a cursor into the concatenation of all the
+pronunciations.
 """
 
 import itertools

@@ -1,9 +1,9 @@
 """One frame of the beam search, in arrays of fixed size and with no sorting.
 
-A slot holds one phone's HMM, which has already chosen the phone after it. When its last state exits, that next phone
-becomes a port, where paths with one future merge; the port's arcs then choose the phone after that, and so the HMM to
-enter. A word's end has a port for each order that it backs off to. Every exit is recorded with the ports that it
-reached, and those records are a lattice of phones.
+A *slot* holds the HMM of one phone whose right context is already chosen. When a path leaves the HMM's last state, that
+next phone becomes a *port*, where paths with the same future merge. The port's arcs then choose the phone after the
+next, which determines the HMM to enter. A word's end has a port for each n-gram order that it backs off to. Every exit
+is recorded with the ports that it reached, and these records form a lattice of phones.
 """
 
 import functools

@@ -1,9 +1,9 @@
-"""Viterbi BPC inside the beam search, in one pass.
+"""Viterbi Bayesian predictive classification (BPC) inside the beam search, in one pass.
 
-A bias's sums depend only on which earlier frames it explained, and most tokens agree on those. So each distinct set of
-frames is one *node*, whose sums are computed once. A token finds its node through a small hash table of its own, whose
-chains run back through the *cells* that its path left, one a frame. Nodes and cells are numbered without end and kept
-in rings, so memory is bounded, and a path forgets what has been overwritten.
+The statistics of a bias depend only on which earlier frames the bias explained, and most tokens agree on those frames.
+So each distinct set of frames is one *node*, whose statistics are computed once. Each token finds its node through a
+small hash table, whose chains run back through the *cells* that the token's path left, one for each frame. Nodes and
+cells are kept in ring buffers, so memory is bounded, and a path forgets whatever has been overwritten.
 """
 
 import functools
@@ -170,10 +170,15 @@ def _advance(
 
 @register("predictive_beam")
 class PredictiveBeamSearch(BeamSearch):
-    """The beam search, with the biases of a `PredictiveScorer` integrated out as in `bpc.viterbi`.
+    """The beam search with the biases of a `PredictiveScorer` integrated out, as in `bpc.viterbi`.
 
-    A path remembers up to 2,048 frames. A link of a lattice has the score that it got after its best history. Any
-    `loadings` only widen the variances, and alignment scores each frame by itself.
+    A path remembers up to 2,048 frames. A lattice link keeps the score that it got after its best history. The scorer's
+    `loadings`, if any, only widen the variances, and alignment scores each frame independently.
+
+    Attributes:
+        scope: As in `jasr.bpc.viterbi`.
+        shared: As in `jasr.bpc.viterbi`.
+        soft: As in `jasr.bpc.viterbi`.
     """
 
     scope: str = "path"

@@ -72,9 +72,16 @@ def _prefix_tree(paths: Sequence[Hypothesis], loop_probabilities: np.ndarray) ->
 
 @register("predictive")
 class PredictiveSearch(ExactSearch):
-    """Integrates over the biases of a `PredictiveScorer`, as `bpc.viterbi` does. With any other scorer it is exact.
+    """Viterbi Bayesian predictive classification (Jiang and Deng, 2000), as in `bpc.viterbi`.
 
-    `nbest` hypotheses go to a second pass, where a graph is too large for one or the scorer has `loadings`.
+    The search integrates over the biases of a `PredictiveScorer`. With any other scorer, it is the exact search.
+
+    Attributes:
+        scope: As in `jasr.bpc.viterbi`.
+        shared: As in `jasr.bpc.viterbi`.
+        soft: As in `jasr.bpc.viterbi`.
+        nbest: The number of hypotheses that go to the second pass. Decoding takes two passes if the graph is too large
+            for one, or if the scorer has `loadings`.
     """
 
     scope: str
@@ -95,6 +102,7 @@ class PredictiveSearch(ExactSearch):
         return bpc.viterbi(graph, gmm, scorer.prior, features, length, **self._options)
 
     def pruned(self) -> PredictiveBeamSearch:
+        """Returns a `PredictiveBeamSearch` with the same `scope`, `shared` and `soft`."""
         return PredictiveBeamSearch(**self._options)
 
     def _depends_on_path(self, model: Model) -> bool:
@@ -138,7 +146,10 @@ class PredictiveSearch(ExactSearch):
         return list(progress(map_devices(search, range(len(speech))), "searching", len(speech)))
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-        """A recording that is too long for the scope is aligned by its frames' scores."""
+        """Finds each utterance's best path through its graph. See `Search.best_paths`.
+
+        A recording that is too long for the `scope` is aligned with each frame scored independently.
+        """
         by_frame, by_path = super().best_paths, self._one_by_one
         if self.scope == "frame" or not self._depends_on_path(model):
             return by_frame(model, speech, graphs)
@@ -146,6 +157,7 @@ class PredictiveSearch(ExactSearch):
         return by_choice([by_path if fits else by_frame for fits in fitting], model, speech, graphs)
 
     def takes_two_passes(self, model: Model, speech: FeatureSet, unit: str) -> bool:
+        """Returns whether this speech is decoded by rescoring N-best lists, instead of in one predictive pass."""
         if not self._depends_on_path(model):
             return False
         if model.scorer.loadings is not None:  # type: ignore[attr-defined]
@@ -155,6 +167,7 @@ class PredictiveSearch(ExactSearch):
         return states > _MOST_STATES[self.scope] or too_long
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str) -> Decoder:
+        """Returns a decoder, as `Search.decoder` does, which takes two passes if `takes_two_passes` says so."""
         if self.takes_two_passes(model, speech, unit):
             return functools.partial(best_entries, list(self.lists(model, speech, unit, 1)))
         return super().decoder(model, speech, unit)
@@ -165,13 +178,27 @@ class PredictiveSearch(ExactSearch):
         return [self._one_by_one(model, speech, [graph] * len(speech), copies_of(graph)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, unit: str, count: int) -> Lists:
+        """Finds N-best lists with each frame scored independently, and rescores them by `second_pass`.
+
+        If the scores do not depend on the path, these are the exact search's lists. See `Search.lists`.
+        """
         if not self._depends_on_path(model):
             return super().lists(model, speech, unit, count)
         first_pass = super().lists(model, speech, unit, max(count, self.nbest))
         return self.second_pass(model, speech, unit, first_pass)
 
     def second_pass(self, model: Model, speech: FeatureSet, unit: str, lists: Lists) -> Lists:
-        """Lists that were made by frames' scores alone, searched and ranked again."""
+        """Rescores N-best lists with the predictive scores of whole paths.
+
+        Args:
+            model: A model with a `PredictiveScorer`.
+            speech: The model's features.
+            unit: `"word"` or `"phone"`, which chooses the weights to rank by.
+            lists: Each utterance's N-best list, from a search that scored each frame independently.
+
+        Returns:
+            Each utterance's list with new acoustic scores, best first.
+        """
 
         def of_utterance(numbered: tuple[int, list[Entry]], device: Device) -> list[Entry]:
             one, entries = speech.take(numbered[:1]), numbered[1]

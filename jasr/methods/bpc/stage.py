@@ -106,7 +106,11 @@ class _BiasEstimator:
 
 @register("bpc")
 class RobustTraining(Stage):
-    """Section 3, on all the speech. The model before has heard the held-out speakers, so its weights are kept."""
+    """The stage `bpc`: robust training of a compact model (Jiang and Deng, 2000, section 3), on all the speech.
+
+    The stage keeps the previous model's decoding weights, because that model was already trained on the held-out
+    speakers.
+    """
 
     defaults = dict(conditions="phone", classes=4, min_frames=60.0, shrinkage=30.0, iterations=10)
     defaults |= dict(tolerance=0.01, variance_floor=0.01, variance_smoothing=20.0, factors=0)
@@ -116,6 +120,7 @@ class RobustTraining(Stage):
     rules["scope"], rank, shares_hosts = one_of(SCOPES), 80, True
 
     def check(self) -> None:
+        """Raises `InputError` if `conditions` is unknown, or does not suit the corpora or `factors`."""
         settings, kind = self.settings, self.settings.conditions
         if self.is_used and kind == "corpus" and not self.config.data.others:
             raise InputError(
@@ -131,6 +136,7 @@ class RobustTraining(Stage):
             )
 
     def inputs(self, data: TrainingData) -> dict[str, Any]:
+        """Returns a digest of the condition labels, if `conditions` names a file."""
         if (kind := self.settings.conditions) in KINDS:
             return {}
         return {"the conditions' labels": digest(read_labels(kind, data.train + data.held_out, data.reading))}

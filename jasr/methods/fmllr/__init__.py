@@ -1,4 +1,4 @@
-"""Constrained MLLR: the stages `normalized` (Tsakalidis and Byrne) and `sat`."""
+"""Constrained MLLR: the stages `normalized` (Tsakalidis and Byrne, 2005) and `sat`."""
 
 from jasr.methods.fmllr.stages import SpeakerFmllr
 from jasr.methods.fmllr.transforms import CorpusFmllr, Fmllr

@@ -37,9 +37,18 @@ _speaker_of = operator.attrgetter("speaker")
 
 @register("speaker_fmllr")
 class SpeakerFmllr(FeatureTransform):
-    """Fits an `Fmllr` to each speaker. Until it has listened to one, it changes nothing, and `first_pass` scores.
+    """Fits an `Fmllr` transform to each speaker, for speaker-adaptive training and decoding (Gales, 1998).
 
-    The maps are fitted to `target`, the last Gaussians that maximised likelihood, or with none to the model's own.
+    Fitting needs to know what the speaker said, so it happens only in `apply` with a listener. Otherwise the features
+    pass unchanged.
+
+    Attributes:
+        first_pass: The scorer for features that are not yet adapted.
+        classes: The transform class of each phone, `[phones]`.
+        passes: The number of decoding passes, including the final one.
+        settings: How the transforms are estimated.
+        target: The Gaussians that the transforms are fitted to, which are the last ones trained by maximum likelihood.
+            With None, the model's Gaussians are used.
     """
 
     first_pass: GaussianScorer
@@ -52,9 +61,14 @@ class SpeakerFmllr(FeatureTransform):
         return features
 
     def unadapted_scorer(self) -> GaussianScorer:
+        """Returns `first_pass`."""
         return self.first_pass
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        """Aligns or recognises the speech through `listener`, and attaches each speaker's fitted transform.
+
+        Without a listener, `speech` is returned unchanged.
+        """
         if listener is None:
             return speech
         if len(self.first_pass.gmm.weights) != listener.model.tree.size:

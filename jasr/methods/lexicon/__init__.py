@@ -1,4 +1,4 @@
-"""Learned baseforms and acoustic units (Holter and Svendsen): the stages `lexicon` and `subwords`."""
+"""Learned baseforms and acoustic units (Holter and Svendsen, 1997): the stages `lexicon` and `subwords`."""
 
 from jasr.methods.lexicon.stages import learn_entries
 from jasr.methods.lexicon.update import Change

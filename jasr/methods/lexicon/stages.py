@@ -120,9 +120,16 @@ class AcousticUnits(LearnedLexicon):
 def learn_entries(
     model: Model, corpus: Sequence[Utterance], *, rounds: int = 3, **settings: Any
 ) -> dict[str, Change]:
-    """The entries of the lexicon that a transcribed `corpus` changes or adds, by word. The HMMs stay as they are.
+    """Learns pronunciations from transcribed speech (Holter and Svendsen, 1997), without changing the HMMs.
 
-    `settings` are fields of `config.lexicon`, such as `min_tokens`, `variants` and `search`. Gains add up over rounds.
+    Args:
+        model: A trained model.
+        corpus: Transcribed utterances, which may contain words that the lexicon lacks.
+        rounds: The largest number of rounds of updating the lexicon.
+        **settings: Fields of `config.lexicon`, such as `min_tokens`, `variants` and `search`.
+
+    Returns:
+        A mapping from each word whose entry was changed or added to its `Change`. Gains are summed over the rounds.
     """
     check_fields(settings | {"rounds": rounds}, LearnedLexicon.rules, "lexicon.")
     aligner, changes, original, chosen = Aligner(), dict[str, Change](), model.lexicon, Settings(**settings)

@@ -27,7 +27,13 @@ _FIRST_UNIT = GARBAGE_PHONE + 1
 
 
 class Change(NamedTuple):
-    """A word's new `entries`. `gain` is in log likelihood over all `tokens`; None for a word that had no entry."""
+    """A learned change to one word's entry in the lexicon.
+
+    Attributes:
+        entries: The word's new pronunciations.
+        tokens: The number of spoken examples of the word that were used.
+        gain: The gain in log likelihood over all those examples, or None for a word that had no entry.
+    """
 
     entries: tuple[Pronunciation, ...]
     tokens: int

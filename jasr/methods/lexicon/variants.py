@@ -1,4 +1,4 @@
-"""Several baseforms for one word, kept where tokens that did not choose them are likelier for it."""
+"""Several baseforms for one word, kept if they raise the likelihood of tokens that were not used to choose them."""
 
 from collections.abc import Mapping, Sequence
 

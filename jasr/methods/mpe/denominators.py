@@ -29,7 +29,22 @@ _LEAST_OCCUPANCY = {"mpe": 0.1, "mmi": 0.03}
 
 
 class Settings(NamedTuple):
-    """The fields of the config's `mpe` section."""
+    """The settings of discriminative training, which are fields of `config.mpe`.
+
+    Attributes:
+        criterion: `"mpe"` or `"mmi"`.
+        boost: The boost of boosted MMI.
+        acoustic_scale: The factor κ on the acoustic scores.
+        denominator: The competing hypotheses: the whole phone-bigram `"graph"`, `"nbest"` lists, or a `"lattice"`.
+        nbest: The length of the N-best lists.
+        iterations: The number of passes over the speech.
+        optimizer: `"ebw"` for extended Baum-Welch, or `"adam"`.
+        prior: What extended Baum-Welch smooths towards: the maximum-likelihood update, `"ml"`, or the starting
+            `"model"`.
+        tau: The weight of that prior, in frames.
+        e: The factor E in extended Baum-Welch's constant D.
+        learning_rate: Adam's learning rate, in standard deviations.
+    """
 
     criterion: str = "mpe"
     boost: float = 0.0

@@ -64,10 +64,17 @@ def _side(signed: SparsePosteriors, sign: int) -> SparsePosteriors:
 
 
 class DiscriminativeTrainer:
-    """Aligns features and makes their denominator once; then trains from `model`, as often as is asked.
+    """Trains a model's Gaussians for MPE (Povey and Woodland, 2002) or MMI.
 
-    It keeps the model's regularisation: no variance falls under the least that the model has in its dimension, and
-    the prior "ml" is smoothed by `variance_smoothing` frames, as in `gmm.em_update`.
+    The constructor aligns the speech and builds the denominator once. Each call of `train` then starts from `model`. No
+    variance falls below the smallest that `model` has in the same dimension.
+
+    Args:
+        model: The model to start from.
+        speech: The model's features of transcribed utterances.
+        aligner: The aligner for the reference alignments.
+        settings: The criterion, denominator and optimiser.
+        variance_smoothing: The frames by which the variances of the prior `"ml"` are smoothed, as in `gmm.em_update`.
     """
 
     def __init__(
@@ -146,7 +153,16 @@ class DiscriminativeTrainer:
         return adam_step(self._settings.learning_rate, *state, difference, self._floor), objective
 
     def train(self, tau: Float[np.ndarray, "J K"] | None = None, record: Callable = ignore) -> Model:
-        """`tau` replaces the settings' with one per Gaussian. `record` gets each iteration's objective per frame."""
+        """Trains from the starting model.
+
+        Args:
+            tau: A smoothing weight for each Gaussian, `[J, K]`, in place of `settings.tau`. Only extended Baum-Welch
+                uses it.
+            record: Called with each iteration's metrics, which include the `objective` per frame.
+
+        Returns:
+            The trained model.
+        """
         settings, start = self._settings, self._model.gmm
         if settings.optimizer == "adam":
             importlib.import_module("optax")  # A checkpoint holds its classes.
@@ -160,9 +176,10 @@ class DiscriminativeTrainer:
 
 @register("mpe")
 class Mpe(Stage):
-    """The stage, on all the speech. The model before has heard the held-out speakers, so nothing is tuned.
+    """The stage `mpe`: discriminative training for MPE (Povey and Woodland, 2002) or MMI, on all the speech.
 
-    A scorer that is not of Gaussians may train itself, through a method `trained_by_mpe(model, data, stage)`.
+    The stage tunes no weights, because the previous model was already trained on the held-out speakers. A scorer that
+    is not of Gaussians can train itself in this stage, by defining `trained_by_mpe(model, data, stage)`.
     """
 
     defaults, rank, shares_hosts = dict(Settings()._asdict(), lm_weight=0.0), 90, True
@@ -173,6 +190,7 @@ class Mpe(Stage):
     rules |= dict(prior=one_of(("ml", "model")), optimizer=one_of(("ebw", "adam")))
 
     def check(self) -> None:
+        """Raises `InputError` if `boost` is set for a criterion other than MMI."""
         if self.settings.boost and self.settings.criterion != "mmi":
             raise InputError("config.mpe.boost is for MMI. Set it to 0, or config.mpe.criterion to mmi.")
 

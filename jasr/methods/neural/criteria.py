@@ -1,4 +1,4 @@
-"""What training descends, as functions of a network's outputs for a batch of chunks."""
+"""The training losses, as functions of a network's outputs for a batch of chunks."""
 
 import dataclasses
 import functools

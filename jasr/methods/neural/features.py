@@ -1,4 +1,4 @@
-"""A network's features. Transforms that are fitted to a speaker go on being fitted by the Gaussians."""
+"""A network's input features. Speaker transforms among them are still fitted with the Gaussian model."""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What the stage `neural` trains, and the scorer that it makes of that."""
+"""`Network`, which the stage `neural` trains, and `NeuralScorer`, which wraps a trained network."""
 
 from typing import Any, ClassVar, Self
 
@@ -21,28 +21,55 @@ _GARBAGE_MARGIN = 2.0
 
 
 class Network(Scorer):
-    """A scorer that the stage `neural` can train, once it is registered and `config.neural.network` names it.
+    """The base class of a neural network that the stage `neural` can train.
 
-    A subclass defines `initial` and `__call__`, and has a field `subsampling` if its rows are fewer than the frames.
-    Its array fields are its parameters, which may be those of a Flax or an Equinox model.
+    A subclass defines `initial` and `__call__`, is registered with `jasr.register`, and is chosen by
+    `config.neural.network`. It needs a field `subsampling` if it outputs fewer rows than there are frames. Its array
+    fields are its parameters, which may be those of a Flax or an Equinox model.
     """
 
     @classmethod
     def initial(cls, key: Array, dim: int, outputs: int, settings: ConfigDict) -> Self:
-        """With random parameters, from `dim` features to `outputs` columns. `settings` is `config.neural`."""
+        """Creates a network with random parameters.
+
+        Args:
+            key: A JAX random key.
+            dim: The number of features in a frame.
+            outputs: The number of output columns.
+            settings: The section `config.neural`.
+        """
         raise NotImplementedError(f"{cls.__name__} must define initial(key, dim, outputs, settings).")
 
     def in_training(self, chunks: Float[Array, "B T D"], keys: Array) -> Float[Array, "B rows outputs"]:
-        """The outputs for a batch with no padding. A network with dropout draws each chunk's from its own key."""
+        """Runs the network on a training batch. Override this method to add dropout.
+
+        Args:
+            chunks: A batch of features without padding, `[B, T, D]`.
+            keys: A random key for each chunk's dropout, `[B]`.
+
+        Returns:
+            The outputs, `[B, rows, outputs]`.
+        """
         return jax.vmap(lambda features: self(features, len(features)))(chunks)
 
 
 @register("neural")
 class NeuralScorer(Scorer):
-    """A `network` whose features are standardised, and which was trained by `loss` in the one-frame topology.
+    """The acoustic model that the stage `neural` makes: a network, trained in the one-frame topology.
 
-    The network has two outputs for each of the J tied states. "lfmmi" trains the first J as scores. The last J are
-    logits for the cross-entropy, which give scores once they are divided by the states' priors.
+    The network has two outputs for each of the `J` tied states. Lattice-free MMI trains the first `J` as scores. The
+    last `J` are logits for the cross-entropy, whose posteriors become scores when they are divided by the states'
+    priors.
+
+    Attributes:
+        network: The network.
+        loss: The loss that the network was trained by. With `"lfmmi"` the first `J` outputs give the scores, and
+            otherwise the last `J` do.
+        mean: The mean that is subtracted from the features, `[D]`.
+        deviation: The standard deviation by which the features are then divided, `[D]`.
+        log_priors: The log prior of each tied state, `[J]`.
+        is_unseen_garbage: Which states belong to a garbage model that training never saw, `[J]`. They score a fixed
+            margin below the best state.
     """
 
     network: Network
@@ -56,10 +83,11 @@ class NeuralScorer(Scorer):
 
     @property
     def subsampling(self) -> int:
+        """The number of feature frames for each row of the network's outputs."""
         return subsampling_of(self.network)
 
     def scores_of(self, outputs: Float[Array, "*rows 2*J"]) -> Float[Array, "*rows J"]:
-        """From the network's outputs, on the scale that they were trained on."""
+        """Converts the network's outputs, `[..., 2 * J]`, into scores, `[..., J]`, on the scale used in training."""
         scores, logits = jnp.split(outputs, 2, axis=-1)
         return scores if self.loss == "lfmmi" else jax.nn.log_softmax(logits) - self.log_priors
 
@@ -69,7 +97,7 @@ class NeuralScorer(Scorer):
         return SCALE * jnp.where(self.is_unseen_garbage, garbage, scores)
 
     def trained_by_mpe(self, model: Model, data: TrainingData, stage: Stage) -> Model:
-        """What the stage `mpe` does to a model with this scorer."""
+        """Returns the model with its network trained for phone accuracy. The stage `mpe` calls this method."""
         from jasr.methods.neural.accuracy import train_for_accuracy  # Which needs this class.
 
         return train_for_accuracy(model, data, stage)

@@ -52,9 +52,21 @@ def _delayed(values: Float[Array, "B T H"], rows: int) -> Float[Array, "B T H"]:
 
 @register("tdnn")
 class Tdnn(Network):
-    """Each layer sees a row to either side, through a linear bottleneck. The layers' parameters are stacked.
+    """A factorised time-delay neural network, or TDNN-F (Povey et al., 2018).
 
-    Row t of the output stands for frames t × `subsampling` up to the next row's.
+    Each layer sees one row to either side, through a linear bottleneck. Output row `t` stands for the `subsampling`
+    frames that start at frame `t * subsampling`. Below, `H` is the width of a hidden layer.
+
+    Attributes:
+        first: The input layer's weights, `[3 * subsampling * D, H]`.
+        narrowing: Each factorised layer's weights into its bottleneck, `[layers, H, 2 * bottleneck]`.
+        widening: Each factorised layer's weights out of its bottleneck, `[layers, 2 * bottleneck, H]`.
+        biases: The biases of the input layer and the factorised layers, `[layers + 1, 1, H]`.
+        last: The weights of the linear layer before the output, `[H, 2 * bottleneck]`.
+        output: The output layer's weights, `[2 * bottleneck, outputs]`.
+        output_biases: The output layer's biases, `[outputs]`.
+        subsampling: The number of feature frames for each output row.
+        dropout: The strength of dropout. In training, each unit is scaled by a random factor within `1 ± 2 * dropout`.
     """
 
     first: Float[Leaf, "3*subsampling*D H"]
@@ -69,6 +81,7 @@ class Tdnn(Network):
 
     @classmethod
     def initial(cls, key: Array, dim: int, outputs: int, settings: ConfigDict) -> Self:
+        """Creates a TDNN with random weights, of the size that `settings` gives. See `Network.initial`."""
         layers, width, narrow = settings.layers, settings.width, 2 * settings.bottleneck
         shapes = (3 * settings.subsampling * dim, width), (layers, width, narrow), (layers, narrow, width)
         first, narrowing, widening, last = (
@@ -86,7 +99,7 @@ class Tdnn(Network):
         return self._run(features[None], functools.partial(einsum, "ni,io->no"), is_live[:, None])[0]
 
     def in_training(self, chunks: Float[Array, "B T D"], keys: Array) -> Float[Array, "B rows outputs"]:
-        """With dropout, which scales each unit at random, by one factor for a whole chunk."""
+        """Runs a training batch with dropout, which scales each unit by one random factor for a whole chunk."""
         noise = jax.vmap(lambda key: jax.random.uniform(key, self.biases.shape, minval=-1), out_axes=1)(keys)
         return self._run(chunks, _training_product, scales=1 + 2 * self.dropout * noise)
 

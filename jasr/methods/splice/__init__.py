@@ -1,4 +1,4 @@
-"""SPLICE and noise-adaptive training (Deng et al.): the stage `splice`, and banks for trained models."""
+"""SPLICE and noise-adaptive training (Deng et al., 2001): the stage `splice`, and banks for trained models."""
 
 from jasr.methods.splice.bank import Bank, BankSettings, train_bank, with_bank
 from jasr.methods.splice.baselines import SpectralSubtraction, train_fcdcn

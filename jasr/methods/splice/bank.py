@@ -35,9 +35,17 @@ _update = kernel(lambda affine, *given: splice.splice_update(*given, affine=affi
 
 
 class BankSettings(NamedTuple):
-    """`smoothing` is 0 to detect the noise once per utterance, or the frames over which to follow it.
+    """How a SPLICE `Bank` is trained and applied.
 
-    With `blend` above 0, environments are blended by their posteriors, with an utterance counted as so many frames.
+    Attributes:
+        components: The number of Gaussians in each environment's mixture.
+        em_iterations: The number of EM iterations that refine each mixture after vector quantisation.
+        affine: Whether each Gaussian's correction is an affine map instead of a bias.
+        rule: How the Gaussians' corrections are combined, as in `jasr.splice.enhance`.
+        smoothing: With 0, the environment is detected once for each utterance. Otherwise it is detected at each frame,
+            with the evidence smoothed over this many frames.
+        blend: If above 0, the environments are blended by their posteriors, and an utterance counts as this many frames
+            of evidence. `smoothing` must then be 0.
     """
 
     components: int = 256
@@ -79,7 +87,13 @@ def with_gains(cleaned: list[Float[np.ndarray, "T D"]], noisy: FeatureSet) -> Fe
 
 @register("splice")
 class Bank(FeatureTransform):
-    """Detects which of its named environments speech is in, and cleans it. The first is clean speech."""
+    """A feature transform that detects the noise environment and removes the noise by SPLICE (Deng et al., 2001).
+
+    Attributes:
+        names: The names of the `E` environments. The first is clean speech.
+        environments: The environments' mixtures and corrections, stacked along the first axis.
+        settings: How the bank was trained, and how it is applied.
+    """
 
     names: tuple[str, ...]
     environments: splice.Environment
@@ -102,33 +116,47 @@ class Bank(FeatureTransform):
         return splice.enhance_frames(bank, frames, chosen, rule=self.settings.rule) + gain
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        """Enhances the raw cepstra of a whole corpus, detecting each utterance's environment."""
         if self.settings.smoothing or self.settings.blend:
             return super().apply(speech)
         return speech.mapped(lambda _, part: self.enhanced(part, self.distortions(part).argmin(1)).frames)
 
     def only(self, names: list[str]) -> "Bank":
+        """Returns a bank with only the clean environment and the environments in `names`."""
         kept = (CLEAN, *names)
         rows = np.array([self.names.index(name) for name in kept])
         return Bank(kept, jax.tree.map(lambda field: field[rows], self.environments), self.settings)
 
     def as_unseen(self, cepstra: FeatureSet, name: str) -> FeatureSet:
-        """Enhanced without its own environment. Gaussians that train on this learn what a wrong correction leaves."""
+        """Enhances cepstra as if the bank lacked their environment, `name`.
+
+        Gaussians that are trained on the result learn what remains after a wrong correction.
+        """
         return self.only([other for other in self.names[1:] if other != name]).apply(cepstra)
 
     def distortions(self, cepstra: FeatureSet) -> Float[np.ndarray, "U E"]:
+        """Returns each utterance's mean distortion in each environment, `[U, E]`. Detection picks the lowest."""
         measure = functools.partial(_distortions, spread(self.environments))
         by_utterance = map_tiles(measure, levelled(cepstra), size=_TILES * device_count())
         return np.array([by_frame.mean(0) for by_frame in by_utterance])
 
     def enhanced(self, cepstra: FeatureSet, chosen: Int[np.ndarray, " U"] | int) -> FeatureSet:
-        """In environments that are known: one for all, or one for each utterance."""
+        """Enhances cepstra whose environments are known.
+
+        Args:
+            cepstra: Raw cepstra.
+            chosen: An index into `names` for all the utterances, or one for each utterance, `[U]`.
+
+        Returns:
+            The enhanced cepstra.
+        """
         enhance, size = functools.partial(_enhance_tiles, spread(self)), _TILES * device_count()
         cleaned = map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra)), size=size)
         return with_gains(cleaned, cepstra)
 
 
 def with_bank(model: Model, bank: Bank) -> Model:
-    """First in its front end, in place of any other."""
+    """Returns the model with `bank` as the first transform of its front end, in place of any other bank."""
     return model.replace(front_end=model.front_end.without(Bank).inserting(bank, 0))
 
 
@@ -177,7 +205,16 @@ def _mixtures(environments: Sequence[FeatureSet], settings: BankSettings) -> lis
 
 
 def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSettings) -> Bank:
-    """`pairs` has each environment's (noisy, clean) cepstra, frame for frame."""
+    """Trains a SPLICE bank from stereo data, which is the same speech with and without noise.
+
+    Args:
+        pairs: A mapping from each environment's name to its `(noisy, clean)` raw cepstra, which match frame for frame.
+        clean: The raw cepstra for the clean environment.
+        settings: How to train and apply the bank.
+
+    Returns:
+        A bank with the clean environment, followed by those of `pairs`.
+    """
     if settings.blend and settings.smoothing:
         raise InputError(
             "a bank either blends its environments or follows them. Set blend or smoothing to 0."

@@ -28,7 +28,13 @@ _train_fcdcn = kernel(baselines.train_fcdcn, static=(4,))
 
 @register("spectral_subtraction")
 class SpectralSubtraction(FeatureTransform):
-    """For MFCCs with as many cepstra as mel bins, so that their spectrum can be had back."""
+    """Spectral subtraction in the mel spectrum, as a baseline for SPLICE.
+
+    The features must be MFCCs with as many cepstra as mel bins, so that the spectrum can be recovered from them.
+
+    Attributes:
+        options: The options with which the MFCCs were computed.
+    """
 
     options: CepstralOptions = dataclasses.field(metadata={"static": True})
 
@@ -52,7 +58,17 @@ def _fcdcn_tiles(model: baselines.Fcdcn, tiles: Float[Array, "G T D+1"], _: Arra
 
 
 def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: bank.BankSettings) -> Callable:
-    """From stereo MFCCs: a function that cleans others of that noise."""
+    """Trains fixed codeword-dependent cepstral normalisation (FCDCN), as a baseline for SPLICE.
+
+    Args:
+        noisy: The MFCCs of noisy speech.
+        clean: The MFCCs of the same speech without the noise, frame for frame.
+        mel_bins: The number of mel bins behind the MFCCs.
+        settings: The settings of the codebook, such as its number of `components`.
+
+    Returns:
+        A function that enhances a `FeatureSet` of other speech in the same noise.
+    """
     heard, target = bank.stereo_frames(noisy, clean)
     (rows, count), levels = bank.codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
     codebook = bank.train_mixture(target, settings).means[0]

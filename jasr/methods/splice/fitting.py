@@ -70,11 +70,24 @@ def add_bank(
     settings: BankSettings = BankSettings(),  # noqa: B008
     retrain: bool = False,
 ) -> Model:
-    """The model with a bank that is learned from a clean `corpus`, so that it detects noise and removes it.
+    """Gives a trained model a SPLICE bank, so that the model detects noise and removes it.
 
-    The environments are each recording in the folder `noises` at each of `snrs` in dB, and each (name, utterances)
-    that was `recorded` at the same time as the clean ones of the same ids. With transcripts, the Gaussians can
-    `retrain` on the enhanced speech.
+    At least one of `noises` and `recorded` is needed.
+
+    Args:
+        model: A trained model.
+        corpus: Clean speech to learn the bank from.
+        noises: A folder of noise recordings. Each recording, mixed into the corpus at each of `snrs`, is an
+            environment.
+        snrs: The signal-to-noise ratios to mix at, in dB.
+        recorded: Further environments, as pairs `(name, utterances)`. Each utterance was recorded at the same time as
+            the clean utterance with the same id.
+        settings: How to train and apply the bank.
+        retrain: Whether to retrain the Gaussians on the enhanced speech. This needs transcripts, and a
+            speaker-independent model with a plain `GaussianScorer`.
+
+    Returns:
+        The model, with the bank first in its front end.
     """
     if not noises and not recorded:
         raise InputError("give --noise=FOLDER to mix in, or --noisy=DATADIR that pairs with --data.")

@@ -71,7 +71,19 @@ def _correction_step(rate: float, bank: Bank, state: Any, gradient: Float[Array,
 def train_jointly(
     model: Model, noisy: FeatureSet, chosen: Choices, alignments: Paths, settings: Any, record: Callable
 ) -> Model:
-    """By the `Settings` of MPE. `noisy` holds raw cepstra in the `chosen` environments of the model's bank."""
+    """Trains SPLICE's corrections and the Gaussians together, for MPE or MMI, by Adam.
+
+    Args:
+        model: A model whose first transform is a `Bank`.
+        noisy: The raw cepstra to train on.
+        chosen: Each utterance's environment, as an index into the bank, `[U]`.
+        alignments: Each utterance's reference alignment.
+        settings: A `jasr.methods.mpe.Settings`.
+        record: Called with each iteration's metrics as keyword arguments.
+
+    Returns:
+        The model with the new corrections and Gaussians.
+    """
     from jasr.methods.mpe import denominators, trainer  # Here, so that the rest works without MPE.
 
     plain, floor = model.front_end.without(Bank), np.asarray(model.gmm.variances).min((0, 1))

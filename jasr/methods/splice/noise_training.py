@@ -36,7 +36,16 @@ def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
 
 
 def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysis) -> FeatureSet:
-    """Raw cepstra of the same utterances in one noise, or each in its own. Their names end with the noise's."""
+    """Mixes noise into the audio of a corpus, and computes the cepstra of the noisy copies.
+
+    Args:
+        clean: The clean utterances, which must have audio.
+        noises: One noise for all the utterances, or a list with a noise for each.
+        analysis: How to compute the cepstra.
+
+    Returns:
+        The raw cepstra of the copies, whose names end with the name of their noise.
+    """
     if features := [utterance.audio for utterance in clean.utterances if utterance.is_features]:
         raise InputError(f"{features[0]} holds features, and noise mixes only into audio. Give the audio.")
     noises = noises if isinstance(noises, list) else [noises] * len(clean)
@@ -56,7 +65,17 @@ def flat_again(model: Model, speech: FeatureSet, components: int) -> Model:
 
 
 def retrained(model: Model, copies: Copies, posteriors: Sequence[Posteriors], trainer: Trainer) -> Model:
-    """New Gaussians for the same states, on the features of all `copies`, each with its own `posteriors`."""
+    """Trains new Gaussians for a model's tied states, on several copies of the speech with fixed alignments.
+
+    Args:
+        model: The model whose tree is kept.
+        copies: The features of each copy, such as one copy for each noise.
+        posteriors: For each copy, the posteriors of its utterances.
+        trainer: The trainer, whose settings give the size and the number of iterations.
+
+    Returns:
+        The model with the new Gaussians.
+    """
     speech, settings = sum(copies[1:], copies[0]), trainer.settings
     flat = flat_again(model, speech, settings.components)
     start = Training(flat, speech, [row for rows in posteriors for row in rows])
@@ -89,7 +108,18 @@ class ClusteredScorer(GaussianScorer):
 def clustered(
     model: Model, copies: Copies, posteriors: Posteriors, trainer: Trainer, per_state: float
 ) -> Model:
-    """Section 3 of Deng et al.: each copy is a condition, and states get `per_state` instances on average."""
+    """Trains a model whose states have instances for clusters of noise conditions (Deng et al., 2001, section 3).
+
+    Args:
+        model: The model whose tree is kept.
+        copies: The features of the same speech in each condition.
+        posteriors: The posteriors of the utterances, which all the copies share.
+        trainer: The trainer. Its number of Gaussians is scaled by the number of instances per state.
+        per_state: The average number of instances of a tied state.
+
+    Returns:
+        The model with a scorer of clustered states.
+    """
     flat, floor = flat_again(model, copies[0], 1), trainer.settings.variance_floor * copies[0].variance
 
     def gaussians(speech: FeatureSet) -> splice.ConditionStats:

@@ -23,7 +23,12 @@ from jasr.training.stages import em_rules
 
 
 def noises_of(config: ConfigDict, folder: str = "") -> list[Noise]:
-    """Each file of the folder `config.splice.noises`, or of another, at each level."""
+    """Lists the noises of a config: each file of a folder, at each of `config.splice.snrs`.
+
+    Args:
+        config: The config.
+        folder: The folder of noise recordings. By default, `config.splice.noises`.
+    """
     given = Path(name := folder or config.splice.noises).expanduser()
     files = noise_files(given if given.is_absolute() or given.is_dir() else locate(name))
     return [Noise(path, snr, seed=config.seed) for snr in config.splice.snrs for path in files]
@@ -41,7 +46,11 @@ def _are_levels(levels: tuple[float, ...]) -> bool:
 
 @register("splice")
 class Splice(EmStage):
-    """Deng et al.'s noise-adaptive training. A noisy copy starts with the alignment of its clean original."""
+    """The stage `splice`: noise-adaptive training with SPLICE (Deng et al., 2001).
+
+    The stage trains a `Bank`, and then new Gaussians on the enhanced speech. A noisy copy of an utterance starts with
+    the alignment of its clean original.
+    """
 
     defaults = EmStage.defaults | dict(noises="", snrs=(10.0, 20.0), copies=1, frames=100_000, realign=(12,))
     defaults["bank"], rank, needs_audio = BankSettings()._asdict(), 40, True
@@ -50,6 +59,7 @@ class Splice(EmStage):
     shares_hosts = True
 
     def check(self) -> None:
+        """Raises `InputError` if `noises` is missing, or is set without the stage, or the bank's settings conflict."""
         if self.is_used and not self.settings.noises:
             raise InputError("the stage splice needs noises to learn. Give --config.splice.noises=FOLDER.")
         if self.settings.bank.blend and self.settings.bank.smoothing:
@@ -62,9 +72,11 @@ class Splice(EmStage):
             )
 
     def inputs(self, data: TrainingData) -> dict[str, Any]:
+        """Returns a digest of the noises, so that the stage is retrained when they change."""
         return {"the noises": digest(list(map(noise_identity, noises_of(self.config))))}
 
     def prepare(self, data: TrainingData) -> TrainingData:
+        """Adds noisy copies of the training and held-out speech, for this stage and all later ones."""
         noises, analysis = noises_of(self.config), data.front_end.analysis
         copies = min(self.settings.copies, len(noises))
 
@@ -75,7 +87,7 @@ class Splice(EmStage):
         return dataclasses.replace(data, train=with_copies(data.train), held_out=with_copies(data.held_out))
 
     def test_sets(self, test: TestSet, data: TrainingData) -> dict[str, TestSet]:
-        """In stretches of the noises that training never hears."""
+        """Returns the set `"noisy"`: the test set, mixed with stretches of the noises that training never hears."""
         noises, speakers = noises_of(self.config), len(test.cepstra.by_speaker())
         # Spread over all the levels, where there are more noises than speakers.
         noises = [noises[at * len(noises) // speakers]._replace(for_test=True) for at in range(speakers)]
@@ -85,6 +97,7 @@ class Splice(EmStage):
         return {"noisy": TestSet(FeatureSet(utterances, noisy.frames), test.references)}
 
     def train(self, model: Model, data: TrainingData) -> Training:
+        """Trains the bank on stereo data, and then new Gaussians on the enhanced clean and noisy speech."""
         settings, clean = self.settings, data.train.where(lambda utterance: not utterance.noise)
         stereo, analysis = clean.sample(settings.frames, self.config.seed), model.front_end.analysis
         noises = noises_of(self.config)

@@ -1,4 +1,4 @@
-"""Pages that need no other file: report.html for a run, and review.html for alignments."""
+"""Self-contained HTML pages: report.html for a run, and review.html for alignments."""
 
 from jasr.runs.report.examples import example_alignments
 from jasr.runs.report.page import Report

@@ -82,11 +82,20 @@ def _with_figures(entries: Sequence[Entry], utterances: Mapping[str, Utterance])
 
 
 def alignment_page(alignments: Mapping[str, Alignment], corpus: Sequence[Utterance]) -> str:
-    """A page of HTML that needs no other file: the failed utterances, and then the others, most doubtful first.
+    """Builds a self-contained HTML page for reviewing alignments.
 
-    The worst two minutes have their sound, spectrogram, words and phones, and a word plays when it is clicked. Of a
-    long recording, the page shows the most doubtful stretches. An utterance whose audio `corpus` does not give has
-    only its tiers. The page lists at most 500 failed utterances and 2,000 others, and so stays within a few MB.
+    The page lists the failed utterances, and then the others with the most doubtful first. The worst two minutes are
+    shown with their audio, spectrogram, words and phones, and a word plays when it is clicked. Of a long recording,
+    only the most doubtful stretches are shown. The page lists at most 500 failed utterances and 2,000 others, and so
+    stays within a few MB.
+
+    Args:
+        alignments: A mapping from ids to alignments.
+        corpus: The utterances that were aligned. An alignment whose audio is not among them is shown with only its
+            words and phones.
+
+    Returns:
+        The page's HTML.
     """
     utterances = {utterance.id: utterance for utterance in corpus}
 

@@ -1,4 +1,8 @@
-"""Linear transforms of features and of means, and Bayesian adaptation."""
+"""Speaker and corpus adaptation: linear transforms of features and of means, and MAP estimation.
+
+In shapes, C counts regression classes, J tied states, K the components of a mixture, T frames, and D feature
+dimensions. E is the number of dimensions before LDA.
+"""
 
 from jasr.adaptation.affine import Affine, compose, identity, log_determinant, transform
 from jasr.adaptation.backoff import TransformInfo

@@ -16,19 +16,32 @@ if TYPE_CHECKING:
 
 
 class Affine(NamedTuple):
-    """x → matrix @ x + bias."""
+    """An affine map, `x → matrix @ x + bias`, or a stack of one map for each class.
+
+    Attributes:
+        matrix: The matrix A, `[D, D]` or `[C, D, D]`.
+        bias: The bias b, `[D]` or `[C, D]`.
+    """
 
     matrix: Float[Leaf, "*C D D"]
     bias: Float[Leaf, "*C D"]
 
 
 def identity(count: int, dim: int) -> Affine:
-    """For each of `count` classes, the map that changes nothing."""
+    """Builds a stack of identity maps, one for each class.
+
+    Args:
+        count: The number of classes C.
+        dim: The number of feature dimensions D.
+
+    Returns:
+        An `Affine` with matrices of shape `[C, D, D]` and biases of zero.
+    """
     return Affine(jnp.tile(jnp.eye(dim), (count, 1, 1)), jnp.zeros((count, dim)))
 
 
 def one_per_class(transforms: Affine, count: int) -> Affine:
-    """A map with no axis of classes counts as one class's."""
+    """Gives `transforms` a leading axis of `count` classes. A single map counts as one class."""
     shape, dim = jnp.shape(transforms.matrix), transforms.bias.shape[-1]
     stacked = Affine(jnp.reshape(transforms.matrix, (-1, dim, dim)), jnp.reshape(transforms.bias, (-1, dim)))
     if len(stacked.bias) != count:
@@ -37,23 +50,46 @@ def one_per_class(transforms: Affine, count: int) -> Affine:
 
 
 def transform(affine: Affine, features: Float[Array, "T D"]) -> Float[Array, "*C T D"]:
-    """The features under each class's map."""
+    """Applies an affine map to every frame: y = A x + b.
+
+    Args:
+        affine: One map, or a stack of C maps.
+        features: The frames, `[T, D]`.
+
+    Returns:
+        The mapped frames: `[T, D]` for one map, or `[C, T, D]` for a stack.
+    """
     return einsum("...ed,td->...te", affine.matrix, features) + affine.bias[..., None, :]
 
 
 def compose(outer: Affine, inner: Affine) -> Affine:
-    """`inner`, and then `outer`."""
+    """Composes two affine maps into one.
+
+    Args:
+        outer: The map, or stack of maps, that is applied second.
+        inner: The map, or stack of maps, that is applied first.
+
+    Returns:
+        The map x → outer(inner(x)).
+    """
     matrix = einsum("...fe,...ed->...fd", outer.matrix, inner.matrix)
     return Affine(matrix, einsum("...fe,...e->...f", outer.matrix, inner.bias) + outer.bias)
 
 
 def log_determinant(affine: Affine) -> Float[Array, "*C"]:
-    """log |det A|: what a transformed frame's log density must gain to stay a density."""
+    """Computes log |det A|, the Jacobian term to add to the log density of a transformed frame.
+
+    Args:
+        affine: One map, or a stack of C maps.
+
+    Returns:
+        A scalar for one map, or `[C]` for a stack.
+    """
     return jnp.vectorize(lambda matrix: invert(matrix)[1], signature="(n,n)->()")(affine.matrix)
 
 
 def to_rows(affine: Affine, centre: Float[Array, " D"]) -> Float[Array, "*C D D+1"]:
-    """[A b], acting on [x - centre, 1] to give y - centre. Centred, its equations are well conditioned."""
+    """The map as rows [A b] that take [x - centre, 1] to y - centre. Centring keeps its equations well conditioned."""
     bias = affine.bias + einsum("...ed,d->...e", affine.matrix - jnp.eye(len(centre)), centre)
     return jnp.concatenate([affine.matrix, bias[..., None]], -1)
 

@@ -19,17 +19,21 @@ if TYPE_CHECKING:
 STRUCTURES = ("full", "block", "diagonal", "bias", "identity")
 BIAS, IDENTITY = STRUCTURES.index("bias"), STRUCTURES.index("identity")
 
-# Data whose variance in some direction is under this fraction of the model's cannot fix a transform.
+# Data cannot determine a transform if its variance in some direction is under this fraction of the model's.
 LEAST_SPREAD = 1e-3
 _LEAST_FRAMES = 10.0
 
 
 class TransformInfo(NamedTuple):
-    """What each class got: the tree `node` whose data it used, and an index into `STRUCTURES`.
+    """How `cmllr_update` or `mllr_update` estimated each class's transform. Every field has shape `[C]`.
 
-    `backed_off` marks a class that used an ancestor's data or a simpler structure than was asked.
-    `refused` marks one that kept its transform, since the new one would have lowered its likelihood.
-    `gain` is the rise of the auxiliary function.
+    Attributes:
+        gain: The rise of the auxiliary function on the class's frames.
+        frames: The number of frames in the class.
+        node: The node of the regression tree whose data was used.
+        structure: The structure that was used, as an index into ("full", "block", "diagonal", "bias", "identity").
+        backed_off: Whether the class used an ancestor's data, or a simpler structure than was asked for.
+        refused: Whether the class kept its old transform, because the new one would have lowered the likelihood.
     """
 
     gain: Float[Leaf, " C"]
@@ -70,10 +74,10 @@ def choose(
     structure: str,
     min_frames: Float[ArrayLike, ""],
 ) -> Choice:
-    """The nearest ancestor that can support `structure`; failing that, the root and a simpler one.
+    """Chooses each class's nearest ancestor with enough data for `structure`, or else the root and a simpler structure.
 
-    `moments[c, i]` is Σ γ ξ ξᵀ / σ²_i. A full transform needs `min_frames`, and the others
-    need fewer in proportion to their parameters.
+    `moments[c, i]` is Σ γ ξ ξᵀ / σ²_i. A full transform needs `min_frames`, and the other structures need fewer
+    frames in proportion to their parameters.
     """
     if structure not in STRUCTURES:
         raise ValueError(f"structure is {structure!r}, but must be one of {STRUCTURES}")

@@ -15,9 +15,12 @@ if TYPE_CHECKING:
 
 
 class RegressionClasses(NamedTuple):
-    """The leaves of a tree. `of_gaussian` is each Gaussian's class.
+    """A regression tree. Its leaves are the classes, and the Gaussians of a class share one transform.
 
-    `ancestors[c]` lists the tree's nodes from class c's own up to the root, which repeats to fill the row.
+    Attributes:
+        of_gaussian: Each Gaussian's class, `[J, K]`.
+        ancestors: Row c lists the tree's nodes from the leaf of class c up to the root, `[C, depth]`. The root is
+            repeated to fill the row.
     """
 
     of_gaussian: Int[Leaf, "J K"]
@@ -47,9 +50,18 @@ def grouped_states(gmm: Gmm, groups: Int[np.ndarray, " J"]) -> RegressionClasses
 def phone_classes(
     gmm: Gmm, phones: Int[ArrayLike, " J"], count: int = 2, *, silence: int = 0
 ) -> RegressionClasses:
-    """Silence as class 0, and up to `count` - 1 broad classes of the other phones, found by Ward's method.
+    """Builds regression classes from silence and broad classes of phones. It runs on the host.
 
-    `phones` is each state's phone. Two classes are silence and speech; one is everything.
+    Silence is class 0. The other phones are clustered by their average means, with Ward's method.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        phones: The number of the phone that each tied state belongs to, `[J]`.
+        count: The most classes, including silence. 2 gives silence and speech, and 1 gives a single class for all.
+        silence: The number of the silence phone.
+
+    Returns:
+        The `RegressionClasses`.
     """
     if count == 1:
         return one_class(gmm)
@@ -91,7 +103,7 @@ def _fit(
 
 
 def _bic_split(points: Float[np.ndarray, "n D"]) -> Bool[np.ndarray, " n"] | None:
-    """The two halves, if two Gaussians describe the points better than one (eq. 8)."""
+    """A mask of one half of the points, if two Gaussians describe them better than one (eq. 8). Otherwise None."""
     points = points - points.mean(0)
     side = points @ np.linalg.eigh(points.T @ points)[1][:, -1] > 0
     two, shares = _fit(points, np.stack([side, ~side], 1).astype(float), 20)
@@ -101,9 +113,20 @@ def _bic_split(points: Float[np.ndarray, "n D"]) -> Bool[np.ndarray, " n"] | Non
 
 
 def bic_classes(gmm: Gmm, *, min_size: int = 80) -> RegressionClasses:
-    """The regression tree of Chen, Lee and Jang (2008), section 3.1, over the Gaussians' means.
+    """Builds a regression tree by clustering the Gaussians' means (Chen, Lee and Jang, 2008, section 3.1).
 
-    A node of more than `min_size` Gaussians (their δ0) is split while the Bayesian information criterion rises.
+    A node is split if two Gaussians describe its n means better than one, by the Bayesian information criterion:
+
+        BIC = log likelihood - ½ × parameters × log n
+
+    The function runs on the host.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        min_size: Only a node with more than this many Gaussians may be split. This is the paper's δ0.
+
+    Returns:
+        The `RegressionClasses`.
     """
     weights, means, variances = (np.asarray(field, np.float64) for field in gmm)
     live = np.flatnonzero(weights)

@@ -22,9 +22,15 @@ if TYPE_CHECKING:
 
 
 class CmllrStats(NamedTuple):
-    """Per class and row i: Σγ, k_i = Σ γ μ_i ξ / σ²_i and G_i = Σ γ ξ ξᵀ / σ²_i, with ξ = [x, 1].
+    """The sufficient statistics of constrained MLLR, for each class and each row i of its transform.
 
-    x and μ are measured from the model's centre, so statistics gathered with one model add.
+    Below, γ is a Gaussian's occupancy of frame x, and `ξ = [x, 1]`. Both x and the mean μ are measured from the
+    centre of the model's means. Statistics that were gathered with one model can be added.
+
+    Attributes:
+        frames: Σ γ, `[C]`.
+        linear: k_i = Σ γ μ_i ξ / σ²_i, `[C, D, D + 1]`.
+        moments: G_i = Σ γ ξ ξᵀ / σ²_i, `[C, D, D + 1, D + 1]`.
     """
 
     frames: Float[Leaf, "*C"]
@@ -45,7 +51,21 @@ def _transformed_scores(
 def score_transformed(
     gmm: Gmm, features: Float[Array, "T D"], transforms: Affine, classes: RegressionClasses | None = None
 ) -> Float[Array, "T J"]:
-    """log Σ_k w_jk |A_c| N(A_c x + b_c; μ_jk, σ²_jk), where c is the Gaussian's class."""
+    """Computes every state's log likelihood under constrained MLLR transforms of the features.
+
+        scores[t, j] = log Σ_k w_jk |det A_c| N(A_c x_t + b_c; μ_jk, σ²_jk)
+
+    Here c is the class of Gaussian k of state j.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: The untransformed frames, `[T, D]`.
+        transforms: One map for each class, as `cmllr_update` returns them.
+        classes: The regression classes. With None, all Gaussians are in one class.
+
+    Returns:
+        The scores, `[T, J]`.
+    """
 
     def score(frames: Array) -> Array:
         return log_sum(_transformed_scores(gmm, transforms, classes or one_class(gmm), frames)).T
@@ -73,9 +93,19 @@ def accumulate_cmllr(
     *,
     transforms: Affine | None = None,
 ) -> CmllrStats:
-    """Statistics of untransformed `features`, with the components' shares taken under the present `transforms`.
+    """Accumulates the statistics from which `cmllr_update` estimates transforms (Gales, 1998).
 
-    A frame with no occupancy is padding, and may hold anything.
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: The untransformed frames, `[T, D]`.
+        occupancy: The probability of each state at each frame, `[T, J]`, as `hmm.forward_backward` gives it. A
+            frame whose row is all zero is padding, and its features may hold anything.
+        classes: The regression classes. With None, all Gaussians are in one class.
+        transforms: The current transforms, if any. They serve only to share a state's occupancy among its
+            Gaussians.
+
+    Returns:
+        The `CmllrStats` of each class.
     """
     classes, centre = classes or one_class(gmm), centre_of(gmm)
     features = jnp.where((occupancy != 0).any(-1, keepdims=True), features, centre)
@@ -93,11 +123,11 @@ def accumulate_cmllr(
 
 
 def expected_stats(gmm: Gmm, classes: RegressionClasses) -> CmllrStats:
-    """One frame per class of the model's own speech, whose best transform is the identity."""
+    """The expected statistics of one frame per class drawn from the model. Their best transform is the identity."""
     dim, centred = gmm.means.shape[-1], gmm.means - centre_of(gmm)
 
     def of_class(index: Array) -> CmllrStats:
-        # One Gaussian stands for each state's components in the class, at a Kth of the cost.
+        # A state's components in the class are merged into one Gaussian, which divides the cost by K.
         weights = jnp.where(classes.of_gaussian == index, gmm.weights, 0)
         mass = weights.sum(1, keepdims=True)
         means = safe_divide(einsum("jk,jkd->jd", weights, centred), mass)
@@ -119,7 +149,7 @@ def _solve(
     unit = jnp.eye(len(present), len(present) + 1)
     inverses = backoff.restricted_inverses(stats.moments, free)
     start = jnp.where((free | (present == unit)).all(), present, unit)
-    # With the matrix fixed there is no determinant to trade against, and the rest is a regression.
+    # If only the bias is estimated, the determinant is constant and the problem is a linear regression.
     shifted = unit + einsum("iab,ib->ia", inverses, stats.linear - einsum("iab,ib->ia", stats.moments, unit))
     maximized = maximize_rows(start, stats.frames, stats.linear, inverses, sweeps)
     return jnp.where(structure >= backoff.BIAS, shifted, maximized)
@@ -136,11 +166,31 @@ def cmllr_update(
     prior_frames: Float[ArrayLike, ""] = 0.0,
     sweeps: int = 20,
 ) -> tuple[Affine, backoff.TransformInfo]:
-    """A transform per class, improving on `transforms` (the identity by default). `vmap` it over speakers.
+    """Estimates a feature transform for each class by constrained MLLR, or fMLLR (Gales, 1998).
 
-    A class with too little data, or too uniform, backs off to its ancestors' data, then to a
-    simpler `structure`, then to the identity. `prior_frames` of the model's own speech shrink
-    the estimate towards the identity. A transform that would lower the likelihood is refused.
+    The rows `w_i` of `[A b]` are updated in turn to maximise
+
+        Q = frames × log |det A| + Σ_i (w_i · k_i - ½ w_i G_i w_iᵀ)
+
+    A class whose data is too scarce or too uniform backs off: first to its ancestors' data, then to a simpler
+    structure, and last to the identity. A new transform that would lower the likelihood is refused. To adapt to
+    several speakers at once, use `jax.vmap`.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        stats: Statistics from `accumulate_cmllr`, gathered with `gmm` and `classes`.
+        classes: The regression classes. With None, all Gaussians are in one class.
+        transforms: The current transforms, to improve on. The default is the identity.
+        structure: The form of the matrix: "full", "block" (three diagonal blocks, for statics, deltas and
+            accelerations), "diagonal", "bias" (a shift only) or "identity".
+        min_frames: The frames that a full transform needs. Simpler structures need fewer, in proportion to their
+            parameters.
+        prior_frames: Adds to each class this many frames of the statistics that the model expects, which shrinks
+            the estimate towards the identity.
+        sweeps: The number of passes over the rows.
+
+    Returns:
+        The transforms, with matrices of shape `[C, D, D]`, and a `TransformInfo`.
     """
     classes, centre = classes or one_class(gmm), centre_of(gmm)
     count = len(classes.ancestors)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def invert_symmetric(matrices: Float[Array, "*B n n"]) -> tuple[Float[Array, "*B n n"], Float[Array, "*B n"]]:
-    """The inverses and the pivots. All pivots are positive just if a matrix is positive definite."""
+    """Returns the inverses and the pivots. A matrix is positive definite exactly when all its pivots are positive."""
     indices = jnp.arange(matrices.shape[-1])
 
     def sweep(swept: Array, index: Array) -> tuple[Array, Array]:

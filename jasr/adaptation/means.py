@@ -25,7 +25,7 @@ _BLOCK = 128
 def _blocks_by_class(
     of_gaussian: Int[Array, " M"], count: int
 ) -> tuple[Int[Array, " M"], Int[Array, " blocks"]]:
-    """A slot for each Gaussian, in blocks of one class each, and the blocks' classes.
+    """Lays the Gaussians out in blocks of one class each. Returns each Gaussian's slot and each block's class.
 
     Sums by class are then matmuls whose total cost does not grow with the number of classes.
     """
@@ -46,7 +46,16 @@ def _in_blocks(
 
 
 def transform_means(gmm: Gmm, transforms: Affine, classes: RegressionClasses | None = None) -> Gmm:
-    """μ → A_c μ + b_c, where c is the Gaussian's class."""
+    """Applies MLLR transforms to the means: μ → A_c μ + b_c, where c is the Gaussian's class.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        transforms: One map for each class, as `mllr_update` returns them.
+        classes: The regression classes. With None, all Gaussians are in one class.
+
+    Returns:
+        The mixtures with new means. Weights and variances are unchanged.
+    """
     classes = classes or one_class(gmm)
     slots, owners = _blocks_by_class(jnp.ravel(classes.of_gaussian), len(classes.ancestors))
     matrices, biases = (field[owners] for field in one_per_class(transforms, len(classes.ancestors)))
@@ -63,10 +72,26 @@ def mllr_update(
     min_frames: Float[ArrayLike, ""] = 1000.0,
     ridge: Float[ArrayLike, ""] = 0.0,
 ) -> tuple[Affine, backoff.TransformInfo]:
-    """The transforms of the means, for `transform_means`, that best explain `stats` (Leggetter and Woodland, 1995).
+    """Estimates transforms of the means by maximum likelihood linear regression (Leggetter and Woodland, 1995).
 
-    Classes back off as in `cmllr_update`. `ridge` shrinks each matrix towards the identity,
-    with the weight of that many frames.
+    Each class's transform maximises, over its Gaussians and their frames,
+
+        Σ γ log N(x; A μ + b, σ²)
+
+    A class with too little data backs off as in `cmllr_update`.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        stats: Statistics of the adaptation data, gathered with `gmm`.
+        classes: The regression classes. With None, all Gaussians are in one class.
+        structure: The form of the matrix: "full", "block" (three diagonal blocks, for statics, deltas and
+            accelerations), "diagonal", "bias" (a shift only) or "identity".
+        min_frames: The frames that a full transform needs. Simpler structures need fewer, in proportion to their
+            parameters.
+        ridge: Shrinks each matrix towards the identity, with the weight of this many frames.
+
+    Returns:
+        The transforms for `transform_means`, with matrices of shape `[C, D, D]`, and a `TransformInfo`.
     """
     classes, centre = classes or one_class(gmm), centre_of(gmm)
     of_gaussian, count, dim = jnp.ravel(classes.of_gaussian), len(classes.ancestors), len(centre)
@@ -100,9 +125,22 @@ def map_update(
     weights: bool = False,
     variance_floor: Float[ArrayLike, "*#D"] = 0.0,
 ) -> tuple[Gmm, UpdateInfo]:
-    """μ = (N x̄ + τ μ₀) / (N + τ): each Gaussian counts as `tau` frames of its own (Gauvain and Lee, 1994).
+    """Adapts the Gaussians by maximum a posteriori estimation (Gauvain and Lee, 1994).
 
-    With `variances` they are pooled likewise, and with `weights` each state counts as `tau` frames.
+        μ = (N x̄ + τ μ₀) / (N + τ)
+
+    Here μ₀ is a Gaussian's mean in `gmm`, N is its count of adaptation frames, and x̄ is their mean.
+
+    Args:
+        gmm: The mixtures to adapt, which are also the prior.
+        stats: Statistics of the adaptation data, gathered with `gmm`.
+        tau: τ, the number of frames that each Gaussian's prior counts for.
+        variances: Whether to adapt the variances too, by pooling the prior's τ frames with the data.
+        weights: Whether to adapt the weights too. The prior weights of a state count for τ frames in all.
+        variance_floor: The least variance, as a scalar or `[D]`.
+
+    Returns:
+        The adapted mixtures, and an `UpdateInfo`.
     """
     counts = stats.counts[..., None] + tau
     shift = safe_divide(stats.first, counts)
@@ -127,7 +165,26 @@ def mllr_map_update(
     min_frames: Float[ArrayLike, ""] = 1000.0,
     ridge: Float[ArrayLike, ""] = 0.0,
 ) -> tuple[Gmm, tuple[backoff.TransformInfo, UpdateInfo]]:
-    """MAP of the means, with the MLLR means as their prior: eq. 1 of Chen, Lee and Jang (2008)."""
+    """Adapts the means by MLLR and then by MAP (Chen, Lee and Jang, 2008, eq. 1).
+
+        μ = (N x̄ + τ (A μ₀ + b)) / (N + τ)
+
+    This is `map_update`, with the means from `mllr_update` as the prior.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        stats: Statistics of the adaptation data, gathered with `gmm`.
+        classes: The regression classes. With None, all Gaussians are in one class.
+        tau: τ, the number of frames that each MLLR mean counts for.
+        structure: The form of the matrix: "full", "block" (three diagonal blocks, for statics, deltas and
+            accelerations), "diagonal", "bias" (a shift only) or "identity".
+        min_frames: The frames that a full transform needs. Simpler structures need fewer, in proportion to their
+            parameters.
+        ridge: Shrinks each matrix towards the identity, with the weight of this many frames.
+
+    Returns:
+        The adapted mixtures, and a pair of MLLR's `TransformInfo` and MAP's `UpdateInfo`.
+    """
     affine, info = mllr_update(gmm, stats, classes, structure=structure, min_frames=min_frames, ridge=ridge)
     prior = transform_means(gmm, affine, classes)
     adapted, map_info = map_update(prior, shift_origin(stats, prior.means - gmm.means), tau=tau)

@@ -22,7 +22,13 @@ if TYPE_CHECKING:
 
 
 class LdaStats(NamedTuple):
-    """Σγ and Σγx per class, and Σγxxᵀ over all. They add. Centre x first, as normalisation does."""
+    """The statistics of linear discriminant analysis, where γ is the weight of frame x. Batches can be added.
+
+    Attributes:
+        counts: Σ γ for each class, `[J]`.
+        sums: Σ γ x for each class, `[J, E]`.
+        scatter: Σ γ x xᵀ over all classes, `[E, E]`.
+    """
 
     counts: Float[Leaf, " J"]
     sums: Float[Leaf, "J E"]
@@ -30,7 +36,12 @@ class LdaStats(NamedTuple):
 
 
 class MlltStats(NamedTuple):
-    """Σγ, and Σ γ (x - μ)(x - μ)ᵀ / σ²_i for each dimension i. They add."""
+    """The statistics of MLLT, where γ is a Gaussian's occupancy of frame x. Batches can be added.
+
+    Attributes:
+        frames: Σ γ, a scalar.
+        moments: G_i = Σ γ (x - μ)(x - μ)ᵀ / σ²_i for each dimension i, `[D, D, D]`.
+    """
 
     frames: Float[Leaf, ""]
     moments: Float[Leaf, "D D D"]
@@ -42,7 +53,19 @@ def accumulate_lda(
     count: int,
     weights: Float[Array, " T"] | None = None,
 ) -> LdaStats:
-    """Frames of weight zero are padding, and may hold anything."""
+    """Accumulates the statistics for `lda` from labelled frames.
+
+    Args:
+        features: The frames, `[T, E]`, usually from `features.stack_frames`. Centre them first, as
+            `features.normalize` does, because the sums are taken about zero.
+        labels: Each frame's class, such as its tied state, `[T]`.
+        count: The number of classes J.
+        weights: Each frame's weight, `[T]`. The default is one. Frames of weight zero are padding, and may hold
+            anything.
+
+    Returns:
+        The `LdaStats`.
+    """
     weights = jnp.ones(len(features), features.dtype) if weights is None else weights
     features = jnp.where(weights[:, None] != 0, features, 0)
     weighted = weights[:, None] * features
@@ -51,9 +74,20 @@ def accumulate_lda(
 
 
 def lda(stats: LdaStats, dim: int) -> tuple[Float[Array, "dim E"], Float[Array, " dim"]]:
-    """The `dim` directions that part the classes best, scaled to unit variance within classes.
+    """Finds the projection that separates the classes best, by linear discriminant analysis.
 
-    Also returns the variance between classes along each.
+    With B and W the covariances between and within classes, the directions v have the largest eigenvalues in
+
+        B v = λ W v
+
+    Each direction is scaled to unit variance within classes.
+
+    Args:
+        stats: Statistics from `accumulate_lda`.
+        dim: The number of directions to keep.
+
+    Returns:
+        The projection, `[dim, E]`, and the variance λ between classes along each direction, `[dim]`, largest first.
     """
     if dim > len(stats.scatter):
         raise ValueError(f"cannot keep {dim} dimensions of a scatter of shape {stats.scatter.shape}")
@@ -81,14 +115,34 @@ def mllt_stats(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> MlltStats:
 
 
 def accumulate_mllt(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> MlltStats:
-    """The scatter of the frames about their Gaussians' means, weighted by each dimension's precision."""
+    """Accumulates the statistics for `mllt_update`: the scatter of the frames about their Gaussians' means.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: The frames, `[T, D]`.
+        occupancy: The probability of each state at each frame, `[T, J]`, as `hmm.forward_backward` gives it. A
+            frame whose row is all zero is padding, and its features may hold anything.
+
+    Returns:
+        The `MlltStats`.
+    """
     return mllt_stats(gmm, accumulate(gmm, features, occupancy), accumulate_cmllr(gmm, features, occupancy))
 
 
 def mllt_update(stats: MlltStats, *, sweeps: int = 40) -> tuple[Affine, UpdateInfo]:
-    """The map to apply to both features and means (Gales, 1999).
+    """Estimates the maximum likelihood linear transform, or global semi-tied covariance (Gales, 1999).
 
-    Where the residuals do not span every direction, the result is the identity with no gain.
+    MLLT finds the space in which diagonal Gaussians fit best. The rows `a_i` of A are updated in turn to maximise
+
+        Q = frames × log |det A| - ½ Σ_i a_i G_i a_iᵀ
+
+    Args:
+        stats: Statistics from `accumulate_mllt`.
+        sweeps: The number of passes over the rows.
+
+    Returns:
+        The map, which you must apply to both the features and the means, and an `UpdateInfo`. If the residuals x -
+        μ do not span every direction, the map is the identity and the gain is zero.
     """
     dim = len(stats.moments)
     unit, zero = jnp.eye(dim), jnp.zeros((dim, dim))

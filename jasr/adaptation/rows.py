@@ -56,7 +56,7 @@ def maximize_rows(
         inverse, rows = jax.lax.scan(
             update_row, state[1], (jnp.arange(dim), state[0], inverse_moments, regressions)
         )
-        # One of Newton's steps removes the rounding that the inverse gathered.
+        # One Newton step removes the rounding error that the rank-one updates left in the inverse.
         residual = jnp.eye(dim) - einsum("ab,bc->ac", rows[:, :dim], inverse)
         return (rows, inverse + einsum("ab,bc->ac", inverse, residual)), None
 

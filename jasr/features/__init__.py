@@ -1,4 +1,7 @@
-"""Acoustic features: cepstra, splicing, deltas, and mean and variance normalisation."""
+"""Acoustic features: cepstra, stacked frames, deltas, and mean and variance normalisation.
+
+In shapes, N counts samples, T frames and D feature dimensions.
+"""
 
 from jasr.features.cepstra import mfcc
 from jasr.features.context import add_deltas, stack_frames

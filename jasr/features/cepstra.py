@@ -30,13 +30,25 @@ def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstr
 
 
 def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:
-    """Kaldi's MFCCs, with a Hamming window and no dither, of samples on the 16-bit scale (±32768).
+    """Computes mel-frequency cepstral coefficients (Davis and Mermelstein, 1980).
 
-    There are `options.frame_count(N)` frames. Each depends only on its own samples, so padding
-    only appends frames; a frame that holds a NaN is NaN. Untraced samples within ±1 get a warning.
+        c = lifter × DCT(log(mel filters × |FFT(frame)|²))
 
-    >>> mfcc(np.zeros(16000), CepstralOptions()).shape
-    (98, 13)
+    The result follows Kaldi's MFCCs, with a Hamming window and no dither. Each frame depends only on the samples
+    inside it, so padding the audio only appends frames. Outside a JAX trace, samples that all lie within ±1 cause a
+    warning, because they are probably on the wrong scale.
+
+    Args:
+        samples: One channel of audio, `[N]`, on the 16-bit scale (±32768).
+        options: The settings of the analysis. Under `jax.jit`, make this argument static.
+
+    Returns:
+        The cepstra, `[T, options.cepstra]`, where T is `options.frame_count(N)`. A frame that contains a NaN sample
+        is NaN.
+
+    Examples:
+        >>> mfcc(np.zeros(16000), CepstralOptions()).shape
+        (98, 13)
     """
     spectrum = mel_spectrum(samples, options)
     cepstra = einsum("tm,mc->tc", jnp.log(spectrum.power), liftered_dct(options))

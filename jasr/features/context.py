@@ -1,4 +1,4 @@
-"""Features of a frame's neighbours: splicing, and deltas as a linear map of spliced frames."""
+"""Features from neighbouring frames: stacked (spliced) frames, and deltas as a linear map of the stack."""
 
 from __future__ import annotations
 
@@ -17,9 +17,18 @@ if TYPE_CHECKING:
 
 
 def stack_frames(features: Frames, context: int, length: Length = None) -> Float[Array, "T (2*context+1)*D"]:
-    """Frames t - context to t + context side by side, the first and the last real frame repeated.
+    """Concatenates each frame with its neighbours, which Kaldi calls splicing.
 
-    Rows from `length` on are zero.
+    Row t holds the frames from t - `context` to t + `context`. At the edges of the utterance, the first and the
+    last real frame are repeated.
+
+    Args:
+        features: The frames, `[T, D]`.
+        context: The number of neighbours on each side.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The stacked frames, `[T, (2 * context + 1) * D]`. Rows from `length` on are zero.
     """
     if context < 0:
         raise ValueError(f"context is {context}, but must be 0 or more.")
@@ -51,6 +60,20 @@ def delta_matrix(dim: int, window: int = 2, order: int = 2) -> Float[np.ndarray,
 def add_deltas(
     features: Frames, length: Length = None, *, window: int = 2, order: int = 2
 ) -> Float[Array, "T (order+1)*D"]:
-    """[x, Δx, ΔΔx, ...] as Kaldi's add-deltas gives them. Rows from `length` on are zero."""
+    """Appends time derivatives to each frame, as Kaldi's `add-deltas` does.
+
+        Δx[t] = Σ_k k x[t + k] / Σ_k k²,  for k from -window to window
+
+    Each further order applies this filter again.
+
+    Args:
+        features: The frames, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        window: The number of frames on each side that the filter covers.
+        order: The highest derivative. 2 gives deltas and accelerations.
+
+    Returns:
+        The rows `[x, Δx, ΔΔx, ...]`, of shape `[T, (order + 1) * D]`. Rows from `length` on are zero.
+    """
     matrix = delta_matrix(features.shape[1], window, order)
     return einsum("ts,os->to", stack_frames(features, window * order, length), matrix)

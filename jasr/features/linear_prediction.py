@@ -19,10 +19,21 @@ _NOISE = 1e-6
 
 
 def lpcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:
-    """Framed like `mfcc`. By the autocorrelation method, with `options.cepstra` - 1 poles; c0 is the log gain².
+    """Computes linear prediction cepstral coefficients, by the autocorrelation method.
 
-    >>> lpcc(jnp.zeros(16000), CepstralOptions(cepstra=15))[:, 1:].shape
-    (98, 14)
+    The audio is cut into frames as in `mfcc`, and each frame is fitted with `options.cepstra - 1` poles.
+    Coefficient 0 is the log of the squared gain, unless `options.use_energy` replaces it with the log energy.
+
+    Args:
+        samples: One channel of audio, `[N]`, on the 16-bit scale (±32768).
+        options: The settings of the analysis. Under `jax.jit`, make this argument static.
+
+    Returns:
+        The cepstra, `[T, options.cepstra]`.
+
+    Examples:
+        >>> lpcc(jnp.zeros(16000), CepstralOptions(cepstra=15))[:, 1:].shape
+        (98, 14)
     """
     frames, log_energy, finite = windowed_frames(samples, options)
     size = options.frame_length + options.cepstra

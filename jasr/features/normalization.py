@@ -18,17 +18,26 @@ if TYPE_CHECKING:
     Length = Int[ArrayLike, ""] | None
     Origin = Float[ArrayLike, "*#D"]
 
-# Fractions of the squared mean under which a variance is float32's rounding: when it is
-# a difference of squares, and when it is a sum of centred squares.
+# A variance below these fractions of the squared mean is only float32 rounding error. The first applies to a
+# difference of squares, and the second to a sum of centred squares.
 _CANCELLED, _CONSTANT = 1e-5, 1e-12
-# Only frames near the middle are shared, or a long silence would swamp the mean of a short word.
+# The slope of the sigmoid that divides frames into quiet and speech. It is steep, so that only frames near the
+# threshold count in both classes. Otherwise a long silence would swamp the mean of a short word.
 _SHARPNESS = 20.0
 
 
 class Moments(NamedTuple):
-    """Sums over frames x, each in an utterance of mean m. Pool them with `jax.tree.map(jnp.add, a, b)`.
+    """The sums over frames from which `normalize` takes a mean and a variance.
 
-    Σ x² is kept in two parts, so that an offset cannot swamp the variance within utterances.
+    Below, x is a frame and m is the mean of the utterance that x belongs to. Σ x² is kept in two parts, so that a
+    large offset cannot swamp the variance within utterances. To pool utterances, such as those of one speaker, use
+    `jax.tree.map(jnp.add, a, b)`.
+
+    Attributes:
+        frames: The number of frames.
+        total: Σ x, `[D]`.
+        within: Σ (x - m)², `[D]`.
+        between: Σ m², with one term for each frame, `[D]`.
     """
 
     frames: Float[Leaf, ""]
@@ -38,11 +47,18 @@ class Moments(NamedTuple):
 
 
 def moments(features: Frames, length: Length = None, *, origin: Origin = 0.0) -> Moments:
-    """The moments of one utterance's first `length` frames, about `origin`.
+    """Accumulates the statistics of one utterance for mean and variance normalisation.
 
-    An origin matters only for pooling utterances whose means lie hundreds of standard deviations
-    from zero: the variance between them is then lost. Give all of them, and `normalize`, the same
-    one, such as any frame.
+    Args:
+        features: The frames, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        origin: A scalar or `[D]` point that is subtracted from every frame. You need an origin only to pool
+            utterances whose means lie hundreds of standard deviations from zero, where rounding would lose the
+            variance between them. Then pass one origin, such as any frame, for all the utterances and to
+            `normalize`.
+
+    Returns:
+        The utterance's `Moments`.
     """
     real = frame_mask(len(features), length)[:, None]
     frames = real.sum(dtype=jnp.float32)
@@ -54,7 +70,21 @@ def moments(features: Frames, length: Length = None, *, origin: Origin = 0.0) ->
 
 
 def normalize(features: Frames, moments: Moments, *, variance: bool = True, origin: Origin = 0.0) -> Frames:
-    """(x - mean) / standard deviation, or only x - mean. A constant dimension is not scaled."""
+    """Normalises the mean, and optionally the variance, of features (CMVN).
+
+        y = (x - mean) / standard deviation
+
+    A constant dimension is centred but not scaled. Values that are not finite pass through unchanged.
+
+    Args:
+        features: The frames, `[T, D]`.
+        moments: The statistics that give the mean and variance, of one utterance or pooled over several.
+        variance: Whether to divide by the standard deviation.
+        origin: The origin that was passed to `moments`.
+
+    Returns:
+        The normalised frames, `[T, D]`.
+    """
     mean = safe_divide(moments.total, moments.frames)
     between = safe_divide(moments.between, moments.frames) - mean**2
     spread = safe_divide(moments.within, moments.frames)
@@ -67,9 +97,17 @@ def normalize(features: Frames, moments: Moments, *, variance: bool = True, orig
 
 
 def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
-    """An utterance's mean for quiet frames and for speech, and each frame's share in the two.
+    """Computes an utterance's mean over quiet frames and its mean over speech frames.
 
-    Frames are parted softly by dimension 0, the energy, halfway between its two means.
+    Dimension 0 must be the energy. Frames are divided softly between the two classes, at a threshold halfway
+    between the classes' mean energies.
+
+    Args:
+        features: The frames, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The two means, `[2, D]`, and each frame's share in each class, `[T, 2]`. The quiet class comes first.
     """
     real = frame_mask(len(features), length)[:, None]
     features = jnp.where(real, features, 0)
@@ -89,6 +127,20 @@ def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 
 
 
 def normalize_two_means(features: Frames, targets: Float[Array, "2 D"], length: Length = None) -> Frames:
-    """Moves an utterance's two means to `targets`, usually their averages in training (Acero and Huang, 1995)."""
+    """Normalises quiet frames and speech frames by separate means (Acero and Huang, 1995).
+
+        y[t] = x[t] + Σ_c share[t, c] (targets[c] - mean[c])
+
+    The means and shares come from `two_means`.
+
+    Args:
+        features: The frames, `[T, D]`, with the energy in dimension 0.
+        targets: The wanted means of quiet frames and of speech, `[2, D]`. These are usually the averages of
+            `two_means` over the training data.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The normalised frames, `[T, D]`.
+    """
     means, shares = two_means(features, length)
     return features + einsum("tc,cd->td", shares, targets - means)

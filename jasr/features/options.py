@@ -14,14 +14,23 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class CepstralOptions:
-    """Hashable, so that it can be a static argument of `jax.jit`. Nonsense raises ValueError.
+    """The settings of `mfcc`, `plp` and `lpcc`.
+
+    The options are hashable, so they can be a static argument of `jax.jit`. An invalid setting raises `ValueError`.
 
     Attributes:
-        high_hz: The top of the filter bank; if zero or less, an offset from the Nyquist frequency.
-        lifter: Q in the weight 1 + Q/2 sin(πi/Q) of cepstrum i; zero for none.
-        use_energy: Whether the frame's log energy, before pre-emphasis and window, replaces c0.
-        energy_floor: The least such energy. The default, one sample of one 16-bit step, keeps
-            digital silence from being an outlier.
+        sample_rate: The audio's sample rate, in hertz.
+        frame_ms: The length of a frame, in milliseconds.
+        shift_ms: The time from one frame to the next, in milliseconds.
+        preemphasis: The coefficient a of the filter `x[n] - a x[n - 1]`.
+        mel_bins: The number of triangular mel filters.
+        low_hz: The bottom of the filter bank.
+        high_hz: The top of the filter bank. Zero or less is an offset from the Nyquist frequency.
+        cepstra: The number of coefficients, including c0. It can be at most `mel_bins`.
+        lifter: Q in the weight 1 + Q/2 sin(πi/Q) of coefficient i. Zero turns liftering off.
+        use_energy: Whether the frame's log energy, before pre-emphasis and windowing, replaces c0.
+        energy_floor: The floor on that energy, before the log. The default is the energy of one sample of one
+            16-bit step, which keeps digital silence from being an outlier.
     """
 
     sample_rate: int = 16000
@@ -60,24 +69,26 @@ class CepstralOptions:
 
     @property
     def frame_length(self) -> int:
-        """In samples."""
+        """The length of a frame, in samples."""
         return int(self.sample_rate * self.frame_ms / 1000)
 
     @property
     def frame_shift(self) -> int:
-        """In samples."""
+        """The number of samples from one frame to the next."""
         return int(self.sample_rate * self.shift_ms / 1000)
 
     @property
     def fft_length(self) -> int:
+        """The size of the FFT: the smallest power of two that holds a frame."""
         return 1 << (self.frame_length - 1).bit_length()
 
     @property
     def top_hz(self) -> float:
+        """The top of the filter bank in hertz, as `high_hz` determines it."""
         return self.high_hz if self.high_hz > 0 else self.sample_rate / 2 + self.high_hz
 
     def frame_count(self, samples: int) -> int:
-        """How many whole frames fit in so many samples."""
+        """Returns the number of whole frames in audio that is `samples` samples long."""
         return max(0, (samples - self.frame_length) // self.frame_shift + 1)
 
 
@@ -87,7 +98,7 @@ def _mel_edges(options: CepstralOptions) -> Float[np.ndarray, " mel_bins+2"]:
 
 
 def mel_centres(options: CepstralOptions) -> Float[np.ndarray, " mel_bins"]:
-    """In hertz."""
+    """The centre frequency of each mel filter, in hertz."""
     return 700 * np.expm1(_mel_edges(options)[1:-1])
 
 

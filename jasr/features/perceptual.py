@@ -43,11 +43,21 @@ def all_pole_cepstra(autocorrelation: Float[Array, "T order+1"]) -> Float[Array,
 
 
 def plp(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:
-    """Framed like `mfcc`. The mel spectrum is weighted for equal loudness, compressed by a cube root,
-    and fitted with `options.cepstra` - 1 poles.
+    """Computes perceptual linear prediction cepstra (Hermansky, 1990).
 
-    >>> plp(np.zeros(16000), CepstralOptions()).shape
-    (98, 13)
+    The audio is cut into frames as in `mfcc`. Each frame's mel spectrum is weighted for equal loudness, compressed
+    by a cube root, and fitted with `options.cepstra - 1` poles.
+
+    Args:
+        samples: One channel of audio, `[N]`, on the 16-bit scale (±32768).
+        options: The settings of the analysis. Under `jax.jit`, make this argument static.
+
+    Returns:
+        The cepstra, `[T, options.cepstra]`.
+
+    Examples:
+        >>> plp(np.zeros(16000), CepstralOptions()).shape
+        (98, 13)
     """
     spectrum = mel_spectrum(samples, options)
     squared = mel_centres(options) ** 2

@@ -38,7 +38,7 @@ def _frames(samples: Float[Array, " N"], options: CepstralOptions) -> Float[Arra
 def windowed_frames(
     samples: Real[ArrayLike, " N"], options: CepstralOptions, stacklevel: int = 3
 ) -> tuple[Float[Array, "T frame_length"], Float[Array, " T"], Bool[Array, " T"]]:
-    """Pre-emphasised and windowed; their log energy before that; and which were finite."""
+    """Returns the pre-emphasised and windowed frames, their raw log energies, and which frames were finite."""
     signal = jnp.asarray(samples, jnp.float32)
     if signal.ndim != 1:
         raise ValueError(f"samples must have shape [N], not {signal.shape}. Use jax.vmap for a batch.")
@@ -58,7 +58,7 @@ def windowed_frames(
 
 def mel_spectrum(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> MelSpectrum:
     frames, log_energy, finite = windowed_frames(samples, options, stacklevel=4)
-    # On a CPU the FFT takes under half the time of one matmul that holds DFT, window and pre-emphasis.
+    # On a CPU, the FFT takes under half the time of one matmul that combines DFT, window and pre-emphasis.
     spectrum = jnp.fft.rfft(frames, options.fft_length)
     power = einsum("tf,fm->tm", spectrum.real**2 + spectrum.imag**2, mel_filters(options))
     return MelSpectrum(jnp.maximum(power, LEAST_POWER), log_energy, finite)

@@ -1,4 +1,8 @@
-"""Diagonal Gaussian mixtures, one per tied state: scoring, statistics, EM and growth."""
+"""Diagonal Gaussian mixtures, one per tied state: scoring, statistics, EM and growth.
+
+In shapes, J counts tied states, K the components of a mixture, D feature dimensions, T frames and B utterances. A
+component is live if its weight is above zero.
+"""
 
 from jasr.gmm.growth import allocate, split
 from jasr.gmm.mixture import Gmm, score, single_gaussians

@@ -18,9 +18,17 @@ if TYPE_CHECKING:
 def allocate(
     counts: Float[Array, " J"], total: Count, most: int, *, power: float = 0.25, min_count: float = 20.0
 ) -> Int[Array, " J"]:
-    """Shares up to `total` Gaussians among states in proportion to counts ** power.
+    """Decides how many Gaussians each state should have, in proportion to `counts ** power`.
 
-    Each state gets at least one, at most `most`, and no more than one per `min_count` frames.
+    Args:
+        counts: The number of frames in each state, `[J]`.
+        total: The budget of Gaussians for all states together. Every state gets at least one, whatever the budget.
+        most: The most Gaussians for one state.
+        power: The exponent on the counts. A smaller exponent shares the Gaussians more evenly.
+        min_count: A state gets no more than one Gaussian for this many frames.
+
+    Returns:
+        The number of Gaussians for each state, `[J]`, to pass to `split`.
     """
     limit = jnp.clip(jnp.floor(counts / min_count), 1, most)
 
@@ -36,10 +44,20 @@ def allocate(
 
 
 def split(gmm: Gmm, sizes: Int[Array, " J"], key: PRNGKeyArray, *, spread: float = 0.2) -> Gmm:
-    """Splits each state's heaviest Gaussians, each at most once, towards `sizes` live ones.
+    """Grows each mixture by splitting its heaviest Gaussians in two.
 
-    The halves move `spread` standard deviations apart, in a random direction, into slots of
-    weight zero. Components come back in order of their former weight.
+    The two halves share the original's weight, and their means move in opposite, random directions. One call splits
+    a Gaussian at most once, so a mixture at most doubles. New Gaussians fill the slots of weight zero, so a mixture
+    never grows beyond K components.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        sizes: The wanted number of live Gaussians in each state, `[J]`.
+        key: A JAX random key for the directions.
+        spread: How far each half's mean moves in each dimension, in standard deviations.
+
+    Returns:
+        Mixtures of unchanged shape, with the components in order of their former weight, heaviest first.
     """
     order = jnp.argsort(-gmm.weights, axis=1)
     slots = jnp.arange(order.shape[1])

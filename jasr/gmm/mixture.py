@@ -18,16 +18,22 @@ if TYPE_CHECKING:
 
     Scores = Float[Array, "T J"]
 
-# Frames scored at once, and the states that make that worth while.
+# The frames that are scored in one tile, and the fewest states for which tiling pays.
 _TILE, _LEAST_STATES = 128, 32
-# Expanding (x - μ)² about a centre loses (μ - centre)² / σ² units of the last place. This many are borne.
+# Expanding (x - μ)² about a centre costs (μ - centre)² / σ² units in the last place of a float. Beyond this many,
+# the slower, exact computation is used.
 MOST_LOST = 1000
 
 
 class Gmm(NamedTuple):
-    """J mixtures of K diagonal Gaussians in D dimensions.
+    """J mixtures of K diagonal Gaussians in D dimensions, one mixture for each tied state.
 
-    A state with fewer than K components gives the rest weight zero, and any positive variance.
+    A state with fewer than K components gives the unused ones weight zero and any positive variance.
+
+    Attributes:
+        weights: The mixture weights, `[J, K]`. These are probabilities, not logs.
+        means: The means, `[J, K, D]`.
+        variances: The diagonals of the covariance matrices, `[J, K, D]`.
     """
 
     weights: Float[Leaf, "J K"]
@@ -44,14 +50,23 @@ class Quadratic(NamedTuple):
 
 
 def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"], components: int = 1) -> Gmm:
-    """One live Gaussian per state, with room to `split` up to `components`."""
+    """Builds mixtures that have one live Gaussian for each state.
+
+    Args:
+        means: Each state's mean, `[J, D]`.
+        variances: Each state's variances, `[J, D]`.
+        components: The number of slots K. All but the first have weight zero, and leave room for `split`.
+
+    Returns:
+        The mixtures, with means of shape `[J, components, D]`.
+    """
     shape = (means.shape[0], components, means.shape[1])
     weights = jnp.zeros(shape[:2], means.dtype).at[:, 0].set(1)
     return Gmm(weights, jnp.broadcast_to(means[:, None], shape), jnp.broadcast_to(variances[:, None], shape))
 
 
 def centre_of(gmm: Gmm) -> Float[Array, " D"]:
-    """A point amid the means. Squares taken about it keep their digits in float32."""
+    """The weighted average of all the means. Squares taken about this point stay accurate in float32."""
     total = einsum("jk,jkd->d", gmm.weights, gmm.means)
     return jax.lax.stop_gradient(safe_divide(total, gmm.weights.sum()))
 
@@ -72,9 +87,10 @@ def powers(features: Float[Array, "*T D"], centre: Float[Array, " D"]) -> Float[
 
 
 def vectorized_powers(features: Float[Array, "*T D"], centre: Float[Array, " D"]) -> Float[Array, "*T 2*D"]:
-    """`powers` without the concatenation, which is slow on a CPU.
+    """Computes `powers` without the concatenation, which is slow on a CPU.
 
-    Only for a `centre` that a kernel is given: one that it computes may be rounded differently for each use.
+    `centre` must be an argument of the compiled kernel. A centre that the kernel computes may be rounded
+    differently at each use.
     """
     centred = (features - centre)[..., None, :]
     both = centred * jnp.where(jnp.arange(2)[:, None] == 0, 1, centred)
@@ -116,21 +132,32 @@ def exact_scores(mixture: Gmm, features: Float[Array, "T D"]) -> Float[Array, "K
 
 
 def sparing_gradients(scorer: Callable[[Array], Scores], gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
-    """A frame that is not finite scores NaN. If it is only padding, that reaches no gradient."""
+    """Runs `scorer` so that a frame that is not finite scores NaN, but does not spoil the gradients."""
     is_finite = jnp.isfinite(features).all(-1, keepdims=True)
     return jnp.where(is_finite, scorer(jnp.where(is_finite, features, centre_of(gmm))), jnp.nan)
 
 
 def score(gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
-    """log Σ_k w_jk N(x_t; μ_jk, σ²_jk) for every frame t and state j.
+    """Computes the log likelihood of every frame under every state's mixture.
 
-    It is one matrix product unless a mean lies over 30 of its deviations from the others' centre.
+        scores[t, j] = log Σ_k w_jk N(x_t; μ_jk, σ²_jk)
 
-    >>> gmm = single_gaussians(jnp.zeros((1, 1)), jnp.ones((1, 1)))
-    >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
-    -0.919
+    This is usually one matrix product. If a mean lies more than about 30 of its standard deviations from the centre
+    of all the means, a slower computation keeps the result accurate.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: The frames, `[T, D]`.
+
+    Returns:
+        The scores, `[T, J]`, as the recursions of `jasr.hmm` take them. A frame that is not finite scores NaN.
+
+    Examples:
+        >>> gmm = single_gaussians(jnp.zeros((1, 1)), jnp.ones((1, 1)))
+        >>> round(float(score(gmm, jnp.zeros((1, 1)))[0, 0]), 3)
+        -0.919
     """
-    jax.eval_shape(powers, features, gmm.means[0, 0])  # Its check of the shapes holds for both ways.
+    jax.eval_shape(powers, features, gmm.means[0, 0])  # Checks the shapes, whichever branch runs.
 
     def exact(frames: Array) -> Array:
         return jax.lax.map(jax.checkpoint(lambda mixture: log_sum(exact_scores(mixture, frames))), gmm).T

@@ -32,10 +32,20 @@ def quantize(
     iterations: int = 4,
     relative_floor: float = 0.01,
 ) -> Gmm:
-    """A codebook by Linde, Buzo and Gray's splitting, as one mixture with a Gaussian per cell.
+    """Trains a vector quantiser by repeated splitting (Linde, Buzo and Gray, 1980).
 
-    `iterations` of k-means follow each doubling. An empty cell has weight zero. The floor is a
-    fraction of the features' own variance. To refine the mixture, use `em_update` as on any other.
+    The codebook is returned as a mixture with one Gaussian for each cell. To refine the mixture, use `em_update`.
+
+    Args:
+        features: The vectors to quantise, `[T, D]`.
+        size: The number of codewords.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        iterations: The number of k-means iterations for each doubling of the codebook.
+        relative_floor: The variance floor, as a fraction of the variance of all the features.
+
+    Returns:
+        A `Gmm` of one state, whose means `[1, size, D]` are the codewords. A cell's weight is its share of the
+        frames, so an empty cell has weight zero.
     """
     live = frame_mask(len(features), length)[:, None]
     centre = safe_divide(jnp.where(live, features, 0).sum(0), live.sum(dtype=features.dtype))
@@ -79,7 +89,8 @@ def quantize(
     middle, spread = (moment[0] for moment in cells_of(together)[1:])
     floor = relative_floor * jnp.maximum(spread, 1e-4)
     (counts, means, variances), nearest = grow(cells_of, lambda words: squared_distances(centred, words))
-    # Cells that are narrow for their distance from the centre were told apart, or measured, by rounding errors.
+    # If a cell is narrow relative to its distance from the centre, rounding errors decided its frames or its
+    # variance. The codebook is then grown again with exact distances.
     widths = exact_cells_of(nearest)[2]
     widths = jnp.minimum(jnp.maximum(widths, floor), (counts[:, None] * widths).sum(0) / counts.sum())
     lost = (counts[:, None] > 0) & ((means - middle) ** 2 > 10 * MOST_LOST * jnp.maximum(widths, 1e-12))

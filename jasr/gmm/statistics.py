@@ -20,10 +20,16 @@ if TYPE_CHECKING:
 
 
 class Stats(NamedTuple):
-    """Σγ, Σγ(x - μ) and Σγ(x - μ)² per Gaussian, and Σγ log p(x | state).
+    """The sufficient statistics of the mixtures, where γ is a Gaussian's occupancy of frame x.
 
-    The sums are taken about the means μ of the model that gathered them, which keeps them
-    accurate in float32. Statistics gathered with one model add: `jax.tree.map(jnp.add, a, b)`.
+    The sums are taken about the means μ of the model that gathered them, which keeps them accurate in float32.
+    Statistics that were gathered with one model can be added: `jax.tree.map(jnp.add, a, b)`.
+
+    Attributes:
+        counts: Σ γ, `[J, K]`.
+        first: Σ γ (x - μ), `[J, K, D]`.
+        second: Σ γ (x - μ)², `[J, K, D]`.
+        log_likelihood: Σ γ log p(x | state), over all frames and Gaussians.
     """
 
     counts: Float[Leaf, "J K"]
@@ -33,7 +39,7 @@ class Stats(NamedTuple):
 
 
 def shift_origin(stats: Stats, shift: Float[Array, "J K D"]) -> Stats:
-    """The same statistics about μ + shift."""
+    """Converts statistics about the means μ into statistics about μ + shift."""
     first = stats.first - stats.counts[..., None] * shift
     return stats._replace(first=first, second=stats.second - shift * (stats.first + first))
 
@@ -58,7 +64,7 @@ def about_means(
 
 
 def _exact_stats(state: Gmm, features: Float[Array, "T D"], weights: Float[Array, " T"]) -> Stats:
-    """Of one state, from each frame's difference to each mean."""
+    """One state's statistics, computed from each frame's difference to each mean."""
     features = jnp.where(weights[:, None] != 0, features, state.means[0])
     shares, log_likelihood = responsibilities(mixture.exact_scores(state, features), weights)
     first, second = (einsum("kt,ktd->kd", shares, (features - state.means[:, None]) ** n) for n in (1, 2))
@@ -66,7 +72,7 @@ def _exact_stats(state: Gmm, features: Float[Array, "T D"], weights: Float[Array
 
 
 def _mended(gmm: Gmm, stats: Stats, states: Int[Array, " G"], of_blocks: Callable[[Gmm], Stats]) -> Stats:
-    """Gathers `stats` again if they lost their digits: to narrow Gaussians, or to narrow data under wide ones."""
+    """Gathers `stats` again exactly if rounding spoiled them, as narrow Gaussians or narrow data can."""
     counts = abs(stats.counts[..., None])
     expanded = counts * (gmm.means - mixture.centre_of(gmm)) ** 2
     # A few frames may lie at a mean by chance.
@@ -80,9 +86,20 @@ def _mended(gmm: Gmm, stats: Stats, states: Int[Array, " G"], of_blocks: Callabl
 
 
 def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> Stats:
-    """Statistics from each state's occupancy at each frame, as `hmm.forward_backward` gives it.
+    """Accumulates the mixtures' statistics from soft assignments of frames to states.
 
-    A frame with no occupancy is padding, and may hold anything.
+    A state's occupancy is shared among its Gaussians by their posteriors:
+
+        γ[t, j, k] = occupancy[t, j] × P(k | x_t, state j)
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: The frames, `[T, D]`.
+        occupancy: The probability of each state at each frame, `[T, J]`, as `hmm.forward_backward` gives it. A
+            frame whose row is all zero is padding, and its features may hold anything.
+
+    Returns:
+        The `Stats`, for `em_update` or an adaptation method.
     """
     if occupancy.shape != (len(features), len(gmm.weights)):
         shapes = f"features {features.shape} and means {gmm.means.shape}"
@@ -118,10 +135,20 @@ def accumulate_aligned(
     states: Int[Array, " G"],
     weights: Float[Array, " G"] | Float[Array, "G L"] | None = None,
 ) -> Stats:
-    """Statistics from frames whose states are known, at the cost of K Gaussians a frame.
+    """Accumulates the mixtures' statistics from frames whose states are known.
 
-    Give either one frame per entry of `states` or, much faster, a block of L frames per entry.
-    Frames of weight zero or of state -1 are padding, and may hold anything.
+    Each frame is scored against only the K Gaussians of its state. Frames of weight zero or of state -1 are
+    padding, and may hold anything.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        features: One frame for each entry of `states`, `[G, D]`, or a block of L frames for each entry,
+            `[G, L, D]`. Blocks are much faster.
+        states: The tied state of each frame or block, `[G]`.
+        weights: Each frame's weight, `[G]` or `[G, L]`. The default is one.
+
+    Returns:
+        The `Stats`, for `em_update` or an adaptation method.
     """
     blocks = _as_blocks(gmm, features, states, weights)
 
@@ -143,7 +170,7 @@ def _as_blocks(gmm: Gmm, features: Array, states: Array, weights: Array | None) 
 def accumulate_blocks(
     gmm: Gmm, features: Float[Array, "G *L D"], states: Int[Array, " G"], weights: Array | None = None
 ) -> Stats:
-    """`accumulate_aligned` with no exact path to compile, for models whose variances are well floored."""
+    """`accumulate_aligned` without the exact fallback, which saves compiling. Variances must be well floored."""
     form, (features, weights) = quadratic_form(gmm), _as_blocks(gmm, features, states, weights)
     shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
     counts = jax.ops.segment_sum(shares.sum(-1).T, states, len(gmm.weights))

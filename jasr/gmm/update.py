@@ -19,10 +19,13 @@ if TYPE_CHECKING:
 
 
 class UpdateInfo(NamedTuple):
-    """`gain` is the rise of the auxiliary function over all `frames`.
+    """Diagnostics of one update of a model's parameters.
 
-    `floored` counts variances raised to the floor, and `starved` the live Gaussians
-    that had too little data to move.
+    Attributes:
+        gain: The rise of the auxiliary function, summed over all frames.
+        frames: The total count of frames in the statistics.
+        floored: The number of variances that were raised to the floor.
+        starved: The number of live Gaussians that had too little data to be updated.
     """
 
     gain: Float[Leaf, ""]
@@ -60,12 +63,24 @@ def em_update(
     min_count: float = 3.0,
     variance_smoothing: float = 0.0,
 ) -> tuple[Gmm, UpdateInfo]:
-    """Maximum-likelihood weights, means and variances from statistics gathered with `gmm`.
+    """Re-estimates weights, means and variances by maximum likelihood: the M-step of EM.
 
-    A Gaussian with fewer than `min_count` frames keeps its mean and variance, and an unused
-    state keeps everything. `variance_smoothing` adds that many frames of the state's average
-    within-component variance to each Gaussian. It helps on unseen speakers; only at zero is
-    the likelihood sure not to fall.
+        w = counts / Σ_k counts
+        μ_new = μ + first / counts
+        σ² = second / counts - (first / counts)²
+
+    A state with no frames keeps all its parameters.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        stats: Statistics that were gathered with `gmm`.
+        variance_floor: The least variance, as a scalar or `[D]`.
+        min_count: A Gaussian with fewer frames than this keeps its mean and variance.
+        variance_smoothing: Adds to each Gaussian this many frames of its state's average within-component variance.
+            Smoothing helps on unseen speakers, but only without it is the likelihood sure not to fall.
+
+    Returns:
+        The new mixtures, and an `UpdateInfo`.
     """
     counts = stats.counts[..., None]
     shift = safe_divide(stats.first, counts)
@@ -79,7 +94,16 @@ def em_update(
 
 
 class BaumWelchInfo(NamedTuple):
-    """Σ `hmm.forward` before the step; the utterances `skipped` for having no path; then as `UpdateInfo`."""
+    """Diagnostics of one step of `baum_welch`.
+
+    Attributes:
+        log_likelihood: The sum of `hmm.forward` before the step, over the utterances that have a path.
+        skipped: The number of utterances that were left out because their graphs have no path of their length.
+        gain: The rise of the auxiliary function, summed over all frames.
+        frames: The total count of frames in the statistics.
+        floored: The number of variances that were raised to the floor.
+        starved: The number of live Gaussians that had too little data to be updated.
+    """
 
     log_likelihood: Float[Leaf, ""]
     skipped: Int[Leaf, ""]
@@ -98,10 +122,22 @@ def baum_welch(
     axis_name: str | None = None,
     **update_options: Any,
 ) -> tuple[Gmm, BaumWelchInfo]:
-    """`em_update`, with `update_options`, from Σ_b `accumulate`(x_b, γ_b), γ_b being x_b's occupancy of its graph.
+    """Runs one iteration of Baum-Welch training on a batch of utterances.
 
-    `graph` is shared, or from `hmm.stack_graphs`; its weights are not updated. `jit` sums over a sharded
-    batch by itself. Under `shard_map` or `pmap`, give the `axis_name` to sum over.
+    The iteration runs `hmm.forward_backward` on each utterance, sums the statistics with `accumulate`, and applies
+    `em_update`. The graph's transition weights are not updated.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        graph: One graph for all the utterances, or one for each from `hmm.stack_graphs`.
+        features: The padded utterances, `[B, T, D]`.
+        lengths: Each utterance's number of frames, `[B]`. The default is T.
+        axis_name: Under `shard_map` or `pmap`, the axis over which to sum the statistics. `jit` sums over a sharded
+            batch without this argument.
+        **update_options: Keyword arguments for `em_update`.
+
+    Returns:
+        The new mixtures, and a `BaumWelchInfo`.
     """
     lengths = jnp.full(len(features), features.shape[1]) if lengths is None else jnp.asarray(lengths)
     stacked = graph.emissions.shape[:-1]

@@ -1,4 +1,8 @@
-"""HMM recursions over sparse graphs. They take any score matrix; batch them with `jax.vmap`."""
+"""HMM recursions over sparse graphs: forward, forward-backward and Viterbi.
+
+The recursions take one utterance's log scores from any model. Batch them with `jax.vmap`. In shapes, T counts
+frames, J the columns of the scores, S a graph's states, and K the arcs into a state.
+"""
 
 from jasr.hmm.all_paths import Posteriors, arc_counts, forward, forward_backward
 from jasr.hmm.best_path import Path, viterbi

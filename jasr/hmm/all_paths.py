@@ -22,10 +22,14 @@ if TYPE_CHECKING:
 
 
 class Posteriors(NamedTuple):
-    """The log total over paths, and expected counts, which are all zero if there is no path.
+    """The result of `forward_backward`. If the graph has no path, all the expected counts are zero.
 
-    `occupancy[t, j]` is the probability that frame t is emitted by column j of the scores.
-    `loops` and `arcs` count the uses of `Graph.loops` and `Graph.weights`; see also `arc_counts`.
+    Attributes:
+        total: The log of the sum over all paths, as `forward` returns it.
+        occupancy: `occupancy[t, j]` is the probability that column j of the scores emits frame t, `[T, J]`.
+        loops: The expected number of uses of each self-loop in `Graph.loops`, `[S]`.
+        arcs: The expected number of uses of each arc in `Graph.weights`, `[K, S]`. `arc_counts` gives counts in the
+            order of your own list of arcs.
     """
 
     total: Float[Leaf, ""]
@@ -35,17 +39,30 @@ class Posteriors(NamedTuple):
 
 
 def forward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Float[Array, ""]:
-    """log Σ over paths of exp(graph weights + scores), for the first `length` frames.
+    """Computes the log likelihood of an utterance by the forward algorithm.
 
-    The result is -inf, with gradient zero, if no path of that length joins an initial state
-    to a final one. It can be differentiated to any order in the scores and the graph's weights.
-    If the scores lack a column that the graph emits, it raises or, where the graph is traced, is NaN.
+        log Σ_π exp(the graph's weights along π + Σ_t scores[t, emissions[π_t]])
+
+    The sum is over the paths π from an initial state to a final state. The result can be differentiated to any
+    order, in the scores and in the graph's weights.
+
+    Args:
+        graph: The graph of allowed state sequences.
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The log total, a scalar. If no path has the given length, the total is -inf and its gradient is zero.
+
+    Raises:
+        ValueError: If the graph emits a column that the scores lack. A traced graph cannot be checked in this way,
+            and gives NaN instead.
     """
     return _total(graph, scores, length, lambda _, arriving: arriving)
 
 
 def _total(graph: Graph, scores: Array, length: Length, probe: Callable) -> Float[Array, ""]:
-    """`probe` takes the states' values before and after the arcs, and stands in for the latter."""
+    """Computes `forward`. At each frame, `probe(values before the arcs, values after)` replaces the values after."""
     validity, live = check_scores(graph, scores), frame_mask(len(scores), length)
     scores = jnp.where(live[:, None], scores, 0)
 
@@ -58,28 +75,53 @@ def _total(graph: Graph, scores: Array, length: Length, probe: Callable) -> Floa
         peak = finite_or_zero(updated.max())
         return jnp.where(is_live, updated - peak, values), jnp.where(is_live, peak, 0)
 
-    # Like the scores, so that under `shard_map` it varies over the same devices.
+    # Made with `full_like(scores)`, so that under `shard_map` the carry varies over the scores' devices.
     nothing = jnp.full_like(scores, -jnp.inf, jnp.result_type(scores, graph.loops), graph.emissions.shape)
     values, peaks = jax.lax.scan(step, nothing, (scores, jnp.arange(len(scores)) == 0, live))
     return validity * (peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf)))
 
 
 def forward_backward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Posteriors:
-    """The E-step. Expected counts are the derivatives of `forward`, and are computed as such."""
+    """Computes state occupancies and expected transition counts: the E-step of Baum-Welch.
+
+    The expected counts are the derivatives of `forward`, and are computed by automatic differentiation:
+
+        occupancy[t, j] = ∂ forward / ∂ scores[t, j]
+
+    Args:
+        graph: The graph of allowed state sequences.
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The `Posteriors`. The occupancy of padding frames is zero.
+    """
 
     def total_of(scores: Array, loops: Array, weights: Array) -> Array:
         return forward(graph._replace(loops=loops, weights=weights), scores, length)
 
     with_counts = jax.value_and_grad(total_of, (0, 1, 2))
     total, (occupancy, loops, arcs) = with_counts(scores, graph.loops, graph.weights)
-    # Rounding lets the mass drift from one over very many frames.
+    # Renormalised, because over very many frames rounding lets a frame's occupancies drift from a sum of one.
     return Posteriors(total, safe_divide(occupancy, occupancy.sum(-1, keepdims=True)), loops, arcs)
 
 
 def arc_counts(
     graph: Graph, arcs: GivenArcs, scores: Float[Array, "T J"], length: Length = None
 ) -> Float[Array, " A"]:
-    """Σ_t P(arc at t) = ∂ `forward` / ∂ its weight, for any of the `arcs` that the graph was built from."""
+    """Computes the expected number of uses of given arcs, with or without junctions in the graph.
+
+        count(arc) = Σ_t P(the path takes the arc at frame t) = ∂ forward / ∂ weight(arc)
+
+    Args:
+        graph: A graph from `graph_from_arcs`.
+        arcs: Any of the arcs that the graph was built from, as A rows of (source, target, log weight).
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The expected counts, `[A]`, in the order of `arcs`.
+    """
     rows = jnp.asarray(arc_rows(arcs))
     sources, targets = rows[:, :2].astype(jnp.int32).T
 

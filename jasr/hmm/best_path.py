@@ -1,7 +1,7 @@
-"""The best path, whole or chunk by chunk.
+"""The Viterbi search, over a whole utterance or chunk by chunk.
 
-`advance`, `finish` and `trace_back` are the search's three parts. The host drives them over
-chunks of a fixed size, so that one compilation serves every length of utterance.
+`advance`, `finish` and `trace_back` are the search's three parts. The host calls them on chunks of a fixed size, so
+that one compilation serves every length of utterance. "Lanes" are trailing axes of utterances that share a graph.
 """
 
 from __future__ import annotations
@@ -29,9 +29,13 @@ _CHUNK = 16
 
 
 class Path(NamedTuple):
-    """The best path's score, its state at each frame, and the frames at which it `entered` a state.
+    """A path through a graph, as `viterbi` returns it.
 
-    Padding has state -1. So has every frame when there is no path, and the score is then -inf.
+    Attributes:
+        score: The path's log score, or -inf if there is no path.
+        states: The graph's state at each frame, `[T]`. Padding has state -1, as has every frame if there is no
+            path. `Graph.emissions` maps states to columns of the scores.
+        entered: True at the frames where the path enters a state, and False where it takes the self-loop, `[T]`.
     """
 
     score: Float[Leaf, ""]
@@ -59,9 +63,10 @@ def advance(
     lengths: Lengths,
     keep_values: bool = False,
 ) -> tuple[Values, Float[Array, "*lanes"], Pointers]:
-    """Runs frames `start` onwards. Returns the values, less an offset; that offset; the back-pointers.
+    """Runs the recursion over a chunk of scores whose first frame is frame `start` of the utterance.
 
-    With `keep_values`, the states' and junctions' values before each frame replace the back-pointers.
+    Returns the states' values less an offset, the offset, and the back-pointers. With `keep_values`, the values of
+    the states and junctions before each frame replace the back-pointers.
     """
     times = jnp.arange(len(scores)) + jnp.asarray(start)
     live = per_lane(times, values) < lengths
@@ -85,7 +90,7 @@ def advance(
 
 
 def finish(graph: Graph, values: Values) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
-    """The best final value and its state, or -1."""
+    """Returns the best score with final weights added, and its state. The state is -1 if no path can end."""
     ends = values + per_lane(graph.final, values)
     best = ends.max(0)
     return best, jnp.where(best > -jnp.inf, ends.argmax(0), -1).astype(jnp.int32)
@@ -104,14 +109,14 @@ def _sources_of(graph: Graph, states: Int[Array, "*shape"], choice_at: Callable[
 
 
 def predecessors(graph: Graph, choices: list[Int[Array, " nodes"]]) -> Int[Array, " S"]:
-    """The state that each survivor was in a frame ago."""
+    """For each state, the state that its best path was in one frame earlier."""
     return _sources_of(graph, jnp.arange(len(graph.emissions)), lambda depth, nodes: choices[depth][nodes])
 
 
 def trace_back(
     graph: Graph, states: Int[Array, "*lanes"], choices: Pointers, start: Int[ArrayLike, ""], lengths: Lengths
 ) -> tuple[Int[Array, "*lanes"], tuple[Int[Array, "C *lanes"], Bool[Array, "C *lanes"]]]:
-    """From the states at a chunk's last frame: those before its first, and the path within it."""
+    """Traces one chunk back from `states` at its last frame. Returns the states before the chunk, and the path."""
     lanes = jnp.indices(states.shape)
 
     def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -125,7 +130,21 @@ def trace_back(
 
 
 def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None) -> Path:
-    """The exact best path through the first `length` frames. Too few columns fail as in `forward`."""
+    """Finds the best path through a graph by the Viterbi algorithm, with no pruning.
+
+        argmax_π (the graph's weights along π + Σ_t scores[t, emissions[π_t]])
+
+    Args:
+        graph: The graph of allowed state sequences.
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The best `Path`.
+
+    Raises:
+        ValueError: If the graph emits a column that the scores lack. A traced graph gives a NaN score instead.
+    """
     validity, frames = check_scores(graph, scores), len(scores)
     lengths = frames if length is None else jnp.minimum(length, frames)
     chunk_count = max(1, -(-frames // _CHUNK))

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
     GivenArcs = Iterable[tuple[int, int, float]] | Float[ArrayLike, "A 3"]
 
-# Fan-ins that keep a plain table: any, and one that is at least half full. Then a junction's fan-in.
+# The most arcs into a state for which a graph needs no junctions; the limit if the table of arcs is at least half
+# full; and the number of arcs into a junction.
 _PLAIN, _PLAIN_IF_DENSE, _WIDTH = 64, 256, 4
 
 
@@ -26,13 +27,23 @@ class Junctions(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """S emitting states, each with a self-loop and up to K other arcs in. Weights are logs.
+    """An HMM as a sparse graph of S emitting states, each with a self-loop and up to K other incoming arcs.
 
-    State s emits column `emissions[s]` of the score matrix, and is entered from node
-    `sources[k, s]` with weight `weights[k, s]`; an absent arc has weight -inf. Nodes are
-    numbered states first, then each layer of `junctions`. Junctions take no time: they let
-    thousands of word ends reach thousands of word starts while K stays small. What that
-    field holds may change.
+    All weights are natural logs, and an absent arc has weight -inf. Build a graph with `graph_from_arcs`, or with
+    the builders in `jasr.graphs`.
+
+    A graph may also have junctions: nodes that emit nothing and take no time. Junctions let thousands of word ends
+    reach thousands of word starts while K stays small. Nodes are numbered with the states first, and then each
+    layer of junctions.
+
+    Attributes:
+        emissions: The column of the score matrix that each state emits, `[S]`.
+        loops: The weight of each state's self-loop, `[S]`.
+        sources: `sources[k, s]` is the node that the k-th arc into state s comes from, `[K, S]`.
+        weights: The weights of the arcs in `sources`, `[K, S]`.
+        initial: The weight of starting in each state, `[S]`.
+        final: The weight of ending in each state, `[S]`.
+        junctions: The layers of junctions. What this field holds may change between releases.
     """
 
     emissions: Int[Leaf, " S"]
@@ -51,7 +62,7 @@ def _ranks(targets: Int[np.ndarray, " A"]) -> Int[np.ndarray, " A"]:
 
 
 def _table(arcs: Float[np.ndarray, "A 3"], nodes: int) -> Junctions:
-    """From (source, target, weight) rows, sorted by target."""
+    """Builds a table of incoming arcs from (source, target, weight) rows that are sorted by target."""
     targets = arcs[:, 1].astype(int)
     ranks = _ranks(targets)
     shape = (ranks.max(initial=0) + 1, nodes)
@@ -77,14 +88,17 @@ def arc_rows(arcs: Iterable[tuple[int, int, float]] | Float[Leaf, "A 3"]) -> Flo
 
 
 def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Junctions, list[Junctions]]:
-    """Gives each long list of arcs a tree of junctions. Lists that differ by a constant share one."""
+    """Routes each long list of incoming arcs through a tree of junctions.
+
+    Lists whose weights differ only by a constant share one tree.
+    """
     arcs = arcs[np.lexsort(arcs.T[:2])]
     targets = arcs[:, 1].astype(int)
     is_long = np.bincount(targets)[targets] > _WIDTH
     lists, exits, seen = list[np.ndarray](), [], dict[tuple[bytes, float], int]()
     for rows in np.split(arcs[is_long], np.flatnonzero(_ranks(targets[is_long]) == 0))[1:]:
         sources, weights, best = rows[:, 0], rows[:, 2], rows[:, 2].max()
-        # The key only proposes a match, since rounding would tell lists apart by their last bits.
+        # The key is coarse and `allclose` confirms the match, since exact keys would differ by rounding.
         key = sources.tobytes(), np.round(((weights - best) * np.cos(sources)).sum(), 2)
         if key not in seen or not np.allclose(lists[seen[key]][:, 2] + best, weights, 1e-6, 4e-6):
             seen[key] = len(lists)
@@ -110,15 +124,27 @@ def graph_from_arcs(
     *,
     junctions: bool | None = None,
 ) -> Graph:
-    """Builds a graph, on the host, from (source, target, log weight) arcs between states.
+    """Builds a `Graph` from a list of arcs. It runs on the host, and cannot be traced.
 
-    Without `junctions`, column s of `weights` lists the arcs into s in the order given. They are
-    inserted if a state has over 64 predecessors, or over 256 where that table would be half full.
-    Every path keeps its weight, and `arc_counts` gives each arc's count and gradient either way.
+    Junctions change the weight of no path, and `arc_counts` gives each arc's count and gradient with or without
+    them. In a graph without junctions, column s of `weights` lists the arcs into state s in the order given.
 
-    >>> graph = graph_from_arcs([0, 1], [(0, 0, -0.7), (0, 1, -0.7), (1, 1, 0)], [0, -np.inf], [-np.inf, 0])
-    >>> graph.sources.shape
-    (1, 2)
+    Args:
+        emissions: The column of the scores that each state emits, `[S]`.
+        arcs: Rows of (source state, target state, log weight), including any self-loops.
+        initial: The log weight of starting in each state, `[S]`. Use -inf where a path may not start.
+        final: The log weight of ending in each state, `[S]`. Use -inf where a path may not end.
+        junctions: Whether to route long lists of incoming arcs through junctions. By default they are used if a
+            state has more than 64 predecessors. The limit is 256 if the plain `[K, S]` table would be at least half
+            full.
+
+    Returns:
+        The graph, as NumPy arrays.
+
+    Examples:
+        >>> graph = graph_from_arcs([0, 1], [(0, 0, -0.7), (0, 1, -0.7), (1, 1, 0)], [0, -np.inf], [-np.inf, 0])
+        >>> graph.sources.shape
+        (1, 2)
     """
     columns, rows = np.asarray(emissions, np.int32), np.asarray(arc_rows(arcs), np.float64)
     starts, ends, states = np.asarray(initial, np.float32), np.asarray(final, np.float32), len(columns)
@@ -142,14 +168,23 @@ def graph_from_arcs(
 
 
 def stack_graphs(graphs: Sequence[Graph], *, states: int = 0, fan_in: int = 0) -> Graph:
-    """Pads graphs to one shape, at least [fan_in, states], and stacks them for `vmap`."""
+    """Pads graphs to one shape and stacks them, for `jax.vmap` or a batched loss.
+
+    Args:
+        graphs: The B graphs.
+        states: The least number of states S to pad to. Batches of equal shape share one compilation.
+        fan_in: The least number of incoming arcs K to pad to.
+
+    Returns:
+        A `Graph` whose arrays have a leading axis of size B.
+    """
     tables = [[Junctions(graph.sources, graph.weights), *graph.junctions] for graph in graphs]
     shapes = np.zeros((len(graphs), max(map(len, tables)), 2), int)
     for row, layers in zip(shapes, tables):
         row[: len(layers)] = [layer.sources.shape for layer in layers]
     padded = shapes.max(0)
     padded[0] = np.maximum(padded[0], (fan_in, states))
-    # Padding a layer moves the nodes of those after it.
+    # Padding a layer renumbers the nodes of the later layers.
     gaps = padded[:, 1] - shapes[..., 1]
     moves = [np.repeat(gap.cumsum() - gap, row[:, 1]).astype(np.int32) for gap, row in zip(gaps, shapes)]
 

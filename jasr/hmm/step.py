@@ -36,7 +36,7 @@ def _arriving(
 
 
 def empty_pool(graph: Graph, values: Values) -> Float[Array, "nodes *lanes"]:
-    """Room for every node's value."""
+    """Allocates the pool: an array with a row for every state and every junction."""
     junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
     return jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
 
@@ -64,16 +64,20 @@ def propagate_in(
 def propagate(
     graph: Graph, values: Values, combine: Combine[Choice], times: Times = jnp.add
 ) -> tuple[Values, list[Choice]]:
-    """Carries the states' values over the arcs, and returns what `combine` chose at each layer.
+    """Carries the states' values over the arcs. Returns the new values, and what `combine` chose at each layer.
 
-    The states' own choice comes last; their first candidate is the self-loop. Lanes are
-    utterances that share the graph: as the minor axis they turn each gather into a vector copy.
+    The choices for the junctions' layers come first, and the choice for the states comes last. A state's first
+    candidate is its self-loop. Lanes are utterances that share the graph. They are the minor axis, which turns each
+    gather into a vector copy.
     """
     return propagate_in(empty_pool(graph, values), graph, values, combine, times)[:2]
 
 
 def check_scores(graph: Graph, scores: Float[Array, "T J"]) -> Float[ArrayLike, ""]:
-    """Catches what a gather would pass over. A traced graph cannot raise, so multiply by the result: 1 or NaN."""
+    """Checks that the scores have every column that the graph emits, since a gather would not complain.
+
+    A traced graph cannot raise an error, so the caller must multiply its result by the value returned: 1 or NaN.
+    """
     if hasattr(graph, "graph"):
         raise ValueError(f"expected an hmm.Graph, not a {type(graph).__name__}; give its `.graph`")
     if scores.ndim != 2 or graph.emissions.ndim != 1:

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 
 
 class BiasStats(NamedTuple):
-    """Per pair: its frames, and eq. 3's denominator Σξr and numerator Σξr(x - m). They add over batches."""
+    """The statistics of the bias of each pair of tied state and condition. Batches can be added.
+
+    Below, ξ is a Gaussian's posterior for frame x, m is its mean, and r is its precision (one over its variance).
+
+    Attributes:
+        frames: Each pair's number of frames, `[P]`.
+        precisions: Σ ξ r, the denominator of eq. 3, `[P, D]`.
+        pulls: Σ ξ r (x - m), the numerator of eq. 3, `[P, D]`.
+    """
 
     frames: Float[Leaf, " P"]
     precisions: Float[Leaf, "P D"]
@@ -27,7 +35,12 @@ class BiasStats(NamedTuple):
 
 
 class CompactInfo(NamedTuple):
-    """Each pair's frames, and the log likelihood after each iteration's biases."""
+    """Diagnostics of `train_compact`.
+
+    Attributes:
+        frames: Each pair's number of frames, `[P]`, as `estimate_prior` needs it.
+        log_likelihoods: The log likelihood in each iteration, after its update of the biases, `[iterations]`.
+    """
 
     frames: Float[Leaf, " P"]
     log_likelihoods: Float[Leaf, " iterations"]
@@ -41,7 +54,20 @@ def accumulate_biases(
     pairs: Int[Array, " G"] | Int[Array, "G L"],
     weights: Float[Array, " G"] | Float[Array, "G L"] | None = None,
 ) -> BiasStats:
-    """From aligned frames, laid out as for `gmm.accumulate_aligned`. `pairs` gives each one's row of `biases`."""
+    """Accumulates the statistics for `estimate_biases` from aligned frames.
+
+    Args:
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        biases: The current biases, `[P, D]`. They are subtracted from the frames to compute the Gaussians'
+            posteriors.
+        features: Single frames, `[G, D]`, or blocks of L frames, `[G, L, D]`, as for `gmm.accumulate_aligned`.
+        states: The tied state of each frame or block, `[G]`.
+        pairs: Each frame's row of `biases`, `[G]` or `[G, L]`.
+        weights: Each frame's weight, `[G]` or `[G, L]`. The default is one, and frames of weight zero are padding.
+
+    Returns:
+        The `BiasStats`.
+    """
     if weights is None:
         weights = jnp.ones(features.shape[:-1], gmm.means.dtype)
     if features.ndim == 2:
@@ -58,7 +84,18 @@ def accumulate_biases(
 
 
 def estimate_biases(stats: BiasStats, *, shrinkage: float = 0.0) -> Float[Array, "P D"]:
-    """Eq. 3. `shrinkage` adds that many frames of no bias to each pair, which steadies the thin ones."""
+    """Estimates the bias of each pair of tied state and condition (Jiang and Deng, 2000, eq. 3).
+
+        b = frames / (frames + shrinkage) × Σ ξ r (x - m) / Σ ξ r
+
+    Args:
+        stats: Statistics from `accumulate_biases`.
+        shrinkage: Adds this many frames of zero bias to each pair, which steadies the pairs with little data. Zero
+            gives the paper's estimate.
+
+    Returns:
+        The biases, `[P, D]`.
+    """
     kept = safe_divide(stats.frames, stats.frames + shrinkage)
     return kept[:, None] * safe_divide(stats.pulls, stats.precisions)
 
@@ -74,9 +111,23 @@ def train_compact(
     shrinkage: float = 0.0,
     variance_floor: Float[ArrayLike, "*#D"] = 1e-3,
 ) -> tuple[tuple[Gmm, Float[Array, "P D"]], CompactInfo]:
-    """Biases and mixtures in turn, for all states at once. Without `shrinkage` the likelihood cannot fall.
+    """Trains a compact model, by estimating biases and mixtures in turn (Jiang and Deng, 2000, eqs. 3 to 6).
 
-    Frame t belongs to pair `pairs[t]`, whose tied state is in `pair_states`. Frames of weight zero are padding.
+    Each iteration estimates the biases of all states, subtracts them from the frames, and updates the mixtures by
+    `gmm.em_update`. Without `shrinkage`, the likelihood cannot fall.
+
+    Args:
+        gmm: The mixtures to start from, with means of shape `[J, K, D]`.
+        features: The frames, `[T, D]`.
+        pairs: The pair of tied state and condition that each frame belongs to, `[T]`.
+        pair_states: The tied state of each pair, `[P]`.
+        weights: Each frame's weight, `[T]`. The default is one, and frames of weight zero are padding.
+        iterations: The number of iterations.
+        shrinkage: The frames of zero bias that are added to each pair, as in `estimate_biases`.
+        variance_floor: The least variance, as a scalar or `[D]`.
+
+    Returns:
+        `((gmm, biases), info)`: the compact mixtures, the biases `[P, D]`, and a `CompactInfo`.
     """
     states = jnp.asarray(pair_states)[pairs]
 

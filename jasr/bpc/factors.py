@@ -1,7 +1,7 @@
 """A joint prior, beyond the paper: the states' biases under one condition are correlated.
 
-State j's bias is V_j z plus a part of its own, where the R factors z ~ N(0, I) belong to the
-whole condition, as in eigenvoices (Kuhn et al., 2000). The V_j are the loadings.
+The bias of state j is V_j z plus a residual that belongs to the state. The R factors z ~ N(0, I) are shared by all
+states under one condition, as in eigenvoices (Kuhn et al., 2000). The V_j are the loadings.
 """
 
 from __future__ import annotations
@@ -22,13 +22,13 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
-# Frames of no bias behind each loading; and the most frames that a pair counts for, since its own part
-# could explain any number. Both were chosen on held-out speakers of speechocean762.
+# The ridge on each loading, in frames of zero bias; and the most frames that a pair counts for, since the pair's
+# residual could explain any number. Both were chosen on held-out speakers of speechocean762.
 _RIDGE, _MOST_FRAMES = 30.0, 10.0
 
 
 def with_factor_variance(gmm: Gmm, loadings: Float[Leaf, "J D R"] | None) -> Gmm:
-    """The mixtures for a search that takes every frame's factors to be its own."""
+    """Adds the factors' variance to the mixtures, for a search that draws new factors at every frame."""
     return gmm if loadings is None else gmm._replace(variances=gmm.variances + (loadings**2).sum(-1)[:, None])
 
 
@@ -53,10 +53,10 @@ def factor_update(
     shrinkage: float = 0.0,
     iterations: int = 4,
 ) -> tuple[Float[Array, "J D R"], Float[Array, "C R"], Float[Array, "P D"]]:
-    """Loadings and each condition's factors in turn, by least squares; and what is left of each pair's bias.
+    """Estimates loadings and each condition's factors in turn, by least squares. Also returns each pair's residual.
 
-    Start `factors` at random. They come back white over the conditions that occur. `shrinkage`
-    holds back the states' own parts as in `estimate_biases`.
+    Start `factors` at random. They are returned whitened over the conditions that occur. `shrinkage` shrinks the
+    residuals as in `estimate_biases`.
     """
     rank, count = factors.shape[1], len(factors)
     by_state = functools.partial(jax.ops.segment_sum, segment_ids=pair_states, num_segments=state_count)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # Which frames share a bias: none; those of one visit to a state; all of a path's in one tied state.
 SCOPES = ("frame", "visit", "path")
 
-# The floats in a CPU's vector, and the most vectors that are folded into one.
+# The floats in a CPU's SIMD vector, and the most vectors of dimensions that are put over a common denominator.
 VECTOR, _MOST_FOLDED = 8, 6
 
 
@@ -37,7 +37,19 @@ def check_model(gmm: Gmm, prior: Gmm, scope: str = "frame") -> None:
 
 
 def predictive_gmm(gmm: Gmm, prior: Gmm) -> Gmm:
-    """One frame's predictive density, which is a plain mixture of K × M Gaussians."""
+    """Builds the mixtures that give a single frame's predictive density, with the bias integrated out.
+
+        p(x | j) = Σ_k Σ_m w_jk v_jm N(x; μ_jk + β_jm, σ²_jk + 1/τ_jm)
+
+    Here v, β and 1/τ are the prior's weights, means and variances.
+
+    Args:
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        prior: The prior over each state's bias, with means of shape `[J, M, D]`, as `estimate_prior` gives it.
+
+    Returns:
+        An ordinary `gmm.Gmm` with K × M Gaussians for each state, for `gmm.score`.
+    """
     check_model(gmm, prior)
     states, _, dim = gmm.means.shape
     weights = (gmm.weights[:, :, None] * prior.weights[:, None]).reshape(states, -1)
@@ -53,7 +65,21 @@ def predictive_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -
 
 
 def frame_scores(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T J"]:
-    """The log of eq. 9's b̃: the best component's predictive density. `predictive_gmm` sums them instead."""
+    """Scores each frame by the predictive density of each state's best component.
+
+        scores[t, j] = max_k log ∫ w_jk N(x_t; μ_jk + b, σ²_jk) p_j(b) db
+
+    This is the log of b̃ in eq. 9 of Jiang and Deng (2000). To sum over the components instead, score the frames
+    under `predictive_gmm`.
+
+    Args:
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        prior: The prior over each state's bias, with means of shape `[J, M, D]`, as `estimate_prior` gives it.
+        features: The frames, `[T, D]`.
+
+    Returns:
+        The scores, `[T, J]`.
+    """
     return predictive_components(gmm, prior, features).max(0).T
 
 
@@ -67,7 +93,7 @@ def _sum_of_fractions_less_logs(
     """Σ_d top / bottom - log bottom. Over a common denominator, several dimensions cost one division and one log."""
     dim = tops.shape[1]
     parts = max(count for count in range(1, _MOST_FOLDED + 1) if dim % (count * VECTOR) == 0 or count == 1)
-    # Measured against the first, so that the product holds for variances within some 10⁶ of each other.
+    # Scaled by the first dimension, so that the product stays in range for variances within some 10⁶ of each other.
     scale = jax.lax.stop_gradient(1 / bottoms[:, :1])
     top, bottom = functools.reduce(
         lambda a, b: (a[0] * b[1] + b[0] * a[1], a[1] * b[1]),
@@ -96,7 +122,7 @@ def log_expectation(
 
 
 def _aligned_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> Float[Array, "T K"]:
-    """`predictive_components`, for frames that each have a row of the model to themselves."""
+    """`predictive_components`, where row t of `gmm` and `prior` is the model of frame t."""
     mixed = predictive_gmm(gmm, prior)
     distances = jnp.log(mixed.variances) + (features[:, None] - mixed.means) ** 2 / mixed.variances
     halves = jnp.full(features.shape[1], 0.5, distances.dtype)
@@ -116,13 +142,30 @@ def path_score(
     soft: bool = False,
     loadings: Float[Array, "J D R"] | None = None,
 ) -> Float[Array, ""]:
-    """The log predictive density of frames whose tied states are known; -1 marks padding.
+    """Computes the log predictive density of frames whose tied states are known (Jiang and Deng, 2000).
 
-    Each frame takes its closest component. A state's components have one `shared` bias (eq. 15), or
-    one each (eq. 19). `entered` marks where visits start; by default, wherever the state changes.
-    If `soft`, each frame gets back what it lost by taking one component, so that a lone frame scores
-    as under `predictive_gmm`. With `loadings`, and a prior of one component, all frames also share
-    factors of unit variance that the whole path shares.
+    Each frame is assigned to its closest component k, the one with the highest predictive density. The bias is then
+    integrated out, in closed form, over each group of frames that share a bias:
+
+        Σ_groups log ∫ Π_t w_k N(x_t; μ_k + b, σ²_k) p(b) db
+
+    Args:
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        prior: The prior over each state's bias, with means of shape `[J, M, D]`, as `estimate_prior` gives it.
+        features: The frames, `[T, D]`.
+        states: Each frame's tied state, `[T]`. -1 marks padding.
+        entered: True at the frames where a visit starts, `[T]`. By default, a visit starts wherever the state
+            changes.
+        scope: Which frames share a bias. With "frame", none do. With "visit", the frames of one visit to a state
+            do. With "path", all the path's frames in one tied state do.
+        shared: Whether a state's components share one bias (eq. 15), or each has a separate bias (eq. 19).
+        soft: Whether to add back, at each frame, the likelihood of the components other than the closest. A single
+            frame then scores as it does under `predictive_gmm`.
+        loadings: Matrices V, `[J, D, R]`, that correlate the states' biases. The bias of state j gains `V[j] @ z`,
+            where the whole path shares R factors z of unit variance. The prior must then have one component.
+
+    Returns:
+        The log density, a scalar.
     """
     check_model(gmm, prior, scope)
     if loadings is not None and prior.weights.shape[1] > 1:
@@ -162,6 +205,20 @@ def run_score(
     *,
     shared: bool = True,
 ) -> Float[Array, ""]:
-    """The log predictive density of a run of frames in one state: eq. 15 if `shared`, else eq. 19."""
+    """Computes the log predictive density of a run of frames in one tied state (Jiang and Deng, 2000).
+
+    This is `path_score` for a path that stays in one state.
+
+    Args:
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        prior: The prior over each state's bias, with means of shape `[J, M, D]`, as `estimate_prior` gives it.
+        features: The frames, `[T, D]`.
+        state: The tied state.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        shared: Whether a state's components share one bias (eq. 15), or each has a separate bias (eq. 19).
+
+    Returns:
+        The log density, a scalar.
+    """
     states = jnp.where(frame_mask(len(features), length), state, -1)
     return path_score(gmm, prior, features, states, shared=shared)

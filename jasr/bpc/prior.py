@@ -26,7 +26,7 @@ def prior_moments(prior: Gmm) -> tuple[Float[Array, "J D"], Float[Array, "J D"]]
 
 
 def centred(gmm: Gmm, prior: Gmm) -> tuple[Gmm, Gmm]:
-    """The same model, with the biases' mean moved into the mixtures: the two are known only as a sum."""
+    """Moves the biases' mean from the prior into the mixtures. Only their sum matters, so the model is unchanged."""
     mean = prior_moments(prior)[0][:, None]
     return gmm._replace(means=gmm.means + mean), prior._replace(means=prior.means - mean)
 
@@ -40,11 +40,27 @@ def estimate_prior(
     components: int = 1,
     smoothing: float = 1.0,
 ) -> Gmm:
-    """Each state's prior, from its biases weighted by their frames: by moments, or as a mixture by EM.
+    """Estimates the prior over each state's bias (Jiang and Deng, 2000, eqs. 7 and 8).
 
-    A state seen under one condition shows no spread, so eq. 8 alone would call its bias certain.
-    `smoothing` therefore adds that many conditions of the spread that all states show. At zero,
-    one component is exactly eqs. 7 and 8.
+    With s_p the share of a state's frames that belong to pair p, a prior of one component has
+
+        mean = Σ_p s_p b_p
+        variance = Σ_p s_p (b_p - mean)²
+
+    A prior of more components is fitted by EM.
+
+    Args:
+        biases: Each pair's bias, `[P, D]`.
+        frames: Each pair's number of frames, `[P]`.
+        pair_states: The tied state of each pair, `[P]`.
+        state_count: The number of tied states J.
+        components: The most components M in a state's prior.
+        smoothing: Adds to each state this many conditions' worth of the variance pooled over all states. Without
+            smoothing, a state that was seen under one condition gets a variance of zero. With zero smoothing and
+            one component, the result is exactly the paper's.
+
+    Returns:
+        The prior, as a `gmm.Gmm` with means of shape `[J, components, D]`.
     """
     by_state = functools.partial(jax.ops.segment_sum, segment_ids=pair_states, num_segments=state_count)
     totals = by_state(frames)
@@ -68,7 +84,7 @@ def estimate_prior(
         stats = accumulate_aligned(prior, biases, pair_states, shares * conditions[pair_states])
         counts = stats.counts[..., None]
         shift = safe_divide(stats.first, counts)
-        # One condition of the state's whole spread keeps a component from closing in on one bias.
+        # Adding one condition with the state's whole variance keeps a component from collapsing onto one bias.
         spread = (jnp.maximum(stats.second - shift * stats.first, 0) + variances[:, None]) / (counts + 1)
         fractions = safe_divide(stats.counts, conditions[:, None])
         weights = jnp.where(totals[:, None] > 0, fractions, prior.weights)

@@ -1,4 +1,4 @@
-"""Viterbi BPC (eqs. 9 to 18): the best-path recursion, in which each survivor carries its biases' statistics."""
+"""Viterbi BPC (eqs. 9 to 18). Each survivor, the best path into a state, carries the statistics of its biases."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def where_known(known: Bool[Array, " S"], sums: Sums) -> Sums:
 
 
 class _Frame(NamedTuple):
-    """Where each state's survivor stands: what the recursion chose, and which of the state's biases is in play."""
+    """The search at one frame: the arc that each survivor took, and which of its state's biases the frame uses."""
 
     time: Int[Leaf, ""]
     choices: list[Int[Leaf, " nodes"]]
@@ -80,9 +80,11 @@ class _VisitMemory(NamedTuple):
 
 
 class _PathMemory(NamedTuple):
-    """A cell is a state at a frame. Each keeps the sums that it updated, and `rows` of them for all its state's biases.
+    """The sums of each survivor's whole path, stored by cell. A cell is one state at one frame.
 
-    A survivor hands on only its `latest` cell in each tied state, or -1: J numbers, where the sums would be 2JKD.
+    Each cell keeps the `sums` that it updated, and the `rows` of `sums` that are current for each of its state's
+    biases. A survivor passes on only its `latest` cell in each tied state, or -1. That takes J numbers, where the
+    sums themselves would take 2JKD.
     """
 
     sums: Sums
@@ -126,9 +128,9 @@ def frame_terms(
     offsets: Float[Array, " J"],
     soft: bool,
 ) -> tuple[Gmm, tuple, Callable[[tuple], Terms]]:
-    """The centred prior, a pytree over time, and what makes one frame of that into `Terms`.
+    """Returns the centred prior, a pytree with time as its leading axis, and a function from one frame to `Terms`.
 
-    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]`.
+    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]` to its score.
     """
     (_, view_count, dim), components = features.shape, gmm.weights.shape[1]
     gmm, prior = centred(gmm, prior)
@@ -139,7 +141,7 @@ def frame_terms(
     highest, labels = best_of(list(closest))
     extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
     normalizers = log_normalizers(gmm).ravel()
-    # Dimensions of no precision change nothing, and fill the last vector.
+    # Pads the dimensions to whole SIMD vectors. The padding has zero precision, so it changes no score.
     features, means, precisions, *moments = (
         jnp.pad(field, [(0, 0)] * (field.ndim - 1) + [(0, -dim % VECTOR)])
         for field in (features, gmm.means.reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim), *prior[1:])
@@ -228,11 +230,29 @@ def viterbi(
     shared: bool = True,
     soft: bool = False,
 ) -> hmm.Path:
-    """The best path, whose score is its graph weights plus its `path_score`.
+    """Searches for the best path under the predictive density (Jiang and Deng, 2000, eqs. 9 to 18).
 
-    As in the paper, paths merge in a state before the frame is scored, so beyond the scope "frame"
-    a path that would have won later can be lost. The scope "path" is the paper's, with eq. 19
-    (`shared=False`); it takes 2 × frames × states × D numbers of memory.
+    As in the paper, only the best path into a state survives, and it is chosen before the frame is scored. A
+    frame's score depends on the path's earlier frames, so the search can lose a path that would have won later.
+    Only the scope "frame" is exact.
+
+    The paper's search is `scope="path"` with `shared=False`. The scope "path" stores 2 × T × D numbers for each
+    state of the graph.
+
+    Args:
+        graph: The graph to search. Its emissions are tied states.
+        gmm: The compact mixtures, with means of shape `[J, K, D]`.
+        prior: The prior over each state's bias, with means of shape `[J, M, D]`, as `estimate_prior` gives it.
+        features: The frames, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        scope: Which frames share a bias. With "frame", none do. With "visit", the frames of one visit to a state
+            do. With "path", all the path's frames in one tied state do.
+        shared: Whether a state's components share one bias (eq. 15), or each has a separate bias (eq. 19).
+        soft: Whether to add back, at each frame, the likelihood of the components other than the closest. A single
+            frame then scores as it does under `predictive_gmm`.
+
+    Returns:
+        An `hmm.Path`, whose score is the sum of its graph weights and its `path_score`.
     """
     check_model(gmm, prior, scope)
     if scope == "frame" or not len(features):

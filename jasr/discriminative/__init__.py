@@ -1,4 +1,8 @@
-"""Discriminative criteria as losses of a score matrix, and the updates that minimise them."""
+"""Discriminative criteria as losses of a score matrix, and the updates that minimise them.
+
+In shapes, B counts utterances, T frames, J the columns of the scores (tied states), K the components of a mixture,
+and D feature dimensions.
+"""
 
 from jasr.discriminative.accuracy import frame_accuracy, phone_accuracy
 from jasr.discriminative.criteria import NBest, mmi_loss, mpe_loss, occupancies

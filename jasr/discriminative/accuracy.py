@@ -1,4 +1,4 @@
-"""How right a hypothesis is."""
+"""The accuracy of a hypothesis against a reference, by phones or by frames."""
 
 from __future__ import annotations
 
@@ -20,11 +20,25 @@ def phone_accuracy(
     *,
     silence: int = 0,
 ) -> Float[Array, ""]:
-    """Povey's approximation to (correct phones - insertions), from times alone.
+    """Approximates a hypothesis's correct phones minus insertions from their times (Povey and Woodland, 2002).
 
-    A phone that covers the fraction e of a reference phone earns 2e - 1 if they are the same and
-    e - 1 if not, against the reference phone that suits it best. Silence earns nothing. `bounds`
-    holds each phone's first frame and then the end; pad with phones of no duration.
+    A hypothesised phone that covers the fraction e of a reference phone earns
+
+        2e - 1  if the two phones are equal
+        e - 1   otherwise
+
+    Each phone is compared with the reference phone for which it earns most. Silence earns nothing. Pad either
+    sequence with phones of no duration.
+
+    Args:
+        phones: The hypothesis's phones, `[P]`.
+        bounds: Each phone's first frame, and then the frame after the last phone, `[P + 1]`.
+        reference: The reference's phones, `[R]`.
+        reference_bounds: The bounds of the reference's phones, `[R + 1]`.
+        silence: The number of the silence phone.
+
+    Returns:
+        The sum over the hypothesis's phones, a scalar.
     """
     ends = jnp.minimum(bounds[1:, None], reference_bounds[1:])
     overlap = ends - jnp.maximum(bounds[:-1, None], reference_bounds[:-1])
@@ -34,8 +48,17 @@ def phone_accuracy(
 
 
 def frame_accuracy(reference: Int[Array, "*T"], phones: Int[Array, " J"]) -> Float[Array, "*T J"]:
-    """One where tied state j belongs to frame t's reference phone (Zheng and Stolcke, 2005).
+    """Marks the tied states that belong to each frame's reference phone (Zheng and Stolcke, 2005).
 
-    A whole graph has no phone times to measure overlap by, but this sums along any path.
+    Use this accuracy with a whole graph as the denominator. A graph has no phone times for `phone_accuracy` to
+    compare, whereas frame accuracies can be summed along any path.
+
+    Args:
+        reference: The reference phone at each frame, `[T]`, with any leading batch axes.
+        phones: The number of the phone that each tied state belongs to, `[J]`.
+
+    Returns:
+        An array `[T, J]`, after any batch axes, that is one where state j belongs to the reference phone of frame t
+        and zero elsewhere.
     """
     return jnp.asarray(reference[..., None] == phones, jnp.float32)

@@ -17,9 +17,14 @@ if TYPE_CHECKING:
 
 
 class NBest(NamedTuple):
-    """N paths: the column of the scores at each frame, and all else that each scores (-inf for padding).
+    """A list of N fixed paths, which `mpe_loss` and `mmi_loss` accept in place of a graph.
 
-    A forced alignment is a list of one.
+    A forced alignment is a list of one path.
+
+    Attributes:
+        columns: The column of the scores that each path takes at each frame, `[N, T]`.
+        log_priors: The rest of each path's log score, such as its language model and transition weights, `[N]`. A
+            path with -inf is padding.
     """
 
     columns: Int[Leaf, "N T"]
@@ -40,7 +45,7 @@ def _log_total(
         return forward(paths, scores, length)
     live = frame_mask(len(scores), length) & (paths.log_priors > -jnp.inf)[:, None]
     along_paths = jnp.asarray(scores)[jnp.arange(len(scores)), paths.columns]
-    # A column that the scores lack would be clamped in silence. Paths that are padding may name any.
+    # Indexing would silently clamp a column that the scores lack, so it gives NaN. Padding may name any column.
     along_paths *= jnp.where((paths.columns >= scores.shape[1]) & live, jnp.nan, 1)
     totals = jnp.where(live, along_paths, 0).sum(1) + paths.log_priors
     return log_sum(jnp.append(totals + bonus if bonus.ndim == 1 else totals, -jnp.inf))
@@ -54,17 +59,28 @@ def mpe_loss(
     *,
     acoustic_scale: Float[ArrayLike, ""] = 0.1,
 ) -> Float[Array, ""]:
-    """Minus the expected accuracy, -Σ_p P(p) A(p), where P(p) ∝ exp(κ scores along p + p's own weights).
+    """Computes the minimum phone error loss: minus the expected accuracy (Povey and Woodland, 2002).
 
-    `accuracy` is per frame and column (`frame_accuracy`), or per path of a list (`phone_accuracy`).
-    With no path, the loss and its gradient are zero.
+        loss = -Σ_π P(π) A(π)
+        P(π) ∝ exp(κ × the scores along π + the weights of π)
+
+    Args:
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        denominator: The competing paths, as a graph or an `NBest` list.
+        accuracy: The accuracy A, either for each frame and column, `[T, J]`, from `frame_accuracy`, or for each
+            path of an `NBest` list, `[N]`, from `phone_accuracy`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        acoustic_scale: κ, the factor on the scores. The paths' weights are not scaled.
+
+    Returns:
+        The loss, a scalar. If there is no path, the loss and its gradient are zero.
     """
     accuracy = jnp.asarray(accuracy, scores.dtype)
 
     def tilted(bonus: Array) -> Array:
         return _log_total(denominator, scores * acoustic_scale, bonus, length)
 
-    # An expectation is the derivative of the log total, as paths are rewarded for the quantity.
+    # With ε × accuracy added to each path's score, the log total's derivative in ε is the expected accuracy.
     return -jax.jvp(tilted, (jnp.zeros_like(accuracy),), (accuracy,))[1]
 
 
@@ -78,10 +94,24 @@ def mmi_loss(
     boost: Float[ArrayLike, ""] = 0.0,
     accuracy: Float[Array, "T J"] | Float[Array, " N"] | None = None,
 ) -> Float[Array, ""]:
-    """log Σ_denominator exp(κ scores + weights - boost × accuracy) - log Σ_numerator exp(κ scores + weights).
+    """Computes the maximum mutual information loss, optionally boosted (Povey et al., 2008).
 
-    A boost, which needs `accuracy`, makes wrong paths compete harder (Povey et al., 2008).
-    If either side has no path, the loss and its gradient are zero.
+        loss = log Σ_denominator exp(κ × scores + weights - boost × accuracy)
+             - log Σ_numerator exp(κ × scores + weights)
+
+    Each sum is over paths, with the scores, weights and accuracy taken along the path.
+
+    Args:
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        numerator: The paths of the correct transcript, as a graph or an `NBest` list.
+        denominator: The competing paths, as a graph or an `NBest` list.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        acoustic_scale: κ, the factor on the scores. The paths' weights are not scaled.
+        boost: The boosting factor. Above zero, inaccurate paths compete harder.
+        accuracy: The accuracy of the denominator's paths, as for `mpe_loss`. Only boosting needs it.
+
+    Returns:
+        The loss, a scalar. If the numerator or the denominator has no path, the loss and its gradient are zero.
     """
     if accuracy is None and not (isinstance(boost, int | float) and boost == 0):
         raise ValueError("a boost needs the paths' accuracy")
@@ -95,5 +125,17 @@ def mmi_loss(
 def occupancies(
     gradient: Float[Array, "*T J"], acoustic_scale: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, "*T J"], Float[Array, "*T J"]]:
-    """The numerator and denominator occupancies, for `gmm.accumulate`, from a loss's gradient in the scores."""
+    """Splits a loss's gradient into the numerator and denominator occupancies of extended Baum-Welch.
+
+        numerator = max(-gradient, 0) / κ
+        denominator = max(gradient, 0) / κ
+
+    Args:
+        gradient: The gradient of `mpe_loss` or `mmi_loss` with respect to the scores, `[T, J]`, with any leading
+            batch axes.
+        acoustic_scale: The κ that the loss used.
+
+    Returns:
+        The numerator and the denominator occupancies, each shaped like `gradient`, for `gmm.accumulate`.
+    """
     return jnp.maximum(-gradient, 0) / acoustic_scale, jnp.maximum(gradient, 0) / acoustic_scale

@@ -1,4 +1,4 @@
-"""The Gaussians that regression-tree MPE trusts to move further."""
+"""The dominant set: the Gaussians that regression-tree MPE smooths less, so that they move further."""
 
 from __future__ import annotations
 
@@ -21,11 +21,20 @@ def dominant_set(
     share_of_class: float = 1 / 3,
     share_of_phone: float = 1 / 3,
 ) -> Bool[Array, "J K"]:
-    """Section 3.2 of Chen, Lee and Jang (2008): Gaussians of phones that crowd a leaf together.
+    """Selects the dominant Gaussians of regression-tree MPE (Chen, Lee and Jang, 2008, section 3.2).
 
-    A phone dominates a leaf if its Gaussians there are over `share_of_class` (δ1) of the leaf's,
-    and over `share_of_phone` (δ2) of its own. The set holds those Gaussians, in the leaves that
-    at least two phones dominate. `phones` is each state's phone.
+    A phone dominates a leaf of the regression tree if its Gaussians in that leaf exceed both shares below. The
+    dominant set holds those Gaussians, in the leaves that at least two phones dominate.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        classes: The regression tree, usually from `adaptation.bic_classes`.
+        phones: The number of the phone that each tied state belongs to, `[J]`.
+        share_of_class: δ1, the share of the leaf's Gaussians that must belong to the phone.
+        share_of_phone: δ2, the share of the phone's Gaussians that must lie in the leaf.
+
+    Returns:
+        A mask of the dominant Gaussians, `[J, K]`.
     """
     numbers = jnp.unique(jnp.asarray(phones), return_inverse=True, size=len(gmm.weights))[1]
     live, cells = gmm.weights > 0, (classes.of_gaussian, numbers[:, None])

@@ -18,13 +18,21 @@ _WEIGHT_ITERATIONS = 50
 
 
 def model_stats(prior: Gmm, about: Gmm) -> Stats:
-    """One frame per state of `prior`'s own speech, as if gathered with the model `about`."""
+    """Expresses a model as statistics, so that `ebw_update` can smooth towards the model.
+
+    Args:
+        prior: The mixtures to smooth towards, such as an MLLR and MAP adapted model.
+        about: The mixtures that are being updated, of equal shape. The statistics are taken about their means.
+
+    Returns:
+        The expected `gmm.Stats` of one frame per state drawn from `prior`.
+    """
     counts, shift = prior.weights[..., None], prior.means - about.means
     return Stats(prior.weights, counts * shift, counts * (prior.variances + shift**2), jnp.zeros(()))
 
 
 def i_smooth(numerator: Stats, prior: Stats, tau: Float[ArrayLike, "*#J K"]) -> Stats:
-    """Adds `tau` frames that look like `prior`, per Gaussian. The prior is ML statistics, or `model_stats`."""
+    """Adds `tau` frames of `prior` to each Gaussian. The prior is maximum-likelihood statistics, or `model_stats`."""
     scale = safe_divide(jnp.broadcast_to(tau, prior.counts.shape), prior.counts)
     return numerator._replace(
         counts=numerator.counts + scale * prior.counts,
@@ -67,11 +75,32 @@ def ebw_update(
     weight_tau: Float[ArrayLike, ""] = 10.0,
     variance_floor: Float[ArrayLike, "*#D"] = 0.0,
 ) -> tuple[Gmm, UpdateInfo]:
-    """One step on statistics gathered with `gmm`, with the numerator I-smoothed towards `prior`.
+    """Updates the mixtures by one step of extended Baum-Welch (Chen, Lee and Jang, 2008, eqs. 2 to 6).
 
-    Each Gaussian's D is the largest of `e` times its denominator count, twice the least value
-    that keeps its variances positive, and `least_d`. Each state's weights are held back by
-    `weight_tau` frames. A Gaussian with no counts on either side does not change.
+    I-smoothing first adds `tau` frames of `prior` to the numerator. Then, with n, f and s the counts, first and
+    second moments of the numerator minus those of the denominator:
+
+        μ_new = μ + f / (n + D)
+        σ²_new = (s + D σ²) / (n + D) - (μ_new - μ)²
+
+    Each Gaussian's smoothing constant D is the largest of three values: `e` times its denominator count, twice the
+    least value that keeps its variances positive, and `least_d`. A Gaussian with no counts on either side keeps its
+    mean and variance.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        numerator: The numerator statistics, gathered with `gmm`.
+        denominator: The denominator statistics, gathered with `gmm`.
+        prior: What to smooth towards: maximum-likelihood statistics gathered with `gmm`, or `model_stats`.
+        tau: The frames of I-smoothing, as a scalar or for each Gaussian, `[J, K]`. A value above zero needs a
+            `prior`.
+        e: The factor E on the denominator count. A larger value gives smaller steps.
+        least_d: The least smoothing constant.
+        weight_tau: Holds each state's weights near their old values, with the strength of this many frames.
+        variance_floor: The least variance, as a scalar or for each dimension.
+
+    Returns:
+        The new mixtures, and a `gmm.UpdateInfo` whose `frames` is the numerator's total count.
     """
     if prior is None and isinstance(tau, int | float) and tau:
         raise ValueError(f"tau is {tau}, but there is no prior to smooth towards")
@@ -84,7 +113,7 @@ def ebw_update(
     variances = safe_divide(difference.second + constant[..., None] * gmm.variances, counts) - shift**2
     weights = _weights(gmm.weights, numerator.counts + weight_tau * gmm.weights, denominator.counts)
     proposed = Gmm(jnp.where(seen.any(1, keepdims=True), weights, gmm.weights), gmm.means + shift, variances)
-    # A lone frame, or rounding in a vanishing count, leaves no variance to speak of.
+    # A single frame, or rounding in a tiny count, gives almost zero variance. Such a Gaussian is not moved.
     sound = (variances > 1e-4 * gmm.variances).all(-1)
     new, info = finish_update(gmm, proposed, difference, seen & sound, variance_floor)
     return new, info._replace(frames=numerator.counts.sum())

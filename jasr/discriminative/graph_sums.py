@@ -1,7 +1,8 @@
-"""Log totals of a batch of utterances over a graph each, with a backward pass that is written by hand.
+"""The forward algorithm for a batch with one graph per utterance, with a custom backward pass.
 
-Posteriors run backwards in place of β: each state hands its occupancy to its sources, in the shares that they had in
-its forward sum. Posteriors lie between 0 and 1, so they need no logs, and only the forward values have to be kept.
+The backward pass propagates posteriors in place of β. Each state divides its occupancy among its predecessors, in
+proportion to their terms in its forward sum. Posteriors lie between 0 and 1, so they need no logs, and only the
+forward values have to be kept.
 """
 
 from __future__ import annotations
@@ -24,12 +25,16 @@ if TYPE_CHECKING:
     # Utterances are the minor axis, so that a shift or a maximum over the states works on whole vectors.
     Values = Float[Array, "S B"]
 
-# The most arcs into a state for which it is worth compiling the recursion of chains too.
+# The most arcs into a state for which the faster recursion for chains (`_chain_arcs`) is also compiled.
 _WIDEST_CHAIN = 3
 
 
 class _Arcs(NamedTuple):
-    """`forward(padded values)` gives what arrives. `backward(values, arriving, occupancy)` gives the frame before's."""
+    """One frame's step over the arcs, in each direction.
+
+    `forward(padded values)` gives the values that arrive in each state. `backward(values, arriving, occupancy)`
+    gives the previous frame's occupancy.
+    """
 
     forward: Callable[[Array], Values]
     backward: Callable[[Values, Values, Values], Values]
@@ -58,7 +63,7 @@ def _chain_arcs(graphs: Graph) -> _Arcs:
 
 
 def _side_by_side(graphs: Graph) -> Graph:
-    """A stack of graphs as one graph, in which a gather serves the whole batch. Under `vmap` it is slower."""
+    """Joins a stack of graphs into one graph, so that one gather serves the whole batch. `vmap` is slower."""
     count = len(graphs.emissions)
 
     def joined(field: Array) -> Array:
@@ -103,7 +108,7 @@ def _any_arcs(graphs: Graph) -> _Arcs:
 
 
 def _over_arcs(graphs: Graph, run: Callable[[_Arcs], Any]) -> Any:
-    """`run` with the quickest arcs that suit the graphs, which may not be known until the program runs."""
+    """Calls `run` with the fastest `_Arcs` that suit the graphs. The choice may have to wait until run time."""
     if graphs.sources is None:
         return run(_chain_arcs(graphs))
     _, fan_in, states = graphs.sources.shape
@@ -136,7 +141,7 @@ def _forward(graphs: Graph, emitted: Array, lengths: Array) -> tuple[Array, Any]
         # The values carry their padding from frame to frame, since a loop that pads as it goes is not vectorised.
         initial, shape = jnp.transpose(graphs.initial), (_WIDEST_CHAIN + emitted.shape[1], len(lengths))
         may_start = jnp.full(len(emitted), -jnp.inf, emitted.dtype).at[0].set(0)
-        # Like the scores, so that under `shard_map` it varies over the same devices.
+        # Made with `full_like(emitted)`, so that under `shard_map` the carry varies over the scores' devices.
         return jax.lax.scan(step, jnp.full_like(emitted, -jnp.inf, shape=shape), (emitted, may_start))[1]
 
     arriving, peaks = _over_arcs(graphs, run)
@@ -156,7 +161,7 @@ def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, Non
             occupancy = arcs.backward(arrived + scores - peak, *later) + is_last * ending
             return (arrived, occupancy), occupancy
 
-        # As floats, since a loop that chooses by them is not vectorised.
+        # The last frames are marked by floats, since a loop that selects by booleans is not vectorised.
         frames = (
             emitted,
             arriving,
@@ -166,7 +171,7 @@ def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, Non
         return jax.lax.scan(step, (jnp.zeros_like(ending),) * 2, frames, reverse=True)[1]
 
     occupancy = _over_arcs(graphs, run)
-    # Rounding lets the mass drift from one over many frames.
+    # Renormalised, because over many frames rounding lets a frame's occupancies drift from a sum of one.
     return None, occupancy * safe_divide(weights, occupancy.sum(1, keepdims=True)), None
 
 
@@ -179,7 +184,7 @@ def chain_occupancy(
     lengths: Int[Array, " B"],
     counts: Int[Array, " B"],
 ) -> Float[Array, "T S B"]:
-    """Of paths that visit each of a chain's first `counts` states in turn; all zero where there is no path."""
+    """The occupancy of paths that visit a chain's first `counts` states in turn. It is zero if there is no path."""
     states = np.arange(loops.shape[1])
     initial, final = (jnp.where(states == end[:, None], 0.0, -jnp.inf) for end in (0 * counts, counts - 1))
     # Like `_chain_arcs` itself, this needs no emissions or sources.

@@ -23,14 +23,25 @@ _MASKED = -1e15
 
 
 class Denominator(NamedTuple):
-    """The graph that a whole batch shares, and its arcs reversed. `graphs.denominator` makes one."""
+    """The denominator of `lfmmi_loss`, which a whole batch shares. Make one with `graphs.denominator`.
+
+    Attributes:
+        graph: The graph of competing paths.
+        backwards: The graph with every arc reversed, for the backward pass.
+    """
 
     graph: Graph
     backwards: Graph
 
 
 class AlignedNumerator(NamedTuple):
-    """A graph whose state s may emit only the frames from `starts[s]` up to, but not, `ends[s]`."""
+    """A numerator graph whose states are limited to windows of time. Make one with `aligned_numerator`.
+
+    Attributes:
+        graph: The graph, of S states.
+        starts: The first frame that each state may emit, `[S]`.
+        ends: The frame after the last one that each state may emit, `[S]`.
+    """
 
     graph: Graph
     starts: Int[Leaf, " S"]
@@ -38,9 +49,15 @@ class AlignedNumerator(NamedTuple):
 
 
 class LfmmiInfo(NamedTuple):
-    """The three terms of `lfmmi_loss` before they are weighted, and the `frames` that they cover, summed over a batch.
+    """The terms of `lfmmi_loss` before they are weighted, and its counts, all summed over a batch.
 
-    `too_short` counts the utterances that were left out, because their numerators have no path of their length.
+    Attributes:
+        mmi: log Z(denominator) - log Z(numerator).
+        cross_entropy: The cross-entropy of the logits against the numerator's occupancy, or zero without logits.
+        squares: Half the sum of the squared scores.
+        frames: The number of frames that the terms cover.
+        too_short: The number of utterances that were left out because their numerators have no path of their
+            length.
     """
 
     mmi: Float[Leaf, ""]
@@ -59,18 +76,24 @@ def aligned_numerator(
     weights: Float[ArrayLike, " N"] | None = None,
     is_chunk: bool = False,
 ) -> AlignedNumerator:
-    """An alignment's phones in the one-frame topology, each within `tolerance` frames of where it was.
+    """Builds a numerator for `lfmmi_loss` from an alignment of N phones.
 
-    Use `jax.vmap` for a padded batch.
+    The graph has the one-frame topology (`graphs.OneFrameTopology`), and keeps each phone within `tolerance` frames
+    of its aligned position. Use `jax.vmap` for a padded batch.
 
     Args:
-        columns: For each phone, the column of the scores for its first frame, and the column for its later frames.
-        bounds: Each phone's first frame, and then the frame after the last phone.
+        columns: For each phone, the column of the scores for its first frame and the column for its later frames,
+            `[N, 2]`.
+        bounds: Each phone's first frame, and then the frame after the last phone, `[N + 1]`.
         tolerance: How many frames a phone may start earlier or end later.
-        count: How many of the N phones are not padding.
-        weights: The log weight of entering each phone. With the denominator's own, the loss cannot fall under zero.
-        is_chunk: Whether the frames are cut out of a longer alignment, so that a path may start and end in mid-phone.
-            The bounds may then lie outside the frames.
+        count: How many of the N phones are not padding. The default is all of them.
+        weights: The log weight of entering each phone, `[N]`. If these are the weights that the denominator gives
+            the phones, the loss cannot fall below zero.
+        is_chunk: Whether the frames are cut out of a longer alignment, so that a path may start and end in
+            mid-phone. The bounds may then lie outside the frames.
+
+    Returns:
+        An `AlignedNumerator` of 2N states.
     """
     columns, bounds = jnp.asarray(columns, jnp.int32), jnp.asarray(bounds, jnp.int32)
     if columns.shape[1:] != (2,) or bounds.shape != (len(columns) + 1,):
@@ -150,19 +173,22 @@ def _shared_totals(
 def ctc_loss(
     scores: Float[Array, "B T J"], graphs: Graph, lengths: Int[ArrayLike, " B"] | None = None
 ) -> Float[Array, " B"]:
-    """Each utterance's -log Σ_π exp(Σ_t scores[t, π_t] + the weights of π), over the paths π of its graph.
+    """Computes the CTC loss of each utterance in a batch, over any graph of its transcript.
 
-    With log probabilities as scores and `graphs.ctc_graph`s, this is the loss of Graves et al. (2006). Other graphs
-    may offer several pronunciations, or use another topology. Only the scores have a gradient, and only a first one.
+        loss = -log Σ_π exp(the scores along π + the weights of π)
+
+    The sum is over the paths π of the utterance's graph. With log probabilities as scores and graphs from
+    `graphs.ctc_graph`, this is the loss of Graves et al. (2006). Other graphs may offer several pronunciations, or
+    use another topology. The loss can be differentiated once, and only in the scores.
 
     Args:
-        scores: Log scores, such as `jax.nn.log_softmax` of a network's outputs.
+        scores: Log scores, `[B, T, J]`, such as `jax.nn.log_softmax` of a network's outputs.
         graphs: One graph for each utterance, from `hmm.stack_graphs` or `jax.vmap(graphs.ctc_graph)`.
-        lengths: Each utterance's frames. Later ones are padding.
+        lengths: Each utterance's number of frames, `[B]`. Later frames are padding.
 
     Returns:
-        The losses. An utterance with too few frames for its graph has loss +inf, and a gradient of exactly zero.
-        So has one of no frames. Leave those out of a sum by `jnp.where(jnp.isinf(losses), 0, losses)`.
+        The losses, `[B]`. An utterance with no frames, or too few for its graph, has loss +inf and a gradient of
+        exactly zero. Leave such utterances out of a sum with `jnp.where(jnp.isinf(losses), 0, losses)`.
     """
     return -_stacked_totals(graphs, *_without_padding(scores, lengths))
 
@@ -211,7 +237,7 @@ def lfmmi_loss(
     wanted, pull_back = jax.vjp(lambda scores: _stacked_totals(numerators, scores, lengths), fixed)
     is_used = wanted != -jnp.inf
     (occupancy,) = pull_back(is_used.astype(scores.dtype))
-    # Zero, with the numerator's gradient. That spares the cross-entropy a backward pass of its own.
+    # This term is zero, but has the numerator's gradient. One backward pass thus serves the cross-entropy too.
     finite = jnp.where(fixed > _MASKED, scores, 0)
     wanted += (occupancy * (finite - jax.lax.stop_gradient(finite))).sum((1, 2))
     total = _shared_totals(denominator, scores, lengths, leak)

@@ -1,8 +1,8 @@
-"""Log totals of a batch over one shared graph with a leak, and their backward pass, which is written by hand.
+"""The forward algorithm for a batch that shares one leaky graph, with a custom backward pass.
 
-Scaled probabilities lose a path that falls far behind and later wins. The leak leaves no path far behind, since
-every state gets a fixed share of all the mass at each frame. So here scaling is exact up to rounding, whatever the
-scores, and an arc costs one multiplication in place of an exponential.
+In general, scaled probabilities underflow on a path that falls far behind and later wins. With a leak no path falls
+far behind, since every state gets a fixed share of all the mass at each frame. Scaling is therefore exact up to
+rounding, whatever the scores, and an arc costs one multiplication in place of an exponential.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def _mass(values: Float[Array, "S B"]) -> Float[Array, " B"]:
-    """As a product, which a CPU vectorises and a sum over rows it does not."""
+    """Sums over the states. It is written as a matrix product, which a CPU vectorises, unlike a sum over rows."""
     return einsum("s,sb->b", jnp.ones(len(values), values.dtype), values)
 
 

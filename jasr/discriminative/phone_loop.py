@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
 _LEAK, _LEAST_SCORE = 1e-12, -25.0
-# Balances a central difference's own error against rounding, at about 0.001 of a frame.
+# The step of the central difference. It balances truncation against rounding error, at about 0.001 of a frame.
 _STEP = 1 / 256
 
 
@@ -52,7 +52,7 @@ def loop_occupancy(
 
     def emit(arriving: Array, frame: Array) -> tuple[Array, Array]:
         values = arriving * take_rows(frame, graph.emissions)
-        # As a product, which a CPU vectorises and a sum over rows it does not.
+        # The sum is written as a matrix product, which a CPU vectorises, unlike a sum over rows.
         mass = jax.lax.stop_gradient(einsum("s,sb->b", jnp.ones(len(values)), values))
         return values * (1 / mass) + _LEAK, mass
 

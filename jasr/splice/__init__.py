@@ -1,4 +1,9 @@
-"""Noise robustness from stereo data: SPLICE, noise detection, and clustered states."""
+"""Noise robustness from stereo data: SPLICE, noise detection, and clustered states.
+
+Stereo data is the clean and the noisy version of one recording, frame for frame. Equation and section numbers refer
+to Deng, Acero, Jiang, Droppo and Huang (2001). In shapes, T counts frames, D cepstral dimensions, K the components
+of a mixture, and E environments.
+"""
 
 from jasr.splice.clustering import ConditionStats, best_instance, cluster_conditions
 from jasr.splice.corrections import Environment, SpliceStats, accumulate_splice, enhance, splice_update

@@ -65,7 +65,7 @@ def train_fcdcn(
     *,
     iterations: int = 3,
 ) -> Fcdcn:
-    """By EM, starting from the clean frames' own codewords. `levels` are the frames' quantised SNRs."""
+    """Trains FCDCN by EM, from each clean frame's nearest codeword. `levels` are the frames' quantised SNRs."""
     live = frame_mask(len(noisy), length)[:, None]
     noisy, clean = jnp.where(live, noisy, 0), jnp.where(live, clean, 0)
     members = jax.nn.one_hot(levels, level_count) * live

@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 
 
 class ConditionStats(NamedTuple):
-    """Single Gaussians with their counts. Variances must be positive, even where a count is zero."""
+    """One diagonal Gaussian, with its count, for each of J tied states in each of C noise conditions.
+
+    Attributes:
+        counts: The number of frames, `[J, C]`.
+        means: The means, `[J, C, D]`.
+        variances: The variances, `[J, C, D]`. They must be positive, even where a count is zero.
+    """
 
     counts: Float[Leaf, "*shape"]
     means: Float[Leaf, "*shape D"]
@@ -39,7 +45,10 @@ def merge_loss(a: ConditionStats, b: ConditionStats) -> Float[Array, "*shape"]:
 
 
 def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[Array, "C C"]]:
-    """Each merge's loss, and each condition's cluster after 0, 1, ... merges. Its first member names a cluster."""
+    """Returns each merge's loss, and each condition's cluster after 0, 1, ... merges.
+
+    A cluster is numbered by its first member.
+    """
     conditions = jnp.arange(len(stats.counts))
 
     def step(carry: tuple[ConditionStats, Array], _: None) -> tuple[tuple, tuple]:
@@ -58,14 +67,25 @@ def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[A
 
 
 def cluster_conditions(stats: ConditionStats, budget: Int[ArrayLike, ""]) -> Int[Array, "J C"]:
-    """The mapping table: the instance that each state's data in each condition goes to.
+    """Clusters the noise conditions within each tied state (Deng et al., 2001, section 3).
 
-    From `stats` of shape [J, C], always merges the pair within a state that loses least, until
-    `budget` instances are left in all. Instances are numbered from zero, in the states' order.
+    Each cluster is an instance of its state, which can then be given a separate mixture. At first every state has
+    one instance for each condition. The two instances a and b of one state whose merging loses the least log
+    likelihood are merged, until the budget is met. The loss is eq. 8:
+
+        ½ Σ_d (n_a log(σ²_merged / σ²_a) + n_b log(σ²_merged / σ²_b))
+
+    Args:
+        stats: The Gaussian of each state in each condition, with counts of shape `[J, C]`.
+        budget: The number of instances to keep over all states. Every state keeps at least one.
+
+    Returns:
+        The mapping table, `[J, C]`: the instance of each state in each condition. Instances are numbered from zero,
+        in the order of the states.
     """
     states, conditions = stats.counts.shape
     losses, clusters = jax.vmap(_merges_of_state)(stats)
-    # A cheap merge still has to wait for the dearer ones before it in its state.
+    # A state's merges happen in order, so a cheap merge must wait for any costlier one before it.
     turns = jnp.argsort(jnp.argsort(jax.lax.cummax(losses, 1).ravel())).reshape(losses.shape)
     chosen = clusters[jnp.arange(states), (turns < states * conditions - budget).sum(1)]
     numbers = jnp.cumsum(chosen == jnp.arange(conditions)).reshape(states, conditions) - 1
@@ -73,5 +93,13 @@ def cluster_conditions(stats: ConditionStats, budget: Int[ArrayLike, ""]) -> Int
 
 
 def best_instance(scores: Float[Array, "T I"], table: Int[Array, "J C"]) -> Float[Array, "T J"]:
-    """A state scores as its best instance does."""
+    """Scores each tied state by the best of its instances (Deng et al., 2001, section 3).
+
+    Args:
+        scores: The log score of each of the I instances at each frame, `[T, I]`.
+        table: The mapping table from `cluster_conditions`, `[J, C]`.
+
+    Returns:
+        The states' scores, `[T, J]`.
+    """
     return jnp.asarray(scores)[:, table].max(-1)

@@ -22,9 +22,18 @@ RULES = ("mmse", "map")
 
 
 class Environment(NamedTuple):
-    """One noise at one level. Component k estimates x = y + corrections[k] + slopes[k] @ (y - μ_k).
+    """The SPLICE model of one noise at one level.
 
-    `mixture` has one state, over noisy cepstra. A bank is environments stacked on a leading axis.
+    Component k, with mean μ_k, estimates the clean frame x from the noisy frame y as
+
+        x = y + corrections[k] + slopes[k] @ (y - μ_k)
+
+    A bank is several environments whose arrays are stacked on a leading axis.
+
+    Attributes:
+        mixture: A `gmm.Gmm` of one state and K components over the noisy cepstra.
+        corrections: Each component's correction vector, `[K, D]`.
+        slopes: Each component's matrix, `[K, D, D]`, or None for corrections that are only shifts.
     """
 
     mixture: Gmm
@@ -33,7 +42,15 @@ class Environment(NamedTuple):
 
 
 class SpliceStats(NamedTuple):
-    """Per component, Σ p ξ ξᵀ and Σ p (x - y) ξᵀ, with ξ = [y - the mixture's centre, 1]. They add."""
+    """The statistics of SPLICE's corrections. Statistics that were gathered with one mixture can be added.
+
+    Below, x is a clean frame, y is its noisy version, p is a component's posterior given y, and
+    `ξ = [y - centre, 1]`, where the centre is the mixture's overall mean.
+
+    Attributes:
+        moments: Σ p ξ ξᵀ for each component, `[K, D + 1, D + 1]`.
+        differences: Σ p (x - y) ξᵀ for each component, `[K, D, D + 1]`.
+    """
 
     moments: Float[Leaf, "K D+1 D+1"]
     differences: Float[Leaf, "K D D+1"]
@@ -49,7 +66,19 @@ def accumulate_splice(
     clean: Float[Array, "T D"],
     length: Int[ArrayLike, ""] | None = None,
 ) -> SpliceStats:
-    """From stereo frames, weighted by the posteriors of the noisy side."""
+    """Accumulates the statistics for `splice_update` from stereo frames.
+
+    Each pair of frames is weighted by the components' posteriors given the noisy frame.
+
+    Args:
+        mixture: A `gmm.Gmm` of one state over the noisy cepstra, such as `gmm.quantize` gives.
+        noisy: The noisy cepstra, `[T, D]`.
+        clean: The clean cepstra of those frames, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The `SpliceStats`.
+    """
     if noisy.shape != clean.shape:
         raise ValueError(f"noisy {noisy.shape} and clean {clean.shape} must be the same frames")
     live, centre = frame_mask(len(noisy), length)[:, None], centre_of(mixture)
@@ -62,10 +91,21 @@ def accumulate_splice(
 def splice_update(
     mixture: Gmm, stats: SpliceStats, *, affine: bool = False, ridge: Float[ArrayLike, ""] = 10.0
 ) -> tuple[Environment, UpdateInfo]:
-    """The least-squares corrections (eq. 4). The gain is the weighted squared error (eq. 3) that they remove.
+    """Estimates SPLICE's corrections by least squares (Deng et al., 2001, eq. 4).
 
-    With `affine`, each component also gets a matrix, which `ridge` frames draw towards zero.
-    A component that saw nothing corrects nothing.
+        r_k = Σ_t p(k | y_t) (x_t - y_t) / Σ_t p(k | y_t)
+
+    Here x is clean and y is noisy. A component with no data gets a correction of zero.
+
+    Args:
+        mixture: The mixture that gathered `stats`.
+        stats: Statistics from `accumulate_splice`.
+        affine: Whether each component also gets a matrix, `Environment.slopes`.
+        ridge: Shrinks those matrices towards zero, with the weight of this many frames.
+
+    Returns:
+        The `Environment`, and a `gmm.UpdateInfo` whose `gain` is the weighted squared error (eq. 3) that the
+        corrections remove.
     """
     counts, sums = stats.moments[:, -1, -1:], stats.differences[..., -1]
     corrections = safe_divide(sums, counts)
@@ -86,7 +126,20 @@ def splice_update(
 def enhance(
     environment: Environment, noisy: Float[Array, "T D"], *, rule: str = "mmse"
 ) -> Float[Array, "T D"]:
-    """The corrections weighted by their posteriors (eq. 2), or under the rule "map" the likeliest alone."""
+    """Estimates clean cepstra from noisy cepstra by SPLICE (Deng et al., 2001, eqs. 1 and 2).
+
+        x = y + Σ_k p(k | y) r_k
+
+    Here r_k is the correction of component k, including its slope if the environment has slopes.
+
+    Args:
+        environment: The model of the noise, from `splice_update`.
+        noisy: The noisy cepstra, `[T, D]`.
+        rule: "mmse" weights all the corrections by their posteriors. "map" takes only the likeliest component's.
+
+    Returns:
+        The enhanced cepstra, `[T, D]`.
+    """
     if rule not in RULES:
         raise ValueError(f"rule is {rule!r}, but must be one of {RULES}")
     mixture, corrections, slopes = environment

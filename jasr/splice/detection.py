@@ -1,4 +1,4 @@
-"""Which of a bank's environments some speech is in: the one whose codebook fits it best (section 4.1)."""
+"""Noise detection: choosing the environment whose codebook fits the speech best (section 4.1)."""
 
 from __future__ import annotations
 
@@ -17,9 +17,17 @@ if TYPE_CHECKING:
 
 
 def distortions(bank: Environment, noisy: Float[Array, "T D"]) -> Float[Array, "T E"]:
-    """Each frame's squared distance to each environment's nearest codeword, per dimension.
+    """Computes each frame's vector quantisation distortion in each environment.
 
-    Dimensions are in units of the bank's average variance within a cell.
+    The distortion is the squared distance to the environment's nearest codeword, averaged over the dimensions. Each
+    dimension is divided by the bank's average variance within a cell.
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+
+    Returns:
+        The distortions, `[T, E]`.
     """
     weights, means, variances = (field[:, 0] for field in bank.mixture)
     scale = jax.lax.rsqrt(einsum("ek,ekd->d", weights, variances) / len(weights) * means.shape[-1])
@@ -34,7 +42,16 @@ def distortions(bank: Environment, noisy: Float[Array, "T D"]) -> Float[Array, "
 def detect(
     bank: Environment, noisy: Float[Array, "T D"], length: Int[ArrayLike, ""] | None = None
 ) -> tuple[Int[Array, ""], Float[Array, " E"]]:
-    """The environment of least distortion over an utterance, and the mean distortion in each."""
+    """Chooses the environment of least distortion over an utterance (Deng et al., 2001, section 4.1).
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The index of the chosen environment, and the mean of `distortions` in each environment, `[E]`.
+    """
     live = frame_mask(len(noisy), length)[:, None]
     means = safe_divide(jnp.where(live, distortions(bank, noisy), 0).sum(0), live.sum(dtype=noisy.dtype))
     return means.argmin(), means
@@ -47,7 +64,19 @@ def detect_frames(
     *,
     smoothing: Float[ArrayLike, ""] = 50.0,
 ) -> Int[Array, " T"]:
-    """An environment per frame, for noise that changes. Distortions fade by 1/e over `smoothing` frames each way."""
+    """Chooses an environment for each frame, for noise that changes during an utterance.
+
+        choice[t] = argmin_e Σ_u exp(-|t - u| / smoothing) distortions[u, e]
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        smoothing: The time constant of the smoothing, in frames.
+
+    Returns:
+        The index of each frame's environment, `[T]`, for `enhance_frames`.
+    """
     per_frame = jnp.where(frame_mask(len(noisy), length)[:, None], distortions(bank, noisy), 0)
 
     def fade(total: Array, frame: Array) -> tuple[Array, Array]:
@@ -66,7 +95,19 @@ def environment_posteriors(
     *,
     frames: float = 1.0,
 ) -> Float[Array, " E"]:
-    """From the likelihood of each environment's mixture, with the whole utterance counted as so many `frames`."""
+    """Computes the posterior of each environment, from its mixture's likelihood of an utterance.
+
+        posteriors = softmax(frames × the mean over t of log p(y_t | environment))
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        frames: The number of frames that the whole utterance counts for. More frames give sharper posteriors.
+
+    Returns:
+        The posteriors, `[E]`, for `enhance_blended`.
+    """
     live = frame_mask(len(noisy), length)
     heard = jnp.where(live[:, None], noisy, 0)
     totals = jax.lax.map(lambda mixture: jnp.where(live, score(mixture, heard)[:, 0], 0).sum(), bank.mixture)
@@ -76,7 +117,19 @@ def environment_posteriors(
 def enhance_blended(
     bank: Environment, noisy: Float[Array, "T D"], shares: Float[Array, " E"], *, rule: str = "mmse"
 ) -> Float[Array, "T D"]:
-    """`enhance` in every environment, weighted by their `shares`. An unseen noise may lie between several."""
+    """Enhances speech in every environment, and takes a weighted sum of the results.
+
+    Blending suits an unseen noise, which may lie between several environments.
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+        shares: The environments' weights, `[E]`, which should sum to one, as `environment_posteriors` do.
+        rule: "mmse" or "map", as for `enhance`.
+
+    Returns:
+        The enhanced cepstra, `[T, D]`.
+    """
     return einsum("e,etd->td", shares, _in_each(bank, noisy, rule))
 
 
@@ -87,5 +140,15 @@ def _in_each(bank: Environment, noisy: Float[Array, "T D"], rule: str) -> Float[
 def enhance_frames(
     bank: Environment, noisy: Float[Array, "T D"], environments: Int[Array, " T"], *, rule: str = "mmse"
 ) -> Float[Array, "T D"]:
-    """`enhance`, with each frame in its own environment."""
+    """Enhances each frame in the environment that was chosen for that frame.
+
+    Args:
+        bank: E environments, as one `Environment` whose arrays are stacked on a leading axis.
+        noisy: The noisy cepstra, `[T, D]`.
+        environments: The index of each frame's environment, `[T]`, as `detect_frames` gives it.
+        rule: "mmse" or "map", as for `enhance`.
+
+    Returns:
+        The enhanced cepstra, `[T, D]`.
+    """
     return _in_each(bank, noisy, rule)[environments, jnp.arange(len(noisy))]

@@ -20,16 +20,29 @@ def mix_noise(
     key: PRNGKeyArray,
     length: Int[ArrayLike, ""] | None = None,
 ) -> Float[Array, " N"]:
-    """Adds a random stretch of `noise`, looped if need be, `snr` dB under the whole recording's power.
+    """Adds a random stretch of noise to speech, at a given signal-to-noise ratio.
 
-    Keep training and test apart by giving them different parts of a noise.
+        snr = 10 log10(power of the speech / power of the added noise)
+
+    Both powers are measured over the whole recording, pauses included, with the mean removed. To keep training and
+    test data apart, give them different parts of a noise recording.
+
+    Args:
+        speech: The speech samples, `[N]`.
+        noise: The noise samples, `[M]`. The noise is looped if necessary.
+        snr: The signal-to-noise ratio, in decibels.
+        key: A JAX random key, which chooses where the stretch starts.
+        length: The number of real samples. Later samples are padding, and do not count in the powers.
+
+    Returns:
+        The noisy samples, `[N]`.
     """
     live = frame_mask(len(speech), length)
     start = jax.random.randint(key, (), 0, len(noise))
     stretch = jnp.asarray(noise)[(start + jnp.arange(len(speech))) % len(noise)]
 
     def power(samples: Array) -> Array:
-        # An offset is no sound, and would count as a loud one.
+        # A DC offset is inaudible, but would count as power.
         mean = safe_divide(jnp.where(live, samples, 0).sum(), live.sum(dtype=samples.dtype))
         return (jnp.where(live, samples - mean, 0) ** 2).sum()
 

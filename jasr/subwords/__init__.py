@@ -1,8 +1,10 @@
-"""Units and pronunciations learned from speech (Holter and Svendsen).
+"""Acoustic subword units and pronunciations that are learned from speech (Holter and Svendsen, 1997).
 
-The baseform searches take a word's K tokens as `scores` [K, T, U × n] with their `lengths`, for U units
-of n states each, left to right, whose self-loops have the probabilities `loops` [U, n]. A baseform is a
-row of unit numbers, padded with -1.
+A token is one spoken example of a word. A baseform is a pronunciation: a row of unit numbers, padded with -1. Each
+of the U units is a left-to-right HMM of n states, and state i of unit u emits column u × n + i of the scores.
+
+Equation numbers refer to the paper. In shapes, K counts a word's tokens, T frames, D feature dimensions, and L the
+units of a baseform.
 """
 
 from jasr.subwords.segmentation import segment, segment_at_rate

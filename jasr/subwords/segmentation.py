@@ -18,7 +18,7 @@ _BISECTIONS = 20
 def _distortions(
     features: Float[Array, "T D"], length: Int[ArrayLike, ""], min_frames: int, max_frames: int | None
 ) -> Float[Array, "T L"]:
-    """Of the segment that ends with frame t and has l + 1 frames; infinite where that is not allowed."""
+    """Entry [t, l] is the distortion of the l + 1 frames that end with frame t, or inf if that is not allowed."""
     if max_frames and max_frames < 2 * min_frames - 1:
         raise ValueError(f"segments of {min_frames} to {max_frames} frames cannot fill every length")
     times = jnp.arange(len(features))
@@ -29,7 +29,7 @@ def _distortions(
         mean, scatter = carry
         gap = jnp.roll(features, size - 1, 0) - mean
         scatter += (gap**2).sum(1) * (size - 1) / size
-        # What is too short for one segment is one all the same.
+        # An utterance shorter than `min_frames` still counts as one segment.
         is_allowed = (size <= times + 1) & (size >= jnp.minimum(min_frames, length))
         return (mean + gap / size, scatter), jnp.where(is_allowed, scatter, jnp.inf)
 
@@ -40,7 +40,11 @@ def _distortions(
 def _starts(
     sizes: Int[Array, "T J"], length: Int[ArrayLike, ""], count: Int[ArrayLike, ""]
 ) -> Bool[Array, " T"]:
-    """Traces back from `sizes[t, j]`, the last of j + 1 segments that end with frame t. One column serves any j."""
+    """Traces back the segments' first frames.
+
+    `sizes[t, j]` is the length of the last of j + 1 segments that end with frame t. A table of one column serves
+    any j.
+    """
 
     def step(carry: tuple[Array, Array], time: Array) -> tuple[tuple[Array, Array], Array]:
         start, left = carry
@@ -59,12 +63,28 @@ def segment(
     min_frames: int = 2,
     max_frames: int | None = None,
 ) -> Bool[Array, " T"]:
-    """Marks the first frames of the best `count` segments, or of the nearest number that the durations allow.
+    """Cuts an utterance into a given number of segments, with the least distortion.
+
+    The distortion is eq. 1 of Holter and Svendsen (1997), with squared Euclidean distance:
+
+        Σ_segments Σ_t |x_t - the segment's centroid|²
 
     The search is exact, and takes T² × `max_frames` / `min_frames` steps.
 
-    >>> segment(jnp.array([[0.0], [0], [0], [5], [5]]), 2).nonzero()[0].tolist()
-    [0, 3]
+    Args:
+        features: The frames, `[T, D]`.
+        count: The number of segments. If the limits on duration do not allow this number, the nearest that they
+            allow is used.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        min_frames: The fewest frames in a segment. An utterance that is shorter becomes one segment.
+        max_frames: The most frames in a segment, or None for no limit. It must be at least `2 * min_frames - 1`.
+
+    Returns:
+        A mask, `[T]`, that is True at each segment's first frame.
+
+    Examples:
+        >>> segment(jnp.array([[0.0], [0], [0], [5], [5]]), 2).nonzero()[0].tolist()
+        [0, 3]
     """
     length = len(features) if length is None else length
     distortions = _distortions(features, length, min_frames, max_frames)
@@ -101,10 +121,21 @@ def segment_at_rate(
     min_frames: int = 2,
     max_frames: int | None = None,
 ) -> Bool[Array, "B T"]:
-    """Cuts a batch into at most `rate` segments a frame on average, with more where the sound changes more.
+    """Cuts a batch of utterances into segments at a given average rate, with the least distortion.
 
-    Every segment has one price, found by bisection. So no other cuts of that total number distort less.
-    Where `max_frames` allows no such rate, it wins.
+    The cuts minimise the distortion of `segment` plus a fixed price for each segment, and bisection finds the price
+    that meets the rate. Speech that changes more thus gets more segments, and no other cuts with that total number
+    of segments have less distortion.
+
+    Args:
+        features: The padded utterances, `[B, T, D]`.
+        rate: The most segments per frame, averaged over the batch. It is exceeded if `max_frames` requires more.
+        lengths: Each utterance's number of frames, `[B]`. The default is T.
+        min_frames: The fewest frames in a segment. An utterance that is shorter becomes one segment.
+        max_frames: The most frames in a segment, or None for no limit. It must be at least `2 * min_frames - 1`.
+
+    Returns:
+        A mask, `[B, T]`, that is True at each segment's first frame.
     """
     lengths = jnp.full(len(features), features.shape[1]) if lengths is None else lengths
     distortions = jax.vmap(_distortions, (0, 0, None, None))(features, lengths, min_frames, max_frames)

@@ -25,7 +25,13 @@ _FRAMES_UNROLLED = 8
 
 
 class Baseform(NamedTuple):
-    """Units, padded with -1, and their log likelihood: none, and -inf, if no baseform fits."""
+    """A pronunciation in subword units with its score, or a stack of N of them.
+
+    Attributes:
+        units: The unit numbers, padded with -1, `[L]` or `[N, L]`. All are -1 if no baseform fits.
+        score: The Viterbi log likelihood, summed over the tokens, as a scalar or `[N]`. It is -inf if no baseform
+            fits.
+    """
 
     units: Int[Leaf, "*N L"]
     score: Float[Leaf, "*N"]
@@ -68,7 +74,10 @@ def _bounds(
 def _search(
     tokens: Tokens, width: int, count: int, floor: Float[ArrayLike, ""], gives_up: bool
 ) -> tuple[Baseform, Bool[Array, ""]]:
-    """The `count` best above `floor`, keeping `width` nodes; and whether no node worth keeping is left."""
+    """Finds the `count` best baseforms above `floor`, keeping `width` nodes at each depth.
+
+    Also returns whether the search ended with no promising node left.
+    """
     rests, (unit_count, per_unit) = _trellis(tokens), tokens.loops.shape
     longest, offset = max(1, len(rests) // per_unit), tokens.total(tokens.offsets)
     lowest = jnp.where((tokens.lengths >= per_unit).any(), floor - offset, jnp.inf)
@@ -102,7 +111,20 @@ def _search(
 def nbest_baseforms(
     scores: Float[Array, "T J"], length: Int[ArrayLike, ""], loops: Float[Array, "U n"], *, count: int = 10
 ) -> Baseform:
-    """Eq. 7: one token's `count` best distinct baseforms. Its bounds are exact, so `count` nodes are enough."""
+    """Finds the best distinct baseforms of one token (Holter and Svendsen, 1997, eq. 7).
+
+    Any unit may follow any other. The search is exact: for a single token its bounds are tight, so it needs to keep
+    only `count` nodes at each depth.
+
+    Args:
+        scores: The token's log scores, `[T, U * n]`.
+        length: The token's number of frames. Later frames are padding.
+        loops: The self-loop probability of each state of each unit, `[U, n]`.
+        count: The number of baseforms to find.
+
+    Returns:
+        A `Baseform` with units of shape `[count, L]`, best first.
+    """
     tokens = tokens_of(scores[None], jnp.asarray(length)[None], loops)
     return _search(tokens, count, count, -jnp.inf, False)[0]
 
@@ -115,7 +137,7 @@ def best_above(
     *,
     width: int,
 ) -> tuple[Baseform, Bool[Array, ""]]:
-    """The best baseform that scores above `floor`, if there is one, and whether the search was whole."""
+    """The best baseform that scores above `floor`, if there is one, and whether the search ran to completion."""
     best, is_exact = _search(tokens_of(scores, lengths, loops), width, 1, floor, True)
     return Baseform(best.units[0], best.score[0]), is_exact
 
@@ -128,10 +150,23 @@ def tree_trellis(
     start: Baseform | None = None,
     width: int = 1024,
 ) -> tuple[Baseform, Bool[Array, ""]]:
-    """The modified tree-trellis search: the best baseform, and whether it is sure to be that.
+    """Finds a word's likeliest baseform by the modified tree-trellis search (Holter and Svendsen, 1997, eq. 6).
 
-    It looks only for better than `start`, which is by default `emcm`'s. Memory is bounded by `width` × (T + U) × K
-    numbers. The search gives up, and returns the best so far, once a depth needs more nodes than that.
+        argmax_B Σ_k log p(token k | B)
+
+    Each term is the token's Viterbi score under the baseform B. If one depth of the tree needs more than `width`
+    nodes, the search gives up and returns the best baseform so far.
+
+    Args:
+        scores: The log scores of the word's padded tokens, `[K, T, U * n]`.
+        lengths: Each token's number of frames, `[K]`. A token of no frames is padding.
+        loops: The self-loop probability of each state of each unit, `[U, n]`.
+        start: A baseform with its score. The search looks only for better ones. The default is the result of
+            `emcm`.
+        width: The most nodes at one depth. Memory is bounded by `width` × (T + U) × K numbers.
+
+    Returns:
+        The best `Baseform` found, and whether it is certain to be the best of all.
     """
     start = emcm(scores, lengths, loops) if start is None else start
     best, is_exact = best_above(scores, lengths, loops, start.score, width=width)
@@ -145,7 +180,20 @@ def tree_trellis(
 def emcm(
     scores: Float[Array, "K T J"], lengths: Int[Array, " K"], loops: Float[Array, "U n"], *, count: int = 10
 ) -> Baseform:
-    """The extended multiple candidate method (eq. 8): the best of all the tokens' `count` best baseforms."""
+    """Chooses a word's baseform by the extended multiple candidate method (Holter and Svendsen, 1997, eq. 8).
+
+    The candidates are the `nbest_baseforms` of every token. The candidate with the highest total Viterbi score over
+    all the tokens wins.
+
+    Args:
+        scores: The log scores of the word's padded tokens, `[K, T, U * n]`.
+        lengths: Each token's number of frames, `[K]`. A token of no frames is padding.
+        loops: The self-loop probability of each state of each unit, `[U, n]`.
+        count: The number of candidates from each token.
+
+    Returns:
+        The best candidate, as a `Baseform`.
+    """
     tokens = tokens_of(scores, lengths, loops)
     candidates = jax.vmap(functools.partial(nbest_baseforms, loops=loops, count=count))(scores, lengths).units
     totals = jax.lax.map(lambda units: tokens.total(chain_scores(tokens, units) + tokens.offsets), candidates)

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class Tokens(NamedTuple):
-    """Scores less each frame's best, which add up to `offsets`; -inf past a token's end."""
+    """A word's tokens. `scores` has each frame's best score subtracted, and is -inf past a token's end.
+
+    `offsets` holds the sum of what was subtracted from each token.
+    """
 
     scores: Float[Leaf, "T U n K"]
     lengths: Int[Leaf, " K"]
@@ -27,11 +30,11 @@ class Tokens(NamedTuple):
     loops: Float[Leaf, "U n"]
 
     def total(self, values: Float[Array, "*shape K"]) -> Float[Array, "*shape"]:
-        """Over the tokens that some baseform fits. The others, such as padding, say nothing."""
+        """Sums over the tokens that are long enough for one unit. Shorter tokens, such as padding, are ignored."""
         return jnp.where(self.lengths >= self.loops.shape[1], values, 0).sum(-1)
 
     def reversed(self) -> Tokens:
-        """Each visit to a state pays for one exit wherever it stands, so paths score the same backwards."""
+        """Reverses time and the units' states. Paths keep their scores, since each visit pays for one exit."""
         scores = mirrored(self.scores, self.lengths - 1)[:, :, ::-1]
         return self._replace(scores=scores, loops=self.loops[:, ::-1])
 
@@ -116,9 +119,17 @@ def baseform_scores(
     loops: Float[Array, "U n"],
     baseforms: Int[Array, "C L"],
 ) -> Float[Array, "C K"]:
-    """Each token's Viterbi log likelihood under each baseform; -inf if it has too few frames for it.
+    """Computes the Viterbi log likelihood of each token under each candidate baseform.
 
-    A token of no frames is padding, and scores 0.
+    Args:
+        scores: The log scores of the word's padded tokens, `[K, T, U * n]`.
+        lengths: Each token's number of frames, `[K]`. A token of no frames is padding.
+        loops: The self-loop probability of each state of each unit, `[U, n]`.
+        baseforms: C candidates, as unit numbers padded with -1, `[C, L]`.
+
+    Returns:
+        The log likelihoods, `[C, K]`. A token with too few frames for a baseform scores -inf, and a padding token
+        scores 0.
     """
     tokens = tokens_of(scores, lengths, loops)
     return jnp.where(jnp.asarray(lengths) > 0, chain_scores(tokens, baseforms) + tokens.offsets, 0)
@@ -149,7 +160,10 @@ def edit_scores(
     loops: Float[Array, "U n"],
     baseform: Int[Array, " L"],
 ) -> Edits:
-    """Beyond the paper: all of a baseform's neighbours, each at the cost of one unit instead of L."""
+    """Scores every baseform that is one edit from `baseform`, each at the cost of one unit instead of L.
+
+    This search is not in the paper.
+    """
     tokens, size = tokens_of(scores, lengths, loops), (baseform >= 0).sum()
     places = jnp.arange(len(baseform) + 1)
     backwards = jnp.where(places[:-1] < size, jnp.asarray(baseform)[size - 1 - places[:-1]], -1)

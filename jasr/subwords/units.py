@@ -18,7 +18,16 @@ if TYPE_CHECKING:
 def segment_centroids(
     features: Float[Array, "T D"], starts: Bool[Array, " T"], length: Int[ArrayLike, ""] | None = None
 ) -> Float[Array, "T D"]:
-    """Row j is segment j's centroid. The rows after the last segment's are zero."""
+    """Computes the mean frame of each segment.
+
+    Args:
+        features: The frames, `[T, D]`.
+        starts: True at each segment's first frame, `[T]`, as `segment` gives it.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        An array `[T, D]` whose row j is the centroid of segment j. The rows after the last segment's are zero.
+    """
     live, segments = frame_mask(len(features), length)[:, None], jnp.cumsum(starts) - 1
     sums = jax.ops.segment_sum(jnp.where(live, features, 0.0), segments, len(features))
     frames = jax.ops.segment_sum(jnp.where(live, 1.0, 0.0), segments, len(features))
@@ -31,7 +40,19 @@ def label_segments(
     starts: Bool[Array, " T"],
     length: Int[ArrayLike, ""] | None = None,
 ) -> Int[Array, " T"]:
-    """Eq. 2: each frame gets its segment's codeword, and padding gets -1. Empty cells are never chosen."""
+    """Labels each segment with its nearest codeword (Holter and Svendsen, 1997, eq. 2).
+
+        label = argmin_c Σ_t |x_t - codeword_c|²,  over the segment's frames t
+
+    Args:
+        codebook: The result of `gmm.quantize` on the segments' centroids. Its empty cells are never chosen.
+        features: The frames, `[T, D]`.
+        starts: True at each segment's first frame, `[T]`, as `segment` gives it.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The label of each frame's segment, `[T]`. Padding gets -1.
+    """
     # Summed over a segment, the distance to a codeword is the centroid's, plus a constant.
     distances = squared_distances(segment_centroids(features, starts, length), codebook.means[0])
     labels = jnp.where(codebook.weights[0] > 0, distances, jnp.inf).argmin(1)
@@ -47,9 +68,22 @@ def unit_models(
     components: int = 1,
     relative_floor: float = 0.01,
 ) -> tuple[Gmm, Float[Array, " size"]]:
-    """A single-state HMM for each label: one Gaussian, with room for `components`, and a self-loop's probability.
+    """Estimates a first one-state HMM for each acoustic unit, from labelled segments.
 
-    The floor is a fraction of the features' own variance. A unit with no frames gets the Gaussian of them all.
+    A unit with no frames gets the mean and variance of all the frames.
+
+    Args:
+        features: The frames, `[T, D]`.
+        labels: Each frame's unit, `[T]`, as `label_segments` gives it. -1 marks padding.
+        starts: True at each segment's first frame, `[T]`, as `segment` gives it.
+        size: The number of units.
+        components: The number of slots in each mixture. Only the first is live, and the rest leave room for
+            `gmm.split`.
+        relative_floor: The variance floor, as a fraction of the variance of all the features.
+
+    Returns:
+        The units' mixtures, with means of shape `[size, components, D]`, and their self-loop probabilities,
+        `[size]`.
     """
     live, units = labels >= 0, jnp.maximum(labels, 0)
     mean = features.mean(0, where=live[:, None])
@@ -58,6 +92,6 @@ def unit_models(
     stats = accumulate_aligned(flat, features, units, live.astype(features.dtype))
     fitted = em_update(flat, stats, variance_floor=relative_floor * variance)[0]
     stays = jax.ops.segment_sum((live & ~starts).astype(features.dtype), units, size)
-    # One visit of three frames is added, so that no arc closes.
+    # Smoothed by one extra visit of three frames, so that no probability is 0 or 1.
     loops = (stays + 2) / (stats.counts[:, 0] + 3)
     return single_gaussians(fitted.means[:, 0], fitted.variances[:, 0], components), loops

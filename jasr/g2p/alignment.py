@@ -1,4 +1,4 @@
-"""Which phones each letter of a lexicon stands for, by EM over all the ways to share a word's phones out."""
+"""Aligning the letters of a lexicon with its phones, by EM over all the ways to divide a word's phones."""
 
 import collections
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _START_FOR_EACH_OTHER = 0.3
 
 
 def _forward(weights: Float[np.ndarray, "letters spans phones+1 words"], combine: np.ufunc) -> np.ndarray:
-    """[letters + 1, phones + 1, words]: the weight of the ways for so many letters to have so many phones."""
+    """The weight of aligning the first l letters with the first p phones, as [letters + 1, phones + 1, words]."""
     totals = np.zeros((len(weights) + 1, *weights.shape[2:]))
     totals[0, 0], places = 1, weights.shape[2]
     for before, after, by_span in zip(totals, totals[1:], weights):
@@ -87,7 +87,7 @@ def align(
     )
     for _ in range(_ITERATIONS):
         counts = np.sum([_expected_counts(choices, probabilities) for choices in groups], 0)
-        # Given the letter, which keeps long words from underflow and changes no word's posteriors.
+        # Probabilities are conditional on the letter, which avoids underflow and changes no word's posteriors.
         totals = np.bincount(codes % letter_count, counts)[codes % letter_count]
         probabilities = counts / np.maximum(totals, 1e-300)
     return [_best_graphones(choices, probabilities) for choices in groups], graphones

@@ -10,12 +10,17 @@ from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller, fold, is_tag
 from jasr.runtime import listing, log
 
-# A word gets its likeliest few pronunciations, of those that come near the best.
+# The most pronunciations for a word, and the least probability of each relative to the best.
 _MOST, _LEAST_SHARE = 3, 0.3
 
 
 def warn_of_unseen(model: G2pModel, words: list[str]) -> None:
-    """Logs the `unseen_letters`, and some words that have them."""
+    """Logs a warning that names the `unseen_letters` of the words, if any, and some words that contain them.
+
+    Args:
+        model: A model from `train_g2p`.
+        words: The words to check.
+    """
     if letters := unseen_letters(model, words):
         named = listing([f"{letter} (U+{ord(letter):04X})" for letter in letters], 20)
         having = listing(
@@ -27,7 +32,7 @@ def warn_of_unseen(model: G2pModel, words: list[str]) -> None:
 
 
 def missing_words(lexicon: Lexicon, transcripts: Iterable[Sequence[str]], lm: NgramModel | None) -> list[str]:
-    """Those that the lexicon has in no case or typography, in one spelling each."""
+    """The words of the transcripts and `lm` that the lexicon lacks in any case or typography, once each."""
     speller = Speller(lexicon)
     said = [word for words in transcripts for word in speller(words) if word not in lexicon]
     predicted = [
@@ -37,7 +42,7 @@ def missing_words(lexicon: Lexicon, transcripts: Iterable[Sequence[str]], lm: Ng
 
 
 def guessed_entries(model: G2pModel, words: Iterable[str]) -> Lexicon:
-    """As in a lexicon that was reweighted, a word's best pronunciation has probability one."""
+    """Guesses lexicon entries. As in a reweighted lexicon, a word's best pronunciation has probability one."""
     warn_of_unseen(model, wanted := sorted(set(words)))
     entries = {}
     for word, guesses in guess_pronunciations(model, wanted, _MOST).items():

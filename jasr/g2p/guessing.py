@@ -15,19 +15,32 @@ from jasr.ngrams.trie import Numbers, Trie, unpacked
 from jasr.runtime import chunks, parallel_map
 
 _WIDTH, _BEAM, _WORDS_AT_ONCE = 24, 12.0, 256
-# Of each letter, the commonest. The others are mostly slips of the alignment.
+# The search tries only this many of each letter's commonest graphones. The rest are mostly alignment errors.
 _MOST_GRAPHONES = 40
 
 
 class Guess(NamedTuple):
-    """`probability` is given the spelling."""
+    """One guessed pronunciation of a word.
+
+    Attributes:
+        phones: The phones, in order.
+        probability: The pronunciation's probability, given the spelling.
+    """
 
     phones: tuple[str, ...]
     probability: float
 
 
 def unseen_letters(model: G2pModel, words: Iterable[str]) -> list[str]:
-    """Those of the words that the model's lexicon never had. They stand for no phones."""
+    """Lists the letters of some words that the model never saw in training. Guesses give such letters no phones.
+
+    Args:
+        model: A model from `train_g2p`.
+        words: The words to check. Tags such as `[noise]` are ignored.
+
+    Returns:
+        The unseen letters, sorted.
+    """
     return sorted(
         {letter for word in words if not is_tag(word) for letter in letters_of(word)} - set(model.letters)
     )
@@ -42,7 +55,10 @@ def _best_of_words(words: Numbers, scores: np.ndarray, width: int) -> Numbers:
 def _search(
     trie: Trie, choices: np.ndarray, spellings: np.ndarray, width: int
 ) -> tuple[Numbers, np.ndarray, np.ndarray]:
-    """For words of one length: each path's word, score and graphones. `choices` has each letter's, and then -1."""
+    """Searches words of one length. Returns each path's word, score and graphones.
+
+    `choices` has a row of graphones for each letter, padded with -1.
+    """
     words, scores, paths = np.arange(len(spellings)), np.zeros(len(spellings)), spellings[:, :0]
     states = trie.advance(0 * words, 0 * words + BEGIN)[1]
     for letters in spellings.T[::-1]:
@@ -58,10 +74,19 @@ def _search(
 def guess_pronunciations(
     model: G2pModel, words: Sequence[str], count: int = 1, lexicon: Lexicon | None = None
 ) -> dict[str, list[Guess]]:
-    """Up to `count` for each word, the likeliest first. Case and apostrophes do not matter.
+    """Guesses the pronunciations of words from their spellings, by a beam search.
 
-    A word that is in `lexicon` keeps its entries. None is empty: a tag such as [noise], or a word with no letter
-    that has a sound, gets the phone `<garbage>`.
+    Case and apostrophes are ignored.
+
+    Args:
+        model: A model from `train_g2p`.
+        words: A list of words.
+        count: The most guesses for one word.
+        lexicon: If given, a word that is in this lexicon gets all its entries there in place of guesses.
+
+    Returns:
+        Each word's guesses, the likeliest first. Every word gets at least one: a tag such as `[noise]`, or a word
+        in which no letter has a sound, gets the phone `<garbage>`.
     """
     if isinstance(words, str) or count < 1:
         raise InputError(

@@ -16,13 +16,22 @@ from jasr.ngrams.kneser_ney import BEGIN, END, kneser_ney
 from jasr.ngrams.trie import Trie, packed
 
 _ORDER, _LONGEST_WORD = 7, 60
-# The share of entries whose letters get room for all their phones. The rest are mostly abbreviations.
+# The limit on phones per letter is set so that this share of the entries fit. The rest are mostly abbreviations.
 _COVERED = 0.99
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class G2pModel:
-    """From `train_g2p`. Graphone n is `letters[n]` with `phones[n]`; the first two begin and end a word."""
+    """A grapheme-to-phoneme model, as `train_g2p` returns it.
+
+    The model is an n-gram of graphones. A graphone is a letter together with the phones that it stands for.
+    Graphones 0 and 1 mark the beginning and the end of a word.
+
+    Attributes:
+        letters: Each graphone's letter.
+        phones: Each graphone's phones, which may be none.
+        arrays: The n-gram, in packed form.
+    """
 
     letters: tuple[str, ...]
     phones: tuple[tuple[str, ...], ...]
@@ -30,7 +39,7 @@ class G2pModel:
 
 
 def letters_of(word: str) -> str:
-    """Accents are letters of their own, so that one which was never seen costs only itself."""
+    """A word's letters. An accent counts as a separate letter, so an unseen accent does not hide its base letter."""
     return unicodedata.normalize("NFKD", fold(word)).replace("'", "")
 
 
@@ -45,13 +54,13 @@ def _trained(entries: list[tuple[str, tuple[str, ...]]]) -> Arrays:
     ratios = [len(said) / len(spelled) for spelled, said in entries]
     words, graphones = align(numbered, max(2, math.ceil(np.quantile(ratios, _COVERED))))
     used = np.unique(np.concatenate([rows.ravel() for rows in words]))
-    # Read from its end, an English word shows its suffix first, on which its vowels depend.
+    # Words are modelled from right to left, because an English word's vowels depend on its suffix.
     marked = (
         np.pad(2 + np.searchsorted(used, rows[:, ::-1]), ((0, 0), (1, 1)), constant_values=(BEGIN, END))
         for rows in words
     )
     trie = kneser_ney(np.concatenate([rows.ravel() for rows in marked]), 2 + len(used), _ORDER)
-    # Two bytes hold a weight closely enough.
+    # Weights are rounded so that each can be stored in two bytes, which is precise enough.
     trie = trie._replace(weights=trie.weights.round(3).clip(-60), backoffs=trie.backoffs.round(3))
     names = [
         (letters[letter], [phones[phone] for phone in said])
@@ -61,7 +70,17 @@ def _trained(entries: list[tuple[str, tuple[str, ...]]]) -> Arrays:
 
 
 def train_g2p(lexicon: Lexicon) -> G2pModel:
-    """From a lexicon, or anything that `jasr.train` takes for one. A large one's model is cached."""
+    """Trains a joint-sequence model that guesses pronunciations from spellings (Bisani and Ney, 2008).
+
+    EM aligns each entry's phones with its letters, and a Kneser-Ney 7-gram is estimated over the resulting
+    graphones. The model of a large lexicon is cached.
+
+    Args:
+        lexicon: A `language.Lexicon`, or anything else that `jasr.train` accepts as a lexicon, such as a path.
+
+    Returns:
+        The model, for `guess_pronunciations`.
+    """
     is_read = isinstance(lexicon, dict) and all(
         type(said) is tuple and hasattr(said[0], "phones") for said in lexicon.values() if said
     )

@@ -21,7 +21,7 @@ class Arcs(NamedTuple):
         return Arcs(self.targets, self.sources, self.weights)
 
     def then(self, onward: "Arcs") -> "Arcs":
-        """An arc for each way to take one of these and then one of `onward`."""
+        """Composes two sets of arcs: one arc for each way to take an arc of `self` and then an arc of `onward`."""
         sizes = np.bincount(self.targets, minlength=onward.sources.max(initial=0) + 1)
         seconds, places = spread(starts_of(sizes)[onward.sources], sizes[onward.sources])
         firsts = np.argsort(self.targets, kind="stable")[places]
@@ -39,14 +39,14 @@ def joined(*parts: Arcs) -> Arcs:
 
 
 def arcs_of(table: Junctions) -> Arcs:
-    """Its targets count from the table's first."""
+    """Lists a table's arcs. Targets are numbered from 0 at the table's first column."""
     sources, weights = (np.asarray(field).T for field in table)
     is_arc = weights > -np.inf
     return Arcs(sources[is_arc], np.nonzero(is_arc)[0], weights[is_arc].astype(np.float64))
 
 
 def arc_tables(arcs: Arcs, sizes: Numbers) -> list[Junctions]:
-    """A table for each run of `sizes` targets, as deep as its own widest needs."""
+    """Builds a table for each run of `sizes` targets, with as many rows as the run's largest fan-in."""
     order, firsts = np.argsort(arcs.targets, kind="stable"), starts_of(sizes)
     fan_ins = np.bincount(arcs.targets, minlength=sizes.sum())
     targets, ranks = spread(np.zeros_like(fan_ins), fan_ins)

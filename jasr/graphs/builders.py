@@ -1,4 +1,4 @@
-"""Graphs of a transcript, a phone loop and an n-gram for anyone's scores, and their paths as timed words."""
+"""Graphs of a transcript, a phone loop or an n-gram for any model's scores, and their paths as timed words."""
 
 import dataclasses
 import functools
@@ -32,7 +32,13 @@ _viterbi = jax.jit(hmm.viterbi)
 
 
 class TimedPath(NamedTuple):
-    """A path's score, and its words and phones (or tokens) in seconds, without pauses and blanks."""
+    """A path through a `WordGraph`, as timed words and phones. Pauses and blanks are left out.
+
+    Attributes:
+        score: The path's log score, including the graph's weights.
+        words: The words in order, with times in seconds.
+        phones: The phones, or the tokens of a CTC topology, with times in seconds.
+    """
 
     score: float
     words: list[Span]
@@ -40,7 +46,13 @@ class TimedPath(NamedTuple):
 
 
 class WordGraph:
-    """What the builders return: `graph`, an `hmm.Graph` for any recursion, and the words behind its states."""
+    """A graph together with the words and phones that its states stand for.
+
+    `transcript_graph`, `ngram_graph` and `phone_loop_graph` return one.
+
+    Attributes:
+        graph: The `hmm.Graph`, for any recursion or loss.
+    """
 
     def __init__(self, network: Network, topology: Topology, lm_weight: float = 1, penalty: float = 0):
         if not lm_weight > 0:
@@ -54,7 +66,18 @@ class WordGraph:
         self.graph: hmm.Graph = without_loops(graph, graph.emissions % 2 == 0) if is_one_frame else graph
 
     def best_path(self, scores: Float[Array, "T J"], *, frame_seconds: float) -> TimedPath:
-        """Aligns or decodes one utterance's log scores. Row t starts at t × `frame_seconds`."""
+        """Aligns or decodes one utterance by an exact Viterbi search.
+
+        Args:
+            scores: The log scores, `[T, J]`, with the columns that the topology defines.
+            frame_seconds: The time from one frame to the next. Frame t starts at t × `frame_seconds`.
+
+        Returns:
+            The best path's score, words and phones.
+
+        Raises:
+            InputError: If the frames are too few for the graph, or the scores are NaN.
+        """
         if np.shape(scores)[1:] != (self._columns,):
             raise ValueError(f"expected scores of shape (T, {self._columns}), not {np.shape(scores)}")
         # Few lengths, so few compilations.
@@ -63,7 +86,18 @@ class WordGraph:
         return self.read(path, frame_seconds=frame_seconds)
 
     def read(self, path: hmm.Path, *, frame_seconds: float) -> TimedPath:
-        """One path that `hmm.viterbi` found in `graph`, padded or not, as words and phones."""
+        """Converts a path of states into timed words and phones.
+
+        Args:
+            path: One path that `hmm.viterbi` found in `graph`. It may be padded.
+            frame_seconds: The time from one frame to the next. Frame t starts at t × `frame_seconds`.
+
+        Returns:
+            The path's score, words and phones.
+
+        Raises:
+            InputError: If the search found no path.
+        """
         score, states, entered = map(np.asarray, path)
         topology, compiled, live = self._topology, self._compiled, states >= 0
         if not (hypothesis := read_path(compiled, hmm.Path(score, states[live], entered[live]))):
@@ -84,21 +118,21 @@ class WordGraph:
 
 
 def spellings(words: Iterable[str], topology: Topology) -> dict[str, tuple[str, ...]]:
-    """Those of `words` that the topology's letters can spell, in whichever case."""
+    """Spells each word in the topology's letters, ignoring case. Words that cannot be spelled are left out."""
     find = functools.cache(Speller(topology._numbers.keys() - {topology.separator}).find)
     spelled = {word: [*map(find, unicodedata.normalize("NFC", word))] for word in words}
     return {word: tuple(filter(None, letters)) for word, letters in spelled.items() if all(letters)}
 
 
 def spelled_transcript(words: Sequence[str], topology: Topology) -> list[str]:
-    """Without the punctuation that the topology's letters lack."""
+    """Strips from the words any punctuation that the topology's letters lack."""
     known, marks = spellings(words, topology), "".join(set("'-._") & topology._numbers.keys())
     parts = ([word] if word in known else without_punctuation([word], marks) for word in words)
     return [word for part in parts for word in part]
 
 
 def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
-    """With no lexicon, those of `words` that the topology's letters can spell, in whichever case."""
+    """The lexicon's entries or, with no lexicon, the `spellings` of the words."""
     if not hasattr(topology, "blank"):
         raise InputError(f"{topology!r:.60} is not a topology. Give a CtcTopology or an HmmTopology.")
     if lexicon is not None:
@@ -131,10 +165,22 @@ def _matched(model: NgramModel, names: Collection[str]) -> dict[str, str]:
 def transcript_graph(
     text: str | Sequence[str], topology: Topology, lexicon: LexiconLike | None = None
 ) -> WordGraph:
-    """The words in order, in any of their pronunciations, whatever their case and punctuation.
+    """Builds the graph of one transcript, for forced alignment or as the numerator of a loss.
 
-    `lexicon` is a path, a `Lexicon`, or a mapping such as {"the": ["DH AH", "DH IY"]}. With none, words
-    are spelled in the topology's letters.
+    The graph allows the words in order, each in any of its pronunciations. Words are matched to the lexicon
+    whatever their case and punctuation.
+
+    Args:
+        text: The transcript, as a string or a list of words.
+        topology: How phones or tokens map to states and to columns of the scores.
+        lexicon: A path, a `language.Lexicon`, or a mapping such as `{"the": ["DH AH", "DH IY"]}`. With None, words
+            are spelled in the topology's letters.
+
+    Returns:
+        The `WordGraph`.
+
+    Raises:
+        InputError: If a word has no pronunciation, or has a phone that the topology lacks.
     """
     words = text.split() if isinstance(text, str) else text
     entries = _entries(lexicon, words, topology)
@@ -161,11 +207,27 @@ def ngram_graph(
     order: int | None = None,
     back_off: bool = True,
 ) -> WordGraph:
-    """Any sentence W, at `lm_weight` × (log P(W) - `penalty` × |W|). `lexicon` is as for `transcript_graph`.
+    """Builds a decoding graph that allows any sentence, weighted by an n-gram language model.
 
-    `lm` is a model or an ARPA file; `order` leaves out its longer n-grams. A bigram shares its back-off
-    arcs, which suits the best path but counts a sentence more than once in sums. Higher orders, and
-    `back_off=False`, are expanded exactly, up to 2,000,000 histories × words.
+    The language model gives a sentence W of |W| words the weight
+
+        lm_weight × (log P(W) - penalty × |W|)
+
+    Words with no pronunciation are left out, with a warning. Models of order 3 or more are expanded exactly, up to
+    2,000,000 histories × words.
+
+    Args:
+        lm: A `language.NgramModel`, or the path of an ARPA file.
+        topology: How phones or tokens map to states and to columns of the scores.
+        lexicon: The pronunciations, as for `transcript_graph`.
+        lm_weight: The factor on the language model's log probabilities. It must be positive.
+        penalty: The word insertion penalty.
+        order: If given, n-grams longer than this are left out.
+        back_off: Whether a bigram's graph uses shared back-off arcs. They suit a search for the best path, but
+            count a sentence more than once in a sum over paths. With False, a bigram is expanded exactly too.
+
+    Returns:
+        The `WordGraph`.
     """
     model = lm if isinstance(lm, NgramModel) else read_arpa(lm)
     if order is not None:
@@ -180,7 +242,21 @@ def ngram_graph(
 def phone_loop_graph(
     topology: Topology, lm: ModelLike | None = None, *, lm_weight: float = 1.0, penalty: float = 0.0
 ) -> WordGraph:
-    """Any sequence of phones or tokens, free or under their n-gram `lm`, exact in sums too. Each is a word."""
+    """Builds a graph that allows any sequence of phones or tokens.
+
+    Each phone counts as a word in the paths that are read from the graph. The graph has no back-off arcs, so sums
+    over its paths are exact, as the denominator of a loss requires.
+
+    Args:
+        topology: How phones or tokens map to states and to columns of the scores.
+        lm: An n-gram of the phones, as a `language.NgramModel` or the path of an ARPA file. With None, every phone
+            may follow every other at no cost.
+        lm_weight: The factor on the language model's log probabilities. It must be positive.
+        penalty: The insertion penalty for each phone, which is also multiplied by `lm_weight`.
+
+    Returns:
+        The `WordGraph`.
+    """
     if isinstance(topology, CtcTopology):
         topology = dataclasses.replace(topology, separator=None)
     numbers = {name: number for name, number in topology._numbers.items() if name != topology.silence}

@@ -1,4 +1,8 @@
-"""From a network of pronunciations to an HMM graph of tied states."""
+"""Compiling a network of pronunciations into an HMM graph of tied states.
+
+The steps are: cut the words into pieces (`pieces.py`), expand each piece into a fragment of states for its phone
+contexts (`expansion.py`), join the fragments (`joining.py`), and merge equivalent states (`merging.py`).
+"""
 
 import dataclasses
 import functools
@@ -48,7 +52,7 @@ class SearchGraph:
     def weighted(
         self, loop_probabilities: Float[np.ndarray, " J"] | None, lm_weight: float = 1.0, penalty: float = 0.0
     ) -> Graph:
-        """Adds the HMMs' transitions, if any; scales the network's weights, less `penalty` per word."""
+        """Returns the graph to search, with HMM transitions if given, `lm_weight`, and a `penalty` per word."""
         graph = self.graph
         loops = entering = graph.loops
         if loop_probabilities is not None:
@@ -63,7 +67,7 @@ class SearchGraph:
 
 
 def _neighbour_sets(network: Pieces, befores: list[int], afters: list[int]) -> tuple[list[int], list[int]]:
-    """Each piece's, from the bit sets of the phones on each side of each link."""
+    """Each piece's left and right neighbours, as bit sets of phones, from those on each side of each link."""
     lefts, rights = [0] * len(network.pieces), [0] * len(network.pieces)
     for unit, _ in network.initial:
         lefts[unit] = 1 << SILENCE_PHONE
@@ -80,7 +84,7 @@ def _neighbour_sets(network: Pieces, befores: list[int], afters: list[int]) -> t
 def _fragments(
     pieces: list[Piece], lefts: list[int], rights: list[int], expander: Expander | Topology, bare_phones: bool
 ) -> tuple[list[Fragment], Numbers]:
-    """The distinct ones, and each piece's number."""
+    """Expands the pieces. Returns the distinct fragments, and the index of each piece's fragment."""
     numbers: dict[tuple, int] = {}
     edges = (None if bare_phones else (piece.place == 0, piece.ends_unit) for piece in pieces)
     # A piece that nothing enters or leaves still needs some context to expand in.
@@ -95,7 +99,11 @@ def _fragments(
 
 
 def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
-    """Every path through a word passes one of the `naming` states. Those and the pauses keep their units."""
+    """Merges equivalent states of different words.
+
+    Every path through a word passes one of the `naming` states. Those states and the pauses are never merged across
+    units, so a path's words can still be read.
+    """
     owners, is_private = compiled.unit_of_state, ~compiled.in_word
     is_private[naming] = True
     graph, numbers = merge_alike(compiled.graph, 2 * (owners + 1) * is_private + compiled.starts_unit)
@@ -115,7 +123,7 @@ def compile_network(
     have their states in the order of the units.
     """
     cut = cut_into_pieces(network, share=junctions)
-    # What each piece shows its neighbours as context.
+    # The phones that each piece presents to its neighbours as their context.
     firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
     lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]
     if isinstance(expander, Expander):

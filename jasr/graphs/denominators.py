@@ -9,9 +9,15 @@ from jasr.hmm import Graph
 
 
 def denominator(graph: WordGraph | Graph, *, for_chunks: bool = False) -> Denominator:
-    """Readies a graph for `discriminative.lfmmi_loss`. It is usually the `phone_loop_graph` of a phone n-gram.
+    """Prepares a graph to be the denominator of `discriminative.lfmmi_loss`.
 
-    With `for_chunks`, a path may start and end in any state, which suits stretches that are cut out of utterances.
+    Args:
+        graph: The competing paths, usually the `phone_loop_graph` of a phone n-gram.
+        for_chunks: Whether a path may start and end in any state, which suits chunks that are cut out of
+            utterances.
+
+    Returns:
+        A `discriminative.Denominator`, which holds the graph and its reverse.
     """
     graph = graph.graph if isinstance(graph, WordGraph) else graph
     if for_chunks:

@@ -8,7 +8,10 @@ from jasr.tying.tree import POSITION_COUNT, WORD_END, WORD_START, Contexts, Tree
 
 
 class Fragment(NamedTuple):
-    """States in topological order. Each entry and exit has the bit set of neighbours that may use it."""
+    """The states of a string of phones, in topological order.
+
+    Each entry and exit is a state, with the bit set of the neighbouring phones that may use it.
+    """
 
     tied_states: list[int]
     sources: list[list[int]]
@@ -17,7 +20,7 @@ class Fragment(NamedTuple):
 
 
 def _by_left(parts: list[Contexts]) -> list[tuple[int, int]]:
-    """The same pairs of neighbours as (left set, right set), with each left phone in one of them."""
+    """Regroups pairs of neighbours as (left set, right set), so that each left phone is in only one group."""
     if len(parts) == 1:
         return [parts[0][:2]]
     rights: dict[int, int] = collections.defaultdict(int)
@@ -57,7 +60,7 @@ class Expander:
         }
 
     def _phone(self, phone: int, contexts: Contexts) -> Fragment:
-        """The sequences as a prefix tree per left set, then with equal endings shared."""
+        """Expands one phone into a prefix tree of tied states per set of left neighbours, sharing equal endings."""
         sequences = self._state_sequences(phone, contexts)
         if len(sequences) == 1:
             (((left, chain), right),) = sequences.items()
@@ -70,7 +73,8 @@ class Expander:
             for tied in sequence[:-1]:
                 node = node.setdefault(tied, {})
             node[sequence[-1]] = right
-        # A state is its tied state, depth, and successors or right set; numbered last states first.
+        # A state is identified by its tied state, its depth, and its successors or set of right neighbours. The
+        # last states are numbered first.
         numbers: dict[tuple[int, int, int | tuple[int, ...]], int] = {}
 
         def intern(tied: int, depth: int, rest: dict | int) -> int:

@@ -14,7 +14,7 @@ from jasr.graphs.ragged import Lists, Numbers, distinct, spread, starts_of
 
 
 class Groups(NamedTuple):
-    """States that links may treat alike. `arcs` lead from the states to their groups."""
+    """Groups of entry or exit states that a link can treat as one. `arcs` lead from the states to their groups."""
 
     arcs: Arcs
     links: Numbers
@@ -30,9 +30,10 @@ def _numbered(bit_sets: Sequence[int]) -> tuple[list[int], Numbers]:
 
 
 class Ports:
-    """The entries, or the exits, of all pieces: states, each with the bit set of neighbours that may use it.
+    """The entries, or the exits, of all pieces. A port is a state with the bit set of neighbours that may use it.
 
-    `by_fragment` numbers states within their fragment, and a piece's copy of that begins at its `firsts`.
+    `by_fragment` numbers states within their fragment. `firsts` gives the first state of each piece's copy of its
+    fragment.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class Ports:
         self._set_of_port, self._sizes, self._phones = numbers[places], sizes[fragments], np.array(phones)
 
     def grouped(self, sides: Sequence[Weighted], allowed: Sequence[int]) -> Groups:
-        """The ports of one side of each link, of those that suit a phone in the link's `allowed` bit set."""
+        """Groups the ports on one side of each link, keeping those that accept a phone in the link's `allowed` set."""
         pieces, weights = (
             np.fromiter(itertools.chain.from_iterable(itertools.chain(*sides)), float).reshape(-1, 2).T
         )
@@ -67,7 +68,7 @@ class Ports:
 
 
 def join(exits: Groups, entries: Groups, pool: JunctionPool) -> Arcs:
-    """Arcs from exits to the entries that suit them. Junctions stand in wherever several would need a copy.
+    """Builds the arcs from exits to the entries whose contexts match, with junctions in place of repeated arcs.
 
     Paths meet in one cell per (link, left phone, right phone), so arcs grow with words, not word pairs.
     """

@@ -40,7 +40,7 @@ class JunctionPool:
         return Arcs(numbers, arcs.targets[places == 0], best)
 
     def narrow(self, arcs: Arcs, chosen: Bool[np.ndarray, " targets"] | None = None) -> Arcs:
-        """Leaves each target, or each `chosen` one, with one arc that stands for all of its own."""
+        """Replaces the arcs into each target, or each `chosen` target, with one arc from a tree of junctions."""
         finished = []
         while self._enabled:
             sizes = np.bincount(arcs.targets, minlength=0 if chosen is None else len(chosen))
@@ -58,7 +58,7 @@ class JunctionPool:
         return joined(*finished, arcs)
 
     def lay_out(self, incoming: Arcs) -> tuple[Junctions, tuple[Junctions, ...]]:
-        """The states' own arc table, and the layers of junctions that it draws on."""
+        """Returns the table of arcs into the states, and the layers of junctions that those arcs come from."""
         sources, targets, weights = joined(self.narrow(incoming), *self._arcs)
         numbers = np.argsort(np.argsort(self._depths, kind="stable"))
         table, *layers = arc_tables(
@@ -68,7 +68,7 @@ class JunctionPool:
 
 
 def reverse(graph: Graph) -> Graph:
-    """The same paths, run backwards. Its forward values are `graph`'s backward ones, by gathers alone."""
+    """Reverses every arc. A forward pass over the result gives the backward values of `graph`, by gathers alone."""
     pool, arcs = (
         JunctionPool(len(graph.emissions), enabled=True),
         arcs_of(Junctions(graph.sources, graph.weights)),
@@ -77,7 +77,7 @@ def reverse(graph: Graph) -> Graph:
         len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions),
         arcs.reversed(),
     )
-    # A junction's users all come after it, so its own arcs out are known by its turn.
+    # Every arc out of a junction leads to a later layer or a state, so those arcs are all known by its turn.
     for layer in reversed(graph.junctions):
         end, inputs = end - layer.sources.shape[1], arcs_of(layer)
         is_due = pending.targets >= end

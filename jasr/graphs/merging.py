@@ -1,8 +1,8 @@
 """Merging the nodes of a decoding graph that always hold the same score, up to a constant.
 
-Words that follow the same history and start alike are the commonest case. Their common states are searched
-once, at the best of their weights, and each word pays the rest where they part. Run backwards, the same merges
-the common endings that lead to the same places. Every path keeps its weight.
+The commonest case is words that follow one history and start with the same states. Those states are searched once,
+at the best of the words' weights, and each word pays the remainder where it branches off. On the reversed graph,
+the procedure merges common endings. Every path keeps its weight.
 """
 
 import itertools
@@ -35,7 +35,7 @@ def _all_arcs(graph: Graph, bounds: Numbers) -> tuple[Int[np.ndarray, "K N"], Fl
 def _stand_ins(
     sources: Int[np.ndarray, "K N"], weights: Float[np.ndarray, "K N"], kinds: Numbers
 ) -> tuple[Int[np.ndarray, " N+2"], Float[np.ndarray, " N+2"]]:
-    """The node that stands for each, and what the node's score has over its stand-in's."""
+    """For each node, the node that replaces it, and the node's score minus that of its replacement."""
     nodes = np.arange(len(kinds) + 2)
     stand_ins, offsets, pending = nodes.copy(), np.zeros(len(nodes)), np.flatnonzero(weights.max(0) > -np.inf)
     while len(pending):
@@ -59,7 +59,7 @@ def _stand_ins(
 def _merge_prefixes(graph: Graph, labels: Int[np.ndarray, " S"]) -> tuple[Graph, Int[np.ndarray, " S"]]:
     states = len(graph.emissions)
     bounds = np.cumsum([0, states, *(layer.sources.shape[1] for layer in graph.junctions)])
-    # Two final weights would merge differently for the best path and for the sum, so final states never do.
+    # Final states are never merged, since two final weights combine differently for the best path and the sum.
     ends = np.cumsum(graph.final > -np.inf) * (graph.final > -np.inf)
     kinds = states + np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     kinds[:states] = distinct(graph.emissions, labels, ends)[1]

@@ -18,7 +18,7 @@ from jasr.hmm import Graph, Path
 
 
 class NBestSearch:
-    """`graph` is `search_graph` with its weights."""
+    """The N-best search of one graph. `graph` is the result of `search_graph.weighted`."""
 
     def __init__(self, search_graph: SearchGraph, graph: Graph) -> None:
         self._search_graph, self._final = search_graph, np.asarray(graph.final)
@@ -35,9 +35,10 @@ class NBestSearch:
         return [(source, weight) for source, weight in arcs if weight > -math.inf]
 
     def __call__(self, trellis: Trellis, best: float, count: int) -> list[Hypothesis]:
-        """The trellis's rows may lack any constant; `best` is the best path's score.
+        """Returns the best path of each of the `count` best word strings.
 
-        Each string comes once, by its best path. A path's cost is what it loses, arc by arc, to the best way in.
+        Each row of the trellis may be offset by any constant, and `best` is the best path's true score. A path's
+        cost is the sum, over its arcs, of what the arc loses against the best arc into its target.
         """
         states, frames, value = len(self._loops), trellis.frames, trellis.value
         ends = trellis.last_row[:states] + self._final
@@ -56,7 +57,7 @@ class NBestSearch:
             cost, _, time, node, words, named, path = heapq.heappop(queue)
             if node < states and not named and (word := self._words[node]) is not None:
                 words, named = (word, *words), True
-            # N better endings from here would each make a better string than this one could.
+            # If N better endings have already passed this point, this ending cannot be among the N best strings.
             endings = expanded[time, node, named]
             if words in endings or len(endings) >= count:
                 continue

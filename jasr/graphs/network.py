@@ -13,9 +13,10 @@ from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 Weighted = list[tuple[int, float]]
 
-# Past this many extra arcs, back-off stays open to words that have a bigram, as it does in Kaldi.
+# The most arcs to spend on listing all the successors of histories (see `bigram_network`). Beyond this limit, a
+# path may back off to a word that has a bigram, as it may in Kaldi.
 _MOST_SPELLED_OUT_ARCS = 200_000
-# Histories × words of an n-gram that is expanded in full.
+# The limit on histories × words for an n-gram that is expanded in full.
 MOST_EXPANDED_ARCS = 2_000_000
 
 
@@ -40,7 +41,10 @@ Pronunciations = Mapping[str, Sequence[Unit]]
 
 @dataclasses.dataclass
 class Network:
-    """With `bare_phones`, the units are not words, and a phone may stand at any place in a word."""
+    """A graph of pronunciations, before their phones are expanded into states.
+
+    With `bare_phones`, the units are single phones and not words, and a phone may stand at any place in a word.
+    """
 
     units: list[Unit] = dataclasses.field(default_factory=list)
     links: list[Link] = dataclasses.field(default_factory=list)
@@ -55,7 +59,10 @@ class Network:
         return [(first + offset, unit.log_probability) for offset, unit in enumerate(units)]
 
     def add_pause_after(self, sources: Weighted, probability: float | None) -> Weighted:
-        """Offers a pause after `sources`, free either way if None. Returns the sources for what comes next."""
+        """Adds an optional pause after `sources`, and returns the sources for whatever comes next.
+
+        If `probability` is None, neither taking nor skipping the pause has a cost.
+        """
         if probability == 0:
             return sources
         taken, passed = pause_weights(probability)
@@ -65,7 +72,7 @@ class Network:
 
 
 def pause_weights(probability: float | None) -> tuple[float, float]:
-    """Of taking a pause, and of passing it by."""
+    """The log weights of taking a pause, and of skipping it."""
     return (0.0, 0.0) if probability is None else (math.log(probability), math.log1p(-probability))
 
 
@@ -112,7 +119,7 @@ def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
 
 
 def transcript_network(words: Sequence[str], pronunciations: Pronunciations, pause: float | None) -> Network:
-    """The words in order, in any pronunciation, with pauses around them, and of probability `pause` between."""
+    """The words in order, in any pronunciation. Pauses may come at both ends and, with probability `pause`, between."""
     network = Network()
     previous = network.add([PAUSE])
     network.initial += previous
@@ -137,9 +144,9 @@ def bigram_network(
 ) -> Network:
     """Any sequence of the words that both the model and the lexicon have, under the model's bigrams.
 
-    One link stands for all backed-off word pairs. The best path is still exact, because a history
-    with a bigram under its own backed-off estimate has all its successors spelled out instead.
-    Sums over paths need `back_off=False`, which spells out every history.
+    One link stands for all backed-off word pairs. The best path is still exact: if a history has a bigram that is
+    less likely than its backed-off estimate, the history gets an arc to every word in place of the back-off. Sums
+    over paths need `back_off=False`, which gives every history an arc to every word.
     """
     network = Network()
     starts = {word: network.add(pronunciations[word]) for word in model.vocabulary if word in pronunciations}
@@ -181,7 +188,7 @@ def bigram_network(
             network.links.append(Link(sources, targets_of(bigrams)))
             backing_off += _plus(sources, backoff)
     if memoryless:
-        # Words that predict nothing need not be remembered across a pause, so they share one.
+        # Words that begin no bigram need not be remembered across a pause, so they share one pause.
         sources = network.add_pause_after(memoryless, pause)
         network.final += _plus(sources, model.log_probability((), END))
         backing_off += sources

@@ -1,9 +1,9 @@
 """Cutting words into pieces, so that backed-off paths share their first and last phones.
 
-A word's edge phones are expanded once for every neighbour that it may have. Behind a back-off
-that is every phone, and the copies outnumber all the word's other states. But there the
-neighbour need not be remembered, so all words with the same two edge phones can use one set
-of copies. The paths and their weights stay exactly the same.
+A word's first and last phones are expanded once for every neighbour that the word may have. After a back-off any
+phone can be the neighbour, and these copies outnumber all the word's other states. But a backed-off path need not
+remember the neighbouring word, so all words that begin (or end) with the same two phones can use one set of copies.
+The paths and their weights do not change.
 """
 
 import collections
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jasr.graphs.network import Link, Network, Weighted
 
-# The `unit` of a piece that serves several.
+# The `unit` of a piece that several words share.
 SHARED = -1
 _WIDE_LINK = 8
 
@@ -38,7 +38,7 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
     units = network.units
     wide = [link for link in network.links if min(map(len, link)) >= _WIDE_LINK]
     narrow = [link for link in network.links if min(map(len, link)) < _WIDE_LINK]
-    # A word needs a middle of its own, to say which word it was.
+    # Only words of three or more phones are cut, since an unshared middle piece must identify the word.
     linked = {unit for link in wide for side in link for unit, _ in side}
     cut = {unit for unit in linked if share and len(units[unit].phones) > 2}
     pieces = [Piece(index, unit.phones, 0, True) for index, unit in enumerate(units)]

@@ -14,7 +14,7 @@ def starts_of(sizes: Numbers) -> Numbers:
 
 
 def spread(starts: Numbers, sizes: Numbers) -> tuple[Numbers, Numbers]:
-    """The ranges of `sizes` from `starts`, end to end: which range each number is in, and the number."""
+    """Concatenates the ranges of `sizes` numbers from `starts`. Returns each number's range, and the numbers."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     return owners, np.arange(len(owners)) + (starts - starts_of(sizes))[owners]
 
@@ -35,16 +35,16 @@ class Lists:
         return cls(owners, np.fromiter(itertools.chain.from_iterable(lists), np.int64), len(lists))
 
     def places(self, owners: Numbers) -> tuple[Numbers, Numbers]:
-        """Those owners' lists, end to end: an index into `owners`, and one into `values`."""
+        """Concatenates the lists of `owners`. Returns each element's index into `owners`, and into `values`."""
         return spread(self.starts[owners], self.sizes[owners])
 
     def of(self, owners: Numbers) -> tuple[Numbers, Numbers]:
-        """Likewise, with the values themselves."""
+        """As `places`, but returns the values in place of their indices."""
         rows, places = self.places(owners)
         return rows, self.values[places]
 
     def kinds(self) -> Numbers:
-        """A number for each owner, the same just where the lists are."""
+        """Numbers the owners so that two get one number exactly when their lists are equal."""
         kinds, longer = np.zeros(len(self.sizes), np.int64), np.arange(len(self.sizes))
         for rank in range(self.sizes.max(initial=0)):
             longer = longer[self.sizes[longer] > rank]

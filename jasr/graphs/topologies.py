@@ -13,7 +13,8 @@ from jasr.graphs.expansion import Fragment
 from jasr.hmm import Graph
 from jasr.tying.tree import SILENCE_PHONE
 
-# Sets of neighbours. Token n is phone n + 1, after the pause, which also stands for an utterance's edges.
+# Sets of neighbouring phones, as bit masks. Token n is phone n + 1, because phone 0 is the pause. The pause also
+# stands for the edges of an utterance.
 _ANY, _PAUSE = -1, 1 << SILENCE_PHONE
 
 
@@ -28,9 +29,16 @@ def _numbered(names: Sequence[str], special: str | None, blank: int = -1) -> dic
 
 @dataclasses.dataclass
 class HmmTopology:
-    """Left-to-right HMMs with no skips: state k of `phones[p]` emits column p × `states` + k.
+    """A topology in which each phone is a left-to-right HMM with no skips.
 
-    The phone `silence`, if any, may start and end an utterance, and follows a word with `pause_probability`.
+    State k of `phones[p]` emits column `p * states + k` of the scores.
+
+    Attributes:
+        phones: The phones' names, in the order of the scores' columns.
+        states: The number of states in each phone.
+        silence: The name of the silence phone, if any. Silence may start and end an utterance, and follow any word.
+        loop_probability: The probability of each state's self-loop.
+        pause_probability: The probability that silence follows a word.
     """
 
     phones: Sequence[str]
@@ -59,8 +67,13 @@ class HmmTopology:
 class OneFrameTopology(HmmTopology):
     """The topology of lattice-free MMI (Povey et al., 2016), in which a phone may last a single frame.
 
-    The first frame of `phones[p]` emits column 2p, and any later ones emit column 2p + 1. Durations cost nothing.
-    `silence` and `pause_probability` are as in `HmmTopology`.
+    The first frame of `phones[p]` emits column 2p, and any later frames emit column 2p + 1. Transitions within a
+    phone have no cost, so no duration is preferred.
+
+    Args:
+        phones: The phones' names, in the order of the scores' columns.
+        silence: The name of the silence phone, if any, as in `HmmTopology`.
+        pause_probability: The probability that silence follows a word.
     """
 
     def __init__(self, phones: Sequence[str], silence: str | None = None, pause_probability: float = 0.5):
@@ -75,9 +88,15 @@ class OneFrameTopology(HmmTopology):
 
 @dataclasses.dataclass
 class CtcTopology:
-    """CTC: `tokens[j]` emits column j, and column `blank` may come anywhere, and must between equal tokens.
+    """The topology of connectionist temporal classification (Graves et al., 2006).
 
-    A `separator`, such as "|", comes once or more between words, and may come at either end.
+    `tokens[j]` emits column j of the scores. The blank may come anywhere, and must come between two equal tokens.
+
+    Attributes:
+        tokens: The tokens' names, including the blank's, in the order of the scores' columns.
+        blank: The blank's column.
+        separator: The token that marks word boundaries, such as "|", if any. It must come at least once between
+            words, and may come at either end of the utterance.
     """
 
     tokens: Sequence[str]
@@ -120,13 +139,26 @@ def without_loops(graph: Graph, is_first_frame: Bool[np.ndarray, " S"]) -> Graph
 def ctc_graph(
     labels: Int[ArrayLike, " L"] | Sequence[int], blank: int = 0, length: Int[ArrayLike, ""] | None = None
 ) -> Graph:
-    """The 2L + 1 states of CTC for the first `length` labels. It can be traced, so `vmap` takes a padded batch.
+    """Builds the CTC graph of a sequence of labels (Graves et al., 2006).
 
-    `-hmm.forward(ctc_graph(labels), log_softmax(logits))` is the CTC loss, -log Σ_π Π_t p_t(π_t) over
-    the π that give `labels` once repeats are merged and blanks dropped.
+    `-hmm.forward(ctc_graph(labels), log_softmax(logits))` is the CTC loss:
 
-    >>> ctc_graph([5, 5, 2]).emissions.tolist()
-    [0, 5, 0, 5, 0, 2, 0]
+        -log Σ_π Π_t p_t(π_t)
+
+    The sum is over the paths π that give `labels` once repeats are merged and blanks are dropped. This function can
+    be traced, so `jax.vmap` builds the graphs of a padded batch.
+
+    Args:
+        labels: The labels, as columns of the scores, `[L]`. No label may be the blank.
+        blank: The blank's column.
+        length: The number of real labels. Later labels are padding. The default is L.
+
+    Returns:
+        An `hmm.Graph` of 2L + 1 states.
+
+    Examples:
+        >>> ctc_graph([5, 5, 2]).emissions.tolist()
+        [0, 5, 0, 5, 0, 2, 0]
     """
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((labels, blank, length)))
     xp = jnp if is_traced else np

@@ -1,6 +1,6 @@
-"""The graphs of many transcripts at once, in whole arrays.
+"""Compiling the graphs of many transcripts at once, with array operations.
 
-They hold the paths of `transcript_network` and `compile_network`, which build one graph arc by arc.
+The graphs have the paths that `transcript_network` and `compile_network` give for one transcript at a time.
 """
 
 import itertools
@@ -29,7 +29,8 @@ class _PhoneNetwork(NamedTuple):
     unit_of_node: Int[np.ndarray, " N"]
     phones: Int[np.ndarray, " N"]
     positions: Int[np.ndarray, " N"]
-    # The phones before a node, with every pause, each word at its longest, and the earlier transcripts.
+    # The number of phones before a node, counting every pause, each word's longest pronunciation, and the earlier
+    # transcripts.
     depths: Int[np.ndarray, " N"]
     arcs: Arcs
     initial: Float[np.ndarray, " N"]
@@ -157,7 +158,10 @@ class TranscriptCompiler:
     def _fragments(
         self, network: _PhoneNetwork, lefts: Numbers, rights: Numbers
     ) -> tuple[_Fragments, Numbers]:
-        """One for each distinct phone among its neighbours, and each node's. The contexts are by arc."""
+        """Builds a fragment for each distinct phone in context. Also returns the index of each node's fragment.
+
+        `lefts` and `rights` give the context phones of each arc.
+        """
 
         def neighbours(nodes: Numbers, shown: Numbers, at_edge: Bool[np.ndarray, " N"]) -> Lists:
             edges = np.flatnonzero(at_edge)

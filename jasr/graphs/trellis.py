@@ -11,7 +11,7 @@ _SAMPLE = 4096
 
 
 class Trellis:
-    """Each node's best score after each number of frames. If they will not all fit, each frame keeps its best."""
+    """Each node's best score after each number of frames. If memory is short, a frame keeps only its best nodes."""
 
     def __init__(self, frames: int, nodes: int) -> None:
         self._nodes, self._share = nodes, MEMORY_BYTES / (4 * nodes * (frames + 1))
@@ -35,7 +35,7 @@ class Trellis:
 
     @property
     def last_row(self) -> Float[np.ndarray, " nodes"]:
-        """It must have been appended `whole`."""
+        """The scores after the last frame. That row must have been appended with `whole=True`."""
         return self._rows[-1]
 
     def value(self, time: int, node: int) -> float:

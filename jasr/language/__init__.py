@@ -20,17 +20,42 @@ __all__ += ["read_sentences", "spelled_sentences"]
 
 
 def read_lexicon(path: str | os.PathLike, *, strip_stress: bool = False, encoding: str = "") -> Lexicon:
-    """Reads a lexicon as CMUdict, Kaldi, HTK or the Montreal Forced Aligner write it. `strip_stress` makes AH0 AH."""
+    """Reads a pronunciation lexicon in the format of CMUdict, Kaldi, HTK or the Montreal Forced Aligner.
+
+    Args:
+        path: The lexicon file.
+        strip_stress: Whether to remove stress digits from phones, so that AH0 becomes AH.
+        encoding: A legacy code page, such as "cp1252", to use if the file is not Unicode.
+
+    Returns:
+        A `Lexicon`: a dictionary from each word to a tuple of its `Pronunciation` records.
+    """
     return lexicon.read_lexicon(Path(path), strip_stress, Reading(encoding, option_prefix=""))
 
 
 def read_arpa(path: str | os.PathLike, *, encoding: str = "") -> NgramModel:
-    """Reads an ARPA file of any order, plain or gzipped. Its weights become natural logs."""
+    """Reads an n-gram language model of any order from an ARPA file.
+
+    Args:
+        path: The ARPA file, plain or gzipped.
+        encoding: A legacy code page, such as "cp1252", to use if the file is not Unicode.
+
+    Returns:
+        The model, with the file's base-10 logs converted to natural logs.
+    """
     return arpa.read_arpa(Path(path), Reading(encoding, option_prefix=""))
 
 
 def read_sentences(path: str | os.PathLike, *, encoding: str = "") -> list[tuple[str, ...]]:
-    """The words of each line that has any, from a file that is plain or gzipped."""
+    """Reads a text file that has one sentence on each line.
+
+    Args:
+        path: The text file, plain or gzipped.
+        encoding: A legacy code page, such as "cp1252", to use if the file is not Unicode.
+
+    Returns:
+        The words of each line, split at white space. Empty lines are skipped.
+    """
     return [
         tuple(map(sys.intern, line.split()))
         for _, line in read_lines(Path(path), Reading(encoding, option_prefix=""))
@@ -40,6 +65,16 @@ def read_sentences(path: str | os.PathLike, *, encoding: str = "") -> list[tuple
 def spelled_sentences(
     sentences: Iterable[Sequence[str]], vocabulary: Collection[str]
 ) -> list[tuple[str, ...]]:
-    """In the vocabulary's case, punctuation and division into words, as transcripts are read for training."""
+    """Rewrites sentences in a vocabulary's case, punctuation and division into words.
+
+    Training treats transcripts in this way, so use this function on the text for a language model.
+
+    Args:
+        sentences: The words of each sentence. The marks `<s>` and `</s>` are dropped.
+        vocabulary: The words whose spellings to follow, such as a lexicon's.
+
+    Returns:
+        The rewritten sentences.
+    """
     speller = Speller(vocabulary)
     return [speller([word for word in words if word not in ("<s>", "</s>")]) for words in sentences]

@@ -27,13 +27,13 @@ _END = re.compile(r"\\(?i:end)\\[ \t]*(?![^\r\n])")
 _SECTION = re.compile(r"\\(\d+)-(?i:grams):[ \t]*(?![^\n])")
 # IRSTLM's intermediate and quantised files look like ARPA, but their numbers mean other things.
 _IRSTLM = re.compile(r"\s*([iq]ARPA)(?:[ \t]+\d+)*[ \t]*[\r\n]")
-# Some toolkits round a certain event to just over one.
+# The highest log probability allowed. Some toolkits round a probability of one to just over one.
 _HIGHEST = 0.01
 _HIGHEST_ORDER, _CHARACTERS_AT_ONCE, _LEAST_CACHED_BYTES = 100, 1 << 22, 1 << 20
 
 
 def _body(path: Path, reading: Reading) -> tuple[str, int]:
-    """The text between the marks, and its first line. Free text may come before, even text that quotes them."""
+    """The text between the data and end marks, and its first line's number. Any text may come before the marks."""
     text = read_verbatim(path, reading)
     if kind := _IRSTLM.match(text):
         problem = f"{path} is in IRSTLM's {kind[1]} format, whose numbers are not ARPA's"
@@ -118,7 +118,7 @@ def _float(text: str) -> float:
 
 
 def _converted(convert: Callable, texts: np.ndarray, fields: np.ndarray, dtype: type) -> np.ndarray:
-    """`convert(texts[field])` for each, with one call for each text that is among them."""
+    """Computes `convert(texts[field])` for each field, with one call for each distinct text."""
     values: np.ndarray = np.zeros(len(texts), dtype)
     used = np.flatnonzero(np.bincount(fields.ravel()))
     values[used] = np.fromiter(map(convert, texts[used]), dtype, len(used))
@@ -126,7 +126,7 @@ def _converted(convert: Callable, texts: np.ndarray, fields: np.ndarray, dtype: 
 
 
 def _usual_forms(model: NgramModel) -> dict[str, str]:
-    """Words take the Unicode form of all other text, unless that would make two of them one."""
+    """Renames words to the Unicode form that jasr uses for all text, unless two words would then be equal."""
     taken, names = set(arrays_of(model)[0]), {}
     unusual = successor_weights(model, (), sorted(word for word in taken if word != tidied(word)))
     for word in sorted(unusual, key=lambda word: -unusual[word]):
@@ -137,7 +137,7 @@ def _usual_forms(model: NgramModel) -> dict[str, str]:
 
 
 def _declared(header: str, first_line: int, path: Path) -> dict[int, tuple[int, int]]:
-    """Each order's line and count."""
+    """The line number and the declared count of n-grams for each order."""
     declared = {}
     for number, line in numbered_lines(header, " \t"):
         place = f"{path}:{first_line - 1 + number}"
@@ -193,7 +193,14 @@ def _log10(weight: float) -> str:
 
 
 def format_arpa(model: NgramModel) -> str:
-    """The text of the model's ARPA file."""
+    """Formats a language model as an ARPA file.
+
+    Args:
+        model: The language model.
+
+    Returns:
+        The text of the file, with weights as base-10 logs.
+    """
     words, trie = arrays_of(model)
     names, ranks = np.array(words, object), np.argsort(sorted(range(len(words)), key=words.__getitem__))
     header, sections = ["\\data\\"], []

@@ -10,7 +10,8 @@ import numpy as np
 from jasr.language.ngram import BEGIN, END, NgramModel
 from jasr.ngrams.kneser_ney import NEVER, discounts_for
 
-# Of the unigrams' freed mass, for words the text lacks. Chosen on held-out speakers of speechocean762.
+# The share of the unigrams' discounted mass that is reserved for words that the text lacks. It was chosen on
+# held-out speakers of speechocean762.
 _UNSEEN_SHARE = 0.5
 
 
@@ -36,10 +37,19 @@ def _unigrams(continuations: Mapping[str, int], words: Sequence[str]) -> dict[st
 
 
 def estimate_bigram(sentences: Iterable[Sequence[str]], vocabulary: Iterable[str] = ()) -> NgramModel:
-    """Gives mass to every word of the text and of `vocabulary`, after every history.
+    """Estimates a bigram with interpolated modified Kneser-Ney smoothing (Chen and Goodman, 1998).
 
-    Being interpolated, no bigram is under its backed-off estimate, so a search may take the
-    better of the two and still be exact.
+        P(w | v) = (count(v, w) - discount) / count(v) + backoff(v) × P(w)
+
+    Every word has some probability after every history. Because the model is interpolated, no listed bigram is less
+    likely than its backed-off estimate. A search may therefore take the better of the two and still be exact.
+
+    Args:
+        sentences: The training text. Each sentence is a list of words, or a string that is split at white space.
+        vocabulary: Further words, which get some probability even if the text lacks them.
+
+    Returns:
+        The model.
     """
     successors: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for sentence in sentences:

@@ -18,7 +18,8 @@ Words = Sequence[str]
 Texts = Mapping[str, list[Words]]
 
 GRAMMARS = {"bigram": estimate_bigram, "word_pair": estimate_word_pairs}
-# More unsaid words than this make a general dictionary such as CMUdict, which would slow every search to no purpose.
+# A lexicon with more words than this outside the transcripts is a general dictionary, such as CMUdict. Including
+# those words would slow every search to no purpose.
 _MOST_UNSAID_WORDS = 20_000
 # Of the smaller of a lexicon and a language model, the share that must be in the other.
 _LEAST_OVERLAP = 0.05
@@ -29,7 +30,7 @@ def _listed_words(lm: NgramModel) -> list[str]:
 
 
 def predicted_words(lm: NgramModel) -> list[str]:
-    """Those that a transcript can hold, so none with a no-break space, say."""
+    """The model's words that can occur in a transcript. A word with a no-break space, for example, cannot."""
     return [word for word in _listed_words(lm) if tidied(word).split() == [word]]
 
 
@@ -40,7 +41,7 @@ def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
 
 
 def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: Reading = PLAIN) -> NgramModel:
-    """With its words in the lexicon's case. Those that the lexicon lacks stay, and the search leaves them out."""
+    """Respells the model's words in the lexicon's case. Words that the lexicon lacks stay, but are not searched."""
     speller, words, renamed, missing = Speller(lexicon), _listed_words(lm), dict[str, str](), []
     taken = set(words)
     # Of words that differ only in Unicode form, the one in the usual form has the first claim.

@@ -13,7 +13,7 @@ from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities
 def _probabilities(
     models: Sequence[NgramModel], ngrams: Sequence[tuple[str, ...]]
 ) -> Float[np.ndarray, "N models"]:
-    """Of unigrams and bigrams."""
+    """The probability of each unigram or bigram under each model."""
 
     def under(model: NgramModel) -> Float[np.ndarray, " N"]:
         pairs = [word for ngram in ngrams for word in ("", *ngram)[-2:]]
@@ -25,7 +25,7 @@ def _probabilities(
 def interpolation_weights(
     models: Sequence[NgramModel], held_out: Iterable[Sequence[str]]
 ) -> Float[np.ndarray, " models"]:
-    """By EM, which finds the optimum since the likelihood is concave in the weights. Equal, given no text."""
+    """Finds the weights by EM, which is exact since the likelihood is concave. With no text, they are equal."""
     pairs = [pair for words in held_out for pair in zip((BEGIN, *words), (*words, END))]
     probabilities = _probabilities(models, pairs)
     probabilities = probabilities[probabilities.any(1)]

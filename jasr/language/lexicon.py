@@ -32,7 +32,12 @@ _JOINERS = "\u200c\u200d"
 
 
 class Pronunciation(NamedTuple):
-    """One way to say a word, and its probability given the word."""
+    """One pronunciation of a word. A `Lexicon` maps each word to a tuple of these records.
+
+    Attributes:
+        phones: The phones' names, in order.
+        probability: The pronunciation's probability given the word. A word's values need not sum to one.
+    """
 
     phones: tuple[str, ...]
     probability: float = 1.0
@@ -71,7 +76,7 @@ def _has_probabilities(rows: list[list[str]]) -> bool:
 
 
 def _phrases(lines: list[tuple[int, str, list[str]]]) -> dict[int, str]:
-    """By line, what stands before a tab and is several words, not a word and its first phones."""
+    """Finds, by line number, the entries whose text before a tab is several words, not a word and its first phones."""
     heads = {}
     for number, line, fields in lines:
         if 1 < len(head := line.partition("\t")[0].split()) < len(fields):
@@ -148,7 +153,7 @@ def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> li
             continue
         if len(phones) > 1 and _OUTPUT_SYMBOL.fullmatch(phones[0]):
             del phones[0]
-        # The Montreal Forced Aligner lets entries that were added by hand go without one.
+        # The Montreal Forced Aligner lets entries that were added by hand go without a probability.
         given = (
             phones.pop(0) if weighted and phones and (_has_number(phones) or line.count("\t") > 1) else "1"
         )
@@ -188,7 +193,7 @@ def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAI
 
 
 def read_lexicon_in(path: Path, phones: Collection[str], reading: Reading = PLAIN) -> Lexicon:
-    """The entries that a model's `phones` can say. Stress marks are dropped if that leaves more of them."""
+    """Reads the entries that use only a model's `phones`. Stress marks are dropped if that keeps more entries."""
     known, entries = set(phones), _read_entries(path, reading)
 
     def foreign_among(entries: list[_Entry]) -> list[_Entry]:
@@ -252,7 +257,15 @@ def as_lexicon(value: str | os.PathLike | Mapping[str, Any]) -> Lexicon:
 
 
 def format_lexicon(lexicon: Lexicon) -> str:
-    """Lines of `WORD PHONE...`; or Kaldi's lexiconp.txt, if there are probabilities or those could be misread."""
+    """Formats a lexicon as text that `read_lexicon` can read.
+
+    Args:
+        lexicon: The lexicon.
+
+    Returns:
+        Lines of `WORD PHONE...`. If any probability differs from one, or if such lines could be misread, the lines
+        are `WORD PROBABILITY PHONE...`, as in Kaldi's `lexiconp.txt`.
+    """
     rows = [(word, *entry) for word, entries in lexicon.items() for entry in entries]
     is_plain = not any(weight != 1 or word[0] in '#;"' or _VARIANT.search(word) for word, _, weight in rows)
     if is_plain and not _has_probabilities([[word, *phones] for word, phones, _ in rows]):

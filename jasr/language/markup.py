@@ -6,9 +6,9 @@ import re
 import unicodedata
 from collections.abc import Container, Sequence
 
-# These may stand between words as well as inside one.
+# Invisible characters that may stand between words as well as inside a word.
 BREAKS = "\u200b\u200e\u200f"
-# Persian, Mongolian and the Indic scripts spell with these.
+# Invisible characters that are part of the spelling in Persian, Mongolian and the Indic scripts.
 _SHAPING = "\u200c\u200d\u180b-\u180f"
 # Control characters, and the rest of those that Unicode calls ignorable.
 _IGNORABLE = (
@@ -25,7 +25,7 @@ _ELEMENT = re.compile(r"<(?P<closing>/?)(?P<name>[a-z][\w:-]*)(?P<rest>[\s./][^<
 # Comments and declarations; WebVTT's and Whisper's times; SubStation's styles; captions' change of speaker.
 _DIRECTIVE = re.compile(r"<!--.*?-->|<[!?][^<>]*>|<\d+:[\d:.]+>|<\|[^<>|]*\|>|(?<!\S)>>+")
 _STYLE = re.compile(r"\{\\[^{}]*\}|\{/?[biu]\}")
-# Of HTML and WebVTT. They may change in the middle of a word.
+# The inline elements of HTML and WebVTT. They may open or close in the middle of a word.
 _INLINE = {"a", "b", "c", "em", "font", "i", "lang", "mark", "ruby", "span", "strong", "sub", "sup", "u"}
 # Sentence marks, pauses and layout, and GigaSpeech's punctuation.
 _PARTING = {"s", "sil", "br", "break", "div", "hr", "li", "p", "speak", "v"}
@@ -62,7 +62,7 @@ def _without_markup(text: str, vocabulary: Container[str]) -> str:
 
 
 def spoken_tokens(tokens: Sequence[str], vocabulary: Container[str] = ()) -> list[str]:
-    """Without markup, or invisible characters that spell nothing. What the vocabulary has stays."""
+    """Removes markup, and invisible characters that spell nothing. Tokens in the vocabulary are kept as they are."""
 
     def visible(token: str) -> str:
         if token in vocabulary or not INSIDE_WORDS.search(token):

@@ -20,9 +20,17 @@ Table = Mapping[tuple[str, ...], float]
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
 class NgramModel:
-    """Made from natural logs, by n-gram and by history. A history that is not listed backs off at no cost.
+    """A back-off n-gram language model, with weights as natural logs.
 
-    It is kept as arrays. `probabilities` and `backoffs` turn those into dictionaries, which is slow for millions.
+        log P(w | h) = probabilities[(*h, w)]           if the n-gram is listed
+                     = backoffs[h] + log P(w | h[1:])   otherwise
+
+    A model usually comes from `read_arpa`, `estimate_ngram` or `estimate_bigram`. It is stored as arrays. Reading
+    `probabilities` or `backoffs` converts the arrays into a dictionary, which is slow for millions of n-grams.
+
+    Args:
+        probabilities: The log probability of each n-gram, keyed by the tuple of its words.
+        backoffs: The log back-off weight of each history. A history that is not listed backs off at no cost.
     """
 
     _words: tuple[str, ...]
@@ -78,28 +86,31 @@ class NgramModel:
 
     @functools.cached_property
     def probabilities(self) -> dict[tuple[str, ...], float]:
+        """The log probability of each listed n-gram, keyed by the tuple of its words."""
         return self._table("weights")
 
     @functools.cached_property
     def backoffs(self) -> dict[tuple[str, ...], float]:
+        """The log back-off weight of each listed history, keyed by the tuple of its words."""
         return self._table("backoffs")
 
     @property
     def order(self) -> int:
+        """The length of the longest n-grams, such as 3 for a trigram."""
         return self._trie.order
 
     @functools.cached_property
     def vocabulary(self) -> list[str]:
-        """Sorted, without the sentence marks."""
+        """The model's words, sorted, without the sentence marks `<s>` and `</s>`."""
         listed = itertools.compress(self._words, ~np.isnan(self._trie.weights[1 : self._trie.ends[1]]))
         return sorted(word for word in listed if word not in (BEGIN, END))
 
     def log_probability(self, history: Sequence[str], word: str) -> float:
-        """log P(word | history); -inf for an unknown word."""
+        """Returns log P(word | history), or -inf for an unknown word. `history` lists the oldest word first."""
         return log_probabilities(self, [*history[max(0, len(history) - self.order + 1) :], word])[-1]
 
     def sentence_log_probability(self, words: Sequence[str]) -> float:
-        """Of the words and the sentence's end, given its beginning."""
+        """Returns the log probability of `words` and then `</s>`, given `<s>`. Leave both marks out of `words`."""
         return sum(log_probabilities(self, (BEGIN, *words, END))[1:])
 
 
@@ -110,7 +121,7 @@ def from_trie(words: Iterable[str], trie: Trie) -> NgramModel:
 
 
 def arrays_of(model: NgramModel) -> tuple[tuple[str, ...], Trie]:
-    """Its words by number, and its n-grams."""
+    """The model's words in the order of their numbers, and its trie of n-grams."""
     return model._words, model._trie
 
 
@@ -123,12 +134,12 @@ def ngram_count(model: NgramModel) -> int:
 
 
 def numbers_of(model: NgramModel, words: Iterable[str | None]) -> Numbers:
-    """-1 for those that it lacks."""
+    """Each word's number in the model, or -1 for a word that the model lacks."""
     return np.fromiter(map(model._numbers.get, words, itertools.repeat(-1)), np.int64)
 
 
 def state_after(model: NgramModel, history: Sequence[str]) -> Numbers:
-    """As an array of one."""
+    """The trie's state after `history`, as an array of one element."""
     state = np.zeros(1, np.int64)
     for symbol in numbers_of(model, history):
         state = model._trie.advance(state, symbol[None])[1]
@@ -136,7 +147,7 @@ def state_after(model: NgramModel, history: Sequence[str]) -> Numbers:
 
 
 def log_probabilities(model: NgramModel, words: Sequence[str], order: int = 0) -> list[float]:
-    """Of each word after those before it, of which only `order` - 1 count if that is given."""
+    """Each word's log probability given the words before it. With `order`, only the last `order` - 1 count."""
     symbols, states = numbers_of(model, words), np.zeros(len(words), np.int64)
     for _ in range(min(order or model.order, model.order, len(words)) - 1):
         states[1:] = model._trie.advance(states, symbols)[1][:-1]
@@ -150,12 +161,12 @@ def successor_weights(model: NgramModel, history: Sequence[str], words: Sequence
 
 
 def with_words_renamed(model: NgramModel, names: Mapping[str, str]) -> NgramModel:
-    """No two words may end up with the same name."""
+    """Renames the model's words. No two words may end up with one name."""
     return from_trie((names.get(word, word) for word in model._words), model._trie) if names else model
 
 
 def with_unigrams(model: NgramModel, weights: Mapping[str, float]) -> NgramModel:
-    """With words that it lacks, which any history reaches by backing off. Nothing is normalised again."""
+    """Adds unigrams for new words, which any history reaches by backing off. Nothing is renormalised."""
     new = [word for word in weights if word not in model._numbers]
     trie = model._trie.with_symbols(np.zeros(len(new)))
     larger = from_trie((*model._words, *new), trie)
@@ -166,7 +177,16 @@ def with_unigrams(model: NgramModel, weights: Mapping[str, float]) -> NgramModel
 def estimate_ngram(
     sentences: Iterable[Sequence[str]], order: int = 3, vocabulary: Iterable[str] = ()
 ) -> NgramModel:
-    """By interpolated modified Kneser-Ney smoothing. Words of `vocabulary` that the text lacks get some mass too."""
+    """Estimates an n-gram with interpolated modified Kneser-Ney smoothing (Chen and Goodman, 1998).
+
+    Args:
+        sentences: The training text. Each sentence is a list of words, or a string that is split at white space.
+        order: The length of the longest n-grams, 1 or more.
+        vocabulary: Further words, which get some probability even if the text lacks them.
+
+    Returns:
+        The model.
+    """
     if not isinstance(order, int) or order < 1:
         raise InputError(f"order cannot be {order!r}. Give 1 or more.")
     numbers = {BEGIN: 0, END: 1}

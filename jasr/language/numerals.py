@@ -30,7 +30,7 @@ _PERCENT = {
 _POINTS = {"es": ("coma",), "it": ("virgola",)}  # That num2words lacks.
 _ENGLISH_FRACTIONS = {"1/2": ["a half", "one half", "half"], "1/4": ["a quarter", "one quarter"]}
 _ENGLISH_FRACTIONS |= {"3/4": ["three quarters"], "2/3": ["two thirds"], "1/3": ["a third"]}
-# Past so many digits, nobody reads a number as a whole. A token has at most so many readings.
+# The most digits that are read as one number, and the most readings of one token.
 _MOST_DIGITS, _MOST_READINGS = 15, 24
 
 
@@ -47,7 +47,7 @@ def known_language(code: str) -> str:
 
 
 def _phrases(*choices: Iterable[str]) -> list[str]:
-    """One of each in turn. The combinations nearest the first come first, so that a limit drops the rarest."""
+    """Joins one phrase from each of `choices`. Early phrases are combined first, so a limit drops the rarest."""
     best = [(0, "")]
     for phrases in map(list, choices):
         ways = ((rank + more, f"{said} {part}") for rank, said in best for more, part in enumerate(phrases))
@@ -68,7 +68,7 @@ class NumberReader:
         self._is_english = self._base == "en"
 
     def readings(self, token: str) -> list[str]:
-        """What stands between its numbers, as in B12 or 1984-85, stays as it is written."""
+        """The token's readings. Text between its numbers, as in B12 or 1984-85, stays as it is written."""
         choices, done = list[list[str]](), 0
         for numeral in _NUMERAL.finditer(token):
             between = token[done : numeral.start()]
@@ -81,7 +81,7 @@ class NumberReader:
         return self._distinct([*fractions, *on_the_hour, *_phrases(*choices, [token[done:]])])
 
     def sign_readings(self, sign: str) -> list[str]:
-        """Of a sign that stands apart from its number, as in "5 %". Any other token has none."""
+        """The readings of a sign that stands apart from its number, as in "5 %". Any other token has none."""
         if sign == "&" and self._is_english:
             return ["and"]
         return (
@@ -89,7 +89,7 @@ class NumberReader:
         )
 
     def scaled_readings(self, amount: str, following: str) -> tuple[list[str], list[str]] | None:
-        """Of both tokens where a currency's sign is read after the second, as in "$5 million". Else None."""
+        """The readings of both tokens if a currency is read after the second, as in "$5 million". Else None."""
         numeral = _NUMERAL.fullmatch(amount)
         if not numeral or numeral["before"] not in _CURRENCIES:
             return None
@@ -152,7 +152,10 @@ class NumberReader:
         return [*(year + cardinal if number < 2000 else cardinal + year), *in_pairs, *spelled, *day]
 
     def _values(self, digits: str) -> list[tuple[str, str]]:
-        """Its whole part and its fraction. 1,200 and 1.200 have two meanings, and the language's own is first."""
+        """Splits a number into its whole part and its fraction.
+
+        1,200 and 1.200 each have two meanings. The meaning that is usual in the language comes first.
+        """
         values = []
         if grouped := _GROUPED.fullmatch(digits):
             values.append((grouped[1].replace(grouped[2], ""), grouped[3] or ""))
@@ -176,7 +179,7 @@ class NumberReader:
         return _phrases(wholes, points, fractions) + as_library
 
     def _units(self, sign: str, number: int) -> list[str]:
-        """The words for a sign after that number. One that has none stays, as a word that the lexicon may lack."""
+        """The words for `sign` after `number`. A sign with no known word is kept, and the lexicon may lack it."""
         if sign == "%":
             return [_PERCENT.get(self._base, sign)]
         for said in self._say(decimal.Decimal(number), "currency", currency=_CURRENCIES[sign]):

@@ -7,9 +7,10 @@ from jasr.language.lexicon import Lexicon
 
 
 def reweighted(lexicon: Lexicon, spoken: Iterable[tuple[str, tuple[str, ...]]]) -> Lexicon:
-    """`spoken` lists (word, phones). The lexicon's own probabilities count as one more token each.
+    """Re-estimates pronunciation probabilities from `spoken`, the (word, phones) pairs that alignments chose.
 
-    A word's commonest pronunciation gets probability one, so that having several costs it nothing.
+    Each probability in the lexicon is added to its pronunciation's count. A word's commonest pronunciation gets
+    probability one, so that a word is not penalised for having several.
     """
     counts = collections.Counter(spoken)
     result = dict(lexicon)

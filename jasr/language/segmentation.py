@@ -39,7 +39,7 @@ def _segment(text: str, vocabulary: Container[str]) -> tuple[str, ...]:
 
 
 def segment(tokens: Sequence[str], vocabulary: Container[str]) -> tuple[str, ...]:
-    """Cuts each unknown token of such a script into the fewest words; what is left over, into characters."""
+    """Cuts each unknown token of an unspaced script into the fewest known words, and any remainder into characters."""
     words: list[str] = []
     for token in tokens:
         words += [token] if token.isascii() or token in vocabulary else _segment(token, vocabulary)

@@ -19,7 +19,7 @@ _JOINING = "'-._"
 
 
 def fold(word: str) -> str:
-    """What all spellings of a word share. The dotted and dotless i of Turkish are one, since their cases cross."""
+    """The key that all spellings of a word share. Turkish dotted and dotless i are merged, since their cases cross."""
     folded = unicodedata.normalize("NFKC", INSIDE_WORDS.sub("", word).translate(_TYPED)).casefold()
     return unicodedata.normalize("NFC", folded.replace("i\u0307", "i").replace("ı", "i"))
 
@@ -41,7 +41,7 @@ def _unmarked(word: str, kept: str = "") -> str:
 
 
 def _edges(token: str) -> tuple[int, int]:
-    """Where it starts and ends, without the punctuation around it."""
+    """The start and end of a token, without the punctuation around it."""
     if (tag := TAG.search(token)) and all(map(_is_mark, token[: tag.start()] + token[tag.end() :])):
         return tag.span()
     inner = [at for at, character in enumerate(token) if not _is_mark(character)]
@@ -62,7 +62,7 @@ def _parts(token: str, joining: str) -> list[str]:
 
 
 def without_punctuation(tokens: Iterable[str], joining: str = _JOINING) -> tuple[str, ...]:
-    """The `joining` marks stay inside words, and others part them."""
+    """Strips punctuation. The `joining` marks stay inside words, and other marks split words."""
     plain = (token.translate(_TYPED) for token in tokens)
     return tuple(part for token in plain for part in _parts(token[slice(*_edges(token))], joining))
 
@@ -73,7 +73,7 @@ def with_whole_tags(tokens: Sequence[str], vocabulary: Container[str] = ()) -> l
 
 
 def commonest_spellings(words: Iterable[str]) -> list[str]:
-    """One of each word, for a vocabulary that no lexicon gives."""
+    """The commonest spelling of each word, to make a vocabulary where there is no lexicon."""
     counts, spellings = collections.Counter(words), dict[str, str]()
     for word in sorted(counts, key=lambda word: (-counts[word], word.swapcase())):
         # Not by `fold`, which merges letters that a language may tell apart.
@@ -82,7 +82,7 @@ def commonest_spellings(words: Iterable[str]) -> list[str]:
 
 
 class Speller:
-    """A token that the vocabulary has stays as it is. Any other changes as little as finds it there."""
+    """Respells tokens as a vocabulary does. A known token is kept, and any other is changed as little as possible."""
 
     def __init__(self, vocabulary: Collection[str]) -> None:
         self._vocabulary = vocabulary

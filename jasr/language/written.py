@@ -23,10 +23,11 @@ Reading = tuple[str, ...]
 
 
 class WrittenWord(NamedTuple):
-    """`readings` are in a lexicon's spelling, the likeliest first. A note, such as [laughs], has none.
+    """A word as it is written, with the ways to say it.
 
-    `note_length` counts the words from this one on that may stand for a noise, or for nothing: 1 for such a note, and
-    all the words of a parenthesis at its first.
+    `readings` are in a lexicon's spelling, the likeliest first. A note, such as [laughs], has none. `note_length`
+    is the number of words, starting here, that may stand for a noise or for nothing. It is 1 for a note, and at the
+    first word of a parenthesis it counts all the words of the parenthesis.
     """
 
     text: str
@@ -92,7 +93,7 @@ class TranscriptReader:
         self._vocabulary, self._speller, self._language = vocabulary, Speller(vocabulary), language
         self._named = None if language is None else NumberReader(language)
         self._words: Callable[[str], list[WrittenWord]] = functools.cache(self._words_of)
-        # Those met so far that the vocabulary lacks.
+        # The numbers met so far that the vocabulary lacks.
         self.numbers: list[str] = []
 
     @functools.cached_property

@@ -1,4 +1,8 @@
-"""Word lattices, and what is made from them. `Recognizer.decode_corpus` gives them. A path is a list of links."""
+"""Word lattices: best paths, posteriors, confidences, rescoring and export.
+
+`Recognizer.decode_corpus` produces lattices. A path is a list of the indices of its links, in order. These
+functions run on the host, in NumPy.
+"""
 
 from jasr.lattices.formats import format_kaldi, format_slf
 from jasr.lattices.lattice import Lattice, pruned

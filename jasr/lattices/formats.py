@@ -10,7 +10,17 @@ def _htk_string(text: str) -> str:
 
 
 def format_slf(lattice: Lattice, name: str) -> str:
-    """HTK's Standard Lattice Format, with words on the links and natural logs. A pause is !NULL."""
+    """Formats a lattice in HTK's Standard Lattice Format.
+
+    Words are on the links, scores are natural logs, and a pause is written as `!NULL`.
+
+    Args:
+        lattice: The lattice.
+        name: The utterance's id, for the header.
+
+    Returns:
+        The text of the file.
+    """
     words = ["!NULL" if word is None else _htk_string(word) for word in lattice.words]
     lines = ["VERSION=1.0", f"UTTERANCE={_htk_string(name)}"]
     lines.append(f"lmscale={lattice.lm_weight:g} wdpenalty={0.0 - lattice.lm_weight * lattice.penalty:g}")
@@ -25,9 +35,17 @@ def format_slf(lattice: Lattice, name: str) -> str:
 
 
 def format_kaldi(lattice: Lattice, name: str) -> str:
-    """One entry of a text archive of compact lattices, with words where `sym2int.pl -f 3` puts their numbers.
+    """Formats a lattice as one entry of a Kaldi text archive of compact lattices.
 
-    Costs are negated natural logs: the graph's, and the acoustic one. There are no transition ids.
+    Words are written as text, which Kaldi's `sym2int.pl -f 3` converts to numbers. Each link has a graph cost and
+    an acoustic cost, both negated natural logs. There are no transition ids.
+
+    Args:
+        lattice: The lattice.
+        name: The utterance's id, which is the entry's key.
+
+    Returns:
+        The text of the entry.
     """
     words = ["<eps>" if word is None else word for word in lattice.words]
     links = zip(

@@ -17,12 +17,26 @@ _ROUNDING = 1e-4
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Lattice:
-    """Nodes in order of time, from the one start to the one end, and links in order of their `sources`.
+    """A word lattice: an acyclic graph whose nodes are points in time, and whose links are words or pauses.
 
-    A link's label indexes `words`, in which None is a pause. Its natural log score is
-    acoustic + lm_weight × (language + lexical - penalty), where a pause has no penalty. `language` is the n-gram's,
-    with the sentence's end in the last links, and `lexical` is that of the pronunciation and of pausing or not.
-    Of the `origins`, each names the search's own record of a link. `is_partial` says that no path ended properly.
+    Nodes are in order of time, from the single start node to the single end node. Links are in order of their
+    source nodes. All scores are natural logs, and a link's total score is
+
+        acoustic + lm_weight × (language + lexical - penalty)
+
+    Attributes:
+        times: Each node's time in seconds, `[nodes]`.
+        words: The words that `labels` index. None stands for a pause.
+        sources: The node where each link starts, `[links]`.
+        targets: The node where each link ends, `[links]`.
+        labels: Each link's index into `words`, `[links]`.
+        acoustic: Each link's acoustic score, `[links]`.
+        language: Each link's n-gram log probability, `[links]`. The last links include the end of the sentence.
+        lexical: The log probability of each link's pronunciation, and of pausing or not, `[links]`.
+        origins: For each link, the index of the record that the search kept of it, `[links]`.
+        lm_weight: The language model's weight.
+        penalty: The word insertion penalty. A pause has no penalty.
+        is_partial: Whether no path reached a proper end of the sentence.
     """
 
     times: Float[np.ndarray, " nodes"]
@@ -40,10 +54,12 @@ class Lattice:
 
     @property
     def scores(self) -> Float[np.ndarray, " links"]:
+        """Each link's total log score, `[links]`, with the language model's weight and the penalty applied."""
         is_word = np.array([word is not None for word in self.words], bool)[self.labels]
         return self.acoustic + self.lm_weight * (self.language + self.lexical - self.penalty * is_word)
 
     def words_of(self, path: Sequence[int]) -> list[str]:
+        """Returns the words on the links of `path`, without pauses."""
         return [word for link in path if (word := self.words[self.labels[link]]) is not None]
 
 
@@ -55,7 +71,7 @@ def with_links(lattice: Lattice, links: Numbers | Bool[np.ndarray, " links"]) ->
 
 
 def compacted(lattice: Lattice) -> Lattice:
-    """In order, and without the nodes and words that no link has."""
+    """Sorts the nodes and links, and drops the nodes and words that no link uses."""
     used = np.union1d(lattice.sources, lattice.targets)
     used = used[np.argsort(lattice.times[used], kind="stable")]
     numbers = np.zeros(len(lattice.times), np.int32)
@@ -93,13 +109,21 @@ def regrets(lattice: Lattice) -> Scores:
 
 
 def pruned(lattice: Lattice, beam: float) -> Lattice:
-    """Only the links of paths within `beam` × lm_weight of the best."""
+    """Removes the links that lie on no path close to the best path.
+
+    Args:
+        lattice: The lattice.
+        beam: A link is kept if a path through it scores within `beam * lattice.lm_weight` of the best path.
+
+    Returns:
+        A new lattice, with its nodes and links renumbered.
+    """
     behind = regrets(lattice)
     return compacted(with_links(lattice, np.isfinite(behind) & (behind <= beam + _ROUNDING)))
 
 
 def concatenated(lattices: Sequence[Lattice]) -> Lattice:
-    """Each starts where the one before ends."""
+    """Joins lattices in time, so that each starts where the previous one ends."""
     joined = {name: [getattr(lattice, name) for lattice in lattices] for name in _LINK_FIELDS}
     times, words = [np.zeros(1)], list[str | None]()
     for number, lattice in enumerate(lattices):
@@ -116,7 +140,7 @@ def concatenated(lattices: Sequence[Lattice]) -> Lattice:
 
 
 def word_numbers(lattice: Lattice) -> Int[np.ndarray, " links"]:
-    """The same just where the links' words are, whatever their pronunciations. A pause has 0."""
+    """Numbers each link's word, giving all pronunciations of a word one number. A pause has 0."""
     numbers: dict[str | None, int] = {None: 0}
     return np.array([numbers.setdefault(word, len(numbers)) for word in lattice.words], int)[lattice.labels]
 

@@ -9,7 +9,7 @@ from jasr.lattices.lattice import Lattice, Scores, first_links, sweep, word_numb
 
 
 def path_by(lattice: Lattice, scores: Scores) -> list[int]:
-    """The one with the highest sum of `scores`."""
+    """The path with the highest sum of `scores`."""
     onward = scores + sweep(lattice, scores, np.maximum, backwards=True)[lattice.targets]
     path, node, firsts = [], 0, first_links(lattice)
     while node < len(lattice.times) - 1:
@@ -19,17 +19,32 @@ def path_by(lattice: Lattice, scores: Scores) -> list[int]:
 
 
 def best_path(lattice: Lattice) -> list[int]:
-    """The links of the path with the highest score, in order."""
+    """Finds the path with the highest total score.
+
+    Args:
+        lattice: The lattice.
+
+    Returns:
+        The indices of the path's links, in order. `Lattice.words_of` gives their words.
+    """
     return path_by(lattice, lattice.scores)
 
 
 def best_paths(lattice: Lattice, count: int) -> list[list[int]]:
-    """The best path of each of the `count` best strings of words, best first."""
+    """Finds the N best distinct word sequences, by an A* search.
+
+    Args:
+        lattice: The lattice.
+        count: The most word sequences to return.
+
+    Returns:
+        The best path of each word sequence, as a list of link indices. The best sequence comes first.
+    """
     if count == 1:
         return [best_path(lattice)]
     scores = lattice.scores
     rest = sweep(lattice, scores, np.maximum, backwards=True)
-    # What taking each link loses, so that A* meets the paths in their order.
+    # How much each link loses against the best continuation, so that A* finds the paths best first.
     losses = (rest[lattice.sources] - scores - rest[lattice.targets]).tolist()
     firsts, targets, words = (
         row.tolist() for row in (first_links(lattice), lattice.targets, word_numbers(lattice))

@@ -1,4 +1,4 @@
-"""How likely a lattice's words are, and the path that risks the fewest errors."""
+"""Posteriors and confidences of a lattice's words, and the path with the least expected error."""
 
 from collections.abc import Sequence
 
@@ -7,17 +7,36 @@ import numpy as np
 from jasr.lattices.lattice import Lattice, Scores, through_links, word_numbers
 from jasr.lattices.paths import path_by
 
-# Wessel's α, for 10 ms: how far a word's risk is by the word and not by the frame.
+# Wessel's α, for frames of 10 ms. At 0 a word's risk is summed over its frames, and at 1 it is averaged.
 _BY_WORD = 0.05
 
 
 def link_posteriors(lattice: Lattice) -> Scores:
-    """With scores divided by the language model's weight."""
+    """Computes each link's posterior probability, by the forward-backward algorithm.
+
+        P(link) = Σ_{paths through the link} exp(score / lm_weight) / Σ_{all paths} exp(score / lm_weight)
+
+    Args:
+        lattice: The lattice.
+
+    Returns:
+        The posteriors, `[links]`.
+    """
     return np.exp(through_links(lattice, lattice.scores / lattice.lm_weight, np.logaddexp))
 
 
 def confidences(lattice: Lattice, path: Sequence[int]) -> list[float]:
-    """For each word of the path, the posterior of all paths that have that word at its middle."""
+    """Computes a confidence for each word of a path.
+
+    A word's confidence is the total posterior of all the paths that have that word at the midpoint of its link.
+
+    Args:
+        lattice: The lattice.
+        path: The indices of the path's links, as `best_path` gives them.
+
+    Returns:
+        A value from 0 to 1 for each word of `lattice.words_of(path)`.
+    """
     posteriors, words = link_posteriors(lattice), word_numbers(lattice)
     starts, ends = lattice.times[lattice.sources], lattice.times[lattice.targets]
     middles = ((words[link], (starts[link] + ends[link]) / 2) for link in path if words[link])
@@ -27,7 +46,17 @@ def confidences(lattice: Lattice, path: Sequence[int]) -> list[float]:
 
 
 def minimum_risk_path(lattice: Lattice) -> list[int]:
-    """With the least expected time under a wrong word (Wessel, Schlüter and Ney, 2001), which tracks word errors."""
+    """Finds the path with the least expected time frame error (Wessel, Schlüter and Ney, 2001).
+
+    A link's risk is the expected time within it during which its word is wrong, partly normalised by its duration.
+    This risk tracks the number of word errors.
+
+    Args:
+        lattice: The lattice.
+
+    Returns:
+        The indices of the path's links, in order.
+    """
     posteriors, words = link_posteriors(lattice), word_numbers(lattice)
     ends = lattice.times[np.stack([lattice.sources, lattice.targets])]
     # Each word's posterior is a step function of time. They are laid end to end, and integrated.

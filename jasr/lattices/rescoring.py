@@ -8,12 +8,13 @@ from jasr.graphs.ragged import spread
 from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
 from jasr.lattices.lattice import Lattice, Scores, compacted, first_links, pruned, regrets, sweep, with_links
 
-# Noise makes many words about as likely, and their histories multiply.
+# Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories
+# multiply.
 _MOST_LINKS_A_SECOND, _LEAST_ROOM, _NARROWING = 20_000, 200_000, 0.7
 
 
 def _expanded(lattice: Lattice, lm: NgramModel, most_links: float) -> Lattice | None:
-    """With a copy of each node for each history that reaches it. None if that takes too many links."""
+    """Copies each node once for each n-gram history that reaches it. Returns None if that takes too many links."""
     trie, firsts, end = arrays_of(lm)[1], first_links(lattice), len(lattice.times) - 1
     unknown = next((word for word in ("<unk>", "<UNK>") if word in lm), None)
     symbols = numbers_of(lm, (word if word in lm else unknown for word in lattice.words))
@@ -44,7 +45,7 @@ def _expanded(lattice: Lattice, lm: NgramModel, most_links: float) -> Lattice | 
 
 
 def under(lm: NgramModel, lattice: Lattice, behind: Scores) -> Lattice:
-    """If there is no room for all its histories, the links that are furthest `behind` the best path go first."""
+    """Expands the lattice under `lm`. To fit the size limit, it drops the links furthest `behind` the best path."""
     room, beam = max(_LEAST_ROOM, _MOST_LINKS_A_SECOND * lattice.times[-1]), float(behind.max())
     while not (expanded := _expanded(with_links(lattice, behind <= beam + 1e-3), lm, room)):
         beam, room = beam * _NARROWING, room if beam > 1e-3 else np.inf
@@ -52,9 +53,18 @@ def under(lm: NgramModel, lattice: Lattice, behind: Scores) -> Lattice:
 
 
 def rescored(lattice: Lattice, lm: NgramModel) -> Lattice:
-    """With `lm` in place of its language model. Words that `lm` lacks count as <unk>, or else lose their paths.
+    """Replaces a lattice's language model scores with those of another n-gram, of any order.
 
-    If that would leave no path, the lattice stays as it is.
+    Each node is copied for each history that reaches it. If the lattice would grow too large, the links furthest
+    behind the best path are dropped first.
+
+    Args:
+        lattice: The lattice.
+        lm: The new language model. A word that it lacks is scored as `<unk>`. If the model has no `<unk>`, the
+            paths through that word are removed.
+
+    Returns:
+        The rescored lattice, or the original lattice if no path would be left.
     """
     expanded = under(lm, lattice, regrets(lattice))
     return pruned(expanded, np.inf) if sweep(expanded, expanded.scores, np.maximum)[-1] > -np.inf else lattice

@@ -18,7 +18,10 @@ _SKIP = 0.001
 
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """Tokens in written order, each with the indices of those that it may follow. "" is no word, as the first is."""
+    """A transcript with alternatives: tokens in written order, each with the indices of the tokens it may follow.
+
+    The token "" stands for no word, and the first token is always "".
+    """
 
     tokens: list[str]
     predecessors: list[list[int]]
@@ -26,7 +29,7 @@ class Network:
 
     @classmethod
     def of(cls, tokens: Sequence[str]) -> "Network":
-        """With one wording."""
+        """Builds the network of a transcript that has only one wording."""
         return cls(["", *tokens], [[], *([index] for index in range(len(tokens)))], [len(tokens)])
 
     def __len__(self) -> int:
@@ -46,7 +49,10 @@ class Network:
 
 
 def has_alternations(words: Sequence[str]) -> bool:
-    """Beyond doubt: spaced braces that pair, around a slash. Lone ones may be punctuation, or X-SAMPA's phones."""
+    """Whether the words surely hold alternations: paired braces, set off by spaces, around a slash.
+
+    A lone brace may be punctuation, or a phone of X-SAMPA.
+    """
     if OPEN not in words:
         return False
     depth, has_choice = 0, False
@@ -59,7 +65,7 @@ def has_alternations(words: Sequence[str]) -> bool:
 
 
 def has_markup(words: Sequence[str]) -> bool:
-    """In a file of NIST's, where a brace needs no spaces and `@` is no word anywhere."""
+    """Whether words from a NIST file hold markup. There a brace needs no spaces, and `@` always means no word."""
     return any(word == NOTHING or word.startswith(OPEN) for word in words)
 
 
@@ -103,7 +109,7 @@ def _gaps(network: Network) -> Float32[np.ndarray, " tokens"]:
 
 
 def _least_costs(said: Network, heard: Network) -> Float32[np.ndarray, "said+1 heard+1"]:
-    """Of alignments that end with each pair of tokens. The last row and column are infinite, for the padding."""
+    """The least cost of an alignment that ends with each pair of tokens. The last row and column are padding."""
     height, width = len(said.tokens), len(heard.tokens)
     costs = np.full((height + 1, width + 1), np.inf, np.float32)
     costs[0, 0] = 0

@@ -18,17 +18,25 @@ from jasr.scoring.timed import Span
 Tracks = Mapping[str, Sequence[Span]]
 
 _SIDES = {"starts": [0], "ends": [1], "both": [0, 1]}
-# Beyond so many cells, edit distance works on the two sides of a phrase of this length that both have once.
+# An edit distance with more cells than this is split in two, at a phrase of `_ANCHOR` labels that occurs exactly
+# once in each sequence.
 _CELLS_AT_ONCE, _ANCHOR = 1 << 24, 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class BoundaryErrors:
-    """The errors at the starts and ends of the words, or the phones, that two alignments share. Times are in ms.
+    """The timing errors of an alignment's words or phones, measured against a reference alignment.
 
-    `differences` has a row for each token of the reference: the hypothesis's start and end less its own, or NaN if
-    it has no match. `utterances` gives each row's index in `ids`. `extra` counts the hypothesis's tokens that have
-    no match, and `missing` names the utterances that it lacks. A `side` is "starts", "ends" or "both".
+    A token is a word or a phone. Only tokens that match in the two alignments have errors. All times are in
+    milliseconds. The methods take a `side`, which selects the boundaries: "starts", "ends" or "both".
+
+    Attributes:
+        ids: The ids of the reference's utterances.
+        utterances: For each token of the reference, the index of its utterance in `ids`, `[tokens]`.
+        differences: For each token of the reference, the hypothesis's start and end minus the reference's,
+            `[tokens, 2]`. The row of a token with no match is NaN.
+        extra: The number of the hypothesis's tokens that have no match.
+        missing: The ids of the utterances that the hypothesis lacks.
     """
 
     ids: tuple[str, ...]
@@ -51,26 +59,35 @@ class BoundaryErrors:
 
     @property
     def tokens(self) -> int:
+        """The number of tokens in the reference."""
         return len(self.differences)
 
     @property
     def matched(self) -> int:
+        """The number of the reference's tokens that have a match in the hypothesis."""
         return int(self._is_matched.sum())
 
     def mean(self, side: str = "both") -> float:
+        """Returns the mean absolute error in milliseconds, or NaN if no token matches."""
         return float(self._errors(side).mean()) if self.matched else np.nan
 
     def median(self, side: str = "both") -> float:
+        """Returns the median absolute error in milliseconds, or NaN if no token matches."""
         return float(np.median(self._errors(side))) if self.matched else np.nan
 
     def within(self, milliseconds: float, side: str = "both") -> float:
-        """The share of the matched boundaries, in percent, that are off by no more than that."""
+        """Returns the percentage of matched boundaries whose error is at most `milliseconds`."""
         return 100 * float(np.mean(self._errors(side) <= milliseconds)) if self.matched else np.nan
 
     def paired_difference(self, other: "BoundaryErrors") -> tuple[float, float, float]:
-        """This mean error less the other's, on the tokens that both match, and the ends of its 95% interval.
+        """Compares the mean errors of two alignments, on the tokens that both of them match.
 
-        The interval is from a bootstrap over the utterances.
+        Args:
+            other: The errors of another alignment against the same reference.
+
+        Returns:
+            This alignment's mean error minus that of `other`, and then the low and high ends of the difference's
+            95% interval, from a bootstrap over the utterances.
         """
         if self.ids != other.ids or not np.array_equal(self.utterances, other.utterances):
             raise InputError("the results are of different references. Compare both with the same one.")
@@ -91,7 +108,7 @@ def _anchor(said: Sequence[str], heard: Sequence[str]) -> tuple[int, int] | None
 
     ours, theirs = unique_phrases(said), unique_phrases(heard)
     shared = [(at, theirs[phrase]) for phrase, at in ours.items() if phrase in theirs]
-    # The median on both sides, which a phrase that matches by chance is not.
+    # Takes a phrase near the median position in both sequences, where a chance match is unlikely to be.
     middle = sorted(shared, key=lambda pair: pair[1])[len(shared) // 2 :][:100]
     return next((pair for pair in shared[len(shared) // 2 :][:100] if pair in middle), None)
 
@@ -116,7 +133,7 @@ def _matches(key: str, said: Sequence[str], heard: Sequence[str]) -> Iterator[tu
 
 
 def _plain(spans: Sequence[Span], tier: str, fold: bool) -> list[Span]:
-    """Without pauses, and without words that were not said."""
+    """Normalises the spans' labels, and drops pauses and words that were not said."""
     plain = plain_word if tier == "words" else plain_phone
     relabelled = (Span(plain(span[0]), span[1], span[2]) for span in spans if span[2] > span[1])
     kept = sorted((span for span in relabelled if span.label), key=lambda span: span.start)
@@ -134,7 +151,10 @@ def _differences(key: str, said: list[Span], heard: list[Span]) -> Float[np.ndar
 def _compare_utterance(
     key: str, reference: Tracks, hypothesis: Tracks, tier: str, fold: bool
 ) -> tuple[Float[np.ndarray, "said 2"], int]:
-    """Also counts the hypothesis's tokens. Speakers may overlap, so they stay apart if both sides name them."""
+    """Returns one utterance's differences, and the number of the hypothesis's tokens.
+
+    Speakers may overlap, so each speaker is compared separately if both alignments name the speakers.
+    """
     said = {speaker: _plain(spans, tier, fold) for speaker, spans in reference.items()}
     heard = {speaker: _plain(spans, tier, fold) for speaker, spans in hypothesis.items()}
     all_said, all_heard = ([span for spans in side.values() for span in spans] for side in (said, heard))
@@ -149,7 +169,7 @@ def _compare_utterance(
 def boundary_errors(
     references: Mapping[str, Tracks], hypotheses: Mapping[str, Tracks], tier: str
 ) -> BoundaryErrors:
-    """Of the `tier` "words" or "phones", in every reference."""
+    """Measures the boundary errors in every reference utterance. `tier` is "words" or "phones"."""
     tracks = (spans for side in (references, hypotheses) for said in side.values() for spans in said.values())
     ids, fold = tuple(sorted(references)), tier == "phones" and any(map(is_timit, tracks))
     rows, counts = zip(

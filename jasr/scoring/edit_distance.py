@@ -1,6 +1,7 @@
 """Aligning a hypothesis with its reference just as NIST's sclite does.
 
-Libraries of edit distance break ties otherwise, even with its costs, and so differ from its counts.
+Edit distance libraries break ties differently, even with sclite's costs, so their error counts differ from
+sclite's.
 """
 
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[P
     heard = np.array([numbers[symbol] for symbol in hypothesis], np.int32)
     moves = np.full((len(reference) + 1, len(heard) + 1), _DELETION, np.uint8)
     moves[0] = _INSERTION
-    # Less a gap for each column, so that a run of insertions is a running minimum.
+    # The cost in column j has j gaps subtracted, so that a run of insertions becomes a running minimum.
     costs = np.zeros(len(heard) + 1, np.int32)
     for row, said in zip(moves[1:], reference):
         diagonal = costs[:-1] + np.where(heard == numbers.get(said, -1), -GAP, SUBSTITUTION - GAP)

@@ -28,18 +28,18 @@ def _rate(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> float
 def bootstrap_interval(
     statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: int
 ) -> tuple[float, float]:
-    """At 95%, by resampling utterances (Bisani and Ney, 2004), always with the same seed."""
+    """The 95% interval of `statistic`, by resampling utterances with a fixed seed (Bisani and Ney, 2004)."""
     if not utterances:
         return 0.0, 0.0
     random = np.random.default_rng(0)
-    # One resample at a time, so that memory is that of the counts.
+    # Resamples are drawn one at a time, so that memory does not grow with their number.
     samples = (random.integers(utterances, size=utterances) for _ in range(_RESAMPLES))
     low, high = np.percentile([statistic(rows) for rows in samples], [2.5, 97.5])
     return float(low), float(high)
 
 
 def ratio_interval(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> tuple[float, float]:
-    """In percent."""
+    """The 95% bootstrap interval of Σ errors / Σ tokens, in percent."""
     return bootstrap_interval(lambda rows: _rate(errors[rows], tokens[rows]), len(errors))
 
 
@@ -49,10 +49,21 @@ def _total(column: int) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ErrorRate:
-    """`errors` in so many `tokens` of the references, as a `rate` in percent with its 95% `interval`.
+    """The errors of a set of hypotheses against their references, as `jasr.error_rate` returns them.
 
-    `counts` has each utterance's substitutions, deletions, insertions and tokens. `confusions` counts how often a
-    token was heard as another, with None opposite an insertion or a deletion.
+        rate = 100 × (substitutions + deletions + insertions) / tokens
+
+    A token is a word, a phone or a character.
+
+    Attributes:
+        ids: The utterances' ids.
+        counts: Each utterance's substitutions, deletions, insertions and reference tokens, `[utterances, 4]`.
+        confusions: How often each pair of (reference token, hypothesis token) was an error. None stands for the
+            missing token of an insertion or a deletion.
+        substitutions: The total number of substitutions.
+        deletions: The total number of deletions.
+        insertions: The total number of insertions.
+        tokens: The total number of tokens in the references.
     """
 
     ids: tuple[str, ...]
@@ -72,25 +83,39 @@ class ErrorRate:
 
     @property
     def utterance_errors(self) -> Int[np.ndarray, " utterances"]:
+        """The number of errors in each utterance, in the order of `ids`."""
         return self.counts[:, :3].sum(1)
 
     @property
     def errors(self) -> int:
+        """The total of substitutions, deletions and insertions."""
         return int(self.utterance_errors.sum())
 
     @property
     def rate(self) -> float:
-        """References without any token count as one, which keeps it finite."""
+        """The error rate in percent. If the references have no tokens at all, the errors are divided by one."""
         return 100 * self.errors / max(1, self.tokens)
 
     @property
     def interval(self) -> tuple[float, float]:
-        """By a bootstrap over the utterances, whose order makes no difference."""
+        """The 95% confidence interval of `rate`, by a bootstrap over the utterances (Bisani and Ney, 2004).
+
+        The seed is fixed, and the order of the utterances makes no difference.
+        """
         order = np.argsort(self.ids)
         return ratio_interval(self.utterance_errors[order], self.counts[order, 3])
 
     def paired_interval(self, other: "ErrorRate") -> tuple[float, float]:
-        """Of `self.rate - other.rate`, in points. Each resample takes the same utterances from both."""
+        """Computes the 95% confidence interval of `self.rate - other.rate`, by a paired bootstrap.
+
+        Each resample takes the same utterances from both results.
+
+        Args:
+            other: Another system's errors against the same references.
+
+        Returns:
+            The low and high ends of the interval, in percentage points.
+        """
         order, others = np.argsort(self.ids), np.argsort(other.ids)
         errors, tokens = self.utterance_errors[order], self.counts[order, 3]
         other_errors, other_tokens = other.utterance_errors[others], other.counts[others, 3]
@@ -106,14 +131,23 @@ class ErrorRate:
         )
 
     def grouped(self, group_of: Callable[[str], str]) -> "ErrorRate":
-        """Sums utterances that are not independent, such as one sentence in many noises, to be resampled together."""
+        """Merges utterances into groups, so that the bootstrap resamples each group as a whole.
+
+        Use groups for utterances that are not independent, such as one sentence in many noises.
+
+        Args:
+            group_of: A function from an utterance's id to the name of its group.
+
+        Returns:
+            An `ErrorRate` with unchanged totals, whose `ids` are the groups' names.
+        """
         names, groups = np.unique([group_of(key) for key in self.ids], return_inverse=True)
         np.add.at(counts := np.zeros((len(names), 4), np.int64), groups, self.counts)
         return type(self)(tuple(names.tolist()), counts, self.confusions)
 
 
 class _WithAlternations(ErrorRate):
-    """Of references whose number of tokens depends on which wordings the hypotheses are nearest to."""
+    """Errors against references with alternative wordings, whose number of tokens depends on the hypotheses."""
 
 
 def tokens(words: Sequence[str], unit: str) -> list[str]:

@@ -8,7 +8,8 @@ from jasr.scoring.timed import Span
 
 PAUSES = {"", "sil", "sp", "<sil>", "<eps>", "<s>", "</s>", "<p:>", "!sil", "{sl}"}
 _TIMIT_PAUSES = {"h#", "pau", "epi"}
-# A closure, and the releases that make one phone with it. Alone, it stands for the first.
+# TIMIT's closures, each with the releases that form one phone with it. A closure with no release stands for the
+# first one listed.
 _RELEASES = {
     "bcl": ("b",),
     "dcl": ("d", "jh"),

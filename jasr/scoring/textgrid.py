@@ -30,7 +30,7 @@ _KINDS = {"word": "words", "ort-mau": "words"} | dict.fromkeys(
 
 
 class Tier(NamedTuple):
-    """Its labelled intervals, or its points as spans of no length, with the line of the file that each is on."""
+    """A tier's labelled intervals, or its points as spans of no length, each with its line number in the file."""
 
     name: str
     spans: list[Span]
@@ -123,7 +123,7 @@ def _tier(values: _Values, used: list[str]) -> Tier:
 
 
 def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
-    """In the long or the short form. The second of two tiers named `ann` becomes `ann (2)`."""
+    """Reads a TextGrid in the long or the short form. The second of two tiers named `ann` becomes `ann (2)`."""
     content = re.sub(r"\r+\n?", "\n", read_text(path, reading))
     if not content.strip():
         return Grid([])

@@ -11,13 +11,20 @@ from praatio.utilities.textgrid_io import getTextgridAsStr
 # Ends the stem of an output that would otherwise have the name of a transcript.
 ALIGNED_SUFFIX = ".aligned"
 _SLIVER = 1e-6
-# What praatio looks for in each form, even inside a label.
+# The patterns by which praatio parses the long and the short TextGrid form. It finds them even inside a label.
 _LONG_FORM = re.compile(r"(item|intervals|points) ?\[|ooTextFile short")
 _SHORT_FORM = re.compile(r'(?<![^"])(?=(IntervalTier|TextTier)(?![^"]))')
 
 
 class Span(NamedTuple):
-    """A word or phone, with its times in seconds and a confidence from 0 to 1."""
+    """A word or phone with its times.
+
+    Attributes:
+        label: The word or phone.
+        start: The start time, in seconds.
+        end: The end time, in seconds.
+        confidence: A confidence from 0 to 1, or None if there is none.
+    """
 
     label: str
     start: float
@@ -35,9 +42,16 @@ def format_ctm(
     channel: int = 1,
     places: Mapping[str, tuple[str, int, float]] | None = None,
 ) -> str:
-    """Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires.
+    """Formats timed words or phones as a NIST CTM file.
 
-    `places` gives each id's recording, its channel and its start there, for a CTM with the recordings' names and times.
+    Args:
+        spans_by_id: The spans of each utterance, by its id.
+        channel: The channel to write on every line, unless `places` is given.
+        places: For each id, the name of the utterance's recording, its channel, and its start in that recording in
+            seconds. If given, the CTM has the recordings' names and times.
+
+    Returns:
+        Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires.
     """
     tracks, lines = collections.defaultdict[tuple[str, int], list[Span]](list), []
     for key, spans in spans_by_id.items():
@@ -56,7 +70,7 @@ def format_ctm(
 
 
 def _seconds(time: float, exact: bool = False) -> float:
-    """Rid of the rounding errors that would show as slivers. Times below 0.1 ms would print with an exponent."""
+    """Rounds a time, so that no tiny intervals appear. Times below 0.1 ms would print with an exponent."""
     return float(time) if exact and time >= 1e-4 else round(float(time), 4)
 
 
@@ -75,7 +89,7 @@ def _intervals(spans: Sequence[Span], duration: float, exact: bool) -> list[tupl
 
 
 def _points(spans: Sequence[Span], duration: float, exact: bool) -> list[tuple[float, str]]:
-    """Praat keeps only one point at a time."""
+    """The entries of a point tier. Labels at one time are joined, because Praat keeps only one point there."""
     labels = collections.defaultdict(list)
     for span in spans:
         labels[min(max(_seconds(span.start, exact), 0.0), duration)].append(span.label)
@@ -83,7 +97,7 @@ def _points(spans: Sequence[Span], duration: float, exact: bool) -> list[tuple[f
 
 
 def _textgrid_text(tiers: list[dict[str, Any]], duration: float) -> str:
-    """In the long form, unless praatio would misread a label in that."""
+    """Writes the long TextGrid form, or the short form if praatio would misread a label in the long one."""
     texts = [text for tier in tiers for text in (tier["name"], *(entry[-1] for entry in tier["entries"]))]
     marks = [entry[-1] for tier in tiers if tier["class"] == POINT_TIER for entry in tier["entries"]]
     grid = {"tiers": tiers, "xmin": 0.0, "xmax": duration}
@@ -113,5 +127,16 @@ def format_tiers(
 
 
 def format_textgrid(tiers: Mapping[str, Sequence[Span]], duration: float) -> str:
-    """Gaps become empty intervals. Praat refuses overlaps, overhangs and empty spans, so those are cut."""
+    """Formats tiers of timed labels as a Praat TextGrid.
+
+    Gaps between spans become empty intervals. Praat refuses spans that overlap, run past the end or have no
+    duration, so such spans are trimmed or dropped.
+
+    Args:
+        tiers: The spans of each interval tier, by the tier's name.
+        duration: The length of the recording, in seconds.
+
+    Returns:
+        The text of the file.
+    """
     return format_tiers(tiers, duration)

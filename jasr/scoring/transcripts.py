@@ -1,4 +1,4 @@
-"""Tuples of words that remember what their file said besides, and the pairing of hypotheses with references."""
+"""Tuples of words that carry extra fields from their files, and the pairing of hypotheses with references."""
 
 import bisect
 import collections
@@ -14,7 +14,7 @@ _OTHER_CHANNEL_NAME = dict(zip("12345678abcdefgh", "abcdefgh12345678"))
 
 
 class Words(tuple[str, ...]):
-    """Read at `place`, a `file:line`."""
+    """A transcript's words. `place` is the `file:line` where they were read."""
 
     place: str
 
@@ -32,7 +32,7 @@ class Predicted(Words):
 
 
 class NistWords(Words):
-    """Of a TRN, STM or CTM file, where braces and `@` are markup."""
+    """Words from a TRN, STM or CTM file, where braces and `@` are markup."""
 
 
 class Segment(NistWords):
@@ -44,7 +44,7 @@ class Segment(NistWords):
 
 
 class Track(NistWords):
-    """What a CTM file has for the `track`, a recording and channel, with a time for each word that never falls."""
+    """A CTM file's words for one `track`, a recording and channel. Their `times` never decrease."""
 
     track: str
     times: Sequence[float]
@@ -93,7 +93,7 @@ def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, 
 
 
 def _in_case_of(ids: Iterable[str], hypotheses: Mapping[str, Any]) -> dict[str, Any]:
-    """sclite ignores the case of ids. Those that only case tells apart stay apart here."""
+    """Matches the hypotheses' ids to `ids` ignoring case, as sclite does. Ids that differ only in case stay apart."""
     unanswered, known = collections.defaultdict(list), set(ids)
     for key in known - hypotheses.keys():
         unanswered[key.lower()].append(key)
@@ -103,7 +103,7 @@ def _in_case_of(ids: Iterable[str], hypotheses: Mapping[str, Any]) -> dict[str, 
 
 
 def hypotheses_for(references: Mapping[str, Any], hypotheses: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Under the ids of their references."""
+    """Returns the hypotheses, keyed by the ids of their references."""
     is_timed = bool(references) and all(isinstance(text, Segment) for text in references.values())
     if is_timed and hypotheses and all(isinstance(text, Track) for text in hypotheses.values()):
         return _cut(references, hypotheses.values())

@@ -61,9 +61,8 @@ def test_the_tutorial_runs_as_written(small_corpus, tmp_path):
 def test_links_and_dotted_names_lead_somewhere(page):
     text = page.read_text(encoding="utf-8")
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
-        headings = re.findall(
-            r"^#+ (.*)", (page.parent / (target or page.name)).read_text(encoding="utf-8"), re.MULTILINE
-        )
+        content = (page.parent / (target or page.name)).read_bytes()
+        headings = re.findall(r"^#+ (.*)", content.decode() if anchor else "", re.MULTILINE)
         assert not anchor or anchor in [
             re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
         ], anchor

@@ -115,11 +115,12 @@ def test_words_times_and_features_hold_under_half_a_minute_of_quiet(model, said,
     before, after = (model.align(utterance, words) for utterance in (plain, padded))
     shifts = np.repeat([30, 60], [len(utterance.words) for utterance in said])[:, None]
     expected = np.array([word[1:3] for word in before.words]) + shifts
-    for spans in (after.words, model.decode_corpus([padded])["u"][0].words):
+    decoded = model.decode_corpus([padded])["u"][0].words
+    for spans in (after.words, decoded):
         np.testing.assert_allclose([word[1:3] for word in spans], expected, atol=0.06)
     assert after.status == "ok" and after.duration == pytest.approx(90 + (len(first) + len(second)) / rate)
     frames = model.features(padded)
     path = jasr.hmm.viterbi(model.transcript_graph(words), model.scores(frames))
     phones = model.model.tree.phones[model.transcript_graph(words).emissions[path.states]]
     assert len(frames) * 0.01 == pytest.approx(after.duration, abs=0.03)
-    assert np.flatnonzero(phones)[0] * 0.01 == pytest.approx(after.words[0].start, abs=0.02)
+    assert np.flatnonzero(phones)[0] * 0.01 == pytest.approx(decoded[0].start, abs=0.02)

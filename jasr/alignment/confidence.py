@@ -30,7 +30,7 @@ def _aligned_posteriors(loop: Loop, blocks: StateBlocks | None, groups: Windows)
 
 
 def spoken_rows(model: Model, path: Hypothesis) -> Bool[np.ndarray, " T"]:
-    """Those of known words' phones."""
+    """Marks the rows that are aligned to a phone other than silence or garbage."""
     return ~np.isin(model.tree.phones[path.tied_states], (SILENCE_PHONE, GARBAGE_PHONE))
 
 

@@ -23,7 +23,7 @@ class Labelled(NamedTuple):
 
 
 def merged_span(label: str, parts: Sequence[Span]) -> Span:
-    """Its confidence is the mean over its parts' time."""
+    """Joins spans into one, whose confidence is the mean of theirs, weighted by duration."""
     if len(parts) == 1:
         return parts[0]._replace(label=label)
     seconds = [max(part.end - part.start, 1e-6) for part in parts]

@@ -112,7 +112,7 @@ def doubtful_regions(
 def sure_pauses(
     model: Model, transcript: Sequence[WrittenWord], path: Hypothesis, doubtful: Sequence[Region]
 ) -> list[Gap]:
-    """Where a long recording can be cut without moving a word. Its pieces align many times faster than the whole."""
+    """Finds pauses at which a recording can be cut without moving a word. Pieces align far faster than the whole."""
     (ends, starts), cuts = _between_words(transcript, path), list[Gap]()
     is_sure = (starts - ends) * model.frame_seconds >= _LEAST_CUT_PAUSE_SECONDS
     is_sure[[0, -1]] = False
@@ -147,7 +147,7 @@ class Anchors:
         )
 
     def _best_path(self, words: Reading, scores: RelativeScores) -> tuple[SearchGraph, Path]:
-        """Of a probe, which may start and end anywhere in the words."""
+        """Aligns a probe, a short stretch of audio, which may start and end anywhere in the words."""
         (compiled,) = self._compile([words])
         graph = with_unknown_words(self._model, compiled.weighted(self._model.loop_probabilities))
         anywhere = np.zeros_like(graph.initial)
@@ -203,7 +203,7 @@ class Anchors:
         return repeated if region.cells > MOST_CELLS else None
 
     def divided(self, region: Region) -> Iterator[Region]:
-        """Its parts, in order."""
+        """Divides a large region at anchors, and yields the parts in order."""
         if region.cells > _DIVIDED_CELLS and (anchor := self._anchor(region)):
             number, row = anchor
             yield from self.divided(region._replace(end=row, stop=number))

@@ -113,7 +113,7 @@ def _is_mismatch(words: Sequence[WrittenWord], heard: Heard) -> bool:
 
 
 def _is_believable(transcript: Sequence[WrittenWord], heard: Heard, path: Hypothesis) -> bool:
-    """Of a transcript that is too long for its audio: whether it accounts for most of the speech."""
+    """Whether a transcript that is too long for its audio still accounts for most of the speech."""
     if all(reading or not word.readings for word, reading in zip(transcript, heard.readings)):
         return True
     spoken = [end - start for unit, start, end in path.spans if unit.word is not None and unit != GAP]

@@ -83,7 +83,7 @@ def as_written(transcript: Sequence[WrittenWord]) -> Heard:
 
 
 def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
-    """From the posteriors of the phones in a speaker's words."""
+    """Chooses a speaker's margin from the posteriors of the aligned phones. Lower confidence widens the margin."""
     if not len(posteriors):
         return (MARGIN + _WIDEST_MARGIN) / 2
     count = max(1, round(len(posteriors) * model.frame_seconds / _STRETCH_SECONDS))
@@ -131,7 +131,7 @@ class RelativeScores:
 
 
 def with_unknown_words(model: Model, graph: Graph) -> Graph:
-    """With the garbage phone on its column of `RelativeScores`."""
+    """Points the graph's garbage states at the garbage column of `RelativeScores`."""
     is_garbage = model.tree.phones[graph.emissions] == GARBAGE_PHONE
     return graph._replace(emissions=np.where(is_garbage, model.tree.size + 1, graph.emissions))
 

@@ -121,7 +121,7 @@ class Vocabulary:
             )
 
     def entries(self, words: Iterable[str]) -> Lexicon:
-        """Of those that it can spell, under the given spellings."""
+        """Returns lexicon entries for the `words` that can be spelled in tokens, keyed by the words as given."""
         if self._lexicon:
             return {word: self._lexicon[name] for word in words if (name := self._speller.find(word))}
         self._refuse_word_pieces()
@@ -130,12 +130,12 @@ class Vocabulary:
         }
 
     def transcript(self, words: Sequence[str]) -> Sequence[str]:
-        """Without the punctuation that the tokens or the lexicon lack."""
+        """Returns the words without any punctuation that the tokens or the lexicon lack."""
         return self._speller(words) if self._lexicon else spelled_transcript(words, self._topology)
 
 
 def _bigrams_among(lm: NgramModel, words: Iterable[str], name: object) -> NgramModel:
-    """From the arrays, since a large model's dictionaries would take minutes."""
+    """Cuts `lm` down to a bigram over `words`. It reads the arrays, since large dictionaries take minutes."""
     (symbols, trie), wanted = arrays_of(lm), {BEGIN, END, *words}
     is_wanted, names = np.array([symbol in wanted for symbol in symbols]), np.array(symbols, object)
     probabilities, backoffs = dict[tuple[str, ...], float](), dict[tuple[str, ...], float]()

@@ -36,7 +36,7 @@ def frames_to_search(scores: LogProbabilities, blank: int) -> Int[np.ndarray, " 
 
 
 def in_all_frames(path: TimedPath, kept: Int[np.ndarray, " kept"]) -> TimedPath:
-    """From a path through the `kept` frames."""
+    """Converts the times of a path through only the `kept` frames to times among all frames."""
     words, tokens = (
         [Span(label, int(kept[int(start)]), int(kept[int(end) - 1]) + 1) for label, start, end, _ in spans]
         for spans in (path.words, path.phones)
@@ -67,7 +67,7 @@ def greedy_path(scores: LogProbabilities, topology: CtcTopology) -> TimedPath:
 
 
 def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology) -> Float[np.ndarray, " T"]:
-    """Of each frame's token. NaN at blanks, separators and wildcards."""
+    """Returns the posterior of each frame's aligned token, or NaN at blanks, separators and wildcards."""
     posteriors, columns = np.full(len(scores), np.nan), {name: at for at, name in enumerate(topology.tokens)}
     for token, start, end, _ in path.phones:
         if token != WILDCARD:
@@ -98,7 +98,7 @@ def timed_words(
 
 
 def _missed_speech(words: Sequence[Span], heard: Sequence[Span], frames: int, seconds: float) -> str:
-    """Of the pause in which the greedy path has the most tokens, if those are many."""
+    """Describes the pause in which the greedy path has the most tokens, or returns "" if they are few."""
     pauses = np.array([0, *(time for word in words for time in (word.start, word.end)), frames]).reshape(
         -1, 2
     )

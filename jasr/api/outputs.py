@@ -44,7 +44,7 @@ def _transcript_file(utterance: Utterance) -> Path:
 
 
 def _recording_sheet(name: str, members: Sequence[tuple[Utterance, Part]], encoding: str) -> Sheet:
-    """With the tiers of its transcript, or else a tier of each speaker's utterances."""
+    """Makes a recording's sheet, with its transcript's tiers or else a tier of each speaker's utterances."""
     first, parts = members[0][0], sorted((part for _, part in members), key=lambda part: part.start)
     duration = math.inf if first.is_features else seconds_in(first.source)
     if first.tier:

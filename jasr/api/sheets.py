@@ -54,7 +54,7 @@ class Sheet(NamedTuple):
 
 
 def _lanes(extents: Sequence[tuple[float, float]], slack: float = 1e-6) -> list[list[int]]:
-    """Their indices, in as few lists as leave no overlap in any, since a tier cannot have one."""
+    """Groups the extents' indices into the fewest lists without overlaps, since a tier cannot have overlaps."""
     lanes: list[list[int]] = [[]]
     for at in sorted(range(len(extents)), key=lambda at: extents[at][0]):
         free = (lane for lane in lanes if not lane or extents[lane[-1]][1] <= extents[at][0] + slack)
@@ -131,7 +131,7 @@ def _record(part: Part) -> dict[str, Any]:
 
 
 def format_json(sheets: Sequence[Sheet]) -> str:
-    """With an utterance on each line."""
+    """Formats the alignments as JSON, with one utterance on each line."""
     records = (json.dumps(_record(part), ensure_ascii=False) for sheet in sheets for part in sheet.parts)
     head = f'"format": "jasr-alignments", "version": {_JSON_VERSION}'
     return f'{{{head}, "utterances": [\n' + ",\n".join(records) + "\n]}\n"

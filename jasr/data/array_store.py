@@ -66,14 +66,14 @@ class ArrayStore(Sequence[np.ndarray]):
 
 
 def slots(store: SharedFile, offset: int, shapes: Iterable[tuple[int, ...]]) -> Iterator[Slot]:
-    """Of float32 arrays that lie end to end."""
+    """Yields the slots of float32 arrays that lie end to end in `store`, starting at `offset`."""
     for shape in shapes:
         yield Slot(shape, store, offset)
         offset += 4 * math.prod(shape)
 
 
 def spilled(array: np.ndarray, store: SharedFile | None = None) -> Slot:
-    """At the end of `store`, by default a new, nameless file in the cache, which vanishes with the process."""
+    """Appends the array to `store`, by default a new temporary file in the cache, and returns its slot."""
     try:
         cache_directory().mkdir(parents=True, exist_ok=True)
         store = store or SharedFile(tempfile.TemporaryFile(dir=cache_directory()))  # noqa: SIM115

@@ -20,7 +20,7 @@ _NGRAMS_AT_ONCE = 1 << 16
 
 
 def digest(value: object) -> str:
-    """Of anything that JSON can hold."""
+    """Returns a short hash of any value that JSON can hold."""
     return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:16]
 
 
@@ -54,7 +54,7 @@ def language_digest(lm: NgramModel) -> str:
 
 
 def file_version(path: Path | Waveform) -> tuple:
-    """Its size, and what changes when its content does."""
+    """Returns the file's size, followed by values that change when its content does."""
     if isinstance(path, Waveform):
         return len(path.content), path.checksum
     try:

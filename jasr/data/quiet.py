@@ -39,7 +39,7 @@ class Timeline(NamedTuple):
 
 
 def _runs(mask: Mask, least: float) -> Mask:
-    """Only its runs of at least so many."""
+    """Keeps only the mask's runs that are at least `least` long."""
     numbers = np.cumsum(np.diff(mask, prepend=False))
     return mask & (np.bincount(numbers)[numbers] >= least)
 

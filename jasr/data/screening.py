@@ -19,7 +19,7 @@ _MOST_WARNINGS = 20
 
 
 def spelled(utterances: Sequence[Utterance], vocabulary: Collection[str]) -> list[Utterance]:
-    """With their transcripts in the vocabulary's case, punctuation and division into words."""
+    """Rewrites the transcripts in the vocabulary's case, punctuation and division into words."""
     speller = Speller(vocabulary)
     return [dataclasses.replace(said, words=said.words and speller(said.words)) for said in utterances]
 

@@ -140,7 +140,7 @@ def _height(rows: int) -> int:
 
 
 def _runs(rows: Numbers) -> Iterator[list[int]]:
-    """Of utterances that share a shard. The runs are about equal, so that threads share the work evenly."""
+    """Groups utterances into shards of about equal size, so that threads share the work evenly."""
     wanted, run, used = rows.sum() / -(-rows.sum() // USUAL_ROWS), list[int](), 0
     for index, size in enumerate(rows.tolist()):
         if run and (used >= wanted or used + size > USUAL_ROWS):
@@ -169,7 +169,7 @@ def placed(frames: ArrayStore, like: int = 0) -> ArrayStore:
 
 
 def placements(frames: ArrayStore) -> list[Placement]:
-    """Of frames that are `placed`."""
+    """Returns a `Placement` for each shard of frames that are already `placed`."""
     by_shard: dict[Any, list[tuple[int, int, int]]] = {}
     for index, (shape, shard, first, _) in enumerate(frames.items):
         by_shard.setdefault(shard, []).append((index, first, shape[0]))

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
 
     @property
     def chances(self) -> Float[np.ndarray, " words"]:
-        """Of each word being speech."""
+        """The probability that each word is speech."""
         return 0.5 + 0.5 * np.tanh((self.margins - _EVEN_ODDS) / _STEP / 2)
 
 

@@ -37,7 +37,7 @@ class Loop(NamedTuple):
     phones: Int[Leaf, " J"]
 
     def accuracy(self, windows: Windows) -> Float[Array, "window J lanes"]:
-        """One where a state's phone is the aligned one."""
+        """Returns the frame accuracy, which is 1 where a state's phone is the aligned phone."""
         aligned = jnp.where(windows.live, self.phones[windows.aligned], -1)
         return frame_accuracy(aligned, self.phones).swapaxes(1, 2)
 

@@ -63,7 +63,7 @@ class _SlidingFeed(Feed):
         return self._window(first)[0], moved, first
 
     def keep(self, pointers: Iterable[Any]) -> Sequence[Any]:
-        """On disk if need be. With no junctions, a chunk's list of pointers has one array."""
+        """Stores the back-pointers, on disk if need be. Without junctions, each chunk has one array of them."""
         return store_arrays(map(np.array, progress(pointers, "aligning", len(self.starts))))
 
 

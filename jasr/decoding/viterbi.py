@@ -136,7 +136,7 @@ _STACKED = Kernels(
 
 
 def _stacked_weights(graphs: Sequence[Graph], most: int) -> Iterator[Graph]:
-    """In groups of one size, so that they share a kernel; the last is filled with copies."""
+    """Stacks the graphs' weights in groups of one size, to share a kernel. Copies fill the last group."""
     size = -(-len(graphs) // -(-len(graphs) // most))
     for group in chunks([*graphs, *[graphs[0]] * (-len(graphs) % size)], size):
         yield jax.tree.map(lambda *each: np.stack(each) if each[0].dtype.kind == "f" else each[0], *group)
@@ -177,7 +177,7 @@ def renumbered(graph: Graph) -> tuple[Graph, Int[np.ndarray, " columns"]]:
 
 
 def padded_graph(graph: Graph, states: int) -> Graph:
-    """To `states`, and to one of few fan-ins."""
+    """Pads a graph to `states` states, and its fan-in to a power of two."""
     stacked = stack_graphs([graph], states=states, fan_in=power_of_two(len(graph.sources)))
     return jax.tree.map(lambda field: field[0], stacked)
 

@@ -28,7 +28,7 @@ _densities = light_kernel(lambda scorer: scorer.densities())
 
 @kernel
 def gaussian_table(gmm: Gmm) -> Quadratic:
-    """With its rows padded to one of few counts, for kernels that gather them."""
+    """Returns the mixtures' quadratic form, padded to one of a few row counts, for kernels that gather rows."""
     extra = rung(len(gmm.weights), 128) - len(gmm.weights)
     centre, slopes, intercepts = quadratic_form(gmm)
     return Quadratic(

@@ -114,7 +114,7 @@ def _tile_scores(blocks: StateBlocks, rows: Float[Array, "C B width"]) -> Float[
 
 
 def lane_scores(blocks: StateBlocks | None, rows: Float[Array, "C B width"]) -> Float[Array, "C J B"]:
-    """For C frames of B lanes, both powers of two. A pure function, for a kernel to call."""
+    """Scores C frames of B lanes, both powers of two. This is a pure function, for a kernel to call."""
     if blocks is None:
         return rows.swapaxes(1, 2)
     count = max(1, rows.shape[0] * rows.shape[1] // _CPU_FRAMES) if is_cpu() else 1

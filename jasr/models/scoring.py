@@ -62,7 +62,7 @@ def corpus_scorer(model: Model, speech: FeatureSet) -> CorpusScorer:
 
 
 def utterance_scorer(model: Model, speech: FeatureSet, index: int) -> Scorer:
-    """One pure function of that utterance's frames."""
+    """Returns one utterance's scorer, with its speaker's model and phone transform, as a pure function."""
     scorer = model.speaker_scorers.get(speech.utterances[index].speaker, model.scorer)
     if transform := speech.transforms[index]:
         return ClassScorer(scorer, transform, transform.classes[model.tree.phones], model.subsampling)

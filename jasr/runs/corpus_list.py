@@ -59,7 +59,7 @@ def refuse_missing_downloads(section: ConfigDict, *fields: str) -> None:
 
 
 def selected_speakers(directory: Path, condition: str, reading: Reading) -> set[str]:
-    """Those that meet a condition on a file of the directory, such as `spk2age>=18` or `spk2gender==f`."""
+    """Returns the speakers that meet a condition on a table of the directory, such as `spk2age>=18`."""
     parts = re.fullmatch(rf"\s*([\w.]+)\s*({'|'.join(_COMPARISONS)})\s*(\S+)\s*", condition)
     if not parts:
         raise InputError(f"cannot select speakers by {condition!r}. Write a condition like spk2age>=18.")
@@ -135,7 +135,7 @@ def read_lexicons(data: ConfigDict, corpora: Iterable[Sequence[Utterance]], lm: 
 
 
 def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lexicon:
-    """Of the language model's words, and one spelling of each other word that is said."""
+    """Makes a lexicon in letters for the language model's words, and one spelling of each other word said."""
     predicted = set(predicted_words(lm) if lm else ())
     speller = Speller(predicted)
     tokens = (token for utterance in utterances for token in with_whole_tags(utterance.words or ()))

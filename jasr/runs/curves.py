@@ -47,7 +47,7 @@ class Curves:
         self._is_begun = self._is_broken = False
 
     def _append(self, events: Iterable[dict[str, Any]]) -> None:
-        """By opening the file each time, so that a stage has nothing to close, and a kill loses nothing."""
+        """Appends events, reopening the file each time so that nothing needs closing and a kill loses nothing."""
         if self._is_broken:
             return
         try:

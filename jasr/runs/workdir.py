@@ -71,7 +71,10 @@ def unrecorded_fields() -> Inputs:
 
 
 def kept_uncut(config: ConfigDict, folder: Path) -> ConfigDict:
-    """For a folder that was begun before quiet was cut, so that its models stay current and later ones match them."""
+    """Turns off the default cutting of quiet, for a folder whose models were trained without it.
+
+    The stored models then stay current, and later models match them.
+    """
     if config.features.get("pause") != default_config().features.pause:
         return config
     log.info(f"{folder} was trained with no quiet cut, and goes on so. Use a new folder to cut it.")

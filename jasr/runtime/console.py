@@ -62,7 +62,7 @@ def showing_progress(wanted: bool = True) -> Iterator[None]:
 
 
 def fall_silent() -> None:
-    """For a process that is about to end at once. The bars would leave the terminal's cursor hidden."""
+    """Stops the log and the progress bars before an abrupt exit, which would leave the terminal's cursor hidden."""
     global _showing_bars
     log.disabled, _showing_bars = True, False
     if _bars.live.is_started:
@@ -70,7 +70,7 @@ def fall_silent() -> None:
 
 
 def warn(message: str) -> None:
-    """Of what changes a result. The log may be silent, so a caller who does not see it gets Python's warning."""
+    """Warns of something that changes a result: in the log, and by a Python warning if the log is not shown."""
     log.warning(message)
     if _handler not in log.handlers:
         warnings.warn(message, stacklevel=3)
@@ -101,7 +101,7 @@ class Table(NamedTuple):
 
 
 def print_table(content: Table) -> None:
-    """To standard output. Cells are shown as they are, never read as markup."""
+    """Prints a table to standard output. Cells are shown as they are, never read as markup."""
     if not hosts.is_first():
         return
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)

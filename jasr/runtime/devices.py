@@ -25,5 +25,5 @@ def map_devices(function: Callable[[Item, Device], Result], items: Iterable[Item
 
 
 def copies_of(tree: Tree) -> Callable[[Device], Tree]:
-    """For an argument that many items take: each device gets it once, when it is first asked for."""
+    """Returns a function that gives a device's copy of `tree`, uploading each copy once, on first use."""
     return functools.cache(functools.partial(jax.device_put, tree))

@@ -27,7 +27,7 @@ _ADVICE = "Use arrays, numbers, strings, tuples, lists, sets, dicts, named tuple
 
 
 def _fields(kind: type) -> tuple[str, ...] | None:
-    """Of the classes that may travel: named tuples, parts, and the dataclasses of jasr and its plug-ins."""
+    """Returns the fields of an encodable class: a named tuple, a part, or a dataclass of jasr or a plug-in."""
     if issubclass(kind, tuple):
         return getattr(kind, "_fields", None)
     if not dataclasses.is_dataclass(kind) or not (is_built_in(kind) or kind.__module__ in part_modules()):

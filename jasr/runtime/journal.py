@@ -25,7 +25,7 @@ _HEADER = b"jasr-journal 1\n"
 
 
 def _snapshot(value: Any) -> Any:
-    """So that `total += ...` or `items.append(...)` cannot change what waits. It enters only tuples and dicts."""
+    """Copies a value that waits to be written, to guard it from in-place changes. Only tuples and dicts recurse."""
     if isinstance(value, np.ndarray | list | set):
         return value.copy()
     if type(value) is dict:
@@ -138,7 +138,7 @@ def _using(journal: _Journal | None) -> Iterator[None]:
 
 
 def unremembered() -> contextlib.AbstractContextManager[None]:
-    """For work within a stage that a rerun may not repeat."""
+    """Turns off checkpoints, for work within a stage that a resumed run might not repeat."""
     return _using(None)
 
 

@@ -79,7 +79,7 @@ def kernel(function: Callable, static: tuple[int, ...] = (), donated: tuple[int,
 
 
 def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
-    """For work on the model alone, which takes longer to optimise on a CPU than to run."""
+    """Compiles without optimisation, for work on the model alone, which a CPU runs faster than it optimises."""
 
     options = functools.partial(_compiler_options, xla_backend_optimization_level=0)
     return _once(lambda: jax.jit(function, static_argnums=static, compiler_options=options()))

@@ -105,7 +105,7 @@ def _held_out_sample(model: Model, data: TrainingData, stage: Stage) -> tuple[Fe
 
 
 def held_out_errors(model: Model, data: TrainingData, stage: Stage) -> ErrorRate:
-    """In words, on the speech that `tuned` takes, under the model's present weights."""
+    """Counts word errors on the speech that `tuned` uses, under the model's current weights."""
     cepstra, speech = _held_out_sample(model, data, stage)
     references = {utterance.id: utterance.words or () for utterance in cepstra.utterances}
     trial = model.replace(word_lm=data.tuning_lm), speech

@@ -128,7 +128,7 @@ def read_alignments(
 
 
 def _longer_ids(stem: Path) -> list[str]:
-    """Those that it would have in corpora that start further up, longest first."""
+    """Returns the ids that the file would have in corpora rooted in its ancestor folders, longest first."""
     parts = (*stem.parent.parts[1:], stem.stem)
     return [as_id("-".join(parts[first:])).casefold() for first in range(len(parts))]
 

@@ -12,7 +12,7 @@ from jasr.runtime import listing, parallel_map
 
 
 def on_channels(utterances: Sequence[Utterance], reading: Reading) -> list[Utterance]:
-    """On the channel that `reading` chooses, or one for each. Those that name their own keep it."""
+    """Puts utterances on the channel that `reading` chooses, or on each. An utterance's named channel is kept."""
     channel = reading.channel
     if isinstance(channel, str):
         return _one_for_each_channel(utterances, reading)

@@ -41,7 +41,7 @@ def files_under(root: Path) -> list[Path]:
 
 
 def _by_stem(files: list[Path], suffixes: tuple[str, ...]) -> dict[tuple[Path, str], Path]:
-    """Where a stem has several of the suffixes, the first."""
+    """Indexes files by folder and stem. If a stem has several of the suffixes, the first suffix wins."""
     by_stem: dict[tuple[Path, str], Path] = {}
     for suffix in suffixes:
         for file in files:

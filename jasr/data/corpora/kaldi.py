@@ -40,7 +40,7 @@ def read_archive(path: Path, reading: Reading) -> list[Utterance]:
 def with_tables(
     utterances: list[Utterance], listed: Container[str], directory: Path, listing: str, reading: Reading
 ) -> list[Utterance]:
-    """With the speakers of the directory's `utt2spk`, and the words of its `text`, where it has those."""
+    """Adds speakers from the directory's `utt2spk` and words from its `text`, if those files exist."""
     if os.path.lexists(directory / "utt2spk"):
         utterances = _with_speakers(utterances, directory / "utt2spk", reading)
     if os.path.lexists(text := directory / "text") and not text.is_dir():

@@ -68,7 +68,7 @@ def has_fields(headings: Iterable[str], wanted: Iterable[str]) -> bool:
 
 
 def known_fields(record: Mapping[str, Any]) -> dict[str, Any]:
-    """Under the keys of `FIELDS`."""
+    """Returns the record's recognised fields, renamed to the keys of `FIELDS`."""
     given = {field_name(name): value for name, value in record.items() if value is not None}
     present = {field: [name for name in names if name in given] for field, names in FIELDS.items()}
     return {field: given[names[0]] for field, names in present.items() if names}

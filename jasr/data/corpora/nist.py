@@ -29,7 +29,7 @@ _LINES = {
 
 
 def timed_format(path: Path, lines: Lines) -> str | None:
-    """By its suffix, by Kaldi's names `stm` and `ctm`, or else by its lines."""
+    """Detects an STM or CTM file by its suffix, by Kaldi's names `stm` and `ctm`, or else by its lines."""
     if (name := path.name.lower().removesuffix(".gz").rpartition(".")[2]) in _LINES:
         return name
     fitting = (name for name, form in _LINES.items() if all(form.fullmatch(line) for _, line in lines))
@@ -132,7 +132,7 @@ def read_ctm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
 
 
 def read_ctm_spans(lines: Lines, path: Path) -> dict[str, dict[str, list[Span]]]:
-    """By recording, and then by channel."""
+    """Parses a CTM file's lines into spans, grouped by recording and then by channel."""
     spans: dict[str, dict[str, list[Span]]] = {}
     for number, line in lines:
         fields, place = line.split(), f"{path}:{number}"

@@ -35,7 +35,7 @@ def seconds_in(audio: Source) -> float:
 
 
 def read_tiers(path: Path, duration: float, reading: Reading) -> tuple[list[Tier], float]:
-    """On the clock of a recording of that `duration`, with the seconds that were taken off to put them there."""
+    """Reads tiers with times from the recording's start, and returns them with the seconds subtracted for that."""
     if path.suffix.lower() != ".textgrid":
         return read_subtitles(path, reading), 0.0
     tiers, start, end = read_textgrid(path, reading)
@@ -55,7 +55,7 @@ def _vocabulary(tier: Tier) -> set[str]:
 
 
 def _phrases(tier: Tier, duration: float) -> Tier:
-    """Of a tier with a word in each interval."""
+    """Joins the words of a tier that has one word in each interval into phrases, split at pauses."""
     phrases = Tier(tier.name, [], [])
     for word, line in zip(tier.spans, tier.lines):
         if word.label.casefold() in PAUSES:
@@ -83,7 +83,7 @@ def _is_aligners(tier: Tier) -> bool:
 
 
 def _transcript_tiers(tiers: list[Tier], duration: float) -> list[Tier]:
-    """Of those that an aligner wrote, only words count, and only if no other tier has them."""
+    """Picks the transcript tiers. Of an aligner's tiers only words count, and only if no other tier has them."""
     filled = [tier for tier in tiers if tier.spans and not tier.is_points]
     transcripts = [tier for tier in filled if not _is_aligners(tier)]
     written, speakers = set().union(*map(_vocabulary, transcripts)), {tier.name for tier in transcripts}

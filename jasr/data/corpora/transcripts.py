@@ -57,7 +57,7 @@ def _of_corpus(path: Path, reading: Reading) -> Transcripts:
 
 
 def _with_ids(records: list[Record], path: Path, reading: Reading) -> list[Record]:
-    """Under the ids that they have as a corpus, and in that order."""
+    """Gives the records the ids that they would have as a corpus, and sorts them by id."""
     # Without their texts, since an utterance takes the place of a transcript's file.
     untold = [
         (place, {name: value for name, value in record.items() if not has_fields([name], ["text"])})
@@ -135,7 +135,7 @@ def _of_lines(path: Path, reading: Reading) -> Transcripts:
 
 
 def read_any_transcripts(path: Path, reading: Reading) -> Transcripts:
-    """Of a corpus, a table or manifest of ids and texts, lines of `id words`, or NIST's TRN, STM or CTM."""
+    """Reads transcripts from a corpus, a table or manifest, lines of `id words`, or NIST's TRN, STM or CTM."""
     suffix = "" if path.is_dir() else suffix_of(path)
     if suffix in JSON:
         return _of_json(path, reading)

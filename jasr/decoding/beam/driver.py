@@ -202,7 +202,7 @@ class Setup(NamedTuple):
     first: tokens.Beam
 
     def found(self, chunks: Iterable[tokens.Exits], length: int, lattice_beam: float) -> Found | None:
-        """From one utterance's records. None if not even a pause has room in it."""
+        """Builds one utterance's lattice from its records, or returns None if it is too short even for a pause."""
         frames = [tokens.Exits._make(frame) for exits in chunks for frame in zip(*exits)][:length]
         network, lm_weight = (self.compiled.units, self.compiled.sounds), self.model.word_weights.lm_weight
         words = words_of(frames, *network, self.triphones, lm_weight, lattice_beam)

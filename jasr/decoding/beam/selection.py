@@ -22,7 +22,7 @@ DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
 
 
 def running_sum(counts: Array) -> Int[Array, " N"]:
-    """By products with a triangle, which is faster than a scan."""
+    """Computes a cumulative sum by products with a triangular matrix, which is faster than a scan."""
     if len(counts) <= _SUMMED_AT_ONCE:
         return jnp.cumsum(counts.astype(jnp.int32))
     rows = jnp.pad(counts.astype(jnp.float32), (0, -len(counts) % _SUMMED_AT_ONCE)).reshape(
@@ -34,7 +34,7 @@ def running_sum(counts: Array) -> Int[Array, " N"]:
 
 
 def indices_of(chosen: Bool[Array, " N"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
-    """Of the first `size` that are chosen, and then zeros; and how many they are."""
+    """Returns the indices of the first `size` true entries, padded with zeros, and their count."""
     ends = running_sum(chosen)
     indices = (
         jnp.zeros(size, jnp.int32).at[jnp.where(chosen, ends - 1, size)].set(jnp.arange(len(chosen)), **DROP)
@@ -70,7 +70,7 @@ def have_keys(held: Sequence[Array], rows: Int[Array, " N"], keys: Sequence[Arra
 
 
 def leaders_of(keys: Sequence[Int[Array, " N"]]) -> Int[Array, " N"]:
-    """For each, the first that has its keys. One whose hash collides leads itself, which costs only a merge."""
+    """Finds each item's first item with equal keys. A hash collision gives the item itself, losing only a merge."""
     size, numbers = 1 << (8 * len(keys[0])).bit_length(), jnp.arange(len(keys[0]))
     cells = computed_once(cells_of(keys, size))
     firsts = computed_once(take_rows(jnp.full(size, len(numbers)).at[cells].min(numbers, **DROP), cells))

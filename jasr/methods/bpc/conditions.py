@@ -85,7 +85,7 @@ def _counted(tokens: Iterable[tuple[int, Any]]) -> collections.Counter:
 def _pronunciation_labels(
     times: Sequence[int], said: Sequence[tuple[str, Phones]], classes: int
 ) -> list[int]:
-    """For each of this host's tokens, a number for its word and its class among all hosts' tokens of that."""
+    """Labels each of this host's tokens by its word and its pronunciation class, found over all hosts' tokens."""
     by_word, labels = collections.defaultdict[str, list[Phones]](list), {}
     for (word, string), count in _counted(zip(times, said)).items():
         by_word[word] += [string] * count

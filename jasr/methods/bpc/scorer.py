@@ -52,7 +52,7 @@ class PredictiveScorer(GaussianScorer):
 
 
 def scorer_of(model: Model, one: FeatureSet) -> Any:
-    """That of one utterance's speaker."""
+    """Returns the scorer for the speaker of the single utterance in `one`."""
     return model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
 
 

@@ -135,7 +135,7 @@ class PredictiveSearch(ExactSearch):
     def _one_by_one(
         self, model: Model, speech: FeatureSet, graphs: Sequence[Graph], shared: Callable | None = None
     ) -> list[Path]:
-        """Where all have one graph, `shared` gives a device's copy of it."""
+        """Searches one utterance at a time. If all share one graph, `shared(device)` gives a device's copy."""
 
         def search(index: int, device: Device) -> Path:
             graph, size = graphs[index], model.tree.size

@@ -43,7 +43,7 @@ def _updater(settings: FmllrSettings) -> Callable[..., tuple[Affine, TransformIn
 
 
 def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
-    """One class; silence and speech; or silence and broad classes."""
+    """Groups phones into `count` classes: one for all, silence and speech, or silence and broad classes."""
     classes = np.zeros(len(model.phones), np.int32)
     classes[model.tree.phones] = phone_classes(model.gmm, model.tree.phones, count).of_gaussian[:, 0]
     return classes
@@ -76,7 +76,7 @@ def warn_of_simpler_transforms(structures: Mapping[str, int], wanted: str) -> No
 
 
 def _moved(model: Model, transform: Fmllr) -> Model:
-    """With Gaussians for its features after the transform, as far as diagonal variances allow."""
+    """Moves the model's Gaussians to match the transformed features, as far as diagonal variances allow."""
     classes, (weights, means, variances) = transform.classes[model.tree.phones], model.gmm
     matrices = transform.matrices[classes].swapaxes(1, 2)
     return model.with_gmm(

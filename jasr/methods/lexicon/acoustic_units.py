@@ -125,7 +125,7 @@ def initial_units(
 
 
 def imagined_tokens(model: Model, words: Sequence[str], utterance: Utterance) -> dict[str, FeatureSet]:
-    """One token each, as a model without contexts expects it: each state's mean, for its usual time."""
+    """Synthesises a token of each word from a monophone model: each state's mean, held for its usual duration."""
     means = np.einsum("jk,jkd->jd", model.gmm.weights, model.gmm.means)
     durations = np.clip(np.round(1 / (1 - model.loop_probabilities)), 1, 8).astype(int)
 

@@ -41,7 +41,7 @@ def word_groups(words: Iterable[str], frames: Sequence[int]) -> list[list[str]]:
 
 
 def _word_spans(model: Model, places: Sequence[int], paths: Sequence[Hypothesis]) -> dict[str, list[Span]]:
-    """Of all hosts. Words come in the order in which they are first said."""
+    """Collects a sample of each word's spans from all hosts. Words are in the order in which they are first said."""
     local, spans = collections.defaultdict(list), collections.defaultdict[str, list](list)
     for place, path in zip(places, paths):
         for unit, start, end in path.spans:

@@ -103,7 +103,7 @@ def _usable(model: Model, units: _Units, tokens: Tokens, settings: Settings, you
 
 
 def _of_all_hosts(local: Update, words: Sequence[str]) -> Update:
-    """In the order of `words`."""
+    """Merges all hosts' updates, in the order of `words`."""
     shares = hosts.gather(local)
     changes = {word: change for share in shares for word, change in share.changes.items()}
     fell_back = {word for share in shares for word in share.fell_back}

@@ -16,13 +16,13 @@ _LEAST_TOKENS = 4
 
 
 def entry_score(entry: Entry, table: Table) -> float:
-    """As a search has it: each token takes its best baseform."""
+    """Scores an entry as a search would, with each token taking its best baseform."""
     scores = [table[units] + np.log(probability) for units, probability in entry.items()]
     return float(np.max(scores, 0).sum())
 
 
 def held_out_tokens(speakers: Sequence[str]) -> TokenMask:
-    """Those of every third speaker; or every third token, if there are too few speakers."""
+    """Marks the tokens of every third speaker, or every third token if there are too few speakers."""
     names, numbers = np.unique(speakers, return_inverse=True)
     return (numbers if len(names) >= 3 else np.arange(len(speakers))) % 3 == 1
 

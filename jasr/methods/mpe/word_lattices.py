@@ -33,7 +33,7 @@ _LEAST_OCCUPANCY, _STEP = 1e-3, 1e-4
 
 
 def unigram_of(speech: FeatureSet, model: Model) -> NgramModel:
-    """Of all hosts' transcripts. A stronger model would know the training text, and leave it no rivals."""
+    """Estimates a unigram from all hosts' transcripts. A stronger model would leave the training text no rivals."""
     words = (
         (*(word for word in said.words or () if word in model.lexicon), END) for said in speech.utterances
     )
@@ -70,7 +70,7 @@ class _Rivals(NamedTuple):
 
 
 def _language_score(model: Model, path: Hypothesis) -> float:
-    """As a lattice scores it. A garbage word has no probability, and is left out."""
+    """Computes a path's language score as a lattice would. A garbage word has no probability, and is left out."""
     known = [word for word in path.words if word in model.word_lm]
     total = model.word_lm.sentence_log_probability(known) - model.word_weights.penalty * len(known)
     taken, passed = pause_weights(model.pause_probability) if model.pause_probability else (0.0, 0.0)
@@ -84,7 +84,7 @@ def _language_score(model: Model, path: Hypothesis) -> float:
 def _accuracy(
     model: Model, reference: Hypothesis, tied: np.ndarray, bounds: np.ndarray
 ) -> Float[np.ndarray, " phones"]:
-    """Of phones with these tied states and times."""
+    """Returns the accuracy against `reference` of phones with these tied states and times."""
     size, width = power_of_two(len(tied), 1024), power_of_two(len(reference.phones), 256)
     arcs = pad_rows(model.tree.phones[tied[:, :1]], size), pad_rows(bounds[:, [0, -1]], size)
     said_bounds = np.pad(reference.phone_bounds, (0, width - len(reference.phones)), "edge")
@@ -120,7 +120,7 @@ def _rivals(model: Model, reference: Hypothesis, found: Found | None, scale: flo
 
 
 def _posteriors(lattice: Lattice, scores: Scores) -> tuple[Scores, float]:
-    """Of the links, and the log of the total."""
+    """Returns the posteriors of the lattice's links, and the log of the total over all paths."""
     forward, backward = (sweep(lattice, scores, np.logaddexp, backwards) for backwards in (False, True))
     return np.exp(forward[lattice.sources] + scores + backward[lattice.targets] - forward[-1]), forward[-1]
 

@@ -21,7 +21,7 @@ _BANDS = 64
 
 
 def with_speeds(speech: FeatureSet, speeds: Sequence[float], analysis: Analysis) -> FeatureSet:
-    """With a copy of each utterance at each of the `speeds` that the speech lacks. Copies count as new speakers."""
+    """Adds a copy of each utterance at each of the `speeds` that the speech lacks. Copies count as new speakers."""
     missing = sorted(set(speeds) - {said.speed for said in speech.utterances})
     if missing and analysis.stored_width:
         log.warning(
@@ -53,7 +53,10 @@ class SpecAugment:
         return np.concatenate(lost)
 
     def __call__(self, index: int, rng: np.random.Generator) -> Float[np.ndarray, "T D"]:
-        """One utterance's features. They are linear in the cepstra, so they lose the image of what those lose."""
+        """Returns one utterance's masked features.
+
+        The features are linear in the cepstra, so a band is masked by subtracting its projection from them.
+        """
         inputs = self.inputs
         frames = np.array(inputs.features.frames[index])
         mean = frames.mean(0)

@@ -63,7 +63,7 @@ class ChunkSource:
 
     @functools.cached_property
     def batches(self) -> int:
-        """In an epoch. All hosts take as many, so a host with less speech hears some of it twice."""
+        """The number of batches in an epoch. It is equal on all hosts, so a host with less speech repeats some."""
         rows = sum(hosts.gather(int(self._rows[list(self.labels)].sum())))
         return -(-rows // (self.size * hosts.count() * self.settings.chunk))
 
@@ -79,7 +79,7 @@ class ChunkSource:
         return order, np.cumsum([0, *self._rows[order]])
 
     def _utterance(self, index: int, rng: np.random.Generator | None) -> tuple[np.ndarray, Labels]:
-        """With a random generator it is masked, and its rows start at any of the frames that a row stands for."""
+        """Returns an utterance's frames and labels. With `rng`, the frames are masked and shifted within a row."""
         factor = self.model.subsampling
         frames = self.augment(index, rng) if rng else self.augment.inputs.features.frames[index]
         offset = int(rng.integers(factor)) - factor // 2 if rng else 0

@@ -78,7 +78,7 @@ class Examples:
         return self.features.take(self._training), list(self._training.values())
 
     def trainer(self, model: Model, criterion: Criterion, record: Callable[..., Any]) -> NetworkTrainer:
-        """For a `model` that has the network's tree and scorer."""
+        """Returns a trainer on these examples, for a `model` that has the network's tree and scorer."""
         settings, labels = self._config.neural, list(self._training.values())
         lm = phone_ngram(model, labels, settings.denominator.order, settings.denominator.histories)
         augment = SpecAugment(self._inputs, settings, model.frame_seconds / model.subsampling)

@@ -68,7 +68,7 @@ class NeuralScorer(Scorer):
         mean: The mean that is subtracted from the features, `[D]`.
         deviation: The standard deviation by which the features are then divided, `[D]`.
         log_priors: The log prior of each tied state, `[J]`.
-        is_unseen_garbage: Which states belong to a garbage model that training never saw, `[J]`. They score a fixed
+        is_unseen_garbage: Which states belong to a garbage model with too little training, `[J]`. They score a fixed
             margin below the best state.
     """
 

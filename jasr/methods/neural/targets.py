@@ -35,7 +35,7 @@ class Labels(NamedTuple):
     bounds: Int[np.ndarray, " N+1"]
 
     def subsampled(self, factor: int, offset: int = 0) -> "Labels":
-        """In rows that start `offset` frames in. Each phone keeps a row, for which the utterance must have room."""
+        """Converts frames to rows that start `offset` frames in. Each phone keeps a row, so the rows must suffice."""
         rows, places = -(-self.bounds[-1] // factor), np.arange(len(self.bounds))
         slack = np.maximum.accumulate(((self.bounds - offset + factor // 2) // factor - places).clip(0))
         slack[0], slack[-1] = 0, rows
@@ -50,7 +50,7 @@ class Labels(NamedTuple):
 
 
 def labels_of(path: Hypothesis, subsampling: int) -> Labels:
-    """In frames, from an alignment by a scorer with that `subsampling`."""
+    """Returns an alignment's labels in frames, given the `subsampling` of the scorer that made the alignment."""
     return Labels(np.array(path.phones), path.phone_bounds * subsampling)
 
 
@@ -100,9 +100,9 @@ def grow_biphone_tree(
 
 
 def phone_ngram(model: Model, labels: Sequence[Labels], order: int, histories: int) -> NgramModel:
-    """Of all hosts' aligned phones as one stream, pauses included, in which only the commonest histories are kept.
+    """Estimates an n-gram of all hosts' aligned phones, pauses included, keeping only the commonest histories.
 
-    It is smoothed, so any phone may follow any other.
+    The phones form one stream. The model is smoothed, so any phone may follow any other.
     """
     shares = hosts.gather(joined(labels).phones[: _MOST_PHONES // hosts.count()])
     stream = [model.phones[phone] for phone in np.concatenate(shares).tolist()]

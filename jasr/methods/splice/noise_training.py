@@ -27,7 +27,7 @@ _cluster_conditions = kernel(splice.cluster_conditions)
 
 
 def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
-    """As other speakers, so that copies are never normalised together."""
+    """Appends a name to each id and speaker, so that copies are never normalised together."""
     copies = [
         dataclasses.replace(said, id=f"{said.id}@{name}", speaker=f"{said.speaker}@{name}")
         for said, name in zip(speech.utterances, names)

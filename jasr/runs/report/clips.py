@@ -31,7 +31,7 @@ class Clip(NamedTuple):
 
 
 def _mu_law(samples: Float[np.ndarray, " samples"]) -> bytes:
-    """Of samples from -1 to 1, as signed bytes."""
+    """Encodes samples from -1 to 1 as signed μ-law bytes."""
     return (
         np.rint(127 * np.sign(samples) * np.log1p(255 * np.abs(samples)) / np.log(256)).astype("i1").tobytes()
     )

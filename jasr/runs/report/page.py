@@ -45,7 +45,7 @@ class Report:
         return figure(functools.partial(self._figures.__setitem__, name), panels, size)
 
     def _breakdowns(self, results: Results, held_out: Sequence[Result]) -> list[tuple[str, Table, Table]]:
-        """Of the best system on the last few sets, or else of the last tuning."""
+        """Breaks down the errors of the best system on the last few sets, or else those of the last tuning."""
         best: dict[tuple[str, str], str] = {}
         for row in sorted(results.rows, key=lambda row: -row["rate"]):
             best[row["set"], row["unit"]] = row["system"]

@@ -18,7 +18,7 @@ _MOST_CURVES = 24
 
 
 def load_matplotlib_early() -> None:
-    """It takes a second, which another core can spend while kernels run."""
+    """Imports matplotlib in a thread. The import takes a second, which another core can spend while kernels run."""
     names = "matplotlib.figure", "matplotlib.backends.backend_agg"
     threading.Thread(target=lambda: [*map(importlib.import_module, names)]).start()
 

@@ -89,7 +89,7 @@ def _retreat(before: Float[Array, " band"], after: Float[Array, " band"], tile: 
 
 
 def _shifted(values: Float[Leaf, " band"], states: int) -> Float[np.ndarray, " band"]:
-    """As a band that starts so many `states` later sees them."""
+    """Re-indexes the values for a band that starts `states` states later, and subtracts their maximum."""
     band = len(values)
     shifted = np.pad(np.asarray(values), band, constant_values=-np.inf)[band + states :][:band]
     return shifted - np.nan_to_num(shifted.max(), neginf=0)

@@ -77,7 +77,7 @@ def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " wo
 
 
 def _pieces(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: float) -> list[_Piece]:
-    """Without those whose words do not fit. A frame of the alignment is `size` frames of so many `seconds`."""
+    """Lists the pieces whose words fit the audio. An alignment frame is `size` frames of `seconds` each."""
     starts, lasts = (
         seconds * timeline.frames.take(frames, mode="clip")
         for frames in (size * alignment.starts, size * alignment.ends - 1)
@@ -136,7 +136,7 @@ def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, li
 
 
 def _cached_pieces(speech: FeatureSet, data: TrainingData, sources: object) -> dict[str, list[_Piece]]:
-    """So that a run which resumes need not align them again."""
+    """Caches the pieces on disk, so that a resumed run need not align the recordings again."""
     ids, analysis = [said.id for said in speech.utterances], repr(data.front_end.analysis)
     path = cache_directory() / "cuts" / f"{digest([_CACHE_VERSION, sources, ids, analysis])}.json"
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
@@ -186,7 +186,7 @@ def _cut_here(
 
 
 def _shared(here: dict[str, FeatureSet], recordings: Sequence[Utterance]) -> dict[str, FeatureSet]:
-    """With the other hosts' pieces, of whose frames this one learns only the shapes."""
+    """Adds the other hosts' pieces, of whose frames this host learns only the shapes."""
 
     def outline(cut: FeatureSet) -> list[tuple]:
         pairs = zip(cut.utterances, ArrayStore(cut.frames).items)

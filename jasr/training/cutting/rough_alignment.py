@@ -137,7 +137,7 @@ class _Recording:
         self.scored_by: Moments = np.zeros((0, powers.shape[1]))
 
     def _occupancy(self, chain: Chain, moments: Moments, band: int) -> tuple[Occupancy | None, np.ndarray]:
-        """And for each frame, how likely it is quiet if it is in a pause."""
+        """Returns the occupancy, and each frame's probability of being quiet, given that it is in a pause."""
         # The speech is standardised, so these are the moments of an average frame.
         average = 1.0 * (np.arange(moments.shape[1]) >= moments.shape[1] // 2)
         slopes = _slopes(moments + _PRIOR_FRAMES * average).astype(np.float32)
@@ -232,7 +232,7 @@ class RoughAligner:
         return recordings
 
     def _hints(self, width: int) -> Moments:
-        """Of so many frames that the prior does not blur them."""
+        """Returns moments guessed from the phones' names, weighted so heavily that the prior does not blur them."""
         means = np.zeros((1 + len(self._classes), max(width, 2)))
         means[1:, :2] = [likely_sound(phone) for phone, _ in self._classes]
         means = means[:, :width]

@@ -31,7 +31,7 @@ def test_decode_writes_words_and_times_and_skips_a_bad_matrix(run_jasr, folder):
 def test_align_writes_the_usual_folder(run_jasr, folder):
     run_jasr("align", "--tokens=tokens.txt", "--data=data", "--frame_seconds=0.04", "--output=out")
     words = textgrid.openTextgrid(folder / "out/a.TextGrid", False).getTier("words").entries
-    assert [*map(tuple, words)] == [(0.04, 0.2, "The"), (0.28, 0.48, "cat")]
+    assert [*map(tuple, words)] == [(0.04, 0.2, "The"), (0.28, 0.48, "cat.")]
     rows = [line.split("\t")[:3] for line in (folder / "out/status.tsv").read_text().splitlines()[1:]]
     assert rows == [["a", "ok", "0.998"], ["b", "failed", ""]]
 

@@ -56,10 +56,12 @@ def posterior_bounds(
             starts.append(np.union1d(0, np.flatnonzero(paths[at].entered[first : first + _STRETCH])))
             states.append(paths[at].tied_states[first + starts[-1]])
         emitted = []
-        for scores, firsts in zip(score(numbers, states), starts):
+        # A scorer is asked for each tied state once, though a path may return to it.
+        wanted, visits = zip(*(np.unique(tied, return_inverse=True) for tied in states))
+        for scores, columns, firsts in zip(score(numbers, wanted), visits, starts):
             rows = np.arange(len(scores))[:, None]
             is_near = (firsts - leeway <= rows) & (rows < np.append(firsts[1:], len(scores)) + leeway)
-            emitted.append(np.where(is_near, _ACOUSTIC_SCALE * scores, -np.inf))
+            emitted.append(np.where(is_near, _ACOUSTIC_SCALE * scores[:, columns], -np.inf))
         width = power_of_two(max(map(len, states)), _STRETCH // 2)
         sizes = stack_padded([np.array(scores.shape, np.int32) for scores in emitted], (_LANES, 2))
         stays = stack_padded([loops[tied] for tied in states], (_LANES, width))

@@ -50,7 +50,12 @@ def test_a_subsampled_scorer_is_stored_and_keeps_times_in_seconds(base, tmp_path
     ]
     np.testing.assert_allclose(*times, atol=0.031)
     heard = halved.decode_corpus([jasr.Utterance("u", SAMPLES, sample_rate=RATE)])["u"][0]
-    np.testing.assert_allclose([word[1:3] for word in heard.words], times[1])
+    # Decoding gives the rows of the best path, which `align` goes on to refine.
+    frames = halved.features(SAMPLES, sample_rate=RATE)
+    speech = jasr.data.FeatureSet([jasr.Utterance("u", "", "CAD AB")], [frames])
+    (path,) = jasr.alignment.Aligner().align(halved.model, speech)
+    rows = np.array([span for unit, *span in path.spans if unit.word])
+    np.testing.assert_allclose([word[1:3] for word in heard.words], 0.02 * rows)
 
 
 def test_a_search_needs_only_its_call(base, tmp_path):

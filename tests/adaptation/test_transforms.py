@@ -70,6 +70,7 @@ def test_cmllr_recovers_a_planted_distortion_and_never_lowers_the_likelihood(str
     assert_allclose((scores * OCCUPANCY).sum(1).mean(), likelihood(frames, estimate), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_row_update_reaches_a_general_optimisers_maximum():
     model = gmm.single_gaussians(MODEL.means[:, 0], MODEL.variances[:, 0])
     frames = FRAMES[:60]

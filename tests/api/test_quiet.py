@@ -59,6 +59,7 @@ def padded_corpus(folder):
     return [padded(*pair) for pair in enumerate(jasr.read_corpus(folder))]
 
 
+@pytest.mark.slow
 def test_training_on_padded_audio_is_as_good(model, small_config, small_corpus):
     test = jasr.read_corpus(small_corpus / "test")
     padded = jasr.train(small_config(), padded_corpus(small_corpus / "train"))

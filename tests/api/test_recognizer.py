@@ -86,6 +86,7 @@ def test_a_corpus_is_transcribed_listed_and_aligned_in_its_own_order(model, tone
     assert model.transcribe_corpus(broken, skip_bad=True) == said
 
 
+@pytest.mark.slow
 def test_scores_and_transcript_graphs_work_under_jit_vmap_and_grad(model):
     frames = model.features(SAMPLES, sample_rate=RATE)
     graphs = hmm.stack_graphs([model.transcript_graph(text) for text in ("db ab", "cad")])

@@ -71,6 +71,7 @@ def test_padding_changes_nothing_and_an_empty_denominator_gives_nothing():
             assert loss == 0 and not np.any(gradient)
 
 
+@pytest.mark.slow
 def test_the_fast_phone_loop_equals_the_log_domain():
     graph, _, _ = random_hmm(1, states=6, density=0.8)
     graph = graph._replace(initial=np.zeros(6, np.float32), final=np.zeros(6, np.float32))
@@ -218,6 +219,7 @@ def test_zero_counts_leave_a_gaussian_unchanged():
         assert (before[0] != after[0]).all()
 
 
+@pytest.mark.slow
 def test_optax_lowers_the_loss_and_keeps_the_model_valid():
     model, optimizer = (
         gmm.split(

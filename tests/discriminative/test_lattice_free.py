@@ -96,6 +96,7 @@ def test_the_leaky_denominator_equals_enumeration_for_outputs_of_any_size(leak, 
     assert_allclose(gradient[0], np.pad(occupancy - wanted_occupancy, ((0, 1), (0, 0))), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_backward_pass_equals_autodiff_on_graphs_with_junctions_and_all_three_terms():
     numerators, lengths = transcripts("ab ba", "ba", "ba ba ab"), np.array([20, 9, 14])
     assert numerators.junctions and DENOMINATOR.graph.junctions
@@ -217,6 +218,7 @@ def test_the_one_frame_topology_has_every_segmentation_once_and_reads_their_time
     assert [word[:3] for word in path.words] == [("ab", 0, best[2]), ("b", *best[2:4]), ("a", best[3], 7)]
 
 
+@pytest.mark.slow
 def test_training_on_transcripts_alone_finds_planted_phones():
     rng, texts = np.random.default_rng(0), ["ab ba", "ba ab", "ab ab", "ba ba"]
     spoken = [

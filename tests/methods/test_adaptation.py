@@ -108,6 +108,7 @@ def test_after_adapting_to_several_speakers_new_ones_are_fitted_to_the_new_gauss
         jasr.methods.adaptation.Adapter(after).run(after, None, ["mlr"], [None])
 
 
+@pytest.mark.slow
 def test_a_sat_model_adapts_without_transcripts_and_then_decodes(run_jasr, trained_sat, child, tmp_path):
     write_kaldi_directory(
         [dataclasses.replace(said, words=None) for said in read_corpus(child / "train")], tmp_path / "data"

@@ -79,6 +79,7 @@ def test_the_stage_makes_a_compact_model_whose_likelihood_rises(robust):
 
 
 @pytest.mark.parametrize("fields", [{}, {"loadings": None, "shared": False}], ids=["factors", "paper"])
+@pytest.mark.slow
 def test_the_second_pass_scores_each_hypothesis_by_the_batch_formula(robust, speech, fields, monkeypatch):
     model = searching(robust, **fields)
     (entries,) = best_lists(model, speech)
@@ -90,6 +91,7 @@ def test_the_second_pass_scores_each_hypothesis_by_the_batch_formula(robust, spe
     assert_allclose([entry.acoustic for entry in singly], [entry.acoustic for entry in entries], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_pass_and_alignment_use_the_predictive_search(robust, speech):
     model = searching(robust, loadings=None, scope="visit")
     assert not model.search.takes_two_passes(model, speech, "word")

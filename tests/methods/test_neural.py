@@ -73,6 +73,7 @@ def continued(workdir, tmp_path, config):
     return jasr.train(config, workdir=tmp_path / "run", evaluate=False)
 
 
+@pytest.mark.slow
 def test_it_learns_and_logs_a_held_out_loss(recognizer, corpus, workdir):
     losses = [line["held_out_loss"] for line in metrics_of(workdir) if "iteration" in line]
     assert len(losses) == 8 and losses[-1] < losses[0] / 2 and errors(recognizer, corpus) == 0
@@ -94,6 +95,7 @@ def timed_tones(words):
     return samples + 3e-4 * np.random.default_rng(0).normal(size=len(samples)), spans
 
 
+@pytest.mark.slow
 def test_alignments_both_searches_and_lattices_agree_and_have_true_times(recognizer):
     words = ["CAD", "AB", "DB", "CAD", "DB", "AB", "CAD"]
     samples, spans = timed_tones(words)
@@ -115,6 +117,7 @@ def test_alignments_both_searches_and_lattices_agree_and_have_true_times(recogni
         assert_allclose([word[1:3] for word in timed], spans, atol=0.06)
 
 
+@pytest.mark.slow
 def test_every_graph_builder_gives_the_one_frame_topologys_paths(recognizer):
     """Against all ways to share seven rows among the phones, with any of the pauses."""
     model, scores = recognizer.model, np.random.default_rng(0).normal(0, 3, (7, recognizer.model.tree.size))
@@ -137,6 +140,7 @@ def test_every_graph_builder_gives_the_one_frame_topologys_paths(recognizer):
         )
 
 
+@pytest.mark.slow
 def test_a_word_that_the_lexicon_lacks_takes_its_own_stretch(recognizer):
     samples, spans = timed_tones(["AB", "CAD", "DB"])
     with pytest.warns(UserWarning, match="lacks"):
@@ -144,6 +148,7 @@ def test_a_word_that_the_lexicon_lacks_takes_its_own_stretch(recognizer):
     assert_allclose([word[1:3] for word in words], spans, atol=0.09)
 
 
+@pytest.mark.slow
 def test_a_scorer_cannot_be_searched_in_another_topology(recognizer, workdir):
     model = recognizer.model
     with pytest.raises(jasr.InputError, match="trained in the topology one_frame"):
@@ -195,6 +200,7 @@ def test_pauses_that_meet_become_one():
     assert (labels.phones.tolist(), labels.bounds.tolist()) == ([0, 2, 0, 3], [0, 1, 3, 6, 9])
 
 
+@pytest.mark.slow
 def test_the_denominators_ngram_sums_to_one_when_histories_are_dropped(recognizer):
     model, phones = recognizer.model, np.random.default_rng(0).choice([0, 2, 3, 4], 300)
     lm = phone_ngram(model, [Labels(phones, np.arange(301))], 4, 25)
@@ -204,6 +210,7 @@ def test_the_denominators_ngram_sums_to_one_when_histories_are_dropped(recognize
         assert min(shares) > 0 and sum(shares) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_masking_a_band_is_masking_the_spectrum_before_the_front_end(recognizer, corpus, workdir):
     config, gaussians = neural_config(corpus, **{"neural.time_masks": 0.0}), jasr.load(workdir / "sat").model
     raw = read_training_data(config).train.take(range(8))
@@ -237,6 +244,7 @@ def test_masking_a_band_is_masking_the_spectrum_before_the_front_end(recognizer,
     assert np.mean(augment(0, np.random.default_rng(0)) != frames) == pytest.approx(0.1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_copies_at_other_speeds_join_and_utterances_with_too_few_rows_are_counted(corpus, workdir, caplog):
     config, lines = neural_config(corpus, **{"neural.speeds": (1.25,)}), []
     data, model = read_training_data(config), jasr.load(workdir / "tri").model
@@ -254,6 +262,7 @@ def test_copies_at_other_speeds_join_and_utterances_with_too_few_rows_are_counte
         examples.drop_short(50, dict)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_network_and_keeps_few_states(
     corpus, workdir, tmp_path, monkeypatch
 ):

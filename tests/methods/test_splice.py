@@ -59,6 +59,7 @@ def errors(directory, data):
     ).errors
 
 
+@pytest.mark.slow
 def test_a_bank_from_a_folder_of_noises_cleans_noisy_speech_and_leaves_clean_alone(
     run_jasr, trained, small_corpus, noisy, tmp_path
 ):
@@ -82,6 +83,7 @@ def test_a_bank_from_a_folder_of_noises_cleans_noisy_speech_and_leaves_clean_alo
         )
 
 
+@pytest.mark.slow
 def test_paired_recordings_with_retraining_and_frame_by_frame_detection(
     trained, small_corpus, noisy, tmp_path
 ):

@@ -224,6 +224,7 @@ def test_a_cached_graph_is_the_graph_and_a_damaged_one_is_rebuilt(model, tmp_pat
     assert storage.cached_graph(b"key", lambda: built) is built
 
 
+@pytest.mark.slow
 def test_many_lengths_need_few_compilations(model, speech):
     compiled = []
 

@@ -100,6 +100,7 @@ def test_edits_equal_the_edited_baseforms(states):
     assert np.isneginf(edits.insertions[4]).all() and np.isneginf(edits.substitutions[3]).all()
 
 
+@pytest.mark.slow
 def test_the_search_says_when_it_is_out_of_memory_and_never_falls_below_its_start():
     tokens = random_tokens(0, 1)
     best, none = tree_trellis(*tokens, width=81)[0], subwords.Baseform(np.array([-1]), -np.inf)

@@ -88,6 +88,7 @@ def test_statistics_in_blocks_equal_those_of_the_utterances():
         assert_allclose(total, field, rtol=1e-4, atol=0.1)
 
 
+@pytest.mark.slow
 def test_batched_search_and_posteriors_equal_those_of_each_utterance():
     cases = [random_hmm(seed, frames=frames, density=1.0) for seed, frames in enumerate([1, 70, 130, 64])]
     graphs, _, scores = zip(*cases)

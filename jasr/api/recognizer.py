@@ -32,7 +32,7 @@ from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
 from jasr.decoding.passes import LIST_SIZE, Passes
-from jasr.decoding.search import BeamSearch, ExactSearch, search_of
+from jasr.decoding.search import BeamSearch, ExactSearch, default_beam, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
@@ -183,7 +183,7 @@ class Recognizer:
         if search is None and not given:
             return self
         if _one_of("search", search or "beam", ("exact", "beam")) == "beam":
-            new = dataclasses.replace(old.pruned() if old else BeamSearch(), **given)
+            new = dataclasses.replace(old.pruned() if old else default_beam(self.model), **given)
             return Recognizer(self.model.replace(search=new))
         if given:
             raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")

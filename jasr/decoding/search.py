@@ -300,8 +300,13 @@ def _is_large(model: Model) -> bool:
     return any(total > _MOST_EXACT_PHONES for total in itertools.accumulate(sizes))
 
 
+def default_beam(model: Model) -> BeamSearch:
+    """In the one-frame topology a phone may end at every row, so twice as many are active, on a third of the rows."""
+    return BeamSearch(max_active=2 * BeamSearch().max_active) if model.tree.one_frame else BeamSearch()
+
+
 def search_of(model: Model, unit: str = "word") -> Search:
     """A loop of phones is always small, so the beam search leaves it to the exact one."""
     if unit == "phone":
         return ExactSearch() if not model.search or isinstance(model.search, BeamSearch) else model.search
-    return model.search or (BeamSearch() if _is_large(model) else ExactSearch())
+    return model.search or (default_beam(model) if _is_large(model) else ExactSearch())

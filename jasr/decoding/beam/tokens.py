@@ -36,6 +36,8 @@ from jasr.tying.tree import POSITION_COUNT, WORD_END
 _SLOTS_AN_EXIT, _SLOTS_A_PORT, _CELLS_A_SLOT = 4, 2, 16
 # The share of the beam by which a narrowed one widens again each frame.
 _RECOVERY = 1 / 32
+# A network's rows are fewer, and a single one that leaves many phones open narrows the beam far.
+_ONE_FRAME_RECOVERY = 1 / 6
 
 
 class Shape(NamedTuple):
@@ -344,7 +346,8 @@ def _pass_on(
 ) -> tuple[Beam, Exits, Int[Array, " N"]]:
     """From tokens that have scored the frame. The last result is the slot that each waiting token came from."""
     tokens, size = computed_once(_relative(tokens)), len(beam.slots.hmms)
-    floor = jnp.maximum(-task.beam, beam.floor - _RECOVERY * task.beam)
+    recovery = _ONE_FRAME_RECOVERY if shape.one_frame else _RECOVERY
+    floor = jnp.maximum(-task.beam, beam.floor - recovery * task.beam)
     last = _better_exit(*tokens, time=time) if shape.one_frame else tokens[-1]
     exits, last, left = _exits(beam, last, time == length - 1, floor, size // _SLOTS_AN_EXIT)
     ports, arrivals, count = _arrivals(task, exits, last.score, floor, shape.order, size // _SLOTS_A_PORT)

@@ -114,7 +114,8 @@ def test_a_released_workdir_goes_on_with_nothing_retrained(
     # The release has no such fields.
     del fields["features"]["pause"], fields["hmm"]["sized_for_hours"], fields["splice"]["bank"]["blend"]
     del fields["normalized"]["keep_tree"], fields["sat"]["keep_tree"], fields["mpe"]["lm_weight"]
-    del fields["normalized"]["anchor"]
+    del fields["normalized"]["anchor"], fields["neural"], fields["mono"]["start"]
+    del fields["mpe"]["network_epochs"], fields["mpe"]["network_learning_rate"]
     (tmp_path / "config.json").write_text(json.dumps(fields))
     arguments = [f"--config={tmp_path / 'config.json'}"]
     train_on_from_sat(run_release, run_jasr, arguments, small_corpus / "test", tmp_path / "workdir")

@@ -59,7 +59,7 @@ class Passes:
         cepstra: The raw cepstra of a corpus.
         earlier: Another model's passes over the same cepstra. Its features are reused if both models have the same
             front end, lexicon, word language model and weights.
-        adapt: A function, such as `jasr.methods.adaptation.mllr_pass`, that adapts the model to first-pass hypotheses
+        adapt: A function, such as the one behind `--mllr`, that adapts the model to first-pass hypotheses
             for one more pass. The first pass is that of `earlier`, if its features are reused.
     """
 

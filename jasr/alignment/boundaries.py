@@ -15,8 +15,8 @@ from jasr.data.batching import power_of_two, stack_padded
 from jasr.decoding import Hypothesis
 from jasr.decoding.pieces import cut_rows
 from jasr.discriminative.graph_sums import chain_occupancy
+from jasr.features.cepstra import dct_basis, lifter_weights
 from jasr.frontend import Analysis
-from jasr.frontend.cepstra import cosine_basis
 from jasr.graphs.compilation import transition_weights
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
@@ -79,8 +79,7 @@ def _spectra(analysis: Analysis, cepstra: Float[np.ndarray, "T C"]) -> Float[np.
     """Scaled so that distances between them are those between log spectra, if the cepstra are jasr's own."""
     if analysis.stored_width:
         return cepstra / (cepstra.std(0) + 1e-6)
-    lifter = analysis.options.lifter
-    return cepstra / (1 + lifter / 2 * np.sin(np.pi * np.arange(cepstra.shape[1]) / lifter) if lifter else 1)
+    return cepstra / lifter_weights(analysis.options).astype(np.float64)
 
 
 def changepoints(
@@ -132,7 +131,7 @@ def _by_loudness(
         return bounds[1]
     if options.use_energy:
         cepstra[:, 0] *= np.sqrt(options.mel_bins)
-    bands = cepstra @ cosine_basis(options.cepstra, options.mel_bins)
+    bands = cepstra @ dct_basis(options.mel_bins, options.cepstra).T
     local = np.array([0, bounds[1] - first, len(bands)])
     return first + changepoints(np.exp((bands - bands.mean()) / 3), local, np.array([deviation]), reach)[1]
 

@@ -22,11 +22,16 @@ def lifter_weights(options: CepstralOptions) -> Float[np.ndarray, " cepstra"]:
     return (1 + options.lifter / 2 * sines).astype(np.float32)
 
 
-def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
-    bins, index = options.mel_bins, np.arange(options.cepstra)
+def dct_basis(bins: int, cepstra: int) -> Float[np.ndarray, "bins cepstra"]:
+    """Orthonormal columns, so the transpose turns cepstra back into a smooth log spectrum."""
+    index = np.arange(cepstra)
     basis = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, index))
     basis *= np.sqrt(np.where(index == 0, 1, 2) / bins)
-    return (basis * lifter_weights(options)).astype(np.float32)
+    return basis
+
+
+def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
+    return (dct_basis(options.mel_bins, options.cepstra) * lifter_weights(options)).astype(np.float32)
 
 
 def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:

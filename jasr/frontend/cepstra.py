@@ -88,13 +88,6 @@ def _analyse(analysis: Analysis, tiles: Float[Array, "G samples"], _: Array) -> 
     return jax.vmap(lambda samples: KINDS[analysis.kind](samples, analysis.options))(tiles)
 
 
-@functools.cache
-def cosine_basis(cepstra: int, bands: int) -> Float[np.ndarray, "cepstra bands"]:
-    """Orthonormal rows, which turn cepstra back into a smooth log spectrum."""
-    cosines = np.cos(np.outer(np.arange(cepstra), np.arange(bands) + 0.5) * np.pi / bands)
-    return (cosines / np.linalg.norm(cosines, axis=1, keepdims=True)).astype(np.float32)
-
-
 def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
     """Chooses the cepstral analysis for a corpus.
 

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet
+from jasr.features.cepstra import dct_basis
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
-from jasr.frontend.cepstra import cosine_basis
 from jasr.methods.neural.features import Inputs
 from jasr.runtime import log
 
@@ -44,7 +44,7 @@ class SpecAugment:
 
     def _lost_bands(self, cepstra: Float[np.ndarray, "T C"], rng: np.random.Generator) -> np.ndarray:
         """What the cepstra lose when a band of their spectrum is set to its mean."""
-        cosines = cosine_basis(cepstra.shape[1], _BANDS)
+        cosines = dct_basis(_BANDS, cepstra.shape[1]).T.astype(np.float32)
         count, lost = max(1, round(len(cepstra) * self.frame_seconds / _STRETCH_SECONDS)), []
         for stretch in np.array_split(cepstra - cepstra.mean(0), count):
             width = min(_BANDS, round(rng.uniform(0, 2 * self.settings.band_masks * _BANDS)))

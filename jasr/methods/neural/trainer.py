@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
 
 
 def _optimizer(schedule: Schedule) -> Any:
-    """Muon for matrices, which on little speech needs about half of Adam's steps; Adam for the rest."""
+    """Muon for the matrices, and Adam for the other parameters."""
     import optax  # Slow to load, and only training needs it.
 
     def matrix_axes(leaf: Array) -> Any:

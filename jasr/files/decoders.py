@@ -1,6 +1,5 @@
 """Decoding a whole file from start to end, for audio in which libsndfile cannot be trusted to seek."""
 
-import io
 import itertools
 import tempfile
 import threading
@@ -118,17 +117,21 @@ def _stream_blocks(content: Bytes, stream: Stream, name: str, faults: list[str])
                 if done < file.frames:
                     faults.append(cut_short(done, file.frames, "samples"))
                 return
-    yield from _ffmpeg_blocks(StreamFile(content, stream), stream, name, faults)
+    yield from _ffmpeg_blocks(content, stream, name, faults)
 
 
-def _ffmpeg_blocks(file: io.RawIOBase, stream: Stream, name: str, faults: list[str]) -> Iterator[Block]:
+def _ffmpeg_blocks(content: Bytes, stream: Stream, name: str, faults: list[str]) -> Iterator[Block]:
     # Imported here, since PyAV is slow to load and most corpora never need it.
     import av
 
-    # `ignore_length` is for WAV, which reaches FFmpeg only when its header is of no use.
-    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none", "ignore_length": "1"}
+    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
+    # A WAV file reaches FFmpeg only when its header is of no use. PyAV warns of this option for any other format.
+    if content[stream.start + 8 : stream.start + 12] == b"WAVE":
+        options["ignore_length"] = "1"
+    # Before version 19, PyAV fails on tags that are not UTF-8 unless it gets this argument. Later ones refuse it.
+    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        with av.open(file, "r", container_options=options, metadata_errors="ignore") as container:
+        with av.open(StreamFile(content, stream), "r", container_options=options, **lenient) as container:
             tracks = [track for track in container.streams.audio if track.codec_context is not None]
             if not tracks:
                 raise InputError(
@@ -188,7 +191,8 @@ def _frames(container: Any, track: Any, faults: list[str]) -> Iterator[Any]:
     is_damaged = False
     try:
         for packet in container.demux(track):
-            is_damaged |= packet.is_corrupt
+            # A WAV file is read with no length, so its last packet is short. `streams_in` has checked its size.
+            is_damaged |= packet.is_corrupt and container.format.name != "wav"
             try:
                 yield from packet.decode()
             except av.FFmpegError:

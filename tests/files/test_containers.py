@@ -14,7 +14,8 @@ from jasr.errors import InputError
 from jasr.files import audio, commands, decoders
 from jasr.files.audio import SUFFIXES, channel_count, read_audio, sample_rate_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+# jasr's own warnings are checked in the log. One from PyAV, such as of an unused option, would reach every user.
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:::jasr.files.decoders")
 RATE = 16000
 
 
@@ -29,12 +30,14 @@ def written(samples, container, subtype=None, rate=RATE, **more):
     return file.getvalue()
 
 
-def encoded(container, codec, rate=48000, video=False, seconds=2, **options):
+def encoded(container, codec, rate=48000, video=False, seconds=2, title="", **options):
     with av.open(file := io.BytesIO(), "w", container, options=options) as output:
+        if title:
+            output.metadata["title"] = title
         pictures = output.add_stream("mpeg4", rate=1, width=16, height=16) if video else None
         sound = output.add_stream(codec, rate=rate, layout="mono") if codec else None
         if codec == "wmav2":
-            sound.bit_rate = 128_000  # Its encoder has no default.
+            sound.codec_context.bit_rate = 128_000  # Its encoder has no default.
         if pictures:
             picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
             output.mux([*pictures.encode(picture), *pictures.encode()])
@@ -70,6 +73,9 @@ def saved(tmp_path):
         ("a.mkv", "matroska", "pcm_u8", {"video": True}),
         ("a.mov", "mov", "pcm_s24le", {"video": True}),
         ("a.oga", "ogg", "flac", {}),
+        ("a.wv", "wv", "wavpack", {}),
+        ("a.avi", "avi", "pcm_s16le", {"video": True}),
+        ("a.wav", "wav", "pcm_s64le", {}),
     ],
 )
 def test_what_phones_and_browsers_write(saved, caplog, name, container, codec, more):
@@ -81,7 +87,16 @@ def test_what_phones_and_browsers_write(saved, caplog, name, container, codec, m
 
 
 @pytest.mark.parametrize(
-    "container, codec", [("adts", "aac"), ("mpegts", "aac"), ("asf", "wmav2"), ("mp2", "mp2")]
+    "container, codec",
+    [
+        ("adts", "aac"),
+        ("mpegts", "aac"),
+        ("flv", "aac"),
+        ("asf", "wmav2"),
+        ("mp2", "mp2"),
+        ("mpeg", "mp2"),
+        ("ac3", "ac3"),
+    ],
 )
 def test_streams_that_do_not_state_their_padding(saved, caplog, container, codec):
     samples = read_audio(saved(encoded(container, codec)), RATE) / 32768
@@ -104,6 +119,14 @@ def test_joined_streams_are_all_read(saved, caplog, kind, rate, channels):
 def test_joined_files_with_tags(saved, caplog, container, codec):
     content = encoded(container, codec) + (b"TAG".ljust(128, b"x") if container == "mp3" else b"")
     assert_close(read_audio(saved(content * 2), RATE), np.tile(sweep(), 2))
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("container, codec", [("matroska", "flac"), ("ipod", "alac")])
+def test_tags_that_are_not_utf8(saved, caplog, container, codec):
+    content = encoded(container, codec, title="QQQQ")
+    assert b"QQQQ" in content
+    assert_close(read_audio(saved(content.replace(b"QQQQ", "déjà".encode("cp1252"))), RATE), sweep())
     assert not caplog.messages
 
 

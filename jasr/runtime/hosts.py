@@ -21,6 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.errors import InputError
 from jasr.runtime.encoding import decode, encode
+from jasr.runtime.kernels import SUM, device_count, sharded
 
 Value = TypeVar("Value")
 Key = TypeVar("Key")
@@ -74,12 +75,14 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> None:
         remedy = "Give each the same --coordinator=HOST:PORT and --hosts=N, and its own --host from 0"
         raise InputError(f"cannot join the other hosts ({reason}). {remedy}.") from error
     _job.index, _job.count, _job.is_first = jax.process_index(), jax.process_count(), jax.process_index() == 0
-    # On CPUs the first collective prints a message, which must be kept out of the results on standard output.
+    # On CPUs the first collective among the hosts prints a message, as does the first among this host's devices. They
+    # must be kept out of the results on standard output.
     sys.stdout.flush()
     output = os.dup(1)
     try:
         os.dup2(2, 1)
         gather(None)
+        sharded(jax.numpy.sum, (0,), SUM)(np.zeros(device_count(), np.float32))
     finally:
         os.dup2(output, 1)
         os.close(output)

@@ -133,9 +133,13 @@ def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int =
     def call(*arguments: Any) -> Any:
         with _making:
             compiled = make(*arguments[:static])
-        if out_axes != SUM or device_count() == 1:
+        if device_count() == 1:
             return _observer(compiled, *arguments[static:])
+        # In a job of several hosts, `jit` refuses to divide a NumPy array, even among this host's own devices.
+        shares = spread(arguments[static:], in_axes)
+        if out_axes != SUM:
+            return _observer(compiled, *shares)
         with _collective:
-            return jax.block_until_ready(_observer(compiled, *arguments[static:]))
+            return jax.block_until_ready(_observer(compiled, *shares))
 
     return call

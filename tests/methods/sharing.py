@@ -24,6 +24,7 @@ from tests.tones import tones_config
 RUNS = {
     "phones": ("mono", "lexicon", "splice", "normalized", "bpc"),
     "units": ("mono", "subwords", "splice", "bpc"),
+    "triphones": ("mono", "tri", "mpe"),
 }
 
 
@@ -33,7 +34,7 @@ def config_of(corpus, run):
     for name in ("lone", "several"):
         override(config, f"data.others.{name}.train", str(corpus / name))
         override(config, f"data.others.{name}.lexicon", str(corpus / "lexicon.txt"))
-    for stage in ("mono", "splice", "normalized", "subwords"):
+    for stage in ("mono", "tri", "splice", "normalized", "subwords"):
         config[stage].update(components=1, tuning_frames=0)
     config.lexicon.update(rounds=2, iterations=1, min_tokens=2, nbest=2, megabytes=0.2, tuning_frames=0)
     config.subwords.update(
@@ -42,8 +43,8 @@ def config_of(corpus, run):
     config.normalized.update(speaker_clusters=2, estimate=(1,))
     config.normalized.transform.min_frames, config.normalized.tree.min_gain = 100.0, 1e9
     config.bpc.update(iterations=2, min_frames=20.0, scope="visit", nbest=2)
-    config.splice.update(noises=str(corpus / "noises"), snrs=(20.0,))
-    config.splice.bank.components = 4
+    config.splice.update(noises=str(corpus / "noises") * ("splice" in RUNS[run]), snrs=(20.0,))
+    config.splice.bank.components, config.mpe.iterations = 4, 1
     if run == "phones":
         config.splice.frames, config.bpc.conditions = 600, "pronunciation"
     else:

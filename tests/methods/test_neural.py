@@ -405,12 +405,13 @@ def test_two_hosts_train_one_network_on_the_speech_of_both(corpus, workdir, conf
         "--workdir={}",
         "--noevaluate",
         "--config.neural.epochs=10",
+        f"--config.stages={','.join(STAGES)},mpe",
     )
     with two_hosts(tmp_path, *arguments) as children:
         outputs(children)
-    network, alone = jasr.load(tmp_path / "0"), jasr.load(workdir).model.scorer
+    network, alone = jasr.load(tmp_path / "0/neural"), jasr.load(workdir).model.scorer
     assert_allclose(np.sort(network.model.scorer.log_priors), np.sort(alone.log_priors), atol=0.1)
-    assert errors(network, corpus) == 0
+    assert errors(network, corpus) == errors(jasr.load(tmp_path / "0/mpe"), corpus) == 0
 
 
 @pytest.mark.slow

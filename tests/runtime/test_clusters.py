@@ -85,7 +85,7 @@ def started(arguments, environments):
 
 
 def as_srun(count, **variables):
-    """What `srun --ntasks-per-node=1` sets on each node."""
+    """What `srun --ntasks-per-node=1` sets on each node. The first node has one device, and the second has two."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -93,7 +93,9 @@ def as_srun(count, **variables):
     variables |= dict(SLURM_NTASKS=count, SLURM_STEP_NUM_NODES=count)
     variables |= dict(JAX_COORDINATOR_PORT=port, JAX_COORDINATOR_BIND_ADDRESS=f"127.0.0.1:{port}")
     texts = {name: str(value) for name, value in variables.items()}
-    return [texts | {"SLURM_PROCID": str(host)} for host in range(count)]
+    return [
+        texts | {"SLURM_PROCID": str(host), "JAX_NUM_CPU_DEVICES": str(1 + host)} for host in range(count)
+    ]
 
 
 def wait_for(path, children):

@@ -76,7 +76,7 @@ def test_four_devices_equal_one(config_file, on_one_device, run_jasr, tmp_path):
 
 @contextlib.contextmanager
 def two_hosts(folder, *arguments):
-    """Each has a folder of its own, where `{}` in an argument points."""
+    """Each has two devices, and a folder of its own, where `{}` in an argument points."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -94,6 +94,7 @@ def two_hosts(folder, *arguments):
             env=os.environ
             | {
                 "JAX_COORDINATOR_BIND_ADDRESS": address,
+                "JAX_NUM_CPU_DEVICES": "2",
                 "JAX_COMPILATION_CACHE_DIR": f"{os.environ['JASR_CACHE']}/kernels",
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
                 "JASR_CACHE": str(folder / f"cache{host}"),

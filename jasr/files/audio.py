@@ -8,7 +8,7 @@ import os
 import re
 import threading
 import zlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,6 +37,11 @@ SUFFIXES = tuple(f".{suffix}" for suffix in f"{_SOUND} {_VIDEO}".split())
 OVERSHOOT_SECONDS = 0.5
 # Floats may overshoot ±1 after filtering or mixing, but not this far.
 _LOUDEST = 16.0
+_FULL_SCALE = 32768
+# Twice the scale of 32-bit integers. Not far above it, a frame's power overflows float32.
+_LARGEST = 2.0**32
+# No sound peaks this far above the level that its loudest tenth of a second reaches.
+_PEAK_OVER_LOUD, _LOUD_SECONDS = 1000.0, 0.1
 # Limits on the cache of recent recordings. A recording's segments tend to be read one after another.
 _KEPT_RECORDINGS, _KEPT_BYTES = 16, 1 << 31
 # With these codecs, seeking gives different samples than decoding from the start does.
@@ -58,8 +63,10 @@ class Waveform:
             raise InputError(f"{problem}. Give a path, or floats of shape [samples] or [samples, channels].")
         if not sample_rate or sample_rate < 1000:
             raise InputError(f"{name} has sample_rate={sample_rate}. Give it in Hz, as in sample_rate=16000.")
-        array = array.astype(np.float32) / (32768 if array.dtype == np.int16 else 1)
-        if _LOUDEST < (peak := np.abs(array).max(initial=0)) < np.inf:
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float32) / (_FULL_SCALE if array.dtype == np.int16 else 1)
+        # Absurd samples are refused when they are read, so that a corpus loses only this utterance.
+        if (peak := np.abs(array).max(initial=0)) > _LOUDEST and not _is_absurd(array, sample_rate):
             raise InputError(f"{name} reaches {peak:g}, and should be on the scale of ±1. Divide by 32768.")
         file = io.BytesIO()
         soundfile.write(file, array, round(sample_rate), "FLOAT", format="WAV")
@@ -121,34 +128,37 @@ def read_audio(
     """Mono float32 samples on the 16-bit scale, from `start` to `end` seconds. Thread-safe."""
     name = name_of(source)
     with _open(source) as file:
-        rate, blocks = file.samplerate, [np.zeros(0, np.float32)]
-        # Resampling block by block means that a long recording is never all in memory at its original rate.
-        resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
-        levels = ChannelLevels(rate)
-        for block in _blocks(file, name, start, end, channel):
-            if channel < 0 and file.channels > 1:
-                levels.add(block)
-            mono = _mono(block, name, channel)
-            blocks.append(resampler.resample_chunk(mono) if resampler else mono)
-        if len(blocks) == 1:
-            raise InputError(f"{name} holds no samples. Record it again or leave it out.")
-    if resampler:
-        blocks.append(resampler.resample_chunk(blocks[0], last=True))
+        rate, levels = file.samplerate, ChannelLevels(file.samplerate)
+        is_mixed = channel < 0 and file.channels > 1
+
+        def plain() -> Iterator[Float[np.ndarray, " frames"]]:
+            for _, block in _blocks(file, name, start, end, channel):
+                if is_mixed:
+                    levels.add(block)
+                yield block.mean(1) if is_mixed else block[:, channel if file.channels > 1 else 0]
+
+        samples = _joined(plain(), name, rate, sample_rate)
+        if is_mixed and not (kept := levels.kept()).all():
+            blocks = _blocks(file, name, start, end, channel)
+            samples = _joined(
+                (levels.average(block, at, kept) for at, block in blocks), name, rate, sample_rate
+            )
+    if _is_absurd(samples, sample_rate, _FULL_SCALE):
+        problem = f"{name} holds samples that are NaN, infinite or absurdly large"
+        raise InputError(f"{problem}. Export it again or remove it.")
     # Different waveforms may have the same name, so their checksums identify them.
     key = source.checksum if isinstance(source, Waveform) else name
     if file.faults:
         _warn_once(key, f"{name} {file.faults[0]}", warn)
-    if problem := levels.problem():
+    if is_mixed and levels.carry_different_speech():
+        problem = f"{name} has channels that carry different speech, and they were averaged"
         remedy = f"Choose one with --channel (data.channel), from 0 to {file.channels - 1}"
-        message = (
-            f"{name} has channels that {problem}, and they were averaged. {remedy}, or give --channel=each."
-        )
-        _warn_once((key, "channels"), message, warn)
+        _warn_once((key, "channels"), f"{problem}. {remedy}, or give --channel=each.", warn)
     if rate < sample_rate:
         problem = f"{name} is sampled at {rate} Hz, below the {sample_rate} Hz wanted"
         harm = f"so it has no sound above {rate // 2} Hz and accuracy may suffer"
         _warn_once((rate, sample_rate), f"{problem}, {harm}. Use a model trained at {rate} Hz for those.")
-    return np.concatenate(blocks)
+    return samples
 
 
 def _content(source: Source) -> tuple[Bytes, Hashable]:
@@ -264,7 +274,8 @@ def _header_fault(file: soundfile.SoundFile, head: bytes) -> str:
 
 def _blocks(
     file: _Recording, name: str, start: float, end: float | None, channel: int
-) -> Iterator[Float[np.ndarray, "frames channels"]]:
+) -> Iterator[tuple[int, Float[np.ndarray, "frames channels"]]]:
+    """Yields each block of the span, after the number of frames that came before it."""
     rate, seconds = file.samplerate, file.frames / file.samplerate
     stop = seconds if end is None else end
     if not 0 <= start < min(stop, seconds) <= stop <= seconds + OVERSHOOT_SECONDS:
@@ -279,23 +290,41 @@ def _blocks(
     if last - first > most:
         problem = f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit"
         raise InputError(f"{problem}. Cut it into segments.")
-    while first < last:
-        if not len(block := file.read(first, min(last - first, BLOCK_FRAMES))):
-            file.faults.append(cut_short(first, file.frames, "samples"))
+    at = first
+    while at < last:
+        if not len(block := file.read(at, min(last - at, BLOCK_FRAMES))):
+            file.faults.append(cut_short(at, file.frames, "samples"))
             return
-        first += len(block)
-        yield block
+        yield at - first, block
+        at += len(block)
 
 
-def _mono(
-    block: Float[np.ndarray, "frames channels"], name: str, channel: int
-) -> Float[np.ndarray, " frames"]:
+def _joined(
+    blocks: Iterable[Float[np.ndarray, " frames"]], name: str, rate: int, sample_rate: int
+) -> Float[np.ndarray, " samples"]:
+    # Resampling block by block means that a long recording is never all in memory at its original rate.
+    resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
     with np.errstate(invalid="ignore", over="ignore"):
-        mono = block.mean(1) if channel < 0 or block.shape[1] == 1 else block[:, channel]
-        mono = mono * np.float32(32768)
-    if not np.isfinite(mono).all():
-        raise InputError(f"{name} holds samples that are NaN or infinite. Export it again or remove it.")
-    return mono
+        scaled = (block * np.float32(_FULL_SCALE) for block in blocks)
+        parts = list(map(resampler.resample_chunk, scaled) if resampler else scaled)
+    if not parts:
+        raise InputError(f"{name} holds no samples. Record it again or leave it out.")
+    if resampler:
+        parts.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
+    return np.concatenate(parts)
+
+
+def _is_absurd(samples: Float[np.ndarray, "samples ..."], rate: float, scale: float = 1) -> bool:
+    """Whether any sample is one that no recording could hold. Floats of ±1 are at ±`scale` in `samples`."""
+    peak = float(np.maximum(samples.max(initial=0), -samples.min(initial=0))) / scale
+    if peak <= _LOUDEST or not peak <= _LARGEST:
+        return not peak <= _LARGEST
+    # Some programs write floats on the scale of integers, so the peak is judged against the recording's loud sound.
+    sizes = np.abs(samples[samples != 0])
+    count = 1 + min(round(_LOUD_SECONDS * rate), len(sizes) // 10)
+    loud = float(np.partition(sizes, -count)[-count]) / scale
+    # On the 16-bit scale, a click may reach full scale however faint the rest is.
+    return peak > max(_PEAK_OVER_LOUD * loud, _LOUDEST * _FULL_SCALE if loud >= 1 else 0)
 
 
 def _warn_once(key: object, message: str, say: Callable[[str], None] = log.warning) -> None:

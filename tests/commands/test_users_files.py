@@ -131,6 +131,26 @@ def test_channels_and_silence(tones_workdir, tmp_path, capsys, caplog):
     assert decoded(capsys, tones_workdir, audio=[tmp_path / "mute.wav"]) == "mute\n"
 
 
+def test_a_huge_sample_costs_only_its_file_and_cancelling_channels_cost_nothing(
+    tones, tones_workdir, tmp_path, capsys, caplog
+):
+    data = shutil.copytree(tones / "train", tmp_path / "train")
+    sound = say(["AB", "CAD"], np.random.default_rng(0))
+    soundfile.write(data / "s00/inverted.wav", np.c_[sound, -sound], RATE)
+    sound[2000] = 1e29
+    soundfile.write(data / "s00/huge.wav", sound, RATE, "FLOAT")
+    for name in ("inverted", "huge"):
+        (data / f"s00/{name}.lab").write_text("AB CAD")
+    (error,) = jasr.check_corpus(data).errors
+    assert "huge.wav holds samples" in error
+    expected = {f"{said.id} {' '.join(said.words)}" for said in read_corpus(data) if said.id != "huge"}
+    assert set(decoded(capsys, tones_workdir, data).splitlines()) == expected
+    assert "huge.wav holds samples" in caplog.text
+    jasr.train(tones_config(tones, **{"data.train": str(data)}), workdir=tmp_path / "run", until="mono")
+    (skipped,) = (tmp_path / "run/skipped.txt").read_text().splitlines()
+    assert skipped.startswith("huge ") and "absurdly large" in skipped
+
+
 def test_a_command_runs_only_under_its_flag(tones, tones_workdir, tmp_path, run_jasr):
     utterance, mark = read_corpus(tones / "test")[1], tmp_path / "ran"
     (tmp_path / "wav.scp").write_text(f"a touch {mark}; cat {utterance.audio} |\nb false |\n")

@@ -10,7 +10,7 @@ from jasr.data.silence import with_background
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, mfcc
 from jasr.files import audio
-from jasr.files.audio import read_audio, sample_rate_of
+from jasr.files.audio import Waveform, read_audio, sample_rate_of
 
 RAMP = np.arange(-8000, 8000, dtype=np.int16)
 
@@ -143,6 +143,62 @@ def test_streamed_sizes_and_trailing_chunks(ramp, caplog, size):
     ramp.write_bytes(raw)
     np.testing.assert_array_equal(read_audio(ramp, 16000), RAMP)
     assert not caplog.messages
+
+
+def speech_like(scale=1.0):
+    """A syllable in each of four seconds, with faint pauses."""
+    levels = np.tile(np.r_[0.1 * np.hanning(4000), np.zeros(12000)], 4) + 1e-4
+    return scale * levels * np.random.default_rng(0).normal(size=len(levels))
+
+
+def with_samples(sound, places, value):
+    sound = sound.copy()
+    sound[places] = value
+    return sound
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rate", [16000, 8000])
+@pytest.mark.parametrize(
+    "sound",
+    [
+        *(with_samples(speech_like(), 20000, value) for value in (1e300, 3e38, -1e29, 1e9, 1e4, -1e3)),
+        with_samples(speech_like(), slice(20000, 20500), 1e6),
+        with_samples(speech_like(), slice(None, None, 16000), 1e5),
+        with_samples(speech_like(32768), 20000, 1e9),
+        np.stack([speech_like(), with_samples(speech_like(), 20000, 1e29)], axis=1),
+        speech_like(1e15),
+    ],
+)
+def test_absurd_samples_are_refused_in_files_and_arrays(tmp_path, sound, rate):
+    soundfile.write(tmp_path / "odd.wav", sound, 16000, "DOUBLE")
+    for source in tmp_path / "odd.wav", Waveform(sound, 16000, "odd.wav"):
+        with pytest.raises(InputError, match="odd.wav holds samples that are .* absurdly large. Export"):
+            read_audio(source, rate)
+
+
+@pytest.mark.parametrize(
+    "sound",
+    [
+        *(speech_like(scale) for scale in (10, 100, 2**15, 2**23, 2**31)),
+        pytest.param(with_samples(speech_like(0.01), 20000, 15), id="a click over faint speech"),
+        pytest.param(with_samples(speech_like(50).round(), 20000, 32767), id="the same, on the 16-bit scale"),
+        pytest.param(np.pad(speech_like(2**15)[1500:2500], 100_000), id="one short sound among zeros"),
+        pytest.param(speech_like(0.1) * (1 + 3000 * np.exp(-np.arange(64000) / 1000)), id="a bang"),
+    ],
+)
+def test_loud_floats_are_read_as_they_are(tmp_path, sound):
+    soundfile.write(tmp_path / "loud.wav", sound, 16000, "FLOAT")
+    samples = read_audio(tmp_path / "loud.wav", 16000)
+    np.testing.assert_array_equal(samples, np.float32(sound) * 32768)
+    assert np.isfinite(mfcc(samples, CepstralOptions())).all()
+
+
+def test_an_absurd_sample_spoils_only_its_own_segment_and_channel(tmp_path):
+    sound = np.float32(speech_like())
+    soundfile.write(path := tmp_path / "a.wav", np.c_[sound, with_samples(sound, 100, 1e29)], 16000, "FLOAT")
+    np.testing.assert_array_equal(read_audio(path, 16000, start=1), sound[16000:] * 32768)
+    np.testing.assert_array_equal(read_audio(path, 16000, channel=0), sound * 32768)
 
 
 def test_a_truncated_wav_warns(ramp, caplog):

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jasr.errors import InputError
-from jasr.files import PLAIN, Reading, read_lines
+from jasr.files import PLAIN, Reading, read_text
+from jasr.files.formulas import restored
+from jasr.files.text import numbered_lines
 from jasr.runtime import listing
 
 SILENCE, GARBAGE = "<sil>", "<garbage>"  # Phones.
@@ -55,7 +57,8 @@ class _Entry(NamedTuple):
 
 def _lines(path: Path, reading: Reading) -> list[tuple[int, str, list[str]]]:
     """The numbered lines that are not comments, and their fields."""
-    lines = [(number, line, _COMMENT.sub("", line).split()) for number, line in read_lines(path, reading)]
+    text = restored(read_text(path, reading), path)
+    lines = [(number, line, _COMMENT.sub("", line).split()) for number, line in numbered_lines(text)]
     if lines and _HEADER.fullmatch(lines[0][1]):
         del lines[0]
     phones = {phone for _, line, fields in lines if line[0] not in "#;" for phone in fields[1:]}

@@ -13,6 +13,7 @@ from jasr.data.corpora.manifests import SEPARATOR_HINT, Record, field_name, has_
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.audio import SUFFIXES
+from jasr.files.formulas import restored
 from jasr.files.text import numbered_lines, read_text
 
 _DELIMITERS = "\t;,|"
@@ -102,7 +103,7 @@ def read_table_records(path: Path, reading: Reading, wanted: Sequence[str] = ("a
 
 def read_bare_transcript_lines(path: Path, reading: Reading) -> list[tuple[int, str]]:
     """Reads a TSV file with no header as lines of `id words`, removing any quotes that a spreadsheet added."""
-    text = read_text(path, reading)
+    text = restored(read_text(path, reading), path)
     rows = [
         (number, [cell.strip() for cell in cells]) for number, cells in _rows(text, 0, "\t", 2, path, reading)
     ]

@@ -9,8 +9,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.outputs import input_files, refuse_unless_guesses
-from jasr.files import normalized, refuse_replacing, write_text
+from jasr.files import normalized, refuse_outputs, write_output
 from jasr.g2p import guess_pronunciations, train_g2p
 from jasr.language import read_lexicon, read_sentences
 
@@ -38,9 +37,6 @@ def main(arguments: list[str]) -> None:
         ]
     ):
         raise jasr.InputError("give some words, or --words=FILE.")
-    if output:
-        refuse_replacing(output, [source, listed, *input_files(model, None, [])])
-        refuse_unless_guesses(output)
     if model and not source:
         lexicon, g2p = (recognizer := jasr.load(model)).model.lexicon, recognizer.g2p()
     elif source and not model:
@@ -49,11 +45,12 @@ def main(arguments: list[str]) -> None:
         )
     else:
         raise jasr.InputError("give either --model=DIR or --lexicon=FILE.")
+    refuse_outputs([output])
     by_word = guess_pronunciations(g2p, words, _NBEST.value, lexicon)
     rows = ((word, max(guess.probability, 1e-4), guess.phones) for word in words for guess in by_word[word])
     text = "".join(f"{word}\t{probability:.4f}\t{' '.join(phones)}\n" for word, probability, phones in rows)
     if output:
-        write_text(output, text)
+        write_output(output, text)
     else:
         sys.stdout.write(text)
 

@@ -7,8 +7,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.outputs import input_files, refuse_unless_lexicon
-from jasr.files import refuse_replacing, write_text
+from jasr.files import refuse_outputs, write_output
 from jasr.language import Pronunciation, format_lexicon
 from jasr.methods.lexicon import learn_entries
 from jasr.runtime import Table, log, print_table
@@ -35,12 +34,11 @@ def main(arguments: list[str]) -> None:
     binary.refuse_arguments(arguments)
     source, data, output = map(binary.path_of, (_MODEL, _DATA, _OUTPUT))
     corpus, model = jasr.read_corpus(data, **_reading()), jasr.load(source).model
-    refuse_replacing(output, input_files(source, data, corpus))
-    refuse_unless_lexicon(output, model)
+    refuse_outputs([output])
     settings: dict = {flag.name: flag.value for flag in (_MIN_TOKENS, _VARIANTS, _ROUNDS, _SEARCH)}
     changes = learn_entries(model, corpus, **settings)
     lexicon = model.lexicon | {word: change.entries for word, change in changes.items()}
-    write_text(output, format_lexicon(lexicon))
+    write_output(output, format_lexicon(lexicon))
     header, rows = ["word", "tokens", "log likelihood gain", "before", "after"], []
     for word in sorted(changes, key=lambda key: (changes[key].gain is not None, -(changes[key].gain or 0))):
         (entries, tokens, gain), before = changes[word], _spelled(model.lexicon.get(word, ()))

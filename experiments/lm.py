@@ -10,8 +10,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.commands.outputs import input_files, refuse_unless_arpa
-from jasr.files import refuse_replacing, write_bytes
+from jasr.files import refuse_outputs, write_output
 from jasr.language import estimate_ngram, format_arpa, read_lexicon, read_sentences, spelled_sentences
 from jasr.runtime import log
 
@@ -33,16 +32,15 @@ def main(arguments: list[str]) -> None:
     if not (texts or data):
         raise jasr.InputError("give some text files, or --data=DATADIR.")
     corpus = jasr.read_corpus(data, **_reading()) if data else []
-    refuse_replacing(output, [*texts, lexicon, *input_files(None, data, corpus)])
-    refuse_unless_arpa(output)
     sentences = [words for path in texts for words in read_sentences(path, encoding=encoding)]
     sentences += [said.words for said in corpus if said.words]
     vocabulary = read_lexicon(lexicon, encoding=encoding) if lexicon else {}
+    refuse_outputs([output])
     model = estimate_ngram(
         spelled_sentences(sentences, vocabulary) if lexicon else sentences, _ORDER.value, vocabulary
     )
     content = format_arpa(model).encode()
-    write_bytes(output, gzip.compress(content, 6, mtime=0) if output.suffix == ".gz" else content)
+    write_output(output, gzip.compress(content, 6, mtime=0) if output.suffix == ".gz" else content)
     log.info(f"{len(sentences):,} sentences give {repr(model)[1:-1]}: see {output}")
 
 

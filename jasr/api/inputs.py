@@ -13,6 +13,7 @@ from jasr.data.corpora.channels import on_channels
 from jasr.data.utterance import words_of
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, PLAIN, Reading
+from jasr.files.outputs import id_fault
 from jasr.language import NgramModel
 from jasr.language.arpa import read_arpa
 
@@ -69,6 +70,9 @@ def utterances_in(corpus: Corpus, reading: Reading) -> list[Utterance]:
     key, count = collections.Counter(item.id for item in items).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} utterances have the id {key}. Give each its own.")
+    if fault := next(filter(None, (id_fault(said.id) or id_fault(said.speaker) for said in items)), ""):
+        raise InputError(fault)
+    layouts.note_files_of(items)
     items = [dataclasses.replace(said, words=said.words and words_of(said.words, said.id)) for said in items]
     return on_channels(items, reading)
 

@@ -10,9 +10,11 @@ from jasr.api.sheets import Part, Sheet, format_csv, format_json, format_sheet, 
 from jasr.data import Utterance
 from jasr.data.corpora.timed import read_tiers, seconds_in
 from jasr.errors import InputError
-from jasr.files import Reading, file_name, output_folder, refuse_file
+from jasr.files import Reading, file_name, output_folder, protecting_inputs, refuse_file, refuse_outputs
 from jasr.files.audio import SUFFIXES
-from jasr.files.outputs import set_aside_stale, written_files
+from jasr.files.formulas import unmarked
+from jasr.files.inputs import is_input
+from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.recordings import Place, places_in_recordings
 from jasr.files.text import file_of_place
 from jasr.language import Lexicon, format_lexicon
@@ -82,10 +84,9 @@ def _sheets(
 class _Names:
     """Names output files so that they neither overwrite a transcript nor pass for a recording's transcript."""
 
-    def __init__(self, folder: Path, utterances: Collection[Utterance]) -> None:
+    def __init__(self, folder: Path) -> None:
         files = list(folder.glob("*"))
-        inputs = {file.resolve() for file in {file_of_place(said.place) for said in utterances if said.place}}
-        self.inputs = {file.name.casefold() for file in files if file.resolve() in inputs}
+        self.inputs = {file.name.casefold() for file in files if is_input(file)}
         self.recordings = {file.stem.casefold() for file in files if file.suffix.lower() in SUFFIXES}
 
     def is_beside_audio(self, name: str) -> bool:
@@ -111,11 +112,10 @@ def _set_aside_earlier(
     failed = (names.of(sheet, ".TextGrid") for sheet in sheets if not sheet.aligned)
     stale.update(name for name in failed if not names.is_beside_audio(name))
     stale.update(() if any(sheet.aligned for sheet in sheets) else _CTMS)
-    set_aside_stale(
-        folder, {name for name in stale.difference(current) if name.casefold() not in names.inputs}
-    )
+    set_aside_stale(folder, stale.difference(current))
 
 
+@protecting_inputs()
 def write_alignments(
     alignments: Mapping[str, Alignment],
     output: PathLike,
@@ -134,6 +134,9 @@ def write_alignments(
     Besides the chosen formats, the folder gets `status.tsv`, which lists the status of every utterance. Utterances that
     were read from one TextGrid or subtitle file are written to one TextGrid, with times from the start of their
     recording.
+
+    The corpus's files are never replaced. Any other file in the way moves to `superseded`, unless it is just as jasr
+    wrote it.
 
     Args:
         alignments: A mapping from ids to alignments, as `align_corpus` returns.
@@ -167,7 +170,7 @@ def write_alignments(
         if key not in alignments
     }
     alignments = {**alignments, **unread}
-    sheets, names = _sheets(alignments, utterances, places, by_recording, encoding), _Names(folder, listed)
+    sheets, names = _sheets(alignments, utterances, places, by_recording, encoding), _Names(folder)
     aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
     texts = {}
     for sheet in (sheet for sheet in sheets if sheet.aligned):
@@ -181,17 +184,14 @@ def write_alignments(
     if aligned and "json" in chosen:
         texts[_JSON] = format_json(sheets)
     if aligned and "csv" in chosen:
-        texts[_CSV] = format_csv(sheets)
+        texts[_CSV] = unmarked(format_csv(sheets), folder / _CSV)  # `write` marks the formulas.
     if aligned and "html" in chosen:
         texts[_PAGE] = alignment_page(alignments, listed)
     if guessed:
-        texts[_GUESSES] = format_lexicon(guessed)
+        texts[unread_name(folder / _GUESSES).name] = format_lexicon(guessed)
     texts[_STATUS] = format_status(alignments)
-    if inputs := [name for name in texts if name.casefold() in names.inputs]:
-        raise InputError(
-            f"{folder / inputs[0]} is part of the corpus, and would be lost. Write to another folder."
-        )
+    refuse_outputs(folder / name for name in texts)
     _set_aside_earlier(folder, names, sheets, texts)
     with output_folder(folder) as write:
         for name, text in texts.items():
-            write(name, text.encode("utf-8", "backslashreplace"))
+            write(name, text)

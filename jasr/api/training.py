@@ -15,6 +15,7 @@ from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_c
 from jasr.api.recognizer import Recognizer
 from jasr.decoding import Passes
 from jasr.errors import InputError
+from jasr.files import protecting_inputs
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, as_lexicon
 from jasr.models import GaussianScorer, Model
@@ -146,7 +147,7 @@ def train(
     if (until := until or config.stages[-1]) not in config.stages:
         raise InputError(f"there is no stage {until} in this config. Choose from {', '.join(config.stages)}.")
 
-    with showing_progress(verbose):
+    with showing_progress(verbose), protecting_inputs():
         if workdir is None:
             data = announce(config, read_training_data(config, utterances, entries, ngrams), verbose)
             stages = train_stages(config, data, NoWorkdir())

@@ -16,7 +16,8 @@ from jasr.benchmarks import (
     open_english,
 )
 from jasr.benchmarks.measurement import Bench, Row
-from jasr.files import write_manifest
+from jasr.files import write_output
+from jasr.files.bundle import manifest_text
 from jasr.runtime import Table, log, print_table
 
 _VERSION = 1
@@ -79,7 +80,7 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
         if name in skipped:
             log.warning(f"{name} did not finish: {skipped[name]}")
         content = dict(matmul_seconds=bench.matmuls, rows=[row.as_json() for row in rows], skipped=skipped)
-        write_manifest(path / "benchmarks.json", "benchmarks", _VERSION, content)
+        write_output(path / "benchmarks.json", manifest_text("benchmarks", _VERSION, content))
     title = "Best times, with compiling apart unless the work includes it"
     print_table(Table(title, _HEADER, [*map(_cells, rows)]))
     if wrong := [row.work for row in rows if not row.agrees]:

@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 from jasr import InputError, get_config, load_plugin
 from jasr.commands.process import tune_process
 from jasr.commands.termination import stop_on_sigterm, stop_with_other_hosts, wait_if_stopping
-from jasr.files import ALL_CHANNELS, cache_directory
+from jasr.files import ALL_CHANNELS, cache_directory, note_inputs, protecting_inputs
 from jasr.files.commands import allow_commands
 from jasr.files.reading import CHANNEL_CHOICES, parse_channel
 from jasr.runs import override
@@ -104,6 +104,7 @@ def define_profile_flag() -> FlagHolder:
 def config_of(name: str, arguments: Sequence[str]) -> ConfigDict:
     """The config of that name, with the `--config.a.b=value` among `arguments` applied."""
     config = get_config(name)
+    note_inputs(Path(file).expanduser() for file in (name, name.rpartition(":")[0]) if Path(file).suffix)
     refuse_arguments([argument for argument in arguments if not argument.startswith(_OVERRIDE)])
     for argument in arguments:
         field, equals, text = argument.removeprefix(_OVERRIDE).partition("=")
@@ -215,9 +216,10 @@ def run(main: Callable[[list[str]], None]) -> None:
         try:
             if getattr(flags.FLAGS, "run_commands", False):
                 allow_commands()
-            with showing_progress():
+            with showing_progress(), protecting_inputs():
                 for plugin in getattr(flags.FLAGS, "plugin", ()):
                     load_plugin(plugin)
+                    note_inputs([Path(plugin).expanduser()])
                 main(argv[1:])
             wait_if_stopping()
             sys.stdout.flush()

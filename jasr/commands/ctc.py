@@ -6,13 +6,13 @@ from typing import Any
 
 import jasr
 from jasr.commands.decode import refuse_clashing_flags, write_lines
-from jasr.commands.outputs import Symbols, input_files, refuse_unless_ctm, refuse_unless_hypotheses
-from jasr.files import refuse_replacing, write_text
+from jasr.files import protecting_inputs, refuse_outputs, write_output
 from jasr.files.matrices import matrix_listing
 from jasr.files.recordings import places_in_recordings
 from jasr.scoring import format_ctm
 
 
+@protecting_inputs()
 def decode_scores(
     data: Path | None,
     files: Sequence[Path],
@@ -41,15 +41,10 @@ def decode_scores(
     recognizer = jasr.CtcRecognizer(tokens, lexicon, lm, encoding=encoding, **weights, **options)
     corpus = jasr.read_corpus(matrix_listing(data) if data else files, encoding=encoding)
     places = places_in_recordings(corpus, data, encoding) if recording_times else None
-    for path in (path for path in (output, ctm) if path and path.exists()):
-        refuse_replacing(path, [tokens, lexicon, lm, *input_files(None, data, corpus)])
-    if output:
-        symbols = Symbols(set(recognizer.words), recognizer.topology.tokens)
-        refuse_unless_hypotheses(output, symbols, {said.id for said in corpus})
+    refuse_outputs([output, ctm])
     if ctm:
-        refuse_unless_ctm(ctm)
         timed = recognizer.timed_words(corpus, skip_bad=True)
-        write_text(ctm, format_ctm(timed, places=places))
+        write_output(ctm, format_ctm(timed, places=places))
         texts = {key: " ".join(word.label for word in words) for key, words in timed.items()}
     else:
         texts = recognizer.transcribe_corpus(corpus, skip_bad=True)

@@ -8,9 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import jasr
-from jasr.commands.outputs import input_files, refuse_unless_ctm, refuse_unless_hypotheses
-from jasr.files import file_name, output_folder, refuse_file, refuse_replacing, write_text
-from jasr.files.outputs import set_aside_stale, written_files
+from jasr.files import (
+    file_name,
+    note_inputs,
+    output_folder,
+    protecting_inputs,
+    refuse_file,
+    refuse_outputs,
+    write_output,
+)
+from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon, format_lexicon
 from jasr.lattices import Lattice, format_kaldi, format_slf
@@ -28,14 +35,12 @@ def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
 
 @hosts.on_first
 def _write_guesses(guessed: Lexicon, path: Path | None, output: Path | None) -> None:
-    """Writes the guessed pronunciations. An earlier file that the user has edited is set aside, not overwritten."""
     if not path and output and (output.is_file() or not output.exists()):
-        path = output.with_name(f"{output.stem}.guesses.txt")
+        path = unread_name(output.with_name(f"{output.stem}.guesses.txt"))
     if not path:
         log.info("To keep the guesses as a lexicon, give --guesses=FILE.")
         return
-    with output_folder(path.parent) as write:
-        write(path.name, format_lexicon(guessed).encode())
+    write_output(path, format_lexicon(guessed))
     log.info(f"The guesses are in {path}. Correct them, and give that file as --words.")
 
 
@@ -43,6 +48,7 @@ def _write_guesses(guessed: Lexicon, path: Path | None, output: Path | None) -> 
 def _write_lattices(lattices: Mapping[str, Lattice], folder: Path, kind: str) -> None:
     names = {key: f"{file_name(key)}.slf" for key in lattices} if kind == "slf" else {"": _KALDI_ARCHIVE}
     earlier = (name for name in written_files(folder) if name.endswith(".slf") or name == _KALDI_ARCHIVE)
+    refuse_outputs(folder / name for name in names.values())
     set_aside_stale(folder, set(earlier) - set(names.values()))
     with output_folder(folder) as write:
         for key, name in names.items():
@@ -51,7 +57,7 @@ def _write_lattices(lattices: Mapping[str, Lattice], folder: Path, kind: str) ->
                 if kind == "slf"
                 else map(format_kaldi, lattices.values(), lattices)
             )
-            write(name, "".join(parts).encode("utf-8", "backslashreplace"))
+            write(name, "".join(parts))
 
 
 def refuse_clashing_flags(outputs: Mapping[str, Path | None], recording_times: bool) -> None:
@@ -64,11 +70,12 @@ def refuse_clashing_flags(outputs: Mapping[str, Path | None], recording_times: b
 
 def write_lines(lines: Sequence[str], output: Path | None) -> None:
     if output:
-        hosts.on_first(write_text)(output, "".join(line + "\n" for line in lines))
+        hosts.on_first(write_output)(output, "".join(line + "\n" for line in lines))
     elif hosts.is_first():
         sys.stdout.writelines(line + "\n" for line in lines)
 
 
+@protecting_inputs()
 def run_decoding(
     model: Path,
     data: Path | None = None,
@@ -113,12 +120,8 @@ def run_decoding(
 
     @hosts.on_first
     def refuse_losses() -> None:
-        for path in (path for path in (output, ctm, guesses) if path and path.exists()):
-            refuse_replacing(path, [lexicon, lm, words, rescore, *input_files(model, data, corpus)])
-        if output:
-            refuse_unless_hypotheses(output, recognizer.model, {said.id for said in corpus})
-        if ctm:
-            refuse_unless_ctm(ctm)
+        note_inputs(filter(None, [rescore]))  # It is read only during the search.
+        refuse_outputs([output, ctm, guesses])
         if lattices:
             refuse_file(lattices)
 
@@ -139,7 +142,7 @@ def run_decoding(
         _write_lattices(by_id or {}, lattices, lattice_format)
     if ctm:
         best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
-        hosts.on_first(write_text)(ctm, format_ctm(best, places=places))
+        hosts.on_first(write_output)(ctm, format_ctm(best, places=places))
     if nbest:
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jasr import InputError, Utterance
-from jasr.commands.outputs import refuse_unless_archive
+from jasr import Utterance
 from jasr.data import FeatureSet
-from jasr.files import file_name, output_folder, read_table, refuse_replacing
+from jasr.files import file_name, note_inputs, output_folder, protecting_inputs, refuse_outputs
 from jasr.files.matrices import npy_bytes, write_archive
 from jasr.files.outputs import set_aside_stale, written_files
 from jasr.runtime import log
@@ -17,28 +16,23 @@ def _npy_name(key: str) -> str:
 
 
 def _stale_names(kept: Sequence[Utterance], corpus: Sequence[Utterance], output: Path) -> set[str]:
-    """Returns the old files that could pass for this run's output, sparing its inputs and the user's other files."""
+    """Returns the old files that could pass for this run's output, sparing the user's other files."""
     earlier = {name for name in written_files(output) if name.endswith(".npy")}
-    names = earlier.union(_npy_name(said.id) for said in corpus) - {_npy_name(said.id) for said in kept}
-    inputs = {said.audio.resolve() for said in (*kept, *corpus) if said.is_features}
-    return {name for name in names if (output / name).resolve() not in inputs}
+    return earlier.union(_npy_name(said.id) for said in corpus) - {_npy_name(said.id) for said in kept}
 
 
+@protecting_inputs()
 def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance] = ()) -> None:
     """Writes a Kaldi archive if `output` ends in .ark, and otherwise a folder of .npy files.
 
     `corpus` lists all the utterances, including those that could not be read.
     """
+    note_inputs(said.audio for said in (*cepstra.utterances, *corpus) if isinstance(said.audio, Path))
     matrices = zip((utterance.id for utterance in cepstra.utterances), cepstra.frames)
     if output.suffix == ".ark":
-        script = output.with_suffix(".scp")
-        listed = read_table(script).values() if script.exists() else ()
-        if any(Path(entry.rpartition(":")[0]).resolve() != output.resolve() for entry in listed):
-            raise InputError(f"{script} lists other files, and would be lost. Give --output another name.")
-        refuse_replacing(output, {utterance.audio for utterance in (*cepstra.utterances, *corpus)})
-        refuse_unless_archive(output)
-        write_archive(output, script, matrices)
+        write_archive(output, output.with_suffix(".scp"), matrices)
     else:
+        refuse_outputs(output / _npy_name(said.id) for said in cepstra.utterances)
         set_aside_stale(output, _stale_names(cepstra.utterances, corpus, output))
         with output_folder(output) as write:
             for key, frames in matrices:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes, write_text
+from jasr.files.atomic import write_text
 from jasr.files.text import read_bytes
 
 
@@ -15,9 +15,15 @@ class Damaged(InputError):
     """A stored file is not as it was written."""
 
 
+def manifest_text(kind: str, version: int, content: Mapping[str, Any]) -> str:
+    return (
+        json.dumps({"format": f"jasr-{kind}", "version": version, **content}, indent=1, ensure_ascii=False)
+        + "\n"
+    )
+
+
 def write_manifest(path: Path, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    manifest = {"format": f"jasr-{kind}", "version": version, **content}
-    write_text(path, json.dumps(manifest, indent=1, ensure_ascii=False) + "\n")
+    write_text(path, manifest_text(kind, version, content))
 
 
 def read_manifest(path: Path, kind: str, version: int) -> dict[str, Any]:
@@ -42,15 +48,14 @@ def _checksum_of_values(manifest: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
-def write_bundle(
-    path: Path, kind: str, version: int, content: Mapping[str, Any], files: Mapping[str, bytes]
-) -> None:
-    """The manifest goes last, so an interrupted write is never taken for a whole one."""
-    for name, data in files.items():
-        write_bytes(path.parent / name, data)
-    checksums = {path.name: _checksum_of_values(content)}
+def bundle_files(
+    manifest: str, kind: str, version: int, content: Mapping[str, Any], files: Mapping[str, bytes]
+) -> dict[str, bytes]:
+    """Adds the manifest to the files. It goes last, so an interrupted write is never taken for a whole one."""
+    checksums = {manifest: _checksum_of_values(content)}
     checksums |= {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
-    write_manifest(path, kind, version, {**content, "sha256": checksums})
+    text = manifest_text(kind, version, {**content, "sha256": checksums})
+    return {**files, manifest: text.encode("utf-8", "backslashreplace")}
 
 
 def read_bundle(

@@ -14,7 +14,7 @@ from jaxtyping import Float, Shaped
 from kaldiio import matio
 
 from jasr.errors import InputError
-from jasr.files.atomic import replacing, write_text
+from jasr.files.outputs import output_file, refuse_outputs, write_output
 
 _LONGEST_KEY = 1024
 _MALFORMED = (AssertionError, EOFError, MemoryError, OverflowError, RuntimeError, ValueError, struct.error)
@@ -127,13 +127,14 @@ def archive_index(path: Path) -> list[tuple[str, int]]:
 
 def write_archive(path: Path, script: Path, matrices: Iterable[tuple[str, Float[np.ndarray, "T D"]]]) -> None:
     """Writes a Kaldi archive to `path`, and its index (a .scp file) to `script`."""
+    refuse_outputs([path, script])
     lines = []
-    with replacing(path) as file:
+    with output_file(path) as file:
         for key, matrix in matrices:
             file.write(f"{key} ".encode())
             lines.append(f"{key} {path.absolute()}:{file.tell()}\n")
             matio.write_array(file, matrix)
-    write_text(script, "".join(lines))
+    write_output(script, "".join(lines))
 
 
 def npy_bytes(matrix: Float[np.ndarray, "T D"]) -> bytes:

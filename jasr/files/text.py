@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from jasr import limits
 from jasr.errors import InputError
+from jasr.files.inputs import note_inputs
 from jasr.files.reading import PLAIN, Reading
 
 # Byte-order marks. UTF-32's little-endian mark begins with UTF-16's, so UTF-32 is tried first.
@@ -47,6 +48,7 @@ def file_of_place(place: str) -> Path:
 
 @contextlib.contextmanager
 def _opening(path: Path) -> Iterator[None]:
+    note_inputs([path])
     try:
         yield
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:

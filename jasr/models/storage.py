@@ -9,7 +9,8 @@ import jax
 import safetensors.numpy
 
 from jasr.errors import InputError
-from jasr.files.bundle import read_bundle, write_bundle
+from jasr.files.bundle import bundle_files, read_bundle
+from jasr.files.outputs import write_together
 from jasr.g2p import G2pModel
 from jasr.language import NgramModel, Pronunciation
 from jasr.language.ngram import arrays_of, from_trie
@@ -58,7 +59,7 @@ def save_model(model: Model, directory: Path) -> None:
     content = {name: to_json(getattr(model, name), arrays, name) for name in names}
     text = json.dumps(language, ensure_ascii=False)
     files = {_ARRAYS: safetensors.numpy.save(arrays), _LANGUAGE: text.encode()}
-    write_bundle(directory / MANIFEST, "model", _VERSION, {"model": content}, files)
+    write_together(directory, bundle_files(MANIFEST, "model", _VERSION, {"model": content}, files))
 
 
 def _ngram_model(stored: Any, arrays: Arrays) -> NgramModel:

@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jasr.files import write_manifest
+from jasr.files import write_output
+from jasr.files.bundle import manifest_text
+from jasr.runs.workdir import MANIFEST, RESULTS, SWEEP_MANIFEST
 from jasr.runtime import Table, hosts
 from jasr.scoring import ErrorRate
 from jasr.scoring.summary import Result, summary
@@ -65,7 +67,9 @@ class Results:
     def write(self, path: Path, extra: Mapping[str, Any] | None = None) -> None:
         """Writes the rows to `path` as JSON, with any `extra` top-level fields. Only the first host writes."""
         if hosts.is_first():
-            write_manifest(path, "results", _VERSION, {"results": self.rows, **(extra or {})})
+            text = manifest_text("results", _VERSION, {"results": self.rows, **(extra or {})})
+            is_run = any(path.with_name(name).is_file() for name in (MANIFEST, SWEEP_MANIFEST))
+            write_output(path, text, claimed=is_run and path.name == RESULTS)
 
 
 def _cells(row: Result) -> dict[str, str]:

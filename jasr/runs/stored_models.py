@@ -4,6 +4,7 @@ from pathlib import Path
 
 from jasr.errors import InputError
 from jasr.files import read_manifest, refuse_file
+from jasr.files.inputs import apart_from_inputs
 from jasr.models import storage
 from jasr.runs.workdir import MANIFEST, SWEEP_MANIFEST, Workdir
 
@@ -26,7 +27,8 @@ def refuse_overwriting(output: Path, source: Path | None = None) -> None:
         raise InputError(f"{output} holds a trained model, which would be overwritten. {advice}")
     if taken := [name for name in storage.FILES if (target / name).exists()]:
         try:
-            read_manifest(target / storage.MANIFEST, "model", 1 << 30)
+            with apart_from_inputs():
+                read_manifest(target / storage.MANIFEST, "model", 1 << 30)
         except InputError as error:
             raise InputError(f"{output} holds a {taken[0]} that is not a jasr model's. {advice}") from error
 

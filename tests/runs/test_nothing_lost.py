@@ -178,11 +178,10 @@ def test_no_output_replaces_an_input_or_anothers_model(tones, copy, tmp_path):
     with pytest.raises(jasr.InputError, match="one of this command's inputs"):
         run_decoding(copy, tmp_path / "wav.scp", output=tmp_path / "segments")
     (tmp_path / "feats.scp").write_text("u /theirs/raw_feats.ark:12")
-    with pytest.raises(jasr.InputError, match="lists other files"):
-        write_features(
-            read_cepstra(jasr.read_corpus(data), jasr.load(copy).model.front_end.analysis),
-            tmp_path / "feats.ark",
-        )
+    write_features(
+        read_cepstra(jasr.read_corpus(data), jasr.load(copy).model.front_end.analysis), tmp_path / "feats.ark"
+    )
+    assert (tmp_path / "superseded/1/feats.scp").read_text() == "u /theirs/raw_feats.ark:12"
     (tmp_path / "model.json").write_text("{}")
     with pytest.raises(jasr.InputError, match="not a jasr model's"):
         jasr.load(copy).adapt(data, None, unknown_words="skip").save(tmp_path)

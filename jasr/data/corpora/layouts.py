@@ -17,14 +17,24 @@ from jasr.data.corpora.sphinx import read_sphinx
 from jasr.data.corpora.tables import read_table_records
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files import PLAIN, Reading, read_text
+from jasr.files import PLAIN, Reading, note_inputs, read_text
 from jasr.files.audio import SUFFIXES
+from jasr.files.outputs import id_fault
+from jasr.files.text import file_of_place
 
 JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
 _LAYOUTS = (
     "Give a Kaldi directory, a folder of audio with a .lab, .txt, TextGrid, .srt or .vtt beside each file, "
     "a JSON-lines manifest, a CSV or TSV file, or a Sphinx .fileids file."
 )
+
+
+def note_files_of(utterances: Sequence[Utterance]) -> None:
+    """Notes a corpus's files as inputs, including those that are read only later, or by another thread."""
+    note_inputs(said.audio for said in utterances if isinstance(said.audio, Path))
+    note_inputs(file_of_place(said.place) for said in utterances if said.place)
+    # Any word of a command may name a file that it reads.
+    note_inputs(Path(word.strip("\"'")) for said in utterances for word in said.command.split())
 
 
 def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
@@ -35,10 +45,13 @@ def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
         raise InputError(f"cannot read the corpus {path}: {error.strerror}. Check the path.") from error
     if not listed:
         raise InputError(f"the corpus {path} has no utterances. List at least one recording in it.")
+    note_files_of(listed)
     utterances: dict[str, Utterance] = {}
     for utterance in listed:
         key, place = utterance.id, utterance.place
-        if key in utterances:
+        if fault := id_fault(key) or id_fault(utterance.speaker):
+            reading.refuse(f"{place}: {fault}")
+        elif key in utterances:
             reading.refuse(
                 f"{place}: the id {key} is already at {utterances[key].place}. Keep one of the two."
             )
@@ -55,6 +68,7 @@ def utterances_from_files(paths: Sequence[Path]) -> list[Utterance]:
         copies[key] += 1
         key = key if copies[key] == 1 else f"{key}({copies[key]})"
         utterances.append(Utterance(key, file))
+    note_inputs(files)
     return utterances
 
 

@@ -9,6 +9,7 @@ import pytest
 from jax._src import compiler
 
 import jasr
+from jasr.commands.kernel_cache import keep_compiled_kernels
 from jasr.commands.process import tune_process
 from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
 from jasr.runtime.kernels import _is_known
@@ -50,10 +51,9 @@ def cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "cache"
     folder = Path(os.environ.get("JASR_TEST_CACHE") or folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "kernels"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JASR_CACHE", str(folder))
+        keep_compiled_kernels()
         yield folder
 
 

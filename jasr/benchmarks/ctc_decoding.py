@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import importlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from jasr import CtcRecognizer, Utterance, error_rate, get_config
 from jasr.benchmarks.commands import compared_errors
 from jasr.benchmarks.measurement import Bench, Row, cpu_time_of
 from jasr.files import write_text
-from jasr.files.cache import cached_arrays
+from jasr.files.cache import cached_arrays, versions_of
 from jasr.language import estimate_bigram, format_arpa, read_lexicon
 from jasr.runs import data_path, read_selected
 from jasr.runtime import log
@@ -37,7 +38,8 @@ def _logits(utterances: Sequence[Utterance]) -> dict[str, np.ndarray]:
         log.info(f"Running {wav2vec2_peer.NAME} on {len(signals)} utterances, whose outputs are then cached")
         return wav2vec2_peer.logits(signals)()
 
-    return cached_arrays("logits", [], repr((wav2vec2_peer.NAME, digests)).encode(), compute)
+    peer = inspect.getsource(wav2vec2_peer), versions_of("torch", "transformers")
+    return cached_arrays("logits", repr((peer, digests)).encode(), compute)
 
 
 def _tuning_set(train: Sequence[Utterance]) -> list[Utterance]:

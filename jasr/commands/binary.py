@@ -1,9 +1,8 @@
-"""What every absl binary shares: config flags, the compile cache, and errors without tracebacks."""
+"""What every absl binary shares: config flags, and errors without tracebacks."""
 
 import logging
 import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -14,9 +13,11 @@ from absl.flags import FlagHolder
 from ml_collections import ConfigDict
 
 from jasr import InputError, get_config, load_plugin
+from jasr.commands.kernel_cache import keep_compiled_kernels
 from jasr.commands.process import tune_process
 from jasr.commands.termination import stop_on_sigterm, stop_with_other_hosts, wait_if_stopping
-from jasr.files import ALL_CHANNELS, cache_directory, note_inputs, protecting_inputs
+from jasr.files import ALL_CHANNELS, note_inputs, protecting_inputs
+from jasr.files.cache import size_limit
 from jasr.files.commands import allow_commands
 from jasr.files.reading import CHANNEL_CHOICES, parse_channel
 from jasr.runs import override
@@ -187,19 +188,6 @@ def _fail(message: str, status: int = 1) -> NoReturn:
     sys.exit(status)
 
 
-def _keep_compiled_kernels() -> None:
-    folder = cache_directory() / "kernels"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK) and not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # These warnings follow a kill or a full disk, and are harmless: the kernel is compiled again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-
-
 def run(main: Callable[[list[str]], None]) -> None:
     """Calls `main` with the arguments that are not flags."""
 
@@ -212,8 +200,9 @@ def run(main: Callable[[list[str]], None]) -> None:
             logging.getLogger(library).setLevel(logging.WARNING)
         tune_process()
         stop_on_sigterm()
-        _keep_compiled_kernels()
+        keep_compiled_kernels()
         try:
+            size_limit()
             if getattr(flags.FLAGS, "run_commands", False):
                 allow_commands()
             with showing_progress(), protecting_inputs():

@@ -8,10 +8,10 @@ from typing import Any
 
 from jasr.data.noise import write_impulsive_noises, write_synthetic_noises
 from jasr.data.synthetic.characters import write_character_corpus
-from jasr.data.synthetic.corpus import TRAIN_VOICES, VERSION, write_synthetic_corpus
+from jasr.data.synthetic.corpus import TRAIN_VOICES, write_synthetic_corpus
 from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN, Language
 from jasr.errors import InputError
-from jasr.files import cache_directory
+from jasr.files.cache import cached_folder
 
 _UPSTREAM = {
     "an4": "https://github.com/cmusphinx/an4",
@@ -53,10 +53,8 @@ def _root() -> Path:
 def locate(name: str) -> Path:
     """The folder `name` under $JASR_DATA (default ./data). Synthetic corpora are made on first use."""
     if name in (*_SYNTHETIC, *_OTHER_SYNTHETIC):
-        folder = cache_directory() / f"{name}-{VERSION}"
         write = write_synthetic_corpus if name in _SYNTHETIC else _OTHER_SYNTHETIC[name]
-        write(folder, **_SYNTHETIC.get(name, {}))
-        return folder
+        return cached_folder(name, lambda folder: write(folder, **_SYNTHETIC.get(name, {})))
     folder = _root() / name
     if os.path.isdir(folder):
         return folder

@@ -10,10 +10,11 @@ from typing import IO
 from jasr.errors import InputError
 
 _PARTIAL = ".jasr-{}.partial"
+PARTIAL_NAME = r"\.jasr-[0-9a-f]{32}\.partial"
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path, *, durable: bool = True) -> Iterator[IO[bytes]]:
     """Yields a temporary file that atomically replaces `path` once it is complete. Missing folders are created."""
     target = Path(os.path.realpath(path))
     partial = target.parent / _PARTIAL.format(uuid.uuid4().hex)
@@ -26,7 +27,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         with partial.open("wb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         partial.replace(target)
     except BrokenPipeError:
         raise

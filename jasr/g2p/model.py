@@ -13,7 +13,7 @@ from jasr.g2p.alignment import align
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon, as_lexicon
 from jasr.language.spelling import fold, is_tag
 from jasr.ngrams.kneser_ney import BEGIN, END, kneser_ney
-from jasr.ngrams.trie import Trie, packed
+from jasr.ngrams.trie import packed
 
 _ORDER, _LONGEST_WORD = 7, 60
 # The limit on phones per letter is set so that this share of the entries fit. The rest are mostly abbreviations.
@@ -98,6 +98,6 @@ def train_g2p(lexicon: Lexicon) -> G2pModel:
     if not (entries := sorted(pair for pair in pairs if {SILENCE, GARBAGE}.isdisjoint(pair[1]))):
         raise InputError("the lexicon has no words to learn spellings from. Give one with a hundred or more.")
     key = hashlib.sha256(text_array(entries).data).digest()
-    arrays = cached_arrays("g2p", [G2pModel, Trie], key, lambda: _trained(entries))
+    arrays = cached_arrays("g2p", key, lambda: _trained(entries))
     letters, phones = zip(*texts_of(arrays.pop("graphones")))
     return G2pModel(letters, tuple(map(tuple, phones)), arrays)

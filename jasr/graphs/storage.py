@@ -18,7 +18,7 @@ def _encode(compiled: SearchGraph) -> Arrays:
 def cached_graph(key: bytes, build: Callable[[], SearchGraph]) -> SearchGraph:
     """Loads a graph from the cache, or builds it. `key` must cover everything that the graph is built from."""
     built = functools.cache(build)
-    stored = cached_arrays("graphs", [SearchGraph], key, lambda: _encode(built()))
+    stored = cached_arrays("graphs", key, lambda: _encode(built()))
     if built.cache_info().currsize:
         return built()
     units, owners, starts, *fields = (stored[str(number)] for number in range(len(stored)))

@@ -184,7 +184,7 @@ def read_arpa(path: Path, reading: Reading = PLAIN) -> NgramModel:
         return packed(trie) | {"words": text_array(words)}
 
     key = hashlib.sha256(read_bytes(path)).digest() + reading.encoding.encode()
-    arrays = cached_arrays("ngrams", (_parsed, trie_of), key, compile)
+    arrays = cached_arrays("ngrams", key, compile)
     return from_trie(texts_of(arrays["words"]), unpacked(arrays))
 
 

@@ -5,6 +5,7 @@ import pytest
 from jasr.data import catalog
 from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN
 from jasr.errors import InputError
+from jasr.files import write_text
 
 
 def test_default_is_the_data_folder_here(make, monkeypatch):
@@ -29,8 +30,12 @@ def test_missing_corpus_gives_a_command_to_paste(tmp_path, monkeypatch):
 def test_synthetic_corpora_go_in_the_cache(tmp_path, monkeypatch, name, language):
     calls = []
     monkeypatch.setenv("JASR_CACHE", str(tmp_path))
-    monkeypatch.setattr(
-        catalog, "write_synthetic_corpus", lambda folder, language: calls.append((folder, language))
-    )
+
+    def write(folder, language):
+        calls.append(language)
+        write_text(folder / "train/text", "u A")
+
+    monkeypatch.setattr(catalog, "write_synthetic_corpus", write)
     folder = catalog.locate(name)
-    assert folder == tmp_path / f"{name}-{catalog.VERSION}" and calls == [(folder, language)]
+    assert folder.parent == tmp_path / name and (folder / "train/text").read_text() == "u A"
+    assert catalog.locate(name) == folder and calls == [language]

@@ -17,8 +17,8 @@ from jasr.data.synthetic.vocabularies import ENGLISH, Language
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import write_bytes, write_text
+from jasr.files.cache import CODE
 
-VERSION = 1  # Raise it when the output changes, so that cached copies are not reused.
 SAMPLE_RATE = 16000
 
 # eSpeak's variants without echo, whisper, robot effects or missing formants.
@@ -48,7 +48,7 @@ def write_synthetic_corpus(
     splits = {"train": tuple(train_voices), "test": tuple(test_voices)}
     splits = {split: voices for split, voices in splits.items() if voices}
     rates = round(sample_rate / playback), sample_rate
-    recipe = VERSION, language, seed, splits, utterances_per_voice, rates
+    recipe = CODE, language, seed, splits, utterances_per_voice, rates
     stamp = hashlib.sha256(repr(recipe).encode()).hexdigest()
     marker = directory / ".complete"
 

@@ -29,7 +29,6 @@ from jasr.lattices.lattice import Lattice, pruned
 from jasr.lattices.rescoring import under
 from jasr.models import Model
 from jasr.models.lane_scores import StateBlocks, lane_scorer, lane_scores
-from jasr.ngrams.trie import Trie
 from jasr.runtime import chunks, device_count, is_cpu, parallel_map, progress, sharded, spread
 from jasr.tying.tree import POSITION_COUNT
 
@@ -80,7 +79,7 @@ def _compiled(language: _Language) -> Compiled:
     key = hashlib.sha256(
         "\n".join([checksum_of(lm), *phones, *entries]).encode(errors="surrogatepass")
     ).digest()
-    arrays = cached_arrays("networks", [Network, Trie], key, build)
+    arrays = cached_arrays("networks", key, build)
     network = Network._make(arrays[name] for name in Network._fields)
     units = Units._make(arrays[name] for name in Units._fields)
     bisections = int(np.diff(network.firsts).max()).bit_length()

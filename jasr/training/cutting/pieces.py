@@ -1,8 +1,6 @@
 """Long recordings as pieces of a sentence's length, cut at the pauses of a rough alignment."""
 
-import contextlib
 import dataclasses
-import json
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,7 +13,7 @@ from jasr.data.digests import digest
 from jasr.data.quiet import Timeline
 from jasr.data.screening import long_enough
 from jasr.errors import InputError
-from jasr.files import cache_directory, write_bytes
+from jasr.files.cache import cached_json
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
 from jasr.frontend.cepstra import Timelines, compute_cepstra
@@ -30,8 +28,6 @@ _LONGEST_PAUSE, _KEPT_PAUSE = 1.5, 0.3
 _LAST_WORD = 0.35
 # Recordings are aligned in groups of about `_GROUP_SECONDS`. Short utterances fill a lone group up to `_LEAST_SECONDS`.
 _GROUP_SECONDS, _LEAST_SECONDS = 1200.0, 300.0
-# Part of each cache file's name. Raise it when the cuts change.
-_CACHE_VERSION = 1
 
 _REMEDY = "Check that the text is the recording's own, or give the times of its sentences"
 
@@ -138,13 +134,10 @@ def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, li
 def _cached_pieces(speech: FeatureSet, data: TrainingData, sources: object) -> dict[str, list[_Piece]]:
     """Caches the pieces on disk, so that a resumed run need not align the recordings again."""
     ids, analysis = [said.id for said in speech.utterances], repr(data.front_end.analysis)
-    path = cache_directory() / "cuts" / f"{digest([_CACHE_VERSION, sources, ids, analysis])}.json"
-    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError):
-        return {key: [_Piece(*row) for row in rows] for key, rows in json.loads(path.read_bytes()).items()}
-    pieces = _pieces_by_recording(speech, data)
-    with contextlib.suppress(InputError):
-        write_bytes(path, json.dumps(pieces).encode())
-    return pieces
+    pieces = cached_json(
+        "cuts", digest([sources, ids, analysis]).encode(), lambda: _pieces_by_recording(speech, data)
+    )
+    return {key: [_Piece(*row) for row in rows] for key, rows in pieces.items()}
 
 
 def _as_utterances(whole: Utterance, pieces: Sequence[_Piece]) -> list[Utterance]:

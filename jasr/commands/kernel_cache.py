@@ -1,0 +1,44 @@
+"""Keeping compiled kernels from one command to the next."""
+
+import contextlib
+import importlib
+import os
+import warnings
+from pathlib import Path
+
+import jax
+
+from jasr.files.cache import cache_directory, entry_in, read_entry, try_writing
+
+
+class _Kernels:
+    """Stands in for JAX's store, which writes in place, never mends a damaged entry, and shares no size limit.
+
+    JAX's key covers the whole program and its compiler, so jasr's source is no part of the key.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder
+
+    def get(self, key: str) -> bytes | None:
+        return read_entry(entry_in(self._path, key.encode()))
+
+    def put(self, key: str, value: bytes) -> None:
+        try_writing(entry_in(self._path, key.encode()), [value])
+
+
+def keep_compiled_kernels() -> None:
+    """Keeps kernels in jasr's cache, unless the user has given JAX a folder for them."""
+    folder = cache_directory() / "kernels"
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK) or jax.config.values["jax_compilation_cache_dir"]:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # JAX has no public way to replace its store. If this one ever goes, JAX's own store still works.
+    with contextlib.suppress(ImportError):
+        module = importlib.import_module("jax._src.compilation_cache")
+        vars(module)["get_file_cache"] = lambda path: (_Kernels(Path(path)), path)
+    # A kernel that cannot be stored or loaded is compiled again, which is harmless.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -97,7 +97,8 @@ def test_the_commands_go_from_text_and_new_words_to_lattices(run_jasr, tones_wor
     (tmp_path / "words").write_text("DAB\nodd c c\n")
     run_jasr("lm", "--order=3", "--output=lm.gz", "text")
     assert b"ngram 3=" in gzip.decompress((tmp_path / "lm.gz").read_bytes())
-    assert "not a language model" in run_jasr("lm", "--output=words", "text", status=1).stderr
+    run_jasr("lm", "--output=words", "text")
+    assert (tmp_path / "superseded/1/words").replace(tmp_path / "words").read_text() == "DAB\nodd c c\n"
     listed = run_jasr("g2p", "--model=model", "--nbest=1", "dab", "ab").stdout.splitlines()
     assert [line.split("\t")[::2] for line in listed] == [["dab", "d a b"], ["ab", "a b"]]
     flags = "--model=model", "--lm=lm.gz", "--words=words", "--max_active=256", "--lattices=lattices"

@@ -45,11 +45,24 @@ _BY_RECORDING = flags.DEFINE_bool(
     False,
     "Write a TextGrid and an SRT for each recording, on its clock, not for each segment.",
 )
+_TRUST_TRANSCRIPT = flags.DEFINE_bool(
+    "trust_transcript",
+    False,
+    "Plain forced alignment: align every word, and mark no speech as untranscribed.",
+)
 _UNKNOWN_WORDS = binary.define_unknown_words_flag(
     None, "The default is guess if the model was trained with guesses, and otherwise garbage."
 )
 _ctc_options = binary.define_token_flags(
-    _DATA, _LEXICON, _OUTPUT, _FORMATS, _RECORDING_TIMES, _BY_RECORDING, _UNKNOWN_WORDS, needs_model=False
+    _DATA,
+    _LEXICON,
+    _OUTPUT,
+    _FORMATS,
+    _RECORDING_TIMES,
+    _BY_RECORDING,
+    _UNKNOWN_WORDS,
+    _TRUST_TRANSCRIPT,
+    needs_model=False,
 )
 _reading = binary.define_reading_flags()
 
@@ -89,7 +102,11 @@ def main(arguments: list[str]) -> None:
         alignments = ctc_recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage")
     else:
         alignments = (recognizer or _trained(corpus, output / "model")).align_corpus(
-            corpus, unknown_words=_UNKNOWN_WORDS.value, guessed=guessed, language=_LANGUAGE.value or None
+            corpus,
+            unknown_words=_UNKNOWN_WORDS.value,
+            guessed=guessed,
+            language=_LANGUAGE.value or None,
+            trust_transcript=_TRUST_TRANSCRIPT.value,
         )
     options = dict(
         formats=[name.lower() for name in _FORMATS.value], guessed=guessed, data=data, encoding=encoding

@@ -3,13 +3,15 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from operator import getitem
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jasr.data import FeatureSet
+from jasr.data.batching import round_up
 from jasr.decoding import Hypothesis
-from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
+from jasr.decoding.phone_loop import CALL_AXES, WINDOW, Loop, PhoneLoop, Windows, over_groups
 from jasr.decoding.pieces import cut_rows
 from jasr.discriminative.phone_loop import loop_occupancy
 from jasr.models import Model
@@ -17,7 +19,7 @@ from jasr.models.lane_scores import StateBlocks, lane_scorer
 from jasr.runtime import parallel_map, sharded
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
-_STRETCH, _ACOUSTIC_SCALE = 4096, 0.1
+_STRETCH, _ACOUSTIC_SCALE = 16 * WINDOW, 0.1
 
 
 @functools.partial(sharded, in_axes=CALL_AXES)
@@ -64,10 +66,16 @@ def phone_posteriors(
 
     def of_part(part: range) -> list[np.ndarray]:
         aligned = [states[index][rows] for index, rows in pending[part.start : part.stop]]
-        frames, joined = np.concatenate(scorer.rows(part)), np.zeros(sum(map(len, aligned)), np.float32)
-        for values, places in loop.calls(_aligned_posteriors, scorer.blocks, frames, np.concatenate(aligned)):
+        lengths = list(map(len, aligned))
+        # Each stretch repeats its last row to fill whole windows, so that no window holds another utterance's rows.
+        filled = [np.arange(round_up(length, WINDOW)).clip(max=length - 1) for length in lengths]
+        frames, tied = (
+            np.concatenate([*map(getitem, each, filled)]) for each in (scorer.rows(part), aligned)
+        )
+        joined = np.zeros(len(tied), np.float32)
+        for values, places in loop.calls(_aligned_posteriors, scorer.blocks, frames, tied):
             joined[places[places >= 0]] = values[places >= 0]
-        return np.split(joined, np.cumsum(list(map(len, aligned)))[:-1])
+        return [each[:end] for each, end in zip(np.split(joined, np.cumsum([*map(len, filled)])), lengths)]
 
     parts = parallel_map(of_part, stretches.parts(4 * _STRETCH))
     for values, (index, rows) in zip(itertools.chain.from_iterable(parts), pending):

@@ -97,6 +97,7 @@ def align_corpus(
     utterances: Sequence[Utterance],
     transcripts: Mapping[str, Sequence[WrittenWord]],
     unknown_words: str,
+    trust_transcript: bool = False,
 ) -> dict[str, Alignment]:
     """Aligns the utterances. `transcripts` maps the id of each transcribed utterance to its written words."""
     skipped, timelines = Skipped(), Timelines()
@@ -114,7 +115,8 @@ def align_corpus(
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
     if not (cepstra := cepstra.local):
         return alignments
-    reviser = Reviser(model, cepstra, [transcripts[said.id] for said in cepstra.utterances])
+    written = [transcripts[said.id] for said in cepstra.utterances]
+    reviser = Reviser(model, cepstra, written, trust_transcript=trust_transcript)
     reviser.revise()
     paths = {index: aligned.path for index, aligned in enumerate(reviser.aligned) if aligned.path}
     refined = exact_bounds(model, reviser.speech.take(paths), cepstra.take(paths), [*paths.values()])

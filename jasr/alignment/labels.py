@@ -1,13 +1,13 @@
 """Mapping the spans of the aligned, spoken words back to the words as the transcript writes them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jasr.alignment.tolerant import Heard
-from jasr.language.written import WrittenWord
+from jasr.language.written import SpokenForm, WrittenWord, in_unsaid_notes
 from jasr.scoring import Span
 
 UNTRANSCRIBED = "<untranscribed>"
@@ -38,14 +38,19 @@ def _shared(labels: Sequence[str], noise: Span) -> list[Span]:
     return [Span(label, start, end, 0.0) for label, (start, end) in zip(labels, bounds)]
 
 
-def _unsaid_reason(labels: Sequence[str], seconds: float) -> str:
+def _reason(labels: Sequence[str], singular: str, plural: str, seconds: float) -> tuple[float, str]:
     half = _MOST_QUOTED_WORDS // 2
     quoted = " ".join(
         labels if len(labels) <= _MOST_QUOTED_WORDS else [*labels[:half], "...", *labels[-half:]]
     )
-    if len(labels) == 1:
-        return f"the word `{quoted}` was not said at {seconds:.1f} s"
-    return f"the {len(labels)} words `{quoted}` were not said at {seconds:.1f} s"
+    claim = f"word `{quoted}` {singular}" if len(labels) == 1 else f"{len(labels)} words `{quoted}` {plural}"
+    return seconds, f"the {claim} at {seconds:.1f} s"
+
+
+def _spoken(word: WrittenWord, reading: SpokenForm, spans: Iterator[Span]) -> Iterator[Span]:
+    """Takes a word's spans from `spans`, and joins them. A note that was spoken gives each of its words."""
+    for each, said in zip(word.inside, word.spoken_inside[reading]) if word.inside else [(word, reading)]:
+        yield merged_span(each.text, [next(spans) for _ in said])
 
 
 def labelled(transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Span]) -> Labelled:
@@ -54,23 +59,32 @@ def labelled(transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Sp
     An unsaid word is placed at the end of the previous word. A gap where the text has only notes is their noise.
     """
     spans, gaps = iter(timed), {gap.before for gap in heard.gaps}
-    in_note = {first + place for first, word in enumerate(transcript) for place in range(word.note_length)}
-    words, untranscribed, reasons = list[Span](), list[Span](), list[str]()
-    for number in [*(number for number, reading in enumerate(heard.readings) if reading), len(transcript)]:
-        passed, now = range(len(words), number), words[-1].end if words else 0.0
-        sound = next(spans) if not gaps.isdisjoint(range(len(words), number + 1)) else None
+    in_note, said = in_unsaid_notes(transcript, heard.readings), dict[int, list[Span]]()
+    words, untranscribed, reasons = list[Span](), list[Span](), list[tuple[float, str]]()
+    numbers = [number for number, reading in enumerate(heard.readings) if reading]
+    for previous, number in itertools.pairwise([-1, *numbers, len(transcript)]):
+        passed, now = range(previous + 1, number), words[-1].end if words else 0.0
+        sound = next(spans) if not gaps.isdisjoint([*passed, number]) else None
         labels = [transcript[at].text for at in passed]
         if unsaid := [transcript[at].text for at in passed if at not in in_note]:
-            reasons.append(_unsaid_reason(unsaid, now))
+            reasons.append(_reason(unsaid, "was not said", "were not said", now))
         if sound and labels and not unsaid:
             words += _shared(labels, sound)
         else:
             words += [Span(label, now, now, 0.0) for label in labels]
             if sound:
                 untranscribed.append(Span(UNTRANSCRIBED, sound.start, sound.end))
-                reasons.append(f"the transcript lacks the speech from {sound.start:.1f} to {sound.end:.1f} s")
+                lack = f"the transcript lacks the speech from {sound.start:.1f} to {sound.end:.1f} s"
+                reasons.append((sound.start, lack))
         if number < len(transcript):
-            words.append(merged_span(transcript[number].text, [next(spans) for _ in heard.readings[number]]))
-    if len(reasons) > _MOST_REASONS + 1:
-        reasons[_MOST_REASONS:] = [f"there are {len(reasons) - _MOST_REASONS} more such places"]
-    return Labelled(words, untranscribed, reasons)
+            said[number] = list(_spoken(transcript[number], heard.readings[number], spans))
+            words += said[number]
+    for is_forced, run in itertools.groupby(said, heard.forced.__contains__):
+        if is_forced:
+            parts = [span for number in run for span in said[number]]
+            labels = [span.label for span in parts]
+            reasons.append(_reason(labels, "fits the sound poorly", "fit the sound poorly", parts[0].start))
+    listed = [reason for _, reason in sorted(reasons, key=lambda reason: reason[0])]
+    if len(listed) > _MOST_REASONS + 1:
+        listed[_MOST_REASONS:] = [f"there are {len(listed) - _MOST_REASONS} more such places"]
+    return Labelled(words, untranscribed, listed)

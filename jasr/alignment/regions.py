@@ -8,16 +8,18 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
+from jasr.alignment.room import MOST_CELLS
 from jasr.alignment.tolerant import (
     MARGIN,
-    MOST_CELLS,
+    MOST_WORDS,
     SPREAD,
     Gap,
     Region,
     RelativeScores,
     as_written,
+    runs,
     with_unknown_words,
 )
 from jasr.data import FeatureSet
@@ -27,7 +29,7 @@ from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Pronunciations
 from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.hmm import Path
-from jasr.language.written import SpokenForm, WrittenWord, likeliest_words
+from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord, likeliest_words
 from jasr.models import Model
 from jasr.tying.tree import SILENCE_PHONE
 
@@ -36,6 +38,8 @@ _STRETCH_SECONDS, _LEAST_IN_A_STRETCH = 0.5, 0.275
 _LONG_WORD_PHONES, _LEAST_IN_A_WORD = 2, 0.075
 # A pause is in doubt if it holds more seconds of other sound than this.
 _MOST_SOUND_IN_A_PAUSE = 0.2
+# So is the first or last phone, which may have been stretched to a knock or a cough.
+_MOST_SOUND_AT_AN_EDGE = 0.1
 # A run of `_RUN` phones is in doubt if this many of them are as short as the model allows.
 _RUN, _SQUEEZED_IN_A_RUN = 9, 7
 # A region includes this many words on each side of a doubt, since a mismatch also displaces its neighbours.
@@ -47,14 +51,10 @@ _DIVIDED_CELLS = 1 << 21
 # A probe is a short stretch of audio that is sought in the text. These are its length, the words that are searched
 # at a time, and the most probes for one region.
 _PROBE_SECONDS, _PROBE_WORDS, _MOST_PROBES = 6.0, 800, 15
-# A probe matches if it covers this many words, whose score is within this margin of the frames' best states.
+# A probe matches if it covers this many spoken words, whose score is within this margin of the frames' best states.
 _LEAST_ANCHOR_WORDS, _ANCHOR_MARGIN = 8, 0.22
 # A match must also lose at most this share of what wrong words (the same text reversed) lose to the best states.
 _SHARE_OF_CHANCE = 0.5
-
-
-def _runs(mask: Bool[np.ndarray, " N"]) -> list[list[int]]:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def _doubtful_rows(model: Model, path: Hypothesis, posteriors: Float[np.ndarray, " T"]) -> list[int]:
@@ -73,6 +73,9 @@ def _doubtful_rows(model: Model, path: Hypothesis, posteriors: Float[np.ndarray,
             )
         rows += [start] * int(is_doubtful)
     bounds, spoken = path.phone_bounds, np.flatnonzero(np.array(path.phones) != SILENCE_PHONE)
+    for at in (*spoken[:1], *spoken[-1:]):
+        other = (1 - posteriors[bounds[at] : bounds[at + 1]]).sum() * model.frame_seconds
+        rows += [int(bounds[at])] * int(other > _MOST_SOUND_AT_AN_EDGE)
     if len(spoken) >= _RUN:
         counts = np.convolve(np.diff(bounds)[spoken] == model.tree.least_frames, np.ones(_RUN), "valid")
         rows += bounds[spoken[np.flatnonzero(counts >= _SQUEEZED_IN_A_RUN) + _RUN // 2]].tolist()
@@ -99,14 +102,15 @@ def doubtful_regions(
     ends, starts = _between_words(transcript, path)
     doubts = np.searchsorted(ends[1:], _doubtful_rows(model, path, posteriors), "right").tolist()
     for number, word in enumerate(transcript):
-        doubts += range(number, number + max(word.note_length, len(word.readings) > 1))
+        length = min(word.note_length, MOST_WORDS_IN_A_NOTE)
+        doubts += range(number, number + max(length, len(word.readings) > 1))
     if not transcript:
         return [Region(utterance, 0, len(posteriors), 0, 0)] if doubts else []
     in_doubt = np.zeros(len(transcript), bool)
     for number in set(doubts):
         in_doubt[max(0, number - _NEIGHBOURS) : number + _NEIGHBOURS + 1] = True
     return [
-        Region(utterance, int(ends[first]), int(starts[stop]), first, stop) for first, stop in _runs(in_doubt)
+        Region(utterance, int(ends[first]), int(starts[stop]), first, stop) for first, stop in runs(in_doubt)
     ]
 
 
@@ -193,19 +197,22 @@ class Anchors:
                 text = probe._replace(
                     first=max(first, region.first), stop=min(first + _PROBE_WORDS, region.stop)
                 )
-                if len(starts := self._sought(text, scores)) < _LEAST_ANCHOR_WORDS:
+                if len(starts := self._sought(text, scores)) < 2:
                     continue
                 passage, middle = words[starts[0][0] : starts[-1][0]], starts[len(starts) // 2]
+                if 1 + sum(len(readings[0]) for readings in passage if readings) < _LEAST_ANCHOR_WORDS:
+                    continue
                 places = (at for at in range(region.first, region.stop) if words[at] == passage[0])
                 if sum(words[at : at + len(passage)] == passage for at in places) == 1:
                     return middle
                 repeated = repeated or middle
                 break
-        return repeated if region.cells > MOST_CELLS else None
+        return repeated if region.cells(self._transcripts) > MOST_CELLS else None
 
     def divided(self, region: Region) -> Iterator[Region]:
         """Divides a large region at anchors, and yields the parts in order."""
-        if region.cells > _DIVIDED_CELLS and (anchor := self._anchor(region)):
+        is_large = region.cells(self._transcripts) > _DIVIDED_CELLS or region.stop - region.first > MOST_WORDS
+        if is_large and (anchor := self._anchor(region)):
             number, row = anchor
             yield from self.divided(region._replace(end=row, stop=number))
             yield from self.divided(region._replace(start=row, first=number))

@@ -2,7 +2,7 @@
 
 An ordinary forced alignment comes first. The tolerant search then revises the regions that are in doubt, and the words
 between the gaps get an ordinary alignment again. So a correct transcript keeps exactly the path that training would
-give it.
+give it, unless that path lays a word on a noise.
 """
 
 import dataclasses
@@ -17,11 +17,22 @@ from jaxtyping import Float
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.confidence import phone_posteriors, spoken_rows
 from jasr.alignment.regions import Anchors, doubtful_regions, sure_pauses
-from jasr.alignment.tolerant import Gap, Heard, Region, as_written, margin_for, search_regions
-from jasr.data import FeatureSet
+from jasr.alignment.room import RegionSearch
+from jasr.alignment.tolerant import (
+    FORCED,
+    FREE,
+    MOST_WORDS,
+    Gap,
+    Heard,
+    Region,
+    Transcripts,
+    as_written,
+    margin_for,
+)
+from jasr.data import FeatureSet, screening
 from jasr.decoding import Hypothesis
 from jasr.decoding.pieces import cut_rows, joined
-from jasr.graphs.network import Unit, pronunciations_of
+from jasr.graphs.network import PAUSE, Unit, pronunciations_of
 from jasr.language.written import WrittenWord
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
@@ -32,22 +43,25 @@ GAP = Unit("a gap", (GARBAGE_PHONE,))
 _ROUNDS, _ROWS_AT_ONCE = 2, 2048
 # Smaller changes are ignored: a gap's edge moving by this many rows, and a speaker's margin narrowing by this much.
 _LEAST_MOVE, _LEAST_NARROWING = 2, 0.03
+# A noise matters only if words lie on more seconds of it than this.
+_LEAST_PULL = 0.05
 # A speaker's transform is fitted anew if a revision gives another phone to more than this share of their rows.
 _MOST_CORRECTED = 0.05
 # An utterance with at most this many rows × words (about a minute) is searched whole if it has a mismatch.
 _WHOLE_CELLS = 1 << 20
 # A transcript that is too long for its audio is believed only if so many of its words were said.
 _LEAST_WORDS = 2
-
-Transcripts = Sequence[Sequence[WrittenWord]]
+# A long transcript with more words than this for each second of its audio is not searched at all.
+_MOST_WORDS_A_SECOND = 200
 
 
 class _Piece(NamedTuple):
-    """A range of rows of scores, and the words said in it. `words` is None for a gap."""
+    """A range of rows of scores, and the words said in it. `unit` is `GAP` for a gap, and `PAUSE` for a noise."""
 
     start: int
     end: int
-    words: tuple[str, ...] | None
+    words: tuple[str, ...] = ()
+    unit: Unit | None = None
 
 
 class Aligned(NamedTuple):
@@ -58,21 +72,21 @@ class Aligned(NamedTuple):
     posteriors: Float[np.ndarray, " T"]
 
 
-def _gap_path(model: Model, rows: int) -> Hypothesis:
+def _gap_path(model: Model, unit: Unit, rows: int) -> Hypothesis:
     context = np.array([[SILENCE_PHONE, SILENCE_PHONE, WORD_START + WORD_END]])
-    (states,) = model.tree.tied_states(np.array([GARBAGE_PHONE]), context)
+    (states,) = model.tree.tied_states(np.array(unit.phones), context)
     tied_states, firsts = states[np.arange(rows).clip(max=len(states) - 1)], model.tree.starts_phone
     starts_phone = None if firsts is None else firsts[tied_states]
-    return Hypothesis(0.0, (GAP,), tied_states, np.arange(rows) < len(states), starts_phone=starts_phone)
+    return Hypothesis(0.0, (unit,), tied_states, np.arange(rows) < len(states), starts_phone=starts_phone)
 
 
 def _pieces(model: Model, heard: Heard, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Piece]:
     """Splits the rows into word runs and gaps. `cuts` are empty gaps, and `ratio` converts gaps' rows to `model`'s."""
     pieces, start, first = list[_Piece](), 0, 0
-    for gap in (*sorted([*heard.gaps, *cuts]), None):
+    for gap in (*sorted([*heard.gaps, *heard.noises, *cuts]), None):
         end, stop = (int(gap.start * ratio), gap.before) if gap else (rows, len(heard.readings))
         words = tuple(itertools.chain(*heard.readings[first:stop]))
-        if words or end - start >= model.tree.least_frames or not heard.gaps:
+        if words or end - start >= model.tree.least_frames or not (heard.gaps or heard.noises):
             pieces.append(_Piece(start, end, words))
         elif gap:
             end = start  # No pause would fit, so the gap takes those rows.
@@ -80,7 +94,7 @@ def _pieces(model: Model, heard: Heard, cuts: Sequence[Gap], rows: int, ratio: f
             pieces[-1] = pieces[-1]._replace(end=rows)
         if gap:
             start, first = min(int(gap.end * ratio), rows), stop
-            pieces += [_Piece(end, start, None)] if start > end else []
+            pieces += [_Piece(end, start, unit=GAP if gap in heard.gaps else PAUSE)] if start > end else []
     return pieces
 
 
@@ -100,45 +114,72 @@ def _best_states(model: Model, speech: FeatureSet, spans: Sequence[tuple[int, in
 def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, Heard]]) -> Heard:
     """Merges the findings of the regions, which are in order. Outside them, the transcript is taken as written."""
     readings, gaps = list(as_written(transcript).readings), list[Gap]()
+    noises, forced = list[Gap](), set[int]()
     for region, heard in findings:
         readings[region.first : region.stop] = heard.readings
+        noises += heard.noises
+        forced |= heard.forced
         for gap in heard.gaps:
             is_continued = gaps and not any(readings[gaps[-1].before : gap.before])
             gaps.append(gap._replace(start=gaps.pop().start) if is_continued else gap)
-    return Heard(tuple(readings), tuple(gaps))
+    # Two gaps that were joined may have had a noise between them.
+    noises = [
+        each for each in noises if not any(gap.start < each.end and each.start < gap.end for gap in gaps)
+    ]
+    return Heard(tuple(readings), tuple(gaps), tuple(noises), frozenset(forced))
 
 
 def _is_mismatch(words: Sequence[WrittenWord], heard: Heard) -> bool:
-    return bool(heard.gaps) or any(word.readings and not said for word, said in zip(words, heard.readings))
+    return bool(heard.gaps or heard.forced) or any(
+        word.readings and not said for word, said in zip(words, heard.readings)
+    )
 
 
 def _is_believable(transcript: Sequence[WrittenWord], heard: Heard, path: Hypothesis) -> bool:
     """Whether a transcript that is too long for its audio still accounts for most of the speech."""
     if all(reading or not word.readings for word, reading in zip(transcript, heard.readings)):
         return True
-    spoken = [end - start for unit, start, end in path.spans if unit.word is not None and unit != GAP]
-    return len(spoken) >= _LEAST_WORDS and sum(spoken) > sum(gap.end - gap.start for gap in heard.gaps)
+    rows = np.array([end - start for unit, start, end in path.spans if unit not in (PAUSE, GAP)], int)
+    fits = np.array(
+        [at not in heard.forced for at, reading in enumerate(heard.readings) for _ in reading], bool
+    )
+    unexplained = rows[~fits].sum() + sum(gap.end - gap.start for gap in heard.gaps)
+    return fits.sum() >= _LEAST_WORDS and rows[fits].sum() > unexplained
 
 
 class Reviser:
     """Aligns raw `cepstra` to their written `transcripts`. The utterances' words are the likeliest readings.
 
-    `speech` holds the current features, and `aligned` each utterance's current result.
+    `speech` holds the current features, and `aligned` each utterance's current result. With `trust_transcript`, no
+    word is skipped and only notes take other sound, so the search chooses just the readings and the notes' noises.
     """
 
-    def __init__(self, model: Model, cepstra: FeatureSet, transcripts: Transcripts) -> None:
+    def __init__(
+        self, model: Model, cepstra: FeatureSet, transcripts: Transcripts, *, trust_transcript: bool = False
+    ) -> None:
+        self._freedom = FORCED if trust_transcript else FREE
         self._model, self._cepstra, self._transcripts = model, cepstra, transcripts
         self._aligner, self._pronunciations = Aligner(), pronunciations_of(model.lexicon, model.phones)
         self._adapts, self._cuts = False, dict[str, list[Gap]]()
         self.speech = model.features(cepstra, self._align_plainly)
-        paths = self._aligner.align(model, self.speech)
+        paths = self._align(model, self.speech)
         results = map(as_written, transcripts), paths, phone_posteriors(model, self.speech, paths)
         self.aligned = list(map(Aligned, *results))
         self._plain = list(self.aligned)
 
     def _align_plainly(self, model: Model, speech: FeatureSet) -> list[Hypothesis | None]:
         self._adapts = True  # Only a front end that is fitted to what was said asks for this.
-        return self._aligner.align(model, speech)
+        return self._align(model, speech)
+
+    def _align(self, model: Model, speech: FeatureSet) -> list[Hypothesis | None]:
+        """Aligns plainly. No graph is built for a transcript that cannot fit, since it may be a whole book."""
+        fitting = [
+            index
+            for index, (said, rows) in enumerate(zip(speech.utterances, model.score_lengths(speech)))
+            if not screening.too_short(said, rows, model.lexicon, model.tree.least_frames)
+        ]
+        paths = dict(zip(fitting, self._aligner.align(model, speech.take(fitting)) if fitting else ()))
+        return [paths.get(index) for index in range(len(speech))]
 
     def _paths(
         self, heard: Sequence[Heard], model: Model, speech: FeatureSet, *, to_adapt: bool = False
@@ -149,25 +190,17 @@ class Reviser:
             _pieces(model, each, self._cuts.get(said.id, ()), rows, ratio)
             for each, said, rows in zip(heard, speech.utterances, lengths)
         ]
-        listed = [(index, *piece) for index, each in enumerate(pieces) for piece in each]
-        spoken, gaps = (
-            [row for row in listed if row[3] is not None],
-            [row[:3] for row in listed if row[3] is None],
-        )
-        cut = cut_rows(model, speech, [row[:3] for row in spoken])
-        said = [dataclasses.replace(whole, words=row[3]) for whole, row in zip(cut.utterances, spoken)]
-        word_paths = iter(
-            self._aligner.align(model, dataclasses.replace(cut, utterances=said)) if said else ()
-        )
-        gap_paths = [_gap_path(model, end - start) for _, start, end in gaps]
+        listed = [(index, piece) for index, each in enumerate(pieces) for piece in each]
+        spoken, gaps = ([row for row in listed if bool(row[1].unit) == is_gap] for is_gap in (False, True))
+        cut = cut_rows(model, speech, [(index, *piece[:2]) for index, piece in spoken])
+        said = [dataclasses.replace(whole, words=row[1].words) for whole, row in zip(cut.utterances, spoken)]
+        word_paths = iter(self._align(model, dataclasses.replace(cut, utterances=said)))
+        gap_paths = [_gap_path(model, unit, end - start) for _, (start, end, _, unit) in gaps if unit]
         if to_adapt and gaps:
-            best = zip(gap_paths, _best_states(model, speech, gaps))
+            best = zip(gap_paths, _best_states(model, speech, [(index, *piece[:2]) for index, piece in gaps]))
             gap_paths = [dataclasses.replace(path, tied_states=states) for path, states in best]
         in_gaps = iter(gap_paths)
-        return [
-            joined([next(in_gaps if piece.words is None else word_paths) for piece in each])
-            for each in pieces
-        ]
+        return [joined([next(in_gaps if piece.unit else word_paths) for piece in each]) for each in pieces]
 
     def _margins(self) -> dict[int, float]:
         """Each utterance's margin for the tolerant search, which is chosen per speaker."""
@@ -177,6 +210,13 @@ class Reviser:
             rows = [posteriors[spoken_rows(self._model, path)] for path, posteriors in results if path]
             margins |= dict.fromkeys(indices, margin_for(self._model, np.concatenate([[], *rows])))
         return margins
+
+    def _is_searched(self, region: Region) -> bool:
+        count, rows = region.stop - region.first, region.end - region.start
+        if not rows or count > max(MOST_WORDS, _MOST_WORDS_A_SECOND * rows * self._model.frame_seconds):
+            return False
+        words = region.words(self._transcripts)
+        return self._freedom == FREE or any(word.note_length or word.readings[1:] for word in words)
 
     def _regions(self) -> list[Region]:
         anchors = Anchors(self._model, self._pronunciations, self.speech, self._transcripts)
@@ -189,7 +229,7 @@ class Reviser:
                 self._cuts[self.speech.utterances[index].id] = sure_pauses(
                     self._model, transcript, path, doubtful
                 )
-        return [part for region in regions if region.end > region.start for part in anchors.divided(region)]
+        return [part for region in regions if self._is_searched(region) for part in anchors.divided(region)]
 
     def _refit(self, indices: list[int], heard: Sequence[Heard]) -> None:
         """Refits the speaker transforms, and recomputes the features. `indices` must cover whole speakers."""
@@ -231,8 +271,8 @@ class Reviser:
             self.aligned[index] = Aligned(wanted[index], path, values)
 
     def _search(self, regions: Sequence[Region], margins: dict[int, float]) -> dict[Region, Heard]:
-        arguments = self._model, self._pronunciations, self.speech, self._transcripts
-        return dict(zip(regions, search_regions(*arguments, regions, margins)))
+        search = RegionSearch(self._model, self._pronunciations, self.speech, self._transcripts, margins)
+        return search(regions, self._freedom)
 
     def _widened(self, findings: dict[Region, Heard], margins: dict[int, float]) -> dict[Region, Heard]:
         """A short utterance with a mismatch is searched whole, since words that seemed sure may be displaced too."""
@@ -241,7 +281,7 @@ class Reviser:
             transcript = self._transcripts[index]
             whole = Region(index, 0, lengths[index], 0, len(transcript))
             if (
-                whole.cells <= _WHOLE_CELLS
+                whole.cells(self._transcripts) <= _WHOLE_CELLS
                 and whole not in findings
                 and _is_mismatch(transcript[first:stop], heard)
             ):
@@ -258,15 +298,19 @@ class Reviser:
             findings = self._widened(findings, margins)
             by_utterance = itertools.groupby(findings.items(), lambda finding: finding[0].utterance)
             heard = {index: _merged(self._transcripts[index], each) for index, each in by_utterance}
-            changed = {at: each for at, each in heard.items() if _differ(each, self.aligned[at].heard)}
+            changed = {at: each for at, each in heard.items() if _differ(self._model, each, self.aligned[at])}
+            for index in heard.keys() - changed.keys():
+                old = self.aligned[index]
+                self.aligned[index] = old._replace(heard=old.heard._replace(forced=heard[index].forced))
             if not changed:
                 break
             self._realign(changed)
             earlier, margins = margins, self._margins()
             regions = [
                 region
-                for region, (readings, gaps) in findings.items()
+                for region, (readings, gaps, _, forced) in findings.items()
                 if gaps
+                or forced
                 or not all(readings)
                 or margins[region.utterance] < earlier[region.utterance] - _LEAST_NARROWING
             ]
@@ -277,7 +321,11 @@ class Reviser:
                 self.aligned[index] = plain
 
 
-def _differ(new: Heard, old: Heard) -> bool:
+def _differ(model: Model, new: Heard, aligned: Aligned) -> bool:
+    old, path, _ = aligned
+    is_word = spoken_rows(model, path) if path else np.zeros(0, bool)
+    if any(is_word[start:end].sum() * model.frame_seconds > _LEAST_PULL for start, end, _ in new.noises):
+        return True
     if new.readings != old.readings or len(new.gaps) != len(old.gaps):
         return True
     moves = np.abs(np.array(new.gaps) - np.array(old.gaps))

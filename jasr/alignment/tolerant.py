@@ -2,11 +2,11 @@
 
 Between any two words, the path may enter a *gap* at a cost. A gap matches silence or any sound, and from a gap the path
 may jump to a later gap. "Any sound" scores a fixed margin below each frame's best state. Correct words fall behind that
-state by less than the margin, and wrong words by more.
+state by less than the margin, and wrong words by more. `room.py` decides which of the jumps to believe.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,9 @@ from jasr.decoding.pieces import cut_rows
 from jasr.decoding.viterbi import search_stacked
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
-from jasr.graphs.network import PAUSE, Link, Network, Pronunciations, Weighted, spoken_forms
+from jasr.graphs.network import PAUSE, Link, Network, Pronunciations, Unit, Weighted, spoken_forms
 from jasr.hmm import Graph, Path
-from jasr.language.written import SpokenForm, WrittenWord
+from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord
 from jasr.models import Model
 from jasr.models.scoring import corpus_scorer
 from jasr.runtime import chunks
@@ -36,18 +36,51 @@ _QUANTILE, _STRETCH_SECONDS = 0.75, 1.5
 # A word that the lexicon lacks also matches any sound, at this extra margin, so that long stretches go to a gap.
 _UNKNOWN_WORD = 0.02
 _GAP_COST, _NOTE_COST, _JUMP_COST = 200.0, 60.0, 10.0
+# Knocks and coughs are common before and after the speech, and a gap there must cost less than a word on them.
+_EDGE_COST = 20.0
 # The numbers of words that one jump can skip. A path can make one jump per frame.
+# From the first gap, a jump can skip any number.
 _JUMPS = (1, 4, 16, 64, 256)
 # A bonus for each word before a gap. If a passage is spoken twice, this tie-break gives all its words to the first.
 _LATER_GAP_GAIN = 1e-2
-# A gap with less sound than this is only a pause. The speech threshold rises with the margin, from the first value to
-# the second, since language learners add syllables to words.
+# A gap with less sound than this is only a pause, or a noise in one. The speech threshold rises with the margin,
+# from the first value to the second, since language learners add syllables to words.
 _LEAST_NOISE_SECONDS, _LEAST_SPEECH_SECONDS = 0.05, (0.2, 0.8)
+# The most seconds that the words inside a note may take for each phone.
+_SLOWEST_IN_A_NOTE = 0.3
 _ROWS_AT_ONCE, _REGIONS_AT_ONCE = 2048, 512
-# The largest region that is searched, in rows × words. Each cell takes about 40 bytes.
-MOST_CELLS = 1 << 24
+# The most written words in one graph.
+MOST_WORDS = 2000
 
 _expander_of = functools.lru_cache(maxsize=1)(Expander)
+
+Transcripts = Sequence[Sequence[WrittenWord]]
+# A node of a word's lattice of readings, as the set of all the ways to go on from it.
+_Endings = frozenset[SpokenForm]
+
+
+@functools.lru_cache(maxsize=1024)
+def _lattice(readings: tuple[SpokenForm, ...]) -> dict[_Endings, list[tuple[str, _Endings]]]:
+    """The smallest lattice of the readings, as each node's arcs. A node comes before those that it leads to."""
+    arcs, pending = dict[_Endings, list[tuple[str, _Endings]]](), [frozenset(readings)]
+    for node in pending:
+        if node not in arcs:
+            words = sorted({ending[0] for ending in node if ending})
+            arcs[node] = [
+                (word, frozenset(each[1:] for each in node if each[:1] == (word,))) for word in words
+            ]
+            pending += [target for _, target in arcs[node]]
+    return dict(sorted(arcs.items(), key=lambda item: -max(map(len, item[0]), default=0)))
+
+
+def _offered(word: WrittenWord) -> tuple[SpokenForm, ...]:
+    return word.readings or tuple(word.spoken_inside)
+
+
+def graph_words(word: WrittenWord) -> int:
+    """The number of spoken words that a written one adds to the graph."""
+    readings = _offered(word)
+    return len(readings[0]) if len(readings) == 1 else len(set().union(*_lattice(readings).values()))
 
 
 class Region(NamedTuple):
@@ -59,9 +92,28 @@ class Region(NamedTuple):
     first: int
     stop: int
 
-    @property
-    def cells(self) -> int:
-        return (self.end - self.start) * (self.stop - self.first)
+    def words(self, transcripts: Transcripts) -> Sequence[WrittenWord]:
+        return transcripts[self.utterance][self.first : self.stop]
+
+    def searched_words(self, transcripts: Transcripts) -> Sequence[WrittenWord]:
+        """The words, of which those in the middle of a very long text lose their readings, to bound the graph."""
+        words, half = list(self.words(transcripts)), MOST_WORDS // 2
+        words[half:-half] = [WrittenWord("", ())] * len(words[half:-half])
+        return words
+
+    def cells(self, transcripts: Transcripts) -> int:
+        """The size of the region's search, as rows × spoken words. Each cell takes about 40 bytes."""
+        return (self.end - self.start) * sum(map(graph_words, self.searched_words(transcripts)))
+
+
+class Freedom(NamedTuple):
+    """Whether a search may skip words, and whether it may leave sound to no word. Notes always may."""
+
+    skips: bool = True
+    gaps: bool = True
+
+
+FREE, FORCED = Freedom(), Freedom(skips=False, gaps=False)
 
 
 class Gap(NamedTuple):
@@ -73,10 +125,22 @@ class Gap(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """The reading of each written word, which is empty if it was not said, and the gaps."""
+    """The reading of each written word, which is empty if it was not said, and the gaps.
+
+    `noises` are gaps with too little sound for speech. `forced` numbers the words that a search would have skipped.
+    """
 
     readings: tuple[SpokenForm, ...]
     gaps: tuple[Gap, ...] = ()
+    noises: tuple[Gap, ...] = ()
+    forced: frozenset[int] = frozenset()
+
+
+class Finding(NamedTuple):
+    """What a search heard in a region. `owners` numbers each row's word within the region, or is -1."""
+
+    heard: Heard
+    owners: Int[np.ndarray, " T"]
 
 
 def as_written(transcript: Sequence[WrittenWord]) -> Heard:
@@ -93,7 +157,10 @@ def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
 
 
 class RelativeScores:
-    """Scores regions relative to each frame's best state. Extra columns: J for a gap, and J + 1 for an unknown word."""
+    """Scores regions relative to each frame's best state.
+
+    The extra columns are J for a gap, J + 1 for an unknown word, and J + 2 for a gap that takes only silence.
+    """
 
     def __init__(
         self, model: Model, speech: FeatureSet, regions: Sequence[Region], margins: Sequence[float]
@@ -123,7 +190,8 @@ class RelativeScores:
         relative = np.concatenate(kept) * np.float32(scale)
         any_sound = -self._margins[index] * SPREAD * seconds
         relative[:, columns == len(phones)] = np.maximum(scale * pause, any_sound)[:, None]
-        relative[:, columns > len(phones)] = any_sound - _UNKNOWN_WORD * SPREAD * seconds
+        relative[:, columns == len(phones) + 1] = any_sound - _UNKNOWN_WORD * SPREAD * seconds
+        relative[:, columns == len(phones) + 2] = scale * pause[:, None]
         self.is_sound[index] = scale * pause < -MARGIN * SPREAD * seconds
         return relative
 
@@ -149,123 +217,170 @@ def _with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
 
 
 class TolerantGraph:
-    """The graph of every reading of the `words`, with an optional gap before each word and after the last."""
+    """The graph of every reading of a region's words, with an optional gap before each word and after the last."""
 
     def __init__(
-        self, model: Model, pronunciations: Pronunciations, words: Sequence[WrittenWord], margin: float
+        self,
+        model: Model,
+        pronunciations: Pronunciations,
+        transcripts: Transcripts,
+        region: Region,
+        freedom: Freedom,
     ) -> None:
-        self._model, self._words = model, words
-        self._least_seconds = np.interp(margin, (MARGIN, _WIDEST_MARGIN), _LEAST_SPEECH_SECONDS)
-        # For each unit of a word, that written word's number and the reading.
-        self._readings: dict[int, tuple[int, SpokenForm]] = {}
-        network, gap_units = self._network(pronunciations, model.pause_probability)
-        compiled = compile_network(
-            network, _expander_of(model.tree), cross_word=model.cross_word, junctions=False
+        self._model, self._pronunciations, self._region, self._freedom = (
+            model,
+            pronunciations,
+            region,
+            freedom,
         )
-        graph, self._unit_of_state = compiled.weighted(model.loop_probabilities), compiled.unit_of_state
-        self._in_gap = np.isin(self._unit_of_state, gap_units)
+        self._words, self._edges = region.searched_words(transcripts), (0, len(transcripts[region.utterance]))
+        # The number of the written word that each unit of a word belongs to, and the gap units that take any sound.
+        self._owners, self._open_gaps = dict[int, int](), list[int]()
+        # What each gap unit saves by lying at an edge. A jump repays it, so that words are no cheaper to skip there.
+        self._network, self._rebates = Network(), dict[int, float]()
+        gap_units = self._add_words()
+        self._compiled = compile_network(
+            self._network, _expander_of(model.tree), cross_word=model.cross_word, junctions=False
+        )
+        graph, unit_of_state = self._compiled.weighted(model.loop_probabilities), self._compiled.unit_of_state
+        in_gap, self._is_open = np.isin(unit_of_state, gap_units), np.isin(unit_of_state, self._open_gaps)
         # Jumps connect the gaps' last states, because those have few other incoming arcs.
         is_last = model.tree.phone_states[graph.emissions] == model.tree.roots.shape[1] - 1
         last_states: dict[int, list[int]] = {}
-        for state in np.flatnonzero(self._in_gap & is_last).tolist():
-            last_states.setdefault(int(self._unit_of_state[state]), []).append(state)
+        for state in np.flatnonzero(in_gap & is_last).tolist():
+            last_states.setdefault(int(unit_of_state[state]), []).append(state)
         arcs = [
-            (last_states[source][0], state, -cost)
+            (last_states[source][0], state, -cost - self._rebates[source])
             for (source, target), cost in self._jumps(gap_units).items()
             for state in last_states[target]
         ]
         graph = with_unknown_words(model, _with_arcs(graph, arcs))
         # Staying in a gap is free, since the silence model's durations do not apply to gaps.
-        loops = np.where(self._in_gap & is_last, np.float32(0), graph.loops)
-        emissions = np.where(self._in_gap, model.tree.size, graph.emissions)
-        self.graph = graph._replace(emissions=emissions, loops=loops)
+        loops = np.where(in_gap & is_last, np.float32(0), graph.loops)
+        emissions = np.where(in_gap, model.tree.size + 2 * ~self._is_open, graph.emissions)
+        # A path may end in any gap, so that skipping all the remaining words takes no time.
+        skips_rest = np.where(in_gap & is_last & freedom.skips, np.float32(-_JUMP_COST), -np.inf)
+        self.graph = graph._replace(
+            emissions=emissions, loops=loops, final=np.maximum(graph.final, skips_rest)
+        )
 
-    def _network(self, pronunciations: Pronunciations, pause: float) -> tuple[Network, list[int]]:
-        """Returns the network, and the gap unit before each word and after the last. Gaps around a note are one."""
-        network, gap_units, ends = Network(), list[int](), Weighted()
+    def _add_readings(self, number: int, sources: Weighted, is_first: bool) -> Weighted:
+        """Adds a word's readings after `sources`, sharing their common parts. Returns the units that end them."""
+        word, network = self._words[number], self._network
+        # The words inside a note cost what its noise does, so that only the sound decides between them.
+        cost, lattice = _NOTE_COST * bool(word.inside), _lattice(_offered(word))
+        arriving, units, ends = dict[_Endings, Weighted](), dict[tuple[str, _Endings], Weighted](), Weighted()
+        for node, arcs in lattice.items():
+            for spoken, target in (arc for arc in arcs if arc not in units):
+                added = units[spoken, target] = network.add(spoken_forms(spoken, self._pronunciations))
+                self._owners.update((unit, number) for unit, _ in added)
+                arriving.setdefault(target, []).extend((unit, 0.0) for unit, _ in added)
+            targets = [unit for arc in arcs for unit in units[arc]]
+            if node not in arriving:
+                network.links.append(
+                    Link(sources, targets := [(unit, base - cost) for unit, base in targets])
+                )
+                network.initial += targets * is_first
+            elif targets:
+                paused = network.add_pause_after(arriving[node], self._model.pause_probability)
+                network.links.append(Link(paused, targets))
+            ends += arriving[node] if () in node else []
+        return ends
+
+    def _add_words(self) -> list[int]:
+        """Builds the network. Returns the gap unit before each word and after the last. Gaps around a note are one."""
+        network, words, gap_units, ends = self._network, self._words, list[int](), Weighted()
 
         def add_gap(stop: int) -> Weighted:
             """Adds the gap before the word `stop` and any notes just before it. Returns the units that lead to it."""
-            is_note = any(word.note_length for word in self._words[len(gap_units) : stop + 1])
-            weight = _LATER_GAP_GAIN * (stop - len(self._words)) - (_NOTE_COST if is_note else _GAP_COST)
-            gap = network.add([PAUSE])
+            is_note = any(word.note_length for word in words[len(gap_units) : stop + 1])
+            is_edge = any(self._region.first + at in self._edges for at in (len(gap_units), stop))
+            usual = _NOTE_COST if is_note else _GAP_COST
+            cost = _EDGE_COST if is_edge else usual
+            weight, gap = _LATER_GAP_GAIN * (stop - len(words)) - cost, network.add([PAUSE])
             gap_units.extend([gap[0][0]] * (stop + 1 - len(gap_units)))
+            self._rebates[gap[0][0]] = usual - cost
+            # Where words are skipped for want of room, the words need it more than a note does.
+            self._open_gaps += gap_units[-1:] * (self._freedom.gaps or (is_note and not self._freedom.skips))
             if ends:
                 network.links.append(Link(ends, [(gap[0][0], weight)]))
-                return network.add_pause_after(ends, None if stop == len(self._words) else pause) + gap
+                pause = None if stop == len(words) else self._model.pause_probability
+                return network.add_pause_after(ends, pause) + gap
             first_pause = network.add([PAUSE])
             network.initial += [*first_pause, (gap[0][0], weight)]
             return first_pause + gap
 
-        for number, word in enumerate(self._words):
-            if not word.readings:
-                continue
-            sources, is_first, ends = add_gap(number), not ends, []
-            for reading in word.readings:
-                previous = sources
-                for place, spoken in enumerate(reading):
-                    previous = network.add_pause_after(previous, pause) if place else previous
-                    targets = network.add(spoken_forms(spoken, pronunciations))
-                    network.links.append(Link(previous, targets))
-                    network.initial += targets if is_first and not place else []
-                    self._readings.update((unit, (number, reading)) for unit, _ in targets)
-                    previous = [(unit, 0.0) for unit, _ in targets]
-                ends += previous
-        network.final += add_gap(len(self._words))
-        return network, gap_units
+        for number in (number for number, word in enumerate(words) if _offered(word)):
+            ends = self._add_readings(number, add_gap(number), is_first=not ends)
+        network.final += add_gap(len(words))
+        return gap_units
 
     def _jumps(self, gap_units: list[int]) -> dict[tuple[int, int], float]:
         gaps = list(dict.fromkeys(gap_units))
-        costs = {pair: _JUMP_COST for jump in _JUMPS for pair in zip(gaps, gaps[jump:])}
+        pairs = [pair for jump in _JUMPS for pair in zip(gaps, gaps[jump:])] + [
+            (gaps[0], gap) for gap in gaps[1:]
+        ]
+        costs = dict.fromkeys(pairs * self._freedom.skips, _JUMP_COST)
         for first, word in enumerate(self._words):
-            source, target = gap_units[first], gap_units[min(first + word.note_length, len(self._words))]
-            if source != target:
-                costs[source, target] = 0.0
+            stop = first + word.note_length * (word.note_length <= MOST_WORDS_IN_A_NOTE)
+            if stop <= len(self._words) and gap_units[first] != gap_units[stop]:
+                costs[gap_units[first], gap_units[stop]] = 0.0
         return costs
 
-    def heard(self, path: Path, is_sound: Bool[np.ndarray, " T"], region: Region) -> Heard:
+    def finding(self, path: Path, is_sound: Bool[np.ndarray, " T"], margin: float) -> Finding:
         """Reads the path as readings and gaps. Each gap is trimmed to run from its first sound to its last."""
-        units, readings = self._unit_of_state[path.states].tolist(), list[SpokenForm]([()] * len(self._words))
-        for number, reading in filter(None, map(self._readings.get, set(units))):
-            readings[number] = reading
-        said = [number for number, reading in enumerate(readings) if reading]
-        bounds = np.flatnonzero(np.diff(self._in_gap[path.states], prepend=False, append=False))
-        gaps = []
-        for start, end in bounds.reshape(-1, 2).tolist():
-            before = self._readings[units[end]][0] if end < len(units) else len(self._words)
-            after = max((number + 1 for number in said if number < before), default=0)
-            is_note = any(word.note_length for word in self._words[after:before])
+        model, region, units = self._model, self._region, self._compiled.unit_of_state[path.states]
+        owners = np.array([self._owners.get(unit, -1) for unit in units.tolist()])
+        said, in_gap = [list[Unit]() for _ in self._words], self._is_open[path.states]
+        for row in np.flatnonzero(np.diff(units, prepend=-1) * (owners >= 0)):
+            said[owners[row]].append(self._network.units[units[row]])
+        for number in (at for at, word in enumerate(self._words) if word.inside and said[at]):
+            # A note's words may fit part of a noise by chance. They were said only if they could fill all of it.
+            is_own, stretches = owners == number, np.cumsum((owners >= 0) & (owners != number))
+            rows = np.sum(is_own | (in_gap & is_sound & (stretches == stretches[is_own][0])))
+            if rows * model.frame_seconds > _SLOWEST_IN_A_NOTE * sum(
+                len(each.phones) for each in said[number]
+            ):
+                owners[is_own], in_gap[is_own], said[number] = -1, True, []
+        gaps, noises = list[Gap](), list[Gap]()
+        for start, end in runs(in_gap):
+            after = int(owners[:start].max(initial=-1)) + 1
+            before = int(owners[end:].min(initial=len(self._words), where=owners[end:] >= 0))
             rows = (region.start + start + np.flatnonzero(is_sound[start:end])).tolist()
-            # A gap that replaces omitted words needs only a little speech.
-            seconds = _LEAST_SPEECH_SECONDS[0] if after < before else self._least_seconds
-            seconds = _LEAST_NOISE_SECONDS if is_note else seconds
-            if len(rows) >= max(seconds / self._model.frame_seconds, self._model.tree.least_frames):
+            if any(word.note_length for word in self._words[after:before]):
+                seconds = _LEAST_NOISE_SECONDS
+            else:
+                # A gap that replaces omitted words needs only a little speech.
+                width = MARGIN if after < before else margin
+                seconds = float(np.interp(width, (MARGIN, _WIDEST_MARGIN), _LEAST_SPEECH_SECONDS))
+            if not self._freedom.gaps and after == before:
+                continue
+            if len(rows) >= max(seconds / model.frame_seconds, model.tree.least_frames):
                 gaps.append(Gap(rows[0], rows[-1] + 1, region.first + before))
-        return Heard(tuple(readings), tuple(gaps))
+            elif end - start >= model.tree.least_frames:
+                noises.append(Gap(region.start + start, region.start + end, region.first + before))
+        readings = tuple(tuple(str(unit.word) for unit in each) for each in said)
+        return Finding(Heard(readings, tuple(gaps), tuple(noises)), owners)
+
+
+def runs(mask: Bool[np.ndarray, " N"]) -> list[list[int]]:
+    """The start and end of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def search_regions(
     model: Model,
     pronunciations: Pronunciations,
     speech: FeatureSet,
-    transcripts: Sequence[Sequence[WrittenWord]],
-    regions: Sequence[Region],
+    transcripts: Transcripts,
+    freedoms: Mapping[Region, Freedom],
     margins: Mapping[int, float],
-) -> list[Heard]:
-    """Runs the tolerant search on each region, except those over `MOST_CELLS`. `margins` are by utterance."""
-    texts = {region: transcripts[region.utterance][region.first : region.stop] for region in regions}
-    heard = {region: as_written(words) for region, words in texts.items()}
-    for region in regions:
-        # If the model suits the speaker, so long a region with no anchor cannot match its text, so it becomes a gap.
-        if region.cells > MOST_CELLS and margins[region.utterance] == MARGIN:
-            heard[region] = Heard(((),) * len(texts[region]), (Gap(region.start, region.end, region.stop),))
-    for batch in chunks([region for region in regions if region.cells <= MOST_CELLS], _REGIONS_AT_ONCE):
-        graphs = [
-            TolerantGraph(model, pronunciations, texts[region], margins[region.utterance]) for region in batch
-        ]
+) -> Iterator[tuple[Region, Finding]]:
+    """Runs the tolerant search on each region, and yields those that have a path. `margins` are by utterance."""
+    for batch in chunks(list(freedoms), _REGIONS_AT_ONCE):
+        graphs = [TolerantGraph(model, pronunciations, transcripts, each, freedoms[each]) for each in batch]
         scores = RelativeScores(model, speech, batch, [margins[region.utterance] for region in batch])
         paths = search_stacked([each.graph for each in graphs], scores, scores.lengths)
         for index, (graph, path, region) in enumerate(zip(graphs, paths, batch)):
             if np.isfinite(path.score):
-                heard[region] = graph.heard(path, scores.is_sound[index], region)
-    return list(heard.values())
+                yield region, graph.finding(path, scores.is_sound[index], margins[region.utterance])

@@ -6,7 +6,15 @@ from pathlib import Path
 
 from jasr.alignment import Alignment
 from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
-from jasr.api.sheets import Part, Sheet, format_csv, format_json, format_sheet, format_status
+from jasr.api.sheets import (
+    Part,
+    Sheet,
+    format_csv,
+    format_json,
+    format_sheet,
+    format_status,
+    format_subtitles,
+)
 from jasr.data import Utterance
 from jasr.data.corpora.timed import read_tiers, seconds_in
 from jasr.errors import InputError
@@ -19,7 +27,6 @@ from jasr.files.recordings import Place, places_in_recordings
 from jasr.files.text import file_of_place
 from jasr.language import Lexicon, format_lexicon
 from jasr.runs import alignment_page
-from jasr.scoring.subtitles import format_srt
 from jasr.scoring.textgrid import Tier
 from jasr.scoring.timed import ALIGNED_SUFFIX, Span, format_ctm
 
@@ -177,7 +184,7 @@ def write_alignments(
         if "textgrid" in chosen:
             texts[names.of(sheet, ".TextGrid")] = format_sheet(sheet)
         if "srt" in chosen:
-            texts[names.of(sheet, ".srt")] = format_srt(part.spans("words") for part in sheet.aligned)
+            texts[names.of(sheet, ".srt")] = format_subtitles(sheet)
     for tier in ("words", "phones") if aligned and "ctm" in chosen else ():
         spans = {key: getattr(alignment, tier) for key, alignment in aligned.items()}
         texts[f"{tier}.ctm"] = format_ctm(spans, places=places if recording_times else None)

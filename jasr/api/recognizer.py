@@ -351,6 +351,7 @@ class Recognizer:
         channel: int | str | None = None,
         sample_rate: int | None = None,
         language: str | None = None,
+        trust_transcript: bool = False,
     ) -> Alignment:
         """Finds the times of the words and phones of one recording, given its transcript.
 
@@ -363,6 +364,7 @@ class Recognizer:
             channel: The channel to use, counted from 0. By default, the channels are averaged.
             sample_rate: The sample rate in Hz, if `audio` is an array.
             language: The language in which numbers are read out, as in `align_corpus`.
+            trust_transcript: Whether to do plain forced alignment, as in `align_corpus`.
 
         Returns:
             The alignment, whose words are labelled as they are written in `text`.
@@ -376,9 +378,8 @@ class Recognizer:
         transcripts = written_transcripts(self.model.lexicon, [utterance], language)
         if not self.model.g2p:
             self._warn_of_unknown(likeliest_words(transcripts[utterance.id]))
-        if (
-            alignment := self._aligned([utterance], transcripts, None, None)[utterance.id]
-        ).status == "failed":
+        alignment = self._aligned([utterance], transcripts, None, None, trust_transcript)[utterance.id]
+        if alignment.status == "failed":
             raise InputError(f"cannot align {utterance.audio}: {alignment.reason.rstrip('.')}.")
         return alignment
 
@@ -389,10 +390,11 @@ class Recognizer:
         unknown_words: str | None = None,
         guessed: Lexicon | None = None,
         language: str | None = None,
+        trust_transcript: bool = False,
     ) -> dict[str, Alignment]:
         """Aligns every utterance of a corpus to its transcript.
 
-        The alignments mark speech that the transcript lacks, and words of the transcript that were not said.
+        The alignments mark speech that the transcript lacks, and passages for which the audio has no room.
 
         Args:
             corpus: Anything that `jasr.read_corpus` takes, with transcripts.
@@ -402,6 +404,8 @@ class Recognizer:
             guessed: A dictionary that receives the guessed pronunciations.
             language: The language in which numbers are read out, as a code such as `"de"`. By default, numbers are read
                 in English if the lexicon has the English number words.
+            trust_transcript: Whether to do plain forced alignment, in which every word is aligned and no speech is
+                marked as untranscribed.
 
         Returns:
             A mapping from each utterance's id to its `Alignment`. An utterance that cannot be aligned raises no error,
@@ -409,7 +413,7 @@ class Recognizer:
         """
         utterances = read_corpus(corpus)
         transcripts = written_transcripts(self.model.lexicon, utterances, language)
-        return self._aligned(utterances, transcripts, unknown_words, guessed)
+        return self._aligned(utterances, transcripts, unknown_words, guessed, trust_transcript)
 
     def _aligned(
         self,
@@ -417,13 +421,15 @@ class Recognizer:
         transcripts: Transcripts,
         unknown_words: str | None,
         guessed: Lexicon | None,
+        trust_transcript: bool,
     ) -> dict[str, Alignment]:
         model = self.model
         if unknown_words is None:
             unknown_words = "guess" if model.g2p else "garbage"
         if unknown_words == "guess":
             model = with_guessed_readings(model, transcripts, guessed)
-        return align_corpus(model, corpus, with_known_readings(transcripts, model.lexicon), unknown_words)
+        transcripts = with_known_readings(transcripts, model.lexicon)
+        return align_corpus(model, corpus, transcripts, unknown_words, trust_transcript)
 
     def adapt(
         self,

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jasr.alignment import Alignment
+from jasr.scoring.subtitles import format_srt
 from jasr.scoring.textgrid import Tier, unused_name
 from jasr.scoring.timed import Span, format_tiers
 
@@ -109,6 +110,18 @@ def format_sheet(sheet: Sheet) -> str:
     tiers = kept | added
     points = {name for name, tier in tiers.items() if tier.is_points}
     return format_tiers({name: tier.spans for name, tier in tiers.items()}, sheet.duration, points, kept)
+
+
+def format_subtitles(sheet: Sheet) -> str:
+    """Formats a sheet as SRT. An utterance that could not be aligned keeps the text and times that it was given."""
+    failed = {(part.tier, round(part.start, 3)) for part in sheet.parts if part.alignment.status == "failed"}
+    given = [
+        [span]
+        for tier in sheet.tiers
+        for span in tier.spans
+        if (tier.name.removesuffix(" - utterances"), round(max(span.start, 0), 3)) in failed
+    ]
+    return format_srt([*(part.spans("words") for part in sheet.aligned), *given])
 
 
 def _rounded(confidence: float | None) -> float | None:

@@ -36,8 +36,9 @@ def align_an_hour(bench: Bench) -> Iterator[Row]:
         rows = [line.split() for line in (folder / "out/words.ctm").read_text(encoding="utf-8").splitlines()]
     middles = (float(row[2]) + float(row[3]) / 2 for row in rows)
     placed = sum(start <= middle <= end for middle, (_, start, end) in zip(middles, spans)) / len(spans)
-    check = f"{placed:.2%} of {len(spans)} words in their own utterance"
-    yield Row("aligning one hour, cold", ours, check=check, agrees=placed > 0.98)
+    unsaid = sum(not float(row[3]) for row in rows)
+    check = f"{placed:.2%} of {len(spans)} words in their own utterance, {unsaid} marked as not said"
+    yield Row("aligning one hour, cold", ours, check=check, agrees=placed >= 0.99)
 
 
 def train_tenfold(bench: Bench) -> Iterator[Row]:

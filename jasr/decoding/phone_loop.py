@@ -20,7 +20,7 @@ from jasr.runtime import device_count, is_cpu, parallel_map, spread
 
 # Utterances are laid end to end and cut into windows, so that there is one shape and no padding. A group of windows
 # runs side by side, and a call takes several groups in turn, so that they share its working memory.
-_WINDOW, _CPU_LANES, _LANES, _GROUPS = 256, 8, 64, 4
+WINDOW, _CPU_LANES, _LANES, _GROUPS = 256, 8, 64, 4
 
 
 class Windows(NamedTuple):
@@ -80,7 +80,7 @@ class PhoneLoop:
         aligned: np.ndarray,
     ) -> Iterator[tuple[Any, Int[np.ndarray, "groups window lanes"]]]:
         """Runs `kernel(loop, blocks, groups)` batch by batch. Yields its output and each position's frame, or -1."""
-        shape = _GROUPS * device_count(), _CPU_LANES if is_cpu() else _LANES, _WINDOW
+        shape = _GROUPS * device_count(), _CPU_LANES if is_cpu() else _LANES, WINDOW
         places = np.arange(size := math.prod(shape)).reshape(shape).swapaxes(1, 2)
 
         def run(first: int) -> tuple[Any, np.ndarray]:

@@ -23,7 +23,12 @@ _IDLE = re.compile(f"[{_IGNORABLE}]|(?<![\u0600-\u1cff\ua800-\uabff\ufb50-\ufdff
 _ENTITY = re.compile(r"&(#\d{1,7}|#x[\da-f]{1,6}|[a-z][a-z\d]+);", re.IGNORECASE)
 _ELEMENT = re.compile(r"<(?P<closing>/?)(?P<name>[a-z][\w:-]*)(?P<rest>[\s./][^<>]*)?>", re.IGNORECASE)
 # Comments and declarations, WebVTT's and Whisper's timestamps, and the >> that marks a new speaker in captions.
-_DIRECTIVE = re.compile(r"<!--.*?-->|<[!?][^<>]*>|<\d+:[\d:.]+>|<\|[^<>|]*\|>|(?<!\S)>>+")
+_DIRECTIVE = re.compile(
+    r"<!--.*?-->|<![A-Z[][^<>]*>|<\?[^<>]*\?>|<\d+:[\d:.]+>|<\|[^<>|]*\|>|(?<!\S)>>+", re.IGNORECASE
+)
+_ATTRIBUTE = re.compile(r"""[\w:-]+\s*=\s*("[^"]*"|'[^']*'|\S*)""")
+# The most words of the speaker's name in WebVTT's <v Ann>.
+_MOST_NAME_WORDS = 8
 _STYLE = re.compile(r"\{\\[^{}]*\}|\{/?[biu]\}")
 # The inline elements of HTML and WebVTT. They may open or close in the middle of a word.
 _INLINE = {"a", "b", "c", "em", "font", "i", "lang", "mark", "ruby", "span", "strong", "sub", "sup", "u"}
@@ -51,9 +56,11 @@ def _without_markup(text: str, vocabulary: Container[str]) -> str:
 
     def element(tag: re.Match[str]) -> str:
         name, rest = tag["name"].lower(), tag["rest"] or ""
-        # <a cough> describes a sound, but WebVTT's <v Ann> and <lang en> do not.
-        is_description = rest[:1] == " " and rest.strip(" /") and name not in ("v", "lang")
-        is_markup = name in closed or "=" in rest or (name in _INLINE | _PARTING and not is_description)
+        others, attributes = _ATTRIBUTE.subn("", rest)
+        # Words in a tag describe a sound, as in <a cough>, or follow a stray <. They are never dropped as markup.
+        words = sum(any(map(str.isalnum, word)) for word in f"{name}{others}".split()[1:])
+        is_bare = words <= (_MOST_NAME_WORDS if name in ("v", "lang") else 2 * attributes)
+        is_markup = is_bare and (attributes or name in closed or name in _INLINE | _PARTING)
         # A tag that is not markup, such as <noise> or <unk>, stands for a sound and is kept.
         return replaced(tag, "" if name in _INLINE else " ") if is_markup else tag[0]
 

@@ -1,6 +1,8 @@
 """A transcript as it is written, and what each of its words may sound like."""
 
 import functools
+import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Container, Sequence
@@ -12,10 +14,11 @@ from jasr.language.segmentation import is_unspaced
 from jasr.language.spelling import TAG, Speller, fold, is_tag, without_punctuation
 
 _ENGLISH_DIGITS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
-# Longer text in parentheses is taken for speech, and not for a note such as (laughs).
-_MOST_WORDS_IN_A_NOTE = 12
+# Longer text in parentheses or brackets is taken for speech, and not for a note such as (laughs).
+MOST_WORDS_IN_A_NOTE, _MOST_READINGS_OF_A_NOTE = 12, 256
 _OPENING, _CLOSING = re.compile(r"\W*\("), re.compile(r"\)\W*$")
-_MUSIC = "♩♪♫♬"
+# Signs that may stand for a sound, or for nothing.
+_SIGNS = "♩♪♫♬<>"
 # Holds the words of a note together while the text is split.
 _GLUE = "\0"
 
@@ -27,12 +30,20 @@ class WrittenWord(NamedTuple):
 
     `readings` are in a lexicon's spelling, the likeliest first. A note, such as [laughs], has none. `note_length`
     is the number of words, starting here, that may stand for a noise or for nothing. It is 1 for a note, and at the
-    first word of a parenthesis it counts all the words of the parenthesis.
+    first word of a parenthesis it counts all the words of the parenthesis. `inside` has the words between a note's
+    brackets, which may turn out to be spoken.
     """
 
     text: str
     readings: tuple[SpokenForm, ...]
     note_length: int = 0
+    inside: tuple["WrittenWord", ...] = ()
+
+    @property
+    def spoken_inside(self) -> dict[SpokenForm, tuple[SpokenForm, ...]]:
+        """Maps the likeliest ways to say all the words `inside` to the reading of each word."""
+        ways = itertools.product(*(word.readings for word in self.inside)) if self.inside else ()
+        return {sum(way, ()): way for way in itertools.islice(ways, _MOST_READINGS_OF_A_NOTE)}
 
 
 Transcripts = dict[str, list[WrittenWord]]
@@ -43,6 +54,8 @@ def with_known_readings(transcripts: Transcripts, vocabulary: Container[str]) ->
 
     def known(word: WrittenWord) -> WrittenWord:
         others = (each for each in word.readings[1:] if all(spoken in vocabulary for spoken in each))
+        if word.inside:
+            return word._replace(inside=tuple(map(known, word.inside)))
         return word._replace(readings=(word.readings[0], *others)) if word.readings[1:] else word
 
     return {key: list(map(known, words)) for key, words in transcripts.items()}
@@ -50,6 +63,16 @@ def with_known_readings(transcripts: Transcripts, vocabulary: Container[str]) ->
 
 def likeliest_words(transcript: Sequence[WrittenWord]) -> SpokenForm:
     return tuple(word for written in transcript for reading in written.readings[:1] for word in reading)
+
+
+def in_unsaid_notes(
+    transcript: Sequence[WrittenWord], readings: Sequence[SpokenForm], longest: float = math.inf
+) -> set[int]:
+    """The numbers of the words of each note, of up to `longest` words, of which `readings` has no word said."""
+    notes = (
+        range(at, at + word.note_length) for at, word in enumerate(transcript) if word.note_length <= longest
+    )
+    return {number for note in notes if not any(readings[note.start : note.stop]) for number in note}
 
 
 def has_digits(word: str) -> bool:
@@ -80,7 +103,7 @@ def written_parts(token: str, words: SpokenForm) -> list[tuple[str, SpokenForm]]
 def _with_parentheses(words: list[WrittenWord]) -> list[WrittenWord]:
     for first, word in enumerate(words):
         if _OPENING.match(word.text):
-            inside = enumerate(words[first : first + _MOST_WORDS_IN_A_NOTE], 1)
+            inside = enumerate(words[first : first + MOST_WORDS_IN_A_NOTE], 1)
             length = next((count for count, last in inside if _CLOSING.search(last.text)), word.note_length)
             words[first] = word._replace(note_length=length)
     return words
@@ -140,16 +163,41 @@ class TranscriptReader:
     def _word(self, text: str, words: SpokenForm) -> WrittenWord:
         if self._is_known(words):
             return WrittenWord(text, (words,))
-        if all(is_tag(word) or not word.strip(_MUSIC) for word in words):
+        if all(is_tag(word) or not word.strip(_SIGNS) for word in words):
             return WrittenWord(text, (), 1)
         phrases = []
         if has_digits(text):
             self.numbers.append(text)
-            phrases = self.number_reader.readings(text.lstrip("\"'“‘«(")) if self.number_reader else []
+            bare = text.lstrip("\"'“‘«([{<").rstrip(">")
+            phrases = self.number_reader.readings(bare) if self.number_reader else []
         elif len(words) == 1 and not words[0].isalpha() and self.number_reader:
             phrases = self.number_reader.sign_readings(words[0])
         return WrittenWord(text, self._spelled(phrases) or (words,))
 
     def _words_of(self, token: str) -> list[WrittenWord]:
-        words = self._speller([token.replace(_GLUE, "_")])
-        return [self._word(*part) for part in written_parts(token.replace(_GLUE, " "), words)]
+        text, words = token.replace(_GLUE, " "), self._speller([token.replace(_GLUE, "_")])
+        if not (self._is_known(words) or TAG.search(text)):
+            # Unicode does not count a stray < or > as punctuation.
+            words = self._speller(re.split("[<>]", token)) or words
+        written = [self._word(*part) for part in written_parts(text, words)]
+        return self._bracketed(written[0]) if len(written) == 1 and written[0].note_length else written
+
+    def _bracketed(self, note: WrittenWord) -> list[WrittenWord]:
+        """Looks inside a note's brackets. Many words there are speech, which a stray bracket may have opened."""
+        if not (tag := TAG.search(note.text)):
+            return [note]
+        words = self(tag[0][1:-1].split())
+        if len(words) <= MOST_WORDS_IN_A_NOTE:
+            words = [word for word in words if word.readings]
+        if not words:
+            return [note]
+        opening = note.text[: tag.start() + 1] * (not tag[0][1].isspace())
+        closing = note.text[tag.end() - 1 :] * (not tag[0][-2].isspace())
+        words[0] = words[0]._replace(text=opening + words[0].text)
+        words[-1] = words[-1]._replace(text=words[-1].text + closing)
+        if len(words) > MOST_WORDS_IN_A_NOTE:
+            return [words[0]._replace(note_length=len(words)), *words[1:]]
+        # Unknown words fit any sound, so the audio could not tell whether only such words were said.
+        if not any(self._is_known(reading) for word in words for reading in word.readings[:1]):
+            return [note]
+        return [note._replace(inside=tuple(words))]

@@ -30,6 +30,8 @@ _DIALOGUE_DASH = re.compile(r"^[-–—]+(?!\d)\s*")
 _WORD_TIME = re.compile(r"<\d+:[\d:.]+><c>")
 # A written cue holds at most two screen lines, lasts no longer than is customary, and ends at a long pause.
 _CUE_CHARACTERS, _CUE_SECONDS, _CUE_PAUSE_SECONDS = 84, 7.0, 1.0
+# Players drop a cue that has no duration.
+_LEAST_CUE_SECONDS = 0.01
 _SENTENCE_END = re.compile(r"([^\W\d]{4}\.|[?!。？！])\W*$")
 
 
@@ -106,15 +108,22 @@ def _joined(words: Sequence[Span]) -> str:
     return text
 
 
+def _extent(phrase: Sequence[Span]) -> tuple[float, float]:
+    timed = [word for word in phrase if word.end > word.start] or phrase
+    return timed[0].start, timed[-1].end
+
+
 def _phrases(words: Sequence[Span]) -> Iterator[list[Span]]:
     phrase: list[Span] = []
     for word in words:
-        if phrase and (
-            word.start - phrase[-1].end >= _CUE_PAUSE_SECONDS
-            or word.end - phrase[0].start > _CUE_SECONDS
-            or len(_joined([*phrase, word])) > _CUE_CHARACTERS
-            or _SENTENCE_END.search(phrase[-1].label)
-        ):
+        start, end = _extent(phrase or [word])
+        # Words with no duration share the cue of their neighbours, as long as the screen has room.
+        is_break = (end > start and word.end > word.start) and (
+            word.start - end >= _CUE_PAUSE_SECONDS
+            or word.end - start > _CUE_SECONDS
+            or any(_SENTENCE_END.search(last.label) for last in phrase[-1:])
+        )
+        if phrase and (is_break or len(_joined([*phrase, word])) > _CUE_CHARACTERS):
             yield phrase
             phrase = []
         phrase.append(word)
@@ -128,14 +137,16 @@ def _stamp(seconds: float) -> str:
 
 
 def format_srt(utterances: Iterable[Sequence[Span]]) -> str:
-    """Formats the spoken words as SRT. A cue ends with an utterance, a sentence, a pause or a full screen."""
-
-    def is_shown(word: Span) -> bool:
-        return word.end > word.start or not any(map(str.isalnum, word.label))
-
-    phrases = [phrase for words in utterances for phrase in _phrases([*filter(is_shown, words)])]
-    cues = sorted((phrase[0].start, phrase[-1].end, _joined(phrase)) for phrase in phrases)
+    """Formats every word as SRT. A cue ends with an utterance, a sentence, a pause or a full screen."""
+    cues = list[Span]()
+    for words in utterances:
+        reached = 0.0
+        for phrase in _phrases(words):
+            start, end = _extent(phrase)
+            start = max(start, reached)
+            reached = max(end, start + _LEAST_CUE_SECONDS)
+            cues.append(Span(_joined(phrase).replace("-->", "->"), start, reached))
     return "".join(
-        f"{number}\n{_stamp(start)} --> {_stamp(end)}\n{text.replace('-->', '->')}\n\n"
-        for number, (start, end, text) in enumerate((cue for cue in cues if cue[0] < cue[1]), 1)
+        f"{number}\n{_stamp(cue.start)} --> {_stamp(cue.end)}\n{cue.label}\n\n"
+        for number, cue in enumerate(sorted(cues, key=lambda cue: cue.start), 1)
     )

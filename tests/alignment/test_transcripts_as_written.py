@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import jasr
-from jasr.alignment import regions
+from jasr.alignment import regions, room, tolerant
+from jasr.alignment.revision import Reviser
+from jasr.frontend import read_cepstra
+from jasr.language.written import TranscriptReader, likeliest_words
 from tests.tones import HERTZ, RATE, tones_config
 
 _STRINGS = ["".join(phones) for phones in itertools.product("abcd", repeat=4)]
@@ -160,3 +163,139 @@ def test_a_long_recording_is_divided_at_anchors(model, monkeypatch):
     others = np.delete(times_of(alignment.words), slice(170, 170 + len(surplus)), 0)
     assert np.mean(np.abs(others - np.delete(times, slice(80, 150), 0)).max(1) < 0.05) >= 0.99
     np.testing.assert_allclose(times_of(alignment.untranscribed), [(times[80, 0], times[149, 1])], atol=0.4)
+
+
+def unlike(words):
+    """Words that share no phone with `words` at any place, so that they fit their sound badly."""
+    return [word.translate(str.maketrans("abcd", "cdab")) for word in words]
+
+
+@pytest.mark.parametrize(("first", "stop"), [(0, 1), (5, 6), (11, 12), (3, 8)])
+def test_words_that_fit_badly_keep_their_place(model, first, stop):
+    words = sentence(12)
+    samples, times = said(words)
+    text = words[:first] + unlike(words[first:stop]) + words[stop:]
+    alignment = model.align(samples, text, sample_rate=RATE)
+    assert all(word.end > word.start for word in alignment.words) and not alignment.untranscribed
+    found = times_of(alignment.words)
+    np.testing.assert_allclose(found[first:stop].mean(1), times[first:stop].mean(1), atol=0.36)
+    far = np.r_[: max(first - 1, 0), stop + 1 : 12]
+    np.testing.assert_allclose(found[far], times[far], atol=TOLERANCE)
+    confidences = np.array([word.confidence for word in alignment.words])
+    assert confidences[first:stop].max() < confidences[far].min() and "not said" not in alignment.reason
+    assert stop - first == 1 or "fit the sound poorly" in alignment.reason
+
+
+def test_a_word_beside_much_untranscribed_speech_is_aligned_and_the_rest_is_marked(model):
+    words = sentence(5) + ["cdcd"] * 20 + sentence(5, seed=1)
+    samples, times = said(words)
+    alignment = model.align(samples, [*words[:5], "abab", *words[25:]], sample_rate=RATE)
+    assert times[4, 1] - TOLERANCE < alignment.words[5].start < alignment.words[5].end < times[25, 0]
+    assert np.diff(times_of(alignment.untranscribed)).sum() > 0.8 * (times[24, 1] - times[5, 0])
+
+
+def test_speech_in_place_of_a_longer_passage_holds_what_it_can(model):
+    words = sentence(6) + ["cdcd"] * 4 + sentence(6, seed=1)
+    samples, times = said(words)
+    alignment = model.align(samples, words[:6] + ["abab"] * 40 + words[10:], sample_rate=RATE)
+    assert 0 < sum(word.end > word.start for word in alignment.words[6:46]) < 15
+    assert not alignment.untranscribed and "were not said" in alignment.reason
+    found = np.delete(times_of(alignment.words), slice(5, 47), 0)
+    np.testing.assert_allclose(found, np.delete(times, slice(5, 11), 0), atol=TOLERANCE)
+
+
+def test_a_region_too_large_to_search_keeps_its_words(model, monkeypatch):
+    monkeypatch.setattr(room, "MOST_CELLS", 1)
+    monkeypatch.setattr(tolerant, "_CONFIDENCES", (-2, -1))
+    words = sentence(12)
+    alignment = model.align(said(words)[0], unlike(words), sample_rate=RATE)
+    assert all(word.end > word.start for word in alignment.words) and alignment.status == "suspect"
+
+
+@pytest.mark.parametrize("hertz", [300, 700, 1200, 3000])
+def test_a_knock_before_or_after_the_speech_draws_no_word(model, hertz):
+    samples, times = said(words := ["abcd", "badc", "dcba"])
+    steps, quiet = np.arange(800), np.tile(samples[:800], 2)
+    knock = np.r_[quiet, 0.8 * np.sin(2 * np.pi * hertz / RATE * steps) * np.exp(-steps / 200), quiet]
+    alignment = model.align(np.r_[knock, samples, knock], words, sample_rate=RATE)
+    np.testing.assert_allclose(times_of(alignment.words), times + len(knock) / RATE, atol=TOLERANCE)
+
+
+def test_a_trusted_transcript_loses_no_word_and_still_has_numbers_and_notes(model):
+    words = sentence(10)
+    spoken = [*words[:2], "one", "nine", "eight", "four", *words[2:]]
+    texts = [*words[:2], "1984", "[noise]", *words[4:], "[music]"], words[:2], [*spoken, *sentence(5, seed=1)]
+    transcripts, samples = [*map(TranscriptReader(model.model.lexicon), texts)], said(spoken)[0]
+    utterances = [
+        jasr.Utterance(str(at), samples, likeliest_words(each), sample_rate=RATE)
+        for at, each in enumerate(transcripts)
+    ]
+    cepstra = read_cepstra(utterances, model.model.front_end.analysis)
+    reviser = Reviser(model.model, cepstra, transcripts, trust_transcript=True)
+    reviser.revise()
+    noted, short, long = (aligned.heard for aligned in reviser.aligned)
+    assert noted.readings[2] == ("one", "nine", "eight", "four") and [gap.before for gap in noted.gaps] == [4]
+    assert (short, long) == tuple(map(tolerant.as_written, transcripts[1:]))
+    assert [aligned.path.words for aligned in reviser.aligned[1:]] == [*map(tuple, texts[1:])]
+
+
+def test_a_result_does_not_depend_on_the_other_utterances(model):
+    corpus = [
+        jasr.Utterance(
+            f"u{size}",
+            said(words := sentence(size, size))[0],
+            unlike(words[:1]) + words[1:],
+            sample_rate=RATE,
+        )
+        for size in (2, 3, 5, 9, 14)
+    ]
+    together, backwards = model.align_corpus(corpus), model.align_corpus(corpus[::-1])
+    for utterance in corpus:
+        (alone,) = model.align_corpus([utterance]).values()
+        for other in (together[utterance.id], backwards[utterance.id]):
+            wanted, found = ([word[1:] for word in each.words] for each in (alone, other))
+            np.testing.assert_allclose(found, wanted, atol=1e-3)
+
+
+@pytest.mark.parametrize("brackets", ["<>", "[]", "{}"])
+@pytest.mark.parametrize("count", [1, 3, 20])
+@pytest.mark.parametrize("space", ["", " "])
+def test_words_that_are_spoken_inside_brackets_get_their_times(model, brackets, count, space):
+    words = sentence(count + 4)
+    samples, times = said(words)
+    inside = space.join([brackets[0], " ".join(words[2:-2]), brackets[1]])
+    alignment = model.align(samples, [*words[:2], inside, *words[-2:]], sample_rate=RATE)
+    assert [word.label.strip(brackets) for word in alignment.words] == words and alignment.status == "ok"
+    np.testing.assert_allclose(times_of(alignment.words), times, atol=TOLERANCE)
+
+
+def test_a_lone_bracket_is_harmless_and_so_are_notes_of_known_words(model):
+    words = sentence(14)
+    samples, times = said(words)
+    long = "abab " * 13 + "abab"
+    text = "{0}> {1} [nine million] {2} [{long}] {3} {4} {5} [one] {12} < <{13}".format(*words, long=long)
+    alignment = model.align(samples, text, sample_rate=RATE)
+    lasting = [word for word in alignment.words if word.end > word.start]
+    assert alignment.words[2].label == "[nine million]" and lasting[6].label == "[one]"
+    wanted = [*times[:6], (times[6, 0], times[11, 1]), *times[12:]]
+    np.testing.assert_allclose(times_of(lasting), wanted, atol=TOLERANCE)
+    assert alignment.status == "ok"
+
+
+def test_the_readings_of_a_date_share_their_words():
+    (date,) = TranscriptReader(LEXICON, "en")(["11/27/57"])
+    assert len(date.readings) > 10 and 5 * tolerant.graph_words(date) < sum(map(len, date.readings))
+
+
+def test_a_book_is_refused_for_a_clip_before_any_graph_is_built(model, monkeypatch):
+    monkeypatch.setattr(tolerant, "TolerantGraph", None)
+    monkeypatch.setattr("jasr.graphs.transcripts.TranscriptCompiler.__call__", None)
+    with pytest.raises(jasr.InputError, match="too short for its transcript"):
+        model.align(said(words := sentence(8))[0], words + sentence(50_000, seed=1), sample_rate=RATE)
+
+
+@pytest.mark.slow
+def test_a_long_text_is_still_searched_for_an_excerpt(model):
+    samples, times = said(words := sentence(60))
+    alignment = model.align(samples, words + ["abab"] * 3000, sample_rate=RATE)
+    np.testing.assert_allclose(times_of(alignment.words[:60]), times, atol=TOLERANCE)

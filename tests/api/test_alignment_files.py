@@ -11,6 +11,8 @@ from praatio import textgrid
 
 import jasr
 from jasr import Alignment, Span, compare_alignments, write_alignments
+from jasr.api.sheets import Part, Sheet, format_subtitles
+from jasr.scoring.subtitles import read_subtitles
 from tests.tones import RATE, say, tones_config
 
 FORMATS = "textgrid,ctm,json,csv,srt"
@@ -106,6 +108,27 @@ def test_segments_share_a_textgrid_only_when_asked(data, tmp_path):
     ]
 
 
+def test_subtitles_keep_a_long_passage_that_was_not_said(tmp_path):
+    unsaid = [Span(f"word{number}", 1.0, 1.0, 0.0) for number in range(40)]
+    words = [Span("[music]", 0, 0, 0), Span("Before", 0.7, 1, 0.9), *unsaid, Span("after.", 1, 1.6, 0.9)]
+    write_alignments({"u": Alignment(words, [], 2.0, "suspect", 0.9, "why")}, tmp_path, formats="srt")
+    cues = pysubs2.load(tmp_path / "u.srt")
+    assert " ".join(cue.text for cue in cues).split() == [word.label for word in words]
+    assert all(cue.start < cue.end and len(cue.text) <= 84 for cue in cues)
+    assert all(first.end <= second.start for first, second in zip(cues, cues[1:]))
+    assert (cues[0].start, cues[-1].end) == (700, 1600)
+
+
+def test_a_cue_that_cannot_be_aligned_keeps_its_text_and_times(data):
+    alignments = planted(jasr.read_corpus(data))
+    alignments["film-00001000"] = Alignment([], [], 0.0, "failed", None, "why")
+    sheet = Sheet("film", 4.0, read_subtitles(data / "film.srt"), [], is_recording=True)
+    for key, start in (("film-00001000", 1.0), ("film-00001200", 1.2)):
+        sheet.parts.append(Part(key, "film", "film", start, start, "subtitles", alignments[key]))
+    cues = [(cue.start, cue.end, cue.text) for cue in pysubs2.SSAFile.from_string(format_subtitles(sheet))]
+    assert cues == [(1000, 2000, "one two"), (1300, 1550, "three")]
+
+
 def test_what_was_not_said_or_not_written_is_marked(tmp_path):
     words = [Span("so", 0, 0, 0), Span("a b", 0.1, 0.3, 0.5), Span("never", 1, 1, 0), Span("=1+1", 1, 1, 0)]
     alignment = Alignment(words, [], 1.0, "suspect", 0.5, "why", [Span("", 0.4, 0.9)])
@@ -126,7 +149,7 @@ def test_what_was_not_said_or_not_written_is_marked(tmp_path):
     assert record["untranscribed"][0]["end"] == 0.9
     table = [(row["type"], row["label"]) for row in csv.DictReader((tmp_path / "alignments.csv").open())]
     assert table[1:] == [("word", "a b"), ("unsaid", "never"), ("unsaid", "'=1+1"), ("untranscribed", "")]
-    assert [cue.text for cue in pysubs2.load(tmp_path / "u.srt")] == ["a b"]
+    assert [cue.text for cue in pysubs2.load(tmp_path / "u.srt")] == ["so a b never =1+1"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 import pytest
 
 from jasr import Utterance
+from jasr.language.markup import spoken_tokens
 from jasr.language.spelling import Speller
 from jasr.runs.corpus_list import graphemes_for
 
@@ -40,3 +41,11 @@ def test_joiners_stay_in_the_scripts_that_spell_with_them():
     assert list(graphemes_for([Utterance("u", "u.wav", f"\u202b{word}\u202c")], None)) == [word]
     for lexicon in ([word], ["میروم"], ["می", "روم"]):
         assert Speller(lexicon)([f"{word}،"]) == tuple(lexicon)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["<a is less than b if c = 2>", "<i think it is so> </i>", "<? what is it >", "<p. is one or two>"],
+)
+def test_words_after_a_stray_bracket_are_not_taken_for_markup(text):
+    assert "is" in spoken_tokens(text.split())

@@ -20,7 +20,6 @@ from jasr.data.corpora.timed import read_tiers, seconds_in
 from jasr.errors import InputError
 from jasr.files import Reading, file_name, output_folder, protecting_inputs, refuse_file, refuse_outputs
 from jasr.files.audio import SUFFIXES
-from jasr.files.formulas import unmarked
 from jasr.files.inputs import is_input
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.recordings import Place, places_in_recordings
@@ -191,7 +190,7 @@ def write_alignments(
     if aligned and "json" in chosen:
         texts[_JSON] = format_json(sheets)
     if aligned and "csv" in chosen:
-        texts[_CSV] = unmarked(format_csv(sheets), folder / _CSV)  # `write` marks the formulas.
+        texts[_CSV] = format_csv(sheets)
     if aligned and "html" in chosen:
         texts[_PAGE] = alignment_page(alignments, listed)
     if guessed:

@@ -15,8 +15,6 @@ from jasr.scoring.timed import Span, format_tiers
 
 _JSON_VERSION = 1
 _KINDS = {"words": "word", "phones": "phone", "untranscribed": "untranscribed"}
-# Text that a spreadsheet would run as a formula. A phone such as `@` or a word such as `-5` does not match.
-_FORMULA = re.compile(r"=.|[-+@].*[(|]")
 
 
 class Part(NamedTuple):
@@ -166,9 +164,7 @@ def format_csv(sheets: Sequence[Sheet]) -> str:
             for span in part.spans(kind):
                 is_unsaid = kind == "words" and span.start == span.end
                 texts = part.id, part.recording, part.speaker, "unsaid" if is_unsaid else singular, span.label
-                rows.append(
-                    ["'" * bool(_FORMULA.match(text)) + text for text in texts] + [*map(_figure, span[1:])]
-                )
+                rows.append([*texts, *map(_figure, span[1:])])
     return _table(rows, "excel")
 
 

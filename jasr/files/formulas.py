@@ -31,10 +31,7 @@ def defused(text: str, path: Path) -> str:
     return _with_cells(text, path, lambda cell: "'" * _needs_mark(cell) + cell)
 
 
-def unmarked(text: str, path: Path) -> str:
-    return _with_cells(text, path, lambda cell: cell[cell.startswith("'") and _needs_mark(cell[1:]) :])
-
-
 def restored(text: str, path: Path) -> str:
     """Undoes `defused`. A table that it cannot have written is left alone, since `'@` may be a stressed vowel."""
-    return original if defused(original := unmarked(text, path), path) == text else text
+    original = _with_cells(text, path, lambda cell: cell[cell.startswith("'") and _needs_mark(cell[1:]) :])
+    return original if defused(original, path) == text else text

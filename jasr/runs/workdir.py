@@ -16,7 +16,8 @@ from jasr.errors import InputError
 from jasr.files import read_bytes, read_table
 from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
-from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside
+from jasr.files.inputs import apart_from_inputs
+from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside, write_output
 from jasr.models import Model, storage
 from jasr.runs import curves
 from jasr.runs.config import default_config, idle_plugins
@@ -228,7 +229,10 @@ class Workdir:
         self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         # Leave out unused plug-ins' sections, so that the file can be read where they are not installed.
         fields = {name: value for name, value in config.to_dict().items() if name not in idle_plugins(config)}
-        write_text(self.path / _CONFIG, json.dumps(fields, indent=1, ensure_ascii=False) + "\n")
+        with apart_from_inputs():  # A run may be resumed from this very file.
+            write_output(
+                self.path / _CONFIG, json.dumps(fields, indent=1, ensure_ascii=False) + "\n", claimed=True
+            )
 
 
 def _hold(path: Path, lock: filelock.BaseFileLock) -> None:

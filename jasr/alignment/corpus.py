@@ -13,7 +13,7 @@ from jasr.alignment.boundaries import exact_bounds
 from jasr.alignment.checks import confidence_of, doubts
 from jasr.alignment.labels import labelled
 from jasr.alignment.revision import Aligned, Reviser
-from jasr.alignment.timing import inference_analysis, timed_tiers
+from jasr.alignment.timing import cepstra_for, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
 from jasr.data.quiet import Timeline
 from jasr.data.screening import Skipped
@@ -58,12 +58,14 @@ def read_transcribed(
     """The raw cepstra of the utterances that can be aligned."""
     spelled, skipped = screening.spelled(utterances, model.lexicon), Skipped()
     usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, analysis or inference_analysis(model), skipped)
+    cepstra = (
+        compute_cepstra(usable, analysis, skipped) if analysis else cepstra_for(model, usable, skipped, {})
+    )
     cepstra = screening.long_enough(
         cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling
     )
+    cepstra = screening.with_words(cepstra, skipped)
     screening.report_skipped(skipped, len(cepstra))
-    screening.refuse_empty_transcripts(cepstra)
     return cepstra
 
 
@@ -108,7 +110,7 @@ def align_corpus(
         for said in utterances
     ]
     usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
-    cepstra = compute_cepstra(usable, inference_analysis(model), skipped, timelines)
+    cepstra = cepstra_for(model, usable, skipped, timelines)
     # This only records a reason for failure. A transcript that is too long may fit once unsaid words are dropped.
     screening.long_enough(cepstra, model.lexicon, model.tree.least_frames, skipped, model.subsampling)
     failed = functools.partial(Alignment, [], [], 0.0, "failed", None)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jasr import hmm
+from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows, power_of_two, stack_padded
 from jasr.decoding import Hypothesis
 from jasr.decoding.viterbi import Batch
@@ -43,6 +44,14 @@ def hard_posteriors(states: Int[np.ndarray, " T"], entered: Bool[np.ndarray, " T
 def posteriors_of(path: Hypothesis | None) -> SparsePosteriors:
     """Returns posteriors with a weight of 1 at each frame of `path`, or empty posteriors if `path` is None."""
     return hard_posteriors(*((path.tied_states, path.entered) if path else np.zeros((2, 0), bool)))
+
+
+def counted_posteriors(speech: FeatureSet, posteriors: Sequence[SparsePosteriors]) -> list[SparsePosteriors]:
+    """Leaves out long silence and noise, to which no transform should be fitted."""
+    return [
+        row if counted is None else SparsePosteriors(*(field[counted[row.frames]] for field in row))
+        for row, (counted, *_) in zip(posteriors, speech.activity)
+    ]
 
 
 def joined(posteriors: Sequence[SparsePosteriors]) -> SparsePosteriors:

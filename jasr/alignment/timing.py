@@ -1,32 +1,39 @@
 """The times of a hypothesis's words and phones."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
+from jasr.data import FeatureSet, Utterance
 from jasr.data.quiet import Timeline
+from jasr.data.screening import Skipped
 from jasr.frontend import Analysis
+from jasr.frontend.cepstra import Timelines, compute_cepstra
+from jasr.frontend.front_end import without_silence
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.models import Model
+from jasr.models.detection import usual_pause
 from jasr.scoring import Span
 from jasr.tying.tree import SILENCE_PHONE
 
-# Keeping less quiet around speech would cut into weak consonants.
-_LEAST_PAUSE_SECONDS = 0.2
-
 
 def inference_analysis(model: Model) -> Analysis:
-    """The analysis for using a model. If it was trained on uncut audio, quiet is cut to its mean pause length."""
-    if (analysis := model.front_end.analysis).pause:
-        return analysis
-    loops = model.loop_probabilities[model.tree.phones == SILENCE_PHONE]
-    rows = np.mean(1 / (1 - loops)) * model.tree.roots.shape[1]
-    return analysis._replace(pause=max(float(rows) * model.frame_seconds, _LEAST_PAUSE_SECONDS))
+    """The analysis for using a model, which cuts long digital silence even if training did not."""
+    return model.front_end.analysis._replace(pause=usual_pause(model))
+
+
+def cepstra_for(
+    model: Model, utterances: Sequence[Utterance], skipped: Skipped, timelines: Timelines
+) -> FeatureSet:
+    """Computes the raw cepstra that a model decodes or aligns. `timelines` receives where silence was left out."""
+    cepstra = compute_cepstra(utterances, inference_analysis(model), skipped, timelines)
+    return without_silence(model.front_end, cepstra, timelines)
 
 
 def seconds_of(model: Model, timeline: Timeline | None, start: int, end: int) -> tuple[float, float]:
-    """The times of some rows of scores, in the recording as it was before any quiet was cut."""
+    """The times of some rows of scores, in the recording as it was before any silence was cut."""
     first, last = start * model.subsampling, end * model.subsampling - 1
     if timeline:
         first, last = timeline.original(first), timeline.original(last)

@@ -21,7 +21,7 @@ from jasr.language.written import TranscriptReader, WrittenWord, has_digits
 from jasr.runs import default_config, keep_weights, read_training_data
 from jasr.runs.corpus_list import graphemes_for
 from jasr.runs.pipeline import NoWorkdir, train_stages
-from jasr.runs.workdir import open_workdir
+from jasr.runs.workdir import Workdir, open_workdir
 from jasr.runtime import log, showing_progress, warn
 from jasr.training import TrainingData
 
@@ -177,7 +177,8 @@ def train_aligner(
             transcribed(utterances, entries, unknown_words, "--unknown_words", {})
         # An empty lexicon cannot train a G2P model. Use garbage, and let `read_training_data` report the problem.
         config = _config(unknown_words if entries else "garbage")
-        data = read_training_data(config, utterances, entries)
+        inherited = None if workdir is None else Workdir(Path(workdir).expanduser()).inherited
+        data = read_training_data(config, utterances, entries, inherited=inherited)
         seconds, phones = _amount(data)
         _check_amount(seconds, phones, given is not None)
         _choose_stages(config, seconds, phones)

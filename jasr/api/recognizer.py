@@ -27,7 +27,7 @@ from jasr.api.language import (
     with_words,
     written_transcripts,
 )
-from jasr.api.transcription import Transcription, speech_evidence, transcriptions, warn_of_partial
+from jasr.api.transcription import Transcription, best_words, transcriptions
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
@@ -36,6 +36,7 @@ from jasr.decoding.search import BeamSearch, ExactSearch, default_beam, most_row
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
+from jasr.frontend.front_end import without_silence
 from jasr.g2p import G2pModel
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
@@ -201,7 +202,8 @@ class Recognizer:
 
     def _cepstra(self, corpus: list[Utterance], skipped: Skipped, timelines: Timelines) -> FeatureSet:
         compute = functools.partial(compute_cepstra, timelines=timelines)
-        return shared_cepstra(corpus, inference_analysis(self.model), skipped, compute)
+        cepstra = shared_cepstra(corpus, inference_analysis(self.model), skipped, compute)
+        return without_silence(self.model.front_end, cepstra, timelines)
 
     def _passes(
         self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, timelines: Timelines
@@ -223,7 +225,7 @@ class Recognizer:
         if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
             more = f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." if bad[1:] else ""
             raise InputError(bad[0] + more)
-        report_skipped(skipped, len(cepstra) + len(silent))
+        report_skipped(skipped, len(cepstra) + len(silent), say=warn)
         if not mllr:
             return Passes(model, cepstra), silent
         from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
@@ -263,17 +265,15 @@ class Recognizer:
             unit: `"word"` or `"phone"`.
             mllr: Whether to decode once more, after adapting the Gaussian means to each speaker by unsupervised MLLR.
             skip_bad: Whether to log and leave out utterances that cannot be read, instead of raising `InputError`.
-            keep_noise: Whether to keep the words found in a recording that sounds like nothing but noise. By default,
-                such a recording gets an empty transcript.
+            keep_noise: Whether to keep the words that are found in stretches of noise, such as a knock or music. By
+                default they are left out, so a recording of nothing but noise gets an empty transcript and a warning.
 
         Returns:
             A mapping from each utterance's id to its words or phones, joined by spaces.
         """
         corpus = read_corpus(corpus)
         passes, silent = self._passes(corpus, unit, mllr, skip_bad, {})
-        warn_of_partial(passes, passes.hypotheses(unit))
-        noise = [] if keep_noise else speech_evidence(passes, passes.hypotheses(unit), False)[1]
-        heard = passes.transcripts(unit) | dict.fromkeys(silent + noise, ())
+        heard = best_words(passes, unit, keep_noise) | dict.fromkeys(silent, ())
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
     def decode_corpus(
@@ -318,7 +318,7 @@ class Recognizer:
         if minimum_risk and nbest > 1:
             raise InputError("minimum-risk decoding gives one result. Leave out nbest.")
         recognizer = self._with_lattices(unit) if minimum_risk or lattices is not None else self
-        model, weights = recognizer.model, self.model.language_of(unit)[1]
+        model = recognizer.model
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus, timelines = read_corpus(corpus), Timelines()
         passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, timelines)
@@ -327,7 +327,7 @@ class Recognizer:
             passes, max(nbest, LIST_SIZE) if needs_rivals else nbest, unit, lm, minimum_risk
         )
         wanted: dict = dict(nbest=nbest, confidence=confidence, keep_noise=keep_noise, lattices=lattices)
-        lists = transcriptions(passes, found, timelines, weights, **wanted)
+        lists = transcriptions(passes, found, timelines, unit, **wanted)
         lists.update((key, []) for key in silent)
         return {utterance.id: lists[utterance.id] for utterance in corpus if utterance.id in lists}
 
@@ -479,7 +479,7 @@ class Recognizer:
             report_skipped(skipped, len(cepstra))
             heard = Passes(model, cepstra).transcripts()
             labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
-            cepstra = FeatureSet(labelled, cepstra.frames)
+            cepstra = dataclasses.replace(cepstra, utterances=labelled)
         if len(cepstra) < len(utterances):
             warn(f"adapting uses {len(cepstra)} of {len(utterances)} utterances; the log says why.")
         source = "their transcripts" if is_supervised else "what the model hears in them"
@@ -507,7 +507,7 @@ class Recognizer:
         report_skipped(skipped, len(cepstra))
         passes, rows = Passes(model, cepstra), np.arange(cepstra.lengths[0])
         if timeline := timelines.get(utterance.id):
-            # The result needs a row for every frame, so a neighbouring frame stands in for quiet that was cut out.
+            # The result needs a row for every frame, so a neighbouring frame stands in for silence that was cut out.
             options = model.front_end.analysis.options
             samples = round(timeline.duration * options.sample_rate)
             whole = np.arange(

@@ -16,6 +16,7 @@ from jasr.api.recognizer import Recognizer
 from jasr.decoding import Passes
 from jasr.errors import InputError
 from jasr.files import protecting_inputs
+from jasr.frontend.front_end import without_silence
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, as_lexicon
 from jasr.models import GaussianScorer, Model
@@ -43,12 +44,13 @@ def _score_stage(
     `passes` maps each set's name to the `Passes` of the stage `before`, and is updated to those of this stage.
     """
     for name, test in experiment.sets.items():
-        passes[name] = Passes(trained.model, test.cepstra, passes.get(name))
+        cepstra = without_silence(trained.model.front_end, test.cepstra, {})
+        passes[name] = Passes(trained.model, cepstra, passes.get(name))
         systems = [(trained.name, before, passes[name])]
         if experiment.config.test_mllr and isinstance(trained.model.scorer, GaussianScorer):
             from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
 
-            adapted = Passes(trained.model, test.cepstra, passes[name], mllr_pass)
+            adapted = Passes(trained.model, cepstra, passes[name], mllr_pass)
             systems.append((f"{trained.name}+mllr", trained.name, adapted))
         for (system, versus, heard), unit in itertools.product(systems, experiment.config.units):
             if experiment.is_stored(system, trained, unit, name) or recognize:
@@ -154,5 +156,7 @@ def train(
             return Recognizer(next(model for name, model, _ in stages if name == until))
         with open_workdir(Path(workdir).expanduser()) as folder:
             config = folder.continuing(config)
-            data = announce(config, read_training_data(config, utterances, entries, ngrams), verbose)
-            return Recognizer(train_in(folder, config, data, until, evaluate, verbose))
+            data = read_training_data(config, utterances, entries, ngrams, inherited=folder.inherited)
+            return Recognizer(
+                train_in(folder, config, announce(config, data, verbose), until, evaluate, verbose)
+            )

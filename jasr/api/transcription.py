@@ -1,6 +1,7 @@
 """Turning decoding results into timed words with confidences, and into lattices."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,15 +9,16 @@ import numpy as np
 
 from jasr.alignment.timing import seconds_of, timed_tiers
 from jasr.data.quiet import Timeline
-from jasr.decoding.evidence import Evidence, evidence_for
 from jasr.decoding.nbest import Entry, confidences
-from jasr.decoding.passes import Hypotheses, Passes, PieceLists
+from jasr.decoding.noise import NoiseTest
+from jasr.decoding.passes import Hypotheses, Passes, PieceLists, Transcripts
 from jasr.decoding.pieces import joined_lists
+from jasr.decoding.search import BeamSearch, search_of
 from jasr.frontend.cepstra import Timelines
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice, concatenated
-from jasr.models import Model, Weights
-from jasr.runtime import hosts, listing, log
+from jasr.models import Model
+from jasr.runtime import hosts, listing, warn
 from jasr.scoring import Span
 
 
@@ -41,30 +43,40 @@ class Transcription(NamedTuple):
         return " ".join(word.label for word in self.words)
 
 
-def speech_evidence(
-    passes: Passes, paths: Hypotheses, keep_noise: bool
-) -> tuple[list[Evidence | None], list[str]]:
-    """Returns the `Evidence` for this host's hypotheses, and all hosts' ids of utterances dropped as noise."""
-    evidence = evidence_for(passes.model, passes.cepstra, paths)
-    pairs = zip(passes.cepstra.local.utterances, evidence)
-    noise = [
-        *hosts.merged({said.id: True for said, words in pairs if words and words.is_noise and not keep_noise})
+def _warn_of_doubts(passes: Passes, paths: Hypotheses, tests: Sequence[NoiseTest], unit: str) -> None:
+    """Gives the reason for each result that is empty or partial."""
+    pruned = isinstance(search_of(passes.model, unit), BeamSearch)
+
+    def doubt(path: Hypothesis | None, test: NoiseTest) -> str:
+        if not path or not path.words:
+            return "the search found no words in {}." + " If some were said, widen --beam." * pruned
+        if not any(test.is_speech(path)):
+            return "no speech is heard in {}. If noise drowns some there, give --keep_noise."
+        partial = "no path through {} ends a sentence, so the best partial one is given."
+        return f"{partial} If the speech is not cut short, widen --beam." * path.is_partial
+
+    ids = (said.id for said in passes.speech.utterances)
+    doubts = hosts.merged(dict(zip(ids, map(doubt, paths, tests))))
+    for message in dict.fromkeys(filter(None, doubts.values())):
+        warn(message.format(listing([key for key in doubts if doubts[key] == message])))
+
+
+def best_words(passes: Passes, unit: str, keep_noise: bool) -> Transcripts:
+    """Returns the best hypotheses of all hosts, by id."""
+    paths, activity = passes.hypotheses(unit), passes.speech.activity
+    tests = [
+        NoiseTest(passes.model, each, None if keep_noise else path) for each, path in zip(activity, paths)
     ]
-    if noise:
-        log.warning(f"no speech is heard in {listing(noise)}. If noise drowns some there, give --keep_noise.")
-    return evidence, noise
+    _warn_of_doubts(passes, paths, tests, unit)
+    words = (
+        tuple(itertools.compress(path.words, test.is_speech(path))) if path else ()
+        for path, test in zip(paths, tests)
+    )
+    return hosts.merged(dict(zip((said.id for said in passes.speech.utterances), words)))
 
 
-def warn_of_partial(passes: Passes, paths: Hypotheses) -> None:
-    pairs = zip(passes.cepstra.local.utterances, paths)
-    if partial := [*hosts.merged({said.id: True for said, path in pairs if path and path.is_partial})]:
-        problem = f"no path through {listing(partial)} ends a sentence, so the best partial one is given"
-        log.warning(f"{problem}. If the speech is not cut short, widen --beam.")
-
-
-def _in_recording(model: Model, pieces: Sequence[list[Entry]], timeline: Timeline | None) -> Lattice:
-    """Joins the lattices of an utterance's pieces, and restores the times from before long pauses were cut."""
-    lattice = concatenated([entries[0].lattice for entries in pieces if entries[0].lattice])
+def _in_recording(model: Model, lattice: Lattice, timeline: Timeline | None) -> Lattice:
+    """Restores the times from before digital silence was cut."""
     rows, nodes = np.unique(np.rint(lattice.times / model.frame_seconds).astype(int), return_inverse=True)
     starts = [seconds_of(model, timeline, row, row + 1)[0] for row in rows[1:-1].tolist()]
     end = timeline.duration if timeline else rows[-1] * model.frame_seconds
@@ -75,37 +87,44 @@ def transcriptions(
     passes: Passes,
     by_utterance: PieceLists,
     timelines: Timelines,
-    weights: Weights,
+    unit: str,
     *,
     nbest: int,
     confidence: bool,
     keep_noise: bool,
     lattices: dict[str, Lattice] | None,
 ) -> dict[str, list[Transcription]]:
-    """Returns the N-best lists of all hosts, by id. `lattices` receives those of the utterances that have words."""
-    model, lists, kept = passes.model, dict[str, list[Transcription]](), dict[str, Lattice]()
-    paths, posteriors = list[Hypothesis | None](), list[list[float]]()
+    """Returns the N-best lists of all hosts, by id. `lattices` receives those of the utterances that have a list."""
+    model, weights = passes.model, passes.model.language_of(unit)[1]
+    lists, kept, paths = dict[str, list[Transcription]](), dict[str, Lattice](), list[Hypothesis | None]()
+    tests = list[NoiseTest]()
 
-    def timed(entry: Entry, key: str) -> Transcription:
+    def timed(entry: Entry, shares: Sequence[float], key: str, test: NoiseTest) -> Transcription:
         words = timed_tiers(model, entry.hypothesis, None, timelines.get(key))["words"]
+        words = [word._replace(confidence=share) for word, share in itertools.zip_longest(words, shares)]
+        words = [*itertools.compress(words, test.is_speech(entry.hypothesis))]
         return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
-    for pieces, utterance in zip(by_utterance, passes.cepstra.local.utterances):
-        joined = joined_lists(pieces, nbest, weights)[:nbest]
-        lists[utterance.id] = [timed(entry, utterance.id) for entry in joined]
-        paths.append(joined[0].hypothesis if joined else None)
-        wanted = pieces if joined and confidence else ()
-        posteriors.append([share for entries in wanted for share in confidences(entries, weights)])
-        if joined and lattices is not None:
-            kept[utterance.id] = _in_recording(model, pieces, timelines.get(utterance.id))
-    warn_of_partial(passes, paths)
-    evidence, noise = speech_evidence(passes, paths, keep_noise)
+    for pieces, said, activity in zip(by_utterance, passes.speech.utterances, passes.speech.activity):
+        joined, lists[said.id] = joined_lists(pieces, nbest, weights)[:nbest], []
+        paths.append(best := joined[0].hypothesis if joined else None)
+        tests.append(test := NoiseTest(model, activity, None if keep_noise else best))
+        if not best or (best.words and not any(test.is_speech(best))):
+            continue
+        shares = []
+        if confidence:
+            posteriors = [share for entries in pieces for share in confidences(entries, weights)]
+            shares = (NoiseTest(model, activity, best).chances(best) * posteriors).tolist()
+        by_text: dict[str, Transcription] = {}
+        for entry in joined:
+            # Hypotheses that differ only in noise become one.
+            heard = timed(entry, () if by_text else shares, said.id, test)
+            by_text.setdefault(heard.text, heard)
+        lists[said.id] = list(by_text.values())
+        if lattices is not None:
+            lattice = concatenated([entries[0].lattice for entries in pieces if entries[0].lattice])
+            kept[said.id] = _in_recording(model, test.cleaned(lattice), timelines.get(said.id))
+    _warn_of_doubts(passes, paths, tests, unit)
     if lattices is not None:
-        lattices.update({key: lattice for key, lattice in hosts.merged(kept).items() if key not in noise})
-    for ranked, shares, of_words in zip(lists.values(), posteriors, evidence):
-        if shares:
-            shares = (of_words.chances * np.array(shares)).tolist() if of_words else shares
-            ranked[0].words[:] = [
-                word._replace(confidence=share) for word, share in zip(ranked[0].words, shares)
-            ]
-    return hosts.merged(lists) | {key: [] for key in noise}
+        lattices.update(hosts.merged(kept))
+    return hosts.merged(lists)

@@ -3,10 +3,12 @@
 Workdirs store the digests, so they must stay the same across releases and machines.
 """
 
+import contextlib
 import functools
 import hashlib
 import json
 import zlib
+from collections.abc import Container, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -75,6 +77,22 @@ def _file_checksum(path: Path, version: tuple) -> int:
 
 def _checksum(audio: Path | Waveform) -> int:
     return audio.checksum if isinstance(audio, Waveform) else _file_checksum(audio, file_version(audio))
+
+
+def copies_among(utterances: Sequence[Utterance], others: Sequence[Utterance]) -> list[str]:
+    """The ids of the `utterances` that are one of the `others`, in the same file or in a copy of it."""
+
+    def content(utterance: Utterance, sizes: Container[tuple]) -> tuple:
+        size = file_version(utterance.audio)[:1]
+        with contextlib.suppress(OSError):
+            if size and size in sizes and not utterance.command:
+                return size, _checksum(utterance.audio), *utterance.origin[1:]
+        return utterance.origin
+
+    # Only files of the same size are read.
+    ours, theirs = ({file_version(said.audio)[:1] for said in each} for each in (utterances, others))
+    known = {content(said, ours) for said in others}
+    return [said.id for said in utterances if content(said, theirs) in known]
 
 
 def noise_identity(noise: Noise) -> tuple:

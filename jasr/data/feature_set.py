@@ -5,10 +5,10 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.shards import Placement, Shard, is_placed, placed, placements, utterance_sums
@@ -23,6 +23,26 @@ _FRAMES_A_PART = 100_000
 Numbers = Int[np.ndarray, " N"]
 
 
+class Activity(NamedTuple):
+    """Where an utterance's speech is.
+
+    Attributes:
+        counted: The frames of speech and of the pauses beside it, from which normalisation and speaker transforms are
+            estimated, `[T]`. None stands for all frames.
+        margins: By how many nats each frame is likelier to be speech than noise, `[T]`, or None if that is not known.
+        searched: All frames but those of long stretches that are surely silence, `[T]`. None stands for all frames.
+    """
+
+    counted: Bool[np.ndarray, " T"] | None = None
+    margins: Float[np.ndarray, " T"] | None = None
+    searched: Bool[np.ndarray, " T"] | None = None
+
+    @property
+    def searched_or_guessed(self) -> Bool[np.ndarray, " T"] | None:
+        """The searched frames or, before there is a model to find them, the counted ones."""
+        return self.counted if self.margins is None else self.searched
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class FeatureSet:
     """A list of `U` utterances, with an array of frames for each. `+` concatenates two sets.
@@ -35,14 +55,17 @@ class FeatureSet:
         frames: An array `[T, D]` for each utterance.
         transforms: For each utterance, a `PhoneTransform` that is not yet applied, or None. A scorer sees the
             utterance's frames only through that transform.
+        activity: Each utterance's `Activity`, once a front end has looked for its speech.
     """
 
     utterances: Sequence[Utterance]
     frames: Sequence[Float[np.ndarray, "T D"]]
     transforms: Sequence["PhoneTransform | None"] = ()
+    activity: Sequence[Activity] = ()
 
     def __post_init__(self) -> None:
         vars(self)["transforms"] = self.transforms or [None] * len(self.utterances)
+        vars(self)["activity"] = self.activity or [Activity()] * len(self.utterances)
 
     @functools.cached_property
     def _items(self) -> list:
@@ -53,7 +76,8 @@ class FeatureSet:
 
     def __add__(self, other: "FeatureSet") -> "FeatureSet":
         utterances, frames = [*self.utterances, *other.utterances], ArrayStore(self._items + other._items)
-        return FeatureSet(utterances, frames, [*self.transforms, *other.transforms])
+        transforms, activity = [*self.transforms, *other.transforms], [*self.activity, *other.activity]
+        return FeatureSet(utterances, frames, transforms, activity)
 
     def seen_by(self, index: int, rows: Numbers, phones: Numbers) -> Float[np.ndarray, "N D"]:
         """Returns some frames of one utterance, after the utterance's phone transform if it has one.
@@ -82,12 +106,12 @@ class FeatureSet:
     @functools.cached_property
     def _moments(self) -> Float[np.ndarray, "2 D"]:
         def sums(part: range) -> tuple:
-            frames = np.concatenate(local.take(part).frames, dtype=np.float64)
+            frames = np.concatenate(counted_frames(local.take(part)), dtype=np.float64)
             return len(frames), np.ones(len(frames)) @ frames, np.einsum("td,td->d", frames, frames)
 
         local = self.local
         if local and all(map(is_placed, local._items)):
-            counts, totals, squares = utterance_sums(local._placements).swapaxes(0, 1)
+            counts, totals, squares = counted_sums(local).swapaxes(0, 1)
             parts = [(counts.sum(0), totals.sum(0), (squares + totals**2 / np.maximum(counts, 1)).sum(0))]
         else:
             parts = list(parallel_map(sums, local.parts()))
@@ -97,12 +121,12 @@ class FeatureSet:
 
     @property
     def mean(self) -> Float[np.ndarray, " D"]:
-        """The mean of the frames of all hosts, `[D]`."""
+        """The mean of the counted frames of all hosts, `[D]`."""
         return self._moments[0]
 
     @property
     def variance(self) -> Float[np.ndarray, " D"]:
-        """The variance of the frames of all hosts, `[D]`.
+        """The variance of the counted frames of all hosts, `[D]`.
 
         It is never zero, so a variance floor that is derived from it also works in a constant dimension.
         """
@@ -147,13 +171,14 @@ class FeatureSet:
         """Returns the utterances at `indices`, in that order."""
         chosen = list(indices)
         utterances, frames = [self.utterances[at] for at in chosen], (self._items[at] for at in chosen)
-        return FeatureSet(utterances, ArrayStore(frames), [self.transforms[at] for at in chosen])
+        transforms, activity = [self.transforms[at] for at in chosen], [self.activity[at] for at in chosen]
+        return FeatureSet(utterances, ArrayStore(frames), transforms, activity)
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":
         """Returns a set with one excerpt for each span `(utterance index, first frame, end frame)`."""
         read = functools.lru_cache(1)(self.frames.__getitem__)
         frames = store_arrays(read(index)[start:end].copy() for index, start, end in spans)
-        return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames)
+        return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames, activity=())
 
     def where(self, keep: Callable[[Utterance], bool]) -> "FeatureSet":
         """Returns the utterances for which `keep(utterance)` is true."""
@@ -166,11 +191,11 @@ class FeatureSet:
 
     def with_frames(self, frames: Sequence[Float[np.ndarray, "T E"]]) -> "FeatureSet":
         """Returns the same utterances with new `frames`, and without any phone transforms."""
-        return FeatureSet(self.utterances, frames)
+        return FeatureSet(self.utterances, frames, (), self.activity)
 
     def with_transforms(self, transforms: Sequence["PhoneTransform | None"]) -> "FeatureSet":
         """Returns the same utterances and frames, with a new phone transform, or None, for each utterance."""
-        return FeatureSet(self.utterances, self.frames, transforms)
+        return FeatureSet(self.utterances, self.frames, transforms, self.activity)
 
     def by_speaker(self) -> dict[str, list[int]]:
         """Returns a mapping from each speaker to the indices of that speaker's utterances."""
@@ -190,6 +215,17 @@ class FeatureSet:
 def placements_of(speech: FeatureSet) -> list[Placement]:
     """Where the frames lie on the devices, shard by shard. Frames that are not yet there are uploaded."""
     return speech._placements
+
+
+def counted_frames(speech: FeatureSet) -> list[Float[np.ndarray, "N D"]]:
+    """Each utterance's frames of speech and of the pauses beside it."""
+    pairs = zip(speech.frames, speech.activity)
+    return [frames if counted is None else frames[counted] for frames, (counted, *_) in pairs]
+
+
+def counted_sums(speech: FeatureSet) -> Float[np.ndarray, "U 3 D"]:
+    """The `utterance_sums` of the `counted_frames`, computed on the devices."""
+    return utterance_sums(speech._placements, [activity.counted for activity in speech.activity])
 
 
 def mapped_on_device(

@@ -1,7 +1,7 @@
 """Deciding which utterances can be aligned to their transcripts, and saying why the rest cannot."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 
 from jasr.data import FeatureSet, Utterance
@@ -15,6 +15,7 @@ UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage", "guess")
 # Utterance id to the reason that it was left out.
 Skipped = dict[str, str]
 
+TOO_SHORT = "it is too short for its transcript"
 _MOST_WARNINGS = 20
 
 
@@ -68,7 +69,7 @@ def too_short(utterance: Utterance, frames: int, lexicon: Lexicon, states_per_ph
     entries = (lexicon.get(word, ()) for word in utterance.words or ())
     phones = sum(min((len(entry.phones) for entry in variants), default=1) for variants in entries)
     needed = max(1, phones) * states_per_phone
-    reason = f"it is too short for its transcript: {frames} frames, where {needed} are needed. Check that they match"
+    reason = f"{TOO_SHORT}: {frames} frames, where {needed} are needed. Check that they match"
     return reason if frames < needed else ""
 
 
@@ -81,7 +82,12 @@ def long_enough(
     return speech.where(lambda utterance: utterance.id not in skipped)
 
 
-def report_skipped(skipped: Mapping[str, str], remaining: int, source: object = "the corpus") -> None:
+def report_skipped(
+    skipped: Mapping[str, str],
+    remaining: int,
+    source: object = "the corpus",
+    say: Callable[[str], None] = log.warning,
+) -> None:
     """Warns of each skipped utterance, or fails if none remains."""
     reasons = [f"{key}: {reason.rstrip('.')}" for key, reason in skipped.items()]
     if not remaining:
@@ -90,11 +96,15 @@ def report_skipped(skipped: Mapping[str, str], remaining: int, source: object = 
         listed = "\n  ".join(reasons[:_MOST_WARNINGS])
         raise InputError(f"no utterance of {source} can be used. Mend these:\n  {listed}")
     for reason in reasons[:_MOST_WARNINGS]:
-        log.warning(f"skipped {reason}.")
+        say(f"skipped {reason}.")
     if len(reasons) > _MOST_WARNINGS:
-        log.warning(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")
+        say(f"also skipped {listing(list(skipped)[_MOST_WARNINGS:], 200)}.")
 
 
-def refuse_empty_transcripts(speech: FeatureSet, source: object = "the corpus") -> None:
-    if not any(utterance.words for utterance in speech.utterances):
+def with_words(speech: FeatureSet, skipped: Skipped, source: object = "the corpus") -> FeatureSet:
+    """Leaves out the utterances with empty transcripts, whose speech would be learnt as silence."""
+    if speech and not any(utterance.words for utterance in speech.utterances):
         raise InputError(f"every transcript of {source} is empty. Write the words after each id.")
+    reason = "its transcript is empty. Write its words"
+    skipped.update({utterance.id: reason for utterance in speech.utterances if not utterance.words})
+    return speech.where(lambda utterance: bool(utterance.words))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, spilled
 from jasr.data.batching import power_of_two
@@ -55,9 +55,8 @@ class Shard:
         self.width: int = rows.shape[1]
         self._rows: Any = spread(rows) if find_room(self, rows.nbytes) else None
         self._slot = spilled(np.asarray(rows)) if self._rows is None else None
-        self.sums: dict[
-            int, Float[np.ndarray, "3 D"]
-        ] = {}  # The cache of `utterance_sums`, keyed by an utterance's first row.
+        # The cache of `utterance_sums`, keyed by an utterance's first row and its mask.
+        self.sums: dict[tuple, Float[np.ndarray, "3 D"]] = {}
 
     def on_device(self) -> Float[Array, "height D"]:
         return spread(self._slot.read()) if self._slot else self._rows
@@ -172,9 +171,9 @@ def placements(frames: ArrayStore) -> list[Placement]:
     return [Placement(shard, *np.array(rows).T) for shard, rows in by_shard.items()]
 
 
-def _tile_sums(frames: Array, rows: Int[Array, "G L"], _: None, bounds: Int[Array, "G 2"]) -> Array:
+def _tile_sums(frames: Array, rows: Int[Array, "G L"], _: None, counted: Bool[Array, "G L"]) -> Array:
     """Each tile's mean and sum of squared deviations. Centring keeps float32 accurate when the mean is large."""
-    tiles, live = tiles_of(frames, rows), (rows <= bounds[:, 1:])[..., None]
+    tiles, live = tiles_of(frames, rows), counted[..., None]
     means = jnp.where(live, tiles, 0).sum(1) / jnp.maximum(live.sum(1), 1)
     return jnp.concatenate([means, jnp.where(live, (tiles - means[:, None]) ** 2, 0).sum(1)], 1)
 
@@ -184,20 +183,26 @@ def tiles_of(frames: Float[Array, "height D"], rows: Int[Array, "G L"]) -> Float
     return jax.lax.dynamic_slice_in_dim(frames, rows[0, 0], rows.size).reshape(*rows.shape, -1)
 
 
-def utterance_sums(places: Sequence[Placement]) -> Float[np.ndarray, "U 3 D"]:
-    """Each utterance's frame count, Σ x and Σ (x - its mean)², in float64."""
-    sums = np.zeros((sum(len(place.indices) for place in places), 3, places[0].shard.width))
+def utterance_sums(
+    places: Sequence[Placement], masks: Sequence[Bool[np.ndarray, " T"] | None]
+) -> Float[np.ndarray, "U 3 D"]:
+    """Each utterance's frame count, Σ x and Σ (x - its mean)² in float64, over the frames in its mask if it has one."""
+    sums = np.zeros((len(masks), 3, places[0].shard.width))
     for place in places:
-        known, firsts, counts = place.shard.sums, place.firsts.tolist(), place.tile_counts
-        if not known.keys() >= set(firsts):
-            by_tile = np.asarray(place.map_tiles(_tile_sums, None, bounds := place.bounds))
+        known, counts, chosen = place.shard.sums, place.tile_counts, [masks[at] for at in place.indices]
+        keys = [(first, mask is None or hash(mask.tobytes())) for first, mask in zip(place.firsts, chosen)]
+        if not known.keys() >= set(keys):
+            counted = np.zeros((place.shard.height // TILE, TILE), bool)
+            for first, length, mask in zip(place.firsts, place.lengths, chosen):
+                counted.ravel()[first : first + length] = True if mask is None else mask
+            by_tile = np.asarray(place.map_tiles(_tile_sums, None, counted))
             means, squares = np.split(by_tile[tiles := place.tiles].astype(np.float64), 2, 1)
-            frames = np.minimum(bounds[tiles, 1:] + 1 - TILE * tiles[:, None], TILE)
+            frames = counted[tiles].sum(1, keepdims=True)
             add = functools.partial(_sum_runs, counts)
-            lengths, totals = np.broadcast_arrays(place.lengths[:, None], add(frames * means))
+            lengths, totals = np.broadcast_arrays(add(frames), add(frames * means))
             offsets = means - np.repeat(totals / np.maximum(lengths, 1), counts, 0)
-            known.update(zip(firsts, np.stack([lengths, totals, add(squares + frames * offsets**2)], 1)))
-        sums[place.indices] = [known[first] for first in firsts]
+            known.update(zip(keys, np.stack([lengths, totals, add(squares + frames * offsets**2)], 1)))
+        sums[place.indices] = [known[key] for key in keys]
     return sums
 
 

@@ -19,7 +19,7 @@ from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.batching import map_tiles, pad_rows, power_of_two
 from jasr.data.digests import file_version
 from jasr.data.noise import noise_samples
-from jasr.data.quiet import Timeline, kept_frames, without_long_quiet
+from jasr.data.quiet import Timeline, without_long_silence
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
 from jasr.errors import InputError
@@ -49,7 +49,7 @@ class Analysis(NamedTuple):
         options: The sample rate, framing and filter bank.
         stored_width: If above 0, features of this size are read from the user's files, and only the frame shift of
             `options` matters.
-        pause: The length, in seconds, to which long quiet stretches are cut down before and after speech. With 0,
+        pause: The length, in seconds, to which long digital silence is cut down before and after sound. With 0,
             nothing is cut.
     """
 
@@ -64,8 +64,13 @@ class Analysis(NamedTuple):
         return self.stored_width or self.options.cepstra
 
     @property
+    def frame_seconds(self) -> float:
+        """The time from one frame to the next, in seconds."""
+        return self.options.frame_shift / self.options.sample_rate
+
+    @property
     def uncut(self) -> "Analysis":
-        """The same analysis without the cutting of quiet, so that frame numbers are proportional to time."""
+        """The same analysis without the cutting of silence, so that frame numbers are proportional to time."""
         return self._replace(pause=0.0)
 
     def cepstra(self, signals: Sequence[Samples]) -> list[Float[np.ndarray, "T width"]]:
@@ -88,18 +93,21 @@ def _analyse(analysis: Analysis, tiles: Float[Array, "G samples"], _: Array) -> 
     return jax.vmap(lambda samples: KINDS[analysis.kind](samples, analysis.options))(tiles)
 
 
-def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analysis:
+def analysis_for(
+    settings: ConfigDict, utterances: Sequence[Utterance], lowest_rate: bool = False
+) -> Analysis:
     """Chooses the cepstral analysis for a corpus.
 
     Args:
         settings: The section `config.features`. If it sets no sample rate, the lowest rate among the utterances is
-            used, up to 16 kHz.
+            used, up to 16 kHz, but neither a single file nor fewer than a tenth can lower it.
         utterances: The corpus. If it holds stored features, their most common size becomes `stored_width`.
+        lowest_rate: Whether even a single file can lower the sample rate.
 
     Returns:
         The analysis.
     """
-    rates, widths = [_HIGHEST_RATE], []
+    rates, widths = list[int](), []
     for utterance in utterances:
         # An unreadable utterance is reported and skipped later, when its features are computed.
         with contextlib.suppress(InputError):
@@ -109,7 +117,8 @@ def analysis_for(settings: ConfigDict, utterances: Sequence[Utterance]) -> Analy
                 rates.append(sample_rate_of(utterance.source))
     names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
     given: dict = {name: settings[name] for name in names}
-    given["sample_rate"] = settings.sample_rate or min(rates)
+    lowest = sorted(rates)[0 if lowest_rate else max(len(rates) // 10, len(rates) > 2) :][:1]
+    given["sample_rate"] = settings.sample_rate or min([_HIGHEST_RATE, *lowest])
     width = statistics.mode(widths or [0])
     try:
         return Analysis(settings.kind, CepstralOptions(**given), width, 0.0 if width else settings.pause)
@@ -162,8 +171,8 @@ def _signal(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> S
     rate = analysis.options.sample_rate
     samples = usable_samples(utterance, analysis.options)
     if analysis.pause:
-        # Quiet is cut before noise is mixed in, so that a noisy copy keeps the same frames as the clean one.
-        samples, timeline = without_long_quiet(samples, rate, analysis.options.frame_shift, analysis.pause)
+        # Silence is cut before noise is mixed in, so that a noisy copy keeps the same frames as the clean one.
+        samples, timeline = without_long_silence(samples, rate, analysis.options.frame_shift, analysis.pause)
         if utterance.speed == 1:
             timelines[utterance.id] = timeline
     samples = with_background(samples, rate)
@@ -172,21 +181,13 @@ def _signal(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> S
     return samples if utterance.speed == 1 else soxr.resample(samples, utterance.speed * rate, rate)
 
 
-def _stored(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> Float[np.ndarray, "T width"]:
+def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T width"]:
     frames = read_matrix(utterance.audio, utterance.offset)
     if frames.shape[1] != analysis.width:
         sizes = f"{utterance.audio} has {frames.shape[1]} features a frame, where {analysis.width} are wanted"
         remedy = "before deltas and by the model's settings, as `jasr features --model=DIR` writes them"
         raise InputError(f"{sizes}. Give them {remedy}.")
-    if not analysis.pause or analysis.stored_width or analysis.kind != "mfcc":
-        return frames
-    # The first cepstrum is the log energy, or else the mel bands' mean log energy times √mel_bins.
-    options = analysis.options
-    levels = frames[:, 0].astype(np.float64) / (1 if options.use_energy else np.sqrt(options.mel_bins))
-    power, seconds = np.exp((levels - levels.max()).clip(-50)), options.frame_shift / options.sample_rate
-    kept = kept_frames(power, np.ones(len(frames), bool), seconds, analysis.pause)
-    timelines[utterance.id] = Timeline(kept, len(frames) * seconds)
-    return frames[kept]
+    return frames
 
 
 def compute_cepstra(
@@ -194,13 +195,17 @@ def compute_cepstra(
 ) -> FeatureSet:
     """Computes raw cepstra. Utterances that are unreadable, silent or shorter than a frame go to `skipped`.
 
-    For each utterance whose quiet could be cut, `timelines` receives which frames were kept.
+    For each utterance whose silence could be cut, `timelines` receives which frames were kept.
     """
     timelines = {} if timelines is None else timelines
 
     def read(utterance: Utterance) -> np.ndarray | str:
         try:
-            return (_stored if utterance.is_features else _signal)(utterance, analysis, timelines)
+            return (
+                _stored(utterance, analysis)
+                if utterance.is_features
+                else _signal(utterance, analysis, timelines)
+            )
         except InputError as error:
             return str(error)
 

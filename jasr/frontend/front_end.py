@@ -1,6 +1,7 @@
 """From raw cepstra to a model's features, by a chain of transforms."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -8,11 +9,15 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet
+from jasr.data.array_store import ArrayStore
 from jasr.data.batching import map_stacked, padded
+from jasr.data.feature_set import Activity
+from jasr.data.quiet import Timeline
 from jasr.errors import InputError
 from jasr.features import Moments, two_means
 from jasr.features.context import delta_matrix
-from jasr.frontend.cepstra import Analysis
+from jasr.frontend.cepstra import Analysis, Timelines
+from jasr.frontend.detector import SpeechDetector
 from jasr.frontend.transforms import FeatureTransform, Listener, Normalization, Projection, TwoMeans
 from jasr.runtime import hosts, kernel
 
@@ -75,16 +80,55 @@ class FrontEnd:
         return FrontEnd(self.analysis, tuple(new if link is old else link for link in self.transforms))
 
 
+def activity_of(front_end: FrontEnd, cepstra: FeatureSet) -> Sequence[Activity]:
+    """Finds the speech in this host's share of some raw cepstra."""
+    if not (detector := front_end.find(SpeechDetector)) or not (speech := cepstra.local):
+        return cepstra.local.activity
+    for transform in (*front_end.before(detector).transforms, detector):
+        speech = transform.apply(speech)
+    return speech.activity
+
+
+def without_silence(
+    front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelines, *, by_guess: bool = False
+) -> FeatureSet:
+    """Leaves out the long stretches that the model is sure are silence, and notes in `timelines` which frames are left.
+
+    Over thousands of frames, any state that fits a pause slightly better than silence would be worth a wrong word.
+    With `by_guess`, a detector that has no model yet may say what is silence.
+    """
+    items, activity = list(ArrayStore(cepstra.frames).items), list(cepstra.activity)
+    here = filter(ArrayStore(items).is_here, range(len(cepstra)))
+    for index, found in zip(here, activity_of(front_end, cepstra)):
+        if (kept := found.searched_or_guessed if by_guess else found.searched) is not None and not kept.all():
+            key, whole = cepstra.utterances[index].id, np.arange(len(kept))
+            frames, duration = timelines.get(key, (whole, len(kept) * front_end.analysis.frame_seconds))
+            timelines[key] = Timeline(np.append(frames[whole[kept]], frames[len(kept) :]), duration)
+            items[index] = cepstra.frames[index][kept]
+            found = Activity(*(None if field is None else field[kept] for field in found))
+        activity[index] = found
+    return dataclasses.replace(cepstra, frames=ArrayStore(items), activity=activity)
+
+
 def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet) -> FrontEnd:
-    """The first model's front end: a normalisation fitted to the training `cepstra`, then deltas and accelerations."""
-    front_end = FrontEnd(analysis, (Projection(delta_matrix(analysis.width)),))
+    """The first model's front end, fitted to the training `cepstra`: a speech detector, normalisation and deltas."""
+    detectors: tuple[SpeechDetector, ...] = ()
+    if not analysis.stored_width:
+        rough = SpeechDetector(analysis.frame_seconds, analysis.pause, cepstra.variance)
+        cepstra = rough.apply(cepstra.local)
+        detectors = (dataclasses.replace(rough, variance=cepstra.variance),)
+    deltas = Projection(delta_matrix(analysis.width))
+    return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra), deltas))
+
+
+def _normalizers(settings: ConfigDict, cepstra: FeatureSet) -> list[FeatureTransform]:
     if settings.normalize == "none":
-        return front_end
+        return []
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
     if settings.normalize == "two_means":
         jobs = ([*map(padded, local.take(part).frames)] for part in local.parts())
         by_utterance = (means for part in jobs for means in map_stacked(_two_means, part))
         total = sum(by_utterance, np.zeros((2, len(mean))))
-        return front_end.inserting(TwoMeans(np.float32(hosts.total(total) / len(cepstra)) - mean), 0)
+        return [TwoMeans(np.float32(hosts.total(total) / sum(hosts.gather(len(local)))) - mean)]
     prior = Moments(np.asarray(frames), frames * mean, frames * cepstra.variance, frames * mean**2)
-    return front_end.inserting(Normalization(settings.normalize, settings.normalize_variance, prior), 0)
+    return [Normalization(settings.normalize, settings.normalize_variance, prior)]

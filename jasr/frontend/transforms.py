@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet, Utterance
 from jasr.data.batching import map_batches, map_stacked, padded
-from jasr.data.feature_set import mapped_on_device, placements_of
-from jasr.data.shards import Placement, tiles_of, utterance_sums
+from jasr.data.feature_set import counted_frames, counted_sums, mapped_on_device
+from jasr.data.shards import Placement, tiles_of
 from jasr.errors import InputError
 from jasr.features import Moments, moments, normalize, normalize_two_means, stack_frames
 from jasr.graphs.hypothesis import Hypothesis
@@ -64,7 +64,8 @@ class FeatureTransform(Part):
         """Fits the transform to one speaker, in training and in recognition alike.
 
         Args:
-            frames: The features of each of the speaker's utterances, `[T, D]`, after the earlier transforms.
+            frames: The features of each of the speaker's utterances, `[T, D]`, after the earlier transforms. Long
+                silence and noise are left out.
 
         Returns:
             The transform to call on that speaker's utterances. By default, this is the transform itself.
@@ -79,6 +80,10 @@ class FeatureTransform(Part):
         """
         return None
 
+    def fitted_with(self, model: "Model") -> "Model":
+        """Returns the model that this transform is fitted with. By default, that is its own `model`."""
+        return model
+
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """Transforms a whole corpus, speaker by speaker and in compiled batches.
 
@@ -92,7 +97,9 @@ class FeatureTransform(Part):
             The transformed features.
         """
         speakers = speech.by_speaker()
-        fitted = {name: self.for_speaker(speech.take(rows).frames) for name, rows in speakers.items()}
+        fitted = {
+            name: self.for_speaker(counted_frames(speech.take(rows))) for name, rows in speakers.items()
+        }
 
         def of_part(_: range, part: FeatureSet) -> Utterances:
             def run(_: int, indices: Sequence[int]) -> list[np.ndarray]:
@@ -177,7 +184,7 @@ _NORMALIZERS = {variance: functools.partial(_normalize, variance) for variance i
 
 def _sums(speech: FeatureSet) -> Float[np.ndarray, "U 4 D"]:
     """The four fields of each utterance's `Moments`, stacked on axis 1."""
-    counts, totals, _ = (sums := utterance_sums(placements_of(speech))).swapaxes(0, 1)
+    counts, totals, _ = (sums := counted_sums(speech)).swapaxes(0, 1)
     return np.concatenate([sums, (totals**2 / np.maximum(counts, 1))[:, None]], 1)
 
 

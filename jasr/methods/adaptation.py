@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float
 
 from jasr import adaptation
 from jasr.alignment import Aligner, posteriors_of
+from jasr.alignment.posteriors import counted_posteriors
 from jasr.data import FeatureSet
+from jasr.data.feature_set import counted_frames
 from jasr.decoding.passes import Hypotheses
 from jasr.discriminative import dominant_set
 from jasr.errors import InputError
@@ -62,7 +64,7 @@ def _normalizing_as(model: Model, cepstra: FeatureSet) -> Model:
     """Stores the speaker's moments as a prior, so that a single file is normalised as all their speech was."""
     if not (old := model.front_end.find(Normalization)) or old.per != "speaker":
         return model
-    moments = pooled_moments(model.front_end.before(old).features(cepstra).frames)
+    moments = pooled_moments(counted_frames(model.front_end.before(old).features(cepstra)))
     share = min(1, _REMEMBERED_FRAMES / moments.frames)
     prior = jax.tree.map(lambda field: np.asarray(field * share, np.float32), moments)
     return model.replace(front_end=model.front_end.replacing(old, dataclasses.replace(old, prior=prior)))
@@ -188,7 +190,7 @@ class Adapter:
         """
         for step in steps:
             aligned = posteriors or self.aligner.posteriors(model, speech)
-            model, speech, _ = self._step(step, Training(model, speech, aligned))
+            model, speech, _ = self._step(step, Training(model, speech, counted_posteriors(speech, aligned)))
         return model
 
     def adapt(self, cepstra: FeatureSet, method: str) -> Model:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jasr.adaptation import CmllrStats, accumulate_lda, lda, mllt_update
 from jasr.adaptation.projections import LdaStats, mllt_stats
-from jasr.alignment.posteriors import posteriors_of
+from jasr.alignment.posteriors import counted_posteriors, posteriors_of
 from jasr.data.batching import sum_on_device
 from jasr.data.feature_set import placements_of
 from jasr.data.shards import TILE
@@ -60,10 +60,11 @@ def _lda_stats(context: int, classes: int, frames: Array, bounds: Array, mean: A
 def _discriminant_projection(aligned: Training, context: int, dim: int) -> Projection:
     """Estimates LDA on the spliced features of `aligned`, with the tied states as classes."""
     mean, classes = aligned.speech.mean, aligned.model.tree.size
+    posteriors = counted_posteriors(aligned.speech, aligned.posteriors)
 
     def calls() -> Iterator[tuple]:
         for place in placements_of(aligned.speech):
-            utterances, *fields = entries_of(place, aligned.posteriors)
+            utterances, *fields = entries_of(place, posteriors)
             for call in in_blocks(0 * utterances, fields, (1, _FRAMES_AT_ONCE), place.shard.height):
                 yield context, classes, place.shard.on_device(), place.bounds, mean, call
 
@@ -74,7 +75,8 @@ def _discriminant_projection(aligned: Training, context: int, dim: int) -> Proje
 def _mllt_step(sample: Container[str], training: Training) -> Training:
     model, speech, posteriors = training
     chosen = [index for index, utterance in enumerate(speech.utterances) if utterance.id in sample]
-    stats = statistics(model, speech.take(chosen), [posteriors[index] for index in chosen])
+    share = speech.take(chosen)
+    stats = statistics(model, share, counted_posteriors(share, [posteriors[index] for index in chosen]))
     one_class = np.zeros(len(model.phones), np.int32)
     by_group = feature_statistics(training, [None] * len(speech), [chosen], one_class)
     feature_stats = CmllrStats(*(field[0] for field in by_group))

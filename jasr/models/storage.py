@@ -14,13 +14,14 @@ from jasr.files.outputs import write_together
 from jasr.g2p import G2pModel
 from jasr.language import NgramModel, Pronunciation
 from jasr.language.ngram import arrays_of, from_trie
+from jasr.models.detection import with_detector
 from jasr.models.model import Model
 from jasr.models.records import Arrays, MissingPart, from_json, to_json
 from jasr.models.version1 import upgraded
 from jasr.ngrams.trie import packed, unpacked
 from jasr.runtime import PLUGIN_ADVICE
 
-MANIFEST, _VERSION = "model.json", 2
+MANIFEST, _VERSION = "model.json", 3
 _ARRAYS, _LANGUAGE = "arrays.safetensors", "language.json"
 FILES = (MANIFEST, _ARRAYS, _LANGUAGE)
 _LANGUAGE_MODELS = ("word_lm", "phone_lm")
@@ -81,7 +82,7 @@ def load_model(directory: Path) -> Model:
             word: tuple(Pronunciation(tuple(phones), probability) for phones, probability in entries)
             for word, entries in language["lexicon"].items()
         }
-        return Model(**fields)
+        return with_detector(Model(**fields)) if manifest["version"] < 3 else Model(**fields)
     except MissingPart as error:
         seam, name = error.args
         problem = f"{directory} needs the {seam} {name}, which is not registered"

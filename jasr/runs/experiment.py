@@ -13,6 +13,7 @@ from jasr.alignment import phone_references
 from jasr.data import FeatureSet
 from jasr.data.digests import speech_digests
 from jasr.decoding.passes import Passes, Transcripts
+from jasr.frontend.front_end import without_silence
 from jasr.language import format_lexicon
 from jasr.models import Model, Weights
 from jasr.runs.pipeline import Names, Observe, config_inputs, train_stages
@@ -151,7 +152,11 @@ class Experiment:
             The error rate.
         """
         model, test = trained.model, self.sets[test_set]
-        recognize = recognize or functools.partial(Passes(model, test.cepstra).transcripts, unit)
+
+        def decode() -> Transcripts:
+            return Passes(model, without_silence(model.front_end, test.cepstra, {})).transcripts(unit)
+
+        recognize = recognize or decode
         heard = self.hypotheses((system, test_set, unit), trained.inputs, test.cepstra, recognize)
         if unit == "phone" and test_set not in self._phones:
             self._phones[test_set] = phone_references(model, model.front_end.features(test.cepstra))
@@ -247,7 +252,7 @@ def open_experiment(
         The experiment.
     """
     with open_workdir(Path(workdir).expanduser()) as folder:
-        data = read_training_data(config := folder.continuing(config))
+        data = read_training_data(config := folder.continuing(config), inherited=folder.inherited)
         test = read_test_set(config, data)
         experiment = Experiment(config, folder, data, verbose)
         experiment.add_set("test", test)

@@ -25,7 +25,7 @@ from jasr.runs.workdir import Inputs, Trained
 from jasr.runtime import device_count, hosts, is_built_in, log
 from jasr.runtime.journal import journaling, unremembered
 from jasr.training import Stage, TrainingData
-from jasr.training.cutting import with_long_recordings_cut
+from jasr.training.cutting import cut_for_training
 from jasr.training.data import digests_of, restricted
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
@@ -120,11 +120,14 @@ def train_stages(
     aligner, unprepared, inputs, model = Aligner(), list[Stage](), stage_inputs(config, data), None
     # Empty until a stage needs training, so a finished workdir cuts nothing. Models depend only on the uncut speech.
     cuts: dict[str, str] = {}
+    uncut, is_cut = data, False
 
     def train(stage: Stage, name: str, previous: Model | None) -> Model:
-        nonlocal data
-        if not cuts:
-            data = with_long_recordings_cut(data, config.hmm.states_per_phone)
+        nonlocal data, is_cut
+        if not is_cut:
+            # The first stage can only guess where the speech is. Its model then decides for all the others.
+            front_end, is_cut = (previous or uncut).front_end, bool(previous)
+            data = cut_for_training(uncut, front_end, config.hmm.states_per_phone)
             # A journal must also match where recordings were cut, which rounding may change on another machine.
             cuts["pieces"] = digest((data.train + data.held_out).lengths.tolist())
         while unprepared:

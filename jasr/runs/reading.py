@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet, Utterance, screening
+from jasr.data.digests import copies_among
 from jasr.data.screening import Skipped, long_enough, report_skipped, spelled, transcribed, untranscribed
 from jasr.errors import InputError
 from jasr.frontend import analysis_for
@@ -43,6 +44,7 @@ def read_training_data(
     lexicon: Lexicon | None = None,
     lm: NgramModel | None = None,
     seed: int | None = None,
+    inherited: Skipped | None = None,
 ) -> TrainingData:
     """Reads and checks the corpora, lexicons and language model that a config names, and computes the cepstra.
 
@@ -52,6 +54,8 @@ def read_training_data(
         lexicon: A lexicon to use instead of the config's lexicons.
         lm: A language model to use instead of `config.data.lm`.
         seed: The seed that chooses the held-out speakers, instead of `config.seed`.
+        inherited: For a folder that jasr 0.2.0 or earlier trained in, the utterances that were too short then. They
+            stay skipped, and the lowest sample rate stays in use, so that the folder's models remain current.
 
     Returns:
         The data that stages train on.
@@ -79,7 +83,7 @@ def read_training_data(
     out_of_domain = tuple(name for name, section in data.others.items() if not section.in_domain)
     in_domain = [listed for name, listed in corpora.items() if name not in out_of_domain]
     sample = [utterance for listed in in_domain for utterance in listed[:: 1 + len(listed) // 100]]
-    analysis = analysis_for(config.features, sample)
+    analysis = analysis_for(config.features, sample, lowest_rate=inherited is not None)
     needy = [f"the stage {name}" for name in config.stages if stage_classes()[name].needs_audio]
     needy += ["config.data.speeds"] if tuple(data.speeds) != (1,) else []
     if analysis.stored_width and needy:
@@ -88,8 +92,10 @@ def read_training_data(
 
     def usable(utterances: Sequence[Utterance], reasons: Skipped, source: object) -> FeatureSet:
         cepstra = cached_cepstra(utterances, analysis, reasons)
+        reasons |= {said.id: inherited[said.id] for said in utterances if inherited and said.id in inherited}
         speech = long_enough(cepstra, lexicon, config.hmm.states_per_phone, reasons)
-        report_skipped(reasons, len(speech), source)
+        # Utterances with no words stay until `restricted`, since the digests in users' workdirs include them.
+        report_skipped(reasons, len(screening.with_words(speech, reasons, source)), source)
         skipped.update(reasons)
         return speech
 
@@ -98,7 +104,6 @@ def read_training_data(
         listed, reasons = spelled(listed, lexicon), Skipped()
         listed = transcribed(listed, lexicon, data.unknown_words, "--config.data.unknown_words", reasons)
         parts.append(usable(listed, reasons, source))
-        screening.refuse_empty_transcripts(parts[-1], source)
     train, held_out = hold_out(parts[0], config.tuning, config.seed if seed is None else seed)
     train = originals = sum(parts[1:], train)
     if lm and not data.lm_saw_training_text:
@@ -126,8 +131,7 @@ def read_test_set(config: ConfigDict, data: TrainingData) -> TestSet:
         The test set. A warning is logged if any of its utterances are also trained on.
     """
     utterances = spelled(read_selected(config.data, "test"), data.lexicon)
-    trained_on = {utterance.origin for utterance in (*data.train.utterances, *data.held_out.utterances)}
-    if shared := [utterance.id for utterance in utterances if utterance.origin in trained_on]:
+    if shared := copies_among(utterances, [*data.train.utterances, *data.held_out.utterances]):
         log.warning(f"the test set's {listing(shared, 3)} are trained on too, so its errors will be too few.")
     references = {utterance.id: utterance.words for utterance in utterances if utterance.words is not None}
     skipped = {utterance.id: untranscribed(utterance) for utterance in utterances if utterance.words is None}

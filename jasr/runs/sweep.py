@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import itertools
 import os
 from collections.abc import Callable
@@ -12,12 +13,14 @@ import filelock
 from ml_collections import ConfigDict
 
 from jasr.data.digests import digest, speech_digests
+from jasr.data.screening import TOO_SHORT, Skipped
 from jasr.decoding import Passes, transcripts_of
 from jasr.decoding.nbest import best_entries
 from jasr.decoding.pieces import decoder_for
 from jasr.decoding.search import search_of
 from jasr.errors import InputError
 from jasr.files import read_manifest, write_manifest
+from jasr.frontend.front_end import without_silence
 from jasr.models import Model, Weights
 from jasr.runs.config_checks import check_config
 from jasr.runs.curves import write_trial
@@ -28,6 +31,7 @@ from jasr.runs.report.sweep import report
 from jasr.runs.results import Result
 from jasr.runs.workdir import (
     CUTS_QUIET,
+    INHERITED,
     LOCK,
     MANIFEST,
     RESULTS,
@@ -39,6 +43,7 @@ from jasr.runs.workdir import (
 )
 from jasr.runtime import log, showing_progress
 from jasr.scoring.error_rate import count_errors
+from jasr.training import TrainingData
 from jasr.training.rules import flatten
 
 _VERSION = 1
@@ -101,9 +106,15 @@ def _starting_weights(config: ConfigDict) -> list[float]:
     return [section[name] for name in Weights._fields]
 
 
-def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path, earlier: Fields) -> Fields:
+def _run_trial(
+    config: ConfigDict,
+    read: Callable[[ConfigDict], TrainingData],
+    weights: list[Fields],
+    path: Path,
+    earlier: Fields,
+) -> Fields:
     check_config(config)
-    data = read_training_data(config, seed=seed)
+    data = read(config)
     if not (held_out := data.held_out):
         raise InputError("too few speakers to hold any out. Give more speech, or its utt2spk.")
     data = dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm)
@@ -114,7 +125,7 @@ def _run_trial(config: ConfigDict, seed: int, weights: list[Fields], path: Path,
     *_, (_, model, _) = train_stages(config, data, stages)
     unswept = _starting_weights(config)
     settings = [Weights(*map(fields.get, _WEIGHTS, unswept)) for fields in weights]
-    passes = Passes(model, held_out)
+    passes = Passes(model, without_silence(model.front_end, held_out, {}))
     if model.word_lm.order > search_of(model).order:
         by_setting = best_entries(list(passes.lists(1)), settings)
     else:
@@ -140,15 +151,20 @@ def _show_in_tensorboard(path: Path, number: int, fields: Fields, trial: Fields,
         write_trial(path, number, fields | decoding["fields"], metrics)
 
 
-def _claim(path: Path, config: ConfigDict) -> ConfigDict:
-    """Marks the folder as a sweep's, and returns the config to use there, which `kept_uncut` may change."""
-    cuts_quiet = True
+def _claim(path: Path, config: ConfigDict) -> tuple[ConfigDict, Skipped | None]:
+    """Marks the folder as a sweep's. Returns the config to use there, and what it inherits from an earlier release."""
+    cuts_quiet, inherited = True, None
     if (path / SWEEP_MANIFEST).exists():
-        cuts_quiet = read_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION).get(CUTS_QUIET, False)
+        manifest = read_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION)
+        cuts_quiet, inherited = manifest.get(CUTS_QUIET, False), manifest.get(INHERITED)
+        if INHERITED not in manifest:
+            first = next((path / "trials").glob("*.json"), None)
+            skipped = read_manifest(first, "trial", _VERSION).get("skipped", {}) if first else {}
+            inherited = {key: reason for key, reason in skipped.items() if reason.startswith(TOO_SHORT)}
     elif taken := [name for name in (MANIFEST, RESULTS, "best", "trials") if (path / name).exists()]:
         raise InputError(f"{path} is not a sweep's folder, and already holds {taken[0]}. Choose another.")
-    write_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION, {CUTS_QUIET: cuts_quiet})
-    return config if cuts_quiet else kept_uncut(config, path)
+    write_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION, {CUTS_QUIET: cuts_quiet, INHERITED: inherited})
+    return config if cuts_quiet else kept_uncut(config, path), inherited
 
 
 def sweep_trials(config: ConfigDict) -> list[Fields]:
@@ -198,7 +214,8 @@ def sweep(
     trials, weights, path = sweep_trials(config), _grid(config, of_weights=True), Path(workdir).expanduser()
     if index is not None and not 0 <= index < len(trials):
         raise InputError(f"there is no trial {index}. Give an --index from 0 to {len(trials) - 1}.")
-    config = _claim(path, config)
+    config, inherited = _claim(path, config)
+    read = functools.partial(read_training_data, seed=config.seed, inherited=inherited)
     names = (digest((_named(flatten(_with(config, fields), "config.")), weights)) for fields in trials)
     files = [path / "trials" / f"{name}.json" for name in names]
 
@@ -206,7 +223,7 @@ def sweep(
         return read_manifest(files[number], "trial", _VERSION) if files[number].exists() else {}
 
     def examples(number: int, model: Model) -> list[Example]:
-        held_out = read_training_data(_with(config, trials[number]), seed=config.seed).held_out
+        held_out = read(_with(config, trials[number])).held_out
         return example_alignments(f"trial {number}", model, held_out)
 
     chosen = range(len(trials)) if index is None else [index]
@@ -214,7 +231,7 @@ def sweep(
         for number in chosen:
             log.info(f"trial {number} of 0 to {len(trials) - 1}: {trials[number]}")
             try:
-                trial = _run_trial(_with(config, trials[number]), config.seed, weights, path, outcome(number))
+                trial = _run_trial(_with(config, trials[number]), read, weights, path, outcome(number))
             except Exception as error:  # Whatever ends one trial, the others go on.
                 trial = {"failure": str(error) if isinstance(error, InputError) else repr(error)}
                 log.warning(f"trial {number} failed: {trial['failure']}")

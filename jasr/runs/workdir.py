@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import json
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import filelock
 from ml_collections import ConfigDict
 
+from jasr.data.screening import TOO_SHORT, Skipped
 from jasr.decoding.passes import Transcripts
 from jasr.errors import InputError
 from jasr.files import read_bytes, read_table
@@ -30,6 +32,9 @@ RESULTS, _CONFIG, _METRICS = "results.json", "config.json", "metrics.jsonl"
 _JOURNALS = ".jasr-journal"
 # The manifest field that says whether long pauses are cut from the audio. Folders of the first release lack it.
 CUTS_QUIET = "cuts_quiet"
+# The manifest field that holds the `inherited` argument of `read_training_data`. Folders up to 0.2.0 lack it.
+INHERITED = "inherited"
+_SKIPPED = "skipped.txt"
 
 # Config fields and digests of data, by name: all that an output depends on.
 Inputs = Mapping[str, Any]
@@ -107,6 +112,7 @@ class Workdir:
         self._models: list[str] = []
         self._checksums: dict[str, str] = {}  # Of hypothesis files. Models store their checksums themselves.
         self._cuts_quiet = True
+        self._inherited: Skipped | None = None
         if hosts.is_first() and (path / MANIFEST).exists():
             manifest = read_manifest(path / MANIFEST, "workdir", _VERSION)
             fields: list[Any] = [manifest.get(name) for name in ("made", "models", "checksums")]
@@ -114,6 +120,7 @@ class Workdir:
                 raise Damaged(f"{path / MANIFEST} was altered. Restore it, or use another folder.")
             self._made, self._models, self._checksums = fields
             self._cuts_quiet = manifest.get(CUTS_QUIET, not self._made)
+            self._inherited = manifest.get(INHERITED, self._listed_too_short() if self._made else None)
         self.metrics: list[dict[str, Any]] = []
         self._reported: set[str] = set()
         self._curves: dict[str, curves.Curves] = {}
@@ -121,10 +128,21 @@ class Workdir:
             with contextlib.suppress(ValueError):
                 self.metrics = [json.loads(line) for line in read_bytes(path / _METRICS).splitlines()]
 
+    def _listed_too_short(self) -> Skipped:
+        with contextlib.suppress(OSError):
+            text = (self.path / _SKIPPED).read_text("utf-8", "replace")
+            return dict(re.findall(f"^(.*) ({TOO_SHORT}.*)", text, re.MULTILINE))
+        return {}
+
     def claim(self) -> None:
         """Writes the manifest, which marks the folder as ours."""
         content = {"models": self._models, "checksums": self._checksums, "made": self._made}
-        write_manifest(self.path / MANIFEST, "workdir", _VERSION, content | {CUTS_QUIET: self._cuts_quiet})
+        rules = {CUTS_QUIET: self._cuts_quiet, INHERITED: self._inherited}
+        write_manifest(self.path / MANIFEST, "workdir", _VERSION, content | rules)
+
+    @property
+    def inherited(self) -> Skipped | None:
+        return hosts.gather(self._inherited)[0]
 
     def continuing(self, config: ConfigDict) -> ConfigDict:
         """Returns the config to use in this folder, which `kept_uncut` may change."""
@@ -226,7 +244,7 @@ class Workdir:
     @hosts.on_first
     def start(self, config: ConfigDict, skipped: Mapping[str, str]) -> None:
         self.claim()
-        self.write("skipped.txt", "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
+        self.write(_SKIPPED, "".join(f"{key} {reason}\n" for key, reason in skipped.items()))
         # Leave out unused plug-ins' sections, so that the file can be read where they are not installed.
         fields = {name: value for name, value in config.to_dict().items() if name not in idle_plugins(config)}
         with apart_from_inputs():  # A run may be resumed from this very file.

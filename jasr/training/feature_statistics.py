@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jasr.adaptation.cmllr import CmllrStats
-from jasr.alignment.posteriors import joined
+from jasr.alignment.posteriors import counted_posteriors, joined
 from jasr.data.batching import power_of_two, row_blocks, sum_on_device
 from jasr.data.feature_set import placements_of
 from jasr.frontend.views import Maps, Transforms, joint_classes, maps_of
@@ -125,7 +125,8 @@ def feature_statistics(
     if not order:
         shapes = (), (dim, dim + 1), (dim, dim + 1, dim + 1)
         return CmllrStats(*(np.zeros((len(groups), count, *shape), np.float32) for shape in shapes))
-    speech, posteriors = training.speech.take(order), [training.posteriors[index] for index in order]
+    speech = training.speech.take(order)
+    posteriors = counted_posteriors(speech, [training.posteriors[index] for index in order])
     owners, table = np.repeat(range(len(groups)), [*map(len, groups)]), gaussian_table(spread(model.gmm))
 
     def of_shard(place: Any) -> Iterator[tuple]:

@@ -13,6 +13,7 @@ from jasr.errors import InputError
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.models import GaussianScorer, Model, Weights
+from jasr.models.detection import with_trained_detector
 from jasr.models.model import phone_bigram
 from jasr.runtime import hosts, register
 from jasr.training.data import TrainingData
@@ -137,6 +138,9 @@ class Monophones(EmStage):
         speech = model.front_end.features(data.train).among(sample)
         times = rough_word_frames(model, sample.local) if self.settings.start == "rough" else {}
         return self.trainer.run(Training(model, speech, even_posteriors(model, speech, times)))
+
+    def __call__(self, model: Model, data: TrainingData) -> Model:
+        return with_trained_detector(super().__call__(model, data))
 
 
 @register("tri")

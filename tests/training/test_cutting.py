@@ -11,7 +11,7 @@ import soundfile
 import jasr
 from jasr import hmm
 from jasr.runs import pipeline, read_training_data
-from jasr.training.cutting import pieces, with_long_recordings_cut
+from jasr.training.cutting import cut_for_training, pieces
 from jasr.training.cutting.chain import Chain, occupancy
 from tests.melodies import RATE, melody, random_words
 from tests.tones import LEXICON, say, tones_config
@@ -20,7 +20,8 @@ from tests.tones import LEXICON, say, tones_config
 def cut(utterances, **fields):
     config = jasr.get_config("custom")
     config.update_from_flattened_dict({"tuning.held_out": 0.0, **fields})
-    return with_long_recordings_cut(data := read_training_data(config, utterances), 3), data
+    data = read_training_data(config, utterances)
+    return cut_for_training(data, data.front_end, 3), data
 
 
 def kept_words(utterances, words, times):
@@ -119,8 +120,8 @@ def test_a_workdir_that_was_trained_on_uncut_recordings_is_still_current(tones, 
     (folder / "train/s00/long.lab").write_text(" ".join(words))
     config = tones_config(folder, stages=("mono",))
     config.data.test, config.mono.tuning_frames = "", 0
-    monkeypatch.setattr(pipeline, "with_long_recordings_cut", lambda data, _: data)
+    monkeypatch.setattr(pipeline, "cut_for_training", lambda data, *_: data)
     jasr.train(config, workdir=tmp_path / "exp")
-    monkeypatch.setattr(pipeline, "with_long_recordings_cut", None)
+    monkeypatch.setattr(pipeline, "cut_for_training", None)
     jasr.train(config, workdir=tmp_path / "exp")
     assert not (tmp_path / "exp/superseded").exists()

@@ -1,6 +1,7 @@
 """A network's input features. Speaker transforms among them are still fitted with the Gaussian model."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,14 +41,20 @@ class GaussianTransforms(FeatureTransform):
                 features = features[:, transform.classes[GARBAGE_PHONE + 1 :]].mean(1)
         return features
 
+    def fitted_with(self, model: Model) -> Model:
+        fields = dict(tree=self.tree, scorer=self.scorer, loop_probabilities=self.loop_probabilities)
+        links = (self.transforms if link is self else [link] for link in model.front_end.transforms)
+        front_end = FrontEnd(model.front_end.analysis, tuple(itertools.chain(*links)))
+        return model.replace(
+            **fields, front_end=front_end, word_weights=self.word_weights, speaker_scorers={}
+        )
+
     def fitted(
         self, speech: FeatureSet, listener: Listener | None
     ) -> tuple[FeatureSet, list[AffineRows | None]]:
         """Returns the transformed features, and each utterance's affine transform or None."""
         if listener:
-            fields = dict(tree=self.tree, scorer=self.scorer, loop_probabilities=self.loop_probabilities)
-            model = listener.model.replace(**fields, word_weights=self.word_weights, speaker_scorers={})
-            listener = listener._replace(model=model)
+            listener = listener._replace(model=self.fitted_with(listener.model))
         for transform in self.transforms:
             speech = transform.apply(speech, listener)
         if not any(speech.transforms):

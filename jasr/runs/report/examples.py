@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jasr.alignment import Aligner
 from jasr.alignment.timing import timed_tiers
 from jasr.data import FeatureSet, Utterance
-from jasr.data.quiet import without_long_quiet
+from jasr.data.quiet import without_long_silence
 from jasr.frontend import Analysis
 from jasr.models import Model
 from jasr.runs.report.spectrogram import heat_map, log_spectrogram
@@ -29,7 +29,7 @@ def _spectrogram(utterance: Utterance, analysis: Analysis, frames: int) -> Float
     options = analysis.options
     size, samples = options.frame_length // 3, utterance.samples(options.sample_rate)
     if analysis.pause:
-        samples, _ = without_long_quiet(samples, options.sample_rate, options.frame_shift, analysis.pause)
+        samples, _ = without_long_silence(samples, options.sample_rate, options.frame_shift, analysis.pause)
     return log_spectrogram(samples[: frames * options.frame_shift], size, max(1, options.frame_shift // 2))
 
 

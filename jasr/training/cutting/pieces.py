@@ -1,4 +1,4 @@
-"""Long recordings as pieces of a sentence's length, cut at the pauses of a rough alignment."""
+"""Recordings as pieces of a sentence's length: trimmed of long silence, or cut at a rough alignment's pauses."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -14,10 +14,11 @@ from jasr.data.quiet import Timeline
 from jasr.data.screening import long_enough
 from jasr.errors import InputError
 from jasr.files.cache import cached_json
-from jasr.frontend import Analysis
+from jasr.frontend import Analysis, FrontEnd
 from jasr.frontend.cache import cached_cepstra
 from jasr.frontend.cepstra import Timelines, compute_cepstra
-from jasr.runtime import hosts, listing, log, progress, warn
+from jasr.frontend.front_end import activity_of, without_silence
+from jasr.runtime import chunks, hosts, listing, log, progress, warn
 from jasr.training.cutting.rough_alignment import RoughAligner, RoughAlignment, pool_size, pooled
 from jasr.training.data import TrainingData, digests_of
 
@@ -28,6 +29,7 @@ _LONGEST_PAUSE, _KEPT_PAUSE = 1.5, 0.3
 _LAST_WORD = 0.35
 # Recordings are aligned in groups of about `_GROUP_SECONDS`. Short utterances fill a lone group up to `_LEAST_SECONDS`.
 _GROUP_SECONDS, _LEAST_SECONDS = 1200.0, 300.0
+_TRIMMED_AT_ONCE = 512
 
 _REMEDY = "Check that the text is the recording's own, or give the times of its sentences"
 
@@ -41,14 +43,10 @@ class _Piece(NamedTuple):
     end: float
 
 
-def _frame_seconds(analysis: Analysis) -> float:
-    return analysis.options.frame_shift / analysis.options.sample_rate
-
-
 def is_long(speech: FeatureSet, analysis: Analysis) -> Bool[np.ndarray, " U"]:
     """Which utterances are cut before training. A speed-perturbed copy is judged by its original's length."""
     speeds = np.array([said.speed if len(said.words or ()) > 1 else 0 for said in speech.utterances])
-    return speech.lengths * speeds * _frame_seconds(analysis) > _LONGEST_UNCUT
+    return speech.lengths * speeds * analysis.frame_seconds > _LONGEST_UNCUT
 
 
 def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " words"]) -> Iterator[slice]:
@@ -92,7 +90,7 @@ def _pieces(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: f
 
 def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
     """Groups the long recordings, shortest first, since their text can have drifted least from an even spread."""
-    long, seconds = is_long(speech, analysis), speech.lengths * _frame_seconds(analysis)
+    long, seconds = is_long(speech, analysis), speech.lengths * analysis.frame_seconds
     order, groups, total = np.argsort(seconds, kind="stable"), list[list[Utterance]](), np.inf
     originals = {
         (speech.utterances[at].origin, speech.utterances[at].words): at for at in order[::-1] if long[at]
@@ -111,32 +109,62 @@ def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
     return groups
 
 
+def _heard(utterances: Sequence[Utterance], front_end: FrontEnd) -> tuple[FeatureSet, list[Timeline]]:
+    """The cepstra without long silence. They are recomputed, because the feature cache does not record where it was."""
+    cepstra = compute_cepstra(utterances, front_end.analysis, {}, timelines := Timelines())
+    cepstra, seconds = (
+        without_silence(front_end, cepstra, timelines, by_guess=True),
+        front_end.analysis.frame_seconds,
+    )
+    pairs = zip(cepstra.utterances, cepstra.lengths)
+    return cepstra, [
+        timelines.get(said.id) or Timeline(np.arange(length), length * seconds) for said, length in pairs
+    ]
+
+
+def _edges(speech: FeatureSet, front_end: FrontEnd) -> dict[str, list[_Piece]]:
+    """The one piece of each utterance that is no longer than a sentence, once long silence at its ends is left out."""
+    seconds, loose, pieces = front_end.analysis.frame_seconds, list[Utterance](), {}
+    for said, activity in zip(speech.utterances, activity_of(front_end, speech)):
+        if (kept := activity.searched_or_guessed) is not None:
+            silence = kept.argmax() + kept[::-1].argmax()
+            if (
+                silence * seconds > _LONGEST_PAUSE
+                and (len(kept) - silence) * said.speed * seconds <= _LONGEST_UNCUT
+            ):
+                loose.append(dataclasses.replace(said, speed=1.0))
+    for group in chunks(loose, _TRIMMED_AT_ONCE):
+        cepstra, timelines = _heard(group, front_end)
+        for said, length, (frames, duration) in zip(cepstra.utterances, cepstra.lengths, timelines):
+            start, end = float(frames[0] * seconds), min(float((frames[length - 1] + 2) * seconds), duration)
+            pieces[said.id] = [_Piece(0, len(said.words or ()), start, end)]
+    return pieces
+
+
 def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, list[_Piece]]:
     """Each long recording's pieces, by id. Copies, which have the same origin and words, share one alignment."""
     analysis, aligner, pieces = data.front_end.analysis, RoughAligner(data.lexicon), {}
-    seconds, groups = _frame_seconds(analysis), _groups(speech, analysis)
+    seconds, groups = analysis.frame_seconds, _groups(speech, analysis)
     size = pool_size(seconds)
+    long = speech.take(np.flatnonzero(is_long(speech, analysis)))
+    log.info(f"Cutting {listing([said.id for said in long.utterances if said.speed == 1], 3)} at pauses")
     for group in progress(groups, "cutting", len(groups)):
-        # The cepstra are recomputed, because the feature cache does not record where quiet was cut.
-        cepstra = compute_cepstra(group, analysis, {}, timelines := Timelines())
+        cepstra, timelines = _heard(group, data.front_end)
         frames = [pooled(each, size) for each in cepstra.frames]
         alignments = (
             aligner.align(frames, [said.words or () for said in cepstra.utterances]) if frames else []
         )
-        for said, length, alignment in zip(cepstra.utterances, cepstra.lengths, alignments):
+        for said, timeline, alignment in zip(cepstra.utterances, timelines, alignments):
             if alignment:
-                timeline = timelines.get(said.id) or Timeline(np.arange(length), length * seconds)
                 pieces[said.origin, said.words] = _pieces(alignment, timeline, size, seconds)
-    long = speech.take(np.flatnonzero(is_long(speech, analysis)))
     return {said.id: pieces.get((said.origin, said.words), []) for said in long.utterances}
 
 
-def _cached_pieces(speech: FeatureSet, data: TrainingData, sources: object) -> dict[str, list[_Piece]]:
+def _cached_pieces(speech: FeatureSet, data: TrainingData, digests: object) -> dict[str, list[_Piece]]:
     """Caches the pieces on disk, so that a resumed run need not align the recordings again."""
-    ids, analysis = [said.id for said in speech.utterances], repr(data.front_end.analysis)
-    pieces = cached_json(
-        "cuts", digest([sources, ids, analysis]).encode(), lambda: _pieces_by_recording(speech, data)
-    )
+    ids, analysis = [said.id for said in speech.utterances], data.front_end.analysis
+    key = digest([digests, ids, is_long(speech, analysis).tolist(), repr(analysis)]).encode()
+    pieces = cached_json("cuts", key, lambda: _pieces_by_recording(speech, data))
     return {key: [_Piece(*row) for row in rows] for key, rows in pieces.items()}
 
 
@@ -155,7 +183,7 @@ def _as_utterances(whole: Utterance, pieces: Sequence[_Piece]) -> list[Utterance
 
 def _cut(speech: FeatureSet, pieces: dict[str, list[_Piece]], analysis: Analysis) -> FeatureSet:
     """The pieces' cepstra. Audio is analysed again piece by piece, to match what any stage would compute from it."""
-    of_audio, of_features, spans, seconds = list[Utterance](), list[Utterance](), [], _frame_seconds(analysis)
+    of_audio, of_features, spans, seconds = list[Utterance](), list[Utterance](), [], analysis.frame_seconds
     for index, whole in enumerate(speech.utterances):
         parts = pieces.get(whole.id, [])
         (of_features if whole.is_features else of_audio).extend(_as_utterances(whole, parts))
@@ -165,12 +193,9 @@ def _cut(speech: FeatureSet, pieces: dict[str, list[_Piece]], analysis: Analysis
 
 
 def _cut_here(
-    speech: FeatureSet, data: TrainingData, sources: object, states_per_phone: int
+    speech: FeatureSet, pieces: dict[str, list[_Piece]], data: TrainingData, states_per_phone: int
 ) -> dict[str, FeatureSet]:
-    """The usable pieces of each long recording of this host's `speech`, by its id."""
-    if not is_long(speech, data.front_end.analysis).any():
-        return {}
-    pieces = _cached_pieces(speech, data, sources)
+    """The usable pieces of this host's `speech`, by the id of their recording."""
     cut = long_enough(_cut(speech, pieces, data.front_end.analysis), data.lexicon, states_per_phone, {})
     indices: dict[str, list[int]] = {key: [] for key in pieces}
     for index, said in enumerate(cut.utterances):
@@ -186,7 +211,7 @@ def _shared(here: dict[str, FeatureSet], recordings: Sequence[Utterance]) -> dic
         return [(said.id, said.words, said.start, said.end, item.shape) for said, item in pairs]
 
     outlines, by_id = hosts.merged({key: outline(cut) for key, cut in here.items()}), {}
-    for whole in recordings:
+    for whole in (said for said in recordings if said.id in outlines):
         utterances = [
             dataclasses.replace(whole, id=key, words=words, start=start, end=end)
             for key, words, start, end, _ in outlines[whole.id]
@@ -207,17 +232,24 @@ def _report(recordings: Sequence[Utterance], pieces: dict[str, FeatureSet]) -> N
     log.info(f"Long recordings are cut into {counted}.")
 
 
-def with_long_recordings_cut(data: TrainingData, states_per_phone: int) -> TrainingData:
-    """Replaces long recordings by their pieces, except pieces that fit badly. Returns `data` itself if none is long."""
-    analysis, speech = data.front_end.analysis, data.train + data.held_out
-    if not (recordings := speech.take(np.flatnonzero(is_long(speech, analysis))).utterances):
-        return data
-    log.info(f"Cutting {listing([said.id for said in recordings if said.speed == 1], 3)} at pauses")
+def cut_for_training(data: TrainingData, front_end: FrontEnd, states_per_phone: int) -> TrainingData:
+    """Replaces long recordings by those of their pieces that fit the text, and trims long silence off the others.
+
+    The detector of `front_end` says what is silence. Returns `data` itself if nothing is cut.
+    """
+    analysis, speech, digests = data.front_end.analysis, data.train + data.held_out, digests_of(data)
     # Each host cuts the recordings that it has, so a speaker's speech stays on one host.
-    sources = digests_of(data)
     with hosts.alone():
-        here = _cut_here(speech.local, data, sources, states_per_phone)
-    pieces = _shared(here, recordings)
+        local = speech.local
+        here = _cut_here(local, _edges(local, front_end) if analysis.pause else {}, data, states_per_phone)
+        here = {key: trimmed for key, trimmed in here.items() if trimmed}
+        rest = local.where(lambda said: said.id not in here)
+        if long := [said for said, is_cut in zip(rest.utterances, is_long(rest, analysis)) if is_cut]:
+            here |= _cut_here(rest, _cached_pieces(rest, data, digests), data, states_per_phone)
+    if not (pieces := _shared(here, speech.utterances)):
+        return data
+    long_ids = hosts.merged({said.id: True for said in long})
+    recordings = [said for said in speech.utterances if said.id in long_ids]
 
     def in_pieces(whole: FeatureSet) -> FeatureSet:
         short = whole.where(lambda said: said.id not in pieces)
@@ -230,5 +262,6 @@ def with_long_recordings_cut(data: TrainingData, states_per_phone: int) -> Train
         names = listing([said.place or said.id for said in recordings if said.speed == 1], 3)
         remedy = f"{_REMEDY}. Where characters stand for whole syllables, give a lexicon"
         raise InputError(f"the text of {names} was not found in the sound, so it cannot be cut. {remedy}.")
-    _report(recordings, pieces)
+    if recordings and front_end is data.front_end:
+        _report(recordings, pieces)
     return dataclasses.replace(data, train=train, held_out=held_out)

@@ -1,0 +1,59 @@
+"""Leaving out the words that a search finds in noise, which a model of silence has never heard."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.data.feature_set import Activity
+from jasr.graphs.hypothesis import Hypothesis
+from jasr.lattices.lattice import Lattice
+from jasr.models import Model
+
+# The margin at which a word is as likely said as not. A word is left out only under 0.
+_EVEN_ODDS = 1.5
+
+Rows = Int[np.ndarray, " N"]
+
+
+class NoiseTest:
+    """Judges the words of one utterance by the mean of its `Activity.margins`. `best` is its best path."""
+
+    def __init__(self, model: Model, activity: Activity, best: Hypothesis | None) -> None:
+        self._model, self._totals = model, None
+        if activity.margins is None or not best:
+            return
+        rows = activity.margins[:: model.subsampling].astype(np.float64)
+        # A drawled word can fit as badly as noise does, but noise does not run into speech on both sides.
+        for is_word, run in itertools.groupby(best.spans, lambda span: span[0].word is not None):
+            words = [rows[start:end] for _, start, end in run if is_word]
+            spoken = [at for at, word in enumerate(words) if word.sum() >= 0]
+            for word in words[spoken[0] : spoken[-1]] if spoken else ():
+                word -= min(0, word.mean() - 1e-3)
+        self._totals = np.append(0, np.cumsum(rows))
+
+    def _margins(self, starts: Rows, ends: Rows) -> Float[np.ndarray, " N"]:
+        if self._totals is None:
+            return np.full(len(starts), np.inf)
+        return (self._totals[ends] - self._totals[starts]) / np.maximum(ends - starts, 1)
+
+    def _of_words(self, path: Hypothesis) -> Float[np.ndarray, " words"]:
+        bounds, is_word = path.unit_bounds, [unit.word is not None for unit in path.units]
+        return self._margins(bounds[:-1], bounds[1:])[is_word]
+
+    def is_speech(self, path: Hypothesis) -> list[bool]:
+        """Whether to keep each of the path's words."""
+        return (self._of_words(path) >= 0).tolist()
+
+    def chances(self, path: Hypothesis) -> Float[np.ndarray, " words"]:
+        """The probability that each of the path's words is speech."""
+        return 0.5 + 0.5 * np.tanh((self._of_words(path) - _EVEN_ODDS) / 2)
+
+    def cleaned(self, lattice: Lattice) -> Lattice:
+        """Turns the lattice's words in noise into pauses."""
+        rows = np.rint(lattice.times / self._model.frame_seconds).astype(int)
+        in_noise = self._margins(rows[lattice.sources], rows[lattice.targets]) < 0
+        words = lattice.words if None in lattice.words else (*lattice.words, None)
+        labels = np.where(in_noise, words.index(None), lattice.labels)
+        return dataclasses.replace(lattice, words=words, labels=labels) if in_noise.any() else lattice

@@ -1,7 +1,7 @@
 """Signs that a transcript does not match its recording, though the search found a path."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jasr.alignment.confidence import spoken_rows
 from jasr.alignment.revision import GAP
@@ -25,7 +25,11 @@ def confidence_of(model: Model, alignment: Hypothesis, posteriors: Float[np.ndar
 
 
 def doubts(
-    model: Model, alignment: Hypothesis, posteriors: Float[np.ndarray, " T"], timeline: Timeline | None = None
+    model: Model,
+    alignment: Hypothesis,
+    posteriors: Float[np.ndarray, " T"],
+    timeline: Timeline | None = None,
+    is_noise: Bool[np.ndarray, " T"] | bool = False,
 ) -> list[str]:
     """Lists reasons to doubt an alignment. `posteriors` are those of each frame's aligned phone in a phone loop."""
     seconds, reasons = model.frame_seconds, []
@@ -35,7 +39,7 @@ def doubts(
     def when(first: int, last: int) -> str:
         return "from {:.1f} to {:.1f} s".format(*seconds_of(model, timeline, bounds[first], bounds[last + 1]))
 
-    missed = np.add.reduceat(1 - posteriors, bounds[:-1]) * is_pause * seconds
+    missed = np.add.reduceat(np.where(is_noise, 0, 1 - posteriors), bounds[:-1]) * is_pause * seconds
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:
         sound = f"about {missed[worst]:.0f} s of sound"
         reasons.append(f"the pause {when(worst, worst)} holds {sound} that the transcript lacks")

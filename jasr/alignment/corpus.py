@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.boundaries import exact_bounds
@@ -17,6 +17,7 @@ from jasr.alignment.timing import cepstra_for, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
 from jasr.data.quiet import Timeline
 from jasr.data.screening import Skipped
+from jasr.decoding.noise import noise_rows
 from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
 from jasr.language.lexicon import GARBAGE
 from jasr.language.written import WrittenWord, likeliest_words
@@ -75,6 +76,7 @@ def _alignment(
     aligned: Aligned,
     bounds: Float[np.ndarray, " phones+1"],
     timeline: Timeline | None,
+    is_noise: Bool[np.ndarray, " T"],
 ) -> Alignment:
     heard, path, posteriors = aligned
     assert path is not None
@@ -88,7 +90,7 @@ def _alignment(
         reasons.append(
             f"the lexicon lacks {unknown} of its {len(spoken)} words, whose times are only guesses"
         )
-    reason = "; ".join(reasons + doubts(model, path, posteriors, timeline))
+    reason = "; ".join(reasons + doubts(model, path, posteriors, timeline, is_noise))
     duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)
     status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
     return Alignment(words, phones, duration, status, confidence, reason, tuple(untranscribed))
@@ -124,7 +126,8 @@ def align_corpus(
     refined = exact_bounds(model, reviser.speech.take(paths), cepstra.take(paths), [*paths.values()])
     for index, bounds in zip(paths, refined):
         key, aligned = cepstra.utterances[index].id, reviser.aligned[index]
-        alignments[key] = _alignment(model, transcripts[key], aligned, bounds, timelines.get(key))
+        is_noise = noise_rows(model, reviser.speech, index)
+        alignments[key] = _alignment(model, transcripts[key], aligned, bounds, timelines.get(key), is_noise)
     return alignments
 
 

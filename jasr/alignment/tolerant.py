@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jasr.data import FeatureSet
+from jasr.decoding.noise import noise_rows
 from jasr.decoding.pieces import cut_rows
 from jasr.decoding.viterbi import search_stacked
 from jasr.graphs.compilation import compile_network
@@ -33,6 +34,8 @@ SPREAD = 4000.0
 MARGIN, _WIDEST_MARGIN, _CONFIDENCES = 0.27, 0.48, (0.35, 0.65)
 # A speaker's confidence is this quantile among stretches of so many seconds, so that mismatches hardly lower it.
 _QUANTILE, _STRETCH_SECONDS = 0.75, 1.5
+# Where the speech detector hears noise, a gap has only this margin.
+_IN_NOISE = 0.1
 # A word that the lexicon lacks also matches any sound, at this extra margin, so that long stretches go to a gap.
 _UNKNOWN_WORD = 0.02
 _GAP_COST, _NOTE_COST, _JUMP_COST = 200.0, 60.0, 10.0
@@ -159,7 +162,7 @@ def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
 class RelativeScores:
     """Scores regions relative to each frame's best state.
 
-    The extra columns are J for a gap, J + 1 for an unknown word, and J + 2 for a gap that takes only silence.
+    The extra columns are J for a gap, J + 1 for an unknown word, and J + 2 for a gap that takes only silence and noise.
     """
 
     def __init__(
@@ -173,6 +176,7 @@ class RelativeScores:
             spans += [(utterance, first, min(first + _ROWS_AT_ONCE, end)) for first in firsts]
         self._model, self._score = model, corpus_scorer(model, cut_rows(model, speech, spans))
         self.lengths = np.array([region.end - region.start for region in regions])
+        self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
         # The rows that silence fits badly, in the regions that have been scored.
         self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
 
@@ -189,9 +193,12 @@ class RelativeScores:
         scale = SPREAD * seconds / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
         relative = np.concatenate(kept) * np.float32(scale)
         any_sound = -self._margins[index] * SPREAD * seconds
-        relative[:, columns == len(phones)] = np.maximum(scale * pause, any_sound)[:, None]
+        no_speech = np.maximum(
+            scale * pause, np.where(self.is_noise[index], -_IN_NOISE * SPREAD * seconds, -np.inf)
+        )
+        relative[:, columns == len(phones)] = np.maximum(no_speech, any_sound)[:, None]
         relative[:, columns == len(phones) + 1] = any_sound - _UNKNOWN_WORD * SPREAD * seconds
-        relative[:, columns == len(phones) + 2] = scale * pause[:, None]
+        relative[:, columns == len(phones) + 2] = no_speech[:, None]
         self.is_sound[index] = scale * pause < -MARGIN * SPREAD * seconds
         return relative
 
@@ -243,7 +250,8 @@ class TolerantGraph:
             self._network, _expander_of(model.tree), cross_word=model.cross_word, junctions=False
         )
         graph, unit_of_state = self._compiled.weighted(model.loop_probabilities), self._compiled.unit_of_state
-        in_gap, self._is_open = np.isin(unit_of_state, gap_units), np.isin(unit_of_state, self._open_gaps)
+        in_gap = self._in_gap = np.isin(unit_of_state, gap_units)
+        self._is_open = np.isin(unit_of_state, self._open_gaps)
         # Jumps connect the gaps' last states, because those have few other incoming arcs.
         is_last = model.tree.phone_states[graph.emissions] == model.tree.roots.shape[1] - 1
         last_states: dict[int, list[int]] = {}
@@ -327,37 +335,40 @@ class TolerantGraph:
                 costs[gap_units[first], gap_units[stop]] = 0.0
         return costs
 
-    def finding(self, path: Path, is_sound: Bool[np.ndarray, " T"], margin: float) -> Finding:
+    def finding(
+        self, path: Path, is_sound: Bool[np.ndarray, " T"], is_noise: Bool[np.ndarray, " T"], margin: float
+    ) -> Finding:
         """Reads the path as readings and gaps. Each gap is trimmed to run from its first sound to its last."""
         model, region, units = self._model, self._region, self._compiled.unit_of_state[path.states]
         owners = np.array([self._owners.get(unit, -1) for unit in units.tolist()])
-        said, in_gap = [list[Unit]() for _ in self._words], self._is_open[path.states]
+        said, in_gap = [list[Unit]() for _ in self._words], self._in_gap[path.states]
+        is_open = self._is_open[path.states]
         for row in np.flatnonzero(np.diff(units, prepend=-1) * (owners >= 0)):
             said[owners[row]].append(self._network.units[units[row]])
         for number in (at for at, word in enumerate(self._words) if word.inside and said[at]):
             # A note's words may fit part of a noise by chance. They were said only if they could fill all of it.
             is_own, stretches = owners == number, np.cumsum((owners >= 0) & (owners != number))
-            rows = np.sum(is_own | (in_gap & is_sound & (stretches == stretches[is_own][0])))
+            rows = np.sum(is_own | (is_open & is_sound & (stretches == stretches[is_own][0])))
             if rows * model.frame_seconds > _SLOWEST_IN_A_NOTE * sum(
                 len(each.phones) for each in said[number]
             ):
-                owners[is_own], in_gap[is_own], said[number] = -1, True, []
+                owners[is_own], in_gap[is_own], is_open[is_own], said[number] = -1, True, True, []
         gaps, noises = list[Gap](), list[Gap]()
         for start, end in runs(in_gap):
             after = int(owners[:start].max(initial=-1)) + 1
             before = int(owners[end:].min(initial=len(self._words), where=owners[end:] >= 0))
             rows = (region.start + start + np.flatnonzero(is_sound[start:end])).tolist()
             if any(word.note_length for word in self._words[after:before]):
-                seconds = _LEAST_NOISE_SECONDS
+                seconds, count = _LEAST_NOISE_SECONDS, len(rows)
             else:
                 # A gap that replaces omitted words needs only a little speech.
                 width = MARGIN if after < before else margin
                 seconds = float(np.interp(width, (MARGIN, _WIDEST_MARGIN), _LEAST_SPEECH_SECONDS))
-            if not self._freedom.gaps and after == before:
-                continue
-            if len(rows) >= max(seconds / model.frame_seconds, model.tree.least_frames):
+                count = int(np.sum(is_sound[start:end] & ~is_noise[start:end]))
+            may_hold_speech = is_open[start:end].any() and (self._freedom.gaps or after < before)
+            if may_hold_speech and count >= max(seconds / model.frame_seconds, model.tree.least_frames):
                 gaps.append(Gap(rows[0], rows[-1] + 1, region.first + before))
-            elif end - start >= model.tree.least_frames:
+            elif end - start >= model.tree.least_frames and (may_hold_speech or is_noise[start:end].any()):
                 noises.append(Gap(region.start + start, region.start + end, region.first + before))
         readings = tuple(tuple(str(unit.word) for unit in each) for each in said)
         return Finding(Heard(readings, tuple(gaps), tuple(noises)), owners)
@@ -383,4 +394,9 @@ def search_regions(
         paths = search_stacked([each.graph for each in graphs], scores, scores.lengths)
         for index, (graph, path, region) in enumerate(zip(graphs, paths, batch)):
             if np.isfinite(path.score):
-                yield region, graph.finding(path, scores.is_sound[index], margins[region.utterance])
+                yield (
+                    region,
+                    graph.finding(
+                        path, scores.is_sound[index], scores.is_noise[index], margins[region.utterance]
+                    ),
+                )

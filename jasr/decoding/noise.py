@@ -4,9 +4,9 @@ import dataclasses
 import itertools
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jasr.data.feature_set import Activity
+from jasr.data.feature_set import Activity, FeatureSet
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice
 from jasr.models import Model
@@ -15,6 +15,12 @@ from jasr.models import Model
 _EVEN_ODDS = 1.5
 
 Rows = Int[np.ndarray, " N"]
+
+
+def noise_rows(model: Model, speech: FeatureSet, index: int) -> Bool[np.ndarray, " rows"]:
+    """Marks the rows of an utterance's scores in which the speech detector hears noise."""
+    margins = speech.activity[index].margins
+    return (np.zeros(speech.lengths[index], bool) if margins is None else margins < 0)[:: model.subsampling]
 
 
 class NoiseTest:

@@ -53,7 +53,7 @@ def _warn_of_doubts(passes: Passes, paths: Hypotheses, tests: Sequence[NoiseTest
         if not any(test.is_speech(path)):
             return "no speech is heard in {}. If noise drowns some there, give --keep_noise."
         partial = "no path through {} ends a sentence, so the best partial one is given."
-        return f"{partial} If the speech is not cut short, widen --beam." * path.is_partial
+        return f"{partial} If the speech is not cut short, widen --beam." if path.is_partial else ""
 
     ids = (said.id for said in passes.speech.utterances)
     doubts = hosts.merged(dict(zip(ids, map(doubt, paths, tests))))

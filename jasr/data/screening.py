@@ -15,7 +15,7 @@ UNKNOWN_WORD_POLICIES = ("error", "skip", "garbage", "guess")
 # Utterance id to the reason that it was left out.
 Skipped = dict[str, str]
 
-TOO_SHORT = "it is too short for its transcript"
+TOO_SHORT = "it is too short for its transcript:"
 _MOST_WARNINGS = 20
 
 
@@ -69,7 +69,7 @@ def too_short(utterance: Utterance, frames: int, lexicon: Lexicon, states_per_ph
     entries = (lexicon.get(word, ()) for word in utterance.words or ())
     phones = sum(min((len(entry.phones) for entry in variants), default=1) for variants in entries)
     needed = max(1, phones) * states_per_phone
-    reason = f"{TOO_SHORT}: {frames} frames, where {needed} are needed. Check that they match"
+    reason = f"{TOO_SHORT} {frames} frames, where {needed} are needed. Check that they match"
     return reason if frames < needed else ""
 
 

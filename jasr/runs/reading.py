@@ -54,8 +54,8 @@ def read_training_data(
         lexicon: A lexicon to use instead of the config's lexicons.
         lm: A language model to use instead of `config.data.lm`.
         seed: The seed that chooses the held-out speakers, instead of `config.seed`.
-        inherited: For a folder that jasr 0.2.0 or earlier trained in, the utterances that were too short then. They
-            stay skipped, and the lowest sample rate stays in use, so that the folder's models remain current.
+        inherited: For a folder that jasr 0.2.0 or earlier trained in, the utterances that were too short then. So that
+            its models remain current, these stay skipped, empty transcripts are kept, and the lowest rate is used.
 
     Returns:
         The data that stages train on.
@@ -94,8 +94,8 @@ def read_training_data(
         cepstra = cached_cepstra(utterances, analysis, reasons)
         reasons |= {said.id: inherited[said.id] for said in utterances if inherited and said.id in inherited}
         speech = long_enough(cepstra, lexicon, config.hmm.states_per_phone, reasons)
-        # Utterances with no words stay until `restricted`, since the digests in users' workdirs include them.
-        report_skipped(reasons, len(screening.with_words(speech, reasons, source)), source)
+        speech = screening.with_words(speech, reasons, source) if inherited is None else speech
+        report_skipped(reasons, len(speech), source)
         skipped.update(reasons)
         return speech
 

@@ -101,15 +101,14 @@ class TrainingData:
 
 
 def restricted(data: TrainingData, corpora: Sequence[str]) -> TrainingData:
-    """Returns a copy with only the utterances that have words, which trains on the named `corpora` or on all."""
+    """Returns a copy that trains only on the named `corpora`. An empty sequence means all corpora."""
     names = list(map(str, corpora))
-    train, held_out = (each.where(lambda said: bool(said.words)) for each in (data.train, data.held_out))
-    chosen = train.where(lambda utterance: not names or (utterance.corpus or MAIN) in names)
+    chosen = data.train.where(lambda utterance: not names or (utterance.corpus or MAIN) in names)
     if not chosen:
         raise InputError(f"no speech is left in {listing(names)}. Hold out less, or list another corpus.")
     if not all(hosts.gather(bool(chosen.local))):
         raise InputError(f"there are too few training speakers for {hosts.count()} hosts. Use fewer.")
-    return dataclasses.replace(data, train=chosen, held_out=held_out)
+    return dataclasses.replace(data, train=chosen)
 
 
 def digests_of(data: TrainingData) -> dict[str, str]:

@@ -8,6 +8,8 @@ The runs had 512-bit vectors, `--xla_cpu_max_isa=AVX2` and, for AN4, two devices
     fsdd             tri 1, 1           (no spread, so two words are allowed)
 """
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -15,6 +17,7 @@ import jasr
 from jasr.data.corpora.layouts import read_corpus
 from jasr.runs.workdir import read_transcripts
 from jasr.scoring.error_rate import count_errors
+from tests.untidy.measure import corpus_in, misplaced, word_times
 
 pytestmark = pytest.mark.real_data
 
@@ -44,9 +47,41 @@ def test_word_error_rates(real_data, run_jasr, tmp_path, config, test_set, bound
         )
 
 
-def test_quiet_and_noise_around_real_speech(real_data):
-    model, test = jasr.train("an4", until="tri"), jasr.read_corpus(real_data / "an4/etc/an4_test")
+@pytest.fixture(scope="module")
+def model(real_data):
+    return jasr.train("an4", until="tri")
 
+
+@pytest.fixture(scope="module")
+def test(real_data):
+    return jasr.read_corpus(real_data / "an4/etc/an4_test")
+
+
+def errors_in(model, utterances):
+    return jasr.error_rate({said.id: said.words for said in utterances}, model.transcribe_corpus(utterances))
+
+
+@pytest.mark.parametrize("condition", ["knock:24", "cough:24", "clap:24", "after_music:5"])
+def test_a_loud_sound_beside_real_speech_costs_at_most_two_points(model, test, condition):
+    plain, spoilt = corpus_in("plain", test), corpus_in(condition, test)
+    assert errors_in(model, spoilt[0]).rate <= errors_in(model, plain[0]).rate + 2
+    times = word_times(model, *spoilt)
+    assert (times[:, 1] > times[:, 0]).all() and misplaced(times, word_times(model, *plain)) <= 0.02 * len(
+        times
+    )
+
+
+def test_less_hiss_is_never_worse(model, test):
+    errors = [errors_in(model, corpus_in(f"hiss:{level}", test)[0]) for level in (40, 30, 20, 10, 5)]
+    assert all(softer.paired_interval(louder)[0] <= 0 for softer, louder in itertools.combinations(errors, 2))
+
+
+def test_a_soft_talker_keeps_every_word_in_place(model, test):
+    level, soft = (word_times(model, *corpus_in(f"talkers:{decibels}", test)) for decibels in (0, 30))
+    assert (soft[:, 1] > soft[:, 0]).all() and misplaced(soft, level) <= 0.02 * len(soft)
+
+
+def test_quiet_and_noise_around_real_speech(real_data, model, test):
     def errors(surround):
         signals = {said.id: surround(said.samples(16_000) / 32768) for said in test}
         heard = model.transcribe_corpus(

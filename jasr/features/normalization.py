@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jasr.numerics import einsum, frame_mask, safe_divide
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, ArrayLike, Float, Int
+    from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
     from jasr.numerics import Leaf
 
@@ -96,7 +96,9 @@ def normalize(features: Frames, moments: Moments, *, variance: bool = True, orig
     return jnp.where(finite, jnp.where(finite, features - origin - mean, 0) * scale, features)
 
 
-def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
+def two_means(
+    features: Frames, length: Length = None, counted: Bool[Array, " T"] | None = None
+) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:
     """Computes an utterance's mean over quiet frames and its mean over speech frames.
 
     Dimension 0 must be the energy. Frames are divided softly between the two classes, at a threshold halfway
@@ -105,13 +107,17 @@ def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 
     Args:
         features: The frames, `[T, D]`.
         length: The number of real frames. Later frames are padding. With None, every frame is real.
+        counted: The frames from which the means are taken, `[T]`. By default, these are all the real frames.
 
     Returns:
         The two means, `[2, D]`, and each frame's share in each class, `[T, 2]`. The quiet class comes first.
     """
     real = frame_mask(len(features), length)[:, None]
     features = jnp.where(real, features, 0)
-    energy = jax.lax.stop_gradient(features[:, :1])
+    energy, real = (
+        jax.lax.stop_gradient(features[:, :1]),
+        real if counted is None else real & counted[:, None],
+    )
 
     def means_of(shares: Array, values: Array) -> Array:
         return safe_divide(einsum("tc,td->cd", shares * real, values), (shares * real).sum(0)[:, None])
@@ -126,7 +132,12 @@ def two_means(features: Frames, length: Length = None) -> tuple[Float[Array, "2 
     return means_of(shares, features), shares
 
 
-def normalize_two_means(features: Frames, targets: Float[Array, "2 D"], length: Length = None) -> Frames:
+def normalize_two_means(
+    features: Frames,
+    targets: Float[Array, "2 D"],
+    length: Length = None,
+    counted: Bool[Array, " T"] | None = None,
+) -> Frames:
     """Normalises quiet frames and speech frames by separate means (Acero and Huang, 1995).
 
         y[t] = x[t] + Σ_c share[t, c] (targets[c] - mean[c])
@@ -138,9 +149,10 @@ def normalize_two_means(features: Frames, targets: Float[Array, "2 D"], length: 
         targets: The wanted means of quiet frames and of speech, `[2, D]`. These are usually the averages of
             `two_means` over the training data.
         length: The number of real frames. Later frames are padding. With None, every frame is real.
+        counted: The frames from which the means are taken, `[T]`. By default, these are all the real frames.
 
     Returns:
         The normalised frames, `[T, D]`.
     """
-    means, shares = two_means(features, length)
+    means, shares = two_means(features, length, counted)
     return features + einsum("tc,cd->td", shares, targets - means)

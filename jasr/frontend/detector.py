@@ -27,6 +27,8 @@ _CAUTION = 0.5
 _CLEAR, _NEAR_BEST = 5.0, 3.0
 # A shorter recording gives too little evidence against its best stretch, which is then taken for clear speech.
 _LEAST_SECONDS = 1.2
+# No speech keeps one spectrum for this many seconds, however well a phone fits it.
+_LONGEST_STEADY = 0.6
 
 
 @register("speech_detector")
@@ -40,8 +42,9 @@ class SpeechDetector(FeatureTransform):
     Attributes:
         frame_seconds: The time from one frame to the next.
         pause: The seconds of silence on each side of speech that are counted with it. With 0, every frame is counted.
-        variance: The variance of the training speech's cepstra, `[D]`, or None if it is not known.
-        projection: The map from spliced cepstra of mean 0 and variance 1 to the features of the Gaussians.
+        variance: The variance of the training speech's cepstra, `[D]`. If it is None, each recording's stands in.
+        projection: The map from spliced cepstra of mean 0 to the features of the Gaussians.
+        unit_variance: Whether the projection takes cepstra of variance 1, and not of `variance`.
         speech: A single mixture, with a Gaussian for each state of each phone. It is None until there is a model, and
             any sound that changes is then taken for speech.
         silence: A single mixture, of the Gaussians of silence.
@@ -51,6 +54,7 @@ class SpeechDetector(FeatureTransform):
     pause: float
     variance: Float[np.ndarray, " D"] | None = None
     projection: Float[np.ndarray, "E spliced"] | None = None
+    unit_variance: bool = True
     speech: Gmm | None = None
     silence: Gmm | None = None
 
@@ -83,10 +87,13 @@ class SpeechDetector(FeatureTransform):
         guess, pause = self._changing(cepstra), self.pause / self.frame_seconds
         if not self.speech:
             return Activity(with_pauses(guess, pause) if pause else None)
-        is_sound, margins = (judge := Judge(self, cepstra)).sounds(guess)
+        variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
+        is_sound, margins = (judge := Judge(self, cepstra, variance)).sounds(guess)
         is_sound, margins = is_sound & guess, margins + _CAUTION
         if len(guess) * self.frame_seconds < _LEAST_SECONDS:
             margins += max(0, _CLEAR - margins.max())
+        is_steady = window_sums(guess, round(_LONGEST_STEADY / 2 / self.frame_seconds)) == 0
+        margins[is_steady] = margins[is_steady].clip(max=-_CAUTION)
         best = margins[is_sound].max(initial=0)
         margins = margins.clip(-99, 99).astype(np.float16)
         if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, _CLEAR))).any():

@@ -11,7 +11,7 @@ from ml_collections import ConfigDict
 from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore
 from jasr.data.batching import map_stacked, padded
-from jasr.data.feature_set import Activity
+from jasr.data.feature_set import Activity, counted_frames
 from jasr.data.quiet import Timeline
 from jasr.errors import InputError
 from jasr.features import Moments, two_means
@@ -126,7 +126,7 @@ def _normalizers(settings: ConfigDict, cepstra: FeatureSet) -> list[FeatureTrans
         return []
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
     if settings.normalize == "two_means":
-        jobs = ([*map(padded, local.take(part).frames)] for part in local.parts())
+        jobs = ([*map(padded, counted_frames(local.take(part)))] for part in local.parts())
         by_utterance = (means for part in jobs for means in map_stacked(_two_means, part))
         total = sum(by_utterance, np.zeros((2, len(mean))))
         return [TwoMeans(np.float32(hosts.total(total) / sum(hosts.gather(len(local)))) - mean)]

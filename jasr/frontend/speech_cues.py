@@ -29,21 +29,21 @@ _OUTLIER = 2.5
 # Silence is sure where it beats every phone by this much throughout a syllable.
 _SURELY_SILENCE = 2.0
 
-# Three logistic regressions, each against its own kinds of noise. Each has a weight for a cue's mean over a word, a
+# Four logistic regressions, each against its own kinds of noise. Each has a weight for a cue's mean over a word, a
 # sentence and a passage. `python -m tests.untidy.fit` prints them.
 # fmt: off
-BIASES = [-6.87, -1.29, 2.96]
+BIASES = [1.51, 12.87, 13.78, -5.38]
 WEIGHTS = {
-    "first_fit": [[0.23, 0.13, -0.29], [0.29, 0.28, 0.22], [-0.04, -0.15, -0.24]],
-    "fit": [[0.23, 0.31, -0.16], [0.04, 0.04, -0.04], [0.33, 0.1, 0.22]],
-    "asymmetry": [[0.12, 0.09, -0.32], [0.19, 0.24, 0.31], [0.23, 0.23, 0.08]],
-    "odds": [[0.42, 0.27, 0.14], [0.17, 0.4, 0.81], [0.08, 0.21, 1.45]],
-    "jump": [[3.86, 0.32, -3.32], [3.03, 0.35, -0.79], [0.21, -1.2, 0.65]],
-    "rise": [[-7.05, -9.52, 11.27], [0.27, -1.52, -0.33], [-6.43, -1.44, -5.1]],
-    "falls": [[-9.98, -2.68, 8.52], [-2.99, 2.67, 5.36], [-1.15, 0.61, 3.75]],
-    "length": [[8.07, 2.88, 1.66], [5.03, 1.29, -0.06], [-1.07, -0.68, 0.96]],
-    "log_length": [[-4.0, -1.73, -1.59], [0.53, -0.02, -4.39], [0.77, 1.07, -6.89]],
-    "spread": [[0.66, -0.53, -1.75], [-1.16, -0.88, -2.65], [2.43, 2.47, -0.48]],
+    "first_fit": [[0.3, 0.22, 0.18], [0.18, 0.03, -0.24], [-0.01, -0.08, -0.12], [0.14, 0.11, -0.21]],
+    "fit": [[0.02, 0.07, 0.1], [0.52, 0.2, -0.11], [0.13, 0.02, 0.27], [0.23, 0.28, -0.16]],
+    "asymmetry": [[0.24, 0.23, 0.36], [-0.09, -0.05, -0.33], [0.34, 0.46, 0.4], [0.34, -0.01, -0.27]],
+    "odds": [[0.11, 0.42, 0.74], [0.52, 0.36, 0.45], [0.04, -0.07, 0.65], [0.29, 0.31, 0.04]],
+    "jump": [[3.57, 0.43, -0.54], [1.14, 0.39, 1.01], [0.59, -0.29, 1.46], [4.12, -0.15, -3.03]],
+    "rise": [[0.88, -1.19, -1.24], [-5.2, -5.19, -5.12], [-6.88, -2.37, -5.41], [-7.02, -7.92, 9.33]],
+    "falls": [[-1.67, 3.1, 5.52], [-1.64, 7.14, -4.77], [-0.12, -0.13, 5.46], [-10.13, -0.55, 5.85]],
+    "length": [[4.16, 0.8, -0.04], [4.25, -1.42, -0.31], [-4.86, -1.04, 0.92], [7.12, 3.35, 1.31]],
+    "log_length": [[1.37, 0.18, -4.34], [-0.75, -2.83, -1.7], [1.95, 1.71, -5.68], [-4.02, -1.88, -1.2]],
+    "spread": [[-1.38, -1.07, -2.55], [1.34, 1.07, -0.92], [1.63, 2.82, -0.03], [0.54, -0.23, -1.74]],
 }
 # fmt: on
 
@@ -67,14 +67,13 @@ class _Scored(NamedTuple):
 class Judge:
     """Scores one utterance's cepstra, one frame in each `step`, under several normalisations."""
 
-    def __init__(self, detector: "SpeechDetector", cepstra: Frames) -> None:
-        projection, variance, speech, silence = (
-            detector.projection,
-            detector.variance,
-            detector.speech,
-            detector.silence,
-        )
-        assert projection is not None and variance is not None and speech and silence
+    def __init__(
+        self, detector: "SpeechDetector", cepstra: Frames, variance: Float[np.ndarray, " D"]
+    ) -> None:
+        projection, speech, silence = detector.projection, detector.speech, detector.silence
+        assert projection is not None and speech and silence
+        if not detector.unit_variance:
+            projection = projection * np.resize(np.sqrt(variance, dtype=np.float32), projection.shape[1])
         self._projection, self._variance, self._speech, self._silence = projection, variance, speech, silence
         self._cepstra, self.step = cepstra, max(1, round(_STEP / detector.frame_seconds))
         self._seconds, self._unit = self.step * detector.frame_seconds, _FEATURES / len(projection)

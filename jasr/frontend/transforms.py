@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Utterances = Sequence[Float[np.ndarray, "T D"]]
 _transform = kernel(lambda transform, frames, lengths: jax.vmap(transform)(frames, lengths))
+_two_means = kernel(jax.vmap(normalize_two_means))
 
 
 class Listener(NamedTuple):
@@ -244,6 +245,18 @@ class TwoMeans(FeatureTransform):
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
         return normalize_two_means(features, self.targets, length)
+
+    def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
+        """Normalises each utterance by the means of its counted frames. See `FeatureTransform.apply`."""
+
+        def of_part(_: range, part: FeatureSet) -> Utterances:
+            jobs = []
+            for frames, (counted, *_others) in zip(part.frames, part.activity):
+                counted = np.ones(len(frames), bool) if counted is None else counted
+                jobs.append((padded(frames)[0], self.targets, np.int32(len(frames)), padded(counted)[0]))
+            return [frames[:length] for frames, length in zip(map_stacked(_two_means, jobs), part.lengths)]
+
+        return speech.mapped(of_part)
 
 
 def spliced(

@@ -41,16 +41,14 @@ def _with_gaussians(detector: SpeechDetector, model: Model) -> SpeechDetector:
     for link in front_end.transforms:
         model = link.fitted_with(model)
     scorer, projection = model.unadapted().scorer, front_end.find(Projection)
-    if not isinstance(scorer, GaussianScorer) or not projection or detector.variance is None:
+    if not isinstance(scorer, GaussianScorer) or not projection:
         return detector
     probe: Any = np.random.default_rng(0).normal(size=(2, len(projection.matrix))).astype(np.float32)
     later = front_end.transforms[front_end.transforms.index(projection) + 1 :]
     if not all(isinstance(link, PhoneTransform) or np.array_equal(link(probe), probe) for link in later):
         return detector
     gmm, tree = Gmm(*map(np.asarray, scorer.plain().gmm)), model.tree
-    matrix, normalization = np.asarray(projection.matrix), front_end.find(Normalization)
-    if not (normalization and normalization.variance):
-        matrix = matrix * np.resize(np.sqrt(detector.variance), matrix.shape[1])
+    matrix, normalization = np.asarray(projection.matrix, np.float32), front_end.find(Normalization)
     if not (normalization or front_end.find(TwoMeans)):
         gmm = gmm._replace(means=gmm.means - _merged(gmm, 0 * tree.phones).means)
     spoken, live = tree.phones > GARBAGE_PHONE, (tree.phones == SILENCE_PHONE)[:, None] & (gmm.weights > 0)
@@ -58,7 +56,10 @@ def _with_gaussians(detector: SpeechDetector, model: Model) -> SpeechDetector:
     speech = _merged(Gmm(*(field[spoken] for field in gmm)), groups[spoken])
     silence = Gmm((gmm.weights / gmm.weights[live].sum())[live][None], *(x[live][None] for x in gmm[1:]))
     speech, silence = (Gmm(*(field.astype(np.float32) for field in each)) for each in (speech, silence))
-    return dataclasses.replace(detector, projection=matrix.astype(np.float32), speech=speech, silence=silence)
+    unit_variance = bool(normalization and normalization.variance)
+    return dataclasses.replace(
+        detector, projection=matrix, unit_variance=unit_variance, speech=speech, silence=silence
+    )
 
 
 def with_trained_detector(model: Model) -> Model:

@@ -1,11 +1,15 @@
-"""Quiet around and within the speech changes neither its words nor, but for a shift, their times."""
+"""Quiet and noise around and within the speech change neither its words nor, but for a shift, their times."""
 
 import numpy as np
 import pytest
 import soundfile
 
 import jasr
-from jasr.data.quiet import without_long_quiet
+from jasr.data.feature_set import Activity, FeatureSet
+from jasr.data.quiet import without_long_silence
+from jasr.frontend.front_end import activity_of
+from jasr.frontend.transforms import TwoMeans
+from tests.untidy.measure import corpus_in, misplaced, word_times
 
 
 @pytest.fixture(scope="module")
@@ -26,25 +30,68 @@ def planted(rng, *seconds, floor=10.0):
     )
 
 
-@pytest.mark.parametrize("floor", [0.0, 10.0])
-def test_a_pause_is_left_on_each_side_of_planted_sound(floor):
-    samples = planted(np.random.default_rng(0), 5, 1, 30, 0.5, 0.4, 1, 2, floor=floor)
-    kept, (left, timeline) = np.r_[470:610, 3590:3820], without_long_quiet(samples, 1000, 10, 0.3)
+def test_digital_silence_is_cut_to_a_pause_on_each_side_of_planted_sound():
+    samples = planted(np.random.default_rng(0), 5, 1, 30, 0.5, 0.4, 1, 2, floor=0.0)
+    kept, (left, timeline) = np.r_[470:610, 3590:3820], without_long_silence(samples, 1000, 10, 0.3)
     np.testing.assert_array_equal(left, samples.reshape(-1, 10)[kept].ravel())
     np.testing.assert_array_equal(timeline.frames, kept)
 
 
-def test_usual_pauses_and_sound_that_barely_stands_out_are_left_alone():
-    rng = np.random.default_rng(0)
-    for samples in (planted(rng, 0.7, 1, 1.0, 1, 0.7), planted(rng, 2, 1, 2, floor=1000.0), np.ones(5)):
-        assert without_long_quiet(samples, 1000, 10, 0.3)[0] is samples
+@pytest.mark.parametrize("floor", [1.0, 10.0, 1000.0])
+def test_no_sound_is_cut_for_being_faint(floor):
+    samples = planted(np.random.default_rng(0), 5, 1, 30, 0.5, 2, floor=floor)
+    assert without_long_silence(samples, 1000, 10, 0.3)[0] is samples
 
 
-def test_a_loop_of_room_tone_with_a_breath_in_it_is_cut():
-    rng = np.random.default_rng(0)
-    tone = np.resize(planted(rng, 0.28, 0.12) / np.repeat([1, 10], [280, 120]), 20_000)
-    kept = without_long_quiet(np.r_[tone, planted(rng, 0.2, 1, 0.2), tone], 1000, 10, 0.3)[1].frames
-    assert set(range(2020, 2120)) <= set(kept) and len(kept) < 250
+def test_usual_pauses_of_digital_silence_are_left_alone():
+    for samples in (planted(np.random.default_rng(0), 0.7, 1, 1.0, 1, 0.7, floor=0.0), np.ones(5)):
+        assert without_long_silence(samples, 1000, 10, 0.3)[0] is samples
+
+
+def test_a_loop_of_room_tone_is_not_searched(model, said):
+    (looped,), _ = corpus_in("room:20", said[:1])
+    front_end = model.model.front_end
+    (activity,) = activity_of(front_end, jasr.frontend.read_cepstra([looped], front_end.analysis.uncut))
+    words = model.align(said[0], said[0].words).words
+    speech = slice(2000 + round(100 * words[0].start), 2000 + round(100 * words[-1].end))
+    assert activity.searched[speech].all() and activity.searched.mean() < 0.15
+
+
+@pytest.mark.parametrize(
+    "condition", ["knock:24", "cough:24", "clap:30", "after_music:5", "room:10", "talkers:30"]
+)
+def test_no_word_is_lost_or_moved_by_the_sound_beside_it(model, small_corpus, condition):
+    corpus = jasr.read_corpus(small_corpus / "test")[::2]
+    plain, spoilt = (
+        corpus_in(each, corpus) for each in ("talkers:0" if "talkers" in condition else "plain", condition)
+    )
+    heard = model.transcribe_corpus(spoilt[0])
+    errors = jasr.error_rate({utterance.id: utterance.words for utterance in plain[0]}, heard)
+    assert errors.deletions == errors.substitutions == 0
+    times = word_times(model, *spoilt)
+    assert (times[:, 1] > times[:, 0]).all() and misplaced(times, word_times(model, *plain)) <= len(
+        times
+    ) / 50
+
+
+def test_a_result_does_not_depend_on_the_rest_of_the_batch(model, said):
+    (knocked, _), (music, _) = corpus_in("knock:24", said[:1]), corpus_in("after_music:5", said[1:])
+    (alone,), (among,) = (model.decode_corpus(each)[said[0].id] for each in (knocked, music + knocked))
+    assert alone.text == among.text != ""
+    np.testing.assert_allclose(*([word[1:] for word in each.words] for each in (alone, among)), atol=1e-3)
+
+
+def test_two_means_are_those_of_the_counted_frames():
+    rng, counted = np.random.default_rng(0), np.arange(300) < 200
+    frames, transform = (
+        rng.normal(size=(300, 3)).astype(np.float32),
+        TwoMeans(np.float32([[-1] * 3, [1] * 3])),
+    )
+    frames[~counted] += 50
+    speech = FeatureSet([jasr.Utterance("u", "")], [frames], activity=[Activity(counted)])
+    np.testing.assert_allclose(
+        transform.apply(speech).frames[0][counted], transform(frames[counted]), atol=1e-5
+    )
 
 
 def padded_corpus(folder):
@@ -68,7 +115,7 @@ def test_training_on_padded_audio_is_as_good(model, small_config, small_corpus):
     assert padded.model.front_end.analysis.pause == 0.3 and errors.errors <= plain.errors + 2
 
 
-def test_features_from_a_file_are_cut_too(model, said, tmp_path):
+def test_quiet_in_features_from_a_file_does_no_harm(model, said, tmp_path):
     samples, rate = soundfile.read(said[0].audio)
     padded = jasr.Utterance("u", np.pad(samples, 10 * rate), sample_rate=rate)
     np.save(
@@ -82,13 +129,14 @@ def test_features_from_a_file_are_cut_too(model, said, tmp_path):
     )
 
 
-def test_noise_has_no_words_or_only_doubtful_ones(model, said, caplog):
+def test_noise_has_no_words_or_only_doubtful_ones(model, said):
     rng, times = np.random.default_rng(0), np.arange(48_000) / 16_000
     rumble = np.convolve(rng.normal(size=len(times)), np.hanning(9), "same")
     gusts = 1.1 + np.sin(2 * np.pi * 3 * times)
     sounds = {"rumble": rumble, "gusts": rumble * gusts, "hiss": rng.normal(size=len(times)) * gusts}
     noises = [jasr.Utterance(name, 0.02 * sound, sample_rate=16_000) for name, sound in sounds.items()]
-    assert not any(model.transcribe_corpus(noises).values()) and "--keep_noise" in caplog.text
+    with pytest.warns(UserWarning, match="--keep_noise"):
+        assert not any(model.transcribe_corpus(noises).values())
     assert not any(ranked[0].words for ranked in model.decode_corpus(noises).values() if ranked)
     inserted, true = (
         [

@@ -40,6 +40,10 @@ def arrays(workdir):
     return (workdir / "tri/arrays.safetensors").read_bytes()
 
 
+def gaussians(workdir):
+    return [np.asarray(field).tobytes() for field in jasr.load(workdir).model.gmm]
+
+
 def test_a_spreadsheet_in_a_code_page_with_case_and_punctuation_trains_the_same_model(
     tones, tones_workdir, tmp_path
 ):
@@ -103,7 +107,8 @@ def test_features_go_out_and_come_back(tones, tones_workdir, tmp_path, capsys, n
     assert decoded(capsys, tones_workdir, data / name) == decoded(capsys, tones_workdir, tones / "train")
 
     jasr.train(tones_config(tones, **{"data.train": str(beside), "data.test": ""}), workdir=tmp_path / "run")
-    assert arrays(tmp_path / "run") == arrays(tones_workdir)
+    # The rest differs, since only a model of audio has a speech detector.
+    assert gaussians(tmp_path / "run") == gaussians(tones_workdir)
     with pytest.raises(jasr.InputError, match="is audio, and the model's features came from files"):
         jasr.load(tmp_path / "run").transcribe(utterances[0].audio)
     np.save(tmp_path / "wide.npy", np.ones((50, 39)))

@@ -98,7 +98,7 @@ def test_a_full_disk_is_named_and_a_rerun_ends_well(tones, tones_workdir, tmp_pa
             "model.json .* altered",
         ),
         ("model.json", lambda data: data.replace(b'"sha256"', b'"other"'), "altered"),
-        ("model.json", lambda data: data.replace(b'"version": 2', b'"version": 99'), "version 99.*Upgrade"),
+        ("model.json", lambda data: data.replace(b'"version": 3', b'"version": 99'), "version 99.*Upgrade"),
     ],
 )
 def test_a_damaged_or_newer_model_is_refused(copy, name, edit, message):

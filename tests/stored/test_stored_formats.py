@@ -73,7 +73,9 @@ def test_every_model_is_read_whole(version, tmp_path):
             continue
         language, again = json.loads((manifest.parent / "language.json").read_text()), load_model(tmp_path)
         assert language["lexicon"] == json.loads(json.dumps(again.lexicon))
-        for name in ("word_lm", "phone_lm"):
+        if old["version"] > 1:
+            assert language == json.loads((tmp_path / "language.json").read_text())
+        for name in ("word_lm", "phone_lm") * (old["version"] == 1):
             tables = [{tuple(row[:-1]): row[-1] for row in rows} for rows in language[name]]
             assert [getattr(again, name).probabilities, getattr(again, name).backoffs] == tables
         before, after = (

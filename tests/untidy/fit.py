@@ -1,14 +1,16 @@
 """Fits the weights of `jasr/frontend/speech_cues.py` to spoilt training speech, and prints them.
 
-    python -m tests.untidy.fit exp/an4 exp/speechocean762 exp/librispeech exp/fsdd
+    python -m tests.untidy.fit exp/an4 exp/speechocean762 exp/librispeech exp/fsdd exp/demo
 
 Each workdir is trained up to `sat` by the config of its name, and `JASR_DATA` holds the corpora and the folder `noise`.
-The times of the words are model-labelled.
+The times of the words are model-labelled. The synthetic speech of `demo` stands for studio speech, whose silence is so
+even that any noise fits a phone far better.
 """
 
 import itertools
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -16,16 +18,27 @@ import numpy as np
 import optax
 
 import jasr
+from jasr.data.synthetic.corpus import write_synthetic_corpus
 from jasr.frontend import read_cepstra, speech_cues
 from jasr.frontend.detector import SpeechDetector
 from jasr.models.detection import with_trained_detector
 from tests.untidy.sounds import RATE, at_peak, excerpt, in_memory, read_noises, room_tone, spoilt_corpus
 
-CORPORA = "an4/etc/an4_train", "speechocean762/train", "librispeech/train-clean-5", "fsdd"
+CORPORA = "an4/etc/an4_train", "speechocean762/train", "librispeech/train-clean-5", "fsdd", "synthetic"
 # How many utterances each condition takes of each corpus.
-SIZES = 120, 70, 30, 60
+SIZES = 120, 70, 30, 60, 50
 # Pairs of a model and a corpus, with their weights.
-PAIRS = {(0, 0): 1, (1, 1): 1, (2, 2): 1, (3, 3): 1, (2, 0): 0.7, (2, 1): 0.7, (1, 0): 0.2, (0, 1): 0.2}
+PAIRS = {
+    (0, 0): 1,
+    (1, 1): 1,
+    (2, 2): 1,
+    (3, 3): 1,
+    (2, 0): 0.7,
+    (2, 1): 0.7,
+    (1, 0): 0.2,
+    (0, 1): 0.2,
+    (4, 4): 1,
+}
 BURSTS = ["plain", "knock:24", "cough:24", "clap:24", "event:24"]
 # Under these, the softer of two talkers could not be heard.
 STEADY = ["hiss:20", "noise:20"]
@@ -59,7 +72,7 @@ def joined(first, second, rng):
 def examples(detector, cepstra, words, extent):
     """Yields the mean cues of each word, with 1, and of each word's length of sound outside the `extent`, with -1."""
     cepstra = cepstra - cepstra.mean(0)
-    judge = speech_cues.Judge(detector, cepstra)
+    judge = speech_cues.Judge(detector, cepstra, detector.variance)
     (is_sound, cues), seconds = judge.cues(detector._changing(cepstra)), judge.step * detector.frame_seconds
     for start, end in np.rint((words + extent[0]) / seconds).astype(int):
         if start < min(end, len(cues)):
@@ -74,7 +87,7 @@ def examples(detector, cepstra, words, extent):
             start += NOISE_STEPS if is_word else 1
 
 
-def labelled_cues(workdirs, data):
+def labelled_cues(workdirs, data, synthetic):
     rng, rows = np.random.default_rng(0), []
     noises, all_noises = read_noises(data / "noise", WITH_VOICES), read_noises(data / "noise")
     stages = [[jasr.load(path / stage).model for stage in ("mono", "tri", "sat")] for path in workdirs]
@@ -82,7 +95,7 @@ def labelled_cues(workdirs, data):
         [with_trained_detector(each).front_end.find(SpeechDetector) for each in own] for own in stages
     ]
     for number, (name, size) in enumerate(zip(CORPORA, SIZES)):
-        corpus = jasr.read_corpus(data / name)
+        corpus = jasr.read_corpus(synthetic if name == "synthetic" else data / name)
         # Every fifth speaker is left for checking the result, and so are FSDD's takes 0 to 9, which hold its test set.
         held_out = sorted({said.speaker for said in corpus})[::5]
         corpus = [
@@ -130,7 +143,7 @@ def labelled_cues(workdirs, data):
     return map(np.array, zip(*rows))
 
 
-def fitted(cues, labels, weights, regressions=3, steps=800):
+def fitted(cues, labels, weights, regressions=4, steps=800):
     """Returns the biases, and the weights as `[cues, regressions, windows]`."""
     mean, deviation = cues.mean(0), cues.std(0)
     optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps))
@@ -154,7 +167,10 @@ def fitted(cues, labels, weights, regressions=3, steps=800):
 
 
 if __name__ == "__main__":
-    biases, slopes = fitted(*labelled_cues([*map(Path, sys.argv[1:])], Path(os.environ["JASR_DATA"])))
+    with tempfile.TemporaryDirectory() as folder:
+        write_synthetic_corpus(Path(folder), test_voices=())
+        paths = [*map(Path, sys.argv[1:])], Path(os.environ["JASR_DATA"]), Path(folder, "train")
+        biases, slopes = fitted(*labelled_cues(*paths))
     print(f"BIASES = {np.float64(biases).round(2).tolist()}\nWEIGHTS = {{")
     print(
         *(f'    "{name}": {rows},' for name, rows in zip(speech_cues.WEIGHTS, slopes.tolist())), "}", sep="\n"

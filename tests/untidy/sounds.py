@@ -156,6 +156,18 @@ def spoilt_corpus(corpus, condition, noises=()):
     return utterances, extents
 
 
+def two_talkers(corpus, decibels):
+    """Joins each utterance of the first half to one of the second. In turn, the first or the second is softer."""
+    pairs = []
+    for number, both in enumerate(zip(corpus[: len(corpus) // 2], corpus[len(corpus) // 2 :])):
+        parts = [(samples := said.samples(RATE)) - samples.mean() for said in both]
+        gains = np.roll([1, 10 ** (-decibels / 20)], number)
+        samples = np.concatenate([part / part.std() * gain for part, gain in zip(parts, gains)])
+        words = both[0].words + both[1].words
+        pairs.append(jasr.Utterance(f"{both[0].id}+", at_peak(samples, -1), words, sample_rate=RATE))
+    return pairs
+
+
 def in_memory(corpus):
     return [
         jasr.Utterance(said.id, said.samples(RATE) / 32768, said.words, sample_rate=RATE) for said in corpus

@@ -78,7 +78,7 @@ def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading
     if len(kinds) > 1:
         counted = "; ".join(f"{kind}: {listing(ids, 3)}" for kind, ids in kinds.items())
         if all(kind.endswith("Hz") for kind in kinds):
-            reading.warn(f"the sample rates differ ({counted}). Training resamples to the lowest.")
+            reading.warn(f"the sample rates differ ({counted}). Training resamples all to one rate.")
         else:
             reading.refuse(f"the corpus mixes kinds of input ({counted}). Give audio, or one feature size.")
     return total
@@ -90,7 +90,7 @@ def _check_words(corpus: list[Utterance], lexicon: Lexicon, lm: NgramModel | Non
         if said.words is None:
             reading.refuse(f"{said.id}: {untranscribed(said)}.")
         elif not said.words:
-            reading.warn(f"{said.place}: the transcript of {said.id} is empty, so it is taken for silence.")
+            reading.warn(f"{said.place}: the transcript of {said.id} is empty, so training skips it.")
         for word in said.words or ():
             places[word].append(said.place or said.id)
     for word, lines in places.items():

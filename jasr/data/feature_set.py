@@ -37,11 +37,6 @@ class Activity(NamedTuple):
     margins: Float[np.ndarray, " T"] | None = None
     searched: Bool[np.ndarray, " T"] | None = None
 
-    @property
-    def searched_or_guessed(self) -> Bool[np.ndarray, " T"] | None:
-        """The searched frames or, before there is a model to find them, the counted ones."""
-        return self.counted if self.margins is None else self.searched
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FeatureSet:

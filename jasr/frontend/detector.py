@@ -86,7 +86,7 @@ class SpeechDetector(FeatureTransform):
         cepstra = cepstra - cepstra.mean(0, dtype=np.float64)
         guess, pause = self._changing(cepstra), self.pause / self.frame_seconds
         if not self.speech:
-            return Activity(with_pauses(guess, pause) if pause else None)
+            return Activity(kept := with_pauses(guess, pause), None, kept) if pause else Activity()
         variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
         is_sound, margins = (judge := Judge(self, cepstra, variance)).sounds(guess)
         is_sound, margins = is_sound & guess, margins + _CAUTION

@@ -89,18 +89,16 @@ def activity_of(front_end: FrontEnd, cepstra: FeatureSet) -> Sequence[Activity]:
     return speech.activity
 
 
-def without_silence(
-    front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelines, *, by_guess: bool = False
-) -> FeatureSet:
+def without_silence(front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelines) -> FeatureSet:
     """Leaves out the long stretches that the model is sure are silence, and notes in `timelines` which frames are left.
 
     Over thousands of frames, any state that fits a pause slightly better than silence would be worth a wrong word.
-    With `by_guess`, a detector that has no model yet may say what is silence.
+    A detector that has no Gaussians leaves out the long stretches in which the spectrum does not change.
     """
     items, activity = list(ArrayStore(cepstra.frames).items), list(cepstra.activity)
     here = filter(ArrayStore(items).is_here, range(len(cepstra)))
     for index, found in zip(here, activity_of(front_end, cepstra)):
-        if (kept := found.searched_or_guessed if by_guess else found.searched) is not None and not kept.all():
+        if (kept := found.searched) is not None and not kept.all():
             key, whole = cepstra.utterances[index].id, np.arange(len(kept))
             frames, duration = timelines.get(key, (whole, len(kept) * front_end.analysis.frame_seconds))
             timelines[key] = Timeline(np.append(frames[whole[kept]], frames[len(kept) :]), duration)

@@ -1,5 +1,7 @@
 """Quiet and noise around and within the speech change neither its words nor, but for a shift, their times."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import soundfile
@@ -7,6 +9,7 @@ import soundfile
 import jasr
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import without_long_silence
+from jasr.frontend.detector import SpeechDetector
 from jasr.frontend.front_end import activity_of
 from jasr.frontend.transforms import TwoMeans
 from tests.untidy.measure import corpus_in, misplaced, word_times
@@ -79,6 +82,14 @@ def test_a_result_does_not_depend_on_the_rest_of_the_batch(model, said):
     (alone,), (among,) = (model.decode_corpus(each)[said[0].id] for each in (knocked, music + knocked))
     assert alone.text == among.text != ""
     np.testing.assert_allclose(*([word[1:] for word in each.words] for each in (alone, among)), atol=1e-3)
+
+
+def test_a_model_whose_detector_has_no_gaussians_keeps_its_words_in_room_tone(model, said):
+    front_end, (padded, _) = model.model.front_end, corpus_in("room:20", said)
+    detector = front_end.find(SpeechDetector)
+    front_end = front_end.replacing(detector, dataclasses.replace(detector, speech=None, silence=None))
+    heard = jasr.Recognizer(model.model.replace(front_end=front_end)).transcribe_corpus(padded)
+    assert heard == {utterance.id: " ".join(utterance.words) for utterance in said}
 
 
 def test_two_means_are_those_of_the_counted_frames():

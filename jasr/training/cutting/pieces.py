@@ -113,7 +113,7 @@ def _heard(utterances: Sequence[Utterance], front_end: FrontEnd) -> tuple[Featur
     """The cepstra without long silence. They are recomputed, because the feature cache does not record where it was."""
     cepstra = compute_cepstra(utterances, front_end.analysis, {}, timelines := Timelines())
     cepstra, seconds = (
-        without_silence(front_end, cepstra, timelines, by_guess=True),
+        without_silence(front_end, cepstra, timelines),
         front_end.analysis.frame_seconds,
     )
     pairs = zip(cepstra.utterances, cepstra.lengths)
@@ -126,7 +126,7 @@ def _edges(speech: FeatureSet, front_end: FrontEnd) -> dict[str, list[_Piece]]:
     """The one piece of each utterance that is no longer than a sentence, once long silence at its ends is left out."""
     seconds, loose, pieces = front_end.analysis.frame_seconds, list[Utterance](), {}
     for said, activity in zip(speech.utterances, activity_of(front_end, speech)):
-        if (kept := activity.searched_or_guessed) is not None:
+        if (kept := activity.searched) is not None:
             silence = kept.argmax() + kept[::-1].argmax()
             if (
                 silence * seconds > _LONGEST_PAUSE

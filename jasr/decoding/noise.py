@@ -13,14 +13,18 @@ from jasr.models import Model
 
 # The margin at which a word is as likely said as not. A word is left out only under 0.
 _EVEN_ODDS = 1.5
+# Margins change slowly, so a scrap of noise borrows those of the speech nearby. So short a phrase needs a higher one.
+_SCRAP_SECONDS, _SCRAP_MARGIN = 0.12, 5.0
 
 Rows = Int[np.ndarray, " N"]
 
 
 def noise_rows(model: Model, speech: FeatureSet, index: int) -> Bool[np.ndarray, " rows"]:
-    """Marks the rows of an utterance's scores in which the speech detector hears noise."""
+    """Marks the rows of an utterance's scores that are likelier to be noise than speech."""
     margins = speech.activity[index].margins
-    return (np.zeros(speech.lengths[index], bool) if margins is None else margins < 0)[:: model.subsampling]
+    return (np.zeros(speech.lengths[index], bool) if margins is None else margins < _EVEN_ODDS)[
+        :: model.subsampling
+    ]
 
 
 class NoiseTest:
@@ -35,8 +39,10 @@ class NoiseTest:
         for is_word, run in itertools.groupby(best.spans, lambda span: span[0].word is not None):
             words = [rows[start:end] for _, start, end in run if is_word]
             spoken = [at for at, word in enumerate(words) if word.sum() >= 0]
-            for word in words[spoken[0] : spoken[-1]] if spoken else ():
-                word -= min(0, word.mean() - 1e-3)
+            speech = words[spoken[0] : spoken[-1] + 1] if spoken else []
+            is_scrap = sum(map(len, speech)) * model.frame_seconds < _SCRAP_SECONDS
+            for word in speech:
+                word -= _SCRAP_MARGIN if is_scrap else min(0, word.mean() - 1e-3)
         self._totals = np.append(0, np.cumsum(rows))
 
     def _margins(self, starts: Rows, ends: Rows) -> Float[np.ndarray, " N"]:

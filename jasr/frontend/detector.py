@@ -25,10 +25,24 @@ _SHARE_OF_TRAINING, _SHARE_OF_RECORDING = 0.015, 0.08
 _CAUTION = 0.5
 # Speech is clear at this margin, or within the second value of the recording's best.
 _CLEAR, _NEAR_BEST = 5.0, 3.0
+# Even in loud noise, speech reaches this margin somewhere in each sentence.
+_LIKELY = 2.0
 # A shorter recording gives too little evidence against its best stretch, which is then taken for clear speech.
 _LEAST_SECONDS = 1.2
+# Sound under the first margin is left out for a second look, which counts where it reaches the second.
+_SURELY_NOISE, _CLEAR_ALONE = -3.0, 4.0
 # No speech keeps one spectrum for this many seconds, however well a phone fits it.
 _LONGEST_STEADY = 0.6
+
+
+def _with_ends(marked: Mask, pause: float) -> Mask:
+    """Adds the pauses, and no more than one at each end, so that padding a recording changes little."""
+    reached = window_sums(marked, round(pause)) > 0
+    return (
+        with_pauses(marked, pause)
+        & np.maximum.accumulate(reached)
+        & np.maximum.accumulate(reached[::-1])[::-1]
+    )
 
 
 @register("speech_detector")
@@ -88,22 +102,36 @@ class SpeechDetector(FeatureTransform):
         if not self.speech:
             return Activity(kept := with_pauses(guess, pause), None, kept) if pause else Activity()
         variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
-        is_sound, margins = (judge := Judge(self, cepstra, variance)).sounds(guess)
-        is_sound, margins = is_sound & guess, margins + _CAUTION
+        is_sound, margins = self._sounds(judge := Judge(self, cepstra, variance), cepstra, guess)
         if len(guess) * self.frame_seconds < _LEAST_SECONDS:
             margins += max(0, _CLEAR - margins.max())
-        is_steady = window_sums(guess, round(_LONGEST_STEADY / 2 / self.frame_seconds)) == 0
-        margins[is_steady] = margins[is_steady].clip(max=-_CAUTION)
+        may_be_speech = self._near(guess, _LONGEST_STEADY / 2) & self._near(margins > _LIKELY, SENTENCE)
+        margins = np.where(may_be_speech, margins, margins.clip(max=-_CAUTION))
         best = margins[is_sound].max(initial=0)
         margins = margins.clip(-99, 99).astype(np.float16)
         if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, _CLEAR))).any():
             return Activity(with_pauses(guess, pause), margins)
         is_noise = is_sound & (margins < 0)
         audible = spoken | ~judge.surely_silent(with_pauses(spoken, pause) & ~is_noise)
-        spoken |= (
-            is_sound & audible & ~is_noise & (window_sums(spoken, round(SENTENCE / self.frame_seconds)) > 0)
-        )
-        return Activity(with_pauses(spoken, pause) & ~is_noise, margins, with_pauses(audible, pause))
+        spoken |= is_sound & audible & ~is_noise & self._near(spoken, SENTENCE)
+        # Margins change slowly, so the start of a noise may still pass for speech.
+        counted = _with_ends(spoken, pause) & (~self._near(is_noise, 2 * SYLLABLE) | (margins > _CLEAR))
+        return Activity(counted if counted.any() else spoken, margins, _with_ends(audible, pause))
+
+    def _sounds(self, judge: Judge, cepstra: Frames, guess: Mask) -> tuple[Mask, Float[np.ndarray, " T"]]:
+        """A long noise outweighs a lone word in every window, so such a word gets a second look without the noise."""
+        is_sound, margins = judge.sounds(guess)
+        rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > _SURELY_NOISE
+        lone = rest & ~self._near(margins > _CLEAR, SENTENCE)
+        if (is_sound & guess & ~rest).any() and (lone & guess).any():
+            heard, again = Judge(self, cepstra[rest], judge.variance).sounds(guess[rest])
+            is_clear = lone[rest] & (again > _CLEAR_ALONE)
+            rows = np.flatnonzero(rest)[is_clear]
+            is_sound[rows], margins[rows] = heard[is_clear], again[is_clear]
+        return is_sound & guess, margins + _CAUTION
+
+    def _near(self, marked: Mask, seconds: float) -> Mask:
+        return window_sums(marked, round(seconds / self.frame_seconds)) > 0
 
     def _changing(self, cepstra: Frames) -> Mask:
         """The first guess at speech, which needs no model: the frames around which the spectrum changes."""

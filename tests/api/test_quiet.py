@@ -51,9 +51,11 @@ def test_usual_pauses_of_digital_silence_are_left_alone():
         assert without_long_silence(samples, 1000, 10, 0.3)[0] is samples
 
 
-def test_a_loop_of_room_tone_is_not_searched(model, said):
+@pytest.mark.parametrize("lacking", [{}, {"speech": None, "silence": None}], ids=["trained", "guessing"])
+def test_a_loop_of_room_tone_is_not_searched(model, said, lacking):
     (looped,), _ = corpus_in("room:20", said[:1])
-    front_end = model.model.front_end
+    detector = model.model.front_end.find(SpeechDetector)
+    front_end = model.model.front_end.replacing(detector, dataclasses.replace(detector, **lacking))
     (activity,) = activity_of(front_end, jasr.frontend.read_cepstra([looped], front_end.analysis.uncut))
     words = model.align(said[0], said[0].words).words
     speech = slice(2000 + round(100 * words[0].start), 2000 + round(100 * words[-1].end))
@@ -82,14 +84,6 @@ def test_a_result_does_not_depend_on_the_rest_of_the_batch(model, said):
     (alone,), (among,) = (model.decode_corpus(each)[said[0].id] for each in (knocked, music + knocked))
     assert alone.text == among.text != ""
     np.testing.assert_allclose(*([word[1:] for word in each.words] for each in (alone, among)), atol=1e-3)
-
-
-def test_a_model_whose_detector_has_no_gaussians_keeps_its_words_in_room_tone(model, said):
-    front_end, (padded, _) = model.model.front_end, corpus_in("room:20", said)
-    detector = front_end.find(SpeechDetector)
-    front_end = front_end.replacing(detector, dataclasses.replace(detector, speech=None, silence=None))
-    heard = jasr.Recognizer(model.model.replace(front_end=front_end)).transcribe_corpus(padded)
-    assert heard == {utterance.id: " ".join(utterance.words) for utterance in said}
 
 
 def test_two_means_are_those_of_the_counted_frames():

@@ -105,7 +105,7 @@ def test_after_adapting_to_several_speakers_new_ones_are_fitted_to_the_new_gauss
         after.front_end.find(jasr.methods.fmllr.SpeakerFmllr).target.gmm.means, after.gmm.means
     )
     with pytest.raises(jasr.InputError, match="no adaptation step 'mlr'"):
-        jasr.methods.adaptation.Adapter(after).run(after, None, ["mlr"], [None])
+        jasr.methods.adaptation.Adapter(after).run(after, jasr.data.FeatureSet([], []), ["mlr"], [None])
 
 
 @pytest.mark.slow

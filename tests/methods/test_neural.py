@@ -233,7 +233,7 @@ def test_masking_a_band_is_masking_the_spectrum_before_the_front_end(recognizer,
     spectrum = scipy.fft.idct(cepstra, n=64, norm="ortho")
     spectrum[:, 20:36] = spectrum[:, 20:36].mean(0)
     masked = scipy.fft.dct(spectrum, norm="ortho")[:, : cepstra.shape[1]]
-    projected = recognizer.model.front_end.transforms[1](np.float32(masked))
+    projected = recognizer.model.front_end.find(jasr.frontend.Projection)(np.float32(masked))
     expected = projected @ inputs.maps[0][:-1] + inputs.maps[0][-1]
     assert np.abs(expected - inputs.features.frames[0]).max() > 0.1
     assert_allclose(SpecAugment(inputs, config.neural, 0.01)(0, Planted()), expected, atol=1e-3)
@@ -354,10 +354,8 @@ def test_splice_a_learned_lexicon_and_fmllr_come_before_it_and_mpe_after(corpus,
     config.neural.update(epochs=2, speeds=(1.1,))
     config.mpe.update(network_epochs=3, network_learning_rate=0.003)
     recognizer = jasr.train(config, workdir=tmp_path / "run")
-    assert [link.part_name for link in recognizer.model.front_end.transforms][::3] == [
-        "splice",
-        "by_gaussians",
-    ]
+    parts = [link.part_name for link in recognizer.model.front_end.transforms]
+    assert parts == ["splice", "speech_detector", "normalization", "projection", "by_gaussians"]
     accuracy = [line["objective"] for line in metrics_of(tmp_path / "run", "mpe") if "objective" in line]
     assert 0.5 < accuracy[0] < accuracy[-1] <= 1
     rows = json.loads((tmp_path / "run/results.json").read_text())["results"]

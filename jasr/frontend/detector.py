@@ -105,14 +105,15 @@ class SpeechDetector(FeatureTransform):
         is_sound, margins = self._sounds(judge := Judge(self, cepstra, variance), cepstra, guess)
         if len(guess) * self.frame_seconds < _LEAST_SECONDS:
             margins += max(0, _CLEAR - margins.max())
-        may_be_speech = self._near(guess, _LONGEST_STEADY / 2) & self._near(margins > _LIKELY, SENTENCE)
+        changes = self._near(guess, _LONGEST_STEADY / 2)
+        may_be_speech = changes & self._near(margins > _LIKELY, SENTENCE)
         margins = np.where(may_be_speech, margins, margins.clip(max=-_CAUTION))
         best = margins[is_sound].max(initial=0)
         margins = margins.clip(-99, 99).astype(np.float16)
         if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, _CLEAR))).any():
             return Activity(with_pauses(guess, pause), margins)
         is_noise = is_sound & (margins < 0)
-        audible = spoken | ~judge.surely_silent(with_pauses(spoken, pause) & ~is_noise)
+        audible = spoken | (changes & ~judge.surely_silent(with_pauses(spoken, pause) & ~is_noise))
         spoken |= is_sound & audible & ~is_noise & self._near(spoken, SENTENCE)
         # Margins change slowly, so the start of a noise may still pass for speech.
         counted = _with_ends(spoken, pause) & (~self._near(is_noise, 2 * SYLLABLE) | (margins > _CLEAR))

@@ -115,9 +115,7 @@ class SpeechDetector(FeatureTransform):
         is_noise = is_sound & (margins < 0)
         audible = spoken | (changes & ~judge.surely_silent(with_pauses(spoken, pause) & ~is_noise))
         spoken |= is_sound & audible & ~is_noise & self._near(spoken, SENTENCE)
-        # Margins change slowly, so the start of a noise may still pass for speech.
-        counted = _with_ends(spoken, pause) & (~self._near(is_noise, 2 * SYLLABLE) | (margins > _CLEAR))
-        return Activity(counted if counted.any() else spoken, margins, _with_ends(audible, pause))
+        return Activity(_with_ends(spoken, pause) & ~is_noise, margins, _with_ends(audible, pause))
 
     def _sounds(self, judge: Judge, cepstra: Frames, guess: Mask) -> tuple[Mask, Float[np.ndarray, " T"]]:
         """A long noise outweighs a lone word in every window, so such a word gets a second look without the noise."""

@@ -20,7 +20,7 @@ from jasr.runtime import register
 # All constants were chosen on held-out training speakers.
 # The first guess takes a frame for speech if the cepstra around it vary by this share of what the training speech's do,
 # or by this share of the most that the recording's do.
-_SHARE_OF_TRAINING, _SHARE_OF_RECORDING = 0.015, 0.08
+_SHARE_OF_TRAINING, _SHARE_OF_RECORDING = 0.03, 0.12
 # Added to the log odds of speech, since a lost word is worse than an inserted one.
 _CAUTION = 0.5
 # Speech is clear at this margin, or within the second value of the recording's best.
@@ -101,29 +101,33 @@ class SpeechDetector(FeatureTransform):
         guess, pause = self._changing(cepstra), self.pause / self.frame_seconds
         if not self.speech:
             return Activity(kept := with_pauses(guess, pause), None, kept) if pause else Activity()
-        variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
-        is_sound, margins = self._sounds(judge := Judge(self, cepstra, variance), cepstra, guess)
-        if len(guess) * self.frame_seconds < _LEAST_SECONDS:
-            margins += max(0, _CLEAR - margins.max())
+        # Steady sound is left out, so that a word is judged alike however much of it lies around.
         changes = self._near(guess, _LONGEST_STEADY / 2)
-        may_be_speech = changes & self._near(margins > _LIKELY, SENTENCE)
-        margins = np.where(may_be_speech, margins, margins.clip(max=-_CAUTION))
+        is_sound, margins = np.zeros(len(guess), bool), np.full(len(guess), _SURELY_NOISE)
+        variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
+        is_sound[changes], margins[changes] = self._sounds(cepstra[changes], variance, guess[changes])
+        if len(guess) * self.frame_seconds < _LEAST_SECONDS:
+            margins[changes] += max(0, _CLEAR - margins.max())
+        margins = np.where(self._near(margins > _LIKELY, SENTENCE), margins, margins.clip(max=-_CAUTION))
         best = margins[is_sound].max(initial=0)
         margins = margins.clip(-99, 99).astype(np.float16)
         if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, _CLEAR))).any():
             return Activity(with_pauses(guess, pause), margins)
         is_noise = is_sound & (margins < 0)
-        audible = spoken | (changes & ~judge.surely_silent(with_pauses(spoken, pause) & ~is_noise))
+        silent = Judge(self, cepstra, variance).surely_silent(with_pauses(spoken, pause) & ~is_noise)
+        audible = spoken | (changes & ~silent)
         spoken |= is_sound & audible & ~is_noise & self._near(spoken, SENTENCE)
         return Activity(_with_ends(spoken, pause) & ~is_noise, margins, _with_ends(audible, pause))
 
-    def _sounds(self, judge: Judge, cepstra: Frames, guess: Mask) -> tuple[Mask, Float[np.ndarray, " T"]]:
+    def _sounds(
+        self, cepstra: Frames, variance: np.ndarray, guess: Mask
+    ) -> tuple[Mask, Float[np.ndarray, " T"]]:
         """A long noise outweighs a lone word in every window, so such a word gets a second look without the noise."""
-        is_sound, margins = judge.sounds(guess)
+        is_sound, margins = Judge(self, cepstra, variance).sounds(guess)
         rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > _SURELY_NOISE
         lone = rest & ~self._near(margins > _CLEAR, SENTENCE)
         if (is_sound & guess & ~rest).any() and (lone & guess).any():
-            heard, again = Judge(self, cepstra[rest], judge.variance).sounds(guess[rest])
+            heard, again = Judge(self, cepstra[rest], variance).sounds(guess[rest])
             is_clear = lone[rest] & (again > _CLEAR_ALONE)
             rows = np.flatnonzero(rest)[is_clear]
             is_sound[rows], margins[rows] = heard[is_clear], again[is_clear]

@@ -14,7 +14,7 @@ from jasr.models import Model
 # The margin at which a word is as likely said as not. A word is left out only under 0.
 _EVEN_ODDS = 1.5
 # Margins change slowly, so a scrap of noise borrows those of the speech nearby. So short a phrase needs a higher one.
-_SCRAP_SECONDS, _SCRAP_MARGIN = 0.12, 5.0
+_SCRAP_SECONDS, _CLEAR = 0.12, 5.0
 
 Rows = Int[np.ndarray, " N"]
 
@@ -25,6 +25,11 @@ def noise_rows(model: Model, speech: FeatureSet, index: int) -> Bool[np.ndarray,
     return (np.zeros(speech.lengths[index], bool) if margins is None else margins < _EVEN_ODDS)[
         :: model.subsampling
     ]
+
+
+def _is_spoken(margins: Float[np.ndarray, " rows"]) -> bool:
+    """A clap just after a word must not outweigh the word's clear speech."""
+    return bool(margins.sum() >= 0 or np.mean(margins > _CLEAR) >= 1 / 3)
 
 
 class NoiseTest:
@@ -38,11 +43,11 @@ class NoiseTest:
         # A drawled word can fit as badly as noise does, but noise does not run into speech on both sides.
         for is_word, run in itertools.groupby(best.spans, lambda span: span[0].word is not None):
             words = [rows[start:end] for _, start, end in run if is_word]
-            spoken = [at for at, word in enumerate(words) if word.sum() >= 0]
+            spoken = [at for at, word in enumerate(words) if _is_spoken(word)]
             speech = words[spoken[0] : spoken[-1] + 1] if spoken else []
             is_scrap = sum(map(len, speech)) * model.frame_seconds < _SCRAP_SECONDS
             for word in speech:
-                word -= _SCRAP_MARGIN if is_scrap else min(0, word.mean() - 1e-3)
+                word -= _CLEAR if is_scrap else min(0, word.mean() - 1e-3)
         self._totals = np.append(0, np.cumsum(rows))
 
     def _margins(self, starts: Rows, ends: Rows) -> Float[np.ndarray, " N"]:

@@ -26,7 +26,7 @@ _CAUTION = 0.5
 # Speech is clear at this margin, or within the second value of the recording's best.
 _CLEAR, _NEAR_BEST = 5.0, 3.0
 # Even in loud noise, speech reaches this margin somewhere in each sentence.
-_LIKELY = 2.0
+_LIKELY = 3.0
 # A shorter recording gives too little evidence against its best stretch, which is then taken for clear speech.
 _LEAST_SECONDS = 1.2
 # Sound under the first margin is left out for a second look, which counts where it reaches the second.

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jasr.data.feature_set import Activity, FeatureSet
+from jasr.data.quiet import window_means
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice
 from jasr.models import Model
@@ -21,10 +22,13 @@ Rows = Int[np.ndarray, " N"]
 
 def noise_rows(model: Model, speech: FeatureSet, index: int) -> Bool[np.ndarray, " rows"]:
     """Marks the rows of an utterance's scores that are likelier to be noise than speech."""
-    margins = speech.activity[index].margins
-    return (np.zeros(speech.lengths[index], bool) if margins is None else margins < _EVEN_ODDS)[
-        :: model.subsampling
-    ]
+    if (margins := speech.activity[index].margins) is None:
+        return np.zeros(speech.lengths[index], bool)[:: model.subsampling]
+    rows = margins[:: model.subsampling].astype(np.float64)
+    # Speech may dip under even odds for a moment, but not for a second.
+    return (rows < _EVEN_ODDS) & (window_means(rows, round(0.5 / model.frame_seconds)) < _EVEN_ODDS) | (
+        rows < 0
+    )
 
 
 def _is_spoken(margins: Float[np.ndarray, " rows"]) -> bool:

@@ -28,6 +28,8 @@ _FEATURES = 40
 _OUTLIER = 2.5
 # Silence is sure where it beats every phone by this much throughout a syllable.
 _SURELY_SILENCE = 2.0
+# A passage that the model fits this much better than noise is speech, even if the regressions never met its like.
+_SURE_FIT = 4.0
 
 # Four logistic regressions, each against its own kinds of noise. Each has a weight for a cue's mean over a word, a
 # sentence and a passage. `python -m tests.untidy.fit` prints them.
@@ -143,7 +145,9 @@ class Judge:
         """Which frames are not silence, and the log odds that each is speech and no kind of noise."""
         is_sound, cues = self.cues(guess)
         against = np.einsum("ncw,ckw->nk", cues, np.array([*WEIGHTS.values()])) + BIASES
-        return self._by_frame(is_sound), self._by_frame(-np.logaddexp.reduce(-against, 1))
+        fit = cues[:, list(WEIGHTS).index("fit"), 1:].min(1) - _SURE_FIT
+        margins = np.maximum(-np.logaddexp.reduce(-against, 1), np.where(fit > 0, 2 * fit, -np.inf))
+        return self._by_frame(is_sound), self._by_frame(margins)
 
     def surely_silent(self, counted: Mask) -> Mask:
         """Where silence wins by a wide margin, under the normalisation that the recogniser will use."""

@@ -41,6 +41,11 @@ def sentence(count, seed=0):
     return np.random.default_rng(seed).choice(WORDS, count).tolist()
 
 
+def unlike_abab(count):
+    """Varied words, since one that is repeated would sound like music."""
+    return [word for word in sentence(9 * count, seed=2) if "ab" not in word and "ba" not in word][:count]
+
+
 def times_of(spans):
     return np.array([span[1:3] for span in spans]).reshape(-1, 2)
 
@@ -187,7 +192,7 @@ def test_words_that_fit_badly_keep_their_place(model, first, stop):
 
 
 def test_a_word_beside_much_untranscribed_speech_is_aligned_and_the_rest_is_marked(model):
-    words = sentence(5) + ["cdcd"] * 20 + sentence(5, seed=1)
+    words = sentence(5) + unlike_abab(20) + sentence(5, seed=1)
     samples, times = said(words)
     alignment = model.align(samples, [*words[:5], "abab", *words[25:]], sample_rate=RATE)
     assert times[4, 1] - TOLERANCE < alignment.words[5].start < alignment.words[5].end < times[25, 0]
@@ -195,7 +200,7 @@ def test_a_word_beside_much_untranscribed_speech_is_aligned_and_the_rest_is_mark
 
 
 def test_speech_in_place_of_a_longer_passage_holds_what_it_can(model):
-    words = sentence(6) + ["cdcd"] * 4 + sentence(6, seed=1)
+    words = sentence(6) + unlike_abab(4) + sentence(6, seed=1)
     samples, times = said(words)
     alignment = model.align(samples, words[:6] + ["abab"] * 40 + words[10:], sample_rate=RATE)
     assert 0 < sum(word.end > word.start for word in alignment.words[6:46]) < 15

@@ -48,11 +48,12 @@ def _with_gaussians(detector: SpeechDetector, model: Model) -> SpeechDetector:
     if not all(isinstance(link, PhoneTransform) or np.array_equal(link(probe), probe) for link in later):
         return detector
     gmm, tree = Gmm(*map(np.asarray, scorer.plain().gmm)), model.tree
+    phones, phone_states = (field[scorer.row_states()] for field in (tree.phones, tree.phone_states))
     matrix, normalization = np.asarray(projection.matrix, np.float32), front_end.find(Normalization)
     if not (normalization or front_end.find(TwoMeans)):
-        gmm = gmm._replace(means=gmm.means - _merged(gmm, 0 * tree.phones).means)
-    spoken, live = tree.phones > GARBAGE_PHONE, (tree.phones == SILENCE_PHONE)[:, None] & (gmm.weights > 0)
-    groups = tree.phones * tree.roots.shape[1] + tree.phone_states
+        gmm = gmm._replace(means=gmm.means - _merged(gmm, 0 * phones).means)
+    spoken, live = phones > GARBAGE_PHONE, (phones == SILENCE_PHONE)[:, None] & (gmm.weights > 0)
+    groups = phones * tree.roots.shape[1] + phone_states
     speech = _merged(Gmm(*(field[spoken] for field in gmm)), groups[spoken])
     silence = Gmm((gmm.weights / gmm.weights[live].sum())[live][None], *(x[live][None] for x in gmm[1:]))
     speech, silence = (Gmm(*(field.astype(np.float32) for field in each)) for each in (speech, silence))

@@ -42,6 +42,11 @@ def window_means(
     return (window_sums((values.T * weights).T, reach).T / window_sums(weights, reach)).T
 
 
+def first_to_last(marked: Mask) -> Mask:
+    """Marks all the frames from the first marked one to the last."""
+    return np.maximum.accumulate(marked) & np.maximum.accumulate(marked[::-1])[::-1]
+
+
 def with_pauses(sound: Mask, pause: float) -> Mask:
     """Widens the marked frames by a pause of `pause` frames, and by all of any pause that is not much longer."""
     if not sound.any():
@@ -49,7 +54,7 @@ def with_pauses(sound: Mask, pause: float) -> Mask:
     far = window_sums(sound, round(pause)) == 0
     runs = np.cumsum(np.diff(far, prepend=False))
     excess = far & (np.bincount(runs)[runs] >= _LEAST_EXCESS * pause)
-    inner = excess & np.maximum.accumulate(sound) & np.maximum.accumulate(sound[::-1])[::-1]
+    inner = excess & first_to_last(sound)
     return ~excess & (window_sums(inner, round((1 - _INNER_SHARE) * pause)) == 0)
 
 

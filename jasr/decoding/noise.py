@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import window_means
+from jasr.frontend.detector import CLEAR
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice
 from jasr.models import Model
@@ -15,7 +16,7 @@ from jasr.models import Model
 # The margin at which a word is as likely said as not. A word is left out only under 0.
 _EVEN_ODDS = 1.5
 # Margins change slowly, so a scrap of noise borrows those of the speech nearby. So short a phrase needs a higher one.
-_SCRAP_SECONDS, _CLEAR = 0.12, 5.0
+_SCRAP_SECONDS = 0.12
 
 Rows = Int[np.ndarray, " N"]
 
@@ -33,7 +34,7 @@ def noise_rows(model: Model, speech: FeatureSet, index: int) -> Bool[np.ndarray,
 
 def _is_spoken(margins: Float[np.ndarray, " rows"]) -> bool:
     """A clap just after a word must not outweigh the word's clear speech."""
-    return bool(margins.sum() >= 0 or np.mean(margins > _CLEAR) >= 1 / 3)
+    return bool(margins.sum() >= 0 or np.mean(margins > CLEAR) >= 1 / 3)
 
 
 class NoiseTest:
@@ -51,7 +52,7 @@ class NoiseTest:
             speech = words[spoken[0] : spoken[-1] + 1] if spoken else []
             is_scrap = sum(map(len, speech)) * model.frame_seconds < _SCRAP_SECONDS
             for word in speech:
-                word -= _CLEAR if is_scrap else min(0, word.mean() - 1e-3)
+                word -= CLEAR if is_scrap else min(0, word.mean() - 1e-3)
         self._totals = np.append(0, np.cumsum(rows))
 
     def _margins(self, starts: Rows, ends: Rows) -> Float[np.ndarray, " N"]:

@@ -11,20 +11,19 @@ from jaxtyping import Array, Float
 from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore, Slot
 from jasr.data.feature_set import Activity
-from jasr.data.quiet import Mask, window_means, window_sums, with_pauses
+from jasr.data.quiet import Mask, first_to_last, window_means, window_sums, with_pauses
 from jasr.frontend.speech_cues import SENTENCE, SYLLABLE, Frames, Judge
 from jasr.frontend.transforms import FeatureTransform, Listener
 from jasr.gmm import Gmm
 from jasr.runtime import register
 
-# All constants were chosen on held-out training speakers.
 # The first guess takes a frame for speech if the cepstra around it vary by this share of what the training speech's do,
 # or by this share of the most that the recording's do.
 _SHARE_OF_TRAINING, _SHARE_OF_RECORDING = 0.03, 0.12
 # Added to the log odds of speech, since a lost word is worse than an inserted one.
 _CAUTION = 0.5
 # Speech is clear at this margin, or within the second value of the recording's best.
-_CLEAR, _NEAR_BEST = 5.0, 3.0
+CLEAR, _NEAR_BEST = 5.0, 3.0
 # Even in loud noise, speech reaches this margin somewhere in each sentence.
 _LIKELY = 3.0
 # A shorter recording gives too little evidence against its best stretch, which is then taken for clear speech.
@@ -37,12 +36,7 @@ _LONGEST_STEADY = 0.6
 
 def _with_ends(marked: Mask, pause: float) -> Mask:
     """Adds the pauses, and no more than one at each end, so that padding a recording changes little."""
-    reached = window_sums(marked, round(pause)) > 0
-    return (
-        with_pauses(marked, pause)
-        & np.maximum.accumulate(reached)
-        & np.maximum.accumulate(reached[::-1])[::-1]
-    )
+    return with_pauses(marked, pause) & first_to_last(window_sums(marked, round(pause)) > 0)
 
 
 @register("speech_detector")
@@ -107,11 +101,11 @@ class SpeechDetector(FeatureTransform):
         variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
         is_sound[changes], margins[changes] = self._sounds(cepstra[changes], variance, guess[changes])
         if len(guess) * self.frame_seconds < _LEAST_SECONDS:
-            margins[changes] += max(0, _CLEAR - margins.max())
+            margins[changes] += max(0, CLEAR - margins.max())
         margins = np.where(self._near(margins > _LIKELY, SENTENCE), margins, margins.clip(max=-_CAUTION))
         best = margins[is_sound].max(initial=0)
         margins = margins.clip(-99, 99).astype(np.float16)
-        if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, _CLEAR))).any():
+        if not (spoken := is_sound & (margins > np.clip(best - _NEAR_BEST, 0, CLEAR))).any():
             return Activity(with_pauses(guess, pause), margins)
         is_noise = is_sound & (margins < 0)
         silent = Judge(self, cepstra, variance).surely_silent(with_pauses(spoken, pause) & ~is_noise)
@@ -125,7 +119,7 @@ class SpeechDetector(FeatureTransform):
         """A long noise outweighs a lone word in every window, so such a word gets a second look without the noise."""
         is_sound, margins = Judge(self, cepstra, variance).sounds(guess)
         rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > _SURELY_NOISE
-        lone = rest & ~self._near(margins > _CLEAR, SENTENCE)
+        lone = rest & ~self._near(margins > CLEAR, SENTENCE)
         if (is_sound & guess & ~rest).any() and (lone & guess).any():
             heard, again = Judge(self, cepstra[rest], variance).sounds(guess[rest])
             is_clear = lone[rest] & (again > _CLEAR_ALONE)

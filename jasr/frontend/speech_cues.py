@@ -76,7 +76,7 @@ class Judge:
         assert projection is not None and speech and silence
         if not detector.unit_variance:
             projection = projection * np.resize(np.sqrt(variance, dtype=np.float32), projection.shape[1])
-        self._projection, self.variance, self._speech, self._silence = projection, variance, speech, silence
+        self._projection, self._variance, self._speech, self._silence = projection, variance, speech, silence
         self._cepstra, self.step = cepstra, max(1, round(_STEP / detector.frame_seconds))
         self._seconds, self._unit = self.step * detector.frame_seconds, _FEATURES / len(projection)
         context, rows = projection.shape[1] // cepstra.shape[1] // 2, np.arange(len(cepstra))
@@ -107,13 +107,13 @@ class Judge:
         return self._cepstra - self._by_frame(self._around(self._cepstra[:: self.step], _PHRASE, weights))
 
     def _scaled(self, deviations: Frames, variance: np.ndarray) -> Frames:
-        return deviations / np.sqrt((1 - _PRIOR_WEIGHT) * variance + _PRIOR_WEIGHT * self.variance)
+        return deviations / np.sqrt((1 - _PRIOR_WEIGHT) * variance + _PRIOR_WEIGHT * self._variance)
 
     def cues(self, guess: Mask) -> tuple[Bool[np.ndarray, " N"], Float[np.ndarray, "N cues windows"]]:
         """Which steps are not silence, and the cues in the order of `WEIGHTS`. `guess` marks likely speech."""
         # The first look takes the variance of training, which a loud noise cannot inflate.
         weights = (self._around(guess[:: self.step], SYLLABLE) > 0) + _LEFT_OUT
-        first = self._scored(self._centred(weights) / np.sqrt(_WITHIN_PHRASE * self.variance))
+        first = self._scored(self._centred(weights) / np.sqrt(_WITHIN_PHRASE * self._variance))
         sound = weights * ((first.odds > 0) + _LEFT_OUT)
         of_syllable = self._around(first_fit := self._fit(first), SYLLABLE, sound)
         weights[of_syllable < self._around(of_syllable, SENTENCE, sound) - _OUTLIER] = _LEFT_OUT
@@ -126,7 +126,7 @@ class Judge:
         normalized[:, 1:] *= -1
         ratios = np.clip([first_fit, self._fit(second), second.best - self._scored(normalized).best], -25, 25)
         # A knock starts at once and dies away, with little change of spectrum.
-        smooth = window_means(self._cepstra / np.sqrt(self.variance), 1)[:: self.step]
+        smooth = window_means(self._cepstra / np.sqrt(self._variance), 1)[:: self.step]
         changes, shape = np.diff(smooth, axis=0, prepend=smooth[:1]), smooth[:, 1:5]
         jump, level = np.log(0.01 + (changes[:, 1:] ** 2).mean(1)), changes[:, 0]
         by_step = [*ratios, second.odds.clip(-10, 10), jump, level.clip(0) ** 2, level < 0]

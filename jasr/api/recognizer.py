@@ -31,6 +31,7 @@ from jasr.api.transcription import Transcription, best_words, transcriptions
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
+from jasr.decoding.noise import without_noise
 from jasr.decoding.passes import LIST_SIZE, Passes, lists_of_pieces
 from jasr.decoding.search import BeamSearch, ExactSearch, default_beam, most_rows, search_of
 from jasr.errors import InputError
@@ -206,7 +207,13 @@ class Recognizer:
         return without_silence(self.model.front_end, cepstra, timelines)
 
     def _passes(
-        self, corpus: list[Utterance], unit: str, mllr: bool, skip_bad: bool, timelines: Timelines
+        self,
+        corpus: list[Utterance],
+        unit: str,
+        mllr: bool,
+        skip_bad: bool,
+        keep_noise: bool,
+        timelines: Timelines,
     ) -> tuple[Passes, list]:
         """Reads the corpus, and returns its `Passes` and the ids of the utterances that are digital silence."""
         model, skipped = self.model, Skipped()
@@ -226,6 +233,7 @@ class Recognizer:
             more = f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." if bad[1:] else ""
             raise InputError(bad[0] + more)
         report_skipped(skipped, len(cepstra) + len(silent), say=warn)
+        cepstra = cepstra if keep_noise else without_noise(model, cepstra, unit, timelines)
         if not mllr:
             return Passes(model, cepstra), silent
         from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
@@ -272,7 +280,7 @@ class Recognizer:
             A mapping from each utterance's id to its words or phones, joined by spaces.
         """
         corpus = read_corpus(corpus)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad, {})
+        passes, silent = self._passes(corpus, unit, mllr, skip_bad, keep_noise, {})
         heard = best_words(passes, unit, keep_noise) | dict.fromkeys(silent, ())
         return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
 
@@ -321,7 +329,7 @@ class Recognizer:
         model = recognizer.model
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus, timelines = read_corpus(corpus), Timelines()
-        passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, timelines)
+        passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, keep_noise, timelines)
         needs_rivals = confidence and not isinstance(search_of(model, unit), BeamSearch)
         found = lists_of_pieces(
             passes, max(nbest, LIST_SIZE) if needs_rivals else nbest, unit, lm, minimum_risk

@@ -8,7 +8,10 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import window_means
-from jasr.frontend.detector import CLEAR
+from jasr.decoding.pieces import decode
+from jasr.frontend.cepstra import Timelines
+from jasr.frontend.detector import CLEAR, SURELY_NOISE
+from jasr.frontend.front_end import only_frames
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice
 from jasr.models import Model
@@ -79,3 +82,26 @@ class NoiseTest:
         words = lattice.words if None in lattice.words else (*lattice.words, None)
         labels = np.where(in_noise, words.index(None), lattice.labels)
         return dataclasses.replace(lattice, words=words, labels=labels) if in_noise.any() else lattice
+
+
+def without_noise(model: Model, cepstra: FeatureSet, unit: str, timelines: Timelines) -> FeatureSet:
+    """Leaves out the frames of the words that a first search finds in noise, and notes in `timelines` which are left.
+
+    Dropping such a word from the result is not enough, since the language model has made its neighbours fit it.
+    """
+
+    def has_noise(activity: Activity) -> bool:
+        counted, margins, _ = activity
+        return counted is not None and margins is not None and bool((margins[~counted] < SURELY_NOISE).any())
+
+    noisy, masks = [at for at, activity in enumerate(cepstra.activity) if has_noise(activity)], {}
+    speech = model.features(cepstra.take(noisy))
+    for index, path in zip(
+        noisy, decode(model, speech, "phone" if unit == "phone" else "word") if noisy else ()
+    ):
+        if path and any(spoken := NoiseTest(model, cepstra.activity[index], path).is_speech(path)):
+            masks[index] = kept = np.ones(cepstra.lengths[index], bool)
+            words = (span for span in path.spans if span[0].word is not None)
+            for (_, start, end), is_spoken in zip(words, spoken):
+                kept[start * model.subsampling : end * model.subsampling] = is_spoken
+    return only_frames(cepstra, masks, timelines, model.front_end.analysis.frame_seconds)

@@ -29,7 +29,7 @@ _LIKELY = 3.0
 # A shorter recording gives too little evidence against its best stretch, which is then taken for clear speech.
 _LEAST_SECONDS = 1.2
 # Sound under the first margin is left out for a second look, which counts where it reaches the second.
-_SURELY_NOISE, _CLEAR_ALONE = -3.0, 4.0
+SURELY_NOISE, _CLEAR_ALONE = -3.0, 4.0
 # No speech keeps one spectrum for this many seconds, however well a phone fits it.
 _LONGEST_STEADY = 0.6
 
@@ -97,7 +97,7 @@ class SpeechDetector(FeatureTransform):
             return Activity(kept := with_pauses(guess, pause), None, kept) if pause else Activity()
         # Steady sound is left out, so that a word is judged alike however much of it lies around.
         changes = self._near(guess, _LONGEST_STEADY / 2)
-        is_sound, margins = np.zeros(len(guess), bool), np.full(len(guess), _SURELY_NOISE)
+        is_sound, margins = np.zeros(len(guess), bool), np.full(len(guess), SURELY_NOISE)
         variance = cepstra[guess].var(0) + 1e-6 if self.variance is None else self.variance
         is_sound[changes], margins[changes] = self._sounds(cepstra[changes], variance, guess[changes])
         if len(guess) * self.frame_seconds < _LEAST_SECONDS:
@@ -118,7 +118,7 @@ class SpeechDetector(FeatureTransform):
     ) -> tuple[Mask, Float[np.ndarray, " T"]]:
         """A long noise outweighs a lone word in every window, so such a word gets a second look without the noise."""
         is_sound, margins = Judge(self, cepstra, variance).sounds(guess)
-        rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > _SURELY_NOISE
+        rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > SURELY_NOISE
         lone = rest & ~self._near(margins > CLEAR, SENTENCE)
         if (is_sound & guess & ~rest).any() and (lone & guess).any():
             heard, again = Judge(self, cepstra[rest], variance).sounds(guess[rest])

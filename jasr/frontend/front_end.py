@@ -12,7 +12,7 @@ from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore
 from jasr.data.batching import map_stacked, padded
 from jasr.data.feature_set import Activity, counted_frames
-from jasr.data.quiet import Timeline
+from jasr.data.quiet import Mask, Timeline
 from jasr.errors import InputError
 from jasr.features import Moments, two_means
 from jasr.features.context import delta_matrix
@@ -95,16 +95,25 @@ def without_silence(front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelin
     Over thousands of frames, any state that fits a pause slightly better than silence would be worth a wrong word.
     A detector that has no Gaussians leaves out the long stretches in which the spectrum does not change.
     """
+    here = filter(ArrayStore(cepstra.frames).is_here, range(len(cepstra)))
+    found = dict(zip(here, activity_of(front_end, cepstra)))
+    cepstra = dataclasses.replace(cepstra, activity=[*map(found.get, range(len(cepstra)), cepstra.activity)])
+    kept = {index: activity.searched for index, activity in found.items() if activity.searched is not None}
+    return only_frames(cepstra, kept, timelines, front_end.analysis.frame_seconds)
+
+
+def only_frames(
+    cepstra: FeatureSet, masks: dict[int, Mask], timelines: Timelines, frame_seconds: float
+) -> FeatureSet:
+    """Keeps the marked frames of some utterances, by index, and notes in `timelines` which those are."""
     items, activity = list(ArrayStore(cepstra.frames).items), list(cepstra.activity)
-    here = filter(ArrayStore(items).is_here, range(len(cepstra)))
-    for index, found in zip(here, activity_of(front_end, cepstra)):
-        if (kept := found.searched) is not None and not kept.all():
+    for index, kept in masks.items():
+        if not kept.all():
             key, whole = cepstra.utterances[index].id, np.arange(len(kept))
-            frames, duration = timelines.get(key, (whole, len(kept) * front_end.analysis.frame_seconds))
+            frames, duration = timelines.get(key, (whole, len(kept) * frame_seconds))
             timelines[key] = Timeline(np.append(frames[whole[kept]], frames[len(kept) :]), duration)
             items[index] = cepstra.frames[index][kept]
-            found = Activity(*(None if field is None else field[kept] for field in found))
-        activity[index] = found
+            activity[index] = Activity(*(None if field is None else field[kept] for field in activity[index]))
     return dataclasses.replace(cepstra, frames=ArrayStore(items), activity=activity)
 
 
@@ -116,10 +125,10 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet)
         cepstra = rough.apply(cepstra.local)
         detectors = (dataclasses.replace(rough, variance=cepstra.variance),)
     deltas = Projection(delta_matrix(analysis.width))
-    return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra), deltas))
+    return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra, bool(detectors)), deltas))
 
 
-def _normalizers(settings: ConfigDict, cepstra: FeatureSet) -> list[FeatureTransform]:
+def _normalizers(settings: ConfigDict, cepstra: FeatureSet, any_gain: bool) -> list[FeatureTransform]:
     if settings.normalize == "none":
         return []
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
@@ -129,4 +138,4 @@ def _normalizers(settings: ConfigDict, cepstra: FeatureSet) -> list[FeatureTrans
         total = sum(by_utterance, np.zeros((2, len(mean))))
         return [TwoMeans(np.float32(hosts.total(total) / sum(hosts.gather(len(local)))) - mean)]
     prior = Moments(np.asarray(frames), frames * mean, frames * cepstra.variance, frames * mean**2)
-    return [Normalization(settings.normalize, settings.normalize_variance, prior)]
+    return [Normalization(settings.normalize, settings.normalize_variance, prior, any_gain)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -204,22 +205,35 @@ class Normalization(FeatureTransform):
         variance: Whether to divide by the standard deviation after subtracting the mean.
         prior: Moments that are added to those of the speaker or utterance, so that a single short file is still
             normalised soundly.
+        any_gain: Whether dimension 0 is a log level, of whose mean the prior says nothing. The result then does not
+            depend on the recording's gain.
     """
 
     per: str
     variance: bool
     prior: Moments
+    any_gain: bool = False
+
+    def _with_prior(self, own: Moments) -> Moments:
+        prior = self.prior
+        if self.any_gain and self.per != "prior":
+            is_level = np.arange(len(prior.total)) == 0
+            level = is_level * own.total / own.frames.clip(1)[..., None]
+            total, between = ~is_level * prior.total, ~is_level * prior.between
+            prior = prior._replace(
+                total=total + prior.frames * level, between=between + prior.frames * level**2
+            )
+        return jax.tree.map(operator.add, own, prior)
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "T D"]:
-        pooled = jax.tree.map(jnp.add, moments(features, length), self.prior)
-        return normalize(features, self.prior if self.per == "prior" else pooled, variance=self.variance)
+        pooled = self.prior if self.per == "prior" else self._with_prior(moments(features, length))
+        return normalize(features, pooled, variance=self.variance)
 
     def for_speaker(self, frames: Utterances) -> "Normalization":
         """Returns a transform whose `prior` includes the speaker's moments, if `per` is `"speaker"`."""
         if self.per != "speaker":
             return self
-        pooled = jax.tree.map(np.add, pooled_moments(frames), self.prior)
-        return dataclasses.replace(self, per="prior", prior=pooled)
+        return dataclasses.replace(self, per="prior", prior=self._with_prior(pooled_moments(frames)))
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """Normalises a whole corpus, which stays on the devices. See `FeatureTransform.apply`."""
@@ -228,7 +242,7 @@ class Normalization(FeatureTransform):
             sums *= 0
         for rows in speech.by_speaker().values() if self.per == "speaker" else ():
             sums[rows] = sums[rows].sum(0)
-        pooled = jax.tree.map(np.add, Moments(sums[:, 0, 0], *sums.swapaxes(0, 1)[1:]), self.prior)
+        pooled = self._with_prior(Moments(sums[:, 0, 0], *sums.swapaxes(0, 1)[1:]))
 
         def of_shard(place: Placement) -> Array:
             by_tile = Moments(*(place.by_tile(field[place.indices].astype(np.float32)) for field in pooled))

@@ -9,6 +9,7 @@ import soundfile
 import jasr
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import without_long_silence
+from jasr.decoding.noise import without_noise
 from jasr.frontend.detector import SpeechDetector
 from jasr.frontend.front_end import activity_of
 from jasr.frontend.transforms import TwoMeans
@@ -84,6 +85,32 @@ def test_a_result_does_not_depend_on_the_rest_of_the_batch(model, said):
     (alone,), (among,) = (model.decode_corpus(each)[said[0].id] for each in (knocked, music + knocked))
     assert alone.text == among.text != ""
     np.testing.assert_allclose(*([word[1:] for word in each.words] for each in (alone, among)), atol=1e-3)
+
+
+def test_features_do_not_depend_on_the_gain(model, said):
+    def features(gain):
+        samples = (
+            said[0].samples(16000) + np.random.default_rng(0).normal(0, 50, len(said[0].samples(16000)))
+        ) / 32768
+        quiet = jasr.Utterance("u", gain * samples, sample_rate=16000)
+        return model.model.features(
+            jasr.frontend.read_cepstra([quiet], model.model.front_end.analysis)
+        ).frames[0]
+
+    np.testing.assert_allclose(features(0.03), features(1), atol=0.02)
+
+
+def test_the_second_search_loses_the_knock_and_keeps_every_spoken_frame(model, small_corpus):
+    knocked, _ = corpus_in("knock:24", jasr.read_corpus(small_corpus / "test")[::2])
+    cepstra, timelines = jasr.frontend.read_cepstra(knocked, model.model.front_end.analysis.uncut), {}
+    cepstra = dataclasses.replace(cepstra, activity=activity_of(model.model.front_end, cepstra))
+    without_noise(model.model, cepstra, "word", timelines)
+    assert timelines
+    for said in (said for said in knocked if said.id in timelines):
+        for word in model.align(said, said.words).words:
+            assert np.isin(
+                range(round(100 * word.start), round(100 * word.end)), timelines[said.id].frames
+            ).all()
 
 
 def test_two_means_are_those_of_the_counted_frames():

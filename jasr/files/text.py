@@ -1,8 +1,8 @@
 """The one place where users' text files are decoded."""
 
-import codecs
 import contextlib
 import gzip
+import math
 import re
 import unicodedata
 import zlib
@@ -10,19 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import charset_normalizer
+
 from jasr import limits
 from jasr.errors import InputError
 from jasr.files.inputs import note_inputs
 from jasr.files.reading import PLAIN, Reading
 
-# Byte-order marks. UTF-32's little-endian mark begins with UTF-16's, so UTF-32 is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _BLOCK = 1 << 20
 # The first bytes of OpenFst's graphs, and of the binary language models of KenLM, SRILM, IRSTLM and Sphinx.
 _BINARY_MODEL = re.compile(
@@ -87,22 +81,6 @@ def _within_limits(path: Path) -> bytearray:
     return raw
 
 
-def _encoding_of(raw: bytearray, given: str) -> str:
-    """Chooses the encoding. A byte-order mark or valid UTF-8 overrides `given`, which may be meant for other files."""
-    if marked := [name for mark, name in _MARKS if raw.startswith(mark)]:
-        return marked[0]
-    if not given:
-        return "utf-8"
-    try:
-        text = raw.decode()
-    except UnicodeDecodeError:
-        return given
-    # Short text in a double-byte code page, such as GBK, can also be valid as UTF-8's two-byte letters.
-    is_double_byte = len("一".encode(given, "ignore")) == 2 and len("a".encode(given)) == 1
-    is_doubtful = is_double_byte and not text.isascii() and max(text) < "\u0800"
-    return given if "\0" in text or is_doubtful else "utf-8"
-
-
 def normalized(text: str) -> str:
     """Converts text to NFC, replacing what UTF-8 cannot encode. File names and JSON escapes may hold that."""
     return unicodedata.normalize("NFC", text.encode(errors="replace").decode())
@@ -111,19 +89,17 @@ def normalized(text: str) -> str:
 def read_verbatim(path: Path, reading: Reading = PLAIN) -> str:
     """Reads a text file, plain or gzipped, without normalising its characters."""
     raw, option = _within_limits(path), f"{reading.option_prefix}encoding"
-    encoding = _encoding_of(raw, reading.encoding)
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+    # UTF-16 without a byte-order mark can be valid UTF-8, but for its NUL bytes.
+    encodings = ["utf_16", "utf_32", *filter(None, [b"\0" not in raw and "utf_8", reading.encoding])]
+    # Judged on a sample of one byte, the first encoding that fits wins. On more, UTF-8 with IPA loses to a code page.
+    match = charset_normalizer.from_bytes(
+        raw, 1, 1, math.inf, encodings, preemptive_behaviour=False, enable_fallback=False
+    ).best()
+    if match is None or "\0" in (text := str(match)):
+        line = raw.decode(errors="replace").partition("\ufffd")[0].partition("\0")[0].count("\n") + 1
         raise InputError(
-            f"{path}:{line}: this is not {encoding} text. "
-            f"Name its encoding, as in {option}=cp1252 or {option}=gbk, or save it as UTF-8."
-        ) from error
-    if "\0" in text:
-        raise InputError(
-            f"{path} holds NUL bytes, so it is not {encoding} text. "
-            f"If it is UTF-16 without a byte-order mark, give {option}=utf-16-le or {option}=utf-16-be."
+            f"{path}:{line}: this is not {reading.encoding or 'utf-8'} text. Name its encoding, as in {option}=cp1252 "
+            f"or {option}=gbk, or save it as UTF-8. If it has NUL bytes, it may be {option}=utf-16-le."
         )
     return text.rstrip("\x1a")  # DOS ended files with Ctrl-Z.
 

@@ -59,7 +59,9 @@ def test_repeated_id_names_both_lines(tmp_path):
     [
         ("café €", "cp1252", "cp1252"),
         ("a 你好", "gbk", "gbk"),
-        ("一十", "gbk", "gbk"),  # Its bytes are valid UTF-8 too.
+        ("nǐ hǎo", "utf-8", "gbk"),  # Its bytes are valid GBK too.
+        ("_ ʃ ½", "utf-8", "cp1252"),
+        ("€ “hi”", "cp1252", "cp1252"),
         ("a b", "utf-16-le", "utf-16-le"),
         ("café", "utf-8", "cp1252"),
         ("a 你好", "utf-8", "gbk"),

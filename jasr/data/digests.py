@@ -58,7 +58,7 @@ def language_digest(lm: NgramModel) -> str:
 def file_version(path: Path | Waveform) -> tuple:
     """Returns the file's size, followed by values that change when its content does."""
     if isinstance(path, Waveform):
-        return len(path.content), path.checksum
+        return path.samples.nbytes, path.checksum
     try:
         status = path.stat()
     except (OSError, ValueError):

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import io
 import mmap
 import os
 import re
@@ -10,20 +9,28 @@ import threading
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
-import soundfile
-import soxr
 from jaxtyping import Float
 
 from jasr import limits
 from jasr.errors import InputError
 from jasr.files.channels import ChannelLevels
 from jasr.files.commands import output_of
-from jasr.files.decoders import BLOCK_FRAMES, CONVERT, Decoded, decode, is_reliable, unreadable
+from jasr.files.containers import CONVERT, Bytes, opened, parts_in
+from jasr.files.decoders import (
+    BLOCK_FRAMES,
+    Block,
+    Decoded,
+    Recording,
+    decode,
+    format_of,
+    may_be_sought,
+    resampled,
+    seekable,
+)
 from jasr.files.reading import ALL_CHANNELS
-from jasr.files.streams import SLACK_BYTES, STREAMED_BYTES, Bytes, Stream, cut_short, streams_in
 from jasr.runtime.console import log, warn
 
 # In order of preference, for a recording that exists in several formats.
@@ -38,20 +45,19 @@ OVERSHOOT_SECONDS = 0.5
 # Floats may overshoot ±1 after filtering or mixing, but not this far.
 _LOUDEST = 16.0
 _FULL_SCALE = 32768
+_BINARY = getattr(os, "O_BINARY", 0)
 # Twice the scale of 32-bit integers. Not far above it, a frame's power overflows float32.
 _LARGEST = 2.0**32
 # No sound peaks this far above the level that its loudest tenth of a second reaches.
 _PEAK_OVER_LOUD, _LOUD_SECONDS = 1000.0, 0.1
 # Limits on the cache of recent recordings. A recording's segments tend to be read one after another.
 _KEPT_RECORDINGS, _KEPT_BYTES = 16, 1 << 31
-# With these codecs, seeking gives different samples than decoding from the start does.
-_INEXACT_SEEKS = ("VORBIS", "OPUS")
 _warned: set[object] = set()
 _warned_lock = threading.Lock()
 
 
 class Waveform:
-    """Samples in memory. They are kept as a WAV file's bytes, so that they are read just as a file is."""
+    """Samples in memory."""
 
     def __init__(self, samples: Any, sample_rate: int | None, name: str) -> None:
         if isinstance(samples, tuple) and len(samples) == 2:
@@ -68,10 +74,8 @@ class Waveform:
         # Absurd samples are refused when they are read, so that a corpus loses only this utterance.
         if (peak := np.abs(array).max(initial=0)) > _LOUDEST and not _is_absurd(array, sample_rate):
             raise InputError(f"{name} reaches {peak:g}, and should be on the scale of ±1. Divide by 32768.")
-        file = io.BytesIO()
-        soundfile.write(file, array, round(sample_rate), "FLOAT", format="WAV")
-        # The checksum covers only the samples and their rate, because the WAV header holds the time of writing.
-        self.content, self.checksum = file.getvalue(), zlib.crc32(array.tobytes(), round(sample_rate))
+        self.samples, self.sample_rate = array if array.ndim == 2 else array[:, None], round(sample_rate)
+        self.checksum = zlib.crc32(array.tobytes(), self.sample_rate)
 
     def __repr__(self) -> str:
         return self.name
@@ -81,21 +85,12 @@ class Waveform:
 Source = Path | str | Waveform
 
 
-class _Recording(NamedTuple):
-    samplerate: int
-    channels: int
-    frames: int
-    # Called as `read(first_frame, count)`.
-    read: Callable[[int, int], Float[np.ndarray, "frames channels"]]
-    faults: list[str]
-
-
 @dataclasses.dataclass
 class _Known:
     """Cached results that take a pass over the whole file, which is too slow to repeat for each segment."""
 
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-    streams: list[Stream] | None = None
+    parts: list[slice] | None = None
     decoded: Decoded | None = None
 
 
@@ -107,18 +102,28 @@ def name_of(source: Source) -> str:
     return f"the output of `{source}`" if isinstance(source, str) else str(source)
 
 
+def _format(source: Source) -> tuple[int, int]:
+    """The highest sample rate and the most channels of any part, from the headers alone."""
+    if isinstance(source, Waveform):
+        return source.sample_rate, source.samples.shape[1]
+    formats = []
+    with _parts(source) as (_, parts, file):
+        for part in parts:
+            with opened(part, name_of(source), file) as track:
+                formats.append(format_of(track))
+    return max(rate for rate, _ in formats), max(channels for _, channels in formats)
+
+
 def sample_rate_of(source: Source) -> int:
-    with _open(source, header_only=True) as file:
-        return int(file.samplerate)
+    return _format(source)[0]
 
 
 def channel_count(source: Source) -> int:
-    with _open(source, header_only=True) as file:
-        return int(file.channels)
+    return _format(source)[1]
 
 
 def duration_of(source: Source) -> float:
-    with _open(source, header_only=True) as file:
+    with _open(source) as file:
         return file.frames / file.samplerate
 
 
@@ -131,7 +136,7 @@ def read_audio(
         rate, levels = file.samplerate, ChannelLevels(file.samplerate)
         is_mixed = channel < 0 and file.channels > 1
 
-        def plain() -> Iterator[Float[np.ndarray, " frames"]]:
+        def plain() -> Iterator[np.ndarray]:
             for _, block in _blocks(file, name, start, end, channel):
                 if is_mixed:
                     levels.add(block)
@@ -161,27 +166,31 @@ def read_audio(
     return samples
 
 
-def _content(source: Source) -> tuple[Bytes, Hashable]:
-    """Returns the source's bytes, memory-mapped for a file, and a cache key that changes when the bytes do."""
-    if isinstance(source, Waveform):
-        return source.content, (source.checksum, len(source.content))
-    if isinstance(source, str):
-        # Python caches the hash of a bytes object, so each output is hashed only once.
-        return (output := output_of(source)), (len(output), hash(output))
-    try:
-        # Python opens the file, because libsndfile reports every failure to open one as just "System error".
-        with source.open("rb") as file:
+@contextlib.contextmanager
+def _content(source: Path | str) -> Iterator[tuple[Bytes, Hashable, BinaryIO | None]]:
+    """Yields the source's bytes, a cache key that changes when they do, and any file that they are mapped from."""
+    with contextlib.ExitStack() as stack:
+        try:
+            if isinstance(source, str):
+                content: Bytes = output_of(source)
+            else:
+                # A file that has no name keeps FFmpeg from guessing the format by the suffix.
+                file = stack.enter_context(open(os.open(source, os.O_RDONLY | _BINARY), "rb", 0))
+                try:
+                    content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                except (OSError, ValueError):  # Pipes, empty files and some file systems cannot be mapped.
+                    content = file.read()
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", error)
+            raise InputError(f"cannot read the audio {source}: {reason}. Check the path.") from error
+        if isinstance(content, bytes):
+            # Python caches the hash of a bytes object, so a command's output is hashed only once.
+            yield content, (len(content), hash(content)), None
+        else:
             status = os.fstat(file.fileno())
-            key = (source, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-            # Pipes, empty files and some file systems cannot be mapped.
-            with contextlib.suppress(OSError, ValueError):
-                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-                # A quick rewrite may leave the timestamps unchanged, so the key includes some of the content.
-                return mapped, (key, mapped[:256], mapped[-256:])
-            return (output := file.read()), (len(output), hash(output))
-    except (OSError, ValueError) as error:
-        reason = getattr(error, "strerror", error)
-        raise InputError(f"cannot read the audio {source}: {reason}. Check the path.") from error
+            # A quick rewrite may leave the timestamps unchanged, so the key includes some of the content.
+            version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            yield content, (source, version, content[:256], content[-256:]), file
 
 
 def _known_of(key: Hashable) -> _Known:
@@ -197,87 +206,56 @@ def _known_of(key: Hashable) -> _Known:
 
 
 @contextlib.contextmanager
-def _open(source: Source, header_only: bool = False) -> Iterator[_Recording]:
-    (content, key), name = _content(source), name_of(source)
-    head = content[:1024]
-    if not head:
-        raise InputError(f"{name} is empty. Record it again or leave it out.")
-    if head.startswith(b"NIST_1A") and b"shorten" in head:
-        problem = f"{name} is SPHERE with shorten compression, which jasr cannot read"
-        raise InputError(f"{problem}. Convert it with sph2pipe: sph2pipe -f wav IN.sph OUT.wav")
-    if isinstance(source, Path) and source.suffix.lower() == ".raw" and isinstance(content, mmap.mmap):
-        raise InputError(f"{name} has no header to give its sample rate. {CONVERT}")
-    known = _known_of(key)
-    try:
+def _parts(source: Path | str) -> Iterator[tuple[_Known, Iterable[Bytes], BinaryIO | None]]:
+    """Yields what is known of the source, the files that were joined in it, and the open file if it is the only one."""
+    name = name_of(source)
+    with _content(source) as (content, key, file):
+        if not content[:1]:
+            raise InputError(f"{name} is empty. Record it again or leave it out.")
+        if re.match(rb"(?s)NIST_1A.*law,embedded-shorten", content[:1024]):
+            problem = f"{name} is SPHERE with shorten compression of µ-law samples, which jasr cannot read"
+            raise InputError(f"{problem}. Convert it with sph2pipe: sph2pipe -f wav IN.sph OUT.wav")
+        if file and name.lower().endswith(".raw"):
+            raise InputError(f"{name} has no header to give its sample rate. {CONVERT}")
+        known = _known_of(key)
         with known.lock:
-            streams = known.streams = known.streams or streams_in(content)
-            file = None if known.decoded else _open_plain(source, content, streams, header_only)
-            if file is None:
-                known.decoded = known.decoded or decode(content, streams, name)
-        if file is not None:
-            with file:
-                yield _plain_recording(file, streams[0].fault or _header_fault(file, head))
-        elif whole := known.decoded:
-            yield _Recording(whole.samplerate, whole.channels, whole.frames, whole.read, whole.faults)
-    except soundfile.LibsndfileError as error:
-        raise unreadable(name, error.error_string) from error
-
-
-def _open_plain(
-    source: Source, content: Bytes, streams: list[Stream], header_only: bool
-) -> soundfile.SoundFile | None:
-    """Opens the file with libsndfile, or returns None if it must be decoded whole for lack of reliable seeking."""
-    if len(streams) > 1 or streams[0].needs_ffmpeg or streams[0].repairs:
-        return None
-    try:
-        if isinstance(content, bytes):
-            file = soundfile.SoundFile(io.BytesIO(content))
+            spans = known.parts = known.parts or parts_in(content)
+        if spans == [slice(0, len(content))]:
+            yield known, [content], file
         else:
-            file = soundfile.SoundFile(str(source) if os.name == "nt" else os.fsencode(str(source)))
-    except soundfile.LibsndfileError:
-        return None
-    if is_reliable(file) and file.seekable() and (header_only or file.subtype not in _INEXACT_SEEKS):
-        return file
-    file.close()
-    return None
+            yield known, (content[span] for span in spans), None
 
 
-def _plain_recording(file: soundfile.SoundFile, fault: str) -> _Recording:
-    position = 0
+@contextlib.contextmanager
+def _open(source: Source) -> Iterator[Recording]:
+    if isinstance(source, Waveform):
+        samples = source.samples
+        yield Recording(
+            *_format(source), len(samples), lambda first, count: samples[first : first + count], []
+        )
+        return
+    with _parts(source) as (known, parts, file):
 
-    def read(first: int, count: int) -> Float[np.ndarray, "frames channels"]:
-        nonlocal position
-        if first != position:
-            file.seek(first)
-        block = file.read(count, "float32", always_2d=True)
-        position = first + len(block)
-        return block
+        def whole() -> Decoded:
+            with known.lock:
+                known.decoded = known.decoded or decode(parts, name_of(source), file)
+                return known.decoded
 
-    return _Recording(file.samplerate, file.channels, file.frames, read, [fault] if fault else [])
-
-
-def _header_fault(file: soundfile.SoundFile, head: bytes) -> str:
-    """Returns a warning if the file is truncated. libsndfile reads such a file without error, and at most logs it."""
-    if file.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", head)):
-        # Some corpora count the samples of all channels.
-        is_whole = int(count[1]) <= file.frames or int(count[1]) == file.frames * file.channels
-        return "" if is_whole else cut_short(file.frames, int(count[1]), "samples")
-    sizes = re.findall(
-        r"(?im)^\s*(?:data|data size|riff|riff size)\s*: (\d+) \(should be (\d+)\)", file.extra_info
-    )
-    # `streams_in` has already checked the sizes in a RIFF WAV file.
-    for promised, held in sizes if file.format not in ("WAV", "WAVEX") or head[:4] != b"RIFF" else []:
-        if int(held) + SLACK_BYTES < int(promised) < STREAMED_BYTES:
-            return cut_short(int(held), int(promised))
-    return ""
+        if isinstance(parts, list) and not known.decoded and may_be_sought(parts[0]):
+            with opened(parts[0], name_of(source), file) as track:
+                yield seekable(track, parts[0], whole) or whole().recording
+        else:
+            yield whole().recording
 
 
 def _blocks(
-    file: _Recording, name: str, start: float, end: float | None, channel: int
+    file: Recording, name: str, start: float, end: float | None, channel: int
 ) -> Iterator[tuple[int, Float[np.ndarray, "frames channels"]]]:
     """Yields each block of the span, after the number of frames that came before it."""
     rate, seconds = file.samplerate, file.frames / file.samplerate
     stop = seconds if end is None else end
+    if not file.frames:
+        return
     if not 0 <= start < min(stop, seconds) <= stop <= seconds + OVERSHOOT_SECONDS:
         problem = f"{name} lasts {seconds:.2f} s and has no span from {start:g} to {stop:g} s"
         if file.faults:
@@ -290,28 +268,20 @@ def _blocks(
     if last - first > most:
         problem = f"{name} lasts over {limits.UTTERANCE_HOURS} hours, which is the limit"
         raise InputError(f"{problem}. Cut it into segments.")
-    at = first
-    while at < last:
-        if not len(block := file.read(at, min(last - at, BLOCK_FRAMES))):
-            file.faults.append(cut_short(at, file.frames, "samples"))
-            return
-        yield at - first, block
-        at += len(block)
+    for at in range(first, last, BLOCK_FRAMES):
+        if len(block := file.read(at, min(last - at, BLOCK_FRAMES))):
+            yield at - first, block
 
 
 def _joined(
     blocks: Iterable[Float[np.ndarray, " frames"]], name: str, rate: int, sample_rate: int
 ) -> Float[np.ndarray, " samples"]:
-    # Resampling block by block means that a long recording is never all in memory at its original rate.
-    resampler = None if rate == sample_rate else soxr.ResampleStream(rate, sample_rate, 1)
     with np.errstate(invalid="ignore", over="ignore"):
-        scaled = (block * np.float32(_FULL_SCALE) for block in blocks)
-        parts = list(map(resampler.resample_chunk, scaled) if resampler else scaled)
+        scaled = (Block(block[:, None] * np.float32(_FULL_SCALE), rate) for block in blocks)
+        parts = [block.samples[:, 0] for block in resampled(scaled, sample_rate)]
     if not parts:
         raise InputError(f"{name} holds no samples. Record it again or leave it out.")
-    if resampler:
-        parts.append(resampler.resample_chunk(np.zeros(0, np.float32), last=True))
-    return np.concatenate(parts)
+    return np.concatenate(parts) if parts[1:] else parts[0]
 
 
 def _is_absurd(samples: Float[np.ndarray, "samples ..."], rate: float, scale: float = 1) -> bool:

@@ -38,7 +38,17 @@ _SHARE_KEPT = 0.9
 _SUFFIX = ".jasr-cache"
 # Only files with such names are evicted, since the folder may hold the user's files too.
 _OURS = re.compile(rf"[0-9a-f]{{32}}{re.escape(_SUFFIX)}|{PARTIAL_NAME}")
-_LIBRARIES = ("av", "espeakng-loader", "jax", "jaxlib", "kaldiio", "num2words", "numpy", "soundfile", "soxr")
+_LIBRARIES = (
+    "av",
+    "charset-normalizer",
+    "espeakng-loader",
+    "jax",
+    "jaxlib",
+    "kaldiio",
+    "num2words",
+    "numpy",
+    "soxr",
+)
 
 _open_entries: "weakref.WeakSet[IO[bytes]]" = weakref.WeakSet()
 _folders_in_use: dict[Path, IO[bytes]] = {}

@@ -7,7 +7,7 @@ from jasr.errors import InputError
 
 REFUSAL = (
     "gives a command, which jasr runs only when asked. If you trust it, add --run_commands. "
-    "Or give the audio file's path: WAV, FLAC, Ogg, Opus, MP3, M4A, WebM, videos and uncompressed SPHERE "
+    "Or give the audio file's path: WAV, FLAC, Ogg, Opus, MP3, M4A, WebM, videos and SPHERE "
     "are among those read, at any rate."
 )
 

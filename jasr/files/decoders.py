@@ -1,31 +1,45 @@
-"""Decoding a whole file from start to end, for audio in which libsndfile cannot be trusted to seek."""
+"""Decoding audio with PyAV: any span of plain samples or of FLAC, and other codecs from start to end."""
 
+import contextlib
 import itertools
+import re
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import soundfile
 import soxr
 from jaxtyping import Float
 
+from jasr import limits
 from jasr.errors import InputError
-from jasr.files.streams import Bytes, Stream, StreamFile, cut_short
+from jasr.files.containers import CONTIGUOUS, DAMAGED, Bytes, is_cut_ogg, opened, sound_bytes, states_length
+
+Samples = Float[np.ndarray, "frames channels"]
 
 BLOCK_FRAMES = 1 << 18
-CONVERT = "Convert it to WAV or FLAC, with ffmpeg or sox."
 _IN_MEMORY_BYTES = 1 << 25
-# The formats that FFmpeg may read. Unrestricted, it would follow playlists to other files and hosts, and take pictures
-# and text for video.
-_CONTAINERS = "aac,ac3,aiff,amr,ape,asf,au,avi,caf,dts,eac3,flac,flv,"
-_CONTAINERS += "loas,matroska,mov,mp3,mpeg,mpegts,ogg,tta,w64,wav,wv"
+# A smaller FLAC file is decoded whole, which is faster than checking its length by a seek.
+_LEAST_SOUGHT_BYTES = 1 << 20
 # Lengths and times are rounded, and may count the codec's padding.
 _SLACK_SECONDS = 0.2
-# A longer jump in the timestamps is taken for a clock reset, and is not filled with silence.
+# Sound that falls this far behind its timestamps has a gap. Those of a live recording jitter by less.
+_LEAST_GAP_SECONDS = 0.1
+# A longer jump in the timestamps of a broadcast is taken for a clock reset, and is not filled with silence.
 _LONGEST_GAP_SECONDS = 600
+_OPUS_RATES = (8000, 12000, 16000, 24000, 48000)
+
+
+class Recording(NamedTuple):
+    """`read(first_frame, count)` gives samples on the scale of ±1. The `faults` are worded to follow a file's name."""
+
+    samplerate: int
+    channels: int
+    frames: int
+    read: Callable[[int, int], Samples]
+    faults: list[str]
 
 
 class Block(NamedTuple):
@@ -42,7 +56,7 @@ class Decoded:
         self.faults: list[str] = []
         # (rate, channels, frames) for each run of blocks that have the same rate and number of channels.
         self._runs: list[tuple[int, int, int]] = []
-        for (rate, channels), run in itertools.groupby(blocks, lambda b: (b.rate, b.samples.shape[1])):
+        for (rate, channels), run in itertools.groupby(blocks, _format_of_block):
             size = sum(self._file.write(block.samples.tobytes()) for block in run)
             self._runs.append((rate, channels, size // (4 * channels)))
         self.size = self._file.tell()
@@ -50,35 +64,140 @@ class Decoded:
         self.channels = max((channels for _, channels, _ in self._runs), default=0)
         self.frames = sum(frames for _, _, frames in self._runs)
 
+    @property
+    def recording(self) -> Recording:
+        return Recording(self.samplerate, self.channels, self.frames, self.read, self.faults)
+
     def read(self, first: int, count: int) -> Float[np.ndarray, "frames channels"]:
         return self._read(4 * self.channels * first, count, self.channels)
 
     def uniform(self) -> "Decoded":
         """Converts all parts to the highest rate and the most channels of any part, so that nothing is lost."""
-        return self if len(self._runs) < 2 else Decoded(self._converted())
+        return self if len(self._runs) < 2 else Decoded(resampled(self._widened(), self.samplerate))
 
     def _read(self, offset: int, count: int, channels: int) -> Float[np.ndarray, "frames channels"]:
         with self._lock:
             self._file.seek(offset)
             return np.frombuffer(self._file.read(4 * channels * count), np.float32).reshape(-1, channels)
 
-    def _converted(self) -> Iterator[Block]:
+    def _widened(self) -> Iterator[Block]:
         offset = 0
         for rate, channels, frames in self._runs:
-            resampler = soxr.ResampleStream(rate, self.samplerate, channels)
             for first in range(0, frames, BLOCK_FRAMES):
                 samples = self._read(offset, min(BLOCK_FRAMES, frames - first), channels)
                 offset += samples.nbytes
-                if rate != self.samplerate:
-                    samples = resampler.resample_chunk(samples.copy(), last=first + BLOCK_FRAMES >= frames)
                 # Added channels hold the mean, so a mono part is in every channel and the average does not change.
                 added = samples.mean(1, keepdims=True).repeat(self.channels - channels, 1)
-                yield Block(np.hstack([samples, added]), self.samplerate)
+                yield Block(np.hstack([samples, added]), rate)
 
 
-def decode(content: Bytes, streams: list[Stream], name: str) -> Decoded:
-    faults = [stream.fault for stream in streams if stream.fault]
-    blocks = (block for stream in streams for block in _stream_blocks(content, stream, name, faults))
+def format_of(track: Any) -> tuple[int, int]:
+    """The sample rate and the number of channels. Opus always decodes to 48 kHz, but notes the original rate."""
+    codec = track.codec_context
+    rate, header = codec.sample_rate, codec.extradata or b""
+    if header.startswith(b"OpusHead") and (original := int.from_bytes(header[12:16], "little")):
+        rate = min((each for each in _OPUS_RATES if each >= original), default=rate)
+    return rate, codec.layout.nb_channels
+
+
+def may_be_sought(part: Bytes) -> bool:
+    """A quick look, which saves opening other files twice."""
+    is_long_flac = part[:4] == b"fLaC" and len(part) >= _LEAST_SOUGHT_BYTES
+    return is_long_flac or part[:4] in (
+        b"RIFF",
+        b"RIFX",
+        b"RF64",
+        b"riff",
+        b"FORM",
+        b".snd",
+        b"caff",
+        b"NIST",
+    )
+
+
+def seekable(track: Any, part: Bytes, whole: Callable[[], Decoded]) -> Recording | None:
+    """Returns a reader of spans, if they can be read with the very samples that they have in the whole file."""
+    is_flac = track.container.format.name == "flac" and track.duration
+    return _flac(track, whole) if is_flac else _plain_samples(track, part)
+
+
+def _extent(track: Any, part: Bytes, width: int) -> tuple[int, int, int, list[str]]:
+    """The first byte of sound, the number of bytes that the header claims and that there are, and any warning."""
+    if (first := next(track.container.demux(track)).pos) is None:
+        return 0, 0, 0, []
+    claimed = (track.duration or 0) * width
+    # Where these claim more than the file holds, FFmpeg hides the claim.
+    if part[:4] == b"RIFF":
+        claimed = int.from_bytes(part[first - 4 : first], "little")
+    elif part[:4] == b"riff":
+        claimed = int.from_bytes(part[first - 8 : first], "little") - 24
+    elif part[:4] == b"caff":
+        claimed = int.from_bytes(part[first - 12 : first - 4]) - 4
+    # Some corpora in SPHERE count the samples of all channels.
+    elif part[:4] == b"NIST" and claimed == (len(part) - first) * format_of(track)[1]:
+        claimed = 0
+    return first, claimed, *sound_bytes(part, first, claimed)
+
+
+def _plain_samples(track: Any, part: Bytes) -> Recording | None:
+    import av
+
+    codec, (rate, channels) = track.codec_context, format_of(track)
+    if track.container.format.name not in CONTIGUOUS or not re.fullmatch(r"pcm_[^_]+", codec.name):
+        return None
+    width = channels * int("".join(filter(str.isdigit, codec.name)) or 8) // 8
+    start, _, size, faults = _extent(track, part, width)
+    if part[:4] == b"RIFX":  # FFmpeg takes the samples of such a file for little-endian.
+        codec, layout = av.CodecContext.create(re.sub("le$", "be", codec.name), "r"), codec.layout
+        codec.sample_rate, codec.layout = rate, layout
+
+    def read(first: int, count: int) -> Samples:
+        packet = av.Packet(part[start + first * width : start + (first + count) * width])
+        return _samples_of(*codec.decode(packet))
+
+    return Recording(rate, channels, size // width, read, faults)
+
+
+def _flac(track: Any, whole: Callable[[], Decoded]) -> Recording:
+    """FFmpeg's seeks may fail, and the header's length may be wrong. The `whole` file is then decoded."""
+    import av
+
+    faults, pending, failed = list[str](), list[tuple[int, Samples]](), list[Decoded]()
+    frames: Iterator[Any] = iter(())
+
+    def sought(first: int, count: int) -> Samples | None:
+        nonlocal frames
+        if not pending or not pending[-1][0] <= first <= pending[-1][0] + len(pending[-1][1]):
+            track.container.seek(first, stream=track)
+            frames, pending[:] = _frames(track, []), []
+        del pending[:-1]
+        while not pending or pending[-1][0] + len(pending[-1][1]) < first + count:
+            if (frame := next(frames, None)) is None or frame.pts is None:
+                return None
+            pending.append((frame.pts, _samples_of(frame)))
+        start, samples = pending[0][0], np.concatenate([samples for _, samples in pending])
+        is_whole = start <= first and pending[-1][0] + len(pending[-1][1]) == start + len(samples)
+        return samples[first - start :][:count] if is_whole else None
+
+    def read(first: int, count: int) -> Samples:
+        with contextlib.suppress(av.FFmpegError):
+            if not failed and (samples := sought(first, count)) is not None:
+                return samples
+        failed.append(whole())
+        faults.extend(failed[0].faults)
+        return failed[0].read(first, count)
+
+    read(track.duration - 1, 1)
+    if failed or pending[-1][0] + len(pending[-1][1]) > track.duration or next(frames, None):
+        return whole().recording
+    pending.clear()
+    return Recording(*format_of(track), track.duration, read, faults)
+
+
+def decode(parts: Iterable[Bytes], name: str, file: BinaryIO | None) -> Decoded:
+    """Decodes files that follow one another. `file` holds the same bytes, if there is only one."""
+    faults = list[str]()
+    blocks = (block for part in parts for block in _part_blocks(part, name, file, faults))
     try:
         decoded = Decoded(block for block in blocks if len(block.samples)).uniform()
     except OSError as error:
@@ -91,70 +210,67 @@ def decode(content: Bytes, streams: list[Stream], name: str) -> Decoded:
     return decoded
 
 
-def unreadable(name: str, reason: str) -> InputError:
-    return InputError(
-        f"{name} is damaged or is not audio in a known format ({reason.rstrip('.')}). {CONVERT}"
-    )
-
-
-def is_reliable(file: soundfile.SoundFile) -> bool:
-    """Whether libsndfile knows the file's length. For an MP3 it only guesses, and stops reading at its guess."""
-    return 0 < file.frames < 1 << 35 and not file.subtype.startswith("MPEG")
-
-
-def _stream_blocks(content: Bytes, stream: Stream, name: str, faults: list[str]) -> Iterator[Block]:
-    try:
-        file = None if stream.needs_ffmpeg else soundfile.SoundFile(StreamFile(content, stream))
-    except soundfile.LibsndfileError:
-        file = None
-    if file is not None:
-        with file:
-            if is_reliable(file):
-                done = 0
-                while len(samples := file.read(BLOCK_FRAMES, "float32", always_2d=True)):
-                    done += len(samples)
-                    yield Block(samples, file.samplerate)
-                if done < file.frames:
-                    faults.append(cut_short(done, file.frames, "samples"))
-                return
-    yield from _ffmpeg_blocks(content, stream, name, faults)
-
-
-def _ffmpeg_blocks(content: Bytes, stream: Stream, name: str, faults: list[str]) -> Iterator[Block]:
-    # Imported here, since PyAV is slow to load and most corpora never need it.
-    import av
-
-    options = {"format_whitelist": _CONTAINERS, "protocol_whitelist": "none"}
-    # A WAV file reaches FFmpeg only when its header is of no use. PyAV warns of this option for any other format.
-    if content[stream.start + 8 : stream.start + 12] == b"WAVE":
-        options["ignore_length"] = "1"
-    # Before version 19, PyAV fails on tags that are not UTF-8 unless it gets this argument. Later ones refuse it.
-    lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
-    try:
-        with av.open(StreamFile(content, stream), "r", container_options=options, **lenient) as container:
-            tracks = [track for track in container.streams.audio if track.codec_context is not None]
-            if not tracks:
-                raise InputError(
-                    f"{name} has no sound track that can be read. Export it again with its sound."
-                )
-            track = max(tracks, key=lambda track: bool(track.disposition & track.disposition.default))
-            if len(tracks) > 1:
-                problem = f"has {len(tracks)} sound tracks, and only track {tracks.index(track)} was read"
-                faults.append(f"{problem}. Extract another with: ffmpeg -i IN -map 0:a:NUMBER OUT.wav")
-            promised, seconds = _promised_seconds(container, track, stream), 0.0
-            for block in _track_blocks(container, track, faults):
-                seconds += len(block.samples) / block.rate
-                yield block
-    except (av.FFmpegError, EOFError) as error:
-        raise unreadable(name, getattr(error, "strerror", None) or "it ends too soon") from error
+def _part_blocks(part: Bytes, name: str, file: BinaryIO | None, faults: list[str]) -> Iterator[Block]:
+    options = {}
+    if part[:4] == b"RIFF" and part[8:12] == b"WAVE":
+        with opened(part, name, file) as track:
+            _, claimed, size, found = _extent(track, part, 0)
+        faults += found
+        options = {"ignore_length": "1"} if size > claimed else {}
+    with opened(part, name, file, **options) as track:
+        container, (rate, channels) = track.container, format_of(track)
+        if plain := _plain_samples(track, part):
+            faults += plain.faults
+            for first in range(0, plain.frames, BLOCK_FRAMES):
+                yield Block(plain.read(first, min(BLOCK_FRAMES, plain.frames - first)), rate)
+            return
+        if len(tracks := list(container.streams.audio)) > 1:
+            problem = f"has {len(tracks)} sound tracks, and only track {tracks.index(track)} was read"
+            faults.append(f"{problem}. Extract another with: ffmpeg -i IN -map 0:a:NUMBER OUT.wav")
+        faults += [DAMAGED] * (container.format.name == "ogg" and is_cut_ogg(part))
+        if (container.format.name, track.codec_context.name) == ("caf", "alac"):
+            # FFmpeg would trim the padding of a last packet that has none.
+            track.codec_context.options = {"flags2": "+skip_manual"}
+        promised, seconds = _promised_seconds(track, part), 0.0
+        blocks = _on_the_clock(track, faults)
+        is_opus = track.codec_context.name.endswith("opus")
+        for block in resampled(blocks, rate) if is_opus else blocks:
+            seconds += len(block.samples) / block.rate
+            yield block
+        # FFmpeg trims a few milliseconds too many from a Vorbis stream of a single page.
+        if (
+            track.codec_context.name == "vorbis"
+            and container.format.name == "ogg"
+            and 0 < promised - seconds < 0.07
+        ):
+            yield Block(np.zeros((round((promised - seconds) * rate), channels), np.float32), rate)
     if seconds < promised - _SLACK_SECONDS:
         faults.insert(0, f"has {seconds:.2f} of the {promised:.2f} s that its header promises. Recopy it.")
 
 
-def _promised_seconds(container: Any, track: Any, stream: Stream) -> float:
+def resampled(blocks: Iterable[Block], rate: int) -> Iterator[Block]:
+    """Resamples block by block, so that a long recording is never all in memory at its original rate."""
+    for (given, channels), run in itertools.groupby(blocks, _format_of_block):
+        if given == rate:
+            yield from run
+            continue
+        stream = soxr.ResampleStream(given, rate, channels)
+        yield from (
+            Block(stream.resample_chunk(np.require(block.samples, None, "CW")), rate) for block in run
+        )
+        yield Block(stream.resample_chunk(np.zeros((0, channels), np.float32), last=True), rate)
+
+
+def _format_of_block(block: Block) -> tuple[int, int]:
+    return block.rate, block.samples.shape[1]
+
+
+def _promised_seconds(track: Any, part: Bytes) -> float:
     """Returns the duration that the file states, or 0 if FFmpeg could only guess it from the bit rate."""
-    kind = container.format.name.partition(",")[0]
-    if track.duration and (kind in ("mov", "flac", "wv", "ape", "tta") or stream.states_length):
+    kind = (container := track.container).format.name.partition(",")[0]
+    if track.duration and (
+        kind in ("mov", "flac", "wv", "ape", "tta", "ogg", "nistsphere") or states_length(part)
+    ):
         return float(track.duration * track.time_base)
     if kind != "matroska":
         return 0
@@ -167,41 +283,72 @@ def _promised_seconds(container: Any, track: Any, stream: Stream) -> float:
     return 3600 * hours + 60 * minutes + seconds - start
 
 
-def _track_blocks(container: Any, track: Any, faults: list[str]) -> Iterator[Block]:
-    # In other containers, timestamps only count the samples read so far, and so cannot reveal a gap.
-    has_clock = container.format.name.startswith(("matroska", "mov", "mpeg", "flv", "ogg", "flac"))
-    due = None
-    for frame in _frames(container, track, faults):
-        samples, rate = _samples_of(frame), frame.sample_rate
-        if has_clock and frame.pts is not None:
-            time = float(frame.pts * track.time_base)
-            if due is not None and (gap := time - due) > _SLACK_SECONDS:
-                faults.append(f"has no sound for {gap:.2f} s after {due:.2f} s. If it is damaged, recopy it.")
-                # Fill the gap with silence, so that later words keep their times.
-                missing = round(gap * rate) if gap < _LONGEST_GAP_SECONDS else 0
-                for first in range(0, missing, BLOCK_FRAMES):
-                    yield Block(np.zeros((min(BLOCK_FRAMES, missing - first), samples.shape[1]), "f4"), rate)
-            due = time + len(samples) / rate
-        yield Block(samples, rate)
-
-
-def _frames(container: Any, track: Any, faults: list[str]) -> Iterator[Any]:
+def _on_the_clock(track: Any, faults: list[str]) -> Iterator[Block]:
+    """Decodes the track, with silence wherever it starts after the picture or has a gap, to keep its times."""
     import av
 
-    is_damaged = False
+    container, queue = track.container, av.AudioFifo()
+    # In other containers, timestamps only count the samples read so far, and so cannot reveal a gap.
+    has_clock = container.format.name.startswith(
+        ("matroska", "mov", "mpeg", "flv", "ogg", "flac", "avi", "asf")
+    )
+    is_video = any(not each.disposition & each.disposition.attached_pic for each in container.streams.video)
+    never_resets = is_video and container.format.name.startswith(("matroska", "mov"))
+    longest = 3600 * limits.UTTERANCE_HOURS if never_resets else _LONGEST_GAP_SECONDS
+    due, unit, layout = (
+        max(container.start_time or 0, 0) / 1e6 if is_video else None,
+        float(track.time_base),
+        None,
+    )
+
+    def queued() -> Iterator[Block]:
+        if frame := queue.read():
+            yield Block(_samples_of(frame), frame.sample_rate)
+
+    for frame in _frames(track, faults):
+        rate, is_first = frame.sample_rate, layout is None
+        if (
+            layout != (layout := (rate, frame.layout.nb_channels, frame.format.name))
+            or queue.samples >= BLOCK_FRAMES
+        ):
+            yield from queued()
+            queue = av.AudioFifo()
+        if has_clock and frame.pts is not None:
+            time = frame.pts * unit
+            gap = 0 if due is None else time - due
+            if gap > _SLACK_SECONDS and not is_first:
+                faults.append(f"has no sound for {gap:.2f} s after {due:.2f} s. If it is damaged, recopy it.")
+            missing = round(gap * rate) if (0.002 if is_first else _LEAST_GAP_SECONDS) < gap < longest else 0
+            for first in range(0, missing, BLOCK_FRAMES):
+                yield from queued()
+                yield Block(np.zeros((min(BLOCK_FRAMES, missing - first), layout[1]), np.float32), rate)
+            due = time if due is None or missing or abs(gap) > 1 else due
+        due, frame.pts = None if due is None else due + frame.samples / rate, None
+        queue.write(frame)
+    yield from queued()
+
+
+def _frames(track: Any, faults: list[str]) -> Iterator[Any]:
+    import av
+
+    # The size of a WAV file has been checked. It may be read with no length, and its last packet is then short.
+    may_be_short = track.container.format.name == "wav"
     try:
-        for packet in container.demux(track):
-            # A WAV file is read with no length, so its last packet is short. `streams_in` has checked its size.
-            is_damaged |= packet.is_corrupt and container.format.name != "wav"
+        for packet in track.container.demux(track):
+            if packet.is_corrupt and not may_be_short:
+                faults.append(DAMAGED)
             try:
                 yield from packet.decode()
             except av.FFmpegError:
-                is_damaged = True
+                faults += [DAMAGED] * (not _is_tag(bytes(packet)))
     # PyAV raises IndexError if a track appears midway.
     except (av.FFmpegError, IndexError):
-        is_damaged = True
-    if is_damaged:
-        faults.append("is damaged or cut short, and some of its sound is missing. Recopy it.")
+        faults.append(DAMAGED)
+
+
+def _is_tag(packet: bytes) -> bool:
+    """FFmpeg gives its decoder the tags that lie between joined MP3 files."""
+    return packet.startswith((b"ID3", b"TAG", b"APETAGEX"))
 
 
 def _samples_of(frame: Any) -> Float[np.ndarray, "frames channels"]:
@@ -213,7 +360,7 @@ def _samples_of(frame: Any) -> Float[np.ndarray, "frames channels"]:
         stored = np.stack([np.frombuffer(plane, dtype, frame.samples) for plane in planes], axis=1)
     else:
         stored = np.frombuffer(frame.planes[0], dtype, frame.samples * channels).reshape(-1, channels)
-    samples = stored.astype(np.float32)
     if dtype.kind == "f":
-        return samples
-    return samples / np.float32(2.0 ** (8 * dtype.itemsize - 1)) - np.float32(dtype.kind == "u")
+        return stored.astype(np.float32)
+    samples = np.multiply(stored, 2.0 ** (1 - 8 * dtype.itemsize), dtype=np.float32)
+    return samples - 1 if dtype.kind == "u" else samples

@@ -89,13 +89,13 @@ def test_bad_audio_is_named(tmp_path, name, message):
     (tmp_path / "folder").mkdir()
     (tmp_path / "nothing.wav").touch()
     (tmp_path / "short.sph").write_text(
-        "NIST_1A\n   1024\nsample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
+        "NIST_1A\n   1024\nsample_coding -s27 ulaw,embedded-shorten-v2.00\nend_head\n"
     )
     soundfile.write(tmp_path / "days.wav", np.tile(RAMP, 2), 1)
     (tmp_path / "text.wav").write_text("not a sound")
     (tmp_path / "bare.raw").write_bytes(RAMP.tobytes())
     soundfile.write(tmp_path / "cut.flac", np.random.default_rng(0).permutation(RAMP), 16000)
-    (tmp_path / "cut.flac").write_bytes((tmp_path / "cut.flac").read_bytes()[:15000])
+    (tmp_path / "cut.flac").write_bytes((tmp_path / "cut.flac").read_bytes()[:1500])
     soundfile.write(tmp_path / "empty.wav", RAMP[:0], 16000)
     soundfile.write(tmp_path / "nan.wav", [0.0, np.nan], 16000, "FLOAT")
     with pytest.raises(InputError, match=f"{name}.*{message}"):

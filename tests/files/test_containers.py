@@ -1,8 +1,7 @@
 import io
 import os
-import subprocess
-import sys
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import av
@@ -242,11 +241,135 @@ def test_a_list_of_other_files_is_not_followed(saved, tmp_path, monkeypatch):
         read_audio(saved(b"ffconcat version 1.0\nfile b.wav\n"), RATE)
 
 
-def test_plain_files_do_not_load_ffmpeg(saved):
-    path = saved(written(sweep(), "FLAC"))
-    code = f"from jasr.files.audio import *; import sys; read_audio(Path({str(path)!r}), 16000); "
-    code += "print('av' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+def shortened(samples):
+    """SPHERE with shorten's simplest coding: blocks of 256 first differences, in Rice codes (Robinson, 1994)."""
+
+    def rice(value, bits):
+        return "0" * (value >> bits) + "1" + format(value % 2**bits, f"0{bits}b") * bool(bits)
+
+    # The type of sample, channels, block size, order of prediction, running means and skipped bytes.
+    code = "".join(
+        rice(field.bit_length(), 2) + rice(field, field.bit_length()) for field in (5, 1, 256, 0, 0, 0)
+    )
+    for block in np.diff(np.int64(samples), prepend=0).reshape(-1, 256).tolist():
+        code += (
+            rice(1, 2)
+            + rice(9, 3)
+            + "".join(rice(2 * step if step >= 0 else ~(2 * step), 10) for step in block)
+        )
+    code += rice(4, 2)
+    code += "0" * (-len(code) % 32)
+    header = f"NIST_1A\n   1024\nchannel_count -i 1\nsample_rate -i {RATE}\nsample_count -i {len(samples)}\n"
+    header += "sample_n_bytes -i 2\nsample_byte_format -s2 01\n"
+    header += "sample_coding -s26 pcm,embedded-shorten-v2.00\nend_head\n"
+    return header.encode().ljust(1024) + b"ajkg\2" + int(code, 2).to_bytes(len(code) // 8)
+
+
+def test_sphere_with_shorten(saved, caplog):
+    path = saved(shortened(sound := np.int16(sweep() * 32768)), "a.sph")
+    np.testing.assert_array_equal(read_audio(path, RATE), sound)
+    np.testing.assert_array_equal(read_audio(path, RATE, 1, 1.5), sound[16000:24000])
+    assert sample_rate_of(path) == RATE and not caplog.messages
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        f"WAV {coding}"
+        for coding in ("PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW", "IMA_ADPCM")
+    ]
+    + [
+        "AIFF PCM_S8",
+        "AIFF PCM_24",
+        "AIFF FLOAT",
+        "AU ULAW",
+        "CAF PCM_24",
+        "CAF ALAC_16",
+        "W64 PCM_16",
+        "RF64 PCM_16",
+    ]
+    + [
+        "NIST PCM_24",
+        "NIST ALAW",
+        "WAVEX PCM_24",
+        "FLAC PCM_24",
+        "FLAC PCM_S8",
+        "VOC PCM_16",
+        "IRCAM FLOAT",
+        "PAF PCM_16",
+    ],
+)
+def test_samples_are_those_that_libsndfile_reads(saved, caplog, kind):
+    path = saved(written(np.c_[sweep(), sweep()[::-1]], *kind.split()))
+    expected = soundfile.read(path, dtype="float32")[0][:, 1] * 32768
+    np.testing.assert_array_equal(read_audio(path, RATE, channel=1), expected)
+    np.testing.assert_array_equal(read_audio(path, RATE, 0.7, 1.3, channel=1), expected[11200:20800])
+    assert not caplog.messages
+
+
+def test_a_big_endian_wav(saved):
+    sound = np.int16(sweep() * 32768)
+    np.testing.assert_array_equal(read_audio(saved(written(sound, "WAV", endian="BIG")), RATE), sound)
+
+
+@pytest.mark.parametrize("kind", ["wav", "rf64", "w64", "aiff", "au", "caf", "flac"])
+def test_what_ffmpeg_writes_to_a_pipe(saved, caplog, kind):
+    sound, chunks = np.int16(sweep() * 32768), []
+    pipe = types.SimpleNamespace(write=lambda chunk: chunks.append(bytes(chunk)) or len(chunk))
+    with av.open(
+        pipe, "w", kind.replace("rf64", "wav"), options={"rf64": "always"} if kind == "rf64" else {}
+    ) as output:
+        track = output.add_stream(output.default_audio_codec, rate=RATE, layout="mono")
+        frame = av.AudioFrame.from_ndarray(sound[None], "s16", "mono")
+        frame.sample_rate = RATE
+        output.mux([*track.encode(frame), *track.encode()])
+    np.testing.assert_array_equal(read_audio(saved(b"".join(chunks)), RATE), sound)
+    assert not caplog.messages
+
+
+def test_segments_of_a_long_flac(saved, caplog):
+    sound = np.random.default_rng(0).integers(-9000, 9000, 50 * RATE, np.int16)
+    path = saved(content := written(sound, "FLAC"))
+    for start, end in (0, 50), (49.5, 50), (0.256, 0.512), (31.3, 33.7):
+        np.testing.assert_array_equal(
+            read_audio(path, RATE, start, end), sound[round(start * RATE) : round(end * RATE)]
+        )
+    assert not caplog.messages
+    holed = saved(content[:500_000] + content[600_000:], "holed.flac")
+    np.testing.assert_array_equal(read_audio(holed, RATE)[30 * RATE :], sound[30 * RATE :])
+    assert "damaged" in caplog.text
+
+
+def video_with(container, codec, starts):
+    """A picture from 0 s, and a quarter of a second of sound at each of the `starts`."""
+    with av.open(file := io.BytesIO(), "w", container) as output:
+        pictures = output.add_stream("mpeg4", rate=1, width=16, height=16)
+        sound = output.add_stream(codec, rate=RATE, layout="mono")
+        picture = av.VideoFrame.from_ndarray(np.zeros((16, 16, 3), np.uint8))
+        output.mux([*pictures.encode(picture), *pictures.encode()])
+        for start in starts:
+            frame = av.AudioFrame.from_ndarray(np.full((1, RATE // 4), 9000, np.int16), "s16", "mono")
+            frame.sample_rate, frame.pts = RATE, round(start * RATE)
+            output.mux(sound.encode(frame))
+        output.mux(sound.encode())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "container, codec, starts",
+    [
+        ("matroska", "flac", [2]),
+        ("matroska", "pcm_s16le", [0.05]),
+        ("matroska", "pcm_s16le", [700]),
+        ("matroska", "pcm_s16le", [1, 3]),
+        ("mp4", "alac", [2]),
+        pytest.param("matroska", "pcm_s16le", 0.31 * np.arange(41), id="small gaps that add up"),
+    ],
+)
+def test_times_are_on_the_clock_of_the_video(saved, container, codec, starts):
+    (heard,) = np.nonzero(read_audio(saved(video_with(container, codec, starts)), RATE))
+    assert len(heard) == len(starts) * RATE // 4
+    np.testing.assert_allclose(heard[:: RATE // 4] / RATE, starts, atol=0.1 if len(starts) > 2 else 0.002)
 
 
 # A pure tone shows Opus's inexact seeks only at a low bit rate.

@@ -61,9 +61,8 @@ def errors_in(model, utterances):
     return jasr.error_rate({said.id: said.words for said in utterances}, model.transcribe_corpus(utterances))
 
 
-# The clap has no gap before it, so it may become part of the last word.
 @pytest.mark.parametrize(
-    ("condition", "points"), [("knock:24", 2), ("cough:24", 2), ("after_music:5", 2), ("clap:24", 3)]
+    ("condition", "points"), [("knock:24", 2), ("cough:24", 2), ("after_music:5", 2), ("clap:24", 2)]
 )
 def test_a_loud_sound_beside_real_speech_costs_little(model, test, condition, points):
     plain, spoilt = corpus_in("plain", test), corpus_in(condition, test)
@@ -72,6 +71,11 @@ def test_a_loud_sound_beside_real_speech_costs_little(model, test, condition, po
     assert (times[:, 1] > times[:, 0]).all() and misplaced(times, word_times(model, *plain)) <= 0.02 * len(
         times
     )
+
+
+def test_a_much_softer_second_talker_costs_little(model, test):
+    level, soft = (errors_in(model, corpus_in(f"talkers:{drop}", test)[0]) for drop in (0, 30))
+    assert soft.rate <= level.rate + 2
 
 
 def test_less_hiss_is_never_worse(model, test):

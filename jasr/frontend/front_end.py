@@ -18,6 +18,7 @@ from jasr.features import Moments, two_means
 from jasr.features.context import delta_matrix
 from jasr.frontend.cepstra import Analysis, Timelines
 from jasr.frontend.detector import SpeechDetector
+from jasr.frontend.levels import turn_gains
 from jasr.frontend.transforms import FeatureTransform, Listener, Normalization, Projection, TwoMeans
 from jasr.runtime import hosts, kernel
 
@@ -93,13 +94,33 @@ def without_silence(front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelin
     """Leaves out the long stretches that the model is sure are silence, and notes in `timelines` which frames are left.
 
     Over thousands of frames, any state that fits a pause slightly better than silence would be worth a wrong word.
-    A detector that has no Gaussians leaves out the long stretches in which the spectrum does not change.
+    A detector that has no Gaussians leaves out the long stretches in which the spectrum does not change. Talkers of
+    very different levels are also brought to one.
     """
     here = filter(ArrayStore(cepstra.frames).is_here, range(len(cepstra)))
     found = dict(zip(here, activity_of(front_end, cepstra)))
     cepstra = dataclasses.replace(cepstra, activity=[*map(found.get, range(len(cepstra)), cepstra.activity)])
     kept = {index: activity.searched for index, activity in found.items() if activity.searched is not None}
-    return only_frames(cepstra, kept, timelines, front_end.analysis.frame_seconds)
+    return only_frames(_at_one_level(front_end, cepstra), kept, timelines, front_end.analysis.frame_seconds)
+
+
+def _at_one_level(front_end: FrontEnd, cepstra: FeatureSet) -> FeatureSet:
+    """A model with no normalisation needs the true levels, and so does a transform before the detector."""
+    detector, normalization = front_end.find(SpeechDetector), front_end.find(Normalization)
+    if (
+        not (detector and normalization)
+        or front_end.transforms[0] is not detector
+        or detector.variance is None
+    ):
+        return cepstra
+    items, deviation = list(ArrayStore(cepstra.frames).items), float(np.sqrt(detector.variance[0]))
+    for index in filter(ArrayStore(items).is_here, range(len(items))):
+        frames = cepstra.frames[index]
+        if (
+            gains := turn_gains(frames[:, 0], cepstra.activity[index], deviation, detector.frame_seconds)
+        ) is not None:
+            items[index] = np.column_stack([frames[:, 0] + gains, frames[:, 1:]])
+    return dataclasses.replace(cepstra, frames=ArrayStore(items))
 
 
 def only_frames(
@@ -125,10 +146,10 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet)
         cepstra = rough.apply(cepstra.local)
         detectors = (dataclasses.replace(rough, variance=cepstra.variance),)
     deltas = Projection(delta_matrix(analysis.width))
-    return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra, bool(detectors)), deltas))
+    return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra), deltas))
 
 
-def _normalizers(settings: ConfigDict, cepstra: FeatureSet, any_gain: bool) -> list[FeatureTransform]:
+def _normalizers(settings: ConfigDict, cepstra: FeatureSet) -> list[FeatureTransform]:
     if settings.normalize == "none":
         return []
     frames, mean, local = np.float32(settings.prior_frames), cepstra.mean, cepstra.local
@@ -138,4 +159,4 @@ def _normalizers(settings: ConfigDict, cepstra: FeatureSet, any_gain: bool) -> l
         total = sum(by_utterance, np.zeros((2, len(mean))))
         return [TwoMeans(np.float32(hosts.total(total) / sum(hosts.gather(len(local)))) - mean)]
     prior = Moments(np.asarray(frames), frames * mean, frames * cepstra.variance, frames * mean**2)
-    return [Normalization(settings.normalize, settings.normalize_variance, prior, any_gain)]
+    return [Normalization(settings.normalize, settings.normalize_variance, prior)]

@@ -204,19 +204,17 @@ class Normalization(FeatureTransform):
             used.
         variance: Whether to divide by the standard deviation after subtracting the mean.
         prior: Moments that are added to those of the speaker or utterance, so that a single short file is still
-            normalised soundly.
-        any_gain: Whether dimension 0 is a log level, of whose mean the prior says nothing. The result then does not
-            depend on the recording's gain.
+            normalised soundly. Dimension 0 is taken for a log level, and keeps its own mean, so that a recording's
+            gain does not matter.
     """
 
     per: str
     variance: bool
     prior: Moments
-    any_gain: bool = False
 
     def _with_prior(self, own: Moments) -> Moments:
         prior = self.prior
-        if self.any_gain and self.per != "prior":
+        if self.per != "prior":
             is_level = np.arange(len(prior.total)) == 0
             level = is_level * own.total / own.frames.clip(1)[..., None]
             total, between = ~is_level * prior.total, ~is_level * prior.between

@@ -72,15 +72,12 @@ def with_trained_detector(model: Model) -> Model:
 
 
 def with_detector(model: Model) -> Model:
-    """Adds a detector to a model that was stored without one, and makes its normalisation ignore the gain."""
+    """Adds a detector to a model that was stored without one, just before the normalisation."""
     front_end, normalization = model.front_end, model.front_end.find(Normalization)
     if front_end.analysis.stored_width:
         return model
     prior = normalization.prior if normalization else None
     variance = np.asarray(prior.within / prior.frames, np.float32) if prior and prior.frames > 0 else None
-    if normalization:
-        stored, normalization = normalization, dataclasses.replace(normalization, any_gain=True)
-        front_end = front_end.replacing(stored, normalization)
     first = normalization or front_end.find(TwoMeans) or front_end.find(Projection)
     detector = SpeechDetector(model.frame_seconds / model.subsampling, 0.0, variance)
     index = len(front_end.before(first).transforms)

@@ -12,6 +12,7 @@ from jasr.data.quiet import without_long_silence
 from jasr.decoding.noise import without_noise
 from jasr.frontend.detector import SpeechDetector
 from jasr.frontend.front_end import activity_of
+from jasr.frontend.levels import turn_gains
 from jasr.frontend.transforms import TwoMeans
 from tests.untidy.measure import corpus_in, misplaced, word_times
 
@@ -111,6 +112,18 @@ def test_the_second_search_loses_the_knock_and_keeps_every_spoken_frame(model, s
             assert np.isin(
                 range(round(100 * word.start), round(100 * word.end)), timelines[said.id].frames
             ).all()
+
+
+@pytest.mark.parametrize("drop", [0, 0.8, 2, 3])
+def test_each_turn_is_brought_to_the_usual_level(drop):
+    turn = np.r_[np.full(40, -2.0), np.tile(np.sin(np.arange(25) / 25 * 2 * np.pi), 8), np.full(40, -2.0)]
+    drops = np.repeat([0, drop, 0, drop, 0], len(turn))
+    levels, everywhere = np.tile(turn, 5) - drops, np.ones(len(drops), bool)
+    gains = turn_gains(levels, Activity(everywhere, 9.0 * everywhere), 1.0, 0.01)
+    if drop < 1:
+        assert gains is None
+    else:
+        np.testing.assert_allclose(gains[np.tile(turn, 5) > -2], drops[np.tile(turn, 5) > -2], atol=0.1)
 
 
 def test_two_means_are_those_of_the_counted_frames():

@@ -178,7 +178,10 @@ def get_config(name: str) -> ConfigDict:
 
 
 def _parse(text: str, like: Any) -> Any:
-    """Parses `text` to the type of the example value `like`, or by calling `like` if it is a function."""
+    """Parses `text` to the type of the example value `like`, or by calling `like` if it is a function.
+
+    The flags of ml_collections take a tuple only as a Python literal, and cannot add a corpus or an axis of a sweep.
+    """
     if callable(like):
         return like(text)
     if isinstance(like, bool):

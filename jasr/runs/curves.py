@@ -4,8 +4,8 @@ import collections
 import functools
 import importlib
 import json
-import struct
 import time
+import weakref
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -29,35 +29,32 @@ def _writer() -> Any:
         return None
 
 
-def _record(**fields: Any) -> bytes:
-    """Encodes an event as a TFRecord: its length and then its bytes, each with a checksum."""
-    event = _writer().proto.event_pb2.Event(wall_time=time.time(), **fields).SerializeToString()
-    checksum = _writer().record_writer.masked_crc32c
-    return b"".join(
-        part + struct.pack("<I", checksum(part)) for part in (struct.pack("<Q", len(event)), event)
-    )
-
-
 class Curves:
     """Writes one TensorBoard run, replacing any event files that jasr wrote in `folder` before."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / _FILE.format(time.time_ns())
         self._steps = collections.Counter[str]()
-        self._is_begun = self._is_broken = False
+        self._records: Any = None
+        self._is_broken = False
 
     def _append(self, events: Iterable[dict[str, Any]]) -> None:
-        """Appends events, reopening the file each time so that nothing needs closing and a kill loses nothing."""
+        """Appends events, and flushes them so that a kill loses nothing."""
         if self._is_broken:
             return
         try:
-            if not self._is_begun:
+            if not self._records:
                 self._path.parent.mkdir(parents=True, exist_ok=True)
                 for earlier in self._path.parent.glob(_FILE.format("*")):
                     earlier.unlink()
-                self._is_begun, events = True, [{"file_version": "brain.Event:2"}, *events]
-            with self._path.open("ab") as file:
-                file.write(b"".join(_record(**event) for event in events))
+                self._records = _writer().record_writer.RecordWriter(str(self._path.absolute()))
+                weakref.finalize(self, self._records.close)
+                events = [{"file_version": "brain.Event:2"}, *events]
+            for fields in events:
+                self._records.write(
+                    _writer().proto.event_pb2.Event(wall_time=time.time(), **fields).SerializeToString()
+                )
+            self._records.flush()
         except OSError as error:
             self._is_broken = True
             log.warning(f"cannot write curves in {self._path.parent}: {error.strerror}. The run goes on.")

@@ -2,7 +2,8 @@
 
 The bytes are the JSON's length, the JSON, and the arrays end to end. In the JSON, a list is a tag and its
 contents, and anything else stands for itself. Reading imports no module that the bytes name, and calls only
-the constructors of registered parts.
+the constructors of registered parts. pickle cannot promise that, and msgpack or CBOR would need the same table of
+classes and lose tuples.
 """
 
 import collections

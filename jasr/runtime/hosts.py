@@ -168,7 +168,8 @@ def gather(value: Value) -> list[Value]:
     words = np.frombuffer(data + bytes(-len(data) % 4), np.uint32)
     sizes = _all_reduce()(np.eye(_job.count, dtype=np.uint32)[_job.index] * len(words))
     bounds = np.cumsum([0, *sizes.tolist()])
-    # Each host fills its part of a zero array, so summing over the hosts concatenates the parts.
+    # Each host fills its part of a zero array, so summing over the hosts concatenates the parts. JAX's
+    # `process_allgather` would pad every part to the largest, which is often a whole model from one host.
     joined = _all_reduce()(np.pad(words, (bounds[_job.index], bounds[-1] - bounds[_job.index + 1])))
     return [decode(part.tobytes()) for part in np.split(joined, bounds[1:-1])]
 

@@ -1,5 +1,6 @@
 """Finds the times of transcripts' words and phones: TextGrids, CTMs, JSON, CSV, SRT, review.html and status.tsv.
 
+jasr align --model=DIR AUDIO TRANSCRIPT --output=FILE     (.TextGrid, .eaf, .srt, .vtt, .ctm or .json)
 jasr align --model=DIR --data=DATADIR --output=DIR
 jasr align --data=DATADIR --output=DIR [--lexicon=FILE]    (trains a model on that speech, in OUTPUT/model)
 jasr align --tokens=FILE --frame_seconds=0.02 --data=DATADIR --output=DIR
@@ -12,16 +13,17 @@ from absl import flags
 import jasr
 from jasr.commands import binary
 from jasr.commands.align import write_alignments
-from jasr.files import refuse_file
+from jasr.files import refuse_file, refuse_outputs
+from jasr.files.formats import ALL_FORMATS, FORMATS, check_room, file_format
 from jasr.files.matrices import matrix_listing
 from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon
 from jasr.runtime import log
 
-_ALL_FORMATS = ("textgrid", "ctm", "json", "csv", "srt", "html")
-
 _MODEL = binary.define_model_flag("A model's folder, or a workdir. Without it, one is trained on --data.")
-_DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
+_DATA = flags.DEFINE_string(
+    "data", None, "A corpus with transcripts, in place of one recording and its transcript."
+)
 _LEXICON = flags.DEFINE_string(
     "lexicon",
     None,
@@ -30,12 +32,14 @@ _LEXICON = flags.DEFINE_string(
 _LANGUAGE = flags.DEFINE_string(
     "language", None, "A code such as en or de, for reading the transcripts' numbers."
 )
-_OUTPUT = flags.DEFINE_string("output", None, "The folder to write to.")
-_FORMATS = flags.DEFINE_list("formats", list(_ALL_FORMATS), "What to write besides status.tsv.")
+_OUTPUT = flags.DEFINE_string(
+    "output", None, "The folder to write to, or one file whose suffix chooses the format."
+)
+_FORMATS = flags.DEFINE_list("formats", list(FORMATS), "What to write besides status.tsv.")
 flags.register_validator(
     _FORMATS,
-    lambda names: {name.lower() for name in names} <= set(_ALL_FORMATS),
-    f"choose from {', '.join(_ALL_FORMATS)}",
+    lambda names: {name.lower() for name in names} <= set(ALL_FORMATS),
+    f"choose from {', '.join(ALL_FORMATS)}",
 )
 _RECORDING_TIMES = flags.DEFINE_bool(
     "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
@@ -67,8 +71,8 @@ _ctc_options = binary.define_token_flags(
 _reading = binary.define_reading_flags()
 
 
-def _trained(corpus: list[jasr.Utterance], workdir: Path) -> jasr.Recognizer:
-    log.info(f"There is no --model, so one is trained on this speech, in {workdir}.")
+def _trained(corpus: list[jasr.Utterance], workdir: Path | None) -> jasr.Recognizer:
+    log.info(f"There is no --model, so one is trained on this speech{f', in {workdir}' if workdir else ''}.")
     return jasr.train_aligner(
         corpus,
         _LEXICON.value or None,
@@ -81,27 +85,33 @@ def _trained(corpus: list[jasr.Utterance], workdir: Path) -> jasr.Recognizer:
 
 
 def main(arguments: list[str]) -> None:
-    if arguments and Path(arguments[0]).is_file():
-        remedy = "Put its transcript beside it in a .lab file, and give their folder as --data"
-        raise jasr.InputError(f"{arguments[0]} is not expected here. {remedy}.")
-    binary.refuse_arguments(arguments)
     ctc, encoding = _ctc_options(), _reading()["encoding"]
-    data, output = map(binary.path_of, (_DATA, _OUTPUT))
-    refuse_file(output)
+    if len(arguments) > 2 or bool(arguments) == bool(_DATA.value):
+        raise jasr.InputError("give either --data=DATADIR, or one recording and its transcript.")
+    data, *transcript = map(Path, arguments) if arguments else [binary.path_of(_DATA)]
+    if not (is_file := file_format(output := binary.path_of(_OUTPUT))):
+        refuse_file(output)
+    elif _FORMATS.present:
+        raise jasr.InputError(
+            f"the suffix of {output} chooses its format. Leave out --formats, or give a folder."
+        )
     lexicon, guessed, recognizer = _LEXICON.value or None, Lexicon(), None
     if ctc:
         ctc_recognizer, data = jasr.CtcRecognizer(lexicon=lexicon, **ctc), matrix_listing(data)
     elif _MODEL.present:
         recognizer = jasr.load(binary.path_of(_MODEL)).with_language(lexicon, encoding=encoding)
     skipped: dict[str, str] = {}
-    corpus = jasr.read_corpus(data, skipped=skipped, **_reading())
+    corpus = jasr.read_corpus(data, skipped=skipped, transcript=next(iter(transcript), None), **_reading())
+    if is_file:
+        refuse_outputs([output])
+        check_room(output, corpus, data, encoding)
     clocks = {flag.name: flag.value for flag in (_RECORDING_TIMES, _BY_RECORDING)}
     if any(clocks.values()):
         places_in_recordings(corpus, data, encoding)  # So that a bad table is named before the work.
     if ctc:
         alignments = ctc_recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage")
     else:
-        alignments = (recognizer or _trained(corpus, output / "model")).align_corpus(
+        alignments = (recognizer or _trained(corpus, None if is_file else output / "model")).align_corpus(
             corpus,
             unknown_words=_UNKNOWN_WORDS.value,
             guessed=guessed,

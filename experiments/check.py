@@ -7,6 +7,7 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
+from jasr.runtime.console import counted
 
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")
 _LEXICON = flags.DEFINE_string("lexicon", None, "A lexicon. Without one, words are spelled in their letters.")
@@ -22,9 +23,16 @@ def main(arguments: list[str]) -> None:
     files = binary.path_of(_DATA), binary.optional_path(_LEXICON.value), binary.optional_path(_LM.value)
     errors, warnings, summary = jasr.check_corpus(*files, strip_stress=_STRIP_STRESS.value, **_reading())
     faults = [f"warning: {message}" for message in warnings] + [f"error: {message}" for message in errors]
-    print(*faults, f"{summary}; {len(errors)} errors, {len(warnings)} warnings", sep="\n", flush=True)
+    print(
+        *faults,
+        f"{summary}; {counted(errors, 'error')}, {counted(warnings, 'warning')}",
+        sep="\n",
+        flush=True,
+    )
     if errors:
-        raise jasr.InputError(f"the check found {len(errors)} error(s). Mend them, and check again.")
+        raise jasr.InputError(
+            f"the check found {counted(errors, 'error')}. Mend what it lists, and check again."
+        )
 
 
 if __name__ == "__main__":

@@ -60,7 +60,9 @@ _CTM = flags.DEFINE_string("ctm", None, "A file for the words' times and confide
 _RECORDING_TIMES = flags.DEFINE_bool(
     "recording_times", False, "In CTMs, give recordings' ids and times, not segments'."
 )
-_OUTPUT = flags.DEFINE_string("output", None, "The file to write, in place of standard output.")
+_OUTPUT = flags.DEFINE_string(
+    "output", None, "The file to write. Times go into a .TextGrid, .eaf, .srt, .vtt, .ctm or .json."
+)
 _ctc_options = binary.define_token_flags(
     _DATA, _LEXICON, _LM, _LM_WEIGHT, _PENALTY, _CTM, _RECORDING_TIMES, _OUTPUT
 )

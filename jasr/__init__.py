@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _NAMES = """Alignment CorpusCheck CtcRecognizer FeatureTransform InputError Recognizer Scorer Search Span Stage
     Transcription Utterance check_corpus compare_alignments error_rate get_config load load_plugin read_corpus
-    read_transcripts register sweep train train_aligner write_alignments"""
+    read_transcripts register sweep train train_aligner write_alignments write_words"""
 _PACKAGES = """adaptation alignment bpc data decoding discriminative features frontend g2p gmm graphs hmm language
     lattices methods models runs scoring splice subwords training"""
 __all__ = sorted(f"{_NAMES} {_PACKAGES}".split())

@@ -30,6 +30,7 @@ def doubts(
     posteriors: Float[np.ndarray, " T"],
     timeline: Timeline | None = None,
     is_noise: Bool[np.ndarray, " T"] | bool = False,
+    origin: float = 0.0,
 ) -> list[str]:
     """Lists reasons to doubt an alignment. `posteriors` are those of each frame's aligned phone in a phone loop."""
     seconds, reasons = model.frame_seconds, []
@@ -37,7 +38,8 @@ def doubts(
     is_pause, frames = phones == SILENCE_PHONE, np.diff(bounds)
 
     def when(first: int, last: int) -> str:
-        return "from {:.1f} to {:.1f} s".format(*seconds_of(model, timeline, bounds[first], bounds[last + 1]))
+        start, end = seconds_of(model, timeline, bounds[first], bounds[last + 1])
+        return f"from {origin + start:.1f} to {origin + end:.1f} s"
 
     missed = np.add.reduceat(np.where(is_noise, 0, 1 - posteriors), bounds[:-1]) * is_pause * seconds
     if missed[worst := int(missed.argmax())] > _MOST_SPEECH_IN_A_PAUSE_SECONDS:

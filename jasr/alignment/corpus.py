@@ -77,11 +77,12 @@ def _alignment(
     bounds: Float[np.ndarray, " phones+1"],
     timeline: Timeline | None,
     is_noise: Bool[np.ndarray, " T"],
+    origin: float,
 ) -> Alignment:
     heard, path, posteriors = aligned
     assert path is not None
     tiers = timed_tiers(model, path, posteriors, timeline, bounds)
-    words, untranscribed, reasons = labelled(transcript, heard, tiers["words"])
+    words, untranscribed, reasons = labelled(transcript, heard, tiers["words"], origin)
     starts = {span.start for span in untranscribed}
     phones = [phone for phone in tiers["phones"] if phone.label != GARBAGE or phone.start not in starts]
     spoken = [word.readings[0] for word in transcript if word.readings and not word.note_length]
@@ -90,7 +91,7 @@ def _alignment(
         reasons.append(
             f"the lexicon lacks {unknown} of its {len(spoken)} words, whose times are only guesses"
         )
-    reason = "; ".join(reasons + doubts(model, path, posteriors, timeline, is_noise))
+    reason = "; ".join(reasons + doubts(model, path, posteriors, timeline, is_noise, origin))
     duration = round(timeline.duration if timeline else len(posteriors) * model.frame_seconds, 6)
     status, confidence = "suspect" if reason else "ok", confidence_of(model, path, posteriors)
     return Alignment(words, phones, duration, status, confidence, reason, tuple(untranscribed))
@@ -126,8 +127,10 @@ def align_corpus(
     refined = exact_bounds(model, reviser.speech.take(paths), cepstra.take(paths), [*paths.values()])
     for index, bounds in zip(paths, refined):
         key, aligned = cepstra.utterances[index].id, reviser.aligned[index]
-        is_noise = noise_rows(model, reviser.speech, index)
-        alignments[key] = _alignment(model, transcripts[key], aligned, bounds, timelines.get(key), is_noise)
+        is_noise, origin = noise_rows(model, reviser.speech, index), cepstra.utterances[index].start
+        alignments[key] = _alignment(
+            model, transcripts[key], aligned, bounds, timelines.get(key), is_noise, origin
+        )
     return alignments
 
 

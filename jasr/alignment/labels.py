@@ -53,10 +53,13 @@ def _spoken(word: WrittenWord, reading: SpokenForm, spans: Iterator[Span]) -> It
         yield merged_span(each.text, [next(spans) for _ in said])
 
 
-def labelled(transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Span]) -> Labelled:
+def labelled(
+    transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Span], origin: float = 0.0
+) -> Labelled:
     """Times the written words. `timed` has a span for each spoken word and for each gap, in order.
 
-    An unsaid word is placed at the end of the previous word. A gap where the text has only notes is their noise.
+    An unsaid word is placed at the end of the previous word. A gap where the text has only notes is their noise. The
+    reasons give times in the recording, in which the utterance starts at `origin`.
     """
     spans, gaps = iter(timed), {gap.before for gap in heard.gaps}
     in_note, said = in_unsaid_notes(transcript, heard.readings), dict[int, list[Span]]()
@@ -67,15 +70,15 @@ def labelled(transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Sp
         sound = next(spans) if not gaps.isdisjoint([*passed, number]) else None
         labels = [transcript[at].text for at in passed]
         if unsaid := [transcript[at].text for at in passed if at not in in_note]:
-            reasons.append(_reason(unsaid, "was not said", "were not said", now))
+            reasons.append(_reason(unsaid, "was not said", "were not said", origin + now))
         if sound and labels and not unsaid:
             words += _shared(labels, sound)
         else:
             words += [Span(label, now, now, 0.0) for label in labels]
             if sound:
                 untranscribed.append(Span(UNTRANSCRIBED, sound.start, sound.end))
-                lack = f"the transcript lacks the speech from {sound.start:.1f} to {sound.end:.1f} s"
-                reasons.append((sound.start, lack))
+                lack = f"the transcript lacks the speech from {origin + sound.start:.1f} to {origin + sound.end:.1f} s"
+                reasons.append((origin + sound.start, lack))
         if number < len(transcript):
             said[number] = list(_spoken(transcript[number], heard.readings[number], spans))
             words += said[number]
@@ -83,7 +86,9 @@ def labelled(transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Sp
         if is_forced:
             parts = [span for number in run for span in said[number]]
             labels = [span.label for span in parts]
-            reasons.append(_reason(labels, "fits the sound poorly", "fit the sound poorly", parts[0].start))
+            reasons.append(
+                _reason(labels, "fits the sound poorly", "fit the sound poorly", origin + parts[0].start)
+            )
     listed = [reason for _, reason in sorted(reasons, key=lambda reason: reason[0])]
     if len(listed) > _MOST_REASONS + 1:
         listed[_MOST_REASONS:] = [f"there are {len(listed) - _MOST_REASONS} more such places"]

@@ -5,7 +5,7 @@ from jasr.api.aligner import train_aligner
 from jasr.api.check import CorpusCheck, check_corpus
 from jasr.api.ctc import CtcRecognizer
 from jasr.api.inputs import read_corpus
-from jasr.api.outputs import write_alignments
+from jasr.api.outputs import write_alignments, write_words
 from jasr.api.recognizer import Recognizer, Transcription, load
 from jasr.api.scoring import compare_alignments, error_rate, read_transcripts
 from jasr.api.training import train

@@ -20,7 +20,7 @@ from jasr.language.fitting import fitted_to, refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon, without_stress
 from jasr.runs import default_config
 from jasr.runs.corpus_list import graphemes_for
-from jasr.runtime import listing, parallel_map, progress
+from jasr.runtime import counted, listing, parallel_map, progress
 
 
 class CorpusCheck(NamedTuple):
@@ -98,7 +98,9 @@ def _check_words(corpus: list[Utterance], lexicon: Lexicon, lm: NgramModel | Non
             more = f" ({len(lines)} times in all)" if len(lines) > 1 else ""
             reading.refuse(f"{lines[0]}: the lexicon lacks {word}{more}. Add it there, or correct it.")
     if lm and (unsaid := [word for word in places if word not in lm]):
-        reading.warn(f"{len(unsaid)} words cannot be recognised: the language model lacks {listing(unsaid)}.")
+        reading.warn(
+            f"{counted(unsaid, 'word')} cannot be recognised: the language model lacks {listing(unsaid)}."
+        )
     used = set(phones_of({word: lexicon[word] for word in places if word in lexicon}))
     if used and (unheard := [phone for phone in phones_of(lexicon) if phone not in used]):
         hint = " See --strip_stress." if any(phone[-1] in "012" for phone in unheard) else ""
@@ -155,6 +157,8 @@ def check_corpus(
     if speakers > 1 and not are_named and not are_channels:
         source = corpus if is_path(corpus) else "the corpus"
         reading.warn(f"{source} names no speakers, so each utterance is one. Name them for better models.")
-    summary = f"{len(utterances)} utterances of {speakers} speakers, {seconds / 60:.1f} minutes; "
+    summary = (
+        f"{counted(utterances, 'utterance')} of {counted(speakers, 'speaker')}, {seconds / 60:.1f} minutes; "
+    )
     summary += f"{len(entries)} words in {len(phones_of(entries))} {'phones' if lexicon else 'graphemes'}"
     return CorpusCheck(findings.errors, findings.warnings, summary)

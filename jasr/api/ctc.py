@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -142,9 +143,11 @@ class CtcRecognizer:
     ) -> Iterator[dict[str, LogProbabilities]]:
         """Reads the scores in groups that fit in memory."""
         group, size = dict[str, LogProbabilities](), 0
+        # Hugging Face's tokenizers add these at the end, whether or not the network has columns for them.
+        spare = len([*itertools.takewhile(("<s>", "</s>").__contains__, self.topology.tokens[::-1])])
         for stored in corpus:
             try:
-                group[stored.id] = stored.read(len(self.topology.tokens))
+                group[stored.id] = stored.read(len(self.topology.tokens), spare)
             except InputError as error:
                 skipped[stored.id] = str(error)
                 continue

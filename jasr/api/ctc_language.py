@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -16,18 +17,39 @@ from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, Pronunciation, as_lexicon, read_lexicon
 from jasr.language.ngram import BEGIN, END, arrays_of
 from jasr.language.spelling import Speller
-from jasr.runtime import listing, log, warn
+from jasr.runtime import counted, listing, log, warn
 
 # SentencePiece's mark for the start of a word.
 WORD_START = "▁"
+# For each way to mark word pieces: a piece that shows it, and a pattern that parts any piece into its text and groups
+# that match only if it starts or ends a word.
+_PIECE_MARKS = {
+    re.compile(telltale, re.DOTALL): re.compile(marks, re.DOTALL)
+    for telltale, marks in {
+        "▁.+": "(?P<starts>▁)?(?P<text>.*)",
+        "[^▁]+▁": "(?P<text>.*?)(?P<ends>▁)?",
+        ".+</w>": "(?P<text>.*?)(?P<ends></w>)?",
+        r"##\w+": "(?:##(?=.)|(?P<starts>))(?P<text>.*)",
+        r"\w+@@": "(?P<text>.+?)(?:@@|(?P<ends>))",
+    }.items()
+}
 _BLANKS = ("<pad>", "<blk>", "<blank>", "[pad]", "[blank]", "<ctc_blank>", "")
 _SEPARATORS = ("|", " ", "<space>", WORD_START)
 # The exact search visits every letter of every word, and every bigram, at each frame.
 _MOST_WORDS, _MOST_BIGRAMS = 30_000, 500_000
 
 
+def piece_marks(tokens: Sequence[str]) -> re.Pattern[str] | None:
+    """How word pieces are marked, if the tokens are such. The pattern's groups are in `_PIECE_MARKS`."""
+    counts = {
+        marks: sum(bool(telltale.fullmatch(token)) for token in tokens)
+        for telltale, marks in _PIECE_MARKS.items()
+    }
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else None
+
+
 def has_word_pieces(tokens: Sequence[str]) -> bool:
-    return any(token.startswith(WORD_START) and token != WORD_START for token in tokens)
+    return piece_marks(tokens) is not None
 
 
 def _only(tokens: Sequence[str], usual: Sequence[str], role: str, remedy: str, source: object) -> str:
@@ -54,6 +76,10 @@ def topology_of(
             f"{source} lacks the blank {blank!r}. Give a token, or a column from 0 to {len(tokens)}."
         )
     others = tokens[:column] + tokens[column + 1 :]
+    if sum(token.startswith("Ġ") and len(token) > 1 for token in others) > 1:
+        raise InputError(
+            f"{source} has GPT-2's byte-level pieces, which jasr cannot join. Use the network's tokenizer."
+        )
     if separator is None and not has_word_pieces(others):
         remedy = 'Give --separator=TOKEN, or --separator="" if no token stands between words'
         separator = _only(others, _SEPARATORS, "word separator", remedy, source)
@@ -176,9 +202,7 @@ def searched_language(
         problem = f"{name} has {len(entries):,} words to search, over the limit of {_MOST_WORDS:,}"
         raise InputError(f"{problem}. Give a --lexicon of only the words that you expect, one on each line.")
     if missing := [word for word in words if word not in entries]:
-        warn(
-            f"the tokens cannot spell {len(missing)} words of {name}, which are left out: {listing(missing)}."
-        )
+        warn(f"the tokens cannot spell {counted(missing, 'word')} of {name}, left out: {listing(missing)}.")
     if lm is None:
         return NgramModel({(END,): 0.0} | {(word,): -math.log(len(entries)) for word in entries}, {}), entries
     bigram = _bigrams_among(lm, entries, name)

@@ -4,14 +4,16 @@ Times in a `TimedPath` here are in frames. Times in the results are in seconds.
 """
 
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.alignment import Alignment
-from jasr.api.ctc_language import WORD_START, has_word_pieces
+from jasr.api.ctc_language import piece_marks
 from jasr.api.ctc_scores import LogProbabilities
+from jasr.files import normalized
 from jasr.graphs.builders import TimedPath
 from jasr.graphs.topologies import CtcTopology
 from jasr.scoring import Span
@@ -46,24 +48,36 @@ def in_all_frames(path: TimedPath, kept: Int[np.ndarray, " kept"]) -> TimedPath:
 
 def greedy_path(scores: LogProbabilities, topology: CtcTopology) -> TimedPath:
     """Each frame's best token. With no separator and no word pieces, each token is a word."""
-    best, marks_words = scores.argmax(1), bool(topology.separator) or has_word_pieces(topology.tokens)
+    best, marks = scores.argmax(1), piece_marks(topology.tokens)
     bounds = [0, *(np.flatnonzero(np.diff(best)) + 1).tolist(), len(best)]
     words, tokens, is_inside = list[Span](), list[Span](), False
     for start, end in itertools.pairwise(bounds):
         token = topology.tokens[best[start]]
         if best[start] == topology.blank or token in _UNSPOKEN:
             continue
-        if token == topology.separator or token.startswith(WORD_START):
+        piece = match.groupdict() if marks and (match := marks.fullmatch(token)) else {"text": token}
+        if token == topology.separator or piece.get("starts") is not None:
             is_inside = False
-        if token == topology.separator or not (text := token.removeprefix(WORD_START).strip()):
-            continue
-        tokens.append(Span(token, start, end))
-        if is_inside:
-            words[-1] = Span(words[-1].label + text, words[-1].start, end)
-        else:
-            words.append(Span(text, start, end))
-        is_inside = marks_words
-    return TimedPath(float(scores.max(1).sum()), words, tokens)
+        if token != topology.separator and (text := piece["text"].strip()):
+            tokens.append(Span(token, start, end))
+            if is_inside:
+                words[-1] = Span(words[-1].label + text, words[-1].start, end)
+            else:
+                words.append(Span(text, start, end))
+            is_inside = bool(topology.separator or marks)
+        is_inside &= piece.get("ends") is None
+    return TimedPath(
+        float(scores.max(1).sum()), [word._replace(label=_text_of(word.label)) for word in words], tokens
+    )
+
+
+def _text_of(pieces: str) -> str:
+    """SentencePiece spells a rare character in its bytes, as <0xC3><0xA9>."""
+
+    def decoded(run: re.Match[str]) -> str:
+        return bytes.fromhex(re.sub("<0x|>", "", run[0])).decode(errors="replace")
+
+    return normalized(re.sub("(?:<0x[0-9A-F]{2}>)+", decoded, pieces))
 
 
 def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology) -> Float[np.ndarray, " T"]:

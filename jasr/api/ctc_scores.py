@@ -26,14 +26,14 @@ def _are_distributions(probabilities: Float[np.ndarray, "T J"]) -> bool:
     return bool((abs(probabilities.sum(1) - 1) < _TOLERANCE).all())
 
 
-def _as_frames(array: np.ndarray, width: int, name: str) -> Float[np.ndarray, "T tokens"]:
+def _as_frames(array: np.ndarray, width: int, least: int, name: str) -> Float[np.ndarray, "T tokens"]:
     shape = array.shape
     if array.ndim == 3 and 1 in shape[:2]:
         array = array.reshape(shape[0] * shape[1], shape[2])
     if array.ndim != 2 or array.dtype.kind not in "fiu" or not array.size:
         remedy = f"Save one utterance's scores, as numbers of shape (frames, {width})"
         raise InputError(f"{name} holds {array.dtype} of shape {shape}. {remedy}.")
-    if array.shape[1] != width:
+    if not least <= array.shape[1] <= width:
         remedy = "Give the token list of the network that made it"
         if len(array) == width:
             remedy = "Transpose it, so that each row is a frame"
@@ -43,9 +43,12 @@ def _as_frames(array: np.ndarray, width: int, name: str) -> Float[np.ndarray, "T
     return array
 
 
-def log_probabilities(array: np.ndarray, width: int, name: str) -> LogProbabilities:
-    """Checks an array of logits, log probabilities or probabilities, and converts it to log probabilities."""
-    given = _as_frames(array, width, name)
+def log_probabilities(array: np.ndarray, width: int, name: str, spare: int = 0) -> LogProbabilities:
+    """Checks an array of logits, log probabilities or probabilities, and converts it to log probabilities.
+
+    The last `spare` tokens need no column.
+    """
+    given = _as_frames(array, width, width - spare, name)
     scores = given.astype(np.float32)
     if not (is_finite := np.isfinite(scores.max(1))).all():
         problem = f"{name} has NaN, +inf or nothing but -inf in frame {is_finite.argmin()}"
@@ -66,6 +69,7 @@ def log_probabilities(array: np.ndarray, width: int, name: str) -> LogProbabilit
     elif scores.min() >= 0 and _are_distributions(np.exp(-scores)):
         raise InputError(f"{name} holds costs, which are negated log probabilities. Change their sign.")
     scores = np.maximum(scores - scores.max(1, keepdims=True), _FLOOR)
+    scores = np.pad(scores, [(0, 0), (0, width - scores.shape[1])], constant_values=_FLOOR)
     return scores - np.log(np.exp(scores).sum(1, keepdims=True))
 
 
@@ -76,7 +80,7 @@ class StoredScores(NamedTuple):
     source: Any
     words: tuple[str, ...] | None
 
-    def read(self, width: int) -> LogProbabilities:
+    def read(self, width: int, spare: int = 0) -> LogProbabilities:
         if not isinstance(said := self.source, Utterance):
             try:
                 array = np.asarray(said)
@@ -84,7 +88,7 @@ class StoredScores(NamedTuple):
                 array = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
             except (TypeError, ValueError, RuntimeError) as error:
                 raise InputError(f"{self.id} is not an array: {error}. Give a NumPy array.") from error
-            return log_probabilities(array, width, f"the array of {self.id}")
+            return log_probabilities(array, width, f"the array of {self.id}", spare)
         if said.start or said.end is not None:
             raise InputError(f"{said.audio} is cut into segments. Store each segment's scores by themselves.")
         path = said.audio
@@ -94,7 +98,7 @@ class StoredScores(NamedTuple):
             remedy = "Give the network's scores for it, as a .npy file or in a Kaldi archive"
             raise InputError(f"{said.audio} is not a matrix of scores. {remedy}.")
         name = str(path) if said.offset is None else f"{said.id} in {path}"
-        return log_probabilities(read_array(path, said.offset), width, name)
+        return log_probabilities(read_array(path, said.offset), width, name, spare)
 
 
 def stored_scores(

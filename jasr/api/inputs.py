@@ -31,26 +31,32 @@ def read_corpus(
     encoding: str = "",
     channel: int | str | None = None,
     skipped: dict[str, str] | None = None,
+    transcript: PathLike | None = None,
 ) -> list[Utterance]:
     """Reads a corpus into a list of utterances, without reading any audio samples yet.
 
     Args:
         corpus: The path of a corpus in any supported layout, such as a folder of audio with transcripts, a Kaldi
             directory, a NeMo or Lhotse manifest, or a CSV file. A list of `Utterance`s is checked and returned, and a
-            list of audio files gives utterances without transcripts.
+            list of audio files gives utterances without transcripts. The path of one recording is a corpus too.
         encoding: The encoding of text that is not UTF-8.
         channel: The channel to use, counted from 0. By default, the channels are averaged. With `"each"`, every channel
             of a multi-channel recording becomes a separate utterance and speaker, whose names end in `-ch0`, `-ch1` and
             so on.
         skipped: A dictionary that receives a reason for each segment that is left out, by id. A segment is left out,
             with a warning, if it starts where it ends.
+        transcript: If `corpus` is one recording, the file with its words: plain text, a TextGrid, EAF, STM or
+            subtitles. By default, it is the file of the same name beside the recording.
 
     Returns:
         The utterances: sorted by id if `corpus` is a path, and in the given order if it is a list.
     """
-    return utterances_in(
-        corpus, Reading(encoding, ALL_CHANNELS if channel is None else channel, skipped=skipped)
-    )
+    reading = Reading(encoding, ALL_CHANNELS if channel is None else channel, skipped=skipped)
+    if transcript is None:
+        return utterances_in(corpus, reading)
+    if not is_path(corpus):
+        raise InputError("a transcript goes with one recording. Give that recording's path as the corpus.")
+    return layouts.read_corpus(Path(corpus).expanduser(), reading, Path(transcript).expanduser())
 
 
 def utterances_in(corpus: Corpus, reading: Reading) -> list[Utterance]:

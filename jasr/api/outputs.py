@@ -1,5 +1,6 @@
-"""A folder of alignments: TextGrids, CTMs, JSON, CSV, subtitles, a page for review, and the status of each."""
+"""Writing timed words: one file in the format of its suffix, or a folder with many formats and each status."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -13,13 +14,22 @@ from jasr.api.sheets import (
     format_json,
     format_sheet,
     format_status,
-    format_subtitles,
 )
 from jasr.data import Utterance
+from jasr.data.corpora.names import as_id
 from jasr.data.corpora.timed import read_tiers, seconds_in
 from jasr.errors import InputError
-from jasr.files import Reading, file_name, output_folder, protecting_inputs, refuse_file, refuse_outputs
+from jasr.files import (
+    Reading,
+    file_name,
+    output_folder,
+    protecting_inputs,
+    refuse_file,
+    refuse_outputs,
+    write_output,
+)
 from jasr.files.audio import SUFFIXES
+from jasr.files.formats import ALL_FORMATS, FORMATS, OF_RECORDINGS, file_format, refuse_several
 from jasr.files.inputs import is_input
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.recordings import Place, places_in_recordings
@@ -29,7 +39,6 @@ from jasr.runs import alignment_page
 from jasr.scoring.textgrid import Tier
 from jasr.scoring.timed import ALIGNED_SUFFIX, Span, format_ctm
 
-FORMATS = ("textgrid", "ctm", "json", "csv", "srt", "html")
 _CTMS = ("words.ctm", "phones.ctm")
 _JSON, _CSV, _PAGE, _GUESSES, _STATUS = (
     "alignments.json",
@@ -42,9 +51,22 @@ _JSON, _CSV, _PAGE, _GUESSES, _STATUS = (
 
 def _chosen(formats: str | Iterable[str]) -> set[str]:
     chosen = {name.strip().lower() for name in (formats.split(",") if isinstance(formats, str) else formats)}
-    if unknown := chosen - set(FORMATS):
-        raise InputError(f"there is no format {min(unknown)!r}. Choose from {', '.join(FORMATS)}.")
+    if unknown := chosen - set(ALL_FORMATS):
+        raise InputError(f"there is no format {min(unknown)!r}. Choose from {', '.join(ALL_FORMATS)}.")
     return chosen
+
+
+def _media(said: Utterance | None) -> Path | None:
+    return said.audio if said and isinstance(said.source, Path) and not said.is_features else None
+
+
+def _written(said: Utterance, recording: str) -> tuple[str, str]:
+    """The text with its line breaks, unless the words have been changed since, and the speaker's name if it has one."""
+    is_current = tuple(" ".join(said.lines).split()) == said.words
+    voice = said.tier if as_id(said.tier) == said.speaker else said.speaker
+    return "\n".join(said.lines) if is_current else " ".join(said.words or ()), voice * (
+        voice not in (said.id, recording)
+    )
 
 
 def _recording_sheet(name: str, members: Sequence[tuple[Utterance, Part]], encoding: str) -> Sheet:
@@ -61,7 +83,7 @@ def _recording_sheet(name: str, members: Sequence[tuple[Utterance, Part]], encod
         tiers = [Tier(speaker, spans, []) for speaker, spans in by_speaker.items()]
     if math.isinf(duration):
         duration = max(part.start + part.alignment.duration for part in parts)
-    return Sheet(name, duration, tiers, parts, is_recording=True)
+    return Sheet(name, duration, tiers, parts, is_recording=True, media=_media(first))
 
 
 def _sheets(
@@ -74,12 +96,30 @@ def _sheets(
     sheets, recordings = [], dict[str, list[tuple[Utterance, Part]]]()
     for key, alignment in alignments.items():
         said, (recording, _, start) = utterances.get(key), places.get(key, (key, 1, 0.0))
-        part = Part(key, said.speaker if said else key, recording, start, 0.0, "", alignment)
+        part = Part(
+            key,
+            said.speaker if said else key,
+            recording,
+            start,
+            0.0,
+            "",
+            alignment,
+            *(_written(said, recording) if said else ()),
+        )
         if said and (said.tier or by_recording):
             tier = said.tier or ("utterances" if said.speaker == key else said.speaker)
             recordings.setdefault(recording, []).append((said, part._replace(start=start, tier=tier)))
         else:
-            sheets.append(Sheet(key, alignment.duration, [], [part], is_recording=False))
+            sheets.append(
+                Sheet(
+                    key,
+                    alignment.duration,
+                    [],
+                    [part],
+                    is_recording=False,
+                    media=None if start else _media(said),
+                )
+            )
     if clashes := recordings.keys() & {sheet.name for sheet in sheets if sheet.aligned}:
         raise InputError(
             f"a recording and an utterance are both named {min(clashes)}. Rename one of the two."
@@ -113,7 +153,7 @@ def _set_aside_earlier(
     folder: Path, names: _Names, sheets: Sequence[Sheet], current: Collection[str]
 ) -> None:
     """Sets aside stale outputs. A user's file stays, unless it could pass for the result of a failed utterance."""
-    kinds, tables = (".TextGrid", ".srt"), (*_CTMS, _JSON, _CSV, _PAGE, _GUESSES)
+    kinds, tables = tuple(OF_RECORDINGS.values()), (*_CTMS, _JSON, _CSV, _PAGE, _GUESSES)
     stale = {name for name in written_files(folder) if name.endswith(kinds) or name in tables}
     failed = (names.of(sheet, ".TextGrid") for sheet in sheets if not sheet.aligned)
     stale.update(name for name in failed if not names.is_beside_audio(name))
@@ -135,9 +175,12 @@ def write_alignments(
     data: PathLike | None = None,
     encoding: str = "",
 ) -> None:
-    """Writes alignments into a folder, as `jasr align` does.
+    """Writes alignments into one file or a folder, as `jasr align` does.
 
-    Besides the chosen formats, the folder gets `status.tsv`, which lists the status of every utterance. Utterances that
+    If `output` ends in `.TextGrid`, `.eaf`, `.srt`, `.vtt`, `.ctm` or `.json`, only that file is written, and its times
+    count from the start of the recording. The first four hold one recording.
+
+    Besides the chosen formats, a folder gets `status.tsv`, which lists the status of every utterance. Utterances that
     were read from one TextGrid or subtitle file are written to one TextGrid, with times from the start of their
     recording.
 
@@ -146,10 +189,10 @@ def write_alignments(
 
     Args:
         alignments: A mapping from ids to alignments, as `align_corpus` returns.
-        output: The folder to write into.
+        output: The file to write, or the folder to write into.
         corpus: The corpus that was aligned. `recording_times` and `by_recording` need it.
-        formats: Any of `"textgrid"`, `"ctm"`, `"json"`, `"csv"`, `"srt"` and `"html"`, as a sequence or joined by
-            commas. By default, all are written.
+        formats: Any of `"textgrid"`, `"ctm"`, `"json"`, `"csv"`, `"srt"`, `"html"`, `"vtt"` and `"eaf"`, as a
+            sequence or joined by commas. By default, a folder gets all but the last two.
         recording_times: Whether times in the CTM files count from the start of the recording instead of the start of
             the utterance.
         by_recording: Whether to write one TextGrid for each recording, whatever its utterances were read from.
@@ -159,7 +202,10 @@ def write_alignments(
         encoding: The encoding of the corpus's text, if it is not UTF-8.
     """
     folder, chosen, skipped = Path(output).expanduser(), _chosen(formats), dict(skipped or {})
-    refuse_file(folder)
+    if kind := file_format(folder):
+        recording_times = by_recording = bool(corpus)
+    else:
+        refuse_file(folder)
     if not isinstance(alignments, Mapping):
         raise InputError("the alignments have no ids. Give a mapping from ids, as align_corpus returns.")
     listed = read_corpus(corpus, encoding=encoding, skipped=skipped) if corpus else []
@@ -176,14 +222,27 @@ def write_alignments(
         if key not in alignments
     }
     alignments = {**alignments, **unread}
-    sheets, names = _sheets(alignments, utterances, places, by_recording, encoding), _Names(folder)
+    sheets = _sheets(alignments, utterances, places, by_recording, encoding)
     aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
-    texts = {}
-    for sheet in (sheet for sheet in sheets if sheet.aligned):
-        if "textgrid" in chosen:
-            texts[names.of(sheet, ".TextGrid")] = format_sheet(sheet)
-        if "srt" in chosen:
-            texts[names.of(sheet, ".srt")] = format_subtitles(sheet)
+    if kind:
+        if not aligned:
+            reasons = "".join(f"\n  {key}: {each.reason}" for key, each in list(alignments.items())[:20])
+            raise InputError(f"no utterance can be aligned, so {folder} is not written. Mend these:{reasons}")
+        if kind == "ctm":
+            text = format_ctm({key: each.words for key, each in aligned.items()}, places=places or None)
+        elif kind == "json":
+            text = format_json(sheets)
+        else:
+            refuse_several([sheet.name for sheet in sheets if sheet.is_recording or sheet.aligned], folder)
+            text = format_sheet(next(sheet for sheet in sheets if sheet.aligned), OF_RECORDINGS[kind])
+        return write_output(folder, text)
+    names, suffixes = _Names(folder), [OF_RECORDINGS[name] for name in OF_RECORDINGS if name in chosen]
+    texts = {
+        names.of(sheet, end): format_sheet(sheet, end)
+        for sheet in sheets
+        if sheet.aligned
+        for end in suffixes
+    }
     for tier in ("words", "phones") if aligned and "ctm" in chosen else ():
         spans = {key: getattr(alignment, tier) for key, alignment in aligned.items()}
         texts[f"{tier}.ctm"] = format_ctm(spans, places=places if recording_times else None)
@@ -201,3 +260,35 @@ def write_alignments(
     with output_folder(folder) as write:
         for name, text in texts.items():
             write(name, text)
+
+
+def write_words(
+    words: Mapping[str, Sequence[Span]],
+    output: PathLike,
+    corpus: Corpus,
+    *,
+    data: PathLike | None = None,
+    encoding: str = "",
+) -> None:
+    """Writes recognised words with their times into one file, as `jasr decode --output=talk.srt` does.
+
+    Args:
+        words: A mapping from ids to timed words, such as the `words` of each best `Transcription`.
+        output: The file to write, which ends in `.TextGrid`, `.eaf`, `.srt`, `.vtt`, `.ctm` or `.json`. The first four
+            hold one recording. Times count from the start of the recording.
+        corpus: The corpus that was decoded.
+        data: As in `write_alignments`.
+        encoding: The encoding of the corpus's text, if it is not UTF-8.
+    """
+    if not file_format(output):
+        raise InputError(
+            f"the suffix of {output} names no format. Give .TextGrid, .eaf, .srt, .vtt, .ctm or .json."
+        )
+    alignments, heard = {}, []
+    for said in (said for said in read_corpus(corpus, encoding=encoding) if said.id in words):
+        spans, seconds = list(words[said.id]), math.inf if said.is_features else seconds_in(said.source)
+        duration = (said.end or seconds) - said.start
+        duration = max((span.end for span in spans), default=0) if math.isinf(duration) else duration
+        alignments[said.id] = Alignment(spans, [], duration, "ok", None, "")
+        heard.append(dataclasses.replace(said, words=tuple(span.label for span in spans), tier=""))
+    write_alignments(alignments, output, heard, data=corpus if is_path(corpus) else data, encoding=encoding)

@@ -48,7 +48,7 @@ from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
 from jasr.models.storage import load_model, save_model
 from jasr.runs.stored_models import find_model, refuse_overwriting
-from jasr.runtime import hosts, listing, log, warn
+from jasr.runtime import counted, hosts, listing, log, warn
 
 Audio = PathLike | ArrayLike | Utterance
 Text = str | Sequence[str]
@@ -305,7 +305,7 @@ class Recognizer:
             corpus: Anything that `jasr.read_corpus` takes.
             nbest: The largest number of hypotheses to return for each utterance.
             rescore: A language model of any order, as an ARPA file or an `NgramModel`, that re-ranks the hypotheses.
-            confidence: Whether to give each word of the best hypothesis a confidence. With the exact search this costs
+            confidence: Whether to give each word a confidence. With the exact search this costs
                 time, because confidences are computed from a longer N-best list.
             unit: `"word"` or `"phone"`.
             mllr: As in `transcribe_corpus`.
@@ -491,7 +491,7 @@ class Recognizer:
         if len(cepstra) < len(utterances):
             warn(f"adapting uses {len(cepstra)} of {len(utterances)} utterances; the log says why.")
         source = "their transcripts" if is_supervised else "what the model hears in them"
-        log.info(f"Adapting by {method} to {len(cepstra)} utterances and {source}")
+        log.info(f"Adapting by {method} to {counted(cepstra, 'utterance')} and {source}")
         return Recognizer(adapter.adapt(cepstra, method))
 
     def features(

@@ -12,7 +12,7 @@ from jasr.data.utterance import words_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.language.spelling import without_punctuation
-from jasr.runtime import listing, warn
+from jasr.runtime import counted, listing, warn
 from jasr.scoring.alternations import has_alternations, has_markup, network_of
 from jasr.scoring.boundaries import BoundaryErrors, boundary_errors
 from jasr.scoring.error_rate import ErrorRate, Transcript, count_errors
@@ -163,9 +163,11 @@ def compare_alignments(
         ids = " against ".join(listing(sorted(side), 2) or "none" for side in (said, heard))
         raise InputError(f"the alignments have no id in common: {ids}. Name the utterances alike in both.")
     if strays := sorted(heard.keys() - pairs.values()):
-        warn(f"{len(strays)} utterance(s) have no reference, and are not scored: {listing(strays, 3)}")
+        warn(f"the score leaves out {counted(strays, 'utterance')} with no reference: {listing(strays, 3)}")
     if lacking := sorted(said.keys() - pairs.keys()):
-        warn(f"{len(lacking)} utterance(s) have no hypothesis, and count as unmatched: {listing(lacking, 3)}")
+        warn(
+            f"nothing is matched in {counted(lacking, 'utterance')} with no hypothesis: {listing(lacking, 3)}"
+        )
     errors = {}
     for tier in TIERS:
         truths = {key: tiers[tier] for key, tiers in said.items() if tier in tiers}

@@ -1,4 +1,4 @@
-"""Groups of alignments on one time axis, called sheets, and their text as a TextGrid, JSON or a table."""
+"""Groups of alignments on one time axis, called sheets, and their text in each format."""
 
 import csv
 import io
@@ -6,10 +6,12 @@ import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jasr.alignment import Alignment
-from jasr.scoring.subtitles import format_srt
+from jasr.scoring.cues import as_written, format_cues
+from jasr.scoring.elan import format_eaf
 from jasr.scoring.textgrid import Tier, unused_name
 from jasr.scoring.timed import Span, format_tiers
 
@@ -27,6 +29,9 @@ class Part(NamedTuple):
     start: float
     tier: str
     alignment: Alignment
+    # The transcript as it is written, and the speaker's name if the corpus gives one.
+    text: str = ""
+    voice: str = ""
 
     def spans(self, kind: str) -> list[Span]:
         return [
@@ -46,6 +51,7 @@ class Sheet(NamedTuple):
     tiers: list[Tier]
     parts: list[Part]
     is_recording: bool
+    media: Path | None = None
 
     @property
     def aligned(self) -> list[Part]:
@@ -77,7 +83,8 @@ def _speakers_tiers(parts: Sequence[Part], prefix: str) -> Iterable[Tier]:
             [span for at in lane for span in parts[at].spans(kind)] for kind in _KINDS
         )
         yield Tier(f"{prefix}words", words, [])
-        yield Tier(f"{prefix}phones", phones, [])
+        if phones or not words:
+            yield Tier(f"{prefix}phones", phones, [])
         if untranscribed:
             labelled = [span._replace(label=span.label or "<untranscribed>") for span in untranscribed]
             yield Tier(f"{prefix}untranscribed", labelled, [])
@@ -86,8 +93,8 @@ def _speakers_tiers(parts: Sequence[Part], prefix: str) -> Iterable[Tier]:
             yield Tier(f"{prefix}unsaid", unsaid, [], is_points=True)
 
 
-def format_sheet(sheet: Sheet) -> str:
-    """Formats a sheet as a TextGrid, with the tier names that the Montreal Forced Aligner uses."""
+def _tiers(sheet: Sheet) -> tuple[dict[str, Tier], dict[str, Tier]]:
+    """The transcript's tiers, and the new ones with the names that the Montreal Forced Aligner uses."""
     added, kept = dict[str, Tier](), dict[str, Tier]()
     order = {tier.name: at for at, tier in enumerate(sheet.tiers)}
     speakers = sorted(
@@ -105,21 +112,41 @@ def format_sheet(sheet: Sheet) -> str:
         for number, lane in enumerate(_lanes(extents)):
             taken = {*kept, *added, *(order if number else ())}
             kept[unused_name(name, taken)] = tier._replace(spans=[tier.spans[at] for at in lane])
+    return kept, added
+
+
+def format_sheet(sheet: Sheet, suffix: str) -> str:
+    """Formats a sheet as `.TextGrid`, `.eaf`, `.srt` or `.vtt`."""
+    if suffix in (".srt", ".vtt"):
+        return format_subtitles(sheet, suffix[1:])
+    kept, added = _tiers(sheet)
     tiers = kept | added
+    if suffix == ".eaf":
+        return format_eaf(tiers, sheet.media)
     points = {name for name, tier in tiers.items() if tier.is_points}
     return format_tiers({name: tier.spans for name, tier in tiers.items()}, sheet.duration, points, kept)
 
 
-def format_subtitles(sheet: Sheet) -> str:
-    """Formats a sheet as SRT. An utterance that could not be aligned keeps the text and times that it was given."""
-    failed = {(part.tier, round(part.start, 3)) for part in sheet.parts if part.alignment.status == "failed"}
+def format_subtitles(sheet: Sheet, kind: str = "srt") -> str:
+    """An utterance that could not be aligned keeps the text and times that it was given."""
+    failed = {
+        (part.tier, round(part.start, 3)): part for part in sheet.parts if part.alignment.status == "failed"
+    }
     given = [
-        [span]
+        (part.voice, _evenly(span))
         for tier in sheet.tiers
         for span in tier.spans
-        if (tier.name.removesuffix(" - utterances"), round(max(span.start, 0), 3)) in failed
+        if (part := failed.get((tier.name.removesuffix(" - utterances"), round(max(span.start, 0), 3))))
     ]
-    return format_srt([*(part.spans("words") for part in sheet.aligned), *given])
+    aligned = ((part.voice, as_written(part.spans("words"), part.text)) for part in sheet.aligned)
+    return format_cues([*aligned, *given], kind)
+
+
+def _evenly(cue: Span) -> list[Span]:
+    """Shares a cue's time among its words, so that it is wrapped like any other."""
+    step = (cue.end - cue.start) / max(len(words := cue.label.split()), 1)
+    spans = [Span(word, cue.start + at * step, cue.start + (at + 1) * step) for at, word in enumerate(words)]
+    return as_written(spans, cue.label)
 
 
 def _rounded(confidence: float | None) -> float | None:

@@ -24,7 +24,7 @@ from jasr.runs import Experiment, Trained, check_config, read_test_set, read_tra
 from jasr.runs.config import get_config, stage_classes
 from jasr.runs.pipeline import NoWorkdir, stage_inputs, train_stages
 from jasr.runs.workdir import Workdir, open_workdir
-from jasr.runtime import Table, hosts, listing, log, showing_progress
+from jasr.runtime import Table, counted, hosts, listing, log, showing_progress
 from jasr.training import TrainingData
 
 
@@ -97,7 +97,7 @@ def announce(config: ConfigDict, data: TrainingData, verbose: bool) -> TrainingD
     minutes = speech.offsets[-1] * options.frame_shift / options.sample_rate / 60
     is_tuned = any(config[name].get("tuning_frames") for name in config.stages)
     tuning = f"; {len(data.held_out)} are held out for tuning" if is_tuned else ""
-    log.info(f"{len(speech)} utterances, {minutes:.1f} minutes{tuning}")
+    log.info(f"{counted(speech, 'utterance')}, {minutes:.1f} minutes{tuning}")
     if data.skipped and not verbose:
         reasons = [f"{key} ({reason.rstrip('.')})" for key, reason in data.skipped.items()]
         warnings.warn(f"training skips {listing(reasons, 3)}.", stacklevel=3)

@@ -18,6 +18,7 @@ from jasr.frontend.cepstra import Timelines
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice, concatenated
 from jasr.models import Model
+from jasr.models.model import Weights
 from jasr.runtime import hosts, listing, warn
 from jasr.scoring import Span
 
@@ -83,6 +84,24 @@ def _in_recording(model: Model, lattice: Lattice, timeline: Timeline | None) -> 
     return dataclasses.replace(lattice, times=np.array([0, *starts, end])[nodes])
 
 
+def _words(path: Hypothesis, offset: int = 0) -> list[tuple[str, int, int]]:
+    return [
+        (unit.word, offset + start, offset + end) for unit, start, end in path.spans if unit.word is not None
+    ]
+
+
+def _posteriors(
+    pieces: Sequence[Sequence[Entry]], nbest: int, weights: Weights
+) -> dict[tuple[str, int, int], float]:
+    """The posterior of each word of each piece's best entries, by the word and its rows in the whole utterance."""
+    posteriors, offset = dict[tuple[str, int, int], float](), 0
+    for entries in pieces:
+        for rank, entry in reversed(list(enumerate(entries[:nbest]))):
+            posteriors.update(zip(_words(entry.hypothesis, offset), confidences(entries, weights, rank)))
+        offset += int(entries[0].hypothesis.unit_bounds[-1])
+    return posteriors
+
+
 def transcriptions(
     passes: Passes,
     by_utterance: PieceLists,
@@ -111,14 +130,15 @@ def transcriptions(
         tests.append(test := NoiseTest(model, activity, None if keep_noise else best))
         if not best or (best.words and not any(test.is_speech(best))):
             continue
-        shares = []
-        if confidence:
-            posteriors = [share for entries in pieces for share in confidences(entries, weights)]
-            shares = (NoiseTest(model, activity, best).chances(best) * posteriors).tolist()
+        posteriors = _posteriors(pieces, nbest, weights) if confidence else {}
+        judge = NoiseTest(model, activity, best) if keep_noise and confidence else test
         by_text: dict[str, Transcription] = {}
         for entry in joined:
+            path, shares = entry.hypothesis, []
+            if confidence:
+                shares = (judge.chances(path) * [posteriors[word] for word in _words(path)]).tolist()
             # Hypotheses that differ only in noise become one.
-            heard = timed(entry, () if by_text else shares, said.id, test)
+            heard = timed(entry, shares, said.id, test)
             by_text.setdefault(heard.text, heard)
         lists[said.id] = list(by_text.values())
         if lattices is not None:

@@ -6,9 +6,10 @@ from typing import Any
 
 import jasr
 from jasr import Alignment, InputError, Utterance
-from jasr.runtime import listing, log
+from jasr.files.formats import file_format
+from jasr.runtime import log
 
-_MOST_WARNINGS = 20
+_MOST_WARNINGS, _MOST_SUSPECTS = 20, 5
 
 
 def write_alignments(
@@ -28,9 +29,11 @@ def write_alignments(
         raise InputError("no utterance can be aligned. Mend these:\n  " + "\n  ".join(failures))
     for reason in failures:
         log.warning(f"skipped {reason}.")
-    if reasons["suspect"]:
-        log.warning(f"these are suspect, so check their transcripts: {listing(reasons['suspect'], 5)}.")
+    for reason in reasons["suspect"][:_MOST_SUSPECTS]:
+        log.warning(f"check the transcript of {reason}.")
     reasons["failed"] += [key for key in skipped or () if key not in alignments]
     counts = ", ".join(f"{len(keys)} {status}" for status, keys in reasons.items())
     page = f" and {output / 'review.html'}" if "html" in options.get("formats", ["html"]) else ""
-    log.info(f"{counts}: see {output / 'status.tsv'}{page}")
+    log.info(
+        f"{counts}: see {output}" if file_format(output) else f"{counts}: see {output / 'status.tsv'}{page}"
+    )

@@ -7,6 +7,7 @@ from typing import Any
 import jasr
 from jasr.commands.decode import refuse_clashing_flags, write_lines
 from jasr.files import protecting_inputs, refuse_outputs, write_output
+from jasr.files.formats import check_room, file_format
 from jasr.files.matrices import matrix_listing
 from jasr.files.recordings import places_in_recordings
 from jasr.scoring import format_ctm
@@ -42,9 +43,15 @@ def decode_scores(
     corpus = jasr.read_corpus(matrix_listing(data) if data else files, encoding=encoding)
     places = places_in_recordings(corpus, data, encoding) if recording_times else None
     refuse_outputs([output, ctm])
-    if ctm:
+    is_timed = file_format(output or "")
+    if output:
+        check_room(output, corpus, data, encoding)
+    if ctm or is_timed:
         timed = recognizer.timed_words(corpus, skip_bad=True)
-        write_output(ctm, format_ctm(timed, places=places))
+        if ctm:
+            write_output(ctm, format_ctm(timed, places=places))
+        if output and is_timed:
+            return jasr.write_words(timed, output, corpus, data=data, encoding=encoding)
         texts = {key: " ".join(word.label for word in words) for key, words in timed.items()}
     else:
         texts = recognizer.transcribe_corpus(corpus, skip_bad=True)

@@ -17,6 +17,7 @@ from jasr.files import (
     refuse_outputs,
     write_output,
 )
+from jasr.files.formats import check_room, file_format
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon, format_lexicon
@@ -29,6 +30,7 @@ _KALDI_ARCHIVE = "lattices.txt"
 
 def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
     line = dict(id=key, rank=rank, words=heard.text.split(), times=[word[1:3] for word in heard.words])
+    line["confidences"] = [round(word.confidence or 0, 3) for word in heard.words]
     scores = {name: round(getattr(heard, name), 3) for name in ("score", "acoustic", "language")}
     return json.dumps(line | scores, ensure_ascii=False)
 
@@ -64,7 +66,7 @@ def refuse_clashing_flags(outputs: Mapping[str, Path | None], recording_times: b
     for (one, path), (other, second) in itertools.combinations(outputs.items(), 2):
         if path and second and path.resolve() == second.resolve():
             raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
-    if recording_times and not outputs["ctm"]:
+    if recording_times and not outputs["ctm"] and not file_format(outputs["output"] or ""):
         raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
 
 
@@ -107,6 +109,15 @@ def run_decoding(
     refuse_clashing_flags(outputs, recording_times)
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
     places = places_in_recordings(corpus, data, encoding) if recording_times else None
+    timed = (
+        output if output and file_format(output) and not (nbest and file_format(output) == "json") else None
+    )
+    if timed:
+        if nbest:
+            raise jasr.InputError(
+                f"--nbest gives JSON lines, which {timed} cannot hold. Write to a .jsonl file."
+            )
+        check_room(timed, corpus, data, encoding)
     guessed: Lexicon = {}
     language.update(unit=unit, encoding=encoding, words=words, guessed=guessed)
     recognizer = jasr.load(model).with_search(**search or {}).with_language(lexicon, lm, **language)
@@ -130,9 +141,13 @@ def run_decoding(
         _write_guesses(guessed, guesses, output)
     by_id: dict[str, Lattice] | None = {} if lattices else None
     options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True, "keep_noise": keep_noise}
-    if nbest or ctm or rescore or lattices or mbr:
+    if nbest or ctm or timed or rescore or lattices or mbr:
         options.update(
-            rescore=rescore, confidence=bool(ctm), encoding=encoding, minimum_risk=mbr, lattices=by_id
+            rescore=rescore,
+            confidence=bool(ctm or timed or nbest),
+            encoding=encoding,
+            minimum_risk=mbr,
+            lattices=by_id,
         )
         lists = recognizer.decode_corpus(corpus, max(1, nbest), **options)
         texts = {key: ranked[0].text if ranked else "" for key, ranked in lists.items()}
@@ -143,6 +158,9 @@ def run_decoding(
     if ctm:
         best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
         hosts.on_first(write_output)(ctm, format_ctm(best, places=places))
+    if timed:
+        best = {key: ranked[0].words if ranked else [] for key, ranked in lists.items()}
+        return hosts.on_first(jasr.write_words)(best, timed, corpus, data=data, encoding=encoding)
     if nbest:
         lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
     else:

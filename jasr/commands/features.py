@@ -8,7 +8,7 @@ from jasr.data import FeatureSet
 from jasr.files import file_name, note_inputs, output_folder, protecting_inputs, refuse_outputs
 from jasr.files.matrices import npy_bytes, write_archive
 from jasr.files.outputs import set_aside_stale, written_files
-from jasr.runtime import log
+from jasr.runtime import counted, log
 
 
 def _npy_name(key: str) -> str:
@@ -38,4 +38,4 @@ def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance
             for key, frames in matrices:
                 write(_npy_name(key), npy_bytes(frames))
     width = cepstra.frames[0].shape[1]
-    log.info(f"Wrote {width} features a frame for {len(cepstra)} utterances: see {output}")
+    log.info(f"Wrote {width} features a frame for {counted(cepstra, 'utterance')}: see {output}")

@@ -1,5 +1,6 @@
 """`jasr score`: the errors of hypotheses against references, in their words or in their times."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -88,7 +89,8 @@ def run_comparison(reference: Path, hypothesis: Path, baseline: Path | None = No
         ours, theirs = results[hypothesis], results[baseline]
         gaps = {tier: ours[tier].paired_difference(theirs[tier]) for tier in ours if tier in theirs}
         rows = [
-            [tier, f"{gap:+.1f}", f"[{low:+.1f}, {high:+.1f}]"] for tier, (gap, low, high) in gaps.items()
+            [tier, f"{gap:+.1f}", "" if math.isnan(low) else f"[{low:+.1f}, {high:+.1f}]"]
+            for tier, (gap, low, high) in gaps.items()
         ]
         title = f"{hypothesis} less {baseline}, on the tokens that both match"
         print_table(Table(title, ("tier", "mean ms", "95% interval"), rows))

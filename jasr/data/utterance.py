@@ -47,8 +47,9 @@ class Utterance:
         noise: A noise to mix into the audio.
         recording: The recording's id, if the corpus names one.
         recording_channel: The utterance's channel in that recording, if the corpus names one. The channel may be stored
-            as a separate mono file.
-        tier: The utterance's tier in the TextGrid or subtitle file at `place`.
+            as a separate mono file. It is a number from 0, or the name that an STM gives it.
+        tier: The utterance's tier in the TextGrid, EAF or subtitle file at `place`.
+        lines: The transcript's lines, if it has several. Subtitles break where they do.
 
     Examples:
         >>> Utterance("a1", "a1.wav", "good morning", "ann").words
@@ -71,8 +72,9 @@ class Utterance:
     speed: float = 1.0
     noise: Noise | None = None
     recording: str = dataclasses.field(default="", compare=False)
-    recording_channel: int | None = dataclasses.field(default=None, compare=False)
+    recording_channel: int | str | None = dataclasses.field(default=None, compare=False)
     tier: str = dataclasses.field(default="", compare=False)
+    lines: tuple[str, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         # Through `vars`, since the class is frozen.

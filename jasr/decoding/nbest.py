@@ -122,10 +122,10 @@ def rescored(
     return sorted(possible or entries, key=lambda entry: -entry.total(weights))
 
 
-def confidences(entries: Sequence[Entry], weights: Weights) -> list[float]:
-    """For each word of the first entry, the total posterior of the entries that have that word at its middle frame."""
-    if entries[0].lattice:
-        return posteriors.confidences(entries[0].lattice, entries[0].links)
+def confidences(entries: Sequence[Entry], weights: Weights, rank: int = 0) -> list[float]:
+    """For each word of one entry, the total posterior of the entries that have that word at its middle frame."""
+    if lattice := entries[rank].lattice:
+        return posteriors.confidences(lattice, entries[rank].links)
     totals = np.array([entry.total(weights) for entry in entries]) / weights.lm_weight
     shares = np.exp(totals - np.logaddexp.reduce(totals))
     spans = [entry.hypothesis.spans for entry in entries]
@@ -133,5 +133,5 @@ def confidences(entries: Sequence[Entry], weights: Weights) -> list[float]:
     def agreeing(word: str, at: int) -> list[bool]:
         return [any(unit.word == word and start <= at < end for unit, start, end in path) for path in spans]
 
-    words = ((unit.word, (start + end) // 2) for unit, start, end in spans[0] if unit.word is not None)
+    words = ((unit.word, (start + end) // 2) for unit, start, end in spans[rank] if unit.word is not None)
     return [float(shares @ agreeing(*word)) for word in words]

@@ -127,6 +127,14 @@ def duration_of(source: Source) -> float:
         return file.frames / file.samplerate
 
 
+def channel_levels(source: Source) -> ChannelLevels:
+    with _open(source) as file:
+        levels = ChannelLevels(file.samplerate)
+        for first in range(0, file.frames, BLOCK_FRAMES):
+            levels.add(file.read(first, min(BLOCK_FRAMES, file.frames - first)))
+    return levels
+
+
 def read_audio(
     source: Source, sample_rate: int, start: float = 0, end: float | None = None, channel: int = ALL_CHANNELS
 ) -> Float[np.ndarray, " samples"]:

@@ -32,7 +32,7 @@ class ChannelLevels:
         self._window = max(1, round(_WINDOW_SECONDS * rate / self._step))
         self._covariances: list[Float[np.ndarray, "windows channels channels"]] = []
         self._centres: list[float] = []
-        self._frames = 0
+        self._frames, self._rate = 0, rate
 
     def add(self, block: Float[np.ndarray, "frames channels"]) -> None:
         sampled = block[:: self._step]
@@ -69,9 +69,19 @@ class ChannelLevels:
         weights = np.stack([np.interp(frames, self._centres, row) for row in kept], 1, dtype=np.float32)
         return np.average(block, 1, weights)
 
+    def relative_powers(self) -> tuple[Float[np.ndarray, " windows"], Float[np.ndarray, "channels windows"]]:
+        """Each window's time in seconds, and each channel's power there as a share of its own speech's."""
+        levels = np.sqrt(np.concatenate(self._covariances).diagonal(0, 1, 2).T)
+        typical = np.array([_typical_level(channel) for channel in levels])
+        typical[typical * _LIVE_OVER_DEAD <= typical.max()] = np.inf
+        return np.array(self._centres) / self._rate, (levels / typical[:, None]) ** 2
+
     def carry_different_speech(self) -> bool:
         """Compares levels and not samples, since two microphones that hear one voice may be quite uncorrelated."""
-        if not np.isfinite(powers := np.concatenate(self._covariances).diagonal(0, 1, 2).T).all():
+        if (
+            not self._frames
+            or not np.isfinite(powers := np.concatenate(self._covariances).diagonal(0, 1, 2).T).all()
+        ):
             return False
         levels = np.sqrt(powers)
         typical = np.array([_typical_level(channel) for channel in levels])

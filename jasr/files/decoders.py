@@ -148,8 +148,8 @@ def _plain_samples(track: Any, part: Bytes) -> Recording | None:
     width = channels * int("".join(filter(str.isdigit, codec.name)) or 8) // 8
     start, _, size, faults = _extent(track, part, width)
     if part[:4] == b"RIFX":  # FFmpeg takes the samples of such a file for little-endian.
-        codec, layout = av.CodecContext.create(re.sub("le$", "be", codec.name), "r"), codec.layout
-        codec.sample_rate, codec.layout = rate, layout
+        swapped: Any = av.CodecContext.create(re.sub("le$", "be", codec.name), "r")
+        swapped.sample_rate, swapped.layout, codec = rate, codec.layout, swapped
 
     def read(first: int, count: int) -> Samples:
         packet = av.Packet(part[start + first * width : start + (first + count) * width])
@@ -256,7 +256,7 @@ def resampled(blocks: Iterable[Block], rate: int) -> Iterator[Block]:
             continue
         stream = soxr.ResampleStream(given, rate, channels)
         yield from (
-            Block(stream.resample_chunk(np.require(block.samples, None, "CW")), rate) for block in run
+            Block(stream.resample_chunk(np.require(block.samples, None, ["C", "W"])), rate) for block in run
         )
         yield Block(stream.resample_chunk(np.zeros((0, channels), np.float32), last=True), rate)
 

@@ -20,6 +20,7 @@ from jasr.files.atomic import replacing, write_bytes
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.formulas import defused
 from jasr.files.inputs import is_input
+from jasr.runtime.console import counted
 
 SUPERSEDED = "superseded"
 _LEDGER, _VERSION = ".jasr-outputs.json", 1
@@ -117,7 +118,7 @@ def set_aside_stale(folder: Path, names: Collection[str]) -> None:
     if stale := sorted(path.name for path in files if not is_input(path)):
         place = set_aside(folder, *stale)
         logging.getLogger("jasr").warning(
-            f"{len(stale)} file(s) that this run does not write, such as {stale[0]}, moved to {place}."
+            f"{counted(stale, 'file')} that this run does not write, such as {stale[0]}, moved to {place}."
         )
 
 

@@ -19,10 +19,10 @@ _SIDE = re.compile(r"(\S+)\s+([ABab]|[0-9])")
 
 
 class Place(NamedTuple):
-    """Where an utterance starts, in seconds. A CTM counts channels from 1."""
+    """Where an utterance starts, in seconds. A CTM counts channels from 1, unless the corpus names them."""
 
     recording: str
-    channel: int
+    channel: int | str
     start: float
 
 
@@ -61,14 +61,14 @@ def _segments(path: Path, encoding: str) -> dict[str, tuple[str, float]]:
     return segments
 
 
-def _sides(path: Path, encoding: str) -> dict[str, tuple[str, int]]:
+def _sides(path: Path, encoding: str) -> dict[str, tuple[str, str]]:
     """Reads reco2file_and_channel, which maps each Kaldi recording to the file and channel that an STM names."""
     sides = {}
     for key, (text, place) in read_rows(path, Reading(encoding)).items():
         if not (match := _SIDE.fullmatch(text)):
             remedy = "Write `recording file channel`, as in `call-A call A`"
             raise InputError(f"{place}: {key} is followed by {text!r}. {remedy}.")
-        sides[key] = match[1], int(match[2]) if match[2].isdigit() else "AB".index(match[2].upper()) + 1
+        sides[key] = match[1], match[2]
     return sides
 
 
@@ -87,5 +87,7 @@ def places_in_recordings(
         name = said.recording or names.get(said.audio, said.id)
         recording, start = segments.get(said.id) or (name, said.start)
         channel = max(said.channel, 0) if said.recording_channel is None else said.recording_channel
-        places[said.id] = Place(*sides.get(recording, (recording, channel + 1)), start)
+        places[said.id] = Place(
+            *sides.get(recording, (recording, channel if isinstance(channel, str) else channel + 1)), start
+        )
     return places

@@ -18,12 +18,20 @@ from jasr.files.inputs import note_inputs
 from jasr.files.reading import PLAIN, Reading
 
 _BLOCK = 1 << 20
-# The first bytes of OpenFst's graphs, and of the binary language models of KenLM, SRILM, IRSTLM and Sphinx.
-_BINARY_MODEL = re.compile(
+# The first bytes of other tools' formats, each with what to say of it.
+_FOREIGN = {
+    # The language models of KenLM, SRILM, IRSTLM and Sphinx, and OpenFst's graphs.
     rb"mmap lm http://kheafield|SRILM_BINARY_NGRAM|Q?blmtI? +\d+ +\d|Trie Language Model[\x01-\x09]"
-    rb"|.{4}Darpa Trigram LM\0|\xd6\xfd\xb2\x7e",
-    re.DOTALL,
-)
+    rb"|.{4}Darpa Trigram LM\0|\xd6\xfd\xb2\x7e": "a binary model. Give the ARPA file that it was made from",
+    rb"ooBinaryFile": "in Praat's binary form. Open it in Praat, and save it as a text file",
+    rb"(?:\xef\xbb\xbf)?#!MLF!#": "an HTK master label file (MLF), which jasr does not read. Write lines of `id words`",
+    rb"(?:\0B)?<(?:TransitionModel|Nnet3?|DiagGMM)>": "a Kaldi model, which jasr does not read. Train one with jasr",
+    rb"~o\s*<": "a set of HTK models, which jasr does not read. Train one with jasr",
+    rb"PK\x03\x04": "a zip archive, as documents and workbooks are. Save it as plain text",
+    rb"%PDF-|\{\\rtf1": "a PDF or RTF document. Save it as plain text",
+    rb"\[Script Info\]": "SubStation subtitles (ASS). Convert them to SRT",
+    rb"@UTF8\s": "a CHAT transcript, which jasr does not read. Export it from CLAN as a TextGrid or as EAF",
+}
 _FENCE = re.compile(r"```\w*(?=[\r\n])")
 _LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
 
@@ -56,14 +64,21 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
 
 
+def refuse_foreign(path: Path, head: bytes) -> None:
+    """Names the format of a file that starts with `head`, if it is another tool's that jasr does not read."""
+    for mark, kind in _FOREIGN.items():
+        if re.match(mark, head, re.DOTALL):
+            raise InputError(f"{path}: this is {kind}.")
+
+
 def _within_limits(path: Path) -> bytearray:
     """Reads a file in blocks, checking the size limits as it goes, since pipes and gzip files do not state a size."""
     raw, line_start = bytearray(), 0
     with _opening(path), path.open("rb") as file:
         stream = gzip.GzipFile(fileobj=file) if file.peek(2).startswith(b"\x1f\x8b") else file
         while block := stream.read(_BLOCK):
-            if not raw and _BINARY_MODEL.match(block):
-                raise InputError(f"{path}: this is a binary model. Give the ARPA file that it was made from.")
+            if not raw:
+                refuse_foreign(path, block)
             block_start, newline = len(raw), re.search(rb"[\r\n]", block)
             raw += block
             if block_start + (newline.start() if newline else len(block)) - line_start > limits.LINE_BYTES:
@@ -90,7 +105,7 @@ def read_verbatim(path: Path, reading: Reading = PLAIN) -> str:
     """Reads a text file, plain or gzipped, without normalising its characters."""
     raw, option = _within_limits(path), f"{reading.option_prefix}encoding"
     # UTF-16 without a byte-order mark can be valid UTF-8, but for its NUL bytes.
-    encodings = ["utf_16", "utf_32", *filter(None, [b"\0" not in raw and "utf_8", reading.encoding])]
+    encodings = ["utf_16", "utf_32", *["utf_8"] * (b"\0" not in raw), *reading.encoding.split()]
     # Judged on a sample of one byte, the first encoding that fits wins. On more, UTF-8 with IPA loses to a code page.
     match = charset_normalizer.from_bytes(
         raw, 1, 1, math.inf, encodings, preemptive_behaviour=False, enable_fallback=False

@@ -8,10 +8,12 @@ from typing import Any
 
 from jasr.errors import InputError
 from jasr.files.reading import Reading
-from jasr.files.text import read_text
+from jasr.files.text import read_verbatim
 
 # The token may be a space.
 _NUMBERED = re.compile(r"\s*?(\S+|\s)?[ \t]+(\d+)\s*")
+# SentencePiece gives each piece a log probability.
+_SCORED = re.compile(r"([^\t]+)\t(-?\d[\d.e+-]*)")
 # k2's lists end with disambiguation symbols (#0, #1...), which the network does not score.
 _DISAMBIGUATION = re.compile(r"#\d+")
 
@@ -47,17 +49,38 @@ def as_tokens(given: Any, source: object) -> list[str]:
     return tokens
 
 
+def _json(path: Path, text: str) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}:{error.lineno}: this is not JSON: {error.msg}. Copy it again.") from error
+
+
+def _with_added(tokens: list[str], path: Path, reading: Reading) -> list[str]:
+    """Hugging Face lists the tokens that follow those of vocab.json in a file beside it."""
+    added = _json(path, read_verbatim(path, reading)) if path.is_file() else None
+    later = (
+        {number: token for token, number in added.items() if type(number) is int}
+        if isinstance(added, dict)
+        else {}
+    )
+    while len(tokens) in later and later[len(tokens)] not in tokens:
+        tokens.append(later[len(tokens)])
+    return tokens
+
+
 def read_tokens(path: Path, reading: Reading) -> list[str]:
-    """Reads a file that has one token on each line, lines of `token column`, or JSON."""
-    text = read_text(path, reading)
+    """Reads a file that has one token on each line, lines of `token column`, SentencePiece's vocabulary, or JSON.
+
+    The tokens are not normalised, since a network may tell apart two that Unicode takes for the same.
+    """
+    text = read_verbatim(path, reading)
     if path.suffix.lower() == ".json" or re.match(r'\s*[{[]\s*"[^"\n]*"\s*[:,]', text):
-        try:
-            return as_tokens(json.loads(text), path)
-        except json.JSONDecodeError as error:
-            raise InputError(
-                f"{path}:{error.lineno}: this is not JSON: {error.msg}. Copy it again."
-            ) from error
+        return _with_added(as_tokens(_json(path, text), path), path.with_name("added_tokens.json"), reading)
     lines = {number: line for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line}
+    scored = [_SCORED.fullmatch(line) for line in lines.values()]
+    if all(scored) and any(match and match[2][0] == "-" for match in scored):
+        return as_tokens([match[1] for match in scored if match], path)
     pairs = [match for line in lines.values() if (match := _NUMBERED.fullmatch(line))]
     if pairs and len(pairs) == sum(not line.isspace() for line in lines.values()):
         return as_tokens(_by_number(((pair[1] or " ", int(pair[2])) for pair in pairs), path), path)

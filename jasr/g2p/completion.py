@@ -8,7 +8,7 @@ from jasr.language.fitting import predicted_words
 from jasr.language.lexicon import GARBAGE, Lexicon, Pronunciation
 from jasr.language.ngram import NgramModel
 from jasr.language.spelling import Speller, fold, is_tag
-from jasr.runtime import listing, log
+from jasr.runtime import counted, listing, log
 
 # The most pronunciations for a word, and the least probability of each relative to the best.
 _MOST, _LEAST_SHARE = 3, 0.3
@@ -36,6 +36,6 @@ def guessed_entries(model: G2pModel, words: Iterable[str]) -> Lexicon:
         if said[0].phones != (GARBAGE,)
     ]
     log.info(
-        f"Guessed the pronunciations of {len(entries)} words that the lexicon lacks: {listing(examples, 3)}"
+        f"Guessed the pronunciations of {counted(entries, 'word')} that the lexicon lacks: {listing(examples, 3)}"
     )
     return entries

@@ -107,7 +107,9 @@ def guess_pronunciations(
         spellings = dict(zip(words, map(Speller(lexicon).find, words)))
         guessed = guess_pronunciations(model, [word for word in words if not spellings[word]], count)
         return {
-            word: [Guess(*entry) for entry in lexicon[known]] if known else guessed[word]
+            word: sorted((Guess(*entry) for entry in lexicon[known]), key=lambda guess: -guess.probability)
+            if known
+            else guessed[word]
             for word, known in spellings.items()
         }
     _warn_of_unseen(model, words)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import os
+import re
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -120,7 +121,16 @@ class WordGraph:
 def spellings(words: Iterable[str], topology: Topology) -> dict[str, tuple[str, ...]]:
     """Spells each word in the topology's letters, ignoring case. Words that cannot be spelled are left out."""
     find = functools.cache(Speller(topology._numbers.keys() - {topology.separator}).find)
-    spelled = {word: [*map(find, unicodedata.normalize("NFC", word))] for word in words}
+    # NFC takes some letters apart, such as Bengali's YYA, which a network may have as one token.
+    whole = {unicodedata.normalize("NFC", name): name for name in topology._numbers if len(name) == 1}
+    letter = re.compile("|".join([*(re.escape(parts) for parts in whole if len(parts) > 1), "."]), re.DOTALL)
+    spelled = {
+        word: [
+            find(each) if len(each) == 1 else whole[each]
+            for each in letter.findall(unicodedata.normalize("NFC", word))
+        ]
+        for word in words
+    }
     return {word: tuple(filter(None, letters)) for word, letters in spelled.items() if all(letters)}
 
 

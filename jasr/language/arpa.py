@@ -19,6 +19,7 @@ from jasr.files.fields import distinct_fields
 from jasr.files.text import numbered_lines, read_bytes, read_verbatim, tidied
 from jasr.language.ngram import END, NgramModel, arrays_of, from_trie, successor_weights, with_words_renamed
 from jasr.ngrams.trie import Level, Numbers, packed, trie_of, unpacked
+from jasr.runtime.console import counted
 
 _LN_10 = math.log(10)
 _COUNT = re.compile(r"ngram\s+(\d+)\s*=\s*(\d+)", re.IGNORECASE)
@@ -84,7 +85,7 @@ class _Entries:
         for row in (row for row in np.flatnonzero(sizes) if lines[row].strip()):
             self.listed[order] += 1
             problem = f"{self._path}:{first_line + row}: `{lines[row].strip()[:80]}` is not a {order}-gram"
-            remedy = f"Write a log probability such as -1.5, {order} word(s), and an optional back-off weight"
+            remedy = f"Write a log probability such as -1.5, {counted(order, 'word')}, and an optional back-off weight"
             self._reading.refuse(f"{problem}. {remedy}.")
 
     def _level(self, order: int, backs_off: bool, ranks: Numbers) -> Level:

@@ -11,7 +11,7 @@ from jasr.language.interpolation import interpolate, interpolation_weights
 from jasr.language.ngram import with_words_renamed
 from jasr.language.spelling import Speller
 from jasr.language.word_pair import estimate_word_pairs
-from jasr.runtime import listing, log
+from jasr.runtime import counted, listing, log
 
 Words = Sequence[str]
 # Sentences by corpus.
@@ -61,11 +61,9 @@ def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: R
             f"only {shared:,} of the {len(words):,} words of {path} are among the lexicon's {len(lexicon):,}"
         )
         raise InputError(f"{problem}: it lacks {listing(missing, 5)}. Give a language model that matches it.")
-    recased = f"{len(renamed):,} words of {path} take the lexicon's case or typography."
+    recased = f"The lexicon's case or typography is used for {counted(renamed, 'word')} of {path}."
     if missing:
-        left_out = (
-            f"{len(missing)} words of {path} are not in the lexicon, and are left out: {listing(missing)}."
-        )
+        left_out = f"the lexicon lacks {counted(missing, 'word')} of {path}, left out: {listing(missing)}."
         remedy = f"To keep them, give {reading.option_prefix}unknown_words=guess."
         reading.warn(" ".join([left_out, remedy, *[recased] * bool(renamed)]))
     elif renamed:

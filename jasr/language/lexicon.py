@@ -82,7 +82,8 @@ def _phrases(lines: list[tuple[int, str, list[str]]]) -> dict[int, str]:
     """Finds, by line number, the entries whose text before a tab is several words, not a word and its first phones."""
     heads = {}
     for number, line, fields in lines:
-        if 1 < len(head := line.partition("\t")[0].split()) < len(fields):
+        head = line.partition("\t")[0].split()
+        if 1 < len(head) < len(fields) and not (_DECIMAL.fullmatch(head[1]) and _probability(head[1])):
             heads[number] = head
     if not heads:
         return {}
@@ -146,6 +147,11 @@ def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> li
         problem = f"{path}:{entries[0][0]}: there is a column besides the word, its weights and its phones"
         raise InputError(f"{problem}. Delete that column.")
     weighted = _has_probabilities([fields for *_, fields in entries])
+    tabs_part_phones = any(
+        line.count("\t") > 2 and not _NUMBER.fullmatch(fields[-2]) and " " not in line
+        for _, line, fields in entries
+        if fields[1:]
+    )
     phrases = _phrases(entries)
     spellings = {fields[0] for *_, fields in entries}
     parsed = []
@@ -157,9 +163,11 @@ def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> li
         if len(phones) > 1 and _OUTPUT_SYMBOL.fullmatch(phones[0]):
             del phones[0]
         # The Montreal Forced Aligner lets entries that were added by hand go without a probability.
-        given = (
-            phones.pop(0) if weighted and phones and (_has_number(phones) or line.count("\t") > 1) else "1"
+        # A second column holds a probability, unless tabs part the phones and it is one of those.
+        has_columns = len(cells := line.split("\t")) > 2 and (
+            " " in cells[-1].strip() or not tabs_part_phones
         )
+        given = phones.pop(0) if weighted and phones and (_has_number(phones) or has_columns) else "1"
         if weighted and len(phones) >= 3 and _are_weights(phones[:3]):
             phones = phones[3:]  # The silence probabilities of Kaldi and the Montreal Forced Aligner.
         if (probability := _probability(given)) is None:

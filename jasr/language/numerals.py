@@ -29,7 +29,49 @@ _PERCENT = {
     "ko": "퍼센트", "nl": "procent", "no": "prosent", "pl": "procent", "pt": "por cento", "ro": "la sută",
     "ru": "процентов", "sv": "procent", "uk": "відсотків", "vi": "phần trăm",
 }  # fmt: skip
-_POINTS = {"es": ("coma",), "it": ("virgola",)}  # Decimal-point words that num2words lacks.
+# Decimal-point words that num2words lacks.
+_POINTS = {"ar": ("فاصلة",), "es": ("coma",), "it": ("virgola",), "vi": ("phẩy",)}
+# In the other languages, num2words names the wrong currency, or names it in English.
+_WITH_CURRENCIES = [
+    "ca",
+    "ce",
+    "cs",
+    "cy",
+    "de",
+    "en",
+    "eo",
+    "es",
+    "fi",
+    "fr",
+    "it",
+    "kz",
+    "lt",
+    "nl",
+    "pl",
+    "pt",
+    "ru",
+    "sk",
+    "sr",
+    "tg",
+    "uk",
+]
+# The currencies' names, in the order of `_CURRENCIES`. Where none is known, the international one stands in.
+_CURRENCY_NAMES = {
+    "": "dollar euro pound yen rupee rubel won",
+    "ar": "دولار يورو جنيه ين روبية روبل وون",
+    "da": "dollar euro pund yen rupi rubel won",
+    "he": "דולר אירו פאונד ין רופי רובל וון",
+    "ja": "ドル ユーロ ポンド 円 ルピー ルーブル ウォン",
+    "ko": "달러 유로 파운드 엔 루피 루블 원",
+    "no": "dollar euro pund yen rupi rubel won",
+    "ru": "долларов евро фунтов иен рупий рублей вон",
+    "sv": "dollar euro pund yen rupier rubel won",
+    "th": "ดอลลาร์ ยูโร ปอนด์ เยน รูปี รูเบิล วอน",
+    "tr": "dolar avro sterlin yen rupi ruble won",
+}
+_ROMAN = re.compile(r"(?=[MDCLXVI])M{0,3}(?:C[MD]|D?C{0,3})(?:X[CL]|L?X{0,3})(?:I[XV]|V?I{0,3})")
+_ROMAN_VALUES = dict(zip("IVXLCDM", (1, 5, 10, 50, 100, 500, 1000)))
+_HYPHENATED = re.compile(r"\W*\d+(?:[-‐‑–./()]+\d+)+\W*")
 _ENGLISH_FRACTIONS = {"1/2": ["a half", "one half", "half"], "1/4": ["a quarter", "one quarter"]}
 _ENGLISH_FRACTIONS |= {"3/4": ["three quarters"], "2/3": ["two thirds"], "1/3": ["a third"]}
 # The most digits that are read as one number, and the most readings of one token.
@@ -80,7 +122,35 @@ class NumberReader:
         clock = _CLOCK.search(token)
         on_the_hour = self._on_the_hour(clock) if clock and clock[2] == "00" else []
         fractions = _ENGLISH_FRACTIONS.get(token.rstrip(".,;:!?"), []) if self._is_english else []
-        return self._distinct([*fractions, *on_the_hour, *_phrases(*choices, [token[done:]])])
+        usual = [*fractions, *on_the_hour, *_phrases(*choices, [token[done:]])]
+        if not _HYPHENATED.fullmatch(token):
+            return self._distinct(usual)
+        # A telephone number has seven digits or more, and is not a range such as 1984-1985.
+        groups = re.findall(r"\d+", token)
+        is_range = len(groups) == 2 and len(groups[0]) == len(groups[1]) and groups[0] < groups[1]
+        at = (
+            0
+            if len("".join(groups)) >= 7 and not is_range and not re.search("[./]", token)
+            else _MOST_READINGS - 4
+        )
+        return self._distinct([*usual[:at], *self._digit_by_digit("".join(groups)), *usual[at:]])
+
+    def roman_readings(self, letters: str) -> list[str]:
+        """The readings of a Roman numeral in capitals, as in "Chapter III" or "Henry VIII". Other text has none."""
+        if not _ROMAN.fullmatch(letters):
+            return []
+        values = [_ROMAN_VALUES[letter] for letter in letters]
+        number = sum(-value if value < after else value for value, after in zip(values, [*values[1:], 0]))
+        ordinal = self._say(number, "ordinal") if number < 1000 else []
+        titles = [f"the {each}" for each in ordinal if self._is_english]
+        return self._distinct(
+            [
+                *(self._say(number, "year") if number > 1000 else []),
+                *self._cardinal(number)[:2],
+                *titles,
+                *ordinal,
+            ]
+        )
 
     def sign_readings(self, sign: str) -> list[str]:
         """The readings of a sign that stands apart from its number, as in "5 %". Any other token has none."""
@@ -175,38 +245,53 @@ class NumberReader:
         if not int(whole or 0):
             wholes = [*wholes, "", *(["oh", "nought"] if self._is_english else [])]
         point = getattr(num2words.CONVERTER_CLASSES[self._language], "pointword", None)
-        points = [*_POINTS.get(self._base, ()), *([point] if isinstance(point, str) else [])]
+        points = [
+            *_POINTS.get(self._base, ()),
+            *([point] if isinstance(point, str) and point != "(.)" else []),
+        ]
         fractions = self._distinct([*self._digit_by_digit(fraction)[:2], *self._whole(fraction)[:1]])
         as_library = self._say(float(f"{whole}.{fraction}")) if int(fraction) else wholes[:1]
         return _phrases(wholes, points, fractions) + as_library
 
+    def _in_currency(self, amount: int | str, sign: str) -> list[str]:
+        if self._base not in _WITH_CURRENCIES:
+            return []
+        return NumberReader(self._base)._say(decimal.Decimal(amount), "currency", currency=_CURRENCIES[sign])
+
+    def _counted(self, sign: str, number: int) -> tuple[list[str], list[str]]:
+        """The number as it is said before the currency, as in German's "ein Euro", and then the currency's names."""
+        count = len(" ".join(self._say(number)).split())
+        for words in (said.replace(",", " ").split() for said in self._in_currency(number, sign)):
+            if name := words[count : count + 1]:
+                # As in "two euros", and in "a five dollar bill".
+                plural = ["euros"] if name == ["euro"] and number != 1 else []
+                names = (
+                    self._distinct([*plural, *name, name[0].removesuffix("s")]) if self._is_english else name
+                )
+                return [] if self._is_english else [" ".join(words[:count])], names
+        return [], [
+            _CURRENCY_NAMES.get(self._base, _CURRENCY_NAMES[""]).split()[list(_CURRENCIES).index(sign)]
+        ]
+
     def _units(self, sign: str, number: int) -> list[str]:
-        """The words for `sign` after `number`. A sign with no known word is kept, and the lexicon may lack it."""
-        if sign == "%":
-            return [_PERCENT.get(self._base, sign)]
-        for said in self._say(decimal.Decimal(number), "currency", currency=_CURRENCIES[sign]):
-            count = len(" ".join(self._say(number)).split())
-            if name := said.replace(",", " ").split()[count : count + 1]:
-                # As in "a five dollar bill".
-                return self._distinct([*name, name[0].removesuffix("s")]) if self._is_english else name
-        return [sign]
+        """The words for `sign` after `number`. A percent sign with no known word is kept."""
+        return [_PERCENT.get(self._base, sign)] if sign == "%" else self._counted(sign, number)[1]
 
     def _money(self, sign: str, whole: str, fraction: str) -> Iterator[str]:
         if len(whole) > _MOST_DIGITS:
             yield from _phrases(self._amount(whole, fraction), self._units(sign, 5))
             return
-        wholes, units = self._cardinal(number := int(whole or 0)), self._units(sign, number)
+        counted, units = self._counted(sign, number := int(whole or 0))
+        wholes = self._distinct([*counted, *self._cardinal(number)])
         if len(fraction) == 2 and (cents := int(fraction)):
-            in_full = self._say(
-                decimal.Decimal(f"{whole}.{fraction}"), "currency", currency=_CURRENCIES[sign]
-            )
+            in_full = self._in_currency(f"{whole}.{fraction}", sign)
             if self._is_english and in_full:
                 small = in_full[0].rpartition(", ")[2]
                 in_full = _phrases(wholes, units[:1], ["", "and"], [small]) if number else [small]
             yield from in_full + _phrases(wholes, [units[0], ""], self._say(cents))
         elif not fraction.strip("0"):
             fraction = ""
-        yield from _phrases(self._amount(whole, fraction), [*units, ""])
+        yield from _phrases(self._amount(whole, fraction) if fraction else wholes, [*units, ""])
         if self._is_english and number == 1:
             yield from _phrases(["a"], units[:1], self._say(int(fraction)) if len(fraction) == 2 else [""])
 

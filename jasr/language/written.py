@@ -17,6 +17,24 @@ _ENGLISH_DIGITS = ("one", "two", "three", "four", "five", "six", "seven", "eight
 # Longer text in parentheses or brackets is taken for speech, and not for a note such as (laughs).
 MOST_WORDS_IN_A_NOTE, _MOST_READINGS_OF_A_NOTE = 12, 256
 _OPENING, _CLOSING = re.compile(r"\W*\("), re.compile(r"\)\W*$")
+# The first and the later groups of a number such as 1 500 000.
+_LEAD, _GROUP = re.compile(r"\W*[1-9]\d{0,2}"), re.compile(r"\d{3}(?:[.,]\d+)?\W*")
+_ROMAN_WORD = re.compile(r"\W*([MDCLXVI]+)\W*")
+_HEADINGS = [
+    "act",
+    "book",
+    "canto",
+    "chapitre",
+    "chapter",
+    "kapitel",
+    "part",
+    "scene",
+    "section",
+    "sonnet",
+    "teil",
+    "volume",
+    "war",
+]
 # Signs that may stand for a sound, or for nothing.
 _SIGNS = "♩♪♫♬<>"
 # Holds the words of a note together while the text is split.
@@ -129,6 +147,13 @@ class TranscriptReader:
             text = " ".join(spoken_tokens(tokens, self._speller))
             tokens = TAG.sub(self._as_one_token, text).split()
         words = [word for token in tokens for word in self._words(token)]
+        if (
+            any(_GROUP.match(token) or _ROMAN_WORD.fullmatch(token) for token in tokens)
+            and self.number_reader
+        ):
+            words = self._with_romans(
+                self._with_spaced_numbers(words, self.number_reader), self.number_reader
+            )
         for index, (amount, scale) in enumerate(zip(words, words[1:])):
             if has_digits(amount.text) and amount.text not in self._vocabulary and self.number_reader:
                 bare = (re.sub(r"^[^\w$€£¥₹₽₩]+|\W+$", "", word.text) for word in (amount, scale))
@@ -136,6 +161,52 @@ class TranscriptReader:
                     words[index] = amount._replace(readings=self._spelled(both[0]))
                     words[index + 1] = scale._replace(readings=self._spelled(both[1]))
         return _with_parentheses(words)
+
+    def _with_spaced_numbers(self, words: list[WrittenWord], numbers: NumberReader) -> list[WrittenWord]:
+        """Reads 12 345 as one number too. With a group such as 000, which is not said alone, it becomes one word."""
+        kinds = "".join(
+            "g" if _GROUP.fullmatch(word.text) else "f" if _LEAD.fullmatch(word.text) else "-"
+            for word in words
+        )
+        for run in reversed(list(re.finditer("[fg]g+", kinds))):
+            parts = words[run.start() : run.end()]
+            texts = [part.text for part in parts]
+            if not _LEAD.fullmatch(texts[0]) or not all(map(str.isdecimal, texts[1:-1])) or len(parts) > 5:
+                continue
+            if any(text[0] == "0" for text in texts[1:]):
+                apart = (sum(way, ()) for way in itertools.product(*(part.readings[:4] for part in parts)))
+                readings = self._spelled(numbers.readings("".join(texts))[:8]) + tuple(
+                    itertools.islice(apart, 16)
+                )
+                words[run.start() : run.end()] = [
+                    WrittenWord(" ".join(texts), tuple(dict.fromkeys(readings)))
+                ]
+                continue
+            for at, part in enumerate(parts[:-1]):
+                scaled = self._spelled(numbers.readings(part.text + "000" * (len(parts) - 1 - at))[:2])
+                words[run.start() + at] = part._replace(readings=part.readings + scaled)
+        return words
+
+    def _with_romans(self, words: list[WrittenWord], numbers: NumberReader) -> list[WrittenWord]:
+        """Adds the readings of Roman numerals. One that is a word too, such as I or MIX, needs a heading before it."""
+        for at, word in enumerate(words):
+            if not (roman := _ROMAN_WORD.fullmatch(word.text)) or word.note_length:
+                continue
+            before, letters = words[at - 1].text if at else "", roman[1]
+            is_known = all(map(self._is_known, word.readings))
+            is_heading, is_name = (
+                fold(before) in _HEADINGS,
+                before.istitle() and before.isalpha() and letters in "VX",
+            )
+            if is_heading or is_name or (len(letters) > 1 and (not is_known or not letters.strip("IVX"))):
+                said = self._spelled(numbers.roman_readings(letters))
+                readings = (
+                    word.readings + said
+                    if is_known or not all(map(self._is_known, said[:1]))
+                    else said + word.readings
+                )
+                words[at] = word._replace(readings=tuple(dict.fromkeys(readings)))
+        return words
 
     def _as_one_token(self, tag: re.Match[str]) -> str:
         """Makes a note one token, and separates it from adjacent words unless it is inside one, as in wh[at]ever."""

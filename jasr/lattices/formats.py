@@ -1,5 +1,6 @@
 """Lattices as HTK's and Kaldi's text."""
 
+import collections
 import re
 
 from jasr.lattices.lattice import Lattice
@@ -12,7 +13,9 @@ def _htk_string(text: str) -> str:
 def format_slf(lattice: Lattice, name: str) -> str:
     """Formats a lattice in HTK's Standard Lattice Format.
 
-    Words are on the links, scores are natural logs, and a pause is written as `!NULL`.
+    Words are on the links, scores are natural logs, and a pause is written as `!NULL`. HTK keeps each word on
+    the node where it ends. So where different words end at one node, each gets a node of its own there, and a `!NULL`
+    link that scores 0 leads on.
 
     Args:
         lattice: The lattice.
@@ -24,13 +27,26 @@ def format_slf(lattice: Lattice, name: str) -> str:
     words = ["!NULL" if word is None else _htk_string(word) for word in lattice.words]
     lines = ["VERSION=1.0", f"UTTERANCE={_htk_string(name)}"]
     lines.append(f"lmscale={lattice.lm_weight:g} wdpenalty={0.0 - lattice.lm_weight * lattice.penalty:g}")
-    lines.append(f"N={len(lattice.times)} L={len(lattice.sources)}")
-    lines += [f"I={node} t={time:.3f}" for node, time in enumerate(lattice.times.tolist())]
-    links = zip(
-        lattice.sources, lattice.targets, lattice.labels, lattice.acoustic, lattice.language + lattice.lexical
+    ends = [(target, words[label]) for target, label in zip(lattice.targets.tolist(), lattice.labels)]
+    counts = collections.Counter(target for target, _ in set(ends))
+    own = {end for end in ends if counts[end[0]] > 1 and end[1] != "!NULL"}
+    # A word's own node comes just before the lattice's, whose key has no word.
+    keys = sorted(
+        [*own, *((node, "") for node in range(len(lattice.times)))], key=lambda key: (key[0], not key[1], key)
     )
-    for number, (source, target, label, acoustic, language) in enumerate(links):
-        lines.append(f"J={number} S={source} E={target} W={words[label]} a={acoustic:.3f} l={language:.4f}")
+    nodes = {key: number for number, key in enumerate(keys)}
+    scores = zip(lattice.sources.tolist(), ends, lattice.acoustic, lattice.language + lattice.lexical)
+    links = [
+        (nodes[source, ""], nodes[end if end in own else (end[0], "")], end[1], *rest)
+        for source, end, *rest in scores
+    ]
+    links += [(nodes[end], nodes[end[0], ""], "!NULL", 0, 0) for end in own]
+    lines.append(f"N={len(nodes)} L={len(links)}")
+    lines += [f"I={number} t={lattice.times[node]:.3f}" for (node, _), number in nodes.items()]
+    for number, (source, target, word, acoustic, language) in enumerate(
+        sorted(links, key=lambda link: link[0])
+    ):
+        lines.append(f"J={number} S={source} E={target} W={word} a={acoustic:.3f} l={language:.4f}")
     return "".join(line + "\n" for line in lines)
 
 

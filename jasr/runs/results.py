@@ -9,12 +9,11 @@ from jasr.files.bundle import manifest_text
 from jasr.runs.workdir import MANIFEST, RESULTS, SWEEP_MANIFEST
 from jasr.runtime import Table, hosts
 from jasr.scoring import ErrorRate
-from jasr.scoring.summary import Result, summary
+from jasr.scoring.summary import Result, rounded, summary
 
 System = str | None  # A system's name, if there is one.
 
 _VERSION, _COMPARED = 1, ("versus", "also_versus")
-_COMPARISON = "{difference:+.2f} [{interval[0]:+.2f}, {interval[1]:+.2f}] on {system}"
 
 
 class Results:
@@ -54,7 +53,7 @@ class Results:
         row = {"system": system, "set": test_set, "unit": unit, **summary(errors), **extra}
         for field, name in zip(_COMPARED, (versus, also_versus)):
             if other := self.errors.get((name or "", test_set, unit)):
-                interval = [round(bound, 3) for bound in errors.paired_interval(other)]
+                interval = rounded(errors.paired_interval(other))
                 difference = round(errors.rate - other.rate, 3)
                 row[field] = {"system": name, "difference": difference, "interval": interval}
         self.errors[system, test_set, unit] = errors
@@ -72,12 +71,24 @@ class Results:
             write_output(path, text, claimed=is_run and path.name == RESULTS)
 
 
+def _shown(interval: Sequence[float] | None, form: str) -> str:
+    return f"[{interval[0]:{form}}, {interval[1]:{form}}]" if interval else ""
+
+
 def _cells(row: Result) -> dict[str, str]:
     cells = {name: row.get(name, "") for name in ("system", "set", "unit")}
-    cells |= {"error %": f"{row['rate']:.2f}", "95% interval": "[{:.2f}, {:.2f}]".format(*row["interval"])}
+    cells |= {"error %": f"{row['rate']:.2f}", "95% interval": _shown(row["interval"], ".2f")}
     cells |= {name: str(row[name]) for name in ("errors", "tokens")}
     cells |= {name[:3]: str(row[name]) for name in ("substitutions", "deletions", "insertions")}
-    comparisons = (_COMPARISON.format(**row[field]) for field in _COMPARED if row.get(field))
+    comparisons = (
+        " ".join(
+            filter(
+                None,
+                [f"{other['difference']:+.2f}", _shown(other["interval"], "+.2f"), f"on {other['system']}"],
+            )
+        )
+        for other in filter(None, map(row.get, _COMPARED))
+    )
     return cells | {"paired difference": "; ".join(comparisons)}
 
 

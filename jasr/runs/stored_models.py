@@ -1,12 +1,16 @@
 """Finding the model that a path names, and refusing to overwrite stored models."""
 
+import contextlib
 from pathlib import Path
 
 from jasr.errors import InputError
 from jasr.files import read_manifest, refuse_file
 from jasr.files.inputs import apart_from_inputs
+from jasr.files.text import refuse_foreign
 from jasr.models import storage
 from jasr.runs.workdir import MANIFEST, SWEEP_MANIFEST, Workdir
+
+_FOREIGN = {"final.mdl": "a Kaldi", "hmmdefs": "an HTK", "mdef": "a Sphinx"}
 
 
 def refuse_overwriting(output: Path, source: Path | None = None) -> None:
@@ -40,7 +44,15 @@ def find_model(path: Path) -> Path:
     if (path / SWEEP_MANIFEST).is_file() and (path / "best").is_dir():
         return path / "best"
     if not (path / MANIFEST).is_file():
-        problem = "holds no model" if path.exists() else "does not exist"
+        if path.is_file():
+            with contextlib.suppress(OSError), path.open("rb") as file:
+                refuse_foreign(path, file.read(64))
+        foreign = (
+            f"holds {kind} model, which jasr does not read"
+            for name, kind in _FOREIGN.items()
+            if (path / name).exists()
+        )
+        problem = next(foreign, "holds no model") if path.exists() else "does not exist"
         raise InputError(f"{path} {problem}. Give the workdir of `jasr train`, or one of its stages.")
     if not (models := Workdir(path).models):
         raise InputError(f"no stage has finished in {path}. Run `jasr train` on it again.")

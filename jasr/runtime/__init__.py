@@ -1,7 +1,7 @@
 """Devices, hosts, compiling and progress."""
 
 from jasr.runtime import hosts
-from jasr.runtime.console import Table, listing, log, print_table, progress, showing_progress, warn
+from jasr.runtime.console import Table, counted, listing, log, print_table, progress, showing_progress, warn
 from jasr.runtime.journal import remember
 from jasr.runtime.kernels import SUM, device_count, is_cpu, kernel, light_kernel, sharded, spread
 from jasr.runtime.registry import PLUGIN_ADVICE, Part, is_built_in, parts_of, register

@@ -3,8 +3,9 @@
 import contextlib
 import logging
 import sys
+import time
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import NamedTuple, TypeVar
 
 import rich.box
@@ -30,7 +31,8 @@ _bars = rich.progress.Progress(
     redirect_stdout=False,
     refresh_per_second=4,
 )
-_showing_bars = False
+_showing_bars, _last_report = False, 0.0
+_REPORT_SECONDS = 30
 
 
 class _Handler(logging.Handler):
@@ -76,9 +78,23 @@ def warn(message: str) -> None:
         warnings.warn(message, stacklevel=3)
 
 
+def _logging_progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
+    """A pipe or a file gets a line now and then, in place of a bar. Of nested work, the innermost is reported."""
+    global _last_report
+    _last_report = _last_report or time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if done < total and time.monotonic() - _last_report >= _REPORT_SECONDS:
+            _last_report = time.monotonic()
+            log.info(f"{description}: {100 * done // total}%")
+
+
 def progress(items: Iterable[Item], description: str, total: int) -> Iterator[Item]:
-    if not _showing_bars or not description:
+    if not description or _handler not in log.handlers:
         yield from items
+        return
+    if not _showing_bars:
+        yield from _logging_progress(items, description, total)
         return
     task = _bars.add_task(description, total=total)
     _bars.start()
@@ -116,3 +132,9 @@ def print_table(content: Table) -> None:
 
 def listing(items: Sequence[str], most: int = 10) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def counted(items: Sized | int, noun: str) -> str:
+    """Such as "1 file" or "2 files"."""
+    count = len(items) if isinstance(items, Sized) else items
+    return f"{count:,} {noun}{'s' * (count != 1)}"

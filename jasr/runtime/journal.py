@@ -13,7 +13,7 @@ import numpy as np
 
 from jasr.errors import InputError
 from jasr.files.atomic import write_bytes
-from jasr.runtime import hosts
+from jasr.runtime import counted, hosts
 from jasr.runtime.console import log
 from jasr.runtime.encoding import decode, encode
 
@@ -151,7 +151,7 @@ def journaling(folder: Path | None, key: str) -> Iterator[None]:
         return
     journal = _Journal(folder, key)
     if journal.replayed:
-        log.info(f"resuming after {journal.replayed} step(s) that are kept in {folder}")
+        log.info(f"resuming after {counted(journal.replayed, 'step')}, kept in {folder}")
     # A timer starts the writing, since the step that is running at that moment may take much longer to end.
     timer = threading.Timer(QUIET_SECONDS, journal.write_waiting)
     timer.start()

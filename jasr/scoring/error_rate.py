@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jasr import limits
 from jasr.errors import InputError
-from jasr.runtime import listing, warn
+from jasr.runtime import counted, listing, warn
 from jasr.scoring.alternations import Network, aligned_networks
 from jasr.scoring.edit_distance import Pair, aligned_pairs
 
@@ -28,9 +28,12 @@ def _rate(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> float
 def bootstrap_interval(
     statistic: Callable[[Int[np.ndarray, " U"]], float], utterances: int
 ) -> tuple[float, float]:
-    """The 95% interval of `statistic`, by resampling utterances with a fixed seed (Bisani and Ney, 2004)."""
-    if not utterances:
-        return 0.0, 0.0
+    """The 95% interval of `statistic`, by resampling utterances with a fixed seed (Bisani and Ney, 2004).
+
+    It is NaN for one utterance, whose resamples are all alike.
+    """
+    if utterances < 2:
+        return (np.nan, np.nan) if utterances else (0.0, 0.0)
     random = np.random.default_rng(0)
     # Resamples are drawn one at a time, so that memory does not grow with their number.
     samples = (random.integers(utterances, size=utterances) for _ in range(_RESAMPLES))
@@ -186,15 +189,18 @@ def _counts(pairs: list[Pair], confusions: Confusions) -> tuple[int, ...]:
 
 def _warn(ids: list[str], problem: str) -> None:
     if ids:
-        warn(f"{len(ids)} utterance(s) {problem}: {listing(ids, 3)}")
+        warn(f"{problem.format(counted(ids, 'utterance'))}: {listing(ids, 3)}")
 
 
 def count_errors(
     references: Mapping[str, Transcript], hypotheses: Mapping[str, Transcript], unit: str = "word"
 ) -> ErrorRate:
     """Scores every reference, in order."""
-    _warn([key for key in references if key not in hypotheses], "have no hypothesis, and count as deleted")
-    _warn([key for key in hypotheses if key not in references], "have no reference, and are not scored")
+    _warn(
+        [key for key in references if key not in hypotheses],
+        "the words of {} with no hypothesis count as deleted",
+    )
+    _warn([key for key in hypotheses if key not in references], "the score leaves out {} with no reference")
     confusions = Confusions()
     alignments = (_aligned(key, said, hypotheses.get(key, ()), unit) for key, said in references.items())
     rows = [_counts(pairs, confusions) for pairs in alignments]

@@ -1,5 +1,6 @@
 """Error counts as they are stored in results and metrics."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,11 +11,15 @@ _MOST_CONFUSIONS, _MOST_SPEAKERS = 25, 200
 Result = dict[str, Any]
 
 
+def rounded(interval: tuple[float, float]) -> list[float] | None:
+    return None if math.isnan(interval[0]) else [round(end, 3) for end in interval]
+
+
 def summary(errors: ErrorRate) -> Result:
     """Returns the error counts, with the error rate and its confidence interval in percent."""
     names = ("errors", "tokens", "substitutions", "deletions", "insertions")
     counts = {name: getattr(errors, name) for name in names}
-    return counts | {"rate": round(errors.rate, 3), "interval": [round(end, 3) for end in errors.interval]}
+    return counts | {"rate": round(errors.rate, 3), "interval": rounded(errors.interval)}
 
 
 def breakdown(errors: ErrorRate, speakers: Mapping[str, str]) -> Result:

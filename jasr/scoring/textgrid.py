@@ -1,13 +1,11 @@
-"""Reading Praat's TextGrids, and what the names of their tiers mean.
-
-jasr writes TextGrids with praatio but parses them itself. praatio's reader drops minus signs, splits labels that
-hold `item [`, and accepts a short-form file that is truncated.
-"""
+"""Reading Praat's TextGrids with praatio, and what the names of their tiers mean."""
 
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
+
+from praatio.utilities.textgrid_io import parseTextgridStr
 
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading, read_text
@@ -18,6 +16,9 @@ _TOKEN = re.compile(
     r'"(?P<text>[^"]*(?:""[^"]*)*)"|(?P<number>[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,2})?)'
     r'|<(?P<flag>exists|absent)>|!.*|\[\d*\]|[^\W\d]\w*|(?P<quote>")'
 )
+# The values in order, by kind: a text, a number, a flag, and the class of an interval tier or a point tier.
+_SHAPE = re.compile(r"ttnnf(?:n(?:Itnnn(?:nnt)*|Ptnnn(?:nt)*)*)?")
+_CLASSES = {'"IntervalTier"': "I", '"TextTier"': "P"}
 _REMEDY = "Open it in Praat, and save it again as a text file"
 _ALIGNED_TIER = re.compile(
     r"(?:(?P<speaker>.*) - )?(?P<kind>words?|phones?|phonemes?|unsaid|untranscribed|ORT-MAU|KAN-MAU|MAU)"
@@ -59,67 +60,36 @@ def unused_name(name: str, used: Container[str]) -> str:
     return candidate
 
 
-class _Values:
-    """A file's texts, numbers and flags, in order."""
-
-    def __init__(self, path: Path, content: str) -> None:
-        self.path, self.line = path, 1
-        self._pending = self._scan(content)
-
-    def _scan(self, content: str) -> Iterator[tuple[str, str]]:
-        position = 0
-        for token in _TOKEN.finditer(content):
-            if kind := token.lastgroup:
-                self.line += content.count("\n", position, token.start())
-                position = token.start()
-                yield kind, token[kind]
-
-    def error(self, problem: str) -> InputError:
-        return InputError(f"{self.path}:{self.line}: {problem}. {_REMEDY}.")
-
-    def take(self, wanted: str, meaning: str) -> str:
-        kind, value = next(self._pending, ("", ""))
-        if not kind:
-            raise self.error(f"the TextGrid ends before {meaning}")
-        if kind != wanted:
-            raise self.error(f"the TextGrid has {value!r:.40} in place of {meaning}")
-        return value
-
-    def text(self, meaning: str) -> str:
-        return self.take("text", meaning).replace('""', '"').strip()
-
-    def time(self) -> float:
-        return float(self.take("number", "a time"))
-
-    def count(self, meaning: str) -> int:
-        if not (value := self.take("number", meaning)).isdigit():
-            raise self.error(f"the TextGrid has {value} in place of {meaning}")
-        return int(value)
-
-    def refuse_more(self) -> None:
-        if next(self._pending, None):
-            raise self.error("the TextGrid holds more than its sizes say, or a quote that is not doubled")
+def _tier_starts(values: list[tuple[str, int]]) -> set[int]:
+    """A tier's class is followed by a text and a number, as a label that spells a class never is."""
+    triples = enumerate(zip(values, values[1:], values[2:]))
+    return {
+        at for at, (kind, name, time) in triples if kind[0] in _CLASSES and name[0][0] == '"' != time[0][0]
+    }
 
 
-def _tier(values: _Values, used: list[str]) -> Tier:
-    if (kind := values.text("a tier's class")) not in ("IntervalTier", "TextTier"):
-        raise values.error(f"{kind!r:.40} is no class of tier")
-    name = " ".join(values.text("a tier's name").split()) or f"tier {len(used) + 1}"
-    tier = Tier(unused_name(name, used), [], [], kind == "TextTier")
-    for _ in ("start", "end"):
-        values.time()
-    for _ in range(values.count("a tier's size")):
-        start = values.time()
-        end = start if tier.is_points else values.time()
-        label = values.text("a label in quotes")
-        if label and end < start:
-            raise InputError(
-                f"{values.path}:{values.line}: the interval ends before it starts. Correct its times."
-            )
-        if label or tier.is_points:
-            tier.spans.append(Span(label, start, end))
-            tier.lines.append(values.line)
-    return tier
+def _values(path: Path, content: str) -> list[tuple[str, int]]:
+    """The file's values as they are written, each with its line. praatio would accept a damaged or truncated file."""
+    values, shape, line, place = list[tuple[str, int]](), list[str](), 1, 0
+    for token in (token for token in _TOKEN.finditer(content) if token.lastgroup):
+        line, place = line + content.count("\n", place, token.start()), token.start()
+        values.append((token[0], line))
+        shape.append((token.lastgroup or "")[0])
+    for at in _tier_starts(values):
+        shape[at] = _CLASSES[values[at][0]]
+    kinds = "".join(shape)
+    if (good := fitting.end() if (fitting := _SHAPE.match(kinds)) else 0) == len(kinds):
+        return values
+    if (stray := re.compile("n{0,2}").match(kinds, good).end()) == len(kinds):  # type: ignore[union-attr]
+        raise InputError(f"{path}:{line}: the TextGrid ends before a label. {_REMEDY}.")
+    problem = (
+        "in place of a label in quotes"
+        if kinds[stray] == "n"
+        else "out of place, or a quote that is not doubled"
+    )
+    raise InputError(
+        f"{path}:{values[stray][1]}: the TextGrid has {values[stray][0]:.40} {problem}. {_REMEDY}."
+    )
 
 
 def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
@@ -127,14 +97,36 @@ def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
     content = re.sub(r"\r+\n?", "\n", read_text(path, reading))
     if not content.strip():
         return Grid([])
-    values = _Values(path, content)
     if not re.match(r'[^"]*"ooTextFile[^"]*"[^"]*"TextGrid"', content):
-        raise values.error("this is not a TextGrid in the long or the short text form")
-    for meaning in ("its type", "its class"):
-        values.text(meaning)
-    grid = Grid([], values.time(), values.time())
-    if values.take("flag", "<exists>") == "exists":
-        for _ in range(values.count("the number of tiers")):
-            grid.tiers.append(_tier(values, [tier.name for tier in grid.tiers]))
-    values.refuse_more()
+        raise InputError(f"{path}:1: this is not a TextGrid in the long or the short text form. {_REMEDY}.")
+    values = _values(path, content)
+    # praatio drops minus signs in the long form, and looks for keywords inside labels. So it gets the short form, with
+    # each text's index in place of the text.
+    starts = _tier_starts(values)
+    short = [text if text[0] != '"' or at in starts else f'"{at}"' for at, (text, _) in enumerate(values)]
+    parsed = parseTextgridStr("\n".join(["", *short, ""]), True)["tiers"] if starts else []
+
+    def text_at(index: str) -> str:
+        return values[int(index)][0][1:-1].replace('""', '"').strip()
+
+    sizes = [(5, len(parsed))] * (len(values) > 5) + [
+        (int(tier["name"]) + 3, len(tier["entries"])) for tier in parsed
+    ]
+    for (size, line), held in ((values[at], held) for at, held in sizes if values[at][0] != str(held)):
+        raise InputError(
+            f"{path}:{line}: the TextGrid promises {size} items here, and holds {held}. {_REMEDY}."
+        )
+    grid = Grid([], float(values[2][0]), float(values[3][0]))
+    for number, found in enumerate(parsed, 1):
+        name = unused_name(
+            " ".join(text_at(found["name"]).split()) or f"tier {number}", [tier.name for tier in grid.tiers]
+        )
+        grid.tiers.append(tier := Tier(name, [], [], found["class"] == "TextTier"))
+        for *times, index in found["entries"]:
+            span, line = Span(text_at(index), float(times[0]), float(times[-1])), values[int(index)][1]
+            if span.label and span.end < span.start:
+                raise InputError(f"{path}:{line}: the interval ends before it starts. Correct its times.")
+            if span.label or tier.is_points:
+                tier.spans.append(span)
+                tier.lines.append(line)
     return grid

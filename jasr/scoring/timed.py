@@ -40,7 +40,7 @@ def format_ctm(
     spans_by_id: Mapping[str, Sequence[Span]],
     *,
     channel: int = 1,
-    places: Mapping[str, tuple[str, int, float]] | None = None,
+    places: Mapping[str, tuple[str, int | str, float]] | None = None,
 ) -> str:
     """Formats timed words or phones as a NIST CTM file.
 
@@ -53,10 +53,10 @@ def format_ctm(
     Returns:
         Lines of `id channel start duration label [confidence]`, sorted by id and time, as sclite requires.
     """
-    tracks, lines = collections.defaultdict[tuple[str, int], list[Span]](list), []
+    tracks, lines = collections.defaultdict[tuple[str, str], list[Span]](list), []
     for key, spans in spans_by_id.items():
         name, number, offset = (key, channel, 0) if places is None else places[key]
-        tracks[name, number] += [
+        tracks[name, str(number)] += [
             span._replace(start=offset + span.start, end=offset + span.end) for span in spans
         ]
     for name, number in sorted(tracks):

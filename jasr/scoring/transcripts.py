@@ -6,7 +6,7 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from jasr.errors import InputError
-from jasr.runtime import listing, warn
+from jasr.runtime import counted, listing, warn
 from jasr.scoring.alternations import NOTHING, OPEN
 
 _Words = TypeVar("_Words", bound="Words")
@@ -81,7 +81,9 @@ def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, 
             "Use the same names in both files."
         )
     if extra := [name for name in by_name if name not in wanted]:
-        warn(f"{len(extra)} channel(s) have no segment to score, and are left out: {listing(extra, 3)}")
+        warn(
+            f"the score leaves out {counted(extra, 'channel')} with no segment to score: {listing(extra, 3)}"
+        )
     parts = {}
     for key, segment in segments.items():
         if (words := by_name.get(segment.track)) is not None:

@@ -113,8 +113,8 @@ def test_subtitles_keep_a_long_passage_that_was_not_said(tmp_path):
     words = [Span("[music]", 0, 0, 0), Span("Before", 0.7, 1, 0.9), *unsaid, Span("after.", 1, 1.6, 0.9)]
     write_alignments({"u": Alignment(words, [], 2.0, "suspect", 0.9, "why")}, tmp_path, formats="srt")
     cues = pysubs2.load(tmp_path / "u.srt")
-    assert " ".join(cue.text for cue in cues).split() == [word.label for word in words]
-    assert all(cue.start < cue.end and len(cue.text) <= 84 for cue in cues)
+    assert " ".join(cue.plaintext for cue in cues).split() == [word.label for word in words]
+    assert all(cue.start < cue.end and len(cue.text.replace("\\N", "")) <= 84 for cue in cues)
     assert all(first.end <= second.start for first, second in zip(cues, cues[1:]))
     assert (cues[0].start, cues[-1].end) == (700, 1600)
 

@@ -215,7 +215,7 @@ def test_a_recording_keeps_the_id_that_its_corpus_gives(tmp_path):
     (tmp_path / "segments").write_text("u rec 0.5 1\n")
     assert places(tmp_path, channel="each") == [("rec", 1, 0.5), ("rec", 2, 0.5)]
     (tmp_path / "reco2file_and_channel").write_text("rec call B\n")
-    assert places(tmp_path) == [("call", 2, 0.5)]
+    assert places(tmp_path) == [("call", "B", 0.5)]
     sources = [{"type": "file", "channels": [number], "source": f"{number}.wav"} for number in (0, 1)]
     said = [{"id": f"u{number}", "start": 1, "duration": 1, "channel": number} for number in (0, 1)]
     cut = {"id": "c", "start": 2, "recording": {"id": "talk", "sources": sources}, "supervisions": said}

@@ -149,7 +149,7 @@ def test_what_lies_beside_the_audio_does_not_displace_it(make, caplog):
 
 
 def test_rows_with_the_same_audio_warn(make, caplog):
-    read_corpus(make({"m.csv": "id,path,from,to\nu,a.wav,0,1\nv,a.wav,1,2"}) / "m.csv")
+    read_corpus(make({"m.csv": "id,path,first,last\nu,a.wav,0,1\nv,a.wav,1,2"}) / "m.csv")
     assert "m.csv:3 has the same audio as" in caplog.text
 
 

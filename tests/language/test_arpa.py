@@ -78,7 +78,7 @@ def test_gzip_no_blank_lines_and_words_that_the_lexicon_lacks_or_cases_otherwise
     (tmp_path / "lm.gz").write_bytes(gzip.compress(text.encode()))
     model = fitted_to(read_arpa(tmp_path / "lm.gz"), {"GO"}, "lm.gz")
     assert math.exp(model.sentence_log_probability(["GO", "GO"])) == pytest.approx(10**-2.5)
-    assert "are not in the lexicon, and are left out: x" in caplog.text
+    assert "lacks 1 word of lm.gz, left out: x" in caplog.text
 
 
 @pytest.mark.real_data

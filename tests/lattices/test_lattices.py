@@ -136,8 +136,11 @@ def test_both_formats_hold_all_that_finds_the_best_path(seed):
         word = "" if row["W"] == "!NULL" else row["W"].lstrip("\\")
         language = float(header["lmscale"]) * float(row["l"]) + float(header["wdpenalty"]) * bool(word)
         arcs.append((int(row["S"]), int(row["E"]), word, float(row["a"]) + language))
-    assert best_by_arcs(arcs) == expected and (header["N"], header["L"]) == ("7", str(len(arcs)))
-    assert [float(row["t"]) for row in rows if "I" in row] == lattice.times.tolist()
+    times = [float(row["t"]) for row in rows if "I" in row]
+    assert best_by_arcs(arcs) == expected and (header["N"], header["L"]) == (str(len(times)), str(len(arcs)))
+    assert times == sorted(times) and set(times) == set(lattice.times.tolist())
+    # HTK refuses a node into which different words lead.
+    assert len({arc[1:3] for arc in arcs}) == len(times) - 1
 
     key, *lines, final, blank = lattices.format_kaldi(lattice, "u").splitlines()
     arcs = []

@@ -129,7 +129,7 @@ def test_a_sweep_stops_on_sigterm_and_resumes_within_its_stage(flags, run_jasr, 
         child.terminate()
         assert_stopped(child, "stopped by SIGTERM")
     log = run_jasr(*arguments).stderr
-    assert "mono: already trained" in log and "resuming after 3 step(s)" in log
+    assert "mono: already trained" in log and "resuming after 3 steps" in log
     assert_resumed(*tmp_path.glob("sweep/stages/steps-*"), count=1)
 
 

@@ -33,5 +33,5 @@ def test_pairing_cancels_shared_errors():
 def test_no_tokens():
     nothing = count_errors({}, {})
     assert interval(nothing) == paired_interval(nothing, nothing) == (0, 0)
-    inserted = count_errors({"u": []}, {"u": ["a"]})
+    inserted = count_errors({"u": [], "v": []}, {"u": ["a"], "v": ["a"]})
     assert interval(inserted) == (inserted.rate, inserted.rate)

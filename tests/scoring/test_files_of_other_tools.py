@@ -72,7 +72,7 @@ def test_a_baseline_may_take_other_alternatives(read, tmp_path, capsys):
     read("old.trn", "ok no (u1)")
     read("new.trn", "all right then no (u1)")
     run_scoring(tmp_path / "ref.trn", tmp_path / "new.trn", tmp_path / "old.trn")
-    assert "-25.00 [-25.00, -25.00]" in capsys.readouterr().out
+    assert "-25.00 on " in capsys.readouterr().out
     with pytest.raises(jasr.InputError, match="different references"):
         jasr.error_rate(["a"], ["a"]).paired_interval(jasr.error_rate(["a b"], ["a"]))
 
@@ -88,7 +88,10 @@ def test_a_ctm_against_an_stm(read, names):
 def test_channels_that_one_file_lacks(read, caplog):
     said = read("ref.stm", STM)
     errors = jasr.error_rate(said, read("hyp.ctm", "call B 1 1 hello\nother A 1 1 x"))
-    assert (errors.errors, errors.deletions) == (3, 3) and "left out: other a" in caplog.text
+    assert (errors.errors, errors.deletions) == (
+        3,
+        3,
+    ) and "leaves out 1 channel with no segment to score: other a" in caplog.text
     with pytest.raises(jasr.InputError, match=r"hyp.ctm:1 .*`call 3`.*ref.stm:2 has `call a`"):
         jasr.error_rate(said, read("hyp.ctm", "call 3 1 1 hello"))
 

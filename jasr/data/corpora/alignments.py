@@ -16,7 +16,7 @@ from jasr.data.corpora.nist import COMMENT_MARKS, read_ctm_spans, timed_format
 from jasr.errors import InputError
 from jasr.files import Reading, read_lines
 from jasr.files.audio import sample_rate_of
-from jasr.runtime import listing
+from jasr.runtime import counted, listing
 from jasr.scoring.textgrid import aligned_tier, read_textgrid
 from jasr.scoring.timed import ALIGNED_SUFFIX, Span
 
@@ -85,7 +85,9 @@ def _one_for_each_file(files: list[Path], kind: str, reading: Reading) -> Alignm
     ids = (key.replace("\\", "/") for key in ids_of_files(list(by_stem)))
     stems = {key: stem for key, stem in zip(ids, by_stem) if by_stem[stem]}
     if stems and (bare := [stem.stem for stem, tiers in by_stem.items() if not tiers]):
-        reading.warn(f"{len(bare)} TextGrid(s) have no tier of words or phones: {listing(bare, 3)}.")
+        reading.warn(
+            f"there is no tier of words or phones in {counted(bare, 'TextGrid')}: {listing(bare, 3)}."
+        )
     return Alignments({key: by_stem[stem] for key, stem in stems.items()}, stems)
 
 

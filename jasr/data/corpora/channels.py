@@ -4,11 +4,17 @@ import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
-from jasr.files.audio import Source, channel_count
+from jasr.files.audio import Source, channel_count, channel_levels
+from jasr.files.reading import EACH_CHANNEL
 from jasr.runtime import listing, parallel_map
+
+# A tier's own channel has this many times the power of any other, and at least that of a syllable.
+_LOUDEST, _LEAST_POWER = 3.0, 1.0
 
 
 def on_channels(utterances: Sequence[Utterance], reading: Reading) -> list[Utterance]:
@@ -27,6 +33,42 @@ def _count(source: Source) -> int:
     with contextlib.suppress(InputError):
         return channel_count(source)
     return 1
+
+
+def on_own_channels(utterances: list[Utterance], reading: Reading) -> list[Utterance]:
+    """Puts each tier of one recording on its speaker's channel, if the channels carry different speech.
+
+    That is the channel which is clearly the loudest while only that tier speaks. If that does not tell, and there are
+    as many tiers as channels, they are paired in order.
+    """
+    tiers = list(dict.fromkeys(said.tier for said in utterances))
+    if (
+        reading.channel not in (ALL_CHANNELS, EACH_CHANNEL)
+        or len(tiers) < 2
+        or _count(utterances[0].source) < 2
+    ):
+        return utterances
+    try:
+        levels = channel_levels(utterances[0].source)
+    except InputError:
+        return utterances
+    if not levels.carry_different_speech():
+        return utterances
+    times, powers = levels.relative_powers()
+    speaks = np.zeros((len(tiers), len(times)), bool)
+    for said in utterances:
+        speaks[tiers.index(said.tier), slice(*np.searchsorted(times, [said.start, said.end or np.inf]))] = (
+            True
+        )
+    heard = (speaks & (speaks.sum(0) == 1)) @ powers.T
+    is_clear = heard.max(1) > _LOUDEST * np.sort(heard, 1)[:, -2] + _LEAST_POWER
+    channels = np.where(is_clear, heard.argmax(1), ALL_CHANNELS)
+    if (
+        len(tiers) == len(powers)
+        and len(left := np.setdiff1d(range(len(tiers)), channels)) == (~is_clear).sum()
+    ):
+        channels[~is_clear] = left
+    return [replace(said, channel=int(channels[tiers.index(said.tier)])) for said in utterances]
 
 
 def _one_for_each_channel(utterances: Sequence[Utterance], reading: Reading) -> list[Utterance]:

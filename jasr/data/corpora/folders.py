@@ -60,12 +60,32 @@ def with_transcript_file(utterance: Utterance, path: Path, reading: Reading) -> 
     # TIMIT's and HTK's lines start with a start and an end time, and the first line starts at 0.
     stamped = [match for line in lines if (match := _TIMED.fullmatch(line))]
     if lines and len(stamped) == len(lines) and stamped[0][1] == "0" and int(stamped[-1][2]) >= _LEAST_END:
-        lines = [match[3] for match in stamped]
-    return replace(utterance, words=tuple(" ".join(lines).split()), place=str(path))
+        lines = [" ".join(match[3] for match in stamped)]
+    return replace(
+        utterance,
+        words=tuple(" ".join(lines).split()),
+        place=str(path),
+        lines=tuple(lines) if lines[1:] else (),
+    )
 
 
-def holds_audio(root: Path) -> bool:
-    return bool(_by_stem(files_under(root), _RECORDINGS))
+def recordings_under(root: Path) -> dict[tuple[Path, str], Path]:
+    """The audio files, by folder and stem."""
+    return _by_stem(files_under(Path(os.path.abspath(root))), _RECORDINGS)
+
+
+def read_recording(whole: Utterance, transcript: Path | None, reading: Reading) -> list[Utterance]:
+    """Reads one recording with its `transcript`, which by default is the one that lies beside it."""
+    if transcript:
+        paths = [transcript]
+    else:
+        files, key = sorted(whole.audio.parent.iterdir()), (whole.audio.parent, normalized(whole.audio.stem))
+        paths = [
+            path for suffix in (*_SIDECARS, *timed.SUFFIXES) if (path := _by_stem(files, (suffix,)).get(key))
+        ]
+    if paths and not paths[0].name.lower().removesuffix(".gz").endswith(timed.SUFFIXES):
+        return [*filter(None, [with_transcript_file(whole, paths[0], reading)])]
+    return timed.timed_utterances(whole, paths, timed.seconds_in(whole.audio), reading) if paths else [whole]
 
 
 def read_folder(root: Path, reading: Reading) -> list[Utterance]:

@@ -3,17 +3,25 @@
 import collections
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from jasr.data.corpora import lhotse, timed
 from jasr.data.corpora.channels import on_channels
-from jasr.data.corpora.folders import holds_audio, read_folder, with_timed_transcripts
+from jasr.data.corpora.folders import (
+    files_under,
+    read_folder,
+    read_recording,
+    recordings_under,
+    with_timed_transcripts,
+)
 from jasr.data.corpora.fsdd import holds_fsdd, read_fsdd
 from jasr.data.corpora.kaldi import read_archive, read_script
 from jasr.data.corpora.ljspeech import is_ljspeech
 from jasr.data.corpora.manifests import is_nemo, read_json_records, utterances_of
 from jasr.data.corpora.names import ids_of_files
 from jasr.data.corpora.sphinx import read_sphinx
+from jasr.data.corpora.stm import read_stm_corpus
 from jasr.data.corpora.tables import read_table_records
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
@@ -24,8 +32,8 @@ from jasr.files.text import file_of_place
 
 JSON, TABLES = (".json", ".jsonl"), (".csv", ".tsv")
 _LAYOUTS = (
-    "Give a Kaldi directory, a folder of audio with a .lab, .txt, TextGrid, .srt or .vtt beside each file, "
-    "a JSON-lines manifest, a CSV or TSV file, or a Sphinx .fileids file."
+    "Give a Kaldi directory, a folder of audio with a .lab, .txt, TextGrid, EAF, .srt or .vtt beside each file, "
+    "a JSON-lines manifest, a CSV, TSV or STM file, or a Sphinx .fileids file."
 )
 
 
@@ -37,10 +45,10 @@ def note_files_of(utterances: Sequence[Utterance]) -> None:
     note_inputs(Path(word.strip("\"'")) for said in utterances for word in said.command.split())
 
 
-def read_corpus(path: Path, reading: Reading = PLAIN) -> list[Utterance]:
+def read_corpus(path: Path, reading: Reading = PLAIN, transcript: Path | None = None) -> list[Utterance]:
     """Reads a corpus's utterances, sorted by id. docs/formats.md lists the layouts."""
     try:
-        listed = _read_layout(path, reading)
+        listed = _read_recording(path, transcript, reading) if transcript else _read_layout(path, reading)
     except OSError as error:
         raise InputError(f"cannot read the corpus {path}: {error.strerror}. Check the path.") from error
     if not listed:
@@ -78,7 +86,7 @@ def suffix_of(path: Path) -> str:
 
 def is_listing(path: Path) -> bool:
     """Whether the path is a folder, or has the suffix of a file that lists a corpus."""
-    return path.is_dir() or suffix_of(path) in (".scp", ".ark", ".fileids", *JSON, *TABLES)
+    return path.is_dir() or suffix_of(path) in (".scp", ".ark", ".fileids", ".stm", *JSON, *TABLES)
 
 
 def _is_fsdd_split(path: Path) -> bool:
@@ -90,14 +98,32 @@ def is_named_corpus(path: Path) -> bool:
     return (not path.exists() and os.path.lexists(f"{path}.fileids")) or _is_fsdd_split(path)
 
 
+def _read_recording(path: Path, transcript: Path | None, reading: Reading) -> list[Utterance]:
+    if not path.exists() or is_listing(path) or suffix_of(path) in (".txt", ".lab", *timed.SUFFIXES):
+        problem = "is not a recording" if path.exists() else "does not exist"
+        raise InputError(f"{path} {problem}. Give one audio file, and then its transcript.")
+    (whole,) = utterances_from_files([path])
+    if transcript and suffix_of(transcript) in (*SUFFIXES, ".ctm", *JSON):
+        raise InputError(
+            f"{transcript} is not a transcript. Give plain text, a TextGrid, EAF, STM or subtitles."
+        )
+    if transcript and suffix_of(transcript) == ".stm":
+        return read_stm_corpus([transcript], [], reading, whole.audio)
+    return read_recording(replace(whole, place=str(whole.audio)), transcript, reading)
+
+
 def _read_file(path: Path, reading: Reading) -> list[Utterance]:
     suffix = suffix_of(path)
     if suffix in (*SUFFIXES, ".npy"):
-        raise InputError(f"{path} is one recording, not a corpus. Give its folder.")
+        return _read_recording(path, None, reading)
     if suffix in timed.SUFFIXES:
         raise InputError(
             f"{path} is one transcript, not a corpus. Give its folder, with the audio beside it."
         )
+    if suffix == ".stm":
+        # TED-LIUM keeps its audio in a folder beside that of the STM files.
+        beside = (path.absolute().parent.parent / name for name in ("sph", "wav", "audio"))
+        return read_stm_corpus([path], [path.parent, *filter(Path.is_dir, beside)], reading)
     if suffix in (".xlsx", ".xls", ".ods"):
         raise InputError(f"{path} is a workbook. Save its sheet as CSV, and give that.")
     if reader := {".scp": read_script, ".ark": read_archive, ".fileids": read_sphinx}.get(suffix):
@@ -122,7 +148,7 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
     for listing in (path / "wav.scp", path / "metadata.jsonl", Path(f"{path}.fileids")):
         if os.path.lexists(listing):
             return _read_file(listing, reading)
-    if os.path.lexists(path / "feats.scp") and not holds_audio(path):
+    if os.path.lexists(path / "feats.scp") and not recordings_under(path):
         return read_script(path / "feats.scp", reading)
     for recordings in (path / "recordings", path):
         # Only a folder called `recordings` counts as FSDD. Elsewhere, such file names may not stand for digits.
@@ -144,6 +170,9 @@ def _read_layout(path: Path, reading: Reading) -> list[Utterance]:
     if not utterances:
         raise InputError(f"{path} is not a corpus. {_did_you_mean(corpora + manifests)}")
     utterances = with_timed_transcripts(utterances, path, reading)
-    if manifests and utterances and all(utterance.words is None for utterance in utterances):
+    is_bare = all(utterance.words is None for utterance in utterances)
+    if is_bare and (segments := [file for file in files_under(path) if suffix_of(file) == ".stm"]):
+        return read_stm_corpus(segments, [path], reading)
+    if manifests and utterances and is_bare:
         reading.warn(f"{path} is read as a folder of audio, without transcripts. {_did_you_mean(manifests)}")
     return utterances

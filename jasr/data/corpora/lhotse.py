@@ -8,6 +8,7 @@ from jasr.data.corpora.manifests import RECORDING, Command, Record, RecordingCha
 from jasr.data.corpora.names import as_id
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
+from jasr.files.reading import EACH_CHANNEL
 
 _Fields = dict[str, Any]
 # Times from the start of a cut are rounded, to samples or to decimals.
@@ -42,18 +43,38 @@ def _flattened(recording: _Fields, supervision: _Fields, offset: float) -> _Fiel
     }
 
 
-def _of_record(record: _Fields, recordings: dict[str, _Fields]) -> Iterator[_Fields]:
+def _by_file(recording: _Fields, supervision: _Fields, offset: float, reading: Reading) -> Iterator[_Fields]:
+    """An array's channels may lie in separate files. Such a supervision gives the chosen channel, or each."""
+    files = {channel: at for at, source in enumerate(recording["sources"]) for channel in source["channels"]}
+    wanted = supervision.get("channel", list(files))
+    if not isinstance(wanted, list) or len({files[channel] for channel in wanted}) == 1:
+        yield _flattened(recording, supervision, offset)
+    elif reading.channel == EACH_CHANNEL:
+        for channel in wanted:
+            names = {
+                key: f"{supervision[key]}-ch{channel}" for key in ("id", "speaker") if supervision.get(key)
+            }
+            yield _flattened(recording, supervision | names | {"channel": channel}, offset)
+    elif reading.channel in (*wanted, ALL_CHANNELS):
+        # Files are not averaged, since the microphones of an array may be far apart and unsynchronised.
+        channel = wanted[0] if reading.channel == ALL_CHANNELS else reading.channel
+        yield _flattened(recording, supervision | {"channel": channel}, offset)
+    else:
+        raise InputError(f"there is no channel {reading.channel}. Choose from {', '.join(map(str, wanted))}.")
+
+
+def _of_record(record: _Fields, recordings: dict[str, _Fields], reading: Reading) -> Iterator[_Fields]:
     if "sources" in record:
-        yield _flattened(record, {"id": record["id"]}, 0)
+        yield from _by_file(record, {"id": record["id"]}, 0, reading)
     elif "recording_id" in record:
         if record["recording_id"] not in recordings:
             raise InputError(f"the recordings lack {record['recording_id']}. Add it there.")
-        yield _flattened(recordings[record["recording_id"]], record, 0)
+        yield from _by_file(recordings[record["recording_id"]], record, 0, reading)
     elif "recording" not in record:
         raise InputError("this cut is a mixture, or has no recording. Give plain cuts of audio.")
     else:
         for supervision in record.get("supervisions") or [record | {"start": 0}]:
-            yield _flattened(record["recording"], supervision, record["start"])
+            yield from _by_file(record["recording"], supervision, record["start"], reading)
 
 
 def _joined(first: _Fields, second: _Fields) -> _Fields | None:
@@ -87,7 +108,7 @@ def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Re
     firsts: dict[str, _Fields] = {}
     for place, record in records:
         try:
-            for fields in _of_record(record, by_id):
+            for fields in _of_record(record, by_id, reading):
                 # A supervision is listed in every cut that it overlaps, so its copies are merged.
                 first = firsts.setdefault(fields["id"], fields) if "supervisions" in record else fields
                 if first is not fields and fields["id"] and (joined := _joined(first, fields)):

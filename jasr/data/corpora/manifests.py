@@ -4,7 +4,7 @@ import collections
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from jasr.files.text import normalized, numbered_lines, read_text
 FIELDS = {
     "audio": (
         *("audio_filepath", "path", "audio", "wav_filename", "wav", "audio_path", "wav_path", "audio_file"),
-        *("file_path", "filepath", "file_name", "filename", "file"),
+        *("audio_filename", "file_path", "filepath", "file_name", "filename", "file"),
     ),
     "text": (
         *("text", "sentence", "transcript", "transcription", "normalized_text", "wrd", "words"),
@@ -35,6 +35,12 @@ FIELDS = {
     "duration": ("duration",),
     "channel": ("channel",),
 }
+
+# A column with such a word in its name, and such a value, may hold the times of a segment.
+_TIME_NAME = re.compile(
+    r"(?:^|[\W_])(?:(?:start|begin|end|stop)(?:time|s|ms|sec)?|onset|offset|from|to|[tx]m(?:in|ax)|t[012])(?:$|[\W_])"
+)
+_TIME_VALUE = re.compile(r"(?:\d+:){0,2}\d{1,9}(?:[.,]\d*)?\s*m?s?")
 
 # The line that tells Excel a table's delimiter.
 SEPARATOR_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
@@ -98,7 +104,7 @@ def read_json_records(path: Path, reading: Reading) -> list[Record]:
 
 
 def is_nemo(records: Iterable[Record]) -> bool:
-    return any("audio_filepath" in record for _, record in records)
+    return any("audio_filepath" in record or "audio_filename" in record for _, record in records)
 
 
 def _number(value: Any, name: str) -> float:
@@ -144,18 +150,32 @@ def _fields(record: Mapping[str, Any], is_nemo: bool) -> dict[str, Any]:
     return fields
 
 
+def _refuse_unused_times(records: Sequence[Record]) -> None:
+    """Without its times, each segment would get the whole recording."""
+    for place, record in records:
+        given = {field_name(name): value for name, value in record.items() if value is not None}
+        used = [next((name for name in FIELDS[field] if name in given), "") for field in ("start", "end")]
+        for name in (name for name in given if name not in used and _TIME_NAME.search(name)):
+            if _TIME_VALUE.fullmatch(str(given[name])):
+                raise InputError(
+                    f"{place}: the column {name} looks like a time, and would not be used. If it bounds the speech in "
+                    "the audio file, name the times start and end, in seconds. Otherwise delete the column."
+                )
+
+
 def _segment_id(stem: str, start: float) -> str:
     return f"{as_id(stem)}-{round(start * 1000):08d}"
 
 
 def utterances_of(
-    records: Iterable[Record], path: Path, reading: Reading, is_nemo: bool = False
+    records: Sequence[Record], path: Path, reading: Reading, is_nemo: bool = False
 ) -> list[Utterance]:
     """Converts records to utterances, whose audio may be a `Command` to run.
 
     A record with no id is named after its file, and also after its start if several records share that file.
     """
     usable, empty = list[Record](), dict[str, str]()
+    _refuse_unused_times(() if is_nemo else records)
     for place, record in records:
         try:
             fields = _fields(record, is_nemo)

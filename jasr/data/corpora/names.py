@@ -16,22 +16,25 @@ def as_id(text: str) -> str:
 
 
 def find_files(names: Sequence[str], listing: Path) -> list[Path]:
-    """Resolves relative names against the listing's folder, its `clips`, its parents, and then the current folder."""
+    """Resolves all the relative names against one folder, so that a missing file is never taken from another corpus.
+
+    That is the first to hold any of them, among the listing's folder, its `clips`, its parents and the current folder.
+    """
     given, real = Path(os.path.abspath(listing.parent)), listing.parent.resolve()
     bases = list(dict.fromkeys([given, given / "clips", *given.parents, real, *real.parents, Path.cwd()]))
     names = [os.path.expanduser(name) for name in names]
-    hits = {name: _find(name, bases) for name in dict.fromkeys(names)}
-    # A missing file is reported under the folder where the others were found, since the user will look for it there.
-    usual = next((hit[0] for name, hit in hits.items() if hit and not os.path.isabs(name)), given)
-    return [Path(*(hits[name] or (usual, name))) for name in names]
+    relative = [name for name in dict.fromkeys(names) if not os.path.isabs(name)]
+    base = next((base for base in bases if any(_find(name, base) for name in relative)), given)
+    files = {name: _find(name, base) or base / name for name in dict.fromkeys(names)}
+    return [files[name] for name in names]
 
 
-def _find(name: str, bases: list[Path]) -> tuple[Path, str] | None:
+def _find(name: str, base: Path) -> Path | None:
     # Lines are read in NFC, but macOS stores names in NFD; Windows writes backslashes.
     spellings = [*dict.fromkeys([name, unicodedata.normalize("NFD", name), name.replace("\\", "/")])]
     if not os.path.splitext(name)[1]:
         spellings += [name + suffix for suffix in SUFFIXES]
-    return next(((base, file) for file in spellings for base in bases if os.path.isfile(base / file)), None)
+    return next((base / file for file in spellings if os.path.isfile(base / file)), None)
 
 
 def ids_of_files(paths: Sequence[Path]) -> list[str]:

@@ -50,26 +50,36 @@ def _track_name(fields: list[str]) -> str:
     return " ".join(fields[:2]).lower()
 
 
+def stm_segment(fields: list[str], place: str) -> tuple[str, float, float, list[str] | None]:
+    """A line's name, its times, and its words, which are None if the segment is to be ignored."""
+    start, end = _two_times(fields[3:5], place, _STM_FORM)
+    if end < start:
+        raise InputError(f"{place}: the segment ends before it starts. Write `{_STM_FORM}`.")
+    words = fields[5 + (len(fields) > 5 and fields[5].startswith("<")) :]
+    return (
+        "-".join(fields[:2] + fields[3:5]),
+        start,
+        end,
+        None if _IGNORED in " ".join(words).lower() else words,
+    )
+
+
 def read_stm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
     """The segments that are scored, each named `recording-channel-start-end`."""
     tracks = collections.defaultdict(list)
     for number, line in lines:
         fields, place = line.split(), f"{path}:{number}"
-        start, end = _two_times(fields[3:5], place, _STM_FORM)
-        if end < start:
-            raise InputError(f"{place}: the segment ends before it starts. Write `{_STM_FORM}`.")
-        tracks[_track_name(fields)].append((start, end, place, fields))
+        key, start, end, words = stm_segment(fields, place)
+        tracks[_track_name(fields)].append((start, end, place, key, words))
     segments, uses = dict[str, tuple[str, ...]](), collections.Counter[str]()
     for track, rows in tracks.items():
         rows.sort(key=lambda row: row[0])
         since = -math.inf
-        for index, (_, end, place, fields) in enumerate(rows, 1):
+        for index, (_, end, place, key, words) in enumerate(rows, 1):
             # A word belongs to the first segment that ends after the word's midpoint, or else to the last segment.
             # sclite keeps these ends in single precision, which decides the words whose midpoint is exactly on one.
             until = max(since, float(np.float32(end))) if index < len(rows) else math.inf
-            has_labels = len(fields) > 5 and fields[5].startswith("<")
-            words, key = fields[5 + has_labels :], "-".join(fields[:2] + fields[3:5])
-            if _IGNORED not in " ".join(words).lower():
+            if words is not None:
                 uses[key] += 1
                 key += f"({uses[key]})" * (uses[key] > 1)
                 segments[key] = Segment.at(place, words, track=track, since=since, until=until)

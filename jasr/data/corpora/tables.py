@@ -69,13 +69,23 @@ def _rows(
     while True:
         number = header_line + reader.line_num + 1
         try:
-            yield number, next(reader)
+            cells = next(reader)
         except StopIteration:
             return
         except csv.Error:
             reading.refuse(
                 f'{path}:{number}: the quotes do not pair up. Quote the cell, and write each " in it as "".'
             )
+            continue
+        later = (line.split(delimiter) for line in lines[number - header_line : reader.line_num])
+        if any(
+            len(row) >= width and any(cell.strip().lower().endswith(SUFFIXES) for cell in row)
+            for row in later
+        ):
+            problem = f"{path}:{number}: a quotation mark opens a cell that takes in the rows below it"
+            reading.refuse(f'{problem}. Quote the cell, and write each " in it as "".')
+        else:
+            yield number, cells
 
 
 def read_table_records(path: Path, reading: Reading, wanted: Sequence[str] = ("audio",)) -> list[Record]:

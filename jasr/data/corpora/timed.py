@@ -1,4 +1,4 @@
-"""A TextGrid or subtitles beside a recording: intervals and cues are utterances, and tiers are speakers."""
+"""A TextGrid, EAF or subtitles beside a recording: intervals and cues are utterances, and tiers are speakers."""
 
 import contextlib
 import math
@@ -6,18 +6,20 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from jasr.data.corpora.channels import on_own_channels
 from jasr.data.corpora.kaldi import empty_segment
 from jasr.data.corpora.names import as_id
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.audio import OVERSHOOT_SECONDS, Source, duration_of
+from jasr.scoring.elan import read_eaf
 from jasr.scoring.labels import PAUSES, plain_word
 from jasr.scoring.subtitles import read_subtitles
 from jasr.scoring.textgrid import Tier, aligned_tier, read_textgrid
 from jasr.scoring.timed import Span
 
-SUFFIXES = (".textgrid", ".srt", ".vtt")
+SUFFIXES = (".textgrid", ".eaf", ".srt", ".vtt")
 # Tier names that describe the content, and so are not speakers' names.
 _NO_SPEAKER = re.compile(
     r"subtitles|words?|text|speech|ortho|default|tier \d+|(utterance|sentence|phrase|transcript|transcription)s?",
@@ -38,8 +40,8 @@ def seconds_in(audio: Source) -> float:
 
 def read_tiers(path: Path, duration: float, reading: Reading) -> tuple[list[Tier], float]:
     """Reads the tiers, shifted so that the recording starts at 0. Also returns the seconds that were subtracted."""
-    if path.suffix.lower() != ".textgrid":
-        return read_subtitles(path, reading), 0.0
+    if not (name := path.name.lower().removesuffix(".gz")).endswith(".textgrid"):
+        return (read_eaf if name.endswith(".eaf") else read_subtitles)(path, reading), 0.0
     tiers, start, end = read_textgrid(path, reading)
     # Praat keeps the times of a part that it extracts, but a sound file starts at 0.
     misfit = abs(end - start - duration)
@@ -127,8 +129,9 @@ def _utterances(
                 said = replace(
                     whole, id=key, words=tuple(span.label.split()), start=start, end=end, place=place
                 )
+                lines = tuple(span.label.split("\n")) if "\n" in span.label else ()
                 speaker = as_id(name) if is_speaker else whole.speaker
-                utterances[key] = replace(said, speaker=speaker, recording=whole.id, tier=name)
+                utterances[key] = replace(said, speaker=speaker, recording=whole.id, tier=name, lines=lines)
     reading.warn_of_each(warnings)
     reading.skip(skipped)
     return list(utterances.values())
@@ -149,5 +152,5 @@ def timed_utterances(
                 reading.warn(
                     f"{path} starts at {shift:g} s and is as long as its audio, so that time counts as 0."
                 )
-            return _utterances(whole, path, transcripts, duration, reading)
+            return on_own_channels(_utterances(whole, path, transcripts, duration, reading), reading)
     return [whole]

@@ -146,6 +146,6 @@ def read_any_transcripts(path: Path, reading: Reading) -> Transcripts:
             raise InputError(
                 f"{path} has no columns of ids and words. Start it with a header such as `id,text`."
             )
-    elif is_listing(path) or is_named_corpus(path):
+    elif (is_listing(path) and suffix != ".stm") or is_named_corpus(path):
         return _of_corpus(path, reading)
     return _of_lines(path, reading)

@@ -30,7 +30,7 @@ def _draw(rows: Sequence[Result], page: Report) -> None:
     with page.figure("sweep.png", 1, size) as (axes,):
         for place, row in enumerate(rows):
             versus = row.get("versus", {"difference": 0, "interval": [0, 0]})
-            axes.plot(versus["interval"], [place] * 2, color="tab:blue")
+            axes.plot(versus["interval"] or [versus["difference"]] * 2, [place] * 2, color="tab:blue")
             axes.plot(versus["difference"], place, "o", color="tab:blue")
         axes.axvline(0, color="grey", linewidth=0.5)
         axes.set_yticks(range(len(rows)), [row["system"] for row in rows])

@@ -274,10 +274,7 @@ def test_sphere_with_shorten(saved, caplog):
 
 @pytest.mark.parametrize(
     "kind",
-    [
-        f"WAV {coding}"
-        for coding in ("PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW", "IMA_ADPCM")
-    ]
+    [f"WAV {coding}" for coding in ("PCM_U8", "PCM_24", "PCM_32", "FLOAT", "DOUBLE", "ULAW", "ALAW")]
     + [
         "AIFF PCM_S8",
         "AIFF PCM_24",

@@ -60,12 +60,17 @@ def _media(said: Utterance | None) -> Path | None:
     return said.audio if said and isinstance(said.source, Path) and not said.is_features else None
 
 
+def _has_speaker(said: Utterance) -> bool:
+    """Whether the corpus names one, or the utterance is one of a recording's channels."""
+    return said.speaker != said.id or said.id.endswith(f"-ch{said.channel}")
+
+
 def _written(said: Utterance, recording: str) -> tuple[str, str]:
     """The text with its line breaks, unless the words have been changed since, and the speaker's name if it has one."""
     is_current = tuple(" ".join(said.lines).split()) == said.words
     voice = said.tier if as_id(said.tier) == said.speaker else said.speaker
     return "\n".join(said.lines) if is_current else " ".join(said.words or ()), voice * (
-        voice not in (said.id, recording)
+        voice != recording and _has_speaker(said)
     )
 
 
@@ -107,7 +112,7 @@ def _sheets(
             *(_written(said, recording) if said else ()),
         )
         if said and (said.tier or by_recording):
-            tier = said.tier or ("utterances" if said.speaker == key else said.speaker)
+            tier = said.tier or (said.speaker if _has_speaker(said) else "utterances")
             recordings.setdefault(recording, []).append((said, part._replace(start=start, tier=tier)))
         else:
             sheets.append(

@@ -45,7 +45,13 @@ _MARKS = {
     re.compile(mark, re.DOTALL): lead
     for mark, lead in (
         (rb"RIFF.{4}WAVE[ -~]{4}", 0),
+        (rb"RF64.{4}WAVEds64", 0),
+        (rb"riff\x2e\x91\xcf\x11.{16}wave", 0),
         (rb"FORM.{4}AIF[FC][ -~]{4}", 0),
+        (rb"NIST_1A\n +\d+\n", 0),
+        (rb"\.snd\0\0.{6}\0\0\0[\x01-\x1b]\0.{3}\0\0\0", 0),
+        (rb"caff\0\x01\0\0desc", 0),
+        (rb"0&\xb2u\x8ef\xcf\x11\xa6\xd9\0\xaa\0b\xcel", 0),  # ASF, which holds WMA.
         (rb"fLaC[\0\x80]\0\0\x22", 0),
         (rb"OggS\0\x02.{21}(?:.{0,282}?OggS\0\x02)*", 0),
         (rb"\x1a\x45\xdf\xa3.{1,40}?(?:webm|matroska)", 0),
@@ -98,13 +104,20 @@ def opened(part: Bytes, name: str, file: BinaryIO | None = None, **options: str)
     if head != part[:4096]:
         part, file = head + part[4096:], None
     kind = "wav" if part[8:12] == b"WAVE" else _KINDS.get(part[:4])
+    if kind == "wav" and re.match(rb"(?s).{12}fmt .{4}[\x38\x40]\0", head):
+        problem = f"{name} is coded in G.721 or NMS ADPCM, which FFmpeg decodes wrongly"
+        raise InputError(f"{problem}. Convert it with libsndfile: sndfile-convert -pcm16 IN.wav OUT.wav")
     options |= _OPTIONS | (_NO_PROBING if kind == "wav" else {})
     # Before version 19, PyAV fails on tags that are not UTF-8 unless it gets this argument. Later ones refuse it.
     lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
     (file := file or io.BytesIO(part)).seek(0)
     try:
         with av.open(file, "r", kind, container_options=options, **lenient) as container:
-            tracks = [track for track in container.streams.audio if track.codec_context is not None]
+            tracks = [
+                track
+                for track in container.streams.audio
+                if track.codec_context and track.codec_context.layout.nb_channels
+            ]
             if not tracks:
                 raise InputError(
                     f"{name} has no sound track that can be read. Export it again with its sound."
@@ -124,7 +137,9 @@ def _is_metadata(part: Bytes, place: int) -> bool:
     while len(part) - (place := _after_tags(part, place)) > _SLACK_BYTES:
         # Not every writer pads a chunk to an even size.
         place += part[place] == 0
-        size = int.from_bytes(part[place + 4 : place + 8], "big" if part[:4] == b"FORM" else "little")
+        size = int.from_bytes(
+            part[place + 4 : place + 8], "big" if part[:4] in (b"FORM", b"RIFX") else "little"
+        )
         if not re.match(rb"[A-Za-z_(][\w ()]{3}", part[place : place + 4]) or place + size > len(part):
             return bool(re.compile(rb"\0*(?:APETAGEX.*|TAG.{125})?", re.DOTALL).fullmatch(part, place))
         place += 8 + size
@@ -138,7 +153,7 @@ def sound_bytes(part: Bytes, first: int, claimed: int) -> tuple[int, list[str]]:
         return held, [cut_short(held, claimed, "bytes")] * (
             held + _SLACK_BYTES < claimed < _STREAMED_BYTES - 8
         )
-    if claimed and (part[:4] not in (b"RIFF", b"FORM") or _is_metadata(part, first + claimed)):
+    if claimed and (part[:4] in (b"riff", b"caff") or _is_metadata(part, first + claimed)):
         return claimed, []
     for tag in re.compile(rb"(?s)(?=(?:LIST|id3 |ID3 )(.{4}))").finditer(part, max(first, len(part) - 65536)):
         if 0 <= len(part) - tag.start() - 8 - int.from_bytes(tag[1], "little") <= 1:

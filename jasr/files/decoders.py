@@ -145,11 +145,18 @@ def _plain_samples(track: Any, part: Bytes) -> Recording | None:
     codec, (rate, channels) = track.codec_context, format_of(track)
     if track.container.format.name not in CONTIGUOUS or not re.fullmatch(r"pcm_[^_]+", codec.name):
         return None
-    width = channels * int("".join(filter(str.isdigit, codec.name)) or 8) // 8
+    # FFmpeg takes RIFX for little-endian, and 24 bits in 32 for the floats of one old editor.
+    name = re.sub("le$", "be", codec.name) if part[:4] == b"RIFX" else codec.name
+    name = "pcm_s32le" if name == "pcm_f24le" and re.search(rb"(?s)fmt .{4}\xfe\xff", part[:4096]) else name
+    width = (
+        channels
+        * (32 if name[4] == "f" and "64" not in name else int("".join(filter(str.isdigit, name)) or 8))
+        // 8
+    )
     start, _, size, faults = _extent(track, part, width)
-    if part[:4] == b"RIFX":  # FFmpeg takes the samples of such a file for little-endian.
-        swapped: Any = av.CodecContext.create(re.sub("le$", "be", codec.name), "r")
-        swapped.sample_rate, swapped.layout, codec = rate, codec.layout, swapped
+    if name != codec.name:
+        mended: Any = av.CodecContext.create(name, "r")
+        mended.sample_rate, mended.layout, codec = rate, codec.layout, mended
 
     def read(first: int, count: int) -> Samples:
         packet = av.Packet(part[start + first * width : start + (first + count) * width])
@@ -269,7 +276,7 @@ def _promised_seconds(track: Any, part: Bytes) -> float:
     """Returns the duration that the file states, or 0 if FFmpeg could only guess it from the bit rate."""
     kind = (container := track.container).format.name.partition(",")[0]
     if track.duration and (
-        kind in ("mov", "flac", "wv", "ape", "tta", "ogg", "nistsphere") or states_length(part)
+        kind in ("mov", "flac", "wv", "ape", "tta", "ogg", "avi", "nistsphere") or states_length(part)
     ):
         return float(track.duration * track.time_base)
     if kind != "matroska":
@@ -340,15 +347,12 @@ def _frames(track: Any, faults: list[str]) -> Iterator[Any]:
             try:
                 yield from packet.decode()
             except av.FFmpegError:
-                faults += [DAMAGED] * (not _is_tag(bytes(packet)))
+                # FFmpeg gives its decoder the tags of an MP3 file too, and the byte that pads a WAV file.
+                is_extra = re.match(rb"(?s)ID3|TAG|APETAGEX|LYRICSBEGIN|.?\Z|\0+\Z", bytes(packet))
+                faults += [DAMAGED] * (not is_extra)
     # PyAV raises IndexError if a track appears midway.
     except (av.FFmpegError, IndexError):
         faults.append(DAMAGED)
-
-
-def _is_tag(packet: bytes) -> bool:
-    """FFmpeg gives its decoder the tags that lie between joined MP3 files."""
-    return packet.startswith((b"ID3", b"TAG", b"APETAGEX"))
 
 
 def _samples_of(frame: Any) -> Float[np.ndarray, "frames channels"]:

@@ -127,12 +127,10 @@ class NumberReader:
             return self._distinct(usual)
         # A telephone number has seven digits or more, and is not a range such as 1984-1985.
         groups = re.findall(r"\d+", token)
-        is_range = len(groups) == 2 and len(groups[0]) == len(groups[1]) and groups[0] < groups[1]
-        at = (
-            0
-            if len("".join(groups)) >= 7 and not is_range and not re.search("[./]", token)
-            else _MOST_READINGS - 4
-        )
+        is_round = len(groups[0]) == len(groups[1]) or groups[1].endswith("00") and groups[0].endswith("0")
+        is_range = len(groups) == 2 and is_round and (len(groups[0]), groups[0]) < (len(groups[1]), groups[1])
+        is_telephone = len("".join(groups)) >= 7 and not is_range and not re.search(r"[./]\d", token)
+        at = 0 if is_telephone else _MOST_READINGS - 4
         return self._distinct([*usual[:at], *self._digit_by_digit("".join(groups)), *usual[at:]])
 
     def roman_readings(self, letters: str) -> list[str]:
@@ -262,7 +260,7 @@ class NumberReader:
         """The number as it is said before the currency, as in German's "ein Euro", and then the currency's names."""
         count = len(" ".join(self._say(number)).split())
         for words in (said.replace(",", " ").split() for said in self._in_currency(number, sign)):
-            if name := words[count : count + 1]:
+            if name := [*filter(None, [" ".join(words[count : count + 1 + (words[count:][:1] == ["de"])])])]:
                 # As in "two euros", and in "a five dollar bill".
                 plural = ["euros"] if name == ["euro"] and number != 1 else []
                 names = (

@@ -164,15 +164,14 @@ class TranscriptReader:
 
     def _with_spaced_numbers(self, words: list[WrittenWord], numbers: NumberReader) -> list[WrittenWord]:
         """Reads 12 345 as one number too. With a group such as 000, which is not said alone, it becomes one word."""
+        # The first group, a later one, and one that ends the number with its fraction or punctuation.
+        forms = {"g": r"[1-9]\d\d", "z": r"0\d\d", "f": _LEAD.pattern, "e": _GROUP.pattern, "-": "(?s).*"}
         kinds = "".join(
-            "g" if _GROUP.fullmatch(word.text) else "f" if _LEAD.fullmatch(word.text) else "-"
-            for word in words
+            next(kind for kind in forms if re.fullmatch(forms[kind], word.text)) for word in words
         )
-        for run in reversed(list(re.finditer("[fg]g+", kinds))):
+        for run in reversed(list(re.finditer("[fg](?:[gz]{0,3}e|[gz]{1,4})", kinds))):
             parts = words[run.start() : run.end()]
             texts = [part.text for part in parts]
-            if not _LEAD.fullmatch(texts[0]) or not all(map(str.isdecimal, texts[1:-1])) or len(parts) > 5:
-                continue
             if any(text[0] == "0" for text in texts[1:]):
                 apart = (sum(way, ()) for way in itertools.product(*(part.readings[:4] for part in parts)))
                 readings = self._spelled(numbers.readings("".join(texts))[:8]) + tuple(
@@ -200,6 +199,8 @@ class TranscriptReader:
             )
             if is_heading or is_name or (len(letters) > 1 and (not is_known or not letters.strip("IVX"))):
                 said = self._spelled(numbers.roman_readings(letters))
+                # DC and CD are likelier to be abbreviations.
+                is_known |= not is_heading and len(letters) < 4 and bool(letters.strip("IVX"))
                 readings = (
                     word.readings + said
                     if is_known or not all(map(self._is_known, said[:1]))

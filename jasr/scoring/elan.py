@@ -3,7 +3,7 @@
 import mimetypes
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from jasr.errors import InputError
@@ -13,6 +13,11 @@ from jasr.scoring.timed import Span
 
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 _ID = re.compile(r'ANNOTATION_ID="([^"]*)"')
+
+
+def _filled(slots: Iterable[tuple[str, int | None]], last: int) -> dict[str, int]:
+    """A slot that has no time takes that of the one listed before it."""
+    return {key: (last := last if time is None else time) for key, time in slots}
 
 
 def read_eaf(path: Path, reading: Reading = PLAIN) -> list[Tier]:
@@ -28,14 +33,15 @@ def read_eaf(path: Path, reading: Reading = PLAIN) -> list[Tier]:
             eaf = pympi.Eaf(str(plain), suppress_version_warning=True)
             # ELAN's times count from the point at which the first linked recording is set to start.
             origin = sum(int(media.get("TIME_ORIGIN") or 0) for media in eaf.media_descriptors[:1])
+            starts, ends = _filled(eaf.timeslots.items(), 0), _filled(reversed(eaf.timeslots.items()), 10**9)
             tiers = list[Tier]()
             for key, (annotations, _, fields, _) in eaf.tiers.items():
                 if not fields.get("PARENT_REF"):
                     name = " ".join((fields.get("PARTICIPANT") or key).split())
                     rows = sorted(
                         (
-                            eaf.timeslots[start] + origin,
-                            eaf.timeslots[end] + origin,
+                            starts[start] + origin,
+                            ends[end] + origin,
                             label.strip(),
                             lines.get(at, 1),
                         )

@@ -36,16 +36,19 @@ def _cues(path: Path, content: str) -> Iterator[tuple[int, Any]]:
 
     lines = [line.strip() for line in re.split(r"\r*\n|\r", content)]
     is_vtt = path.suffix.lower() == ".vtt" or content.lstrip().startswith("WEBVTT")
+    last = max((number for number, line in enumerate(lines, 1) if line), default=0)
     plain, numbers, is_remark = list[str](), list[int](), False
     for number, (before, line, after) in enumerate(zip(["", *lines], lines, [*lines[1:], ""]), 1):
         next_number = "" if is_vtt else str(len(numbers) + 1)
+        is_cut = number == last and before == next_number and re.fullmatch(r"\d\d:[\d:,.]*\s*-*", line)
         if times := _TIMES.fullmatch(line):
-            plain.append("\n0\n{}:{}:{},{} --> {}:{}:{},{}".format(*times.groups("0")))
+            fields = [field if at % 4 else min(int(field), 99) for at, field in enumerate(times.groups("0"))]
+            plain.append("\n0\n{}:{}:{},{} --> {}:{}:{},{}".format(*fields))
             numbers.append(number)
             is_remark = False
-        elif is_vtt and not before and _VTT_BLOCK.fullmatch(line):
+        elif is_vtt and (not before or line.startswith("WEBVTT")) and _VTT_BLOCK.fullmatch(line):
             is_remark = True
-        elif _DAMAGED_TIMES.fullmatch(line) or (before and before == next_number and "-->" in line):
+        elif _DAMAGED_TIMES.fullmatch(line) or (before and before == next_number and "-->" in line) or is_cut:
             form = "00:01:02.500 --> 00:01:04.000" if is_vtt else "00:01:02,500 --> 00:01:04,000"
             raise InputError(f"{path}:{number}: cannot read the times {line!r:.60}. Write them as `{form}`.")
         elif not is_remark:

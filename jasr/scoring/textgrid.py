@@ -104,6 +104,8 @@ def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
     # each text's index in place of the text.
     starts = _tier_starts(values)
     short = [text if text[0] != '"' or at in starts else f'"{at}"' for at, (text, _) in enumerate(values)]
+    # It also takes a number with no point for an integer.
+    short = [re.sub(r"^([-+]?\d+)(?=[eE])", r"\1.0", text) for text in short]
     parsed = parseTextgridStr("\n".join(["", *short, ""]), True)["tiers"] if starts else []
 
     def text_at(index: str) -> str:

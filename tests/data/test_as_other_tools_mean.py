@@ -36,6 +36,7 @@ def saved(tmp_path):
         ("path,text,onset,offset\na.flac,x,0.3,0.9\n", "m.csv:2: the column onset looks like a time"),
         ("path,text,Begin Time,end_time\na.flac,x,1.9,2.8\n", "the column begin_time"),
         ("path,text,start_ms\na.flac,x,1900\n", "the column start_ms"),
+        ("path,text,segStart,segEnd\na.flac,x,1,2\n", "the column segstart"),
         ("path,text,start,offset\na.flac,x,1,2\n", "the column start "),
         ("path,text,from,to\na.flac,x,00:01:02.5,00:01:04\n", "the column from"),
     ],
@@ -46,7 +47,7 @@ def test_a_table_is_never_half_understood(saved, table, message):
 
 
 def test_columns_and_quotes_that_are_harmless_stay_so(saved):
-    table = 'path,text,start_date,from,gender,duration\na.flac,"one,\ntwo",2020-01-02,Leeds,1,3.5\n'
+    table = 'path,text,start_date,from,signal_to_noise,duration\na.flac,"one,\ntwo",2020-01-02,Leeds,1,3.5\n'
     assert [said.words for said in jasr.read_corpus(saved("m.csv", table))] == [("one,", "two")]
 
 
@@ -138,6 +139,9 @@ def test_token_files(saved):
     [
         ("en", "412-268-4142", "four one two two six eight four one four two"),
         ("en", "1984-1985", "nineteen eighty-four to nineteen eighty-five"),
+        ("en", "655-8740.", "six five five eight seven four zero"),
+        ("en", "900-1000", "nine hundred to one thousand"),
+        ("pt", "1000000€", "um milhão de euros"),
         ("en", "€2", "two euros"),
         ("de", "1€", "ein Euro"),
         ("es", "1€", "un euro"),
@@ -167,6 +171,19 @@ def test_no_reading_in_any_language_holds_a_sign():
     [
         ("chapter III.", [["chapter"], ["three", "the third", "third", "iii"]]),
         ("Chapter I", [["chapter"], ["i", "one", "the first", "first"]]),
+        (
+            "I CL",
+            [
+                ["i"],
+                [
+                    "cl",
+                    "one hundred fifty",
+                    "one hundred and fifty",
+                    "the one hundred and fiftieth",
+                    "one hundred and fiftieth",
+                ],
+            ],
+        ),
         ("I MIX", [["i"], ["mix"]]),
     ],
 )
@@ -179,7 +196,7 @@ def test_numbers_with_spaces():
     read = TranscriptReader(["five", "twelve", "hundred", "thousand", "million"], "en")
     (word,) = read(["500", "000"])
     assert (word.text, word.readings[0]) == ("500 000", ("five", "hundred", "thousand"))
-    assert read(["5", "000", "000."])[0].readings[0] == ("five", "million")
+    assert read(["5", "000", "000.", "200"])[0].readings[0] == ("five", "million")
     first, second = read(["12", "500"])
     assert {("twelve",), ("twelve", "thousand")} <= set(first.readings) and second.text == "500"
 
@@ -213,10 +230,16 @@ def test_what_pysubs2_alone_misreads(saved, name, content, text):
     assert [cue.plaintext for cue in pysubs2.load(path)] != [text]
 
 
+def test_subtitles_that_stop_within_a_time_are_refused(saved):
+    with pytest.raises(jasr.InputError, match="a.srt:6: cannot read the times"):
+        read_subtitles(saved("a.srt", "1\n00:00:01,000 --> 00:00:02,000\none\n\n2\n00:00:03,000 --"))
+
+
 def test_what_praatio_alone_misreads(saved):
     content = format_tiers({"ann": [Span("a", 0, 1), Span("b", 1, 2)]}, 2).replace("xmin = 0", "xmin = -1")
     assert read_textgrid(saved("a.TextGrid", content)).tiers[0].spans[0].start == -1
     assert float(parseTextgridStr(content, True)["tiers"][0]["entries"][0].start) == 1
+    assert read_textgrid(saved("a.TextGrid", content.replace("xmin = -1", "xmin = 1e-05"))).start == 1e-5
     cut = content[: content.rindex("intervals [")]
     assert parseTextgridStr(cut)["tiers"]
     with pytest.raises(jasr.InputError, match="promises 2 items here, and holds 1"):

@@ -104,7 +104,9 @@ def test_streams_that_do_not_state_their_padding(saved, caplog, container, codec
 
 
 @pytest.mark.parametrize("rate, channels", [(RATE, 1), (48000, 2)])
-@pytest.mark.parametrize("kind", ["WAV", "AIFF", "FLAC", "MP3", "OGG VORBIS", "OGG OPUS"])
+@pytest.mark.parametrize(
+    "kind", ["WAV", "AIFF", "FLAC", "MP3", "OGG VORBIS", "OGG OPUS", "NIST", "W64", "RF64", "AU", "CAF"]
+)
 def test_joined_streams_are_all_read(saved, caplog, kind, rate, channels):
     first = written(sweep(), *kind.split())
     path = saved(first + written(np.tile(-sweep(rate)[:, None], channels), *kind.split(), rate=rate) + first)
@@ -302,6 +304,19 @@ def test_samples_are_those_that_libsndfile_reads(saved, caplog, kind):
     np.testing.assert_array_equal(read_audio(path, RATE, channel=1), expected)
     np.testing.assert_array_equal(read_audio(path, RATE, 0.7, 1.3, channel=1), expected[11200:20800])
     assert not caplog.messages
+
+
+def test_headers_that_ffmpeg_alone_misreads(saved):
+    sound = np.int16(sweep() * 32768)
+    short = written(sound, "NIST").replace(b"sample_count -i 32000", b"sample_count -i 10000")
+    wide = bytearray(written(sound, "WAVEX", "PCM_32"))
+    wide[38] = 24  # The valid bits.
+    for content in short, wide:
+        np.testing.assert_array_equal(read_audio(saved(content), RATE), sound)
+    with pytest.raises(InputError, match="G.721"):
+        read_audio(saved(written(sound, "WAV", "G721_32")), RATE)
+    with pytest.raises(InputError, match="a.audio"):
+        read_audio(saved((plain := written(sound, "WAV"))[:22] + bytes(2) + plain[24:]), RATE)
 
 
 def test_a_big_endian_wav(saved):

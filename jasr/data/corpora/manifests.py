@@ -38,9 +38,9 @@ FIELDS = {
 
 # A column with such a word in its name, and such a value, may hold the times of a segment.
 _TIME_NAME = re.compile(
-    r"(?:^|[\W_])(?:(?:start|begin|end|stop)(?:time|s|ms|sec)?|onset|offset|from|to|[tx]m(?:in|ax)|t[012])(?:$|[\W_])"
+    r"start|begin|onset|offset|(?:^|[\W_]|^seg|^t)(?:end|stop)(?:$|[\W_]|time|sec|ms)|^(?:from|to|[tx]m(?:in|ax)|t[012])(?:$|_m?s)"
 )
-_TIME_VALUE = re.compile(r"(?:\d+:){0,2}\d{1,9}(?:[.,]\d*)?\s*m?s?")
+_TIME_VALUE = re.compile(r"(?:\d+:){0,3}\d{1,9}(?:[.,]\d*)?\s*m?s?")
 
 # The line that tells Excel a table's delimiter.
 SEPARATOR_HINT = re.compile(r'"?sep=.?"?', re.IGNORECASE)
@@ -155,7 +155,9 @@ def _refuse_unused_times(records: Sequence[Record]) -> None:
     for place, record in records:
         given = {field_name(name): value for name, value in record.items() if value is not None}
         used = [next((name for name in FIELDS[field] if name in given), "") for field in ("start", "end")]
-        for name in (name for name in given if name not in used and _TIME_NAME.search(name)):
+        # With both times given, only a rival for the same field is in doubt.
+        rivals = (*FIELDS["start"], *FIELDS["end"]) if all(used) else [*filter(_TIME_NAME.search, given)]
+        for name in (name for name in given if name not in used and name in rivals):
             if _TIME_VALUE.fullmatch(str(given[name])):
                 raise InputError(
                     f"{place}: the column {name} looks like a time, and would not be used. If it bounds the speech in "

@@ -51,6 +51,10 @@ def read_stm_corpus(
     names, uses = {fields[0] for _, fields, *_ in rows}, collections.Counter[str]()
     audio = dict.fromkeys(names, [only]) if only else _recordings(names, folders)
     if only and len(names) > 1:
+        if names.isdisjoint([only.stem, only.name]):
+            raise InputError(
+                f"{paths[0]} names several recordings, and not {only.stem}. Give the STM that does."
+            )
         rows = [row for row in rows if row[1][0] in (only.stem, only.name)]
     for place, fields, key, start, end, words in (row for row in rows if row[-1]):
         name, side, speaker = fields[:3]

@@ -13,10 +13,10 @@ from absl import flags
 import jasr
 from jasr.commands import binary
 from jasr.commands.align import write_alignments
+from jasr.data.output_formats import ALL_FORMATS, FORMATS, check_room, file_format
+from jasr.data.recordings import places_in_recordings
 from jasr.files import refuse_file, refuse_outputs
-from jasr.files.formats import ALL_FORMATS, FORMATS, check_room, file_format
 from jasr.files.matrices import matrix_listing
-from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon
 from jasr.runtime import log
 

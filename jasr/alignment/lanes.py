@@ -13,10 +13,10 @@ from jasr.data.batching import pad_rows, power_of_two, rung
 from jasr.data.feature_set import placements_of
 from jasr.data.shards import TILE, Placement
 from jasr.frontend.views import joint_classes, maps_of
-from jasr.graphs.ragged import ranges
 from jasr.hmm import Graph, Path
 from jasr.models import Model
 from jasr.models.gaussians import densities_on_device, gaussian_table
+from jasr.ragged import ranges
 from jasr.runtime import device_count, is_cpu, parallel_map, progress, spread
 
 # The band widths to try, in segments, and the least pruning margin in nats (`Totals.margins`) of a trusted result.

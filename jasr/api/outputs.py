@@ -18,6 +18,8 @@ from jasr.api.sheets import (
 from jasr.data import Utterance
 from jasr.data.corpora.names import as_id
 from jasr.data.corpora.timed import read_tiers, seconds_in
+from jasr.data.output_formats import ALL_FORMATS, FORMATS, OF_RECORDINGS, file_format, refuse_several
+from jasr.data.recordings import Place, places_in_recordings
 from jasr.errors import InputError
 from jasr.files import (
     Reading,
@@ -29,10 +31,8 @@ from jasr.files import (
     write_output,
 )
 from jasr.files.audio import SUFFIXES
-from jasr.files.formats import ALL_FORMATS, FORMATS, OF_RECORDINGS, file_format, refuse_several
 from jasr.files.inputs import is_input
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
-from jasr.files.recordings import Place, places_in_recordings
 from jasr.files.text import file_of_place
 from jasr.language import Lexicon, format_lexicon
 from jasr.runs import alignment_page

@@ -6,7 +6,7 @@ from typing import Any
 
 import jasr
 from jasr import Alignment, InputError, Utterance
-from jasr.files.formats import file_format
+from jasr.data.output_formats import file_format
 from jasr.runtime import log
 
 _MOST_WARNINGS, _MOST_SUSPECTS = 20, 5

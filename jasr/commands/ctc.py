@@ -6,10 +6,10 @@ from typing import Any
 
 import jasr
 from jasr.commands.decode import refuse_clashing_flags, write_lines
+from jasr.data.output_formats import check_room, file_format
+from jasr.data.recordings import places_in_recordings
 from jasr.files import protecting_inputs, refuse_outputs, write_output
-from jasr.files.formats import check_room, file_format
 from jasr.files.matrices import matrix_listing
-from jasr.files.recordings import places_in_recordings
 from jasr.scoring import format_ctm
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import jasr
+from jasr.data.output_formats import check_room, file_format
+from jasr.data.recordings import places_in_recordings
 from jasr.files import (
     file_name,
     note_inputs,
@@ -17,9 +19,7 @@ from jasr.files import (
     refuse_outputs,
     write_output,
 )
-from jasr.files.formats import check_room, file_format
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
-from jasr.files.recordings import places_in_recordings
 from jasr.language import Lexicon, format_lexicon
 from jasr.lattices import Lattice, format_kaldi, format_slf
 from jasr.runtime import hosts, listing, log

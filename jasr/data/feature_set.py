@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -14,9 +14,6 @@ from jasr.data.array_store import ArrayStore, Slot, store_arrays
 from jasr.data.shards import Placement, Shard, is_placed, placed, placements, utterance_sums
 from jasr.data.utterance import Utterance
 from jasr.runtime import hosts, parallel_map
-
-if TYPE_CHECKING:
-    from jasr.frontend import PhoneTransform
 
 # The frames that are processed at once, so that memory does not grow with the corpus.
 _FRAMES_A_PART = 100_000
@@ -55,7 +52,7 @@ class FeatureSet:
 
     utterances: Sequence[Utterance]
     frames: Sequence[Float[np.ndarray, "T D"]]
-    transforms: Sequence["PhoneTransform | None"] = ()
+    transforms: Sequence[Any] = ()
     activity: Sequence[Activity] = ()
 
     def __post_init__(self) -> None:
@@ -188,7 +185,7 @@ class FeatureSet:
         """Returns the same utterances with new `frames`, and without any phone transforms."""
         return FeatureSet(self.utterances, frames, (), self.activity)
 
-    def with_transforms(self, transforms: Sequence["PhoneTransform | None"]) -> "FeatureSet":
+    def with_transforms(self, transforms: Sequence[Any]) -> "FeatureSet":
         """Returns the same utterances and frames, with a new phone transform, or None, for each utterance."""
         return FeatureSet(self.utterances, self.frames, transforms, self.activity)
 

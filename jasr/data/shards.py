@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, spilled
 from jasr.data.batching import power_of_two
-from jasr.graphs.ragged import ranges
+from jasr.ragged import ranges
 from jasr.runtime import kernel, spread
 
 TILE = 16

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_text
 from jasr.files.text import read_bytes
+from jasr.runtime.atomic import write_text
 
 
 class Damaged(InputError):

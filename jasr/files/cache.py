@@ -23,7 +23,7 @@ import filelock
 import numpy as np
 
 from jasr.errors import InputError
-from jasr.files.atomic import PARTIAL_NAME, replacing
+from jasr.runtime.atomic import PARTIAL_NAME, replacing
 
 if sys.platform != "win32":
     import fcntl

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import IO
 
 from jasr.errors import InputError
-from jasr.files.atomic import replacing, write_bytes
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.formulas import defused
 from jasr.files.inputs import is_input
+from jasr.runtime.atomic import replacing, write_bytes
 from jasr.runtime.console import counted
 
 SUPERSEDED = "superseded"

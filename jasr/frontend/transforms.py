@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from jasr.graphs.hypothesis import Hypothesis
 from jasr.numerics import Leaf, einsum, take_rows
 from jasr.runtime import Part, kernel, register
 
-if TYPE_CHECKING:
-    from jasr.models import Model, Scorer
+# A `jasr.models.Model` holds its front end, so this package cannot import that class.
+AnyModel = Any
 
 Utterances = Sequence[Float[np.ndarray, "T D"]]
 _transform = kernel(lambda transform, frames, lengths: jax.vmap(transform)(frames, lengths))
@@ -38,8 +38,8 @@ class Listener(NamedTuple):
             the speech with `model`.
     """
 
-    model: "Model"
-    align: Callable[["Model", FeatureSet], list[Hypothesis | None]] | None = None
+    model: AnyModel
+    align: Callable[[AnyModel, FeatureSet], list[Hypothesis | None]] | None = None
 
 
 class FeatureTransform(Part):
@@ -74,7 +74,7 @@ class FeatureTransform(Part):
         """
         return self
 
-    def unadapted_scorer(self) -> "Scorer | None":
+    def unadapted_scorer(self) -> Any:
         """Returns the scorer for features that this transform has not adapted, or by default None.
 
         A transform whose `apply` needs a listener passes features on unchanged when it has no listener. This scorer
@@ -82,7 +82,7 @@ class FeatureTransform(Part):
         """
         return None
 
-    def fitted_with(self, model: "Model") -> "Model":
+    def fitted_with(self, model: AnyModel) -> AnyModel:
         """Returns the model that this transform is fitted with. By default, that is its own `model`."""
         return model
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.graphs.ragged import Numbers, ranges, starts_of
 from jasr.hmm.graph import Junctions
+from jasr.ragged import Numbers, ranges, starts_of
 
 
 class Arcs(NamedTuple):

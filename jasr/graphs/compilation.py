@@ -17,9 +17,9 @@ from jasr.graphs.junctions import JunctionPool
 from jasr.graphs.merging import merge_alike
 from jasr.graphs.network import Network, Unit
 from jasr.graphs.pieces import SHARED, Piece, Pieces, cut_into_pieces
-from jasr.graphs.ragged import Lists, Numbers, ranges, starts_of
 from jasr.graphs.topologies import Topology
 from jasr.hmm import Graph
+from jasr.ragged import Lists, Numbers, ranges, starts_of
 from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE
 
 

@@ -10,7 +10,7 @@ from jasr.graphs.arcs import Arcs, unweighted
 from jasr.graphs.expansion import members
 from jasr.graphs.junctions import JunctionPool
 from jasr.graphs.network import Weighted
-from jasr.graphs.ragged import Lists, Numbers, distinct, ranges, starts_of
+from jasr.ragged import Lists, Numbers, distinct, ranges, starts_of
 
 
 class Groups(NamedTuple):

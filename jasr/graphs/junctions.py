@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from jasr.graphs.arcs import Arcs, arc_tables, arcs_of, joined
-from jasr.graphs.ragged import Numbers, ranges
 from jasr.hmm.graph import Graph, Junctions
+from jasr.ragged import Numbers, ranges
 
 _WIDTH = 4
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.graphs.junctions import reverse
-from jasr.graphs.ragged import Numbers, distinct
 from jasr.hmm.graph import Graph, Junctions
+from jasr.ragged import Numbers, distinct
 
 # Log weights that differ by less than this count as equal. The search's rounding errors are as large.
 _RESOLUTION = 1e-5

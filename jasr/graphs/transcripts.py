@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 from jasr.graphs.arcs import Arcs, arc_tables, joined, unweighted
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import PAUSE, Pronunciations, Unit, pause_weights, spoken_forms
-from jasr.graphs.ragged import Lists, Numbers, distinct, ranges, starts_of
 from jasr.hmm import Graph
+from jasr.ragged import Lists, Numbers, distinct, ranges, starts_of
 from jasr.tying.tree import SILENCE_PHONE, WORD_END, WORD_START, Tree
 
 # Transcripts are compiled in batches of about this many words, to bound the memory.

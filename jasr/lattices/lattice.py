@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.graphs.ragged import Numbers
+from jasr.ragged import Numbers
 
 Scores = Float[np.ndarray, " N"]
 

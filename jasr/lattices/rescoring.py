@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jasr.graphs.ragged import ranges
 from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
 from jasr.lattices.lattice import Lattice, Scores, compacted, first_links, pruned, regrets, sweep, with_links
+from jasr.ragged import ranges
 
 # Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories
 # multiply.

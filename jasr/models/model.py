@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,9 +19,6 @@ from jasr.models.gaussians import GaussianScorer
 from jasr.models.scorers import Scorer, check_topology, subsampling_of
 from jasr.runtime.registry import name_of
 from jasr.tying.tree import Tree
-
-if TYPE_CHECKING:
-    from jasr.decoding import Search
 
 
 class Weights(NamedTuple):
@@ -54,7 +51,7 @@ class Model:
         lexicon: The pronunciations of each word.
         word_lm: The language model over words.
         phone_lm: The language model over phones.
-        search: The search to decode with. With None, jasr chooses the exact or the beam search.
+        search: The `jasr.Search` to decode with. With None, jasr chooses the exact or the beam search.
         speaker_scorers: Scorers that replace `scorer` for some speakers, by speaker name.
         g2p: The model that guesses the pronunciations of unknown words, if there is one.
     """
@@ -71,7 +68,7 @@ class Model:
     lexicon: Lexicon = dataclasses.field(repr=False)
     word_lm: NgramModel = dataclasses.field(repr=False)
     phone_lm: NgramModel = dataclasses.field(repr=False)
-    search: "Search | None" = None
+    search: Any = None
     speaker_scorers: dict[str, Scorer] = dataclasses.field(default_factory=dict)
     g2p: G2pModel | None = dataclasses.field(default=None, repr=False)
 

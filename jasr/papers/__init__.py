@@ -1,7 +1,6 @@
 """`jasr reproduce`: each paper's experiment.
 
-A paper's module has `check(config)`, `reproduce(experiment)`, `RULES` for `config.paper`, and `LATER_FIELDS`:
-the fields that a config of the first release lacks, with values that leave its experiment unchanged.
+A paper's module has `check(config)`, `reproduce(experiment)`, and `RULES` for `config.paper`.
 """
 
 import copy
@@ -26,21 +25,11 @@ def refuse_stages(config: ConfigDict, *stages: str) -> None:
         raise InputError(f"this experiment cannot use the stage {unfit[0]}. Take it out of config.stages.")
 
 
-def _with_fields(config: ConfigDict, fields: Mapping[str, Any]) -> ConfigDict:
-    config = copy.deepcopy(config).unlock()
-    for path, value in fields.items():
-        *sections, name = path.split(".")
-        if name not in (section := functools.reduce(operator.getitem, sections, config.paper)):
-            section[name] = value
-    return config.lock()
-
-
 def run_reproduction(config: ConfigDict, path: Path) -> None:
     if config.get("recipe") not in _RECIPES:
         raise InputError(f"this config is not a paper's. Use `jasr train`, or one of {', '.join(_RECIPES)}.")
     check_config(config)
     recipe = importlib.import_module(f"jasr.papers.{config.recipe}")
-    config = _with_fields(config, recipe.LATER_FIELDS)
     check_fields(config.paper, number_rules(config.paper) | recipe.RULES, "paper.")
     refuse_stages(config, "splice")
     recipe.check(config)

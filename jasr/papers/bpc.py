@@ -22,7 +22,6 @@ from jasr.runtime import log
 from jasr.training import TestSet, TrainingData
 
 RULES = {f"joint.{name}": rule for name, rule in RobustTraining.rules.items()}
-LATER_FIELDS = {"max_active": 0, "smoothings": (), "mergings": (), "planted": 0.0}
 # The paper's Eqs. 3 to 8 exactly, with none of jasr's smoothing.
 _AS_PUBLISHED = dict(prior_smoothing=0.0, min_frames=0.0, shrinkage=0.0)
 _SYSTEMS: dict[str, dict[str, Any]] = {

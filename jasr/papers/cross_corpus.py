@@ -25,7 +25,6 @@ from jasr.runtime import Table
 from jasr.training import MAIN, POSITIVE, Rule, TestSet, TrainingData
 
 RULES = {"classes": POSITIVE, "speaker_clusters": Rule(lambda count: 1 <= count <= 16, "from 1 to 16")}
-LATER_FIELDS = {"text_corpora": (), "spare_speakers": False, "planted": False}
 _NEAR, _FAR = "near", "far"
 # The scale of the random matrix that is added to the identity, to make the control's affine map.
 _MIXING = 0.8

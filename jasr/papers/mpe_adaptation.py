@@ -12,7 +12,6 @@ from jasr import InputError, error_rate
 from jasr.data import FeatureSet
 from jasr.decoding import decode, transcripts_of
 from jasr.files import Reading, read_table
-from jasr.methods.adaptation import Adapter
 from jasr.methods.mpe import Mpe
 from jasr.models import Weights
 from jasr.papers import refuse_stages
@@ -25,12 +24,6 @@ from jasr.training import FRACTION, POSITIVE, Rule
 
 RULES = {"test_utterances": POSITIVE} | {f"mpe.{name}": rule for name, rule in Mpe.rules.items()}
 RULES |= {"dominant.dominant_share": FRACTION, "merging": Rule(lambda share: 0 <= share <= 1, "from 0 to 1")}
-LATER_FIELDS = {
-    "dominant.dominant_share": Adapter.dominant_share,
-    "controls": (),
-    "swap": False,
-    "merging": 0.0,
-}
 _VERSUS = {HYBRID: "si", MPE: HYBRID, RTMPE: HYBRID}
 _PHONES_SHOWN = 8
 

@@ -23,7 +23,6 @@ from jasr.training import POSITIVE
 
 RULES = dict.fromkeys(("instances", "joint_copies", "table_noises"), POSITIVE)
 RULES |= {f"joint.{name}": rule for name, rule in Mpe.rules.items()}
-LATER_FIELDS = {"impulsive_noises": "", "blend": 0.0, "planted": 0.0}
 # Each system, and the one that it is compared with.
 _VERSUS = dict(mismatched=None, matched="mismatched", matched_flat="matched", splice_test_only="mismatched")
 _VERSUS |= dict(splice_splice="matched", nat_splice="splice_splice", multi_style="nat_splice")

@@ -18,7 +18,6 @@ from jasr.scoring import ErrorRate
 from jasr.training import FRACTION, POSITIVE, TrainingData
 
 RULES = {"components": POSITIVE, "wrong_entries": FRACTION}
-LATER_FIELDS = {"also": "", "wrong_entries": 0.0}
 _FAMILIES, _ALL_TOKENS = ("phones", "optimized", "acoustic"), "optimized_all_tokens"
 # The grapheme model only finds the first word boundaries.
 _GRAPHEME_COMPONENTS = 4

@@ -70,7 +70,7 @@ def stage_inputs(config: ConfigDict, data: TrainingData) -> dict[str, Inputs]:
 def sized(config: ConfigDict, data: TrainingData) -> ConfigDict:
     """Returns the config with larger models, if there is much more speech than `hmm.sized_for_hours`."""
     options, frames = data.front_end.analysis.options, data.train.offsets[-1] + data.held_out.offsets[-1]
-    suited = config.hmm.get("sized_for_hours") or np.inf
+    suited = config.hmm.sized_for_hours or np.inf
     if (times := frames * options.frame_shift / options.sample_rate / 3600 / suited) < 1.5:
         return config
     config = copy.deepcopy(config)

@@ -16,7 +16,6 @@ from jasr.data.screening import TOO_SHORT, Skipped
 from jasr.decoding.passes import Transcripts
 from jasr.errors import InputError
 from jasr.files import read_bytes, read_table
-from jasr.files.atomic import remove_partial_files, write_text
 from jasr.files.bundle import Damaged, read_manifest, write_manifest
 from jasr.files.inputs import apart_from_inputs
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside, write_output
@@ -24,6 +23,7 @@ from jasr.models import Model, storage
 from jasr.runs import curves
 from jasr.runs.config import default_config, idle_plugins
 from jasr.runtime import hosts, listing, log, warn
+from jasr.runtime.atomic import remove_partial_files, write_text
 from jasr.training.rules import flatten
 
 MANIFEST, _VERSION = "workdir.json", 1

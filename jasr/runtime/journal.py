@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes
 from jasr.runtime import counted, hosts
+from jasr.runtime.atomic import write_bytes
 from jasr.runtime.console import log
 from jasr.runtime.encoding import decode, encode
 

@@ -17,9 +17,9 @@ from jasr.data.feature_set import placements_of
 from jasr.data.shards import Placement
 from jasr.decoding.passes import Hypotheses, Hypothesis
 from jasr.gmm.mixture import vectorized_powers
-from jasr.graphs.ragged import ranges
 from jasr.models import GaussianScorer, Model
 from jasr.numerics import take_rows
+from jasr.ragged import ranges
 from jasr.runtime import hosts, kernel, parallel_map, remember
 from jasr.training.statistics import views_of
 from jasr.training.trainer import Training, initial_gaussians

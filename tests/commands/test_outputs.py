@@ -13,8 +13,8 @@ from jasr.commands.align import write_alignments
 from jasr.commands.decode import run_decoding
 from jasr.commands.features import write_features
 from jasr.data import FeatureSet
+from jasr.data.recordings import places_in_recordings
 from jasr.files import protecting_inputs
-from jasr.files.recordings import places_in_recordings
 from jasr.scoring import Span, format_ctm
 from tests.tones import RATE, say
 

@@ -4,7 +4,7 @@ import os
 import pytest
 
 from jasr.errors import InputError
-from jasr.files.atomic import write_bytes, write_text
+from jasr.runtime.atomic import write_bytes, write_text
 
 
 def test_makes_folders_replaces_and_leaves_nothing_else(tmp_path):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jasr.decoding.beam.contexts import Triphones
 from jasr.decoding.beam.network import PAUSE, START, STOP, Units
 from jasr.decoding.beam.tokens import Exits, lead_in
-from jasr.graphs.ragged import Numbers, distinct, ranges
+from jasr.ragged import Numbers, distinct, ranges
 from jasr.tying.tree import POSITION_COUNT, WORD_END
 
 Scores = Float[np.ndarray, " N"]

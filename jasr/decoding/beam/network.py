@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jasr.graphs.ragged import Numbers, ranges, starts_of
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
 from jasr.ngrams.trie import Trie
 from jasr.numerics import Leaf
+from jasr.ragged import Numbers, ranges, starts_of
 from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
 
 # The first three pronunciations are special. Each has one phone, so these are also their cursors.

@@ -19,11 +19,11 @@ from jasr.data.feature_set import placements_of
 from jasr.decoding.search import BeamSearch, search_of
 from jasr.errors import InputError
 from jasr.gmm import Gmm
-from jasr.graphs.ragged import ranges
 from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_conditions, pair_up, read_labels
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
+from jasr.ragged import ranges
 from jasr.runtime import SUM, hosts, kernel, register, sharded, spread
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
 from jasr.training.blocks import Call, entries_of, in_blocks

@@ -17,7 +17,6 @@ from jasr.decoding import Hypothesis
 from jasr.decoding.beam.driver import Found, search_lattices
 from jasr.discriminative import phone_accuracy
 from jasr.graphs.network import pause_weights
-from jasr.graphs.ragged import distinct
 from jasr.language import NgramModel
 from jasr.language.ngram import BEGIN, END
 from jasr.lattices.lattice import Lattice, Scores, sweep
@@ -25,6 +24,7 @@ from jasr.methods.mpe.denominators import Settings, signed_posteriors
 from jasr.models import Model, Weights
 from jasr.models.scoring import corpus_scorer
 from jasr.ngrams.kneser_ney import NEVER
+from jasr.ragged import distinct
 from jasr.runtime import hosts, kernel, parallel_map
 
 # The search's beam and slots, and the lattice beam. Beams are wide, as competitors score poorly on training speech.

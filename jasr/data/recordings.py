@@ -5,14 +5,12 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files.reading import Reading
 from jasr.files.text import normalized, read_rows
-
-if TYPE_CHECKING:
-    from jasr.data import Utterance
 
 _SIDES = "reco2file_and_channel"
 _SIDE = re.compile(r"(\S+)\s+([ABab]|[0-9])")
@@ -73,7 +71,7 @@ def _sides(path: Path, encoding: str) -> dict[str, tuple[str, str]]:
 
 
 def places_in_recordings(
-    corpus: Sequence["Utterance"], data: Path | None, encoding: str = ""
+    corpus: Sequence[Utterance], data: Path | None, encoding: str = ""
 ) -> dict[str, Place]:
     """Returns each utterance's `Place`, by id. A recording has its id in the corpus, or else its file's name."""
     folder = _kaldi_folder(data)

@@ -3,13 +3,10 @@
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from jasr.data.recordings import places_in_recordings
+from jasr.data.utterance import Utterance
 from jasr.errors import InputError
-from jasr.files.recordings import places_in_recordings
-
-if TYPE_CHECKING:
-    from jasr.data import Utterance
 
 # What a folder gets by default.
 FORMATS = ("textgrid", "ctm", "json", "csv", "srt", "html")
@@ -30,7 +27,7 @@ def refuse_several(recordings: Collection[str], output: Path) -> None:
         raise InputError(f"{problem}. Give them one at a time, or write to a .ctm or .json file.")
 
 
-def check_room(output: Path, corpus: Sequence["Utterance"], data: Path | None, encoding: str) -> None:
+def check_room(output: Path, corpus: Sequence[Utterance], data: Path | None, encoding: str) -> None:
     """Raises an error, before the work, if the format of `output` holds one recording and the corpus has more."""
     if file_format(output) in OF_RECORDINGS:
         refuse_several(

@@ -1,1 +1,0 @@
-"""The three modules that released configs import. Their names now live elsewhere."""

@@ -1,3 +1,0 @@
-from jasr.methods.mpe import Settings
-
-__all__ = ["Settings"]

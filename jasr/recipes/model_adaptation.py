@@ -1,3 +1,0 @@
-from jasr.methods.adaptation import Adapter
-
-__all__ = ["Adapter"]

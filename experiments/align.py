@@ -60,6 +60,7 @@ _UNKNOWN_WORDS = binary.define_unknown_words_flag(
 _ctc_options = binary.define_token_flags(
     _DATA,
     _LEXICON,
+    _LANGUAGE,
     _OUTPUT,
     _FORMATS,
     _RECORDING_TIMES,
@@ -109,7 +110,9 @@ def main(arguments: list[str]) -> None:
     if any(clocks.values()):
         places_in_recordings(corpus, data, encoding)  # So that a bad table is named before the work.
     if ctc:
-        alignments = ctc_recognizer.align_corpus(corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage")
+        alignments = ctc_recognizer.align_corpus(
+            corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage", language=_LANGUAGE.value or None
+        )
     else:
         alignments = (recognizer or _trained(corpus, None if is_file else output / "model")).align_corpus(
             corpus,

@@ -1,16 +1,16 @@
 """Transcribes audio, or a CTC network's scores, as lines of "id words".
 
 jasr decode --model=DIR (--data=DATADIR | AUDIO...) [--lm=ARPA] [--nbest=N] [--ctm=FILE] [--output=FILE]
-jasr decode --tokens=FILE (--data=DATADIR | SCORES.npy...) [--lm=ARPA] [--lexicon=FILE] [--output=FILE]
+jasr decode --tokens=FILE (--data=DATADIR | SCORES.npy...) [--lm=ARPA] [--nbest=N] [--ctm=FILE] [--output=FILE]
 """
 
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
 from jasr.commands import binary
-from jasr.commands.ctc import decode_scores
-from jasr.commands.decode import run_decoding
+from jasr.commands.decode import Outputs, decode_scores, run_decoding
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
@@ -63,27 +63,34 @@ _RECORDING_TIMES = flags.DEFINE_bool(
 _OUTPUT = flags.DEFINE_string(
     "output", None, "The file to write. Times go into a .TextGrid, .eaf, .srt, .vtt, .ctm or .json."
 )
+_SEARCH_FLAGS = _SEARCH, _BEAM, _MAX_ACTIVE, _LATTICE_BEAM
+_OUTPUT_PATHS, _OUTPUT_OPTIONS = (_OUTPUT, _CTM, _LATTICES), (_LATTICE_FORMAT, _NBEST, _RECORDING_TIMES)
+_SHARED_PATHS, _SHARED_OPTIONS = (_DATA, _LEXICON, _LM, _RESCORE), (_LM_WEIGHT, _PENALTY, _MBR)
 _ctc_options = binary.define_token_flags(
-    _DATA, _LEXICON, _LM, _LM_WEIGHT, _PENALTY, _CTM, _RECORDING_TIMES, _OUTPUT
+    *_SEARCH_FLAGS, *_OUTPUT_PATHS, *_OUTPUT_OPTIONS, *_SHARED_PATHS, *_SHARED_OPTIONS
 )
 _join_hosts = binary.define_host_flags()
 _reading = binary.define_reading_flags()
 
 
+def _values(*holders: flags.FlagHolder) -> dict[str, Any]:
+    return {flag.name: flag.value for flag in holders}
+
+
+def _paths(*holders: flags.FlagHolder) -> dict[str, Any]:
+    return {flag.name: binary.optional_path(flag.value) for flag in holders}
+
+
 def main(arguments: list[str]) -> None:
-    if ctc := _ctc_options():
-        ctc |= {flag.name: flag.value for flag in (_LM_WEIGHT, _PENALTY, _RECORDING_TIMES)}
-        ctc |= {flag.name: binary.optional_path(flag.value) for flag in (_DATA, _LEXICON, _LM, _CTM, _OUTPUT)}
-        return decode_scores(files=[*map(Path, arguments)], **ctc)
-    _join_hosts()
-    options: dict = {
-        flag.name: flag.value
-        for flag in (_UNIT, _MLLR, _KEEP_NOISE, _NBEST, _LM_WEIGHT, _PENALTY, _RECORDING_TIMES)
-    }
-    options |= {flag.name: flag.value for flag in (_UNKNOWN_WORDS, _LATTICE_FORMAT, _MBR)}
-    options["search"] = {flag.name: flag.value for flag in (_SEARCH, _BEAM, _MAX_ACTIVE, _LATTICE_BEAM)}
-    for flag in (_DATA, _LEXICON, _LM, _WORDS, _GUESSES, _RESCORE, _CTM, _LATTICES, _OUTPUT):
-        options[flag.name] = binary.optional_path(flag.value)
+    if not (ctc := _ctc_options()):
+        _join_hosts()
+    options: dict[str, Any] = (
+        _paths(*_SHARED_PATHS) | _values(*_SHARED_OPTIONS) | {"search": _values(*_SEARCH_FLAGS)}
+    )
+    options["outputs"] = Outputs(**_paths(*_OUTPUT_PATHS, _GUESSES), **_values(*_OUTPUT_OPTIONS))
+    if ctc:
+        return decode_scores(files=[*map(Path, arguments)], **options, **ctc)
+    options |= _paths(_WORDS) | _values(_UNIT, _MLLR, _KEEP_NOISE, _UNKNOWN_WORDS)
     run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options, **_reading())
 
 

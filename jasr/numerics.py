@@ -66,5 +66,15 @@ def exact_if(flags: Bool[Array, "..."], exact: Callable[[], Any], fast: Callable
     return exact() if flags.any() else fast()
 
 
+def varying_as(inputs: Any, state: Any) -> Any:
+    """Marks a loop's first `state` as differing between devices wherever its `inputs` do, as `shard_map` requires."""
+    axes = frozenset[str]().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(inputs)))
+
+    def marked(leaf: Array) -> Array:
+        return jax.lax.pcast(leaf, tuple(axes - jax.typeof(leaf).mat.varying), to="varying")
+
+    return jax.tree.map(marked, state) if axes else state
+
+
 def frame_mask(frames: int, length: Int[ArrayLike, ""] | None) -> Bool[Array, " frames"]:
     return jnp.arange(frames) < (frames if length is None else length)

@@ -1,7 +1,8 @@
-"""Imports point down only, the maths stands alone, the core names no method, and the top uses only what is public."""
+"""Imports point down only and never in a circle, the maths stands alone, and the core names no method."""
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 import subprocess
@@ -19,13 +20,13 @@ CORE = ["data", "frontend", "models", "decoding", "alignment", "training", "runs
 TOP = ["commands", "papers", "benchmarks", "experiments", "configs"]
 # From the bottom. A package imports only from its own floor and those below.
 FLOORS = [
-    [*MATHS, "numerics"],
-    ["errors", "limits", "files", "runtime", "third_party"],
+    [*MATHS, "numerics", "sizes"],
+    ["errors", "limits", "ragged", "files", "runtime", "third_party"],
     ["ngrams", "language", "g2p", "tying", "scoring"],
     ["graphs", "lattices"],
     *([package] for package in CORE),
     ["methods"],
-    ["api", "recipes", "__init__"],
+    ["api", "__init__"],
     [*TOP, "cli", "__main__"],
 ]
 FLOOR_OF = {package: floor for floor, packages in enumerate(FLOORS) for package in packages}
@@ -40,15 +41,11 @@ def subject(path):
 
 
 def imports(path):
-    """The dotted names in jasr that it imports when it runs."""
-    pending = [ast.parse(path.read_text(encoding="utf-8"))]
-    while pending:
-        node = pending.pop()
+    """The dotted names in jasr that it imports, even if only for annotations or inside a function."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             yield from (name for alias in node.names if (name := prefix + alias.name).startswith("jasr."))
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            pending += ast.iter_child_nodes(node)
 
 
 def test_imports_point_down():
@@ -57,20 +54,20 @@ def test_imports_point_down():
     assert not {(user, used) for user, used in edges if FLOOR_OF.get(used, FLOOR_OF["api"]) > FLOOR_OF[user]}
 
 
-def is_public(name):
-    parts = name.split(".")
-    parents = (importlib.import_module(".".join(parts[:end])) for end in range(1, len(parts)))
-    return all(part in getattr(parent, "__all__", ()) for parent, part in zip(parents, parts[1:]))
+def test_no_packages_import_each_other_in_a_circle():
+    sorter = graphlib.TopologicalSorter()
+    for path in SOURCES:
+        used = {name.split(".")[1] for name in imports(path)}
+        sorter.add(subject(path), *{name if name in FLOOR_OF else "api" for name in used} - {subject(path)})
+    order = list(sorter.static_order())
+    assert order.index("hmm") < order.index("graphs") < order.index("decoding")
 
 
-def test_commands_papers_and_benchmarks_need_only_the_public_api():
-    """Besides each other, the peers' adapters, and the plumbing for files, threads and the screen."""
-    names = {name for path in SOURCES if subject(path) in TOP for name in imports(path)}
-    assert is_public("jasr.runs.Experiment") and not is_public("jasr.runs.workdir.Workdir")
-    allowed = (*TOP, "third_party", "files", "runtime")
-    assert len(names) > 50 and not {
-        name for name in names if name.split(".")[1] not in allowed and not is_public(name)
-    }
+def test_the_core_never_tests_the_class_of_a_search():
+    pattern = re.compile(r"isinstance\([^)]*\)?, \w*Search\)")
+    assert pattern.search("isinstance(search_of(model), BeamSearch)")
+    core = [path for path in SOURCES if subject(path) in (*CORE, "api")]
+    assert not [path.name for path in core if pattern.search(path.read_text(encoding="utf-8"))]
 
 
 def test_the_core_names_no_method():

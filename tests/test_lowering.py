@@ -18,6 +18,7 @@ import pytest
 
 from jasr import adaptation, bpc, discriminative, features, gmm, graphs, hmm, splice
 from jasr.hmm.graph import Junctions
+from jasr.language import estimate_ngram
 from tests.test_architecture import MATHS
 
 PACKAGES = [importlib.import_module(f"jasr.{name}") for name in MATHS]
@@ -98,6 +99,10 @@ SPECIAL = {
     "aligned_numerator": {"columns": ints(P, 2), "bounds": ints(P + 1)},
     "ctc_loss": BATCH | {"graphs": STACKED},
     "lfmmi_loss": BATCH | {"numerators": STACKED, "denominator": discriminative.Denominator(GRAPH, GRAPH)},
+    "banded_viterbi": {"graph": GRAPH._replace(junctions=()), "width": 2},
+    "beam_search": {
+        "graph": graphs.ngram_graph(estimate_ngram(["ab c"], 3), graphs.CtcTopology("_abc")).beam_graph
+    },
     "arc_counts": {"arcs": floats(P, 3)},
     "baum_welch": {"features": floats(2, T, D), "lengths": ints(2)},
     "allocate": {"counts": floats(J)},
@@ -184,7 +189,7 @@ def test_so_do_the_fused_steps_of_training_and_decoding(tmp_path):
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     outcome = json.loads(done.stdout)
-    steps = {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives", "_advance_beams"}
+    steps = {"search_band", "_block_sums", "_transform_sums", "_loop_derivatives", "advance", "trace_back"}
     steps |= {"_gradient", "_update", "_durations"}
     assert steps <= outcome["faults"].keys()
     assert outcome["errors"] == 0 and not any(outcome["faults"].values()), outcome

@@ -10,16 +10,16 @@ from jasr import hmm
 from jasr.alignment.lanes import BandSearch
 from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, hard_posteriors, posteriors_of
 from jasr.data import FeatureSet
+from jasr.decoding.exact import map_graphs
 from jasr.decoding.passes import Hypotheses
-from jasr.decoding.search import BeamSearch, ExactSearch, by_choice, cells_of
-from jasr.decoding.viterbi import map_graphs
+from jasr.decoding.search import ExactSearch, by_choice, cells_of
 from jasr.errors import InputError
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of
 from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer, is_plain_gaussian
+from jasr.models.scoring import ModelScores
 from jasr.runtime import hosts, remember
 
 METHODS = ("viterbi", "baum_welch")
@@ -30,8 +30,7 @@ _FRAMES_A_CHECKPOINT, _CHECKPOINTS_ON_HOSTS = 1 << 23, 16
 
 
 def _by_baum_welch(model: Model, speech: FeatureSet, graphs: Sequence[hmm.Graph]) -> list[SparsePosteriors]:
-    score = corpus_scorer(model, speech)
-    return map_graphs(baum_welch_posteriors, graphs, score, model.score_lengths(speech))
+    return map_graphs(baum_welch_posteriors, graphs, ModelScores(model, speech))
 
 
 def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph]) -> list[hmm.Path]:
@@ -40,7 +39,7 @@ def _best_paths(model: Model, speech: FeatureSet, compiled: Sequence[SearchGraph
         return []
     paths: list[Any] = [None] * len(speech)
     search = model.search or ExactSearch()
-    if (not model.search or isinstance(search, BeamSearch)) and is_plain_gaussian(model):
+    if not model.search or search.is_pruned:
         paths = BandSearch(model, speech, [each.graph for each in compiled]).paths()
     if rest := [index for index, path in enumerate(paths) if path is None]:
         weighted = [compiled[index].weighted(model.loop_probabilities) for index in rest]

@@ -2,7 +2,7 @@
 
 An exact alignment costs frames × states, which grows with the square of a sentence's length. Here, a window of states
 is scored for one tile of frames, searched, and moved on, so the cost is linear. Utterances are concatenated into
-*lanes*, which are searched side by side. Scores never leave the device.
+*lanes*, which are searched side by side. A window is one or more segments of 64 states.
 """
 
 import functools
@@ -13,13 +13,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jasr.data.shards import TILE
-from jasr.frontend.views import Maps
-from jasr.gmm.mixture import Quadratic, vectorized_powers
-from jasr.numerics import Leaf, einsum, finite_or_zero, log_sum, take_rows
-from jasr.runtime import is_cpu, sharded
+from jasr.models.acoustics import SEGMENT, Acoustics, score
+from jasr.numerics import Leaf, finite_or_zero, take_rows
+from jasr.runtime import sharded
 
-# States that are scored together. A window is one or more such segments.
-SEGMENT = 64
 # The window starts at the first state within `_BEAM` nats per segment of the best, but at most half a window back.
 _BEAM = 90.0
 
@@ -35,20 +32,12 @@ class Graphs(NamedTuple):
     reach: Int[Leaf, " S"]  # How many states ahead the longest outgoing arc goes.
 
 
-class Acoustics(NamedTuple):
-    """The Gaussians, and each tied state's phone class. `minor` has the states of each class from 1, if few."""
-
-    table: Quadratic
-    classes: Int[Leaf, " J"]
-    minor: tuple[Int[Leaf, " few"] | None, ...]
-
-
 class Plan(NamedTuple):
     """The work of each segment at each step. An idle segment has 0 `frames`."""
 
     tiles: Int[Leaf, "steps segments"]
     frames: Int[Leaf, "steps segments"]
-    maps: Int[Leaf, "steps segments"]  # The index in `Maps` of the speaker's first map.
+    transform_ids: Int[Leaf, "steps segments"]
     graph_starts: Int[Leaf, "steps segments"]
     graph_sizes: Int[Leaf, "steps segments"]
     is_first: Int[Leaf, "steps segments"]
@@ -66,34 +55,6 @@ class Totals(NamedTuple):
     margins: Float[Leaf, "steps segments"]
 
 
-def _scores(
-    acoustics: Acoustics, maps: Maps | None, frames: Float[Array, "T D"], first_map: Array, states: Array
-) -> Array:
-    """Scores the tied `states` on one tile of frames, each under its phone class's transform, as [states, T]."""
-    table = acoustics.table
-
-    def of_class(number: int, chosen: Array) -> Array:
-        seen, rows = (
-            maps.apply(first_map + number, frames) if maps else frames,
-            take_rows(table.slopes, chosen),
-        )
-        products = einsum(
-            "ne,et->nt", rows.reshape(-1, rows.shape[2]), vectorized_powers(seen, table.centre).T
-        ).reshape(*rows.shape[:2], -1)
-        intercepts = take_rows(table.intercepts, chosen)
-        scores = log_sum(
-            [products[:, number] + intercepts[:, number, None] for number in range(rows.shape[1])]
-        )
-        return scores + maps.log_determinants[first_map + number] if maps else scores
-
-    scores = of_class(0, states)
-    for number, few in enumerate(acoustics.minor, 1):
-        theirs = of_class(number, states if few is None else few)
-        theirs = theirs if few is None else take_rows(theirs, (states[:, None] == few).argmax(1))
-        scores = jnp.where((acoustics.classes[states] == number)[:, None], theirs, scores)
-    return scores
-
-
 class _Trellis(NamedTuple):
     """Every state's Viterbi score before each frame, and each window's first state and best final state."""
 
@@ -105,10 +66,9 @@ class _Trellis(NamedTuple):
 _TRELLIS_AXES = _Trellis(2, 1, 1)  # type: ignore[arg-type]
 
 
-@functools.partial(sharded, in_axes=(None, None, None, None, 1, None, None), out_axes=(_TRELLIS_AXES, 1))
+@functools.partial(sharded, in_axes=(None, None, None, 1, None, None), out_axes=(_TRELLIS_AXES, 1))
 def search_band(
     acoustics: Acoustics,
-    maps: Maps | None,
     shard: Array,
     graphs: Graphs,
     plan: Plan,
@@ -124,11 +84,6 @@ def search_band(
         """Each row's maxima, [n, segments, SEGMENT] → [n, segments], over the whole of each lane."""
         return jnp.where(lanes[:, None] == lanes, rows.max(2)[:, None], -jnp.inf).max(2)
 
-    def score(is_live: Array, *segment: Array) -> Array:
-        return jax.lax.cond(
-            is_live, lambda: _scores(acoustics, maps, *segment), lambda: jnp.zeros((SEGMENT, TILE))
-        )
-
     def forward(step: Array, state: tuple) -> tuple:
         values, firsts, kept = state
         now = Plan(*(field[step] for field in plan))
@@ -137,8 +92,10 @@ def search_band(
         inside = firsts[:, None] + places < now.graph_sizes[:, None]
         rows = jnp.where(inside, (now.graph_starts + firsts)[:, None] + places, 0)
         window = Graphs(*(take_rows(field, rows) for field in graphs))
-        work = inside[:, 0], take_rows(tiles, now.tiles), now.maps, window.emissions
-        scores = jax.lax.map(lambda segment: score(*segment), work, batch_size=None if is_cpu() else segments)
+        wanted = jnp.where(inside, window.emissions, -1)
+        scores = score(acoustics, take_rows(tiles, now.tiles), now.transform_ids[:, None], wanted).swapaxes(
+            1, 2
+        )
         scores = jnp.where(inside[..., None], scores, -jnp.inf).reshape(-1, TILE).T
         is_behind = window.steps > places[..., None]
         weights = jnp.where(is_behind, -jnp.inf, window.weights).reshape(cells.size, -1).T

@@ -5,36 +5,45 @@ frames, and may learn to change state early or late. So each boundary first move
 point where the recording's spectrum changes from one phone to the next.
 """
 
+import functools
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet
-from jasr.data.batching import power_of_two, stack_padded
+from jasr.data.batching import pad_rows, stack_padded
 from jasr.decoding import Hypothesis
-from jasr.decoding.pieces import cut_rows
 from jasr.discriminative.graph_sums import chain_occupancy
 from jasr.features.cepstra import dct_basis, lifter_weights
 from jasr.frontend import Analysis
-from jasr.graphs.compilation import transition_weights
+from jasr.graphs.topologies import transition_weights
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
-from jasr.runtime import chunks, kernel, parallel_map
+from jasr.models.scoring import ModelScores, cut_rows, padded_columns
+from jasr.runtime import chunks, device_count, parallel_map, sharded
 from jasr.tying.tree import SILENCE_PHONE
 
 # Neighbouring frames are far from independent, so their scores count for a tenth, as they do in confidences.
 _ACOUSTIC_SCALE = 0.1
-# The rows of scores in one forward-backward stretch, and the stretches in a batch.
-_STRETCH, _LANES = 256, 16
+# The rows of scores in one segment of the forward-backward pass, and the segments in a batch.
+_SEGMENT, _BATCH = 256, 16
 # In seconds: how far a state may move from the best path; how much of a phone gives its spectrum near a boundary; and
 # the prior's standard deviation for a boundary between two phones, and beside a pause, where sound fades slowly.
 _LEEWAY, _REACH, _DEVIATION, _PAUSE_DEVIATION = 0.05, 0.15, 0.02, 0.04
 
 
-@kernel
-def _durations(emitted: Float[Array, "B T S"], loops: Float[Array, "B S"], sizes: Int[Array, "B 2"]) -> Array:
-    """The expected rows in each state of a chain. `sizes` are each chain's rows and states."""
+@functools.partial(sharded, in_axes=(0, 0, 0, 0))
+def _durations(
+    scores: Float[Array, "B T S"],
+    loops: Float[Array, "B S"],
+    times: Int[Array, "B 2 S"],
+    sizes: Int[Array, "B 2"],
+) -> Float[Array, "B S"]:
+    """The expected rows in each state of a chain, within its `times`. `sizes` are each chain's rows and states."""
+    rows = jnp.arange(scores.shape[1])[:, None]
+    emitted = jnp.where((times[:, :1] <= rows) & (rows < times[:, 1:]), _ACOUSTIC_SCALE * scores, -jnp.inf)
     return chain_occupancy(emitted.transpose(1, 2, 0), loops, *sizes.T).sum(0).T
 
 
@@ -44,34 +53,36 @@ def posterior_bounds(
     """The posterior mean of each path's `phone_bounds`, over the timings of its states within `_LEEWAY` of the path."""
     leeway = max(1, round(_LEEWAY / model.frame_seconds))
     loops = _ACOUSTIC_SCALE * transition_weights(model.loop_probabilities)[0]
-    spans = [(at, first) for at, path in enumerate(paths) for first in range(0, len(path.entered), _STRETCH)]
-    score = corpus_scorer(
-        model, cut_rows(model, speech, [(at, first, first + _STRETCH) for at, first in spans])
+    spans = [(at, first) for at, path in enumerate(paths) for first in range(0, len(path.entered), _SEGMENT)]
+    scores = ModelScores(
+        model, cut_rows(model, speech, [(at, first, first + _SEGMENT) for at, first in spans])
     )
+    size = _BATCH * device_count()
     bounds = [np.arange(len(path.entered) + 1.0) for path in paths]
 
     def of_batch(numbers: Sequence[int]) -> None:
         starts, states = [], []
         for at, first in (spans[number] for number in numbers):
-            starts.append(np.union1d(0, np.flatnonzero(paths[at].entered[first : first + _STRETCH])))
+            starts.append(np.union1d(0, np.flatnonzero(paths[at].entered[first : first + _SEGMENT])))
             states.append(paths[at].tied_states[first + starts[-1]])
-        emitted = []
-        # A scorer is asked for each tied state once, though a path may return to it.
-        wanted, visits = zip(*(np.unique(tied, return_inverse=True) for tied in states))
-        for scores, columns, firsts in zip(score(numbers, wanted), visits, starts):
-            rows = np.arange(len(scores))[:, None]
-            is_near = (firsts - leeway <= rows) & (rows < np.append(firsts[1:], len(scores)) + leeway)
-            emitted.append(np.where(is_near, _ACOUSTIC_SCALE * scores[:, columns], -np.inf))
-        width = power_of_two(max(map(len, states)), _STRETCH // 2)
-        sizes = stack_padded([np.array(scores.shape, np.int32) for scores in emitted], (_LANES, 2))
-        stays = stack_padded([loops[tied] for tied in states], (_LANES, width))
-        durations = np.asarray(_durations(stack_padded(emitted, (_LANES, _STRETCH, width)), stays, sizes))
+        batch = scores.batch(numbers, columns := padded_columns(states))
+        lengths, width = batch.frames.lengths, columns.shape[1]
+        times = [
+            np.array([firsts - leeway, np.append(firsts[1:], end) + leeway], np.int32)
+            for firsts, end in zip(starts, lengths)
+        ]
+        by_state = (
+            stack_padded([loops[tied] for tied in states], (size, width)),
+            stack_padded(times, (size, 2, width)),
+        )
+        sizes = pad_rows(np.array([lengths, [*map(len, states)]], np.int32).T, size)
+        durations = jax.device_get(_durations(batch.read(batch.owners(size), 0, _SEGMENT), *by_state, sizes))
         for (at, first), firsts, rows in zip((spans[number] for number in numbers), starts, durations):
-            # A stretch with no path keeps its times.
+            # A segment with no path keeps its times.
             if rows.any():
                 bounds[at][first + firsts[1:]] = first + np.cumsum(rows)[: len(firsts) - 1]
 
-    list(parallel_map(of_batch, chunks(range(len(spans)), _LANES)))
+    list(parallel_map(of_batch, chunks(range(len(spans)), size)))
     return [rows[path.phone_bounds] for rows, path in zip(bounds, paths)]
 
 

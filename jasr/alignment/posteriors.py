@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from jasr import hmm
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows, power_of_two, stack_padded
 from jasr.decoding import Hypothesis
-from jasr.decoding.viterbi import Batch
+from jasr.models.scoring import ScoreBatch
 from jasr.runtime import sharded
+from jasr.sizes import power_of_two
 
 # Smaller posteriors are dropped, which leaves two or three states a frame.
 _LEAST_POSTERIOR = 1e-4
@@ -58,12 +58,13 @@ def joined(posteriors: Sequence[SparsePosteriors]) -> SparsePosteriors:
     return SparsePosteriors(*map(np.concatenate, zip(*posteriors)))
 
 
-def baum_welch_posteriors(batch: Batch) -> list[SparsePosteriors]:
-    size, states = batch.graphs.emissions.shape
-    lengths = pad_rows(np.array([len(scores) for scores in batch.scores], np.int32), size)
-    scores = stack_padded(batch.scores, (size, power_of_two(lengths.max(), 256), states))
-    dense, sparse = jax.device_get(_forward_backward(batch.graphs, scores, lengths)), []
-    for tied, emissions, occupancy, loops in zip(batch.tied_states, batch.graphs.emissions, *dense[1:3]):
+def baum_welch_posteriors(
+    graphs: hmm.Graph, batch: ScoreBatch, tied_states: Sequence[np.ndarray]
+) -> list[SparsePosteriors]:
+    size, states = graphs.emissions.shape
+    scores = batch.read(batch.owners(size), 0, power_of_two(batch.frames.lengths.max(), 256))
+    dense, sparse = jax.device_get(_forward_backward(graphs, scores, batch.lengths(size))), []
+    for tied, emissions, occupancy, loops in zip(tied_states, graphs.emissions, *dense[1:3]):
         shares = np.minimum(np.bincount(emissions, loops, states) / np.maximum(occupancy.sum(0), 1e-10), 1)
         frames, columns = np.nonzero(occupancy > _LEAST_POSTERIOR)
         weights, rows = occupancy[frames, columns], np.array([frames, tied[columns]], np.int32)

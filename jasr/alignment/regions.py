@@ -24,7 +24,7 @@ from jasr.alignment.tolerant import (
 )
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
-from jasr.decoding.viterbi import search_stacked
+from jasr.decoding.exact import search_stacked
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Pronunciations
 from jasr.graphs.transcripts import TranscriptCompiler
@@ -156,7 +156,7 @@ class Anchors:
         (compiled,) = self._compile([words])
         graph = with_unknown_words(self._model, compiled.weighted(self._model.loop_probabilities))
         anywhere = np.zeros_like(graph.initial)
-        (path,) = search_stacked([graph._replace(initial=anywhere, final=anywhere)], scores, scores.lengths)
+        (path,) = search_stacked([graph._replace(initial=anywhere, final=anywhere)], scores)
         return compiled, path
 
     def _sought(self, probe: Region, scores: RelativeScores) -> list[tuple[int, int]]:

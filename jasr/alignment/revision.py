@@ -11,8 +11,9 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.confidence import phone_posteriors, spoken_rows
@@ -31,16 +32,17 @@ from jasr.alignment.tolerant import (
 )
 from jasr.data import FeatureSet, screening
 from jasr.decoding import Hypothesis
-from jasr.decoding.pieces import cut_rows, joined
+from jasr.decoding.pieces import joined
 from jasr.graphs.network import PAUSE, Unit, pronunciations_of
+from jasr.hmm.beam.graph import WORD_END, WORD_START
 from jasr.language.written import WrittenWord
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
-from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE, WORD_END, WORD_START
+from jasr.models.scoring import ModelScores, cut_rows
+from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 # In a path, a gap is a word of one garbage phone. No word of a transcript holds a space.
 GAP = Unit("a gap", (GARBAGE_PHONE,))
-_ROUNDS, _ROWS_AT_ONCE = 2, 2048
+_ROUNDS = 2
 # Smaller changes are ignored: a gap's edge moving by this many rows, and a speaker's margin narrowing by this much.
 _LEAST_MOVE, _LEAST_NARROWING = 2, 0.03
 # A noise matters only if words lie on more seconds of it than this.
@@ -98,17 +100,14 @@ def _pieces(model: Model, heard: Heard, cuts: Sequence[Gap], rows: int, ratio: f
     return pieces
 
 
+def _best_allowed(scores: Float[Array, "*T J"], is_allowed: Bool[Array, " J"]) -> Int[Array, "*T"]:
+    return jnp.where(is_allowed, scores, -jnp.inf).argmax(-1)
+
+
 def _best_states(model: Model, speech: FeatureSet, spans: Sequence[tuple[int, int, int]]) -> list[np.ndarray]:
     """Each row's likeliest tied state, in each (utterance, start, end)."""
-    states = np.flatnonzero(model.tree.phones != GARBAGE_PHONE)
-    parts = [
-        (index, first, min(first + _ROWS_AT_ONCE, end))
-        for index, start, end in spans
-        for first in range(start, end, _ROWS_AT_ONCE)
-    ]
-    score = corpus_scorer(model, cut_rows(model, speech, parts))
-    best = [states[score([part], [states])[0].argmax(1)] for part in range(len(parts))]
-    return np.split(np.concatenate(best), np.cumsum([end - start for _, start, end in spans])[:-1])
+    scores = ModelScores(model, cut_rows(model, speech, spans))
+    return scores.summaries(_best_allowed, model.tree.phones != GARBAGE_PHONE)
 
 
 def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, Heard]]) -> Heard:

@@ -5,25 +5,27 @@ may jump to a later gap. "Any sound" scores a fixed margin below each frame's be
 state by less than the margin, and wrong words by more. `room.py` decides which of the jumps to believe.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data import FeatureSet
+from jasr.data.shards import Batch
+from jasr.decoding.exact import search_stacked
 from jasr.decoding.noise import noise_rows
-from jasr.decoding.pieces import cut_rows
-from jasr.decoding.viterbi import search_stacked
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import PAUSE, Link, Network, Pronunciations, Unit, Weighted, spoken_forms
 from jasr.hmm import Graph, Path
 from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
-from jasr.runtime import chunks
+from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, cut_rows
+from jasr.runtime import chunks, sharded
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 # Scores are scaled so that a frame's median state falls this far behind its best one in a second of speech, as it does
@@ -51,7 +53,7 @@ _LATER_GAP_GAIN = 1e-2
 _LEAST_NOISE_SECONDS, _LEAST_SPEECH_SECONDS = 0.05, (0.2, 0.8)
 # The most seconds that the words inside a note may take for each phone.
 _SLOWEST_IN_A_NOTE = 0.3
-_ROWS_AT_ONCE, _REGIONS_AT_ONCE = 2048, 512
+_REGIONS_AT_ONCE = 512
 # The most written words in one graph.
 MOST_WORDS = 2000
 
@@ -159,7 +161,35 @@ def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
     return float(np.interp(confidence, _CONFIDENCES, (_WIDEST_MARGIN, MARGIN)))
 
 
-class RelativeScores:
+def _landmarks(scores: Float[Array, "*T J"], phones: Int[Array, " J"]) -> Float[Array, "*T 3"]:
+    """Each frame's best score, how far above that silence scores, and how far below it the median state does."""
+    best = scores.max(-1, where=phones != GARBAGE_PHONE, initial=-jnp.inf)
+    silence = scores.max(-1, where=phones == SILENCE_PHONE, initial=-jnp.inf)
+    return jnp.stack(
+        [best, silence - best, best - jnp.median(scores[..., :: 1 + len(phones) // 256], -1)], -1
+    )
+
+
+@functools.partial(sharded, in_axes=(0, 0, 0))
+def _relative(
+    scores: Float[Array, "B C N"], by_row: Float[Array, "B C 5"], extra: Int[Array, "B N"]
+) -> Array:
+    """`by_row` has the best score, the scale and the three extra columns. `extra` says which of those a column is."""
+    extras = jnp.take_along_axis(by_row[..., 2:], jnp.maximum(extra, 0)[:, None], 2)
+    return jnp.where(extra[:, None] < 0, (scores - by_row[..., :1]) * by_row[..., 1:2], extras)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _RelativeBatch(ScoreBatch):
+    by_row: Batch
+    extra: Int[np.ndarray, "U N"]
+
+    def read(self, owners: np.ndarray, starts: np.ndarray | int, rows: int = CHUNK) -> Array:
+        by_row = self.by_row.rows(owners[:, None], np.reshape(starts, (-1, 1)) + np.arange(rows))
+        return _relative(super().read(owners, starts, rows), by_row, self.extra[owners])
+
+
+class RelativeScores(ModelScores):
     """Scores regions relative to each frame's best state.
 
     The extra columns are J for a gap, J + 1 for an unknown word, and J + 2 for a gap that takes only silence and noise.
@@ -168,42 +198,31 @@ class RelativeScores:
     def __init__(
         self, model: Model, speech: FeatureSet, regions: Sequence[Region], margins: Sequence[float]
     ) -> None:
-        self._margins = margins
-        spans, self._parts = list[tuple[int, int, int]](), list[range]()
-        for utterance, start, end, _, _ in regions:
-            firsts = range(start, end, _ROWS_AT_ONCE)
-            self._parts.append(range(len(spans), len(spans) + len(firsts)))
-            spans += [(utterance, first, min(first + _ROWS_AT_ONCE, end)) for first in firsts]
-        self._model, self._score = model, corpus_scorer(model, cut_rows(model, speech, spans))
-        self.lengths = np.array([region.end - region.start for region in regions])
-        self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
-        # The rows that silence fits badly, in the regions that have been scored.
-        self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
-
-    def _of_region(self, index: int, columns: Int[np.ndarray, " C"]) -> Float[np.ndarray, "T C"]:
-        phones, seconds = self._model.tree.phones, self._model.frame_seconds
-        kept, pauses, spreads = [], [], []
-        for part in self._parts[index]:
-            (scores,) = self._score([part], [np.arange(len(phones))])
-            best = scores.max(1, keepdims=True, where=phones != GARBAGE_PHONE, initial=-np.inf)
-            kept.append(scores[:, columns.clip(max=len(phones) - 1)] - best)
-            pauses.append(scores[:, phones == SILENCE_PHONE].max(1) - best[:, 0])
-            spreads.append(best[:, 0] - np.median(scores[:, :: 1 + len(phones) // 256], 1))
-        pause, spread = np.concatenate(pauses), np.concatenate(spreads)
-        scale = SPREAD * seconds / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
-        relative = np.concatenate(kept) * np.float32(scale)
-        any_sound = -self._margins[index] * SPREAD * seconds
-        no_speech = np.maximum(
-            scale * pause, np.where(self.is_noise[index], -_IN_NOISE * SPREAD * seconds, -np.inf)
+        self._absolute = ModelScores(
+            model, segments := cut_rows(model, speech, [region[:3] for region in regions])
         )
-        relative[:, columns == len(phones)] = np.maximum(no_speech, any_sound)[:, None]
-        relative[:, columns == len(phones) + 1] = any_sound - _UNKNOWN_WORD * SPREAD * seconds
-        relative[:, columns == len(phones) + 2] = no_speech[:, None]
-        self.is_sound[index] = scale * pause < -MARGIN * SPREAD * seconds
-        return relative
+        super().__init__(model, segments)
+        self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
+        # The rows that silence fits badly.
+        self.is_sound, self._by_row, unit = (
+            list[np.ndarray](),
+            list[np.ndarray](),
+            SPREAD * model.frame_seconds,
+        )
+        landmarks = self._absolute.summaries(_landmarks, model.tree.phones)
+        for (best, pause, spread), is_noise, margin in zip(
+            map(np.transpose, landmarks), self.is_noise, margins
+        ):
+            scale = unit / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
+            no_speech = np.maximum(scale * pause, np.where(is_noise, -_IN_NOISE * unit, -np.inf))
+            extras = np.maximum(no_speech, -margin * unit), -(margin + _UNKNOWN_WORD) * unit, no_speech
+            self._by_row.append(np.column_stack(np.broadcast_arrays(best, scale, *extras)))
+            self.is_sound.append(scale * pause < -MARGIN * unit)
 
-    def __call__(self, indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return list(map(self._of_region, indices, wanted))
+    def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
+        states, by_row = self._model.tree.size, Batch([self._by_row[index] for index in indices])
+        absolute = self._absolute.batch(indices, np.minimum(columns, states - 1))
+        return _RelativeBatch(**vars(absolute), by_row=by_row, extra=columns - states)
 
 
 def with_unknown_words(model: Model, graph: Graph) -> Graph:
@@ -391,7 +410,7 @@ def search_regions(
     for batch in chunks(list(freedoms), _REGIONS_AT_ONCE):
         graphs = [TolerantGraph(model, pronunciations, transcripts, each, freedoms[each]) for each in batch]
         scores = RelativeScores(model, speech, batch, [margins[region.utterance] for region in batch])
-        paths = search_stacked([each.graph for each in graphs], scores, scores.lengths)
+        paths = search_stacked([each.graph for each in graphs], scores)
         for index, (graph, path, region) in enumerate(zip(graphs, paths, batch)):
             if np.isfinite(path.score):
                 yield (

@@ -3,7 +3,7 @@
 from jasr.alignment import Alignment
 from jasr.api.aligner import train_aligner
 from jasr.api.check import CorpusCheck, check_corpus
-from jasr.api.ctc import CtcRecognizer
+from jasr.api.ctc.recognizer import CtcRecognizer
 from jasr.api.inputs import read_corpus
 from jasr.api.outputs import write_alignments, write_words
 from jasr.api.recognizer import Recognizer, Transcription, load

@@ -87,3 +87,20 @@ def as_language_model(value: PathLike | NgramModel, reading: Reading = PLAIN) ->
     if not isinstance(value, str | os.PathLike | NgramModel):
         raise InputError(f"{value!r:.60} is not a language model. Give an ARPA file or an NgramModel.")
     return value if isinstance(value, NgramModel) else read_arpa(Path(value).expanduser(), reading)
+
+
+def chosen_search(search: str | None, **settings: float | None) -> tuple[str | None, dict[str, Any]]:
+    """Checks the arguments of `with_search`. Returns the search that they select, if any, and the settings given."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if search not in (None, "exact", "beam"):
+        raise InputError(f"search cannot be {search!r}. Choose from exact, beam.")
+    if given and search == "exact":
+        raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")
+    return "beam" if given else search, given
+
+
+def check_list_size(nbest: int, minimum_risk: bool) -> None:
+    if nbest < 1:
+        raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
+    if minimum_risk and nbest > 1:
+        raise InputError("minimum-risk decoding gives one result. Leave out nbest.")

@@ -16,7 +16,15 @@ from jasr import hmm
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
 from jasr.alignment.timing import inference_analysis
-from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, read_corpus
+from jasr.api.inputs import (
+    Corpus,
+    PathLike,
+    as_language_model,
+    check_list_size,
+    chosen_search,
+    is_path,
+    read_corpus,
+)
 from jasr.api.language import (
     AddedWords,
     fitted_lm,
@@ -32,8 +40,8 @@ from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
 from jasr.decoding.noise import without_noise
-from jasr.decoding.passes import LIST_SIZE, Passes, lists_of_pieces
-from jasr.decoding.search import BeamSearch, ExactSearch, default_beam, most_rows, search_of
+from jasr.decoding.passes import Passes, lists_of_pieces
+from jasr.decoding.search import LIST_SIZE, ExactSearch, default_beam, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
@@ -179,19 +187,15 @@ class Recognizer:
         Returns:
             A recogniser with that search, or this recogniser if no argument is given.
         """
-        settings = {"beam": beam, "max_active": max_active, "lattice_beam": lattice_beam}
-        given: dict[str, Any] = {name: value for name, value in settings.items() if value is not None}
-        old = self.model.search
-        if search is None and not given:
+        search, given = chosen_search(search, beam=beam, max_active=max_active, lattice_beam=lattice_beam)
+        if not search:
             return self
-        if _one_of("search", search or "beam", ("exact", "beam")) == "beam":
+        old = self.model.search
+        if search == "beam":
             new = dataclasses.replace(old.pruned() if old else default_beam(self.model), **given)
             return Recognizer(self.model.replace(search=new))
-        if given:
-            raise InputError(f"{min(given)} is for the beam search. Leave it out, or choose that search.")
-        # Keep a method's subclass of the exact search, such as the predictive search.
-        is_exact = isinstance(old, ExactSearch) and not isinstance(old, BeamSearch)
-        return self if is_exact else Recognizer(self.model.replace(search=ExactSearch()))
+        new = old.unpruned() if old else ExactSearch()
+        return self if new is old else Recognizer(self.model.replace(search=new))
 
     def g2p(self) -> G2pModel:
         """Returns the grapheme-to-phoneme model that guesses pronunciations for this recogniser.
@@ -225,7 +229,7 @@ class Recognizer:
             raise InputError(f"{problem}. Give one that has (--lm), or write the words in its case.")
         with concurrent.futures.ThreadPoolExecutor(1) as builder:
             # Reading audio releases the GIL, so a thread can build the decoding graph meanwhile.
-            graph = builder.submit(most_rows, model, unit)
+            graph = builder.submit(lambda: search_of(model, unit).most_rows(model, unit))
             cepstra = self._cepstra(corpus, skipped, timelines)
             graph.result()
         silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
@@ -321,18 +325,15 @@ class Recognizer:
             A mapping from each utterance's id to its `Transcription`s, best first. The list is empty for a recording of
             digital silence, or one that is dropped as noise.
         """
-        if nbest < 1:
-            raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
-        if minimum_risk and nbest > 1:
-            raise InputError("minimum-risk decoding gives one result. Leave out nbest.")
+        check_list_size(nbest, minimum_risk)
         recognizer = self._with_lattices(unit) if minimum_risk or lattices is not None else self
         model = recognizer.model
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus, timelines = read_corpus(corpus), Timelines()
         passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, keep_noise, timelines)
-        needs_rivals = confidence and not isinstance(search_of(model, unit), BeamSearch)
+        needs_competitors = confidence and not search_of(model, unit).is_pruned
         found = lists_of_pieces(
-            passes, max(nbest, LIST_SIZE) if needs_rivals else nbest, unit, lm, minimum_risk
+            passes, max(nbest, LIST_SIZE) if needs_competitors else nbest, unit, lm, minimum_risk
         )
         wanted: dict = dict(nbest=nbest, confidence=confidence, keep_noise=keep_noise, lattices=lattices)
         lists = transcriptions(passes, found, timelines, unit, **wanted)
@@ -341,7 +342,7 @@ class Recognizer:
 
     def _with_lattices(self, unit: str) -> "Recognizer":
         search = self.model.search
-        if unit == "phone" or (search and not isinstance(search, BeamSearch)):
+        if unit == "phone" or (search and not search.is_pruned):
             raise InputError(
                 "lattices and minimum-risk decoding need the beam search for words. Give --search=beam."
             )

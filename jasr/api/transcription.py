@@ -13,7 +13,7 @@ from jasr.decoding.nbest import Entry, confidences
 from jasr.decoding.noise import NoiseTest
 from jasr.decoding.passes import Hypotheses, Passes, PieceLists, Transcripts
 from jasr.decoding.pieces import joined_lists
-from jasr.decoding.search import BeamSearch, search_of
+from jasr.decoding.search import search_of
 from jasr.frontend.cepstra import Timelines
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice, concatenated
@@ -46,7 +46,7 @@ class Transcription(NamedTuple):
 
 def _warn_of_doubts(passes: Passes, paths: Hypotheses, tests: Sequence[NoiseTest], unit: str) -> None:
     """Gives the reason for each result that is empty or partial."""
-    pruned = isinstance(search_of(passes.model, unit), BeamSearch)
+    pruned = search_of(passes.model, unit).is_pruned
 
     def doubt(path: Hypothesis | None, test: NoiseTest) -> str:
         if not path or not path.words:
@@ -84,20 +84,20 @@ def _in_recording(model: Model, lattice: Lattice, timeline: Timeline | None) -> 
     return dataclasses.replace(lattice, times=np.array([0, *starts, end])[nodes])
 
 
-def _words(path: Hypothesis, offset: int = 0) -> list[tuple[str, int, int]]:
+def word_rows(path: Hypothesis, offset: int = 0) -> list[tuple[str, int, int]]:
     return [
         (unit.word, offset + start, offset + end) for unit, start, end in path.spans if unit.word is not None
     ]
 
 
-def _posteriors(
+def word_posteriors(
     pieces: Sequence[Sequence[Entry]], nbest: int, weights: Weights
 ) -> dict[tuple[str, int, int], float]:
     """The posterior of each word of each piece's best entries, by the word and its rows in the whole utterance."""
     posteriors, offset = dict[tuple[str, int, int], float](), 0
     for entries in pieces:
         for rank, entry in reversed(list(enumerate(entries[:nbest]))):
-            posteriors.update(zip(_words(entry.hypothesis, offset), confidences(entries, weights, rank)))
+            posteriors.update(zip(word_rows(entry.hypothesis, offset), confidences(entries, weights, rank)))
         offset += int(entries[0].hypothesis.unit_bounds[-1])
     return posteriors
 
@@ -130,13 +130,13 @@ def transcriptions(
         tests.append(test := NoiseTest(model, activity, None if keep_noise else best))
         if not best or (best.words and not any(test.is_speech(best))):
             continue
-        posteriors = _posteriors(pieces, nbest, weights) if confidence else {}
+        posteriors = word_posteriors(pieces, nbest, weights) if confidence else {}
         judge = NoiseTest(model, activity, best) if keep_noise and confidence else test
         by_text: dict[str, Transcription] = {}
         for entry in joined:
             path, shares = entry.hypothesis, []
             if confidence:
-                shares = (judge.chances(path) * [posteriors[word] for word in _words(path)]).tolist()
+                shares = (judge.chances(path) * [posteriors[word] for word in word_rows(path)]).tolist()
             # Hypotheses that differ only in noise become one.
             heard = timed(entry, shares, said.id, test)
             by_text.setdefault(heard.text, heard)

@@ -1,9 +1,10 @@
-"""`jasr decode`: transcribing the user's recordings with a stored model."""
+"""`jasr decode`: transcribing the user's recordings with a stored model, or a CTC network's stored scores."""
 
+import dataclasses
 import itertools
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from jasr.files import (
     refuse_outputs,
     write_output,
 )
+from jasr.files.matrices import matrix_listing
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.language import Lexicon, format_lexicon
 from jasr.lattices import Lattice, format_kaldi, format_slf
@@ -62,15 +64,75 @@ def _write_lattices(lattices: Mapping[str, Lattice], folder: Path, kind: str) ->
             write(name, "".join(parts))
 
 
-def refuse_clashing_flags(outputs: Mapping[str, Path | None], recording_times: bool) -> None:
-    for (one, path), (other, second) in itertools.combinations(outputs.items(), 2):
-        if path and second and path.resolve() == second.resolve():
-            raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
-    if recording_times and not outputs["ctm"] and not file_format(outputs["output"] or ""):
-        raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """What the user asked `jasr decode` to write, for a model and for CTC scores alike."""
+
+    output: Path | None = None
+    ctm: Path | None = None
+    guesses: Path | None = None
+    lattices: Path | None = None
+    lattice_format: str = "slf"
+    nbest: int = 0
+    recording_times: bool = False
+
+    def __post_init__(self) -> None:
+        files = {
+            name: path for name in ("output", "ctm", "guesses", "lattices") if (path := getattr(self, name))
+        }
+        for (one, path), (other, second) in itertools.combinations(files.items(), 2):
+            if path.resolve() == second.resolve():
+                raise jasr.InputError(f"--{one} and --{other} are both {path}. Give each its own file.")
+        if self.recording_times and not self.ctm and not file_format(self.output or ""):
+            raise jasr.InputError("--recording_times changes only the CTM. Give --ctm=FILE too.")
+        if self.timed and self.nbest:
+            raise jasr.InputError(
+                f"--nbest gives JSON lines, which {self.timed} cannot hold. Write to a .jsonl file."
+            )
+
+    @property
+    def timed(self) -> Path | None:
+        """The output, if its format holds the words' times."""
+        kind = file_format(self.output or "")
+        return self.output if kind and not (self.nbest and kind == "json") else None
+
+    def writer(self, corpus: list[jasr.Utterance], data: Path | None, encoding: str) -> Callable[..., None]:
+        """Refuses, before any work, what could not be written. Returns a function that writes the results."""
+        places = places_in_recordings(corpus, data, encoding) if self.recording_times else None
+        if self.timed:
+            check_room(self.timed, corpus, data, encoding)
+
+        def write(
+            lists: Mapping[str, list[jasr.Transcription]], lattices: Mapping[str, Lattice] | None = None
+        ) -> None:
+            best = {key: ranked[0].words if ranked else [] for key, ranked in lists.items()}
+            if self.lattices:
+                _write_lattices(lattices or {}, self.lattices, self.lattice_format)
+            if self.ctm:
+                hosts.on_first(write_output)(self.ctm, format_ctm(best, places=places))
+            if self.timed:
+                hosts.on_first(jasr.write_words)(best, self.timed, corpus, data=data, encoding=encoding)
+            elif self.nbest:
+                lines = [
+                    _nbest_line(key, *each) for key, ranked in lists.items() for each in enumerate(ranked, 1)
+                ]
+                _write_lines(lines, self.output)
+            else:
+                self.write_texts({key: " ".join(word.label for word in words) for key, words in best.items()})
+
+        return write
+
+    def write_texts(self, texts: Mapping[str, str]) -> None:
+        _write_lines([f"{key} {text}" if text else key for key, text in texts.items()], self.output)
+
+    def refuse_losses(self, rescore: Path | None) -> None:
+        note_inputs(filter(None, [rescore]))  # It is read only during the search.
+        refuse_outputs([self.output, self.ctm, self.guesses])
+        if self.lattices:
+            refuse_file(self.lattices)
 
 
-def write_lines(lines: Sequence[str], output: Path | None) -> None:
+def _write_lines(lines: Sequence[str], output: Path | None) -> None:
     if output:
         hosts.on_first(write_output)(output, "".join(line + "\n" for line in lines))
     elif hosts.is_first():
@@ -80,47 +142,30 @@ def write_lines(lines: Sequence[str], output: Path | None) -> None:
 @protecting_inputs()
 def run_decoding(
     model: Path,
-    data: Path | None = None,
-    audio: Sequence[Path] = (),
+    data: Path | None,
+    audio: Sequence[Path],
+    outputs: Outputs,
     *,
-    lexicon: Path | None = None,
-    lm: Path | None = None,
-    rescore: Path | None = None,
-    ctm: Path | None = None,
-    output: Path | None = None,
-    words: Path | None = None,
-    guesses: Path | None = None,
-    lattices: Path | None = None,
-    lattice_format: str = "slf",
-    search: Mapping[str, Any] | None = None,
-    mbr: bool = False,
-    nbest: int = 0,
-    unit: str = "word",
-    mllr: bool = False,
-    keep_noise: bool = False,
-    recording_times: bool = False,
-    encoding: str = "",
-    channel: int | str | None = None,
+    lexicon: Path | None,
+    lm: Path | None,
+    rescore: Path | None,
+    words: Path | None,
+    search: Mapping[str, Any],
+    mbr: bool,
+    unit: str,
+    mllr: bool,
+    keep_noise: bool,
+    encoding: str,
+    channel: int | str | None,
     **language: Any,
 ) -> None:
     if bool(data) == bool(audio):
         raise jasr.InputError("give either --data=DATADIR or some audio files.")
-    outputs = {"output": output, "ctm": ctm, "guesses": guesses, "lattices": lattices}
-    refuse_clashing_flags(outputs, recording_times)
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
-    places = places_in_recordings(corpus, data, encoding) if recording_times else None
-    timed = (
-        output if output and file_format(output) and not (nbest and file_format(output) == "json") else None
-    )
-    if timed:
-        if nbest:
-            raise jasr.InputError(
-                f"--nbest gives JSON lines, which {timed} cannot hold. Write to a .jsonl file."
-            )
-        check_room(timed, corpus, data, encoding)
+    write = outputs.writer(corpus, data, encoding)
     guessed: Lexicon = {}
     language.update(unit=unit, encoding=encoding, words=words, guessed=guessed)
-    recognizer = jasr.load(model).with_search(**search or {}).with_language(lexicon, lm, **language)
+    recognizer = jasr.load(model).with_search(**search).with_language(lexicon, lm, **language)
     unsaid = (
         sorted(word for word in recognizer.model.lexicon if word not in recognizer.model.word_lm)
         if lexicon
@@ -128,41 +173,55 @@ def run_decoding(
     )
     if not lm and unit == "word" and 0 < len(unsaid) < len(recognizer.model.lexicon):
         log.warning(f"the model's language model lacks {listing(unsaid)}. To hear them, give another --lm.")
-
-    @hosts.on_first
-    def refuse_losses() -> None:
-        note_inputs(filter(None, [rescore]))  # It is read only during the search.
-        refuse_outputs([output, ctm, guesses])
-        if lattices:
-            refuse_file(lattices)
-
-    refuse_losses()
+    hosts.on_first(outputs.refuse_losses)(rescore)
     if guessed:
-        _write_guesses(guessed, guesses, output)
-    by_id: dict[str, Lattice] | None = {} if lattices else None
+        _write_guesses(guessed, outputs.guesses, outputs.output)
     options: dict[str, Any] = {"unit": unit, "mllr": mllr, "skip_bad": True, "keep_noise": keep_noise}
-    if nbest or ctm or timed or rescore or lattices or mbr:
-        options.update(
-            rescore=rescore,
-            confidence=bool(ctm or timed or nbest),
-            encoding=encoding,
-            minimum_risk=mbr,
-            lattices=by_id,
+    confidence = bool(outputs.ctm or outputs.timed or outputs.nbest)
+    if not (confidence or rescore or outputs.lattices or mbr):
+        return outputs.write_texts(recognizer.transcribe_corpus(corpus, **options))
+    lattices: dict[str, Lattice] | None = {} if outputs.lattices else None
+    options.update(
+        rescore=rescore, confidence=confidence, encoding=encoding, minimum_risk=mbr, lattices=lattices
+    )
+    write(recognizer.decode_corpus(corpus, max(1, outputs.nbest), **options), lattices)
+
+
+@protecting_inputs()
+def decode_scores(
+    data: Path | None,
+    files: Sequence[Path],
+    outputs: Outputs,
+    *,
+    lexicon: Path | None,
+    lm: Path | None,
+    rescore: Path | None,
+    search: Mapping[str, Any],
+    mbr: bool,
+    encoding: str,
+    **options: Any,
+) -> None:
+    """`jasr decode --tokens`. `options` are those of `jasr.CtcRecognizer`."""
+    if bool(data) == bool(files):
+        raise jasr.InputError("give either --data=DATADIR or some .npy files.")
+    options = {name: value for name, value in options.items() if value is not None}
+    if (weights := options.keys() & {"lm_weight", "penalty"}) and not (lm or lexicon):
+        raise jasr.InputError(
+            f"--{min(weights)} does nothing in greedy decoding. Give --lm or --lexicon too."
         )
-        lists = recognizer.decode_corpus(corpus, max(1, nbest), **options)
-        texts = {key: ranked[0].text if ranked else "" for key, ranked in lists.items()}
+    recognizer = jasr.CtcRecognizer(lexicon=lexicon, lm=lm, encoding=encoding, **options).with_search(
+        **search
+    )
+    corpus = jasr.read_corpus(matrix_listing(data) if data else files, encoding=encoding)
+    write, lattices = outputs.writer(corpus, data, encoding), dict[str, Lattice]()
+    outputs.refuse_losses(rescore)
+    if outputs.nbest or outputs.lattices or rescore or mbr:
+        wanted: dict = dict(
+            rescore=rescore, minimum_risk=mbr, lattices=lattices if outputs.lattices else None
+        )
+        write(recognizer.decode_corpus(corpus, max(1, outputs.nbest), skip_bad=True, **wanted), lattices)
+    elif outputs.ctm or outputs.timed:
+        timed = recognizer.timed_words(corpus, skip_bad=True)
+        write({key: [jasr.Transcription(words, 0, 0, 0)] for key, words in timed.items()})
     else:
-        texts = recognizer.transcribe_corpus(corpus, **options)
-    if lattices:
-        _write_lattices(by_id or {}, lattices, lattice_format)
-    if ctm:
-        best = {key: ranked[0].words for key, ranked in lists.items() if ranked}
-        hosts.on_first(write_output)(ctm, format_ctm(best, places=places))
-    if timed:
-        best = {key: ranked[0].words if ranked else [] for key, ranked in lists.items()}
-        return hosts.on_first(jasr.write_words)(best, timed, corpus, data=data, encoding=encoding)
-    if nbest:
-        lines = [_nbest_line(key, *entry) for key, ranked in lists.items() for entry in enumerate(ranked, 1)]
-    else:
-        lines = [f"{key} {text}" if text else key for key, text in texts.items()]
-    write_lines(lines, output)
+        outputs.write_texts(recognizer.transcribe_corpus(corpus, skip_bad=True))

@@ -41,6 +41,8 @@ class Slot(NamedTuple):
     store: Any = None  # A `SharedFile` or a `Shard`.
     offset: int = 0
     dtype: np.dtype = np.dtype(np.float32)
+    # Whether the array is only a part of one that a shard holds, and so may start in the middle of a tile.
+    is_excerpt: bool = False
 
     def read(self) -> np.ndarray:
         assert self.store, "another host has these frames"

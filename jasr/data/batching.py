@@ -17,6 +17,7 @@ from jaxtyping import Shaped
 
 from jasr.runtime import kernel, progress
 from jasr.runtime.threads import MOST_THREADS, chunks, parallel_map
+from jasr.sizes import power_of_two
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
@@ -24,20 +25,6 @@ Result = TypeVar("Result")
 # Frames per tile in `map_tiles`, and frames per call in `map_stacked`.
 _TILE, _FRAMES_AT_ONCE = 64, 2048
 _PARTS_AT_ONCE = 8
-
-
-def round_up(number: int, multiple: int) -> int:
-    return -(-number // multiple) * multiple
-
-
-def power_of_two(number: int, least: int = 1) -> int:
-    return max(least, 1 << (max(int(number), 1) - 1).bit_length())
-
-
-def rung(number: int, least: int) -> int:
-    """Rounds up to 1, 1.5, 2, 3, 4, 6... times `least`: twice the shapes of `power_of_two`, but half its padding."""
-    top = power_of_two(number, least)
-    return top * 3 // 4 if top > least and number <= top * 3 // 4 else top
 
 
 def pad_rows(array: Shaped[np.ndarray, "n *rest"], rows: int) -> Shaped[np.ndarray, "rows *rest"]:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, store_arrays
-from jasr.data.shards import Placement, Shard, is_placed, placed, placements, utterance_sums
+from jasr.data.shards import Placement, Shard, excerpt, is_placed, placed, placements, utterance_sums
 from jasr.data.utterance import Utterance
 from jasr.runtime import hosts, parallel_map
 
@@ -168,8 +168,7 @@ class FeatureSet:
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":
         """Returns a set with one excerpt for each span `(utterance index, first frame, end frame)`."""
-        read = functools.lru_cache(1)(self.frames.__getitem__)
-        frames = store_arrays(read(index)[start:end].copy() for index, start, end in spans)
+        frames = ArrayStore(excerpt(self._items[index], start, end) for index, start, end in spans)
         return dataclasses.replace(self.take(index for index, _, _ in spans), frames=frames, activity=())
 
     def where(self, keep: Callable[[Utterance], bool]) -> "FeatureSet":

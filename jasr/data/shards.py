@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, spilled
-from jasr.data.batching import power_of_two
+from jasr.numerics import take_rows
 from jasr.ragged import ranges
 from jasr.runtime import kernel, spread
+from jasr.sizes import power_of_two
 
 TILE = 16
 # Shard heights rise fourfold from `_LEAST_ROWS` to `USUAL_ROWS`. Only a very long utterance gets a taller shard.
@@ -50,11 +51,11 @@ def find_room(owner: object, size: int) -> bool:
 class Shard:
     """A matrix of frames. It is copied to each device if there is room, or else kept on disk and uploaded per use."""
 
-    def __init__(self, rows: Float[Array | np.ndarray, "height D"]) -> None:
+    def __init__(self, rows: Float[Array | np.ndarray, "height D"], must_stay: bool = False) -> None:
         self.height: int = rows.shape[0]
         self.width: int = rows.shape[1]
-        self._rows: Any = spread(rows) if find_room(self, rows.nbytes) else None
-        self._slot = spilled(np.asarray(rows)) if self._rows is None else None
+        self._rows: Any = spread(rows) if must_stay or find_room(self, rows.nbytes) else None
+        self._slot = spilled(jax.device_get(rows)) if self._rows is None else None
         # The cache of `utterance_sums`, keyed by an utterance's first row and its mask.
         self.sums: dict[tuple, Float[np.ndarray, "3 D"]] = {}
 
@@ -63,7 +64,11 @@ class Shard:
 
     @functools.cached_property
     def _on_host(self) -> Float[np.ndarray, "height D"]:
-        return np.asarray(self._rows)
+        return jax.device_get(self._rows)
+
+    @property
+    def is_resident(self) -> bool:
+        return self._slot is None
 
     def read(self, part: Slot) -> Float[np.ndarray, "T D"]:
         """Reads one utterance. For a shard, `part.offset` is in rows."""
@@ -72,6 +77,70 @@ class Shard:
                 shape=part.shape, offset=self._slot.offset + 4 * self.width * part.offset
             ).read()
         return self._on_host[part.offset : part.offset + part.shape[0]]
+
+
+def excerpt(item: np.ndarray | Slot, start: int, end: int) -> np.ndarray | Slot:
+    """`item[start:end]`, without reading or copying any frames."""
+    if not isinstance(item, Slot):
+        return item[start:end]
+    (start, end, _), width = slice(start, end).indices(item.shape[0]), item.shape[1]
+    offset = item.offset + start * (1 if isinstance(item.store, Shard) else width * item.dtype.itemsize)
+    return item._replace(shape=(max(0, end - start), width), offset=offset, is_excerpt=True)
+
+
+@kernel
+def _gather(frames: Float[Array, "height D"], rows: Int[Array, "*shape"], others: Array | None) -> Array:
+    """`frames[rows]`. Where a row is -1, the result has `others`, or zeros."""
+    return jnp.where(
+        rows[..., None] < 0, 0 if others is None else others, take_rows(frames, jnp.maximum(rows, 0))
+    )
+
+
+class Batch:
+    """Some utterances, whose frames are gathered into any layout. Frames that are on the devices never leave them."""
+
+    def __init__(self, items: Sequence[np.ndarray | Slot]) -> None:
+        self.lengths = np.array([item.shape[0] for item in items], np.int64)
+        # Source 0 is a matrix on the host, with the utterances that are in no resident shard and a row of zeros.
+        numbers, on_host, size, places = (
+            dict[Shard, int](),
+            [np.zeros((1, items[0].shape[1]), np.float32)],
+            1,
+            [],
+        )
+        for item in items:
+            if isinstance(item, Slot) and isinstance(item.store, Shard) and item.store.is_resident:
+                places.append((numbers.setdefault(item.store, len(numbers) + 1), item.offset))
+            else:
+                on_host.append(item.read() if isinstance(item, Slot) else item)
+                places.append((0, size))
+                size += item.shape[0]
+        self._shards, self._on_host = numbers, np.concatenate(on_host, dtype=np.float32)
+        self._sources, self._firsts = np.array(places).T
+
+    def rows(
+        self,
+        owners: Int[np.ndarray, "*#shape"],
+        times: Int[np.ndarray, "*#shape"],
+        pads_with_zeros: bool = False,
+    ) -> Float[Array, "*shape D"]:
+        """The frame of the utterance `owners` at `times`. A time out of range gets the nearest frame, or zeros."""
+        lengths, sources = self.lengths[owners], self._sources[owners]
+        rows = (self._firsts[owners] + np.clip(times, 0, lengths - 1)).astype(np.int32)
+        sources = np.where((lengths == 0) | (pads_with_zeros & (times >= lengths)), -1, sources)
+        frames: Any = None
+        if (sources == 0).any() or sources.max() < 0:
+            frames = self._on_host.take(np.where(sources == 0, rows, 0), 0)
+        for shard, number in self._shards.items():
+            if (is_there := sources == number).any():
+                frames = _gather(shard.on_device(), np.where(is_there, rows, -1), frames)
+        return frames
+
+
+def padded_frames(item: np.ndarray | Slot) -> tuple[Float[Array, "padded D"], np.int32]:
+    """One utterance, padded with zeros to a power of two so that few shapes are compiled, and its true length."""
+    times = np.arange(power_of_two(item.shape[0], 256))
+    return Batch([item]).rows(np.zeros(1, int), times, pads_with_zeros=True), np.int32(item.shape[0])
 
 
 class Placement(NamedTuple):
@@ -126,7 +195,7 @@ def _map_tiles(function: Callable, frames: Array, groups: Array, whole: Any, by_
 
 
 def is_placed(item: object) -> bool:
-    return isinstance(item, Slot) and isinstance(item.store, Shard)
+    return isinstance(item, Slot) and isinstance(item.store, Shard) and not item.is_excerpt
 
 
 def _height(rows: int) -> int:
@@ -146,18 +215,21 @@ def _runs(rows: Numbers) -> Iterator[list[int]]:
     yield run
 
 
-def placed(frames: ArrayStore, like: int = 0) -> ArrayStore:
-    """Moves the frames into shards. New shards are at least as tall as those of a corpus of `like` frames."""
+def placed(frames: ArrayStore, like: int = 0, anew: bool = False) -> ArrayStore:
+    """Moves the frames into shards, at least as tall as those of a corpus of `like` frames.
+
+    With `anew`, utterances that lie in shards already are moved too, and so brought together.
+    """
     items = list(frames.items)
-    loose = [index for index, item in enumerate(items) if not is_placed(item)]
+    loose = [index for index, item in enumerate(items) if anew or not is_placed(item)]
     rows = np.array([max(1, -(-items[index].shape[0] // TILE)) * TILE for index in loose], np.int64)
     for run in _runs(rows) if loose else ():
         firsts = (np.cumsum(rows[run]) - rows[run]).tolist()
         height = _height(max(rows[run].sum(), min(max(rows.sum(), like), USUAL_ROWS)))
-        matrix = np.zeros((height, items[loose[0]].shape[1]), np.float32)
-        for number, first in zip(run, firsts):
-            matrix[first : first + items[loose[number]].shape[0]] = frames[loose[number]]
-        shard = Shard(matrix)
+        # The last utterance owns the rest of the shard, where it is padded with zeros.
+        owners = np.repeat(np.arange(len(run)), np.diff([*firsts, height]))
+        batch = Batch([items[loose[number]] for number in run])
+        shard = Shard(batch.rows(owners, np.arange(height) - np.take(firsts, owners), pads_with_zeros=True))
         for number, first in zip(run, firsts):
             items[loose[number]] = Slot(items[loose[number]].shape, shard, first)
     return ArrayStore(items)
@@ -166,7 +238,7 @@ def placed(frames: ArrayStore, like: int = 0) -> ArrayStore:
 def placements(frames: ArrayStore) -> list[Placement]:
     """Returns a `Placement` for each shard of frames that are already `placed`."""
     by_shard: dict[Any, list[tuple[int, int, int]]] = {}
-    for index, (shape, shard, first, _) in enumerate(frames.items):
+    for index, (shape, shard, first, *_) in enumerate(frames.items):
         by_shard.setdefault(shard, []).append((index, first, shape[0]))
     return [Placement(shard, *np.array(rows).T) for shard, rows in by_shard.items()]
 
@@ -195,7 +267,7 @@ def utterance_sums(
             counted = np.zeros((place.shard.height // TILE, TILE), bool)
             for first, length, mask in zip(place.firsts, place.lengths, chosen):
                 counted.ravel()[first : first + length] = True if mask is None else mask
-            by_tile = np.asarray(place.map_tiles(_tile_sums, None, counted))
+            by_tile = jax.device_get(place.map_tiles(_tile_sums, None, counted))
             means, squares = np.split(by_tile[tiles := place.tiles].astype(np.float64), 2, 1)
             frames = counted[tiles].sum(1, keepdims=True)
             add = functools.partial(_sum_runs, counts)

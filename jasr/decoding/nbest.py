@@ -1,29 +1,27 @@
 """N-best lists: finding them, rescoring them with a longer n-gram, and word confidences from them."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 
+from jasr import lattices
 from jasr.data import FeatureSet
 from jasr.decoding.decoding_graph import refuse_large_search, search_graph
-from jasr.decoding.viterbi import Feed, advance_chunks
+from jasr.decoding.driver import Driver
+from jasr.graphs.beam_graphs import AlignedLattice
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph
-from jasr.hmm.best_path import advance
+from jasr.hmm.best_path import Dense
 from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities
-from jasr.lattices import Lattice, posteriors
+from jasr.lattices import Lattice
 from jasr.models import Model, Weights
-from jasr.models.scoring import corpus_scorer
-from jasr.numerics import Leaf
-from jasr.runtime import kernel, progress
-from jasr.runtime.devices import Device, copies_of, map_devices
-
-_CHUNK = 32
+from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores
+from jasr.runtime import chunks, device_count, parallel_map, progress, spread
 
 # For each setting of the weights, each utterance's hypothesis, or None where there is no path.
 Decoded = list[list[Hypothesis | None]]
@@ -52,11 +50,38 @@ class Entry(NamedTuple):
         return self.acoustic + weights.lm_weight * language
 
 
-def entry_of(model: Model, weights: Weights, hypothesis: Hypothesis, scores: Float[Leaf, "T J"]) -> Entry:
-    emitted = scores[np.arange(len(scores)), hypothesis.tied_states].sum(dtype=np.float64)
-    acoustic = float(emitted) + hypothesis.transition_score(model.loop_probabilities)
-    language = (hypothesis.score - acoustic) / weights.lm_weight + weights.penalty * len(hypothesis.words)
-    return Entry(hypothesis, acoustic, language)
+def entries_of(
+    model: Model, weights: Weights, paths: Sequence[Hypothesis], scores: Scores, index: int
+) -> list[Entry]:
+    """Parts the total score of each of one utterance's paths into its acoustic and language scores."""
+    if not paths:
+        return []
+    tied_states, columns = np.unique([path.tied_states for path in paths], return_inverse=True)
+    (matrix,) = scores.matrices([index], [tied_states])
+    emitted = matrix[np.arange(len(matrix)), columns.reshape(len(paths), -1)].sum(1, np.float64)
+    entries = []
+    for path, total in zip(paths, emitted.tolist()):
+        acoustic = total + path.transition_score(model.loop_probabilities)
+        language = (path.score - acoustic) / weights.lm_weight + weights.penalty * len(path.words)
+        entries.append(Entry(path, acoustic, language))
+    return entries
+
+
+def lattice_entries(
+    aligned: AlignedLattice | None, count: int, lm: NgramModel | None = None, minimum_risk: bool = False
+) -> list[Entry]:
+    """The N-best list of a lattice, after any rescoring by `lm`. With `minimum_risk`, it holds that one path."""
+    if not aligned:
+        return []
+    lattice = lattices.rescored(aligned.lattice, lm) if lm else aligned.lattice
+    paths = [lattices.minimum_risk_path(lattice)] if minimum_risk else lattices.best_paths(lattice, count)
+    aligned, parts = aligned._replace(lattice=lattice), (lattice.acoustic, lattice.language + lattice.lexical)
+    return [
+        Entry(
+            aligned.hypothesis(path), float(parts[0][path].sum()), float(parts[1][path].sum()), lattice, path
+        )
+        for path in paths
+    ]
 
 
 def best_entries(lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]) -> Decoded:
@@ -68,42 +93,35 @@ def best_entries(lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]) 
     return [[best(entries, weights) for entries in lists] for weights in settings]
 
 
-@kernel
-def _advance_keeping_values(graph: Graph, values: Array, scores: Array, start: int, lengths: Array) -> tuple:
-    return advance(graph, values, scores[0], start, lengths[0], keep_values=True)
-
-
-class _TrellisFeed(Feed):
-    def keep(self, outputs: Iterable[Any]) -> Any:
-        frames, layers = int(self.lengths[0]), self.graph.junctions
-        trellis = Trellis(frames, len(self.graph.emissions) + sum(layer.sources.shape[1] for layer in layers))
-        for (rows,), start in zip(outputs, self.starts):
-            for time, row in zip(range(start, frames + 1), np.asarray(rows)):
+def trellises_of(graph: Graph, batch: ScoreBatch) -> list[tuple[Trellis, float]]:
+    """For each utterance: every node's Viterbi score before each frame and after the last, and the best score."""
+    nodes, lengths = (
+        len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions),
+        batch.frames.lengths,
+    )
+    trellises, size = [Trellis(frames, nodes) for frames in lengths], device_count()
+    driver = Driver(Dense(keep_values=True), graph, batch.lengths(size), CHUNK)
+    for number, (values,) in enumerate(driver.forward(batch.chunks(size, (0, 1)))):
+        for trellis, frames, rows in zip(trellises, lengths, jax.device_get(values)):
+            for time, row in zip(range(number * CHUNK, frames + 1), rows):
                 trellis.append(row, whole=time == frames)
-        return trellis
-
-
-def trellis_of(graph: Graph, scores: Float[np.ndarray, "T J"], device: Device = None) -> tuple[Any, float]:
-    """Every node's Viterbi score before each frame and after the last, and the total score of the best path."""
-    feed = _TrellisFeed(graph, [scores], (1, _CHUNK, scores.shape[1]))
-    feed.starts = np.arange(0, len(scores) + 1, _CHUNK, dtype=np.int32)
-    nothing = jax.device_put(np.full(len(graph.emissions), -np.inf, np.float32), device)
-    values, offsets, trellis = advance_chunks(_advance_keeping_values, feed, nothing)
-    return trellis, sum(map(float, offsets)) + float(np.max(np.asarray(values) + np.asarray(graph.final)))
+    return list(zip(trellises, jax.device_get(driver.finish()[0]).tolist()))
 
 
 def exact_lists(model: Model, speech: FeatureSet, unit: str, count: int) -> Iterator[list[Entry]]:
     compiled, weights = search_graph(model, unit), model.language_of(unit)[1]
     refuse_large_search(model, speech, compiled.node_count)
     graph = compiled.weighted(model.loop_probabilities, *weights)
-    search, graph_on, score = NBestSearch(compiled, graph), copies_of(graph), corpus_scorer(model, speech)
+    search, on_devices, scores = NBestSearch(compiled, graph), spread(graph), ModelScores(model, speech)
 
-    def of_utterance(index: int, device: Device) -> list[Entry]:
-        (scores,) = score([index], [np.arange(model.tree.size)])
-        paths = search(*trellis_of(graph_on(device), scores, device), count)
-        return [entry_of(model, weights, path, scores) for path in paths]
+    def of_batch(indices: Sequence[int]) -> list[list[Entry]]:
+        lists = (search(*trellis, count) for trellis in trellises_of(on_devices, scores.batch(indices)))
+        return [entries_of(model, weights, paths, scores, index) for index, paths in zip(indices, lists)]
 
-    return progress(map_devices(of_utterance, range(len(speech))), "N-best lists", len(speech))
+    batches = chunks(range(len(speech)), device_count())
+    return itertools.chain.from_iterable(
+        progress(parallel_map(of_batch, batches), "N-best lists", len(batches))
+    )
 
 
 def rescored(
@@ -125,7 +143,7 @@ def rescored(
 def confidences(entries: Sequence[Entry], weights: Weights, rank: int = 0) -> list[float]:
     """For each word of one entry, the total posterior of the entries that have that word at its middle frame."""
     if lattice := entries[rank].lattice:
-        return posteriors.confidences(lattice, entries[rank].links)
+        return lattices.confidences(lattice, entries[rank].links)
     totals = np.array([entry.total(weights) for entry in entries]) / weights.lm_weight
     shares = np.exp(totals - np.logaddexp.reduce(totals))
     spans = [entry.hypothesis.spans for entry in entries]

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jasr.data import FeatureSet
-from jasr.decoding.nbest import Entry, rescored
+from jasr.decoding.nbest import Entry
 from jasr.decoding.pieces import Pieces, decode, joined_lists
-from jasr.decoding.search import BeamSearch, search_of
+from jasr.decoding.search import search_of
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language import NgramModel
 from jasr.models import Model
@@ -23,9 +23,6 @@ Transcripts = dict[str, tuple[str, ...]]
 PieceLists = Iterable[list[list[Entry]]]
 # Maps a model, speech and first-pass hypotheses to adapted models, each with the indices of its utterances.
 Adaptation = Callable[[Model, FeatureSet, Hypotheses], Iterable[tuple[Model, list[int]]]]
-
-# The length of the N-best lists for rescoring and for confidences.
-LIST_SIZE = 30
 
 
 def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
@@ -121,17 +118,11 @@ def lists_of_pieces(
     Returns:
         For each utterance, a list of entries for each piece. A short utterance is one piece.
     """
-    (searched, weights), search = passes.model.language_of(unit), search_of(passes.model, unit)
+    searched, search = passes.model.language_of(unit)[0], search_of(passes.model, unit)
     lm = lm or (searched if searched.order > search.order else None)
 
     def listed(model: Model, speech: FeatureSet) -> PieceLists:
         pieces = Pieces(model, speech, unit)
-        if isinstance(search, BeamSearch):
-            lists = search.lists(model, pieces.speech, count, unit, lm=lm, minimum_risk=minimum_risk)
-            return pieces.by_utterance(lists)
-        lists = search.lists(model, pieces.speech, max(count, LIST_SIZE) if lm else count, unit)
-        if lm:
-            lists = (rescored(entries, searched, lm, weights, search.order) for entries in lists)
-        return pieces.by_utterance(lists)
+        return pieces.by_utterance(search.rescored_lists(model, pieces.speech, count, unit, lm, minimum_risk))
 
     return passes._run(listed)

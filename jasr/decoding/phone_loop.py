@@ -1,7 +1,7 @@
 """Sums over every phone string, which give alignments their confidence and discriminative training a denominator."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,21 +14,25 @@ from jasr.discriminative import frame_accuracy
 from jasr.graphs.junctions import reverse
 from jasr.hmm import Graph
 from jasr.models import Model
-from jasr.models.lane_scores import StateBlocks, lane_scores
+from jasr.models.acoustics import Acoustics, score
+from jasr.models.scoring import ScoreBatch
 from jasr.numerics import Leaf
-from jasr.runtime import device_count, is_cpu, parallel_map, spread
+from jasr.ragged import ranges, starts_of
+from jasr.runtime import device_count, parallel_map, spread
+from jasr.sizes import sizes
 
 # Utterances are laid end to end and cut into windows, so that there is one shape and no padding. A group of windows
 # runs side by side, and a call takes several groups in turn, so that they share its working memory.
-WINDOW, _CPU_LANES, _LANES, _GROUPS = 256, 8, 64, 4
+WINDOW, _GROUPS = 256, 4
 
 
 class Windows(NamedTuple):
-    """Windows of frames, side by side. `rows` come from a `LaneScorer`, and `aligned` are the aligned tied states."""
+    """Windows of frames that run side by side, with their aligned tied states. Padding is not `live`."""
 
-    rows: Float[Leaf, "*groups window lanes width"]
-    aligned: Int[Leaf, "*groups window lanes"]
-    live: Bool[Leaf, "*groups window lanes"]
+    frames: Float[Leaf, "*groups B window D"]
+    transform_ids: Int[Leaf, "*groups B window|1"]
+    aligned: Int[Leaf, "*groups window B"]
+    live: Bool[Leaf, "*groups window B"]
 
 
 class Loop(NamedTuple):
@@ -36,21 +40,20 @@ class Loop(NamedTuple):
     backwards: Graph
     phones: Int[Leaf, " J"]
 
-    def accuracy(self, windows: Windows) -> Float[Array, "window J lanes"]:
+    def accuracy(self, windows: Windows) -> Float[Array, "window J B"]:
         """Returns the frame accuracy, which is 1 where a state's phone is the aligned phone."""
         aligned = jnp.where(windows.live, self.phones[windows.aligned], -1)
         return frame_accuracy(aligned, self.phones).swapaxes(1, 2)
 
 
-def over_groups(
-    function: Callable[[Array, Windows], Any], blocks: StateBlocks | None, groups: Windows
-) -> Any:
+def over_groups(function: Callable[[Array, Windows], Any], acoustics: Acoustics, groups: Windows) -> Any:
     """`function(scores, windows)` for each group that has any frames, and zeros for the others."""
 
     @jax.jit  # So that it is traced once.
     def of_group(number: Array) -> Any:
         windows = Windows(*(field[number] for field in groups))
-        return function(jnp.where(windows.live[:, None], lane_scores(blocks, windows.rows), 0), windows)
+        scores = score(acoustics, windows.frames, windows.transform_ids).transpose(1, 2, 0)
+        return function(jnp.where(windows.live[:, None], scores, 0), windows)
 
     def add(number: Array, outputs: Any) -> Any:
         return jax.tree.map(lambda whole, part: whole.at[number].set(part), outputs, of_group(number))
@@ -73,19 +76,27 @@ class PhoneLoop:
         self._loop = spread(Loop(graph, reverse(graph), model.tree.phones))
 
     def calls(
-        self,
-        kernel: Callable,
-        blocks: StateBlocks | None,
-        rows: Float[np.ndarray, "T width"],
-        aligned: np.ndarray,
-    ) -> Iterator[tuple[Any, Int[np.ndarray, "groups window lanes"]]]:
-        """Runs `kernel(loop, blocks, groups)` batch by batch. Yields its output and each position's frame, or -1."""
-        shape = _GROUPS * device_count(), _CPU_LANES if is_cpu() else _LANES, WINDOW
-        places = np.arange(size := math.prod(shape)).reshape(shape).swapaxes(1, 2)
+        self, kernel: Callable, batch: ScoreBatch, aligned: Sequence[np.ndarray], keeps_apart: bool = False
+    ) -> Iterator[tuple[Any, Int[np.ndarray, "groups window B"]]]:
+        """Runs `kernel(loop, acoustics, groups)` over the batch's utterances, which are laid end to end.
+
+        Yields each call's output, and the number among all the batch's rows of the row at each place, or -1. To keep
+        utterances apart, each repeats its last row until it fills whole windows.
+        """
+        shape, lengths = (_GROUPS * device_count(), sizes().loop_windows, WINDOW), batch.frames.lengths
+        owners, times = ranges(
+            np.zeros_like(lengths), -(-lengths // WINDOW) * WINDOW if keeps_apart else lengths
+        )
+        is_row, size = times < lengths[owners], math.prod(shape)
+        rows = starts_of(lengths)[owners] + np.minimum(times, lengths[owners] - 1)
+        states = np.concatenate(aligned, dtype=np.int32)[rows]
 
         def run(first: int) -> tuple[Any, np.ndarray]:
-            frames = np.where(first + places < len(rows), first + places, -1)
-            groups = Windows(rows[frames], aligned[frames], frames >= 0)
-            return jax.device_get(kernel(self._loop, blocks, groups)), frames
+            places = first + np.arange(size).reshape(shape)
+            live, places = (places < len(rows)).swapaxes(1, 2), np.minimum(places, len(rows) - 1)
+            ids = batch.transform_ids[owners[places[..., :1] if keeps_apart else places]]
+            frames, places = batch.frames.rows(owners[places], times[places]), places.swapaxes(1, 2)
+            output = kernel(self._loop, batch.acoustics, Windows(frames, ids, states[places], live))
+            return jax.device_get(output), np.where(live & is_row[places], rows[places], -1)
 
         return parallel_map(run, range(0, len(rows), size))

@@ -2,27 +2,31 @@
 
 import heapq
 import itertools
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jasr.data import FeatureSet
 from jasr.decoding.nbest import Entry
-from jasr.decoding.search import Decoder, most_rows, search_of
+from jasr.decoding.search import Decoder, search_of
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.models import Model, Weights
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import ModelScores, cut_rows
 from jasr.tying.tree import SILENCE_PHONE
 
 Result = TypeVar("Result")
 _PAUSE_SECONDS = 0.5
 
 
-def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
-    """As `speech.cut`, where `spans` count rows of scores."""
-    step = model.subsampling
-    return speech.cut([(index, start * step, end * step) for index, start, end in spans])
+def _silence_votes(scores: Float[Array, "*T J"], is_silence: Bool[Array, " J"]) -> Float[Array, "*T"]:
+    best_silence, best_other = (
+        scores.max(-1, where=states, initial=-jnp.inf) for states in (is_silence, ~is_silence)
+    )
+    return jnp.tanh(best_silence - best_other)
 
 
 def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int) -> list[int]:
@@ -31,25 +35,19 @@ def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int)
         return [0, length]
     count, reach = -(-2 * length // whole), whole // 12
     firsts = [number * length // count - reach for number in range(1, count)]
-    stretches = cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts])
-    score = corpus_scorer(model, stretches)
-    is_silence = model.tree.phones == SILENCE_PHONE
+    nearby = cut_rows(model, speech, [(index, first, first + 2 * reach) for first in firsts])
+    votes = ModelScores(model, nearby).summaries(_silence_votes, model.tree.phones == SILENCE_PHONE)
     window = np.hanning(3 + 2 * int(_PAUSE_SECONDS / model.frame_seconds / 2))
-
-    def pause_in(number: int) -> int:
-        (scores,) = score([number], [np.arange(model.tree.size)])
-        votes = np.tanh(scores[:, is_silence].max(1) - scores[:, ~is_silence].max(1))
-        # Adding the unsmoothed vote keeps the cut inside a pause that is shorter than the window.
-        return int((votes + np.convolve(votes, window / window.sum(), "same")).argmax())
-
-    return [0, *(first + pause_in(number) for number, first in enumerate(firsts)), length]
+    # Adding the unsmoothed vote keeps the cut inside a pause that is shorter than the window.
+    pauses = (int((row + np.convolve(row, window / window.sum(), "same")).argmax()) for row in votes)
+    return [0, *map(operator.add, firsts, pauses), length]
 
 
 class Pieces:
     """Cuts long utterances at pauses. `speech` holds all the pieces in order, and a short utterance is one piece."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
-        whole, lengths = most_rows(model, unit), model.score_lengths(speech).tolist()
+        whole, lengths = search_of(model, unit).most_rows(model, unit), model.score_lengths(speech).tolist()
         cuts = [_cuts(model, speech, index, length, whole) for index, length in enumerate(lengths)]
         spans = [(index, *span) for index, bounds in enumerate(cuts) for span in itertools.pairwise(bounds)]
         self.speech = speech if len(spans) == len(speech) else cut_rows(model, speech, spans)

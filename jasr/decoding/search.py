@@ -1,6 +1,7 @@
 """`Search`, the base class of decoders, with the exact search and the beam search."""
 
 import dataclasses
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Sequence
@@ -12,21 +13,25 @@ from jaxtyping import Array, Float, Int
 
 from jasr import hmm, limits
 from jasr.data import FeatureSet
-from jasr.data.batching import map_batches, padded, power_of_two, rung
-from jasr.decoding import sliding_window, viterbi
-from jasr.decoding.beam.driver import MOST_ROWS, Found, compiled_network, search_lattices
+from jasr.data.array_store import ArrayStore
+from jasr.data.batching import map_batches
+from jasr.data.shards import padded_frames
+from jasr.decoding import exact
+from jasr.decoding.beam import beam_network, beam_recursion, search_beams
 from jasr.decoding.decoding_graph import refuse_large_search, search_graph
-from jasr.decoding.nbest import Decoded, Entry, entry_of, exact_lists
+from jasr.decoding.nbest import Decoded, Entry, entries_of, exact_lists, lattice_entries, rescored
 from jasr.errors import InputError
+from jasr.graphs.beam_graphs import AlignedLattice
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.hmm import Graph, Path
+from jasr.hmm.beam.search import MOST_FRAMES, Beam
 from jasr.language.ngram import NgramModel, arrays_of
-from jasr.lattices import best_path, best_paths, minimum_risk_path, rescored
+from jasr.lattices import best_path
 from jasr.models import Model, Scorer, Weights
-from jasr.models.lane_scores import lane_scorer
 from jasr.models.scorers import subsampling_of
-from jasr.models.scoring import corpus_scorer, utterance_scorer
+from jasr.models.scoring import ModelScores, Scores, cut_rows, utterance_scorer
 from jasr.runtime import Part, kernel, parallel_map, progress, register
+from jasr.sizes import power_of_two
 
 Features = Float[Array, "T D"]
 Decoder = Callable[[Sequence[Weights]], Decoded]
@@ -35,9 +40,13 @@ Decoder = Callable[[Sequence[Weights]], Decoded]
 _WHOLE_SECONDS = 10, 60
 # With more phones or bigrams in the graph than this (about 6,000 words), jasr chooses the beam search.
 _MOST_EXACT_PHONES, _MOST_EXACT_BIGRAMS = 40_000, 200_000
-_WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
+# How a first pass narrows the beam search. On held-out speakers, a transform gained nothing from a wider search.
+_BEAM_SHARE, _ACTIVE_SHARE, _LEAST_ACTIVE, _FIRST_LATTICE_BEAM = 0.8, 0.25, 1024, 1.0
 # Bounds the beam search's records of one utterance, which take about two bytes per slot.
 _RECORDED_SLOTS = 1 << 27
+
+# The length of the N-best lists for rescoring and for confidences.
+LIST_SIZE = 30
 
 _search = kernel(lambda search, *arguments: search(*arguments))
 
@@ -51,10 +60,13 @@ class Search(Part):
     Attributes:
         order: The order of the longest n-grams that the search applies. A language model of a higher order is applied
             by rescoring the result of `lists`.
+        is_pruned: Whether this is a beam search for words, whose `lists` come from lattices. Phones and transcripts
+            are then searched by `unpruned()`, and transcripts within a band where the scorer allows.
     """
 
     seam: ClassVar[str] = "search"
     order: ClassVar[int] = 2
+    is_pruned: ClassVar[bool] = False
 
     def __call__(self, graph: Graph, scorer: Scorer, features: Features, length: Any = None) -> Path:
         """Finds one utterance's best path. This must be a pure function, since jasr compiles it.
@@ -85,11 +97,11 @@ class Search(Part):
         def search(index: int) -> Path:
             graph, scorer = graphs[index], utterance_scorer(model, speech, index)
             if not graph.junctions:
-                graph = viterbi.padded_graph(graph, power_of_two(len(graph.loops), 128))
-            score, *rows = jax.device_get(_search(self, graph, scorer, *padded(speech.frames[index])))
+                graph = exact.padded_graph(graph, power_of_two(len(graph.loops), 128))
+            score, *rows = jax.device_get(_search(self, graph, scorer, *padded_frames(items[index])))
             return Path(score, *(field[: lengths[index]] for field in rows))
 
-        lengths = model.score_lengths(speech)
+        lengths, items = model.score_lengths(speech), ArrayStore(speech.frames).items
         return list(progress(parallel_map(search, range(len(speech))), "searching", len(speech)))
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str = "word") -> Decoder:
@@ -111,12 +123,13 @@ class Search(Part):
 
         def decode(settings: Sequence[Weights]) -> Decoded:
             graphs = [compiled.weighted(model.loop_probabilities, *weights) for weights in settings]
-            by_graph = self._shared_paths(model, speech, graphs)
+            by_graph = self.shared_paths(model, speech, graphs)
             return [[read_path(compiled, path) for path in paths] for paths in by_graph]
 
         return decode
 
-    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+    def shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+        """Returns every utterance's best path through each of `graphs`, which differ only in their weights."""
         return [self.best_paths(model, speech, [graph] * len(speech)) for graph in graphs]
 
     def lists(
@@ -133,16 +146,44 @@ class Search(Part):
         Returns:
             A list of entries for each utterance, best first. The list is empty if there is no path.
         """
-        score, weights = corpus_scorer(model, speech), model.language_of(unit)[1]
-        wanted = [np.arange(model.tree.size)]
+        scores, weights = ModelScores(model, speech), model.language_of(unit)[1]
         for index, best in enumerate(self.decoder(model, speech, unit)([weights])[0]):
-            yield [entry_of(model, weights, best, *score([index], wanted))] if best else []
+            yield entries_of(model, weights, [best] if best else [], scores, index)
+
+    def rescored_lists(
+        self,
+        model: Model,
+        speech: FeatureSet,
+        count: int,
+        unit: str,
+        lm: NgramModel | None,
+        minimum_risk: bool,
+    ) -> Iterable[list[Entry]]:
+        """As `lists`, but ranked under the language model `lm`, if there is one. The lists may then be longer.
+
+        Only a search that keeps lattices heeds `minimum_risk`, and gives the path with the fewest expected errors.
+        """
+        if not lm:
+            return self.lists(model, speech, count, unit)
+        (searched, weights), lists = (
+            model.language_of(unit),
+            self.lists(model, speech, max(count, LIST_SIZE), unit),
+        )
+        return (rescored(entries, searched, lm, weights, self.order) for entries in lists)
 
     def pruned(self) -> "BeamSearch":
         """Returns the search that replaces this one when the user asks for the beam search."""
         return BeamSearch()
 
-    def _most_rows(self, model: Model, unit: str) -> int:
+    def unpruned(self) -> "Search":
+        """Returns the search that replaces this one when the user asks for the exact search."""
+        return ExactSearch()
+
+    def narrowed(self) -> "Search | None":
+        """Returns a quicker search for the first pass of speaker adaptation, or None if there is no such search."""
+        return None
+
+    def most_rows(self, model: Model, unit: str) -> int:
         """Returns the most rows of scores that are decoded in one piece. Longer recordings are cut at pauses."""
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         return int(np.clip(limits.CELLS // 4 // search_graph(model, unit).node_count, least, most))
@@ -150,7 +191,7 @@ class Search(Part):
 
 def cells_of(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> Int[np.ndarray, " U"]:
     """Each search's size in frames × states. Small graphs count as a full batch, since they are searched together."""
-    states = [max(len(graph.loops), viterbi.STATES_IN_STACKED_GRAPHS) for graph in graphs]
+    states = [max(len(graph.loops), exact.STATES_IN_STACKED_GRAPHS) for graph in graphs]
     return model.score_lengths(speech) * states
 
 
@@ -159,19 +200,24 @@ def by_choice(ways: Sequence[Callable], model: Model, speech: FeatureSet, graphs
     return map_batches(lambda way, rows: way(model, speech.take(rows), [graphs[row] for row in rows]), ways)
 
 
-def _exactly(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-    return viterbi.search_stacked(graphs, corpus_scorer(model, speech), model.score_lengths(speech))
+def _in_batches(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+    return exact.search_stacked(graphs, ModelScores(model, speech))
 
 
-def _in_windows(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
-    return [sliding_window.align_long(model, speech, index, graph) for index, graph in enumerate(graphs)]
+def _in_bands(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+    def segments(index: int) -> Scores:
+        size = 16 * exact.BAND_CHUNK
+        spans = [(index, start, start + size) for start in range(0, model.score_lengths(speech)[index], size)]
+        return ModelScores(model, cut_rows(model, speech, spans))
+
+    return [exact.search_banded(graph, segments(index)) for index, graph in enumerate(graphs)]
 
 
 @register("exact")
 class ExactSearch(Search):
     """The Viterbi search without pruning, in batches.
 
-    The only inexact case is the alignment of a very long recording, which is searched in a sliding window.
+    The only inexact case is the alignment of a very long recording, which is searched within a band of states.
     """
 
     def __call__(self, graph: Graph, scorer: Scorer, features: Features, length: Any = None) -> Path:
@@ -180,11 +226,16 @@ class ExactSearch(Search):
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
         """Finds each utterance's best path through its graph, in batches. See `Search.best_paths`."""
-        is_long = cells_of(model, speech, graphs) > sliding_window.MOST_CELLS
-        return by_choice([_in_windows if long else _exactly for long in is_long], model, speech, graphs)
+        is_long = cells_of(model, speech, graphs) > exact.MOST_CELLS
+        return by_choice([_in_bands if long else _in_batches for long in is_long], model, speech, graphs)
 
-    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
-        return viterbi.search_shared(graphs, lane_scorer(model, speech), model.score_lengths(speech))
+    def shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+        """Searches the utterances side by side, under all the weights at once. See `Search.shared_paths`."""
+        return exact.search_shared(graphs, ModelScores(model, speech))
+
+    def unpruned(self) -> Search:
+        """Returns this search, which is not pruned."""
+        return self
 
     def lists(
         self, model: Model, speech: FeatureSet, count: int, unit: str = "word"
@@ -194,11 +245,12 @@ class ExactSearch(Search):
 
 
 @register("beam")
-class BeamSearch(ExactSearch):
+class BeamSearch(Search):
     """A pruned search for words under an n-gram model of any order, which keeps lattices.
 
-    Alignment is the same as in `ExactSearch`. Both beams are in nats of the language model, so the search multiplies
-    them by the language model's weight.
+    It runs `hmm.beam_search` on the model's lexicon and language model, and takes no `hmm.Graph`. Phones and
+    transcripts are left to `ExactSearch`. Both beams are in nats of the language model, so the search multiplies them
+    by the language model's weight.
 
     Attributes:
         beam: How far a path may fall below the best path before it is pruned.
@@ -211,28 +263,43 @@ class BeamSearch(ExactSearch):
     lattice_beam: float = 6.0
 
     order: ClassVar[int] = sys.maxsize
+    is_pruned: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for name in ("beam", "lattice_beam"):
-            if not 0 < getattr(self, name) <= _WIDEST_BEAM:
-                raise InputError(
-                    f"{name} cannot be {getattr(self, name)}. Give over 0, and at most {_WIDEST_BEAM:,}."
-                )
-        if not _LEAST_ACTIVE <= self.max_active <= _MOST_ACTIVE:
-            raise InputError(
-                f"max_active cannot be {self.max_active}. Give {_LEAST_ACTIVE} to {_MOST_ACTIVE:,}."
-            )
+        beam_recursion(self.beam, self.max_active, self.lattice_beam)
+
+    def __call__(self, graph: Graph, scorer: Scorer, features: Features, length: Any = None) -> Path:
+        raise TypeError(
+            "the beam search takes no hmm.Graph. Call hmm.beam_search, or this search's unpruned()."
+        )
+
+    def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+        """Aligns by `unpruned()`. See `Search.best_paths`."""
+        return self.unpruned().best_paths(model, speech, graphs)
 
     def pruned(self) -> "BeamSearch":
         """Returns this search, which is already pruned."""
         return self
 
-    @property
-    def _slots(self) -> int:
-        return rung(self.max_active, _LEAST_ACTIVE)
+    def narrowed(self) -> "BeamSearch":
+        """Returns this search with narrower beams and fewer active HMMs."""
+        active = min(self.max_active, max(_LEAST_ACTIVE, round(_ACTIVE_SHARE * self.max_active)))
+        return dataclasses.replace(
+            self, beam=_BEAM_SHARE * self.beam, max_active=active, lattice_beam=_FIRST_LATTICE_BEAM
+        )
 
-    def _lattices(self, model: Model, speech: FeatureSet) -> Iterable[Found | None]:
-        return search_lattices(model, speech, self.beam, self._slots, self.lattice_beam)
+    def recursion(self, model: Model, speech: FeatureSet) -> tuple[Beam, Scores]:
+        """Returns the recursion to run, and the scores that feed it. A method overrides this to change either."""
+        return beam_recursion(self.beam, self.max_active, self.lattice_beam), ModelScores(model, speech)
+
+    def lattices(self, model: Model, speech: FeatureSet) -> Iterable[AlignedLattice | None]:
+        """Yields each utterance's lattice with the states of its links, or None where there is no path."""
+        if (lengths := model.score_lengths(speech)).max(initial=0) > MOST_FRAMES:
+            problem = f"{speech.utterances[int(lengths.argmax())].id} has {lengths.max():,} rows of scores"
+            raise InputError(f"{problem}, and the beam search takes {MOST_FRAMES:,}. Cut it into segments.")
+        network, (recursion, scores) = beam_network(model), self.recursion(model, speech)
+        read = functools.partial(network.read, frame_seconds=model.frame_seconds)
+        return search_beams(recursion, network.graph, scores, read)
 
     def decoder(self, model: Model, speech: FeatureSet, unit: str = "word") -> Decoder:
         """Returns a decoder, as `Search.decoder` does.
@@ -241,20 +308,18 @@ class BeamSearch(ExactSearch):
         and finds in them the best paths for all other and later weights. Phones are searched exactly.
         """
         if unit == "phone":
-            return super().decoder(model, speech, unit)
-        kept: list[Found | None] = []
+            return self.unpruned().decoder(model, speech, unit)
+        kept: list[AlignedLattice | None] = []
 
-        def best(found: Found | None, weights: Weights) -> Hypothesis | None:
-            if not found:
-                return None
-            found = found._replace(lattice=dataclasses.replace(found.lattice, **weights._asdict()))
-            return found.entry(best_path(found.lattice)).hypothesis
+        def best(aligned: AlignedLattice | None, weights: Weights) -> Hypothesis | None:
+            aligned = aligned and aligned.with_lattice(**weights._asdict())
+            return aligned.hypothesis(best_path(aligned.lattice)) if aligned else None
 
         def decode(settings: Sequence[Weights]) -> Decoded:
-            lattices = kept or self._lattices(model.replace(word_weights=settings[0]), speech)
+            lattices = kept or self.lattices(model.replace(word_weights=settings[0]), speech)
             if len(settings) > 1:
                 kept[:] = lattices = list(lattices)
-            by_utterance = [[best(found, weights) for weights in settings] for found in lattices]
+            by_utterance = [[best(aligned, weights) for weights in settings] for aligned in lattices]
             return [[paths[number] for paths in by_utterance] for number in range(len(settings))]
 
         return decode
@@ -285,21 +350,27 @@ class BeamSearch(ExactSearch):
         if unit == "phone":
             if lm or minimum_risk:
                 raise InputError("lm and minimum_risk need word lattices. Leave them out, or decode words.")
-            return super().lists(model, speech, count, unit)
+            return self.unpruned().lists(model, speech, count, unit)
+        return (lattice_entries(aligned, count, lm, minimum_risk) for aligned in self.lattices(model, speech))
 
-        def entries(found: Found) -> list[Entry]:
-            lattice = rescored(found.lattice, lm) if lm else found.lattice
-            paths = [minimum_risk_path(lattice)] if minimum_risk else best_paths(lattice, count)
-            return [*map(found._replace(lattice=lattice).entry, paths)]
+    def rescored_lists(
+        self,
+        model: Model,
+        speech: FeatureSet,
+        count: int,
+        unit: str,
+        lm: NgramModel | None,
+        minimum_risk: bool,
+    ) -> Iterable[list[Entry]]:
+        """Rescores the lattices, and not the lists. See `Search.rescored_lists`."""
+        return self.lists(model, speech, count, unit, lm=lm, minimum_risk=minimum_risk)
 
-        return (entries(found) if found else [] for found in self._lattices(model, speech))
-
-    def _most_rows(self, model: Model, unit: str) -> int:
+    def most_rows(self, model: Model, unit: str) -> int:
         """Returns the most rows of scores that are decoded in one piece, which falls as `max_active` grows."""
-        compiled_network(model)  # Builds the network early: callers run this while audio is being read.
+        _ = beam_network(model).graph  # Builds the network early: callers run this while audio is being read.
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         room = _RECORDED_SLOTS // (5 * self.max_active)
-        return min(int(np.clip(room, least, most)), MOST_ROWS)
+        return min(int(np.clip(room, least, most)), MOST_FRAMES)
 
 
 def _is_large(model: Model) -> bool:
@@ -319,10 +390,6 @@ def default_beam(model: Model) -> BeamSearch:
 def search_of(model: Model, unit: str = "word") -> Search:
     """The search to decode `unit` with. A phone loop is always small, so it never gets the beam search."""
     if unit == "phone":
-        return ExactSearch() if not model.search or isinstance(model.search, BeamSearch) else model.search
+        search = model.search or ExactSearch()
+        return search.unpruned() if search.is_pruned else search
     return model.search or (default_beam(model) if _is_large(model) else ExactSearch())
-
-
-def most_rows(model: Model, unit: str) -> int:
-    """The most rows of scores that the model's search decodes in one piece. This builds the search's graph."""
-    return search_of(model, unit)._most_rows(model, unit)

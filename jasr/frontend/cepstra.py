@@ -16,7 +16,7 @@ from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet, Noise, Utterance
 from jasr.data.array_store import ArrayStore, Slot, store_arrays
-from jasr.data.batching import map_tiles, pad_rows, power_of_two
+from jasr.data.batching import map_tiles, pad_rows
 from jasr.data.digests import file_version
 from jasr.data.noise import noise_samples
 from jasr.data.quiet import Timeline, without_long_silence
@@ -27,6 +27,7 @@ from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.audio import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
 from jasr.runtime import device_count, hosts, kernel, parallel_map, progress, sharded
+from jasr.sizes import power_of_two
 from jasr.splice import mix_noise
 
 Samples = Float[np.ndarray, " samples"]

@@ -17,16 +17,10 @@ from jasr.graphs.junctions import JunctionPool
 from jasr.graphs.merging import merge_alike
 from jasr.graphs.network import Network, Unit
 from jasr.graphs.pieces import SHARED, Piece, Pieces, cut_into_pieces
-from jasr.graphs.topologies import Topology
+from jasr.graphs.topologies import Topology, transition_weights
 from jasr.hmm import Graph
 from jasr.ragged import Lists, Numbers, ranges, starts_of
 from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE
-
-
-def transition_weights(loop_probabilities: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
-    """The log weights of staying in each state, and of leaving it. A state with no loop has probability 0."""
-    with np.errstate(divide="ignore"):
-        return np.log(loop_probabilities), np.log1p(-loop_probabilities)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,14 +44,21 @@ class SearchGraph:
         return is_word[self.unit_of_state]
 
     def weighted(
-        self, loop_probabilities: Float[np.ndarray, " J"] | None, lm_weight: float = 1.0, penalty: float = 0.0
+        self, loop_probabilities: Float[np.ndarray, " J"], lm_weight: float = 1.0, penalty: float = 0.0
     ) -> Graph:
-        """Returns the graph to search, with HMM transitions if given, `lm_weight`, and a `penalty` per word."""
+        """Returns the graph to search, with the HMMs' transitions, `lm_weight`, and a `penalty` per word."""
+        return self.with_transitions(*transition_weights(loop_probabilities), lm_weight, penalty)
+
+    def with_transitions(
+        self,
+        staying: Float[np.ndarray, " J"],
+        leaving: Float[np.ndarray, " J"],
+        lm_weight: float,
+        penalty: float,
+    ) -> Graph:
         graph = self.graph
-        loops = entering = graph.loops
-        if loop_probabilities is not None:
-            # Every visit leaves its state once, so the weight of leaving can go on the arcs into the state.
-            loops, entering = transition_weights(loop_probabilities[graph.emissions])
+        # Every visit leaves its state once, so the weight of leaving can go on the arcs into the state.
+        loops, entering = staying[graph.emissions], leaving[graph.emissions]
         if penalty:
             entering = entering - np.float32(lm_weight * penalty) * (self.in_word & self.starts_unit)
         scale = np.float32(lm_weight)
@@ -95,7 +96,7 @@ def _fragments(
     of_piece = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
     if isinstance(expander, Expander):
         return [expander.phone_string(*key) for key in numbers], of_piece
-    return [expander._fragment(phones, edge or (True, True)) for phones, _, _, edge in numbers], of_piece
+    return [expander.fragment(phones, edge or (True, True)) for phones, _, _, edge in numbers], of_piece
 
 
 def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:

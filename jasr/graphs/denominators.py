@@ -3,8 +3,8 @@
 import numpy as np
 
 from jasr.discriminative import Denominator
-from jasr.graphs.builders import WordGraph
 from jasr.graphs.junctions import reverse
+from jasr.graphs.word_graphs import WordGraph
 from jasr.hmm import Graph
 
 

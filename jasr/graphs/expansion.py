@@ -4,7 +4,8 @@ import collections
 import functools
 from typing import NamedTuple
 
-from jasr.tying.tree import POSITION_COUNT, WORD_END, WORD_START, Contexts, Tree
+from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START
+from jasr.tying.tree import Contexts, Tree
 
 
 class Fragment(NamedTuple):

@@ -220,7 +220,7 @@ def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: floa
     for history in histories:
         if len(histories) * len(words) > MOST_EXPANDED_ARCS:
             size = f"the {model.order}-gram has at least {len(histories):,} histories × {len(words):,} words"
-            remedy = "Prune it, or give order=2 to search with its bigrams"
+            remedy = "Search its beam_graph, prune it, or give order=2 to use only its bigrams"
             raise InputError(f"{size}, over the limit of {MOST_EXPANDED_ARCS:,} arcs. {remedy}.")
         for word, weight in successor_weights(model, history, words).items():
             if (word, after := shortened((*history, word))) not in copies:

@@ -1,12 +1,36 @@
-"""Compiled graphs in the cache, so that a short job need not build a large one again."""
+"""Keeping compiled graphs in memory and on disk, since a large one takes seconds to build."""
 
 import functools
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 from jasr.files.cache import Arrays, cached_arrays, text_array, texts_of
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import Unit
 from jasr.hmm.graph import Graph, Junctions
+
+Built = TypeVar("Built")
+
+
+class _Unhashed(tuple):
+    def __hash__(self) -> int:
+        return 0
+
+
+def cached_by_equality(size: int) -> Callable[[Callable[..., Built]], Callable[..., Built]]:
+    """`functools.lru_cache` for arguments that have no hash, such as a lexicon, so that models share a graph."""
+
+    def decorate(build: Callable[..., Built]) -> Callable[..., Built]:
+        cached = functools.lru_cache(size)(lambda arguments: build(*arguments))
+
+        @functools.wraps(build)
+        def call(*arguments: Any) -> Built:
+            return cached(_Unhashed(arguments))
+
+        call.cache_clear = cached.cache_clear  # type: ignore[attr-defined]
+        return call
+
+    return decorate
 
 
 def _encode(compiled: SearchGraph) -> Arrays:

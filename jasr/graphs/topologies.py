@@ -2,20 +2,42 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jasr.errors import InputError
 from jasr.graphs.expansion import Fragment
+from jasr.graphs.network import pause_weights
 from jasr.hmm import Graph
 from jasr.tying.tree import SILENCE_PHONE
 
 # Sets of neighbouring phones, as bit masks. Token n is phone n + 1, because phone 0 is the pause. The pause also
 # stands for the edges of an utterance.
 _ANY, _PAUSE = -1, 1 << SILENCE_PHONE
+
+
+Hmms = tuple[Int[np.ndarray, "N states"], Bool[np.ndarray, " N"]]
+
+
+class PhoneContext(NamedTuple):
+    """N phones, each with what a topology may ask about its neighbours."""
+
+    phones: Int[np.ndarray, " N"]
+    ends_word: Bool[np.ndarray, " N"]
+    # The edges of an utterance count as pauses.
+    after_pause: Bool[np.ndarray, " N"]
+    before_phone: Bool[np.ndarray, " N"]
+    repeats: Bool[np.ndarray, " N"]
+
+
+def transition_weights(loop_probabilities: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
+    """The log weights of staying in each state, and of leaving it. A state with no loop has probability 0."""
+    with np.errstate(divide="ignore"):
+        return np.log(loop_probabilities), np.log1p(-loop_probabilities)
 
 
 def _numbered(names: Sequence[str], special: str | None, blank: int = -1) -> dict[str, int]:
@@ -48,19 +70,39 @@ class HmmTopology:
     silence: str | None = None
     loop_probability: float = 0.5
     pause_probability: float = 0.5
-    blank, separator = -1, None
+    blank, separator, pooled = -1, None, ()
 
     def __post_init__(self) -> None:
-        self._names, self._numbers = self.phones, _numbered(self.phones, self.silence)
-        self._pause = 0 if self.silence is None else self.pause_probability
+        self.names, self.numbers = self.phones, _numbered(self.phones, self.silence)
+        self.pause = 0 if self.silence is None else self.pause_probability
         if not (self.states >= 1 and 0 < self.loop_probability < 1 and 0 <= self.pause_probability < 1):
             raise InputError(f"give at least one state, and probabilities between 0 and 1, not {self}.")
 
-    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+    @property
+    def columns(self) -> int:
+        """The number of columns of the scores."""
+        return len(self.phones) * self.states
+
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the log weights of staying in the state of each column, and of entering it."""
+        return transition_weights(np.full(self.columns, self.loop_probability, np.float32))
+
+    def pause_weights(self) -> tuple[float, float, float]:
+        """Returns the log weights of a pause at the start, of a pause after a word, and of no pause after a word."""
+        taken, passed = pause_weights(self.pause) if self.pause else (-np.inf, 0.0)
+        return -np.inf if self.silence is None else 0.0, taken, passed
+
+    def phone_hmms(self, context: PhoneContext) -> Hmms:
+        """Returns the columns of each phone's states, and whether a path may skip the last state."""
+        silence = 1 if self.silence is None else self.numbers[self.silence]
+        phones = np.where(context.phones == SILENCE_PHONE, silence, context.phones)
+        return (phones[:, None] - 1) * self.states + np.arange(self.states), np.zeros(len(phones), bool)
+
+    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
         if phones == (SILENCE_PHONE,):
             if self.silence is None:
                 return Fragment([], [], [], [])
-            phones = (self._numbers[self.silence],)
+            phones = (self.numbers[self.silence],)
         columns = [(phone - 1) * self.states + state for phone in phones for state in range(self.states)]
         last = len(columns) - 1
         return Fragment(columns, [[], *([state] for state in range(last))], [(0, _ANY)], [(last, _ANY)])
@@ -81,8 +123,14 @@ class OneFrameTopology(HmmTopology):
     def __init__(self, phones: Sequence[str], silence: str | None = None, pause_probability: float = 0.5):
         super().__init__(phones, 2, silence, pause_probability=pause_probability)
 
-    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
-        columns, sources, entries, exits = super()._fragment(phones, edges)
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.resize(np.array([-np.inf, 0], np.float32), self.columns), np.zeros(self.columns, np.float32)
+
+    def phone_hmms(self, context: PhoneContext) -> Hmms:
+        return super().phone_hmms(context)[0], np.ones(len(context.phones), bool)
+
+    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+        columns, sources, entries, exits = super().fragment(phones, edges)
         for state in range(2, len(columns), 2):
             sources[state].append(state - 2)
         return Fragment(columns, sources, entries, [*exits, *((last - 1, _ANY) for last, _ in exits)])
@@ -104,14 +152,40 @@ class CtcTopology:
     tokens: Sequence[str]
     blank: int = 0
     separator: str | None = None
-    states, silence, loop_probability, _pause = 1, None, None, None
+    states, silence, loop_probability, pause = 1, None, None, None
 
     def __post_init__(self) -> None:
-        self._names, self._numbers = self.tokens, _numbered(self.tokens, self.separator, self.blank)
+        self.names, self.numbers = self.tokens, _numbered(self.tokens, self.separator, self.blank)
         if self.blank not in range(len(self.tokens)):
             raise InputError(f"blank={self.blank!r} is not the index of one of {len(self.tokens)} tokens.")
+        # Between two words, any frame after the first separator may be another separator or a blank.
+        self.pooled = () if self.separator is None else (self.blank, self.tokens.index(self.separator))
 
-    def _fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+    @property
+    def columns(self) -> int:
+        """The number of columns of the scores."""
+        return len(self.tokens)
+
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `HmmTopology.transitions`."""
+        return np.zeros(self.columns, np.float32), np.zeros(self.columns, np.float32)
+
+    def pause_weights(self) -> tuple[float, float, float]:
+        """As `HmmTopology.pause_weights`. With no separator, a word's last token holds the blanks after it."""
+        return 0.0, -np.inf if self.separator is None else 0.0, 0.0
+
+    def phone_hmms(self, context: PhoneContext) -> Hmms:
+        """As `HmmTopology.phone_hmms`. A token has a state for itself, and one for the blanks after it."""
+        is_pause, first = context.phones == SILENCE_PHONE, context.phones - 1
+        between = self.columns if self.pooled else self.blank
+        if self.pooled:
+            first = np.where(context.ends_word & context.before_phone, -1, first)
+        first = np.where(
+            is_pause, np.where(context.after_pause, between, (self.pooled or [between])[-1]), first
+        )
+        return np.column_stack([first, np.where(is_pause, between, self.blank)]), is_pause | ~context.repeats
+
+    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
         if phones == (SILENCE_PHONE,):
             if self.separator is None:
                 return Fragment([self.blank], [[]], [(0, _ANY)], [(0, _ANY)])
@@ -131,11 +205,6 @@ class CtcTopology:
 
 
 Topology = HmmTopology | CtcTopology
-
-
-def without_loops(graph: Graph, is_first_frame: Bool[np.ndarray, " S"]) -> Graph:
-    """Removes the self-loops of the states that model a phone's first frame, for the one-frame topology."""
-    return graph._replace(loops=np.where(is_first_frame, -np.inf, graph.loops).astype(np.float32))
 
 
 def ctc_graph(

@@ -14,8 +14,9 @@ from jasr.graphs.arcs import Arcs, arc_tables, joined, unweighted
 from jasr.graphs.compilation import SearchGraph
 from jasr.graphs.network import PAUSE, Pronunciations, Unit, pause_weights, spoken_forms
 from jasr.hmm import Graph
+from jasr.hmm.beam.graph import WORD_END, WORD_START
 from jasr.ragged import Lists, Numbers, distinct, ranges, starts_of
-from jasr.tying.tree import SILENCE_PHONE, WORD_END, WORD_START, Tree
+from jasr.tying.tree import SILENCE_PHONE, Tree
 
 # Transcripts are compiled in batches of about this many words, to bound the memory.
 _WORDS_AT_ONCE = 20_000

@@ -1,12 +1,12 @@
-"""The Viterbi search, over a whole utterance or chunk by chunk.
+"""The dense Viterbi search, which visits every state at every frame.
 
-`advance`, `finish` and `trace_back` are the search's three parts. The host calls them on chunks of a fixed size, so
-that one compilation serves every length of utterance. "Lanes" are trailing batch axes over utterances that share a
-graph. A state's "value" is the score of the best path into that state.
+A state's *value* is the score of the best path into that state. Scores may have trailing batch axes, for utterances
+that share a graph.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.hmm.graph import Graph
+from jasr.hmm.recursion import Recursion, search
 from jasr.hmm.step import check_scores, empty_pool, per_lane, propagate_in
 from jasr.numerics import finite_or_zero, take_rows
 
@@ -56,40 +57,6 @@ def _best_twice(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*sha
     return best, best
 
 
-def advance(
-    graph: Graph,
-    values: Values,
-    scores: Float[Array, "C J *lanes"],
-    start: Int[ArrayLike, ""],
-    lengths: Lengths,
-    keep_values: bool = False,
-) -> tuple[Values, Float[Array, "*lanes"], Pointers]:
-    """Runs the recursion over a chunk of scores whose first frame is frame `start` of the utterance.
-
-    Returns the states' values less an offset, the offset, and the back-pointers. With `keep_values`, the values of
-    the states and junctions before each frame replace the back-pointers.
-    """
-    times = jnp.arange(len(scores)) + jnp.asarray(start)
-    live = per_lane(times, values) < lengths
-    scores = jnp.where(live[:, None], scores, 0)
-    peaks = finite_or_zero(scores.max(1))
-
-    def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[tuple, list[Array]]:
-        (values, pool), (frame_scores, time, is_live) = state, frame
-        arriving, choices, pool = propagate_in(pool, graph, values, _best_twice if keep_values else best_of)
-        if keep_values:
-            choices = [jnp.concatenate([values, *choices[:-1]])]
-        arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
-        values = jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values)
-        return (values, pool), choices
-
-    (values, _), choices = jax.lax.scan(
-        step, (values, empty_pool(graph, values)), (scores - peaks[:, None], times, live)
-    )
-    peak = finite_or_zero(values.max(0))
-    return values - peak, peaks.sum(0) + peak, choices
-
-
 def finish(graph: Graph, values: Values) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
     """Returns the best score with final weights added, and its state. The state is -1 if no path can end."""
     ends = values + per_lane(graph.final, values)
@@ -130,6 +97,65 @@ def trace_back(
     return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)
 
 
+@dataclasses.dataclass(frozen=True)
+class Dense(Recursion):
+    """The exact search. Its state is every state's value less an offset, and that offset.
+
+    The records are back-pointers or, with `keep_values`, the values of the states and junctions before each frame.
+    """
+
+    keep_values: bool = False
+
+    def initial(self, graph: Graph, scores: Float[Array, "C J *lanes"]) -> tuple[Values, Array]:
+        dtype, batch = jnp.result_type(scores, graph.loops), scores.shape[2:]
+        return jnp.full((len(graph.emissions), *batch), -jnp.inf, dtype), jnp.zeros(batch, dtype)
+
+    def advance(
+        self, graph: Graph, state: Any, scores: Array, start: Array, length: Array
+    ) -> tuple[Any, Pointers]:
+        (values, offset), times = state, start + jnp.arange(len(scores))
+        live = per_lane(times, values) < length
+        scores = jnp.where(live[:, None], scores, 0).astype(values.dtype)
+        peaks = finite_or_zero(scores.max(1))
+
+        def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[tuple, list[Array]]:
+            (values, pool), (frame_scores, time, is_live) = state, frame
+            combine = _best_twice if self.keep_values else best_of
+            arriving, choices, pool = propagate_in(pool, graph, values, combine)
+            if self.keep_values:
+                choices = [jnp.concatenate([values, *choices[:-1]])]
+            arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
+            values = jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values)
+            return (values, pool), choices
+
+        frames = scores - peaks[:, None], times, live
+        (values, _), choices = jax.lax.scan(step, (values, empty_pool(graph, values)), frames)
+        peak = finite_or_zero(values.max(0))
+        return (values - peak, offset + (peaks.sum(0) + peak)), choices
+
+    def finish(self, graph: Graph, state: Any) -> tuple[Array, Array]:
+        values, offset = state
+        best, last = finish(graph, values)
+        return jnp.where(last >= 0, offset + best, -jnp.inf), last
+
+    def trace_back(
+        self, graph: Graph, trace: Array, records: Any, start: Array, length: Array
+    ) -> tuple[Any, Any]:
+        return trace_back(graph, trace, records, start, length)
+
+
+def searched_path(
+    recursion: Recursion,
+    graph: Graph,
+    scores: Float[Array, "T J"],
+    length: Int[ArrayLike, ""] | None,
+    chunk: int,
+) -> Path:
+    validity = check_scores(graph, scores)
+    score, (states, entered) = search(recursion, graph, scores, length, chunk)
+    return Path(validity * score, jnp.where(validity == 1, states, -1), entered & (validity == 1))
+
+
 def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None) -> Path:
     """Finds the best path through a graph by the Viterbi algorithm, with no pruning.
 
@@ -146,19 +172,4 @@ def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""
     Raises:
         ValueError: If the graph emits a column that the scores lack. A traced graph gives a NaN score instead.
     """
-    validity, frames = check_scores(graph, scores), len(scores)
-    lengths = frames if length is None else jnp.minimum(length, frames)
-    chunk_count = max(1, -(-frames // _CHUNK))
-    chunks = jnp.pad(scores, ((0, chunk_count * _CHUNK - frames), (0, 0))).reshape(chunk_count, _CHUNK, -1)
-
-    def run_chunk(values: Array, chunk: tuple[Array, Array]) -> tuple[Array, Any]:
-        values, offset, choices = advance(graph, values, *chunk, lengths)
-        return values, (offset, choices)
-
-    nothing = jnp.full(len(graph.emissions), -jnp.inf, jnp.result_type(scores, graph.loops))
-    values, (offsets, choices) = jax.lax.scan(run_chunk, nothing, (chunks, _CHUNK * jnp.arange(chunk_count)))
-    best, last = finish(graph, values)
-    score = validity * jnp.where(last >= 0, offsets.sum() + best, -jnp.inf)
-    choices = [layer.reshape(-1, layer.shape[-1]) for layer in choices]
-    _, (states, entered) = trace_back(graph, jnp.where(validity == 1, last, -1), choices, 0, lengths)
-    return Path(score, states[:frames], entered[:frames])
+    return searched_path(Dense(), graph, scores, length, _CHUNK)

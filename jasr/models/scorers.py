@@ -1,24 +1,16 @@
 """`Scorer`, the base class of acoustic models, which score each frame against each tied state."""
 
-import functools
-from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data.batching import map_stacked, pad_rows, padded, power_of_two
 from jasr.errors import InputError
 from jasr.frontend import PhoneTransform
+from jasr.gmm import Gmm
 from jasr.numerics import Leaf
-from jasr.runtime import Part, kernel, register
-
-Matrices = list[Float[np.ndarray, "T columns"]]
-Columns = Sequence[Int[np.ndarray, " columns"]]
-# Maps utterances' features, and the tied states wanted for each, to score matrices.
-BatchScorer = Callable[[Sequence[Float[np.ndarray, "T D"]], Columns], Matrices]
+from jasr.runtime import Part, register
 
 
 class Scorer(Part):
@@ -56,33 +48,12 @@ class Scorer(Part):
         """
         return self(features, length)[:, columns]
 
-    def _batched(self, states: int) -> BatchScorer:
-        """Returns a function that scores a list of utterances, for code on the host.
+    def mixtures(self) -> Gmm | None:
+        """Returns Gaussian mixtures that give exactly this scorer's scores, one for each tied state, or None.
 
-        jasr calls this method once for each pass over a corpus, so an override may do costly preparation here.
-
-        Args:
-            states: The number of tied states, `J`.
-
-        Returns:
-            A function of two lists: each utterance's features, `[T, D]`, and the tied states wanted for it, `[N]`. It
-            returns a NumPy array `[rows, N]` for each utterance.
+        jasr scores such mixtures by its own, faster code, which never calls the scorer.
         """
-        score = functools.partial(_score, states, jax.device_put(self))
-
-        def of_utterances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
-            width = min(states, power_of_two(max(map(len, wanted)), 128))
-            indices = [pad_rows(columns.astype(np.int32), width) for columns in wanted]
-            outputs = map_stacked(score, [(*padded(rows), columns) for rows, columns in zip(frames, indices)])
-            shapes = [(-(-len(rows) // subsampling_of(self)), len(at)) for rows, at in zip(frames, wanted)]
-            matrices = [np.array(scores[:height, :count]) for scores, (height, count) in zip(outputs, shapes)]
-            if not all((scores < np.inf).all() for scores in matrices):
-                raise InputError(
-                    f"the scorer {self.part_name} gives NaN or +inf. Give finite scores, or -inf."
-                )
-            return matrices
-
-        return of_utterances
+        return None
 
 
 def subsampling_of(scorer: Scorer) -> int:
@@ -108,21 +79,12 @@ def check_shape(scorer: Scorer, features: Any, states: int) -> None:
         raise InputError(f"{problem}, where {wanted} is needed. {remedy}.")
 
 
-@functools.partial(kernel, static=(0,))
-def _score(states: int, scorer: Scorer, frames: Float[Array, "B T D"], lengths: Any, columns: Any) -> Array:
-    check_shape(scorer, frames[0], states)
-    return jax.vmap(scorer.score_columns)(frames, columns, lengths)
-
-
 @register("given")
 class GivenScores(Scorer):
     """A scorer for features that are already scores, which it returns unchanged."""
 
     def __call__(self, features: Float[Array, "T J"], length: Any = None) -> Float[Array, "T J"]:
         return features
-
-    def _batched(self, states: int) -> BatchScorer:
-        return lambda frames, wanted: [scores[:, columns] for scores, columns in zip(frames, wanted)]
 
 
 @register("by_class")

@@ -1,69 +1,283 @@
-"""Scoring a corpus with a model, using each speaker's scorer and transform."""
+"""The scores of a corpus, which are computed on the devices a chunk at a time, and stay there."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet
-from jasr.data.batching import map_batches
-from jasr.models.gaussians import has_plain_densities
+from jasr.data.array_store import ArrayStore, Slot
+from jasr.data.batching import map_batches, pad_rows
+from jasr.data.shards import Batch, Shard, excerpt, padded_frames
+from jasr.errors import InputError
+from jasr.frontend.transform_tables import joint_classes, transform_table
+from jasr.models.acoustics import SEGMENT, Acoustics, score, state_blocks, state_table
 from jasr.models.model import Model
-from jasr.models.scorers import BatchScorer, ClassScorer, Columns, Matrices, Scorer
+from jasr.models.scorers import ClassScorer, Scorer, check_shape
+from jasr.runtime import device_count, kernel, sharded, spread
+from jasr.sizes import power_of_two
 
-# Maps utterances' indices, and the tied states wanted for each, to score matrices.
-CorpusScorer = Callable[[Sequence[int], Columns], Matrices]
+Numbers = Int[np.ndarray, " N"]
+Columns = Sequence[Int[np.ndarray, " columns"]]
 
+# The frames of each utterance that are scored in one call.
+CHUNK = 64
+# Work that needs no search takes this many chunks in a call, from utterances with about this many rows in all.
+_CHUNKS_AT_ONCE, _ROWS_AT_ONCE = 16, 1 << 13
+# A scorer that needs whole utterances gets longer ones in segments of this many rows.
+_MOST_ROWS = 1 << 13
 
-def _score_views(score: BatchScorer, model: Model, speech: FeatureSet, wanted: Columns) -> Matrices:
-    """Scores each tied state on its view: the frames under the transform of the state's phone class."""
-    frames, transforms = list(speech.frames), speech.transforms
-    if not any(transforms):
-        return score(frames, wanted)
-    phones = [model.tree.phones[columns] for columns in wanted]
-    classes = [each.classes[row] if each else np.zeros_like(row) for each, row in zip(transforms, phones)]
-
-    def of_views(views: Sequence[tuple[int, int]], columns: Columns) -> Matrices:
-        chosen = [(transforms[index], view, frames[index]) for index, view in views]
-        seen = [transform.of_class(view, rows) if transform else rows for transform, view, rows in chosen]
-        return [
-            scores + np.float32(transform.log_determinant[view]) if transform else scores
-            for scores, (transform, view, _) in zip(score(seen, columns), chosen)
-        ]
-
-    # All states are scored on the largest class's view, which is faster than selecting. Other classes then overwrite.
-    largest = [int(np.bincount(row).argmax()) for row in classes]
-    matrices = of_views(list(enumerate(largest)), wanted)
-    others = [(at, view) for at, row in enumerate(classes) for view in np.unique(row) if view != largest[at]]
-    if others:
-        parts = of_views(others, [wanted[index][classes[index] == view] for index, view in others])
-        for (index, view), part in zip(others, parts):
-            matrices[index][:, classes[index] == view] = part
-    return matrices
+_score = sharded(score, (None, 0, 0, 0))
 
 
-def is_plain_gaussian(model: Model) -> bool:
-    """Whether kernels may score all speakers from one table of Gaussians."""
-    return has_plain_densities(model.scorer) and not model.speaker_scorers
+@functools.partial(sharded, in_axes=(None, 0, 0), static=1)
+def _score_side_by_side(rows: int, acoustics: Acoustics, frames: Array, ids: Array) -> list[Array]:
+    """Scores for a search whose innermost axis is the batch, as chunks `[1, rows, J, B]`."""
+    return jnp.split(score(acoustics, frames, ids).transpose(1, 2, 0)[None], frames.shape[1] // rows, 1)
 
 
-def corpus_scorer(model: Model, speech: FeatureSet) -> CorpusScorer:
-    scorers = {"": model.scorer, **model.speaker_scorers}
-    batched = {speaker: scorer._batched(model.tree.size) for speaker, scorer in scorers.items()}
-
-    def score(indices: Sequence[int], wanted: Columns) -> Matrices:
-        def of_speaker(speaker: str, rows: Sequence[int]) -> Matrices:
-            share = speech.take(indices[row] for row in rows)
-            return _score_views(batched[speaker], model, share, [wanted[row] for row in rows])
-
-        speakers = (speech.utterances[index].speaker for index in indices)
-        return map_batches(of_speaker, [speaker if speaker in batched else "" for speaker in speakers])
-
-    return score
+@functools.partial(sharded, in_axes=(None, 0, 0, None), static=1)
+def _summaries(
+    summarize: Callable, acoustics: Acoustics, frames: Array, ids: Array, arguments: tuple
+) -> Array:
+    return summarize(score(acoustics, frames, ids), *arguments)
 
 
-def utterance_scorer(model: Model, speech: FeatureSet, index: int) -> Scorer:
+@dataclasses.dataclass(frozen=True)
+class ScoreBatch:
+    """Some utterances, with all that `acoustics.score` needs to score any of their frames."""
+
+    frames: Batch
+    acoustics: Acoustics
+    transform_ids: Numbers
+    columns: Int[np.ndarray, "U N"] | None = None
+
+    def inputs(
+        self, owners: Numbers, starts: Numbers | int, rows: int = CHUNK
+    ) -> tuple[Acoustics, Array, np.ndarray]:
+        """The first arguments of `score`, for a chunk from each of the utterances `owners`."""
+        owners, times = owners[:, None], np.reshape(starts, (-1, 1)) + np.arange(rows)
+        return self.acoustics, self.frames.rows(owners, times), self.transform_ids[owners]
+
+    def read(self, owners: Numbers, starts: Numbers | int, rows: int = CHUNK) -> Float[Array, "B rows N"]:
+        return _score(
+            *self.inputs(owners, starts, rows), None if self.columns is None else self.columns[owners]
+        )
+
+    def owners(self, size: int) -> Numbers:
+        """The utterance in each of `size` batch elements. The spare elements repeat the first, but have length 0."""
+        return pad_rows(np.arange(len(self.transform_ids)), size)
+
+    def lengths(self, size: int) -> Numbers:
+        return pad_rows(self.frames.lengths.astype(np.int32), size)
+
+    def starts(self, padding: tuple[int, int] = (0, 0), rows: int = CHUNK) -> range:
+        """The first row of each chunk that a recursion with this `padding` needs."""
+        return range(-padding[0], max(1, self.frames.lengths.max() + padding[1]), rows)
+
+    def chunks(self, size: int, padding: tuple[int, int] = (0, 0)) -> Iterator[Float[Array, "size CHUNK N"]]:
+        return (self.read(self.owners(size), start) for start in self.starts(padding))
+
+    def side_by_side(self, size: int, rows: int) -> Iterator[Float[Array, "devices rows J size/devices"]]:
+        """As `chunks`, in chunks of `rows` whose last axis is each device's share of the batch."""
+        scored = (
+            _score_side_by_side(rows, *self.inputs(self.owners(size), start)) for start in self.starts()
+        )
+        return itertools.islice(itertools.chain.from_iterable(scored), len(self.starts(rows=rows)))
+
+    def fetched(self, function: Callable[[Numbers, Numbers], Array]) -> list[np.ndarray]:
+        """Calls `function(owners, starts)` on all the chunks, packed with no gaps, and joins each utterance's rows."""
+        lengths, size = self.frames.lengths, _CHUNKS_AT_ONCE * device_count()
+        counts = np.maximum(-(-lengths // CHUNK), 1)
+        owners, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+        starts = CHUNK * (np.arange(len(owners)) - firsts[owners])
+        calls = (slice(at, at + size) for at in range(0, len(owners), size))
+        parts = [function(pad_rows(owners[rows], size), pad_rows(starts[rows], size)) for rows in calls]
+        whole = np.concatenate(jax.device_get(parts))
+        whole = whole.reshape(-1, *whole.shape[2:])
+        return [whole[CHUNK * first :][:length] for first, length in zip(firsts, lengths)]
+
+
+class Scores:
+    """The scores of some utterances. This base class holds matrices that were computed elsewhere."""
+
+    def __init__(self, matrices: Sequence[Float[np.ndarray, "T J"]]) -> None:
+        self._items = ArrayStore(matrices).items
+        self.lengths = np.array([item.shape[0] for item in self._items], np.int64)
+
+    def key(self, index: int) -> Hashable:
+        """A batch is cheapest to score if all its utterances have one key."""
+        return None
+
+    def batch(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
+        """Prepares to score some utterances: all tied states, or each one's `columns` from `padded_columns`."""
+        frames = Batch([self._items[index] for index in indices])
+        return ScoreBatch(frames, Acoustics(), np.zeros(len(indices), np.int32), columns)
+
+    def _in_groups(self, function: Callable[[Sequence[int]], list], indices: Sequence[int]) -> list:
+        groups = np.cumsum(self.lengths[list(indices)]) // _ROWS_AT_ONCE
+        keys = [(self.key(index), group) for index, group in zip(indices, groups.tolist())]
+        return map_batches(lambda _, numbers: function(numbers), keys, len(indices))
+
+    def summaries(self, summarize: Callable[..., Array], *arguments: Any) -> list[np.ndarray]:
+        """Each utterance's rows of `summarize(scores, *arguments)`, a pure function that reduces the last axis."""
+
+        def of_group(indices: Sequence[int]) -> list[np.ndarray]:
+            batch = self.batch(indices)
+            return batch.fetched(lambda *chunks: _summaries(summarize, *batch.inputs(*chunks), arguments))
+
+        return self._in_groups(of_group, range(len(self.lengths)))
+
+    def matrices(self, indices: Sequence[int], wanted: Columns) -> list[Float[np.ndarray, "T columns"]]:
+        """Fetches the `wanted` columns of some utterances, for the algorithms that run on the host."""
+
+        def of_group(numbers: Sequence[int]) -> list[np.ndarray]:
+            columns = [wanted[number] for number in numbers]
+            batch = self.batch([indices[number] for number in numbers], padded_columns(columns))
+            return [matrix[:, : len(row)] for matrix, row in zip(batch.fetched(batch.read), columns)]
+
+        return self._in_groups(of_group, indices)
+
+
+def padded_columns(wanted: Columns, least: int = 2 * SEGMENT) -> Int[np.ndarray, "U N"]:
+    columns = np.full((len(wanted), power_of_two(max(map(len, wanted)), least)), -1, np.int32)
+    for row, states in zip(columns, wanted):
+        row[: len(states)] = states
+    return columns
+
+
+@functools.partial(kernel, static=(0,))
+def _score_whole(states: int, scorer: Scorer, frames: Array, length: Array, columns: Array | None) -> Array:
+    check_shape(scorer, frames, states)
+    return (
+        scorer(frames, length)
+        if columns is None
+        else scorer.score_columns(frames, jnp.maximum(columns, 0), length)
+    )
+
+
+@functools.partial(kernel, static=(0,))
+def _empty(shape: tuple[int, int], like: Array) -> tuple[Array, Array]:
+    return jnp.zeros_like(like, jnp.float32, shape), jnp.ones_like(like, bool, ())
+
+
+@functools.partial(kernel, donated=(0,))
+def _written(matrix: Array, is_valid: Array, scores: Array, first: Array, rows: Array) -> tuple[Array, Array]:
+    """Writes the first `rows` of some scores into the matrix, and notes whether they hold NaN or +inf."""
+    scores, numbers = (
+        scores.reshape(-1, matrix.shape[1]).astype(matrix.dtype),
+        jnp.arange(scores.size // matrix.shape[1]),
+    )
+    places = jnp.where(numbers < rows, first + numbers, len(matrix))
+    is_valid &= ((scores < jnp.inf) | (numbers >= rows)[:, None]).all()
+    return matrix.at[places].set(scores, mode="drop"), is_valid
+
+
+def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
+    """As `speech.cut`, where `spans` count rows of scores."""
+    step = model.subsampling
+    return speech.cut([(index, start * step, end * step) for index, start, end in spans])
+
+
+def utterance_scorer(model: Model, speech: FeatureSet, index: int, scorer: Scorer | None = None) -> Scorer:
     """Returns one utterance's scorer, with its speaker's model and phone transform, as a pure function."""
-    scorer = model.speaker_scorers.get(speech.utterances[index].speaker, model.scorer)
+    scorer = scorer or model.speaker_scorers.get(speech.utterances[index].speaker, model.scorer)
     if transform := speech.transforms[index]:
         return ClassScorer(scorer, transform, transform.classes[model.tree.phones], model.subsampling)
     return scorer
+
+
+class ModelScores(Scores):
+    """A model's scores of its features, under each speaker's scorer and transform.
+
+    A scorer that has `mixtures` scores each chunk when it is needed. Any other may need the frames around a chunk, so
+    it scores a batch's whole utterances in advance, into one matrix on the devices.
+    """
+
+    def __init__(self, model: Model, speech: FeatureSet) -> None:
+        super().__init__(speech.frames)
+        self._model, self._speech, self.lengths = model, speech, model.score_lengths(speech)
+        self.classes = joint_classes(speech.transforms, np.zeros(len(model.phones), np.int32))
+        self._gaussians = functools.lru_cache(4)(self._table)
+        self._on_device = functools.lru_cache(4)(lambda speaker: spread(self.scorer(speaker)))
+
+    def key(self, index: int) -> str | None:
+        speaker = self._speech.utterances[index].speaker
+        return speaker if speaker in self._model.speaker_scorers else None
+
+    def scorer(self, speaker: str | None) -> Scorer:
+        return self._model.scorer if speaker is None else self._model.speaker_scorers[speaker]
+
+    def _table(self, speaker: str | None, is_for_all: bool) -> Any:
+        if (gmm := self.scorer(speaker).mixtures()) is None:
+            return None
+        return (state_blocks if is_for_all else state_table)(
+            spread(gmm), self.classes[self._model.tree.phones]
+        )
+
+    def features(self, indices: Sequence[int], gaussians: Any = None, columns: Any = None) -> ScoreBatch:
+        """A batch of the features themselves, with their speakers' transforms and the `gaussians` to score them by."""
+        frames = Batch([self._items[index] for index in indices])
+        if not any(self._speech.transforms):
+            return ScoreBatch(frames, Acoustics(gaussians), np.zeros(len(indices), np.int32), columns)
+        transforms, dim = (
+            [self._speech.transforms[index] for index in indices],
+            self._items[indices[0]].shape[1],
+        )
+        table, ids = transform_table(transforms, self.classes, dim)
+        return ScoreBatch(
+            frames, Acoustics(gaussians, *spread((table, np.unique(self.classes)))), ids, columns
+        )
+
+    def gaussians(self, indices: Sequence[int], is_for_all: bool = False) -> Any:
+        """The table of Gaussians that scores all these utterances, or None if there is no such table."""
+        speaker, *others = {*map(self.key, indices)}
+        return None if others else self._gaussians(speaker, is_for_all)
+
+    def batch(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
+        if gaussians := self.gaussians(indices, columns is None):
+            return self.features(indices, gaussians, columns)
+        lengths = self.lengths[list(indices)]
+        firsts, width = (
+            np.cumsum(lengths) - lengths,
+            self._model.tree.size if columns is None else columns.shape[1],
+        )
+        matrix, is_valid = _empty((power_of_two(lengths.sum(), 1024), width), spread(np.zeros(())))
+        for number, index in enumerate(indices):
+            for start, rows, scores in self._segments(index, None if columns is None else columns[number]):
+                matrix, is_valid = _written(
+                    matrix, is_valid, scores, np.int32(firsts[number] + start), np.int32(rows)
+                )
+        if not jax.device_get(is_valid):
+            problem = f"the scorer {self.scorer(self.key(indices[0])).part_name} gives NaN or +inf"
+            raise InputError(f"{problem}. Give finite scores, or -inf.")
+        shard = Shard(matrix, must_stay=True)
+        frames = Batch([Slot((length, width), shard, first) for length, first in zip(lengths, firsts)])
+        columns = None if columns is None else np.tile(np.arange(width, dtype=np.int32), (len(indices), 1))
+        return ScoreBatch(frames, Acoustics(), np.zeros(len(indices), np.int32), columns)
+
+    def _segments(self, index: int, columns: Numbers | None) -> Iterator[tuple[int, int, Array]]:
+        """Scores one utterance. Yields the first row and the number of rows of each segment, and its padded scores."""
+        length, step = int(self.lengths[index]), self._model.subsampling
+        if self.gaussians([index], columns is None):
+            batch, size = self.batch([index], None if columns is None else columns[None]), 4 * device_count()
+            for start in range(0, length, size * CHUNK):
+                scores = batch.read(np.zeros(size, int), start + CHUNK * np.arange(size))
+                yield start, min(size * CHUNK, length - start), spread(scores)
+            return
+        scorer = utterance_scorer(self._model, self._speech, index, self._on_device(self.key(index)))
+        for start in range(0, length, _MOST_ROWS):
+            padded, count = padded_frames(
+                excerpt(self._items[index], start * step, (start + _MOST_ROWS) * step)
+            )
+            yield (
+                start,
+                -(-int(count) // step),
+                _score_whole(self._model.tree.size, scorer, padded, count, columns),
+            )

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.runtime.threads import MOST_THREADS, core_count
+from jasr.sizes import is_cpu
 
 # Pass this as `out_axes` to sum the outputs over the devices.
 SUM = "sum"
@@ -54,11 +55,6 @@ def _compiler_options(**more: Any) -> dict[str, Any] | None:
     skipped = ["cse_barrier_expander", *["cpu-parallel-task-assigner"] * (core_count() <= MOST_THREADS)]
     options["xla_disable_hlo_passes"] = ",".join(skipped)
     return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
-
-
-def is_cpu() -> bool:
-    """Whether the backend is a CPU, which is fastest on small batches that fit its cache, unlike an accelerator."""
-    return jax.default_backend() == "cpu"
 
 
 def _once(make: Callable[[], Callable]) -> Callable:
@@ -112,11 +108,13 @@ def spread(tree: Any, axes: Any = None) -> Any:
     return _observer(jax.device_put, tree, _shardings(axes))
 
 
-def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int = 0) -> Callable:
+def sharded(
+    function: Callable, in_axes: tuple, out_axes: Any = 0, static: int = 0, donated: tuple[int, ...] = ()
+) -> Callable:
     """Like `kernel`, but each device runs `function` on its shard. A single device is treated as a mesh of one.
 
     Axes are as for `jax.vmap`, but stay in place, so their sizes must be multiples of `device_count()`. The first
-    `static` arguments are compiled in, and have no axes.
+    `static` arguments are compiled in, and neither have axes nor count for `donated`.
     """
 
     @functools.cache
@@ -128,7 +126,10 @@ def sharded(function: Callable, in_axes: tuple, out_axes: Any = 0, static: int =
 
         specs, out_specs = jax.tree.map(_spec, (in_axes, out_axes), is_leaf=_is_none)
         mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
-        return jax.jit(mapped, in_shardings=_shardings(in_axes), compiler_options=_compiler_options())
+        options = _compiler_options()
+        return jax.jit(
+            mapped, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
+        )
 
     def call(*arguments: Any) -> Any:
         with _making:

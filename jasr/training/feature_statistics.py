@@ -11,14 +11,15 @@ from jaxtyping import Array, Float, Int
 
 from jasr.adaptation.cmllr import CmllrStats
 from jasr.alignment.posteriors import counted_posteriors, joined
-from jasr.data.batching import power_of_two, row_blocks, sum_on_device
+from jasr.data.batching import row_blocks, sum_on_device
 from jasr.data.feature_set import placements_of
-from jasr.frontend.views import Maps, Transforms, joint_classes, maps_of
+from jasr.frontend.transform_tables import Transforms, TransformTable, joint_classes, transform_table
 from jasr.gmm import mixture
 from jasr.gmm.statistics import responsibilities
 from jasr.models.gaussians import gaussian_table
 from jasr.numerics import einsum, take_rows
-from jasr.runtime import SUM, device_count, is_cpu, kernel, sharded, spread
+from jasr.runtime import SUM, device_count, kernel, sharded, spread
+from jasr.sizes import power_of_two, sizes
 from jasr.training.blocks import Call, entries_of, in_blocks
 from jasr.training.statistics import CALL_AXES, emitted_frames
 from jasr.training.trainer import Training
@@ -62,8 +63,8 @@ def _transform_sums(
     cells: int,
     table: mixture.Quadratic,
     frames: Array,
-    speakers: Maps,
-    bases: Maps,
+    speakers: TransformTable,
+    bases: TransformTable,
     kinds: Int[Array, "N 3"],
     call: Call,
 ) -> Any:
@@ -132,7 +133,9 @@ def feature_statistics(
     def of_shard(place: Any) -> Iterator[tuple]:
         sides = [speech.transforms[at] for at in place.indices], [bases[order[at]] for at in place.indices]
         joint = joint_classes([*sides[0], *sides[1]], classes)
-        (speakers, speaker_firsts), (based, base_firsts) = (maps_of(side, joint, dim) for side in sides)
+        (speakers, speaker_firsts), (based, base_firsts) = (
+            transform_table(side, joint, dim) for side in sides
+        )
         by_utterance = [owners[place.indices] * count, speaker_firsts, base_firsts]
         firsts, of_utterance = np.unique(np.transpose(by_utterance), return_inverse=True, axis=0)
         views, phones = np.unique(joint, return_index=True)
@@ -140,7 +143,7 @@ def feature_statistics(
         kinds = np.resize(kinds.astype(np.int32), (power_of_two(len(kinds), 64), 3))
         utterances, *fields = entries_of(place, posteriors)
         keys = of_utterance.ravel()[utterances] * len(views) + joint[model.tree.phones][fields[1]]
-        for call in in_blocks(keys, fields, (1 if is_cpu() else 64, _BLOCK), place.shard.height):
+        for call in in_blocks(keys, fields, (sizes().transform_blocks, _BLOCK), place.shard.height):
             yield power_of_two(cells, 32), table, place.shard.on_device(), speakers, based, kinds, call
 
     sums = sum_on_device(

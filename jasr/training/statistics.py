@@ -14,14 +14,15 @@ from jasr.data import FeatureSet
 from jasr.data.batching import sum_on_device
 from jasr.data.feature_set import placements_of
 from jasr.data.shards import Placement, find_room, tiles_of
-from jasr.frontend.views import Maps, joint_classes, maps_of
+from jasr.frontend.transform_tables import TransformTable, joint_classes, transform_table
 from jasr.gmm import Gmm, Stats
 from jasr.gmm.mixture import Quadratic, vectorized_powers
 from jasr.gmm.statistics import about_means, block_responsibilities
 from jasr.models import Model
 from jasr.models.gaussians import gaussian_table
 from jasr.numerics import einsum, take_rows
-from jasr.runtime import SUM, chunks, hosts, is_cpu, parallel_map, sharded, spread
+from jasr.runtime import SUM, chunks, hosts, parallel_map, sharded, spread
+from jasr.sizes import sizes
 from jasr.training.blocks import Call, Numbers, Posteriors, entries_of, in_blocks
 
 # Frames per block. Each state's last block in a shard is half empty on average, so larger blocks waste more.
@@ -54,7 +55,9 @@ def loop_probabilities(posteriors: Posteriors, row_states: Int[np.ndarray, " R"]
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 
 
-def _views(frames: Array, rows: Array, maps: Maps, numbers: Int[Array, "G V"]) -> Float[Array, "G L V D"]:
+def _views(
+    frames: Array, rows: Array, maps: TransformTable, numbers: Int[Array, "G V"]
+) -> Float[Array, "G L V D"]:
     tiles = tiles_of(frames, rows)
     return jnp.stack([maps.apply(column, tiles) for column in numbers.T], 2)
 
@@ -65,7 +68,7 @@ def views_of(place: Placement, speech: FeatureSet, phones: int) -> tuple[Callabl
     if not any(transforms):
         return place.shard.on_device, np.zeros(phones, np.int32)
     classes = joint_classes(transforms, np.zeros(phones, np.int32))
-    maps, firsts = maps_of(transforms, classes, place.shard.width)
+    maps, firsts = transform_table(transforms, classes, place.shard.width)
     numbers = place.by_tile(firsts[:, None] + np.arange(classes.max() + 1, dtype=np.int32))
     return functools.partial(place.map_tiles, _views, *spread((maps, numbers))), classes
 
@@ -84,7 +87,7 @@ class ShardBlocks:
             rows = rows * count + classes[model.tree.phones[model.gaussians.row_states()]][states]
             if find_room(self, 4 * count * place.shard.height * place.shard.width):
                 self.frames = functools.cache(self.frames)
-        shape = (16 if is_cpu() else 1024, _BLOCK)
+        shape = (sizes().gaussian_blocks, _BLOCK)
         calls = in_blocks(states, (rows, weights), shape, place.shard.height)
         self.calls = [spread(call, CALL_AXES) for call in calls]
 

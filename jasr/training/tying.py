@@ -12,19 +12,21 @@ from ml_collections import ConfigDict
 from jasr.alignment.aligner import only_aligned
 from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows, power_of_two
+from jasr.data.batching import pad_rows
 from jasr.data.feature_set import placements_of
 from jasr.data.shards import Placement
 from jasr.decoding.passes import Hypotheses, Hypothesis
 from jasr.gmm.mixture import vectorized_powers
+from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START
 from jasr.models import GaussianScorer, Model
 from jasr.numerics import take_rows
 from jasr.ragged import ranges
 from jasr.runtime import hosts, kernel, parallel_map, remember
+from jasr.sizes import power_of_two
 from jasr.training.statistics import views_of
 from jasr.training.trainer import Training, initial_gaussians
 from jasr.tying.growth import ContextStats, grow_tree, sum_rows
-from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
+from jasr.tying.tree import SILENCE_PHONE
 
 # The section `tree` of a stage that ties states.
 TREE = {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}

@@ -6,18 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START
 from jasr.tying.questions import gaussian_likelihood, phone_questions
-from jasr.tying.tree import (
-    LEFT,
-    POSITION,
-    POSITION_COUNT,
-    RIGHT,
-    SILENCE_PHONE,
-    WORD_END,
-    WORD_START,
-    Tree,
-    monophone_tree,
-)
+from jasr.tying.tree import LEFT, POSITION, RIGHT, SILENCE_PHONE, Tree, monophone_tree
 
 _ROWS_AT_ONCE = 1024
 

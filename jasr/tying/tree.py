@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jasr.hmm.beam.graph import POSITION_COUNT
+
 # What a question asks about.
 LEFT, RIGHT, POSITION = range(3)
-# A phone's position in its word is the sum of the flags that apply: 0 inside a word, 3 for a word of one phone.
-WORD_START, WORD_END = 1, 2
-POSITION_COUNT = 4
 # Every model's first two phones. Silence is also the context at an utterance's ends, and at word boundaries
 # when the models are word-internal.
 SILENCE_PHONE, GARBAGE_PHONE = 0, 1

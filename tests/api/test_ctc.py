@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 import pytest
+import soundfile
+from praatio import textgrid
 
 import jasr
-from jasr.api import ctc_language
-from jasr.api.ctc_paths import frames_to_search
+from jasr.api.ctc import recognizer as ctc_recognizer
+from jasr.api.ctc import search
+from jasr.api.ctc.paths import frames_to_search
 from jasr.benchmarks.ctc_decoding import tuned
+from jasr.graphs import word_graphs
 from jasr.language import estimate_bigram, estimate_ngram
 
 TOKENS = ["<pad>", "|", "A", "C", "E", "H", "T"]
@@ -28,9 +32,11 @@ def softmax(logits):
 CAT = planted("_THHE|_CAA_T__")
 
 
-def test_decoding_finds_the_best_of_all_paths():
+@pytest.mark.parametrize(("order", "way"), [(2, None), (2, "beam"), (3, None), (3, "exact")])
+def test_decoding_finds_the_best_of_all_paths(order, way):
     tokens, frames, weight, penalty = ["_", "|", "A", "B"], 6, 0.7, -3.0
-    lm = estimate_bigram([["a", "ab"], ["bb", "a", "a"], ["ab"]])
+    text = [["a", "ab"], ["bb", "a", "a"], ["ab"]]
+    lm = estimate_bigram(text) if order == 2 else estimate_ngram(text, order)
     paths = np.array([*itertools.product(range(4), repeat=frames)])
     sentences = [
         "".join(tokens[at] for at, _ in itertools.groupby(path) if at).replace("|", " ").lower().split()
@@ -50,6 +56,8 @@ def test_decoding_finds_the_best_of_all_paths():
         for key, scores in corpus.items()
     }
     recognizer = jasr.CtcRecognizer(tokens, None, lm, blank="_", lm_weight=weight, penalty=penalty)
+    recognizer = recognizer.with_search("exact") if way == "exact" else recognizer
+    recognizer = recognizer.with_search(beam=100.0, max_active=256) if way == "beam" else recognizer
     assert recognizer.transcribe_corpus(corpus) == expected and len(set(expected.values())) > 3
 
 
@@ -148,14 +156,72 @@ def test_long_pauses_are_left_out_of_the_search_but_not_of_the_times():
     assert [word[:3] for word in words] == [("the", 2.0, 2.4), ("hat", 5.5, 6.0)]
 
 
-def test_language_models_that_cannot_be_searched_whole(monkeypatch):
-    lm = estimate_ngram(["the cat", "the dog", "the hat"], 3)
-    with pytest.warns(UserWarning) as caught:
-        assert jasr.CtcRecognizer(TOKENS, None, lm).words == ["cat", "hat", "the"]
-    assert "left out: dog" in str(caught[0].message) and "only its bigrams" in str(caught[1].message)
-    monkeypatch.setattr(ctc_language, "_MOST_WORDS", 1)
-    with pytest.raises(jasr.InputError, match="2 words to search, over the limit of 1"):
-        jasr.CtcRecognizer(TOKENS, ["THE", "CAT"], lm).transcribe(CAT)
+def test_a_trigram_is_applied_whole_and_a_large_bigram_gets_the_beam(monkeypatch):
+    lm = estimate_ngram(["a the cat", "tea the hat", "the dog"] * 3, 3)
+    with pytest.warns(UserWarning, match="left out: dog") as caught:
+        recognizer = jasr.CtcRecognizer(TOKENS, None, lm).with_search(max_active=256)
+    assert len(caught) == 1 and sorted(recognizer.words) == ["a", "cat", "hat", "tea", "the"]
+    # The last word is as much "cat" as "hat", so only the word before the last but one can decide.
+    ending = (planted("|THE|CAT") + planted("|THE|HAT")) / 2
+    corpus = {first: np.vstack([planted(first), ending]) for first in ("A", "TEA")}
+    assert recognizer.transcribe_corpus(corpus) == {"A": "a the cat", "TEA": "tea the hat"}
+    monkeypatch.setattr(word_graphs, "_MOST_EXACT_WORDS", 1)
+    large = jasr.CtcRecognizer(TOKENS, ["THE", "CAT"])
+    assert large.transcribe(CAT) == "THE CAT"
+    with pytest.raises(jasr.InputError, match="too large for the exact search"):
+        large.with_search("exact").transcribe(CAT)
+
+
+def test_lists_confidences_and_lattices_of_a_recording_that_is_cut(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_BEAM_FRAMES", 16)
+    doubtful = 2 * planted("CAT") + np.outer([1, 0, 0], np.eye(7)[5]) * (16 - math.log(3))
+    scores = np.vstack([2 * planted("_THE|" + "_" * 20), doubtful, 2 * planted("|_" + "_" * 9 + "THE|__HAT")])
+    recognizer = jasr.CtcRecognizer(TOKENS, ["the", "cat", "hat"], frame_seconds=0.1).with_search(
+        max_active=256
+    )
+    first, second = recognizer.decode_corpus({"a": scores}, 2, lattices=(kept := {}))["a"]
+    assert (first.text, second.text) == ("the cat the hat", "the hat the hat")
+    assert [word[1:3] for word in first.words] == [(0.1, 0.4), (2.5, 2.8), (3.9, 4.2), (4.5, 4.8)]
+    assert [word.confidence for word in first.words] == pytest.approx([1, 0.75, 1, 1], abs=1e-3)
+    assert first.score - second.score == pytest.approx(math.log(3), abs=1e-3)
+    assert kept["a"].words_of(jasr.lattices.best_path(kept["a"])) == first.text.split()
+    assert kept["a"].times[-1] == pytest.approx(4.8)
+    (rescored,) = recognizer.decode_corpus({"a": scores}, rescore=estimate_bigram(["the hat"] * 9 + ["cat"]))[
+        "a"
+    ]
+    assert rescored.text == "the hat the hat"
+
+
+def test_a_long_recording_is_aligned_in_a_band(monkeypatch):
+    recognizer, scores = (
+        jasr.CtcRecognizer(TOKENS, frame_seconds=0.1),
+        np.vstack([planted("THHE|_CAA_T|_")] * 400),
+    )
+    whole = recognizer.align(scores, "the cat " * 400)
+    monkeypatch.setattr(ctc_recognizer, "MOST_CELLS", 0)
+    assert recognizer.align(scores, "the cat " * 400) == whole and whole.words[-1][1:3] == (519.3, 519.8)
+
+
+def test_numbers_are_aligned_as_they_were_read():
+    tokens = ["<pad>", "|", *"ABCDEFGHIJKLMNOPQRSTUVWXYZ"]
+    recognizer = jasr.CtcRecognizer(tokens, frame_seconds=1 / 2)
+    for said in ("NINETE_EN|TEN", "ONE|THOUSAND|NINE|HUNDRED|AND|TEN"):
+        aligned = recognizer.align(planted(f"IN|{said}|TO_O", tokens), "In 1910, too", language="en")
+        assert aligned.words[1][:3] == ("1910,", 1.5, 1.5 + len(said) / 2) and aligned.confidence > 0.99
+
+
+def test_a_textgrid_cuts_a_recordings_scores_into_segments(tmp_path):
+    np.save(tmp_path / "talk.npy", planted("_THE____CAT_"))
+    soundfile.write(tmp_path / "talk.wav", np.zeros(9600), 8000)
+    grid = textgrid.Textgrid()
+    grid.addTier(textgrid.IntervalTier("anna", [(0, 0.5, "the"), (0.7, 1.2, "cat")]))
+    grid.save(str(tmp_path / "talk.TextGrid"), "long_textgrid", True)
+    aligned = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1).align_corpus(tmp_path).values()
+    assert [each.words[0][:3] for each in aligned] == [("the", 0.1, 0.4), ("cat", 0.1, 0.4)]
+    with pytest.raises(jasr.InputError, match="frame_seconds"):
+        jasr.CtcRecognizer(TOKENS).transcribe_corpus(tmp_path)
+    with pytest.raises(jasr.InputError, match="outside the 0.24 s"):
+        jasr.CtcRecognizer(TOKENS, frame_seconds=0.02).transcribe_corpus(tmp_path)
 
 
 def test_alignments_and_their_statuses():

@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from praatio import textgrid
 
 from jasr.files.matrices import write_archive
+from jasr.language import estimate_ngram, format_arpa
 
 TOKENS = "_|ACEHT"
 
@@ -28,6 +31,16 @@ def test_decode_writes_words_and_times_and_skips_a_bad_matrix(run_jasr, folder):
     assert (folder / "ctm").read_text() == "a 1 0.040 0.160 THE 0.998\na 1 0.280 0.200 CAT 0.998\n"
 
 
+def test_decode_writes_lists_and_lattices_under_a_trigram(run_jasr, folder):
+    (folder / "lm.arpa").write_text(format_arpa(estimate_ngram(["the cat", "the hat", "a hat"], 3)))
+    flags = "--tokens=tokens.txt", "--data=data", "--frame_seconds=0.04", "--lm=lm.arpa", "--max_active=256"
+    lines = run_jasr("decode", *flags, "--nbest=2", "--lattice_beam=12", "--lattices=lattices").stdout
+    first, second = map(json.loads, lines.splitlines())
+    assert (first["words"], second["words"]) == (["the", "cat"], ["the", "hat"])
+    assert first["times"] == [[0.04, 0.2], [0.28, 0.48]] and first["confidences"][1] > 0.99
+    assert "W=hat" in (folder / "lattices/a.slf").read_text()
+
+
 def test_align_writes_the_usual_folder(run_jasr, folder):
     run_jasr("align", "--tokens=tokens.txt", "--data=data", "--frame_seconds=0.04", "--output=out")
     words = textgrid.openTextgrid(folder / "out/a.TextGrid", False).getTier("words").entries
@@ -40,7 +53,8 @@ def test_align_writes_the_usual_folder(run_jasr, folder):
     ("arguments", "message"),
     [
         ("align --tokens=tokens.txt --model=model", "--model and --tokens"),
-        ("decode --tokens=tokens.txt --data=data --nbest=2", "--nbest needs a --model"),
+        ("decode --tokens=tokens.txt --data=data --mllr", "--mllr needs a --model"),
+        ("decode --tokens=tokens.txt --data=data --nbest=2", "greedy decoding has no N-best lists"),
         ("decode --tokens=tokens.txt --data=data --output=tokens.txt", "tokens.txt"),
     ],
 )

@@ -9,8 +9,8 @@ import pytest
 from scipy.special import logsumexp
 
 from jasr import hmm
-from jasr.decoding import viterbi
-from jasr.decoding.nbest import trellis_of
+from jasr.decoding.exact import search_shared, search_stacked
+from jasr.decoding.nbest import trellises_of
 from jasr.graphs import pieces
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
@@ -18,7 +18,7 @@ from jasr.graphs.hypothesis import read_path
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
 from jasr.language.ngram import NgramModel
-from jasr.models.lane_scores import LaneScorer
+from jasr.models.scoring import Scores
 from jasr.tying.tree import Tree
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4
@@ -119,9 +119,7 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
             list(tied_states(tree, units, cross_word)),
             LM_WEIGHT * (language - PENALTY * len(words)),
         )
-    (paths,) = viterbi.search_shared(
-        [graph], LaneScorer(None, lambda at: list(scores[at])), np.full(6, frames)
-    )
+    (paths,) = search_shared([graph], Scores(scores))
     for matrix, path in zip(scores, paths):
         best = {
             units: weight + max(duration_scores(states, matrix, loops))
@@ -136,7 +134,7 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
         for units, score in sorted(best.items(), key=lambda item: -item[1]):
             strings.setdefault(tuple(unit.word for unit in units if unit.word), score)
         for count in (7, 1000):
-            listed = NBestSearch(compiled, graph)(*trellis_of(graph, matrix), count)
+            listed = NBestSearch(compiled, graph)(*trellises_of(graph, Scores([matrix]).batch([0]))[0], count)
             assert [entry.score for entry in listed] == pytest.approx(
                 list(strings.values())[:count], abs=1e-3
             )
@@ -157,5 +155,5 @@ def test_a_transcript_graph_holds_each_path_once(seed, words):
         for score in duration_scores(list(tied_states(tree, units, True)), scores[0], loops)
     ]
     assert float(jax.jit(hmm.forward)(graph, scores[0])) == pytest.approx(logsumexp(totals), abs=1e-4)
-    (path,) = viterbi.search_stacked([graph], lambda _, wanted: [scores[0][:, wanted[0]]], np.array([11]))
+    (path,) = search_stacked([graph], Scores(scores[:1]))
     assert path.score == pytest.approx(max(totals), abs=1e-4)

@@ -187,11 +187,11 @@ def test_stacked_hmm_transcripts_give_words_as_the_lexicon_spells_them():
     assert second.words == second.phones == [Span("A", 2, 5)]
 
 
-def test_a_large_trigram_is_refused_unless_it_is_cut_down(monkeypatch):
+def test_a_large_trigram_has_no_dense_graph_unless_it_is_cut_down(monkeypatch):
     monkeypatch.setattr(network, "MOST_EXPANDED_ARCS", 30)
     lm, topology, scores = random_ngram(LEXICON, 3), graphs.CtcTopology("_ab"), noise(5, 3)
     with pytest.raises(InputError, match="3-gram.*order=2"):
-        graphs.ngram_graph(lm, topology, LEXICON)
+        _ = graphs.ngram_graph(lm, topology, LEXICON).graph
 
     def bigrams(said):
         return sum(lm.log_probability([a], b) for a, b in itertools.pairwise(["<s>", *said, "</s>"]))

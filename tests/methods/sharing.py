@@ -10,7 +10,8 @@ import jax
 
 import jasr
 from jasr.alignment import Aligner
-from jasr.decoding import ExactSearch, decode, nbest
+from jasr.decoding import ExactSearch, decode
+from jasr.decoding.driver import Driver
 from jasr.methods.bpc import search as predictive
 from jasr.methods.lexicon import acoustic_units, baseform_search
 from jasr.methods.lexicon.tokens import word_tokens
@@ -96,7 +97,7 @@ def watch_kernels():
 
         setattr(module, name, watched)
 
-    watch(nbest, "_advance_keeping_values")
+    watch(Driver, "finish")
     watch(predictive, "_search")
     for name in ("_baseform_scores", "_edit_scores", "_tree_trellis"):
         watch(baseform_search, name)

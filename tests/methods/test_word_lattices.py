@@ -4,12 +4,12 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp, softmax
 
 from jasr.data.corpora.layouts import read_corpus
-from jasr.decoding.beam.driver import search_lattices
+from jasr.decoding import BeamSearch
 from jasr.discriminative import phone_accuracy
 from jasr.frontend import read_cepstra
 from jasr.methods.mpe import Settings, word_lattices
 from jasr.models import Weights
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import ModelScores
 from jasr.models.storage import load_model
 
 SCALE = 0.02
@@ -26,13 +26,13 @@ def case(trained, small_corpus):
         word_lm=word_lattices.unigram_of(speech, model), word_weights=Weights(1 / SCALE, 0.5)
     )
     one = speech.take([int(speech.lengths.argmin())])
-    # Without noise, synthetic words have no rivals.
+    # Without noise, synthetic words have no competitors.
     noise = np.sqrt(speech.variance) * np.random.default_rng(0).standard_normal(
         one.frames[0].shape, np.float32
     )
     one = one.with_frames([one.frames[0] + noise])
-    (found,) = search_lattices(weak, one, 14.0, 256, 9.0)
-    (scores,) = corpus_scorer(model, one)([0], [np.arange(model.tree.size)])
+    (found,) = BeamSearch(14.0, 256, 9.0).lattices(weak, one)
+    (scores,) = ModelScores(model, one).matrices([0], [np.arange(model.tree.size)])
     return weak, np.float64(scores), found
 
 
@@ -46,11 +46,11 @@ def all_paths(lattice, node=0):
 @pytest.mark.parametrize("settings", [Settings(), Settings(criterion="mmi", boost=1.0)], ids=["mpe", "mmi"])
 def test_the_objective_and_its_derivative_are_those_of_every_path_listed(case, settings):
     model, scores, found = case
-    entries, frames = [*map(found.entry, all_paths(found.lattice))], np.arange(len(scores))
-    assert len({entry.hypothesis.words for entry in entries}) > 3
+    listed, frames = [*map(found.hypothesis, all_paths(found.lattice))], np.arange(len(scores))
+    assert len({path.words for path in listed}) > 3
     # The runner-up stands as the transcript, which competes beside the lattice's own copy of it.
-    reference = sorted((entry.hypothesis for entry in entries), key=lambda path: path.score)[-2]
-    paths = [reference, *(entry.hypothesis for entry in entries)]
+    reference = sorted(listed, key=lambda path: path.score)[-2]
+    paths = [reference, *listed]
     totals, said = (
         SCALE * np.array([path.score for path in paths]),
         (np.array(reference.phones), reference.phone_bounds),
@@ -68,9 +68,9 @@ def test_the_objective_and_its_derivative_are_those_of_every_path_listed(case, s
     for path, share in zip(paths, shares):
         expected[frames, path.tied_states] += share
 
-    rivals = word_lattices._rivals(model, reference, found, SCALE)
+    competitors = word_lattices._competitors(model, reference, found, SCALE)
     value, signed = word_lattices._derivative(
-        settings._replace(acoustic_scale=SCALE), rivals, scores[:, rivals.tied_states]
+        settings._replace(acoustic_scale=SCALE), competitors, scores[:, competitors.tied_states]
     )
     derivative[signed.frames, signed.states] = signed.weights
     assert_allclose(value, objective, atol=2e-3)

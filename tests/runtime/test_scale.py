@@ -19,7 +19,7 @@ from jasr.alignment.aligner import Aligner
 from jasr.data import array_store, shards
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
-from jasr.decoding import ExactSearch, decode, decoding_graph, sliding_window
+from jasr.decoding import ExactSearch, decode, decoding_graph, exact
 from jasr.graphs import storage, trellis
 from jasr.models.storage import load_model
 from jasr.runs import read_training_data
@@ -177,20 +177,20 @@ def test_a_store_gives_back_what_went_to_disk(monkeypatch):
         assert_array_equal(array, expected, strict=True)
 
 
-def test_a_sliding_window_finds_the_exact_alignment(model, speech, monkeypatch):
+def test_a_band_finds_the_exact_alignment(model, speech, monkeypatch):
     speech = speech.take(range(12))
     whole = FeatureSet(
         [Utterance("long", "none.wav", sum((utterance.words for utterance in speech.utterances), ()), "s")],
         [np.concatenate(speech.frames)],
     )
     model = model.replace(search=ExactSearch())
-    (exact,) = Aligner().align(model, whole)
-    for name, value in {"MOST_CELLS": 0, "_WINDOW": 256, "_CHUNK": 64}.items():
-        monkeypatch.setattr(sliding_window, name, value)
+    (best,) = Aligner().align(model, whole)
+    for name, value in {"MOST_CELLS": 0, "_BAND": 256, "BAND_CHUNK": 64}.items():
+        monkeypatch.setattr(exact, name, value)
     assert len(Aligner().graph(model, whole.utterances[0].words).loops) > 3 * 256
     (slid,) = Aligner().align(model, whole)
-    assert_array_equal(slid.tied_states, exact.tied_states)
-    assert slid.units == exact.units and slid.score == pytest.approx(exact.score, rel=1e-5)
+    assert_array_equal(slid.tied_states, best.tied_states)
+    assert slid.units == best.units and slid.score == pytest.approx(best.score, rel=1e-5)
     assert Aligner().align(model, whole.cut([(0, 0, 100)])) == [None]
 
 

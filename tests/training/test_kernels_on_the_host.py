@@ -11,14 +11,13 @@ from jasr.adaptation.classes import grouped_states
 from jasr.alignment.posteriors import baum_welch_posteriors, hard_posteriors
 from jasr.data.feature_set import FeatureSet
 from jasr.data.utterance import Utterance
-from jasr.decoding import viterbi
+from jasr.decoding import exact
 from jasr.features import CepstralOptions, mfcc
 from jasr.frontend.cepstra import Analysis
 from jasr.methods.fmllr.estimation import feature_statistics
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import GaussianScorer
-from jasr.models.lane_scores import LaneScorer, lane_scorer, lane_scores
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import ModelScores, Scores
 from jasr.training.statistics import accumulate, log_jacobian, loop_probabilities, sort_into_blocks
 from jasr.training.trainer import Training
 from jasr.training.tuning import climb
@@ -30,7 +29,13 @@ def model_of(gaussians):
     rows = np.arange(len(gaussians.weights))
     scorer, tree = GaussianScorer(gaussians), SimpleNamespace(phones=rows, size=len(rows))
     return SimpleNamespace(
-        gmm=gaussians, scorer=scorer, gaussians=scorer, speaker_scorers={}, tree=tree, phones=rows
+        gmm=gaussians,
+        scorer=scorer,
+        gaussians=scorer,
+        speaker_scorers={},
+        tree=tree,
+        phones=rows,
+        score_lengths=lambda speech: speech.lengths,
     )
 
 
@@ -50,12 +55,12 @@ def test_tiled_scores_equal_float64(wanted):
     model = random_gmm(0, states=300, components=2)
     speech = speech_of([sample_gmm(model, length, length)[0] for length in (1, 64, 200)])
     for frames, columns, scores in zip(
-        speech.frames, wanted, corpus_scorer(model_of(model), speech)([0, 1, 2], wanted)
+        speech.frames, wanted, ModelScores(model_of(model), speech).matrices([0, 1, 2], wanted)
     ):
         assert_allclose(scores, log_densities(model, frames)[:, columns], rtol=1e-5, atol=1e-4)
 
 
-def test_scores_in_lanes_equal_float64_whichever_gaussians_are_dead():
+def test_scores_of_all_states_equal_float64_whichever_gaussians_are_dead():
     rng, model = np.random.default_rng(0), random_gmm(0, states=45, components=12)
     weights = rng.random((45, 12)) * (rng.random((45, 12)) < rng.random((45, 1)))
     weights[np.arange(45), rng.integers(12, size=45)] = 1
@@ -66,8 +71,7 @@ def test_scores_in_lanes_equal_float64_whichever_gaussians_are_dead():
     speech = speech_of(frames).with_transforms(
         [Fmllr(classes, np.float32(matrices), np.float32(biases)), None]
     )
-    scorer = lane_scorer(model_of(model), speech)
-    scores = np.asarray(lane_scores(scorer.blocks, np.stack(scorer.rows([0, 1]), 1)))
+    scores = np.moveaxis(ModelScores(model_of(model), speech).batch([0, 1]).read(np.arange(2), 0, 512), 0, 2)
     by_class = [
         log_densities(model, frames[0] @ matrix.T + bias) + np.linalg.slogdet(matrix)[1]
         for matrix, bias in zip(matrices, biases)
@@ -92,18 +96,9 @@ def test_statistics_in_blocks_equal_those_of_the_utterances():
 def test_batched_search_and_posteriors_equal_those_of_each_utterance():
     cases = [random_hmm(seed, frames=frames, density=1.0) for seed, frames in enumerate([1, 70, 130, 64])]
     graphs, _, scores = zip(*cases)
-    lengths = np.array([len(matrix) for matrix in scores])
-
-    def scorer(indices, wanted):
-        return [scores[index][:, columns] for index, columns in zip(indices, wanted)]
-
-    aligned, (decoded,) = (
-        viterbi.search_stacked(graphs, scorer, lengths),
-        viterbi.search_shared(
-            graphs[:1], LaneScorer(None, lambda at: [scores[index] for index in at]), lengths
-        ),
-    )
-    for index, soft in enumerate(viterbi.map_graphs(baum_welch_posteriors, graphs, scorer, lengths)):
+    given = Scores(scores)
+    aligned, (decoded,) = exact.search_stacked(graphs, given), exact.search_shared(graphs[:1], given)
+    for index, soft in enumerate(exact.map_graphs(baum_welch_posteriors, graphs, given)):
         for path, graph in ((aligned[index], graphs[index]), (decoded[index], graphs[0])):
             for field, expected in zip(path, hmm.viterbi(graph, scores[index])):
                 assert_allclose(field, expected, rtol=1e-5)
@@ -155,7 +150,7 @@ def test_transformed_scores_and_statistics_equal_those_of_the_plain_functions():
     transforms = adaptation.Affine(transform.matrices, transform.biases)
     scores = adaptation.score_transformed(gaussians, frames, transforms, classes)
     assert_allclose(
-        corpus_scorer(model, speech)([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4
+        ModelScores(model, speech).matrices([0], [np.array([2, 0, 1])])[0], scores[:, [2, 0, 1]], atol=1e-4
     )
     posteriors = [hard_posteriors(states, np.ones(700, bool))]
     total = accumulate(gaussians, sort_into_blocks(model, speech, posteriors)).log_likelihood

@@ -6,10 +6,10 @@ small hash table, whose chains run back through the *cells* that the token's pat
 cells are kept in ring buffers, so memory is bounded, and a path forgets whatever has been overwritten.
 """
 
+import dataclasses
 import functools
 import math
-import queue
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,27 +21,21 @@ from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.predictive import SCOPES, VECTOR, log_expectation
 from jasr.bpc.search import Sums, Terms, frame_terms, no_sums, where_known
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows, power_of_two
 from jasr.decoding import BeamSearch
-from jasr.decoding.beam import tokens
-from jasr.decoding.beam.driver import Found, setup_for
-from jasr.decoding.beam.selection import (
-    computed_once,
-    in_blocks,
-    indices_of,
-    leaders_of,
-    running_sum,
-    with_block,
-)
 from jasr.errors import InputError
 from jasr.gmm import Gmm
-from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
+from jasr.hmm.beam.memory import BeamWithMemory, Survivors
+from jasr.hmm.beam.search import Beam
+from jasr.hmm.beam.selection import computed_once, in_blocks, indices_of, leaders_of, running_sum, with_block
+from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model
-from jasr.numerics import take_rows
-from jasr.runtime import kernel, progress, register
-from jasr.runtime.devices import Device, map_devices
+from jasr.models.acoustics import Acoustics, class_features
+from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores
+from jasr.numerics import Leaf, take_rows
+from jasr.runtime import register, sharded, spread
+from jasr.sizes import power_of_two
 
-_CHUNK, _BUCKETS, _BLOCK = 32, 32, 128
+_BUCKETS, _BLOCK = 32, 128
 # The ring buffers' largest sizes. The nodes take 0.3 GB at 40 dimensions.
 _MOST_FRAMES, _MOST_NODES = 2048, 1 << 20
 
@@ -86,7 +80,7 @@ def _recall(
 
 
 def _extend(
-    memory: _Memory, prior: Gmm, terms: Terms, survivors: tokens.Survivors, parents: Int[Array, " S"]
+    memory: _Memory, prior: Gmm, terms: Terms, survivors: Survivors, parents: Int[Array, " S"]
 ) -> tuple[_Memory, Int[Array, " S"], Float[Array, " S"]]:
     """Adds this frame to each token's parent node, and returns the new nodes and the rise in their gains.
 
@@ -124,51 +118,100 @@ def _extend(
     )
 
 
-@functools.partial(kernel, static=(0, 1), donated=(5,))
-def _advance(
-    shape: tokens.Shape,
-    options: tuple[str, bool, bool],
-    task: tokens.Task,
-    densities: tuple[Gmm, Gmm, Array, Array],
-    beam: tuple[tokens.Beam, Array],
-    memory: _Memory,
-    features: Float[Array, "C V D"],
-    start: Array,
-    length: Array,
-) -> tuple[tuple[tokens.Beam, Array, _Memory], tokens.Exits]:
-    (scope, shared, soft), (gmm, prior, views, offsets) = options, densities
-    prior, frames, terms_of = frame_terms(gmm, prior, features, views, offsets, soft)
-    size, buckets = memory.heads.shape
+class _Inputs(NamedTuple):
+    """One chunk of an utterance: its features for each class of phones, and its speaker's densities."""
 
-    def score(
-        memory: _Memory, survivors: tokens.Survivors, frame: tuple, time: Array
-    ) -> tuple[_Memory, Array]:
-        terms, tied = computed_once(terms_of(frame)), survivors.tied_states
-        biases = computed_once(
-            tied if shared else tied * gmm.weights.shape[1] + take_rows(terms.labels, tied)
-        )
-        bucket, forgets = (
-            jax.lax.rem(biases, buckets),
-            ~survivors.is_alive | (survivors.entered & (scope == "visit")),
-        )
-        heads = jnp.where(forgets, -1, take_rows(memory.heads.ravel(), survivors.sources * buckets + bucket))
-        nodes, rest = computed_once(_recall(memory, computed_once(heads), biases, time))
-        is_kept = nodes >= jnp.maximum(memory.node_count + size - len(memory.sums.gain), 0)
-        memory, nodes, gains = _extend(
-            memory, prior, terms, survivors, jnp.where(is_kept, nodes, -1 - biases)
+    features: Float[Leaf, "C classes D"]
+    log_determinants: Float[Leaf, " classes"]
+    gmm: Gmm
+    prior: Gmm
+    classes: Int[Leaf, " J"]
+
+
+@functools.partial(sharded, in_axes=(None, 0, 0))
+def _class_features(acoustics: Acoustics, frames: Array, transform_ids: Array) -> tuple[Array, Array]:
+    features, log_determinants = class_features(acoustics, frames, transform_ids)
+    return features.transpose(1, 2, 0, 3), log_determinants[..., 0].T
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _InputBatch(ScoreBatch):
+    densities: Callable[[int], tuple]
+
+    def read(self, owners: np.ndarray, starts: np.ndarray | int, rows: int = CHUNK) -> Any:
+        return _Inputs(*_class_features(*self.inputs(owners, starts, rows)), *self.densities(len(owners)))
+
+
+class _PathInputs(ModelScores):
+    """Gives the search `_Inputs` in place of scores, since a score depends on the path that reaches it."""
+
+    def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
+        batch, classes = self.features(indices), self.classes[self._model.tree.phones]
+
+        @functools.cache
+        def densities(size: int) -> tuple:
+            scorers: list[Any] = [self.scorer(self.key(indices[owner])) for owner in batch.owners(size)]
+            rows = [(with_factor_variance(each.gmm, each.loadings), each.prior, classes) for each in scorers]
+            return spread(jax.tree.map(lambda *fields: np.stack(jax.device_get(fields)), *rows), 0)
+
+        return _InputBatch(**vars(batch), densities=densities)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _PredictiveBeam(BeamWithMemory):
+    """The memory is that of the biases, for the last `frames` frames."""
+
+    scope: str
+    shared: bool
+    soft: bool
+    frames: int
+
+    def first_memory(self, size: int, inputs: _Inputs) -> _Memory:
+        _, components, dim = inputs.gmm.means.shape
+        buckets = _BUCKETS if self.scope == "path" else 1 if self.shared else components
+        nodes = max(min(self.frames * size // 8, _MOST_NODES) // size, 4) * size
+        cells = _Cells(*(jnp.zeros(self.frames * size, jnp.int32) for _ in _Cells._fields))
+        sums = no_sums(nodes, dim + -dim % VECTOR, jnp.float32)
+        return _Memory(jnp.full((size, buckets), -1, jnp.int32), jnp.zeros((), jnp.int32), cells, sums)
+
+    def scorer(self, inputs: _Inputs) -> tuple[Any, Callable]:
+        (features, log_determinants, gmm, prior, classes), scope, shared = inputs, self.scope, self.shared
+        prior, frames, terms_of = frame_terms(
+            gmm, prior, features, classes, log_determinants[classes], self.soft
         )
 
-        cells = time * size + jnp.arange(size)
-        # Compute all fields first: if a ring buffer were written before it is read, XLA would copy it.
-        latest = computed_once(_Cells(biases, nodes, rest))
-        written = with_block(memory.cells, latest, jax.lax.rem(cells, len(memory.cells.biases)))
-        inherited = jnp.where(forgets[:, None], -1, take_rows(memory.heads, survivors.sources))
-        heads = jnp.where(
-            (jnp.arange(buckets) == bucket[:, None]) & survivors.is_alive[:, None], cells[:, None], inherited
-        )
-        return memory._replace(heads=heads, cells=written), take_rows(terms.unbiased, tied) + gains
+        def score(memory: _Memory, survivors: Survivors, frame: tuple, time: Array) -> tuple[_Memory, Array]:
+            size, buckets = memory.heads.shape
+            terms, tied = computed_once(terms_of(frame)), survivors.tied_states
+            biases = computed_once(
+                tied if shared else tied * gmm.weights.shape[1] + take_rows(terms.labels, tied)
+            )
+            bucket, forgets = (
+                jax.lax.rem(biases, buckets),
+                ~survivors.is_alive | (survivors.entered & (scope == "visit")),
+            )
+            heads = jnp.where(
+                forgets, -1, take_rows(memory.heads.ravel(), survivors.sources * buckets + bucket)
+            )
+            nodes, rest = computed_once(_recall(memory, computed_once(heads), biases, time))
+            is_kept = nodes >= jnp.maximum(memory.node_count + size - len(memory.sums.gain), 0)
+            memory, nodes, gains = _extend(
+                memory, prior, terms, survivors, jnp.where(is_kept, nodes, -1 - biases)
+            )
 
-    return tokens.advance_with_memory(shape, task, score, (*beam, memory), frames, start, length)
+            cells = time * size + jnp.arange(size)
+            # Compute all fields first: if a ring buffer were written before it is read, XLA would copy it.
+            latest = computed_once(_Cells(biases, nodes, rest))
+            written = with_block(memory.cells, latest, jax.lax.rem(cells, len(memory.cells.biases)))
+            inherited = jnp.where(forgets[:, None], -1, take_rows(memory.heads, survivors.sources))
+            heads = jnp.where(
+                (jnp.arange(buckets) == bucket[:, None]) & survivors.is_alive[:, None],
+                cells[:, None],
+                inherited,
+            )
+            return memory._replace(heads=heads, cells=written), take_rows(terms.unbiased, tied) + gains
+
+        return frames, score
 
 
 @register("predictive_beam")
@@ -193,41 +236,11 @@ class PredictiveBeamSearch(BeamSearch):
         if self.scope not in SCOPES:
             raise InputError(f"scope cannot be {self.scope!r}. Choose from {', '.join(SCOPES)}.")
 
-    def _lattices(self, model: Model, speech: FeatureSet) -> Iterable[Found | None]:
+    def recursion(self, model: Model, speech: FeatureSet) -> tuple[Beam, Scores]:
+        """Returns a recursion whose paths remember their biases, if the scores depend on the path."""
+        plain, scores = super().recursion(model, speech)
         if self.scope == "frame" or not isinstance(model.scorer, PredictiveScorer):
-            return super()._lattices(model, speech)
-        setup, (_, components, dim) = setup_for(model, self.beam, self._slots), model.gmm.means.shape
-        states = len(setup.first.tied_states)
-        early, size = tokens.lead_in(states), states * self._slots
-        buckets = _BUCKETS if self.scope == "path" else 1 if self.shared else components
-        frames = min(power_of_two(int(speech.lengths.max(initial=0)) + early + _CHUNK, 512), _MOST_FRAMES)
-        nodes = max(min(frames * size // 8, _MOST_NODES) // size, 4) * size
-        advance = functools.partial(_advance, setup.shape, (self.scope, self.shared, self.soft))
-        # The ring buffers are large and need no clearing, so later utterances on the device reuse them.
-        spare: dict[Device, queue.SimpleQueue] = {}
-
-        def search(index: int, device: Device) -> Found | None:
-            one, waiting = speech.take([index]), spare.setdefault(device, queue.SimpleQueue())
-            try:
-                rings = waiting.get_nowait()
-            except queue.Empty:
-                cells = _Cells(*(jnp.zeros(frames * size, jnp.int32) for _ in _Cells._fields))
-                rings = cells, no_sums(nodes, dim + -dim % VECTOR, jnp.float32)
-            scorer, (seen, *views) = scorer_of(model, one), views_of(model, one, np.arange(model.tree.size))
-            densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior, *views
-            memory: Any = jnp.full((size, buckets), -1, jnp.int32), jnp.zeros((), jnp.int32), *rings
-            first = setup.first, np.zeros(self._slots, np.int32)
-            task, densities, beam, memory = jax.device_put(
-                (setup.task, densities, first, _Memory(*memory)), device
-            )
-            seen, outputs = np.pad(seen, ((early, 0), (0, 0), (0, 0))), []
-            for start in np.arange(0, len(seen), _CHUNK, dtype=np.int32):
-                chunk = pad_rows(seen[start : start + _CHUNK], _CHUNK)
-                (*beam, memory), exits = advance(
-                    task, densities, tuple(beam), memory, chunk, start, len(seen)
-                )
-                outputs.append(jax.device_get(exits))
-            waiting.put(memory[2:])
-            return setup.found(outputs, len(seen), self.lattice_beam)
-
-        return progress(map_devices(search, range(len(speech))), "decoding", len(speech))
+            return plain, scores
+        frames = min(power_of_two(int(speech.lengths.max(initial=0)) + CHUNK, 512), _MOST_FRAMES)
+        options: dict = dict(scope=self.scope, shared=self.shared, soft=self.soft, frames=frames)
+        return _PredictiveBeam(**vars(plain), **options), _PathInputs(model, speech)

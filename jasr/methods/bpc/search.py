@@ -14,18 +14,19 @@ from jasr.alignment import posteriors_of
 from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.search import search_views
 from jasr.data import FeatureSet
-from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung
+from jasr.data.batching import map_stacked, pad_rows
 from jasr.decoding import Entry, ExactSearch, Hypothesis
 from jasr.decoding.decoding_graph import search_graph
+from jasr.decoding.exact import padded_graph, renumbered
 from jasr.decoding.nbest import best_entries
 from jasr.decoding.search import Decoder, by_choice
-from jasr.decoding.viterbi import padded_graph, renumbered
 from jasr.hmm import Graph, Path
 from jasr.methods.bpc.beam import PredictiveBeamSearch
 from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
 from jasr.models import Model, Scorer
 from jasr.runtime import kernel, progress, register
 from jasr.runtime.devices import Device, copies_of, map_devices
+from jasr.sizes import power_of_two, rung
 from jasr.training.statistics import log_jacobian
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
@@ -172,9 +173,10 @@ class PredictiveSearch(ExactSearch):
             return functools.partial(best_entries, list(self.lists(model, speech, 1, unit)))
         return super().decoder(model, speech, unit)
 
-    def _shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+    def shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
+        """Searches one utterance at a time, if the scores depend on the path. See `Search.shared_paths`."""
         if not self._depends_on_path(model):
-            return super()._shared_paths(model, speech, graphs)
+            return super().shared_paths(model, speech, graphs)
         return [self._one_by_one(model, speech, [graph] * len(speech), copies_of(graph)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, count: int, unit: str = "word") -> Lists:

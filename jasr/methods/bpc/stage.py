@@ -13,10 +13,10 @@ from jasr.alignment.posteriors import posteriors_of
 from jasr.bpc.factors import factor_update
 from jasr.bpc.predictive import SCOPES
 from jasr.bpc.prior import centred
-from jasr.data.batching import pad_rows, rung, sum_on_device
+from jasr.data.batching import pad_rows, sum_on_device
 from jasr.data.digests import digest
 from jasr.data.feature_set import placements_of
-from jasr.decoding.search import BeamSearch, search_of
+from jasr.decoding.search import search_of
 from jasr.errors import InputError
 from jasr.gmm import Gmm
 from jasr.methods.bpc.conditions import KINDS, PAPER_KINDS, Labels, frame_conditions, pair_up, read_labels
@@ -25,6 +25,7 @@ from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
 from jasr.ragged import ranges
 from jasr.runtime import SUM, hosts, kernel, register, sharded, spread
+from jasr.sizes import rung
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
 from jasr.training.blocks import Call, entries_of, in_blocks
 from jasr.training.statistics import CALL_AXES, emitted_frames
@@ -160,7 +161,7 @@ class RobustTraining(Stage):
         steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
         model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model
         search = PredictiveSearch(settings.scope, settings.shared, settings.soft, settings.nbest)
-        is_pruned = isinstance(search_of(model), BeamSearch)
+        is_pruned = search_of(model).is_pruned
         return model.replace(
             scorer=estimate.scorer(model.gmm), search=search.pruned() if is_pruned else search
         )

@@ -14,11 +14,12 @@ from jasr.adaptation import Affine, CmllrStats, RegressionClasses, TransformInfo
 from jasr.adaptation.backoff import STRUCTURES
 from jasr.adaptation.classes import grouped_states
 from jasr.data import Utterance
-from jasr.data.batching import pad_rows, round_up
+from jasr.data.batching import pad_rows
 from jasr.gmm import Gmm
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import Model
 from jasr.runtime import chunks, device_count, hosts, listing, log, parallel_map, remember, sharded
+from jasr.sizes import round_up
 from jasr.training import Training
 from jasr.training.feature_statistics import centre_of, feature_statistics
 

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jasr import subwords
-from jasr.data.batching import map_stacked, pad_rows, power_of_two, rung, stack_padded
+from jasr.data.batching import map_stacked, pad_rows, stack_padded
 from jasr.runtime import chunks, device_count, kernel, sharded
 from jasr.runtime.devices import Device, map_devices
+from jasr.sizes import power_of_two, rung
 from jasr.subwords.tree_search import best_above
 from jasr.subwords.trellis import Edits, edit_scores
 

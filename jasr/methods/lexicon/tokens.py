@@ -8,8 +8,8 @@ import numpy as np
 
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
-from jasr.decoding.pieces import cut_rows
 from jasr.models import Model
+from jasr.models.scoring import cut_rows
 from jasr.runtime import hosts
 
 _FRAMES_AT_ONCE = 60_000

@@ -18,7 +18,7 @@ from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.tokens import NO_TOKENS, Tokens, word_groups, word_tokens
 from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
 from jasr.models import Model
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import ModelScores
 from jasr.runtime import chunks, hosts, listing, log, progress
 from jasr.tying.tree import GARBAGE_PHONE
 
@@ -76,8 +76,9 @@ class _Units:
         return (peaks + np.log(sums / self._sizes)).astype(np.float32)
 
     def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
-        score, groups = corpus_scorer(self._model, tokens), chunks(range(len(tokens)), 128)
-        return [self._pooled(rows) for group in groups for rows in score(group, [self._columns] * len(group))]
+        scores, groups = ModelScores(self._model, tokens), chunks(range(len(tokens)), 128)
+        matrices = (scores.matrices(group, [self._columns] * len(group)) for group in groups)
+        return [self._pooled(rows) for some in matrices for rows in some]
 
     def entry_of(self, word: str) -> Entry:
         entries = self._model.lexicon.get(word, ())

@@ -11,17 +11,18 @@ from jaxtyping import Array, Float, Int
 
 from jasr.alignment import SparsePosteriors
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows, power_of_two
+from jasr.data.batching import pad_rows
 from jasr.decoding import Hypothesis
 from jasr.decoding.nbest import exact_lists
 from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
 from jasr.discriminative import NBest, mmi_loss, mpe_loss, phone_accuracy
 from jasr.discriminative.phone_loop import accuracy_gradient, loop_occupancy
 from jasr.models import Model
-from jasr.models.lane_scores import StateBlocks, lane_scorer
-from jasr.models.scoring import corpus_scorer
+from jasr.models.acoustics import Acoustics
+from jasr.models.scoring import ModelScores
 from jasr.numerics import einsum
 from jasr.runtime import kernel, sharded
+from jasr.sizes import power_of_two
 from jasr.tying.tree import SILENCE_PHONE
 
 # Smaller occupancies are rounded at random to this or to zero, which thins them without bias.
@@ -74,16 +75,16 @@ def _thinned(derivative: Float[Array, "T J B"], least: float) -> Float[Array, "T
 
     Each threshold is the fractional part of a sum of two uniform draws, so it is uniform but needs few draws.
     """
-    (frames, states, lanes), rng = derivative.shape, np.random.default_rng(0)
-    shares = jnp.add(rng.random((frames, 1, lanes), np.float32), rng.random((states, 1), np.float32))
+    (frames, states, elements), rng = derivative.shape, np.random.default_rng(0)
+    shares = jnp.add(rng.random((frames, 1, elements), np.float32), rng.random((states, 1), np.float32))
     size, thresholds = jnp.abs(derivative), least * (shares - jnp.floor(shares))
     return jnp.where(size > thresholds, jnp.copysign(jnp.maximum(size, least), derivative), 0)
 
 
 @functools.partial(sharded, in_axes=CALL_AXES, static=1)
 def _loop_derivatives(
-    settings: Settings, loop: Loop, blocks: StateBlocks | None, groups: Windows
-) -> tuple[Float[Array, "groups window J lanes"], Float[Array, " groups"]]:
+    settings: Settings, loop: Loop, acoustics: Acoustics, groups: Windows
+) -> tuple[Float[Array, "groups window J B"], Float[Array, " groups"]]:
     """Returns the objective's derivative, made sparse by `_thinned`, and the objective."""
 
     def of_windows(scores: Array, windows: Windows) -> tuple[Array, Array]:
@@ -99,7 +100,7 @@ def _loop_derivatives(
         # float16 is enough, since the random rounding adds far more noise.
         return _thinned(derivative, _LEAST_OCCUPANCY[settings.criterion]).astype(jnp.float16), objective
 
-    return over_groups(of_windows, blocks, groups)
+    return over_groups(of_windows, acoustics, groups)
 
 
 class GraphDenominator:
@@ -113,13 +114,11 @@ class GraphDenominator:
         self, model: Model, batch: FeatureSet, indices: Sequence[int]
     ) -> tuple[float, list[SparsePosteriors]]:
         aligned, total, entries = [self._alignments[index].tied_states for index in indices], 0.0, []
-        scorer = lane_scorer(model, batch)
-        rows = np.concatenate(scorer.rows(range(len(batch))))
-        calls = self._loop.calls(self._kernel, scorer.blocks, rows, np.concatenate(aligned))
+        calls = self._loop.calls(self._kernel, ModelScores(model, batch).batch(range(len(batch))), aligned)
         for (derivative, objective), frames in calls:
             kept = np.flatnonzero(derivative.view(np.int16) != 0)
-            groups, times, states, lanes = np.unravel_index(kept, derivative.shape)
-            entries.append((frames[groups, times, lanes], states, derivative.ravel()[kept]))
+            groups, times, states, elements = np.unravel_index(kept, derivative.shape)
+            entries.append((frames[groups, times, elements], states, derivative.ravel()[kept]))
             total += float(objective.sum())
         frames, states, weights = map(np.concatenate, zip(*entries))
         order, bounds = np.argsort(frames, kind="stable"), np.cumsum([0, *map(len, aligned)])
@@ -193,7 +192,9 @@ class ListDenominator:
         self, model: Model, batch: FeatureSet, indices: Sequence[int]
     ) -> tuple[float, list[SparsePosteriors]]:
         lists, total, posteriors = [self._lists[index] for index in indices], 0.0, []
-        matrices = corpus_scorer(model, batch)(range(len(batch)), [paths.tied_states for paths in lists])
+        matrices = ModelScores(model, batch).matrices(
+            range(len(batch)), [paths.tied_states for paths in lists]
+        )
         for paths, scores in zip(lists, matrices):
             frames, derivative = np.arange(len(scores)), np.zeros(scores.shape)
             totals = self._settings.acoustic_scale * scores[frames, paths.columns].sum(1, dtype=np.float64)

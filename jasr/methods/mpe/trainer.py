@@ -14,7 +14,9 @@ from jaxtyping import Float
 from jasr import discriminative
 from jasr.alignment import Aligner, SparsePosteriors, posteriors_of
 from jasr.data import FeatureSet
+from jasr.data.array_store import ArrayStore
 from jasr.data.batching import sum_batches
+from jasr.data.shards import placed
 from jasr.decoding.decoding_graph import refuse_large_search
 from jasr.errors import InputError
 from jasr.gmm import Gmm, Stats, em_update
@@ -106,7 +108,7 @@ class DiscriminativeTrainer:
         def of_batch(indices: Sequence[int]) -> list[Any]:
             # Copy the batch into a small shard, since its utterances are scattered over all the corpus's shards.
             batch = self._speech.take(indices)
-            batch = dataclasses.replace(batch, frames=list(batch.frames))
+            batch = dataclasses.replace(batch, frames=placed(ArrayStore(batch.frames), anew=True))
             objective, signed = self._denominator(model, batch, indices)
             return [
                 objective,

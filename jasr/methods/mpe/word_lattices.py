@@ -12,23 +12,24 @@ from jaxtyping import Array, Float, Int
 
 from jasr.alignment import SparsePosteriors
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows, power_of_two
-from jasr.decoding import Hypothesis
-from jasr.decoding.beam.driver import Found, search_lattices
+from jasr.data.batching import pad_rows
+from jasr.decoding import BeamSearch, Hypothesis
 from jasr.discriminative import phone_accuracy
+from jasr.graphs.beam_graphs import AlignedLattice
 from jasr.graphs.network import pause_weights
 from jasr.language import NgramModel
 from jasr.language.ngram import BEGIN, END
 from jasr.lattices.lattice import Lattice, Scores, sweep
 from jasr.methods.mpe.denominators import Settings, signed_posteriors
 from jasr.models import Model, Weights
-from jasr.models.scoring import corpus_scorer
+from jasr.models.scoring import ModelScores
 from jasr.ngrams.kneser_ney import NEVER
 from jasr.ragged import distinct
 from jasr.runtime import hosts, kernel, parallel_map
+from jasr.sizes import power_of_two
 
-# The search's beam and slots, and the lattice beam. Beams are wide, as competitors score poorly on training speech.
-_SEARCH = 20.0, 2048, 18.0
+# The beams are wide, since competitors score poorly on training speech.
+_SEARCH = BeamSearch(beam=20.0, max_active=2048, lattice_beam=18.0)
 _LEAST_OCCUPANCY, _STEP = 1e-3, 1e-4
 
 
@@ -51,7 +52,7 @@ def _accuracies(
     return jax.vmap(phone_accuracy, (0, 0, None, None))(phones, bounds, *reference)
 
 
-class _Rivals(NamedTuple):
+class _Competitors(NamedTuple):
     """A lattice of competitors, with fixed state times. Its first link is the transcript, from start to end.
 
     The stored scores are scaled, and exclude the Gaussians' scores. Link `owners[n]` holds phone `members[n]`.
@@ -91,7 +92,9 @@ def _accuracy(
     return np.asarray(_accuracies(*arcs, pad_rows(np.array(reference.phones), width), said_bounds))
 
 
-def _rivals(model: Model, reference: Hypothesis, found: Found | None, scale: float) -> _Rivals:
+def _competitors(
+    model: Model, reference: Hypothesis, found: AlignedLattice | None, scale: float
+) -> _Competitors:
     visits = np.flatnonzero(reference.entered).reshape(-1, model.tree.roots.shape[1])
     said = (
         np.zeros(len(visits), int),
@@ -116,7 +119,7 @@ def _rivals(model: Model, reference: Hypothesis, found: Found | None, scale: flo
     accuracy = np.bincount(owners, _accuracy(model, reference, tied, bounds)[members])
     tied_states, columns = np.unique(tied, return_inverse=True)
     by_phone = columns.reshape(tied.shape).astype(np.int32), bounds
-    return _Rivals(unlabelled, accuracy, owners, members.astype(np.int32), tied_states, *by_phone)
+    return _Competitors(unlabelled, accuracy, owners, members.astype(np.int32), tied_states, *by_phone)
 
 
 def _posteriors(lattice: Lattice, scores: Scores) -> tuple[Scores, float]:
@@ -125,35 +128,35 @@ def _posteriors(lattice: Lattice, scores: Scores) -> tuple[Scores, float]:
     return np.exp(forward[lattice.sources] + scores + backward[lattice.targets] - forward[-1]), forward[-1]
 
 
-def _link_derivatives(settings: Settings, rivals: _Rivals, scores: Scores) -> tuple[float, Scores]:
+def _link_derivatives(settings: Settings, competitors: _Competitors, scores: Scores) -> tuple[float, Scores]:
     """The objective, and its derivative in each link's score."""
     if settings.criterion == "mmi":
-        shares, total = _posteriors(rivals.lattice, scores - settings.boost * rivals.accuracy)
+        shares, total = _posteriors(competitors.lattice, scores - settings.boost * competitors.accuracy)
         return scores[0] - total, (np.arange(len(scores)) == 0) - shares
     # The gradient equals the posteriors' derivative in the direction of the accuracies: use a central difference.
     above, below = (
-        _posteriors(rivals.lattice, scores + step * rivals.accuracy)[0] for step in (_STEP, -_STEP)
+        _posteriors(competitors.lattice, scores + step * competitors.accuracy)[0] for step in (_STEP, -_STEP)
     )
-    return (above + below) @ rivals.accuracy / 2, (above - below) / (2 * _STEP)
+    return (above + below) @ competitors.accuracy / 2, (above - below) / (2 * _STEP)
 
 
 def _derivative(
-    settings: Settings, rivals: _Rivals, scores: Float[np.ndarray, "T columns"]
+    settings: Settings, competitors: _Competitors, scores: Float[np.ndarray, "T columns"]
 ) -> tuple[float, SparsePosteriors]:
-    (frames, width), columns = scores.shape, rivals.columns
+    (frames, width), columns = scores.shape, competitors.columns
     totals = np.zeros((frames + 1, width))
     np.cumsum(scores, 0, np.float64, totals[1:])
-    starts, ends = rivals.bounds[:, :-1], rivals.bounds[:, 1:]
-    emitted = rivals.of_links((totals[ends, columns] - totals[starts, columns]).sum(1))
-    scaled = rivals.lattice.acoustic + settings.acoustic_scale * emitted
-    objective, by_link = _link_derivatives(settings, rivals, scaled)
-    by_visit = np.bincount(rivals.members, by_link[rivals.owners]).repeat(columns.shape[1])
+    starts, ends = competitors.bounds[:, :-1], competitors.bounds[:, 1:]
+    emitted = competitors.of_links((totals[ends, columns] - totals[starts, columns]).sum(1))
+    scaled = competitors.lattice.acoustic + settings.acoustic_scale * emitted
+    objective, by_link = _link_derivatives(settings, competitors, scaled)
+    by_visit = np.bincount(competitors.members, by_link[competitors.owners]).repeat(columns.shape[1])
     rises, falls = (
         np.bincount((at * width + columns).ravel(), by_visit, totals.size) for at in (starts, ends)
     )
     derivative = (rises - falls).reshape(totals.shape).cumsum(0)
     rows, kept = np.nonzero(np.abs(derivative) > _LEAST_OCCUPANCY)
-    return objective, signed_posteriors(rows, rivals.tied_states[kept], derivative[rows, kept])
+    return objective, signed_posteriors(rows, competitors.tied_states[kept], derivative[rows, kept])
 
 
 class LatticeDenominator:
@@ -163,14 +166,16 @@ class LatticeDenominator:
         self._settings, scale = settings, settings.acoustic_scale
         weights = Weights(1 / scale, model.word_weights.penalty)
         weak = model.replace(word_lm=unigram_of(speech, model), word_weights=weights)
-        lattices = search_lattices(weak, speech, *_SEARCH)
-        self._rivals = [_rivals(weak, path, found, scale) for found, path in zip(lattices, paths)]
+        lattices = _SEARCH.lattices(weak, speech)
+        self._competitors = [_competitors(weak, path, found, scale) for found, path in zip(lattices, paths)]
 
     def __call__(
         self, model: Model, batch: FeatureSet, indices: Sequence[int]
     ) -> tuple[float, list[SparsePosteriors]]:
-        chosen = [self._rivals[index] for index in indices]
-        matrices = corpus_scorer(model, batch)(range(len(batch)), [rivals.tied_states for rivals in chosen])
+        chosen = [self._competitors[index] for index in indices]
+        matrices = ModelScores(model, batch).matrices(
+            range(len(batch)), [competitors.tied_states for competitors in chosen]
+        )
         objectives, posteriors = zip(
             *parallel_map(lambda pair: _derivative(self._settings, *pair), zip(chosen, matrices))
         )

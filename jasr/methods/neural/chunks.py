@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 
-from jasr.data.batching import pad_rows, round_up
+from jasr.data.batching import pad_rows
 from jasr.language.ngram import NgramModel, log_probabilities
 from jasr.methods.neural.augmentation import SpecAugment
 from jasr.methods.neural.targets import Labels, joined
 from jasr.models import Model
 from jasr.numerics import Leaf
 from jasr.runtime import device_count, hosts
+from jasr.sizes import round_up
 
 # Batches whose chunks are shuffled together, so that each has many speakers.
 _BATCHES_A_BLOCK = 16

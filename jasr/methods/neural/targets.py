@@ -17,7 +17,6 @@ from jasr.discriminative import Denominator
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import Unit, ngram_network
-from jasr.graphs.topologies import without_loops
 from jasr.language.ngram import NgramModel, estimate_ngram
 from jasr.models import Model
 from jasr.runtime import hosts
@@ -123,5 +122,7 @@ def chunk_denominator(model: Model, lm: NgramModel) -> Denominator:
     network = ngram_network(lm, {name: [Unit(name, (phone,))] for phone, name in enumerate(model.phones)}, 0)
     network.bare_phones = True
     compiled = compile_network(network, Expander(tree), cross_word=True, junctions=True)
-    graph = without_loops(compiled.graph, tree.phone_states[compiled.graph.emissions] == 0)
+    # A phone's first state has no self-loop, and no transition has a cost.
+    staying = np.where(tree.phone_states == 0, -np.inf, 0).astype(np.float32)
+    graph = compiled.with_transitions(staying, np.zeros_like(staying), 1, 0)
     return graphs.denominator(graph, for_chunks=True)

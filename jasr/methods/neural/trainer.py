@@ -16,22 +16,11 @@ from jasr.errors import InputError
 from jasr.methods.neural.chunks import Block, Chunks, ChunkSource
 from jasr.methods.neural.scorer import Network, NeuralScorer
 from jasr.numerics import Leaf
-from jasr.runtime import (
-    SUM,
-    device_count,
-    hosts,
-    is_cpu,
-    kernel,
-    log,
-    parallel_map,
-    remember,
-    sharded,
-    spread,
-)
+from jasr.runtime import SUM, device_count, hosts, kernel, log, parallel_map, remember, sharded, spread
+from jasr.sizes import sizes
 from jasr.training.optimization import Metrics, epoch_of, optimize
 
 _MOST_WARM_UP_STEPS, _MOST_GRADIENT_NORM = 100, 2.0
-_CPU_CHUNKS = 4
 
 
 class Task(NamedTuple):
@@ -76,8 +65,8 @@ def _optimizer(schedule: Schedule) -> Any:
 
 def _parts(chunks: Chunks) -> list[Chunks]:
     """Splits a batch on a CPU, which is fastest when each core takes a few chunks whose activations fit its cache."""
-    size = _CPU_CHUNKS * device_count()
-    if not is_cpu() or len(chunks.lengths) % size:
+    size = sizes().network_chunks * device_count()
+    if not size or len(chunks.lengths) % size:
         return [chunks]
     return [Chunks(*fields) for fields in zip(*(np.split(field, len(field) // size) for field in chunks))]
 

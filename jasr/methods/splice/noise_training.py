@@ -15,7 +15,6 @@ from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
 from jasr.frontend.cepstra import shared_cepstra
 from jasr.models import GaussianScorer, Model
-from jasr.models.scorers import BatchScorer, Columns, Matrices
 from jasr.runtime import hosts, kernel, register
 from jasr.training import Trainer, Training
 from jasr.training.blocks import Posteriors
@@ -93,16 +92,6 @@ class ClusteredScorer(GaussianScorer):
 
     def row_states(self) -> Int[np.ndarray, " rows"]:
         return np.searchsorted(self.instances.max(1), np.arange(self.instances.max() + 1))
-
-    def batched(self, states: int) -> BatchScorer:
-        score = self._in_tiles()
-
-        def best_instances(frames: Sequence[np.ndarray], wanted: Columns) -> Matrices:
-            rows, tables = zip(*(np.unique(self.instances[states], return_inverse=True) for states in wanted))
-            pairs = zip(score(frames, rows), tables)
-            return [scores.T[table.reshape(-1, self.instances.shape[1])].max(1).T for scores, table in pairs]
-
-        return best_instances
 
 
 def clustered(

@@ -1,45 +1,54 @@
-"""Decoding and aligning the outputs of any CTC network, without a jasr model."""
+"""`CtcRecognizer`, which gives the outputs of any CTC network to jasr's searches."""
 
+import copy
 import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jasr import limits
 from jasr.alignment import Alignment
 from jasr.alignment.labels import merged_span
-from jasr.api.ctc_language import Vocabulary, searched_language, topology_of
-from jasr.api.ctc_paths import (
+from jasr.api.ctc.language import Vocabulary, searched_language, topology_of
+from jasr.api.ctc.paths import (
     WILDCARD,
     alignment_of,
-    frames_to_search,
     greedy_path,
-    in_all_frames,
     timed_words,
     with_wildcard,
 )
-from jasr.api.ctc_scores import LogProbabilities, ScoreCorpus, StoredScores, stored_scores
-from jasr.api.inputs import PathLike, as_language_model, is_path
+from jasr.api.ctc.scores import LogProbabilities, ScoreCorpus, StoredScores, log_probabilities, stored_scores
+from jasr.api.ctc.search import Lists, beam_lists, exact_paths
+from jasr.api.inputs import PathLike, as_language_model, check_list_size, chosen_search, is_path
+from jasr.api.transcription import Transcription
 from jasr.data import Utterance
 from jasr.data.screening import Skipped, report_skipped, untranscribed
-from jasr.decoding.viterbi import search_shared, search_stacked
+from jasr.decoding.beam import beam_recursion
+from jasr.decoding.exact import MOST_CELLS, search_banded, search_stacked
 from jasr.errors import InputError
 from jasr.files import Reading
+from jasr.files.matrices import read_array
 from jasr.files.tokens import as_tokens, read_tokens
-from jasr.graphs.builders import LexiconLike, TimedPath, WordGraph, ngram_graph, transcript_graph
+from jasr.graphs.builders import LexiconLike, transcript_graph, units_of
+from jasr.graphs.word_graphs import NgramGraph, TimedPath
+from jasr.hmm.beam.search import DEFAULTS
 from jasr.language import NgramModel
+from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, Pronunciation
 from jasr.language.written import written_parts
-from jasr.models.lane_scores import LaneScorer
+from jasr.lattices import Lattice
+from jasr.models import Weights
+from jasr.models.scoring import Scores
 from jasr.runtime import listing, warn
 from jasr.scoring import Span
 
-Scores = PathLike | Float[ArrayLike, "T tokens"]
+Matrix = PathLike | Float[ArrayLike, "T tokens"]
+Result = TypeVar("Result")
 Text = str | Sequence[str]
 
 # How many scores are in memory at once, and how many utterances with their graphs.
@@ -48,14 +57,8 @@ _UNKNOWN_WORDS = ("garbage", "skip", "error")
 _ALONE = "the utterance"
 
 
-def _alone(scores: Scores) -> ScoreCorpus:
+def _alone(scores: Matrix) -> ScoreCorpus:
     return [Utterance(_ALONE, scores)] if is_path(scores) else {_ALONE: scores}  # type: ignore[dict-item]
-
-
-def _too_large(frames: int, search: WordGraph) -> str:
-    if frames * (states := len(search.graph.emissions)) <= limits.CELLS:
-        return ""
-    return f"its {frames:,} frames × {states:,} states are over the limit of {limits.CELLS:,}. Cut it into segments"
 
 
 class CtcRecognizer:
@@ -71,7 +74,7 @@ class CtcRecognizer:
     Args:
         tokens: The names of the network's output columns: a file, a list, or a mapping from tokens to columns.
         lexicon: The words and their spellings in tokens, or a plain list of words.
-        lm: An ARPA file or an `NgramModel` over words.
+        lm: An ARPA file or an `NgramModel` over words, of any size and order.
         blank: The blank, as a token or a column. By default, the usual names for it are looked for.
         separator: The token between words, or `""` if there is none. By default, the usual names are looked for.
         frame_seconds: The time from one row of scores to the next. Only the methods that return times need it.
@@ -113,7 +116,13 @@ class CtcRecognizer:
         self._vocabulary = Vocabulary(self.topology, lexicon, reading)
         self._lm = None if lm is None else as_language_model(lm, reading)
         self._lm_path = lm if is_path(lm) else None
-        self._frame_seconds, self._weights, self._encoding = frame_seconds, (lm_weight, penalty), encoding
+        self._frame_seconds, self._weights, self._encoding = (
+            frame_seconds,
+            Weights(lm_weight, penalty),
+            encoding,
+        )
+        self._search: str | None = None
+        self._beam = beam_recursion(**DEFAULTS)
 
     @functools.cached_property
     def _language(self) -> tuple[NgramModel, Lexicon] | None:
@@ -121,11 +130,48 @@ class CtcRecognizer:
         return None if is_greedy else searched_language(self._vocabulary, self._lm, self._lm_path)
 
     @functools.cached_property
-    def _search(self) -> WordGraph | None:
+    def _graph(self) -> NgramGraph | None:
         if not self._language:
             return None
-        (lm, entries), (lm_weight, penalty) = self._language, self._weights
-        return ngram_graph(lm, self.topology, entries, lm_weight=lm_weight, penalty=penalty)
+        lm, entries = self._language
+        units = {word: units_of(word, entries, self.topology) for word in entries}
+        return NgramGraph(lm, self.topology, units, True, *self._weights)
+
+    def with_search(
+        self,
+        search: str | None = None,
+        *,
+        beam: float | None = None,
+        max_active: int | None = None,
+        lattice_beam: float | None = None,
+    ) -> "CtcRecognizer":
+        """Returns a recogniser that uses the exact search or the beam search.
+
+        By default, a bigram of up to 30,000 words and 500,000 bigrams is searched exactly, and any other language model
+        with a beam. Giving any of the three beam settings selects the beam search.
+
+        Args:
+            search: `"exact"` or `"beam"`.
+            beam: As in `hmm.beam_search`.
+            max_active: As in `hmm.beam_search`.
+            lattice_beam: As in `hmm.beam_search`.
+
+        Returns:
+            A recogniser with that search, or this recogniser if no argument is given.
+        """
+        search, given = chosen_search(search, beam=beam, max_active=max_active, lattice_beam=lattice_beam)
+        if not search:
+            return self
+        self._refuse_greedy("choice of search")
+        other = copy.copy(self)
+        other._search = search
+        other._beam = beam_recursion(**{name: getattr(self._beam, name) for name in DEFAULTS} | given)
+        return other
+
+    def _refuse_greedy(self, wanted: str) -> NgramGraph:
+        if not self._graph:
+            raise InputError(f"greedy decoding has no {wanted}. Give --lm or --lexicon too.")
+        return self._graph
 
     @property
     def words(self) -> list[str]:
@@ -145,9 +191,14 @@ class CtcRecognizer:
         group, size = dict[str, LogProbabilities](), 0
         # Hugging Face's tokenizers add these at the end, whether or not the network has columns for them.
         spare = len([*itertools.takewhile(("<s>", "</s>").__contains__, self.topology.tokens[::-1])])
+
+        @functools.lru_cache(1)  # A recording's segments follow each other.
+        def load(path: Path, offset: int | None, name: str) -> LogProbabilities:
+            return log_probabilities(read_array(path, offset), self.topology.columns, name, spare)
+
         for stored in corpus:
             try:
-                group[stored.id] = stored.read(len(self.topology.tokens), spare)
+                group[stored.id] = stored.read(self.topology.columns, spare, self._frame_seconds, load)
             except InputError as error:
                 skipped[stored.id] = str(error)
                 continue
@@ -158,35 +209,32 @@ class CtcRecognizer:
         if group:
             yield group
 
-    def _best_paths(self, group: Mapping[str, LogProbabilities], skipped: Skipped) -> dict[str, TimedPath]:
-        if not (search := self._search):
-            return {key: greedy_path(scores, self.topology) for key, scores in group.items()}
-        kept = {key: frames_to_search(scores, self.topology.blank) for key, scores in group.items()}
-        skipped.update({key: why for key in group if (why := _too_large(len(kept[key]), search))})
-        if not (keys := [key for key in group if key not in skipped]):
-            return {}
-        scorer = LaneScorer(None, lambda indices: [group[keys[at]][kept[keys[at]]] for at in indices])
-        (paths,) = search_shared([search.graph], scorer, np.array([len(kept[key]) for key in keys]))
-        # There may be no path, if the language model forbids the empty sentence and the frames are too few for a word.
-        timed = (
-            search.read(path, frame_seconds=1) if np.isfinite(path.score) else TimedPath(-math.inf, [], [])
-            for path in paths
-        )
-        return {key: in_all_frames(path, kept[key]) for key, path in zip(keys, timed)}
+    def _best_paths(self, group: Sequence[LogProbabilities]) -> Iterable[TimedPath]:
+        if not (graph := self._graph):
+            return (greedy_path(scores, self.topology) for scores in group)
+        is_bigram = self._lm is None or self._lm.order <= 2
+        if self._search == "exact" and not graph.is_small:
+            raise InputError("the language model is too large for the exact search. Give --search=beam.")
+        if self._search == "exact" or (not self._search and is_bigram and graph.is_small):
+            return exact_paths(graph, self.topology, group)
+        return map(Lists.best_path, beam_lists(graph, self.topology, self._weights, self._beam, group))
 
     def _decoded(
-        self, corpus: ScoreCorpus, skip_bad: bool
-    ) -> Iterator[tuple[str, TimedPath, LogProbabilities]]:
+        self,
+        corpus: ScoreCorpus,
+        skip_bad: bool,
+        search: Callable[[list[LogProbabilities]], Iterable[Result]],
+    ) -> Iterator[tuple[str, Result, LogProbabilities]]:
         listed, skipped = stored_scores(corpus, None, self._encoding), Skipped()
         for group in self._read(listed, skipped):
             if skip_bad or not skipped:
-                yield from ((key, path, group[key]) for key, path in self._best_paths(group, skipped).items())
+                yield from zip(group, search([*group.values()]), group.values())
         if skipped and not (skip_bad and len(skipped) < len(listed)):
             first, *others = skipped.values()
             raise InputError(f"{first.rstrip('.')}." + f" {len(others)} more cannot be used." * bool(others))
         report_skipped(skipped, len(listed) - len(skipped))
 
-    def transcribe(self, scores: Scores) -> str:
+    def transcribe(self, scores: Matrix) -> str:
         """Decodes one utterance.
 
         Args:
@@ -207,7 +255,7 @@ class CtcRecognizer:
         Returns:
             A mapping from each utterance's id to its words, joined by spaces.
         """
-        decoded = self._decoded(corpus, skip_bad)
+        decoded = self._decoded(corpus, skip_bad, self._best_paths)
         return {key: " ".join(word.label for word in path.words) for key, path, _ in decoded}
 
     def timed_words(self, corpus: ScoreCorpus, *, skip_bad: bool = False) -> dict[str, list[Span]]:
@@ -221,15 +269,66 @@ class CtcRecognizer:
             A mapping from each utterance's id to a `Span` for each word. A word's confidence is the mean probability of
             its tokens.
         """
-        seconds, decoded = self._seconds(), self._decoded(corpus, skip_bad)
+        seconds, decoded = self._seconds(), self._decoded(corpus, skip_bad, self._best_paths)
         return {key: timed_words(path, scores, self.topology, seconds) for key, path, scores in decoded}
 
-    def align(self, scores: Scores, text: Text) -> Alignment:
+    def decode_corpus(
+        self,
+        corpus: ScoreCorpus,
+        nbest: int = 1,
+        *,
+        rescore: PathLike | NgramModel | None = None,
+        minimum_risk: bool = False,
+        lattices: dict[str, Lattice] | None = None,
+        skip_bad: bool = False,
+    ) -> dict[str, list[Transcription]]:
+        """Decodes a corpus into N-best lists, by the beam search. This method needs `frame_seconds` and a vocabulary.
+
+        Args:
+            corpus: As in `transcribe_corpus`.
+            nbest: The largest number of hypotheses to return for each utterance.
+            rescore: A language model, as an ARPA file or an `NgramModel`, that rescores the lattices first.
+            minimum_risk: Whether to return the hypothesis with the fewest expected word errors instead of the most
+                probable one. `nbest` must then be 1.
+            lattices: A dictionary that receives each utterance's word lattice, by id.
+            skip_bad: As in `transcribe_corpus`.
+
+        Returns:
+            A mapping from each utterance's id to its `Transcription`s, best first. A word's confidence is its posterior
+            in the lattice. The list is empty if the search found no path.
+        """
+        check_list_size(nbest, minimum_risk)
+        graph, seconds, reading = (
+            self._refuse_greedy("N-best lists or lattices"),
+            self._seconds(),
+            Reading(self._encoding),
+        )
+        if self._search == "exact":
+            raise InputError(
+                "N-best lists and lattices of CTC scores need the beam search. Give --search=beam."
+            )
+        name = rescore if is_path(rescore) else "the language model"
+        lm = (
+            None
+            if rescore is None
+            else fitted_to(as_language_model(rescore, reading), set(self.words), name, reading)
+        )
+        options: dict = dict(count=nbest, lm=lm, minimum_risk=minimum_risk)
+        search = functools.partial(beam_lists, graph, self.topology, self._weights, self._beam, **options)
+        ranked = {}
+        for key, lists, _ in self._decoded(corpus, skip_bad, search):
+            ranked[key] = lists.transcriptions(nbest, seconds)
+            if ranked[key] and lattices is not None:
+                lattices[key] = lists.lattice(seconds)
+        return ranked
+
+    def align(self, scores: Matrix, text: Text, *, language: str | None = None) -> Alignment:
         """Aligns one utterance to its transcript. This method needs `frame_seconds`.
 
         Args:
             scores: The network's outputs, `[frames, tokens]`, as an array or a `.npy` file.
             text: The transcript, as a string or a sequence of words.
+            language: As in `align_corpus`.
 
         Returns:
             The times of the words. The alignment's `phones` hold the times of the tokens.
@@ -237,24 +336,31 @@ class CtcRecognizer:
         Raises:
             InputError: If the scores cannot be aligned to the transcript.
         """
-        alignment = self.align_corpus(_alone(scores), {_ALONE: text})[_ALONE]
+        alignment = self.align_corpus(_alone(scores), {_ALONE: text}, language=language)[_ALONE]
         if alignment.status == "failed":
             raise InputError(f"cannot align {_ALONE}: {alignment.reason.rstrip('.')}.")
         return alignment
 
+    def _spoken(self, tokens: Sequence[str], numbers: Lexicon) -> list[str]:
+        """The words to align. A number that is read aloud stays as it is written."""
+        runs = ((is_number, [*run]) for is_number, run in itertools.groupby(tokens, numbers.__contains__))
+        return [
+            word
+            for is_number, run in runs
+            for word in (run if is_number else self._vocabulary.transcript(run))
+        ]
+
     def _transcripts(
-        self, listed: Sequence[StoredScores], unknown_words: str, skipped: Skipped
-    ) -> tuple[dict[str, Sequence[str]], Lexicon]:
+        self, listed: Sequence[StoredScores], numbers: Lexicon, unknown_words: str, skipped: Skipped
+    ) -> tuple[dict[str, list[str]], Lexicon]:
         """Returns the transcripts to align, by id, and a lexicon that spells all their words in tokens."""
-        texts = {
-            each.id: self._vocabulary.transcript(each.words) for each in listed if each.words is not None
-        }
+        texts = {each.id: self._spoken(each.words, numbers) for each in listed if each.words is not None}
         for each in listed:
             if each.words is None:
                 is_listed = isinstance(each.source, Utterance)
                 skipped[each.id] = untranscribed(each.source) if is_listed else "`transcripts` lacks it"
         words = dict.fromkeys(word for text in texts.values() for word in text)
-        entries = self._vocabulary.entries(words)
+        entries = self._vocabulary.entries(words) | numbers
         if unknown := [word for word in words if word not in entries]:
             lacking = {key: [word for word in text if word not in entries] for key, text in texts.items()}
             first = next(each for each in listed if lacking.get(each.id))
@@ -278,15 +384,19 @@ class CtcRecognizer:
         skipped: Skipped,
     ) -> Iterator[tuple[str, TimedPath]]:
         topology = dataclasses.replace(self.topology, tokens=[*self.topology.tokens, WILDCARD])
-        graphs = {key: transcript_graph(texts[key], topology, entries) for key in group}
-        skipped.update({key: why for key in group if (why := _too_large(len(group[key]), graphs[key]))})
-        keys = [key for key in group if key not in skipped]
-
-        def scorer(indices: Sequence[int], wanted: Sequence[np.ndarray]) -> list[np.ndarray]:
-            return [with_wildcard(group[keys[index]])[:, columns] for index, columns in zip(indices, wanted)]
-
-        lengths = np.array([len(group[key]) for key in keys])
-        for key, path in zip(keys, search_stacked([graphs[key].graph for key in keys], scorer, lengths)):
+        graphs = {key: transcript_graph(texts[key], topology, entries, junctions=False) for key in group}
+        scores = {key: with_wildcard(matrix) for key, matrix in group.items()}
+        short = [key for key in group if len(group[key]) * len(graphs[key].graph.loops) <= MOST_CELLS]
+        paths = dict(
+            zip(
+                short,
+                search_stacked(
+                    [graphs[key].graph for key in short], Scores([*map(scores.__getitem__, short)])
+                ),
+            )
+        )
+        for key in group:
+            path = paths.get(key) or search_banded(graphs[key].graph, Scores([scores[key]]))
             if np.isfinite(path.score):
                 yield key, graphs[key].read(path, frame_seconds=1)
             else:
@@ -299,6 +409,7 @@ class CtcRecognizer:
         transcripts: Mapping[str, Text] | None = None,
         *,
         unknown_words: str = "garbage",
+        language: str | None = None,
     ) -> dict[str, Alignment]:
         """Aligns every utterance of a corpus to its transcript. This method needs `frame_seconds`.
 
@@ -307,6 +418,8 @@ class CtcRecognizer:
             transcripts: A mapping from ids to transcripts, for a corpus that has none.
             unknown_words: What to do with a word that the tokens cannot spell. `"garbage"` lets the word match any
                 tokens, `"skip"` leaves its utterance unaligned, and `"error"` raises `InputError`.
+            language: A code such as `"en"`, in which numbers that the tokens cannot spell are read aloud. The scores
+                choose among a number's readings. With None, such a number is an unknown word.
 
         Returns:
             A mapping from each utterance's id to its `Alignment`. An utterance that cannot be aligned has the `status`
@@ -322,7 +435,9 @@ class CtcRecognizer:
             stored_scores(corpus, transcripts, self._encoding),
             Skipped(),
         )
-        texts, entries = self._transcripts(listed, unknown_words, skipped)
+        tokens = (token for each in listed for token in each.words or ())
+        numbers = self._vocabulary.numbers(tokens, language) if language else {}
+        texts, entries = self._transcripts(listed, numbers, unknown_words, skipped)
         aligned = {
             key: alignment_of(path, group[key], self.topology, seconds)
             for group in self._read([each for each in listed if each.id not in skipped], skipped)
@@ -330,15 +445,15 @@ class CtcRecognizer:
         }
         failed = {key: Alignment([], [], 0.0, "failed", None, reason) for key, reason in skipped.items()}
         return {
-            each.id: self._as_written(aligned[each.id], each.words or ())
+            each.id: self._as_written(aligned[each.id], each.words or (), numbers)
             if each.id in aligned
             else failed[each.id]
             for each in listed
         }
 
-    def _as_written(self, alignment: Alignment, tokens: Sequence[str]) -> Alignment:
+    def _as_written(self, alignment: Alignment, tokens: Sequence[str], numbers: Lexicon) -> Alignment:
         """Gives the alignment one span for each written word. If markup covers several words, nothing changes."""
-        spelled = ((token, tuple(self._vocabulary.transcript([token]))) for token in tokens)
+        spelled = ((token, tuple(self._spoken([token], numbers))) for token in tokens)
         written = [part for token, words in spelled for part in written_parts(token, words)]
         if [word for _, words in written for word in words] != [span.label for span in alignment.words]:
             return alignment

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jasr.alignment import Alignment
-from jasr.api.ctc_language import piece_marks
-from jasr.api.ctc_scores import LogProbabilities
+from jasr.api.ctc.language import piece_marks
+from jasr.api.ctc.scores import LogProbabilities
 from jasr.files import normalized
-from jasr.graphs.builders import TimedPath
 from jasr.graphs.topologies import CtcTopology
+from jasr.graphs.word_graphs import TimedPath
 from jasr.scoring import Span
 
 # The token for a word that the real tokens cannot spell. Its scores are appended as the last column.
@@ -84,7 +84,7 @@ def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology
     """Returns the posterior of each frame's aligned token, or NaN at blanks, separators and wildcards."""
     posteriors, columns = np.full(len(scores), np.nan), {name: at for at, name in enumerate(topology.tokens)}
     for token, start, end, _ in path.phones:
-        if token != WILDCARD:
+        if token not in (WILDCARD, topology.separator):
             posteriors[int(start) : int(end)] = np.exp(scores[int(start) : int(end), columns[token]])
     return posteriors
 

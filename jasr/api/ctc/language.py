@@ -1,12 +1,9 @@
 """What a CTC network's tokens mean, and how they spell the words of a lexicon, a language model or a transcript."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-
-import numpy as np
 
 from jasr.api.inputs import PathLike, is_path
 from jasr.errors import InputError
@@ -15,8 +12,10 @@ from jasr.graphs.builders import LexiconLike, spelled_transcript, spellings
 from jasr.graphs.topologies import CtcTopology
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, Pronunciation, as_lexicon, read_lexicon
-from jasr.language.ngram import BEGIN, END, arrays_of
+from jasr.language.ngram import END
+from jasr.language.numerals import NumberReader
 from jasr.language.spelling import Speller
+from jasr.language.written import has_digits
 from jasr.runtime import counted, listing, log, warn
 
 # SentencePiece's mark for the start of a word.
@@ -35,8 +34,7 @@ _PIECE_MARKS = {
 }
 _BLANKS = ("<pad>", "<blk>", "<blank>", "[pad]", "[blank]", "<ctc_blank>", "")
 _SEPARATORS = ("|", " ", "<space>", WORD_START)
-# The exact search visits every letter of every word, and every bigram, at each frame.
-_MOST_WORDS, _MOST_BIGRAMS = 30_000, 500_000
+_MOST_READINGS = 8
 
 
 def piece_marks(tokens: Sequence[str]) -> re.Pattern[str] | None:
@@ -155,33 +153,33 @@ class Vocabulary:
             word: (Pronunciation(letters, 1.0),) for word, letters in spellings(words, self._topology).items()
         }
 
+    def numbers(self, tokens: Iterable[str], language: str) -> Lexicon:
+        """Returns an entry for each token with digits that can be spelled only when it is read aloud."""
+        reader, numbers = NumberReader(language), Lexicon()
+        between = tuple(filter(None, [self._topology.separator]))
+        for token in filter(has_digits, set(tokens)):
+            if set(written := self.transcript([token])) <= self.entries(written).keys():
+                continue
+            readings = [self.transcript(text.replace("-", " ").split()) for text in reader.readings(token)]
+            entries = self.entries({word for words in readings for word in words})
+            known = (words for words in readings if words and set(words) <= entries.keys())
+            strings = [
+                sum((between + entries[word][0].phones for word in words), ())[len(between) :]
+                for words in known
+            ]
+            if strings := strings[:_MOST_READINGS]:
+                numbers[token] = tuple(Pronunciation(string, 1.0) for string in strings)
+        return numbers
+
     def transcript(self, words: Sequence[str]) -> Sequence[str]:
         """Returns the words without any punctuation that the tokens or the lexicon lack."""
         return self._speller(words) if self._lexicon else spelled_transcript(words, self._topology)
 
 
-def _bigrams_among(lm: NgramModel, words: Iterable[str], name: object) -> NgramModel:
-    """Cuts `lm` down to a bigram over `words`, from its arrays, since building a large model's dicts takes minutes."""
-    (symbols, trie), wanted = arrays_of(lm), {BEGIN, END, *words}
-    is_wanted, names = np.array([symbol in wanted for symbol in symbols]), np.array(symbols, object)
-    probabilities, backoffs = dict[tuple[str, ...], float](), dict[tuple[str, ...], float]()
-    for length, level in enumerate(itertools.islice(trie.levels(), 2), 1):
-        kept = is_wanted[level.symbols].all(1) & ~np.isnan(level.weights)
-        if length == 2 and kept.sum() > _MOST_BIGRAMS:
-            problem = f"{name} has {kept.sum():,} bigrams to search, over the limit of {_MOST_BIGRAMS:,}"
-            raise InputError(f"{problem}. Prune it, or give a --lexicon of only the words that you expect.")
-        ngrams = [*map(tuple, names[level.symbols[kept]].tolist())]
-        probabilities.update(zip(ngrams, level.weights[kept].tolist()))
-        if length == 1:
-            costs = zip(ngrams, level.backoffs[kept].tolist())
-            backoffs.update((ngram, cost) for ngram, cost in costs if not math.isnan(cost))
-    return NgramModel(probabilities, backoffs)
-
-
 def searched_language(
     vocabulary: Vocabulary, lm: NgramModel | None, path: PathLike | None
 ) -> tuple[NgramModel, Lexicon]:
-    """The bigram to search, and its words in tokens. With no `lm`, the lexicon's words are equally likely."""
+    """The language model to search, and its words in tokens. With no `lm`, the lexicon's words are equally likely."""
     name, words = path or "the language model", vocabulary.words or []
     if lm is None:
         name = "the lexicon"
@@ -198,14 +196,8 @@ def searched_language(
     if not (entries := vocabulary.entries(words)):
         remedy = "Give a --lexicon that spells its words in the tokens"
         raise InputError(f"the tokens spell no word of {name}, such as {listing(words[:3])}. {remedy}.")
-    if len(entries) > _MOST_WORDS:
-        problem = f"{name} has {len(entries):,} words to search, over the limit of {_MOST_WORDS:,}"
-        raise InputError(f"{problem}. Give a --lexicon of only the words that you expect, one on each line.")
     if missing := [word for word in words if word not in entries]:
         warn(f"the tokens cannot spell {counted(missing, 'word')} of {name}, left out: {listing(missing)}.")
     if lm is None:
         return NgramModel({(END,): 0.0} | {(word,): -math.log(len(entries)) for word in entries}, {}), entries
-    bigram = _bigrams_among(lm, entries, name)
-    if lm.order > 2:
-        warn(f"{name} is a {lm.order}-gram, and the search of CTC scores uses only its bigrams.")
-    return bigram, entries
+    return lm, entries

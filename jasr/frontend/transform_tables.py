@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.data.batching import pad_rows, power_of_two
+from jasr.data.batching import pad_rows
 from jasr.frontend.transforms import PhoneTransform
 from jasr.numerics import Leaf, einsum, take_rows
+from jasr.sizes import power_of_two
 
 Transforms = Sequence[PhoneTransform | None]
 
 
-class Maps(NamedTuple):
+class TransformTable(NamedTuple):
     """A table of affine maps x → [x, 1] @ rows, with one map for each transform and class of phones."""
 
     rows: Float[Leaf, "maps D+1 D"]
@@ -31,9 +32,9 @@ def joint_classes(transforms: Transforms, given: Int[np.ndarray, " phones"]) -> 
     return np.argsort(np.argsort(-sizes, kind="stable"))[classes.ravel()].astype(np.int32)
 
 
-def maps_of(
+def transform_table(
     transforms: Transforms, classes: Int[np.ndarray, " phones"], dim: int
-) -> tuple[Maps, Int[np.ndarray, " U"]]:
+) -> tuple[TransformTable, Int[np.ndarray, " U"]]:
     """Returns the table of maps, and each utterance's first index in it. Its map for class c is at that index + c."""
     distinct = {each: number for number, each in enumerate(dict.fromkeys(transforms))}
     phones = np.unique(classes, return_index=True)[1]
@@ -48,5 +49,5 @@ def maps_of(
             )
     # The table is padded to one of a few sizes, since each size is compiled separately.
     size = 32 if volumes.size <= 32 else power_of_two(volumes.size, 256)
-    maps = Maps(pad_rows(rows.reshape(-1, dim + 1, dim), size), pad_rows(volumes.ravel(), size))
+    maps = TransformTable(pad_rows(rows.reshape(-1, dim + 1, dim), size), pad_rows(volumes.ravel(), size))
     return maps, len(phones) * np.array([distinct[each] for each in transforms], np.int32)

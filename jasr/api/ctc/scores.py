@@ -1,6 +1,6 @@
 """Stored outputs of a CTC network, as log probabilities."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from jasr.api.inputs import Corpus, is_path, read_corpus
 from jasr.data import Utterance
 from jasr.data.utterance import words_of
 from jasr.errors import InputError
-from jasr.files.matrices import matrix_listing, read_array
+from jasr.files.matrices import matrix_listing
 
 ScoreCorpus = Corpus | Mapping[str, ArrayLike]
 LogProbabilities = Float[np.ndarray, "T tokens"]
@@ -20,6 +20,7 @@ LogProbabilities = Float[np.ndarray, "T tokens"]
 _TOLERANCE = 0.05
 # Stands for log 0, so that a transcript with an impossible token still aligns, with a low confidence.
 _FLOOR = -1000.0
+_MOST_OVERRUN_SECONDS = 0.5
 
 
 def _are_distributions(probabilities: Float[np.ndarray, "T J"]) -> bool:
@@ -80,7 +81,8 @@ class StoredScores(NamedTuple):
     source: Any
     words: tuple[str, ...] | None
 
-    def read(self, width: int, spare: int = 0) -> LogProbabilities:
+    def read(self, width: int, spare: int, seconds: float | None, load: Callable) -> LogProbabilities:
+        """`seconds` is the time between rows, which a segment needs. `load(path, offset, name)` reads a matrix."""
         if not isinstance(said := self.source, Utterance):
             try:
                 array = np.asarray(said)
@@ -89,8 +91,6 @@ class StoredScores(NamedTuple):
             except (TypeError, ValueError, RuntimeError) as error:
                 raise InputError(f"{self.id} is not an array: {error}. Give a NumPy array.") from error
             return log_probabilities(array, width, f"the array of {self.id}", spare)
-        if said.start or said.end is not None:
-            raise InputError(f"{said.audio} is cut into segments. Store each segment's scores by themselves.")
         path = said.audio
         if not said.is_features and not (
             isinstance(path, Path) and (path := path.with_suffix(".npy")).is_file()
@@ -98,7 +98,17 @@ class StoredScores(NamedTuple):
             remedy = "Give the network's scores for it, as a .npy file or in a Kaldi archive"
             raise InputError(f"{said.audio} is not a matrix of scores. {remedy}.")
         name = str(path) if said.offset is None else f"{said.id} in {path}"
-        return log_probabilities(read_array(path, said.offset), width, name, spare)
+        scores = load(path, said.offset, name)
+        if not said.start and said.end is None:
+            return scores
+        if seconds is None:
+            raise InputError(f"{said.audio} is cut into segments. Give --frame_seconds, to find their rows.")
+        rows = scores[round(said.start / seconds) : None if said.end is None else round(said.end / seconds)]
+        # A network's last row ends a little before its audio does.
+        if not len(rows) or (said.end or 0) > len(scores) * seconds + _MOST_OVERRUN_SECONDS:
+            problem = f"{said.id} lies outside the {len(scores) * seconds:.2f} s of {name}"
+            raise InputError(f"{problem}. Check its times, and --frame_seconds.")
+        return rows
 
 
 def stored_scores(

@@ -1,16 +1,20 @@
 """Choosing, counting and merging within arrays of fixed size, with no sorting."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
-from jasr.numerics import einsum, take_rows
+from jasr.numerics import einsum, take_rows, varying_as
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
 
 _BINS, _SUMMED_AT_ONCE = 32, 32
 _PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
@@ -54,7 +58,8 @@ def fitting_floor(
         totals = einsum("ln,n->l", 1.0 * (scores > levels[:, None]), jnp.ones_like(scores) * sizes)
         return levels[jnp.minimum((totals > room).sum(), _BINS - 1)]
 
-    return jax.lax.cond(jnp.where(scores > floor, sizes, 0).sum() > room, raised, lambda: floor)
+    overflows = jnp.where(scores > floor, sizes, 0).sum() > room
+    return jax.lax.cond(overflows, raised, lambda: varying_as(scores, floor))
 
 
 def cells_of(keys: Sequence[Int[Array, " N"]], table_size: int) -> Int[Array, " N"]:
@@ -93,7 +98,7 @@ def in_blocks(step: Callable[[Any, Callable, Array], Any], state: Any, count: Ar
         )
         return step(state, cut, number * block + jnp.arange(block))
 
-    return jax.lax.fori_loop(np.int32(0), -(-count // block), run, state)
+    return jax.lax.fori_loop(np.int32(0), -(-count // block), run, varying_as(count, state))
 
 
 def with_block(whole: Any, block: Any, places: Int[Array, " block"]) -> Any:

@@ -1,46 +1,29 @@
-"""A lexicon and an n-gram model, compiled into one network of phones.
+"""A lexicon and an n-gram model, compiled into the prefix trees that the beam search runs over.
 
 Each n-gram history has a prefix tree of the words that are listed after it, and backs off to the tree of a shorter
 history. An arc runs along one pronunciation until words diverge, so there are fewer than two arcs for each n-gram and
 pronunciation. An arc's weight is the score of the best word below the arc, minus that of the best word below its
 source. This is language model look-ahead.
-
-A position in the network consists of the node that it is heading for, and a cursor into the concatenation of all the
-pronunciations.
 """
 
+import hashlib
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jasr.files.cache import cached_arrays
+from jasr.graphs.storage import cached_by_equality
+from jasr.hmm.beam.graph import POSITION_COUNT, STOP, WORD_END, WORD_START, PrefixTrees
+from jasr.language.fitting import refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
+from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, checksum_of, numbers_of, state_after
 from jasr.ngrams.trie import Trie
-from jasr.numerics import Leaf
 from jasr.ragged import Numbers, ranges, starts_of
-from jasr.tying.tree import POSITION_COUNT, SILENCE_PHONE, WORD_END, WORD_START
-
-# The first three pronunciations are special. Each has one phone, so these are also their cursors.
-START, PAUSE, STOP = range(3)
-
-
-class Network(NamedTuple):
-    """The network as flat arrays. The first nodes are histories. A node's arcs start at `firsts[node]`, best first."""
-
-    sounds: Int[Leaf, " cursors"]  # A phone × POSITION_COUNT + its position in the word.
-    firsts: Int[Leaf, " nodes+1"]
-    stops: Int[
-        Leaf, " nodes"
-    ]  # The cursor at which a node is reached; -1 for a history, which is reached at a word's end.
-    backoff_nodes: Int[Leaf, " nodes"]
-    backoff_weights: Float[Leaf, " nodes"]
-    targets: Int[Leaf, " arcs"]
-    cursors: Int[Leaf, " arcs"]
-    weights: Float[Leaf, " arcs"]
-    start: Int[Leaf, " 1"]
+from jasr.tying.tree import SILENCE_PHONE
 
 
 class Units(NamedTuple):
@@ -51,9 +34,9 @@ class Units(NamedTuple):
     log_probabilities: Float[np.ndarray, " units"]
 
 
-def _units(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> tuple[Units, Numbers]:
+def _units(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> tuple[Units, Numbers]:
     """Returns the pronunciations and their concatenated sounds, sorted so that common prefixes are adjacent."""
-    number = {phone: index for index, phone in enumerate(phones)}.__getitem__
+    number = phones.__getitem__
     words = [word for word in lm.vocabulary if word in lexicon]
     rows = sorted(
         (tuple(map(number, names[:-1])), number(names[-1]), symbol, math.log(share))
@@ -108,7 +91,8 @@ def _successors(trie: Trie, units: Units, start: Numbers) -> tuple[_Successors, 
     return successors, numbers[trie.suffixes[kept]], backoffs, numbers[start]
 
 
-def build_network(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> tuple[Network, Units]:
+def _build(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> dict[str, np.ndarray]:
+    refuse_large_vocabulary(lm, lexicon)
     units, sounds = _units(lm, lexicon, phones)
     successors, backoff_nodes, backoffs, start = _successors(
         arrays_of(lm)[1], units, state_after(lm, [BEGIN])
@@ -119,9 +103,11 @@ def build_network(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> 
     del successors
     # Grow the prefix trees one phone deeper per pass, for the words that still share a prefix with another.
     while len(parents):
-        heard = sounds[cursors]
+        next_sounds = sounds[cursors]
         opens = (
-            (np.diff(parents, prepend=-1) != 0) | (np.diff(heard, prepend=-1) != 0) | (heard & WORD_END > 0)
+            (np.diff(parents, prepend=-1) != 0)
+            | (np.diff(next_sounds, prepend=-1) != 0)
+            | (next_sounds & WORD_END > 0)
         )
         firsts = np.flatnonzero(opens)
         sizes, sources, best = (
@@ -147,6 +133,27 @@ def build_network(lm: NgramModel, lexicon: Lexicon, phones: tuple[str, ...]) -> 
         np.pad(backoff_nodes, inner),
         np.pad(backoffs.astype(np.float32), inner, constant_values=-np.inf),
     )
-    return Network._make(
-        [sounds, firsts, stops, *backing_off, targets[order], cursors[order], weights[order], start]
-    ), units
+    by_arc = targets[order], cursors[order], weights[order]
+    return (
+        PrefixTrees._make([sounds, firsts, stops, *backing_off, *by_arc, start])._asdict() | units._asdict()
+    )
+
+
+def prefix_trees(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> tuple[PrefixTrees, Units]:
+    """The trees of the words that are in both `lm` and the lexicon. `phones` gives the number of each phone."""
+    # Equal models may number their words differently, so the key has the words' order too.
+    return _cached_trees(lm, arrays_of(lm)[0], lexicon, phones)
+
+
+@cached_by_equality(2)
+def _cached_trees(
+    lm: NgramModel, words: Sequence[str], lexicon: Lexicon, phones: Mapping[str, int]
+) -> tuple[PrefixTrees, Units]:
+    entries = (
+        f"{word} {' '.join(names)} {share}" for word in words for names, share in lexicon.get(word, ())
+    )
+    text = "\n".join([checksum_of(lm), repr(phones), *entries])
+    key = hashlib.sha256(text.encode(errors="surrogatepass")).digest()
+    arrays = cached_arrays("networks", key, lambda: _build(lm, lexicon, phones))
+    trees, units = ([arrays[name] for name in kind._fields] for kind in (PrefixTrees, Units))
+    return PrefixTrees._make(trees), Units._make(units)

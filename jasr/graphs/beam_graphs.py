@@ -1,0 +1,143 @@
+"""The beam search's graph for any topology, and the reading of that search's results as lattices of words."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jasr.graphs.hypothesis import Hypothesis
+from jasr.graphs.network import Unit
+from jasr.graphs.prefix_trees import prefix_trees
+from jasr.graphs.word_links import WordLinks, word_links
+from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, BeamGraph, ContextTable, Structure
+from jasr.hmm.beam.pruning import PhoneLattice
+from jasr.language.lexicon import Lexicon
+from jasr.language.ngram import NgramModel, arrays_of
+from jasr.lattices.lattice import Lattice, pruned
+from jasr.lattices.rescoring import under
+
+
+class AlignedLattice(NamedTuple):
+    """A lattice, with the state alignment of each link. `lattice.origins` index `units` and `links`."""
+
+    lattice: Lattice
+    units: Sequence[Unit]
+    links: WordLinks
+    # Whether a phone may skip a state, so that counting visits to states would not find the phones.
+    has_skips: bool
+
+    def phones(
+        self,
+    ) -> tuple[Int[np.ndarray, " N"], Int[np.ndarray, "N states"], Int[np.ndarray, "N states+1"]]:
+        """For each phone of each link, returns the link, the tied states, and the frames of the states' boundaries."""
+        words, origins, parts = self.links, self.lattice.origins, []
+        links, steps = np.arange(len(origins)), words.traces[origins]
+        while len(links):
+            later, word_ends = words.next_steps[steps], words.node_frames[words.targets[origins[links]]]
+            ends = np.where(later >= 0, words.entry_frames[later, 0], word_ends)
+            parts.append(
+                (links, words.tied_states[steps], np.column_stack([words.entry_frames[steps], ends]))
+            )
+            links, steps = links[later >= 0], later[later >= 0]
+        links, tied_states, bounds = map(np.concatenate, zip(*parts))
+        return links, tied_states, bounds
+
+    def hypothesis(self, path: Sequence[int]) -> Hypothesis:
+        lattice, words, steps = self.lattice, self.links, []
+        for step in words.traces[lattice.origins[path]].tolist():
+            while step >= 0:
+                steps.append(step)
+                step = words.next_steps[step]
+        firsts, frames = words.entry_frames[steps], words.node_frames[-1]
+        durations = np.diff(firsts.ravel(), append=frames)
+        entered, starts_phone = np.zeros((2, frames), bool)
+        entered[firsts.ravel()[durations > 0]] = starts_phone[firsts[:, 0]] = True
+        units = tuple(self.units[origin] for origin in lattice.origins[path])
+        tied_states, score = (
+            np.repeat(words.tied_states[steps].ravel(), durations),
+            float(lattice.scores[path].sum()),
+        )
+        return Hypothesis(
+            score, units, tied_states, entered, lattice.is_partial, starts_phone if self.has_skips else None
+        )
+
+    def with_lattice(self, **fields: object) -> "AlignedLattice":
+        """Returns a copy whose lattice has other values in some fields, such as its weights."""
+        return self._replace(lattice=dataclasses.replace(self.lattice, **fields))  # type: ignore[arg-type]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BeamNetwork:
+    """Everything that the beam search needs besides the scores.
+
+    `transitions` are each column's log weights of staying and of entering. `pauses` are the log weights of a pause at
+    the start, of a pause after a word, and of no pause after a word.
+    """
+
+    lm: NgramModel
+    lexicon: Lexicon
+    phones: Mapping[str, int]
+    contexts: ContextTable
+    transitions: tuple[Float[np.ndarray, " J"], Float[np.ndarray, " J"]]
+    pauses: tuple[float, float, float]
+    lm_weight: float
+    penalty: float
+    is_context_free: bool = False
+
+    @functools.cached_property
+    def _trees(self) -> tuple:
+        return prefix_trees(self.lm, self.lexicon, self.phones)
+
+    @functools.cached_property
+    def graph(self) -> BeamGraph:
+        trees, (at_start, taken, passed), never = self._trees[0], self.pauses, -np.inf
+        structure = Structure(
+            self.lm.order, int(np.diff(trees.firsts).max()).bit_length(), self.is_context_free
+        )
+        # The pooled columns and the dummy's have no transitions.
+        transitions = (np.pad(row, (0, len(self.contexts.pooled) + 1)) for row in self.transitions)
+        pausing, going_on = (
+            np.array([at_start, never, never, taken]),
+            np.array([0, 0, never, passed]) - self.penalty,
+        )
+        weights = *transitions, self.lm_weight, self.lm_weight * pausing, self.lm_weight * going_on
+        return BeamGraph._make(
+            [structure, trees, self.contexts, *(np.asarray(row, np.float32) for row in weights)]
+        )
+
+    def read(self, found: PhoneLattice, frame_seconds: float) -> AlignedLattice | None:
+        """Builds one utterance's lattice of words, or returns None if no word or pause ended in it."""
+        (trees, units), found = self._trees, jax.device_get(found)
+        if not (links := word_links(found, self.graph, units)):
+            return None
+        (symbols, starts, weights), vocabulary = units, arrays_of(self.lm)[0]
+
+        def unit_of(number: int) -> Unit:
+            phones = trees.sounds[starts[number] : starts[number + 1]] // POSITION_COUNT
+            word = None if number == PAUSE else vocabulary[symbols[number]]
+            return Unit(word, tuple(phones.tolist()), float(weights[number]))
+
+        kept, labels = np.unique(links.units, return_inverse=True)
+        listed = [*map(unit_of, kept.tolist())]
+        pausing = np.where(links.units == PAUSE, 0, np.where(links.pauses_next, *self.pauses[1:]))
+        bare = Lattice(
+            times=links.node_frames * frame_seconds,
+            words=tuple(unit.word for unit in listed),
+            sources=links.sources,
+            targets=links.targets,
+            labels=labels,
+            acoustic=links.acoustic,
+            language=np.zeros(len(labels)),
+            lexical=weights[links.units] + pausing,
+            origins=np.arange(len(labels)),
+            lm_weight=self.lm_weight,
+            penalty=self.penalty,
+            is_partial=links.is_partial,
+        )
+        lattice = pruned(under(self.lm, bare, links.behind), float(found.beams[0]))
+        by_link = [listed[label] for label in labels.tolist()]
+        return AlignedLattice(lattice, by_link, links, self.contexts.may_skip is not None)

@@ -1,0 +1,131 @@
+"""The beam search as a `Recursion`, and as one function."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jasr.hmm.beam import pruning, tokens
+from jasr.hmm.beam.graph import BeamGraph
+from jasr.hmm.beam.pruning import PhoneLattice
+from jasr.hmm.recursion import Recursion, search
+from jasr.numerics import varying_as
+from jasr.sizes import rung, sizes
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, ArrayLike, Float, Int
+
+# The records hold times in 16 bits.
+MOST_FRAMES = 60_000
+DEFAULTS: dict[str, Any] = {"beam": 20.0, "max_active": 4096, "lattice_beam": 6.0}
+_WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
+
+
+@dataclasses.dataclass(frozen=True)
+class Beam(Recursion):
+    """The settings of `beam_search`, as a recursion. Its inner loops visit `block` HMMs at a time, or with 0 all."""
+
+    beam: float
+    max_active: int
+    lattice_beam: float
+    block: int = 0
+
+    chunk = 64
+
+    def __post_init__(self) -> None:
+        for name, width in (("beam", self.beam), ("lattice_beam", self.lattice_beam)):
+            if not 0 < width <= _WIDEST_BEAM:
+                raise ValueError(f"{name} cannot be {width}. Give over 0, and at most {_WIDEST_BEAM:,}.")
+        if not _LEAST_ACTIVE <= self.max_active <= _MOST_ACTIVE:
+            raise ValueError(
+                f"max_active cannot be {self.max_active}. Give {_LEAST_ACTIVE} to {_MOST_ACTIVE:,}."
+            )
+
+    @property
+    def size(self) -> int:
+        """The number of HMMs that can be active."""
+        return rung(self.max_active, _LEAST_ACTIVE)
+
+    def limits(self, graph: BeamGraph) -> tokens.Limits:
+        return tokens.Limits(graph.lm_weight * self.beam, math.gcd(self.block, self.size // 2))
+
+    def padding(self, graph: BeamGraph) -> tuple[int, int]:
+        # Each frame is searched one row late, so that the next frame's scores can help to prune it.
+        return tokens.lead_in(graph) - 1, 1
+
+    def initial(self, graph: BeamGraph, scores: Array) -> Any:
+        return tokens.first_tokens(graph, self.size), jnp.zeros(scores.shape[1], jnp.float32)
+
+    def advance(
+        self, graph: BeamGraph, state: Any, scores: Array, start: Array, length: Array
+    ) -> tuple[Any, Any]:
+        active, waiting = state
+        rows, limits = jnp.vstack([waiting, scores.astype(jnp.float32)]), self.limits(graph)
+        times, end = start + jnp.arange(len(rows)), length + tokens.lead_in(graph)
+        columns = tokens.all_columns(graph, rows, times, end)
+
+        def step(active: tokens.Active, inputs: tuple) -> tuple[tokens.Active, tokens.Exits]:
+            frame, following, time = inputs
+            emitted = tokens.emit(graph, active, frame, time)[0]
+            ahead = following if graph.structure.is_context_free else None
+            return tokens.pass_on(graph, limits, active, emitted, time, end, ahead)[:2]
+
+        active = varying_as((graph, columns), active)
+        active, exits = jax.lax.scan(step, active, (columns[:-1], columns[1:], times[:-1]))
+        return (active, rows[-1]), exits
+
+    def finish(self, graph: BeamGraph, state: Any) -> tuple[None, pruning.Trace]:
+        return None, pruning.first_trace()
+
+    def trace_back(
+        self, graph: BeamGraph, trace: Any, records: Any, start: Array, length: Array
+    ) -> tuple[Any, Any]:
+        return pruning.trace_back(
+            graph, trace, records, start, length + tokens.lead_in(graph), self.lattice_beam
+        )
+
+
+def beam_search(
+    graph: BeamGraph,
+    scores: Float[Array, "T J"],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    beam: float = DEFAULTS["beam"],
+    max_active: int = DEFAULTS["max_active"],
+    lattice_beam: float = DEFAULTS["lattice_beam"],
+) -> PhoneLattice:
+    """Searches for the likeliest sentences under an n-gram model of any size and order, by token passing.
+
+    Both beams are in nats of the language model, so they are multiplied by the graph's `lm_weight`. The three
+    settings must be known when compiling.
+
+    Args:
+        graph: The `beam_graph` of a `graphs.ngram_graph`.
+        scores: The log score of each column at each frame, `[T, J]`, for at most 60,000 frames.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+        beam: How far a path may fall below the best path before it is pruned.
+        max_active: The largest number of phones or tokens that are active in a frame. It is rounded up to 2ⁿ or
+            1.5 × 2ⁿ.
+        lattice_beam: How far a path may fall below the best path and still be kept in the result.
+
+    Returns:
+        A `PhoneLattice`, which the n-gram's graph reads as the best words or as a lattice of words.
+
+    Raises:
+        ValueError: If the scores' shape does not suit the graph, or a setting is out of range.
+    """
+    if not isinstance(graph, BeamGraph):
+        raise ValueError(
+            f"expected an hmm.BeamGraph, not a {type(graph).__name__}; give an n-gram's `.beam_graph`"
+        )
+    width = len(graph.loops) - len(graph.contexts.pooled) - 1
+    if jnp.shape(scores)[1:] != (width,) or len(scores) > MOST_FRAMES:
+        raise ValueError(
+            f"expected scores [T, {width}] with T at most {MOST_FRAMES:,}, not {jnp.shape(scores)}"
+        )
+    recursion = Beam(beam, max_active, lattice_beam, sizes().beam_block)
+    return search(recursion, jax.tree.map(jnp.asarray, graph), scores, length, recursion.chunk)[1]

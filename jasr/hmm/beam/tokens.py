@@ -1,0 +1,441 @@
+"""One frame of the beam search, in arrays of fixed size and with no sorting.
+
+An *active HMM* is the HMM of one phone, whose next phone is already chosen. Each has a *slot* in the arrays. When a
+path exits an HMM, it reaches a *merge node* for that next phone, where paths with the same future merge. The merge
+node's arcs then choose the phone after the next, which determines the HMM to enter. A word's end has a merge node for
+each n-gram order that it backs off to. Every exit is recorded with the merge nodes that it reached, and these records
+form a lattice of phones.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, START, STOP, WORD_END, BeamGraph
+from jasr.hmm.beam.selection import (
+    DROP,
+    cells_of,
+    computed_once,
+    fitting_floor,
+    have_keys,
+    in_blocks,
+    indices_of,
+    leaders_of,
+    running_sum,
+    with_block,
+)
+from jasr.numerics import finite_or_zero, take_rows
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Bool, Float, Int
+
+    from jasr.numerics import Leaf
+
+# A frame has room for one exit, and for one merge node, in this many slots. The hash table has this many cells a slot.
+_SLOTS_AN_EXIT, _SLOTS_A_MERGE, _CELLS_A_SLOT = 4, 2, 16
+# After overflow has narrowed the beam, it widens again by this share of its full width each frame.
+_RECOVERY = 1 / 32
+# Recovery is faster in the one-frame topology: a neural network gives fewer frames, and a single frame with many likely
+# phones narrows the beam a lot.
+_ONE_FRAME_RECOVERY = 1 / 6
+
+
+class Limits(NamedTuple):
+    """The beam on the acoustic scale, and the size of the inner loops' blocks, which divides half the slot count."""
+
+    beam: Float[Array, ""]
+    block: int
+
+
+class Token(NamedTuple):
+    """The best path into one state of each slot. Scores are relative to the frame's best."""
+
+    score: Float[Array, " N"]
+    entry_score: Float[Array, " N"]
+    merge: Int[Array, " N"]  # The merge node it entered by, numbered over all frames.
+    times: tuple[Int[Array, " N"], ...]  # When the path entered each state but the first.
+
+
+class Slots(NamedTuple):
+    cursors: Int[Array, " N"]
+    next_cursors: Int[Array, " N"]
+    nodes: Int[Array, " N"]
+    hmms: Int[Array, " N"]
+
+
+class Active(NamedTuple):
+    """The search's state between frames. Scores under `floor` are pruned.
+
+    `tokens[0]` waits to enter each slot's HMM, and the other tokens belong to the HMM's states.
+    """
+
+    slots: Slots
+    tied_states: tuple[Int[Array, " N"], ...]
+    tokens: tuple[Token, ...]
+    table: Int[Array, " cells"]  # The slot that was last filled with each hash.
+    floor: Float[Array, ""]
+
+
+class Exits(NamedTuple):
+    """One frame's lattice records: X exits from HMMs, and P arrivals of those exits at merge nodes."""
+
+    origins: Int[Leaf, "*T X"]
+    cursors: Int[Leaf, "*T X"]
+    next_cursors: Int[Leaf, "*T X"]
+    hmms: Int[Leaf, "*T X"]
+    times: Int[Leaf, "*T states-1 X"]
+    acoustic: Float[Leaf, "*T X"]
+    scores: Float[Leaf, "*T X"]
+    arrivals: Int[Leaf, "*T P"]
+    merges: Int[Leaf, "*T P"]
+    # How far an arrival is behind its merge node's best, in the language model's nats.
+    extra_costs: Float[Leaf, "*T P"]
+
+
+def lead_in(graph: BeamGraph) -> int:
+    """The number of dummy frames before the audio, in which START exits twice and so chooses the first phones."""
+    return len(graph.contexts.tied_states) + 1
+
+
+def first_tokens(graph: BeamGraph, slots: int) -> Active:
+    nothing, zeros = jnp.full(slots, -jnp.inf, jnp.float32), jnp.zeros(slots, jnp.int32)
+    states, hmms = graph.contexts.tied_states.shape
+    tokens = [
+        Token(nothing, jnp.zeros_like(nothing), zeros, (zeros,) * max(0, at - 1)) for at in range(states + 1)
+    ]
+    tokens[-1] = tokens[-1]._replace(score=nothing.at[0].set(0))
+    held = Slots(zeros + START, zeros + START, zeros + graph.trees.start[0], zeros + hmms - 1)
+    tied_states = tuple(zeros + tied for tied in graph.contexts.tied_states[:, -1])
+    table = jnp.zeros(1 << (_CELLS_A_SLOT * slots - 1).bit_length(), jnp.int32)
+    return Active(held, tied_states, tuple(tokens), table, nothing[0])
+
+
+def all_columns(
+    graph: BeamGraph, scores: Float[Array, "C J"], times: Int[Array, " C"], end: Array
+) -> Float[Array, "C columns"]:
+    """Appends the pooled columns and the dummy's. Only the dummy scores in the lead-in, and nothing after the `end`."""
+    is_early = (times < lead_in(graph))[:, None]
+    scores = jnp.hstack([scores, scores[:, graph.contexts.pooled].max(2)])
+    real = jnp.where(is_early | (times >= end)[:, None], -jnp.inf, scores)
+    return jnp.hstack([real, jnp.where(is_early, 0, -jnp.inf)])
+
+
+def emit(
+    graph: BeamGraph, active: Active, frame: Float[Array, " J+1"], time: Array
+) -> tuple[list[Token], list[Array]]:
+    """One Viterbi step within the HMMs. Returns each state's tokens, and whether each has just entered its state."""
+    staying, entering = computed_once((frame + graph.loops, frame + graph.entries))
+    tokens, entered = [], []
+    for state, (tied, before, token) in enumerate(zip(active.tied_states, active.tokens, active.tokens[1:])):
+        stay, move = computed_once((take_rows(staying, tied), take_rows(entering, tied)))
+        stayed = token._replace(score=token.score + stay)
+        moved = before._replace(score=before.score + move, times=(*before.times, time) if state else ())
+        entered.append(moved.score > stayed.score)
+        tokens.append(jax.tree.map(functools.partial(jnp.where, entered[-1]), moved, stayed))
+    return tokens, entered
+
+
+def _relative(tokens: list[Token]) -> list[Token]:
+    best = finite_or_zero(functools.reduce(jnp.maximum, [token.score for token in tokens]).max())
+    return [
+        token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
+    ]
+
+
+class _MergeNodes(NamedTuple):
+    """One frame's merge nodes. Node -1 - n is a forced move towards node n, along the word or into a pause."""
+
+    scores: Float[Array, " P"]
+    nodes: Int[Array, " P"]
+    cursors: Int[Array, " P"]
+    lefts: Int[Array, " P"]
+
+
+def _arrivals(
+    graph: BeamGraph, exits: Slots, scores: Float[Array, " X"], floor: Array, size: int
+) -> tuple[_MergeNodes, Array, Array]:
+    """Returns the exits' best `size` arrivals at merge nodes, the exit of each arrival, and their count."""
+    trees, cursors, nodes = graph.trees, exits.next_cursors, exits.nodes
+    sounds, stops = computed_once((take_rows(trees.sounds, cursors), take_rows(trees.stops, nodes)))
+    ends_word, kinds = sounds & WORD_END > 0, jnp.minimum(cursors, STOP + 1)
+    unchosen = jnp.where(ends_word, take_rows(graph.pausing, kinds), jnp.where(stops == cursors, -jnp.inf, 0))
+    weights = jnp.where(ends_word, take_rows(graph.going_on, kinds), jnp.where(stops == cursors, 0, -jnp.inf))
+    rows = computed_once([(scores + unchosen, -1 - nodes), (scores + weights, nodes)])
+    for _ in range(graph.structure.order - 1):
+        scores, nodes = rows[-1][0], jnp.where(ends_word, rows[-1][1], 0)
+        scores += graph.lm_weight * take_rows(trees.backoff_weights, nodes)
+        rows.append(computed_once((scores, take_rows(trees.backoff_nodes, nodes))))
+    scores, nodes = computed_once([jnp.concatenate(field) for field in zip(*rows)])
+    chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
+    lefts = computed_once(graph.contexts.left_class(sounds, take_rows(trees.sounds, exits.cursors)))
+    scores, sources = (
+        jnp.where(jnp.arange(size) < count, take_rows(scores, chosen), -jnp.inf),
+        jax.lax.rem(chosen, len(cursors)),
+    )
+    return computed_once(
+        (
+            _MergeNodes(
+                scores, take_rows(nodes, chosen), take_rows(cursors, sources), take_rows(lefts, sources)
+            ),
+            sources,
+            count,
+        )
+    )
+
+
+def _arcs_above(
+    graph: BeamGraph, merges: _MergeNodes, count: Array, floor: Array, block: int
+) -> tuple[Array, Array]:
+    """Finds by bisection each merge node's first arc, and how many of its arcs keep the score above `floor`."""
+
+    def bisect(whole: tuple, cut: Callable, places: Array) -> tuple:
+        scores, nodes = cut(merges.scores), cut(merges.nodes)
+        rows, least = jnp.where(scores > floor, jnp.maximum(nodes, 0), 0), (floor - scores) / graph.lm_weight
+        firsts, ends = computed_once([take_rows(graph.trees.firsts, rows + after) for after in (0, 1)])
+        reached = firsts
+        for step in reversed(range(graph.structure.bisections)):
+            last = reached + (1 << step) - 1
+            is_above = (last < ends) & (take_rows(graph.trees.weights, jnp.minimum(last, ends - 1)) > least)
+            reached = computed_once(jnp.where(is_above, last + 1, reached))
+        return with_block(whole, (firsts, jnp.where(nodes < 0, 1, reached - firsts)), places)
+
+    return in_blocks(bisect, (jnp.zeros_like(merges.nodes),) * 2, count, block)
+
+
+class _Entrants(NamedTuple):
+    keys: Slots
+    scores: Float[Array, " N"]
+    merges: Int[Array, " N"]
+    homes: Int[Array, " N"]  # The slot that already holds the entrant's HMM, or N if none does.
+
+
+def _followed(
+    graph: BeamGraph, merges: _MergeNodes, arcs: Int[Array, " block"]
+) -> tuple[Slots, Float[Array, " block"]]:
+    """Follows one arc from each merge node. Returns the HMMs that the arcs choose, and the scores on entering them."""
+    trees, contexts, is_chosen = graph.trees, graph.contexts, merges.nodes >= 0
+    tables = trees.cursors, trees.targets, trees.weights
+    onward, nodes, weights = computed_once([take_rows(table, arcs * is_chosen) for table in tables])
+    sounds = computed_once(take_rows(trees.sounds, merges.cursors))
+    onward = computed_once(
+        jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, merges.cursors + 1))
+    )
+    following = computed_once(take_rows(trees.sounds, onward))
+    shown, phones = (
+        computed_once(take_rows(contexts.as_right, following)),
+        jax.lax.div(sounds, POSITION_COUNT),
+    )
+    rights = take_rows(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
+    rights += contexts.repeat * (phones == jax.lax.div(following, POSITION_COUNT))
+    hmms = take_rows(contexts.hmms, take_rows(contexts.first_cells, sounds) + merges.lefts + rights)
+    dummy, is_start = contexts.tied_states.shape[1] - 1, merges.cursors == START
+    scores = merges.scores + jnp.where(is_chosen, graph.lm_weight * weights, 0)
+    scores, hmms = jnp.where((hmms == dummy) & ~is_start, -jnp.inf, scores), jnp.where(is_start, dummy, hmms)
+    keys = Slots(merges.cursors, onward, jnp.where(is_chosen, nodes, -1 - merges.nodes), hmms)
+    return computed_once((keys, scores))
+
+
+def _entrants(
+    graph: BeamGraph, active: Active, merges: _MergeNodes, count: Array, floor: Array, block: int
+) -> tuple[_Entrants, Array, Array]:
+    """Expands the merge nodes into at most one entrant per slot. Also returns their count, and the floor for that."""
+    (firsts, counts), size = _arcs_above(graph, merges, count, floor, block), len(active.slots.hmms)
+    floor = fitting_floor(merges.scores, counts, floor, size)
+    ends = running_sum(counts := jnp.where(merges.scores > floor, counts, 0))
+    owners = jnp.minimum(running_sum(jnp.zeros(size, jnp.int32).at[ends].add(1, **DROP)), len(ends) - 1)
+    owners, shifts, count = computed_once((owners, firsts + counts - ends, jnp.minimum(ends[-1], size)))
+
+    def follow(whole: _Entrants, cut: Callable, places: Array) -> _Entrants:
+        *fields, arcs = computed_once([take_rows(field, cut(owners)) for field in (*merges, shifts)])
+        keys, scores = _followed(graph, _MergeNodes(*fields), jnp.where(places < count, arcs + places, 0))
+        homes = computed_once(take_rows(active.table, computed_once(cells_of(keys, len(active.table)))))
+        homes = jnp.where(have_keys(active.slots, homes, keys), homes, size)
+        return with_block(
+            whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), cut(owners), homes), places
+        )
+
+    zeros = jnp.zeros(size, jnp.int32)
+    nothing = _Entrants(Slots(*[zeros] * 4), jnp.full(size, -jnp.inf, jnp.float32), zeros, zeros)
+    return in_blocks(follow, nothing, count, block), count, floor
+
+
+def _housed(
+    graph: BeamGraph,
+    active: Active,
+    entrants: _Entrants,
+    is_new: Bool[Array, " N"],
+    is_free: Bool[Array, " N"],
+    block: int,
+) -> tuple[Active, Array]:
+    """Puts new entrants' HMMs into free slots, and returns the beam and each entrant's slot. Duplicates share one."""
+    size = len(is_new)
+    (newcomers, count), (free, room) = indices_of(is_new, size), indices_of(is_free, size)
+
+    def house(state: tuple, cut: Callable, places: Array) -> tuple:
+        slots, tied_states, table, homes = state
+        keys = computed_once(Slots(*(take_rows(field, cut(newcomers)) for field in entrants.keys)))
+        tied = tuple(take_rows(states, keys.hmms) for states in graph.contexts.tied_states)
+        is_live, cells = places < jnp.minimum(count, room), computed_once(cells_of(keys, len(table)))
+        taken = computed_once(jnp.where(is_live, cut(free), size))
+        slots, tied_states = jax.tree.map(
+            lambda field, new: field.at[taken].set(new, **DROP), (slots, tied_states), (keys, tied)
+        )
+        table = table.at[jnp.where(is_live, cells, len(table))].set(taken, **DROP)
+        twins = computed_once(take_rows(table, cells))
+        taken = jnp.where(have_keys(slots, twins, keys), twins, taken)
+        return (
+            slots,
+            tied_states,
+            table,
+            homes.at[jnp.where(is_live, cut(newcomers), size)].set(taken, **DROP),
+        )
+
+    state = active.slots, active.tied_states, active.table, entrants.homes
+    slots, tied_states, table, homes = in_blocks(house, state, jnp.minimum(count, room), block)
+    return active._replace(slots=slots, tied_states=tied_states, table=table), homes
+
+
+def _admit(
+    graph: BeamGraph,
+    active: Active,
+    tokens: list[Token],
+    entrants: _Entrants,
+    count: Array,
+    floor: Array,
+    block: int,
+) -> Active:
+    """Moves each entrant into the slot that holds its HMM, or into a slot freed by pruning the worst HMMs."""
+    size = len(entrants.scores)
+
+    def best_entering(homes: Int[Array, " N"]) -> Float[Array, " N"]:
+        nothing = jnp.full(size, -jnp.inf, jnp.float32)
+        return in_blocks(
+            lambda best, cut, _: best.at[cut(homes)].max(cut(entrants.scores), **DROP), nothing, count, block
+        )
+
+    held = functools.reduce(jnp.maximum, [best_entering(entrants.homes), *(token.score for token in tokens)])
+    homeless = jnp.where(entrants.homes == size, entrants.scores, -jnp.inf)
+    floor = fitting_floor(jnp.concatenate(computed_once((held, homeless))), 1, floor, size)
+    is_free = computed_once(held <= floor)
+    active, homes = _housed(graph, active, entrants, homeless > floor, is_free, block)
+    # The floor also excludes entrants whose slots were freed, since even the best of those scored under it.
+    entering = best_entering(homes := computed_once(jnp.where(entrants.scores > floor, homes, size)))
+
+    def mark(merges: Array, cut: Callable, _: Array) -> Array:
+        is_best = cut(entrants.scores) == take_rows(entering, jnp.minimum(cut(homes), size - 1))
+        return merges.at[jnp.where(is_best, cut(homes), size)].max(cut(entrants.merges), **DROP)
+
+    waiting = Token(entering, entering, in_blocks(mark, jnp.zeros(size, jnp.int32), count, block), ())
+    cleared = (token._replace(score=jnp.where(is_free, -jnp.inf, token.score)) for token in tokens)
+    return active._replace(tokens=(waiting, *cleared), floor=floor)
+
+
+def _next_scores(
+    graph: BeamGraph, active: Active, tokens: list[Token], leaving: Array, ahead: Array
+) -> Array:
+    """What each exit would add to its score in the next frame, less the best score that any path would then have.
+
+    A network's scores rule out most phones in a single frame. Without this, every exit would be expanded first.
+    """
+    contexts = graph.contexts
+    first_columns = take_rows(contexts.tied_states[0], take_rows(contexts.hmms, contexts.first_cells))
+    gains = take_rows(
+        take_rows(ahead, first_columns), take_rows(graph.trees.sounds, active.slots.next_cursors)
+    )
+    staying = [token.score + take_rows(ahead, tied) for token, tied in zip(tokens, active.tied_states)]
+    moving = [token.score + take_rows(ahead, tied) for token, tied in zip(tokens, active.tied_states[1:])]
+    best = functools.reduce(jnp.maximum, [leaving + gains, *staying, *moving]).max()
+    return gains - finite_or_zero(best)
+
+
+def _exits(
+    active: Active, last: Token, gains: Array, is_last_frame: Array, floor: Array, size: int
+) -> tuple[Slots, Token, Array]:
+    """Picks up to `size` paths that leave their HMMs, by their scores plus `gains`.
+
+    Returns those HMMs, the leaving tokens, and their slots.
+    """
+    # At the last frame, only paths that reach the sentence's end may exit, unless there are none.
+    stops = active.slots.next_cursors == STOP
+    may_leave = stops == (is_last_frame & (stops & (last.score > -jnp.inf)).any())
+    leaving = jnp.where(may_leave, last.score + gains, -jnp.inf)
+    floor = fitting_floor(leaving, 1, jnp.where(is_last_frame, -jnp.inf, floor), size)
+    chosen, count = indices_of(leaving > floor, size)
+    exits, last = jax.tree.map(lambda field: take_rows(field, chosen), (active.slots, last))
+    scores = jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)
+    return computed_once((exits, last._replace(score=scores), chosen))
+
+
+def _better_exit(first: Token, later: Token, may_skip: Bool[Array, " N"], time: Array) -> Token:
+    """Picks the better exit from an HMM of two states, where a phone may end in the first and skip the second."""
+    first = first._replace(times=(jnp.full_like(first.merge, time + 1),))
+    skips = may_skip & (first.score > later.score)
+    return computed_once(jax.tree.map(functools.partial(jnp.where, skips), first, later))
+
+
+def pass_on(
+    graph: BeamGraph,
+    limits: Limits,
+    active: Active,
+    tokens: list[Token],
+    time: Array,
+    end: Array,
+    ahead: Float[Array, " columns"] | None = None,
+) -> tuple[Active, Exits, Int[Array, " N"]]:
+    """Finishes a frame once its tokens are scored: prunes them, and passes exiting paths on to their next HMMs.
+
+    `end` is the time after the last frame, and `ahead` has the next frame's scores if they should help to prune.
+    Returns the new active HMMs, the frame's records, and the slot that each waiting token came from.
+    """
+    tokens, size, may_skip = computed_once(_relative(tokens)), len(active.slots.hmms), graph.contexts.may_skip
+    recovery = _RECOVERY if may_skip is None else _ONE_FRAME_RECOVERY
+    floor, last = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam), tokens[-1]
+    if may_skip is not None:
+        last = _better_exit(tokens[0], last, take_rows(may_skip, active.slots.hmms), time)
+    is_last_frame, gains = time == end - 1, jnp.zeros(())
+    if ahead is not None:
+        looks_ahead = (time >= lead_in(graph)) & ~is_last_frame
+        gains = jnp.where(looks_ahead, _next_scores(graph, active, tokens, last.score, ahead), 0)
+    exits, last, left = _exits(active, last, gains, is_last_frame, floor, size // _SLOTS_AN_EXIT)
+    merges, arrivals, count = _arrivals(graph, exits, last.score, floor, size // _SLOTS_A_MERGE)
+    leaders = leaders_of(merges[1:])
+    merged = jnp.full_like(merges.scores, -jnp.inf).at[leaders].max(merges.scores, **DROP)
+    extra_costs = jnp.where(merges.scores > floor, take_rows(merged, leaders) - merges.scores, jnp.inf)
+    entrants, count, narrowed = _entrants(
+        graph, active, merges._replace(scores=merged), count, floor, limits.block
+    )
+    entrants = entrants._replace(merges=time * len(leaders) + entrants.merges)
+    active = _admit(graph, active, tokens, entrants, count, floor, limits.block)
+
+    times, index = (
+        jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
+        np.min_scalar_type(len(leaders)),
+    )
+    by_port = (
+        arrivals.astype(index),
+        leaders.astype(index),
+        (extra_costs / graph.lm_weight).astype(jnp.float16),
+    )
+    records = Exits(
+        last.merge,
+        exits.cursors,
+        exits.next_cursors,
+        exits.hmms,
+        times,
+        last.score - last.entry_score,
+        last.score,
+        *by_port,
+    )
+    winners = (
+        jnp.zeros_like(leaders).at[jnp.where(extra_costs == 0, leaders, len(leaders))].max(arrivals, **DROP)
+    )
+    origins = take_rows(
+        left, take_rows(winners, jnp.maximum(active.tokens[0].merge - time * len(leaders), 0))
+    )
+    return active._replace(floor=jnp.maximum(active.floor, narrowed)), records, origins

@@ -1,0 +1,143 @@
+"""The banded and beam searches against the dense one, and all three under JAX's transformations."""
+
+import functools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jasr import InputError, graphs, hmm, lattices
+from jasr.graphs import word_graphs
+from jasr.language import estimate_ngram
+
+LEXICON = {"a": ["a"], "ab": ["a b", "b b"], "aab": ["a a b"], "ca": ["c a"], "bcb": ["b c b"]}
+TOPOLOGIES = {
+    "ctc": graphs.CtcTopology("ab_c", blank=2),
+    "ctc with a separator": graphs.CtcTopology("_|abc", separator="|"),
+    "hmm": graphs.HmmTopology("sabc", states=2, silence="s", loop_probability=0.3, pause_probability=0.2),
+    "hmm with no silence": graphs.HmmTopology("abc", states=3),
+    "one frame": graphs.OneFrameTopology("absc", silence="s"),
+}
+wide_beam = functools.partial(hmm.beam_search, beam=200.0, max_active=1024, lattice_beam=4.0)
+
+
+def decoder_for(topology, order=3):
+    rng = np.random.default_rng(0)
+    lm = estimate_ngram([rng.choice(list(LEXICON), rng.integers(1, 5)).tolist() for _ in range(12)], order)
+    return graphs.ngram_graph(lm, topology, LEXICON, lm_weight=0.8, penalty=-0.3)
+
+
+def noise(seed, *shape):
+    return np.float32(3 * np.random.default_rng(seed).normal(size=shape))
+
+
+@pytest.mark.parametrize("name", TOPOLOGIES)
+def test_a_wide_beam_finds_the_dense_searchs_words_times_and_score(name):
+    decoder, lengths = decoder_for(topology := TOPOLOGIES[name]), np.array([150, 61, 62, 7, 3])
+    scores = noise(1, len(lengths), 150, topology.columns)
+    padded = np.where(np.arange(150)[:, None] < lengths[:, None, None], scores, np.nan)
+    found = jax.jit(jax.vmap(wide_beam, (None, 0, 0)))(decoder.beam_graph, padded, lengths)
+    paths = jax.jit(jax.vmap(hmm.viterbi, (None, 0, 0)))(decoder.graph, scores, lengths)
+    for one, path in zip(zip(*found), zip(*paths)):
+        ours = decoder.read(hmm.PhoneLattice(*one), frame_seconds=1)
+        theirs = decoder.read(hmm.Path(*path), frame_seconds=1)
+        assert ours.score == pytest.approx(theirs.score, abs=2e-3) and ours[1:] == theirs[1:]
+
+
+def test_a_lattice_holds_true_sentences_and_only_links_within_its_beam():
+    decoder, scores = decoder_for(topology := TOPOLOGIES["ctc with a separator"]), noise(2, 70, 5)
+    lattice = decoder.lattice(jax.jit(wide_beam)(decoder.beam_graph, scores), frame_seconds=0.5)
+    paths = lattices.best_paths(lattice, 4)
+    assert len(paths) == 4 and lattice.times[-1] == 35
+    assert (
+        len(lattices.pruned(lattice, 3.0).labels)
+        < len(lattices.pruned(lattice, 4.0).labels)
+        == len(lattice.labels)
+    )
+    for path in paths:
+        forced = graphs.transcript_graph(lattice.words_of(path), topology, LEXICON).best_path(
+            scores, frame_seconds=1
+        )
+        assert lattice.acoustic[path].sum() == pytest.approx(forced.score, abs=2e-3)
+
+
+def test_a_trigram_too_large_to_expand_is_searched_with_a_beam():
+    rng = np.random.default_rng(0)
+    words = sorted({"".join(rng.choice(list("ABCDEF"), 5)) for _ in range(900)})
+    sentences = [list(rng.choice(words, 8)) for _ in range(500)]
+    decoder = graphs.ngram_graph(estimate_ngram(sentences, 3), graphs.CtcTopology("_|ABCDEF", separator="|"))
+    columns = ["_|ABCDEF".index(token) for token in "_".join("|".join(sentences[7]))]
+    best = decoder.best_path(6 * np.eye(8)[columns] + noise(0, len(columns), 8) / 3, frame_seconds=1)
+    assert not decoder.is_small and [word.label for word in best.words] == sentences[7]
+
+
+def test_what_the_beam_search_cannot_take_is_named(monkeypatch):
+    decoder = decoder_for(TOPOLOGIES["hmm"])
+    with pytest.raises(ValueError, match="beam_graph"):
+        hmm.beam_search(decoder.graph, noise(0, 5, 8))
+    with pytest.raises(ValueError, match=r"\[T, 8\].*\(5, 7\)"):
+        hmm.beam_search(decoder.beam_graph, noise(0, 5, 7))
+    with pytest.raises(ValueError, match="max_active"):
+        hmm.beam_search(decoder.beam_graph, noise(0, 5, 8), max_active=0)
+    monkeypatch.setattr(word_graphs, "MOST_EXPANDED_ARCS", 0)
+    with pytest.raises(InputError, match="no path"):
+        decoder.best_path(noise(0, 1, 8), frame_seconds=1)
+
+
+def long_case(seed, words=60):
+    rng, topology = np.random.default_rng(seed), TOPOLOGIES["hmm"]
+    text = rng.choice(list(LEXICON), words).tolist()
+    phones = [topology.phones.index(phone) for word in text for phone in LEXICON[word][0].split()]
+    columns = np.repeat((2 * np.array(phones)[:, None] + [0, 1]).ravel(), rng.integers(1, 5, 2 * len(phones)))
+    graph = graphs.transcript_graph(text, topology, LEXICON, junctions=False).graph
+    return graph, np.float32(6 * np.eye(8)[columns]) + noise(seed, len(columns), 8) / 3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_band_finds_the_dense_searchs_path(seed):
+    graph, scores = long_case(seed)
+    assert len(graph.emissions) > 6 * 64
+    padded = np.pad(scores, ((0, 50), (0, 0)), constant_values=np.nan)
+    expected = hmm.viterbi(graph, padded, len(scores))
+    for width in (64, 10_000):
+        path = jax.jit(functools.partial(hmm.banded_viterbi, width=width))(graph, padded, len(scores))
+        assert_allclose(path.score, expected.score, rtol=1e-5)
+        assert_array_equal(path[1:], expected[1:])
+
+
+def test_a_band_that_cannot_reach_the_end_gives_no_path():
+    graph, scores = long_case(0)
+    path = hmm.banded_viterbi(graph, scores, 40, width=64)
+    assert path.score == -np.inf and (path.states == -1).all() and not path.entered.any()
+    with pytest.raises(ValueError, match="junctions"):
+        hmm.banded_viterbi(decoder_for(TOPOLOGIES["hmm"]).graph, scores)
+
+
+def compare_on_two_devices():
+    decoder, mesh = decoder_for(TOPOLOGIES["hmm"]), jax.make_mesh((2,), ("batch",))
+    scores, lengths, by_batch = noise(3, 2, 30, 8), np.array([30, 21]), jax.P("batch")
+    for search, graph in (
+        (hmm.viterbi, decoder.graph),
+        (functools.partial(hmm.banded_viterbi, width=16), long_case(0, 4)[0]),
+        (functools.partial(hmm.beam_search, max_active=64), decoder.beam_graph),
+    ):
+        batched = jax.vmap(search, (None, 0, 0))
+        spread = jax.shard_map(batched, mesh=mesh, in_specs=(jax.P(), by_batch, by_batch), out_specs=by_batch)
+        inputs = jax.device_put((scores, lengths), jax.NamedSharding(mesh, by_batch))
+        for ours, theirs in zip(jax.jit(spread)(graph, *inputs), jax.jit(batched)(graph, scores, lengths)):
+            assert_allclose(ours, theirs, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_each_search_works_in_shard_map_with_its_checks_on():
+    code = "from tests.hmm.test_searches import compare_on_two_devices as run; run()"
+    environment, root = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, Path(__file__).parents[2]
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=root, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr

@@ -8,7 +8,7 @@ from absl import flags
 import jasr
 from jasr.commands import binary
 from jasr.methods.adaptation import METHODS, Adapter
-from jasr.runs import refuse_overwriting
+from jasr.runs.stored_models import refuse_overwriting
 from jasr.runtime import log
 
 _MODEL = binary.define_model_flag()

@@ -9,7 +9,7 @@ import jasr
 from jasr.commands import binary
 from jasr.commands.features import write_features
 from jasr.frontend import read_cepstra
-from jasr.methods.splice import Bank
+from jasr.methods.splice.bank import Bank
 
 _MODEL = binary.define_model_flag("A model that `jasr splice` wrote.")
 _DATA = flags.DEFINE_string("data", None, "The noisy speech.")

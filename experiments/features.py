@@ -9,7 +9,7 @@ import jasr
 from jasr.commands import binary
 from jasr.commands.features import write_features
 from jasr.frontend import analysis_for, read_cepstra
-from jasr.runs import check_values
+from jasr.runs.config_checks import check_values
 
 _DATA = flags.DEFINE_string("data", None, "The speech.")
 _OUTPUT = flags.DEFINE_string("output", None, "A Kaldi archive if it ends in .ark, else a folder of .npy.")

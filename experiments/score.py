@@ -10,7 +10,7 @@ from absl import flags
 from jasr import InputError
 from jasr.commands import binary
 from jasr.commands.score import are_alignments, run_comparison, run_scoring
-from jasr.scoring import UNITS
+from jasr.scoring.error_rate import UNITS
 
 _REF = flags.DEFINE_string("ref", None, "The references, or a corpus that has them.")
 _HYP = flags.DEFINE_string("hyp", None, "The hypotheses.")

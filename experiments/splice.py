@@ -11,8 +11,9 @@ from absl import flags
 
 import jasr
 from jasr.commands import binary
-from jasr.methods.splice import BankSettings, add_bank
-from jasr.runs import refuse_overwriting
+from jasr.methods.splice import add_bank
+from jasr.methods.splice.bank import BankSettings
+from jasr.runs.stored_models import refuse_overwriting
 from jasr.runtime import log
 
 _DEFAULT = BankSettings()

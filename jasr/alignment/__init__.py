@@ -1,7 +1,7 @@
 """Forced alignment, its times and its checks."""
 
 from jasr.alignment.aligner import Aligner
-from jasr.alignment.corpus import Alignment, phone_references
+from jasr.alignment.corpus import Alignment
 from jasr.alignment.posteriors import SparsePosteriors, posteriors_of
 
-__all__ = ["Aligner", "SparsePosteriors", "phone_references", "posteriors_of"]
+__all__ = ["Aligner", "SparsePosteriors", "posteriors_of"]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import CALL_AXES, WINDOW, Loop, PhoneLoop, Windows, over_groups
-from jasr.discriminative.phone_loop import loop_occupancy
+from jasr.discriminative.leaky import loop_occupancy
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics
 from jasr.models.scoring import ModelScores, cut_rows

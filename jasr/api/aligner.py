@@ -18,9 +18,10 @@ from jasr.files import Reading
 from jasr.language.lexicon import GARBAGE, Lexicon, Pronunciation, as_lexicon, grapheme_lexicon, read_lexicon
 from jasr.language.spelling import is_tag
 from jasr.language.written import TranscriptReader, WrittenWord, has_digits
-from jasr.runs import default_config, keep_weights, read_training_data
+from jasr.runs import default_config, keep_weights
 from jasr.runs.corpus_list import graphemes_for
 from jasr.runs.pipeline import NoWorkdir, train_stages
+from jasr.runs.reading import read_training_data
 from jasr.runs.workdir import Workdir, open_workdir
 from jasr.runtime import log, showing_progress, warn
 from jasr.training import TrainingData

@@ -20,9 +20,11 @@ from jasr.frontend.front_end import without_silence
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, as_lexicon
 from jasr.models import GaussianScorer, Model
-from jasr.runs import Experiment, Trained, check_config, read_test_set, read_training_data
+from jasr.runs import Experiment, Trained
 from jasr.runs.config import get_config, stage_classes
+from jasr.runs.config_checks import check_config
 from jasr.runs.pipeline import NoWorkdir, stage_inputs, train_stages
+from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.workdir import Workdir, open_workdir
 from jasr.runtime import Table, counted, hosts, listing, log, showing_progress
 from jasr.training import TrainingData

@@ -9,7 +9,8 @@ import soundfile
 from jasr import Utterance, error_rate, get_config, read_transcripts
 from jasr.benchmarks.measurement import Bench, Measured, Row
 from jasr.files import write_text
-from jasr.runs import data_path, read_selected
+from jasr.runs import data_path
+from jasr.runs.corpus_list import read_selected
 from jasr.scoring import ErrorRate
 
 _KALDI = "Kaldi, scaled"

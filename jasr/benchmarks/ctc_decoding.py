@@ -15,7 +15,8 @@ from jasr.benchmarks.measurement import Bench, Row, cpu_time_of
 from jasr.files import write_text
 from jasr.files.cache import cached_arrays, versions_of
 from jasr.language import estimate_bigram, format_arpa, read_lexicon
-from jasr.runs import data_path, read_selected
+from jasr.runs import data_path
+from jasr.runs.corpus_list import read_selected
 from jasr.runtime import log
 from jasr.scoring import ErrorRate
 from jasr.third_party import pyctcdecode_peer, wav2vec2_peer

@@ -19,7 +19,7 @@ from jasr.data import FeatureSet
 from jasr.features import CepstralOptions
 from jasr.frontend import Analysis, read_cepstra
 from jasr.models import Model
-from jasr.runs import read_selected
+from jasr.runs.corpus_list import read_selected
 from jasr.runtime import chunks, core_count, parallel_map
 from jasr.third_party import dynamax_peer, hmmlearn_peer, kaldi_peer
 

@@ -13,7 +13,8 @@ from jasr.alignment import Aligner
 from jasr.benchmarks.commands import trained, training, write_corpus
 from jasr.benchmarks.measurement import Bench, Row, measure
 from jasr.frontend import read_cepstra
-from jasr.runs import data_path, read_selected
+from jasr.runs import data_path
+from jasr.runs.corpus_list import read_selected
 
 _CORPUS = "speechocean762"
 _RATE = 16_000

@@ -10,7 +10,7 @@ import soundfile
 from jasr import Recognizer, Utterance, get_config, load
 from jasr.benchmarks.boundaries import trained_aligner
 from jasr.benchmarks.measurement import Bench, Measured, Row
-from jasr.runs import read_selected
+from jasr.runs.corpus_list import read_selected
 
 _RATE, _PARAGRAPH_WORDS = 16_000, 150
 # The share of unaltered words that must stay within `_TOLERANCE` seconds of their times under the right transcript.

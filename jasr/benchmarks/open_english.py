@@ -7,7 +7,8 @@ from pathlib import Path
 from jasr import Utterance, error_rate, get_config
 from jasr.benchmarks.commands import compared_errors, errors_of, seconds_of, trained, write_corpus
 from jasr.benchmarks.measurement import Bench, Row, cpu_time_of
-from jasr.runs import data_path, read_selected
+from jasr.runs import data_path
+from jasr.runs.corpus_list import read_selected
 from jasr.third_party import pocketsphinx_peer
 
 # All of the test set would take pocketsphinx most of an hour.

@@ -1,9 +1,9 @@
 """Searches, their passes over speech, and N-best lists."""
 
 from jasr.decoding.nbest import Entry
-from jasr.decoding.passes import Passes, transcripts_of
+from jasr.decoding.passes import Passes
 from jasr.decoding.pieces import decode
 from jasr.decoding.search import BeamSearch, ExactSearch, Search
 from jasr.graphs.hypothesis import Hypothesis
 
-__all__ = ["BeamSearch", "Entry", "ExactSearch", "Hypothesis", "Passes", "decode", "transcripts_of"]
+__all__ = ["BeamSearch", "Entry", "ExactSearch", "Hypothesis", "Passes", "decode"]

@@ -16,7 +16,6 @@ from jasr.language.spelling import Speller
 
 __all__ = ["Lexicon", "NgramModel", "Pronunciation"]
 __all__ += ["estimate_bigram", "estimate_ngram", "format_arpa", "format_lexicon", "read_arpa", "read_lexicon"]
-__all__ += ["read_sentences", "spelled_sentences"]
 
 
 def read_lexicon(path: str | os.PathLike, *, strip_stress: bool = False, encoding: str = "") -> Lexicon:

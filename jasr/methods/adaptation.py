@@ -27,7 +27,7 @@ from jasr.training import Training
 from jasr.training.blocks import Posteriors
 from jasr.training.statistics import statistics
 
-__all__ = ["METHODS", "Adapter", "mllr_pass"]
+__all__ = ["Adapter"]
 
 # The `min_size` of MLLR's regression classes, as a share of all Gaussians. Smaller ones would lack data.
 _GAUSSIANS_PER_SPLIT = 1 / 8

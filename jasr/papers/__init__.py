@@ -14,8 +14,10 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from jasr import InputError
-from jasr.runs import check_config, open_experiment
-from jasr.training import check_fields, number_rules
+from jasr.runs.config_checks import check_config
+from jasr.runs.experiment import open_experiment
+from jasr.training import number_rules
+from jasr.training.rules import check_fields
 
 _RECIPES = ("bpc", "cross_corpus", "mpe_adaptation", "splice", "subwords")
 

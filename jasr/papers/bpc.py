@@ -17,7 +17,8 @@ from jasr.methods.bpc import PredictiveSearch, RobustTraining
 from jasr.models import GaussianScorer, Model
 from jasr.papers import refuse_stages
 from jasr.papers.planting import with_state_biases
-from jasr.runs import Experiment, Trained, check_config, refuse_unknown
+from jasr.runs import Experiment, Trained
+from jasr.runs.config_checks import check_config, refuse_unknown
 from jasr.runtime import log
 from jasr.training import TestSet, TrainingData
 

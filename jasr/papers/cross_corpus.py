@@ -20,9 +20,12 @@ from jasr.methods.adaptation import mllr_pass
 from jasr.methods.fmllr import CorpusFmllr
 from jasr.papers import refuse_stages
 from jasr.papers.planting import through_affine_map, through_telephone
-from jasr.runs import Experiment, Trained, data_path, read_selected, refuse_unknown
+from jasr.runs import Experiment, Trained, data_path
+from jasr.runs.config_checks import refuse_unknown
+from jasr.runs.corpus_list import read_selected
 from jasr.runtime import Table
-from jasr.training import MAIN, POSITIVE, Rule, TestSet, TrainingData
+from jasr.training import POSITIVE, Rule, TestSet, TrainingData
+from jasr.training.data import MAIN
 
 RULES = {"classes": POSITIVE, "speaker_clusters": Rule(lambda count: 1 <= count <= 16, "from 1 to 16")}
 _NEAR, _FAR = "near", "far"

@@ -10,14 +10,17 @@ from ml_collections import ConfigDict
 
 from jasr import InputError, error_rate
 from jasr.data import FeatureSet
-from jasr.decoding import decode, transcripts_of
+from jasr.decoding import decode
+from jasr.decoding.passes import transcripts_of
 from jasr.files import Reading, read_table
 from jasr.methods.mpe import Mpe
 from jasr.models import Weights
 from jasr.papers import refuse_stages
 from jasr.papers.mpe_systems import CONTROLS, HYBRID, MPE, RTMPE, Speakers
 from jasr.papers.planting import with_merged_phones
-from jasr.runs import Experiment, Trained, check_config, data_path, read_training_data, refuse_unknown
+from jasr.runs import Experiment, Trained, data_path
+from jasr.runs.config_checks import check_config, refuse_unknown
+from jasr.runs.reading import read_training_data
 from jasr.runtime import Table, log
 from jasr.scoring import ErrorRate
 from jasr.training import FRACTION, POSITIVE, Rule

@@ -9,7 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from jasr import Scorer
-from jasr.alignment import phone_references
+from jasr.alignment.corpus import phone_references
 from jasr.data import FeatureSet
 from jasr.methods.adaptation import Adapter
 from jasr.methods.mpe import DiscriminativeTrainer, Settings

@@ -13,11 +13,14 @@ from jasr import InputError, error_rate
 from jasr.data import Noise
 from jasr.decoding import Passes
 from jasr.methods.mpe import Mpe
-from jasr.methods.splice import Bank, Splice, noises_of
+from jasr.methods.splice import Splice
+from jasr.methods.splice.bank import Bank
+from jasr.methods.splice.stage import noises_of
 from jasr.models import Weights
 from jasr.papers import refuse_stages
 from jasr.papers.splice_systems import PlantedSystems, Systems
-from jasr.runs import Experiment, refuse_unknown
+from jasr.runs import Experiment
+from jasr.runs.config_checks import refuse_unknown
 from jasr.runtime import Table, log
 from jasr.training import POSITIVE
 

@@ -15,7 +15,9 @@ from jasr.decoding import Hypothesis
 from jasr.frontend import Analysis
 from jasr.methods import splice
 from jasr.methods.mpe import Settings
-from jasr.methods.splice import Bank, BankSettings, with_bank
+from jasr.methods.splice.bank import Bank, BankSettings, train_bank, with_bank
+from jasr.methods.splice.baselines import SpectralSubtraction
+from jasr.methods.splice.noise_training import with_noise
 from jasr.models import Model
 from jasr.papers.planting import with_region_biases
 from jasr.runs import Experiment
@@ -55,7 +57,7 @@ class Systems:
 
     def _compute_whole(self, noise: Noise, part: str) -> FeatureSet:
         analysis = Analysis("mfcc", self._whole_options, pause=self._pause)
-        return splice.with_noise(self._clean(noise, part), noise._replace(for_test=part == "test"), analysis)
+        return with_noise(self._clean(noise, part), noise._replace(for_test=part == "test"), analysis)
 
     def _truncated(self, whole: FeatureSet) -> FeatureSet:
         return whole.with_frames([frames[:, : self._options.cepstra] for frames in whole.frames])
@@ -65,7 +67,7 @@ class Systems:
 
     def bank_of(self, noises: Sequence[Noise], settings: BankSettings) -> Bank:
         pairs = {noise.name: (self.noisy(noise), self._train) for noise in noises}
-        return splice.train_bank(pairs, self._train, settings)
+        return train_bank(pairs, self._train, settings)
 
     def _train_bank(self, affine: bool) -> Bank:
         settings = self.bank_settings
@@ -161,9 +163,7 @@ class Systems:
     def cepstra_for(self, system: str, noise: Noise, part: str) -> FeatureSet:
         """Returns the cepstra that a system's model takes as input, after any enhancement outside its front end."""
         if system.startswith("subtraction"):
-            return self._truncated(
-                splice.SpectralSubtraction(self._whole_options).apply(self._whole(noise, part))
-            )
+            return self._truncated(SpectralSubtraction(self._whole_options).apply(self._whole(noise, part)))
         if system.startswith("fcdcn"):
             return self._fcdcn(noise)(self.noisy(noise, part))
         return self._enhanced(noise, part) if system == "splice_splice" else self.noisy(noise, part)

@@ -12,7 +12,9 @@ from ml_collections import ConfigDict
 from jasr import InputError, get_config
 from jasr.language import Lexicon, Pronunciation, format_lexicon
 from jasr.models import Model
-from jasr.runs import Experiment, Trained, check_config, read_test_set, read_training_data
+from jasr.runs import Experiment, Trained
+from jasr.runs.config_checks import check_config
+from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runtime import Table, chunks
 from jasr.scoring import ErrorRate
 from jasr.training import FRACTION, POSITIVE, TrainingData

@@ -13,8 +13,8 @@ from jasr.language.fitting import GRAMMARS
 from jasr.runs.config import default_config, idle_plugins, shared_fields, stage_classes
 from jasr.runs.corpus_list import corpus_sections, reading_for
 from jasr.runtime import PLUGIN_ADVICE
-from jasr.scoring import UNITS
-from jasr.training import MAIN
+from jasr.scoring.error_rate import UNITS
+from jasr.training.data import MAIN
 from jasr.training.rules import FINITE, FRACTION, SPEEDS, Rule, check_fields, flatten, number_rules, one_of
 
 _RULES = number_rules(shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm.states_per_phone") | {

@@ -20,7 +20,7 @@ from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, phon
 from jasr.language.segmentation import segment
 from jasr.language.spelling import Speller, commonest_spellings, with_whole_tags, without_punctuation
 from jasr.runtime import listing, log
-from jasr.training import MAIN
+from jasr.training.data import MAIN
 
 _COMPARISONS = {">=": ge, "<=": le, "==": eq, "!=": ne, ">": gt, "<": lt}
 

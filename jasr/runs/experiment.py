@@ -9,7 +9,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from jasr.alignment import phone_references
+from jasr.alignment.corpus import phone_references
 from jasr.data import FeatureSet
 from jasr.data.digests import speech_digests
 from jasr.decoding.passes import Passes, Transcripts

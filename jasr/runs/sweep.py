@@ -14,8 +14,9 @@ from ml_collections import ConfigDict
 
 from jasr.data.digests import digest, speech_digests
 from jasr.data.screening import TOO_SHORT, Skipped
-from jasr.decoding import Passes, transcripts_of
+from jasr.decoding import Passes
 from jasr.decoding.nbest import best_entries
+from jasr.decoding.passes import transcripts_of
 from jasr.decoding.pieces import decoder_for
 from jasr.decoding.search import search_of
 from jasr.errors import InputError

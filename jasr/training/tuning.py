@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Int
 
-from jasr.alignment import phone_references
+from jasr.alignment.corpus import phone_references
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Transcripts
 from jasr.decoding.pieces import decoder_for

@@ -20,8 +20,7 @@ from jasr.commands.score import run_scoring
 from jasr.data.corpora.layouts import read_corpus
 from jasr.frontend import read_cepstra
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
-from jasr.runs.reading import read_test_set
+from jasr.runs.reading import read_test_set, read_training_data
 from tests.tones import LEXICON, RATE, say, tones_config
 
 

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from jasr import discriminative, gmm, hmm
 from jasr.adaptation import RegressionClasses
 from jasr.discriminative import NBest, ebw_update, mmi_loss, mpe_loss
-from jasr.discriminative.phone_loop import accuracy_gradient, loop_occupancy
+from jasr.discriminative.leaky import accuracy_gradient, loop_occupancy
 from jasr.graphs.junctions import reverse
 from tests.oracles import all_paths, random_gmm, random_hmm, sample_gmm
 

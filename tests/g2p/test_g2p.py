@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from jasr import InputError
-from jasr.g2p import alignment, guess_pronunciations, train_g2p, unseen_letters
+from jasr.g2p import alignment, guess_pronunciations, train_g2p
+from jasr.g2p.guessing import unseen_letters
 from jasr.language import read_lexicon
 
 # A planted spelling: two letters for one phone, one for two, a silent one, and one that depends on the next.

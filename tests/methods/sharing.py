@@ -17,8 +17,8 @@ from jasr.methods.lexicon import acoustic_units, baseform_search
 from jasr.methods.lexicon.tokens import word_tokens
 from jasr.methods.lexicon.update import propose
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
 from jasr.runs.config import override
+from jasr.runs.reading import read_training_data
 from jasr.runtime import hosts
 from tests.tones import tones_config
 

@@ -6,7 +6,8 @@ import pytest
 import soundfile
 
 import jasr
-from jasr.alignment import Aligner, phone_references
+from jasr.alignment import Aligner
+from jasr.alignment.corpus import phone_references
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.data.feature_set import FeatureSet
@@ -18,8 +19,8 @@ from jasr.methods.fmllr import CorpusFmllr, Fmllr
 from jasr.methods.fmllr.estimation import FmllrSettings, cluster_speakers
 from jasr.methods.fmllr.stages import CorpusNormalization
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
 from jasr.runs.config import override
+from jasr.runs.reading import read_training_data
 from jasr.scoring.error_rate import count_errors
 from jasr.training.trainer import Training
 

@@ -15,9 +15,9 @@ from jasr.methods.bpc.conditions import frame_conditions, pair_up, pronunciation
 from jasr.methods.fmllr import SpeakerFmllr
 from jasr.models import GaussianScorer
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
 from jasr.runs.config import keep_weights
 from jasr.runs.config_checks import check_config
+from jasr.runs.reading import read_training_data
 from jasr.runs.workdir import format_transcripts
 
 STAGES = ("mono", "tri", "bpc")

@@ -9,7 +9,7 @@ from jasr.data.catalog import locate
 from jasr.language.lexicon import read_lexicon
 from jasr.methods.bpc import PredictiveScorer, PredictiveSearch
 from jasr.methods.fmllr import CorpusFmllr, SpeakerFmllr
-from jasr.methods.splice import Bank
+from jasr.methods.splice.bank import Bank
 from jasr.models.storage import load_model
 from jasr.runs.config_checks import check_config
 

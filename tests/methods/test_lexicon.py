@@ -14,8 +14,8 @@ from jasr.methods.lexicon.stages import LearnedLexicon
 from jasr.methods.lexicon.update import propose, update_lexicon, word_tokens
 from jasr.methods.lexicon.variants import held_out_tokens, with_variants
 from jasr.models.storage import load_model, save_model
-from jasr.runs import read_training_data
 from jasr.runs.config_checks import check_config
+from jasr.runs.reading import read_training_data
 
 QUICK = Settings(search="emcm", nbest=3, candidate_tokens=4, edits=1)
 

@@ -20,7 +20,7 @@ from jasr.methods.fmllr import SpeakerFmllr
 from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
 from jasr.models.model import Weights
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
+from jasr.runs.reading import read_training_data
 from jasr.training.statistics import statistics
 
 

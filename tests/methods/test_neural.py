@@ -28,8 +28,8 @@ from jasr.methods.neural.augmentation import SpecAugment
 from jasr.methods.neural.examples import Examples
 from jasr.methods.neural.features import inputs_of
 from jasr.methods.neural.targets import Labels, joined, phone_ngram
-from jasr.runs import read_training_data
 from jasr.runs.config_checks import check_config
+from jasr.runs.reading import read_training_data
 from jasr.runs.sweep import sweep_trials
 from jasr.runtime import journal
 from jasr.training import optimization

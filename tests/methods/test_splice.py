@@ -19,8 +19,8 @@ from jasr.data.corpora.layouts import read_corpus
 from jasr.data.noise import Noise, noise_samples
 from jasr.decoding.passes import Passes
 from jasr.frontend.cepstra import read_cepstra
-from jasr.methods.splice import Bank, add_bank
-from jasr.methods.splice.bank import BankSettings
+from jasr.methods.splice import add_bank
+from jasr.methods.splice.bank import Bank, BankSettings
 from jasr.methods.splice.joint_training import feature_gradients
 from jasr.models.storage import load_model
 from jasr.scoring.error_rate import count_errors

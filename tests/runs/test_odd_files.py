@@ -9,7 +9,8 @@ import soundfile
 
 import jasr
 from jasr.frontend.cepstra import analysis_for
-from jasr.runs import pipeline, read_test_set, read_training_data
+from jasr.runs import pipeline
+from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.workdir import INHERITED, MANIFEST, Workdir
 from tests.tones import tones_config
 

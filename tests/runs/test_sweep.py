@@ -6,8 +6,9 @@ import jasr
 from jasr.decoding.pieces import decoder_for
 from jasr.models.model import Weights
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data, sweep
+from jasr.runs import sweep
 from jasr.runs.config import flatten, override
+from jasr.runs.reading import read_training_data
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import jasr
 from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
+from jasr.runs.reading import read_training_data
 from jasr.runs.stored_models import find_model
 from jasr.runs.workdir import open_workdir
 from jasr.training.data import digests_of

@@ -22,7 +22,7 @@ from jasr.data.utterance import Utterance
 from jasr.decoding import ExactSearch, decode, decoding_graph, exact
 from jasr.graphs import storage, trellis
 from jasr.models.storage import load_model
-from jasr.runs import read_training_data
+from jasr.runs.reading import read_training_data
 from jasr.training import statistics
 
 

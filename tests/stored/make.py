@@ -14,7 +14,7 @@ import soundfile
 
 import jasr
 from jasr.language import estimate_ngram
-from jasr.methods.splice import SpectralSubtraction
+from jasr.methods.splice.baselines import SpectralSubtraction
 from jasr.methods.splice.noise_training import ClusteredScorer
 from jasr.models.storage import load_model, save_model
 from tests.tones import RATE, neural_config, tones_config, write_corpus, write_tones

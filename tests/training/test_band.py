@@ -13,7 +13,7 @@ from jasr.decoding import ExactSearch
 from jasr.features import stack_frames
 from jasr.frontend import PhoneTransform, Projection
 from jasr.methods.fmllr.transforms import Fmllr
-from jasr.runs import read_training_data
+from jasr.runs.reading import read_training_data
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,8 @@ import soundfile
 
 import jasr
 from jasr import hmm
-from jasr.runs import pipeline, read_training_data
+from jasr.runs import pipeline
+from jasr.runs.reading import read_training_data
 from jasr.training.cutting import cut_for_training, pieces
 from jasr.training.cutting.chain import Chain, occupancy
 from tests.melodies import RATE, melody, random_words

@@ -16,8 +16,8 @@ from jasr.methods.lexicon.update import Change, propose, total_score, update_lex
 from jasr.models import Model
 from jasr.models.model import phone_bigram
 from jasr.runtime import hosts, listing, log, register, warn
-from jasr.training import EmStage, Trainer, Training, TrainingData, check_fields, one_of
-from jasr.training.rules import FRACTION
+from jasr.training import EmStage, Trainer, Training, TrainingData, one_of
+from jasr.training.rules import FRACTION, check_fields
 from jasr.training.stages import em_rules
 from jasr.training.tuning import held_out_errors
 

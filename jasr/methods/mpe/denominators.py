@@ -16,7 +16,7 @@ from jasr.decoding import Hypothesis
 from jasr.decoding.nbest import exact_lists
 from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
 from jasr.discriminative import NBest, mmi_loss, mpe_loss, phone_accuracy
-from jasr.discriminative.phone_loop import accuracy_gradient, loop_occupancy
+from jasr.discriminative.leaky import accuracy_gradient, loop_occupancy
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics
 from jasr.models.scoring import ModelScores

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jasr.discriminative import aligned_numerator, frame_accuracy, lfmmi_loss
-from jasr.discriminative.phone_loop import accuracy_gradient
+from jasr.discriminative.leaky import accuracy_gradient
 from jasr.methods.neural.chunks import Chunks
 from jasr.methods.neural.scorer import NeuralScorer
 from jasr.methods.neural.trainer import Task

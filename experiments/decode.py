@@ -10,7 +10,7 @@ from typing import Any
 from absl import flags
 
 from jasr.commands import binary
-from jasr.commands.decode import Outputs, decode_scores, run_decoding
+from jasr.commands.decode import decode_scores, run_decoding
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")
@@ -64,11 +64,9 @@ _OUTPUT = flags.DEFINE_string(
     "output", None, "The file to write. Times go into a .TextGrid, .eaf, .srt, .vtt, .ctm or .json."
 )
 _SEARCH_FLAGS = _SEARCH, _BEAM, _MAX_ACTIVE, _LATTICE_BEAM
-_OUTPUT_PATHS, _OUTPUT_OPTIONS = (_OUTPUT, _CTM, _LATTICES), (_LATTICE_FORMAT, _NBEST, _RECORDING_TIMES)
-_SHARED_PATHS, _SHARED_OPTIONS = (_DATA, _LEXICON, _LM, _RESCORE), (_LM_WEIGHT, _PENALTY, _MBR)
-_ctc_options = binary.define_token_flags(
-    *_SEARCH_FLAGS, *_OUTPUT_PATHS, *_OUTPUT_OPTIONS, *_SHARED_PATHS, *_SHARED_OPTIONS
-)
+_SHARED_PATHS = _DATA, _LEXICON, _LM, _RESCORE, _OUTPUT, _CTM, _LATTICES
+_SHARED_OPTIONS = _LM_WEIGHT, _PENALTY, _MBR, _LATTICE_FORMAT, _NBEST, _RECORDING_TIMES
+_ctc_options = binary.define_token_flags(*_SEARCH_FLAGS, *_SHARED_PATHS, *_SHARED_OPTIONS)
 _join_hosts = binary.define_host_flags()
 _reading = binary.define_reading_flags()
 
@@ -87,10 +85,9 @@ def main(arguments: list[str]) -> None:
     options: dict[str, Any] = (
         _paths(*_SHARED_PATHS) | _values(*_SHARED_OPTIONS) | {"search": _values(*_SEARCH_FLAGS)}
     )
-    options["outputs"] = Outputs(**_paths(*_OUTPUT_PATHS, _GUESSES), **_values(*_OUTPUT_OPTIONS))
     if ctc:
         return decode_scores(files=[*map(Path, arguments)], **options, **ctc)
-    options |= _paths(_WORDS) | _values(_UNIT, _MLLR, _KEEP_NOISE, _UNKNOWN_WORDS)
+    options |= _paths(_WORDS, _GUESSES) | _values(_UNIT, _MLLR, _KEEP_NOISE, _UNKNOWN_WORDS)
     run_decoding(binary.path_of(_MODEL), audio=[*map(Path, arguments)], **options, **_reading())
 
 

@@ -61,11 +61,13 @@ def joined(posteriors: Sequence[SparsePosteriors]) -> SparsePosteriors:
 def baum_welch_posteriors(
     graphs: hmm.Graph, batch: ScoreBatch, tied_states: Sequence[np.ndarray]
 ) -> list[SparsePosteriors]:
-    size, states = graphs.emissions.shape
+    size = len(graphs.emissions)
     scores = batch.read(batch.owners(size), 0, power_of_two(batch.frames.lengths.max(), 256))
     dense, sparse = jax.device_get(_forward_backward(graphs, scores, batch.lengths(size))), []
     for tied, emissions, occupancy, loops in zip(tied_states, graphs.emissions, *dense[1:3]):
-        shares = np.minimum(np.bincount(emissions, loops, states) / np.maximum(occupancy.sum(0), 1e-10), 1)
+        shares = np.minimum(
+            np.bincount(emissions, loops, scores.shape[2]) / np.maximum(occupancy.sum(0), 1e-10), 1
+        )
         frames, columns = np.nonzero(occupancy > _LEAST_POSTERIOR)
         weights, rows = occupancy[frames, columns], np.array([frames, tied[columns]], np.int32)
         sparse.append(SparsePosteriors(rows[0], rows[1], weights, weights * np.float32(shares[columns])))

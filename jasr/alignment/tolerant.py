@@ -10,6 +10,7 @@ import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -165,28 +166,31 @@ def _landmarks(scores: Float[Array, "*T J"], phones: Int[Array, " J"]) -> Float[
     """Each frame's best score, how far above that silence scores, and how far below it the median state does."""
     best = scores.max(-1, where=phones != GARBAGE_PHONE, initial=-jnp.inf)
     silence = scores.max(-1, where=phones == SILENCE_PHONE, initial=-jnp.inf)
-    return jnp.stack(
-        [best, silence - best, best - jnp.median(scores[..., :: 1 + len(phones) // 256], -1)], -1
-    )
+    sample = scores[..., :: 1 + len(phones) // 256]
+    # `top_k` is much faster than the sort in `median`.
+    upper = jax.lax.top_k(sample, sample.shape[-1] // 2 + 1)[0]
+    median = (upper[..., -1] + upper[..., (sample.shape[-1] - 1) // 2]) / 2
+    return jnp.stack([best, silence - best, best - median], -1)
 
 
 @functools.partial(sharded, in_axes=(0, 0, 0))
 def _relative(
-    scores: Float[Array, "B C N"], by_row: Float[Array, "B C 5"], extra: Int[Array, "B N"]
+    scores: Float[Array, "B C J"], by_row: Float[Array, "B C 5"], columns: Int[Array, "B N"]
 ) -> Array:
-    """`by_row` has the best score, the scale and the three extra columns. `extra` says which of those a column is."""
-    extras = jnp.take_along_axis(by_row[..., 2:], jnp.maximum(extra, 0)[:, None], 2)
-    return jnp.where(extra[:, None] < 0, (scores - by_row[..., :1]) * by_row[..., 1:2], extras)
+    """`by_row` has each frame's best score, the scale, and the three extra columns."""
+    relative = jnp.concatenate([(scores - by_row[..., :1]) * by_row[..., 1:2], by_row[..., 2:]], 2)
+    return jnp.take_along_axis(jax.lax.optimization_barrier(relative), columns[:, None], 2, mode="clip")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _RelativeBatch(ScoreBatch):
     by_row: Batch
-    extra: Int[np.ndarray, "U N"]
 
     def read(self, owners: np.ndarray, starts: np.ndarray | int, rows: int = CHUNK) -> Array:
-        by_row = self.by_row.rows(owners[:, None], np.reshape(starts, (-1, 1)) + np.arange(rows))
-        return _relative(super().read(owners, starts, rows), by_row, self.extra[owners])
+        places = owners[:, None], np.reshape(starts, (-1, 1)) + np.arange(rows)
+        return _relative(
+            self.frames.rows(*places), self.by_row.rows(*places), np.asarray(self.columns)[owners]
+        )
 
 
 class RelativeScores(ModelScores):
@@ -198,31 +202,28 @@ class RelativeScores(ModelScores):
     def __init__(
         self, model: Model, speech: FeatureSet, regions: Sequence[Region], margins: Sequence[float]
     ) -> None:
-        self._absolute = ModelScores(
-            model, segments := cut_rows(model, speech, [region[:3] for region in regions])
-        )
-        super().__init__(model, segments)
+        super().__init__(model, cut_rows(model, speech, [region[:3] for region in regions]))
+        self._margins, self.width = margins, self.width + 3
         self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
-        # The rows that silence fits badly.
-        self.is_sound, self._by_row, unit = (
-            list[np.ndarray](),
-            list[np.ndarray](),
-            SPREAD * model.frame_seconds,
+        # The rows that silence fits badly, in the regions that have been scored.
+        self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
+
+    def _by_row(self, index: int, landmarks: Float[np.ndarray, "T 3"]) -> Float[np.ndarray, "T 5"]:
+        (best, pause, spread), unit, margin = (
+            landmarks.T,
+            SPREAD * self._model.frame_seconds,
+            self._margins[index],
         )
-        landmarks = self._absolute.summaries(_landmarks, model.tree.phones)
-        for (best, pause, spread), is_noise, margin in zip(
-            map(np.transpose, landmarks), self.is_noise, margins
-        ):
-            scale = unit / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
-            no_speech = np.maximum(scale * pause, np.where(is_noise, -_IN_NOISE * unit, -np.inf))
-            extras = np.maximum(no_speech, -margin * unit), -(margin + _UNKNOWN_WORD) * unit, no_speech
-            self._by_row.append(np.column_stack(np.broadcast_arrays(best, scale, *extras)))
-            self.is_sound.append(scale * pause < -MARGIN * unit)
+        scale = unit / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
+        no_speech = np.maximum(scale * pause, np.where(self.is_noise[index], -_IN_NOISE * unit, -np.inf))
+        extras = np.maximum(no_speech, -margin * unit), -(margin + _UNKNOWN_WORD) * unit, no_speech
+        self.is_sound[index] = scale * pause < -MARGIN * unit
+        return np.column_stack(np.broadcast_arrays(best, scale, *extras))
 
     def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
-        states, by_row = self._model.tree.size, Batch([self._by_row[index] for index in indices])
-        absolute = self._absolute.batch(indices, np.minimum(columns, states - 1))
-        return _RelativeBatch(**vars(absolute), by_row=by_row, extra=columns - states)
+        whole, tree = self.scored(indices), self._model.tree
+        by_row = Batch([*map(self._by_row, indices, whole.summaries(_landmarks, tree.phones))])
+        return _RelativeBatch(**vars(whole) | {"columns": columns}, by_row=by_row)
 
 
 def with_unknown_words(model: Model, graph: Graph) -> Graph:

@@ -76,6 +76,14 @@ class Outputs:
     nbest: int = 0
     recording_times: bool = False
 
+    @classmethod
+    def taken_from(cls, options: Mapping[str, Any]) -> tuple["Outputs", dict[str, Any]]:
+        """Returns the outputs that a command's options name, and its other options."""
+        names = {field.name for field in dataclasses.fields(cls)} & options.keys()
+        return cls(**{name: options[name] for name in names}), {
+            name: options[name] for name in options.keys() - names
+        }
+
     def __post_init__(self) -> None:
         files = {
             name: path for name in ("output", "ctm", "guesses", "lattices") if (path := getattr(self, name))
@@ -142,30 +150,31 @@ def _write_lines(lines: Sequence[str], output: Path | None) -> None:
 @protecting_inputs()
 def run_decoding(
     model: Path,
-    data: Path | None,
-    audio: Sequence[Path],
-    outputs: Outputs,
+    data: Path | None = None,
+    audio: Sequence[Path] = (),
     *,
-    lexicon: Path | None,
-    lm: Path | None,
-    rescore: Path | None,
-    words: Path | None,
-    search: Mapping[str, Any],
-    mbr: bool,
-    unit: str,
-    mllr: bool,
-    keep_noise: bool,
-    encoding: str,
-    channel: int | str | None,
-    **language: Any,
+    lexicon: Path | None = None,
+    lm: Path | None = None,
+    rescore: Path | None = None,
+    words: Path | None = None,
+    search: Mapping[str, Any] | None = None,
+    mbr: bool = False,
+    unit: str = "word",
+    mllr: bool = False,
+    keep_noise: bool = False,
+    encoding: str = "",
+    channel: int | str | None = None,
+    **others: Any,
 ) -> None:
+    """`others` are the fields of `Outputs`, and options of `Recognizer.with_language`."""
+    outputs, language = Outputs.taken_from(others)
     if bool(data) == bool(audio):
         raise jasr.InputError("give either --data=DATADIR or some audio files.")
     corpus = jasr.read_corpus(data or audio, encoding=encoding, channel=channel)
     write = outputs.writer(corpus, data, encoding)
     guessed: Lexicon = {}
     language.update(unit=unit, encoding=encoding, words=words, guessed=guessed)
-    recognizer = jasr.load(model).with_search(**search).with_language(lexicon, lm, **language)
+    recognizer = jasr.load(model).with_search(**search or {}).with_language(lexicon, lm, **language)
     unsaid = (
         sorted(word for word in recognizer.model.lexicon if word not in recognizer.model.word_lm)
         if lexicon
@@ -191,7 +200,6 @@ def run_decoding(
 def decode_scores(
     data: Path | None,
     files: Sequence[Path],
-    outputs: Outputs,
     *,
     lexicon: Path | None,
     lm: Path | None,
@@ -199,9 +207,10 @@ def decode_scores(
     search: Mapping[str, Any],
     mbr: bool,
     encoding: str,
-    **options: Any,
+    **others: Any,
 ) -> None:
-    """`jasr decode --tokens`. `options` are those of `jasr.CtcRecognizer`."""
+    """`jasr decode --tokens`. `others` are the fields of `Outputs`, and options of `jasr.CtcRecognizer`."""
+    outputs, options = Outputs.taken_from(others)
     if bool(data) == bool(files):
         raise jasr.InputError("give either --data=DATADIR or some .npy files.")
     options = {name: value for name, value in options.items() if value is not None}

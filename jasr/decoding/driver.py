@@ -20,7 +20,7 @@ from jasr.runtime import sharded, spread
 
 
 @functools.cache
-def _kernel(method: str, is_stacked: bool, *axes: int | None) -> Callable:
+def _kernel(method: str, is_stacked: bool, donates: bool, *axes: int | None) -> Callable:
     """Compiles one method of any recursion. `axes` are the batch axes of its arguments after the graph."""
     in_axes = (0 if is_stacked else None, *axes)
 
@@ -36,7 +36,7 @@ def _kernel(method: str, is_stacked: bool, *axes: int | None) -> Callable:
         return jax.tree.map(operator.itemgetter(None), function(*alone))
 
     on_batch.__name__ = method
-    return sharded(on_batch, in_axes, static=1, donated=(1,) if method == "advance" else ())
+    return sharded(on_batch, in_axes, static=1, donated=(1,) if donates else ())
 
 
 class Driver:
@@ -56,7 +56,9 @@ class Driver:
     def _call(self, method: str, *arguments: Any, chunk: int | None = None) -> Any:
         place = () if chunk is None else (np.int32(chunk * self._rows), self._lengths)
         axes = [0] * len(arguments) + [None, 0] * bool(place)
-        return _kernel(method, self._is_stacked, *axes)(self._recursion, self._graph, *arguments, *place)
+        donates = method == "advance" and self._recursion.has_large_state
+        kernel = _kernel(method, self._is_stacked, donates, *axes)
+        return kernel(self._recursion, self._graph, *arguments, *place)
 
     def forward(self, chunks: Iterable[Any]) -> Iterator[Any]:
         """The forward pass, which yields each chunk's records."""

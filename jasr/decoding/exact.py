@@ -117,7 +117,8 @@ def map_graphs(
     def run(key: tuple, indices: Sequence[int]) -> Sequence:
         local, wanted = zip(*(renumbered(graphs[index]) for index in indices))
         stacked = stack_graphs(local + local[:1] * (size_of(key) - len(local)), states=key[1], fan_in=key[0])
-        return function(stacked, scores.batch(indices, padded_columns(wanted, key[1])), wanted)
+        columns = padded_columns(wanted, min(key[1], power_of_two(scores.width, 128)))
+        return function(stacked, scores.batch(indices, columns), wanted)
 
     keys = [
         (power_of_two(len(graph.sources), 4), power_of_two(len(graph.loops), 128), scores.key(index))

@@ -166,8 +166,8 @@ def _shared_totals(
         )
         return _stacked_totals(copies, scores, lengths)
     validity = check_scores(denominator.graph, scores[0])
-    graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, denominator))
-    return leaky_log_totals(leak, *graphs, scores.transpose(1, 2, 0), lengths) * validity
+    graph, backwards = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, denominator))
+    return leaky_log_totals(leak, graph, backwards, scores.transpose(1, 2, 0), lengths) * validity
 
 
 def ctc_loss(

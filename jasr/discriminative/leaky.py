@@ -9,6 +9,7 @@ times as fast as summing in logs.
 from __future__ import annotations
 
 import functools
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 # In a phone loop under an acoustic scale, any state is a few frames from the best one, so a tiny leak is enough.
 _LOOP_LEAK = 1e-9
+# Scores stay this close to a frame's best, which may be that of a column that the loop lacks, such as garbage.
+_LEAST_LOOP_SCORE = -25.0
 # The step of the central difference. It balances truncation against rounding error, at about 0.001 of a frame.
 _STEP = 1 / 256
 
@@ -53,7 +56,6 @@ def _edge(weights: Float[Array, " S"], share: float) -> tuple[Float[Array, "S 1"
     return jnp.exp(weights - scale)[:, None] + share, scale
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def leaky_log_totals(
     leak: float, graph: Graph, backwards: Graph, scores: Float[Array, "T J B"], lengths: Int[Array, " B"]
 ) -> Float[Array, " B"]:
@@ -61,16 +63,23 @@ def leaky_log_totals(
 
     Jumps may occur between frames, before the first and after the last. The gradient is the columns' occupancy.
     """
-    return _forward(leak, graph, backwards, scores, lengths)[0]
-
-
-def _forward(leak: float, graph: Graph, backwards: Graph, scores: Array, lengths: Array) -> tuple[Array, Any]:
-    share, arcs = leak / len(graph.emissions), as_probabilities(graph)
     # A column that no state emits must not set the scale.
     is_emitted = jnp.zeros(scores.shape[1], bool).at[graph.emissions].set(True)
     scores = jnp.where(is_emitted[:, None], scores, -jnp.inf)
+    return _totals(leak, graph, backwards, scores, lengths)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _totals(leak: float, graph: Graph, backwards: Graph, scores: Array, lengths: Array) -> Array:
+    return _forward(leak, graph, backwards, scores, lengths)[0]
+
+
+def _forward(
+    leak: float, graph: Graph, backwards: Graph, scores: Array, lengths: Array, least: float = -math.inf
+) -> tuple[Array, Any]:
+    share, arcs = leak / len(graph.emissions), as_probabilities(graph)
     peaks = scores.max(1)
-    likelihoods = jnp.exp(scores - peaks[:, None])
+    likelihoods = jnp.exp(jnp.maximum(scores - peaks[:, None], least))
 
     def step(state: tuple[Array, Array], frame: Array) -> tuple[Any, Any]:
         values = state[0] * take_rows(frame, graph.emissions)
@@ -108,7 +117,7 @@ def _backward(leak: float, saved: Any, weights: Float[Array, " B"]) -> tuple[Non
     )
 
 
-leaky_log_totals.defvjp(_forward, _backward)
+_totals.defvjp(_forward, _backward)
 
 
 def loop_occupancy(
@@ -120,7 +129,7 @@ def loop_occupancy(
     """
     anywhere, (frames, _, size) = jnp.zeros_like(graph.loops), scores.shape
     graph = graph._replace(initial=anywhere, final=anywhere)
-    totals, saved = _forward(_LOOP_LEAK, graph, backwards, scores, jnp.full(size, frames))
+    totals, saved = _forward(_LOOP_LEAK, graph, backwards, scores, jnp.full(size, frames), _LEAST_LOOP_SCORE)
     return _backward(_LOOP_LEAK, saved, jnp.ones(size))[2], totals
 
 

@@ -24,6 +24,9 @@ class Recursion:
     counting any `padding`, and `length` is the number of real frames.
     """
 
+    # Whether a loop outside `jit` should overwrite the state, and not copy it. That slows the dense step on a CPU.
+    has_large_state = False
+
     def padding(self, graph: Any) -> tuple[int, int]:
         """Returns how many rows the search needs before the first frame and after the last. They may hold anything."""
         return 0, 0

@@ -71,7 +71,7 @@ def check_topology(scorer: Scorer, one_frame: bool) -> None:
 
 def check_shape(scorer: Scorer, features: Any, states: int) -> None:
     """Refuses a scorer whose output has the wrong shape, since a search would silently ignore missing columns."""
-    shape = jax.eval_shape(scorer, features, len(features)).shape
+    shape = jax.eval_shape(lambda scorer, frames: scorer(frames, len(frames)), scorer, features).shape
     wanted = -(-len(features) // subsampling_of(scorer)), states
     if shape != wanted:
         problem = f"the scorer {scorer.part_name} gives shape {shape} for features of shape {features.shape}"

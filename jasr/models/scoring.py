@@ -21,7 +21,7 @@ from jasr.models.acoustics import SEGMENT, Acoustics, score, state_blocks, state
 from jasr.models.model import Model
 from jasr.models.scorers import ClassScorer, Scorer, check_shape
 from jasr.runtime import device_count, kernel, sharded, spread
-from jasr.sizes import power_of_two
+from jasr.sizes import power_of_two, round_up
 
 Numbers = Int[np.ndarray, " N"]
 Columns = Sequence[Int[np.ndarray, " columns"]]
@@ -66,13 +66,14 @@ class ScoreBatch:
         return self.acoustics, self.frames.rows(owners, times), self.transform_ids[owners]
 
     def read(self, owners: Numbers, starts: Numbers | int, rows: int = CHUNK) -> Float[Array, "B rows N"]:
-        return _score(
-            *self.inputs(owners, starts, rows), None if self.columns is None else self.columns[owners]
-        )
+        """Scores a chunk from each of the utterances `owners`. A chunk that holds only padding may score anything."""
+        is_wanted = (owners >= 0) & (starts < self.frames.lengths[owners])
+        columns = None if self.columns is None else np.where(is_wanted[:, None], self.columns[owners], -1)
+        return _score(*self.inputs(owners, starts, rows), columns)
 
     def owners(self, size: int) -> Numbers:
-        """The utterance in each of `size` batch elements. The spare elements repeat the first, but have length 0."""
-        return pad_rows(np.arange(len(self.transform_ids)), size)
+        """The utterance in each of `size` batch elements, or -1 in a spare one."""
+        return np.where(np.arange(size) < len(self.transform_ids), np.arange(size), -1)
 
     def lengths(self, size: int) -> Numbers:
         return pad_rows(self.frames.lengths.astype(np.int32), size)
@@ -97,11 +98,18 @@ class ScoreBatch:
         counts = np.maximum(-(-lengths // CHUNK), 1)
         owners, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
         starts = CHUNK * (np.arange(len(owners)) - firsts[owners])
-        calls = (slice(at, at + size) for at in range(0, len(owners), size))
-        parts = [function(pad_rows(owners[rows], size), pad_rows(starts[rows], size)) for rows in calls]
+        calls = (
+            np.append(row, [-1] * (-len(row) % size)).astype(int).reshape(-1, size)
+            for row in (owners, starts)
+        )
+        parts = [*map(function, *calls)]
         whole = np.concatenate(jax.device_get(parts))
         whole = whole.reshape(-1, *whole.shape[2:])
         return [whole[CHUNK * first :][:length] for first, length in zip(firsts, lengths)]
+
+    def summaries(self, summarize: Callable[..., Array], *arguments: Any) -> list[np.ndarray]:
+        """Each utterance's rows of `summarize(scores, *arguments)`, a pure function that reduces the last axis."""
+        return self.fetched(lambda *chunks: _summaries(summarize, *self.inputs(*chunks), arguments))
 
 
 class Scores:
@@ -110,6 +118,7 @@ class Scores:
     def __init__(self, matrices: Sequence[Float[np.ndarray, "T J"]]) -> None:
         self._items = ArrayStore(matrices).items
         self.lengths = np.array([item.shape[0] for item in self._items], np.int64)
+        self.width: int = self._items[0].shape[1] if self._items else 0
 
     def key(self, index: int) -> Hashable:
         """A batch is cheapest to score if all its utterances have one key."""
@@ -126,13 +135,10 @@ class Scores:
         return map_batches(lambda _, numbers: function(numbers), keys, len(indices))
 
     def summaries(self, summarize: Callable[..., Array], *arguments: Any) -> list[np.ndarray]:
-        """Each utterance's rows of `summarize(scores, *arguments)`, a pure function that reduces the last axis."""
-
-        def of_group(indices: Sequence[int]) -> list[np.ndarray]:
-            batch = self.batch(indices)
-            return batch.fetched(lambda *chunks: _summaries(summarize, *batch.inputs(*chunks), arguments))
-
-        return self._in_groups(of_group, range(len(self.lengths)))
+        """`ScoreBatch.summaries` of all the utterances."""
+        return self._in_groups(
+            lambda some: self.batch(some).summaries(summarize, *arguments), range(len(self.lengths))
+        )
 
     def matrices(self, indices: Sequence[int], wanted: Columns) -> list[Float[np.ndarray, "T columns"]]:
         """Fetches the `wanted` columns of some utterances, for the algorithms that run on the host."""
@@ -204,22 +210,21 @@ class ModelScores(Scores):
         super().__init__(speech.frames)
         self._model, self._speech, self.lengths = model, speech, model.score_lengths(speech)
         self.classes = joint_classes(speech.transforms, np.zeros(len(model.phones), np.int32))
-        self._gaussians = functools.lru_cache(4)(self._table)
-        self._on_device = functools.lru_cache(4)(lambda speaker: spread(self.scorer(speaker)))
+        scorers = dict[str | None, Scorer]([(None, model.scorer), *model.speaker_scorers.items()])
+        classes, self.width = self.classes[model.tree.phones], model.tree.size
+
+        # These do not refer to `self`, so the tables are freed with it and need not wait for the garbage collector.
+        @functools.lru_cache(4)
+        def table(speaker: str | None, is_for_all: bool) -> Any:
+            gmm = scorers[speaker].mixtures()
+            return gmm and (state_blocks if is_for_all else state_table)(spread(gmm), classes)
+
+        self.scorer, self._table = scorers.__getitem__, table
+        self._on_device = functools.lru_cache(4)(lambda speaker: spread(scorers[speaker]))
 
     def key(self, index: int) -> str | None:
         speaker = self._speech.utterances[index].speaker
         return speaker if speaker in self._model.speaker_scorers else None
-
-    def scorer(self, speaker: str | None) -> Scorer:
-        return self._model.scorer if speaker is None else self._model.speaker_scorers[speaker]
-
-    def _table(self, speaker: str | None, is_for_all: bool) -> Any:
-        if (gmm := self.scorer(speaker).mixtures()) is None:
-            return None
-        return (state_blocks if is_for_all else state_table)(
-            spread(gmm), self.classes[self._model.tree.phones]
-        )
 
     def features(self, indices: Sequence[int], gaussians: Any = None, columns: Any = None) -> ScoreBatch:
         """A batch of the features themselves, with their speakers' transforms and the `gaussians` to score them by."""
@@ -238,17 +243,24 @@ class ModelScores(Scores):
     def gaussians(self, indices: Sequence[int], is_for_all: bool = False) -> Any:
         """The table of Gaussians that scores all these utterances, or None if there is no such table."""
         speaker, *others = {*map(self.key, indices)}
-        return None if others else self._gaussians(speaker, is_for_all)
+        return None if others else self._table(speaker, is_for_all)
 
     def batch(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
         if gaussians := self.gaussians(indices, columns is None):
             return self.features(indices, gaussians, columns)
+        return self.scored(indices, columns)
+
+    def scored(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
+        """As `batch`, but computes all the scores now, and keeps them on the devices."""
         lengths = self.lengths[list(indices)]
         firsts, width = (
             np.cumsum(lengths) - lengths,
             self._model.tree.size if columns is None else columns.shape[1],
         )
-        matrix, is_valid = _empty((power_of_two(lengths.sum(), 1024), width), spread(np.zeros(())))
+        matrix, is_valid = _empty(
+            (min(power_of_two(lengths.sum(), 1024), round_up(1 + lengths.sum(), 1 << 14)), width),
+            spread(np.zeros(())),
+        )
         for number, index in enumerate(indices):
             for start, rows, scores in self._segments(index, None if columns is None else columns[number]):
                 matrix, is_valid = _written(
@@ -265,8 +277,9 @@ class ModelScores(Scores):
     def _segments(self, index: int, columns: Numbers | None) -> Iterator[tuple[int, int, Array]]:
         """Scores one utterance. Yields the first row and the number of rows of each segment, and its padded scores."""
         length, step = int(self.lengths[index]), self._model.subsampling
-        if self.gaussians([index], columns is None):
-            batch, size = self.batch([index], None if columns is None else columns[None]), 4 * device_count()
+        if gaussians := self.gaussians([index], columns is None):
+            batch = self.features([index], gaussians, None if columns is None else columns[None])
+            size = 8 * device_count()
             for start in range(0, length, size * CHUNK):
                 scores = batch.read(np.zeros(size, int), start + CHUNK * np.arange(size))
                 yield start, min(size * CHUNK, length - start), spread(scores)

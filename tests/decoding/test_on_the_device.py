@@ -94,14 +94,12 @@ def test_nor_does_mpe(case, leaks):
 def test_the_watch_sees_each_kind_of_leak(case, leaks):
     model, speech = case
     scores = ModelScores(model, speech)
+    on_host = dataclasses.replace(speech, frames=[np.ones((70, model.gmm.means.shape[-1]), np.float32)] * 4)
     for leak in (
         lambda: speech.frames[0],
         lambda: scores.matrices([0], [np.arange(3)]),
         lambda: decode(model, on_host),
     ):
-        on_host = dataclasses.replace(
-            speech, frames=[np.ones((70, model.gmm.means.shape[-1]), np.float32)] * 4
-        )
         leaks.clear()
         leak()
         assert leaks

@@ -94,6 +94,8 @@ def test_the_fast_phone_loop_equals_the_log_domain():
     by_difference = accuracy_gradient(graph, reverse(graph), scores, accuracy)
     assert_allclose(by_difference, (occupancy, derivative), atol=1e-3)
     assert graph.junctions and np.isfinite(loop_occupancy(graph, reverse(graph), 1e4 * scores)[0]).all()
+    with_unused_best = np.pad(scores, ((0, 0), (0, 1), (0, 0)), constant_values=1e4)
+    assert np.isfinite(loop_occupancy(graph, reverse(graph), with_unused_best)[0]).all()
 
 
 @pytest.mark.parametrize(

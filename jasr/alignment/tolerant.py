@@ -26,6 +26,7 @@ from jasr.hmm import Graph, Path
 from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord
 from jasr.models import Model
 from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, cut_rows
+from jasr.numerics import einsum
 from jasr.runtime import chunks, sharded
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
@@ -162,15 +163,25 @@ def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
     return float(np.interp(confidence, _CONFIDENCES, (_WIDEST_MARGIN, MARGIN)))
 
 
+def _medians(scores: Float[Array, "N T"]) -> Float[Array, " T"]:
+    """Each column's median, to within 2⁻²⁰ of its range. Bisection is many times faster than sorting."""
+    scores = jax.lax.optimization_barrier(scores)
+
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        is_low = einsum("n,nt->t", jnp.ones(len(scores)), 1.0 * (scores > middle)) > len(scores) / 2
+        return jnp.where(is_low, middle, bounds[0]), jnp.where(is_low, bounds[1], middle)
+
+    highest = scores.max(0)
+    return jax.lax.fori_loop(0, 20, halve, (jnp.where(scores > -jnp.inf, scores, highest).min(0), highest))[1]
+
+
 def _landmarks(scores: Float[Array, "*T J"], phones: Int[Array, " J"]) -> Float[Array, "*T 3"]:
     """Each frame's best score, how far above that silence scores, and how far below it the median state does."""
     best = scores.max(-1, where=phones != GARBAGE_PHONE, initial=-jnp.inf)
     silence = scores.max(-1, where=phones == SILENCE_PHONE, initial=-jnp.inf)
-    sample = scores[..., :: 1 + len(phones) // 256]
-    # `top_k` is much faster than the sort in `median`.
-    upper = jax.lax.top_k(sample, sample.shape[-1] // 2 + 1)[0]
-    median = (upper[..., -1] + upper[..., (sample.shape[-1] - 1) // 2]) / 2
-    return jnp.stack([best, silence - best, best - median], -1)
+    sample = scores[..., :: 1 + len(phones) // 256].reshape(best.size, -1).T
+    return jnp.stack([best, silence - best, best - _medians(sample).reshape(best.shape)], -1)
 
 
 @functools.partial(sharded, in_axes=(0, 0, 0))

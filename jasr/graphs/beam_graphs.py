@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import Unit
-from jasr.graphs.prefix_trees import prefix_trees
+from jasr.graphs.prefix_trees import prefix_trees, sorted_by_phone
 from jasr.graphs.word_links import WordLinks, word_links
 from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, BeamGraph, ContextTable, Structure
 from jasr.hmm.beam.pruning import PhoneLattice
@@ -86,7 +86,6 @@ class BeamNetwork:
     pauses: tuple[float, float, float]
     lm_weight: float
     penalty: float
-    is_context_free: bool = False
 
     @functools.cached_property
     def _trees(self) -> tuple:
@@ -95,8 +94,11 @@ class BeamNetwork:
     @functools.cached_property
     def graph(self) -> BeamGraph:
         trees, (at_start, taken, passed), never = self._trees[0], self.pauses, -np.inf
+        repeats = 0
+        if self.contexts.first_phones is not None:
+            trees, repeats = sorted_by_phone(trees)
         structure = Structure(
-            self.lm.order, int(np.diff(trees.firsts).max()).bit_length(), self.is_context_free
+            self.lm.order, int(np.diff(trees.firsts).max()).bit_length(), repeats.bit_length()
         )
         # The pooled columns and the dummy's have no transitions.
         transitions = (np.pad(row, (0, len(self.contexts.pooled) + 1)) for row in self.transitions)
@@ -123,7 +125,11 @@ class BeamNetwork:
 
         kept, labels = np.unique(links.units, return_inverse=True)
         listed = [*map(unit_of, kept.tolist())]
-        pausing = np.where(links.units == PAUSE, 0, np.where(links.pauses_next, *self.pauses[1:]))
+        is_pause, (_, taken, passed) = links.units == PAUSE, self.pauses
+        pausing = np.where(is_pause, 0, np.where(links.pauses_next, taken, passed))
+        if self.graph.looks_ahead:
+            # A word does not know whether a pause follows it, so the pause pays the difference.
+            pausing = np.where(is_pause, np.where(links.sources > 0, taken - passed, 0), passed)
         bare = Lattice(
             times=links.node_frames * frame_seconds,
             words=tuple(unit.word for unit in listed),
@@ -140,4 +146,4 @@ class BeamNetwork:
         )
         lattice = pruned(under(self.lm, bare, links.behind), float(found.beams[0]))
         by_link = [listed[label] for label in labels.tolist()]
-        return AlignedLattice(lattice, by_link, links, self.contexts.may_skip is not None)
+        return AlignedLattice(lattice, by_link, links, self.contexts.may_exit is not None)

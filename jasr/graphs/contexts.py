@@ -6,18 +6,23 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jasr.graphs.topologies import PhoneContext, Topology
-from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START, ContextTable
+from jasr.hmm.beam.graph import NO_PHONE, POSITION_COUNT, SAME_PHONE, WORD_END, WORD_START, ContextTable
 from jasr.tying.tree import LEFT, RIGHT, SILENCE_PHONE, Tree
 
 
 def _distinct_hmms(
-    tied_states: Int[np.ndarray, "cells states"], may_skip: Bool[np.ndarray, " cells"], dummy: int
+    tied_states: Int[np.ndarray, "cells states"], may_exit: Bool[np.ndarray, "cells states-1"], dummy: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The fields `hmms`, `tied_states` and `may_skip` of a table. A cell with a tied state of -1 gets the dummy."""
-    last = [*[dummy] * tied_states.shape[1], False]
-    cells = np.where((tied_states < 0).any(1, keepdims=True), last, np.column_stack([tied_states, may_skip]))
+    """The fields `hmms`, `tied_states` and `may_exit` of a table. A cell with a tied state of -1 gets the dummy."""
+    states = tied_states.shape[1]
+    last = [dummy] * states + [False] * (states - 1)
+    cells = np.where((tied_states < 0).any(1, keepdims=True), last, np.hstack([tied_states, may_exit]))
     distinct, hmms = np.unique(np.vstack([cells, last]), axis=0, return_inverse=True)
-    return _small(hmms.ravel()), _small(distinct[:, :-1].T), distinct[:, -1] > 0 if may_skip.any() else None
+    return (
+        _small(hmms.ravel()),
+        _small(distinct.T[:states]),
+        _small(distinct.T[states:]) > 0 if may_exit.any() else None,
+    )
 
 
 def _small(numbers: object) -> np.ndarray:
@@ -50,27 +55,37 @@ def tree_contexts(tree: Tree, cross_word: bool) -> ContextTable:
         lefts.append(left * len(afters))
         rights.append(right)
         sizes += [len(befores) * len(afters)] * POSITION_COUNT
-    hmms = _distinct_hmms(cells := np.vstack(tied), np.full(len(cells), tree.one_frame), tree.size)
+    cells = np.vstack(tied)
+    hmms = _distinct_hmms(cells, np.full(cells[:, 1:].shape, tree.one_frame), tree.size)
     phones, positions = np.divmod(np.arange(len(sizes)), POSITION_COUNT)
     shown = (
         np.where(cross_word | (positions & edge == 0), phones, SILENCE_PHONE)
         for edge in (WORD_END, WORD_START)
     )
-    offsets = *shown, lefts, rights, 0, np.cumsum(sizes) - sizes
-    return ContextTable._make([*map(_small, offsets), *hmms, np.zeros((0, 2), np.int32)])
+    offsets = *shown, lefts, rights, np.cumsum(sizes) - sizes
+    return ContextTable._make([*map(_small, offsets), *hmms, np.zeros((0, 2), np.int32), None])
 
 
 def topology_contexts(topology: Topology) -> ContextTable:
-    """The table of a topology with no tree, where a neighbour matters only if it is a pause or the same phone.
-
-    A sound's first cell is for a phone before it, and a pause after it.
-    """
+    """The table of a topology with no tree, where only the phone before can matter."""
     count, pooled = len(topology.names) + 1, _small(topology.pooled).reshape(-1, 2)
-    phones, positions, after_pause, before_phone, repeats = np.indices(
-        (count, POSITION_COUNT, 2, 2, 2)
-    ).reshape(5, -1)
-    context = PhoneContext(phones, positions & WORD_END > 0, after_pause > 0, before_phone > 0, repeats > 0)
-    hmms = _distinct_hmms(*topology.phone_hmms(context), topology.columns + len(pooled))
-    is_pause = np.arange(count * POSITION_COUNT) // POSITION_COUNT == SILENCE_PHONE
-    offsets = is_pause, ~is_pause, [[0, 4]] * count, [[0, 2]] * count, 1, 8 * np.arange(len(is_pause))
-    return ContextTable._make([*map(_small, offsets), *hmms, pooled])
+    # What comes before a phone is a pause, a word's end, or another phone of its word.
+    phones, before, repeats = np.indices((count, 3, 2)).reshape(3, -1)
+    dummy, context = (
+        topology.columns + len(pooled),
+        PhoneContext(phones, before == 0, before == 1, repeats > 0),
+    )
+    tied_states, may_exit = topology.phone_hmms(context)
+    first_phones, is_usual = (
+        np.full(dummy + 1, NO_PHONE),
+        (phones != SILENCE_PHONE) & (before == 0) & (repeats == 0),
+    )
+    first_phones[tied_states[is_usual, 0]], first_phones[dummy] = phones[is_usual], SILENCE_PHONE
+    if topology.blank >= 0:
+        first_phones[topology.blank] = SAME_PHONE
+    phones, positions = np.divmod(np.arange(count * POSITION_COUNT), POSITION_COUNT)
+    groups = np.where(phones == SILENCE_PHONE, 0, np.where(positions & WORD_END, 1, 2))
+    offsets = groups, 0 * groups, [[0, 2, 4]] * count, [[0]] * count, 6 * phones
+    return ContextTable._make(
+        [*map(_small, offsets), *_distinct_hmms(tied_states, may_exit, dummy), pooled, _small(first_phones)]
+    )

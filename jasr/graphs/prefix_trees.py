@@ -157,3 +157,13 @@ def _cached_trees(
     arrays = cached_arrays("networks", key, lambda: _build(lm, lexicon, phones))
     trees, units = ([arrays[name] for name in kind._fields] for kind in (PrefixTrees, Units))
     return PrefixTrees._make(trees), Units._make(units)
+
+
+def sorted_by_phone(trees: PrefixTrees) -> tuple[PrefixTrees, int]:
+    """Sorts each node's arcs by their phones. Also returns the most arcs of one node that share a phone."""
+    nodes = np.repeat(np.arange(len(trees.firsts) - 1), np.diff(trees.firsts))
+    keys = nodes * (trees.sounds.max() + 1) + trees.sounds[trees.cursors] // POSITION_COUNT
+    order = np.argsort(keys, kind="stable")
+    runs = np.diff(np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1)))
+    by_arc = {name: getattr(trees, name)[order] for name in ("targets", "cursors", "weights")}
+    return trees._replace(**by_arc), int(runs.max())

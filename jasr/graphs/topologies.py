@@ -20,17 +20,16 @@ from jasr.tying.tree import SILENCE_PHONE
 _ANY, _PAUSE = -1, 1 << SILENCE_PHONE
 
 
-Hmms = tuple[Int[np.ndarray, "N states"], Bool[np.ndarray, " N"]]
+Hmms = tuple[Int[np.ndarray, "N states"], Bool[np.ndarray, "N states-1"]]
 
 
 class PhoneContext(NamedTuple):
-    """N phones, each with what a topology may ask about its neighbours."""
+    """N phones, each with what a topology may ask about the phone before it."""
 
     phones: Int[np.ndarray, " N"]
-    ends_word: Bool[np.ndarray, " N"]
-    # The edges of an utterance count as pauses.
+    # The start of an utterance counts as a pause.
     after_pause: Bool[np.ndarray, " N"]
-    before_phone: Bool[np.ndarray, " N"]
+    after_word: Bool[np.ndarray, " N"]
     repeats: Bool[np.ndarray, " N"]
 
 
@@ -93,10 +92,12 @@ class HmmTopology:
         return -np.inf if self.silence is None else 0.0, taken, passed
 
     def phone_hmms(self, context: PhoneContext) -> Hmms:
-        """Returns the columns of each phone's states, and whether a path may skip the last state."""
+        """Returns the columns of each phone's states, and whether a path may leave from each state but the last."""
         silence = 1 if self.silence is None else self.numbers[self.silence]
         phones = np.where(context.phones == SILENCE_PHONE, silence, context.phones)
-        return (phones[:, None] - 1) * self.states + np.arange(self.states), np.zeros(len(phones), bool)
+        return (phones[:, None] - 1) * self.states + np.arange(self.states), np.zeros(
+            (len(phones), self.states - 1), bool
+        )
 
     def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
         if phones == (SILENCE_PHONE,):
@@ -127,7 +128,7 @@ class OneFrameTopology(HmmTopology):
         return np.resize(np.array([-np.inf, 0], np.float32), self.columns), np.zeros(self.columns, np.float32)
 
     def phone_hmms(self, context: PhoneContext) -> Hmms:
-        return super().phone_hmms(context)[0], np.ones(len(context.phones), bool)
+        return super().phone_hmms(context)[0], np.ones((len(context.phones), 1), bool)
 
     def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
         columns, sources, entries, exits = super().fragment(phones, edges)
@@ -159,7 +160,7 @@ class CtcTopology:
         if self.blank not in range(len(self.tokens)):
             raise InputError(f"blank={self.blank!r} is not the index of one of {len(self.tokens)} tokens.")
         # Between two words, any frame after the first separator may be another separator or a blank.
-        self.pooled = () if self.separator is None else (self.blank, self.tokens.index(self.separator))
+        self.pooled: tuple = () if self.separator is None else (self.blank, self.tokens.index(self.separator))
 
     @property
     def columns(self) -> int:
@@ -175,15 +176,16 @@ class CtcTopology:
         return 0.0, -np.inf if self.separator is None else 0.0, 0.0
 
     def phone_hmms(self, context: PhoneContext) -> Hmms:
-        """As `HmmTopology.phone_hmms`. A token has a state for itself, and one for the blanks after it."""
-        is_pause, first = context.phones == SILENCE_PHONE, context.phones - 1
-        between = self.columns if self.pooled else self.blank
+        """As `HmmTopology.phone_hmms`. A token's HMM holds the blanks after it, and a repeat's starts with a blank."""
+        is_pause, tokens = context.phones == SILENCE_PHONE, context.phones - 1
+        needs_blank, blanks = context.repeats & ~is_pause, np.full(len(tokens), self.blank)
+        columns = np.where(needs_blank, [blanks, tokens, blanks], [tokens, blanks, blanks]).T
+        columns[is_pause] = self.blank
         if self.pooled:
-            first = np.where(context.ends_word & context.before_phone, -1, first)
-        first = np.where(
-            is_pause, np.where(context.after_pause, between, (self.pooled or [between])[-1]), first
-        )
-        return np.column_stack([first, np.where(is_pause, between, self.blank)]), is_pause | ~context.repeats
+            columns[is_pause] = self.columns
+            columns[is_pause & ~context.after_pause, 0] = self.pooled[1]
+            columns[~is_pause & context.after_word] = -1
+        return columns, np.column_stack([~needs_blank, np.ones_like(needs_blank)])
 
     def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
         if phones == (SILENCE_PHONE,):

@@ -170,7 +170,7 @@ class NgramGraph(WordGraph):
 
         lexicon = {word: tuple(map(entry, units)) for word, units in self._units.items()}
         hmms = topology_contexts(topology), topology.transitions(), topology.pause_weights()
-        return BeamNetwork(self._lm, lexicon, topology.numbers, *hmms, *self._weights, is_context_free=True)
+        return BeamNetwork(self._lm, lexicon, topology.numbers, *hmms, *self._weights)
 
     @property
     def beam_graph(self) -> hmm.BeamGraph:
@@ -225,8 +225,11 @@ def aligned_lattice(
 
 def timed_path(topology: Topology, path: Hypothesis, frame_seconds: float) -> TimedPath:
     """The words and phones of a path from the beam search, without the blanks that its tokens' HMMs hold."""
-    bounds, sounded = path.phone_bounds, np.cumsum([0, *(path.tied_states != topology.blank)])
-    times = np.column_stack([bounds[:-1], bounds[:-1] + np.diff(sounded[bounds])]) * frame_seconds
+    frames, bounds = np.flatnonzero(path.tied_states != topology.blank), path.phone_bounds
+    # A leading pause may hold nothing but blanks, and its times are not used.
+    places = np.searchsorted(frames, bounds)
+    frames = np.append(frames, 0)
+    times = np.column_stack([frames[places[:-1]], frames[places[1:] - 1] + 1]) * frame_seconds
     spans = (
         Span(topology.names[number - 1], *row) for number, row in zip(path.phones, times.round(6).tolist())
     )

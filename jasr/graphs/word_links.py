@@ -54,7 +54,7 @@ class WordLinks(NamedTuple):
 
 
 def _listed(found: PhoneLattice) -> tuple[_Phones, _Arrivals]:
-    is_phone, is_arrival = found.extra_costs < np.inf, found.arrivals >= 0
+    is_phone, is_arrival = (found.extra_costs < np.inf) & (found.cursors != STOP), found.arrivals >= 0
     numbers = np.cumsum(is_phone).reshape(is_phone.shape) - 1
     phones = numbers[np.nonzero(is_arrival)[0], found.arrivals[is_arrival]]
     merges, costs = found.merges[is_arrival], found.arrival_costs[is_arrival]
@@ -73,8 +73,9 @@ def _best_of_each(groups: Numbers, scores: Scores, behind: Scores) -> tuple[Numb
 def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks | None:
     """Joins the phone records into word links. Returns None if no word or pause ever ended.
 
-    A node is a frame, the phone after it, and the class of the phone before it. A node holds no word history, so any
-    word that ends there may be followed by any that starts there, and the acoustic scores stay exact.
+    A node is a frame, the phone after it, and the class of the phone before it. If the graph looks ahead, it is a frame
+    and the phone before it. A node holds no word history, so any word that ends there may be followed by any that
+    starts there, and the acoustic scores stay exact.
     """
     phones, arrivals = _listed(found)
     if not len(phones.ends):
@@ -85,6 +86,8 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
     onward, is_last = sounds[phones.next_cursors], phones.ends == last
     rights = np.where(phones.next_cursors == PAUSE, 0, 1 + onward // POSITION_COUNT)
     contexts = np.array([rights, table.left_class(onward, sounds[phones.cursors])])
+    if graph.looks_ahead:
+        contexts = sounds[phones.cursors][None] // POSITION_COUNT
     node_frames = np.where(is_last, found.ends[0], np.maximum(phones.ends + 1, early)) - early
     examples, nodes = distinct(node_frames, *contexts * (~is_last & (node_frames > 0)))
     unit_of = np.searchsorted(units.starts, phones.cursors, "right") - 1
@@ -118,4 +121,11 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
     pauses_next = (phones.next_cursors[lasts] == PAUSE) & ~is_last[lasts]
     by_link = sources[rows], nodes[lasts], unit_of[lasts], totals[rows], pauses_next, behind, traces[rows]
     by_step = later, table.tied_states.T[phones.hmms[reached]], entry_frames.astype(np.int32)
-    return WordLinks._make([node_frames[examples], *by_link, *by_step, phones.next_cursors[-1] != STOP])
+    return WordLinks._make(
+        [
+            node_frames[examples],
+            *by_link,
+            *by_step,
+            not (found.next_cursors[found.extra_costs < np.inf] == STOP).any(),
+        ]
+    )

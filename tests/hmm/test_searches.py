@@ -76,6 +76,22 @@ def test_a_trigram_too_large_to_expand_is_searched_with_a_beam():
     assert not decoder.is_small and [word.label for word in best.words] == sentences[7]
 
 
+def test_a_rare_word_piece_is_found_among_far_more_than_can_be_active():
+    pieces = [f"p{number}" for number in range(2000)]
+    lexicon = {f"w{number}": f"p{number} p{number * 7 % 2000}" for number in range(2000)}
+    lm = estimate_ngram([[f"w{number}" for number in range(200)]] * 5, 3, lexicon)
+    decoder, said = (
+        graphs.ngram_graph(lm, graphs.CtcTopology(["_", *pieces]), lexicon),
+        ["w1999", "w0", "w1234"],
+    )
+    columns = [
+        column for word in said for piece in lexicon[word].split() for column in (1 + int(piece[1:]), 0)
+    ]
+    scores = 14 * np.eye(2001)[columns] + noise(0, len(columns), 2001) / 3
+    found = jax.jit(functools.partial(hmm.beam_search, max_active=64))(decoder.beam_graph, scores)
+    assert [word.label for word in decoder.read(found, frame_seconds=1).words] == said
+
+
 def test_what_the_beam_search_cannot_take_is_named(monkeypatch):
     decoder = decoder_for(TOPOLOGIES["hmm"])
     with pytest.raises(ValueError, match="beam_graph"):

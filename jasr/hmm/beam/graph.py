@@ -17,6 +17,8 @@ WORD_START, WORD_END = 1, 2
 POSITION_COUNT = 4
 # The first three pronunciations are special. Each has one phone, so these are also their cursors.
 START, PAUSE, STOP = range(3)
+# In `first_phones`: a column that starts the latest phone again, as CTC's blank does, and one that starts no phone.
+SAME_PHONE, NO_PHONE = -1, -2
 
 
 class PrefixTrees(NamedTuple):
@@ -28,7 +30,7 @@ class PrefixTrees(NamedTuple):
 
     # At each cursor: the phone × POSITION_COUNT + its position in the word.
     sounds: Int[Leaf, " cursors"]
-    # Each node's first arc. A node's arcs are sorted, best first.
+    # Each node's first arc. A node's arcs are sorted best first, or by phone if the contexts have `first_phones`.
     firsts: Int[Leaf, " nodes+1"]
     # The cursor at which a node is reached. It is -1 for a history, which is reached at a word's end.
     stops: Int[Leaf, " nodes"]
@@ -44,8 +46,8 @@ class ContextTable(NamedTuple):
     """The HMM of every phone between any two neighbours.
 
     A phone's HMM is `hmms[first_cells[sound] + lefts[...] + rights[...]]`, where neighbours that make no difference
-    share an offset. The last HMM is a dummy, which emits the last column. It fills the time before the first frame,
-    and also marks the contexts that the topology forbids.
+    share an offset. The last HMM is a dummy, which emits the last column. It fills the time before the first frame and
+    after the last, and also marks the contexts that the topology forbids.
     """
 
     # The group that a sound falls in when it is a neighbour.
@@ -54,15 +56,16 @@ class ContextTable(NamedTuple):
     # For each phone and group of neighbours, an offset among the phone's cells.
     lefts: Int[Leaf, "phones groups"]
     rights: Int[Leaf, "phones groups"]
-    # A further offset if the next phone is the same one, which in CTC needs a blank before it.
-    repeat: Int[Leaf, ""]
     first_cells: Int[Leaf, " sounds"]
     hmms: Int[Leaf, " cells"]
-    tied_states: Int[Leaf, "states_per_phone hmms"]
-    # Whether a path may leave an HMM of two states from its first. None if no HMM allows that.
-    may_skip: Bool[Leaf, " hmms"] | None
+    tied_states: Int[Leaf, "states hmms"]
+    # Whether a path may leave an HMM from each state before its last. None if no HMM allows that.
+    may_exit: Bool[Leaf, "states-1 hmms"] | None
     # Columns after those of the scores, each of which is the better of two of those.
     pooled: Int[Leaf, "extra 2"]
+    # Only if no HMM depends on the next phone: the phone whose HMM starts with each column. The cell after a phone's
+    # usual one is then for that phone when it repeats the one before.
+    first_phones: Int[Leaf, " columns"] | None = None
 
     def left_class(self, sounds: Leaf, before: Leaf) -> Leaf:
         return self.lefts[sounds // POSITION_COUNT, self.as_left[before]]
@@ -76,8 +79,8 @@ class Structure:
     order: int
     # Every node has fewer than 2 ** bisections arcs.
     bisections: int
-    # Whether a phone's first column is the same in every context, so that its next score can be known in advance.
-    is_context_free: bool
+    # And fewer than 2 ** phone_bisections of them start with one phone. It is 0 unless the arcs are sorted by phone.
+    phone_bisections: int
 
 
 class BeamGraph(NamedTuple):
@@ -96,3 +99,8 @@ class BeamGraph(NamedTuple):
     # The log weights of a pause, and of a word with no pause, after START, PAUSE, STOP and a word's end, in that order.
     pausing: Float[Leaf, " 4"]
     going_on: Float[Leaf, " 4"]
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether a phone is chosen only when it starts, by the next frame's scores, and not one phone in advance."""
+        return self.contexts.first_phones is not None

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 
 from jasr.hmm.beam.graph import START, WORD_END, BeamGraph
 from jasr.hmm.beam.selection import DROP, indices_of, leaders_of
+from jasr.hmm.beam.tokens import Exits, lead_out
 from jasr.numerics import take_rows, varying_as
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-    from jasr.hmm.beam.tokens import Exits
     from jasr.numerics import Leaf
 
 # The most phones that may end at one frame. This bounds the lattice where noise makes all paths score alike.
@@ -96,7 +96,7 @@ def trace_back(
 
         # Paths end at the last frame where any word does.
         ends_word = (exits.cursors != START) & (take_rows(graph.trees.sounds, exits.cursors) & WORD_END > 0)
-        finals = jnp.where(ends_word & (start + number < end), exits.scores, -jnp.inf)
+        finals = jnp.where(ends_word & (start + number < end + lead_out(graph)), exits.scores, -jnp.inf)
         begins = ~has_begun & (finals.max() > -jnp.inf)
         slack = jnp.where(begins, jnp.maximum(beam + (finals - finals.max()) / graph.lm_weight, 0), slack)
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # The records hold times in 16 bits.
 MOST_FRAMES = 60_000
-DEFAULTS: dict[str, Any] = {"beam": 20.0, "max_active": 4096, "lattice_beam": 6.0}
+DEFAULTS: dict[str, Any] = {"beam": 30.0, "max_active": 2048, "lattice_beam": 6.0}
 _WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
 
 
@@ -51,11 +51,13 @@ class Beam(Recursion):
         return rung(self.max_active, _LEAST_ACTIVE)
 
     def limits(self, graph: BeamGraph) -> tokens.Limits:
-        return tokens.Limits(graph.lm_weight * self.beam, math.gcd(self.block, self.size // 2))
+        return tokens.Limits(
+            jnp.maximum(graph.lm_weight, 1) * self.beam, math.gcd(self.block, self.size // 2)
+        )
 
     def padding(self, graph: BeamGraph) -> tuple[int, int]:
         # Each frame is searched one row late, so that the next frame's scores can help to prune it.
-        return tokens.lead_in(graph) - 1, 1
+        return tokens.lead_in(graph) - 1, tokens.lead_out(graph) + 1
 
     def initial(self, graph: BeamGraph, scores: Array) -> Any:
         return tokens.first_tokens(graph, self.size), jnp.zeros(scores.shape[1], jnp.float32)
@@ -71,8 +73,7 @@ class Beam(Recursion):
         def step(active: tokens.Active, inputs: tuple) -> tuple[tokens.Active, tokens.Exits]:
             frame, following, time = inputs
             emitted = tokens.emit(graph, active, frame, time)[0]
-            ahead = following if graph.structure.is_context_free else None
-            return tokens.pass_on(graph, limits, active, emitted, time, end, ahead)[:2]
+            return tokens.pass_on(graph, limits, active, emitted, time, end, following)[:2]
 
         active = varying_as((graph, columns), active)
         active, exits = jax.lax.scan(step, active, (columns[:-1], columns[1:], times[:-1]))
@@ -100,8 +101,8 @@ def beam_search(
 ) -> PhoneLattice:
     """Searches for the likeliest sentences under an n-gram model of any size and order, by token passing.
 
-    Both beams are in nats of the language model, so they are multiplied by the graph's `lm_weight`. The three
-    settings must be known when compiling.
+    Both beams are in nats of the language model, so they are multiplied by the graph's `lm_weight`, although a weight
+    under 1 does not narrow `beam`. The three settings must be known when compiling.
 
     Args:
         graph: The `beam_graph` of a `graphs.ngram_graph`.

@@ -5,19 +5,23 @@ path exits an HMM, it reaches a *merge node* for that next phone, where paths wi
 node's arcs then choose the phone after the next, which determines the HMM to enter. A word's end has a merge node for
 each n-gram order that it backs off to. Every exit is recorded with the merge nodes that it reached, and these records
 form a lattice of phones.
+
+If no HMM depends on the next phone, the graph `looks_ahead`. A merge node's arcs then choose the very phone to enter,
+and an active HMM's `next_cursors` are its `cursors`.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, START, STOP, WORD_END, BeamGraph
+from jasr.hmm.beam.look_ahead import Trials, best_trials
 from jasr.hmm.beam.selection import (
     DROP,
     cells_of,
@@ -103,6 +107,11 @@ def lead_in(graph: BeamGraph) -> int:
     return len(graph.contexts.tied_states) + 1
 
 
+def lead_out(graph: BeamGraph) -> int:
+    """The number of dummy frames after the audio, in which STOP is passed if it is not chosen in advance."""
+    return len(graph.contexts.tied_states) * graph.looks_ahead
+
+
 def first_tokens(graph: BeamGraph, slots: int) -> Active:
     nothing, zeros = jnp.full(slots, -jnp.inf, jnp.float32), jnp.zeros(slots, jnp.int32)
     states, hmms = graph.contexts.tied_states.shape
@@ -119,11 +128,11 @@ def first_tokens(graph: BeamGraph, slots: int) -> Active:
 def all_columns(
     graph: BeamGraph, scores: Float[Array, "C J"], times: Int[Array, " C"], end: Array
 ) -> Float[Array, "C columns"]:
-    """Appends the pooled columns and the dummy's. Only the dummy scores in the lead-in, and nothing after the `end`."""
-    is_early = (times < lead_in(graph))[:, None]
+    """Appends the pooled columns and the dummy's. `end` is the time after the last real frame."""
+    is_real = (times >= lead_in(graph)) & (times < end)
+    is_dummy = ~is_real & (times < end + lead_out(graph))
     scores = jnp.hstack([scores, scores[:, graph.contexts.pooled].max(2)])
-    real = jnp.where(is_early | (times >= end)[:, None], -jnp.inf, scores)
-    return jnp.hstack([real, jnp.where(is_early, 0, -jnp.inf)])
+    return jnp.column_stack([jnp.where(is_real[:, None], scores, -jnp.inf), jnp.where(is_dummy, 0, -jnp.inf)])
 
 
 def emit(
@@ -189,9 +198,7 @@ def _arrivals(
     )
 
 
-def _arcs_above(
-    graph: BeamGraph, merges: _MergeNodes, count: Array, floor: Array, block: int
-) -> tuple[Array, Array]:
+def _arcs_above(graph: BeamGraph, merges: _MergeNodes, count: Array, floor: Array, block: int) -> Trials:
     """Finds by bisection each merge node's first arc, and how many of its arcs keep the score above `floor`."""
 
     def bisect(whole: tuple, cut: Callable, places: Array) -> tuple:
@@ -205,7 +212,8 @@ def _arcs_above(
             reached = computed_once(jnp.where(is_above, last + 1, reached))
         return with_block(whole, (firsts, jnp.where(nodes < 0, 1, reached - firsts)), places)
 
-    return in_blocks(bisect, (jnp.zeros_like(merges.nodes),) * 2, count, block)
+    firsts, counts = in_blocks(bisect, (jnp.zeros_like(merges.nodes),) * 2, count, block)
+    return Trials(jnp.arange(len(firsts)), merges.scores, firsts, counts)
 
 
 class _Entrants(NamedTuple):
@@ -226,43 +234,75 @@ def _followed(
     onward = computed_once(
         jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, merges.cursors + 1))
     )
-    following = computed_once(take_rows(trees.sounds, onward))
-    shown, phones = (
-        computed_once(take_rows(contexts.as_right, following)),
-        jax.lax.div(sounds, POSITION_COUNT),
-    )
-    rights = take_rows(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
-    rights += contexts.repeat * (phones == jax.lax.div(following, POSITION_COUNT))
-    hmms = take_rows(contexts.hmms, take_rows(contexts.first_cells, sounds) + merges.lefts + rights)
-    dummy, is_start = contexts.tied_states.shape[1] - 1, merges.cursors == START
+    following, dummy = computed_once(take_rows(trees.sounds, onward)), contexts.tied_states.shape[1] - 1
     scores = merges.scores + jnp.where(is_chosen, graph.lm_weight * weights, 0)
-    scores, hmms = jnp.where((hmms == dummy) & ~is_start, -jnp.inf, scores), jnp.where(is_start, dummy, hmms)
-    keys = Slots(merges.cursors, onward, jnp.where(is_chosen, nodes, -1 - merges.nodes), hmms)
-    return computed_once((keys, scores))
+    phones, nodes = jax.lax.div(sounds, POSITION_COUNT), jnp.where(is_chosen, nodes, -1 - merges.nodes)
+    if graph.looks_ahead:
+        repeats = phones == jax.lax.div(following, POSITION_COUNT)
+        cells = take_rows(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
+        hmms = jnp.where(onward == STOP, dummy, take_rows(contexts.hmms, cells))
+        scores = jnp.where((hmms == dummy) & (onward != STOP), -jnp.inf, scores)
+        return computed_once((Slots(onward, onward, nodes, hmms), scores))
+    shown = computed_once(take_rows(contexts.as_right, following))
+    rights = take_rows(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
+    hmms = take_rows(contexts.hmms, take_rows(contexts.first_cells, sounds) + merges.lefts + rights)
+    return computed_once(
+        (Slots(merges.cursors, onward, nodes, jnp.where(merges.cursors == START, dummy, hmms)), scores)
+    )
 
 
 def _entrants(
-    graph: BeamGraph, active: Active, merges: _MergeNodes, count: Array, floor: Array, block: int
+    graph: BeamGraph, active: Active, merges: _MergeNodes, trials: Trials, floor: Array, block: int
 ) -> tuple[_Entrants, Array, Array]:
-    """Expands the merge nodes into at most one entrant per slot. Also returns their count, and the floor for that."""
-    (firsts, counts), size = _arcs_above(graph, merges, count, floor, block), len(active.slots.hmms)
-    floor = fitting_floor(merges.scores, counts, floor, size)
-    ends = running_sum(counts := jnp.where(merges.scores > floor, counts, 0))
+    """Follows the trials' arcs, to at most one entrant per slot. Also returns their count, and the floor for that."""
+    size = len(active.slots.hmms)
+    floor = fitting_floor(trials.scores, trials.counts, floor, size)
+    ends = running_sum(counts := jnp.where(trials.scores > floor, trials.counts, 0))
     owners = jnp.minimum(running_sum(jnp.zeros(size, jnp.int32).at[ends].add(1, **DROP)), len(ends) - 1)
-    owners, shifts, count = computed_once((owners, firsts + counts - ends, jnp.minimum(ends[-1], size)))
+    owners, shifts, count = computed_once(
+        (owners, trials.firsts + counts - ends, jnp.minimum(ends[-1], size))
+    )
 
     def follow(whole: _Entrants, cut: Callable, places: Array) -> _Entrants:
-        *fields, arcs = computed_once([take_rows(field, cut(owners)) for field in (*merges, shifts)])
+        sources = take_rows(trials.merges, cut(owners)) if graph.looks_ahead else cut(owners)
+        *fields, arcs = computed_once(
+            [*(take_rows(field, sources) for field in merges), take_rows(shifts, cut(owners))]
+        )
         keys, scores = _followed(graph, _MergeNodes(*fields), jnp.where(places < count, arcs + places, 0))
         homes = computed_once(take_rows(active.table, computed_once(cells_of(keys, len(active.table)))))
         homes = jnp.where(have_keys(active.slots, homes, keys), homes, size)
         return with_block(
-            whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), cut(owners), homes), places
+            whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), sources, homes), places
         )
 
     zeros = jnp.zeros(size, jnp.int32)
     nothing = _Entrants(Slots(*[zeros] * 4), jnp.full(size, -jnp.inf, jnp.float32), zeros, zeros)
     return in_blocks(follow, nothing, count, block), count, floor
+
+
+def _entrants_ahead(
+    graph: BeamGraph,
+    active: Active,
+    tokens: list[Token],
+    merges: _MergeNodes,
+    ahead: Array,
+    floor: Array,
+    block: int,
+) -> tuple[_Entrants, Array]:
+    """As `_entrants`, but only those that will still be above the `floor` after the next frame's scores, `ahead`."""
+    # The next frame's best path is at least as good as the best one that stays within its HMM.
+    pairs = *zip(tokens, active.tied_states), *zip(tokens, active.tied_states[1:])
+    best = functools.reduce(
+        jnp.maximum, [token.score + take_rows(ahead, tied) for token, tied in pairs]
+    ).max()
+    gains = ahead - jnp.where(best > -jnp.inf, best, finite_or_zero(ahead.max()))
+    trials = best_trials(graph, *merges[:3], gains, floor, len(active.slots.hmms), block)
+    entrants, count, _ = _entrants(graph, active, merges, trials, floor, block)
+    is_alive = (
+        entrants.scores + take_rows(gains, take_rows(graph.contexts.tied_states[0], entrants.keys.hmms))
+        > floor
+    )
+    return entrants._replace(scores=jnp.where(is_alive, entrants.scores, -jnp.inf)), count
 
 
 def _housed(
@@ -336,35 +376,14 @@ def _admit(
     return active._replace(tokens=(waiting, *cleared), floor=floor)
 
 
-def _next_scores(
-    graph: BeamGraph, active: Active, tokens: list[Token], leaving: Array, ahead: Array
-) -> Array:
-    """What each exit would add to its score in the next frame, less the best score that any path would then have.
-
-    A network's scores rule out most phones in a single frame. Without this, every exit would be expanded first.
-    """
-    contexts = graph.contexts
-    first_columns = take_rows(contexts.tied_states[0], take_rows(contexts.hmms, contexts.first_cells))
-    gains = take_rows(
-        take_rows(ahead, first_columns), take_rows(graph.trees.sounds, active.slots.next_cursors)
-    )
-    staying = [token.score + take_rows(ahead, tied) for token, tied in zip(tokens, active.tied_states)]
-    moving = [token.score + take_rows(ahead, tied) for token, tied in zip(tokens, active.tied_states[1:])]
-    best = functools.reduce(jnp.maximum, [leaving + gains, *staying, *moving]).max()
-    return gains - finite_or_zero(best)
-
-
 def _exits(
-    active: Active, last: Token, gains: Array, is_last_frame: Array, floor: Array, size: int
+    active: Active, last: Token, is_last_frame: Array, floor: Array, size: int
 ) -> tuple[Slots, Token, Array]:
-    """Picks up to `size` paths that leave their HMMs, by their scores plus `gains`.
-
-    Returns those HMMs, the leaving tokens, and their slots.
-    """
+    """Picks up to `size` paths that leave their HMMs. Returns those HMMs, the leaving tokens, and their slots."""
     # At the last frame, only paths that reach the sentence's end may exit, unless there are none.
     stops = active.slots.next_cursors == STOP
     may_leave = stops == (is_last_frame & (stops & (last.score > -jnp.inf)).any())
-    leaving = jnp.where(may_leave, last.score + gains, -jnp.inf)
+    leaving = jnp.where(may_leave, last.score, -jnp.inf)
     floor = fitting_floor(leaving, 1, jnp.where(is_last_frame, -jnp.inf, floor), size)
     chosen, count = indices_of(leaving > floor, size)
     exits, last = jax.tree.map(lambda field: take_rows(field, chosen), (active.slots, last))
@@ -372,11 +391,26 @@ def _exits(
     return computed_once((exits, last._replace(score=scores), chosen))
 
 
-def _better_exit(first: Token, later: Token, may_skip: Bool[Array, " N"], time: Array) -> Token:
-    """Picks the better exit from an HMM of two states, where a phone may end in the first and skip the second."""
-    first = first._replace(times=(jnp.full_like(first.merge, time + 1),))
-    skips = may_skip & (first.score > later.score)
-    return computed_once(jax.tree.map(functools.partial(jnp.where, skips), first, later))
+def _best_exit(graph: BeamGraph, active: Active, tokens: list[Token], time: Array) -> Token:
+    """Each HMM's best token among the states that a path may leave it from. The states that it skips last no time."""
+    best, may_exit = tokens[-1], graph.contexts.may_exit
+    for token, is_allowed in zip(tokens, () if may_exit is None else may_exit):
+        skipped = (jnp.full_like(token.merge, time + 1),) * (len(best.times) - len(token.times))
+        is_better = take_rows(is_allowed, active.slots.hmms) & (token.score > best.score)
+        early = token._replace(times=(*token.times, *skipped))
+        best = computed_once(jax.tree.map(functools.partial(jnp.where, is_better), early, best))
+    return best
+
+
+def _merge_keys(graph: BeamGraph, merges: _MergeNodes) -> Sequence[Array]:
+    """What arrivals must have in common to share a merge node."""
+    if not graph.looks_ahead:
+        return merges[1:]
+    # Once a word is over, only its last phone can still matter.
+    sounds = take_rows(graph.trees.sounds, merges.cursors)
+    return merges.nodes, jnp.where(
+        sounds & WORD_END, -1 - jax.lax.div(sounds, POSITION_COUNT), merges.cursors
+    )
 
 
 def pass_on(
@@ -386,30 +420,28 @@ def pass_on(
     tokens: list[Token],
     time: Array,
     end: Array,
-    ahead: Float[Array, " columns"] | None = None,
+    ahead: Any = None,
 ) -> tuple[Active, Exits, Int[Array, " N"]]:
     """Finishes a frame once its tokens are scored: prunes them, and passes exiting paths on to their next HMMs.
 
-    `end` is the time after the last frame, and `ahead` has the next frame's scores if they should help to prune.
+    `end` is the time after the last real frame. A graph that `looks_ahead` needs the next frame's scores, `ahead`.
     Returns the new active HMMs, the frame's records, and the slot that each waiting token came from.
     """
-    tokens, size, may_skip = computed_once(_relative(tokens)), len(active.slots.hmms), graph.contexts.may_skip
-    recovery = _RECOVERY if may_skip is None else _ONE_FRAME_RECOVERY
-    floor, last = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam), tokens[-1]
-    if may_skip is not None:
-        last = _better_exit(tokens[0], last, take_rows(may_skip, active.slots.hmms), time)
-    is_last_frame, gains = time == end - 1, jnp.zeros(())
-    if ahead is not None:
-        looks_ahead = (time >= lead_in(graph)) & ~is_last_frame
-        gains = jnp.where(looks_ahead, _next_scores(graph, active, tokens, last.score, ahead), 0)
-    exits, last, left = _exits(active, last, gains, is_last_frame, floor, size // _SLOTS_AN_EXIT)
+    tokens, size = computed_once(_relative(tokens)), len(active.slots.hmms)
+    recovery = _RECOVERY if graph.contexts.may_exit is None else _ONE_FRAME_RECOVERY
+    floor = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam)
+    last, is_last_frame = _best_exit(graph, active, tokens, time), time == end + lead_out(graph) - 1
+    exits, last, left = _exits(active, last, is_last_frame, floor, size // _SLOTS_AN_EXIT)
     merges, arrivals, count = _arrivals(graph, exits, last.score, floor, size // _SLOTS_A_MERGE)
-    leaders = leaders_of(merges[1:])
+    leaders = leaders_of(_merge_keys(graph, merges))
     merged = jnp.full_like(merges.scores, -jnp.inf).at[leaders].max(merges.scores, **DROP)
     extra_costs = jnp.where(merges.scores > floor, take_rows(merged, leaders) - merges.scores, jnp.inf)
-    entrants, count, narrowed = _entrants(
-        graph, active, merges._replace(scores=merged), count, floor, limits.block
-    )
+    merges, narrowed = merges._replace(scores=merged), floor
+    if graph.looks_ahead:
+        entrants, count = _entrants_ahead(graph, active, tokens, merges, ahead, floor, limits.block)
+    else:
+        trials = _arcs_above(graph, merges, count, floor, limits.block)
+        entrants, count, narrowed = _entrants(graph, active, merges, trials, floor, limits.block)
     entrants = entrants._replace(merges=time * len(leaders) + entrants.merges)
     active = _admit(graph, active, tokens, entrants, count, floor, limits.block)
 
@@ -417,12 +449,7 @@ def pass_on(
         jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
         np.min_scalar_type(len(leaders)),
     )
-    by_port = (
-        arrivals.astype(index),
-        leaders.astype(index),
-        (extra_costs / graph.lm_weight).astype(jnp.float16),
-    )
-    records = Exits(
+    by_exit = (
         last.merge,
         exits.cursors,
         exits.next_cursors,
@@ -430,8 +457,9 @@ def pass_on(
         times,
         last.score - last.entry_score,
         last.score,
-        *by_port,
     )
+    costs = (extra_costs / graph.lm_weight).astype(jnp.float16)
+    records = Exits(*by_exit, arrivals.astype(index), leaders.astype(index), costs)
     winners = (
         jnp.zeros_like(leaders).at[jnp.where(extra_costs == 0, leaders, len(leaders))].max(arrivals, **DROP)
     )

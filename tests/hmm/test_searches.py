@@ -1,6 +1,7 @@
 """The banded and beam searches against the dense one, and all three under JAX's transformations."""
 
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -64,6 +65,20 @@ def test_a_lattice_holds_true_sentences_and_only_links_within_its_beam():
             scores, frame_seconds=1
         )
         assert lattice.acoustic[path].sum() == pytest.approx(forced.score, abs=2e-3)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_a_lattice_keeps_a_close_competitor_of_every_word(order):
+    """All the words have n-grams of their own, so no competitor survives merely by backing off."""
+    sentences = [" ".join(words) for words in itertools.product(("ab", "cb"), repeat=3)]
+    decoder = graphs.ngram_graph(
+        estimate_ngram(sentences * 300, order), graphs.CtcTopology("_|abc", separator="|")
+    )
+    scores = np.float32(20 * np.eye(5)[[2, 3, 1, 2, 3, 1, 2, 3]])
+    scores[::3, 4] = 19.9
+    search = jax.jit(functools.partial(hmm.beam_search, max_active=256, lattice_beam=0.5))
+    lattice = decoder.lattice(search(decoder.beam_graph, scores), frame_seconds=1)
+    assert sorted(" ".join(lattice.words_of(path)) for path in lattices.best_paths(lattice, 20)) == sentences
 
 
 def test_a_trigram_too_large_to_expand_is_searched_with_a_beam():

@@ -7,7 +7,7 @@ each n-gram order that it backs off to. Every exit is recorded with the merge no
 form a lattice of phones.
 
 If no HMM depends on the next phone, the graph `looks_ahead`. A merge node's arcs then choose the very phone to enter,
-and an active HMM's `next_cursors` are its `cursors`.
+so an active HMM is that of the phone at its `next_cursors`. Its `cursors` only tag the merge node that it came from.
 """
 
 from __future__ import annotations
@@ -182,7 +182,8 @@ def _arrivals(
         rows.append(computed_once((scores, take_rows(trees.backoff_nodes, nodes))))
     scores, nodes = computed_once([jnp.concatenate(field) for field in zip(*rows)])
     chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
-    lefts = computed_once(graph.contexts.left_class(sounds, take_rows(trees.sounds, exits.cursors)))
+    before = sounds if graph.looks_ahead else take_rows(trees.sounds, exits.cursors)
+    lefts = computed_once(graph.contexts.left_class(sounds, before))
     scores, sources = (
         jnp.where(jnp.arange(size) < count, take_rows(scores, chosen), -jnp.inf),
         jax.lax.rem(chosen, len(cursors)),
@@ -242,7 +243,11 @@ def _followed(
         cells = take_rows(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
         hmms = jnp.where(onward == STOP, dummy, take_rows(contexts.hmms, cells))
         scores = jnp.where((hmms == dummy) & (onward != STOP), -jnp.inf, scores)
-        return computed_once((Slots(onward, onward, nodes, hmms), scores))
+        # Paths that merged inside a slot would leave no record, so each merge node gets slots of its own.
+        # If the tag overflows, the only harm is that two paths with the same future merge early.
+        return computed_once(
+            (Slots(merges.nodes * len(contexts.lefts) + phones, onward, nodes, hmms), scores)
+        )
     shown = computed_once(take_rows(contexts.as_right, following))
     rights = take_rows(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
     hmms = take_rows(contexts.hmms, take_rows(contexts.first_cells, sounds) + merges.lefts + rights)
@@ -449,15 +454,11 @@ def pass_on(
         jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
         np.min_scalar_type(len(leaders)),
     )
-    by_exit = (
-        last.merge,
-        exits.cursors,
-        exits.next_cursors,
-        exits.hmms,
-        times,
+    cursors, acoustic = (
+        exits.next_cursors if graph.looks_ahead else exits.cursors,
         last.score - last.entry_score,
-        last.score,
     )
+    by_exit = last.merge, cursors, exits.next_cursors, exits.hmms, times, acoustic, last.score
     costs = (extra_costs / graph.lm_weight).astype(jnp.float16)
     records = Exits(*by_exit, arrivals.astype(index), leaders.astype(index), costs)
     winners = (

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jasr.gmm.mixture import Gmm, Quadratic, quadratic_form, score
 from jasr.models.scorers import Scorer
 from jasr.runtime import kernel, light_kernel, register
-from jasr.sizes import rung
+from jasr.sizes import bucket
 
 _densities = light_kernel(lambda scorer: scorer.densities())
 
@@ -18,7 +18,7 @@ _densities = light_kernel(lambda scorer: scorer.densities())
 @kernel
 def gaussian_table(gmm: Gmm) -> Quadratic:
     """Returns the mixtures' quadratic form, padded to one of a few row counts, for kernels that gather rows."""
-    extra = rung(len(gmm.weights), 128) - len(gmm.weights)
+    extra = bucket(len(gmm.weights), 128) - len(gmm.weights)
     centre, slopes, intercepts = quadratic_form(gmm)
     return Quadratic(
         centre, jnp.pad(slopes, ((0, extra), (0, 0), (0, 0))), jnp.pad(intercepts, ((0, extra), (0, 0)))

@@ -16,14 +16,14 @@ from numpy.testing import assert_allclose
 import jasr
 from jasr import hmm
 from jasr.alignment import Aligner
-from jasr.data import FeatureSet
+from jasr.data import FeatureSet, shards
 from jasr.decoding.decoding_graph import search_graph
 from jasr.frontend import Listener
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
 from jasr.graphs.network import pronunciations_of, transcript_network
 from jasr.methods.fmllr import CorpusFmllr
-from jasr.methods.neural import Tdnn, trainer
+from jasr.methods.neural import Tdnn, criteria, trainer
 from jasr.methods.neural.augmentation import SpecAugment
 from jasr.methods.neural.examples import Examples
 from jasr.methods.neural.features import inputs_of
@@ -101,7 +101,7 @@ def test_alignments_both_searches_and_lattices_agree_and_have_true_times(recogni
     samples, spans = timed_tones(words)
     said, lattices = [jasr.Utterance("u", samples, sample_rate=RATE)], {}
     aligned = recognizer.align(samples, words, sample_rate=RATE)
-    (exact, rival), (pruned,) = (
+    (exact, competitor), (pruned,) = (
         recognizer.decode_corpus(said, 2)["u"],
         recognizer.decode_corpus(said, lattices=lattices)["u"],
     )
@@ -110,7 +110,7 @@ def test_alignments_both_searches_and_lattices_agree_and_have_true_times(recogni
     )
     assert [word[:3] for word in pruned.words] == [word[:3] for word in exact.words]
     assert_allclose(pruned[1:], exact[1:], rtol=1e-4)
-    assert rival.score < exact.score and lattices["u"].times[-1] == pytest.approx(len(samples) / RATE)
+    assert competitor.score < exact.score and lattices["u"].times[-1] == pytest.approx(len(samples) / RATE)
     for timed in (aligned.words, exact.words):
         assert [word.label for word in timed] == words
         # The numerators' tolerance is one row, and a boundary is rounded to a row.
@@ -215,7 +215,8 @@ def test_masking_a_band_is_masking_the_spectrum_before_the_front_end(recognizer,
     config, gaussians = neural_config(corpus, **{"neural.time_masks": 0.0}), jasr.load(workdir / "sat").model
     raw = read_training_data(config).train.take(range(8))
     inputs = inputs_of(recognizer.model.front_end, raw, Listener(gaussians, Aligner().align))
-    assert inputs.maps[0] is not None
+    rows = inputs.transforms.rows[inputs.transform_ids[0]]
+    assert not np.allclose(rows[:-1], np.eye(len(rows) - 1))
 
     class Planted:
         """Bands 20 to 35, and no moments."""
@@ -234,14 +235,29 @@ def test_masking_a_band_is_masking_the_spectrum_before_the_front_end(recognizer,
     spectrum[:, 20:36] = spectrum[:, 20:36].mean(0)
     masked = scipy.fft.dct(spectrum, norm="ortho")[:, : cepstra.shape[1]]
     projected = recognizer.model.front_end.find(jasr.frontend.Projection)(np.float32(masked))
-    expected = projected @ inputs.maps[0][:-1] + inputs.maps[0][-1]
+    expected = projected @ rows[:-1] + rows[-1]
     assert np.abs(expected - inputs.features.frames[0]).max() > 0.1
-    assert_allclose(SpecAugment(inputs, config.neural, 0.01)(0, Planted()), expected, atol=1e-3)
+    augment = SpecAugment(inputs, config.neural, 0.01)
+    assert_allclose(augment(augment.masks(0, Planted())), expected, atol=1e-3)
     # About the asked share of the frames is masked in time.
     config.neural.update(band_masks=0.0, time_masks=0.1)
-    frames = np.random.default_rng(0).normal(size=(50_000, 2))
+    frames = np.float32(np.random.default_rng(0).normal(size=(50_000, 2)))
     augment = SpecAugment(inputs._replace(features=FeatureSet([None], [frames])), config.neural, 0.01)
-    assert np.mean(augment(0, np.random.default_rng(0)) != frames) == pytest.approx(0.1, abs=0.015)
+    assert np.mean(augment(augment.masks(0, np.random.default_rng(0))) != frames) == pytest.approx(
+        0.1, abs=0.015
+    )
+
+
+def test_training_reads_no_features_back_from_the_device(recognizer, corpus, workdir, monkeypatch):
+    config, gaussians = neural_config(corpus), jasr.load(workdir / "sat").model
+    examples = Examples(gaussians, read_training_data(config), config, Aligner())
+    monkeypatch.setattr(shards.Shard, "read", lambda *_: pytest.fail("features were read from a shard"))
+    model = recognizer.model
+    trainer = examples.trainer(model, criteria.cross_entropy, lambda **_: None)
+    (chunks, *_) = trainer.source.training_batches(trainer.source.blocks(0)[0])
+    assert isinstance(trainer.source.loaded(chunks).frames, jax.Array)
+    trained = trainer.train(model.scorer, 1, 1e-3, "the rate")
+    assert not np.array_equal(*(jax.tree.leaves(each.network)[-1] for each in (trained, model.scorer)))
 
 
 @pytest.mark.slow

@@ -1,21 +1,27 @@
 """Data augmentation: speed perturbation, and SpecAugment (Park et al., 2019)."""
 
-import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float, Int
 from ml_collections import ConfigDict
 
 from jasr.data import FeatureSet
+from jasr.data.array_store import ArrayStore
+from jasr.data.feature_set import placements_of
+from jasr.data.shards import Batch, utterance_sums
 from jasr.features.cepstra import dct_basis
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
+from jasr.frontend.transform_tables import TransformTable
 from jasr.methods.neural.features import Inputs
-from jasr.runtime import log
+from jasr.numerics import einsum, take_rows
+from jasr.runtime import kernel, log, spread
 
-# Masks are drawn afresh for each stretch of this length, and a mask in time is at most this long.
-_STRETCH_SECONDS, _LONGEST_MASK_SECONDS = 2.0, 0.2
+# Masks are drawn afresh for each segment of this length, and a mask in time is at most this long.
+_SEGMENT_SECONDS, _LONGEST_MASK_SECONDS = 2.0, 0.2
 # The bands of the spectrum that the cepstra are taken to describe.
 _BANDS = 64
 
@@ -34,40 +40,94 @@ def with_speeds(speech: FeatureSet, speeds: Sequence[float], analysis: Analysis)
     return speech
 
 
-@dataclasses.dataclass(frozen=True)
+class Masks(NamedTuple):
+    """Some frames, as an utterance and a time for each, with what is to be masked in them."""
+
+    owners: Int[np.ndarray, "*frames"]
+    times: Int[np.ndarray, "*frames"]
+    # The first masked band and the end of the mask, in each of the frames of cepstra that are spliced into this one.
+    bands: Int[np.ndarray, "*frames spliced 2"]
+    is_blanked: Bool[np.ndarray, "*frames"]
+
+
+@kernel
+def _without_bands(
+    frames: Float[Array, "*frames D"],
+    cepstra: Float[Array, "*frames spliced C"],
+    means: Float[Array, "*frames C"],
+    bands: Array,
+    projection: Array,
+    table: TransformTable,
+    ids: Array,
+) -> Array:
+    """Sets bands of the spectrum to their means. The features are linear in the cepstra, so that is a subtraction."""
+    cosines, numbers = dct_basis(_BANDS, cepstra.shape[-1]).astype(np.float32), jnp.arange(_BANDS)
+    spectra = einsum("...c,bc->...b", cepstra - means[..., None, :], cosines)
+    lost = einsum(
+        "...b,bc->...c", spectra * ((bands[..., :1] <= numbers) & (numbers < bands[..., 1:])), cosines
+    )
+    projected = einsum("...s,es->...e", lost.reshape(*ids.shape, -1), projection)
+    return frames - einsum("...e,...ed->...d", projected, take_rows(table.rows[:, :-1], ids))
+
+
+_where = kernel(jnp.where)
+
+
+def _means(speech: FeatureSet) -> Float[np.ndarray, "U D"]:
+    counts, totals, _ = utterance_sums(placements_of(speech), [None] * len(speech)).swapaxes(0, 1)
+    return (totals / np.maximum(counts, 1)).astype(np.float32)
+
+
 class SpecAugment:
-    """Masks frequency bands and spans of time. The settings `band_masks` and `time_masks` give the mean shares."""
+    """Masks frequency bands and spans of time. The settings `band_masks` and `time_masks` give the mean shares.
 
-    inputs: Inputs
-    settings: ConfigDict
-    frame_seconds: float
+    The masks are drawn on the host, and applied on the devices.
+    """
 
-    def _lost_bands(self, cepstra: Float[np.ndarray, "T C"], rng: np.random.Generator) -> np.ndarray:
-        """Returns what to subtract from the cepstra to set a random band of their spectrum to its mean."""
-        cosines = dct_basis(_BANDS, cepstra.shape[1]).T.astype(np.float32)
-        count, lost = max(1, round(len(cepstra) * self.frame_seconds / _STRETCH_SECONDS)), []
-        for stretch in np.array_split(cepstra - cepstra.mean(0), count):
-            width = min(_BANDS, round(rng.uniform(0, 2 * self.settings.band_masks * _BANDS)))
-            band = cosines[:, (first := rng.integers(_BANDS - width + 1)) : first + width]
-            lost.append(stretch @ (band @ band.T))
-        return np.concatenate(lost)
+    def __init__(self, inputs: Inputs, settings: ConfigDict, frame_seconds: float) -> None:
+        self.inputs, self._settings, self._frame_seconds = inputs, settings, frame_seconds
+        self._features, self._means = ArrayStore(inputs.features.frames).items, _means(inputs.features)
+        self._cepstra, self._spliced = [], 0
+        if inputs.cepstra and settings.band_masks:
+            self._cepstra, self._cepstral_means = (
+                ArrayStore(inputs.cepstra.frames).items,
+                _means(inputs.cepstra),
+            )
+            self._spliced = inputs.projection.shape[1] // self._cepstra[0].shape[1]
+            self._tables = spread((inputs.projection, inputs.transforms))
 
-    def __call__(self, index: int, rng: np.random.Generator) -> Float[np.ndarray, "T D"]:
-        """Returns one utterance's masked features.
+    def masks(self, index: int, rng: np.random.Generator | None) -> Masks:
+        """Draws the masks of all one utterance's frames. With no `rng`, nothing is masked."""
+        length, settings = int(self.inputs.features.lengths[index]), self._settings
+        bands, is_blanked = np.zeros((length, 2), np.int8), np.zeros(length, bool)
+        if rng and self._cepstra:
+            for segment in np.array_split(
+                bands, max(1, round(length * self._frame_seconds / _SEGMENT_SECONDS))
+            ):
+                width = min(_BANDS, round(rng.uniform(0, 2 * settings.band_masks * _BANDS)))
+                segment[:] = (first := rng.integers(_BANDS - width + 1)), first + width
+        if rng:
+            longest = _LONGEST_MASK_SECONDS / self._frame_seconds
+            count = rng.poisson(2 * settings.time_masks * length / longest)
+            for first, width in zip(rng.integers(length, size=count), rng.uniform(0, longest, count)):
+                is_blanked[first : first + round(width)] = True
+        times = np.arange(length)
+        return Masks(
+            np.full(length, index), times, bands.take(self._around(times), 0, mode="clip"), is_blanked
+        )
 
-        The features are linear in the cepstra, so a band is masked by subtracting its projection from them.
-        """
-        inputs = self.inputs
-        frames = np.array(inputs.features.frames[index])
-        mean = frames.mean(0)
-        if inputs.cepstra and self.settings.band_masks:
-            lost, rows = self._lost_bands(inputs.cepstra.frames[index], rng), inputs.maps[index]
-            context = inputs.projection.shape[1] // lost.shape[1] // 2
-            around = (np.arange(len(lost))[:, None] + np.arange(-context, context + 1)).clip(0, len(lost) - 1)
-            matrix = inputs.projection.T if rows is None else inputs.projection.T @ rows[:-1]
-            frames -= lost[around].reshape(len(lost), -1) @ matrix
-        longest = _LONGEST_MASK_SECONDS / self.frame_seconds
-        count = rng.poisson(2 * self.settings.time_masks * len(frames) / longest)
-        for first, width in zip(rng.integers(len(frames), size=count), rng.uniform(0, longest, count)):
-            frames[first : first + round(width)] = mean
-        return frames
+    def _around(self, times: np.ndarray) -> np.ndarray:
+        return times[..., None] + np.arange(self._spliced) - self._spliced // 2
+
+    def __call__(self, masks: Masks) -> Float[Array, "*frames D"]:
+        """Gathers the frames, and masks them."""
+        indices, owners = np.unique(masks.owners, return_inverse=True)
+        owners = owners.reshape(masks.owners.shape)
+        frames = Batch([self._features[index] for index in indices]).rows(owners, masks.times)
+        if self._cepstra:
+            cepstra = Batch([self._cepstra[index] for index in indices]).rows(
+                owners[..., None], self._around(masks.times)
+            )
+            means, ids = self._cepstral_means[masks.owners], self.inputs.transform_ids[masks.owners]
+            frames = _without_bands(frames, cepstra, means, masks.bands, *self._tables, ids)
+        return _where(masks.is_blanked[..., None], self._means[masks.owners], frames)

@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 
 from jasr.data.batching import pad_rows
 from jasr.language.ngram import NgramModel, log_probabilities
-from jasr.methods.neural.augmentation import SpecAugment
+from jasr.methods.neural.augmentation import Masks, SpecAugment
 from jasr.methods.neural.targets import Labels, joined
 from jasr.models import Model
 from jasr.numerics import Leaf
@@ -23,7 +25,10 @@ _BATCHES_A_BLOCK = 16
 
 
 class Chunks(NamedTuple):
-    """B chunks, each with the arguments of `discriminative.aligned_numerator`. One of length 0 is padding."""
+    """B chunks, each with the arguments of `discriminative.aligned_numerator`. One of length 0 is padding.
+
+    `frames` are `Masks` until `ChunkSource.loaded` gathers them on the devices.
+    """
 
     frames: Float[Leaf, "B T D"]
     lengths: Int[Leaf, " B"]  # In rows of scores.
@@ -32,6 +37,11 @@ class Chunks(NamedTuple):
     counts: Int[Leaf, " B"]
     weights: Float[Leaf, "B N"]
     seeds: Int[Leaf, " B"]
+
+
+def in_parts(chunks: Chunks, size: int) -> list[Chunks]:
+    firsts = range(0, len(chunks.lengths), size)
+    return [jax.tree.map(operator.itemgetter(slice(first, first + size)), chunks) for first in firsts]
 
 
 class Block(NamedTuple):
@@ -79,17 +89,18 @@ class ChunkSource:
         order = np.tile(order, -(-self.batches * self.size * self.settings.chunk // self._rows[order].sum()))
         return order, np.cumsum([0, *self._rows[order]])
 
-    def _utterance(self, index: int, rng: np.random.Generator | None) -> tuple[np.ndarray, Labels]:
+    def _utterance(self, index: int, rng: np.random.Generator | None) -> tuple[Masks, Labels]:
         """Returns an utterance's frames and labels. With `rng`, the frames are masked and shifted within a row."""
-        factor = self.model.subsampling
-        frames = self.augment(index, rng) if rng else self.augment.inputs.features.frames[index]
+        masks, factor = self.augment.masks(index, rng), self.model.subsampling
         offset = int(rng.integers(factor)) - factor // 2 if rng else 0
-        kept = (np.arange(self._rows[index] * factor) + offset).clip(0, len(frames) - 1)
-        return frames[kept], self.labels[index].subsampled(factor, offset)
+        kept = np.arange(self._rows[index] * factor) + offset
+        return Masks(*(field.take(kept, 0, mode="clip") for field in masks)), self.labels[index].subsampled(
+            factor, offset
+        )
 
-    def _cut(self, utterances: Sequence[tuple[np.ndarray, Labels]], starts: Int[np.ndarray, " B"]) -> Chunks:
-        frames, labels = (
-            np.concatenate([each[0] for each in utterances]),
+    def _cut(self, utterances: Sequence[tuple[Masks, Labels]], starts: Int[np.ndarray, " B"]) -> Chunks:
+        masks, labels = (
+            map(np.concatenate, zip(*(each[0] for each in utterances))),
             joined([each[1] for each in utterances]),
         )
         chunk, tolerance, factor = self.settings.chunk, self.settings.tolerance, self.model.subsampling
@@ -97,8 +108,9 @@ class ChunkSource:
         firsts = np.searchsorted(labels.bounds[1:], starts - tolerance, "right")
         counts = np.searchsorted(labels.bounds[:-1], starts + chunk + tolerance) - firsts
         places = firsts[:, None] + np.arange(chunk + 2 * tolerance + 1)
+        frames = starts[:, None] * factor + np.arange(chunk * factor)
         return Chunks(
-            frames.take(starts[:, None] * factor + np.arange(chunk * factor), 0, mode="clip"),
+            Masks(*(field.take(frames, 0, mode="clip") for field in masks)),
             np.minimum(chunk, labels.bounds[-1] - starts).astype(np.int32),
             labels.columns(self.model.tree).take(places[:, :-1], 0, mode="clip"),
             (labels.bounds.take(places, mode="clip") - starts[:, None]).astype(np.int32),
@@ -108,9 +120,11 @@ class ChunkSource:
         )
 
     def _batched(self, chunks: Chunks) -> Iterator[Chunks]:
-        for first in range(0, len(chunks.lengths), self.size):
-            rows = (field[first : first + self.size] for field in chunks)
-            yield Chunks(*(pad_rows(field, round_up(self.size, device_count())) for field in rows))
+        pad = functools.partial(pad_rows, rows=round_up(self.size, device_count()))
+        return (jax.tree.map(pad, batch) for batch in in_parts(chunks, self.size))
+
+    def loaded(self, chunks: Chunks) -> Chunks:
+        return chunks._replace(frames=self.augment(chunks.frames))
 
     def training_batches(self, block: Block) -> Iterator[Chunks]:
         (order, offsets), chunk = self._order(block.epoch), self.settings.chunk

@@ -1,27 +1,40 @@
 """A network's input features. Speaker transforms among them are still fitted with the Gaussian model."""
 
-import functools
 import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet
+from jasr.data.array_store import ArrayStore
+from jasr.data.batching import pad_rows
+from jasr.data.feature_set import mapped_on_device
+from jasr.data.shards import Placement, tiles_of
 from jasr.frontend import FeatureTransform, FrontEnd, Listener, PhoneTransform
+from jasr.frontend.transform_tables import TransformTable
 from jasr.frontend.transforms import Projection
 from jasr.models import Model, Scorer, Weights
 from jasr.runtime import register
+from jasr.sizes import power_of_two
 from jasr.tying.tree import GARBAGE_PHONE, Tree
 
-# R, such that a frame x becomes [x, 1] @ R.
-AffineRows = Float[np.ndarray, "D+1 D"]
+
+def _speech_transforms(speech: FeatureSet) -> tuple[TransformTable, Int[np.ndarray, " U"]]:
+    """Each utterance's transform, averaged over the speech phones, as a network's input cannot depend on a phone."""
+    numbers = {transform: number for number, transform in enumerate(dict.fromkeys(speech.transforms))}
+    dim = ArrayStore(speech.frames).items[0].shape[1] if speech else 0
+    rows = [
+        each.affine_rows(dim)[each.classes[GARBAGE_PHONE + 1 :]].mean(0) if each else np.eye(dim + 1, dim)
+        for each in numbers
+    ]
+    table = pad_rows(np.array(rows, np.float32), power_of_two(len(rows), 32))
+    ids = np.array([numbers[transform] for transform in speech.transforms], np.int32)
+    return TransformTable(table, np.zeros(len(table), np.float32)), ids
 
 
-def _speech_rows(transform: PhoneTransform, dim: int) -> AffineRows:
-    """Averages the transform over the speech phones, since a network's input cannot depend on the phone."""
-    return transform.affine_rows(dim)[transform.classes[GARBAGE_PHONE + 1 :]].mean(0).astype(np.float32)
+def _transformed(frames: Array, rows: Array, table: TransformTable, ids: Array) -> Array:
+    return table.apply(ids, tiles_of(frames, rows))
 
 
 @register("by_gaussians")
@@ -51,22 +64,18 @@ class GaussianTransforms(FeatureTransform):
 
     def fitted(
         self, speech: FeatureSet, listener: Listener | None
-    ) -> tuple[FeatureSet, list[AffineRows | None]]:
-        """Returns the transformed features, and each utterance's affine transform or None."""
+    ) -> tuple[FeatureSet, TransformTable, np.ndarray]:
+        """Returns the transformed features, the table of their affine transforms, and each utterance's index in it."""
         if listener:
             listener = listener._replace(model=self.fitted_with(listener.model))
         for transform in self.transforms:
             speech = transform.apply(speech, listener)
-        if not any(speech.transforms):
-            return speech, [None] * len(speech)
-        rows_of = functools.cache(functools.partial(_speech_rows, dim=speech.frames[0].shape[1]))
-        maps = [rows_of(transform) if transform else None for transform in speech.transforms]
+        table, ids = _speech_transforms(speech)
 
-        def of_part(indices: range, part: FeatureSet) -> list[np.ndarray]:
-            pairs = zip(part.frames, maps[indices.start : indices.stop])
-            return [frames if rows is None else frames @ rows[:-1] + rows[-1] for frames, rows in pairs]
+        def of_shard(place: Placement) -> Array:
+            return place.map_tiles(_transformed, table, place.by_tile(ids[place.indices]))
 
-        return speech.mapped(of_part), maps
+        return mapped_on_device(speech, of_shard) if any(speech.transforms) else speech, table, ids
 
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         return self.fitted(speech, listener)[0]
@@ -85,13 +94,14 @@ def network_front_end(model: Model) -> FrontEnd:
 class Inputs(NamedTuple):
     """A network's `features`, and how they came from normalised `cepstra`, so that mel bands can be masked in them.
 
-    `cepstra` is None unless the features are those cepstra under `projection` and then `maps`.
+    `cepstra` is None unless the features are those cepstra under `projection` and then `transforms`.
     """
 
     features: FeatureSet
     cepstra: FeatureSet | None
     projection: Float[np.ndarray, "E spliced"]
-    maps: Sequence[AffineRows | None]
+    transforms: TransformTable
+    transform_ids: Int[np.ndarray, " U"]
 
 
 def inputs_of(front_end: FrontEnd, raw: FeatureSet, listener: Listener) -> Inputs:
@@ -99,11 +109,13 @@ def inputs_of(front_end: FrontEnd, raw: FeatureSet, listener: Listener) -> Input
     projection, fitted = front_end.find(Projection), front_end.find(GaussianTransforms)
     cepstra = front_end.before(projection or fitted).features(raw, listener)
     features = projection.apply(cepstra) if projection else cepstra
-    maps: Sequence[AffineRows | None] = [None] * len(cepstra)
-    if fitted:
-        features, maps = fitted.fitted(features, listener)
+    features, *transforms = (
+        fitted.fitted(features, listener) if fitted else (features, *_speech_transforms(features))
+    )
     rest = front_end.transforms[front_end.transforms.index(fitted) + 1 :] if fitted else ()
     features = FrontEnd(front_end.analysis, rest).features(features, listener) if rest else features
     matrix = np.asarray(projection.matrix if projection else np.zeros((0, 0)), np.float32)
-    has_bands = not front_end.analysis.stored_width and len(matrix) == features.frames[0].shape[1]
-    return Inputs(features, cepstra if has_bands else None, matrix, maps)
+    has_bands = (
+        not front_end.analysis.stored_width and len(matrix) == ArrayStore(features.frames).items[0].shape[1]
+    )
+    return Inputs._make([features.resident(), cepstra if has_bands else None, matrix, *transforms])

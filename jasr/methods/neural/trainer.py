@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jasr.discriminative import Denominator
 from jasr.errors import InputError
-from jasr.methods.neural.chunks import Block, Chunks, ChunkSource
+from jasr.methods.neural.chunks import Block, Chunks, ChunkSource, in_parts
 from jasr.methods.neural.scorer import Network, NeuralScorer
 from jasr.numerics import Leaf
 from jasr.runtime import SUM, device_count, hosts, kernel, log, parallel_map, remember, sharded, spread
@@ -68,7 +68,7 @@ def _parts(chunks: Chunks) -> list[Chunks]:
     size = sizes().network_chunks * device_count()
     if not size or len(chunks.lengths) % size:
         return [chunks]
-    return [Chunks(*fields) for fields in zip(*(np.split(field, len(field) // size) for field in chunks))]
+    return in_parts(chunks, size)
 
 
 @kernel
@@ -134,11 +134,13 @@ class NetworkTrainer:
         def holding(parameters: list) -> NeuralScorer:
             return dataclasses.replace(scorer, network=jax.tree.unflatten(layout, parameters))
 
+        def of_part(scorer: NeuralScorer, chunks: Chunks) -> tuple:
+            return jax.block_until_ready(_gradient(self.criterion, scorer, task, source.loaded(chunks)))
+
         def update(state: tuple, block: Block) -> tuple[tuple, float]:
             state, objectives = spread(state), []
             for chunks in source.training_batches(block):
-                of_part = functools.partial(_gradient, self.criterion, holding(state[0]), task)
-                parts = parallel_map(lambda part: jax.block_until_ready(of_part(part)), _parts(chunks))  # noqa: B023
+                parts = parallel_map(functools.partial(of_part, holding(state[0])), _parts(chunks))
                 gradient, objective = hosts.total(_sum([*parts]))
                 state = _update(schedule, *state, gradient, rows)
                 objectives.append(objective)
@@ -147,7 +149,10 @@ class NetworkTrainer:
             return state, total
 
         def on_held_out(state: tuple) -> float:
-            parts = (_objective(self.criterion, holding(state[0]), task, chunks) for chunks in self.held_out)
+            parts = (
+                _objective(self.criterion, holding(state[0]), task, source.loaded(chunks))
+                for chunks in self.held_out
+            )
             return sum(hosts.gather(sum(map(float, parts)))) / held_out_rows
 
         run_epoch = epoch_of(update, source.blocks, rows * source.batches)

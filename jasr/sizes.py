@@ -50,7 +50,7 @@ def power_of_two(number: int, least: int = 1) -> int:
     return max(least, 1 << (max(int(number), 1) - 1).bit_length())
 
 
-def rung(number: int, least: int) -> int:
+def bucket(number: int, least: int) -> int:
     """Rounds up to 1, 1.5, 2, 3, 4, 6... times `least`: twice the shapes of `power_of_two`, but half its padding."""
     top = power_of_two(number, least)
     return top * 3 // 4 if top > least and number <= top * 3 // 4 else top

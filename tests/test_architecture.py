@@ -102,3 +102,16 @@ def test_docstring_examples_run(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed
+
+
+def test_importing_starts_no_backend():
+    """A plugin may import anything, and `jax.distributed.initialize` refuses to run once a backend has started."""
+    code = """
+import importlib, pkgutil, jax, jasr
+for module in pkgutil.walk_packages(jasr.__path__, "jasr."):
+    if not module.name.endswith("__main__") and not module.name.startswith("jasr.experiments"):
+        importlib.import_module(module.name)
+jax.config.update("jax_num_cpu_devices", 2)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

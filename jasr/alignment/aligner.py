@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jasr import hmm
-from jasr.alignment.lanes import BandSearch
+from jasr.alignment.band_batches import BandSearch
 from jasr.alignment.posteriors import SparsePosteriors, baum_welch_posteriors, hard_posteriors, posteriors_of
 from jasr.data import FeatureSet
 from jasr.decoding.exact import map_graphs

@@ -1,8 +1,10 @@
 """Viterbi alignment within a band of states that follows the best path, as one compiled step.
 
 An exact alignment costs frames × states, which grows with the square of a sentence's length. Here, a window of states
-is scored for one tile of frames, searched, and moved on, so the cost is linear. Utterances are concatenated into
-*lanes*, which are searched side by side. A window is one or more segments of 64 states.
+is scored for one tile of frames, searched, and moved on, so the cost is linear. A window is one or more segments of 64
+states. Many bands run side by side, and each takes one utterance after another, so that a call has no padding.
+
+`hmm.banded_viterbi` is the same idea for one long recording and anyone's scores.
 """
 
 import functools
@@ -75,14 +77,14 @@ def search_band(
     steps: Array,
     span: Array,
 ) -> tuple[_Trellis, Totals]:
-    """The forward pass. A lane is `span` segments with equal plans, so one compilation serves bands of every width."""
+    """The forward pass. A band is `span` segments with equal plans, so one compilation serves bands of every width."""
     (most, segments), tiles = plan.tiles.shape, shard.reshape(-1, TILE, shard.shape[1])
     cells, width = jnp.arange(segments * SEGMENT).reshape(segments, SEGMENT), span * SEGMENT
-    places, lanes = cells % width, jnp.arange(segments) // span
+    places, bands = cells % width, jnp.arange(segments) // span
 
-    def in_lanes(rows: Array) -> Array:
-        """Each row's maxima, [n, segments, SEGMENT] → [n, segments], over the whole of each lane."""
-        return jnp.where(lanes[:, None] == lanes, rows.max(2)[:, None], -jnp.inf).max(2)
+    def in_bands(rows: Array) -> Array:
+        """Each row's maxima, [n, segments, SEGMENT] → [n, segments], over the whole of each band."""
+        return jnp.where(bands[:, None] == bands, rows.max(2)[:, None], -jnp.inf).max(2)
 
     def forward(step: Array, state: tuple) -> tuple:
         values, firsts, kept = state
@@ -114,16 +116,16 @@ def search_band(
 
         values, history = jax.lax.scan(advance, values.ravel(), (jnp.arange(TILE), scores))
         values = values.reshape(cells.shape)
-        offsets, ends = in_lanes(both := jnp.stack([values, values + window.final]))
+        offsets, ends = in_bands(both := jnp.stack([values, values + window.final]))
         found = both[jnp.array([0, 0, 1])] >= jnp.stack([offsets - _BEAM * span, offsets, ends])[..., None]
-        survivor, best, last = -in_lanes(jnp.where(found, -1.0 * places, -jnp.inf)).astype(jnp.int32)
+        survivor, best, last = -in_bands(jnp.where(found, -1.0 * places, -jnp.inf)).astype(jnp.int32)
         moves = jnp.minimum(jnp.maximum(survivor, best - width // 2), now.graph_sizes - width - firsts)
         moves, offsets = jnp.maximum(moves, 0)[:, None], finite_or_zero(offsets)
         values -= offsets[:, None]
         # An arc out of the window's front was cut only if its source state was active before the tile's last frame.
         earlier, is_front = history[-1].reshape(cells.shape), places + window.reach >= width
         lost = jnp.where(places < moves, values, -jnp.inf), jnp.where(is_front, earlier, -jnp.inf), earlier
-        behind, front, peak = in_lanes(jnp.stack(lost))
+        behind, front, peak = in_bands(jnp.stack(lost))
         nearest = jnp.maximum(behind, front - finite_or_zero(peak))
         outputs = _Trellis(history, firsts, firsts + last), Totals(offsets, ends, -nearest)
         stays = places + moves < width
@@ -148,7 +150,7 @@ def trace_band(
     Back-pointers are recomputed along the path alone, which is faster than storing them for every state.
     """
     most, segments = plan.tiles.shape
-    lane_starts, values = (
+    band_starts, values = (
         jnp.arange(segments) // span * span * SEGMENT,
         trellis.values.reshape(most * TILE, -1),
     )
@@ -161,7 +163,7 @@ def trace_band(
         )
         arcs, weights = (take_rows(field, plan.graph_starts[step] + states) for field in graphs[1:3])
         sources = (states - trellis.firsts[step])[:, None] - arcs
-        before = values.at[frame, lane_starts[:, None] + sources].get(mode="clip")
+        before = values.at[frame, band_starts[:, None] + sources].get(mode="clip")
         chosen = jnp.where(sources < 0, -jnp.inf, before + weights)
         back = jnp.where(chosen == chosen.max(1, keepdims=True), arcs, states[:, None]).min(1)
         return jnp.where(time < plan.frames[step], states - back, 0), path.at[frame].set(

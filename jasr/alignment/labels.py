@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jasr.alignment.tolerant import Heard
+from jasr.alignment.tolerant import Spoken
 from jasr.language.written import SpokenForm, WrittenWord, in_unsaid_notes
 from jasr.scoring import Span
 
@@ -54,7 +54,7 @@ def _spoken(word: WrittenWord, reading: SpokenForm, spans: Iterator[Span]) -> It
 
 
 def labelled(
-    transcript: Sequence[WrittenWord], heard: Heard, timed: Sequence[Span], origin: float = 0.0
+    transcript: Sequence[WrittenWord], heard: Spoken, timed: Sequence[Span], origin: float = 0.0
 ) -> Labelled:
     """Times the written words. `timed` has a span for each spoken word and for each gap, in order.
 

@@ -24,15 +24,15 @@ from jasr.alignment.tolerant import (
     FREE,
     MOST_WORDS,
     Gap,
-    Heard,
     Region,
+    Spoken,
     Transcripts,
     as_written,
     margin_for,
 )
 from jasr.data import FeatureSet, screening
 from jasr.decoding import Hypothesis
-from jasr.decoding.pieces import joined
+from jasr.decoding.segments import joined
 from jasr.graphs.network import PAUSE, Unit, pronunciations_of
 from jasr.hmm.beam.graph import WORD_END, WORD_START
 from jasr.language.written import WrittenWord
@@ -69,7 +69,7 @@ class _Piece(NamedTuple):
 class Aligned(NamedTuple):
     """`path` covers all the utterance's rows, with the readings that were `heard` and a `GAP` for each gap."""
 
-    heard: Heard
+    heard: Spoken
     path: Hypothesis | None
     posteriors: Float[np.ndarray, " T"]
 
@@ -82,7 +82,7 @@ def _gap_path(model: Model, unit: Unit, rows: int) -> Hypothesis:
     return Hypothesis(0.0, (unit,), tied_states, np.arange(rows) < len(states), starts_phone=starts_phone)
 
 
-def _pieces(model: Model, heard: Heard, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Piece]:
+def _pieces(model: Model, heard: Spoken, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Piece]:
     """Splits the rows into word runs and gaps. `cuts` are empty gaps, and `ratio` converts gaps' rows to `model`'s."""
     pieces, start, first = list[_Piece](), 0, 0
     for gap in (*sorted([*heard.gaps, *heard.noises, *cuts]), None):
@@ -110,7 +110,7 @@ def _best_states(model: Model, speech: FeatureSet, spans: Sequence[tuple[int, in
     return scores.summaries(_best_allowed, model.tree.phones != GARBAGE_PHONE)
 
 
-def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, Heard]]) -> Heard:
+def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, Spoken]]) -> Spoken:
     """Merges the findings of the regions, which are in order. Outside them, the transcript is taken as written."""
     readings, gaps = list(as_written(transcript).readings), list[Gap]()
     noises, forced = list[Gap](), set[int]()
@@ -125,16 +125,16 @@ def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, 
     noises = [
         each for each in noises if not any(gap.start < each.end and each.start < gap.end for gap in gaps)
     ]
-    return Heard(tuple(readings), tuple(gaps), tuple(noises), frozenset(forced))
+    return Spoken(tuple(readings), tuple(gaps), tuple(noises), frozenset(forced))
 
 
-def _is_mismatch(words: Sequence[WrittenWord], heard: Heard) -> bool:
+def _is_mismatch(words: Sequence[WrittenWord], heard: Spoken) -> bool:
     return bool(heard.gaps or heard.forced) or any(
         word.readings and not said for word, said in zip(words, heard.readings)
     )
 
 
-def _is_believable(transcript: Sequence[WrittenWord], heard: Heard, path: Hypothesis) -> bool:
+def _is_believable(transcript: Sequence[WrittenWord], heard: Spoken, path: Hypothesis) -> bool:
     """Whether a transcript that is too long for its audio still accounts for most of the speech."""
     if all(reading or not word.readings for word, reading in zip(transcript, heard.readings)):
         return True
@@ -181,7 +181,7 @@ class Reviser:
         return [paths.get(index) for index in range(len(speech))]
 
     def _paths(
-        self, heard: Sequence[Heard], model: Model, speech: FeatureSet, *, to_adapt: bool = False
+        self, heard: Sequence[Spoken], model: Model, speech: FeatureSet, *, to_adapt: bool = False
     ) -> list[Hypothesis | None]:
         """Aligns what was `heard`. With `to_adapt`, gap rows get their best states, so as not to bias a transform."""
         ratio, lengths = self._model.subsampling / model.subsampling, model.score_lengths(speech).tolist()
@@ -230,7 +230,7 @@ class Reviser:
                 )
         return [part for region in regions if self._is_searched(region) for part in anchors.divided(region)]
 
-    def _refit(self, indices: list[int], heard: Sequence[Heard]) -> None:
+    def _refit(self, indices: list[int], heard: Sequence[Spoken]) -> None:
         """Refits the speaker transforms, and recomputes the features. `indices` must cover whole speakers."""
         align = functools.partial(self._paths, heard, to_adapt=True)
         refitted, count = self._model.features(self._cepstra.take(indices), align), len(self.speech)
@@ -250,7 +250,7 @@ class Reviser:
         spoilt = (rows for rows in speakers if corrected[rows].sum() > _MOST_CORRECTED * lengths[rows].sum())
         return sorted(itertools.chain.from_iterable(spoilt))
 
-    def _realign(self, heard: dict[int, Heard]) -> None:
+    def _realign(self, heard: dict[int, Spoken]) -> None:
         """Realigns the utterances in `heard`, and all other utterances of any speaker whose transform is refitted."""
 
         def paths_of(indices: list[int]) -> Iterable[tuple[int, Hypothesis | None]]:
@@ -269,11 +269,11 @@ class Reviser:
         for (index, path), values in zip(paths.items(), posteriors):
             self.aligned[index] = Aligned(wanted[index], path, values)
 
-    def _search(self, regions: Sequence[Region], margins: dict[int, float]) -> dict[Region, Heard]:
+    def _search(self, regions: Sequence[Region], margins: dict[int, float]) -> dict[Region, Spoken]:
         search = RegionSearch(self._model, self._pronunciations, self.speech, self._transcripts, margins)
         return search(regions, self._freedom)
 
-    def _widened(self, findings: dict[Region, Heard], margins: dict[int, float]) -> dict[Region, Heard]:
+    def _widened(self, findings: dict[Region, Spoken], margins: dict[int, float]) -> dict[Region, Spoken]:
         """A short utterance with a mismatch is searched whole, since words that seemed sure may be displaced too."""
         lengths, wholes = self._model.score_lengths(self.speech).tolist(), dict[int, Region]()
         for (index, _, _, first, stop), heard in findings.items():
@@ -291,7 +291,7 @@ class Reviser:
 
     def revise(self) -> None:
         """Searches the doubtful regions, then searches again with transforms and margins from the corrected paths."""
-        regions, findings, margins = self._regions(), dict[Region, Heard](), self._margins()
+        regions, findings, margins = self._regions(), dict[Region, Spoken](), self._margins()
         for _ in range(_ROUNDS):
             findings |= self._search(regions, margins)
             findings = self._widened(findings, margins)
@@ -320,7 +320,7 @@ class Reviser:
                 self.aligned[index] = plain
 
 
-def _differ(model: Model, new: Heard, aligned: Aligned) -> bool:
+def _differ(model: Model, new: Spoken, aligned: Aligned) -> bool:
     old, path, _ = aligned
     is_word = spoken_rows(model, path) if path else np.zeros(0, bool)
     if any(is_word[start:end].sum() * model.frame_seconds > _LEAST_PULL for start, end, _ in new.noises):

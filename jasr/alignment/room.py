@@ -16,8 +16,8 @@ from jasr.alignment.tolerant import (
     Finding,
     Freedom,
     Gap,
-    Heard,
     Region,
+    Spoken,
     Transcripts,
     as_written,
     runs,
@@ -38,13 +38,13 @@ _SLACK = 0.2
 _NEIGHBOURS = 2
 
 
-def _skipped(words: Sequence[WrittenWord], heard: Heard) -> Bool[np.ndarray, " N"]:
+def _skipped(words: Sequence[WrittenWord], heard: Spoken) -> Bool[np.ndarray, " N"]:
     """Marks the words that were passed over, except for short notes."""
     notes = in_unsaid_notes(words, heard.readings, MOST_WORDS_IN_A_NOTE)
     return np.array([not (reading or at in notes) for at, reading in enumerate(heard.readings)], bool)
 
 
-def _is_noted(region: Region, heard: Heard, skipped: Bool[np.ndarray, " N"], gap: Gap) -> bool:
+def _is_noted(region: Region, heard: Spoken, skipped: Bool[np.ndarray, " N"], gap: Gap) -> bool:
     """Whether the text has notes where the gap is, and nothing else."""
     passed = range(gap.before - region.first - 1, -1, -1)
     passed_over = skipped[list(itertools.takewhile(lambda at: not heard.readings[at], passed))]
@@ -70,7 +70,7 @@ def _places(
             yield Region(region.utterance, start, end, region.first + first, region.first + stop)
 
 
-def _amended(heard: Heard, region: Region, place: Region, found: Heard) -> Heard:
+def _amended(heard: Spoken, region: Region, place: Region, found: Spoken) -> Spoken:
     """Replaces what was `heard` in one `place` of a region with what was `found` there."""
 
     def replaced(old: Sequence[Gap], new: Sequence[Gap]) -> tuple[Gap, ...]:
@@ -81,7 +81,7 @@ def _amended(heard: Heard, region: Region, place: Region, found: Heard) -> Heard
     forced = heard.forced | found.forced | {number for number, (old, new) in pairs if new and not old}
     readings[span] = found.readings
     gaps, noises = replaced(heard.gaps, found.gaps), replaced(heard.noises, found.noises)
-    return Heard(tuple(readings), gaps, noises, forced)
+    return Spoken(tuple(readings), gaps, noises, forced)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,18 +123,18 @@ class RegionSearch:
             elif sound:
                 yield place, Freedom(gaps=False)
 
-    def _filled(self, region: Region) -> Heard:
+    def _filled(self, region: Region) -> Spoken:
         """Fills a region, without a search, with as many of its words as it has room for."""
         words, rows = region.words(self.transcripts), self._phones(region).cumsum() / self.model.frame_seconds
         count = int(np.searchsorted(rows * _FAST, region.end - region.start, "right"))
         readings = as_written(words[:count]).readings + ((),) * (len(words) - count)
         end = region.start + int(rows[-1] * _SLOWEST)
         gaps = (Gap(end, region.end, region.stop),) * (region.end - end > _SLACK / self.model.frame_seconds)
-        return Heard(readings, gaps, (), frozenset(range(region.first, region.first + count)))
+        return Spoken(readings, gaps, (), frozenset(range(region.first, region.first + count)))
 
-    def _searched(self, freedoms: Mapping[Region, Freedom]) -> dict[Region, Heard]:
+    def _searched(self, freedoms: Mapping[Region, Freedom]) -> dict[Region, Spoken]:
         """Searches the regions, and then their doubted places. The freedom shrinks each time, so this ends."""
-        heard, places, wholes = dict[Region, Heard](), dict[Region, Freedom](), dict[Region, Region]()
+        heard, places, wholes = dict[Region, Spoken](), dict[Region, Freedom](), dict[Region, Region]()
         arguments = self.model, self.pronunciations, self.speech, self.transcripts, freedoms, self.margins
         for region, finding in search_regions(*arguments):
             heard[region] = finding.heard
@@ -144,8 +144,8 @@ class RegionSearch:
             heard[wholes[place]] = _amended(heard[wholes[place]], wholes[place], place, found)
         return heard
 
-    def __call__(self, regions: Sequence[Region], freedom: Freedom) -> dict[Region, Heard]:
-        heard, small = dict[Region, Heard](), dict[Region, Freedom]()
+    def __call__(self, regions: Sequence[Region], freedom: Freedom) -> dict[Region, Spoken]:
+        heard, small = dict[Region, Spoken](), dict[Region, Freedom]()
         for region in regions:
             heard[region] = as_written(region.words(self.transcripts))
             if region.cells(self.transcripts) <= MOST_CELLS:

@@ -21,7 +21,7 @@ from jasr.decoding.exact import search_stacked
 from jasr.decoding.noise import noise_rows
 from jasr.graphs.compilation import compile_network
 from jasr.graphs.expansion import Expander
-from jasr.graphs.network import PAUSE, Link, Network, Pronunciations, Unit, Weighted, spoken_forms
+from jasr.graphs.network import PAUSE, Link, Pronunciations, Unit, Weighted, WordNetwork, spoken_forms
 from jasr.hmm import Graph, Path
 from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord
 from jasr.models import Model
@@ -131,7 +131,7 @@ class Gap(NamedTuple):
     before: int
 
 
-class Heard(NamedTuple):
+class Spoken(NamedTuple):
     """The reading of each written word, which is empty if it was not said, and the gaps.
 
     `noises` are gaps with too little sound for speech. `forced` numbers the words that a search would have skipped.
@@ -146,12 +146,12 @@ class Heard(NamedTuple):
 class Finding(NamedTuple):
     """What a search heard in a region. `owners` numbers each row's word within the region, or is -1."""
 
-    heard: Heard
+    heard: Spoken
     owners: Int[np.ndarray, " T"]
 
 
-def as_written(transcript: Sequence[WrittenWord]) -> Heard:
-    return Heard(tuple(word.readings[0] if word.readings else () for word in transcript))
+def as_written(transcript: Sequence[WrittenWord]) -> Spoken:
+    return Spoken(tuple(word.readings[0] if word.readings else () for word in transcript))
 
 
 def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
@@ -275,7 +275,7 @@ class TolerantGraph:
         # The number of the written word that each unit of a word belongs to, and the gap units that take any sound.
         self._owners, self._open_gaps = dict[int, int](), list[int]()
         # What each gap unit saves by lying at an edge. A jump repays it, so that words are no cheaper to skip there.
-        self._network, self._rebates = Network(), dict[int, float]()
+        self._network, self._rebates = WordNetwork(), dict[int, float]()
         gap_units = self._add_words()
         self._compiled = compile_network(
             self._network, _expander_of(model.tree), cross_word=model.cross_word, junctions=False
@@ -402,7 +402,7 @@ class TolerantGraph:
             elif end - start >= model.tree.least_frames and (may_hold_speech or is_noise[start:end].any()):
                 noises.append(Gap(region.start + start, region.start + end, region.first + before))
         readings = tuple(tuple(str(unit.word) for unit in each) for each in said)
-        return Finding(Heard(readings, tuple(gaps), tuple(noises)), owners)
+        return Finding(Spoken(readings, tuple(gaps), tuple(noises)), owners)
 
 
 def runs(mask: Bool[np.ndarray, " N"]) -> list[list[int]]:

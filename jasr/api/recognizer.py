@@ -40,7 +40,7 @@ from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
 from jasr.decoding.noise import without_noise
-from jasr.decoding.passes import Passes, lists_of_pieces
+from jasr.decoding.passes import Passes, lists_of_segments
 from jasr.decoding.search import LIST_SIZE, ExactSearch, default_beam, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
@@ -332,7 +332,7 @@ class Recognizer:
         corpus, timelines = read_corpus(corpus), Timelines()
         passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, keep_noise, timelines)
         needs_competitors = confidence and not search_of(model, unit).is_pruned
-        found = lists_of_pieces(
+        found = lists_of_segments(
             passes, max(nbest, LIST_SIZE) if needs_competitors else nbest, unit, lm, minimum_risk
         )
         wanted: dict = dict(nbest=nbest, confidence=confidence, keep_noise=keep_noise, lattices=lattices)

@@ -11,9 +11,9 @@ from jasr.alignment.timing import seconds_of, timed_tiers
 from jasr.data.quiet import Timeline
 from jasr.decoding.nbest import Entry, confidences
 from jasr.decoding.noise import NoiseTest
-from jasr.decoding.passes import Hypotheses, Passes, PieceLists, Transcripts
-from jasr.decoding.pieces import joined_lists
+from jasr.decoding.passes import Hypotheses, Passes, SegmentLists, Transcripts
 from jasr.decoding.search import search_of
+from jasr.decoding.segments import joined_lists
 from jasr.frontend.cepstra import Timelines
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.lattices.lattice import Lattice, concatenated
@@ -91,11 +91,11 @@ def word_rows(path: Hypothesis, offset: int = 0) -> list[tuple[str, int, int]]:
 
 
 def word_posteriors(
-    pieces: Sequence[Sequence[Entry]], nbest: int, weights: Weights
+    segments: Sequence[Sequence[Entry]], nbest: int, weights: Weights
 ) -> dict[tuple[str, int, int], float]:
-    """The posterior of each word of each piece's best entries, by the word and its rows in the whole utterance."""
+    """The posterior of each word of each segment's best entries, by the word and its rows in the whole utterance."""
     posteriors, offset = dict[tuple[str, int, int], float](), 0
-    for entries in pieces:
+    for entries in segments:
         for rank, entry in reversed(list(enumerate(entries[:nbest]))):
             posteriors.update(zip(word_rows(entry.hypothesis, offset), confidences(entries, weights, rank)))
         offset += int(entries[0].hypothesis.unit_bounds[-1])
@@ -104,7 +104,7 @@ def word_posteriors(
 
 def transcriptions(
     passes: Passes,
-    by_utterance: PieceLists,
+    by_utterance: SegmentLists,
     timelines: Timelines,
     unit: str,
     *,
@@ -124,13 +124,13 @@ def transcriptions(
         words = [*itertools.compress(words, test.is_speech(entry.hypothesis))]
         return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
-    for pieces, said, activity in zip(by_utterance, passes.speech.utterances, passes.speech.activity):
-        joined, lists[said.id] = joined_lists(pieces, nbest, weights)[:nbest], []
+    for segments, said, activity in zip(by_utterance, passes.speech.utterances, passes.speech.activity):
+        joined, lists[said.id] = joined_lists(segments, nbest, weights)[:nbest], []
         paths.append(best := joined[0].hypothesis if joined else None)
         tests.append(test := NoiseTest(model, activity, None if keep_noise else best))
         if not best or (best.words and not any(test.is_speech(best))):
             continue
-        posteriors = word_posteriors(pieces, nbest, weights) if confidence else {}
+        posteriors = word_posteriors(segments, nbest, weights) if confidence else {}
         judge = NoiseTest(model, activity, best) if keep_noise and confidence else test
         by_text: dict[str, Transcription] = {}
         for entry in joined:
@@ -142,7 +142,7 @@ def transcriptions(
             by_text.setdefault(heard.text, heard)
         lists[said.id] = list(by_text.values())
         if lattices is not None:
-            lattice = concatenated([entries[0].lattice for entries in pieces if entries[0].lattice])
+            lattice = concatenated([entries[0].lattice for entries in segments if entries[0].lattice])
             kept[said.id] = _in_recording(model, test.cleaned(lattice), timelines.get(said.id))
     _warn_of_doubts(passes, paths, tests, unit)
     if lattices is not None:

@@ -21,7 +21,7 @@ from jasr.bpc.predictive import (
 from jasr.bpc.prior import centred
 from jasr.gmm import Gmm, score
 from jasr.hmm.best_path import best_of, finish, predecessors, trace_back
-from jasr.hmm.step import check_scores, per_lane, propagate
+from jasr.hmm.step import check_scores, per_element, propagate
 from jasr.numerics import finite_or_zero, frame_mask, log_sum, take_rows
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def no_sums(rows: int, dim: int, dtype: Any) -> Sums:
 
 
 def where_known(known: Bool[Array, " S"], sums: Sums) -> Sums:
-    return Sums(*(jnp.where(per_lane(known, field), field, 0) for field in sums))
+    return Sums(*(jnp.where(per_element(known, field), field, 0) for field in sums))
 
 
 class _Frame(NamedTuple):

@@ -2,8 +2,8 @@
 
 from jasr.decoding.nbest import Entry
 from jasr.decoding.passes import Passes
-from jasr.decoding.pieces import decode
 from jasr.decoding.search import BeamSearch, ExactSearch, Search
+from jasr.decoding.segments import decode
 from jasr.graphs.hypothesis import Hypothesis
 
 __all__ = ["BeamSearch", "Entry", "ExactSearch", "Hypothesis", "Passes", "decode"]

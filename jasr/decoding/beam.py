@@ -32,7 +32,7 @@ def beam_network(model: Model) -> BeamNetwork:
 
 def beam_recursion(beam: float, max_active: int, lattice_beam: float) -> Beam:
     try:
-        return Beam(beam, max_active, lattice_beam, sizes().beam_block)
+        return Beam(beam, max_active, lattice_beam)
     except ValueError as error:
         raise InputError(str(error)) from error
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jasr.data import FeatureSet
-from jasr.decoding.pieces import decode
 from jasr.decoding.search import search_of
+from jasr.decoding.segments import decode
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.models import Model
 

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import window_means
-from jasr.decoding.pieces import decode
+from jasr.decoding.segments import decode
 from jasr.frontend.cepstra import Timelines
 from jasr.frontend.detector import CLEAR, SURELY_NOISE
 from jasr.frontend.front_end import only_frames

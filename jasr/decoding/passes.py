@@ -9,8 +9,8 @@ import numpy as np
 
 from jasr.data import FeatureSet
 from jasr.decoding.nbest import Entry
-from jasr.decoding.pieces import Pieces, decode, joined_lists
 from jasr.decoding.search import search_of
+from jasr.decoding.segments import Segments, decode, joined_lists
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.language import NgramModel
 from jasr.models import Model
@@ -19,8 +19,8 @@ from jasr.runtime import hosts
 Result = TypeVar("Result")
 Hypotheses = Sequence[Hypothesis | None]
 Transcripts = dict[str, tuple[str, ...]]
-# Each utterance's N-best list for each of its pieces.
-PieceLists = Iterable[list[list[Entry]]]
+# Each utterance's N-best list for each of its segments.
+SegmentLists = Iterable[list[list[Entry]]]
 # Maps a model, speech and first-pass hypotheses to adapted models, each with the indices of its utterances.
 Adaptation = Callable[[Model, FeatureSet, Hypotheses], Iterable[tuple[Model, list[int]]]]
 
@@ -82,9 +82,9 @@ class Passes:
         return [results[index] for index in range(len(self.speech))]
 
     def lists(self, count: int, unit: str = "word") -> Iterable[list[Entry]]:
-        """Returns each utterance's N-best list of at most `count` entries, best first, with its pieces joined."""
+        """Returns each utterance's N-best list of at most `count` entries, best first, with its segments joined."""
         weights = self.model.language_of(unit)[1]
-        return (joined_lists(lists, count, weights)[:count] for lists in lists_of_pieces(self, count, unit))
+        return (joined_lists(lists, count, weights)[:count] for lists in lists_of_segments(self, count, unit))
 
     def hypotheses(self, unit: str = "word") -> Hypotheses:
         """Returns the best hypothesis of each of this host's utterances, or None where there is no path."""
@@ -102,27 +102,29 @@ class Passes:
         return transcripts_of(self.cepstra, self.hypotheses(unit))
 
 
-def lists_of_pieces(
+def lists_of_segments(
     passes: Passes, count: int, unit: str, lm: NgramModel | None = None, minimum_risk: bool = False
-) -> PieceLists:
-    """Finds an N-best list for each of the pieces into which long recordings are cut.
+) -> SegmentLists:
+    """Finds an N-best list for each of the segments into which long recordings are cut.
 
     Args:
         passes: The model and the speech.
-        count: The number of hypotheses wanted for each piece. A list that was rescored may be longer.
+        count: The number of hypotheses wanted for each segment. A list that was rescored may be longer.
         unit: `"word"` or `"phone"`.
         lm: A language model that re-ranks the lists. By default, the model's language model re-ranks them if its
             order is higher than the search can apply.
         minimum_risk: Whether to find the path with the fewest expected word errors. This needs the beam search.
 
     Returns:
-        For each utterance, a list of entries for each piece. A short utterance is one piece.
+        For each utterance, a list of entries for each segment. A short utterance is one segment.
     """
     searched, search = passes.model.language_of(unit)[0], search_of(passes.model, unit)
     lm = lm or (searched if searched.order > search.order else None)
 
-    def listed(model: Model, speech: FeatureSet) -> PieceLists:
-        pieces = Pieces(model, speech, unit)
-        return pieces.by_utterance(search.rescored_lists(model, pieces.speech, count, unit, lm, minimum_risk))
+    def listed(model: Model, speech: FeatureSet) -> SegmentLists:
+        segments = Segments(model, speech, unit)
+        return segments.by_utterance(
+            search.rescored_lists(model, segments.speech, count, unit, lm, minimum_risk)
+        )
 
     return passes._run(listed)

@@ -36,7 +36,7 @@ from jasr.sizes import power_of_two
 Features = Float[Array, "T D"]
 Decoder = Callable[[Sequence[Weights]], Decoded]
 
-# Bounds on the longest recording that is searched in one piece. Between them, the search's memory decides.
+# Bounds on the longest recording that is searched in one segment. Between them, the search's memory decides.
 _WHOLE_SECONDS = 10, 60
 # With more phones or bigrams in the graph than this (about 6,000 words), jasr chooses the beam search.
 _MOST_EXACT_PHONES, _MOST_EXACT_BIGRAMS = 40_000, 200_000
@@ -184,7 +184,7 @@ class Search(Part):
         return None
 
     def most_rows(self, model: Model, unit: str) -> int:
-        """Returns the most rows of scores that are decoded in one piece. Longer recordings are cut at pauses."""
+        """Returns the most rows of scores that are decoded in one segment. Longer recordings are cut at pauses."""
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         return int(np.clip(limits.CELLS // 4 // search_graph(model, unit).node_count, least, most))
 
@@ -366,7 +366,7 @@ class BeamSearch(Search):
         return self.lists(model, speech, count, unit, lm=lm, minimum_risk=minimum_risk)
 
     def most_rows(self, model: Model, unit: str) -> int:
-        """Returns the most rows of scores that are decoded in one piece, which falls as `max_active` grows."""
+        """Returns the most rows of scores that are decoded in one segment, which falls as `max_active` grows."""
         _ = beam_network(model).graph  # Builds the network early: callers run this while audio is being read.
         least, most = (round(seconds / model.frame_seconds) for seconds in _WHOLE_SECONDS)
         room = _RECORDED_SLOTS // (5 * self.max_active)

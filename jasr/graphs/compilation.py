@@ -15,8 +15,8 @@ from jasr.graphs.expansion import Expander, Fragment
 from jasr.graphs.joining import Ports, join
 from jasr.graphs.junctions import JunctionPool
 from jasr.graphs.merging import merge_alike
-from jasr.graphs.network import Network, Unit
-from jasr.graphs.pieces import SHARED, Piece, Pieces, cut_into_pieces
+from jasr.graphs.network import Unit, WordNetwork
+from jasr.graphs.pieces import SHARED, CutNetwork, WordPart, cut_into_pieces
 from jasr.graphs.topologies import Topology, transition_weights
 from jasr.hmm import Graph
 from jasr.ragged import Lists, Numbers, ranges, starts_of
@@ -67,7 +67,9 @@ class SearchGraph:
         return Graph(graph.emissions, loops, graph.sources, weights, initial, scale * graph.final, junctions)
 
 
-def _neighbour_sets(network: Pieces, befores: list[int], afters: list[int]) -> tuple[list[int], list[int]]:
+def _neighbour_sets(
+    network: CutNetwork, befores: list[int], afters: list[int]
+) -> tuple[list[int], list[int]]:
     """Each piece's left and right neighbours as bit sets of phones, given the phones before and after each link."""
     lefts, rights = [0] * len(network.pieces), [0] * len(network.pieces)
     for unit, _ in network.initial:
@@ -83,7 +85,11 @@ def _neighbour_sets(network: Pieces, befores: list[int], afters: list[int]) -> t
 
 
 def _fragments(
-    pieces: list[Piece], lefts: list[int], rights: list[int], expander: Expander | Topology, bare_phones: bool
+    pieces: list[WordPart],
+    lefts: list[int],
+    rights: list[int],
+    expander: Expander | Topology,
+    bare_phones: bool,
 ) -> tuple[list[Fragment], Numbers]:
     """Expands the pieces. Returns the distinct fragments, and the index of each piece's fragment."""
     numbers: dict[tuple, int] = {}
@@ -116,7 +122,7 @@ def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
 
 
 def compile_network(
-    network: Network, expander: Expander | Topology, *, cross_word: bool, junctions: bool
+    network: WordNetwork, expander: Expander | Topology, *, cross_word: bool, junctions: bool
 ) -> SearchGraph:
     """Expands every unit in its contexts and joins them.
 
@@ -169,5 +175,5 @@ def compile_network(
     # A loop of bare phones has few equivalent states, so merging would only add layers of junctions.
     if not (junctions and isinstance(expander, Expander)) or network.bare_phones:
         return compiled
-    # Piece i is unit i, or its middle if the unit was cut, so every path through a word passes that piece's exits.
+    # WordPart i is unit i, or its middle if the unit was cut, so every path through a word passes that piece's exits.
     return _with_states_shared(compiled, exits.states[exits.pieces < len(network.units)])

@@ -40,7 +40,7 @@ Pronunciations = Mapping[str, Sequence[Unit]]
 
 
 @dataclasses.dataclass
-class Network:
+class WordNetwork:
     """A graph of pronunciations, before their phones are expanded into states.
 
     With `bare_phones`, the units are single phones and not words, and a phone may stand at any place in a word.
@@ -118,12 +118,14 @@ def spoken_forms(word: str, pronunciations: Pronunciations) -> Sequence[Unit]:
     return (word in pronunciations and pronunciations[word]) or [Unit(word, (GARBAGE_PHONE,))]
 
 
-def transcript_network(words: Sequence[str], pronunciations: Pronunciations, pause: float | None) -> Network:
+def transcript_network(
+    words: Sequence[str], pronunciations: Pronunciations, pause: float | None
+) -> WordNetwork:
     """The network of the words in order, in any pronunciation.
 
     Pauses may come at both ends and, with probability `pause`, between words.
     """
-    network = Network()
+    network = WordNetwork()
     previous = network.add([PAUSE])
     network.initial += previous
     for position, word in enumerate(words):
@@ -144,7 +146,7 @@ def transcript_network(words: Sequence[str], pronunciations: Pronunciations, pau
 
 def bigram_network(
     model: NgramModel, pronunciations: Pronunciations, pause: float | None, *, back_off: bool = True
-) -> Network:
+) -> WordNetwork:
     """The network of all sequences of the words in both the model and the lexicon, weighted by the model's bigrams.
 
     One link stands for all backed-off word pairs. The best path is still exact: if a history has a bigram that is
@@ -152,7 +154,7 @@ def bigram_network(
     `_MOST_SPELLED_OUT_ARCS` are used. Sums over paths need `back_off=False`, which gives every history an arc to
     every word.
     """
-    network = Network()
+    network = WordNetwork()
     starts = {word: network.add(pronunciations[word]) for word in model.vocabulary if word in pronunciations}
     successors: dict[str, dict[str, float]] = collections.defaultdict(dict)
     for ngram, weight in model.probabilities.items():
@@ -200,12 +202,12 @@ def bigram_network(
     return network
 
 
-def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: float | None) -> Network:
+def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: float | None) -> WordNetwork:
     """The network of a model of any order. Each history links to every word, so each sentence has one path.
 
     A word has a copy for each history that it can complete.
     """
-    network, words = Network(), [word for word in model.vocabulary if word in pronunciations]
+    network, words = WordNetwork(), [word for word in model.vocabulary if word in pronunciations]
     prefixes = (ngram[:end] for ngram in model.probabilities for end in range(len(ngram)))
     known = {(), *model.backoffs, *prefixes}
 

@@ -9,14 +9,14 @@ The paths and their weights do not change.
 import collections
 from typing import NamedTuple
 
-from jasr.graphs.network import Link, Network, Weighted
+from jasr.graphs.network import Link, Weighted, WordNetwork
 
 # The `unit` of a piece that several words share.
 SHARED = -1
 _WIDE_LINK = 8
 
 
-class Piece(NamedTuple):
+class WordPart(NamedTuple):
     """Consecutive phones of a unit. `place` is 0 if they start the unit, 1 for a cut middle, and 2 for a cut end."""
 
     unit: int
@@ -25,32 +25,34 @@ class Piece(NamedTuple):
     ends_unit: bool
 
 
-class Pieces(NamedTuple):
-    """A `Network` whose links join pieces."""
+class CutNetwork(NamedTuple):
+    """A `WordNetwork` whose links join pieces."""
 
-    pieces: list[Piece]
+    pieces: list[WordPart]
     links: list[Link]
     initial: Weighted
     final: Weighted
 
 
-def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
+def cut_into_pieces(network: WordNetwork, share: bool = True) -> CutNetwork:
     units = network.units
     wide = [link for link in network.links if min(map(len, link)) >= _WIDE_LINK]
     narrow = [link for link in network.links if min(map(len, link)) < _WIDE_LINK]
     # Only words of three or more phones are cut, since an unshared middle piece must identify the word.
     linked = {unit for link in wide for side in link for unit, _ in side}
     cut = {unit for unit in linked if share and len(units[unit].phones) > 2}
-    pieces = [Piece(index, unit.phones, 0, True) for index, unit in enumerate(units)]
+    pieces = [WordPart(index, unit.phones, 0, True) for index, unit in enumerate(units)]
     for index in cut:
-        pieces[index] = Piece(index, units[index].phones[1:-1], 1, False)
+        pieces[index] = WordPart(index, units[index].phones[1:-1], 1, False)
     if not cut:
-        return Pieces(pieces, network.links, network.initial, network.final)
+        return CutNetwork(pieces, network.links, network.initial, network.final)
     links: list[Link] = []
 
     def edge_piece(middles: Weighted, owner: int, is_head: bool) -> int:
         phones, edge = units[middles[0][0]].phones, [(len(pieces), 0.0)]
-        pieces.append(Piece(owner, phones[:1], 0, False) if is_head else Piece(owner, phones[-1:], 2, True))
+        pieces.append(
+            WordPart(owner, phones[:1], 0, False) if is_head else WordPart(owner, phones[-1:], 2, True)
+        )
         links.append(Link(edge, middles) if is_head else Link(middles, edge))
         return edge[0][0]
 
@@ -75,4 +77,4 @@ def cut_into_pieces(network: Network, share: bool = True) -> Pieces:
     for sources, targets in wide:
         links.append(Link(through_shared_edges(sources, False), through_shared_edges(targets, True)))
     initial, final = through_private_edges(network.initial, True), through_private_edges(network.final, False)
-    return Pieces(pieces, links, initial, final)
+    return CutNetwork(pieces, links, initial, final)

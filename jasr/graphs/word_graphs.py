@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,9 +18,9 @@ from jasr.graphs.contexts import topology_contexts
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import (
     MOST_EXPANDED_ARCS,
-    Network,
     Pronunciations,
     Unit,
+    WordNetwork,
     bigram_network,
     ngram_network,
 )
@@ -57,7 +58,7 @@ class WordGraph:
 
     def __init__(
         self,
-        network: Callable[[], Network],
+        network: Callable[[], WordNetwork],
         topology: Topology,
         lm_weight: float = 1,
         penalty: float = 0,
@@ -185,10 +186,16 @@ class NgramGraph(WordGraph):
         return self.read(found, frame_seconds=frame_seconds)
 
     def read(self, path: hmm.Path | hmm.PhoneLattice, *, frame_seconds: float) -> TimedPath:
-        """As `WordGraph.read`. It also takes the result of `hmm.beam_search`, and gives its best path."""
+        """As `WordGraph.read`. It also takes the result of `hmm.beam_search`, and gives its best path.
+
+        If pruning left no path that ends a sentence, this warns, and gives the best partial path.
+        """
         if isinstance(path, hmm.Path):
             return super().read(path, frame_seconds=frame_seconds)
-        aligned = self._aligned(path, frame_seconds)
+        if (aligned := self._aligned(path, frame_seconds)).lattice.is_partial:
+            warnings.warn(
+                "no path ends a sentence, so the last words may be missing. Widen the beam.", stacklevel=2
+            )
         return timed_path(self._topology, aligned.hypothesis(best_path(aligned.lattice)), frame_seconds)
 
     def lattice(self, found: hmm.PhoneLattice, *, frame_seconds: float) -> Lattice:
@@ -207,6 +214,8 @@ class NgramGraph(WordGraph):
         return self._aligned(found, frame_seconds).lattice
 
     def _aligned(self, found: hmm.PhoneLattice, frame_seconds: float) -> AlignedLattice:
+        if not isinstance(found, hmm.PhoneLattice) or np.ndim(found.ends) != 1:
+            raise ValueError("expected the result of hmm.beam_search for one utterance")
         if not (aligned := aligned_lattice(self, found, frame_seconds)):
             raise InputError("the search found no path: the frames are too few for the graph, or NaN.")
         return aligned

@@ -94,6 +94,8 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
 
     # Trace all words back together, one phone per pass. Each row has a word's last phone, and the phone reached so far.
     lasts = reached = np.flatnonzero((sounds[phones.cursors] & WORD_END > 0) & (phones.cursors != START))
+    if not len(lasts):
+        return None
     totals, behind, later = acoustic[lasts], phones.extra_costs[lasts], np.full(len(lasts), -1)
     lengths, steps, links, count = np.diff(units.starts)[unit_of], [], [], 0
     while len(lasts):

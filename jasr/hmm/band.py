@@ -25,6 +25,10 @@ class Banded(Recursion):
 
     width: int
 
+    def __post_init__(self) -> None:
+        if self.width < 1:
+            raise ValueError(f"a band's width must be positive, not {self.width}")
+
     @property
     def chunk(self) -> int:
         """The frames between the band's moves. A path may then pass five states in every frame."""
@@ -53,7 +57,7 @@ class Banded(Recursion):
         room = jnp.where(graph.final > -jnp.inf, states, 0).max() + 1 - width - first
         move = jnp.maximum(jnp.minimum(values.argmax() - width // 3, room), 0) * (start < length)
         first, values = (
-            first + move,
+            first + move.astype(jnp.int32),
             jax.lax.dynamic_slice_in_dim(jnp.pad(values, (0, width), constant_values=-jnp.inf), move, width),
         )
         inner, choices = Dense().advance(self._band(graph, first), (values, offset), scores, start, length)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jasr.hmm.graph import Graph
 from jasr.hmm.recursion import Recursion, search
-from jasr.hmm.step import check_scores, empty_pool, per_lane, propagate_in
+from jasr.hmm.step import check_scores, empty_pool, per_element, propagate_in
 from jasr.numerics import finite_or_zero, take_rows
 
 if TYPE_CHECKING:
@@ -23,9 +23,9 @@ if TYPE_CHECKING:
 
     from jasr.numerics import Leaf
 
-    Values = Float[Array, "S *lanes"]
-    Lengths = Int[ArrayLike, "*lanes"]
-    Pointers = list[Int[Array, "C nodes *lanes"]]
+    Values = Float[Array, "S *batch"]
+    Lengths = Int[ArrayLike, "*batch"]
+    Pointers = list[Int[Array, "C nodes *batch"]]
 
 _CHUNK = 16
 
@@ -57,9 +57,9 @@ def _best_twice(terms: list[Float[Array, "*shape"]]) -> tuple[Float[Array, "*sha
     return best, best
 
 
-def finish(graph: Graph, values: Values) -> tuple[Float[Array, "*lanes"], Int[Array, "*lanes"]]:
+def finish(graph: Graph, values: Values) -> tuple[Float[Array, "*batch"], Int[Array, "*batch"]]:
     """Returns the best score with final weights added, and its state. The state is -1 if no path can end."""
-    ends = values + per_lane(graph.final, values)
+    ends = values + per_element(graph.final, values)
     best = ends.max(0)
     return best, jnp.where(best > -jnp.inf, ends.argmax(0), -1).astype(jnp.int32)
 
@@ -82,16 +82,16 @@ def predecessors(graph: Graph, choices: list[Int[Array, " nodes"]]) -> Int[Array
 
 
 def trace_back(
-    graph: Graph, states: Int[Array, "*lanes"], choices: Pointers, start: Int[ArrayLike, ""], lengths: Lengths
-) -> tuple[Int[Array, "*lanes"], tuple[Int[Array, "C *lanes"], Bool[Array, "C *lanes"]]]:
+    graph: Graph, states: Int[Array, "*batch"], choices: Pointers, start: Int[ArrayLike, ""], lengths: Lengths
+) -> tuple[Int[Array, "*batch"], tuple[Int[Array, "C *batch"], Bool[Array, "C *batch"]]]:
     """Traces one chunk back from `states` at its last frame. Returns the states before the chunk, and the path."""
-    lanes = jnp.indices(states.shape)
+    batch = jnp.indices(states.shape)
 
     def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
         time = frame + jnp.asarray(start)
         live = (time < lengths) & (states >= 0)
-        nodes = _sources_of(graph, states, lambda depth, nodes: choices[depth][frame, nodes, *lanes])
-        entered = live & ((choices[-1][frame, states, *lanes] > 0) | (time == 0))
+        nodes = _sources_of(graph, states, lambda depth, nodes: choices[depth][frame, nodes, *batch])
+        entered = live & ((choices[-1][frame, states, *batch] > 0) | (time == 0))
         return jnp.where(entered, nodes, states), (jnp.where(live, states, -1), entered)
 
     return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)
@@ -106,7 +106,7 @@ class Dense(Recursion):
 
     keep_values: bool = False
 
-    def initial(self, graph: Graph, scores: Float[Array, "C J *lanes"]) -> tuple[Values, Array]:
+    def initial(self, graph: Graph, scores: Float[Array, "C J *batch"]) -> tuple[Values, Array]:
         dtype, batch = jnp.result_type(scores, graph.loops), scores.shape[2:]
         return jnp.full((len(graph.emissions), *batch), -jnp.inf, dtype), jnp.zeros(batch, dtype)
 
@@ -114,7 +114,7 @@ class Dense(Recursion):
         self, graph: Graph, state: Any, scores: Array, start: Array, length: Array
     ) -> tuple[Any, Pointers]:
         (values, offset), times = state, start + jnp.arange(len(scores))
-        live = per_lane(times, values) < length
+        live = per_element(times, values) < length
         scores = jnp.where(live[:, None], scores, 0).astype(values.dtype)
         peaks = finite_or_zero(scores.max(1))
 
@@ -124,7 +124,7 @@ class Dense(Recursion):
             arriving, choices, pool = propagate_in(pool, graph, values, combine)
             if self.keep_values:
                 choices = [jnp.concatenate([values, *choices[:-1]])]
-            arriving = jnp.where(time == 0, per_lane(graph.initial, values), arriving)
+            arriving = jnp.where(time == 0, per_element(graph.initial, values), arriving)
             values = jnp.where(is_live, arriving + take_rows(frame_scores, graph.emissions), values)
             return (values, pool), choices
 

@@ -60,10 +60,10 @@ def search(
     chunk: int,
 ) -> tuple[Any, Any]:
     """Runs a recursion over a whole utterance. Returns the results of `finish`, and of `trace_back` for all rows."""
-    length = jnp.minimum(len(scores) if length is None else length, len(scores))
+    length = jnp.minimum(len(scores) if length is None else length, len(scores)).astype(jnp.int32)
     before, after = recursion.padding(graph)
     rows = before + len(scores) + after
-    starts = jnp.arange(0, max(rows, 1), chunk)
+    starts = jnp.arange(0, max(rows, 1), chunk, jnp.int32)
     padded = jnp.pad(scores, ((before, len(starts) * chunk - len(scores) - before), (0, 0)))
     chunks = padded.reshape(len(starts), chunk, scores.shape[1])
 

@@ -14,40 +14,40 @@ from jasr.numerics import MOST_UNROLLED, take_rows
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
 
-    Values = Float[Array, "S *lanes"]
+    Values = Float[Array, "S *batch"]
     Times = Callable[[Array, Array], Array]
 
 Choice = TypeVar("Choice")
 Combine = Callable[[list[Any]], tuple[Any, Choice]]
 
 
-def per_lane(weights: Float[ArrayLike, "*shape"], values: Values) -> Array:
+def per_element(weights: Float[ArrayLike, "*shape"], values: Values) -> Array:
     """Lets a graph's weights broadcast over the trailing axes of `values`."""
     return jnp.expand_dims(weights, tuple(range(1 - values.ndim, 0)))
 
 
 def _arriving(
-    pool: Float[Array, "nodes *lanes"], arcs: Junctions, times: Times
-) -> list[Float[Array, "N *lanes"]]:
-    sources, weights = jnp.asarray(arcs.sources), per_lane(arcs.weights, pool)
+    pool: Float[Array, "nodes *batch"], arcs: Junctions, times: Times
+) -> list[Float[Array, "N *batch"]]:
+    sources, weights = jnp.asarray(arcs.sources), per_element(arcs.weights, pool)
     if len(sources) > MOST_UNROLLED:
         return list(times(take_rows(pool, sources), weights))
     return [times(take_rows(pool, row), weight) for row, weight in zip(sources, weights)]
 
 
-def empty_pool(graph: Graph, values: Values) -> Float[Array, "nodes *lanes"]:
+def empty_pool(graph: Graph, values: Values) -> Float[Array, "nodes *batch"]:
     """Allocates the pool: an array with a row for every state and every junction."""
     junction_count = sum(layer.sources.shape[1] for layer in graph.junctions)
     return jnp.pad(values, [(0, junction_count)] + [(0, 0)] * (values.ndim - 1))
 
 
 def propagate_in(
-    pool: Float[Array, "nodes *lanes"],
+    pool: Float[Array, "nodes *batch"],
     graph: Graph,
     values: Values,
     combine: Combine[Choice],
     times: Times = jnp.add,
-) -> tuple[Values, list[Choice], Float[Array, "nodes *lanes"]]:
+) -> tuple[Values, list[Choice], Float[Array, "nodes *batch"]]:
     """As `propagate`, but reuses and returns `pool`, so that a loop over frames allocates it only once."""
     choices, offset = [], len(values)
     nodes = jax.lax.dynamic_update_slice_in_dim(pool, values, 0, 0) if graph.junctions else values
@@ -56,7 +56,7 @@ def propagate_in(
         nodes = pool = jax.lax.dynamic_update_slice_in_dim(nodes, merged, offset, 0)
         offset += len(merged)
         choices.append(choice)
-    staying = times(values, per_lane(graph.loops, values))
+    staying = times(values, per_element(graph.loops, values))
     merged, choice = combine([staying, *_arriving(nodes, Junctions(graph.sources, graph.weights), times)])
     return merged, [*choices, choice], pool
 

@@ -103,7 +103,7 @@ def through_links(lattice: Lattice, scores: Scores, combine: np.ufunc) -> Scores
     return forward[lattice.sources] + scores + backward[lattice.targets] - forward[-1]
 
 
-def regrets(lattice: Lattice) -> Scores:
+def extra_costs(lattice: Lattice) -> Scores:
     """How far the best path through each link is behind the best of all, in the language model's nats."""
     return -through_links(lattice, lattice.scores, np.maximum) / lattice.lm_weight
 
@@ -118,7 +118,7 @@ def pruned(lattice: Lattice, beam: float) -> Lattice:
     Returns:
         A new lattice, with its nodes and links renumbered.
     """
-    behind = regrets(lattice)
+    behind = extra_costs(lattice)
     return compacted(with_links(lattice, np.isfinite(behind) & (behind <= beam + _ROUNDING)))
 
 

@@ -5,7 +5,16 @@ import dataclasses
 import numpy as np
 
 from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
-from jasr.lattices.lattice import Lattice, Scores, compacted, first_links, pruned, regrets, sweep, with_links
+from jasr.lattices.lattice import (
+    Lattice,
+    Scores,
+    compacted,
+    extra_costs,
+    first_links,
+    pruned,
+    sweep,
+    with_links,
+)
 from jasr.ragged import ranges
 
 # Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories
@@ -17,7 +26,8 @@ def _expanded(lattice: Lattice, lm: NgramModel, most_links: float) -> Lattice | 
     """Copies each node once for each n-gram history that reaches it. Returns None if that takes too many links."""
     trie, firsts, end = arrays_of(lm)[1], first_links(lattice), len(lattice.times) - 1
     unknown = next((word for word in ("<unk>", "<UNK>") if word in lm), None)
-    symbols = numbers_of(lm, (word if word in lm else unknown for word in lattice.words))
+    cases = ((word, word.lower(), word.upper()) if word else () for word in lattice.words)
+    symbols = numbers_of(lm, (next(filter(lm.__contains__, forms), unknown) for forms in cases))
     is_word = np.array([word is not None for word in lattice.words])
     nodes, states = np.zeros(1, np.int64), state_after(lm, [BEGIN])
     copies, rounds = {int(states[0]): 0}, []
@@ -60,11 +70,11 @@ def rescored(lattice: Lattice, lm: NgramModel) -> Lattice:
 
     Args:
         lattice: The lattice.
-        lm: The new language model. A word that it lacks is scored as `<unk>`. If the model has no `<unk>`, the
-            paths through that word are removed.
+        lm: The new language model. A word that it lacks, even in lower and upper case, is scored as `<unk>`. If the
+            model has no `<unk>`, the paths through that word are removed.
 
     Returns:
         The rescored lattice, or the original lattice if no path would be left.
     """
-    expanded = under(lm, lattice, regrets(lattice))
+    expanded = under(lm, lattice, extra_costs(lattice))
     return pruned(expanded, np.inf) if sweep(expanded, expanded.scores, np.maximum)[-1] > -np.inf else lattice

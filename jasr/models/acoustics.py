@@ -110,10 +110,12 @@ def _some_states(table: StateTable, features: Array, offsets: Array, columns: Ar
             theirs = of_class(number, states if few is None else few)
             theirs = theirs if few is None else take_rows(theirs, (states[:, None] == few).argmax(1))
             scores = jnp.where((table.classes[states] == number)[:, None], theirs, scores)
-        return scores
+        return scores.astype(jnp.float32)
 
     def if_wanted(segment: tuple[Array, Array]) -> Array:
-        return jax.lax.cond(segment[1][0] >= 0, of_segment, lambda *_: jnp.zeros((SEGMENT, frames)), *segment)
+        return jax.lax.cond(
+            segment[1][0] >= 0, of_segment, lambda *_: jnp.zeros((SEGMENT, frames), jnp.float32), *segment
+        )
 
     (size, frames), states = features.shape[1:3], columns.reshape(-1, SEGMENT)
     segments = jnp.arange(len(states)) // (len(states) // size), states

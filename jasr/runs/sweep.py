@@ -17,8 +17,8 @@ from jasr.data.screening import TOO_SHORT, Skipped
 from jasr.decoding import Passes
 from jasr.decoding.nbest import best_entries
 from jasr.decoding.passes import transcripts_of
-from jasr.decoding.pieces import decoder_for
 from jasr.decoding.search import search_of
+from jasr.decoding.segments import decoder_for
 from jasr.errors import InputError
 from jasr.files import read_manifest, write_manifest
 from jasr.frontend.front_end import without_silence

@@ -17,7 +17,7 @@ _SKIP = 0.001
 
 
 @dataclasses.dataclass(frozen=True)
-class Network:
+class ReferenceGraph:
     """A transcript with alternatives: tokens in written order, each with the indices of the tokens it may follow.
 
     The token "" stands for no word, and the first token is always "".
@@ -28,14 +28,14 @@ class Network:
     ends: list[int]
 
     @classmethod
-    def of(cls, tokens: Sequence[str]) -> "Network":
+    def of(cls, tokens: Sequence[str]) -> "ReferenceGraph":
         """Builds the network of a transcript that has only one wording."""
         return cls(["", *tokens], [[], *([index] for index in range(len(tokens)))], [len(tokens)])
 
     def __len__(self) -> int:
         return len(self.tokens) - 1
 
-    def respelled(self, spell: Callable[[Sequence[str]], Sequence[str]]) -> "Network":
+    def respelled(self, spell: Callable[[Sequence[str]], Sequence[str]]) -> "ReferenceGraph":
         """Each word becomes the tokens that `spell` makes of it, which may be none."""
         tokens, predecessors, last = [""], [list[int]()], [0]
         for word, before in zip(self.tokens[1:], self.predecessors[1:]):
@@ -45,7 +45,7 @@ class Network:
                 predecessors.append(before)
                 before = [len(tokens) - 1]
             last += before
-        return Network(tokens, predecessors, [last[index] for index in self.ends])
+        return ReferenceGraph(tokens, predecessors, [last[index] for index in self.ends])
 
 
 def has_alternations(words: Sequence[str]) -> bool:
@@ -78,7 +78,7 @@ def _symbols(words: Sequence[str]) -> Iterator[str]:
             yield symbol
 
 
-def network_of(words: Sequence[str], place: str) -> Network:
+def network_of(words: Sequence[str], place: str) -> ReferenceGraph:
     tokens, predecessors, ends = [""], [list[int]()], [0]
     # For each open brace: the tokens that its alternatives follow, and the last tokens of its finished alternatives.
     unclosed: list[tuple[list[int], list[int]]] = []
@@ -96,19 +96,19 @@ def network_of(words: Sequence[str], place: str) -> Network:
             ends = [len(tokens) - 1]
     if unclosed:
         raise InputError(f"{place}: a brace is never closed. Write alternatives as `{{ a / b c / @ }}`.")
-    return Network(tokens, predecessors, ends)
+    return ReferenceGraph(tokens, predecessors, ends)
 
 
-def _padded_predecessors(network: Network) -> Int[np.ndarray, "most tokens"]:
+def _padded_predecessors(network: ReferenceGraph) -> Int[np.ndarray, "most tokens"]:
     """Returns each token's predecessors as a column, padded with -1."""
     return np.array(list(itertools.zip_longest(*network.predecessors, fillvalue=-1)) or [(-1,)])
 
 
-def _gaps(network: Network) -> Float32[np.ndarray, " tokens"]:
+def _gaps(network: ReferenceGraph) -> Float32[np.ndarray, " tokens"]:
     return np.array([GAP if token else _SKIP for token in network.tokens], np.float32)
 
 
-def _least_costs(said: Network, heard: Network) -> Float32[np.ndarray, "said+1 heard+1"]:
+def _least_costs(said: ReferenceGraph, heard: ReferenceGraph) -> Float32[np.ndarray, "said+1 heard+1"]:
     """The least cost of an alignment that ends with each pair of tokens. The last row and column are padding."""
     height, width = len(said.tokens), len(heard.tokens)
     costs = np.full((height + 1, width + 1), np.inf, np.float32)
@@ -131,7 +131,7 @@ def _least_costs(said: Network, heard: Network) -> Float32[np.ndarray, "said+1 h
     return costs
 
 
-def aligned_networks(said: Network, heard: Network) -> list[Pair]:
+def aligned_networks(said: ReferenceGraph, heard: ReferenceGraph) -> list[Pair]:
     """Finds the cheapest alignment over all wordings of both transcripts. Ties go to the alternative written first."""
     costs, deletions, insertions = _least_costs(said, heard), _gaps(said), _gaps(heard)
 

@@ -11,14 +11,14 @@ from jaxtyping import Int
 from jasr import limits
 from jasr.errors import InputError
 from jasr.runtime import counted, listing, warn
-from jasr.scoring.alternations import Network, aligned_networks
+from jasr.scoring.alternations import ReferenceGraph, aligned_networks
 from jasr.scoring.edit_distance import Pair, aligned_pairs
 
 UNITS = ("word", "phone", "char")
 _RESAMPLES = 2000
 
 Confusions = collections.Counter[Pair]
-Transcript = Sequence[str] | Network
+Transcript = Sequence[str] | ReferenceGraph
 
 
 def _rate(errors: Int[np.ndarray, " U"], tokens: Int[np.ndarray, " U"]) -> float:
@@ -167,12 +167,14 @@ def _aligned(key: str, reference: Transcript, hypothesis: Transcript, unit: str)
             problem = f"{key} has {len(said):,} tokens against {len(heard):,}, too many to align"
             raise InputError(f"{problem}. Score it in parts.")
 
-    if not isinstance(reference, Network) and not isinstance(hypothesis, Network):
+    if not isinstance(reference, ReferenceGraph) and not isinstance(hypothesis, ReferenceGraph):
         plain = tokens(reference, unit), tokens(hypothesis, unit)
         refuse_over(limits.CELLS, *plain)
         return aligned_pairs(*plain)
     networks = [
-        (text if isinstance(text, Network) else Network.of(text)).respelled(lambda words: tokens(words, unit))
+        (text if isinstance(text, ReferenceGraph) else ReferenceGraph.of(text)).respelled(
+            lambda words: tokens(words, unit)
+        )
         for text in (reference, hypothesis)
     ]
     # Aligning networks takes four bytes for each cell instead of one.
@@ -204,5 +206,9 @@ def count_errors(
     confusions = Confusions()
     alignments = (_aligned(key, said, hypotheses.get(key, ()), unit) for key, said in references.items())
     rows = [_counts(pairs, confusions) for pairs in alignments]
-    kind = _WithAlternations if any(isinstance(said, Network) for said in references.values()) else ErrorRate
+    kind = (
+        _WithAlternations
+        if any(isinstance(said, ReferenceGraph) for said in references.values())
+        else ErrorRate
+    )
     return kind(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)

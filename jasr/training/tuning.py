@@ -9,7 +9,7 @@ from jaxtyping import Int
 from jasr.alignment.corpus import phone_references
 from jasr.data import FeatureSet
 from jasr.decoding.passes import Transcripts
-from jasr.decoding.pieces import decoder_for
+from jasr.decoding.segments import decoder_for
 from jasr.models import Model, Weights
 from jasr.runtime import hosts, log
 from jasr.scoring.error_rate import ErrorRate, count_errors

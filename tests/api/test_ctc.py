@@ -11,6 +11,7 @@ import jasr
 from jasr.api.ctc import recognizer as ctc_recognizer
 from jasr.api.ctc import search
 from jasr.api.ctc.paths import frames_to_search
+from jasr.api.ctc.scores import StoredScores
 from jasr.benchmarks.ctc_decoding import tuned
 from jasr.graphs import word_graphs
 from jasr.language import estimate_bigram, estimate_ngram
@@ -247,3 +248,43 @@ def test_the_benchmarks_tuning_finds_the_floor_of_a_bowl():
         return abs(weights["scale"] + 1) + abs(weights["shift"] - 4 - weights["scale"] / 4)
 
     assert tuned(errors, {"scale": (2, 0.5), "shift": (0, 1)}) == {"scale": 0.5, "shift": 4}
+
+
+def test_a_search_that_ends_inside_a_word_is_run_again_with_a_wider_beam():
+    recognizer, scores = jasr.CtcRecognizer(TOKENS, ["THE", "CAT", "CHEETAH"]), 5 * planted("THE|CAT|CH")
+    assert recognizer.with_search(max_active=256).transcribe(scores) == recognizer.transcribe(scores)
+
+
+def test_a_segment_with_no_path_is_named_and_keeps_the_rest_of_its_recording(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_BEAM_FRAMES", 8)
+    recognizer = jasr.CtcRecognizer(TOKENS, ["THE", "CAT", "CHEETAH"], frame_seconds=0.5)
+    scores = {"talk": 100 * planted("THE|CAT|" + "CHE_ETA|" + "_THE")}
+    with pytest.warns(UserWarning, match="no path through talk ends"):
+        (best,) = recognizer.with_search(max_active=256).decode_corpus(scores, lattices=(kept := {}))["talk"]
+    assert best.text.startswith("THE CAT") and best.words[-1][:3] == ("THE", 8.5, 10)
+    assert kept["talk"].is_partial and kept["talk"].times[-1] == 10
+
+
+def test_a_segments_rows_do_not_keep_its_recording_in_memory(tmp_path):
+    np.save(tmp_path / "talk.npy", whole := planted("_THE____CAT_"))
+    stored = StoredScores("a", jasr.Utterance("a", tmp_path / "talk.npy", start=0.1, end=0.4), None)
+    rows = stored.read(7, 0, 0.1, lambda *_: whole)
+    assert (rows == whole[1:4]).all() and not np.shares_memory(rows, whole)
+    with pytest.raises(jasr.InputError, match="shorter than a row"):
+        stored.read(7, 0, 0.9, lambda *_: whole)
+
+
+def test_a_number_has_one_separator_between_words_that_end_in_it():
+    tokens, words = ["<pad>", "|", *"ENOSTWY"], ("TWENTY", "ONE", "YES")
+    recognizer = jasr.CtcRecognizer(tokens, {word: " ".join(word + "|") for word in words}, frame_seconds=0.5)
+    aligned = recognizer.align(planted("TWENTY|ONE|YES", tokens), "21 yes", language="en")
+    assert [word[:3] for word in aligned.words] == [("21", 0, 5), ("yes", 5.5, 7)]
+
+
+def test_rescoring_names_the_words_that_its_model_lacks_and_no_others(caplog):
+    recognizer = jasr.CtcRecognizer(TOKENS, ["the", "cat", "hat"], frame_seconds=0.1).with_search(
+        max_active=256
+    )
+    with pytest.warns(UserWarning, match="lacks hat, which"):
+        recognizer.decode_corpus({"a": CAT}, rescore=estimate_bigram(["THE CAT", "THE DOG"]))
+    assert "DOG" not in caplog.text

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from jasr.data import FeatureSet, Utterance
 from jasr.decoding import BeamSearch, ExactSearch, search
-from jasr.decoding.pieces import decode
+from jasr.decoding.segments import decode
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.frontend import Analysis, FrontEnd

@@ -120,6 +120,45 @@ def test_what_the_beam_search_cannot_take_is_named(monkeypatch):
         decoder.best_path(noise(0, 1, 8), frame_seconds=1)
 
 
+@pytest.mark.parametrize("spoilt", ["one NaN", "a row of -inf", "no frames"])
+def test_scores_that_the_dense_search_refuses_give_the_beam_search_no_path(spoilt):
+    decoder, scores = decoder_for(TOPOLOGIES["ctc"]), noise(0, 20, 4)
+    search = jax.jit(wide_beam)
+    scores[9] = {"one NaN": [0, np.nan, 0, 0], "a row of -inf": -np.inf, "no frames": 0}[spoilt]
+    assert decoder.read(search(decoder.beam_graph, scores, 9), frame_seconds=1).words
+    with pytest.raises(InputError, match="no path"):
+        decoder.read(search(decoder.beam_graph, scores, 20 * (spoilt != "no frames")), frame_seconds=1)
+
+
+def test_a_partial_path_is_read_with_a_warning():
+    decoder = decoder_for(TOPOLOGIES["ctc with a separator"])
+    scores = np.where(np.eye(5)[[4, 2, 1, 3, 4]], 0, -np.inf)
+    with pytest.warns(UserWarning, match="no path ends a sentence"):
+        path = decoder.read(jax.jit(wide_beam)(decoder.beam_graph, scores), frame_seconds=1)
+    assert [word.label for word in path.words] == ["ca"]
+
+
+def test_rescoring_finds_a_lattices_words_in_another_case():
+    decoder = decoder_for(TOPOLOGIES["ctc"])
+    lattice = decoder.lattice(jax.jit(wide_beam)(decoder.beam_graph, noise(0, 20, 4), 20), frame_seconds=1)
+    lower, upper = (estimate_ngram([case("a ab aab ca bcb a ca")], 2) for case in (str.lower, str.upper))
+    assert_array_equal(lattices.rescored(lattice, upper).language, lattices.rescored(lattice, lower).language)
+
+
+@pytest.mark.parametrize("name", ["ctc", "hmm"])
+def test_the_searches_give_the_same_paths_in_64_bit_mode(name):
+    decoder, (graph, scores) = decoder_for(TOPOLOGIES[name]), long_case(0, 20)
+    rows = scores[:30, : TOPOLOGIES[name].columns]
+    expected = decoder.best_path(rows, frame_seconds=1).words, hmm.viterbi(graph, scores).states
+    with jax.enable_x64():
+        found, path = (
+            jax.jit(wide_beam)(decoder.beam_graph, rows),
+            hmm.banded_viterbi(graph, scores, width=64),
+        )
+    assert decoder.read(found, frame_seconds=1).words == expected[0]
+    assert_array_equal(path.states, expected[1])
+
+
 def long_case(seed, words=60):
     rng, topology = np.random.default_rng(seed), TOPOLOGIES["hmm"]
     text = rng.choice(list(LEXICON), words).tolist()

@@ -56,7 +56,7 @@ def test_each_criterion_rises_at_every_iteration(trained, blurred, settings):
     )
     trainer = DiscriminativeTrainer(model, blurred, Aligner(), chosen)
     trainer.train(record=lambda objective, **_: objectives.append(objective))
-    # MMI is a log posterior, so it stops at 0, and one step gets there against five fixed rivals.
+    # MMI is a log posterior, so it stops at 0, and one step gets there against five fixed competitors.
     is_at_ceiling = np.isclose(objectives[1:], 0, atol=1e-5) & (
         settings == {"denominator": "nbest", "criterion": "mmi"}
     )

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import jasr
-from jasr.decoding.pieces import decoder_for
+from jasr.decoding.segments import decoder_for
 from jasr.models.model import Weights
 from jasr.models.storage import load_model
 from jasr.runs import sweep

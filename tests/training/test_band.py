@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jasr
-from jasr.alignment import Aligner, lanes
+from jasr.alignment import Aligner, band_batches
 from jasr.data import FeatureSet, Utterance, shards
 from jasr.data.batching import sum_on_device
 from jasr.data.feature_set import placements_of
@@ -54,7 +54,10 @@ def test_bands_find_the_exact_paths_under_speakers_transforms(model, sentences, 
         [transform() if count and at else None for at in range(len(sentences))]
     )
     graphs = [each.graph for each in Aligner()._graphs_of(model, speech)]
-    assert len(graphs[5].emissions) > 256 and None not in lanes.BandSearch(model, speech, graphs).paths()[:-1]
+    assert (
+        len(graphs[5].emissions) > 256
+        and None not in band_batches.BandSearch(model, speech, graphs).paths()[:-1]
+    )
     assert_exact(model, speech)
 
 
@@ -70,7 +73,7 @@ def test_a_band_that_cannot_keep_up_is_tried_again_wider(model, sentences):
     )
     speech = sentences.take([0, 6])
     graphs = [each.graph for each in Aligner()._graphs_of(model, speech)]
-    ((_, narrow, _),) = lanes.BandSearch(model, speech, graphs).searched(1, np.arange(1))
+    ((_, narrow, _),) = band_batches.BandSearch(model, speech, graphs).searched(1, np.arange(1))
     assert narrow.score < Aligner().align(model, speech)[0].score - 1
     assert_exact(model, speech)
 

@@ -1,16 +1,20 @@
 """What a CTC network's tokens mean, and how they spell the words of a lexicon, a language model or a transcript."""
 
+import dataclasses
+import functools
 import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from jasr.api.inputs import PathLike, is_path
+from jasr.api.inputs import PathLike, as_language_model, is_path
 from jasr.errors import InputError
 from jasr.files import Reading, read_lines
+from jasr.files.reading import Findings
 from jasr.graphs.builders import LexiconLike, spelled_transcript, spellings
 from jasr.graphs.topologies import CtcTopology
 from jasr.language import NgramModel
+from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, Pronunciation, as_lexicon, read_lexicon
 from jasr.language.ngram import END
 from jasr.language.numerals import NumberReader
@@ -157,16 +161,18 @@ class Vocabulary:
         """Returns an entry for each token with digits that can be spelled only when it is read aloud."""
         reader, numbers = NumberReader(language), Lexicon()
         between = tuple(filter(None, [self._topology.separator]))
+
+        def join(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+            # Some lexicons end each word with the separator.
+            return first + between * (first[-1:] != between) + second
+
         for token in filter(has_digits, set(tokens)):
             if set(written := self.transcript([token])) <= self.entries(written).keys():
                 continue
             readings = [self.transcript(text.replace("-", " ").split()) for text in reader.readings(token)]
             entries = self.entries({word for words in readings for word in words})
             known = (words for words in readings if words and set(words) <= entries.keys())
-            strings = [
-                sum((between + entries[word][0].phones for word in words), ())[len(between) :]
-                for words in known
-            ]
+            strings = [functools.reduce(join, (entries[word][0].phones for word in words)) for words in known]
             if strings := strings[:_MOST_READINGS]:
                 numbers[token] = tuple(Pronunciation(string, 1.0) for string in strings)
         return numbers
@@ -201,3 +207,17 @@ def searched_language(
     if lm is None:
         return NgramModel({(END,): 0.0} | {(word,): -math.log(len(entries)) for word in entries}, {}), entries
     return lm, entries
+
+
+def rescoring_model(given: PathLike | NgramModel, words: Sequence[str], reading: Reading) -> NgramModel:
+    """Reads a language model for rescoring, in the spelling of the first pass's `words`. Its other words are unused."""
+    name, quiet = (
+        given if is_path(given) else "the language model",
+        dataclasses.replace(reading, findings=Findings()),
+    )
+    lm = fitted_to(as_language_model(given, reading), set(words), name, quiet)
+    if missing := [word for word in words if word not in lm]:
+        warn(
+            f"{name} lacks {listing(missing)}, which rescoring scores as <unk>, or drops if it has no <unk>."
+        )
+    return lm

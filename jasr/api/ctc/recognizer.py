@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Float
 
 from jasr.alignment import Alignment
 from jasr.alignment.labels import merged_span
-from jasr.api.ctc.language import Vocabulary, searched_language, topology_of
+from jasr.api.ctc.language import Vocabulary, rescoring_model, searched_language, topology_of
 from jasr.api.ctc.paths import (
     WILDCARD,
     alignment_of,
@@ -38,7 +38,6 @@ from jasr.graphs.builders import LexiconLike, transcript_graph, units_of
 from jasr.graphs.word_graphs import NgramGraph, TimedPath
 from jasr.hmm.beam.search import DEFAULTS
 from jasr.language import NgramModel
-from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, Pronunciation
 from jasr.language.written import written_parts
 from jasr.lattices import Lattice
@@ -209,26 +208,26 @@ class CtcRecognizer:
         if group:
             yield group
 
-    def _best_paths(self, group: Sequence[LogProbabilities]) -> Iterable[TimedPath]:
+    def _best_paths(self, group: Mapping[str, LogProbabilities]) -> Iterable[TimedPath]:
         if not (graph := self._graph):
-            return (greedy_path(scores, self.topology) for scores in group)
+            return (greedy_path(scores, self.topology) for scores in group.values())
         is_bigram = self._lm is None or self._lm.order <= 2
         if self._search == "exact" and not graph.is_small:
             raise InputError("the language model is too large for the exact search. Give --search=beam.")
         if self._search == "exact" or (not self._search and is_bigram and graph.is_small):
-            return exact_paths(graph, self.topology, group)
+            return exact_paths(graph, self.topology, [*group.values()])
         return map(Lists.best_path, beam_lists(graph, self.topology, self._weights, self._beam, group))
 
     def _decoded(
         self,
         corpus: ScoreCorpus,
         skip_bad: bool,
-        search: Callable[[list[LogProbabilities]], Iterable[Result]],
+        search: Callable[[Mapping[str, LogProbabilities]], Iterable[Result]],
     ) -> Iterator[tuple[str, Result, LogProbabilities]]:
         listed, skipped = stored_scores(corpus, None, self._encoding), Skipped()
         for group in self._read(listed, skipped):
             if skip_bad or not skipped:
-                yield from zip(group, search([*group.values()]), group.values())
+                yield from zip(group, search(group), group.values())
         if skipped and not (skip_bad and len(skipped) < len(listed)):
             first, *others = skipped.values()
             raise InputError(f"{first.rstrip('.')}." + f" {len(others)} more cannot be used." * bool(others))
@@ -298,21 +297,12 @@ class CtcRecognizer:
             in the lattice. The list is empty if the search found no path.
         """
         check_list_size(nbest, minimum_risk)
-        graph, seconds, reading = (
-            self._refuse_greedy("N-best lists or lattices"),
-            self._seconds(),
-            Reading(self._encoding),
-        )
+        graph, seconds = self._refuse_greedy("N-best lists or lattices"), self._seconds()
         if self._search == "exact":
             raise InputError(
                 "N-best lists and lattices of CTC scores need the beam search. Give --search=beam."
             )
-        name = rescore if is_path(rescore) else "the language model"
-        lm = (
-            None
-            if rescore is None
-            else fitted_to(as_language_model(rescore, reading), set(self.words), name, reading)
-        )
+        lm = None if rescore is None else rescoring_model(rescore, self.words, Reading(self._encoding))
         options: dict = dict(count=nbest, lm=lm, minimum_risk=minimum_risk)
         search = functools.partial(beam_lists, graph, self.topology, self._weights, self._beam, **options)
         ranked = {}

@@ -105,10 +105,16 @@ class StoredScores(NamedTuple):
             raise InputError(f"{said.audio} is cut into segments. Give --frame_seconds, to find their rows.")
         rows = scores[round(said.start / seconds) : None if said.end is None else round(said.end / seconds)]
         # A network's last row ends a little before its audio does.
-        if not len(rows) or (said.end or 0) > len(scores) * seconds + _MOST_OVERRUN_SECONDS:
+        if (
+            said.start >= len(scores) * seconds
+            or (said.end or 0) > len(scores) * seconds + _MOST_OVERRUN_SECONDS
+        ):
             problem = f"{said.id} lies outside the {len(scores) * seconds:.2f} s of {name}"
             raise InputError(f"{problem}. Check its times, and --frame_seconds.")
-        return rows
+        if not len(rows):
+            raise InputError(f"{said.id} is shorter than a row of {name}. Check its times.")
+        # A view would keep the whole recording's matrix in memory.
+        return rows.copy()
 
 
 def stored_scores(

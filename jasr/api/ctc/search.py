@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -17,14 +17,16 @@ from jasr.api.transcription import Transcription, word_posteriors, word_rows
 from jasr.decoding.beam import search_beams
 from jasr.decoding.exact import search_shared
 from jasr.decoding.nbest import Entry, lattice_entries
-from jasr.decoding.pieces import joined_lists
+from jasr.decoding.segments import joined_lists
+from jasr.graphs.beam_graphs import AlignedLattice
 from jasr.graphs.topologies import CtcTopology
 from jasr.graphs.word_graphs import NgramGraph, TimedPath, aligned_lattice, timed_path
-from jasr.hmm.beam.search import Beam
+from jasr.hmm.beam.search import WIDEST_BEAM, Beam
 from jasr.language import NgramModel
 from jasr.lattices.lattice import Lattice, concatenated
 from jasr.models import Weights
 from jasr.models.scoring import Scores
+from jasr.runtime import listing, warn
 from jasr.scoring import Span
 
 Result = TypeVar("Result")
@@ -32,6 +34,7 @@ Frames = Int[np.ndarray, " kept"]
 
 # The most frames that the beam search takes in one segment: a minute of wav2vec 2.0's.
 _MOST_BEAM_FRAMES = 3000
+_WIDENING = 4
 NO_PATH = TimedPath(-math.inf, [], [])
 
 
@@ -57,7 +60,7 @@ class _Segments:
         self.kept = [frames_to_search(scores, topology.blank) for scores in group]
         cuts = (_cuts(scores, kept, topology, most) for scores, kept in zip(group, self.kept))
         self.frames = [np.split(kept, bounds[1:-1]) for kept, bounds in zip(self.kept, cuts)]
-        self.scores = Scores([scores[part] for scores, parts in zip(group, self.frames) for part in parts])
+        self.scores = [scores[part] for scores, parts in zip(group, self.frames) for part in parts]
 
     def by_utterance(self, results: Iterable[Result]) -> Iterator[list[Result]]:
         rest = iter([*results])
@@ -70,7 +73,7 @@ def exact_paths(
     """Each utterance's best path, with times in frames."""
     segments = _Segments(group, topology, limits.CELLS // 4 // len(graph.graph.emissions))
     for paths, parts in zip(
-        segments.by_utterance(*search_shared([graph.graph], segments.scores)), segments.frames
+        segments.by_utterance(*search_shared([graph.graph], Scores(segments.scores))), segments.frames
     ):
         # There is no path if the language model forbids the empty sentence and the frames are too few for a word.
         timed = (graph.read(path, frame_seconds=1) if np.isfinite(path.score) else NO_PATH for path in paths)
@@ -119,24 +122,44 @@ class Lists:
         )
 
 
+def _lattices(
+    graph: NgramGraph, topology: CtcTopology, recursion: Beam, segments: Sequence[LogProbabilities]
+) -> list[AlignedLattice | None]:
+    """Searches the segments, and again with a wider beam those where no path ends a sentence."""
+
+    def search(recursion: Beam, scores: Sequence[LogProbabilities]) -> list[AlignedLattice | None]:
+        read = functools.partial(aligned_lattice, graph, frame_seconds=1)
+        return [*search_beams(recursion, graph.beam_graph, Scores(scores), read)] if scores else []
+
+    found = search(recursion, segments)
+    failed = [at for at, each in enumerate(found) if not each or each.lattice.is_partial]
+    wider = dataclasses.replace(recursion, beam=min(_WIDENING * recursion.beam, WIDEST_BEAM))
+    for at, each in zip(failed, search(wider, [segments[at] for at in failed])):
+        found[at] = each or found[at]
+    # A segment that still has no path becomes a pause, so that the rest of its recording is kept.
+    lost, is_blank = [at for at in failed if not found[at]], np.arange(topology.columns) == topology.blank
+    for at, each in zip(lost, search(recursion, [np.where(is_blank, segments[at], -np.inf) for at in lost])):
+        found[at] = each and each.with_lattice(is_partial=True)
+    return found
+
+
 def beam_lists(
     graph: NgramGraph,
     topology: CtcTopology,
     weights: Weights,
     recursion: Beam,
-    group: Sequence[LogProbabilities],
+    group: Mapping[str, LogProbabilities],
     count: int = 1,
     lm: NgramModel | None = None,
     minimum_risk: bool = False,
 ) -> Iterator[Lists]:
     """Each utterance's lists of `count` hypotheses. `lm` and `minimum_risk` are as in `lattice_entries`."""
-    segments, read = (
-        _Segments(group, topology, _MOST_BEAM_FRAMES),
-        functools.partial(aligned_lattice, graph, frame_seconds=1),
-    )
-    lattices = search_beams(recursion, graph.beam_graph, segments.scores, read)
-    lists = segments.by_utterance(lattice_entries(each, count, lm, minimum_risk) for each in lattices)
-    return (
-        Lists(each, kept, len(scores), topology, weights)
-        for each, kept, scores in zip(lists, segments.kept, group)
-    )
+    segments = _Segments([*group.values()], topology, _MOST_BEAM_FRAMES)
+    lattices = [*segments.by_utterance(_lattices(graph, topology, recursion, segments.scores))]
+    is_partial = (any(not each or each.lattice.is_partial for each in parts) for parts in lattices)
+    if partial := [*itertools.compress(group, is_partial)]:
+        problem = f"no path through {listing(partial)} ends a sentence, so words may be missing"
+        warn(f"{problem}. If the speech is not cut short, widen --beam.")
+    for parts, kept, scores in zip(lattices, segments.kept, group.values()):
+        lists = [lattice_entries(each, count, lm, minimum_risk) for each in parts]
+        yield Lists(lists, kept, len(scores), topology, weights)

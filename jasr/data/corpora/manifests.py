@@ -155,9 +155,9 @@ def _refuse_unused_times(records: Sequence[Record]) -> None:
     for place, record in records:
         given = {field_name(name): value for name, value in record.items() if value is not None}
         used = [next((name for name in FIELDS[field] if name in given), "") for field in ("start", "end")]
-        # With both times given, only a rival for the same field is in doubt.
-        rivals = (*FIELDS["start"], *FIELDS["end"]) if all(used) else [*filter(_TIME_NAME.search, given)]
-        for name in (name for name in given if name not in used and name in rivals):
+        # With both times given, only a competitor for the same field is in doubt.
+        competitors = (*FIELDS["start"], *FIELDS["end"]) if all(used) else [*filter(_TIME_NAME.search, given)]
+        for name in (name for name in given if name not in used and name in competitors):
             if _TIME_VALUE.fullmatch(str(given[name])):
                 raise InputError(
                     f"{place}: the column {name} looks like a time, and would not be used. If it bounds the speech in "

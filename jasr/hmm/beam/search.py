@@ -14,7 +14,7 @@ from jasr.hmm.beam.graph import BeamGraph
 from jasr.hmm.beam.pruning import PhoneLattice
 from jasr.hmm.recursion import Recursion, search
 from jasr.numerics import varying_as
-from jasr.sizes import rung, sizes
+from jasr.sizes import bucket, sizes
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -22,24 +22,23 @@ if TYPE_CHECKING:
 # The records hold times in 16 bits.
 MOST_FRAMES = 60_000
 DEFAULTS: dict[str, Any] = {"beam": 30.0, "max_active": 2048, "lattice_beam": 6.0}
-_WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
+WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
 
 
 @dataclasses.dataclass(frozen=True)
 class Beam(Recursion):
-    """The settings of `beam_search`, as a recursion. Its inner loops visit `block` HMMs at a time, or with 0 all."""
+    """The settings of `beam_search`, as a recursion. It hashes and packs 32-bit numbers, even in 64-bit mode."""
 
     beam: float
     max_active: int
     lattice_beam: float
-    block: int = 0
 
     chunk = 64
 
     def __post_init__(self) -> None:
         for name, width in (("beam", self.beam), ("lattice_beam", self.lattice_beam)):
-            if not 0 < width <= _WIDEST_BEAM:
-                raise ValueError(f"{name} cannot be {width}. Give over 0, and at most {_WIDEST_BEAM:,}.")
+            if not 0 < width <= WIDEST_BEAM:
+                raise ValueError(f"{name} cannot be {width}. Give over 0, and at most {WIDEST_BEAM:,}.")
         if not _LEAST_ACTIVE <= self.max_active <= _MOST_ACTIVE:
             raise ValueError(
                 f"max_active cannot be {self.max_active}. Give {_LEAST_ACTIVE} to {_MOST_ACTIVE:,}."
@@ -48,20 +47,22 @@ class Beam(Recursion):
     @property
     def size(self) -> int:
         """The number of HMMs that can be active."""
-        return rung(self.max_active, _LEAST_ACTIVE)
+        return bucket(self.max_active, _LEAST_ACTIVE)
 
     def limits(self, graph: BeamGraph) -> tokens.Limits:
         return tokens.Limits(
-            jnp.maximum(graph.lm_weight, 1) * self.beam, math.gcd(self.block, self.size // 2)
+            jnp.maximum(graph.lm_weight, 1) * self.beam, math.gcd(sizes().beam_block, self.size // 2)
         )
 
     def padding(self, graph: BeamGraph) -> tuple[int, int]:
         # Each frame is searched one row late, so that the next frame's scores can help to prune it.
         return tokens.lead_in(graph) - 1, tokens.lead_out(graph) + 1
 
+    @jax.enable_x64(False)
     def initial(self, graph: BeamGraph, scores: Array) -> Any:
         return tokens.first_tokens(graph, self.size), jnp.zeros(scores.shape[1], jnp.float32)
 
+    @jax.enable_x64(False)
     def advance(
         self, graph: BeamGraph, state: Any, scores: Array, start: Array, length: Array
     ) -> tuple[Any, Any]:
@@ -82,6 +83,7 @@ class Beam(Recursion):
     def finish(self, graph: BeamGraph, state: Any) -> tuple[None, pruning.Trace]:
         return None, pruning.first_trace()
 
+    @jax.enable_x64(False)
     def trace_back(
         self, graph: BeamGraph, trace: Any, records: Any, start: Array, length: Array
     ) -> tuple[Any, Any]:
@@ -114,7 +116,8 @@ def beam_search(
         lattice_beam: How far a path may fall below the best path and still be kept in the result.
 
     Returns:
-        A `PhoneLattice`, which the n-gram's graph reads as the best words or as a lattice of words.
+        A `PhoneLattice`, which the n-gram's graph reads as the best words or as a lattice of words. It is empty if a
+        real frame has a NaN, or no finite score.
 
     Raises:
         ValueError: If the scores' shape does not suit the graph, or a setting is out of range.
@@ -128,5 +131,9 @@ def beam_search(
         raise ValueError(
             f"expected scores [T, {width}] with T at most {MOST_FRAMES:,}, not {jnp.shape(scores)}"
         )
-    recursion = Beam(beam, max_active, lattice_beam, sizes().beam_block)
-    return search(recursion, jax.tree.map(jnp.asarray, graph), scores, length, recursion.chunk)[1]
+    recursion = Beam(beam, max_active, lattice_beam)
+    found = search(recursion, jax.tree.map(jnp.asarray, graph), scores, length, recursion.chunk)[1]
+    # Comparisons prune NaN, so the search would go on as if the frame had been a poor one.
+    is_real = jnp.arange(len(scores)) < (len(scores) if length is None else length)
+    is_spoilt = (is_real & (jnp.isnan(scores).any(1) | ~jnp.isfinite(scores).any(1))).any()
+    return found._replace(extra_costs=jnp.where(is_spoilt, jnp.inf, found.extra_costs))

@@ -26,7 +26,7 @@ from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
 from jasr.models import Model, Scorer
 from jasr.runtime import kernel, progress, register
 from jasr.runtime.devices import Device, copies_of, map_devices
-from jasr.sizes import power_of_two, rung
+from jasr.sizes import bucket, power_of_two
 from jasr.training.statistics import log_jacobian
 
 # Graphs with more states are searched in a second pass, over the first pass's hypotheses.
@@ -49,7 +49,7 @@ def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: A
 
 def _padded(graph: Graph, tied_state_count: int) -> tuple[Graph, Int[np.ndarray, " J"]]:
     """Pads a junction-free graph to one of a few shapes. Also returns the tied state of each renumbered emission."""
-    states = rung(len(graph.emissions), 128)
+    states = bucket(len(graph.emissions), 128)
     graph, columns = renumbered(graph)
     width = min(states, tied_state_count, power_of_two(len(columns), 256))
     return padded_graph(graph, states), pad_rows(columns, width)
@@ -111,7 +111,7 @@ class PredictiveSearch(ExactSearch):
         return isinstance(scorer, PredictiveScorer) and (self.scope != "frame" or scorer.loadings is not None)
 
     def _has_room(self, frames: int, states: int) -> bool:
-        return frames * rung(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
+        return frames * bucket(states, 128) <= _MOST_CELLS * (1 if self.scope == "path" else 50)
 
     def _paths(
         self,
@@ -127,7 +127,7 @@ class PredictiveSearch(ExactSearch):
         scorer = jax.tree.map(lambda field: field[columns], scorer_of(model, one))
         densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
         length = len(seen)
-        features = pad_rows(seen, rung(length, 64)), views, offsets, length
+        features = pad_rows(seen, bucket(length, 64)), views, offsets, length
         finals = jax.device_put(finals, device)
         paths = _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
         scores, states, entered = jax.device_get(paths)
@@ -240,7 +240,7 @@ class PredictiveSearch(ExactSearch):
         def job(path: Hypothesis) -> tuple:
             seen = one.seen_by(0, frames, model.tree.phones[path.tied_states])
             rows = seen, path.tied_states + 1, path.entered
-            return tuple(pad_rows(field, rung(len(frames), 64)) for field in rows)
+            return tuple(pad_rows(field, bucket(len(frames), 64)) for field in rows)
 
         def with_score(path: Hypothesis, emitted: float) -> Hypothesis:
             volume = log_jacobian(model, one, [posteriors_of(path)])

@@ -25,7 +25,7 @@ from jasr.methods.bpc.search import PredictiveSearch
 from jasr.models import Model
 from jasr.ragged import ranges
 from jasr.runtime import SUM, hosts, kernel, register, sharded, spread
-from jasr.sizes import rung
+from jasr.sizes import bucket
 from jasr.training import Stage, Trainer, Training, TrainingData, number_rules, one_of
 from jasr.training.blocks import Call, entries_of, in_blocks
 from jasr.training.statistics import CALL_AXES, emitted_frames
@@ -75,7 +75,9 @@ class _BiasEstimator:
             (call,) = in_blocks(nothing, (nothing, nothing, nothing.astype(np.float32)), _BLOCKS)
             self._calls.append((lambda: np.zeros((1, dim), np.float32), call))
         stage.record(pairs=len(states))
-        self._states, self._conditions = (pad_rows(field, rung(len(field), 64)) for field in (states, labels))
+        self._states, self._conditions = (
+            pad_rows(field, bucket(len(field), 64)) for field in (states, labels)
+        )
         # Each (state, condition) pair's whole bias, and the part of it that the factors do not explain.
         self._biases = self._residuals = np.zeros((len(self._states), dim), np.float32)
         random = np.random.default_rng(stage.config.seed)

@@ -14,7 +14,7 @@ from jasr import subwords
 from jasr.data.batching import map_stacked, pad_rows, stack_padded
 from jasr.runtime import chunks, device_count, kernel, sharded
 from jasr.runtime.devices import Device, map_devices
-from jasr.sizes import power_of_two, rung
+from jasr.sizes import bucket, power_of_two
 from jasr.subwords.tree_search import best_above
 from jasr.subwords.trellis import Edits, edit_scores
 
@@ -70,7 +70,7 @@ def _rows(baseforms: Sequence[Units], count: int) -> Int[np.ndarray, "count L"]:
     return stack_padded([np.array(units, np.int32) + 1 for units in baseforms], (count, width)) - 1
 
 
-def _stacked(tokens: Tokens, count: int, room: Callable = rung) -> tuple[np.ndarray, np.ndarray]:
+def _stacked(tokens: Tokens, count: int, room: Callable = bucket) -> tuple[np.ndarray, np.ndarray]:
     lengths = pad_rows(np.array([*map(len, tokens)], np.int32), count)
     return stack_padded(tokens, (count, room(int(lengths.max()), 32), tokens[0].shape[1])), lengths
 
@@ -145,7 +145,7 @@ class BaseformSearch:
             count = min(self.settings.candidate_tokens or len(word.tokens), len(word.tokens))
             samples.append([word.tokens[index * len(word.tokens) // count] for index in range(count)])
         sampled = itertools.chain(*samples)
-        jobs = [(pad_rows(token, rung(len(token), 32)), np.int32(len(token))) for token in sampled]
+        jobs = [(pad_rows(token, bucket(len(token), 32)), np.int32(len(token))) for token in sampled]
         lists = self._results(_nbest(self.settings.nbest), jobs, 16)
         self.score(words, [[_units(row) for _ in tokens for row in next(lists)] for tokens in samples])
 

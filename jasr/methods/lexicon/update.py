@@ -16,7 +16,7 @@ from jasr.decoding import Hypothesis
 from jasr.language import Lexicon, Pronunciation
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.tokens import NO_TOKENS, Tokens, word_groups, word_tokens
-from jasr.methods.lexicon.variants import Entry, entry_score, held_out_tokens, with_variants
+from jasr.methods.lexicon.variants import Variants, entry_score, held_out_tokens, with_variants
 from jasr.models import Model
 from jasr.models.scoring import ModelScores
 from jasr.runtime import chunks, hosts, listing, log, progress
@@ -80,11 +80,11 @@ class _Units:
         matrices = (scores.matrices(group, [self._columns] * len(group)) for group in groups)
         return [self._pooled(rows) for some in matrices for rows in some]
 
-    def entry_of(self, word: str) -> Entry:
+    def entry_of(self, word: str) -> Variants:
         entries = self._model.lexicon.get(word, ())
         return {tuple(self._numbers[phone] for phone in phones): share for phones, share in entries}
 
-    def pronunciations(self, entry: Entry) -> tuple[Pronunciation, ...]:
+    def pronunciations(self, entry: Variants) -> tuple[Pronunciation, ...]:
         spelled = (tuple(self._model.phones[unit + _FIRST_UNIT] for unit in units) for units in entry)
         return tuple(map(Pronunciation, spelled, entry.values()))
 
@@ -165,16 +165,16 @@ def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], up
     """Measures each change on whole utterances, with contexts and new boundaries, and keeps those that gain."""
     changes = update.changes
     # Each new entry is tried under its word with a leading space, which no real word has.
-    rivals = {f" {word}": change.entries for word, change in changes.items() if change.gain is not None}
+    competitors = {f" {word}": change.entries for word, change in changes.items() if change.gain is not None}
     trials, utterances = [], []
     for index, utterance in enumerate(speech.utterances):
         words = utterance.words or ()
-        for word in dict.fromkeys(word for word in words if f" {word}" in rivals):
+        for word in dict.fromkeys(word for word in words if f" {word}" in competitors):
             rewritten = tuple(f" {said}" if said == word else said for said in words)
             trials.append((index, word))
             utterances.append(dataclasses.replace(utterance, words=rewritten))
     copies = dataclasses.replace(speech.take(index for index, _ in trials), utterances=utterances)
-    realigned = Aligner().align(model.replace(lexicon=model.lexicon | rivals), copies)
+    realigned = Aligner().align(model.replace(lexicon=model.lexicon | competitors), copies)
     local: dict[str, float] = {}
     for (index, word), again in zip(trials, realigned):
         local[word] = local.get(word, 0.0) + (again.score - paths[index].score if again else -math.inf)

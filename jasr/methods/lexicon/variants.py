@@ -8,14 +8,14 @@ from jaxtyping import Bool, Float
 from jasr.methods.lexicon.baseform_search import Units
 
 # A baseform's probability, relative to the word's commonest.
-Entry = dict[Units, float]
+Variants = dict[Units, float]
 Table = Mapping[Units, Float[np.ndarray, " K"]]
 TokenMask = Bool[np.ndarray, " K"]
 
 _LEAST_TOKENS = 4
 
 
-def entry_score(entry: Entry, table: Table) -> float:
+def entry_score(entry: Variants, table: Table) -> float:
     """Scores an entry as a search would, with each token taking its best baseform."""
     scores = [table[units] + np.log(probability) for units, probability in entry.items()]
     return float(np.max(scores, 0).sum())
@@ -31,7 +31,7 @@ def _shares(scores: Float[np.ndarray, "V K"]) -> Float[np.ndarray, " V"]:
     return (np.bincount(scores.argmax(0), minlength=len(scores)) + 1) / (scores.shape[1] + len(scores))
 
 
-def with_variants(entry: Entry, table: Table, held_out: TokenMask, most: int, min_gain: float) -> Entry:
+def with_variants(entry: Variants, table: Table, held_out: TokenMask, most: int, min_gain: float) -> Variants:
     """Adds baseforms from `table` greedily, up to `most`, while each gains `min_gain` per held-out token."""
     if len(entry) >= most or min(held_out.sum(), (~held_out).sum()) < _LEAST_TOKENS:
         return entry

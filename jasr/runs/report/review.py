@@ -36,7 +36,7 @@ class Figure(NamedTuple):
     clip: Clip | str
 
 
-class Entry(NamedTuple):
+class ReviewRow(NamedTuple):
     """An utterance on the page. It starts `offset` seconds into its `recording`."""
 
     id: str
@@ -53,17 +53,17 @@ def _recording(utterance: Utterance) -> str:
     return f"{name}, channel {utterance.channel}" if name and utterance.channel >= 0 else name
 
 
-def _entry(key: str, alignment: Alignment, utterance: Utterance | None) -> Entry:
+def _entry(key: str, alignment: Alignment, utterance: Utterance | None) -> ReviewRow:
     words = [word.label for word in alignment.words[: _LISTED_WORDS + 1]]
     if utterance and not words:
         words = list((utterance.words or ())[: _LISTED_WORDS + 1])
     text = " ".join(words[:_LISTED_WORDS]) + " …" * (len(words) > _LISTED_WORDS)
     if utterance is None:
-        return Entry(key, alignment, text, "", 0.0)
-    return Entry(key, alignment, text, _recording(utterance), utterance.start)
+        return ReviewRow(key, alignment, text, "", 0.0)
+    return ReviewRow(key, alignment, text, _recording(utterance), utterance.start)
 
 
-def _with_figures(entries: Sequence[Entry], utterances: Mapping[str, Utterance]) -> list[Entry]:
+def _with_figures(entries: Sequence[ReviewRow], utterances: Mapping[str, Utterance]) -> list[ReviewRow]:
     """Returns the first few entries with their figures, until the page's allowance of audio is used up."""
     drawn, reader, room = [], ClipReader(), _MOST_SECONDS
     for entry in entries[:_MOST_DRAWN]:
@@ -99,7 +99,7 @@ def alignment_page(alignments: Mapping[str, Alignment], corpus: Sequence[Utteran
     """
     utterances = {utterance.id: utterance for utterance in corpus}
 
-    def entries(keys: Sequence[str]) -> list[Entry]:
+    def entries(keys: Sequence[str]) -> list[ReviewRow]:
         return [_entry(key, alignments[key], utterances.get(key)) for key in keys]
 
     def trust(key: str) -> tuple[bool, float]:

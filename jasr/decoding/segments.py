@@ -1,4 +1,4 @@
-"""Recognising a long recording in pieces, cut at its pauses, since a search takes memory for every frame."""
+"""Recognising a long recording in segments, cut at its pauses, since a search takes memory for every frame."""
 
 import heapq
 import itertools
@@ -43,8 +43,8 @@ def _cuts(model: Model, speech: FeatureSet, index: int, length: int, whole: int)
     return [0, *map(operator.add, firsts, pauses), length]
 
 
-class Pieces:
-    """Cuts long utterances at pauses. `speech` holds all the pieces in order, and a short utterance is one piece."""
+class Segments:
+    """Cuts long utterances at pauses. `speech` holds all the segments in order. A short utterance is one segment."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
         whole, lengths = search_of(model, unit).most_rows(model, unit), model.score_lengths(speech).tolist()
@@ -60,10 +60,10 @@ class Pieces:
         next(rest, None)  # Exhausts the iterator, so that its progress bar closes.
 
 
-def joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
-    paths = list(filter(None, pieces))
-    if len(paths) < len(pieces) or len(pieces) == 1:
-        return pieces[0] if len(pieces) == 1 else None
+def joined(segments: Sequence[Hypothesis | None]) -> Hypothesis | None:
+    paths = list(filter(None, segments))
+    if len(paths) < len(segments) or len(segments) == 1:
+        return segments[0] if len(segments) == 1 else None
     score, units = sum(path.score for path in paths), tuple(unit for path in paths for unit in path.units)
     tied_states = np.concatenate([path.tied_states for path in paths])
     entered = np.concatenate([path.entered for path in paths])
@@ -75,7 +75,7 @@ def joined(pieces: Sequence[Hypothesis | None]) -> Hypothesis | None:
 
 
 def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> list[Entry]:
-    """The `count` best ways to take an entry from each piece's list."""
+    """The `count` best ways to take an entry from each segment's list."""
     if len(lists) == 1:
         return lists[0]
     best: list[tuple[float, tuple[Entry, ...]]] = [(0.0, ())]
@@ -92,10 +92,10 @@ def joined_lists(lists: Sequence[list[Entry]], count: int, weights: Weights) -> 
 
 
 def decoder_for(model: Model, speech: FeatureSet, unit: str) -> Decoder:
-    """A decoder that runs the model's search on recordings of any length, by cutting long ones into pieces."""
-    pieces = Pieces(model, speech, unit)
-    decoder = search_of(model, unit).decoder(model, pieces.speech, unit)
-    return lambda settings: [[*map(joined, pieces.by_utterance(paths))] for paths in decoder(settings)]
+    """A decoder that runs the model's search on recordings of any length, by cutting long ones into segments."""
+    segments = Segments(model, speech, unit)
+    decoder = search_of(model, unit).decoder(model, segments.speech, unit)
+    return lambda settings: [[*map(joined, segments.by_utterance(paths))] for paths in decoder(settings)]
 
 
 def decode(model: Model, speech: FeatureSet, unit: str = "word") -> list[Hypothesis | None]:

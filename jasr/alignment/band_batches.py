@@ -1,4 +1,4 @@
-"""Aligning a corpus by the band search: packing utterances into lanes, and retrying if the band was too narrow."""
+"""Aligning a corpus by the band search: packing utterances into bands, and retrying if the band was too narrow."""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from jasr.models.acoustics import SEGMENT
 from jasr.models.scoring import ModelScores
 from jasr.ragged import ranges
 from jasr.runtime import device_count, parallel_map, progress, spread
-from jasr.sizes import power_of_two, rung, sizes
+from jasr.sizes import bucket, power_of_two, sizes
 
 # The band widths to try, in segments, and the least pruning margin in nats (`Totals.margins`) of a trusted result.
 _SPANS, _LEAST_MARGIN = (1, 2, 4, 16), 40.0
@@ -55,13 +55,13 @@ def _segments() -> int:
     return sizes().band_segments * device_count()
 
 
-def _calls(tiles: Numbers, states: Numbers, lanes: int) -> Iterator[tuple[int, Int[np.ndarray, "N 3"]]]:
-    """Packs utterances into lanes, longest first. Yields each call's steps, and its (index, first step, lane) rows."""
+def _calls(tiles: Numbers, states: Numbers, bands: int) -> Iterator[tuple[int, Int[np.ndarray, "N 3"]]]:
+    """Packs utterances into bands, longest first. Yields each call's steps, and its (index, first step, band) rows."""
     order = np.argsort(-tiles, kind="stable").tolist()
     while order:
         steps = next(steps for steps in _STEPS if steps >= tiles[order[0]])
         ends, laid, rest, room = (
-            [(0, lane) for lane in range(lanes)],
+            [(0, band) for band in range(bands)],
             list[tuple](),
             [],
             _STATES * _segments(),
@@ -86,11 +86,11 @@ class BandSearch:
         self._loops = model.loop_probabilities
         # Under monophones, which may be barely trained, the right path can lag far behind for a while.
         self._spans = _SPANS if len(model.tree.keys) else _SPANS[1:]
-        self._fan_in = rung(max(6, *(len(graph.sources) for graph in graphs)), 4)
+        self._fan_in = bucket(max(6, *(len(graph.sources) for graph in graphs)), 4)
         self._sizes = np.array([len(graph.emissions) for graph in graphs])
 
     def _search(self, span: int, place: Placement, indices: Numbers, steps: int, laid: np.ndarray) -> list:
-        chosen, starts, lanes = laid.T
+        chosen, starts, bands = laid.T
         indices, counts, lengths = indices[chosen], place.tile_counts[chosen], place.lengths[chosen]
         batch, states = self._scores.features(indices, self._gaussians), self._sizes[indices]
         by_utterance = (
@@ -101,15 +101,15 @@ class BandSearch:
             states,
         )
         (tiles, left, *fields), within = np.repeat(by_utterance, counts, 1), ranges(0 * counts, counts)[1]
-        left, times, lanes = left - TILE * within, ranges(starts, counts)[1], np.repeat(lanes, counts)
+        left, times, bands = left - TILE * within, ranges(starts, counts)[1], np.repeat(bands, counts)
         table = np.zeros((len(Plan._fields), steps, _segments() // span), np.int32)
-        table[:, times, lanes] = tiles + within, np.minimum(left, TILE), *fields, within == 0, left <= TILE
+        table[:, times, bands] = tiles + within, np.minimum(left, TILE), *fields, within == 0, left <= TILE
         plan = spread(Plan(*np.repeat(table, span, 2)), 1), np.int32(times.max() + 1), np.int32(span)
         height = power_of_two(states.sum(), _STATES * _segments())
         graphs = spread(_joined([self._graphs[at] for at in indices], self._loops, self._fan_in, height))
         trellis, totals = search_band(batch.acoustics, place.shard.on_device(), graphs, *plan)
-        path = jax.device_get(trace_band(graphs, trellis, *plan))[times, :, span * lanes].ravel()
-        offsets, ends, margins = (field[times, span * lanes] for field in jax.device_get(totals))
+        path = jax.device_get(trace_band(graphs, trellis, *plan))[times, :, span * bands].ravel()
+        offsets, ends, margins = (field[times, span * bands] for field in jax.device_get(totals))
         begins = np.cumsum(counts) - counts
         scores = np.add.reduceat(np.where(left <= TILE, ends, offsets).astype(np.float64), begins)
         states, entered = path // 2, path % 2 > 0

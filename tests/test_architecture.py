@@ -108,8 +108,8 @@ def test_importing_starts_no_backend():
     """A plugin may import anything, and `jax.distributed.initialize` refuses to run once a backend has started."""
     code = """
 import importlib, pkgutil, jax, jasr
-for module in pkgutil.walk_packages(jasr.__path__, "jasr."):
-    if not module.name.endswith("__main__") and not module.name.startswith("jasr.experiments"):
+for module in pkgutil.walk_packages(jasr.__path__[:1], "jasr."):
+    if not module.name.endswith("__main__"):
         importlib.import_module(module.name)
 jax.config.update("jax_num_cpu_devices", 2)
 """

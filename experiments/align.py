@@ -111,7 +111,10 @@ def main(arguments: list[str]) -> None:
         places_in_recordings(corpus, data, encoding)  # So that a bad table is named before the work.
     if ctc:
         alignments = ctc_recognizer.align_corpus(
-            corpus, unknown_words=_UNKNOWN_WORDS.value or "garbage", language=_LANGUAGE.value or None
+            corpus,
+            unknown_words=_UNKNOWN_WORDS.value or "garbage",
+            language=_LANGUAGE.value or None,
+            trust_transcript=_TRUST_TRANSCRIPT.value,
         )
     else:
         alignments = (recognizer or _trained(corpus, None if is_file else output / "model")).align_corpus(

@@ -243,9 +243,9 @@ def with_unknown_words(model: Model, graph: Graph) -> Graph:
     return graph._replace(emissions=np.where(is_garbage, model.tree.size + 1, graph.emissions))
 
 
-def _with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
+def with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
     """Adds (source, target, weight) arcs. Each takes an unused incoming slot of its target, or else adds a row."""
-    rows = [*zip(graph.sources.copy(), graph.weights.copy())]
+    rows = [*zip(np.array(graph.sources), np.array(graph.weights))]
     for source, target, weight in arcs:
         if not (row := next((row for row in rows if row[1][target] == -np.inf), None)):
             rows.append(row := (np.zeros_like(rows[0][0]), np.full_like(rows[0][1], -np.inf)))
@@ -293,7 +293,7 @@ class TolerantGraph:
             for (source, target), cost in self._jumps(gap_units).items()
             for state in last_states[target]
         ]
-        graph = with_unknown_words(model, _with_arcs(graph, arcs))
+        graph = with_unknown_words(model, with_arcs(graph, arcs))
         # Staying in a gap is free, since the silence model's durations do not apply to gaps.
         loops = np.where(in_gap & is_last, np.float32(0), graph.loops)
         emissions = np.where(in_gap, model.tree.size + 2 * ~self._is_open, graph.emissions)

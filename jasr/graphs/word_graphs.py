@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jasr import hmm
 from jasr.errors import InputError
@@ -219,6 +219,13 @@ class NgramGraph(WordGraph):
         if not (aligned := aligned_lattice(self, found, frame_seconds)):
             raise InputError("the search found no path: the frames are too few for the graph, or NaN.")
         return aligned
+
+
+def pause_places(graph: WordGraph) -> Int[np.ndarray, " S"]:
+    """Where each state of a CTC transcript's graph lies: n in the pause before word n, and ~n within that word."""
+    compiled = graph._compiled
+    places = (np.cumsum([unit.word is None for unit in compiled.units]) - 1)[compiled.unit_of_state]
+    return np.where(compiled.in_word, ~places, places)
 
 
 def aligned_lattice(

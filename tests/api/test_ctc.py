@@ -8,8 +8,7 @@ import soundfile
 from praatio import textgrid
 
 import jasr
-from jasr.api.ctc import recognizer as ctc_recognizer
-from jasr.api.ctc import search
+from jasr.api.ctc import alignment, search
 from jasr.api.ctc.paths import frames_to_search
 from jasr.api.ctc.scores import StoredScores
 from jasr.benchmarks.ctc_decoding import tuned
@@ -199,7 +198,7 @@ def test_a_long_recording_is_aligned_in_a_band(monkeypatch):
         np.vstack([planted("THHE|_CAA_T|_")] * 400),
     )
     whole = recognizer.align(scores, "the cat " * 400)
-    monkeypatch.setattr(ctc_recognizer, "MOST_CELLS", 0)
+    monkeypatch.setattr(alignment, "MOST_CELLS", 0)
     assert recognizer.align(scores, "the cat " * 400) == whole and whole.words[-1][1:3] == (519.3, 519.8)
 
 
@@ -288,3 +287,53 @@ def test_rescoring_names_the_words_that_its_model_lacks_and_no_others(caplog):
     with pytest.warns(UserWarning, match="lacks hat, which"):
         recognizer.decode_corpus({"a": CAT}, rescore=estimate_bigram(["THE CAT", "THE DOG"]))
     assert "DOG" not in caplog.text
+
+
+@pytest.mark.parametrize("is_banded", [False, True])
+@pytest.mark.parametrize("separator", ["|", ""])
+@pytest.mark.parametrize("place", [0, 1, 3])
+def test_words_that_were_not_said_are_marked_and_move_no_others(monkeypatch, place, separator, is_banded):
+    monkeypatch.setattr(alignment, "MOST_CELLS", 0 if is_banded else alignment.MOST_CELLS)
+    recognizer, said = (
+        jasr.CtcRecognizer(TOKENS, separator=separator, frame_seconds=0.1),
+        ["the", "cat", "ate"],
+    )
+    scores = 2 * planted(f"______T_H_E_{separator}______C_A_T_{separator}______A_T_E______")
+    text = [*said[:place], *["etch"] * 3, *said[place:]]
+    right, faulty = recognizer.align(scores, said), recognizer.align(scores, text)
+    assert [word for word in faulty.words if word.end > word.start] == right.words and right.status == "ok"
+    assert [word.label for word in faulty.words] == text and faulty.phones == right.phones
+    assert faulty.status == "suspect" and "3 words `etch etch etch` were not said" in faulty.reason
+    assert all(word.end > word.start for word in recognizer.align(scores, text, trust_transcript=True).words)
+
+
+def test_a_word_that_was_said_badly_is_kept():
+    recognizer = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1)
+    aligned = recognizer.align(4 * planted("_THE_|_H_H_H_H_|_CAT_"), "the acetate cat")
+    assert 0.4 <= aligned.words[1].start < aligned.words[1].end <= 1.7
+
+
+def test_speech_that_the_transcript_lacks_is_marked():
+    recognizer, scores = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1), planted("_THE|ACE|ACE|ACE|ACE|_HAT_")
+    aligned = recognizer.align(scores, "the hat")
+    assert [word[1:3] for word in aligned.words] == [(0.1, 0.4), (2.2, 2.5)]
+    assert [span[1:3] for span in aligned.untranscribed] == [(0.5, 2.0)]
+    assert not recognizer.align(scores, "the hat", trust_transcript=True).untranscribed
+
+
+def test_no_word_is_said_in_silence():
+    aligned = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1).align(planted("_" * 20), "the cat")
+    assert [word.end for word in aligned.words] == [0, 0] and aligned.status == "suspect"
+
+
+def test_a_passage_wider_than_the_band_is_found_not_to_be_said(monkeypatch):
+    # The whole recording then needs the band, but the stretch between its anchors does not.
+    monkeypatch.setattr(alignment, "MOST_CELLS", 1 << 25)
+    rng, recognizer = np.random.default_rng(0), jasr.CtcRecognizer(TOKENS, frame_seconds=0.1)
+    words = ["".join(rng.permutation(TOKENS[2:])) for _ in range(900)]
+    # Skipping 300 words takes four jumps, and so a pause of five frames.
+    scores = 2 * planted("".join(f"_{'_'.join(word)}|____" for word in words[:600]))
+    aligned = recognizer.align(scores, [*words[:300], *words[600:], *words[300:600]]).words
+    assert [word.start for word in aligned if word.end > word.start] == pytest.approx(
+        0.1 + 1.5 * np.arange(600)
+    )

@@ -5,12 +5,11 @@ Times in a `TimedPath` here are in frames. Times in the results are in seconds.
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jasr.alignment import Alignment
 from jasr.api.ctc.language import piece_marks
 from jasr.api.ctc.scores import LogProbabilities
 from jasr.files import normalized
@@ -18,17 +17,10 @@ from jasr.graphs.topologies import CtcTopology
 from jasr.graphs.word_graphs import TimedPath
 from jasr.scoring import Span
 
-# The token for a word that the real tokens cannot spell. Its scores are appended as the last column.
+# The token for a word that the real tokens cannot spell. Its scores are appended after theirs.
 WILDCARD = "<*>"
-# The wildcard's penalty per frame, so that the blank wins the pauses around the wildcard's word.
-_WILDCARD_COST = 0.2
 _SURE_BLANK = 0.999
 _UNSPOKEN = ("<s>", "</s>", "<pad>", "<sos/eos>")
-_LEAST_CONFIDENCE, _MOST_TOKENS_IN_A_PAUSE = 0.3, 8
-
-
-def with_wildcard(scores: LogProbabilities) -> Float[np.ndarray, "T tokens+1"]:
-    return np.column_stack([scores, scores.max(1) - np.float32(_WILDCARD_COST)])
 
 
 def frames_to_search(scores: LogProbabilities, blank: int) -> Int[np.ndarray, " kept"]:
@@ -80,7 +72,9 @@ def _text_of(pieces: str) -> str:
     return normalized(re.sub("(?:<0x[0-9A-F]{2}>)+", decoded, pieces))
 
 
-def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology) -> Float[np.ndarray, " T"]:
+def posteriors_of(
+    path: TimedPath, scores: LogProbabilities, topology: CtcTopology
+) -> Float[np.ndarray, " T"]:
     """Returns the posterior of each frame's aligned token, or NaN at blanks, separators and wildcards."""
     posteriors, columns = np.full(len(scores), np.nan), {name: at for at, name in enumerate(topology.tokens)}
     for token, start, end, _ in path.phones:
@@ -89,17 +83,17 @@ def _posteriors(path: TimedPath, scores: LogProbabilities, topology: CtcTopology
     return posteriors
 
 
-def _mean(posteriors: Float[np.ndarray, " T"]) -> float:
+def mean_posterior(posteriors: Float[np.ndarray, " T"]) -> float:
     return 0.0 if np.isnan(posteriors).all() else float(np.nanmean(posteriors))
 
 
-def _in_seconds(spans: Iterable[Span], posteriors: Float[np.ndarray, " T"], seconds: float) -> list[Span]:
+def in_seconds(spans: Iterable[Span], posteriors: Float[np.ndarray, " T"], seconds: float) -> list[Span]:
     return [
         Span(
             label,
             round(start * seconds, 6),
             round(end * seconds, 6),
-            _mean(posteriors[int(start) : int(end)]),
+            mean_posterior(posteriors[int(start) : int(end)]),
         )
         for label, start, end, _ in spans
     ]
@@ -108,29 +102,4 @@ def _in_seconds(spans: Iterable[Span], posteriors: Float[np.ndarray, " T"], seco
 def timed_words(
     path: TimedPath, scores: LogProbabilities, topology: CtcTopology, seconds: float
 ) -> list[Span]:
-    return _in_seconds(path.words, _posteriors(path, scores, topology), seconds)
-
-
-def _missed_speech(words: Sequence[Span], heard: Sequence[Span], frames: int, seconds: float) -> str:
-    """Describes the pause in which the greedy path has the most tokens, or returns "" if they are few."""
-    pauses = np.array([0, *(time for word in words for time in (word.start, word.end)), frames]).reshape(
-        -1, 2
-    )
-    counts = np.diff(np.searchsorted([token.start for token in heard], pauses))[:, 0]
-    if counts.max() <= _MOST_TOKENS_IN_A_PAUSE:
-        return ""
-    start, end = pauses[counts.argmax()] * seconds
-    return f"the pause from {start:.1f} to {end:.1f} s holds {counts.max()} tokens that the transcript lacks"
-
-
-def alignment_of(
-    path: TimedPath, scores: LogProbabilities, topology: CtcTopology, seconds: float
-) -> Alignment:
-    posteriors = _posteriors(path, scores, topology)
-    reasons = [_missed_speech(path.words, greedy_path(scores, topology).phones, len(scores), seconds)]
-    confidence = _mean(posteriors if path.words else np.exp(scores[:, topology.blank]))
-    if confidence < _LEAST_CONFIDENCE:
-        reasons.append(f"the scores fit the words poorly, with confidence {confidence:.2f}")
-    words, tokens = (_in_seconds(spans, posteriors, seconds) for spans in (path.words, path.phones))
-    reason, duration = "; ".join(filter(None, reasons)), round(len(scores) * seconds, 6)
-    return Alignment(words, tokens, duration, "suspect" if reason else "ok", confidence, reason)
+    return in_seconds(path.words, posteriors_of(path, scores, topology), seconds)

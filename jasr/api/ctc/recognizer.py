@@ -1,7 +1,6 @@
 """`CtcRecognizer`, which gives the outputs of any CTC network to jasr's searches."""
 
 import copy
-import dataclasses
 import functools
 import itertools
 import math
@@ -9,19 +8,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jasr.alignment import Alignment
 from jasr.alignment.labels import merged_span
+from jasr.api.ctc.alignment import alignments, failed
 from jasr.api.ctc.language import Vocabulary, rescoring_model, searched_language, topology_of
-from jasr.api.ctc.paths import (
-    WILDCARD,
-    alignment_of,
-    greedy_path,
-    timed_words,
-    with_wildcard,
-)
+from jasr.api.ctc.paths import WILDCARD, greedy_path, timed_words
 from jasr.api.ctc.scores import LogProbabilities, ScoreCorpus, StoredScores, log_probabilities, stored_scores
 from jasr.api.ctc.search import Lists, beam_lists, exact_paths
 from jasr.api.inputs import PathLike, as_language_model, check_list_size, chosen_search, is_path
@@ -29,12 +22,11 @@ from jasr.api.transcription import Transcription
 from jasr.data import Utterance
 from jasr.data.screening import Skipped, report_skipped, untranscribed
 from jasr.decoding.beam import beam_recursion
-from jasr.decoding.exact import MOST_CELLS, search_banded, search_stacked
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.matrices import read_array
 from jasr.files.tokens import as_tokens, read_tokens
-from jasr.graphs.builders import LexiconLike, transcript_graph, units_of
+from jasr.graphs.builders import LexiconLike, units_of
 from jasr.graphs.word_graphs import NgramGraph, TimedPath
 from jasr.hmm.beam.search import DEFAULTS
 from jasr.language import NgramModel
@@ -42,7 +34,6 @@ from jasr.language.lexicon import Lexicon, Pronunciation
 from jasr.language.written import written_parts
 from jasr.lattices import Lattice
 from jasr.models import Weights
-from jasr.models.scoring import Scores
 from jasr.runtime import listing, warn
 from jasr.scoring import Span
 
@@ -82,6 +73,7 @@ class CtcRecognizer:
         encoding: The encoding of text files that are not UTF-8.
 
     Examples:
+        >>> import numpy as np
         >>> CtcRecognizer(["<blk>", "|", "a", "b"]).transcribe(np.eye(4)[[2, 2, 1, 3, 0, 3]])
         'a bb'
     """
@@ -312,13 +304,16 @@ class CtcRecognizer:
                 lattices[key] = lists.lattice(seconds)
         return ranked
 
-    def align(self, scores: Matrix, text: Text, *, language: str | None = None) -> Alignment:
+    def align(
+        self, scores: Matrix, text: Text, *, language: str | None = None, trust_transcript: bool = False
+    ) -> Alignment:
         """Aligns one utterance to its transcript. This method needs `frame_seconds`.
 
         Args:
             scores: The network's outputs, `[frames, tokens]`, as an array or a `.npy` file.
             text: The transcript, as a string or a sequence of words.
             language: As in `align_corpus`.
+            trust_transcript: As in `align_corpus`.
 
         Returns:
             The times of the words. The alignment's `phones` hold the times of the tokens.
@@ -326,7 +321,9 @@ class CtcRecognizer:
         Raises:
             InputError: If the scores cannot be aligned to the transcript.
         """
-        alignment = self.align_corpus(_alone(scores), {_ALONE: text}, language=language)[_ALONE]
+        alignment = self.align_corpus(
+            _alone(scores), {_ALONE: text}, language=language, trust_transcript=trust_transcript
+        )[_ALONE]
         if alignment.status == "failed":
             raise InputError(f"cannot align {_ALONE}: {alignment.reason.rstrip('.')}.")
         return alignment
@@ -366,33 +363,6 @@ class CtcRecognizer:
                 warn(f"{problem}. A wildcard stands in for each.")
         return texts, entries | dict.fromkeys(unknown, (Pronunciation((WILDCARD,), 1.0),))
 
-    def _aligned(
-        self,
-        group: Mapping[str, LogProbabilities],
-        texts: Mapping[str, Text],
-        entries: Lexicon,
-        skipped: Skipped,
-    ) -> Iterator[tuple[str, TimedPath]]:
-        topology = dataclasses.replace(self.topology, tokens=[*self.topology.tokens, WILDCARD])
-        graphs = {key: transcript_graph(texts[key], topology, entries, junctions=False) for key in group}
-        scores = {key: with_wildcard(matrix) for key, matrix in group.items()}
-        short = [key for key in group if len(group[key]) * len(graphs[key].graph.loops) <= MOST_CELLS]
-        paths = dict(
-            zip(
-                short,
-                search_stacked(
-                    [graphs[key].graph for key in short], Scores([*map(scores.__getitem__, short)])
-                ),
-            )
-        )
-        for key in group:
-            path = paths.get(key) or search_banded(graphs[key].graph, Scores([scores[key]]))
-            if np.isfinite(path.score):
-                yield key, graphs[key].read(path, frame_seconds=1)
-            else:
-                problem = f"its {len(group[key])} frames are too few for its transcript"
-                skipped[key] = f"{problem}, which needs one for each token. Check that they match"
-
     def align_corpus(
         self,
         corpus: ScoreCorpus,
@@ -400,6 +370,7 @@ class CtcRecognizer:
         *,
         unknown_words: str = "garbage",
         language: str | None = None,
+        trust_transcript: bool = False,
     ) -> dict[str, Alignment]:
         """Aligns every utterance of a corpus to its transcript. This method needs `frame_seconds`.
 
@@ -410,6 +381,8 @@ class CtcRecognizer:
                 tokens, `"skip"` leaves its utterance unaligned, and `"error"` raises `InputError`.
             language: A code such as `"en"`, in which numbers that the tokens cannot spell are read aloud. The scores
                 choose among a number's readings. With None, such a number is an unknown word.
+            trust_transcript: Whether to do plain forced alignment, in which every word is aligned and no speech is
+                marked as untranscribed.
 
         Returns:
             A mapping from each utterance's id to its `Alignment`. An utterance that cannot be aligned has the `status`
@@ -428,16 +401,13 @@ class CtcRecognizer:
         tokens = (token for each in listed for token in each.words or ())
         numbers = self._vocabulary.numbers(tokens, language) if language else {}
         texts, entries = self._transcripts(listed, numbers, unknown_words, skipped)
-        aligned = {
-            key: alignment_of(path, group[key], self.topology, seconds)
-            for group in self._read([each for each in listed if each.id not in skipped], skipped)
-            for key, path in self._aligned(group, texts, entries, skipped)
-        }
-        failed = {key: Alignment([], [], 0.0, "failed", None, reason) for key, reason in skipped.items()}
+        aligned = dict[str, Alignment]()
+        for group in self._read([each for each in listed if each.id not in skipped], skipped):
+            aligned.update(alignments(group, texts, self.topology, entries, seconds, trust_transcript))
         return {
             each.id: self._as_written(aligned[each.id], each.words or (), numbers)
             if each.id in aligned
-            else failed[each.id]
+            else failed(skipped[each.id])
             for each in listed
         }
 

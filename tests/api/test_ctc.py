@@ -337,3 +337,14 @@ def test_a_passage_wider_than_the_band_is_found_not_to_be_said(monkeypatch):
     assert [word.start for word in aligned if word.end > word.start] == pytest.approx(
         0.1 + 1.5 * np.arange(600)
     )
+
+
+def test_a_wildcard_takes_no_spoken_word_for_the_sake_of_a_shorter_jump():
+    recognizer = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1)
+    with pytest.warns(UserWarning, match="cannot spell 9"):
+        aligned = recognizer.align(2 * planted("________A_|___THE_|___CAT_"), "9 etch etch etch a the cat")
+    assert [word[:3] for word in aligned.words[-3:]] == [
+        ("a", 0.8, 0.9),
+        ("the", 1.4, 1.7),
+        ("cat", 2.2, 2.5),
+    ]

@@ -87,7 +87,9 @@ class _Transcript:
             (source, target, -_JUMP_COST) for jump in jumps for source, target in zip(lasts, lasts[jump:])
         ]
         final = np.where(is_open & bool(jumps), np.maximum(graph.final, -_JUMP_COST), graph.final)
-        emissions = np.where(is_open, self._topology.columns, graph.emissions)
+        # A wildcard pays for speech as a pause does, or it would take the sound of the words that are skipped.
+        is_wild = (graph.emissions == self._topology.columns - 1) & bool(jumps)
+        emissions = np.where(is_open | is_wild, self._topology.columns, graph.emissions)
         return with_arcs(graph, arcs)._replace(emissions=emissions, final=final)
 
     def words_said(self, states: Int[np.ndarray, " T"]) -> Bool[np.ndarray, " words"]:

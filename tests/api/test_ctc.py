@@ -339,12 +339,15 @@ def test_a_passage_wider_than_the_band_is_found_not_to_be_said(monkeypatch):
     )
 
 
-def test_a_wildcard_takes_no_spoken_word_for_the_sake_of_a_shorter_jump():
+@pytest.mark.filterwarnings("ignore:.*cannot spell 9")
+@pytest.mark.parametrize(
+    ("unsaid", "spoken"), [("etch " * 7, "a the cat"), ("9 " + "etch " * 10, "the cat " * 3 + "hat")]
+)
+def test_no_spoken_word_is_skipped_to_save_a_jump(unsaid, spoken, monkeypatch):
+    monkeypatch.setattr("jasr.api.ctc.alignment._ANCHOR_WORDS", 100)
+    # Eight words take one jump, and so do sixteen. A pause, or the wildcard, would have to take the others' sound.
     recognizer = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1)
-    with pytest.warns(UserWarning, match="cannot spell 9"):
-        aligned = recognizer.align(2 * planted("________A_|___THE_|___CAT_"), "9 etch etch etch a the cat")
-    assert [word[:3] for word in aligned.words[-3:]] == [
-        ("a", 0.8, 0.9),
-        ("the", 1.4, 1.7),
-        ("cat", 2.2, 2.5),
-    ]
+    scores = 2 * planted("_" * 70 + "_|___".join(spoken.upper().split()) + "_")
+    words = recognizer.align(scores, unsaid + spoken).words[-len(spoken.split()) :]
+    assert words[0].start == 7.0
+    assert [round(10 * (word.end - word.start)) for word in words] == [*map(len, spoken.split())]

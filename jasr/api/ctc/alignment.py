@@ -35,6 +35,8 @@ _SPEECH_COST, _JUMP_COST = 9.0, 20.0
 _ANCHOR_WORDS, _ANCHOR_CONFIDENCE = 4, 0.7
 # The numbers of words that one jump can skip. A path can make one jump per frame.
 _JUMPS = tuple(1 << power for power in range(11))
+# The most spoken words that a path would skip to save jumps.
+_MOST_SPARED = 4
 # Skipped words are put back if greedy decoding finds this share of their number of tokens in their place.
 _ROOM = 0.3
 _LEAST_CONFIDENCE, _MOST_TOKENS_IN_A_PAUSE = 0.3, 8
@@ -145,6 +147,26 @@ def _search(texts: Sequence[_Transcript], graphs: Sequence[hmm.Graph], blank: in
     return [paths.get(at) or search_banded(graph, Scores([scores[at]])) for at, graph in enumerate(graphs)]
 
 
+def _words_said(parts: Sequence[_Transcript], blank: int) -> list[Bool[np.ndarray, " words"]]:
+    """Which words of each part were said.
+
+    Skipping seven words takes three jumps, and eight take one, so a path may skip a spoken word to save jumps. A second
+    search therefore offers single jumps that are a few words shorter than the passages that the first one skipped.
+    """
+    found = [np.ones(len(part.words), bool) for part in parts]
+    jumps = dict.fromkeys(range(len(parts)), _JUMPS)
+    for _ in range(2):
+        graphs = [parts[at].tolerant_graph(offered) for at, offered in jumps.items()]
+        for at, path in zip([*jumps], _search([parts[at] for at in jumps], graphs, blank)):
+            found[at] = parts[at].words_said(path.states) if np.isfinite(path.score) else found[at]
+            runs = [len([*run]) for is_said, run in itertools.groupby(found[at]) if not is_said]
+            shorter = {length for run in runs for length in range(max(1, run - _MOST_SPARED), run + 1)}
+            if shorter <= {*jumps.pop(at)}:
+                continue
+            jumps[at] = tuple(sorted(shorter.union(_JUMPS)))
+    return found
+
+
 def alignments(
     group: Mapping[str, LogProbabilities],
     transcripts: Mapping[str, Sequence[str]],
@@ -166,11 +188,8 @@ def alignments(
         if not trust_transcript and -np.inf < path.score < text.scores.max(1).sum() - _JUMP_COST
     ]
     regions = [(text, *region) for text in doubted for region in text.regions(text.read(paths[text]))]
-    parts = [part for _, _, part in regions]
-    for (text, words, part), path in zip(
-        regions, _search(parts, [part.tolerant_graph(_JUMPS) for part in parts], blank)
-    ):
-        text.is_said[words] = part.words_said(path.states) if np.isfinite(path.score) else True
+    for (text, words, _), is_said in zip(regions, _words_said([part for _, _, part in regions], blank)):
+        text.is_said[words] = is_said
     for text in doubted:
         if not text.is_said.all():
             text.graph = text.graph_of_said()

@@ -11,12 +11,14 @@ class Sizes(NamedTuple):
     Each size is for one device. A size of 0 means that the work is not divided.
     """
 
+    # Cepstra: the tiles of 64 frames in a call.
+    cepstra_tiles: int
     # Scoring every tied state: the states and the frames in one matrix product.
     scored_states: int
     scored_frames: int
     # Scoring some tied states: whether groups of states are scored in turn, and not all at once.
     scores_in_turn: bool
-    # The beam search: the utterances in a batch, and the HMMs that an inner loop visits at a time.
+    # The beam search: the most utterances in a batch, and the HMMs that an inner loop visits at a time.
     beam_batch: int
     beam_block: int
     # Alignment in bands: the segments of 64 states in a call.
@@ -30,8 +32,8 @@ class Sizes(NamedTuple):
     network_chunks: int
 
 
-_CPU = Sizes(8, 512, True, 1, 512, 16, 8, 16, 1, 4)
-_ACCELERATOR = Sizes(256, 0, False, 16, 0, 64, 64, 1024, 64, 0)
+_CPU = Sizes(16, 8, 512, True, 1, 512, 16, 8, 16, 1, 4)
+_ACCELERATOR = Sizes(128, 256, 0, False, 256, 0, 256, 64, 1024, 64, 0)
 
 
 def is_cpu() -> bool:

@@ -18,6 +18,7 @@ from jasr.data.shards import TILE
 from jasr.models.acoustics import SEGMENT, Acoustics, score
 from jasr.numerics import Leaf, finite_or_zero, take_rows
 from jasr.runtime import sharded
+from jasr.sizes import is_cpu
 
 # The window starts at the first state within `_BEAM` nats per segment of the best, but at most half a window back.
 _BEAM = 90.0
@@ -114,7 +115,9 @@ def search_band(
             )
             return jnp.where(frame[0] < frames, best + frame[1], before), before
 
-        values, history = jax.lax.scan(advance, values.ravel(), (jnp.arange(TILE), scores))
+        values, history = jax.lax.scan(
+            advance, values.ravel(), (jnp.arange(TILE), scores), unroll=not is_cpu()
+        )
         values = values.reshape(cells.shape)
         offsets, ends = in_bands(both := jnp.stack([values, values + window.final]))
         found = both[jnp.array([0, 0, 1])] >= jnp.stack([offsets - _BEAM * span, offsets, ends])[..., None]
@@ -150,25 +153,26 @@ def trace_band(
     Back-pointers are recomputed along the path alone, which is faster than storing them for every state.
     """
     most, segments = plan.tiles.shape
-    band_starts, values = (
-        jnp.arange(segments) // span * span * SEGMENT,
-        trellis.values.reshape(most * TILE, -1),
-    )
+    band_starts = jnp.arange(segments) // span * span * SEGMENT
 
     def backward(number: Array, state: tuple) -> tuple:
-        (states, path), frame = state, TILE * steps - 1 - number
-        step, time = jax.lax.div(frame, TILE), jax.lax.rem(frame, TILE)
-        states = jnp.where(
-            (plan.is_last[step] > 0) & (time == plan.frames[step] - 1), trellis.last_states[step], states
-        )
-        arcs, weights = (take_rows(field, plan.graph_starts[step] + states) for field in graphs[1:3])
-        sources = (states - trellis.firsts[step])[:, None] - arcs
-        before = values.at[frame, band_starts[:, None] + sources].get(mode="clip")
-        chosen = jnp.where(sources < 0, -jnp.inf, before + weights)
-        back = jnp.where(chosen == chosen.max(1, keepdims=True), arcs, states[:, None]).min(1)
-        return jnp.where(time < plan.frames[step], states - back, 0), path.at[frame].set(
-            2 * states + (back > 0)
-        )
+        (states, path), step = state, steps - 1 - number
+        now, firsts = Plan(*(field[step] for field in plan)), trellis.firsts[step]
 
-    path = jnp.zeros((most * TILE, segments), jnp.int32)
-    return jax.lax.fori_loop(0, TILE * steps, backward, (path[0], path))[1].reshape(most, TILE, segments)
+        def retreat(states: Array, time: Array) -> tuple[Array, Array]:
+            states = jnp.where(
+                (now.is_last > 0) & (time == now.frames - 1), trellis.last_states[step], states
+            )
+            arcs, weights = (take_rows(field, now.graph_starts + states) for field in graphs[1:3])
+            sources = (states - firsts)[:, None] - arcs
+            cells = (step * TILE + time) * segments * SEGMENT + band_starts[:, None] + jnp.maximum(sources, 0)
+            before = trellis.values.ravel().at[cells].get(mode="clip")
+            chosen = jnp.where(sources < 0, -jnp.inf, before + weights)
+            back = jnp.where(chosen == chosen.max(1, keepdims=True), arcs, states[:, None]).min(1)
+            return jnp.where(time < now.frames, states - back, 0), 2 * states + (back > 0)
+
+        states, tile = jax.lax.scan(retreat, states, jnp.arange(TILE), reverse=True, unroll=not is_cpu())
+        return states, path.at[step].set(tile)
+
+    path = jnp.zeros((most, TILE, segments), jnp.int32)
+    return jax.lax.fori_loop(0, steps, backward, (path[0, 0], path))[1]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from jasr import InputError
 from jasr.benchmarks import (
+    accelerator,
     boundaries,
     commands,
     ctc_decoding,
@@ -29,6 +30,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
     "ctc_loss": losses.ctc,
+    "ctc_alignment": losses.ctc_alignment,
     "lfmmi_loss": losses.lfmmi,
     "an4": functools.partial(commands.train, "an4"),
     "host_share": commands.host_share,
@@ -39,6 +41,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 }
 # Slow, so they run only when named.
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
+    "accelerator": accelerator.check_and_time,
     "hour": large_tasks.align_an_hour,
     "mismatch": mismatch.align_a_mismatched_hour,
     "vocabulary": open_english.decode_librispeech,
@@ -79,7 +82,7 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
             skipped[name] = str(error)
         if name in skipped:
             log.warning(f"{name} did not finish: {skipped[name]}")
-        content = dict(matmul_seconds=bench.matmuls, rows=[row.as_json() for row in rows], skipped=skipped)
+        content = dict(rows=[row.as_json() for row in rows], skipped=skipped)
         write_output(path / "benchmarks.json", manifest_text("benchmarks", _VERSION, content))
     title = "Best times, with compiling apart unless the work includes it"
     print_table(Table(title, _HEADER, [*map(_cells, rows)]))

@@ -1,4 +1,4 @@
-"""Timing whole commands. Kaldi cannot be installed with pip, so its recorded times are scaled by a reference matmul."""
+"""Timing whole commands."""
 
 import shutil
 from collections.abc import Iterator, Sequence
@@ -7,18 +7,14 @@ from pathlib import Path
 import soundfile
 
 from jasr import Utterance, error_rate, get_config, read_transcripts
-from jasr.benchmarks.measurement import Bench, Measured, Row
+from jasr.benchmarks.measurement import Bench, Row
 from jasr.files import write_text
 from jasr.runs import data_path
 from jasr.runs.corpus_list import read_selected
 from jasr.scoring import ErrorRate
 
-_KALDI = "Kaldi, scaled"
-# Kaldi f40076610 on two cores, where the reference matmul took this long.
-_MATMUL_SECONDS = 0.103
-_TRAINING_SECONDS = {"an4": 193.0, "speechocean762": 663.0}
-# Kaldi decoding speechocean762 with triphones: its speed in multiples of real time, and its word error rate.
-_DECODING_SPEED, _DECODING_RATE = 23.0, 56.5
+# The word error rate of Kaldi's triphones on speechocean762.
+_KALDI = 56.5
 
 
 def training(name: str, workdir: Path, stage: str, *flags: str) -> tuple[str, ...]:
@@ -55,15 +51,11 @@ def seconds_of(utterances: Sequence[Utterance]) -> float:
 
 def train(name: str, bench: Bench) -> Iterator[Row]:
     read_selected(get_config(name).data, "train")
-    before = bench.time_matmul()
     with bench.scratch() as folder:
         measured = bench.command(*training(name, Path(folder, "run"), "sat"))
         if not (bench.path / name).exists():
             shutil.move(f"{folder}/run", bench.path / name)
-    unit = (before + bench.time_matmul()) / 2
-    kaldi = Measured(_TRAINING_SECONDS[name] / _MATMUL_SECONDS * unit)
-    check = f"{measured.seconds / unit:.0f} matmuls of {unit:.3f} s"
-    yield Row(f"{name}, audio to SAT model, cold", measured, _KALDI, kaldi, check)
+    yield Row(f"{name}, audio to SAT model, cold", measured)
 
 
 def host_share(bench: Bench) -> Iterator[Row]:
@@ -82,10 +74,8 @@ def decode_speechocean762(bench: Bench) -> Iterator[Row]:
         flags = f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
         measured = bench.command("decode", *flags)
         rate = errors_of(utterances, Path(folder, "words")).rate
-    seconds = seconds_of(utterances)
-    kaldi = Measured(seconds / _DECODING_SPEED / _MATMUL_SECONDS * bench.time_matmul())
-    check = f"{seconds / measured.seconds:.0f}× real time, {rate:.2f}% errors against {_DECODING_RATE}%"
-    yield Row("decoding speechocean762, cold", measured, _KALDI, kaldi, check, rate <= _DECODING_RATE)
+    check = f"{seconds_of(utterances) / measured.seconds:.0f}× real time, {rate:.2f}% errors against Kaldi's {_KALDI}%"
+    yield Row("decoding speechocean762, cold", measured, check=check, agrees=rate <= _KALDI)
 
 
 def decode_one_file(bench: Bench) -> Iterator[Row]:

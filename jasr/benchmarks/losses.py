@@ -1,4 +1,4 @@
-"""The graph losses with their gradients: CTC beside optax's, and LF-MMI beside a whole step of training."""
+"""The graph losses and alignment: CTC beside its peers, and LF-MMI beside a whole step of training."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -10,41 +10,88 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 import jasr
-from jasr import discriminative, graphs
-from jasr.benchmarks.measurement import Bench, Row, measure
+from jasr import discriminative, graphs, hmm
+from jasr.benchmarks.measurement import Bench, Measured, Row, in_process, measure, on_host, timed
 from jasr.language import estimate_ngram
 from jasr.methods.neural import Tdnn
+from jasr.runtime import log
+from jasr.third_party import torch_peer
 
 _PHONES, _DIM = 40, 40
 
 
-def _our_ctc(logits: Float[Array, "B T J"], labels: Int[Array, "B L"]) -> Array:
-    return discriminative.ctc_loss(jax.nn.log_softmax(logits), jax.vmap(graphs.ctc_graph)(labels)).sum()
+# Utterances, frames, labels and tokens.
+_SHAPES = (32, 400, 100, 32), (16, 300, 60, 500)
 
 
-def _optax_ctc(logits: Float[Array, "B T J"], labels: Int[Array, "B L"]) -> Array:
+def _batch(size: int, frames: int, length: int, tokens: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    return rng.standard_normal((size, frames, tokens), np.float32), rng.integers(1, tokens, (size, length))
+
+
+def _compiled(function: Callable, *arguments: np.ndarray) -> Callable[[], Any]:
+    return functools.partial(jax.jit(function), *jax.device_put(arguments))
+
+
+def _our_ctc(*arguments: np.ndarray, pallas: bool | None = None) -> Callable[[], Any]:
+    def loss(logits: Float[Array, "B T J"], labels: Int[Array, "B L"]) -> Array:
+        stacked = jax.vmap(graphs.ctc_graph)(labels)
+        return discriminative.ctc_loss(jax.nn.log_softmax(logits), stacked, pallas=pallas).sum()
+
+    return _compiled(jax.value_and_grad(loss), *arguments)
+
+
+def _optax_ctc(*arguments: np.ndarray) -> Callable[[], Any]:
     import optax
 
-    return optax.ctc_loss(logits, jnp.zeros(logits.shape[:2]), labels, jnp.zeros(labels.shape)).sum()
+    def loss(logits: Float[Array, "B T J"], labels: Int[Array, "B L"]) -> Array:
+        return optax.ctc_loss(logits, jnp.zeros(logits.shape[:2]), labels, jnp.zeros(labels.shape)).sum()
+
+    return _compiled(jax.value_and_grad(loss), *arguments)
 
 
-def _ctc(loss: Callable, batch: int, frames: int, length: int, tokens: int) -> Callable[[], Any]:
-    rng = np.random.default_rng(0)
-    arguments = (
-        rng.standard_normal((batch, frames, tokens), np.float32),
-        rng.integers(1, tokens, (batch, length)),
-    )
-    return functools.partial(jax.jit(jax.value_and_grad(loss)), *jax.device_put(arguments))
+def _our_alignment(*arguments: np.ndarray, pallas: bool | None = None) -> Callable[[], Any]:
+    def align(scores: Float[Array, "T J"], labels: Int[Array, " L"]) -> Int[Array, " T"]:
+        graph = graphs.ctc_graph(labels)
+        return graph.emissions[hmm.viterbi(graph, scores, pallas=pallas).states]
+
+    return _compiled(jax.vmap(align), *arguments)
+
+
+def _on_batches(set_up: Callable) -> list[tuple[Measured, Any]]:
+    runs = (timed(set_up(*_batch(*shape))) for shape in _SHAPES)
+    return [(measured, on_host(answer)) for measured, answer in runs]
+
+
+def _beside_peers(work: str, ours: Callable, peers: dict[str, Callable], check: Callable) -> Iterator[Row]:
+    """A row for each shape and each peer that is installed. `check` compares two answers."""
+    runs = in_process(_on_batches, ours)
+    for name, peer in {"our scan": functools.partial(ours, pallas=False), **peers}.items():
+        try:
+            peer_runs = in_process(_on_batches, peer)
+        except ModuleNotFoundError:
+            log.info(f"{name} is not installed, and is left out")
+            continue
+        for shape, (measured, answer), (theirs, expected) in zip(_SHAPES, runs, peer_runs):
+            sizes = "{} × {} frames, {} labels of {}".format(*shape)
+            yield Row(f"{work}, {sizes}", measured, name, theirs, *check(answer, expected))
 
 
 def ctc(bench: Bench) -> Iterator[Row]:
-    for shape in ((32, 400, 100, 32), (16, 300, 60, 500)):
-        (ours, (loss, gradient)), (peer, expected) = (
-            measure(_ctc, each, *shape) for each in (_our_ctc, _optax_ctc)
-        )
-        gap = max(abs(loss / expected[0] - 1), np.abs(gradient - expected[1]).max())
-        work = "CTC and its gradient, {} × {} frames, {} labels of {}".format(*shape)
-        yield Row(work, ours, "optax", peer, f"losses and gradients within {gap:.0e}", gap < 1e-2)
+    def check(ours: tuple, theirs: tuple) -> tuple[str, bool]:
+        gap = max(abs(ours[0] / theirs[0] - 1), np.abs(ours[1] - theirs[1]).max())
+        return f"losses and gradients within {gap:.0e}", gap < 1e-2
+
+    return _beside_peers(
+        "CTC and its gradient", _our_ctc, {"optax": _optax_ctc, "PyTorch": torch_peer.ctc}, check
+    )
+
+
+def ctc_alignment(bench: Bench) -> Iterator[Row]:
+    def check(ours: np.ndarray, theirs: np.ndarray) -> tuple[str, bool]:
+        return f"{(same := np.mean(ours == theirs)):.2%} of frames alike", same > 0.99
+
+    return _beside_peers("aligning CTC scores", _our_alignment, {"torchaudio": torch_peer.align}, check)
 
 
 def _lfmmi(with_network: bool) -> Callable[[], Any]:

@@ -42,7 +42,7 @@ class Measured(NamedTuple):
 
 class Row(NamedTuple):
     work: str
-    ours: Measured
+    ours: Measured | None
     peer: str = ""
     theirs: Measured | None = None
     check: str = ""
@@ -50,10 +50,10 @@ class Row(NamedTuple):
 
     @property
     def speed_up(self) -> float | None:
-        return self.theirs and self.theirs.seconds / self.ours.seconds
+        return self.ours and self.theirs and self.theirs.seconds / self.ours.seconds
 
     def as_json(self) -> dict[str, Any]:
-        sides = {"ours": self.ours._asdict(), "theirs": self.theirs and self.theirs._asdict()}
+        sides = {"ours": self.ours and self.ours._asdict(), "theirs": self.theirs and self.theirs._asdict()}
         return self._asdict() | sides | {"speed_up": self.speed_up, "agrees": bool(self.agrees)}
 
 
@@ -64,20 +64,42 @@ def _peak_megabytes() -> float | None:
     return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), None)
 
 
-def _time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
-    compiling: list[float] = []
+def timed(work: Callable[[], Any]) -> tuple[Measured, Any]:
+    """The best of several runs, and the last one's answer."""
+    compiling, times = list[float](), list[float]()
 
     def listen(event: str, duration_secs: float, **_: object) -> None:
         if "backend_compile" in event:
             compiling.append(duration_secs)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    work, times = set_up(*arguments), list[float]()
     while len(times) < _LEAST_RUNS or (sum(times[1:]) < _SECONDS and len(times) < _MOST_RUNS):
         started = time.perf_counter()
         answer = jax.block_until_ready(work())
         times.append(time.perf_counter() - started)
-    return Measured(min(times), sum(compiling) or None, _peak_megabytes()), jax.device_get(answer)
+    return Measured(min(times), sum(compiling) or None, _peak_megabytes()), answer
+
+
+def on_host(answer: Any) -> Any:
+    """Fetches JAX's arrays and PyTorch's."""
+    return jax.tree.map(
+        lambda leaf: leaf.cpu().numpy() if hasattr(leaf, "cpu") else leaf, jax.device_get(answer)
+    )
+
+
+def _time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
+    measured, answer = timed(set_up(*arguments))
+    return measured, on_host(answer)
+
+
+def _use_cpu() -> None:
+    jax.config.update("jax_platforms", "cpu")
+
+
+def in_process(function: Callable, *arguments: Any, on_cpu: bool = False) -> Any:
+    spawning = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, spawning, _use_cpu if on_cpu else None) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def measure_shares(set_up: SetUp, shares: Sequence[tuple]) -> tuple[Measured, list]:
@@ -101,8 +123,7 @@ def _cpu_time_here(set_up: SetUp, arguments: tuple) -> tuple[Measured, Any]:
 
 def cpu_time_of(set_up: SetUp, *arguments: Any) -> tuple[Measured, Any]:
     """Measures the CPU time of a single run, for work that takes minutes."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_cpu_time_here, set_up, arguments).result()
+    return in_process(_cpu_time_here, set_up, arguments)
 
 
 def matmul(rows: int, inner: int, columns: int) -> Callable[[], jax.Array]:
@@ -117,12 +138,6 @@ class Bench:
     """The state that benchmarks share. `path` keeps the trained models, which later benchmarks reuse."""
 
     path: Path
-    matmuls: list[float] = dataclasses.field(default_factory=list)
-
-    def time_matmul(self) -> float:
-        """Times the reference matmul, the unit in which times from other days and machines are compared."""
-        self.matmuls.append(measure(matmul, 2048, 2048, 2048)[0].seconds)
-        return self.matmuls[-1]
 
     def scratch(self) -> tempfile.TemporaryDirectory:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -135,12 +150,18 @@ class Bench:
             return measured, HostShare(*json.loads(path.read_text()))
 
     def command(
-        self, *arguments: object, cache: Path | str | None = None, module: str = "jasr", cpu: bool = False
+        self,
+        *arguments: object,
+        cache: Path | str | None = None,
+        module: str = "jasr",
+        cpu: bool = False,
+        on_cpu: bool = False,
     ) -> Measured:
         """Times a `jasr` process, with empty caches unless `cache` is given. `cpu` sums all threads' CPU time."""
         command = [sys.executable, "-c", _STOPWATCH, sys.executable, "-m", module, *map(str, arguments)]
         with self.scratch() as empty:
             environment = os.environ | {"JASR_CACHE": str(cache or empty)}
+            environment |= {"JAX_PLATFORMS": "cpu"} if on_cpu else {}
             environment.pop("JAX_COMPILATION_CACHE_DIR", None)
             done = subprocess.run(command, capture_output=True, env=environment)
         if done.returncode:

@@ -73,18 +73,28 @@ class Driver:
         """Once the forward pass is over, returns each utterance's result, and where its back-trace starts."""
         return self._call("finish", self._state)
 
-    def run(self, chunks: Iterable[Any], spills: bool = False) -> tuple[Any, Any]:
-        """Both passes. Fetches each utterance's result, and the back-trace's arrays `[B, rows of all chunks, ...]`.
+    def on_devices(self, chunks: Iterable[Any], spills: bool = False) -> tuple[Any, list]:
+        """Both passes. Returns each utterance's result, and the back-trace's arrays for each chunk.
 
         The records stay on the devices, unless they are so many that the pass `spills` them to the host and its disk.
         """
-        records = _spilled(self.forward(chunks)) if spills else [*self.forward(chunks)][::-1]
+        kept = [] if spills else [*self.forward(chunks)]
+        # Each chunk's records are freed as soon as the back-trace has passed them.
+        records = _spilled(self.forward(chunks)) if spills else (kept.pop() for _ in range(len(kept)))
         (result, trace), outputs = self.finish(), []
-        for number, kept in zip(itertools.count(self._chunks - 1, -1), records):
-            trace, output = self._call("trace_back", trace, kept, chunk=number)
+        for number, each in zip(itertools.count(self._chunks - 1, -1), records):
+            trace, output = self._call("trace_back", trace, each, chunk=number)
             outputs.append(output)
-        result, outputs = jax.device_get((result, outputs[::-1]))
-        return result, jax.tree.map(lambda *parts: np.concatenate(parts, 1), *outputs)
+        return result, outputs[::-1]
+
+    def run(self, chunks: Iterable[Any], spills: bool = False) -> tuple[Any, Any]:
+        """As `on_devices`, but fetches the results, and joins the back-trace's arrays into `[B, rows, ...]`."""
+        result, outputs = self.on_devices(chunks, spills)
+        return jax.device_get(result), joined(outputs)
+
+
+def joined(outputs: list) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *jax.device_get(outputs))
 
 
 def _spilled(records: Iterator[Any]) -> Iterator[Any]:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jasr.hmm import pallas as kernels
 from jasr.hmm.graph import Graph, Junctions
 from jasr.hmm.step import empty_pool, propagate
 from jasr.numerics import finite_or_zero, log_sum, safe_divide
@@ -119,11 +120,56 @@ def _over_arcs(graphs: Graph, run: Callable[[_Arcs], Any]) -> Any:
     return jax.lax.cond(is_chain, lambda: run(_chain_arcs(graphs)), lambda: run(_any_arcs(graphs)))
 
 
-@jax.custom_vjp
 def log_totals(
-    graphs: Graph, emitted: Float[Array, "T S B"], lengths: Int[Array, " B"]
+    graphs: Graph, emitted: Float[Array, "T S B"], lengths: Int[Array, " B"], pallas: bool | None = None
 ) -> Float[Array, " B"]:
     """log Σ over the paths of each stacked graph, whose states score `emitted`. Its gradient is their occupancy."""
+
+    def kernel(is_interpreted: bool) -> Array:
+        return jax.vmap(functools.partial(_total_by_kernel, is_interpreted), (0, 2, 0))(
+            graphs, emitted, lengths
+        )
+
+    return kernels.by_kernel(
+        pallas, graphs, emitted, kernel, lambda: _totals_by_scan(graphs, emitted, lengths)
+    )
+
+
+def _sweep(
+    is_interpreted: bool, graph: Graph, emitted: Array, length: Array, ways: int
+) -> tuple[Array, Array]:
+    """The total, and the values that arrive in the states: forwards and, side by side if `ways` is 2, backwards."""
+    forwards = kernels.arcs_into(graph), graph.initial, jnp.stack([0, length, 1, 0])
+    backwards = kernels.arcs_out_of(graph), graph.final, jnp.stack([length - 1, length, -1, 0])
+    arcs, entering, times = jax.tree.map(lambda *each: jnp.stack(each[:ways]), forwards, backwards)
+    recur, nothing = (
+        functools.partial(kernels.recur, True, is_interpreted),
+        jnp.full_like(graph.loops, -jnp.inf),
+    )
+    arriving, peaks, after = jax.vmap(recur, (0, 0, None, None, 0))(arcs, entering, nothing, emitted, times)
+    along = jnp.where(jnp.arange(len(emitted)) < length, peaks[0], 0).sum()
+    return along + jax.nn.logsumexp(after[0] + graph.final), arriving
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _total_by_kernel(
+    is_interpreted: bool, graph: Graph, emitted: Float[Array, "T S"], length: Array
+) -> Array:
+    return _sweep(is_interpreted, graph, emitted, length, 1)[0]
+
+
+def _with_occupancy(is_interpreted: bool, graph: Graph, emitted: Array, length: Array) -> tuple[Array, Array]:
+    total, (alphas, betas) = _sweep(is_interpreted, graph, emitted, length, 2)
+    joint = jnp.where(jnp.arange(len(emitted))[:, None] < length, alphas + emitted + betas, -jnp.inf)
+    shares = jnp.exp(joint - finite_or_zero(joint.max(1, keepdims=True)))
+    return total, safe_divide(shares, shares.sum(1, keepdims=True))
+
+
+_total_by_kernel.defvjp(_with_occupancy, lambda _, occupancy, weight: (None, weight * occupancy, None))
+
+
+@jax.custom_vjp
+def _totals_by_scan(graphs: Graph, emitted: Array, lengths: Array) -> Array:
     return _forward(graphs, emitted, lengths)[0]
 
 
@@ -175,7 +221,7 @@ def _backward(saved: Any, weights: Float[Array, " B"]) -> tuple[None, Array, Non
     return None, occupancy * safe_divide(weights, occupancy.sum(1, keepdims=True)), None
 
 
-log_totals.defvjp(_forward, _backward)
+_totals_by_scan.defvjp(_forward, _backward)
 
 
 def chain_occupancy(
@@ -187,6 +233,18 @@ def chain_occupancy(
     """The occupancy of paths that visit a chain's first `counts` states in turn. It is zero if there is no path."""
     states = np.arange(loops.shape[1])
     initial, final = (jnp.where(states == end[:, None], 0.0, -jnp.inf) for end in (0 * counts, counts - 1))
-    # Like `_chain_arcs` itself, this needs no emissions or sources.
-    chains = Graph(None, loops, None, jnp.zeros_like(loops)[:, None], initial, final)
-    return _backward(_forward(chains, emitted, lengths)[1], jnp.ones(len(lengths)))[1]
+    arcs = np.maximum(states - 1, 0).astype(np.int32), np.where(states, 0, -np.inf).astype(loops.dtype)
+    sources, weights = (jnp.broadcast_to(row, (len(loops), 1, len(states))) for row in arcs)
+    chains = Graph(None, loops, sources, weights, initial, final)
+
+    def kernel(is_interpreted: bool) -> Array:
+        run = functools.partial(_with_occupancy, is_interpreted)
+        return jax.vmap(run, (0, 2, 0), (0, 2))(chains, emitted, lengths)[1]
+
+    def scan() -> Array:
+        # With no sources, only the recursion for chains is compiled.
+        return _backward(
+            _forward(chains._replace(sources=None), emitted, lengths)[1], jnp.ones(len(lengths))
+        )[1]
+
+    return kernels.by_kernel(None, chains, emitted, kernel, scan)

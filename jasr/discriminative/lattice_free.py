@@ -133,7 +133,10 @@ def _without_padding(
 
 
 def _stacked_totals(
-    paths: Graph | AlignedNumerator, scores: Float[Array, "B T J"], lengths: Int[Array, " B"]
+    paths: Graph | AlignedNumerator,
+    scores: Float[Array, "B T J"],
+    lengths: Int[Array, " B"],
+    pallas: bool | None,
 ) -> Float[Array, " B"]:
     graphs = paths.graph if isinstance(paths, AlignedNumerator) else paths
     if not isinstance(graphs, Graph) or graphs.emissions.shape[:-1] != scores.shape[:1]:
@@ -150,11 +153,11 @@ def _stacked_totals(
     if isinstance(paths, AlignedNumerator):
         times = jnp.arange(len(emitted))[:, None, None]
         emitted = jnp.where((times >= paths.starts.T) & (times < paths.ends.T), emitted, -jnp.inf)
-    return log_totals(graphs, emitted, lengths) * validity
+    return log_totals(graphs, emitted, lengths, pallas) * validity
 
 
 def _shared_totals(
-    denominator: Denominator, scores: Array, lengths: Array, leak: float
+    denominator: Denominator, scores: Array, lengths: Array, leak: float, pallas: bool | None
 ) -> Float[Array, " B"]:
     if not isinstance(denominator, Denominator):
         raise ValueError(
@@ -164,14 +167,18 @@ def _shared_totals(
         copies = jax.tree.map(
             lambda field: jnp.broadcast_to(field, (len(scores), *field.shape)), denominator[0]
         )
-        return _stacked_totals(copies, scores, lengths)
+        return _stacked_totals(copies, scores, lengths, pallas)
     validity = check_scores(denominator.graph, scores[0])
     graph, backwards = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, denominator))
     return leaky_log_totals(leak, graph, backwards, scores.transpose(1, 2, 0), lengths) * validity
 
 
 def ctc_loss(
-    scores: Float[Array, "B T J"], graphs: Graph, lengths: Int[ArrayLike, " B"] | None = None
+    scores: Float[Array, "B T J"],
+    graphs: Graph,
+    lengths: Int[ArrayLike, " B"] | None = None,
+    *,
+    pallas: bool | None = None,
 ) -> Float[Array, " B"]:
     """Computes the CTC loss of each utterance in a batch, over any graph of its transcript.
 
@@ -185,12 +192,13 @@ def ctc_loss(
         scores: Log scores, `[B, T, J]`, such as `jax.nn.log_softmax` of a network's outputs.
         graphs: One graph for each utterance, from `hmm.stack_graphs` or `jax.vmap(graphs.ctc_graph)`.
         lengths: Each utterance's number of frames, `[B]`. Later frames are padding.
+        pallas: Whether to use the Pallas kernel, as in `hmm.viterbi`.
 
     Returns:
         The losses, `[B]`. An utterance with no frames, or too few for its graph, has loss +inf and a gradient of
         exactly zero. Leave such utterances out of a sum with `jnp.where(jnp.isinf(losses), 0, losses)`.
     """
-    return -_stacked_totals(graphs, *_without_padding(scores, lengths))
+    return -_stacked_totals(graphs, *_without_padding(scores, lengths), pallas)
 
 
 def lfmmi_loss(
@@ -203,6 +211,7 @@ def lfmmi_loss(
     output_penalty: Float[ArrayLike, ""] = 5e-5,
     logits: Float[Array, "B T J"] | None = None,
     cross_entropy_weight: Float[ArrayLike, ""] = 0.1,
+    pallas: bool | None = None,
 ) -> tuple[Float[Array, ""], LfmmiInfo]:
     """Lattice-free MMI (Povey et al., 2016; Hadian et al., 2018), summed over a batch:
 
@@ -224,6 +233,7 @@ def lfmmi_loss(
         output_penalty: The weight of the scores' squares.
         logits: A second output of the network, which the cross-entropy trains. With None there is no such term.
         cross_entropy_weight: The weight of that term.
+        pallas: Whether to use the Pallas kernel for the numerators, as in `hmm.viterbi`.
 
     Returns:
         The loss, and its terms and counts. Divide by `info.frames` for a loss per frame.
@@ -234,13 +244,13 @@ def lfmmi_loss(
         raise ValueError(f"logits must have the scores' shape {jnp.shape(scores)}, not {jnp.shape(logits)}")
     scores, lengths = _without_padding(scores, lengths)
     fixed = jax.lax.stop_gradient(scores)
-    wanted, pull_back = jax.vjp(lambda scores: _stacked_totals(numerators, scores, lengths), fixed)
+    wanted, pull_back = jax.vjp(lambda scores: _stacked_totals(numerators, scores, lengths, pallas), fixed)
     is_used = wanted != -jnp.inf
     (occupancy,) = pull_back(is_used.astype(scores.dtype))
     # This term is zero, but has the numerator's gradient. One backward pass thus serves the cross-entropy too.
     finite = jnp.where(fixed > _MASKED, scores, 0)
     wanted += (occupancy * (finite - jax.lax.stop_gradient(finite))).sum((1, 2))
-    total = _shared_totals(denominator, scores, lengths, leak)
+    total = _shared_totals(denominator, scores, lengths, leak, pallas)
     mmi = jnp.where(is_used & (total != -jnp.inf), total - wanted, 0).sum()
     squares = jnp.where(is_used, jnp.square(finite).sum((1, 2)), 0).sum() / 2
     cross_entropy = jnp.zeros_like(mmi)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import statistics
+import threading
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -26,8 +27,8 @@ from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
 from jasr.files.audio import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
-from jasr.runtime import device_count, hosts, kernel, parallel_map, progress, sharded
-from jasr.sizes import power_of_two
+from jasr.runtime import core_count, device_count, hosts, kernel, parallel_map, progress, sharded
+from jasr.sizes import power_of_two, sizes
 from jasr.splice import mix_noise
 
 Samples = Float[np.ndarray, " samples"]
@@ -40,6 +41,8 @@ SILENT = "is digital silence. Check the recording and its channel."
 _UTTERANCES_AT_ONCE, _BYTES_AT_ONCE = 32, 8 << 20
 # Speech has little that matters above 8 kHz, so wider recordings are resampled.
 _HIGHEST_RATE = 16_000
+# On a CPU, an FFT may wait in one of XLA's threads for help from the others. With one in each, JAX 0.11.2 hangs.
+_fft_turns = threading.Semaphore(max(1, core_count() - 1))
 
 
 class Analysis(NamedTuple):
@@ -83,10 +86,14 @@ class Analysis(NamedTuple):
         Returns:
             An array `[T, width]` for each signal.
         """
+
+        def analyse(*tiles: np.ndarray) -> np.ndarray:
+            with _fft_turns:
+                return np.asarray(_analyse(self, *tiles))
+
         window, shift = self.options.frame_length, self.options.frame_shift
-        return map_tiles(
-            functools.partial(_analyse, self), signals, size=16 * device_count(), window=window, shift=shift
-        )
+        size = sizes().cepstra_tiles * device_count()
+        return map_tiles(analyse, signals, size=size, window=window, shift=shift)
 
 
 @functools.partial(sharded, in_axes=(0, 0), static=1)

@@ -9,6 +9,7 @@ import jax
 
 from jasr.gmm.mixture import Quadratic
 from jasr.numerics import einsum, log_sum, take_rows
+from jasr.sizes import is_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -62,7 +63,9 @@ def score_blocks(
         slopes, intercepts, number, depth = block
         ways = [functools.partial(_mixture_scores, depth) for depth in depths(slopes.shape[1])]
         number = number if len(powers) > 1 else 0
-        return jax.lax.switch(depth, ways, slopes, intercepts, powers[number]) + offsets[number]
+        # An accelerator would wait for the host to choose a way.
+        way = functools.partial(jax.lax.switch, depth, ways) if is_cpu() else ways[-1]
+        return way(slopes, intercepts, powers[number]) + offsets[number]
 
     scores = jax.lax.map(of_block, (blocks.slopes, blocks.intercepts, blocks.classes, blocks.depths))
     return take_rows(scores.reshape(-1, powers.shape[2]), blocks.places)

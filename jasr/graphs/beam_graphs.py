@@ -111,11 +111,21 @@ class BeamNetwork:
             [structure, trees, self.contexts, *(np.asarray(row, np.float32) for row in weights)]
         )
 
-    def read(self, found: PhoneLattice, frame_seconds: float) -> AlignedLattice | None:
-        """Builds one utterance's lattice of words, or returns None if no word or pause ended in it."""
-        (trees, units), found = self._trees, jax.device_get(found)
-        if not (links := word_links(found, self.graph, units)):
-            return None
+    def read(self, results: Sequence[PhoneLattice], frame_seconds: float) -> list[AlignedLattice | None]:
+        """Builds each utterance's lattice of words, or gives None if no word or pause ended in it."""
+        results = [each if isinstance(each.beams, np.ndarray) else jax.device_get(each) for each in results]
+        links = [word_links(found, self.graph, self._trees[1]) for found in results]
+        bare = [self._unscored(each, frame_seconds) for each in links if each]
+        scored = under(self.lm, [each.lattice for each in bare], [each.links.behind for each in bare])
+        aligned = (
+            each._replace(lattice=pruned(lattice, float(results[0].beams[0])))
+            for each, lattice in zip(bare, scored)
+        )
+        return [each and next(aligned) for each in links]
+
+    def _unscored(self, links: WordLinks, frame_seconds: float) -> AlignedLattice:
+        """The lattice of the links, without the language model's scores."""
+        trees, units = self._trees
         (symbols, starts, weights), vocabulary = units, arrays_of(self.lm)[0]
 
         def unit_of(number: int) -> Unit:
@@ -144,6 +154,5 @@ class BeamNetwork:
             penalty=self.penalty,
             is_partial=links.is_partial,
         )
-        lattice = pruned(under(self.lm, bare, links.behind), float(found.beams[0]))
         by_link = [listed[label] for label in labels.tolist()]
-        return AlignedLattice(lattice, by_link, links, self.contexts.may_exit is not None)
+        return AlignedLattice(bare, by_link, links, self.contexts.may_exit is not None)

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -214,9 +214,9 @@ class NgramGraph(WordGraph):
         return self._aligned(found, frame_seconds).lattice
 
     def _aligned(self, found: hmm.PhoneLattice, frame_seconds: float) -> AlignedLattice:
-        if not isinstance(found, hmm.PhoneLattice) or np.ndim(found.ends) != 1:
+        if not isinstance(found, hmm.PhoneLattice) or np.ndim(found.lengths) != 1:
             raise ValueError("expected the result of hmm.beam_search for one utterance")
-        if not (aligned := aligned_lattice(self, found, frame_seconds)):
+        if not (aligned := aligned_lattices(self, [found], frame_seconds)[0]):
             raise InputError("the search found no path: the frames are too few for the graph, or NaN.")
         return aligned
 
@@ -228,15 +228,17 @@ def pause_places(graph: WordGraph) -> Int[np.ndarray, " S"]:
     return np.where(compiled.in_word, ~places, places)
 
 
-def aligned_lattice(
-    graph: NgramGraph, found: hmm.PhoneLattice, frame_seconds: float
-) -> AlignedLattice | None:
-    """One result of the beam search, with its words in the lexicon's spelling, or None if it has no path."""
-    if not (aligned := graph._beam.read(found, frame_seconds)):
-        return None
-    names = {word: word and graph._units[word][0].word for word in {unit.word for unit in aligned.units}}  # type: ignore
-    units = [unit._replace(word=names[unit.word]) for unit in aligned.units]
-    return aligned._replace(units=units).with_lattice(words=tuple(map(names.get, aligned.lattice.words)))
+def aligned_lattices(
+    graph: NgramGraph, results: Sequence[hmm.PhoneLattice], frame_seconds: float
+) -> list[AlignedLattice | None]:
+    """Each result of the beam search, with its words in the lexicon's spelling, or None if it has no path."""
+
+    def respelled(aligned: AlignedLattice) -> AlignedLattice:
+        names = {word: word and graph._units[word][0].word for word in {unit.word for unit in aligned.units}}  # type: ignore
+        units = [unit._replace(word=names[unit.word]) for unit in aligned.units]
+        return aligned._replace(units=units).with_lattice(words=tuple(map(names.get, aligned.lattice.words)))
+
+    return [aligned and respelled(aligned) for aligned in graph._beam.read(results, frame_seconds)]
 
 
 def timed_path(topology: Topology, path: Hypothesis, frame_seconds: float) -> TimedPath:

@@ -59,7 +59,7 @@ def _listed(found: PhoneLattice) -> tuple[_Phones, _Arrivals]:
     phones = numbers[np.nonzero(is_arrival)[0], found.arrivals[is_arrival]]
     merges, costs = found.merges[is_arrival], found.arrival_costs[is_arrival]
     order = np.lexsort((costs, merges))
-    by_phone = [*(field[is_phone] for field in found[:8]), np.nonzero(is_phone)[0]]
+    by_phone = (field[is_phone] for field in found[: len(_Phones._fields)])
     return _Phones._make(by_phone), _Arrivals(merges[order], phones[order], costs[order])
 
 
@@ -88,7 +88,7 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
     contexts = np.array([rights, table.left_class(onward, sounds[phones.cursors])])
     if graph.looks_ahead:
         contexts = sounds[phones.cursors][None] // POSITION_COUNT
-    node_frames = np.where(is_last, found.ends[0], np.maximum(phones.ends + 1, early)) - early
+    node_frames = np.where(is_last, found.lengths[0], np.maximum(phones.ends + 1, early)) - early
     examples, nodes = distinct(node_frames, *contexts * (~is_last & (node_frames > 0)))
     unit_of = np.searchsorted(units.starts, phones.cursors, "right") - 1
 

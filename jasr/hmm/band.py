@@ -24,6 +24,7 @@ class Banded(Recursion):
     """
 
     width: int
+    pallas: bool | None = None
 
     def __post_init__(self) -> None:
         if self.width < 1:
@@ -46,7 +47,7 @@ class Banded(Recursion):
 
     def initial(self, graph: Graph, scores: Array) -> Any:
         first = jnp.zeros((), jnp.int32)
-        return first, Dense().initial(self._band(graph, first), scores)
+        return first, Dense(pallas=self.pallas).initial(self._band(graph, first), scores)
 
     def advance(
         self, graph: Graph, state: Any, scores: Array, start: Array, length: Array
@@ -60,12 +61,14 @@ class Banded(Recursion):
             first + move.astype(jnp.int32),
             jax.lax.dynamic_slice_in_dim(jnp.pad(values, (0, width), constant_values=-jnp.inf), move, width),
         )
-        inner, choices = Dense().advance(self._band(graph, first), (values, offset), scores, start, length)
+        inner, choices = Dense(pallas=self.pallas).advance(
+            self._band(graph, first), (values, offset), scores, start, length
+        )
         return (first, inner), (first, choices)
 
     def finish(self, graph: Graph, state: Any) -> tuple[Array, Array]:
         first, inner = state
-        score, last = Dense().finish(self._band(graph, first), inner)
+        score, last = Dense(pallas=self.pallas).finish(self._band(graph, first), inner)
         return score, _shifted(last, first)
 
     def trace_back(
@@ -73,7 +76,9 @@ class Banded(Recursion):
     ) -> tuple[Any, Any]:
         first, choices = records
         band = self._band(graph, first)
-        earlier, (states, entered) = Dense().trace_back(band, _shifted(trace, -first), choices, start, length)
+        earlier, (states, entered) = Dense(pallas=self.pallas).trace_back(
+            band, _shifted(trace, -first), choices, start, length
+        )
         return _shifted(earlier, first), (_shifted(states, first), entered)
 
 
@@ -83,7 +88,12 @@ def _shifted(states: Array, by: Array) -> Array:
 
 
 def banded_viterbi(
-    graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None, *, width: int = 4096
+    graph: Graph,
+    scores: Float[Array, "T J"],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    width: int = 4096,
+    pallas: bool | None = None,
 ) -> Path:
     """Aligns a long recording by the Viterbi algorithm, within a band of states that follows the best path.
 
@@ -96,6 +106,7 @@ def banded_viterbi(
         scores: The log score of each column at each frame, `[T, J]`.
         length: The number of real frames. Later frames are padding. With None, every frame is real.
         width: The number of states in the band. The default holds about 200 words.
+        pallas: As in `viterbi`.
 
     Returns:
         The best `Path` within the band. Its score is -inf if no path there reaches a final state.
@@ -105,4 +116,4 @@ def banded_viterbi(
     """
     if getattr(graph, "junctions", ()):
         raise ValueError("a band needs a graph with no junctions; build it with junctions=False")
-    return searched_path(recursion := Banded(width), graph, scores, length, recursion.chunk)
+    return searched_path(recursion := Banded(width, pallas), graph, scores, length, recursion.chunk)

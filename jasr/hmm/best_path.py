@@ -7,16 +7,19 @@ that share a graph.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jasr.hmm import pallas as kernels
 from jasr.hmm.graph import Graph
 from jasr.hmm.recursion import Recursion, search
 from jasr.hmm.step import check_scores, empty_pool, per_element, propagate_in
 from jasr.numerics import finite_or_zero, take_rows
+from jasr.sizes import is_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -27,7 +30,7 @@ if TYPE_CHECKING:
     Lengths = Int[ArrayLike, "*batch"]
     Pointers = list[Int[Array, "C nodes *batch"]]
 
-_CHUNK = 16
+_CHUNK, _LONG_CHUNK = 16, 512
 
 
 class Path(NamedTuple):
@@ -82,19 +85,31 @@ def predecessors(graph: Graph, choices: list[Int[Array, " nodes"]]) -> Int[Array
 
 
 def trace_back(
-    graph: Graph, states: Int[Array, "*batch"], choices: Pointers, start: Int[ArrayLike, ""], lengths: Lengths
+    graph: Graph,
+    states: Int[Array, "*batch"],
+    choices: Pointers,
+    start: Int[ArrayLike, ""],
+    lengths: Lengths,
+    pallas: bool | None = False,
 ) -> tuple[Int[Array, "*batch"], tuple[Int[Array, "C *batch"], Bool[Array, "C *batch"]]]:
     """Traces one chunk back from `states` at its last frame. Returns the states before the chunk, and the path."""
-    batch = jnp.indices(states.shape)
+    batch, frames = jnp.indices(states.shape), jnp.arange(len(choices[-1]), dtype=jnp.int32)
+    times = per_element(frames + start, states[None])
+    is_live = (times < lengths) & (states >= 0)
 
-    def step(states: Array, frame: Array) -> tuple[Array, tuple[Array, Array]]:
-        time = frame + jnp.asarray(start)
-        live = (time < lengths) & (states >= 0)
-        nodes = _sources_of(graph, states, lambda depth, nodes: choices[depth][frame, nodes, *batch])
-        entered = live & ((choices[-1][frame, states, *batch] > 0) | (time == 0))
-        return jnp.where(entered, nodes, states), (jnp.where(live, states, -1), entered)
+    def step(states: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        nodes = _sources_of(graph, states, lambda depth, nodes: choices[depth][frame[0], nodes, *batch])
+        # One array holds both results, since an accelerator writes each array in a launch of its own.
+        return jnp.where(frame[1], nodes, states), 2 * states + (choices[-1][frame[0], states, *batch] > 0)
 
-    return jax.lax.scan(step, states, jnp.arange(len(choices[-1])), reverse=True)
+    def scan() -> tuple[Array, Array]:
+        return jax.lax.scan(step, states, (frames, is_live), reverse=True)
+
+    def kernel(is_interpreted: bool) -> tuple[Array, Array]:
+        return kernels.trace(is_interpreted, graph, choices[0], states, is_live.sum())
+
+    earlier, path = kernels.by_kernel(False if states.ndim else pallas, graph, graph.loops, kernel, scan)
+    return earlier, (jnp.where(is_live, path // 2, -1), is_live & ((path % 2 > 0) | (times == 0)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,15 +117,28 @@ class Dense(Recursion):
     """The exact search. Its state is every state's value less an offset, and that offset.
 
     The records are back-pointers or, with `keep_values`, the values of the states and junctions before each frame.
+    `pallas` is as in `viterbi`.
     """
 
     keep_values: bool = False
+    pallas: bool | None = None
 
     def initial(self, graph: Graph, scores: Float[Array, "C J *batch"]) -> tuple[Values, Array]:
         dtype, batch = jnp.result_type(scores, graph.loops), scores.shape[2:]
         return jnp.full((len(graph.emissions), *batch), -jnp.inf, dtype), jnp.zeros(batch, dtype)
 
     def advance(
+        self, graph: Graph, state: Any, scores: Array, start: Array, length: Array
+    ) -> tuple[Any, Pointers]:
+        def kernel(is_interpreted: bool) -> tuple[Any, Pointers]:
+            return _by_kernel(is_interpreted, graph, state, scores, start, length)
+
+        pallas = False if self.keep_values or scores.ndim > 2 else self.pallas
+        return kernels.by_kernel(
+            pallas, graph, scores, kernel, lambda: self.scan(graph, state, scores, start, length)
+        )
+
+    def scan(
         self, graph: Graph, state: Any, scores: Array, start: Array, length: Array
     ) -> tuple[Any, Pointers]:
         (values, offset), times = state, start + jnp.arange(len(scores))
@@ -141,7 +169,25 @@ class Dense(Recursion):
     def trace_back(
         self, graph: Graph, trace: Array, records: Any, start: Array, length: Array
     ) -> tuple[Any, Any]:
-        return trace_back(graph, trace, records, start, length)
+        return trace_back(graph, trace, records, start, length, self.pallas)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _by_kernel(
+    is_interpreted: bool, graph: Graph, state: Any, scores: Array, start: Array, length: Array
+) -> tuple[Any, Pointers]:
+    """`Dense.scan`, in one launch."""
+    count, emitted = jnp.clip(length - start, 0, len(scores)), scores[:, graph.emissions].astype(jnp.float32)
+    times, is_live = jnp.stack([0, count, 1, -start]), jnp.arange(len(scores)) < count
+    arcs = kernels.arcs_into(graph)
+    choices, peaks, values = kernels.recur(
+        False, is_interpreted, arcs, graph.initial, state[0], emitted, times
+    )
+    return (values, state[1] + jnp.where(is_live, peaks, 0).sum()), [choices]
+
+
+# The kernel has no derivative, so the scan stands in where one is wanted.
+_by_kernel.defjvp(lambda _, primals, tangents: jax.jvp(Dense().scan, primals, tangents))
 
 
 def searched_path(
@@ -156,7 +202,13 @@ def searched_path(
     return Path(validity * score, jnp.where(validity == 1, states, -1), entered & (validity == 1))
 
 
-def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""] | None = None) -> Path:
+def viterbi(
+    graph: Graph,
+    scores: Float[Array, "T J"],
+    length: Int[ArrayLike, ""] | None = None,
+    *,
+    pallas: bool | None = None,
+) -> Path:
     """Finds the best path through a graph by the Viterbi algorithm, with no pruning.
 
         argmax_π (the graph's weights along π + Σ_t scores[t, emissions[π_t]])
@@ -165,6 +217,8 @@ def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""
         graph: The graph of allowed state sequences.
         scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
         length: The number of real frames. Later frames are padding. With None, every frame is real.
+        pallas: Whether to run a graph that has no junctions and at most 8,192 states in the Pallas kernel, and not by
+            `lax.scan`. By default, a recent NVIDIA GPU does. With True, other devices interpret the kernel, slowly.
 
     Returns:
         The best `Path`.
@@ -172,4 +226,6 @@ def viterbi(graph: Graph, scores: Float[Array, "T J"], length: Int[ArrayLike, ""
     Raises:
         ValueError: If the graph emits a column that the scores lack. A traced graph gives a NaN score instead.
     """
-    return searched_path(Dense(), graph, scores, length, _CHUNK)
+    # Each chunk costs an accelerator some launches.
+    chunk = _CHUNK if is_cpu() else min(max(len(scores), 1), _LONG_CHUNK)
+    return searched_path(Dense(pallas=pallas), graph, scores, length, chunk)

@@ -48,7 +48,7 @@ class Recursion:
     def trace_back(
         self, graph: Any, trace: Any, records: Any, start: Array, length: Array
     ) -> tuple[Any, Any]:
-        """Traces back through one chunk. Returns where the trace goes on, and arrays with a row for each frame."""
+        """Traces back through one chunk. Returns where the trace goes on, and the chunk's rows of the result."""
         raise NotImplementedError
 
 
@@ -79,5 +79,5 @@ def search(
     result, trace = recursion.finish(graph, state)
     by_chunk = jax.lax.scan(backward, varying_as(inputs, trace), (records, starts), reverse=True)[1]
     return result, jax.tree.map(
-        lambda field: field.reshape(len(starts) * chunk, *field.shape[2:])[:rows], by_chunk
+        lambda field: field.reshape(len(starts) * field.shape[1], *field.shape[2:])[:rows], by_chunk
     )

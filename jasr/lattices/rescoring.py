@@ -1,6 +1,7 @@
 """Giving a lattice's paths their exact scores under an n-gram of any order."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,56 +11,81 @@ from jasr.lattices.lattice import (
     Scores,
     compacted,
     extra_costs,
-    first_links,
     pruned,
     sweep,
     with_links,
 )
-from jasr.ragged import ranges
+from jasr.ragged import Numbers, ranges, starts_of
 
 # Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories
 # multiply.
 _MOST_LINKS_A_SECOND, _LEAST_ROOM, _NARROWING = 20_000, 200_000, 0.7
 
 
-def _expanded(lattice: Lattice, lm: NgramModel, most_links: float) -> Lattice | None:
-    """Copies each node once for each n-gram history that reaches it. Returns None if that takes too many links."""
-    trie, firsts, end = arrays_of(lm)[1], first_links(lattice), len(lattice.times) - 1
+def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> list[Lattice | None]:
+    """Copies each node once for each n-gram history that reaches it. Gives None if the links would exceed the room.
+
+    The lattices are expanded side by side, since most are so small that each NumPy call is only overhead.
+    """
+    trie, stop = arrays_of(lm)[1], numbers_of(lm, [END])
     unknown = next((word for word in ("<unk>", "<UNK>") if word in lm), None)
-    cases = ((word, word.lower(), word.upper()) if word else () for word in lattice.words)
+    words = [word for each in lattices for word in each.words]
+    cases = ((word, word.lower(), word.upper()) if word else () for word in words)
     symbols = numbers_of(lm, (next(filter(lm.__contains__, forms), unknown) for forms in cases))
-    is_word = np.array([word is not None for word in lattice.words])
-    nodes, states = np.zeros(1, np.int64), state_after(lm, [BEGIN])
-    copies, rounds = {int(states[0]): 0}, []
+    is_word = np.array([word is not None for word in words], bool)
+    sizes = np.array([(len(each.times), len(each.labels), len(each.words)) for each in lattices]).T
+    first_nodes, link_starts, first_words = map(starts_of, sizes)
+    owners, times = (
+        np.repeat(np.arange(len(lattices)), sizes[1]),
+        np.concatenate([each.times for each in lattices]),
+    )
+    sources, targets, labels = (
+        np.concatenate([getattr(each, name) for each in lattices]) + firsts[owners]
+        for name, firsts in (("sources", first_nodes), ("targets", first_nodes), ("labels", first_words))
+    )
+    firsts = np.searchsorted(sources, np.arange(len(times) + 1))
+    is_last = targets + 1 == (first_nodes + sizes[0])[owners]
+    nodes, states = first_nodes, state_after(lm, [BEGIN]).repeat(len(lattices))
+    copies, rounds = {key: at for at, key in enumerate((nodes << 32 | states).tolist())}, []
     while len(nodes):
-        owners, links = ranges(firsts[nodes], firsts[nodes + 1] - firsts[nodes])
-        if (most_links := most_links - len(links)) < 0:
-            return None
-        labels, targets, after = (
-            lattice.labels[links],
-            lattice.targets[links].astype(np.int64),
-            states[owners],
+        rows, links = ranges(firsts[nodes], firsts[nodes + 1] - firsts[nodes])
+        rooms = rooms - np.bincount(owners[links], minlength=len(rooms))
+        rows, links = rows[fits := rooms[owners[links]] >= 0], links[fits]
+        language, after, spoken, last = (
+            np.zeros(len(links)),
+            states[rows],
+            is_word[labels[links]],
+            is_last[links],
         )
-        language, spoken, last = np.zeros(len(links)), is_word[labels], targets == end
-        language[spoken], after[spoken] = trie.advance(after[spoken], symbols[labels[spoken]])
-        language[last] += trie.advance(after[last], numbers_of(lm, [END]).repeat(last.sum()))[0]
-        keys, known = targets << 32 | after * ~last, len(copies)
+        language[spoken], after[spoken] = trie.advance(after[spoken], symbols[labels[links[spoken]]])
+        language[last] += trie.advance(after[last], stop.repeat(last.sum()))[0]
+        keys, known = targets[links] << 32 | after * ~last, len(copies)
         numbers = np.array([copies.setdefault(key, len(copies)) for key in keys.tolist()], np.int64)
-        rounds.append((links, known - len(nodes) + owners, numbers, language))
+        rounds.append((links, known - len(nodes) + rows, numbers, language))
         fresh, examples = np.unique(numbers, return_index=True)
         nodes, states = np.divmod(keys[examples[fresh >= known]], 1 << 32)
     links, sources, targets, language = map(np.concatenate, zip(*rounds))
-    times = lattice.times[np.fromiter(copies, np.int64) >> 32]
-    fields = dict(times=times, sources=sources, targets=targets, language=language)
-    return compacted(dataclasses.replace(with_links(lattice, links), **fields))
+    order, times = np.argsort(owners[links], kind="stable"), times[np.fromiter(copies, np.int64) >> 32]
+    by_lattice = np.split(order, np.searchsorted(owners[links[order]], np.arange(1, len(lattices))))
+
+    def copied(at: int, rows: Numbers) -> Lattice:
+        fields = dict(times=times, sources=sources[rows], targets=targets[rows], language=language[rows])
+        return compacted(
+            dataclasses.replace(with_links(lattices[at], links[rows] - link_starts[at]), **fields)
+        )
+
+    return [copied(at, rows) if rooms[at] >= 0 else None for at, rows in enumerate(by_lattice)]
 
 
-def under(lm: NgramModel, lattice: Lattice, behind: Scores) -> Lattice:
-    """Expands the lattice under `lm`. To fit the size limit, it drops the links furthest `behind` the best path."""
-    room, beam = max(_LEAST_ROOM, _MOST_LINKS_A_SECOND * lattice.times[-1]), float(behind.max())
-    while not (expanded := _expanded(with_links(lattice, behind <= beam + 1e-3), lm, room)):
-        beam, room = beam * _NARROWING, room if beam > 1e-3 else np.inf
-    return expanded
+def under(lm: NgramModel, lattices: Sequence[Lattice], behind: Sequence[Scores]) -> list[Lattice]:
+    """Expands lattices under `lm`. To fit the size limit, it drops the links furthest `behind` the best path."""
+    rooms = np.array([max(_LEAST_ROOM, _MOST_LINKS_A_SECOND * each.times[-1]) for each in lattices], float)
+    beams, done = np.array([each.max() for each in behind], float), dict[int, Lattice]()
+    while pending := [at for at in range(len(lattices)) if at not in done]:
+        narrowed = [with_links(lattices[at], behind[at] <= beams[at] + 1e-3) for at in pending]
+        done |= {at: each for at, each in zip(pending, _expanded(narrowed, lm, rooms[pending])) if each}
+        beams, rooms = beams * _NARROWING, np.where(beams > 1e-3, rooms, np.inf)
+    return [done[at] for at in range(len(lattices))]
 
 
 def rescored(lattice: Lattice, lm: NgramModel) -> Lattice:
@@ -76,5 +102,5 @@ def rescored(lattice: Lattice, lm: NgramModel) -> Lattice:
     Returns:
         The rescored lattice, or the original lattice if no path would be left.
     """
-    expanded = under(lm, lattice, extra_costs(lattice))
+    (expanded,) = under(lm, [lattice], [extra_costs(lattice)])
     return pruned(expanded, np.inf) if sweep(expanded, expanded.scores, np.maximum)[-1] > -np.inf else lattice

@@ -24,6 +24,12 @@ def map_devices(function: Callable[[Item, Device], Result], items: Iterable[Item
     return parallel_map(lambda turn: function(*turn), turns, max(MOST_THREADS, len(devices)))
 
 
+def free_bytes() -> int:
+    """The memory that is free on the first device. A CPU reports none, and counts as having plenty."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", 1 << 40) - stats.get("bytes_in_use", 0)
+
+
 def copies_of(tree: Tree) -> Callable[[Device], Tree]:
     """Returns a function that gives a device's copy of `tree`, uploading each copy once, on first use."""
     return functools.cache(functools.partial(jax.device_put, tree))

@@ -20,7 +20,7 @@ from jasr.decoding.nbest import Entry, lattice_entries
 from jasr.decoding.segments import joined_lists
 from jasr.graphs.beam_graphs import AlignedLattice
 from jasr.graphs.topologies import CtcTopology
-from jasr.graphs.word_graphs import NgramGraph, TimedPath, aligned_lattice, timed_path
+from jasr.graphs.word_graphs import NgramGraph, TimedPath, aligned_lattices, timed_path
 from jasr.hmm.beam.search import WIDEST_BEAM, Beam
 from jasr.language import NgramModel
 from jasr.lattices.lattice import Lattice, concatenated
@@ -128,7 +128,7 @@ def _lattices(
     """Searches the segments, and again with a wider beam those where no path ends a sentence."""
 
     def search(recursion: Beam, scores: Sequence[LogProbabilities]) -> list[AlignedLattice | None]:
-        read = functools.partial(aligned_lattice, graph, frame_seconds=1)
+        read = functools.partial(aligned_lattices, graph, frame_seconds=1)
         return [*search_beams(recursion, graph.beam_graph, Scores(scores), read)] if scores else []
 
     found = search(recursion, segments)

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jasr.hmm.beam.graph import POSITION_COUNT, SAME_PHONE, BeamGraph
-from jasr.hmm.beam.selection import computed_once, fitting_floor, in_blocks, indices_of, with_block
-from jasr.numerics import take_rows
+from jasr.hmm.beam.indexing import take, unfused
+from jasr.hmm.beam.selection import fitting_floor, in_blocks, indices_of, with_block
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -39,10 +39,8 @@ def _first_arc(graph: BeamGraph, firsts: Array, ends: Array, phones: Array, step
     trees = graph.trees
     for step in reversed(range(steps)):
         last = firsts + (1 << step) - 1
-        sounds = take_rows(trees.sounds, take_rows(trees.cursors, jnp.minimum(last, ends - 1)))
-        firsts = computed_once(
-            jnp.where((last < ends) & (sounds < phones * POSITION_COUNT), last + 1, firsts)
-        )
+        sounds = take(trees.sounds, take(trees.cursors, jnp.minimum(last, ends - 1)))
+        firsts = unfused(jnp.where((last < ends) & (sounds < phones * POSITION_COUNT), last + 1, firsts))
     return firsts
 
 
@@ -69,25 +67,21 @@ def best_trials(
         jnp.asarray, np.nonzero(np.outer(np.arange(len(merges)) + 1, np.arange(len(columns)) + 1) <= size)
     )
     forced_gains = jnp.where(ranks == 0, gains.max(), -jnp.inf)
-    totals = best_scores[rows] + jnp.where(
-        take_rows(nodes, merges)[rows] < 0, forced_gains, best_gains[ranks]
-    )
+    totals = best_scores[rows] + jnp.where(take(nodes, merges)[rows] < 0, forced_gains, best_gains[ranks])
     chosen, count = indices_of(totals > fitting_floor(totals, 1, floor, size), size)
-    merges = take_rows(merges, take_rows(rows, chosen))
-    phones = take_rows(take_rows(first_phones, columns), take_rows(ranks, chosen))
+    merges = take(merges, take(rows, chosen))
+    phones = take(take(first_phones, columns), take(ranks, chosen))
 
     def find(whole: tuple, cut: Callable, places: Array) -> tuple:
         node, latest = (
-            take_rows(nodes, cut(merges)),
-            take_rows(graph.trees.sounds, take_rows(cursors, cut(merges))),
+            take(nodes, cut(merges)),
+            take(graph.trees.sounds, take(cursors, cut(merges))),
         )
         wanted = jnp.where(cut(phones) == SAME_PHONE, jax.lax.div(latest, POSITION_COUNT), cut(phones))
-        firsts, ends = computed_once(
-            [take_rows(graph.trees.firsts, jnp.maximum(node, 0) + after) for after in (0, 1)]
-        )
+        firsts, ends = unfused([take(graph.trees.firsts, jnp.maximum(node, 0) + after) for after in (0, 1)])
         firsts = _first_arc(graph, firsts, ends, wanted, graph.structure.bisections)
         ends = _first_arc(graph, firsts, ends, wanted + 1, graph.structure.phone_bisections)
         return with_block(whole, (firsts, jnp.where(node < 0, 1, ends - firsts) * (places < count)), places)
 
-    firsts, counts = in_blocks(find, (jnp.zeros(size, jnp.int32),) * 2, count, block)
-    return Trials(merges, jnp.where(counts > 0, take_rows(totals, chosen), -jnp.inf), firsts, counts)
+    firsts, counts = in_blocks(find, (jnp.zeros(size, jnp.int32),) * 2, count, size, block)
+    return Trials(merges, jnp.where(counts > 0, take(totals, chosen), -jnp.inf), firsts, counts)

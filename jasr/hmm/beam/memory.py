@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from jasr.hmm.beam import tokens
 from jasr.hmm.beam.graph import BeamGraph
+from jasr.hmm.beam.indexing import computed_once
 from jasr.hmm.beam.search import Beam
-from jasr.hmm.beam.selection import computed_once
+from jasr.hmm.scanning import packed_scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Int
@@ -66,12 +67,12 @@ class BeamWithMemory(Beam):
 
         def step(state: tuple, inputs: tuple) -> tuple[tuple, tokens.Exits]:
             (active, origins, memory), (row, free, time) = state, inputs
-            moved, moves = tokens.emit(graph, active, free, time)
+            moved, moves = tokens.emit(active, free, time)
             totals, entered = jnp.concatenate([token.score for token in moved]), jnp.concatenate(moves)
             places, tied_states = jnp.arange(states * self.size), jnp.concatenate(active.tied_states)
             earlier = jnp.concatenate([origins + (states - 1) * self.size, places[: -self.size]])
             # The dummy state gets no score from `score`.
-            is_alive = (totals > -jnp.inf) & (tied_states < len(free) - 1)
+            is_alive = (totals > -jnp.inf) & (tied_states < len(graph.loops) - 1)
             survivors = Survivors(
                 jnp.where(is_alive, tied_states, 0), jnp.where(entered, earlier, places), entered, is_alive
             )
@@ -81,4 +82,5 @@ class BeamWithMemory(Beam):
             active, records, origins = tokens.pass_on(graph, self.limits(graph), active, scored, time, end)
             return (active, origins, memory), records
 
-        return jax.lax.scan(step, state, (rows, tokens.all_columns(graph, zeros, times, end), times))
+        gains = tokens.with_transitions(graph, tokens.all_columns(graph, zeros, times, end))
+        return packed_scan(step, (tokens.unstamped(state[0]), *state[1:]), (rows, gains, times))

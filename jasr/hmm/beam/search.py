@@ -13,6 +13,7 @@ from jasr.hmm.beam import pruning, tokens
 from jasr.hmm.beam.graph import BeamGraph
 from jasr.hmm.beam.pruning import PhoneLattice
 from jasr.hmm.recursion import Recursion, search
+from jasr.hmm.scanning import packed_scan
 from jasr.numerics import varying_as
 from jasr.sizes import bucket, sizes
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 # The records hold times in 16 bits.
 MOST_FRAMES = 60_000
 DEFAULTS: dict[str, Any] = {"beam": 30.0, "max_active": 2048, "lattice_beam": 6.0}
-WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, 1 << 17
+WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, tokens.MOST_SLOTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,10 +50,16 @@ class Beam(Recursion):
         """The number of HMMs that can be active."""
         return bucket(self.max_active, _LEAST_ACTIVE)
 
+    def bytes_for(self, frames: int, width: int) -> int:
+        """About how much memory one utterance takes, if all its `width` scores a frame are kept too.
+
+        A slot's records take 10 bytes a frame, and its working memory is that of a few chunks' records.
+        """
+        return 10 * self.size * (frames + 4 * self.chunk) + 4 * width * frames
+
     def limits(self, graph: BeamGraph) -> tokens.Limits:
-        return tokens.Limits(
-            jnp.maximum(graph.lm_weight, 1) * self.beam, math.gcd(sizes().beam_block, self.size // 2)
-        )
+        block = sizes().beam_block and math.gcd(sizes().beam_block, self.size // 2)
+        return tokens.Limits(jnp.maximum(graph.lm_weight, 1) * self.beam, block)
 
     def padding(self, graph: BeamGraph) -> tuple[int, int]:
         # Each frame is searched one row late, so that the next frame's scores can help to prune it.
@@ -72,12 +79,15 @@ class Beam(Recursion):
         columns = tokens.all_columns(graph, rows, times, end)
 
         def step(active: tokens.Active, inputs: tuple) -> tuple[tokens.Active, tokens.Exits]:
-            frame, following, time = inputs
-            emitted = tokens.emit(graph, active, frame, time)[0]
+            gains, following, time = inputs
+            emitted = tokens.emit(active, gains, time)[0]
             return tokens.pass_on(graph, limits, active, emitted, time, end, following)[:2]
 
-        active = varying_as((graph, columns), active)
-        active, exits = jax.lax.scan(step, active, (columns[:-1], columns[1:], times[:-1]))
+        active, gains = (
+            varying_as((graph, columns), tokens.unstamped(active)),
+            tokens.with_transitions(graph, columns[:-1]),
+        )
+        active, exits = packed_scan(step, active, (gains, columns[1:], times[:-1]))
         return (active, rows[-1]), exits
 
     def finish(self, graph: BeamGraph, state: Any) -> tuple[None, pruning.Trace]:

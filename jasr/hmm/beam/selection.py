@@ -11,39 +11,58 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jasr.numerics import einsum, take_rows, varying_as
+from jasr.hmm.beam.indexing import add_at, computed_once, min_at, set_at, take, unfused
+from jasr.numerics import einsum, varying_as
+from jasr.sizes import is_cpu
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
 
-_BINS, _SUMMED_AT_ONCE = 32, 32
+_BINS, _ROW = 32, 32
+# The most counts whose running sum is one reduction of a square matrix.
+_MOST_SQUARED = 512
 _PRIMES = (0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F)
 
-# Stops XLA from fusing, and so recomputing, a chain of gathers in each operation that uses the result.
-computed_once = jax.lax.optimization_barrier
-# Scatter options that drop the updates whose indices are past the end.
-DROP: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}
+
+def _in_rows(values: Array) -> Array:
+    return jnp.pad(values, (0, -len(values) % _ROW)).reshape(-1, _ROW)
+
+
+def _sums_before(counts: Int[Array, " N"]) -> Int[Array, " N+1"]:
+    """The sum of the counts before each one, and then their total."""
+    if len(counts) > _MOST_SQUARED:
+        return jnp.pad(running_sum(counts), (1, 0))
+    is_before = jnp.arange(len(counts))[:, None] < jnp.arange(len(counts) + 1)
+    return computed_once(jnp.where(is_before, counts[:, None], 0).sum(0, jnp.int32))
 
 
 def running_sum(counts: Array) -> Int[Array, " N"]:
-    """Computes a cumulative sum by products with a triangular matrix, which is faster than a scan."""
-    if len(counts) <= _SUMMED_AT_ONCE:
-        return jnp.cumsum(counts.astype(jnp.int32))
-    rows = jnp.pad(counts.astype(jnp.float32), (0, -len(counts) % _SUMMED_AT_ONCE)).reshape(
-        -1, _SUMMED_AT_ONCE
-    )
-    within = einsum("bi,ij->bj", rows, np.triu(np.ones((_SUMMED_AT_ONCE,) * 2, np.float32))).astype(jnp.int32)
-    before = running_sum(totals := within[:, -1]) - totals
-    return computed_once((within + before[:, None]).ravel()[: len(counts)])
+    """Computes a cumulative sum by a product with a triangular matrix, which is faster than a scan."""
+    ones = np.triu(np.ones((_ROW, _ROW), np.float32))
+    within = einsum("bi,ij->bj", _in_rows(counts.astype(jnp.float32)), ones).astype(jnp.int32)
+    return unfused((within + _sums_before(within[:, -1])[:-1, None]).ravel()[: len(counts)])
+
+
+def owners_of(ends: Int[Array, " N"], size: int) -> Int[Array, " size"]:
+    """For each of `size` places, the run that holds it, given the runs' `ends`. Later places get the last run."""
+    ones = jnp.ones_like(ends)
+    return jnp.minimum(running_sum(add_at(jnp.zeros(size, jnp.int32), ends, ones)), len(ends) - 1)
+
+
+def ranks_of(chosen: Bool[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, ""]]:
+    """Returns how many true entries come before each entry, and their total. The entries are counted as bits."""
+    bits = np.uint32(1) << np.arange(_ROW, dtype=np.uint32)
+    words = computed_once(jnp.where(_in_rows(chosen), bits, 0).sum(1, jnp.uint32))
+    before = _sums_before(jax.lax.population_count(words).astype(jnp.int32))
+    within = jax.lax.population_count(words[:, None] & bits - 1).astype(jnp.int32)
+    return unfused((before[:-1, None] + within).ravel()[: len(chosen)]), before[-1]
 
 
 def indices_of(chosen: Bool[Array, " N"], size: int) -> tuple[Int[Array, " size"], Int[Array, ""]]:
-    """Returns the indices of the first `size` true entries, padded with zeros, and their count."""
-    ends = running_sum(chosen)
-    indices = (
-        jnp.zeros(size, jnp.int32).at[jnp.where(chosen, ends - 1, size)].set(jnp.arange(len(chosen)), **DROP)
-    )
-    return indices, jnp.minimum(ends[-1], size)
+    """Returns the indices of the first `size` true entries, padded with zeros, and the count of all true entries."""
+    ranks, count = ranks_of(chosen)
+    indices = set_at(jnp.zeros(size, jnp.int32), jnp.where(chosen, ranks, size), jnp.arange(len(chosen)))
+    return indices, count
 
 
 def fitting_floor(
@@ -52,12 +71,16 @@ def fitting_floor(
     """Raises `floor` about as little as needed for the `sizes` of the scores above it to total at most `room`."""
 
     def raised() -> Array:
-        low = jnp.maximum(floor, jnp.where(scores > floor, scores, jnp.inf).min())
+        low, high = jnp.where(scores > floor, scores, jnp.inf).min(), scores.max()
         # Most scores lie near the floor, so the candidate levels are spaced most closely there.
-        levels = low + (scores.max() - low) * (jnp.arange(_BINS) / _BINS) ** 2
-        totals = einsum("ln,n->l", 1.0 * (scores > levels[:, None]), jnp.ones_like(scores) * sizes)
-        return levels[jnp.minimum((totals > room).sum(), _BINS - 1)]
+        numbers = np.arange(_BINS, dtype=np.float32)
+        levels = low + (high - low) * ((numbers - 1) / (_BINS - 1)) ** 2
+        levels = unfused(jnp.where((numbers > 0) & (high > floor), levels, floor))
+        totals = jnp.where(scores > levels[:, None], sizes, 0).sum(1)
+        return jnp.where((totals <= room) | (numbers == _BINS - 1), levels, jnp.inf).min()
 
+    if not is_cpu():
+        return raised()
     overflows = jnp.where(scores > floor, sizes, 0).sum() > room
     return jax.lax.cond(overflows, raised, lambda: varying_as(scores, floor))
 
@@ -71,23 +94,28 @@ def cells_of(keys: Sequence[Int[Array, " N"]], table_size: int) -> Int[Array, " 
 
 
 def have_keys(held: Sequence[Array], rows: Int[Array, " N"], keys: Sequence[Array]) -> Bool[Array, " N"]:
-    return functools.reduce(operator.and_, (take_rows(field, rows) == key for field, key in zip(held, keys)))
+    return functools.reduce(operator.and_, (take(field, rows) == key for field, key in zip(held, keys)))
 
 
 def leaders_of(keys: Sequence[Int[Array, " N"]]) -> Int[Array, " N"]:
     """Finds, for each item, the first item with equal keys. After a hash collision an item leads itself, unmerged."""
     size, numbers = 1 << (8 * len(keys[0])).bit_length(), jnp.arange(len(keys[0]))
-    cells = computed_once(cells_of(keys, size))
-    firsts = computed_once(take_rows(jnp.full(size, len(numbers)).at[cells].min(numbers, **DROP), cells))
-    return computed_once(jnp.where(have_keys(keys, firsts, keys), firsts, numbers))
+    cells = unfused(cells_of(keys, size))
+    firsts = unfused(take(min_at(jnp.full(size, len(numbers)), cells, numbers), cells))
+    return unfused(jnp.where(have_keys(keys, firsts, keys), firsts, numbers))
 
 
-def in_blocks(step: Callable[[Any, Callable, Array], Any], state: Any, count: Array, block: int) -> Any:
+def in_blocks(
+    step: Callable[[Any, Callable, Array], Any], state: Any, count: Array, size: int, block: int
+) -> Any:
     """Runs `state = step(state, cut, places)` on consecutive blocks of indices, until `count` is covered.
 
     `places` are the block's indices, and `cut(array)` slices the block from an array. Most frames fill only part of
-    each fixed-size array, so stopping at `count` saves work.
+    each fixed-size array, so stopping at `count` saves work. But an accelerator would wait for the host at each step,
+    so there `block` is 0, and one step covers all `size` indices.
     """
+    if not block:
+        return step(state, lambda array: array, jnp.arange(size))
 
     def run(number: Array, state: Any) -> Any:
         cut = functools.partial(
@@ -98,10 +126,14 @@ def in_blocks(step: Callable[[Any, Callable, Array], Any], state: Any, count: Ar
         )
         return step(state, cut, number * block + jnp.arange(block))
 
-    return jax.lax.fori_loop(np.int32(0), -(-count // block), run, varying_as(count, state))
+    return jax.lax.fori_loop(
+        np.int32(0), -(-jnp.minimum(count, size) // block), run, varying_as(count, state)
+    )
 
 
 def with_block(whole: Any, block: Any, places: Int[Array, " block"]) -> Any:
+    if len(places) == len(jax.tree.leaves(whole)[0]):
+        return block
     update = functools.partial(
         jax.lax.dynamic_update_slice_in_dim, start_index=places[0], axis=0, allow_negative_indices=False
     )

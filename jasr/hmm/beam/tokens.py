@@ -21,20 +21,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, START, STOP, WORD_END, BeamGraph
+from jasr.hmm.beam.indexing import computed_once, max_at, set_at, take, unfused
 from jasr.hmm.beam.look_ahead import Trials, best_trials
 from jasr.hmm.beam.selection import (
-    DROP,
     cells_of,
-    computed_once,
     fitting_floor,
     have_keys,
     in_blocks,
     indices_of,
     leaders_of,
+    owners_of,
+    ranks_of,
     running_sum,
     with_block,
 )
-from jasr.numerics import finite_or_zero, take_rows
+from jasr.numerics import finite_or_zero
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
 
 # A frame has room for one exit, and for one merge node, in this many slots. The hash table has this many cells a slot.
 _SLOTS_AN_EXIT, _SLOTS_A_MERGE, _CELLS_A_SLOT = 4, 2, 16
+# An entry of the hash table is a slot, plus `MOST_SLOTS` times one of so many stamps of the time.
+MOST_SLOTS, _STAMPS = 1 << 17, 1 << 12
 # After overflow has narrowed the beam, it widens again by this share of its full width each frame.
 _RECOVERY = 1 / 32
 # Recovery is faster in the one-frame topology: a neural network gives fewer frames, and a single frame with many likely
@@ -125,6 +128,11 @@ def first_tokens(graph: BeamGraph, slots: int) -> Active:
     return Active(held, tied_states, tuple(tokens), table, nothing[0])
 
 
+def unstamped(active: Active) -> Active:
+    """Makes the hash table's entries older than any to come. Each chunk starts with this, as the stamps repeat."""
+    return active._replace(table=active.table & MOST_SLOTS - 1)
+
+
 def all_columns(
     graph: BeamGraph, scores: Float[Array, "C J"], times: Int[Array, " C"], end: Array
 ) -> Float[Array, "C columns"]:
@@ -135,14 +143,17 @@ def all_columns(
     return jnp.column_stack([jnp.where(is_real[:, None], scores, -jnp.inf), jnp.where(is_dummy, 0, -jnp.inf)])
 
 
-def emit(
-    graph: BeamGraph, active: Active, frame: Float[Array, " J+1"], time: Array
-) -> tuple[list[Token], list[Array]]:
+def with_transitions(graph: BeamGraph, columns: Float[Array, "C columns"]) -> Float[Array, "C 2 columns"]:
+    """What a path gains at each frame by staying in a state, and by entering it."""
+    return columns[:, None] + jnp.stack([graph.loops, graph.entries])
+
+
+def emit(active: Active, gains: Float[Array, "2 columns"], time: Array) -> tuple[list[Token], list[Array]]:
     """One Viterbi step within the HMMs. Returns each state's tokens, and whether each has just entered its state."""
-    staying, entering = computed_once((frame + graph.loops, frame + graph.entries))
+    staying, entering = unfused(tuple(gains))
     tokens, entered = [], []
     for state, (tied, before, token) in enumerate(zip(active.tied_states, active.tokens, active.tokens[1:])):
-        stay, move = computed_once((take_rows(staying, tied), take_rows(entering, tied)))
+        stay, move = unfused((take(staying, tied), take(entering, tied)))
         stayed = token._replace(score=token.score + stay)
         moved = before._replace(score=before.score + move, times=(*before.times, time) if state else ())
         entered.append(moved.score > stayed.score)
@@ -151,7 +162,8 @@ def emit(
 
 
 def _relative(tokens: list[Token]) -> list[Token]:
-    best = finite_or_zero(functools.reduce(jnp.maximum, [token.score for token in tokens]).max())
+    # If no path is left, any finite number will do.
+    best = functools.reduce(jnp.maximum, [token.score for token in tokens]).max(initial=-1e30)
     return [
         token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
     ]
@@ -171,28 +183,27 @@ def _arrivals(
 ) -> tuple[_MergeNodes, Array, Array]:
     """Returns the exits' best `size` arrivals at merge nodes, the exit of each arrival, and their count."""
     trees, cursors, nodes = graph.trees, exits.next_cursors, exits.nodes
-    sounds, stops = computed_once((take_rows(trees.sounds, cursors), take_rows(trees.stops, nodes)))
+    sounds, stops = unfused((take(trees.sounds, cursors), take(trees.stops, nodes)))
     ends_word, kinds = sounds & WORD_END > 0, jnp.minimum(cursors, STOP + 1)
-    unchosen = jnp.where(ends_word, take_rows(graph.pausing, kinds), jnp.where(stops == cursors, -jnp.inf, 0))
-    weights = jnp.where(ends_word, take_rows(graph.going_on, kinds), jnp.where(stops == cursors, 0, -jnp.inf))
-    rows = computed_once([(scores + unchosen, -1 - nodes), (scores + weights, nodes)])
+    unchosen = jnp.where(ends_word, take(graph.pausing, kinds), jnp.where(stops == cursors, -jnp.inf, 0))
+    weights = jnp.where(ends_word, take(graph.going_on, kinds), jnp.where(stops == cursors, 0, -jnp.inf))
+    rows = unfused([(scores + unchosen, -1 - nodes), (scores + weights, nodes)])
     for _ in range(graph.structure.order - 1):
         scores, nodes = rows[-1][0], jnp.where(ends_word, rows[-1][1], 0)
-        scores += graph.lm_weight * take_rows(trees.backoff_weights, nodes)
-        rows.append(computed_once((scores, take_rows(trees.backoff_nodes, nodes))))
-    scores, nodes = computed_once([jnp.concatenate(field) for field in zip(*rows)])
+        scores += graph.lm_weight * take(trees.backoff_weights, nodes)
+        rows.append(unfused((scores, take(trees.backoff_nodes, nodes))))
+    scores, nodes = unfused([jnp.concatenate(field) for field in zip(*rows)])
+    scores = computed_once(scores)
     chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
-    before = sounds if graph.looks_ahead else take_rows(trees.sounds, exits.cursors)
-    lefts = computed_once(graph.contexts.left_class(sounds, before))
+    before = sounds if graph.looks_ahead else take(trees.sounds, exits.cursors)
+    lefts = unfused(graph.contexts.left_class(sounds, before))
     scores, sources = (
-        jnp.where(jnp.arange(size) < count, take_rows(scores, chosen), -jnp.inf),
+        jnp.where(jnp.arange(size) < count, take(scores, chosen), -jnp.inf),
         jax.lax.rem(chosen, len(cursors)),
     )
-    return computed_once(
+    return unfused(
         (
-            _MergeNodes(
-                scores, take_rows(nodes, chosen), take_rows(cursors, sources), take_rows(lefts, sources)
-            ),
+            _MergeNodes(scores, take(nodes, chosen), take(cursors, sources), take(lefts, sources)),
             sources,
             count,
         )
@@ -205,15 +216,15 @@ def _arcs_above(graph: BeamGraph, merges: _MergeNodes, count: Array, floor: Arra
     def bisect(whole: tuple, cut: Callable, places: Array) -> tuple:
         scores, nodes = cut(merges.scores), cut(merges.nodes)
         rows, least = jnp.where(scores > floor, jnp.maximum(nodes, 0), 0), (floor - scores) / graph.lm_weight
-        firsts, ends = computed_once([take_rows(graph.trees.firsts, rows + after) for after in (0, 1)])
+        firsts, ends = unfused([take(graph.trees.firsts, rows + after) for after in (0, 1)])
         reached = firsts
         for step in reversed(range(graph.structure.bisections)):
             last = reached + (1 << step) - 1
-            is_above = (last < ends) & (take_rows(graph.trees.weights, jnp.minimum(last, ends - 1)) > least)
-            reached = computed_once(jnp.where(is_above, last + 1, reached))
+            is_above = (last < ends) & (take(graph.trees.weights, jnp.minimum(last, ends - 1)) > least)
+            reached = unfused(jnp.where(is_above, last + 1, reached))
         return with_block(whole, (firsts, jnp.where(nodes < 0, 1, reached - firsts)), places)
 
-    firsts, counts = in_blocks(bisect, (jnp.zeros_like(merges.nodes),) * 2, count, block)
+    firsts, counts = in_blocks(bisect, (jnp.zeros_like(merges.nodes),) * 2, count, len(merges.nodes), block)
     return Trials(jnp.arange(len(firsts)), merges.scores, firsts, counts)
 
 
@@ -230,28 +241,24 @@ def _followed(
     """Follows one arc from each merge node. Returns the HMMs that the arcs choose, and the scores on entering them."""
     trees, contexts, is_chosen = graph.trees, graph.contexts, merges.nodes >= 0
     tables = trees.cursors, trees.targets, trees.weights
-    onward, nodes, weights = computed_once([take_rows(table, arcs * is_chosen) for table in tables])
-    sounds = computed_once(take_rows(trees.sounds, merges.cursors))
-    onward = computed_once(
-        jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, merges.cursors + 1))
-    )
-    following, dummy = computed_once(take_rows(trees.sounds, onward)), contexts.tied_states.shape[1] - 1
+    onward, nodes, weights = unfused([take(table, arcs * is_chosen) for table in tables])
+    sounds = unfused(take(trees.sounds, merges.cursors))
+    onward = unfused(jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, merges.cursors + 1)))
+    following, dummy = unfused(take(trees.sounds, onward)), contexts.tied_states.shape[1] - 1
     scores = merges.scores + jnp.where(is_chosen, graph.lm_weight * weights, 0)
     phones, nodes = jax.lax.div(sounds, POSITION_COUNT), jnp.where(is_chosen, nodes, -1 - merges.nodes)
     if graph.looks_ahead:
         repeats = phones == jax.lax.div(following, POSITION_COUNT)
-        cells = take_rows(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
-        hmms = jnp.where(onward == STOP, dummy, take_rows(contexts.hmms, cells))
+        cells = take(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
+        hmms = jnp.where(onward == STOP, dummy, take(contexts.hmms, cells))
         scores = jnp.where((hmms == dummy) & (onward != STOP), -jnp.inf, scores)
         # Paths that merged inside a slot would leave no record, so each merge node gets slots of its own.
         # If the tag overflows, the only harm is that two paths with the same future merge early.
-        return computed_once(
-            (Slots(merges.nodes * len(contexts.lefts) + phones, onward, nodes, hmms), scores)
-        )
-    shown = computed_once(take_rows(contexts.as_right, following))
-    rights = take_rows(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
-    hmms = take_rows(contexts.hmms, take_rows(contexts.first_cells, sounds) + merges.lefts + rights)
-    return computed_once(
+        return unfused((Slots(merges.nodes * len(contexts.lefts) + phones, onward, nodes, hmms), scores))
+    shown = unfused(take(contexts.as_right, following))
+    rights = take(contexts.rights.ravel(), phones * contexts.rights.shape[1] + shown)
+    hmms = take(contexts.hmms, take(contexts.first_cells, sounds) + merges.lefts + rights)
+    return unfused(
         (Slots(merges.cursors, onward, nodes, jnp.where(merges.cursors == START, dummy, hmms)), scores)
     )
 
@@ -263,18 +270,13 @@ def _entrants(
     size = len(active.slots.hmms)
     floor = fitting_floor(trials.scores, trials.counts, floor, size)
     ends = running_sum(counts := jnp.where(trials.scores > floor, trials.counts, 0))
-    owners = jnp.minimum(running_sum(jnp.zeros(size, jnp.int32).at[ends].add(1, **DROP)), len(ends) - 1)
-    owners, shifts, count = computed_once(
-        (owners, trials.firsts + counts - ends, jnp.minimum(ends[-1], size))
-    )
+    owners, shifts, count = unfused((owners_of(ends, size), trials.firsts + counts - ends, ends[-1]))
 
     def follow(whole: _Entrants, cut: Callable, places: Array) -> _Entrants:
-        sources = take_rows(trials.merges, cut(owners)) if graph.looks_ahead else cut(owners)
-        *fields, arcs = computed_once(
-            [*(take_rows(field, sources) for field in merges), take_rows(shifts, cut(owners))]
-        )
+        sources = take(trials.merges, cut(owners)) if graph.looks_ahead else cut(owners)
+        *fields, arcs = unfused([*(take(field, sources) for field in merges), take(shifts, cut(owners))])
         keys, scores = _followed(graph, _MergeNodes(*fields), jnp.where(places < count, arcs + places, 0))
-        homes = computed_once(take_rows(active.table, computed_once(cells_of(keys, len(active.table)))))
+        homes = unfused(take(active.table, unfused(cells_of(keys, len(active.table)))) & MOST_SLOTS - 1)
         homes = jnp.where(have_keys(active.slots, homes, keys), homes, size)
         return with_block(
             whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), sources, homes), places
@@ -282,7 +284,7 @@ def _entrants(
 
     zeros = jnp.zeros(size, jnp.int32)
     nothing = _Entrants(Slots(*[zeros] * 4), jnp.full(size, -jnp.inf, jnp.float32), zeros, zeros)
-    return in_blocks(follow, nothing, count, block), count, floor
+    return in_blocks(follow, nothing, count, size, block), count, floor
 
 
 def _entrants_ahead(
@@ -297,16 +299,11 @@ def _entrants_ahead(
     """As `_entrants`, but only those that will still be above the `floor` after the next frame's scores, `ahead`."""
     # The next frame's best path is at least as good as the best one that stays within its HMM.
     pairs = *zip(tokens, active.tied_states), *zip(tokens, active.tied_states[1:])
-    best = functools.reduce(
-        jnp.maximum, [token.score + take_rows(ahead, tied) for token, tied in pairs]
-    ).max()
+    best = functools.reduce(jnp.maximum, [token.score + take(ahead, tied) for token, tied in pairs]).max()
     gains = ahead - jnp.where(best > -jnp.inf, best, finite_or_zero(ahead.max()))
     trials = best_trials(graph, *merges[:3], gains, floor, len(active.slots.hmms), block)
     entrants, count, _ = _entrants(graph, active, merges, trials, floor, block)
-    is_alive = (
-        entrants.scores + take_rows(gains, take_rows(graph.contexts.tied_states[0], entrants.keys.hmms))
-        > floor
-    )
+    is_alive = entrants.scores + take(gains, take(graph.contexts.tied_states[0], entrants.keys.hmms)) > floor
     return entrants._replace(scores=jnp.where(is_alive, entrants.scores, -jnp.inf)), count
 
 
@@ -316,33 +313,22 @@ def _housed(
     entrants: _Entrants,
     is_new: Bool[Array, " N"],
     is_free: Bool[Array, " N"],
-    block: int,
+    time: Array,
 ) -> tuple[Active, Array]:
     """Puts new entrants' HMMs into free slots, and returns the beam and each entrant's slot. Duplicates share one."""
-    size = len(is_new)
-    (newcomers, count), (free, room) = indices_of(is_new, size), indices_of(is_free, size)
-
-    def house(state: tuple, cut: Callable, places: Array) -> tuple:
-        slots, tied_states, table, homes = state
-        keys = computed_once(Slots(*(take_rows(field, cut(newcomers)) for field in entrants.keys)))
-        tied = tuple(take_rows(states, keys.hmms) for states in graph.contexts.tied_states)
-        is_live, cells = places < jnp.minimum(count, room), computed_once(cells_of(keys, len(table)))
-        taken = computed_once(jnp.where(is_live, cut(free), size))
-        slots, tied_states = jax.tree.map(
-            lambda field, new: field.at[taken].set(new, **DROP), (slots, tied_states), (keys, tied)
-        )
-        table = table.at[jnp.where(is_live, cells, len(table))].set(taken, **DROP)
-        twins = computed_once(take_rows(table, cells))
-        taken = jnp.where(have_keys(slots, twins, keys), twins, taken)
-        return (
-            slots,
-            tied_states,
-            table,
-            homes.at[jnp.where(is_live, cut(newcomers), size)].set(taken, **DROP),
-        )
-
-    state = active.slots, active.tied_states, active.table, entrants.homes
-    slots, tied_states, table, homes = in_blocks(house, state, jnp.minimum(count, room), block)
+    size, numbers = len(is_new), jnp.arange(len(is_new))
+    (newcomers, count), ranks = indices_of(is_new, size), ranks_of(is_free)[0]
+    sources, is_taken = unfused((take(newcomers, ranks), is_free & (ranks < count)))
+    keys = unfused([take(field, sources) for field in entrants.keys])
+    slots = unfused(Slots(*(jnp.where(is_taken, new, old) for new, old in zip(keys, active.slots))))
+    tied_states = tuple(take(states, slots.hmms) for states in graph.contexts.tied_states)
+    cells = unfused(cells_of(slots, len(active.table)))
+    # The latest entry is the largest, so the result does not depend on the order in which a GPU writes.
+    stamped = numbers + MOST_SLOTS * ((time & _STAMPS - 1) + 1)
+    table = max_at(active.table, jnp.where(is_taken, cells, len(active.table)), stamped)
+    twins = unfused(take(table, cells * is_taken) & MOST_SLOTS - 1)
+    twins = jnp.where(have_keys(slots, twins, slots), twins, numbers)
+    homes = set_at(entrants.homes, jnp.where(is_taken, sources, size), twins)
     return active._replace(slots=slots, tied_states=tied_states, table=table), homes
 
 
@@ -353,6 +339,7 @@ def _admit(
     entrants: _Entrants,
     count: Array,
     floor: Array,
+    time: Array,
     block: int,
 ) -> Active:
     """Moves each entrant into the slot that holds its HMM, or into a slot freed by pruning the worst HMMs."""
@@ -361,22 +348,22 @@ def _admit(
     def best_entering(homes: Int[Array, " N"]) -> Float[Array, " N"]:
         nothing = jnp.full(size, -jnp.inf, jnp.float32)
         return in_blocks(
-            lambda best, cut, _: best.at[cut(homes)].max(cut(entrants.scores), **DROP), nothing, count, block
+            lambda best, cut, _: max_at(best, cut(homes), cut(entrants.scores)), nothing, count, size, block
         )
 
     held = functools.reduce(jnp.maximum, [best_entering(entrants.homes), *(token.score for token in tokens)])
     homeless = jnp.where(entrants.homes == size, entrants.scores, -jnp.inf)
-    floor = fitting_floor(jnp.concatenate(computed_once((held, homeless))), 1, floor, size)
-    is_free = computed_once(held <= floor)
-    active, homes = _housed(graph, active, entrants, homeless > floor, is_free, block)
+    floor = fitting_floor(computed_once(jnp.concatenate(unfused((held, homeless)))), 1, floor, size)
+    is_free = unfused(held <= floor)
+    active, homes = _housed(graph, active, entrants, homeless > floor, is_free, time)
     # The floor also excludes entrants whose slots were freed, since even the best of those scored under it.
-    entering = best_entering(homes := computed_once(jnp.where(entrants.scores > floor, homes, size)))
+    entering = best_entering(homes := unfused(jnp.where(entrants.scores > floor, homes, size)))
 
     def mark(merges: Array, cut: Callable, _: Array) -> Array:
-        is_best = cut(entrants.scores) == take_rows(entering, jnp.minimum(cut(homes), size - 1))
-        return merges.at[jnp.where(is_best, cut(homes), size)].max(cut(entrants.merges), **DROP)
+        is_best = cut(entrants.scores) == take(entering, jnp.minimum(cut(homes), size - 1))
+        return max_at(merges, jnp.where(is_best, cut(homes), size), cut(entrants.merges))
 
-    waiting = Token(entering, entering, in_blocks(mark, jnp.zeros(size, jnp.int32), count, block), ())
+    waiting = Token(entering, entering, in_blocks(mark, jnp.zeros(size, jnp.int32), count, size, block), ())
     cleared = (token._replace(score=jnp.where(is_free, -jnp.inf, token.score)) for token in tokens)
     return active._replace(tokens=(waiting, *cleared), floor=floor)
 
@@ -391,9 +378,9 @@ def _exits(
     leaving = jnp.where(may_leave, last.score, -jnp.inf)
     floor = fitting_floor(leaving, 1, jnp.where(is_last_frame, -jnp.inf, floor), size)
     chosen, count = indices_of(leaving > floor, size)
-    exits, last = jax.tree.map(lambda field: take_rows(field, chosen), (active.slots, last))
+    exits, last = jax.tree.map(lambda field: take(field, chosen), (active.slots, last))
     scores = jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)
-    return computed_once((exits, last._replace(score=scores), chosen))
+    return unfused((exits, last._replace(score=scores), chosen))
 
 
 def _best_exit(graph: BeamGraph, active: Active, tokens: list[Token], time: Array) -> Token:
@@ -401,9 +388,9 @@ def _best_exit(graph: BeamGraph, active: Active, tokens: list[Token], time: Arra
     best, may_exit = tokens[-1], graph.contexts.may_exit
     for token, is_allowed in zip(tokens, () if may_exit is None else may_exit):
         skipped = (jnp.full_like(token.merge, time + 1),) * (len(best.times) - len(token.times))
-        is_better = take_rows(is_allowed, active.slots.hmms) & (token.score > best.score)
+        is_better = take(is_allowed, active.slots.hmms) & (token.score > best.score)
         early = token._replace(times=(*token.times, *skipped))
-        best = computed_once(jax.tree.map(functools.partial(jnp.where, is_better), early, best))
+        best = unfused(jax.tree.map(functools.partial(jnp.where, is_better), early, best))
     return best
 
 
@@ -412,7 +399,7 @@ def _merge_keys(graph: BeamGraph, merges: _MergeNodes) -> Sequence[Array]:
     if not graph.looks_ahead:
         return merges[1:]
     # Once a word is over, only its last phone can still matter.
-    sounds = take_rows(graph.trees.sounds, merges.cursors)
+    sounds = take(graph.trees.sounds, merges.cursors)
     return merges.nodes, jnp.where(
         sounds & WORD_END, -1 - jax.lax.div(sounds, POSITION_COUNT), merges.cursors
     )
@@ -432,15 +419,15 @@ def pass_on(
     `end` is the time after the last real frame. A graph that `looks_ahead` needs the next frame's scores, `ahead`.
     Returns the new active HMMs, the frame's records, and the slot that each waiting token came from.
     """
-    tokens, size = computed_once(_relative(tokens)), len(active.slots.hmms)
+    tokens, size = unfused(_relative(tokens)), len(active.slots.hmms)
     recovery = _RECOVERY if graph.contexts.may_exit is None else _ONE_FRAME_RECOVERY
     floor = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam)
     last, is_last_frame = _best_exit(graph, active, tokens, time), time == end + lead_out(graph) - 1
     exits, last, left = _exits(active, last, is_last_frame, floor, size // _SLOTS_AN_EXIT)
     merges, arrivals, count = _arrivals(graph, exits, last.score, floor, size // _SLOTS_A_MERGE)
     leaders = leaders_of(_merge_keys(graph, merges))
-    merged = jnp.full_like(merges.scores, -jnp.inf).at[leaders].max(merges.scores, **DROP)
-    extra_costs = jnp.where(merges.scores > floor, take_rows(merged, leaders) - merges.scores, jnp.inf)
+    merged = max_at(jnp.full_like(merges.scores, -jnp.inf), leaders, merges.scores)
+    extra_costs = jnp.where(merges.scores > floor, take(merged, leaders) - merges.scores, jnp.inf)
     merges, narrowed = merges._replace(scores=merged), floor
     if graph.looks_ahead:
         entrants, count = _entrants_ahead(graph, active, tokens, merges, ahead, floor, limits.block)
@@ -448,7 +435,7 @@ def pass_on(
         trials = _arcs_above(graph, merges, count, floor, limits.block)
         entrants, count, narrowed = _entrants(graph, active, merges, trials, floor, limits.block)
     entrants = entrants._replace(merges=time * len(leaders) + entrants.merges)
-    active = _admit(graph, active, tokens, entrants, count, floor, limits.block)
+    active = _admit(graph, active, tokens, entrants, count, floor, time, limits.block)
 
     times, index = (
         jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
@@ -461,10 +448,6 @@ def pass_on(
     by_exit = last.merge, cursors, exits.next_cursors, exits.hmms, times, acoustic, last.score
     costs = (extra_costs / graph.lm_weight).astype(jnp.float16)
     records = Exits(*by_exit, arrivals.astype(index), leaders.astype(index), costs)
-    winners = (
-        jnp.zeros_like(leaders).at[jnp.where(extra_costs == 0, leaders, len(leaders))].max(arrivals, **DROP)
-    )
-    origins = take_rows(
-        left, take_rows(winners, jnp.maximum(active.tokens[0].merge - time * len(leaders), 0))
-    )
+    winners = max_at(jnp.zeros_like(leaders), jnp.where(extra_costs == 0, leaders, len(leaders)), arrivals)
+    origins = take(left, take(winners, jnp.maximum(active.tokens[0].merge - time * len(leaders), 0)))
     return active._replace(floor=jnp.maximum(active.floor, narrowed)), records, origins

@@ -24,9 +24,10 @@ from jasr.data import FeatureSet
 from jasr.decoding import BeamSearch
 from jasr.errors import InputError
 from jasr.gmm import Gmm
+from jasr.hmm.beam.indexing import computed_once
 from jasr.hmm.beam.memory import BeamWithMemory, Survivors
 from jasr.hmm.beam.search import Beam
-from jasr.hmm.beam.selection import computed_once, in_blocks, indices_of, leaders_of, running_sum, with_block
+from jasr.hmm.beam.selection import in_blocks, indices_of, leaders_of, ranks_of, with_block
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics, class_features
@@ -89,10 +90,7 @@ def _extend(
     size, ring, block = len(parents), len(memory.sums.gain), math.gcd(_BLOCK, len(parents))
     leaders = leaders_of([jnp.where(survivors.is_alive, parents, np.iinfo(np.int32).min)])
     is_leader = computed_once((leaders == jnp.arange(size)) & survivors.is_alive)
-    (chosen, count), ranks = (
-        indices_of(is_leader, size),
-        jnp.maximum(take_rows(running_sum(is_leader), leaders) - 1, 0),
-    )
+    (chosen, count), ranks = indices_of(is_leader, size), take_rows(ranks_of(is_leader)[0], leaders)
 
     def extend(state: tuple[Sums, Array], cut: Callable, places: Array) -> tuple[Sums, Array]:
         (sums, gains), rows = state, cut(chosen)
@@ -109,7 +107,7 @@ def _extend(
         in_ring = jax.lax.rem(memory.node_count + places, ring)
         return with_block(sums, new, in_ring), with_block(gains, new.gain - earlier.gain, places)
 
-    sums, gains = in_blocks(extend, (memory.sums, jnp.zeros(size, jnp.float32)), count, block)
+    sums, gains = in_blocks(extend, (memory.sums, jnp.zeros(size, jnp.float32)), count, size, block)
     node_count = memory.node_count + -(-count // block) * block
     return (
         memory._replace(sums=sums, node_count=node_count),

@@ -42,7 +42,9 @@ class Lfmmi:
             chunks.columns, chunks.bounds, count=chunks.counts, weights=chunks.weights
         )
         scores, logits = jnp.split(outputs, 2, axis=2)
-        weights = dict(output_penalty=self.output_penalty, cross_entropy_weight=self.cross_entropy_weight)
+        weights: dict = dict(
+            output_penalty=self.output_penalty, cross_entropy_weight=self.cross_entropy_weight
+        )
         loss, info = lfmmi_loss(
             scores, numerators, task.denominator, chunks.lengths, leak=self.leak, logits=logits, **weights
         )

@@ -8,32 +8,51 @@ import jax
 class Sizes(NamedTuple):
     """A CPU is fastest on small pieces of work that fit its cache, and an accelerator on large ones.
 
-    Each size is for one device. A size of 0 means that the work is not divided.
+    These defaults are a CPU's. Each size is for one device, and 0 means that the work is not divided.
     """
 
     # Cepstra: the tiles of 64 frames in a call.
-    cepstra_tiles: int
+    cepstra_tiles: int = 16
     # Scoring every tied state: the states and the frames in one matrix product.
-    scored_states: int
-    scored_frames: int
-    # Scoring some tied states: whether groups of states are scored in turn, and not all at once.
-    scores_in_turn: bool
+    scored_states: int = 8
+    scored_frames: int = 512
+    # Scoring with no search: the chunks of 64 frames in a call.
+    scored_chunks: int = 16
     # The beam search: the most utterances in a batch, and the HMMs that an inner loop visits at a time.
-    beam_batch: int
-    beam_block: int
-    # Alignment in bands: the segments of 64 states in a call.
-    band_segments: int
+    beam_batch: int = 1
+    beam_block: int = 512
+    # The exact search: the most utterances in a batch that shares a graph, and the states in one of stacked graphs.
+    shared_batch: int = 16
+    stacked_states: int = 1 << 12
+    # Alignment: the band's segments of 64 states in a call, and the segments of frames whose boundaries are refined.
+    band_segments: int = 16
+    boundary_segments: int = 16
     # Sums over the phone loop: the windows of frames that run side by side.
-    loop_windows: int
+    loop_windows: int = 8
     # Statistics: the blocks of frames in one step, for Gaussians and for transforms.
-    gaussian_blocks: int
-    transform_blocks: int
+    gaussian_blocks: int = 16
+    transform_blocks: int = 1
     # Training a network: the chunks whose gradient is computed in one call.
-    network_chunks: int
+    network_chunks: int = 4
 
 
-_CPU = Sizes(16, 8, 512, True, 1, 512, 16, 8, 16, 1, 4)
-_ACCELERATOR = Sizes(128, 256, 0, False, 256, 0, 256, 64, 1024, 64, 0)
+_CPU = Sizes()
+_ACCELERATOR = Sizes(
+    cepstra_tiles=128,
+    scored_states=256,
+    scored_frames=0,
+    scored_chunks=128,
+    beam_batch=256,
+    beam_block=0,
+    shared_batch=256,
+    stacked_states=1 << 16,
+    band_segments=256,
+    boundary_segments=128,
+    loop_windows=128,
+    gaussian_blocks=1024,
+    transform_blocks=64,
+    network_chunks=0,
+)
 
 
 def is_cpu() -> bool:

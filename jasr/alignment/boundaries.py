@@ -23,12 +23,13 @@ from jasr.graphs.topologies import transition_weights
 from jasr.models import Model
 from jasr.models.scoring import ModelScores, cut_rows, padded_columns
 from jasr.runtime import chunks, device_count, parallel_map, sharded
+from jasr.sizes import sizes
 from jasr.tying.tree import SILENCE_PHONE
 
 # Neighbouring frames are far from independent, so their scores count for a tenth, as they do in confidences.
 _ACOUSTIC_SCALE = 0.1
-# The rows of scores in one segment of the forward-backward pass, and the segments in a batch.
-_SEGMENT, _BATCH = 256, 16
+# The rows of scores in one segment of the forward-backward pass.
+_SEGMENT = 256
 # In seconds: how far a state may move from the best path; how much of a phone gives its spectrum near a boundary; and
 # the prior's standard deviation for a boundary between two phones, and beside a pause, where sound fades slowly.
 _LEEWAY, _REACH, _DEVIATION, _PAUSE_DEVIATION = 0.05, 0.15, 0.02, 0.04
@@ -39,12 +40,12 @@ def _durations(
     scores: Float[Array, "B T S"],
     loops: Float[Array, "B S"],
     times: Int[Array, "B 2 S"],
-    sizes: Int[Array, "B 2"],
+    counts: Int[Array, "B 2"],
 ) -> Float[Array, "B S"]:
-    """The expected rows in each state of a chain, within its `times`. `sizes` are each chain's rows and states."""
+    """The expected rows in each state of a chain, within its `times`. `counts` are each chain's rows and states."""
     rows = jnp.arange(scores.shape[1])[:, None]
     emitted = jnp.where((times[:, :1] <= rows) & (rows < times[:, 1:]), _ACOUSTIC_SCALE * scores, -jnp.inf)
-    return chain_occupancy(emitted.transpose(1, 2, 0), loops, *sizes.T).sum(0).T
+    return chain_occupancy(emitted.transpose(1, 2, 0), loops, *counts.T).sum(0).T
 
 
 def posterior_bounds(
@@ -57,7 +58,7 @@ def posterior_bounds(
     scores = ModelScores(
         model, cut_rows(model, speech, [(at, first, first + _SEGMENT) for at, first in spans])
     )
-    size = _BATCH * device_count()
+    size = sizes().boundary_segments * device_count()
     bounds = [np.arange(len(path.entered) + 1.0) for path in paths]
 
     def of_batch(numbers: Sequence[int]) -> None:
@@ -75,8 +76,8 @@ def posterior_bounds(
             stack_padded([loops[tied] for tied in states], (size, width)),
             stack_padded(times, (size, 2, width)),
         )
-        sizes = pad_rows(np.array([lengths, [*map(len, states)]], np.int32).T, size)
-        durations = jax.device_get(_durations(batch.read(batch.owners(size), 0, _SEGMENT), *by_state, sizes))
+        counts = pad_rows(np.array([lengths, [*map(len, states)]], np.int32).T, size)
+        durations = jax.device_get(_durations(batch.read(batch.owners(size), 0, _SEGMENT), *by_state, counts))
         for (at, first), firsts, rows in zip((spans[number] for number in numbers), starts, durations):
             # A segment with no path keeps its times.
             if rows.any():
@@ -105,8 +106,8 @@ def changepoints(
     """
     cuts = np.rint(bounds).astype(int).clip(0, len(frames))
     sums = np.cumsum(np.vstack([0 * frames[0], frames - frames.mean(0)]), 0, np.float64)
-    sizes, totals = np.maximum(np.diff(cuts), 1), np.diff(sums[cuts], axis=0)
-    spread = max(frames.var(0).sum() - (np.square(totals).sum(1) / sizes).sum() / len(frames), 1e-6)
+    lengths, totals = np.maximum(np.diff(cuts), 1), np.diff(sums[cuts], axis=0)
+    spread = max(frames.var(0).sum() - (np.square(totals).sum(1) / lengths).sum() / len(frames), 1e-6)
     here = cuts[1:-1].clip(1, len(frames) - 1)
     firsts = np.minimum(np.maximum(cuts[:-2], here - reach), here - 1)
     ends = np.maximum(np.minimum(cuts[2:], here + reach), here + 1)

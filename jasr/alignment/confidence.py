@@ -15,6 +15,7 @@ from jasr.models import Model
 from jasr.models.acoustics import Acoustics
 from jasr.models.scoring import ModelScores, cut_rows
 from jasr.runtime import parallel_map, sharded
+from jasr.sizes import sizes
 from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 _SEGMENT, _ACOUSTIC_SCALE = 16 * WINDOW, 0.1
@@ -70,7 +71,7 @@ def phone_posteriors(
             joined[places[places >= 0]] = values[places >= 0]
         return np.split(joined, ends[:-1])
 
-    parts = parallel_map(of_part, segments.parts(4 * _SEGMENT))
+    parts = parallel_map(of_part, segments.parts(8 * sizes().loop_windows * WINDOW))
     for values, (index, rows) in zip(itertools.chain.from_iterable(parts), pending):
         posteriors[index][rows] = values
     return posteriors

@@ -83,7 +83,7 @@ def timed(work: Callable[[], Any]) -> tuple[Measured, Any]:
 def on_host(answer: Any) -> Any:
     """Fetches JAX's arrays and PyTorch's."""
     return jax.tree.map(
-        lambda leaf: leaf.cpu().numpy() if hasattr(leaf, "cpu") else leaf, jax.device_get(answer)
+        lambda leaf: np.asarray(leaf.cpu()) if hasattr(leaf, "cpu") else jax.device_get(leaf), answer
     )
 
 

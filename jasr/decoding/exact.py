@@ -17,12 +17,13 @@ from jasr.hmm.best_path import Dense
 from jasr.hmm.recursion import Recursion
 from jasr.models.scoring import CHUNK, ScoreBatch, Scores, padded_columns
 from jasr.runtime import chunks, device_count, progress, spread
-from jasr.sizes import power_of_two
+from jasr.runtime.devices import free_bytes
+from jasr.sizes import is_cpu, power_of_two, sizes
 
-# The total states in one batch: few enough to stay in a CPU's cache, and enough to hide the cost of dispatch.
-STATES_IN_STACKED_GRAPHS, _STATES_IN_SHARED_GRAPH = 1 << 12, 1 << 17
-# The memory for one batch's back-pointers, on each device.
-_POINTER_BYTES = 1 << 30
+# The states of a shared graph, times its batch, that stay in a CPU's cache.
+_CACHED_STATES = 1 << 17
+# A CPU's memory for one batch's back-pointers, and an accelerator's as a share of what is free.
+_POINTER_BYTES, _POINTER_SHARE = 1 << 30, 0.2
 # Alignments with more frames × states than this (about three minutes of speech) use a band.
 MOST_CELLS = 1 << 27
 # The band's width in states (about 200 words), and the frames between its moves.
@@ -65,10 +66,11 @@ def search_shared(graphs: Sequence[Graph], scores: Scores) -> list[list[Path]]:
     """
     states, lengths = len(graphs[0].emissions), scores.lengths
     nodes = states + sum(layer.sources.shape[1] for layer in graphs[0].junctions)
-    size = int(np.clip(power_of_two(_STATES_IN_SHARED_GRAPH // states), 8, 16))
-    rows = 16 if states * size > _STATES_IN_SHARED_GRAPH else 32
+    size = sizes().shared_batch // (2 if is_cpu() and _CACHED_STATES // states <= 8 else 1)
+    rows = 16 if states * size > _CACHED_STATES else 32
     # How many searches of the longest utterance have room for their back-pointers.
-    room = max(1, _POINTER_BYTES // (nodes * int(lengths.max(initial=1))))
+    memory = _POINTER_BYTES if is_cpu() else int(_POINTER_SHARE * free_bytes())
+    room = max(1, memory // (nodes * int(lengths.max(initial=1))))
     size = min(size, power_of_two(-(-len(lengths) // device_count())), power_of_two(room + 1) // 2)
     groups, total = list(map(spread, _stacked_weights(graphs, room // size))), size * device_count()
 
@@ -112,7 +114,7 @@ def map_graphs(
     """
 
     def size_of(key: tuple) -> int:
-        return max(1, STATES_IN_STACKED_GRAPHS // key[1]) * device_count()
+        return max(1, sizes().stacked_states // key[1]) * device_count()
 
     def run(key: tuple, indices: Sequence[int]) -> Sequence:
         local, wanted = zip(*(renumbered(graphs[index]) for index in indices))
@@ -120,8 +122,10 @@ def map_graphs(
         columns = padded_columns(wanted, min(key[1], power_of_two(scores.width, 128)))
         return function(stacked, scores.batch(indices, columns), wanted)
 
+    # An accelerator spends less on padding than on compiling another shape.
+    fan_in, states = (4, 128) if is_cpu() else (16, 1024)
     keys = [
-        (power_of_two(len(graph.sources), 4), power_of_two(len(graph.loops), 128), scores.key(index))
+        (power_of_two(len(graph.sources), fan_in), power_of_two(len(graph.loops), states), scores.key(index))
         for index, graph in enumerate(graphs)
     ]
     return map_batches(run, keys, size_of, scores.lengths, "aligning")

@@ -31,7 +31,7 @@ from jasr.models import Model, Scorer, Weights
 from jasr.models.scorers import subsampling_of
 from jasr.models.scoring import ModelScores, Scores, cut_rows, utterance_scorer
 from jasr.runtime import Part, kernel, parallel_map, progress, register
-from jasr.sizes import power_of_two
+from jasr.sizes import Sizes, power_of_two
 
 Features = Float[Array, "T D"]
 Decoder = Callable[[Sequence[Weights]], Decoded]
@@ -190,8 +190,8 @@ class Search(Part):
 
 
 def cells_of(model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> Int[np.ndarray, " U"]:
-    """Each search's size in frames × states. Small graphs count as a full batch, since they are searched together."""
-    states = [max(len(graph.loops), exact.STATES_IN_STACKED_GRAPHS) for graph in graphs]
+    """Each search's size in frames × states. Small graphs count as a CPU's batch, since they are searched together."""
+    states = [max(len(graph.loops), Sizes().stacked_states) for graph in graphs]
     return model.score_lengths(speech) * states
 
 

@@ -14,7 +14,7 @@ from jasr.gmm.scoring import StateBlocks, depths, score_blocks, score_states
 from jasr.models.gaussians import gaussian_table
 from jasr.numerics import Leaf, take_rows
 from jasr.runtime import kernel, spread
-from jasr.sizes import round_up, sizes
+from jasr.sizes import is_cpu, round_up, sizes
 
 # The tied states that are scored together, when only some are wanted.
 SEGMENT = 64
@@ -119,7 +119,7 @@ def _some_states(table: StateTable, features: Array, offsets: Array, columns: Ar
 
     (size, frames), states = features.shape[1:3], columns.reshape(-1, SEGMENT)
     segments = jnp.arange(len(states)) // (len(states) // size), states
-    scores = jax.lax.map(if_wanted, segments) if sizes().scores_in_turn else jax.vmap(of_segment)(*segments)
+    scores = jax.lax.map(if_wanted, segments) if is_cpu() else jax.vmap(of_segment)(*segments)
     return scores.reshape(size, -1, frames).swapaxes(1, 2)
 
 

@@ -21,15 +21,15 @@ from jasr.models.acoustics import SEGMENT, Acoustics, score, state_blocks, state
 from jasr.models.model import Model
 from jasr.models.scorers import ClassScorer, Scorer, check_shape
 from jasr.runtime import device_count, kernel, sharded, spread
-from jasr.sizes import power_of_two, round_up
+from jasr.sizes import power_of_two, round_up, sizes
 
 Numbers = Int[np.ndarray, " N"]
 Columns = Sequence[Int[np.ndarray, " columns"]]
 
 # The frames of each utterance that are scored in one call.
 CHUNK = 64
-# Work that needs no search takes this many chunks in a call, from utterances with about this many rows in all.
-_CHUNKS_AT_ONCE, _ROWS_AT_ONCE = 16, 1 << 13
+# Work that needs no search takes utterances in groups that fill about this many calls.
+_CALLS_A_GROUP = 8
 # A scorer that needs whole utterances gets longer ones in segments of this many rows.
 _MOST_ROWS = 1 << 13
 
@@ -94,7 +94,7 @@ class ScoreBatch:
 
     def fetched(self, function: Callable[[Numbers, Numbers], Array]) -> list[np.ndarray]:
         """Calls `function(owners, starts)` on all the chunks, packed with no gaps, and joins each utterance's rows."""
-        lengths, size = self.frames.lengths, _CHUNKS_AT_ONCE * device_count()
+        lengths, size = self.frames.lengths, sizes().scored_chunks * device_count()
         counts = np.maximum(-(-lengths // CHUNK), 1)
         owners, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
         starts = CHUNK * (np.arange(len(owners)) - firsts[owners])
@@ -130,7 +130,7 @@ class Scores:
         return ScoreBatch(frames, Acoustics(), np.zeros(len(indices), np.int32), columns)
 
     def _in_groups(self, function: Callable[[Sequence[int]], list], indices: Sequence[int]) -> list:
-        groups = np.cumsum(self.lengths[list(indices)]) // _ROWS_AT_ONCE
+        groups = np.cumsum(self.lengths[list(indices)]) // (_CALLS_A_GROUP * sizes().scored_chunks * CHUNK)
         keys = [(self.key(index), group) for index, group in zip(indices, groups.tolist())]
         return map_batches(lambda _, numbers: function(numbers), keys, len(indices))
 

@@ -198,7 +198,10 @@ def test_weights_maximise_their_auxiliary_function():
     numerator, denominator = statistics(MODEL)
     new, _ = ebw_update(MODEL, numerator, denominator, weight_tau=0.0)
     grid = np.stack([np.linspace(0.001, 0.999, 999), np.linspace(0.999, 0.001, 999)], 1)
-    values = np.log(grid) @ numerator.counts.T - grid @ (denominator.counts / MODEL.weights).T
+    values = (
+        np.log(grid) @ np.asarray(numerator.counts).T
+        - grid @ np.asarray(denominator.counts / MODEL.weights).T
+    )
     assert_allclose(new.weights, grid[np.asarray(values).argmax(0)], atol=2e-3)
 
 

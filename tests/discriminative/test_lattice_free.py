@@ -59,7 +59,9 @@ def test_ctc_equals_optax_with_padding_that_holds_nan():
         return ctc_loss(jnp.where(padding[..., None], jnp.nan, jax.nn.log_softmax(logits)), stacked, lengths)
 
     def theirs(logits):
-        return optax.ctc_loss(logits, 1.0 * padding, labels, 1.0 * (np.arange(7) >= counts[:, None]))
+        # On a GPU, optax would pick its scores out by a product in TF32.
+        with jax.default_matmul_precision("highest"):
+            return optax.ctc_loss(logits, 1.0 * padding, labels, 1.0 * (np.arange(7) >= counts[:, None]))
 
     weights = np.float32([1, -2, 0.5, 3])
     (losses, gradient), expected = (

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from jasr import gmm
@@ -60,7 +60,8 @@ def test_an_ordinary_model_takes_the_fast_path_even_in_a_batch():
     for ours, fast in zip(
         accumulate_aligned(model, features, states), jax.jit(accumulate_blocks)(model, features, states)
     ):
-        assert_array_equal(ours, fast)
+        # A GPU's scatter adds in no fixed order.
+        assert_allclose(ours, fast, *((0, 0) if jax.default_backend() == "cpu" else (1e-6, 1e-4)))
     batched = jax.vmap(gmm.accumulate_aligned, (None, 0, 0))
     assert "cond[" in str(jax.make_jaxpr(batched)(model, features[None], states[None]))
 

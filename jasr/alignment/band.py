@@ -168,7 +168,9 @@ def trace_band(
             cells = (step * TILE + time) * segments * SEGMENT + band_starts[:, None] + jnp.maximum(sources, 0)
             before = trellis.values.ravel().at[cells].get(mode="clip")
             chosen = jnp.where(sources < 0, -jnp.inf, before + weights)
-            back = jnp.where(chosen == chosen.max(1, keepdims=True), arcs, states[:, None]).min(1)
+            # Reductions would each take a launch, where these fuse.
+            best = functools.reduce(jnp.maximum, chosen.T)
+            back = functools.reduce(jnp.minimum, jnp.where(best == chosen.T, arcs.T, states))
             return jnp.where(time < now.frames, states - back, 0), 2 * states + (back > 0)
 
         states, tile = jax.lax.scan(retreat, states, jnp.arange(TILE), reverse=True, unroll=not is_cpu())

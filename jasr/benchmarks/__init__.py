@@ -1,6 +1,7 @@
 """`jasr benchmark`: jasr beside its peers, on the same work in one run."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from jasr.benchmarks import (
     ctc_decoding,
     kernels,
     large_tasks,
+    launches,
     losses,
     mismatch,
     open_english,
@@ -42,6 +44,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 # Slow, so they run only when named.
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "accelerator": accelerator.check_and_time,
+    "launches": launches.count,
     "hour": large_tasks.align_an_hour,
     "mismatch": mismatch.align_a_mismatched_hour,
     "vocabulary": open_english.decode_librispeech,
@@ -52,7 +55,10 @@ LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "tenfold": large_tasks.train_tenfold,
 }
 # pyctcdecode asks for a NumPy that JAX refuses, but works with a later one.
-_INSTALLING = {"ctc_decoding": 'pip install ".[ctc-benchmark]" && pip install --no-deps pyctcdecode==0.5.0'}
+_INSTALLING = {
+    "ctc_decoding": 'pip install ".[ctc-benchmark]" && pip install --no-deps pyctcdecode==0.5.0',
+    "launches": 'pip install ".[cuda]"',
+}
 
 
 def _number(value: float | None, digits: int = 3) -> str:
@@ -85,7 +91,10 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
         content = dict(rows=[row.as_json() for row in rows], skipped=skipped)
         write_output(path / "benchmarks.json", manifest_text("benchmarks", _VERSION, content))
     title = "Best times, with compiling apart unless the work includes it"
-    print_table(Table(title, _HEADER, [*map(_cells, rows)]))
+    table = [*map(_cells, rows)]
+    used = [any(cells[at] for cells in table) for at in range(len(_HEADER))]
+    header, *table = ([*itertools.compress(cells, used)] for cells in (_HEADER, *table))
+    print_table(Table(title, header, table))
     if wrong := [row.work for row in rows if not row.agrees]:
         raise InputError(f"the answers disagree on: {', '.join(wrong)}. Do not trust those times.")
     if skipped and (names or not rows):

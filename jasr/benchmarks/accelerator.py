@@ -7,9 +7,9 @@ import concurrent.futures
 import dataclasses
 import json
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from jasr.benchmarks import examples, losses
 from jasr.benchmarks.commands import compared_errors, seconds_of, training, write_corpus
 from jasr.benchmarks.measurement import Bench, Measured, Row, in_process, timed
 from jasr.benchmarks.open_english import language_flags
+from jasr.commands.kernel_cache import keep_compiled_kernels
 from jasr.data.screening import spelled
 from jasr.decoding import decode
 from jasr.frontend import read_cepstra
@@ -81,83 +82,106 @@ def _likelihoods(workdir: Path) -> np.ndarray:
     )
 
 
-def _training(bench: Bench, folder: Path, corpus: Sequence[jasr.Utterance]) -> Iterator[Row]:
-    flags = [*language_flags(), f"--config.data.train={write_corpus(folder / 'train', corpus)}"]
-    flags.append("--config.data.unknown_words=garbage")
+def _trained(bench: Bench, workdir: Path, on_cpu: bool = False) -> Measured:
+    flags = (
+        *language_flags(),
+        f"--config.data.train={workdir.parent / 'train'}",
+        "--config.data.unknown_words=garbage",
+    )
+    cache = workdir.parent / ("cpu-cache" if on_cpu else "cache")
+    return bench.command(*training("librispeech", workdir, "sat", *flags), cache=cache, on_cpu=on_cpu)
 
-    def run(name: str, on_cpu: bool) -> Measured:
-        arguments = training("librispeech", folder / name, "sat", *flags)
-        return bench.command(*arguments, cache=folder / f"cache-{on_cpu}", on_cpu=on_cpu)
 
+def _training(bench: Bench, folder: Path, seconds: float) -> Iterator[Row]:
     for caches in ("cold", "warm"):
-        ours, theirs = run(caches, False), run(f"cpu-{caches}", True)
+        measured = _trained(bench, folder / caches)
         # Rounding can change an alignment, and so a tree, which is why the models are alike and not equal.
-        apart = np.abs(_likelihoods(folder / caches) - _likelihoods(folder / f"cpu-{caches}")).max()
-        work = f"training on {seconds_of(corpus):.0f} s, audio to SAT model, {caches}"
-        yield Row(work, ours, "the CPU", theirs, f"log likelihoods within {apart:.2f} a frame", apart < 0.2)
+        apart = np.abs(_likelihoods(folder / caches) - _likelihoods(folder / "cpu")).max()
+        check = f"log likelihoods within {apart:.2f} a frame of the CPU's"
+        yield Row(
+            f"training on {seconds:.0f} s, audio to SAT, {caches}", measured, check=check, agrees=apart < 0.2
+        )
 
 
-def _results(model: Path, test: Sequence[jasr.Utterance]) -> tuple[dict[str, str], np.ndarray]:
-    """The recognised texts, and the aligned words' times."""
-    recognizer = jasr.load(model)
-    words = (word for each in recognizer.align_corpus(test).values() for word in each.words)
-    return recognizer.transcribe_corpus(test), np.array([word[1:3] for word in words])
+def _recognizer(model: Path, cache: Path) -> jasr.Recognizer:
+    os.environ["JASR_CACHE"] = str(cache)
+    keep_compiled_kernels()
+    return jasr.load(model)
 
 
-def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> tuple[list[Row], Any]:
-    recognizer, sample = jasr.load(folder / "cold/sat"), test[::_ONE_IN]
-    test = sample if is_cpu() else test
+def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
+    recognizer, test = _recognizer(folder / "cold/sat", folder / "cache"), test[:: _ONE_IN if is_cpu() else 1]
     model, seconds, aligner = recognizer.model, seconds_of(test), Aligner()
     copies = 1 if is_cpu() else math.ceil(_SECONDS / seconds)
     speech = model.features(read_cepstra(test, model.front_end.analysis))
     speech = speech.take([*range(len(speech))] * copies).resident()
-    transcribed = dataclasses.replace(speech, utterances=spelled(speech.utterances, model.lexicon))
+    speech = dataclasses.replace(speech, utterances=spelled(speech.utterances, model.lexicon))
 
-    def row(work: str, function: Any, times: int) -> tuple[Row, Any]:
-        measured, answer = timed(function)
-        speed = f"{times * seconds / measured.seconds:,.0f}× real time"
-        return Row(work.format(f"{times * seconds:.0f} s"), measured, check=speed), answer
+    def row(work: str, seconds: float, function: Callable[[], object]) -> Row:
+        measured = timed(function)[0]
+        return Row(
+            work.format(f"{seconds:.0f} s"), measured, check=f"{seconds / measured.seconds:,.0f}× real time"
+        )
 
-    vocabulary = f"{len(model.word_lm.vocabulary):,} words"
-    decoding, _ = row(
-        f"decoding {{}} with {vocabulary}, features to words", lambda: decode(model, speech), copies
-    )
-    aligning, _ = row("aligning {}, features to paths", lambda: aligner.align(model, transcribed), copies)
-    from_audio, heard = row("transcribing {}, audio to words", lambda: recognizer.transcribe_corpus(test), 1)
-    to_times, _ = row("aligning {}, audio to times", lambda: recognizer.align_corpus(test), 1)
-
-    references = {said.id: " ".join(said.words or ()).lower() for said in test}
-    heard_by_cpus = jasr.load(folder / "cpu-cold/sat").transcribe_corpus(test)
-    ours, theirs = (jasr.error_rate(references, words) for words in (heard, heard_by_cpus))
-    check = compared_errors(ours, theirs)
-    models = Row("the model, against the one that the CPU trained", None, check=check)
-    rows = [
-        models._replace(agrees=abs(ours.rate - theirs.rate) < 3),
-        decoding,
-        aligning,
-        from_audio,
-        to_times,
+    decoding = f"decoding {{}} with {len(model.word_lm.vocabulary):,} words, features to words"
+    return [
+        row(decoding, copies * seconds, lambda: decode(model, speech)),
+        row("aligning {}, features to paths", copies * seconds, lambda: aligner.align(model, speech)),
+        row(
+            "transcribing {} in two passes, audio to words",
+            seconds,
+            lambda: recognizer.transcribe_corpus(test),
+        ),
+        row("aligning {}, audio to times", seconds, lambda: recognizer.align_corpus(test)),
     ]
-    return rows, _results(folder / "cold/sat", sample)
 
 
-def _agreement(ours: tuple, theirs: tuple) -> Row:
-    changed = jasr.error_rate(theirs[0], ours[0])
-    moved = (np.abs(ours[1] - theirs[1]) > 0.002).mean() if ours[1].shape == theirs[1].shape else 1.0
+def _words(model: Path, cache: Path, test: Sequence[jasr.Utterance]) -> dict[str, str]:
+    return _recognizer(model, cache).transcribe_corpus(test)
+
+
+def _times(model: Path, cache: Path, test: Sequence[jasr.Utterance]) -> np.ndarray:
+    alignments = _recognizer(model, cache).align_corpus(test).values()
+    return np.array([word[1:3] for alignment in alignments for word in alignment.words])
+
+
+def _all_of(jobs: Sequence[tuple]) -> list:
+    return [function(*arguments) for function, *arguments in jobs]
+
+
+def _agreement(folder: Path, test: Sequence[jasr.Utterance]) -> Iterator[Row]:
+    """Compares one model's results on the device and on the CPU, and the models that the two trained."""
+    sample, cache = test[::_ONE_IN], folder / "cache"
+    jobs = [(function, folder / "cold/sat", cache, sample) for function in (_words, _times)]
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        references = [pool.submit(in_process, *job, on_cpu=True) for job in jobs]
+        words, times, of_cpus_model = in_process(
+            _all_of, [*jobs, (_words, folder / "cpu/sat", cache, sample)]
+        )
+    cpus_words, cpus_times = (reference.result() for reference in references)
+    changed = jasr.error_rate(cpus_words, words)
+    moved = (np.abs(times - cpus_times) > 0.002).mean() if times.shape == cpus_times.shape else 1.0
     check = f"{changed.errors} of {changed.tokens} words differ, and {moved:.2%} of times by over 2 ms"
-    return Row(
-        "its words and times, against the CPU's", None, check=check, agrees=changed.rate < 2 and moved < 0.01
+    yield Row(
+        "words and times, against the CPU's", None, check=check, agrees=changed.rate < 2 and moved < 0.01
     )
+    transcripts = {said.id: " ".join(said.words or ()).lower() for said in sample}
+    ours, theirs = (jasr.error_rate(transcripts, heard) for heard in (words, of_cpus_model))
+    check, low = compared_errors(ours, theirs), ours.paired_interval(theirs)[0]
+    yield Row("the model, against the one that the CPU trained", None, check=check, agrees=low < 2)
 
 
 def check_and_time(bench: Bench) -> Iterator[Row]:
     """Runs the benchmark, on the corpus folders `librispeech` and `english`."""
     corpus, test = _first_of_each("train", _TRAINING_UTTERANCES), _first_of_each("test", _TEST_UTTERANCES)
-    yield _kernels()
-    with bench.scratch() as scratch:
-        yield from _training(bench, folder := Path(scratch).resolve(), corpus)
-        rows, results = in_process(_inference, folder, test)
-        yield _agreement(results, in_process(_results, folder / "cold/sat", test[::_ONE_IN], on_cpu=True))
-        yield from rows
+    with bench.scratch() as scratch, concurrent.futures.ThreadPoolExecutor(1) as pool:
+        write_corpus((folder := Path(scratch).resolve()) / "train", corpus)
+        # The CPU's references are made beside the check of the kernels, which is not timed.
+        reference = pool.submit(_trained, bench, folder / "cpu", on_cpu=True)
+        yield _kernels()
+        reference.result()
+        yield from _training(bench, folder, seconds_of(corpus))
+        yield from in_process(_inference, folder, test)
+        yield from _agreement(folder, test)
     yield from losses.ctc(bench)
     yield from losses.ctc_alignment(bench)

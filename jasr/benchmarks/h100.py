@@ -91,3 +91,8 @@ class Program:
             launches += times * inner.launches
             waits += times * inner.waits + (opcode != "call" and not known)
         return Cost(launches, waits)
+
+    def costliest_step(self) -> Cost:
+        """What one step of a loop costs, for the loop with the most launches."""
+        loops = (line for lines in self.computations.values() for opcode, line in lines if opcode == "while")
+        return max(self.cost(re.findall(r"body=(%[\w.-]+)", line)[0]) for line in loops)

@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 # The share of a device's free memory that one batch may take.
 _MEMORY_SHARE = 0.7
-_SORTED_BATCHES, _READ_AT_ONCE = 16, 64
+_SORTED_BATCHES = 16
 
 
 def beam_network(model: Model) -> BeamNetwork:
@@ -74,9 +74,9 @@ def _batches(recursion: Beam, scores: Scores) -> Iterator[tuple[int, list[int]]]
 
 
 def search_beams(
-    recursion: Beam, graph: BeamGraph, scores: Scores, read: Callable[[list[PhoneLattice]], Iterable[Result]]
+    recursion: Beam, graph: BeamGraph, scores: Scores, read: Callable[[PhoneLattice], Iterable[Result]]
 ) -> Iterator[Result]:
-    """Searches every utterance, and yields what `read` makes of each one's result. It is given several at a time."""
+    """Searches every utterance, and yields what `read` makes of each one's result. It is given batches of them."""
     padding, graph = recursion.padding(graph), spread(graph)
 
     def search(job: tuple[int, list[int]]) -> tuple[list[int], PhoneLattice]:
@@ -89,9 +89,7 @@ def search_beams(
     searched = parallel_map(search, batches, MOST_THREADS if is_cpu() else 1)
     waiting, wanted = dict[int, Result](), 0
     for indices, found in progress(searched, "decoding", len(batches)):
-        for rows in chunks(range(len(indices)), _READ_AT_ONCE):
-            results = read([PhoneLattice._make(field[row] for field in found) for row in rows])
-            waiting.update(zip((indices[row] for row in rows), results))
+        waiting.update(zip(indices, read(PhoneLattice._make(field[: len(indices)] for field in found))))
         while wanted in waiting:
             yield waiting.pop(wanted)
             wanted += 1

@@ -2,10 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -111,30 +110,34 @@ class BeamNetwork:
             [structure, trees, self.contexts, *(np.asarray(row, np.float32) for row in weights)]
         )
 
-    def read(self, results: Sequence[PhoneLattice], frame_seconds: float) -> list[AlignedLattice | None]:
-        """Builds each utterance's lattice of words, or gives None if no word or pause ended in it."""
-        results = [each if isinstance(each.beams, np.ndarray) else jax.device_get(each) for each in results]
-        links = [word_links(found, self.graph, self._trees[1]) for found in results]
+    def read(self, found: PhoneLattice, frame_seconds: float) -> list[AlignedLattice | None]:
+        """Builds a lattice of words for each utterance of a fetched batch, or None if no word or pause ended in it."""
+        links = word_links(found, self.graph, self._trees[1])
         bare = [self._unscored(each, frame_seconds) for each in links if each]
         scored = under(self.lm, [each.lattice for each in bare], [each.links.behind for each in bare])
         aligned = (
-            each._replace(lattice=pruned(lattice, float(results[0].beams[0])))
+            each._replace(lattice=pruned(lattice, float(found.beams[0, 0])))
             for each, lattice in zip(bare, scored)
         )
         return [each and next(aligned) for each in links]
 
-    def _unscored(self, links: WordLinks, frame_seconds: float) -> AlignedLattice:
-        """The lattice of the links, without the language model's scores."""
-        trees, units = self._trees
-        (symbols, starts, weights), vocabulary = units, arrays_of(self.lm)[0]
+    @functools.cached_property
+    def _unit_of(self) -> Callable[[int], Unit]:
+        (trees, (symbols, starts, weights)), vocabulary = self._trees, arrays_of(self.lm)[0]
 
+        @functools.cache
         def unit_of(number: int) -> Unit:
             phones = trees.sounds[starts[number] : starts[number + 1]] // POSITION_COUNT
             word = None if number == PAUSE else vocabulary[symbols[number]]
             return Unit(word, tuple(phones.tolist()), float(weights[number]))
 
+        return unit_of
+
+    def _unscored(self, links: WordLinks, frame_seconds: float) -> AlignedLattice:
+        """The lattice of the links, without the language model's scores."""
+        *_, weights = self._trees[1]
         kept, labels = np.unique(links.units, return_inverse=True)
-        listed = [*map(unit_of, kept.tolist())]
+        listed = [*map(self._unit_of, kept.tolist())]
         is_pause, (_, taken, passed) = links.units == PAUSE, self.pauses
         pausing = np.where(is_pause, 0, np.where(links.pauses_next, taken, passed))
         if self.graph.looks_ahead:

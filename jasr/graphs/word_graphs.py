@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -216,7 +216,8 @@ class NgramGraph(WordGraph):
     def _aligned(self, found: hmm.PhoneLattice, frame_seconds: float) -> AlignedLattice:
         if not isinstance(found, hmm.PhoneLattice) or np.ndim(found.lengths) != 1:
             raise ValueError("expected the result of hmm.beam_search for one utterance")
-        if not (aligned := aligned_lattices(self, [found], frame_seconds)[0]):
+        batch = hmm.PhoneLattice._make(np.asarray(field)[None] for field in found)
+        if not (aligned := aligned_lattices(self, batch, frame_seconds)[0]):
             raise InputError("the search found no path: the frames are too few for the graph, or NaN.")
         return aligned
 
@@ -229,16 +230,16 @@ def pause_places(graph: WordGraph) -> Int[np.ndarray, " S"]:
 
 
 def aligned_lattices(
-    graph: NgramGraph, results: Sequence[hmm.PhoneLattice], frame_seconds: float
+    graph: NgramGraph, found: hmm.PhoneLattice, frame_seconds: float
 ) -> list[AlignedLattice | None]:
-    """Each result of the beam search, with its words in the lexicon's spelling, or None if it has no path."""
+    """Each lattice of a batch, with its words in the lexicon's spelling, or None if it has no path."""
 
     def respelled(aligned: AlignedLattice) -> AlignedLattice:
         names = {word: word and graph._units[word][0].word for word in {unit.word for unit in aligned.units}}  # type: ignore
         units = [unit._replace(word=names[unit.word]) for unit in aligned.units]
         return aligned._replace(units=units).with_lattice(words=tuple(map(names.get, aligned.lattice.words)))
 
-    return [aligned and respelled(aligned) for aligned in graph._beam.read(results, frame_seconds)]
+    return [aligned and respelled(aligned) for aligned in graph._beam.read(found, frame_seconds)]
 
 
 def timed_path(topology: Topology, path: Hypothesis, frame_seconds: float) -> TimedPath:

@@ -15,7 +15,7 @@ Scores = Float[np.ndarray, " N"]
 
 
 class _Phones(NamedTuple):
-    """The phones of a `PhoneLattice` as one list. Each runs from its merge node in `origins` to its frame in `ends`."""
+    """A batch's phones as one list. Each runs from its merge node in `origins` to its frame in `ends`."""
 
     origins: Numbers
     starts: Numbers
@@ -26,6 +26,7 @@ class _Phones(NamedTuple):
     acoustic: Scores
     extra_costs: Scores
     ends: Numbers
+    utterances: Numbers
 
 
 class _Arrivals(NamedTuple):
@@ -54,13 +55,22 @@ class WordLinks(NamedTuple):
 
 
 def _listed(found: PhoneLattice) -> tuple[_Phones, _Arrivals]:
+    """Also numbers the merge nodes over the whole batch."""
     is_phone, is_arrival = (found.extra_costs < np.inf) & (found.cursors != STOP), found.arrivals >= 0
-    numbers = np.cumsum(is_phone).reshape(is_phone.shape) - 1
-    phones = numbers[np.nonzero(is_arrival)[0], found.arrivals[is_arrival]]
-    merges, costs = found.merges[is_arrival], found.arrival_costs[is_arrival]
+    cells, places = np.flatnonzero(is_phone), np.flatnonzero(is_arrival)
+    by_phone = (
+        field.reshape(is_phone.size, *field.shape[3:])[cells] for field in found[: len(_Phones._fields) - 1]
+    )
+    phones = _Phones._make([*by_phone, cells // is_phone[0].size])
+    rows = places // is_arrival.shape[2] * is_phone.shape[2]
+    sources = np.searchsorted(cells, rows + found.arrivals.ravel()[places], "right") - 1
+    merges, costs = (
+        found.merges.ravel()[places] + (places // is_arrival[0].size << 32),
+        found.arrival_costs.ravel()[places],
+    )
     order = np.lexsort((costs, merges))
-    by_phone = (field[is_phone] for field in found[: len(_Phones._fields)])
-    return _Phones._make(by_phone), _Arrivals(merges[order], phones[order], costs[order])
+    phones = phones._replace(origins=phones.origins + (phones.utterances << 32))
+    return phones, _Arrivals(merges[order], sources[order], costs[order])
 
 
 def _best_of_each(groups: Numbers, scores: Scores, behind: Scores) -> tuple[Numbers, Scores]:
@@ -70,32 +80,31 @@ def _best_of_each(groups: Numbers, scores: Scores, behind: Scores) -> tuple[Numb
     return order[firsts], np.minimum.reduceat(behind[order], firsts) if len(firsts) else behind
 
 
-def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks | None:
-    """Joins the phone records into word links. Returns None if no word or pause ever ended.
+def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[WordLinks | None]:
+    """Joins a batch's phone records into word links. An utterance gets None if no word or pause ever ended in it.
 
     A node is a frame, the phone after it, and the class of the phone before it. If the graph looks ahead, it is a frame
     and the phone before it. A node holds no word history, so any word that ends there may be followed by any that
     starts there, and the acoustic scores stay exact.
     """
     phones, arrivals = _listed(found)
-    if not len(phones.ends):
-        return None
-    early, last, sounds, table = lead_in(graph), phones.ends.max(), graph.trees.sounds, graph.contexts
+    early, size, sounds, table = lead_in(graph), len(found.beams), graph.trees.sounds, graph.contexts
+    np.maximum.at(last := np.zeros(size, np.int64), owners := phones.utterances, phones.ends)
     acoustic = phones.acoustic.astype(np.float64)
 
-    onward, is_last = sounds[phones.next_cursors], phones.ends == last
+    onward, is_last = sounds[phones.next_cursors], phones.ends == last[owners]
     rights = np.where(phones.next_cursors == PAUSE, 0, 1 + onward // POSITION_COUNT)
     contexts = np.array([rights, table.left_class(onward, sounds[phones.cursors])])
     if graph.looks_ahead:
         contexts = sounds[phones.cursors][None] // POSITION_COUNT
-    node_frames = np.where(is_last, found.lengths[0], np.maximum(phones.ends + 1, early)) - early
-    examples, nodes = distinct(node_frames, *contexts * (~is_last & (node_frames > 0)))
+    node_frames = np.where(is_last, found.lengths[owners, 0], np.maximum(phones.ends + 1, early)) - early
+    examples, nodes = distinct(owners, node_frames, *contexts * (~is_last & (node_frames > 0)))
     unit_of = np.searchsorted(units.starts, phones.cursors, "right") - 1
 
     # Trace all words back together, one phone per pass. Each row has a word's last phone, and the phone reached so far.
     lasts = reached = np.flatnonzero((sounds[phones.cursors] & WORD_END > 0) & (phones.cursors != START))
     if not len(lasts):
-        return None
+        return [None] * size
     totals, behind, later = acoustic[lasts], phones.extra_costs[lasts], np.full(len(lasts), -1)
     lengths, steps, links, count = np.diff(units.starts)[unit_of], [], [], 0
     while len(lasts):
@@ -113,7 +122,7 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
             (nodes[arrivals.phones[firsts[done]]], lasts[done], totals[done], behind[done], numbers[done])
         )
         rows, places = ranges(firsts, (ends - firsts) * ~is_whole)
-        is_near = (behind := behind[rows] + arrivals.extra_costs[places]) < found.beams[0]
+        is_near = (behind := behind[rows] + arrivals.extra_costs[places]) < found.beams[0, 0]
         rows, reached, behind = rows[is_near], arrivals.phones[places[is_near]], behind[is_near]
         lasts, totals, later = lasts[rows], totals[rows] + acoustic[reached], numbers[rows]
     sources, lasts, totals, behind, traces = map(np.concatenate, zip(*links))
@@ -121,13 +130,18 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> WordLinks
     lasts, (reached, later) = lasts[rows], map(np.concatenate, zip(*steps))
     entry_frames = np.column_stack([phones.starts, phones.times])[reached] - early
     pauses_next = (phones.next_cursors[lasts] == PAUSE) & ~is_last[lasts]
-    by_link = sources[rows], nodes[lasts], unit_of[lasts], totals[rows], pauses_next, behind, traces[rows]
+    by_link = unit_of[lasts], totals[rows], pauses_next, behind, traces[rows]
     by_step = later, table.tied_states.T[phones.hmms[reached]], entry_frames.astype(np.int32)
-    return WordLinks._make(
-        [
-            node_frames[examples],
-            *by_link,
-            *by_step,
-            not (found.next_cursors[found.extra_costs < np.inf] == STOP).any(),
-        ]
+    is_whole = ((found.next_cursors == STOP) & (found.extra_costs < np.inf)).any((1, 2))
+    # Nodes and links are both in the order of the utterances.
+    first_nodes, first_links = (
+        np.searchsorted(owners[each], np.arange(size + 1)) for each in (examples, lasts)
     )
+    frames, sources, targets = node_frames[examples], sources[rows], nodes[lasts]
+
+    def of_utterance(at: int) -> WordLinks:
+        own, (first, end) = slice(*first_links[at : at + 2]), first_nodes[at : at + 2]
+        ends = frames[first:end], sources[own] - first, targets[own] - first
+        return WordLinks._make([*ends, *(field[own] for field in by_link), *by_step, not is_whole[at]])
+
+    return [of_utterance(at) if first_links[at] < first_links[at + 1] else None for at in range(size)]

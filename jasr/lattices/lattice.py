@@ -13,6 +13,8 @@ Scores = Float[np.ndarray, " N"]
 
 # Scores that differ by less are taken for equal, since sums in another order round differently.
 _ROUNDING = 1e-4
+# With fewer links than this at each time, a loop in Python is faster than NumPy's calls.
+_FEW_LINKS = 24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def with_links(lattice: Lattice, links: Numbers | Bool[np.ndarray, " links"]) ->
 
 def compacted(lattice: Lattice) -> Lattice:
     """Sorts the nodes and links, and drops the nodes and words that no link uses."""
-    used = np.union1d(lattice.sources, lattice.targets)
+    used = np.flatnonzero(np.bincount(np.append(lattice.sources, lattice.targets)))
     used = used[np.argsort(lattice.times[used], kind="stable")]
     numbers = np.zeros(len(lattice.times), np.int32)
     numbers[used] = np.arange(len(used))
@@ -92,6 +94,12 @@ def sweep(
     totals[-1 if backwards else 0] = 0
     # Links that start at the same time cannot follow each other, so they are processed together.
     bounds = np.flatnonzero(np.diff(lattice.times[lattice.sources], prepend=-np.inf, append=np.inf)).tolist()
+    if combine is np.maximum and len(scores) < _FEW_LINKS * len(bounds):
+        best, rows = totals.tolist(), [*zip(behind.tolist(), ahead.tolist(), scores.tolist())]
+        for source, target, score in reversed(rows) if backwards else rows:
+            if (total := best[source] + score) > best[target]:
+                best[target] = total
+        return np.array(best)
     for links in [*itertools.starmap(slice, itertools.pairwise(bounds))][:: -1 if backwards else 1]:
         combine.at(totals, ahead[links], totals[behind[links]] + scores[links])
     return totals

@@ -69,7 +69,9 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
     by_lattice = np.split(order, np.searchsorted(owners[links[order]], np.arange(1, len(lattices))))
 
     def copied(at: int, rows: Numbers) -> Lattice:
-        fields = dict(times=times, sources=sources[rows], targets=targets[rows], language=language[rows])
+        used, ends = np.unique([sources[rows], targets[rows]], return_inverse=True)
+        ends = ends.reshape(2, -1)
+        fields = dict(times=times[used], sources=ends[0], targets=ends[1], language=language[rows])
         return compacted(
             dataclasses.replace(with_links(lattices[at], links[rows] - link_starts[at]), **fields)
         )

@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.runtime.threads import MOST_THREADS, core_count
-from jasr.sizes import is_cpu
 
 # Pass this as `out_axes` to sum the outputs over the devices.
 SUM = "sum"
@@ -39,22 +38,25 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _compiler_options(**more: Any) -> dict[str, Any] | None:
-    """Returns the XLA options for a CPU. Options come and go with XLA's versions, so unknown ones are left out.
-
-    Without fusion emitters, the kernels compile in half the time and run as fast. Where a CPU has 512-bit vectors, they
-    make sums of exponentials a quarter faster.
-    """
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_prefer_vector_width": 512,
-        **more,
-    }
+def _compiler_options(**on_cpu: Any) -> dict[str, Any] | None:
+    """The XLA options for jasr's own kernels. They come and go with XLA's versions, so unknown ones are left out."""
     # The first pass would remove optimisation barriers before they can stop a fusion. The second splits operations over
     # XLA's threads, which only wait for each other if jasr's threads already fill the cores.
     skipped = ["cse_barrier_expander", *["cpu-parallel-task-assigner"] * (core_count() <= MOST_THREADS)]
-    options["xla_disable_hlo_passes"] = ",".join(skipped)
-    return {name: value for name, value in options.items() if is_cpu() and _is_known(name, value)} or None
+    by_platform: dict[str, dict[str, Any]] = {
+        "cpu": {
+            # Without fusion emitters, the kernels compile in half the time and run as fast.
+            "xla_cpu_use_fusion_emitters": False,
+            # Where a CPU has 512-bit vectors, they make sums of exponentials a quarter faster.
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_disable_hlo_passes": ",".join(skipped),
+            **on_cpu,
+        },
+        # Trying out kernels for each matrix product doubles the time to compile, and the products are not what is slow.
+        "gpu": {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
+    }
+    options = by_platform.get(_mesh().devices[0].platform, {})
+    return {name: value for name, value in options.items() if _is_known(name, value)} or None
 
 
 def _once(make: Callable[[], Callable]) -> Callable:
@@ -131,6 +133,7 @@ def sharded(
             mapped, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
         )
 
+    @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with _making:
             compiled = make(*arguments[:static])

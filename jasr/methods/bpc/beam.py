@@ -24,7 +24,7 @@ from jasr.data import FeatureSet
 from jasr.decoding import BeamSearch
 from jasr.errors import InputError
 from jasr.gmm import Gmm
-from jasr.hmm.beam.indexing import computed_once
+from jasr.hmm.beam.indexing import computed_once, set_at
 from jasr.hmm.beam.memory import BeamWithMemory, Survivors
 from jasr.hmm.beam.search import Beam
 from jasr.hmm.beam.selection import in_blocks, indices_of, leaders_of, ranks_of, with_block
@@ -34,7 +34,7 @@ from jasr.models.acoustics import Acoustics, class_features
 from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores
 from jasr.numerics import Leaf, take_rows
 from jasr.runtime import register, sharded, spread
-from jasr.sizes import power_of_two
+from jasr.sizes import is_cpu, power_of_two
 
 _BUCKETS, _BLOCK = 32, 128
 # The ring buffers' largest sizes. The nodes take 0.3 GB at 40 dimensions.
@@ -105,9 +105,16 @@ def _extend(
             Sums(*totals, log_expectation(Gmm(*(take_rows(field, tied) for field in prior)), *totals))
         )
         in_ring = jax.lax.rem(memory.node_count + places, ring)
-        return with_block(sums, new, in_ring), with_block(gains, new.gain - earlier.gain, places)
+        if is_cpu():
+            return with_block(sums, new, in_ring), with_block(gains, new.gain - earlier.gain, places)
+        in_ring = jnp.where(places < count, in_ring, ring)
+        return Sums(
+            *(set_at(field, in_ring, rows) for field, rows in zip(sums, new))
+        ), new.gain - earlier.gain
 
-    sums, gains = in_blocks(extend, (memory.sums, jnp.zeros(size, jnp.float32)), count, size, block)
+    sums, gains = in_blocks(
+        extend, (memory.sums, jnp.zeros(size, jnp.float32)), count, size, block * is_cpu()
+    )
     node_count = memory.node_count + -(-count // block) * block
     return (
         memory._replace(sums=sums, node_count=node_count),

@@ -1,6 +1,5 @@
 """Aligning a corpus by the band search: packing utterances into bands, and retrying if the band was too narrow."""
 
-import heapq
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -9,7 +8,7 @@ from jaxtyping import Float, Int
 
 from jasr.alignment.band import Graphs, Plan, search_band, trace_band
 from jasr.data import FeatureSet
-from jasr.data.batching import pad_rows
+from jasr.data.batching import packed, pad_rows
 from jasr.data.feature_set import placements_of
 from jasr.data.shards import TILE, Placement
 from jasr.hmm import Graph, Path
@@ -60,20 +59,8 @@ def _calls(tiles: Numbers, states: Numbers, bands: int) -> Iterator[tuple[int, I
     order = np.argsort(-tiles, kind="stable").tolist()
     while order:
         steps = next(steps for steps in _STEPS if steps >= tiles[order[0]])
-        ends, laid, rest, room = (
-            [(0, band) for band in range(bands)],
-            list[tuple](),
-            [],
-            _STATES * _segments(),
-        )
-        for index, count, size in zip(order, tiles[order].tolist(), states[order].tolist()):
-            if not laid or (ends[0][0] + count <= steps and size <= room):
-                laid.append((index, *heapq.heapreplace(ends, (ends[0][0] + count, ends[0][1]))))
-                room -= size
-            else:
-                rest.append(index)
-        order = rest
-        yield steps, np.array(laid)
+        laid, order = packed(order, tiles, bands, steps, states, _STATES * _segments())
+        yield steps, laid
 
 
 class BandSearch:

@@ -71,8 +71,8 @@ def _beam() -> Iterator[tuple[float, int]]:
     beam, size = Beam(14.0, 6144, 6.0), sizes().beam_batch
     scores, places, axes = (
         _floats(size, _FRAMES, topology.columns),
-        (_ints(), _ints(size)),
-        (None, 0, 0, None, 0),
+        (_ints(size), _ints(size)),
+        (None, 0, 0, 0, 0),
     )
     state = jax.eval_shape(jax.vmap(beam.initial, (None, 0)), graph, scores)
     yield _of_loop(advance := jax.vmap(beam.advance, axes), graph, state, scores, *places)

@@ -6,6 +6,7 @@ other map functions only cut or pad their input into such items.
 
 import collections
 import functools
+import heapq
 import itertools
 import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -13,8 +14,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Int, Shaped
 
+from jasr.ragged import Numbers
 from jasr.runtime import kernel, progress
 from jasr.runtime.threads import MOST_THREADS, chunks, parallel_map
 from jasr.sizes import power_of_two
@@ -74,6 +76,30 @@ def map_batches(
     outputs = parallel_map(run, batches, threads) if size and batches[1:] else map(run, batches)
     results = dict(pair for pairs in progress(outputs, description, len(batches)) for pair in pairs)
     return [results[index] for index in range(len(keys))]
+
+
+def packed(
+    order: Sequence[int],
+    lengths: Numbers,
+    size: int,
+    steps: int,
+    weights: Numbers | None = None,
+    room: int = 0,
+) -> tuple[Int[np.ndarray, "N 3"], list[int]]:
+    """Lays items end to end in `size` batch elements of so many `steps`, each in the element that is emptiest so far.
+
+    Returns the (index, first step, element) of those that were laid, and the rest. The first item is always laid, and
+    later ones only while their `weights` fit the `room`.
+    """
+    ends, laid, rest = [(0, element) for element in range(size)], list[tuple](), []
+    for index in order:
+        (end, element), weight = ends[0], 0 if weights is None else weights[index]
+        if not laid or (end + lengths[index] <= steps and weight <= room):
+            laid.append((index, *heapq.heapreplace(ends, (end + int(lengths[index]), element))))
+            room -= weight
+        else:
+            rest.append(index)
+    return np.array(laid), rest
 
 
 def sum_batches(function: Callable[..., Result], batches: Iterable[tuple]) -> Result:

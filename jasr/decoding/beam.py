@@ -6,7 +6,9 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
+from jasr.data.batching import packed
 from jasr.decoding.driver import Driver, joined
 from jasr.errors import InputError
 from jasr.graphs.beam_graphs import BeamNetwork
@@ -17,6 +19,7 @@ from jasr.hmm import BeamGraph, PhoneLattice
 from jasr.hmm.beam.search import Beam
 from jasr.models import Model
 from jasr.models.scoring import CHUNK, Scores
+from jasr.ragged import Numbers, ranges
 from jasr.runtime import chunks, device_count, parallel_map, progress, sharded, spread
 from jasr.runtime.devices import free_bytes
 from jasr.runtime.threads import MOST_THREADS
@@ -26,7 +29,7 @@ Result = TypeVar("Result")
 
 # The share of a device's free memory that one batch may take.
 _MEMORY_SHARE = 0.7
-_SORTED_BATCHES = 16
+_SORTED_BATCHES, _LEAST_CHUNKS = 32, 16
 
 
 def beam_network(model: Model) -> BeamNetwork:
@@ -59,37 +62,55 @@ def _fetched(by_chunk: list[PhoneLattice]) -> PhoneLattice:
     return joined([_trimmed(share, found) for found in by_chunk])
 
 
-def _batches(recursion: Beam, scores: Scores) -> Iterator[tuple[int, list[int]]]:
-    """Yields each batch's padded size and its utterances. They are of like length, and as many as memory allows."""
-    count, devices, room = len(scores.lengths), device_count(), _MEMORY_SHARE * free_bytes()
-    most = min(sizes().beam_batch, power_of_two(-(-count // devices)))
+def _batches(recursion: Beam, counts: Numbers, width: int) -> Iterator[tuple[int, Int[np.ndarray, "N 3"]]]:
+    """Packs utterances of `counts` chunks into batches that fit in memory. Yields each size, and `packed`'s rows."""
+    devices, room = device_count(), _MEMORY_SHARE * free_bytes()
+    packs = recursion.restarts and not is_cpu()
+    ones = np.ones_like(counts)
+    needed = -(-counts.sum() // counts.max(initial=1)) if packs else len(counts)
+    most = min(sizes().beam_batch, power_of_two(-(-needed // devices)))
     # Results are wanted in order, so only so many utterances are sorted together.
-    for window in chunks(range(count), _SORTED_BATCHES * most * devices):
-        rest = sorted(window, key=lambda index: -scores.lengths[index])
+    for window in chunks(range(len(counts)), _SORTED_BATCHES * most * devices):
+        rest = sorted(window, key=lambda index: -counts[index])
         while rest:
-            needed = recursion.bytes_for(int(scores.lengths[rest[0]]) + CHUNK, scores.width)
-            size = devices * min(most, power_of_two(int(room // needed) + 1, 2) // 2)
-            yield size, rest[:size]
-            rest = rest[size:]
+            steps = max(int(counts[rest[0]]), _LEAST_CHUNKS)
+            fitting = int(room // recursion.bytes_for(steps * CHUNK, width))
+            size = devices * min(most, power_of_two(fitting + 1, 2) // 2)
+            laid, rest = packed(rest, counts if packs else ones, size, steps if packs else 1)
+            yield size, laid
 
 
 def search_beams(
-    recursion: Beam, graph: BeamGraph, scores: Scores, read: Callable[[PhoneLattice], Iterable[Result]]
+    recursion: Beam,
+    graph: BeamGraph,
+    scores: Scores,
+    read: Callable[[PhoneLattice, Numbers], Iterable[Result]],
 ) -> Iterator[Result]:
-    """Searches every utterance, and yields what `read` makes of each one's result. It is given batches of them."""
-    padding, graph = recursion.padding(graph), spread(graph)
+    """Searches every utterance, and yields each one's result.
 
-    def search(job: tuple[int, list[int]]) -> tuple[list[int], PhoneLattice]:
-        size, batch = job[0], scores.batch(job[1])
-        driver = Driver(recursion, graph, batch.lengths(size), CHUNK)
-        return job[1], _fetched(driver.on_devices(batch.chunks(size, padding))[1])
+    `read(found, counts)` makes the results of a batch, whose lattices are joined, and have `counts` chunks.
+    """
+    padding, graph = recursion.padding(graph), spread(graph)
+    counts = -(-(scores.lengths + sum(padding)) // CHUNK)
+
+    def search(job: tuple[int, np.ndarray]) -> tuple[Numbers, PhoneLattice]:
+        size, (indices, firsts, elements) = job[0], job[1].T
+        batch, (numbers, steps) = scores.batch(indices.tolist()), ranges(firsts, counts[indices])
+        # An idle element runs an empty utterance.
+        owners, starts, lengths = np.zeros((3, steps.max() + 1, size), np.int32)
+        owners[:], places = -1, (steps, elements[numbers])
+        owners[places], lengths[places] = numbers, batch.frames.lengths[numbers]
+        starts[places] = CHUNK * (steps - firsts[numbers])
+        driver = Driver(recursion, graph, lengths, CHUNK, starts=starts)
+        found = _fetched(driver.on_devices(map(batch.read, owners, starts - padding[0]))[1])
+        return indices, PhoneLattice._make(field[places[::-1]] for field in found)
 
     # An accelerator's memory holds one search, which goes on while the results of the last one are read.
-    batches = [*_batches(recursion, scores)]
+    batches = [*_batches(recursion, counts, scores.width)]
     searched = parallel_map(search, batches, MOST_THREADS if is_cpu() else 1)
     waiting, wanted = dict[int, Result](), 0
     for indices, found in progress(searched, "decoding", len(batches)):
-        waiting.update(zip(indices, read(PhoneLattice._make(field[: len(indices)] for field in found))))
+        waiting.update(zip(indices.tolist(), read(found, counts[indices])))
         while wanted in waiting:
             yield waiting.pop(wanted)
             wanted += 1

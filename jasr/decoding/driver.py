@@ -40,22 +40,35 @@ def _kernel(method: str, is_stacked: bool, donates: bool, *axes: int | None) -> 
 
 
 class Driver:
-    """Runs `recursion` on one batch, whose utterances have `lengths`. Each chunk of scores has `rows` rows."""
+    """Runs `recursion` on one batch, whose utterances have `lengths`. Each chunk of scores has `rows` rows.
+
+    A recursion that `restarts` may have several utterances end to end in each batch element. `starts` then gives the
+    place of each chunk in its utterance, and `lengths` has a row for each chunk too.
+    """
 
     def __init__(
         self,
         recursion: Recursion,
         graph: Any,
-        lengths: Int[np.ndarray, " B"],
+        lengths: Int[np.ndarray, "*chunks B"],
         rows: int,
         is_stacked: bool = False,
+        starts: Int[np.ndarray, "chunks B"] | None = None,
     ) -> None:
         self._recursion, self._graph, self._is_stacked = recursion, graph, is_stacked
-        self._lengths, self._rows = spread(lengths, 0), rows
+        self._lengths, self._rows, self._starts = (
+            spread(lengths, 0) if starts is None else lengths,
+            rows,
+            starts,
+        )
 
     def _call(self, method: str, *arguments: Any, chunk: int | None = None) -> Any:
-        place = () if chunk is None else (np.int32(chunk * self._rows), self._lengths)
-        axes = [0] * len(arguments) + [None, 0] * bool(place)
+        place: tuple = ()
+        if chunk is not None and self._starts is not None:
+            place = self._starts[chunk], self._lengths[chunk]
+        elif chunk is not None:
+            place = np.int32(chunk * self._rows), self._lengths
+        axes = [0] * len(arguments) + [0 if np.ndim(each) else None for each in place]
         donates = method == "advance" and self._recursion.has_large_state
         kernel = _kernel(method, self._is_stacked, donates, *axes)
         return kernel(self._recursion, self._graph, *arguments, *place)

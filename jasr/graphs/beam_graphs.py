@@ -18,6 +18,7 @@ from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel, arrays_of
 from jasr.lattices.lattice import Lattice, pruned
 from jasr.lattices.rescoring import under
+from jasr.ragged import Numbers
 
 
 class AlignedLattice(NamedTuple):
@@ -110,13 +111,13 @@ class BeamNetwork:
             [structure, trees, self.contexts, *(np.asarray(row, np.float32) for row in weights)]
         )
 
-    def read(self, found: PhoneLattice, frame_seconds: float) -> list[AlignedLattice | None]:
-        """Builds a lattice of words for each utterance of a fetched batch, or None if no word or pause ended in it."""
-        links = word_links(found, self.graph, self._trees[1])
+    def read(self, found: PhoneLattice, counts: Numbers, frame_seconds: float) -> list[AlignedLattice | None]:
+        """Builds a lattice of words for each utterance, or None if it has no path. See `word_links`."""
+        links = word_links(found, counts, self.graph, self._trees[1])
         bare = [self._unscored(each, frame_seconds) for each in links if each]
         scored = under(self.lm, [each.lattice for each in bare], [each.links.behind for each in bare])
         aligned = (
-            each._replace(lattice=pruned(lattice, float(found.beams[0, 0])))
+            each._replace(lattice=pruned(lattice, float(found.beams[0])))
             for each, lattice in zip(bare, scored)
         )
         return [each and next(aligned) for each in links]

@@ -216,8 +216,8 @@ class NgramGraph(WordGraph):
     def _aligned(self, found: hmm.PhoneLattice, frame_seconds: float) -> AlignedLattice:
         if not isinstance(found, hmm.PhoneLattice) or np.ndim(found.lengths) != 1:
             raise ValueError("expected the result of hmm.beam_search for one utterance")
-        batch = hmm.PhoneLattice._make(np.asarray(field)[None] for field in found)
-        if not (aligned := aligned_lattices(self, batch, frame_seconds)[0]):
+        counts = np.array([len(found.lengths)])
+        if not (aligned := aligned_lattices(self, jax.device_get(found), counts, frame_seconds)[0]):
             raise InputError("the search found no path: the frames are too few for the graph, or NaN.")
         return aligned
 
@@ -230,7 +230,7 @@ def pause_places(graph: WordGraph) -> Int[np.ndarray, " S"]:
 
 
 def aligned_lattices(
-    graph: NgramGraph, found: hmm.PhoneLattice, frame_seconds: float
+    graph: NgramGraph, found: hmm.PhoneLattice, counts: Int[np.ndarray, " U"], frame_seconds: float
 ) -> list[AlignedLattice | None]:
     """Each lattice of a batch, with its words in the lexicon's spelling, or None if it has no path."""
 
@@ -239,7 +239,7 @@ def aligned_lattices(
         units = [unit._replace(word=names[unit.word]) for unit in aligned.units]
         return aligned._replace(units=units).with_lattice(words=tuple(map(names.get, aligned.lattice.words)))
 
-    return [aligned and respelled(aligned) for aligned in graph._beam.read(found, frame_seconds)]
+    return [aligned and respelled(aligned) for aligned in graph._beam.read(found, counts, frame_seconds)]
 
 
 def timed_path(topology: Topology, path: Hypothesis, frame_seconds: float) -> TimedPath:

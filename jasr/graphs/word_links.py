@@ -9,7 +9,7 @@ from jasr.graphs.prefix_trees import Units
 from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, START, STOP, WORD_END, BeamGraph
 from jasr.hmm.beam.pruning import PhoneLattice
 from jasr.hmm.beam.tokens import lead_in
-from jasr.ragged import Numbers, distinct, ranges
+from jasr.ragged import Numbers, distinct, ranges, starts_of
 
 Scores = Float[np.ndarray, " N"]
 
@@ -54,20 +54,19 @@ class WordLinks(NamedTuple):
     is_partial: bool
 
 
-def _listed(found: PhoneLattice) -> tuple[_Phones, _Arrivals]:
-    """Also numbers the merge nodes over the whole batch."""
+def _listed(found: PhoneLattice, owners: Numbers) -> tuple[_Phones, _Arrivals]:
+    """`owners` are the chunks' utterances. The merge nodes get numbers that differ between utterances."""
     is_phone, is_arrival = (found.extra_costs < np.inf) & (found.cursors != STOP), found.arrivals >= 0
     cells, places = np.flatnonzero(is_phone), np.flatnonzero(is_arrival)
     by_phone = (
-        field.reshape(is_phone.size, *field.shape[3:])[cells] for field in found[: len(_Phones._fields) - 1]
+        field.reshape(is_phone.size, *field.shape[2:])[cells] for field in found[: len(_Phones._fields) - 1]
     )
-    phones = _Phones._make([*by_phone, cells // is_phone[0].size])
-    rows = places // is_arrival.shape[2] * is_phone.shape[2]
-    sources = np.searchsorted(cells, rows + found.arrivals.ravel()[places], "right") - 1
-    merges, costs = (
-        found.merges.ravel()[places] + (places // is_arrival[0].size << 32),
-        found.arrival_costs.ravel()[places],
+    phones, rows = (
+        _Phones._make([*by_phone, owners[cells // is_phone.shape[1]]]),
+        places // is_arrival.shape[1],
     )
+    sources = np.searchsorted(cells, rows * is_phone.shape[1] + found.arrivals.ravel()[places], "right") - 1
+    merges, costs = found.merges.ravel()[places] + (owners[rows] << 32), found.arrival_costs.ravel()[places]
     order = np.lexsort((costs, merges))
     phones = phones._replace(origins=phones.origins + (phones.utterances << 32))
     return phones, _Arrivals(merges[order], sources[order], costs[order])
@@ -80,15 +79,19 @@ def _best_of_each(groups: Numbers, scores: Scores, behind: Scores) -> tuple[Numb
     return order[firsts], np.minimum.reduceat(behind[order], firsts) if len(firsts) else behind
 
 
-def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[WordLinks | None]:
-    """Joins a batch's phone records into word links. An utterance gets None if no word or pause ever ended in it.
+def word_links(
+    found: PhoneLattice, counts: Numbers, graph: BeamGraph, units: Units
+) -> list[WordLinks | None]:
+    """Joins phone records into word links. An utterance gets None if no word or pause ever ended in it.
+
+    `found` holds the utterances' chunks in turn, `counts` of each.
 
     A node is a frame, the phone after it, and the class of the phone before it. If the graph looks ahead, it is a frame
     and the phone before it. A node holds no word history, so any word that ends there may be followed by any that
     starts there, and the acoustic scores stay exact.
     """
-    phones, arrivals = _listed(found)
-    early, size, sounds, table = lead_in(graph), len(found.beams), graph.trees.sounds, graph.contexts
+    phones, arrivals = _listed(found, np.repeat(np.arange(len(counts)), counts))
+    early, size, sounds, table = lead_in(graph), len(counts), graph.trees.sounds, graph.contexts
     np.maximum.at(last := np.zeros(size, np.int64), owners := phones.utterances, phones.ends)
     acoustic = phones.acoustic.astype(np.float64)
 
@@ -97,7 +100,10 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[Word
     contexts = np.array([rights, table.left_class(onward, sounds[phones.cursors])])
     if graph.looks_ahead:
         contexts = sounds[phones.cursors][None] // POSITION_COUNT
-    node_frames = np.where(is_last, found.lengths[owners, 0], np.maximum(phones.ends + 1, early)) - early
+    node_frames = (
+        np.where(is_last, found.lengths[starts_of(counts)[owners]], np.maximum(phones.ends + 1, early))
+        - early
+    )
     examples, nodes = distinct(owners, node_frames, *contexts * (~is_last & (node_frames > 0)))
     unit_of = np.searchsorted(units.starts, phones.cursors, "right") - 1
 
@@ -122,7 +128,7 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[Word
             (nodes[arrivals.phones[firsts[done]]], lasts[done], totals[done], behind[done], numbers[done])
         )
         rows, places = ranges(firsts, (ends - firsts) * ~is_whole)
-        is_near = (behind := behind[rows] + arrivals.extra_costs[places]) < found.beams[0, 0]
+        is_near = (behind := behind[rows] + arrivals.extra_costs[places]) < found.beams[0]
         rows, reached, behind = rows[is_near], arrivals.phones[places[is_near]], behind[is_near]
         lasts, totals, later = lasts[rows], totals[rows] + acoustic[reached], numbers[rows]
     sources, lasts, totals, behind, traces = map(np.concatenate, zip(*links))
@@ -132,7 +138,8 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[Word
     pauses_next = (phones.next_cursors[lasts] == PAUSE) & ~is_last[lasts]
     by_link = unit_of[lasts], totals[rows], pauses_next, behind, traces[rows]
     by_step = later, table.tied_states.T[phones.hmms[reached]], entry_frames.astype(np.int32)
-    is_whole = ((found.next_cursors == STOP) & (found.extra_costs < np.inf)).any((1, 2))
+    stops = ((found.next_cursors == STOP) & (found.extra_costs < np.inf)).any(1)
+    has_stop = np.logical_or.reduceat(stops, starts_of(counts))
     # Nodes and links are both in the order of the utterances.
     first_nodes, first_links = (
         np.searchsorted(owners[each], np.arange(size + 1)) for each in (examples, lasts)
@@ -142,6 +149,6 @@ def word_links(found: PhoneLattice, graph: BeamGraph, units: Units) -> list[Word
     def of_utterance(at: int) -> WordLinks:
         own, (first, end) = slice(*first_links[at : at + 2]), first_nodes[at : at + 2]
         ends = frames[first:end], sources[own] - first, targets[own] - first
-        return WordLinks._make([*ends, *(field[own] for field in by_link), *by_step, not is_whole[at]])
+        return WordLinks._make([*ends, *(field[own] for field in by_link), *by_step, not has_stop[at]])
 
     return [of_utterance(at) if first_links[at] < first_links[at + 1] else None for at in range(size)]

@@ -26,6 +26,8 @@ class Recursion:
 
     # Whether a loop outside `jit` should overwrite the state, and not copy it. That slows the dense step on a CPU.
     has_large_state = False
+    # Whether each pass starts afresh at an utterance's first or last chunk, whatever state or trace it is given.
+    restarts = False
 
     def padding(self, graph: Any) -> tuple[int, int]:
         """Returns how many rows the search needs before the first frame and after the last. They may hold anything."""

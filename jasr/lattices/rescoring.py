@@ -9,13 +9,12 @@ from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, s
 from jasr.lattices.lattice import (
     Lattice,
     Scores,
-    compacted,
     extra_costs,
     pruned,
     sweep,
     with_links,
 )
-from jasr.ragged import Numbers, ranges, starts_of
+from jasr.ragged import ranges, starts_of
 
 # Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories
 # multiply.
@@ -65,18 +64,23 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
         fresh, examples = np.unique(numbers, return_index=True)
         nodes, states = np.divmod(keys[examples[fresh >= known]], 1 << 32)
     links, sources, targets, language = map(np.concatenate, zip(*rounds))
-    order, times = np.argsort(owners[links], kind="stable"), times[np.fromiter(copies, np.int64) >> 32]
-    by_lattice = np.split(order, np.searchsorted(owners[links[order]], np.arange(1, len(lattices))))
+    # Numbering the copies by lattice and then by time gives each lattice a range of them, in the order that it needs.
+    originals = np.fromiter(copies, np.int64) >> 32
+    by_copy = np.searchsorted(first_nodes, originals, "right") - 1
+    order = np.lexsort((times[originals], by_copy))
+    numbers, times = np.argsort(order), times[originals[order]]
+    first_copies = np.searchsorted(by_copy[order], np.arange(len(lattices) + 1))
+    order = np.argsort(sources := numbers[sources], kind="stable")
+    links, sources, targets, language = links[order], sources[order], numbers[targets[order]], language[order]
+    bounds = np.searchsorted(sources, first_copies)
 
-    def copied(at: int, rows: Numbers) -> Lattice:
-        used, ends = np.unique([sources[rows], targets[rows]], return_inverse=True)
-        ends = ends.reshape(2, -1)
-        fields = dict(times=times[used], sources=ends[0], targets=ends[1], language=language[rows])
-        return compacted(
-            dataclasses.replace(with_links(lattices[at], links[rows] - link_starts[at]), **fields)
-        )
+    def copied(at: int) -> Lattice:
+        rows, (first, end) = slice(*bounds[at : at + 2]), first_copies[at : at + 2]
+        ends: dict = dict(sources=sources[rows] - first, targets=targets[rows] - first)
+        kept = with_links(lattices[at], links[rows] - link_starts[at])
+        return dataclasses.replace(kept, times=times[first:end], language=language[rows], **ends)
 
-    return [copied(at, rows) if rooms[at] >= 0 else None for at, rows in enumerate(by_lattice)]
+    return [copied(at) if room >= 0 else None for at, room in enumerate(rooms)]
 
 
 def under(lm: NgramModel, lattices: Sequence[Lattice], behind: Sequence[Scores]) -> list[Lattice]:

@@ -4,16 +4,18 @@ import dataclasses
 import itertools
 import math
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 from jasr.data import FeatureSet, Utterance
-from jasr.decoding import BeamSearch, ExactSearch, search
+from jasr.decoding import BeamSearch, ExactSearch, beam, driver, search
 from jasr.decoding.segments import decode
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.frontend import Analysis, FrontEnd
+from jasr.hmm.beam.search import Beam
 from jasr.language import NgramModel, Pronunciation, estimate_ngram
 from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores
@@ -168,3 +170,39 @@ def test_an_utterance_whose_times_would_overflow_is_refused(long_case):
     model = long_case[0]
     with pytest.raises(InputError, match="0 has 66,000 rows"):
         list(WIDE.lists(model, speech_of([np.zeros((66_000, model.tree.size), np.float32)]), 1))
+
+
+@pytest.mark.parametrize("states_per_phone", [1, 3])
+def test_an_accelerators_packed_batches_give_a_cpus_lists(states_per_phone, monkeypatch):
+    rng, tree, loops, scores = exact.case(6, states_per_phone, 300)
+    model = model_of(tree, loops, random_ngram(rng, 3))
+    lengths = 300, 2, 59, 60, 61, 64, 123, 124, 7, 250, 190, 30
+    speech = speech_of([scores[at % len(scores), -length:] for at, length in enumerate(lengths)])
+
+    def lists():
+        # Kernels are traced for the backend that JAX names.
+        driver._kernel.cache_clear()
+        found = BeamSearch(beam=20.0, max_active=128, lattice_beam=3.0).lists(model, speech, 3)
+        return [[(entry.hypothesis.spans, pytest.approx(entry.acoustic)) for entry in each] for each in found]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "cpu")
+        one_by_one = lists()
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        packed = [[(spans, score.expected) for spans, score in each] for each in lists()]
+        ((size, laid),) = beam._batches(Beam(20.0, 128, 3.0), np.array(lengths) // 64 + 1, tree.size)
+    driver._kernel.cache_clear()
+    assert size < len(laid) and packed == one_by_one and sum(map(len, packed)) > 20
+
+
+def test_a_batch_is_as_large_as_the_free_memory_allows(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    recursion, counts = Beam(14.0, 6144, 6.0), np.random.default_rng(0).integers(3, 25, 3000)
+    for gigabytes, expected in (60, 256), (12, 64), (0, 1):
+        monkeypatch.setattr(beam, "free_bytes", lambda gigabytes=gigabytes: gigabytes << 30)
+        batches = list(beam._batches(recursion, counts, 2000))
+        assert batches[0][0] == expected * jax.local_device_count()
+        assert sorted(np.concatenate([laid[:, 0] for _, laid in batches])) == list(range(3000))
+        run = sum(size * (laid[:, 1] + counts[laid[:, 0]]).max() for size, laid in batches)
+        assert run < 1.25 * counts.sum()

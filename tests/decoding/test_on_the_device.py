@@ -57,7 +57,9 @@ def leaks(case, monkeypatch):
         for leaf in jax.tree.leaves(tree):
             is_float = isinstance(leaf, kind) and leaf.dtype == np.float32 and leaf.ndim > 1
             # Frames come in chunks of 64 or more, and so do the columns of an alignment.
-            if is_float and max(leaf.shape[:-1]) >= 64 and leaf.shape[-1] in (dim, states, 128):
+            # An accelerator's batch is as large, so those columns count only with axes for both batch and time.
+            widths = (dim, states, 128) if np.ndim(leaf) > 2 else (dim, states)
+            if is_float and max(leaf.shape[:-1]) >= 64 and leaf.shape[-1] in widths:
                 found.append(leaf.shape)
 
     def observe(function, *arguments, **keywords):

@@ -40,10 +40,11 @@ def _on_flat_tables(function: Callable) -> Callable:
             for each, is_batched in zip(arguments, are_batched)
         )
         firsts = table.shape[1] * jax.lax.broadcasted_iota(jnp.int32, rows.shape, 0)
+        joined = table.reshape(size * table.shape[1], *table.shape[2:])
         if not values:
-            return flat(table.reshape(-1, *table.shape[2:]), firsts + rows), True
+            return flat(joined, firsts + rows), True
         rows = jnp.where(rows < table.shape[1], firsts + rows, size * table.shape[1])
-        return flat(table.reshape(-1, *table.shape[2:]), rows, *values).reshape(table.shape), True
+        return flat(joined, rows, *values).reshape(table.shape), True
 
     return lambda *arguments: (function if is_cpu() else flat)(*arguments)
 

@@ -32,7 +32,7 @@ class Survivors(NamedTuple):
 class BeamWithMemory(Beam):
     """A subclass supplies the paths' memory and their scores. In place of scores, a chunk holds any `inputs`."""
 
-    has_large_state = True
+    has_large_state, restarts = True, False
 
     def first_memory(self, size: int, inputs: Any) -> Any:
         """Returns the memory of `size` tokens before the first frame."""

@@ -77,7 +77,7 @@ def first_trace() -> Trace:
 
 def _still_pending(merges: Int[Array, " N"], slack: Float[Array, " N"], first: Array) -> tuple[Array, Array]:
     """Of the merge nodes before `first`, those with the most slack, each listed once."""
-    leaders = leaders_of([merges])
+    leaders = leaders_of([merges], slack > 0)
     slack = max_at(jnp.zeros_like(slack), leaders, jnp.where(merges < first, slack, 0))
     slack, chosen = jax.lax.top_k(slack, _MOST_PENDING)
     return take(merges, chosen), slack
@@ -91,7 +91,7 @@ def trace_back(
     most, first = min(_MOST_A_FRAME, exit_count), start * merge_count
 
     def handed_back(table: Array, merges: Array, slack: Array) -> Array:
-        return max_at(table, jnp.where(merges >= first, merges - first, len(table)), slack)
+        return max_at(table, jnp.where((merges >= first) & (slack > 0), merges - first, len(table)), slack)
 
     def arriving(table: Array, exits: Exits, number: Array) -> Array:
         return take(table, number * merge_count + exits.merges) - exits.extra_costs.astype(jnp.float32)
@@ -99,7 +99,8 @@ def trace_back(
     def step(state: tuple[Array, Array], frame: tuple[Exits, Array]) -> tuple[tuple, tuple]:
         (table, has_begun), (exits, number) = state, frame
         nothing, sources = jnp.zeros(exit_count, jnp.float32), exits.arrivals.astype(jnp.int32)
-        slack = max_at(nothing, sources, arriving(table, exits, number))
+        left = arriving(table, exits, number)
+        slack = max_at(nothing, jnp.where(left > 0, sources, exit_count), left)
 
         # Paths end at the last frame where any word does.
         ends_word = (exits.cursors != START) & (take(graph.trees.sounds, exits.cursors) & WORD_END > 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,10 @@ DEFAULTS: dict[str, Any] = {"beam": 30.0, "max_active": 2048, "lattice_beam": 6.
 WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, tokens.MOST_SLOTS
 
 
+def _where(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, condition), one, other)
+
+
 @dataclasses.dataclass(frozen=True)
 class Beam(Recursion):
     """The settings of `beam_search`, as a recursion. It hashes and packs 32-bit numbers, even in 64-bit mode."""
@@ -34,7 +39,7 @@ class Beam(Recursion):
     max_active: int
     lattice_beam: float
 
-    chunk = 64
+    chunk, restarts = 64, True
 
     def __post_init__(self) -> None:
         for name, width in (("beam", self.beam), ("lattice_beam", self.lattice_beam)):
@@ -73,7 +78,7 @@ class Beam(Recursion):
     def advance(
         self, graph: BeamGraph, state: Any, scores: Array, start: Array, length: Array
     ) -> tuple[Any, Any]:
-        active, waiting = state
+        active, waiting = _where(start == 0, self.initial(graph, scores), state)
         rows, limits = jnp.vstack([waiting, scores.astype(jnp.float32)]), self.limits(graph)
         times, end = start + jnp.arange(len(rows)), length + tokens.lead_in(graph)
         columns = tokens.all_columns(graph, rows, times, end)
@@ -97,6 +102,8 @@ class Beam(Recursion):
     def trace_back(
         self, graph: BeamGraph, trace: Any, records: Any, start: Array, length: Array
     ) -> tuple[Any, Any]:
+        is_last = start + len(records.scores) >= length + sum(self.padding(graph))
+        trace = _where(is_last, pruning.first_trace(), trace)
         return pruning.trace_back(
             graph, trace, records, start, length + tokens.lead_in(graph), self.lattice_beam
         )

@@ -44,9 +44,9 @@ def running_sum(counts: Array) -> Int[Array, " N"]:
 
 
 def owners_of(ends: Int[Array, " N"], size: int) -> Int[Array, " size"]:
-    """For each of `size` places, the run that holds it, given the runs' `ends`. Later places get the last run."""
-    ones = jnp.ones_like(ends)
-    return jnp.minimum(running_sum(add_at(jnp.zeros(size, jnp.int32), ends, ones)), len(ends) - 1)
+    """For each of `size` places, the run that holds it, given the runs' `ends`. Later places get any run."""
+    cells = jnp.where(ends < ends[-1], ends, size)
+    return running_sum(add_at(jnp.zeros(size, jnp.int32), cells, jnp.ones_like(ends)))
 
 
 def ranks_of(chosen: Bool[Array, " N"]) -> tuple[Int[Array, " N"], Int[Array, ""]]:
@@ -97,12 +97,16 @@ def have_keys(held: Sequence[Array], rows: Int[Array, " N"], keys: Sequence[Arra
     return functools.reduce(operator.and_, (take(field, rows) == key for field, key in zip(held, keys)))
 
 
-def leaders_of(keys: Sequence[Int[Array, " N"]]) -> Int[Array, " N"]:
-    """Finds, for each item, the first item with equal keys. After a hash collision an item leads itself, unmerged."""
+def leaders_of(keys: Sequence[Int[Array, " N"]], is_live: Bool[Array, " N"]) -> Int[Array, " N"]:
+    """Finds, for each live item, the first with equal keys. After a hash collision an item leads itself, unmerged.
+
+    The other items lead themselves too. They often have equal keys, and writes to one cell would wait for each other.
+    """
     size, numbers = 1 << (8 * len(keys[0])).bit_length(), jnp.arange(len(keys[0]))
     cells = unfused(cells_of(keys, size))
-    firsts = unfused(take(min_at(jnp.full(size, len(numbers)), cells, numbers), cells))
-    return unfused(jnp.where(have_keys(keys, firsts, keys), firsts, numbers))
+    table = min_at(jnp.full(size, len(numbers) - 1), jnp.where(is_live, cells, size), numbers)
+    firsts = unfused(take(table, cells))
+    return unfused(jnp.where(is_live & have_keys(keys, firsts, keys), firsts, numbers))
 
 
 def in_blocks(

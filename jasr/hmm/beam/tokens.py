@@ -277,7 +277,7 @@ def _entrants(
         *fields, arcs = unfused([*(take(field, sources) for field in merges), take(shifts, cut(owners))])
         keys, scores = _followed(graph, _MergeNodes(*fields), jnp.where(places < count, arcs + places, 0))
         homes = unfused(take(active.table, unfused(cells_of(keys, len(active.table)))) & MOST_SLOTS - 1)
-        homes = jnp.where(have_keys(active.slots, homes, keys), homes, size)
+        homes = jnp.where(have_keys(active.slots, homes, keys) & (places < count), homes, size)
         return with_block(
             whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), sources, homes), places
         )
@@ -425,7 +425,7 @@ def pass_on(
     last, is_last_frame = _best_exit(graph, active, tokens, time), time == end + lead_out(graph) - 1
     exits, last, left = _exits(active, last, is_last_frame, floor, size // _SLOTS_AN_EXIT)
     merges, arrivals, count = _arrivals(graph, exits, last.score, floor, size // _SLOTS_A_MERGE)
-    leaders = leaders_of(_merge_keys(graph, merges))
+    leaders = leaders_of(_merge_keys(graph, merges), merges.scores > -jnp.inf)
     merged = max_at(jnp.full_like(merges.scores, -jnp.inf), leaders, merges.scores)
     extra_costs = jnp.where(merges.scores > floor, take(merged, leaders) - merges.scores, jnp.inf)
     merges, narrowed = merges._replace(scores=merged), floor

@@ -88,7 +88,7 @@ def _extend(
     A parent below 0 means that the bias has no earlier frames.
     """
     size, ring, block = len(parents), len(memory.sums.gain), math.gcd(_BLOCK, len(parents))
-    leaders = leaders_of([jnp.where(survivors.is_alive, parents, np.iinfo(np.int32).min)])
+    leaders = leaders_of([parents], survivors.is_alive)
     is_leader = computed_once((leaders == jnp.arange(size)) & survivors.is_alive)
     (chosen, count), ranks = indices_of(is_leader, size), take_rows(ranks_of(is_leader)[0], leaders)
 

@@ -80,7 +80,9 @@ def run_benchmarks(names: Sequence[str], path: Path) -> None:
     for name in [name for name in known if name in (names or BENCHMARKS)]:
         log.info(f"{name}: measuring")
         try:
-            rows.extend(known[name](bench))
+            for row in known[name](bench):
+                log.info(f"{name}: measured {row.work}")
+                rows.append(row)
         except ModuleNotFoundError as error:
             remedy = _INSTALLING.get(name, 'pip install ".[benchmark]"')
             skipped[name] = f"{error.name} is missing. Install the peers with {remedy}."

@@ -103,6 +103,10 @@ def _training(bench: Bench, folder: Path, seconds: float) -> Iterator[Row]:
         )
 
 
+def _affordable(test: Sequence[jasr.Utterance]) -> Sequence[jasr.Utterance]:
+    return test[::_ONE_IN] if is_cpu() else test
+
+
 def _recognizer(model: Path, cache: Path) -> jasr.Recognizer:
     os.environ["JASR_CACHE"] = str(cache)
     keep_compiled_kernels()
@@ -110,7 +114,7 @@ def _recognizer(model: Path, cache: Path) -> jasr.Recognizer:
 
 
 def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
-    recognizer, test = _recognizer(folder / "cold/sat", folder / "cache"), test[:: _ONE_IN if is_cpu() else 1]
+    recognizer, test = _recognizer(folder / "cold/sat", folder / "cache"), _affordable(test)
     model, seconds, aligner = recognizer.model, seconds_of(test), Aligner()
     copies = 1 if is_cpu() else math.ceil(_SECONDS / seconds)
     speech = model.features(read_cepstra(test, model.front_end.analysis))
@@ -145,19 +149,24 @@ def _times(model: Path, cache: Path, test: Sequence[jasr.Utterance]) -> np.ndarr
     return np.array([word[1:3] for alignment in alignments for word in alignment.words])
 
 
-def _all_of(jobs: Sequence[tuple]) -> list:
-    return [function(*arguments) for function, *arguments in jobs]
+def _on_device(folder: Path, test: Sequence[jasr.Utterance]) -> tuple:
+    """The sample's words and times, and then the errors of the model that was trained here and of the CPU's."""
+    results = [
+        function(folder / "cold/sat", folder / "cache", test[::_ONE_IN]) for function in (_words, _times)
+    ]
+    transcripts = {said.id: " ".join(said.words or ()).lower() for said in _affordable(test)}
+    heard = (_words(folder / name / "sat", folder / "cache", _affordable(test)) for name in ("cold", "cpu"))
+    return *results, *(jasr.error_rate(transcripts, words) for words in heard)
 
 
 def _agreement(folder: Path, test: Sequence[jasr.Utterance]) -> Iterator[Row]:
     """Compares one model's results on the device and on the CPU, and the models that the two trained."""
-    sample, cache = test[::_ONE_IN], folder / "cache"
-    jobs = [(function, folder / "cold/sat", cache, sample) for function in (_words, _times)]
+    arguments = folder / "cold/sat", folder / "cache", test[::_ONE_IN]
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        references = [pool.submit(in_process, *job, on_cpu=True) for job in jobs]
-        words, times, of_cpus_model = in_process(
-            _all_of, [*jobs, (_words, folder / "cpu/sat", cache, sample)]
-        )
+        references = [
+            pool.submit(in_process, function, *arguments, on_cpu=True) for function in (_words, _times)
+        ]
+        words, times, ours, theirs = in_process(_on_device, folder, test)
     cpus_words, cpus_times = (reference.result() for reference in references)
     changed = jasr.error_rate(cpus_words, words)
     moved = (np.abs(times - cpus_times) > 0.002).mean() if times.shape == cpus_times.shape else 1.0
@@ -165,8 +174,6 @@ def _agreement(folder: Path, test: Sequence[jasr.Utterance]) -> Iterator[Row]:
     yield Row(
         "words and times, against the CPU's", None, check=check, agrees=changed.rate < 2 and moved < 0.01
     )
-    transcripts = {said.id: " ".join(said.words or ()).lower() for said in sample}
-    ours, theirs = (jasr.error_rate(transcripts, heard) for heard in (words, of_cpus_model))
     check, low = compared_errors(ours, theirs), ours.paired_interval(theirs)[0]
     yield Row("the model, against the one that the CPU trained", None, check=check, agrees=low < 2)
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from jasr.data import FeatureSet, Noise, Utterance
 from jasr.files.audio import Waveform
-from jasr.language.ngram import NgramModel, arrays_of
+from jasr.files.cache import cached_json
+from jasr.language.ngram import NgramModel, arrays_of, checksum_of
 from jasr.runtime import hosts
 
 _NGRAMS_AT_ONCE = 1 << 16
@@ -31,6 +32,12 @@ def language_digest(lm: NgramModel) -> str:
 
     Weights are rounded, since logarithms differ in their last bits between machines.
     """
+    compute = functools.partial(_language_digest, lm)
+    is_large = len(arrays_of(lm)[1].keys) > _NGRAMS_AT_ONCE
+    return cached_json("digests", checksum_of(lm).encode(), compute) if is_large else compute()
+
+
+def _language_digest(lm: NgramModel) -> str:
     words, trie = arrays_of(lm)
     levels, order = list(trie.levels()), sorted(range(len(words)), key=words.__getitem__)
     # Each word's alphabetical rank, from 1. Shorter n-grams are padded with 0, so that they sort first.

@@ -21,6 +21,7 @@ from jasr.benchmarks.commands import compared_errors, seconds_of, training, writ
 from jasr.benchmarks.measurement import Bench, Measured, Row, in_process, timed
 from jasr.benchmarks.open_english import language_flags
 from jasr.commands.kernel_cache import keep_compiled_kernels
+from jasr.commands.process import tune_process
 from jasr.data.screening import spelled
 from jasr.decoding import decode
 from jasr.frontend import read_cepstra
@@ -107,14 +108,26 @@ def _affordable(test: Sequence[jasr.Utterance]) -> Sequence[jasr.Utterance]:
     return test[::_ONE_IN] if is_cpu() else test
 
 
-def _recognizer(model: Path, cache: Path) -> jasr.Recognizer:
-    os.environ["JASR_CACHE"] = str(cache)
+def _recognizer(model: Path) -> jasr.Recognizer:
+    os.environ["JASR_CACHE"] = str(model.parents[1] / "cache")
     keep_compiled_kernels()
     return jasr.load(model)
 
 
-def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
-    recognizer, test = _recognizer(folder / "cold/sat", folder / "cache"), _affordable(test)
+def _sampled(
+    recognizer: jasr.Recognizer, test: Sequence[jasr.Utterance]
+) -> tuple[dict[str, str], np.ndarray]:
+    """The recognised words of a sample of the test set, and its aligned words' times."""
+    alignments = recognizer.align_corpus(sample := test[::_ONE_IN]).values()
+    times = np.array([word[1:3] for alignment in alignments for word in alignment.words])
+    return recognizer.transcribe_corpus(sample), times
+
+
+def _reference(model: Path, test: Sequence[jasr.Utterance]) -> tuple[dict[str, str], np.ndarray]:
+    return _sampled(_recognizer(model), test)
+
+
+def _speeds(recognizer: jasr.Recognizer, test: Sequence[jasr.Utterance]) -> Iterator[Row]:
     model, seconds, aligner = recognizer.model, seconds_of(test), Aligner()
     copies = 1 if is_cpu() else math.ceil(_SECONDS / seconds)
     speech = model.features(read_cepstra(test, model.front_end.analysis))
@@ -128,54 +141,36 @@ def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
         )
 
     decoding = f"decoding {{}} with {len(model.word_lm.vocabulary):,} words, features to words"
-    return [
-        row(decoding, copies * seconds, lambda: decode(model, speech)),
-        row("aligning {}, features to paths", copies * seconds, lambda: aligner.align(model, speech)),
-        row(
-            "transcribing {} in two passes, audio to words",
-            seconds,
-            lambda: recognizer.transcribe_corpus(test),
-        ),
-        row("aligning {}, audio to times", seconds, lambda: recognizer.align_corpus(test)),
-    ]
+    yield row(decoding, copies * seconds, lambda: decode(model, speech))
+    yield row("aligning {}, features to paths", copies * seconds, lambda: aligner.align(model, speech))
+    yield row(
+        "transcribing {} in two passes, audio to words", seconds, lambda: recognizer.transcribe_corpus(test)
+    )
+    yield row("aligning {}, audio to times", seconds, lambda: recognizer.align_corpus(test))
 
 
-def _words(model: Path, cache: Path, test: Sequence[jasr.Utterance]) -> dict[str, str]:
-    return _recognizer(model, cache).transcribe_corpus(test)
-
-
-def _times(model: Path, cache: Path, test: Sequence[jasr.Utterance]) -> np.ndarray:
-    alignments = _recognizer(model, cache).align_corpus(test).values()
-    return np.array([word[1:3] for alignment in alignments for word in alignment.words])
-
-
-def _on_device(folder: Path, test: Sequence[jasr.Utterance]) -> tuple:
-    """The sample's words and times, and then the errors of the model that was trained here and of the CPU's."""
-    results = [
-        function(folder / "cold/sat", folder / "cache", test[::_ONE_IN]) for function in (_words, _times)
-    ]
-    transcripts = {said.id: " ".join(said.words or ()).lower() for said in _affordable(test)}
-    heard = (_words(folder / name / "sat", folder / "cache", _affordable(test)) for name in ("cold", "cpu"))
-    return *results, *(jasr.error_rate(transcripts, words) for words in heard)
-
-
-def _agreement(folder: Path, test: Sequence[jasr.Utterance]) -> Iterator[Row]:
-    """Compares one model's results on the device and on the CPU, and the models that the two trained."""
-    arguments = folder / "cold/sat", folder / "cache", test[::_ONE_IN]
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        references = [
-            pool.submit(in_process, function, *arguments, on_cpu=True) for function in (_words, _times)
-        ]
-        words, times, ours, theirs = in_process(_on_device, folder, test)
-    cpus_words, cpus_times = (reference.result() for reference in references)
+def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
+    """Times the model, compares its results here and on the CPU, and compares it with the CPU's own model."""
+    tune_process()
+    recognizer, affordable = _recognizer(folder / "cold/sat"), _affordable(test)
+    speeds = list(_speeds(recognizer, affordable))
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        reference = pool.submit(in_process, _reference, folder / "cold/sat", test, on_cpu=True)
+        words, times = _sampled(recognizer, test)
+        transcripts = {said.id: " ".join(said.words or ()).lower() for said in affordable}
+        recognizers = recognizer, jasr.load(folder / "cpu/sat")
+        ours, theirs = (
+            jasr.error_rate(transcripts, each.transcribe_corpus(affordable)) for each in recognizers
+        )
+    cpus_words, cpus_times = reference.result()
     changed = jasr.error_rate(cpus_words, words)
     moved = (np.abs(times - cpus_times) > 0.002).mean() if times.shape == cpus_times.shape else 1.0
     check = f"{changed.errors} of {changed.tokens} words differ, and {moved:.2%} of times by over 2 ms"
-    yield Row(
+    results = Row(
         "words and times, against the CPU's", None, check=check, agrees=changed.rate < 2 and moved < 0.01
     )
     check, low = compared_errors(ours, theirs), ours.paired_interval(theirs)[0]
-    yield Row("the model, against the one that the CPU trained", None, check=check, agrees=low < 2)
+    return [results, Row("the model, against the CPU's", None, check=check, agrees=low < 2), *speeds]
 
 
 def check_and_time(bench: Bench) -> Iterator[Row]:
@@ -189,6 +184,5 @@ def check_and_time(bench: Bench) -> Iterator[Row]:
         reference.result()
         yield from _training(bench, folder, seconds_of(corpus))
         yield from in_process(_inference, folder, test)
-        yield from _agreement(folder, test)
     yield from losses.ctc(bench)
     yield from losses.ctc_alignment(bench)

@@ -1,5 +1,6 @@
 """The graph losses and alignment: CTC beside its peers, and LF-MMI beside a whole step of training."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -58,21 +59,27 @@ def _our_alignment(*arguments: np.ndarray, pallas: bool | None = None) -> Callab
     return _compiled(jax.vmap(align), *arguments)
 
 
-def _on_batches(set_up: Callable) -> list[tuple[Measured, Any]]:
-    runs = (timed(set_up(*_batch(*shape))) for shape in _SHAPES)
-    return [(measured, on_host(answer)) for measured, answer in runs]
+def _on_batches(set_ups: dict[str, Callable]) -> dict[str, list[tuple[Measured, Any]]]:
+    """The time and the answer for each shape, from each of the `set_ups` whose library is installed."""
+    runs = {}
+    for name, set_up in set_ups.items():
+        with contextlib.suppress(ModuleNotFoundError):
+            timings = (timed(set_up(*_batch(*shape))) for shape in _SHAPES)
+            # The peak of a process that they share says nothing of any one.
+            runs[name] = [
+                (measured._replace(peak_megabytes=None), on_host(answer)) for measured, answer in timings
+            ]
+    return runs
 
 
 def _beside_peers(work: str, ours: Callable, peers: dict[str, Callable], check: Callable) -> Iterator[Row]:
     """A row for each shape and each peer that is installed. `check` compares two answers."""
-    runs = in_process(_on_batches, ours)
-    for name, peer in {"our scan": functools.partial(ours, pallas=False), **peers}.items():
-        try:
-            peer_runs = in_process(_on_batches, peer)
-        except ModuleNotFoundError:
-            log.info(f"{name} is not installed, and is left out")
-            continue
-        for shape, (measured, answer), (theirs, expected) in zip(_SHAPES, runs, peer_runs):
+    runs = in_process(_on_batches, {"": ours, "our scan": functools.partial(ours, pallas=False), **peers})
+    if missing := peers.keys() - runs.keys():
+        log.info(f"Left out, since not installed: {', '.join(missing)}")
+    own = runs.pop("")
+    for name, peer_runs in runs.items():
+        for shape, (measured, answer), (theirs, expected) in zip(_SHAPES, own, peer_runs):
             sizes = "{} × {} frames, {} labels of {}".format(*shape)
             yield Row(f"{work}, {sizes}", measured, name, theirs, *check(answer, expected))
 

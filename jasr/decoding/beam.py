@@ -1,6 +1,7 @@
 """Batches for the beam search, of a model's scores or of anyone's."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -29,7 +30,9 @@ Result = TypeVar("Result")
 
 # The share of a device's free memory that one batch may take.
 _MEMORY_SHARE = 0.7
+# The batches whose utterances are sorted together, and the fewest chunks in a packed one.
 _SORTED_BATCHES, _LEAST_CHUNKS = 32, 16
+_READ_AT_ONCE = 80
 
 
 def beam_network(model: Model) -> BeamNetwork:
@@ -47,19 +50,16 @@ def beam_recursion(beam: float, max_active: int, lattice_beam: float) -> Beam:
 
 
 @functools.partial(sharded, in_axes=(0,), static=1)
-def _trimmed(share: int, found: PhoneLattice) -> PhoneLattice:
-    return jax.tree.map(
-        lambda field: field[:, :, : -(-field.shape[2] // share)] if field.ndim > 2 else field, found
-    )
+def _first_cells(width: int, found: PhoneLattice) -> PhoneLattice:
+    return jax.tree.map(lambda field: field[:, :, :width] if field.ndim > 2 else field, found)
 
 
-def _fetched(by_chunk: list[PhoneLattice]) -> PhoneLattice:
-    """Fetches a batch's result. Most of its room is empty, and an accelerator keeps that part."""
+def _trimmed(by_chunk: list[PhoneLattice]) -> list[PhoneLattice]:
+    """Most of a result's room is empty. An accelerator keeps that part, and starts to send the rest."""
     if is_cpu():
-        return joined(by_chunk)
-    fullness = np.max(jax.device_get([found.fullness for found in by_chunk]))
-    share = next(share for share in (32, 8, 1) if share * fullness <= 1)
-    return joined([_trimmed(share, found) for found in by_chunk])
+        return by_chunk
+    most = np.max(jax.device_get([(found.phone_counts, found.arrival_counts) for found in by_chunk]))
+    return jax.copy_to_host_async([_first_cells(power_of_two(most, 512), found) for found in by_chunk])
 
 
 def _batches(recursion: Beam, counts: Numbers, width: int) -> Iterator[tuple[int, Int[np.ndarray, "N 3"]]]:
@@ -93,7 +93,7 @@ def search_beams(
     padding, graph = recursion.padding(graph), spread(graph)
     counts = -(-(scores.lengths + sum(padding)) // CHUNK)
 
-    def search(job: tuple[int, np.ndarray]) -> tuple[Numbers, PhoneLattice]:
+    def search(job: tuple[int, np.ndarray]) -> tuple[Numbers, np.ndarray, list[PhoneLattice]]:
         size, (indices, firsts, elements) = job[0], job[1].T
         batch, (numbers, steps) = scores.batch(indices.tolist()), ranges(firsts, counts[indices])
         # An idle element runs an empty utterance.
@@ -102,15 +102,30 @@ def search_beams(
         owners[places], lengths[places] = numbers, batch.frames.lengths[numbers]
         starts[places] = CHUNK * (steps - firsts[numbers])
         driver = Driver(recursion, graph, lengths, CHUNK, starts=starts)
-        found = _fetched(driver.on_devices(map(batch.read, owners, starts - padding[0]))[1])
-        return indices, PhoneLattice._make(field[places[::-1]] for field in found)
+        by_chunk = driver.on_devices(map(batch.read, owners, starts - padding[0]))[1]
+        return indices, np.array(places[::-1]), _trimmed(by_chunk)
+
+    def results(
+        indices: Numbers, places: np.ndarray, by_chunk: list[PhoneLattice]
+    ) -> Iterator[tuple[int, Result]]:
+        """Reads parts of a batch on several threads. `places` are the chunks' elements and steps."""
+        found, bounds = joined(by_chunk), np.append(0, np.cumsum(counts[indices]))
+
+        def of_part(first: int) -> Iterable[tuple[int, Result]]:
+            part = indices[first : first + _READ_AT_ONCE]
+            elements, steps = places[:, bounds[first] : bounds[first + len(part)]]
+            lattices = PhoneLattice._make(field[elements, steps] for field in found)
+            return zip(part.tolist(), read(lattices, counts[part]))
+
+        firsts = range(0, len(indices), _READ_AT_ONCE)
+        return itertools.chain.from_iterable(parallel_map(of_part, firsts))
 
     # An accelerator's memory holds one search, which goes on while the results of the last one are read.
     batches = [*_batches(recursion, counts, scores.width)]
     searched = parallel_map(search, batches, MOST_THREADS if is_cpu() else 1)
     waiting, wanted = dict[int, Result](), 0
-    for indices, found in progress(searched, "decoding", len(batches)):
-        waiting.update(zip(indices.tolist(), read(found, counts[indices])))
+    for outcome in progress(searched, "decoding", len(batches)):
+        waiting.update(results(*outcome))
         while wanted in waiting:
             yield waiting.pop(wanted)
             wanted += 1

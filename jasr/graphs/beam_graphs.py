@@ -16,7 +16,7 @@ from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, BeamGraph, ContextTable, 
 from jasr.hmm.beam.pruning import PhoneLattice
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngram import NgramModel, arrays_of
-from jasr.lattices.lattice import Lattice, pruned
+from jasr.lattices.lattice import Lattice, all_pruned
 from jasr.lattices.rescoring import under
 from jasr.ragged import Numbers
 
@@ -117,8 +117,7 @@ class BeamNetwork:
         bare = [self._unscored(each, frame_seconds) for each in links if each]
         scored = under(self.lm, [each.lattice for each in bare], [each.links.behind for each in bare])
         aligned = (
-            each._replace(lattice=pruned(lattice, float(found.beams[0])))
-            for each, lattice in zip(bare, scored)
+            each._replace(lattice=new) for each, new in zip(bare, all_pruned(scored, float(found.beams[0])))
         )
         return [each and next(aligned) for each in links]
 

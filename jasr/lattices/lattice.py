@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.ragged import Numbers
+from jasr.ragged import Numbers, starts_of
 
 Scores = Float[np.ndarray, " N"]
 
@@ -85,15 +85,13 @@ def compacted(lattice: Lattice) -> Lattice:
     return with_links(renumbered, np.argsort(ends["sources"], kind="stable"))
 
 
-def sweep(
-    lattice: Lattice, scores: Scores, combine: np.ufunc, backwards: bool = False
-) -> Float[np.ndarray, " nodes"]:
-    """Each node's score from the start, or to the end, with paths combined by `np.maximum` or `np.logaddexp`."""
-    behind, ahead = (lattice.targets, lattice.sources) if backwards else (lattice.sources, lattice.targets)
-    totals = np.full(len(lattice.times), -np.inf)
-    totals[-1 if backwards else 0] = 0
+def _swept(
+    totals: Scores, times: Scores, ends: Sequence[Numbers], scores: Scores, combine: np.ufunc, backwards: bool
+) -> Scores:
+    """Carries the nodes' `totals` over links that have `ends` (sources, targets), and start at ascending `times`."""
+    behind, ahead = ends[::-1] if backwards else ends
     # Links that start at the same time cannot follow each other, so they are processed together.
-    bounds = np.flatnonzero(np.diff(lattice.times[lattice.sources], prepend=-np.inf, append=np.inf)).tolist()
+    bounds = [0, *(np.flatnonzero(times[1:] != times[:-1]) + 1).tolist(), len(times)]
     if combine is np.maximum and len(scores) < _FEW_LINKS * len(bounds):
         best, rows = totals.tolist(), [*zip(behind.tolist(), ahead.tolist(), scores.tolist())]
         for source, target, score in reversed(rows) if backwards else rows:
@@ -103,6 +101,15 @@ def sweep(
     for links in [*itertools.starmap(slice, itertools.pairwise(bounds))][:: -1 if backwards else 1]:
         combine.at(totals, ahead[links], totals[behind[links]] + scores[links])
     return totals
+
+
+def sweep(
+    lattice: Lattice, scores: Scores, combine: np.ufunc, backwards: bool = False
+) -> Float[np.ndarray, " nodes"]:
+    """Each node's score from the start, or to the end, with paths combined by `np.maximum` or `np.logaddexp`."""
+    totals, ends = np.full(len(lattice.times), -np.inf), (lattice.sources, lattice.targets)
+    totals[-1 if backwards else 0] = 0
+    return _swept(totals, lattice.times[lattice.sources], ends, scores, combine, backwards)
 
 
 def through_links(lattice: Lattice, scores: Scores, combine: np.ufunc) -> Scores:
@@ -126,8 +133,26 @@ def pruned(lattice: Lattice, beam: float) -> Lattice:
     Returns:
         A new lattice, with its nodes and links renumbered.
     """
-    behind = extra_costs(lattice)
-    return compacted(with_links(lattice, np.isfinite(behind) & (behind <= beam + _ROUNDING)))
+    return all_pruned([lattice], beam)[0]
+
+
+def all_pruned(lattices: Sequence[Lattice], beam: float) -> list[Lattice]:
+    """`pruned` for each lattice. They are swept side by side, which shares NumPy's calls among them."""
+    if not lattices:
+        return []
+    nodes, links = np.array([(len(each.times), len(each.labels)) for each in lattices]).T
+    owners, firsts = np.repeat(np.arange(len(links)), links), starts_of(nodes)
+    fields = zip(*((each.times[each.sources], each.sources, each.targets, each.scores) for each in lattices))
+    times, sources, targets, scores = map(np.concatenate, fields)
+    order, ends = np.argsort(times, kind="stable"), np.array([sources, targets]) + firsts[owners]
+    forward, backward = totals = np.full((2, nodes.sum()), -np.inf)
+    forward[firsts] = backward[firsts + nodes - 1] = 0
+    for row, backwards in zip(totals, (False, True)):
+        row[:] = _swept(row, times[order], [*ends[:, order]], scores[order], np.maximum, backwards)
+    through = forward[ends[0]] + scores + backward[ends[1]]
+    widths = (beam + _ROUNDING) * np.array([each.lm_weight for each in lattices])
+    is_kept = np.isfinite(through) & (through >= (backward[firsts] - widths)[owners])
+    return [compacted(with_links(*pair)) for pair in zip(lattices, np.split(is_kept, np.cumsum(links)[:-1]))]
 
 
 def concatenated(lattices: Sequence[Lattice]) -> Lattice:

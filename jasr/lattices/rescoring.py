@@ -1,6 +1,7 @@
 """Giving a lattice's paths their exact scores under an n-gram of any order."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,8 +30,9 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
     trie, stop = arrays_of(lm)[1], numbers_of(lm, [END])
     unknown = next((word for word in ("<unk>", "<UNK>") if word in lm), None)
     words = [word for each in lattices for word in each.words]
-    cases = ((word, word.lower(), word.upper()) if word else () for word in words)
-    symbols = numbers_of(lm, (next(filter(lm.__contains__, forms), unknown) for forms in cases))
+    cases = {word: (word, word.lower(), word.upper()) if word else () for word in set(words)}
+    spelled = {word: next(filter(lm.__contains__, forms), unknown) for word, forms in cases.items()}
+    symbols = numbers_of(lm, map(spelled.get, words))
     is_word = np.array([word is not None for word in words], bool)
     sizes = np.array([(len(each.times), len(each.labels), len(each.words)) for each in lattices]).T
     first_nodes, link_starts, first_words = map(starts_of, sizes)
@@ -58,11 +60,16 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
         )
         language[spoken], after[spoken] = trie.advance(after[spoken], symbols[labels[links[spoken]]])
         language[last] += trie.advance(after[last], stop.repeat(last.sum()))[0]
-        keys, known = targets[links] << 32 | after * ~last, len(copies)
-        numbers = np.array([copies.setdefault(key, len(copies)) for key in keys.tolist()], np.int64)
-        rounds.append((links, known - len(nodes) + rows, numbers, language))
-        fresh, examples = np.unique(numbers, return_index=True)
-        nodes, states = np.divmod(keys[examples[fresh >= known]], 1 << 32)
+        keys, places = np.unique(targets[links] << 32 | after * ~last, return_inverse=True)
+        numbers, known = (
+            np.fromiter(map(copies.get, keys.tolist(), itertools.repeat(-1)), np.int64),
+            len(copies),
+        )
+        fresh = keys[is_new := numbers < 0]
+        numbers[is_new] = known + np.arange(len(fresh))
+        copies.update(zip(fresh.tolist(), itertools.count(known)))
+        rounds.append((links, known - len(nodes) + rows, numbers[places], language))
+        nodes, states = np.divmod(fresh, 1 << 32)
     links, sources, targets, language = map(np.concatenate, zip(*rounds))
     # Numbering the copies by lattice and then by time gives each lattice a range of them, in the order that it needs.
     originals = np.fromiter(copies, np.int64) >> 32

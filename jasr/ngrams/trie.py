@@ -52,7 +52,9 @@ class Trie(NamedTuple):
     def find(self, histories: Numbers, symbols: Numbers) -> Numbers:
         """The entry for each history followed by its symbol, or 0 where the model lacks that n-gram."""
         wanted = keys_of(histories, symbols)
-        places = np.minimum(np.searchsorted(self.keys, wanted), len(self.keys) - 1)
+        # Searching in order keeps the large table's pages in the cache.
+        order, places = np.argsort(wanted), np.empty(len(wanted), np.int64)
+        places[order] = np.minimum(np.searchsorted(self.keys, wanted[order]), len(self.keys) - 1)
         return np.where(self.keys[places] == wanted, places, 0)
 
     def backoff_weights(self, states: Numbers) -> Weights:

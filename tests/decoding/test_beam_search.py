@@ -190,6 +190,7 @@ def test_an_accelerators_packed_batches_give_a_cpus_lists(states_per_phone, monk
         one_by_one = lists()
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(beam, "_READ_AT_ONCE", 5)
         packed = [[(spans, score.expected) for spans, score in each] for each in lists()]
         ((size, laid),) = beam._batches(Beam(20.0, 128, 3.0), np.array(lengths) // 64 + 1, tree.size)
     driver._kernel.cache_clear()

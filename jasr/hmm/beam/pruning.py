@@ -54,8 +54,8 @@ class PhoneLattice(NamedTuple):
     merges: Int[Leaf, "chunks A"]
     # How far an arrival is behind the best one at its merge node.
     arrival_costs: Float[Leaf, "chunks A"]
-    # The share of the room, for phones or for arrivals, that the chunk fills.
-    fullness: Float[Leaf, " chunks"]
+    phone_counts: Int[Leaf, " chunks"]
+    arrival_counts: Int[Leaf, " chunks"]
     # The time after the last frame, and the lattice beam, repeated in every row.
     lengths: Int[Leaf, " chunks"]
     beams: Float[Leaf, " chunks"]
@@ -142,7 +142,8 @@ def trace_back(
             jnp.where(jnp.arange(len(places)) < arrivals, take(phones, places), -1),
             take(records.merges.ravel(), places) + (start + jax.lax.div(places, merge_count)) * merge_count,
             take(records.extra_costs.ravel(), places).astype(jnp.float32),
-            jnp.maximum(count / room, arrivals / len(places)),
+            count,
+            arrivals,
             end,
             jnp.float32(beam),
         ]

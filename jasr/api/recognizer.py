@@ -44,6 +44,7 @@ from jasr.decoding.passes import Passes, lists_of_segments
 from jasr.decoding.search import LIST_SIZE, ExactSearch, default_beam, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
+from jasr.files.kernel_cache import keep_compiled_kernels
 from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
 from jasr.frontend.front_end import without_silence
 from jasr.g2p import G2pModel
@@ -576,14 +577,18 @@ class Recognizer:
         return " ".join(Passes(given, speech).transcripts()["scores"])
 
 
-def load(directory: PathLike) -> Recognizer:
+def load(directory: PathLike, *, keep_compiled: bool = False) -> Recognizer:
     """Opens a stored model as a `Recognizer`.
 
     Args:
         directory: A model's folder; a workdir, whose last stage is opened; or a sweep's folder, whose best model is
             opened.
+        keep_compiled: Whether to keep compiled code in jasr's cache, as the commands do, so that later runs start
+            sooner. This turns on JAX's persistent cache for the whole process.
 
     Returns:
         The recogniser.
     """
+    if keep_compiled:
+        keep_compiled_kernels()
     return Recognizer(hosts.on_first(lambda: load_model(find_model(Path(directory).expanduser())))())

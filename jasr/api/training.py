@@ -16,6 +16,7 @@ from jasr.api.recognizer import Recognizer
 from jasr.decoding import Passes
 from jasr.errors import InputError
 from jasr.files import protecting_inputs
+from jasr.files.kernel_cache import keep_compiled_kernels
 from jasr.frontend.front_end import without_silence
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon, as_lexicon
@@ -116,6 +117,7 @@ def train(
     until: str | None = None,
     evaluate: bool = True,
     verbose: bool = False,
+    keep_compiled: bool = False,
 ) -> Recognizer:
     """Trains a recogniser by running the stages of a config.
 
@@ -131,10 +133,13 @@ def train(
         until: The name of the last stage to train. By default, all of `config.stages` are trained.
         evaluate: Whether to score each stage on `config.data.test`. Scoring needs a `workdir`.
         verbose: Whether to show progress and results.
+        keep_compiled: As in `jasr.load`.
 
     Returns:
         A recogniser with the model of the stage `until`.
     """
+    if keep_compiled:
+        keep_compiled_kernels()
     config = get_config(os.fspath(config)) if is_path(config) else copy.deepcopy(config)
     if not isinstance(config, ConfigDict):
         raise InputError(f"{config!r:.60} is not a config. Give a name, or use jasr.get_config.")

@@ -23,7 +23,7 @@ from jasr.files import write_output
 from jasr.files.bundle import manifest_text
 from jasr.runtime import Table, log, print_table
 
-_VERSION = 1
+_VERSION = 2
 _SIDE = ("compile s", "peak MB")
 _HEADER = ("work", "jasr s", *_SIDE, "peer", "peer s", *_SIDE, "speed-up", "check")
 

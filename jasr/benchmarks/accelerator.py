@@ -20,7 +20,6 @@ from jasr.benchmarks import examples, losses
 from jasr.benchmarks.commands import compared_errors, seconds_of, training, write_corpus
 from jasr.benchmarks.measurement import Bench, Measured, Row, in_process, timed
 from jasr.benchmarks.open_english import language_flags
-from jasr.commands.kernel_cache import keep_compiled_kernels
 from jasr.commands.process import tune_process
 from jasr.data.screening import spelled
 from jasr.decoding import decode
@@ -110,8 +109,7 @@ def _affordable(test: Sequence[jasr.Utterance]) -> Sequence[jasr.Utterance]:
 
 def _recognizer(model: Path) -> jasr.Recognizer:
     os.environ["JASR_CACHE"] = str(model.parents[1] / "cache")
-    keep_compiled_kernels()
-    return jasr.load(model)
+    return jasr.load(model, keep_compiled=True)
 
 
 def _sampled(

@@ -13,12 +13,12 @@ from absl.flags import FlagHolder
 from ml_collections import ConfigDict
 
 from jasr import InputError, get_config, load_plugin
-from jasr.commands.kernel_cache import keep_compiled_kernels
 from jasr.commands.process import tune_process
 from jasr.commands.termination import stop_on_sigterm, stop_with_other_hosts, wait_if_stopping
 from jasr.files import ALL_CHANNELS, note_inputs, protecting_inputs
 from jasr.files.cache import size_limit
 from jasr.files.commands import allow_commands
+from jasr.files.kernel_cache import keep_compiled_kernels
 from jasr.files.reading import CHANNEL_CHOICES, parse_channel
 from jasr.runs import override
 from jasr.runtime import hosts, log, showing_progress

@@ -20,10 +20,22 @@ from jasr.graphs.storage import cached_by_equality
 from jasr.hmm.beam.graph import POSITION_COUNT, STOP, WORD_END, WORD_START, PrefixTrees
 from jasr.language.fitting import refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, checksum_of, numbers_of, state_after
+from jasr.language.ngram import (
+    BEGIN,
+    END,
+    NgramModel,
+    arrays_of,
+    base_of,
+    checksum_of,
+    numbers_of,
+    state_after,
+)
 from jasr.ngrams.trie import Trie
 from jasr.ragged import Numbers, ranges, starts_of
 from jasr.tying.tree import SILENCE_PHONE
+
+# The multiple that arrays are padded to. Grafted words share no prefixes, so for more of them the trees are built anew.
+_ROOM, _MOST_GRAFTED = 1 << 12, 64
 
 
 class Units(NamedTuple):
@@ -133,10 +145,33 @@ def _build(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> dict[
         np.pad(backoff_nodes, inner),
         np.pad(backoffs.astype(np.float32), inner, constant_values=-np.inf),
     )
-    by_arc = targets[order], cursors[order], weights[order]
-    return (
-        PrefixTrees._make([sounds, firsts, stops, *backing_off, *by_arc, start])._asdict() | units._asdict()
+    by_arc = map(_with_room, (targets[order], cursors[order], weights[order]))
+    trees = PrefixTrees._make([_with_room(sounds), firsts, stops, *backing_off, *by_arc, start])
+    return trees._asdict() | units._asdict()
+
+
+def _with_room(array: np.ndarray) -> np.ndarray:
+    """Pads an array, so that adding a few words seldom changes a shape, and the search need not be compiled again."""
+    return np.pad(array, (0, -len(array) % _ROOM))
+
+
+def _grafted(
+    trees: PrefixTrees, units: Units, lm: NgramModel, added: Lexicon, phones: Mapping[str, int]
+) -> tuple[PrefixTrees, Units]:
+    """Adds words that are only unigrams. Each pronunciation is one arc from the empty history, and back to it."""
+    (more, sounds), end, marks = _units(lm, added, phones), units.starts[-1], STOP + 1
+    symbols, starts = more.symbols[marks:], more.starts[marks:] - marks + end
+    weights = arrays_of(lm)[1].weights[1 + symbols] + more.log_probabilities[marks:]
+    order = np.argsort(-weights, kind="stable")
+    places = np.searchsorted(-trees.weights[: trees.firsts[1]], -weights[order].astype(np.float32))
+    by_arc: dict = dict(targets=0, cursors=starts[order], weights=weights[order])
+    for name, values in by_arc.items():
+        by_arc[name] = _with_room(np.insert(getattr(trees, name)[: trees.firsts[-1]], places, values))
+    firsts = np.append(trees.firsts[:1], trees.firsts[1:] + len(symbols))
+    trees = trees._replace(
+        sounds=_with_room(np.append(trees.sounds[:end], sounds[marks:])), firsts=firsts, **by_arc
     )
+    return trees, Units(*map(np.append, units, (symbols, starts[1:], more.log_probabilities[marks:])))
 
 
 def prefix_trees(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> tuple[PrefixTrees, Units]:
@@ -149,6 +184,9 @@ def prefix_trees(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) ->
 def _cached_trees(
     lm: NgramModel, words: Sequence[str], lexicon: Lexicon, phones: Mapping[str, int]
 ) -> tuple[PrefixTrees, Units]:
+    added = {word: lexicon[word] for word in words[len(arrays_of(base_of(lm))[0]) :] if word in lexicon}
+    if 0 < len(added) <= _MOST_GRAFTED:
+        return _grafted(*prefix_trees(base_of(lm), lexicon, phones), lm, added, phones)
     entries = (
         f"{word} {' '.join(names)} {share}" for word in words for names, share in lexicon.get(word, ())
     )
@@ -162,8 +200,8 @@ def _cached_trees(
 def sorted_by_phone(trees: PrefixTrees) -> tuple[PrefixTrees, int]:
     """Sorts each node's arcs by their phones. Also returns the most arcs of one node that share a phone."""
     nodes = np.repeat(np.arange(len(trees.firsts) - 1), np.diff(trees.firsts))
-    keys = nodes * (trees.sounds.max() + 1) + trees.sounds[trees.cursors] // POSITION_COUNT
+    keys = nodes * (trees.sounds.max() + 1) + trees.sounds[trees.cursors[: len(nodes)]] // POSITION_COUNT
     order = np.argsort(keys, kind="stable")
     runs = np.diff(np.flatnonzero(np.diff(keys[order], prepend=-1, append=-1)))
-    by_arc = {name: getattr(trees, name)[order] for name in ("targets", "cursors", "weights")}
+    by_arc = {name: _with_room(getattr(trees, name)[order]) for name in ("targets", "cursors", "weights")}
     return trees._replace(**by_arc), int(runs.max())

@@ -171,7 +171,14 @@ def with_unigrams(model: NgramModel, weights: Mapping[str, float]) -> NgramModel
     trie = model._trie.with_symbols(np.zeros(len(new)))
     larger = from_trie((*model._words, *new), trie)
     trie.weights[1 + numbers_of(larger, weights)] = list(weights.values())
+    if len(new) == len(weights):
+        vars(larger)["_base"] = base_of(model)
     return larger
+
+
+def base_of(model: NgramModel) -> NgramModel:
+    """The model to which `with_unigrams` added this one's last words, or else the model itself."""
+    return vars(model).get("_base", model)
 
 
 def estimate_ngram(

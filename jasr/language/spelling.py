@@ -20,6 +20,8 @@ _JOINING = "'-._"
 
 def fold(word: str) -> str:
     """Returns the key that all spellings of a word share. Dotted and dotless i merge, since I may be either one."""
+    if word.isascii() and word.isprintable():
+        return word.replace("`", "'").lower()
     folded = unicodedata.normalize("NFKC", INSIDE_WORDS.sub("", word).translate(_TYPED)).casefold()
     return unicodedata.normalize("NFC", folded.replace("i\u0307", "i").replace("ı", "i"))
 

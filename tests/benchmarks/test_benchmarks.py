@@ -5,6 +5,7 @@ import pytest
 
 import jasr
 from jasr import benchmarks
+from jasr.benchmarks import accelerator
 from jasr.benchmarks.measurement import Bench, Measured, Row, matmul, measure
 
 
@@ -35,3 +36,12 @@ def test_a_missing_corpus_or_a_failing_command_is_named(tmp_path, monkeypatch):
         Bench(tmp_path).command("fly")
     with pytest.raises(jasr.InputError, match="no benchmark fly"):
         benchmarks.run_benchmarks(["fly"], tmp_path)
+
+
+def test_the_gap_between_devices_sees_small_errors_nan_and_other_infinities():
+    reference = [np.float32([1000, -np.inf, 0]), np.int32([3, 4])]
+    assert accelerator.gap(reference, reference) == 0
+    assert accelerator.gap([np.float32([1001, -np.inf, 0]), reference[1]], reference) == pytest.approx(1e-3)
+    assert accelerator.gap([reference[0], np.int32([3, 5])], reference) == 0.25
+    for wrong in ([np.nan, -np.inf, 0], [1000, 0, 0], [1000, np.inf, 0]):
+        assert accelerator.gap([np.float32(wrong), reference[1]], reference) == np.inf

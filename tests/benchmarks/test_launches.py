@@ -1,6 +1,7 @@
 """Compiles for an H100, which needs JAX's CUDA plug-in and no GPU. `.ci/run` installs the plug-in."""
 
 import importlib.util
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jasr.benchmarks.measurement import Bench, in_process
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(not importlib.util.find_spec("jax_plugins"), reason="needs JAX's CUDA plug-in"),
+    pytest.mark.skipif(not shutil.which("ptxas"), reason="needs ptxas, from the CUDA toolkit"),
 ]
 
 

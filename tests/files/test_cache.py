@@ -137,7 +137,7 @@ def test_a_folder_is_mended_and_evicted_without_the_users_files(root):
 def test_compiled_kernels_are_reused_mended_and_limited(root):
     program = """
 import jax
-from jasr.commands.kernel_cache import keep_compiled_kernels
+from jasr.files.kernel_cache import keep_compiled_kernels
 keep_compiled_kernels()
 jax.monitoring.register_event_listener(lambda name, **_: name.endswith("cache_hits") and print("hit"))
 print(jax.jit(lambda x: 2 * x)(3.0))
@@ -153,3 +153,17 @@ print(jax.jit(lambda x: 2 * x)(3.0))
     assert run() == ["6.0"] and run() == ["hit", "6.0"]
     zero_the_middle(entry)
     assert run(JASR_CACHE_GB="0") == ["6.0"] and not entry.exists()
+
+
+def test_a_program_keeps_compiled_code_if_it_asks_even_after_jax_has_compiled(root, tones_workdir):
+    program = f"""
+import sys, jasr, jax
+jax.jit(lambda x: x + 1)(1.0)
+jasr.load({str(tones_workdir)!r}, keep_compiled=bool(sys.argv[1:]))
+jax.jit(lambda x: 5 * x - 77)(3.0)
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+    for flags in ([], ["keep"]):
+        before = {*root.glob("kernels/*")}
+        subprocess.run([sys.executable, "-c", program, *flags], env=environment, check=True)
+        assert ({*root.glob("kernels/*")} > before) == bool(flags)

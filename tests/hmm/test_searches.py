@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jasr import InputError, graphs, hmm, lattices
-from jasr.graphs import word_graphs
+from jasr.graphs import prefix_trees, word_graphs
 from jasr.language import estimate_ngram
+from jasr.language.ngram import with_unigrams
 
 LEXICON = {"a": ["a"], "ab": ["a b", "b b"], "aab": ["a a b"], "ca": ["c a"], "bcb": ["b c b"]}
 TOPOLOGIES = {
@@ -211,3 +212,22 @@ def test_each_search_works_in_shard_map_with_its_checks_on():
         [sys.executable, "-c", code], cwd=root, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("name", ["ctc with a separator", "hmm"])
+def test_grafted_words_give_the_exact_searchs_results_with_no_new_shape(name, monkeypatch):
+    rng, topology = np.random.default_rng(0), TOPOLOGIES[name]
+    lm = estimate_ngram([rng.choice(list(LEXICON), 4).tolist() for _ in range(12)], 3)
+    lexicon = LEXICON | {"c": ["c", "c c b"], "abc": ["a b c"]}
+    before, build, built = graphs.ngram_graph(lm, topology, LEXICON).beam_graph, prefix_trees._build, []
+    monkeypatch.setattr(prefix_trees, "_build", lambda lm, *rest: built.append(lm) or build(lm, *rest))
+    decoder = graphs.ngram_graph(
+        with_unigrams(with_unigrams(lm, {"c": -1.0}), {"abc": -0.5}), topology, lexicon
+    )
+    assert [*map(np.shape, decoder.beam_graph.trees)] == [*map(np.shape, before.trees)]
+    assert all("abc" not in each for each in built)
+    scores = noise(3, 120, topology.columns)
+    ours = decoder.read(jax.jit(wide_beam)(decoder.beam_graph, scores), frame_seconds=1)
+    theirs = decoder.read(hmm.viterbi(decoder.graph, scores), frame_seconds=1)
+    assert ours.score == pytest.approx(theirs.score, abs=2e-3) and ours[1:] == theirs[1:]
+    assert {"c", "abc"} <= {word.label for word in ours.words}

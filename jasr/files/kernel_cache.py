@@ -1,4 +1,4 @@
-"""Keeping compiled kernels from one command to the next."""
+"""Keeping compiled kernels from one run to the next."""
 
 import contextlib
 import importlib
@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from jasr.files.cache import cache_directory, entry_in, read_entry, try_writing
 
@@ -40,5 +41,7 @@ def keep_compiled_kernels() -> None:
     with contextlib.suppress(ImportError):
         module = importlib.import_module("jax._src.compilation_cache")
         vars(module)["get_file_cache"] = lambda path: (_Kernels(Path(path)), path)
+    # If JAX has compiled anything yet, it has already noted that it has no cache.
+    compilation_cache.reset_cache()
     # A kernel that cannot be stored or loaded is compiled again, which is harmless.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

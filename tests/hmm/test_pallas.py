@@ -14,9 +14,9 @@ from jasr import discriminative, graphs, hmm
 COLUMNS, LENGTHS = 6, np.array([40, 17, 1, 0, 39])
 
 
-def random_graph(rng, states, arcs):
+def random_graph(rng, states, arcs, skew=2):
     """Has parallel arcs, arcs that go back, and states with more arcs in or out than the kernel holds."""
-    pairs = (states * rng.random((arcs, 2)) ** 2).astype(int)
+    pairs = (states * rng.random((arcs, 2)) ** skew).astype(int)
     edges = np.where(rng.random((2, states)) < 0.5, rng.normal(size=(2, states)), -np.inf)
     rows = np.column_stack([pairs, rng.normal(size=arcs)])
     return hmm.graph_from_arcs(rng.integers(COLUMNS, size=states), rows, *edges, junctions=False)
@@ -29,6 +29,8 @@ def batch(kind, seed=0):
     scores[np.arange(40) >= LENGTHS[:, None]] = np.nan
     if kind == "ctc":
         return jax.vmap(graphs.ctc_graph)(rng.integers(1, COLUMNS, (len(LENGTHS), 9))), scores
+    if kind == "largest":
+        return hmm.stack_graphs([random_graph(rng, 8192, 20_000, skew=1)] * len(LENGTHS)), scores
     return hmm.stack_graphs([random_graph(rng, states, 4 * states) for states in (37, 5, 9, 3, 70)]), scores
 
 
@@ -45,7 +47,7 @@ def both(function, *arguments):
     return (jax.jit(functools.partial(function, pallas=pallas))(*arguments) for pallas in (True, False))
 
 
-@pytest.mark.parametrize("kind", ["ctc", "any"])
+@pytest.mark.parametrize("kind", ["ctc", "any", "largest"])
 def test_the_sums_and_their_gradient_are_the_scans(kind):
     ours, scans = both(losses_and_gradient, *batch(kind), LENGTHS)
     assert np.isfinite(scans[0]).sum() >= 3 and scans[0][3] == np.inf
@@ -58,7 +60,12 @@ def test_the_sums_and_their_gradient_are_the_scans(kind):
 
 
 @pytest.mark.parametrize(
-    ("kind", "search"), [("any", hmm.viterbi), ("ctc", functools.partial(hmm.banded_viterbi, width=16))]
+    ("kind", "search"),
+    [
+        ("any", hmm.viterbi),
+        ("largest", hmm.viterbi),
+        ("ctc", functools.partial(hmm.banded_viterbi, width=16)),
+    ],
 )
 def test_the_best_paths_are_the_scans(kind, search):
     ours, scans = both(functools.partial(paths, search=search), *batch(kind), LENGTHS)

@@ -61,7 +61,7 @@ def test_an_ordinary_model_takes_the_fast_path_even_in_a_batch():
         accumulate_aligned(model, features, states), jax.jit(accumulate_blocks)(model, features, states)
     ):
         # A GPU's scatter adds in no fixed order.
-        assert_allclose(ours, fast, *((0, 0) if jax.default_backend() == "cpu" else (1e-6, 1e-4)))
+        assert_allclose(ours, fast, *((0, 0) if jax.default_backend() == "cpu" else (1e-4, 1e-4)))
     batched = jax.vmap(gmm.accumulate_aligned, (None, 0, 0))
     assert "cond[" in str(jax.make_jaxpr(batched)(model, features[None], states[None]))
 

@@ -2,6 +2,7 @@ import dataclasses
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jasr
 from jasr import bpc
 from jasr.alignment.aligner import Aligner
-from jasr.decoding import decode
+from jasr.decoding import decode, driver
 from jasr.methods.bpc import search as predictive_search
 from jasr.methods.bpc.conditions import frame_conditions, pair_up, pronunciation_classes
 from jasr.methods.fmllr import SpeakerFmllr
@@ -138,6 +139,18 @@ def test_with_no_variance_in_the_prior_the_beam_search_is_that_of_the_compact_mo
     for entry, path in zip(found, compact, strict=True):
         assert_array_equal(entry.hypothesis.tied_states, path.tied_states)
         assert_allclose(entry.hypothesis.score, path.score, rtol=1e-5)
+
+
+def test_the_beam_search_gives_the_same_results_in_an_accelerators_shapes(robust, speech, monkeypatch):
+    model, found = searching(robust, loadings=None, scope="path", shared=False, soft=True), []
+    for backend in ("gpu", "cpu"):
+        # Kernels are traced for the backend that JAX names.
+        driver._kernel.cache_clear()
+        monkeypatch.setattr(jax, "default_backend", lambda backend=backend: backend)
+        found.append(list(in_the_beam(model, speech)))
+    for ours, cpus in zip(*found, strict=True):
+        assert_array_equal(ours.hypothesis.tied_states, cpus.hypothesis.tied_states)
+        assert_allclose(ours.acoustic, cpus.acoustic, rtol=1e-5)
 
 
 def test_asking_for_the_beam_search_keeps_the_biases(robust, tmp_path):

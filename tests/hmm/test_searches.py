@@ -205,8 +205,10 @@ def compare_on_two_devices():
 
 
 @pytest.mark.slow
-def test_each_search_works_in_shard_map_with_its_checks_on():
-    code = "from tests.hmm.test_searches import compare_on_two_devices as run; run()"
+@pytest.mark.parametrize("shapes", ["cpu", "gpu"])
+def test_each_search_works_in_shard_map_with_its_checks_on(shapes):
+    code = f"import jax; jax.default_backend = lambda: {shapes!r}\n"
+    code += "from tests.hmm.test_searches import compare_on_two_devices as run; run()"
     environment, root = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, Path(__file__).parents[2]
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=root, env=environment, capture_output=True, text=True

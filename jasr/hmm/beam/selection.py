@@ -70,14 +70,17 @@ def fitting_floor(
 ) -> Float[Array, ""]:
     """Raises `floor` about as little as needed for the `sizes` of the scores above it to total at most `room`."""
 
+    # Most scores lie near the floor, so the candidate levels are spaced most closely there.
+    # The constants are marked here, since `shard_map` refuses to mark them inside a batched condition.
+    numbers = np.arange(_BINS, dtype=np.float32)
+    constants = ((numbers - 1) / (_BINS - 1)) ** 2, numbers > 0, numbers == _BINS - 1
+    shares, is_raised, is_last = varying_as(scores, constants)
+
     def raised() -> Array:
         low, high = jnp.where(scores > floor, scores, jnp.inf).min(), scores.max()
-        # Most scores lie near the floor, so the candidate levels are spaced most closely there.
-        numbers = np.arange(_BINS, dtype=np.float32)
-        levels = low + (high - low) * ((numbers - 1) / (_BINS - 1)) ** 2
-        levels = unfused(jnp.where((numbers > 0) & (high > floor), levels, floor))
+        levels = unfused(jnp.where(is_raised & (high > floor), low + (high - low) * shares, floor))
         totals = jnp.where(scores > levels[:, None], sizes, 0).sum(1)
-        return jnp.where((totals <= room) | (numbers == _BINS - 1), levels, jnp.inf).min()
+        return jnp.where((totals <= room) | is_last, levels, jnp.inf).min()
 
     if not is_cpu():
         return raised()

@@ -147,7 +147,8 @@ def train_on_from_sat(run_release, run_jasr, config, new_config, test, workdir):
         outputs = run_jasr(*decode).stdout, run_release("-m", "jasr", *decode)
         heard = ({key: words for key, *words in map(str.split, text.splitlines())} for text in outputs)
         now, before = (jasr.error_rate(said, words) for words in heard)
-        assert now.errors <= before.errors < before.tokens / 4
+        # An old model gains a speech detector, which changes its normalisation, and so a few words either way.
+        assert now.rate <= before.rate + 0.3 and before.errors < before.tokens / 4
 
 
 @pytest.mark.slow

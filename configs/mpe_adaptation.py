@@ -53,6 +53,8 @@ def get_config(variant: str = "") -> ConfigDict:
         config.hmm.sized_for_hours = 0.0
     if variant == "control":
         config.paper.update(utterances=(), left_out_utterances=(120,), merging=1.0)
+        # With two iterations and 200 test utterances, the gain is about as large as its noise.
+        config.paper.test_utterances, config.paper.mpe.iterations = 380, 6
     if variant == "demo":
         config.data.most_speakers, config.paper.utterances = 4, (4, 8)
     return config

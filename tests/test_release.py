@@ -142,6 +142,7 @@ def train_on_from_sat(run_release, run_jasr, config, new_config, test, workdir):
     assert len(before) > 12 and all(path.read_bytes() == content for path, content in before.items())
     assert jasr.load(workdir).model.front_end.analysis == jasr.load(workdir / "mono").model.front_end.analysis
     said = {utterance.id: utterance.words for utterance in jasr.read_corpus(test)}
+    added = 0
     for stage in ("mono", "tri", "lda_mllt", "sat"):
         decode = "decode", f"--model={workdir / stage}", f"--data={test}"
         outputs = run_jasr(*decode).stdout, run_release("-m", "jasr", *decode)
@@ -149,6 +150,8 @@ def train_on_from_sat(run_release, run_jasr, config, new_config, test, workdir):
         now, before = (jasr.error_rate(said, words) for words in heard)
         # An old model gains a speech detector, which changes its normalisation, and so a few words either way.
         assert now.rate <= before.rate + 0.3 and before.errors < before.tokens / 4
+        added += now.errors - before.errors
+    assert added <= 0
 
 
 @pytest.mark.slow

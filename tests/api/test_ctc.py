@@ -339,15 +339,15 @@ def test_a_passage_wider_than_the_band_is_found_not_to_be_said(monkeypatch):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot spell 9")
 @pytest.mark.parametrize(
     ("unsaid", "spoken"), [("etch " * 7, "a the cat"), ("9 " + "etch " * 10, "the cat " * 3 + "hat")]
 )
-def test_no_spoken_word_is_skipped_to_save_a_jump(unsaid, spoken, monkeypatch):
+def test_no_spoken_word_is_skipped_to_save_a_jump(unsaid, spoken, monkeypatch, recwarn):
     monkeypatch.setattr("jasr.api.ctc.alignment._ANCHOR_WORDS", 100)
     # Eight words take one jump, and so do sixteen. A pause, or the wildcard, would have to take the others' sound.
     recognizer = jasr.CtcRecognizer(TOKENS, frame_seconds=0.1)
     scores = 2 * planted("_" * 70 + "_|___".join(spoken.upper().split()) + "_")
     words = recognizer.align(scores, unsaid + spoken).words[-len(spoken.split()) :]
+    assert any("cannot spell 9" in str(each.message) for each in recwarn) == ("9" in unsaid)
     assert words[0].start == 7.0
     assert [round(10 * (word.end - word.start)) for word in words] == [*map(len, spoken.split())]

@@ -4,9 +4,9 @@ jasr adapt --model=DIR --data=DATADIR --output=DIR [--method=mllr+map]
 """
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.methods.adaptation import METHODS, Adapter
 from jasr.runs.stored_models import refuse_overwriting
 from jasr.runtime import log

@@ -9,10 +9,10 @@ jasr align --tokens=FILE --frame_seconds=0.02 --data=DATADIR --output=DIR
 from pathlib import Path
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.align import write_alignments
 
 import jasr
-from jasr.commands import binary
-from jasr.commands.align import write_alignments
 from jasr.data.output_formats import ALL_FORMATS, FORMATS, check_room, file_format
 from jasr.data.recordings import places_in_recordings
 from jasr.files import refuse_file, refuse_outputs

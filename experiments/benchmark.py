@@ -7,9 +7,9 @@ Let nothing else run meanwhile.
 """
 
 from absl import flags
+from jasr.experiments.support import binary
 
 from jasr.benchmarks import BENCHMARKS, LARGE, run_benchmarks
-from jasr.commands import binary
 
 _ONLY = flags.DEFINE_list("only", [], f"By default {', '.join(BENCHMARKS)}. Others: {', '.join(LARGE)}.")
 _WORKDIR = flags.DEFINE_string("workdir", "exp/benchmark", "The folder for benchmarks.json and the models.")

@@ -4,9 +4,9 @@ jasr check --data=DATADIR [--lexicon=FILE] [--lm=ARPA]
 """
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.runtime.console import counted
 
 _DATA = flags.DEFINE_string("data", None, "A corpus with transcripts.")

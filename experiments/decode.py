@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from absl import flags
-
-from jasr.commands import binary
-from jasr.commands.decode import decode_scores, run_decoding
+from jasr.experiments.support import binary
+from jasr.experiments.support.decode import decode_scores, run_decoding
 
 _MODEL = binary.define_model_flag()
 _DATA = flags.DEFINE_string("data", None, "A corpus to transcribe, in place of audio files.")

@@ -4,10 +4,10 @@ jasr enhance --model=DIR --data=DATADIR --output=FILE.ark|DIR
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.features import write_features
 
 import jasr
-from jasr.commands import binary
-from jasr.commands.features import write_features
 from jasr.frontend import read_cepstra
 from jasr.methods.splice.bank import Bank
 

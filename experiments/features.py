@@ -4,10 +4,10 @@ jasr features --data=DATADIR --output=FILE.ark|DIR [--model=DIR | --config=NAME 
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.features import write_features
 
 import jasr
-from jasr.commands import binary
-from jasr.commands.features import write_features
 from jasr.frontend import analysis_for, read_cepstra
 from jasr.runs.config_checks import check_values
 

@@ -6,9 +6,9 @@ jasr g2p (--model=DIR | --lexicon=FILE) [--nbest=3] [--output=FILE] (WORD... | -
 import sys
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.files import normalized, refuse_outputs, write_output
 from jasr.g2p import guess_pronunciations, train_g2p
 from jasr.language import read_lexicon, read_sentences

@@ -4,9 +4,9 @@ jasr lexicon --model=DIR --data=DATADIR --output=FILE [--min_tokens=10] [--varia
 """
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.files import refuse_outputs, write_output
 from jasr.language import Pronunciation, format_lexicon
 from jasr.methods.lexicon import learn_entries

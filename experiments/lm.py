@@ -7,9 +7,9 @@ import gzip
 from pathlib import Path
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.files import refuse_outputs, write_output
 from jasr.language import estimate_ngram, format_arpa, read_lexicon, read_sentences, spelled_sentences
 from jasr.runtime import log

@@ -6,9 +6,9 @@
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.profiling import profiling
 
-from jasr.commands import binary
-from jasr.commands.profiling import profiling
 from jasr.papers import run_reproduction
 
 _config = binary.define_config_flags("A paper's config; add :demo to run it on synthetic speech.")

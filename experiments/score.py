@@ -6,10 +6,10 @@ jasr score --boundaries --ref=ALIGNMENT --hyp=ALIGNMENT
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.score import are_alignments, run_comparison, run_scoring
 
 from jasr import InputError
-from jasr.commands import binary
-from jasr.commands.score import are_alignments, run_comparison, run_scoring
 from jasr.scoring.error_rate import UNITS
 
 _REF = flags.DEFINE_string("ref", None, "The references, or a corpus that has them.")

@@ -8,9 +8,9 @@ import math
 from pathlib import Path
 
 from absl import flags
+from jasr.experiments.support import binary
 
 import jasr
-from jasr.commands import binary
 from jasr.methods.splice import add_bank
 from jasr.methods.splice.bank import BankSettings
 from jasr.runs.stored_models import refuse_overwriting

@@ -7,10 +7,10 @@
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.profiling import profiling
 
 import jasr
-from jasr.commands import binary
-from jasr.commands.profiling import profiling
 from jasr.runs import sweep_trials
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")

@@ -7,11 +7,11 @@
 """
 
 from absl import flags
+from jasr.experiments.support import binary
+from jasr.experiments.support.profiling import profiling
 
 import jasr
-from jasr.commands import binary
-from jasr.commands.process import keep_large_buffers
-from jasr.commands.profiling import profiling
+from jasr.process import keep_large_buffers
 
 _config = binary.define_config_flags("A bundled config's name, or a config file.")
 _WORKDIR = flags.DEFINE_string("workdir", None, "The folder for models, metrics and results.")

@@ -4,7 +4,7 @@ import runpy
 import sys
 
 import jasr
-from jasr.commands.process import tune_process
+from jasr.process import tune_process
 
 VERBS = {
     "check": "list every fault of a corpus and its lexicon",

@@ -9,9 +9,9 @@ import pytest
 from jax._src import compiler
 
 import jasr
-from jasr.commands.process import tune_process
 from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
 from jasr.files.kernel_cache import keep_compiled_kernels
+from jasr.process import tune_process
 from jasr.runtime.kernels import _is_known
 from tests.tones import tones_config, write_corpus
 

@@ -17,12 +17,12 @@ import jasr
 ROOT = Path(__file__).parents[1]
 MATHS = ["features", "gmm", "hmm", "adaptation", "discriminative", "splice", "bpc", "subwords"]
 CORE = ["data", "frontend", "models", "decoding", "alignment", "training", "runs"]
-TOP = ["commands", "papers", "benchmarks", "experiments", "configs"]
+TOP = ["papers", "benchmarks", "experiments", "configs"]
 # From the bottom. A package imports only from its own floor and those below.
 FLOORS = [
     [*MATHS, "numerics", "sizes"],
-    ["errors", "limits", "ragged", "files", "runtime", "third_party"],
-    ["ngrams", "language", "g2p", "tying", "scoring"],
+    ["errors", "limits", "process", "ragged", "files", "runtime", "third_party"],
+    ["language", "g2p", "scoring"],
     ["graphs", "lattices"],
     *([package] for package in CORE),
     ["methods"],

@@ -50,7 +50,7 @@ def public_values(module):
 
 
 def flags_of(verb):
-    shared = (ROOT / "jasr/commands/binary.py").read_text()
+    shared = (ROOT / "experiments/support/binary.py").read_text()
     source = (ROOT / f"experiments/{verb}.py").read_text()
     for _ in range(3):
         for name in set(re.findall(r"\b_?define_\w+(?=\()", source)):

@@ -14,10 +14,10 @@ from jasr.decoding.exact import map_graphs
 from jasr.decoding.passes import Hypotheses
 from jasr.decoding.search import ExactSearch, by_choice, cells_of
 from jasr.errors import InputError
-from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.compiler.compilation import SearchGraph
+from jasr.graphs.compiler.transcripts import TranscriptCompiler
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import pronunciations_of
-from jasr.graphs.transcripts import TranscriptCompiler
 from jasr.models import Model
 from jasr.models.scoring import ModelScores
 from jasr.runtime import hosts, remember

@@ -20,11 +20,11 @@ from jasr.discriminative.graph_sums import chain_occupancy
 from jasr.features.cepstra import dct_basis, lifter_weights
 from jasr.frontend import Analysis
 from jasr.graphs.topologies import transition_weights
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
 from jasr.models.scoring import ModelScores, cut_rows, padded_columns
 from jasr.runtime import chunks, device_count, parallel_map, sharded
 from jasr.sizes import sizes
-from jasr.tying.tree import SILENCE_PHONE
 
 # Neighbouring frames are far from independent, so their scores count for a tenth, as they do in confidences.
 _ACOUSTIC_SCALE = 0.1

@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jasr.alignment.confidence import spoken_rows
-from jasr.alignment.revision import GAP
+from jasr.alignment.revision.revise import GAP
 from jasr.alignment.timing import seconds_of
 from jasr.data.quiet import Timeline
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
-from jasr.tying.tree import SILENCE_PHONE
 
 _LONGEST_PHONE_SECONDS = 2.0
 _MOST_SPEECH_IN_A_PAUSE_SECONDS = 1.0

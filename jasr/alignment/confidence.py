@@ -11,12 +11,12 @@ from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.decoding.phone_loop import CALL_AXES, WINDOW, Loop, PhoneLoop, Windows, over_groups
 from jasr.discriminative.leaky import loop_occupancy
+from jasr.graphs.trees.tree import GARBAGE_PHONE, SILENCE_PHONE
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics
 from jasr.models.scoring import ModelScores, cut_rows
 from jasr.runtime import parallel_map, sharded
 from jasr.sizes import sizes
-from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 _SEGMENT, _ACOUSTIC_SCALE = 16 * WINDOW, 0.1
 

@@ -12,19 +12,19 @@ from jasr.alignment.aligner import Aligner
 from jasr.alignment.boundaries import exact_bounds
 from jasr.alignment.checks import confidence_of, doubts
 from jasr.alignment.labels import labelled
-from jasr.alignment.revision import Aligned, Reviser
+from jasr.alignment.revision.revise import Aligned, Reviser
 from jasr.alignment.timing import cepstra_for, timed_tiers
 from jasr.data import FeatureSet, Utterance, screening
 from jasr.data.quiet import Timeline
 from jasr.data.screening import Skipped
 from jasr.decoding.noise import noise_rows
 from jasr.frontend.cepstra import Analysis, Timelines, compute_cepstra
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.language.lexicon import GARBAGE
 from jasr.language.written import WrittenWord, likeliest_words
 from jasr.models import Model
 from jasr.runtime import hosts
 from jasr.scoring import Span
-from jasr.tying.tree import SILENCE_PHONE
 
 _LOST = "the search lost its way in it. Check that the transcript is whole, or cut the audio into segments"
 

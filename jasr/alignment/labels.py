@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jasr.alignment.tolerant import Spoken
+from jasr.alignment.revision.tolerant import Spoken
 from jasr.language.written import SpokenForm, WrittenWord, in_unsaid_notes
 from jasr.scoring import Span
 

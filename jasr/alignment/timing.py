@@ -13,10 +13,10 @@ from jasr.frontend import Analysis
 from jasr.frontend.cepstra import Timelines, compute_cepstra
 from jasr.frontend.front_end import without_silence
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
 from jasr.models.detection import usual_pause
 from jasr.scoring import Span
-from jasr.tying.tree import SILENCE_PHONE
 
 
 def inference_analysis(model: Model) -> Analysis:

@@ -11,13 +11,13 @@ from jasr.data import Utterance
 from jasr.data.screening import spelled, too_short, untranscribed
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
-from jasr.files.audio import sample_rate_of
+from jasr.files.audio.samples import sample_rate_of
 from jasr.files.matrices import read_matrix
 from jasr.files.reading import ALL_CHANNELS, EACH_CHANNEL, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
 from jasr.language import NgramModel
-from jasr.language.fitting import fitted_to, refuse_large_vocabulary
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_lexicon, without_stress
+from jasr.language.ngrams.fitting import fitted_to, refuse_large_vocabulary
 from jasr.runs import default_config
 from jasr.runs.corpus_list import graphemes_for
 from jasr.runtime import counted, listing, parallel_map, progress

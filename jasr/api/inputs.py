@@ -15,7 +15,7 @@ from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, PLAIN, Reading
 from jasr.files.outputs import id_fault
 from jasr.language import NgramModel
-from jasr.language.arpa import read_arpa
+from jasr.language.ngrams.arpa import read_arpa
 
 PathLike = str | os.PathLike[str]
 Corpus = PathLike | Iterable[Utterance] | Iterable[PathLike]

@@ -12,9 +12,9 @@ from jasr.files import Reading
 from jasr.g2p import G2pModel, train_g2p
 from jasr.g2p.completion import guessed_entries, missing_words
 from jasr.language import NgramModel
-from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, as_lexicon, phones_of, read_added_words, read_lexicon_in
-from jasr.language.ngram import with_unigrams
+from jasr.language.ngrams.fitting import fitted_to
+from jasr.language.ngrams.model import with_unigrams
 from jasr.language.spelling import Speller
 from jasr.language.written import TranscriptReader, Transcripts, has_digits
 from jasr.models import Model

@@ -30,14 +30,14 @@ from jasr.files import (
     refuse_outputs,
     write_output,
 )
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 from jasr.files.inputs import is_input
 from jasr.files.outputs import set_aside_stale, unread_name, written_files
 from jasr.files.text import file_of_place
+from jasr.files.timed.spans import ALIGNED_SUFFIX, Span, format_ctm
+from jasr.files.timed.textgrid import Tier
 from jasr.language import Lexicon, format_lexicon
 from jasr.runs import alignment_page
-from jasr.scoring.textgrid import Tier
-from jasr.scoring.timed import ALIGNED_SUFFIX, Span, format_ctm
 
 _CTMS = ("words.ctm", "phones.ctm")
 _JSON, _CSV, _PAGE, _GUESSES, _STATUS = (

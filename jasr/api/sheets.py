@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jasr.alignment import Alignment
-from jasr.scoring.cues import as_written, format_cues
-from jasr.scoring.elan import format_eaf
-from jasr.scoring.textgrid import Tier, unused_name
-from jasr.scoring.timed import Span, format_tiers
+from jasr.files.timed.cues import as_written, format_cues
+from jasr.files.timed.elan import format_eaf
+from jasr.files.timed.spans import Span, format_tiers
+from jasr.files.timed.textgrid import Tier, unused_name
 
 _JSON_VERSION = 1
 _KINDS = {"words": "word", "phones": "phone", "untranscribed": "untranscribed"}

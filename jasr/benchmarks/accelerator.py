@@ -20,10 +20,10 @@ from jasr.benchmarks import examples, losses
 from jasr.benchmarks.commands import compared_errors, seconds_of, training, write_corpus
 from jasr.benchmarks.measurement import Bench, Measured, Row, in_process, timed
 from jasr.benchmarks.open_english import language_flags
-from jasr.commands.process import tune_process
 from jasr.data.screening import spelled
 from jasr.decoding import decode
 from jasr.frontend import read_cepstra
+from jasr.process import tune_process
 from jasr.runs.corpus_list import read_selected
 from jasr.runtime import core_count, parallel_map
 from jasr.sizes import is_cpu

@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from jasr.data import FeatureSet, Noise, Utterance
-from jasr.files.audio import Waveform
+from jasr.files.audio.samples import Waveform
 from jasr.files.cache import cached_json
-from jasr.language.ngram import NgramModel, arrays_of, checksum_of
+from jasr.language.ngrams.model import NgramModel, arrays_of, checksum_of
 from jasr.runtime import hosts
 
 _NGRAMS_AT_ONCE = 1 << 16

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jasr.errors import InputError
 from jasr.files import write_bytes
-from jasr.files.audio import SUFFIXES, read_audio
+from jasr.files.audio.samples import SUFFIXES, read_audio
 
 _TRAINING_SHARE = 0.7
 

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from jasr.data.noise import Noise
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, normalized
-from jasr.files.audio import Source, Waveform, read_audio
+from jasr.files.audio.samples import Source, Waveform, read_audio
 from jasr.files.matrices import MatrixRange
 
 

@@ -12,8 +12,8 @@ from jaxtyping import Int
 from jasr.data.batching import packed
 from jasr.decoding.driver import Driver, joined
 from jasr.errors import InputError
-from jasr.graphs.beam_graphs import BeamNetwork
-from jasr.graphs.contexts import tree_contexts
+from jasr.graphs.beam.contexts import tree_contexts
+from jasr.graphs.beam.network import BeamNetwork
 from jasr.graphs.network import pause_weights
 from jasr.graphs.topologies import transition_weights
 from jasr.hmm import BeamGraph, PhoneLattice

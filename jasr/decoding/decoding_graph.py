@@ -7,14 +7,14 @@ from typing import Any
 from jasr import limits
 from jasr.data import FeatureSet
 from jasr.errors import InputError
-from jasr.graphs.compilation import SearchGraph, compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compiler.compilation import SearchGraph, compile_network
+from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
 from jasr.graphs.storage import cached_by_equality, cached_graph
-from jasr.language.fitting import refuse_large_vocabulary
-from jasr.language.ngram import NgramModel, checksum_of
+from jasr.graphs.trees.tree import Tree
+from jasr.language.ngrams.fitting import refuse_large_vocabulary
+from jasr.language.ngrams.model import NgramModel, checksum_of
 from jasr.models import Model
-from jasr.tying.tree import Tree
 
 # About one pause in three words of three phones.
 _PAUSE_AFTER_PHONE = 0.1

@@ -11,13 +11,13 @@ from jasr import lattices
 from jasr.data import FeatureSet
 from jasr.decoding.decoding_graph import refuse_large_search, search_graph
 from jasr.decoding.driver import Driver
-from jasr.graphs.beam_graphs import AlignedLattice
+from jasr.graphs.beam.network import AlignedLattice
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph
 from jasr.hmm.best_path import Dense
-from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities
+from jasr.language.ngrams.model import BEGIN, END, NgramModel, log_probabilities
 from jasr.lattices import Lattice
 from jasr.models import Model, Weights
 from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jasr.decoding.decoding_graph import search_graph
 from jasr.discriminative import frame_accuracy
-from jasr.graphs.junctions import reverse
+from jasr.graphs.compiler.junctions import reverse
 from jasr.hmm import Graph
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics, score

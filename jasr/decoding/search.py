@@ -21,11 +21,11 @@ from jasr.decoding.beam import beam_network, beam_recursion, search_beams
 from jasr.decoding.decoding_graph import refuse_large_search, search_graph
 from jasr.decoding.nbest import Decoded, Entry, entries_of, exact_lists, lattice_entries, rescored
 from jasr.errors import InputError
-from jasr.graphs.beam_graphs import AlignedLattice
+from jasr.graphs.beam.network import AlignedLattice
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.hmm import Graph, Path
 from jasr.hmm.beam.search import MOST_FRAMES, Beam
-from jasr.language.ngram import NgramModel, arrays_of
+from jasr.language.ngrams.model import NgramModel, arrays_of
 from jasr.lattices import best_path
 from jasr.models import Model, Scorer, Weights
 from jasr.models.scorers import subsampling_of

@@ -14,9 +14,9 @@ from jasr.data import FeatureSet
 from jasr.decoding.nbest import Entry
 from jasr.decoding.search import Decoder, search_of
 from jasr.graphs.hypothesis import Hypothesis
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model, Weights
 from jasr.models.scoring import ModelScores, cut_rows
-from jasr.tying.tree import SILENCE_PHONE
 
 Result = TypeVar("Result")
 _PAUSE_SECONDS = 0.5

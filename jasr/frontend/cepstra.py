@@ -25,7 +25,7 @@ from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
-from jasr.files.audio import name_of, sample_rate_of
+from jasr.files.audio.samples import name_of, sample_rate_of
 from jasr.files.matrices import read_matrix
 from jasr.runtime import core_count, device_count, hosts, kernel, parallel_map, progress, sharded
 from jasr.sizes import power_of_two, sizes

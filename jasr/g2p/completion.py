@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from jasr.g2p.guessing import guess_pronunciations
 from jasr.g2p.model import G2pModel
-from jasr.language.fitting import predicted_words
 from jasr.language.lexicon import GARBAGE, Lexicon, Pronunciation
-from jasr.language.ngram import NgramModel
+from jasr.language.ngrams.fitting import predicted_words
+from jasr.language.ngrams.model import NgramModel
 from jasr.language.spelling import Speller, fold, is_tag
 from jasr.runtime import counted, listing, log
 

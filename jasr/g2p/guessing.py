@@ -9,9 +9,9 @@ import numpy as np
 from jasr.errors import InputError
 from jasr.g2p.model import G2pModel, letters_of
 from jasr.language.lexicon import GARBAGE, Lexicon
+from jasr.language.ngrams.kneser_ney import BEGIN, END
+from jasr.language.ngrams.trie import Numbers, Trie, unpacked
 from jasr.language.spelling import Speller, is_tag
-from jasr.ngrams.kneser_ney import BEGIN, END
-from jasr.ngrams.trie import Numbers, Trie, unpacked
 from jasr.runtime import chunks, listing, log, parallel_map
 
 _WIDTH, _BEAM, _WORDS_AT_ONCE = 24, 12.0, 256

@@ -11,9 +11,9 @@ from jasr.errors import InputError
 from jasr.files.cache import Arrays, cached_arrays, text_array, texts_of
 from jasr.g2p.alignment import align
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon, as_lexicon
+from jasr.language.ngrams.kneser_ney import BEGIN, END, kneser_ney
+from jasr.language.ngrams.trie import packed
 from jasr.language.spelling import fold, is_tag
-from jasr.ngrams.kneser_ney import BEGIN, END, kneser_ney
-from jasr.ngrams.trie import packed
 
 _ORDER, _LONGEST_WORD = 7, 60
 # The limit on phones per letter is set so that this share of the entries fit. The rest are mostly abbreviations.

@@ -16,7 +16,7 @@ from jasr.graphs.topologies import CtcTopology, Topology
 from jasr.graphs.word_graphs import NgramGraph, WordGraph
 from jasr.language import NgramModel, read_arpa
 from jasr.language.lexicon import as_lexicon
-from jasr.language.ngram import END
+from jasr.language.ngrams.model import END
 from jasr.language.spelling import Speller, without_punctuation
 
 LexiconLike = str | os.PathLike | Mapping[str, Any]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jasr.discriminative import Denominator
-from jasr.graphs.junctions import reverse
+from jasr.graphs.compiler.junctions import reverse
 from jasr.graphs.word_graphs import WordGraph
 from jasr.hmm import Graph
 

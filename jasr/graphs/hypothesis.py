@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.compiler.compilation import SearchGraph
 from jasr.graphs.network import Unit
 from jasr.hmm import Path
 

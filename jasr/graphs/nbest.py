@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.compiler.compilation import SearchGraph
+from jasr.graphs.compiler.word_parts import SHARED
 from jasr.graphs.hypothesis import Hypothesis, read_path
-from jasr.graphs.pieces import SHARED
 from jasr.graphs.trellis import Trellis
 from jasr.hmm import Graph, Path
 

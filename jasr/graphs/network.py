@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from jasr.errors import InputError
+from jasr.graphs.trees.tree import GARBAGE_PHONE, SILENCE_PHONE
 from jasr.language.lexicon import Lexicon
-from jasr.language.ngram import BEGIN, END, NgramModel, log_probabilities, successor_weights
-from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
+from jasr.language.ngrams.model import BEGIN, END, NgramModel, log_probabilities, successor_weights
 
 Weighted = list[tuple[int, float]]
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from jasr.files.cache import Arrays, cached_arrays, text_array, texts_of
-from jasr.graphs.compilation import SearchGraph
+from jasr.graphs.compiler.compilation import SearchGraph
 from jasr.graphs.network import Unit
 from jasr.hmm.graph import Graph, Junctions
 

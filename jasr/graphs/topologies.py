@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jasr.errors import InputError
-from jasr.graphs.expansion import Fragment
+from jasr.graphs.compiler.expansion import Fragment
 from jasr.graphs.network import pause_weights
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm import Graph
-from jasr.tying.tree import SILENCE_PHONE
 
 # Sets of neighbouring phones, as bit masks. Token n is phone n + 1, because phone 0 is the pause. The pause also
 # stands for the edges of an utterance.

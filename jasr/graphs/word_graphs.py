@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jasr import hmm
 from jasr.errors import InputError
-from jasr.graphs.beam_graphs import AlignedLattice, BeamNetwork
-from jasr.graphs.compilation import SearchGraph, compile_network
-from jasr.graphs.contexts import topology_contexts
+from jasr.graphs.beam.contexts import topology_contexts
+from jasr.graphs.beam.network import AlignedLattice, BeamNetwork
+from jasr.graphs.compiler.compilation import SearchGraph, compile_network
 from jasr.graphs.hypothesis import Hypothesis, read_path
 from jasr.graphs.network import (
     MOST_EXPANDED_ARCS,
@@ -26,7 +26,7 @@ from jasr.graphs.network import (
 )
 from jasr.graphs.topologies import Topology
 from jasr.language import NgramModel, Pronunciation
-from jasr.language.ngram import arrays_of
+from jasr.language.ngrams.model import arrays_of
 from jasr.lattices import Lattice, best_path
 from jasr.scoring import Span
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from jasr.files.reading import Reading
 from jasr.files.text import read_lines
-from jasr.language import arpa, lexicon
-from jasr.language.arpa import format_arpa
-from jasr.language.bigram import estimate_bigram
+from jasr.language import lexicon
 from jasr.language.lexicon import Lexicon, Pronunciation, format_lexicon
-from jasr.language.ngram import NgramModel, estimate_ngram
+from jasr.language.ngrams import arpa
+from jasr.language.ngrams.arpa import format_arpa
+from jasr.language.ngrams.bigram import estimate_bigram
+from jasr.language.ngrams.model import NgramModel, estimate_ngram
 from jasr.language.spelling import Speller
 
 __all__ = ["Lexicon", "NgramModel", "Pronunciation"]

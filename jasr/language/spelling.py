@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Container, Iterable, Sequence
 
-from jasr.language.markup import BREAKS, INSIDE_WORDS, INVISIBLE, spoken_tokens
+from jasr.files.timed.markup import BREAKS, INSIDE_WORDS, INVISIBLE, spoken_tokens
 from jasr.language.segmentation import segment
 
 # Unicode calls these punctuation, but they are read aloud.

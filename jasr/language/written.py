@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Container, Sequence
 from typing import NamedTuple
 
-from jasr.language.markup import spoken_tokens
+from jasr.files.timed.markup import spoken_tokens
 from jasr.language.numerals import NumberReader
 from jasr.language.segmentation import is_unspaced
 from jasr.language.spelling import TAG, Speller, fold, is_tag, without_punctuation

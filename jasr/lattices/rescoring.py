@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jasr.language.ngram import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
+from jasr.language.ngrams.model import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
 from jasr.lattices.lattice import (
     Lattice,
     Scores,

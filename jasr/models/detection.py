@@ -9,9 +9,9 @@ from jasr.frontend import Normalization, PhoneTransform, Projection
 from jasr.frontend.detector import SpeechDetector
 from jasr.frontend.transforms import TwoMeans
 from jasr.gmm import Gmm
+from jasr.graphs.trees.tree import GARBAGE_PHONE, SILENCE_PHONE
 from jasr.models.gaussians import GaussianScorer
 from jasr.models.model import Model
-from jasr.tying.tree import GARBAGE_PHONE, SILENCE_PHONE
 
 # A shorter pause would leave out weak consonants.
 _LEAST_PAUSE_SECONDS = 0.2

@@ -13,12 +13,12 @@ from jasr.errors import InputError
 from jasr.frontend import FrontEnd, Listener
 from jasr.g2p import G2pModel
 from jasr.gmm import Gmm
+from jasr.graphs.trees.tree import Tree
 from jasr.language import NgramModel, estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
 from jasr.models.gaussians import GaussianScorer
 from jasr.models.scorers import Scorer, check_topology, subsampling_of
 from jasr.runtime.registry import name_of
-from jasr.tying.tree import Tree
 
 
 class Weights(NamedTuple):

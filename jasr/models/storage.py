@@ -13,12 +13,12 @@ from jasr.files.bundle import bundle_files, read_bundle
 from jasr.files.outputs import write_together
 from jasr.g2p import G2pModel
 from jasr.language import NgramModel, Pronunciation
-from jasr.language.ngram import arrays_of, from_trie
+from jasr.language.ngrams.model import arrays_of, from_trie
+from jasr.language.ngrams.trie import packed, unpacked
 from jasr.models.detection import with_detector
 from jasr.models.model import Model
 from jasr.models.records import Arrays, MissingPart, from_json, to_json
 from jasr.models.version1 import upgraded
-from jasr.ngrams.trie import packed, unpacked
 from jasr.runtime import PLUGIN_ADVICE
 
 MANIFEST, _VERSION = "model.json", 3

@@ -9,7 +9,7 @@ from jasr.errors import InputError
 from jasr.files.reading import CHANNEL_CHOICES, EACH_CHANNEL
 from jasr.frontend.cepstra import KINDS
 from jasr.frontend.front_end import NORMALIZATIONS
-from jasr.language.fitting import GRAMMARS
+from jasr.language.ngrams.fitting import GRAMMARS
 from jasr.runs.config import default_config, idle_plugins, shared_fields, stage_classes
 from jasr.runs.corpus_list import corpus_sections, reading_for
 from jasr.runtime import PLUGIN_ADVICE

@@ -15,8 +15,8 @@ from jasr.data.corpora.layouts import read_corpus
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading, read_table
 from jasr.language import NgramModel
-from jasr.language.fitting import predicted_words
 from jasr.language.lexicon import Lexicon, Pronunciation, grapheme_lexicon, phones_of, read_lexicon
+from jasr.language.ngrams.fitting import predicted_words
 from jasr.language.segmentation import segment
 from jasr.language.spelling import Speller, commonest_spellings, with_whole_tags, without_punctuation
 from jasr.runtime import listing, log

@@ -26,7 +26,7 @@ from jasr.runtime import Table, hosts, log, print_table
 from jasr.scoring.error_rate import ErrorRate, count_errors
 from jasr.scoring.summary import summary
 from jasr.training import TestSet, TrainingData, tuned_weights
-from jasr.training.cutting import is_long
+from jasr.training.long_recordings import is_long
 from jasr.training.stage import ignore
 
 Recognize = Callable[[], Transcripts]

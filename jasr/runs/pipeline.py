@@ -25,8 +25,8 @@ from jasr.runs.workdir import Inputs, Trained
 from jasr.runtime import device_count, hosts, is_built_in, log
 from jasr.runtime.journal import journaling, unremembered
 from jasr.training import Stage, TrainingData
-from jasr.training.cutting import cut_for_training
 from jasr.training.data import digests_of, restricted
+from jasr.training.long_recordings import cut_for_training
 from jasr.training.rules import flatten
 from jasr.training.stage import ignore
 

@@ -15,9 +15,9 @@ from jasr.frontend.front_end import new_front_end
 from jasr.g2p import train_g2p
 from jasr.g2p.completion import guessed_entries, missing_words
 from jasr.language import NgramModel
-from jasr.language.arpa import read_arpa
-from jasr.language.fitting import Words, fitted_to, refuse_large_vocabulary, training_bigrams
 from jasr.language.lexicon import Lexicon
+from jasr.language.ngrams.arpa import read_arpa
+from jasr.language.ngrams.fitting import Words, fitted_to, refuse_large_vocabulary, training_bigrams
 from jasr.runs.config import stage_classes
 from jasr.runs.corpus_list import (
     corpus_sections,

@@ -9,10 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from jasr import limits
 from jasr.errors import InputError
+from jasr.files.timed.spans import Span
 from jasr.scoring.edit_distance import aligned_pairs
 from jasr.scoring.error_rate import bootstrap_interval
 from jasr.scoring.labels import FLAPS, folded, is_timit, plain_phone, plain_word
-from jasr.scoring.timed import Span
 
 # An utterance's spans of one kind, by speaker.
 Tracks = Mapping[str, Sequence[Span]]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from jasr.scoring.timed import Span
+from jasr.files.timed.spans import Span
 
 PAUSES = {"", "sil", "sp", "<sil>", "<eps>", "<s>", "</s>", "<p:>", "!sil", "{sl}"}
 _TIMIT_PAUSES = {"h#", "pau", "epi"}

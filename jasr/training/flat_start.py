@@ -6,12 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Int
 
+from jasr.alignment.cutting.rough_alignment import RoughAligner, pool_size, pooled
 from jasr.alignment.posteriors import SparsePosteriors, hard_posteriors
 from jasr.data import FeatureSet, Utterance
 from jasr.graphs.network import pronunciations_of, spoken_forms
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
-from jasr.training.cutting.rough_alignment import RoughAligner, pool_size, pooled
-from jasr.tying.tree import SILENCE_PHONE
 
 # By utterance id: each word's first frame, and its end.
 WordFrames = Mapping[str, Int[np.ndarray, "2 words"]]

@@ -10,6 +10,7 @@ import numpy as np
 
 from jasr.alignment.aligner import METHODS
 from jasr.errors import InputError
+from jasr.graphs.trees.tree import monophone_tree
 from jasr.language.lexicon import GARBAGE, SILENCE, phones_of
 from jasr.language.pronunciation import reweighted
 from jasr.models import GaussianScorer, Model, Weights
@@ -23,7 +24,6 @@ from jasr.training.stage import Stage
 from jasr.training.trainer import Trainer, Training, flat_gaussians
 from jasr.training.tuning import PHONE_WEIGHTS, tuned
 from jasr.training.tying import TREE, tie_states
-from jasr.tying.tree import monophone_tree
 
 # A variance floor for stages that learn a transform, which favours directions where training speakers happen to agree.
 HIGH_FLOOR = 0.3

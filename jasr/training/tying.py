@@ -17,6 +17,8 @@ from jasr.data.feature_set import placements_of
 from jasr.data.shards import Placement
 from jasr.decoding.passes import Hypotheses, Hypothesis
 from jasr.gmm.mixture import vectorized_powers
+from jasr.graphs.trees.growth import ContextStats, grow_tree, sum_rows
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START
 from jasr.models import GaussianScorer, Model
 from jasr.numerics import take_rows
@@ -25,8 +27,6 @@ from jasr.runtime import hosts, kernel, parallel_map, remember
 from jasr.sizes import power_of_two
 from jasr.training.statistics import views_of
 from jasr.training.trainer import Training, initial_gaussians
-from jasr.tying.growth import ContextStats, grow_tree, sum_rows
-from jasr.tying.tree import SILENCE_PHONE
 
 # The section `tree` of a stage that ties states.
 TREE = {"states": 1500, "min_frames": 100.0, "min_gain": 450.0, "word_boundary_questions": True}

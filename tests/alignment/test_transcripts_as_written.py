@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jasr
-from jasr.alignment import regions, room, tolerant
-from jasr.alignment.revision import Reviser
+from jasr.alignment.revision import regions, room, tolerant
+from jasr.alignment.revision.revise import Reviser
 from jasr.frontend import read_cepstra
 from jasr.language.written import TranscriptReader, likeliest_words
 from tests.tones import HERTZ, RATE, tones_config
@@ -294,7 +294,7 @@ def test_the_readings_of_a_date_share_their_words():
 
 def test_a_book_is_refused_for_a_clip_before_any_graph_is_built(model, monkeypatch):
     monkeypatch.setattr(tolerant, "TolerantGraph", None)
-    monkeypatch.setattr("jasr.graphs.transcripts.TranscriptCompiler.__call__", None)
+    monkeypatch.setattr("jasr.graphs.compiler.transcripts.TranscriptCompiler.__call__", None)
     with pytest.raises(jasr.InputError, match="too short for its transcript"):
         model.align(said(words := sentence(8))[0], words + sentence(50_000, seed=1), sample_rate=RATE)
 

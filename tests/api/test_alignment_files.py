@@ -12,7 +12,7 @@ from praatio import textgrid
 import jasr
 from jasr import Alignment, Span, compare_alignments, write_alignments
 from jasr.api.sheets import Part, Sheet, format_subtitles
-from jasr.scoring.subtitles import read_subtitles
+from jasr.files.timed.subtitles import read_subtitles
 from tests.tones import RATE, say, tones_config
 
 FORMATS = "textgrid,ctm,json,csv,srt"

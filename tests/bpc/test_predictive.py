@@ -13,7 +13,7 @@ from scipy.stats import norm
 from jasr import bpc, gmm, hmm
 from jasr.bpc.predictive import SCOPES, log_expectation
 from jasr.bpc.search import search_views
-from jasr.graphs.junctions import reverse
+from jasr.graphs.compiler.junctions import reverse
 from tests.oracles import log_densities, random_gmm, random_hmm
 
 GRID, STEP = np.linspace(-15, 15, 3001, retstep=True)

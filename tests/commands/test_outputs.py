@@ -7,11 +7,11 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
+from jasr.experiments.support.align import write_alignments
+from jasr.experiments.support.decode import run_decoding
+from jasr.experiments.support.features import write_features
 
 import jasr
-from jasr.commands.align import write_alignments
-from jasr.commands.decode import run_decoding
-from jasr.commands.features import write_features
 from jasr.data import FeatureSet
 from jasr.data.recordings import places_in_recordings
 from jasr.files import protecting_inputs

@@ -9,14 +9,14 @@ import kaldiio
 import numpy as np
 import pytest
 import soundfile
+from jasr.experiments.support.align import write_alignments
+from jasr.experiments.support.decode import run_decoding
+from jasr.experiments.support.features import write_features
+from jasr.experiments.support.score import run_scoring
 from praatio import textgrid
 
 import jasr
 from jasr import limits
-from jasr.commands.align import write_alignments
-from jasr.commands.decode import run_decoding
-from jasr.commands.features import write_features
-from jasr.commands.score import run_scoring
 from jasr.data.corpora.layouts import read_corpus
 from jasr.frontend import read_cepstra
 from jasr.models.storage import load_model

@@ -11,12 +11,12 @@ import soundfile
 from praatio.utilities.textgrid_io import parseTextgridStr
 
 import jasr
+from jasr.files.timed.spans import Span, format_tiers
+from jasr.files.timed.subtitles import read_subtitles
+from jasr.files.timed.textgrid import read_textgrid
 from jasr.language.numerals import NumberReader
 from jasr.language.written import TranscriptReader
 from jasr.runtime import console
-from jasr.scoring.subtitles import read_subtitles
-from jasr.scoring.textgrid import read_textgrid
-from jasr.scoring.timed import Span, format_tiers
 
 
 @pytest.fixture

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import soundfile
 from absl import flags
+from jasr.experiments.support.binary import define_reading_flags
 from ml_collections import ConfigDict
 
 import jasr
-from jasr.commands.binary import define_reading_flags
 from jasr.errors import InputError
 from jasr.runs import override
 from jasr.runs.config_checks import check_values

@@ -2,8 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 

@@ -4,7 +4,7 @@ import pytest
 
 from jasr.data.corpora.layouts import read_corpus, utterances_from_files
 from jasr.errors import InputError
-from jasr.files.audio import read_audio, sample_rate_of
+from jasr.files.audio.samples import read_audio, sample_rate_of
 
 
 def test_wrong_path_suggests_the_right_one(make):

@@ -13,7 +13,7 @@ from jasr.data.synthetic import characters
 from jasr.data.synthetic import corpus as synthetic
 from jasr.data.synthetic.vocabularies import ENGLISH, MANDARIN
 from jasr.errors import InputError
-from jasr.files.audio import read_audio, sample_rate_of
+from jasr.files.audio.samples import read_audio, sample_rate_of
 from jasr.files.text import read_table
 
 

@@ -11,15 +11,15 @@ from scipy.special import logsumexp
 from jasr import hmm
 from jasr.decoding.exact import search_shared, search_stacked
 from jasr.decoding.nbest import trellises_of
-from jasr.graphs import pieces
-from jasr.graphs.compilation import compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compiler import word_parts as pieces
+from jasr.graphs.compiler.compilation import compile_network
+from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.hypothesis import read_path
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
-from jasr.language.ngram import NgramModel
+from jasr.graphs.trees.tree import Tree
+from jasr.language.ngrams.model import NgramModel
 from jasr.models.scoring import Scores
-from jasr.tying.tree import Tree
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4
 WORDS = {

@@ -10,7 +10,7 @@ from jasr import discriminative, gmm, hmm
 from jasr.adaptation import RegressionClasses
 from jasr.discriminative import NBest, ebw_update, mmi_loss, mpe_loss
 from jasr.discriminative.leaky import accuracy_gradient, loop_occupancy
-from jasr.graphs.junctions import reverse
+from jasr.graphs.compiler.junctions import reverse
 from tests.oracles import all_paths, random_gmm, random_hmm, sample_gmm
 
 SCALE = 0.3

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jasr.features import CepstralOptions, mfcc
-from jasr.files.audio import read_audio
+from jasr.files.audio.samples import read_audio
 
 OPTIONS = CepstralOptions()
 jitted = jax.jit(mfcc, static_argnums=1)

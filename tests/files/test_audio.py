@@ -9,8 +9,8 @@ import soxr
 from jasr.data.silence import with_background
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, mfcc
-from jasr.files import audio
-from jasr.files.audio import Waveform, read_audio, sample_rate_of
+from jasr.files.audio import samples as audio
+from jasr.files.audio.samples import Waveform, read_audio, sample_rate_of
 
 RAMP = np.arange(-8000, 8000, dtype=np.int16)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from jasr.files.audio import Waveform, read_audio
+from jasr.files.audio.samples import Waveform, read_audio
 
 
 def voice(seed):

@@ -10,11 +10,12 @@ import pytest
 import soundfile
 
 from jasr.errors import InputError
-from jasr.files import audio, commands, decoders
-from jasr.files.audio import SUFFIXES, channel_count, read_audio, sample_rate_of
+from jasr.files.audio import commands, decoders
+from jasr.files.audio import samples as audio
+from jasr.files.audio.samples import SUFFIXES, channel_count, read_audio, sample_rate_of
 
 # jasr's own warnings are checked in the log. One from PyAV, such as of an unused option, would reach every user.
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:::jasr.files.decoders")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error:::jasr.files.audio.decoders")
 RATE = 16000
 
 

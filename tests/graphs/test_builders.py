@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 from jasr import InputError, graphs, hmm, language
-from jasr.graphs import network, pieces
+from jasr.files.timed.spans import Span
+from jasr.graphs import network
+from jasr.graphs.compiler import word_parts as pieces
 from jasr.language.lexicon import as_lexicon
-from jasr.scoring.timed import Span
 
 LEXICON = {"a": "a", "ab": ["a b", "b b"], "bab": "b a b", "aab": "a a b"}
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from jasr.graphs import compilation
-from jasr.graphs.compilation import compile_network
-from jasr.graphs.expansion import Expander
-from jasr.graphs.junctions import reverse
+from jasr.graphs.compiler import compilation
+from jasr.graphs.compiler.compilation import compile_network
+from jasr.graphs.compiler.expansion import Expander
+from jasr.graphs.compiler.junctions import reverse
 from jasr.graphs.network import Unit, bigram_network
+from jasr.graphs.trees.tree import monophone_tree
 from jasr.language import estimate_bigram
-from jasr.tying.tree import monophone_tree
 from tests.decoding.test_exact_search import PHONES, random_tree
 
 

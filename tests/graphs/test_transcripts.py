@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from jasr import hmm
-from jasr.graphs import transcripts
-from jasr.graphs.compilation import compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compiler import transcripts
+from jasr.graphs.compiler.compilation import compile_network
+from jasr.graphs.compiler.expansion import Expander
+from jasr.graphs.compiler.transcripts import TranscriptCompiler
 from jasr.graphs.hypothesis import read_path
 from jasr.graphs.network import Unit, pronunciations_of, spoken_forms, transcript_network
-from jasr.graphs.transcripts import TranscriptCompiler
+from jasr.graphs.trees.tree import monophone_tree
 from jasr.hmm.graph import incoming_arcs
 from jasr.language import Pronunciation
 from jasr.ragged import distinct
-from jasr.tying.tree import monophone_tree
 from tests.decoding.test_exact_search import PHONES, random_tree
 
 

@@ -13,9 +13,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jasr import InputError, graphs, hmm, lattices
-from jasr.graphs import prefix_trees, word_graphs
+from jasr.graphs import word_graphs
+from jasr.graphs.beam import prefix_trees
 from jasr.language import estimate_ngram
-from jasr.language.ngram import with_unigrams
+from jasr.language.ngrams.model import with_unigrams
 
 LEXICON = {"a": ["a"], "ab": ["a b", "b b"], "aab": ["a a b"], "ca": ["c a"], "bcb": ["b c b"]}
 TOPOLOGIES = {

@@ -4,8 +4,8 @@ import math
 import pytest
 
 from jasr.errors import InputError
-from jasr.language.arpa import format_arpa, read_arpa
-from jasr.language.fitting import fitted_to, predicted_words
+from jasr.language.ngrams.arpa import format_arpa, read_arpa
+from jasr.language.ngrams.fitting import fitted_to, predicted_words
 
 ARPA = r"""The data begin at \data\
 \data\

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from jasr.files.text import read_table
-from jasr.language.arpa import read_arpa
-from jasr.language.bigram import estimate_bigram
+from jasr.language.ngrams.arpa import read_arpa
+from jasr.language.ngrams.bigram import estimate_bigram
 from tests.oracles import perplexity
 
 

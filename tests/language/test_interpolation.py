@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jasr.language.bigram import estimate_bigram
-from jasr.language.interpolation import interpolate, interpolation_weights
+from jasr.language.ngrams.bigram import estimate_bigram
+from jasr.language.ngrams.interpolation import interpolate, interpolation_weights
 from tests.oracles import perplexity
 
 

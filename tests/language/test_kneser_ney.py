@@ -9,9 +9,10 @@ import pytest
 
 from jasr import InputError
 from jasr.data.digests import digest, language_digest
-from jasr.language import NgramModel, arpa, estimate_ngram, format_arpa, read_arpa
-from jasr.language.ngram import arrays_of, from_trie, with_unigrams
-from jasr.ngrams.trie import packed, unpacked
+from jasr.language import NgramModel, estimate_ngram, format_arpa, read_arpa
+from jasr.language.ngrams import arpa
+from jasr.language.ngrams.model import arrays_of, from_trie, with_unigrams
+from jasr.language.ngrams.trie import packed, unpacked
 
 WORDS = ["b", "a", "é", 'say"', *(f"w{number}" for number in range(60))]
 

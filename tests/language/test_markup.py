@@ -1,7 +1,7 @@
 import pytest
 
 from jasr import Utterance
-from jasr.language.markup import spoken_tokens
+from jasr.files.timed.markup import spoken_tokens
 from jasr.language.spelling import Speller
 from jasr.runs.corpus_list import graphemes_for
 

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from jasr.language.ngram import NgramModel
+from jasr.language.ngrams.model import NgramModel
 
 MODEL = NgramModel(
     {("<s>",): -99, ("</s>",): -1, ("b",): -2, ("a",): -3, ("a", "b"): -0.5, ("<s>", "a", "b"): -0.25},

@@ -1,6 +1,6 @@
 import math
 
-from jasr.language.word_pair import estimate_word_pairs
+from jasr.language.ngrams.word_pair import estimate_word_pairs
 
 
 def test_seen_successors_are_equally_likely_and_no_others_are_possible():

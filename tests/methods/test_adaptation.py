@@ -8,8 +8,8 @@ import soundfile
 import jasr
 from jasr.alignment import Aligner
 from jasr.alignment.corpus import phone_references
-from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.data.feature_set import FeatureSet
 from jasr.data.synthetic.corpus import TRAIN_VOICES, write_synthetic_corpus
 from jasr.decoding import Passes

@@ -2,9 +2,9 @@ import json
 
 import numpy as np
 import pytest
+from jasr.experiments.support.binary import config_of
 
 import jasr
-from jasr.commands.binary import config_of
 from jasr.data.catalog import locate
 from jasr.language.lexicon import read_lexicon
 from jasr.methods.bpc import PredictiveScorer, PredictiveSearch

@@ -4,18 +4,18 @@ import shutil
 
 import numpy as np
 import pytest
+from jasr.experiments.support.align import write_alignments
 
 import jasr
 from jasr import gmm
 from jasr.alignment.aligner import Aligner
-from jasr.commands.align import write_alignments
-from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.decoding.nbest import Entry, confidences, rescored
 from jasr.frontend.cepstra import compute_cepstra
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import Unit
-from jasr.language.ngram import NgramModel
+from jasr.language.ngrams.model import NgramModel
 from jasr.methods.fmllr import SpeakerFmllr
 from jasr.methods.mpe.trainer import DiscriminativeTrainer, Settings
 from jasr.models.model import Weights

@@ -19,8 +19,8 @@ from jasr.alignment import Aligner
 from jasr.data import FeatureSet, shards
 from jasr.decoding.decoding_graph import search_graph
 from jasr.frontend import Listener
-from jasr.graphs.compilation import compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compiler.compilation import compile_network
+from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import pronunciations_of, transcript_network
 from jasr.methods.fmllr import CorpusFmllr
 from jasr.methods.neural import Tdnn, criteria, trainer

@@ -14,8 +14,8 @@ import jasr
 from jasr import gmm
 from jasr.alignment import SparsePosteriors
 from jasr.data.catalog import locate
-from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.data.noise import Noise, noise_samples
 from jasr.decoding.passes import Passes
 from jasr.frontend.cepstra import read_cepstra

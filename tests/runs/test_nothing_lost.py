@@ -8,11 +8,11 @@ import sys
 
 import numpy as np
 import pytest
+from jasr.experiments.support.align import write_alignments
+from jasr.experiments.support.decode import run_decoding
+from jasr.experiments.support.features import write_features
 
 import jasr
-from jasr.commands.align import write_alignments
-from jasr.commands.decode import run_decoding
-from jasr.commands.features import write_features
 from jasr.frontend import read_cepstra
 from tests.tones import tones_config
 

@@ -15,7 +15,7 @@ import soundfile
 
 import jasr
 from jasr import Alignment, Utterance
-from jasr.files import commands
+from jasr.files.audio import commands
 from jasr.runs import alignment_page
 from jasr.runs.report import clips
 from jasr.scoring import Span

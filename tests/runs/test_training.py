@@ -7,8 +7,8 @@ import pytest
 import soundfile
 
 import jasr
-from jasr.data.corpora.kaldi import write_kaldi_directory
 from jasr.data.corpora.layouts import read_corpus
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.models.storage import load_model
 from jasr.runs.reading import read_training_data
 from jasr.runs.stored_models import find_model

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import soundfile
+from jasr.experiments.support.score import are_alignments, run_comparison
 from praatio import textgrid
 
 import jasr
 from jasr import compare_alignments
-from jasr.commands.score import are_alignments, run_comparison
 
 WORDS = "1600 4800 dark\n4800 9600 water\n"
 PHONES = [("h#", 0), ("dcl", 100), ("d", 140), ("aa", 160), ("kcl", 250), ("w", 300), ("q", 340), ("ao", 350)]

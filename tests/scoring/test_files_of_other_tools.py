@@ -1,9 +1,9 @@
 import json
 
 import pytest
+from jasr.experiments.support.score import run_scoring
 
 import jasr
-from jasr.commands.score import run_scoring
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -1,7 +1,7 @@
 import numpy as np
 from praatio import textgrid
 
-from jasr.scoring.timed import Span, format_ctm, format_tiers
+from jasr.files.timed.spans import Span, format_ctm, format_tiers
 
 
 def read_back(tmp_path, tiers, duration):

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from jasr.data import FeatureSet, Utterance
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import PAUSE
+from jasr.graphs.trees.tree import monophone_tree
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.training import tie_states
 from jasr.training.tying import TREE
-from jasr.tying.tree import monophone_tree
 from tests.decoding.test_exact_search import PHONES, WORDS, tied_states
 
 

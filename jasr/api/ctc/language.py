@@ -14,9 +14,9 @@ from jasr.files.reading import Findings
 from jasr.graphs.builders import LexiconLike, spelled_transcript, spellings
 from jasr.graphs.topologies import CtcTopology
 from jasr.language import NgramModel
-from jasr.language.fitting import fitted_to
 from jasr.language.lexicon import Lexicon, Pronunciation, as_lexicon, read_lexicon
-from jasr.language.ngram import END
+from jasr.language.ngrams.fitting import fitted_to
+from jasr.language.ngrams.model import END
 from jasr.language.numerals import NumberReader
 from jasr.language.spelling import Speller
 from jasr.language.written import has_digits

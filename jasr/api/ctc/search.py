@@ -18,7 +18,7 @@ from jasr.decoding.beam import search_beams
 from jasr.decoding.exact import search_shared
 from jasr.decoding.nbest import Entry, lattice_entries
 from jasr.decoding.segments import joined_lists
-from jasr.graphs.beam_graphs import AlignedLattice
+from jasr.graphs.beam.network import AlignedLattice
 from jasr.graphs.topologies import CtcTopology
 from jasr.graphs.word_graphs import NgramGraph, TimedPath, aligned_lattices, timed_path
 from jasr.hmm.beam.search import WIDEST_BEAM, Beam

@@ -12,13 +12,13 @@ from typing import NamedTuple
 from jasr.data.corpora.folders import files_under
 from jasr.data.corpora.layouts import suffix_of
 from jasr.data.corpora.names import as_id, ids_of_files
-from jasr.data.corpora.nist import COMMENT_MARKS, read_ctm_spans, timed_format
+from jasr.data.corpora.toolkits.nist import COMMENT_MARKS, read_ctm_spans, timed_format
 from jasr.errors import InputError
 from jasr.files import Reading, read_lines
-from jasr.files.audio import sample_rate_of
+from jasr.files.audio.samples import sample_rate_of
+from jasr.files.timed.spans import ALIGNED_SUFFIX, Span
+from jasr.files.timed.textgrid import aligned_tier, read_textgrid
 from jasr.runtime import counted, listing
-from jasr.scoring.textgrid import aligned_tier, read_textgrid
-from jasr.scoring.timed import ALIGNED_SUFFIX, Span
 
 TIERS = ("words", "phones")
 _TIMIT_RATE = 16_000

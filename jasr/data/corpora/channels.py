@@ -9,7 +9,7 @@ import numpy as np
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
-from jasr.files.audio import Source, channel_count, channel_levels
+from jasr.files.audio.samples import Source, channel_count, channel_levels
 from jasr.files.reading import EACH_CHANNEL
 from jasr.runtime import listing, parallel_map
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from jasr.data.corpora import timed
-from jasr.data.corpora.kaldi import with_tables, with_transcripts
 from jasr.data.corpora.names import as_id, ids_of_files
+from jasr.data.corpora.toolkits.kaldi import with_tables, with_transcripts
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading, normalized, read_lines, read_rows
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 from jasr.files.outputs import SUPERSEDED
 from jasr.runtime import parallel_map
 

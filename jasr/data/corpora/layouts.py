@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from jasr.data.corpora import lhotse, timed
+from jasr.data.corpora import timed
 from jasr.data.corpora.channels import on_channels
 from jasr.data.corpora.folders import (
     files_under,
@@ -16,17 +16,18 @@ from jasr.data.corpora.folders import (
     with_timed_transcripts,
 )
 from jasr.data.corpora.fsdd import holds_fsdd, read_fsdd
-from jasr.data.corpora.kaldi import read_archive, read_script
 from jasr.data.corpora.ljspeech import is_ljspeech
 from jasr.data.corpora.manifests import is_nemo, read_json_records, utterances_of
 from jasr.data.corpora.names import ids_of_files
-from jasr.data.corpora.sphinx import read_sphinx
-from jasr.data.corpora.stm import read_stm_corpus
 from jasr.data.corpora.tables import read_table_records
+from jasr.data.corpora.toolkits import lhotse
+from jasr.data.corpora.toolkits.kaldi import read_archive, read_script
+from jasr.data.corpora.toolkits.sphinx import read_sphinx
+from jasr.data.corpora.toolkits.stm import read_stm_corpus
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading, note_inputs, read_text
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 from jasr.files.outputs import id_fault
 from jasr.files.text import file_of_place
 

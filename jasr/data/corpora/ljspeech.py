@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jasr.data.corpora.manifests import SEPARATOR_HINT, Record, has_fields
 from jasr.files import Reading, read_lines
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 
 _AUDIO_FOLDER, _SPEAKER = "wavs", "reader"
 _MOST_HEADER_LINES = 3

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jasr.data.corpora.kaldi import empty_segment
 from jasr.data.corpora.names import as_id, find_files, ids_of_files
-from jasr.data.corpora.nemo import within_files
+from jasr.data.corpora.toolkits.kaldi import empty_segment
+from jasr.data.corpora.toolkits.nemo import within_files
 from jasr.data.corpora.transcript_paths import with_listed_transcripts
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, Reading
-from jasr.files.commands import REFUSAL, commands_allowed
+from jasr.files.audio.commands import REFUSAL, commands_allowed
 from jasr.files.text import normalized, numbered_lines, read_text
 
 # The names that each field may have, in order of preference.

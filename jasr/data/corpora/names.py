@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jasr.files import normalized
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 
 
 def as_id(text: str) -> str:

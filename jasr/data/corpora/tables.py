@@ -12,7 +12,7 @@ from jasr.data.corpora.ljspeech import is_ljspeech, read_ljspeech_records
 from jasr.data.corpora.manifests import SEPARATOR_HINT, Record, field_name, has_fields
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 from jasr.files.formulas import restored
 from jasr.files.text import numbered_lines, read_text
 

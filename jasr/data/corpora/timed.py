@@ -7,17 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from jasr.data.corpora.channels import on_own_channels
-from jasr.data.corpora.kaldi import empty_segment
 from jasr.data.corpora.names import as_id
+from jasr.data.corpora.toolkits.kaldi import empty_segment
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.files.audio import OVERSHOOT_SECONDS, Source, duration_of
-from jasr.scoring.elan import read_eaf
+from jasr.files.audio.samples import OVERSHOOT_SECONDS, Source, duration_of
+from jasr.files.timed.elan import read_eaf
+from jasr.files.timed.spans import Span
+from jasr.files.timed.subtitles import read_subtitles
+from jasr.files.timed.textgrid import Tier, aligned_tier, read_textgrid
 from jasr.scoring.labels import PAUSES, plain_word
-from jasr.scoring.subtitles import read_subtitles
-from jasr.scoring.textgrid import Tier, aligned_tier, read_textgrid
-from jasr.scoring.timed import Span
 
 SUFFIXES = (".textgrid", ".eaf", ".srt", ".vtt")
 # Tier names that describe the content, and so are not speakers' names.

@@ -8,7 +8,7 @@ from jasr.data.corpora.folders import with_transcript_file
 from jasr.data.corpora.names import find_files
 from jasr.data.utterance import Utterance
 from jasr.files import Reading
-from jasr.files.audio import SUFFIXES
+from jasr.files.audio.samples import SUFFIXES
 
 _PLAIN = (".txt", ".lab", ".wrd", ".txt.gz")
 _OTHERS = (

@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from jasr.data.corpora.layouts import JSON, TABLES, is_listing, is_named_corpus, read_corpus, suffix_of
-from jasr.data.corpora.lhotse import is_lhotse
 from jasr.data.corpora.manifests import (
     Record,
     has_fields,
@@ -14,9 +13,10 @@ from jasr.data.corpora.manifests import (
     utterances_of,
 )
 from jasr.data.corpora.names import as_id
-from jasr.data.corpora.nist import COMMENT_MARKS, Lines, read_ctm, read_stm, timed_format
-from jasr.data.corpora.sphinx import ID_LAST, transcription_rows
 from jasr.data.corpora.tables import has_columns, read_bare_transcript_lines, read_table_records
+from jasr.data.corpora.toolkits.lhotse import is_lhotse
+from jasr.data.corpora.toolkits.nist import COMMENT_MARKS, Lines, read_ctm, read_stm, timed_format
+from jasr.data.corpora.toolkits.sphinx import ID_LAST, transcription_rows
 from jasr.data.corpora.transcript_paths import with_listed_transcripts
 from jasr.data.utterance import Utterance
 from jasr.errors import InputError

@@ -11,7 +11,7 @@ import numpy as np
 import soundfile
 from jaxtyping import Float
 
-from jasr.data.corpora.kaldi import write_kaldi_directory
+from jasr.data.corpora.toolkits.kaldi import write_kaldi_directory
 from jasr.data.synthetic.espeak import Prompt, speak
 from jasr.data.synthetic.vocabularies import ENGLISH, Language
 from jasr.data.utterance import Utterance

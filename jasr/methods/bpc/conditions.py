@@ -15,9 +15,9 @@ from jasr.data.utterance import without_noise_suffix, without_speed_suffix
 from jasr.decoding import Hypothesis, decode
 from jasr.errors import InputError
 from jasr.files import PLAIN, Reading, read_table
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
 from jasr.runtime import hosts, listing
-from jasr.tying.tree import SILENCE_PHONE
 
 # Any other value of `conditions` names a file of lines `id label`.
 PAPER_KINDS = ("pronunciation", "phone")

@@ -19,12 +19,12 @@ from jasr.errors import InputError
 from jasr.frontend import Analysis
 from jasr.frontend.cache import cached_cepstra
 from jasr.gmm import Gmm, quantize
+from jasr.graphs.trees.tree import SILENCE_PHONE, monophone_tree
 from jasr.language.lexicon import GARBAGE, SILENCE
 from jasr.methods.lexicon.tokens import NO_TOKENS, places_in
 from jasr.models import GaussianScorer, Model
 from jasr.runtime import hosts, kernel
 from jasr.training import Trainer, Training
-from jasr.tying.tree import SILENCE_PHONE, monophone_tree
 
 _NOT_UNITS = (SILENCE, GARBAGE)
 # Word tokens with more frames than this are segmented in pieces.

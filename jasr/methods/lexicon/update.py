@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jasr.alignment import Aligner
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
+from jasr.graphs.trees.tree import GARBAGE_PHONE
 from jasr.language import Lexicon, Pronunciation
 from jasr.methods.lexicon.baseform_search import BaseformSearch, Settings, Word
 from jasr.methods.lexicon.tokens import NO_TOKENS, Tokens, word_groups, word_tokens
@@ -20,7 +21,6 @@ from jasr.methods.lexicon.variants import Variants, entry_score, held_out_tokens
 from jasr.models import Model
 from jasr.models.scoring import ModelScores
 from jasr.runtime import chunks, hosts, listing, log, progress
-from jasr.tying.tree import GARBAGE_PHONE
 
 # Silence and garbage are in no baseform.
 _FIRST_UNIT = GARBAGE_PHONE + 1

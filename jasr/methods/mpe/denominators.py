@@ -17,13 +17,13 @@ from jasr.decoding.nbest import exact_lists
 from jasr.decoding.phone_loop import CALL_AXES, Loop, PhoneLoop, Windows, over_groups
 from jasr.discriminative import NBest, mmi_loss, mpe_loss, phone_accuracy
 from jasr.discriminative.leaky import accuracy_gradient, loop_occupancy
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.models import Model
 from jasr.models.acoustics import Acoustics
 from jasr.models.scoring import ModelScores
 from jasr.numerics import einsum
 from jasr.runtime import kernel, sharded
 from jasr.sizes import power_of_two
-from jasr.tying.tree import SILENCE_PHONE
 
 # Smaller occupancies are rounded at random to this or to zero, which thins them without bias.
 _LEAST_OCCUPANCY = {"mpe": 0.1, "mmi": 0.03}

@@ -15,15 +15,15 @@ from jasr.data import FeatureSet
 from jasr.data.batching import pad_rows
 from jasr.decoding import BeamSearch, Hypothesis
 from jasr.discriminative import phone_accuracy
-from jasr.graphs.beam_graphs import AlignedLattice
+from jasr.graphs.beam.network import AlignedLattice
 from jasr.graphs.network import pause_weights
 from jasr.language import NgramModel
-from jasr.language.ngram import BEGIN, END
+from jasr.language.ngrams.kneser_ney import NEVER
+from jasr.language.ngrams.model import BEGIN, END
 from jasr.lattices.lattice import Lattice, Scores, sweep
 from jasr.methods.mpe.denominators import Settings, signed_posteriors
 from jasr.models import Model, Weights
 from jasr.models.scoring import ModelScores
-from jasr.ngrams.kneser_ney import NEVER
 from jasr.ragged import distinct
 from jasr.runtime import hosts, kernel, parallel_map
 from jasr.sizes import power_of_two

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from ml_collections import ConfigDict
 
 from jasr.data.batching import pad_rows
-from jasr.language.ngram import NgramModel, log_probabilities
+from jasr.language.ngrams.model import NgramModel, log_probabilities
 from jasr.methods.neural.augmentation import Masks, SpecAugment
 from jasr.methods.neural.targets import Labels, joined
 from jasr.models import Model

@@ -14,10 +14,10 @@ from jasr.data.shards import Placement, tiles_of
 from jasr.frontend import FeatureTransform, FrontEnd, Listener, PhoneTransform
 from jasr.frontend.transform_tables import TransformTable
 from jasr.frontend.transforms import Projection
+from jasr.graphs.trees.tree import GARBAGE_PHONE, Tree
 from jasr.models import Model, Scorer, Weights
 from jasr.runtime import register
 from jasr.sizes import power_of_two
-from jasr.tying.tree import GARBAGE_PHONE, Tree
 
 
 def _speech_transforms(speech: FeatureSet) -> tuple[TransformTable, Int[np.ndarray, " U"]]:

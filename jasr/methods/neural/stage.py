@@ -9,6 +9,7 @@ import numpy as np
 
 from jasr.alignment.timing import inference_analysis
 from jasr.errors import InputError
+from jasr.graphs.trees.tree import GARBAGE_PHONE
 from jasr.methods.neural.criteria import Lfmmi, cross_entropy
 from jasr.methods.neural.examples import Examples
 from jasr.methods.neural.scorer import LOSSES, Network, NeuralScorer
@@ -19,7 +20,6 @@ from jasr.models.scorers import check_shape, subsampling_of
 from jasr.runtime import PLUGIN_ADVICE, is_built_in, log, parts_of, register, remember
 from jasr.training import FRACTION, Rule, Stage, TrainingData, number_rules, one_of, tuned
 from jasr.training.rules import FINITE, SPEEDS
-from jasr.tying.tree import GARBAGE_PHONE
 
 # With fewer training rows than this, the network's outputs for the garbage phone are not used.
 _LEAST_GARBAGE_ROWS = 500

@@ -14,14 +14,14 @@ from jasr import graphs
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.discriminative import Denominator
-from jasr.graphs.compilation import compile_network
-from jasr.graphs.expansion import Expander
+from jasr.graphs.compiler.compilation import compile_network
+from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import Unit, ngram_network
-from jasr.language.ngram import NgramModel, estimate_ngram
+from jasr.graphs.trees.growth import ContextStats, grow_tree, sum_rows
+from jasr.graphs.trees.tree import SILENCE_PHONE, Tree
+from jasr.language.ngrams.model import NgramModel, estimate_ngram
 from jasr.models import Model
 from jasr.runtime import hosts
-from jasr.tying.growth import ContextStats, grow_tree, sum_rows
-from jasr.tying.tree import SILENCE_PHONE, Tree
 
 # Limits on the denominator's arcs, for sets of hundreds of phones, and on the text for its n-gram.
 _MOST_ARCS, _MOST_PHONES = 200_000, 2_000_000

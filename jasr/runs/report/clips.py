@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jasr.data import Utterance
 from jasr.errors import InputError
-from jasr.files.audio import Source, read_audio, sample_rate_of
+from jasr.files.audio.samples import Source, read_audio, sample_rate_of
 from jasr.runs.report.spectrogram import heat_map, log_spectrogram
 from jasr.runs.report.stretches import Stretch
 

@@ -1,0 +1,1 @@
+"""The commands' file handling and printing. The public API does the work."""

@@ -1,0 +1,1 @@
+"""Cutting long recordings into utterances, before there is a model. Internal."""

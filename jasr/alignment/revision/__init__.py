@@ -1,0 +1,1 @@
+"""Aligning speech that departs from its transcript. Internal."""

@@ -1,1 +1,0 @@
-"""The commands' file handling and printing. Their flags are in experiments/, and the public API does the work."""

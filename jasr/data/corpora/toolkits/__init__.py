@@ -1,0 +1,1 @@
+"""Corpora in other toolkits' layouts. Internal."""

@@ -1,0 +1,1 @@
+"""Transcripts with times: CTM, TextGrids, ELAN files and subtitles. Internal."""

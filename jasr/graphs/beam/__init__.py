@@ -1,0 +1,1 @@
+"""The beam search's graph, and the reading of its results. Internal."""

@@ -1,0 +1,1 @@
+"""Compiling networks of words into graphs of states. Internal."""

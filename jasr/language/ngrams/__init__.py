@@ -1,0 +1,1 @@
+"""N-gram models of words, phones and spellings. Internal."""

@@ -1,1 +1,0 @@
-"""State tying by a phonetic decision tree. Internal."""

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from jasr import gmm, hmm
+from jasr.graphs import TreeTopology
 
 
 def random_hmm(seed, states=4, columns=3, frames=5, density=0.6):
@@ -71,3 +72,8 @@ def perplexity(lm, sentences):
     return np.exp(
         -sum(map(lm.sentence_log_probability, sentences)) / sum(len(words) + 1 for words in sentences)
     )
+
+
+def topology_of(tree, cross_word=True):
+    """A tree's topology, for tests that add their own transitions."""
+    return TreeTopology(tree, tuple(map(str, range(len(tree.roots)))), np.zeros(0), cross_word)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,9 +21,10 @@ from jasr.bpc.predictive import (
 )
 from jasr.bpc.prior import centred
 from jasr.gmm import Gmm, score
-from jasr.hmm.best_path import best_of, finish, predecessors, trace_back
-from jasr.hmm.step import check_scores, per_element, propagate
-from jasr.numerics import finite_or_zero, frame_mask, log_sum, take_rows
+from jasr.hmm.best_path import best_of, predecessors
+from jasr.hmm.memory import DenseWithMemory
+from jasr.hmm.step import check_scores, per_element
+from jasr.numerics import frame_mask, log_sum, take_rows, varying_as
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -51,17 +53,17 @@ class _Frame(NamedTuple):
 
     time: Int[Leaf, ""]
     choices: list[Int[Leaf, " nodes"]]
-    slots: Int[Leaf, " S"]
+    biases: Int[Leaf, " S"]
 
 
 class _VisitMemory(NamedTuple):
     """The sums of each survivor's current visit, a row for each bias. A row is stale until `seen` marks it as used."""
 
     sums: Sums
-    seen: Bool[Leaf, "S slots"]
+    seen: Bool[Leaf, "S biases"]
 
     def _rows(self, frame: _Frame) -> Int[Array, " S"]:
-        return jnp.arange(len(self.seen)) * self.seen.shape[1] + frame.slots
+        return jnp.arange(len(self.seen)) * self.seen.shape[1] + frame.biases
 
     def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_VisitMemory, Sums]:
         seen = self.seen & (frame.choices[-1] == 0)[:, None]
@@ -70,7 +72,7 @@ class _VisitMemory(NamedTuple):
         rows = self._rows(frame)
         stored = Sums(*(take_rows(field, rows) for field in self.sums))
         earlier = where_known(take_rows(seen.ravel(), rows), stored)
-        return self._replace(seen=seen | (frame.slots[:, None] == jnp.arange(seen.shape[1]))), earlier
+        return self._replace(seen=seen | (frame.biases[:, None] == jnp.arange(seen.shape[1]))), earlier
 
     def remember(self, frame: _Frame, sums: Sums) -> _VisitMemory:
         if self.seen.shape[1] > 1:
@@ -88,7 +90,7 @@ class _PathMemory(NamedTuple):
     """
 
     sums: Sums
-    rows: Int[Leaf, "cells slots"]
+    rows: Int[Leaf, "cells biases"]
     latest: Int[Leaf, "S J"]
 
     def recall(self, graph: hmm.Graph, frame: _Frame) -> tuple[_PathMemory, Sums]:
@@ -97,7 +99,7 @@ class _PathMemory(NamedTuple):
         cells = (first + jnp.arange(size))[:, None]
         last_cells = take_rows(self.latest.ravel(), sources * columns + graph.emissions)[:, None]
         rows = jnp.where(last_cells >= 0, take_rows(self.rows, jnp.maximum(last_cells[:, 0], 0)), -1)
-        is_used = frame.slots[:, None] == jnp.arange(rows.shape[1])
+        is_used = frame.biases[:, None] == jnp.arange(rows.shape[1])
         row = jnp.where(is_used, rows, -1).max(1)
         earlier = Sums(*(take_rows(field, jnp.maximum(row, 0)) for field in self.sums))
         rows = jax.lax.dynamic_update_slice_in_dim(self.rows, jnp.where(is_used, cells, rows), first, 0)
@@ -120,26 +122,30 @@ class Terms(NamedTuple):
     unbiased: Float[Leaf, " J"]
 
 
-def frame_terms(
-    gmm: Gmm,
-    prior: Gmm,
-    features: Float[Array, "T V D"],
-    views: Int[Array, " J"],
-    offsets: Float[Array, " J"],
-    soft: bool,
-) -> tuple[Gmm, tuple, Callable[[tuple], Terms]]:
-    """Returns the centred prior, a pytree with time as its leading axis, and a function from one frame to `Terms`.
+class Inputs(NamedTuple):
+    """Some frames under the transform of each class of phones, and the densities that score them.
 
-    Features may be transformed: tied state j sees `features[:, views[j]]`, and adds `offsets[j]` to its score.
+    Tied state j sees `features[:, classes[j]]`, and adds that class's log determinant to its score.
     """
-    (_, view_count, dim), components = features.shape, gmm.weights.shape[1]
+
+    features: Float[Leaf, "T classes D"]
+    log_determinants: Float[Leaf, " classes"]
+    gmm: Gmm
+    prior: Gmm
+    classes: Int[Leaf, " J"]
+
+
+def frame_terms(inputs: Inputs, soft: bool) -> tuple[Gmm, tuple, Callable[[tuple], Terms]]:
+    """Returns the centred prior, a pytree with time as its leading axis, and a function from one frame to `Terms`."""
+    features, log_determinants, gmm, prior, classes = inputs
+    (_, class_count, dim), components = features.shape, gmm.weights.shape[1]
     gmm, prior = centred(gmm, prior)
     closest = predictive_components(gmm, prior, features[:, 0])
-    for view in range(1, view_count):
-        in_view = predictive_components(gmm, prior, features[:, view])
-        closest = jnp.where(views[:, None] == view, in_view, closest)
+    for number in range(1, class_count):
+        in_class = predictive_components(gmm, prior, features[:, number])
+        closest = jnp.where(classes[:, None] == number, in_class, closest)
     highest, labels = best_of(list(closest))
-    extras = offsets + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
+    extras = log_determinants[classes] + (log_sum(closest) - highest if soft else jnp.zeros_like(highest)).T
     normalizers = log_normalizers(gmm).ravel()
     # Pads the dimensions to whole SIMD vectors. The padding has zero precision, so it changes no score.
     features, means, precisions, *moments = (
@@ -150,7 +156,7 @@ def frame_terms(
     def terms_of(frame: tuple) -> Terms:
         seen, labels, extra = frame
         rows = jnp.arange(len(labels)) * components + labels
-        precision, residuals = take_rows(precisions, rows), take_rows(seen, views) - take_rows(means, rows)
+        precision, residuals = take_rows(precisions, rows), take_rows(seen, classes) - take_rows(means, rows)
         pull = precision * residuals
         return Terms(
             labels, precision, pull, take_rows(normalizers, rows) + extra - (pull * residuals).sum(1) / 2
@@ -159,64 +165,46 @@ def frame_terms(
     return Gmm(prior.weights, *moments), (features, labels.T.astype(jnp.int32), extras), terms_of
 
 
-def search_views(
-    graph: hmm.Graph,
-    gmm: Gmm,
-    prior: Gmm,
-    features: Float[Array, "T V D"],
-    views: Int[Array, " J"],
-    offsets: Float[Array, " J"],
-    length: Int[ArrayLike, ""] | None,
-    finals: Float[Array, "N S"],
-    scope: str,
-    shared: bool,
-    soft: bool,
-) -> hmm.Path:
-    """Finds N paths, each the best under one row of `finals`, which replaces the graph's final weights.
+@dataclasses.dataclass(frozen=True)
+class PredictiveDense(DenseWithMemory):
+    """The memory is that of the biases. Under the scope "path", it has room for so many `frames`."""
 
-    `views` and `offsets` are as for `frame_terms`.
-    """
-    frames, size, emissions = len(features), len(graph.emissions), jnp.asarray(graph.emissions)
-    slot_count, live = 1 if shared else gmm.weights.shape[1], frame_mask(frames, length)
-    features = jnp.where(live[:, None, None], features, 0)
-    prior, by_frame, terms_of = frame_terms(gmm, prior, features, views, offsets, soft)
-    priors, dim, dtype = (
-        Gmm(*(take_rows(field, emissions) for field in prior)),
-        prior.means.shape[-1],
-        prior.means.dtype,
-    )
+    scope: str
+    shared: bool
+    soft: bool
+    frames: int = 0
 
-    def step(carry: tuple[Array, Any], inputs: tuple) -> tuple[tuple[Array, Any], tuple]:
-        (values, memory), (time, is_live, terms) = carry, inputs
-        labels, precision, pull, unbiased = terms_of(terms)
-        arriving, choices = propagate(graph, values, best_of)
-        frame = _Frame(time, choices, jnp.zeros_like(emissions) if shared else take_rows(labels, emissions))
-        memory, earlier = memory.recall(graph, frame)
-        precision, pull = take_rows(precision, emissions), take_rows(pull, emissions)
-        sums = earlier.precisions + precision, earlier.pulls + pull
-        gain = log_expectation(priors, *sums)
-        arriving = jnp.where(time == 0, graph.initial, arriving)
-        updated = arriving + take_rows(unbiased, emissions) + (gain - earlier.gain)
-        peak = finite_or_zero(updated.max())
-        carry = jnp.where(is_live, updated - peak, values), memory.remember(frame, Sums(*sums, gain))
-        return carry, (jnp.where(is_live, peak, 0), choices)
+    def first_memory(self, graph: hmm.Graph, inputs: Inputs) -> tuple[_VisitMemory | _PathMemory, Any]:
+        size, (columns, components, dim) = len(graph.emissions), inputs.gmm.means.shape
+        biases, dim = 1 if self.shared else components, dim + -dim % VECTOR
+        dtype = jnp.result_type(inputs.features, inputs.gmm.means, inputs.prior.means)
+        if self.scope == "visit":
+            return _VisitMemory(no_sums(size * biases, dim, dtype), jnp.zeros((size, biases), bool)), dtype
+        rows, latest = jnp.full((size * self.frames, biases), -1), jnp.full((size, columns), -1)
+        return _PathMemory(no_sums(size * self.frames, dim, dtype), rows, latest), dtype
 
-    memory: _VisitMemory | _PathMemory
-    if scope == "visit":
-        seen = jnp.zeros((size, slot_count), bool)
-        memory = _VisitMemory(no_sums(size * slot_count, dim, dtype), seen)
-    else:
-        rows, latest = jnp.full((size * frames, slot_count), -1), jnp.full((size, len(gmm.weights)), -1)
-        memory = _PathMemory(no_sums(size * frames, dim, dtype), rows, latest)
-    start = jnp.full(size, -jnp.inf, dtype), memory
-    inputs = jnp.arange(frames), live, by_frame
-    (values, _), (peaks, choices) = jax.lax.scan(step, start, inputs)
+    def scorer(self, graph: hmm.Graph, inputs: Inputs) -> tuple[Any, Callable]:
+        (prior, by_frame, terms_of), emissions = frame_terms(inputs, self.soft), jnp.asarray(graph.emissions)
+        priors = Gmm(*(take_rows(field, emissions) for field in prior))
 
-    def path_to(final: Array) -> hmm.Path:
-        best, last = finish(graph._replace(final=final), values)
-        return hmm.Path(peaks.sum() + best, *trace_back(graph, last, choices, 0, live.sum())[1])
+        def score(memory: Any, choices: list[Array], row: tuple, time: Array) -> tuple[Any, Array]:
+            labels, precision, pull, unbiased = (take_rows(field, emissions) for field in terms_of(row))
+            frame = _Frame(time, choices, jnp.zeros_like(emissions) if self.shared else labels)
+            memory, earlier = memory.recall(graph, frame)
+            sums = earlier.precisions + precision, earlier.pulls + pull
+            gain = log_expectation(priors, *sums)
+            return memory.remember(frame, Sums(*sums, gain)), unbiased + (gain - earlier.gain)
 
-    return jax.vmap(path_to)(finals)
+        return by_frame, score
+
+    def best_path(self, graph: hmm.Graph, inputs: Inputs, length: Int[ArrayLike, ""]) -> hmm.Path:
+        """Searches a whole utterance as one chunk."""
+        graph, place = graph._replace(final=graph.final[None]), (jnp.int32(0), jnp.asarray(length))
+        first = varying_as((graph, inputs, length), self.initial(graph, inputs))
+        state, records = self.advance(graph, first, inputs, *place)
+        scores, trace = self.finish(graph, state)
+        states, entered = self.trace_back(graph, trace, records, *place)[1]
+        return hmm.Path(scores[0], states[:, 0], entered[:, 0])
 
 
 def viterbi(
@@ -255,12 +243,14 @@ def viterbi(
         An `hmm.Path`, whose score is the sum of its graph weights and its `path_score`.
     """
     check_model(gmm, prior, scope)
+    live = frame_mask(len(features), length)
+    features = jnp.where(live[:, None], features, 0)
     if scope == "frame" or not len(features):
-        features = jnp.where(frame_mask(len(features), length)[:, None], features, 0)
         scores = score(predictive_gmm(gmm, prior), features) if soft else frame_scores(gmm, prior, features)
         return hmm.viterbi(graph, scores, length)
     one_or_nan = check_scores(graph, jnp.zeros((0, len(gmm.weights))))
-    none = jnp.zeros(len(gmm.weights), jnp.int32)
-    one_view, finals = features[:, None], graph.final[None]
-    paths = search_views(graph, gmm, prior, one_view, none, none, length, finals, scope, shared, soft)
-    return hmm.Path(paths.score[0] * one_or_nan, paths.states[0], paths.entered[0])
+    inputs = Inputs(
+        features[:, None], jnp.zeros(1, features.dtype), gmm, prior, jnp.zeros(len(gmm.weights), jnp.int32)
+    )
+    path = PredictiveDense(scope, shared, soft, len(features)).best_path(graph, inputs, live.sum())
+    return path._replace(score=path.score * one_or_nan)

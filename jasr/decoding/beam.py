@@ -12,10 +12,7 @@ from jaxtyping import Int
 from jasr.data.batching import packed
 from jasr.decoding.driver import Driver, joined
 from jasr.errors import InputError
-from jasr.graphs.beam.contexts import tree_contexts
 from jasr.graphs.beam.network import BeamNetwork
-from jasr.graphs.network import pause_weights
-from jasr.graphs.topologies import transition_weights
 from jasr.hmm import BeamGraph, PhoneLattice
 from jasr.hmm.beam.search import Beam
 from jasr.models import Model
@@ -36,10 +33,7 @@ _READ_AT_ONCE = 80
 
 
 def beam_network(model: Model) -> BeamNetwork:
-    pauses = pause_weights(model.pause_probability) if model.pause_probability else (-float("inf"), 0.0)
-    phones = {phone: number for number, phone in enumerate(model.phones)}
-    hmms = tree_contexts(model.tree, model.cross_word), transition_weights(model.loop_probabilities)
-    return BeamNetwork(model.word_lm, model.lexicon, phones, *hmms, (0.0, *pauses), *model.word_weights)
+    return BeamNetwork(model.word_lm, model.lexicon, model.topology, *model.word_weights)
 
 
 def beam_recursion(beam: float, max_active: int, lattice_beam: float) -> Beam:

@@ -1,16 +1,17 @@
 """The graph for decoding words or phones under a model's language model."""
 
 import dataclasses
-import functools
 from typing import Any
+
+import numpy as np
 
 from jasr import limits
 from jasr.data import FeatureSet
 from jasr.errors import InputError
 from jasr.graphs.compiler.compilation import SearchGraph, compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import Unit, bigram_network, pronunciations_of
 from jasr.graphs.storage import cached_by_equality, cached_graph
+from jasr.graphs.trees.topology import TreeTopology
 from jasr.graphs.trees.tree import Tree
 from jasr.language.ngrams.fitting import refuse_large_vocabulary
 from jasr.language.ngrams.model import NgramModel, checksum_of
@@ -18,9 +19,6 @@ from jasr.models import Model
 
 # About one pause in three words of three phones.
 _PAUSE_AFTER_PHONE = 0.1
-
-# Cached, because a tree's graphs for tuning and for testing differ in little but their language models.
-_expander_of = functools.lru_cache(maxsize=1)(Expander)
 
 
 @cached_by_equality(3)
@@ -37,7 +35,8 @@ def _compiled(
             loop = {phone: [Unit(phone, (index,))] for index, phone in enumerate(phones)}
             network = bigram_network(lm, loop, _PAUSE_AFTER_PHONE, back_off=False)
             network.bare_phones = True
-        return compile_network(network, _expander_of(tree), cross_word=cross_word, junctions=True)
+        # The transitions are added later, so that one graph serves while they are trained.
+        return compile_network(network, TreeTopology(tree, phones, np.zeros(0), cross_word), junctions=True)
 
     arrays = [array.tobytes() for array in (tree.roots, tree.keys, tree.members, tree.children)]
     key = repr((phones, arrays, tree.one_frame, cross_word, checksum_of(lm), words)).encode()

@@ -20,7 +20,7 @@ from jasr.hmm.best_path import Dense
 from jasr.language.ngrams.model import BEGIN, END, NgramModel, log_probabilities
 from jasr.lattices import Lattice
 from jasr.models import Model, Weights
-from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores
+from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores, padded_columns
 from jasr.runtime import chunks, device_count, parallel_map, progress, spread
 
 # For each setting of the weights, each utterance's hypothesis, or None where there is no path.
@@ -57,8 +57,8 @@ def entries_of(
     if not paths:
         return []
     tied_states, columns = np.unique([path.tied_states for path in paths], return_inverse=True)
-    (matrix,) = scores.matrices([index], [tied_states])
-    emitted = matrix[np.arange(len(matrix)), columns.reshape(len(paths), -1)].sum(1, np.float64)
+    batch = scores.batch([index], padded_columns([tied_states]))
+    emitted = batch.along(columns.reshape(len(paths), -1).T).sum(0, np.float64)
     entries = []
     for path, total in zip(paths, emitted.tolist()):
         acoustic = total + path.transition_score(model.loop_probabilities)
@@ -101,7 +101,7 @@ def trellises_of(graph: Graph, batch: ScoreBatch) -> list[tuple[Trellis, float]]
     )
     trellises, size = [Trellis(frames, nodes) for frames in lengths], device_count()
     driver = Driver(Dense(keep_values=True), graph, batch.lengths(size), CHUNK)
-    for number, (values,) in enumerate(driver.forward(batch.chunks(size, (0, 1)))):
+    for number, (values,) in enumerate(driver.forward(batch.chunks(size, beyond=1))):
         for trellis, frames, rows in zip(trellises, lengths, jax.device_get(values)):
             for time, row in zip(range(number * CHUNK, frames + 1), rows):
                 trellis.append(row, whole=time == frames)

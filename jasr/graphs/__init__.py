@@ -3,7 +3,8 @@
 from jasr.graphs.builders import ngram_graph, phone_loop_graph, transcript_graph
 from jasr.graphs.denominators import denominator
 from jasr.graphs.topologies import CtcTopology, HmmTopology, OneFrameTopology, ctc_graph
+from jasr.graphs.trees.topology import TreeTopology
 from jasr.graphs.word_graphs import NgramGraph, TimedPath, WordGraph
 
-__all__ = ["CtcTopology", "HmmTopology", "NgramGraph", "OneFrameTopology", "TimedPath", "WordGraph"]
-__all__ += ["ctc_graph", "denominator", "ngram_graph", "phone_loop_graph", "transcript_graph"]
+__all__ = ["CtcTopology", "HmmTopology", "NgramGraph", "OneFrameTopology", "TimedPath", "TreeTopology"]
+__all__ += ["WordGraph", "ctc_graph", "denominator", "ngram_graph", "phone_loop_graph", "transcript_graph"]

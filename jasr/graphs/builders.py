@@ -48,7 +48,7 @@ def spelled_transcript(words: Sequence[str], topology: Topology) -> list[str]:
 
 def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
     """The lexicon's entries or, with no lexicon, the `spellings` of the words."""
-    if not hasattr(topology, "blank"):
+    if not isinstance(topology, Topology):
         raise InputError(f"{topology!r:.60} is not a topology. Give a CtcTopology or an HmmTopology.")
     if lexicon is not None:
         # A mapping may be large, so only the entries in use are checked.

@@ -1,8 +1,7 @@
-"""How phones or tokens become states and columns of the scores, with no trained model."""
+"""How phones or tokens become states and columns of the scores. A trained model's topology is in `trees/`."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,27 +9,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jasr.errors import InputError
-from jasr.graphs.compiler.expansion import Fragment
+from jasr.graphs.beam.contexts import Hmms, PhoneContext, left_contexts
+from jasr.graphs.compiler.expansion import Edges, Fragment
 from jasr.graphs.network import pause_weights
 from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm import Graph
+from jasr.hmm.beam.graph import ContextTable
 
 # Sets of neighbouring phones, as bit masks. Token n is phone n + 1, because phone 0 is the pause. The pause also
 # stands for the edges of an utterance.
 _ANY, _PAUSE = -1, 1 << SILENCE_PHONE
-
-
-Hmms = tuple[Int[np.ndarray, "N states"], Bool[np.ndarray, "N states-1"]]
-
-
-class PhoneContext(NamedTuple):
-    """N phones, each with what a topology may ask about the phone before it."""
-
-    phones: Int[np.ndarray, " N"]
-    # The start of an utterance counts as a pause.
-    after_pause: Bool[np.ndarray, " N"]
-    after_word: Bool[np.ndarray, " N"]
-    repeats: Bool[np.ndarray, " N"]
 
 
 def transition_weights(loop_probabilities: Float[np.ndarray, " N"]) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +38,50 @@ def _numbered(names: Sequence[str], special: str | None, blank: int = -1) -> dic
     return phones
 
 
+class Topology:
+    """What the compilers of graphs ask of a topology. Phone 0 is the pause, and phone n is named `names[n - 1]`."""
+
+    names: Sequence[str]
+    numbers: dict[str, int]
+    states: int
+    # The probability of a pause after a word. With None, a pause costs nothing, and nor does its absence.
+    pause: float | None = None
+    silence: str | None = None
+    separator: str | None = None
+    blank = -1
+    # Whether a phone's states may depend on a neighbour in another word.
+    cross_word = False
+    # Whether a phone has states for each context, many of which different words can share.
+    has_variants = False
+    starts_phone: Bool[np.ndarray, " J"] | None = None
+
+    @property
+    def columns(self) -> int:
+        raise NotImplementedError
+
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def pause_weights(self) -> tuple[float, float, float]:
+        """The log weights of a pause at the start, of a pause after a word, and of no pause after a word."""
+        taken, passed = pause_weights(self.pause) if self.pause else (-np.inf, 0.0)
+        return -np.inf if self.silence is None else 0.0, taken, passed
+
+    def context_table(self) -> ContextTable:
+        """Each phone's HMM in each context, for the beam search."""
+        raise NotImplementedError
+
+    def as_contexts(self) -> tuple[Sequence[int], Sequence[int]]:
+        """For each phone, one that stands for all that act alike as a left neighbour, and one as a right."""
+        return (range(len(self.names) + 1),) * 2
+
+    def fragment(self, phones: tuple[int, ...], left: int, right: int, edges: Edges | None) -> Fragment:
+        """The states of a string of phones, between the neighbours in the bit sets `left` and `right`."""
+        raise NotImplementedError
+
+
 @dataclasses.dataclass
-class HmmTopology:
+class HmmTopology(Topology):
     """A topology in which each phone is a left-to-right HMM with no skips.
 
     State k of `phones[p]` emits column `p * states + k` of the scores.
@@ -69,7 +99,6 @@ class HmmTopology:
     silence: str | None = None
     loop_probability: float = 0.5
     pause_probability: float = 0.5
-    blank, separator, pooled = -1, None, ()
 
     def __post_init__(self) -> None:
         self.names, self.numbers = self.phones, _numbered(self.phones, self.silence)
@@ -86,12 +115,10 @@ class HmmTopology:
         """Returns the log weights of staying in the state of each column, and of entering it."""
         return transition_weights(np.full(self.columns, self.loop_probability, np.float32))
 
-    def pause_weights(self) -> tuple[float, float, float]:
-        """Returns the log weights of a pause at the start, of a pause after a word, and of no pause after a word."""
-        taken, passed = pause_weights(self.pause) if self.pause else (-np.inf, 0.0)
-        return -np.inf if self.silence is None else 0.0, taken, passed
+    def context_table(self) -> ContextTable:
+        return left_contexts(self._phone_hmms, len(self.names) + 1, self.columns)
 
-    def phone_hmms(self, context: PhoneContext) -> Hmms:
+    def _phone_hmms(self, context: PhoneContext) -> Hmms:
         """Returns the columns of each phone's states, and whether a path may leave from each state but the last."""
         silence = 1 if self.silence is None else self.numbers[self.silence]
         phones = np.where(context.phones == SILENCE_PHONE, silence, context.phones)
@@ -99,7 +126,7 @@ class HmmTopology:
             (len(phones), self.states - 1), bool
         )
 
-    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+    def fragment(self, phones: tuple[int, ...], left: int, right: int, edges: Edges | None) -> Fragment:
         if phones == (SILENCE_PHONE,):
             if self.silence is None:
                 return Fragment([], [], [], [])
@@ -127,18 +154,18 @@ class OneFrameTopology(HmmTopology):
     def transitions(self) -> tuple[np.ndarray, np.ndarray]:
         return np.resize(np.array([-np.inf, 0], np.float32), self.columns), np.zeros(self.columns, np.float32)
 
-    def phone_hmms(self, context: PhoneContext) -> Hmms:
-        return super().phone_hmms(context)[0], np.ones((len(context.phones), 1), bool)
+    def _phone_hmms(self, context: PhoneContext) -> Hmms:
+        return super()._phone_hmms(context)[0], np.ones((len(context.phones), 1), bool)
 
-    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
-        columns, sources, entries, exits = super().fragment(phones, edges)
+    def fragment(self, phones: tuple[int, ...], left: int, right: int, edges: Edges | None) -> Fragment:
+        columns, sources, entries, exits = super().fragment(phones, left, right, edges)
         for state in range(2, len(columns), 2):
             sources[state].append(state - 2)
         return Fragment(columns, sources, entries, [*exits, *((last - 1, _ANY) for last, _ in exits)])
 
 
 @dataclasses.dataclass
-class CtcTopology:
+class CtcTopology(Topology):
     """The topology of connectionist temporal classification (Graves et al., 2006).
 
     `tokens[j]` emits column j of the scores. The blank may come anywhere, and must come between two equal tokens.
@@ -153,14 +180,17 @@ class CtcTopology:
     tokens: Sequence[str]
     blank: int = 0
     separator: str | None = None
-    states, silence, loop_probability, pause = 1, None, None, None
+    # A token looks across a word's edge, for a repeat or the separator.
+    states, cross_word = 1, True
 
     def __post_init__(self) -> None:
         self.names, self.numbers = self.tokens, _numbered(self.tokens, self.separator, self.blank)
         if self.blank not in range(len(self.tokens)):
             raise InputError(f"blank={self.blank!r} is not the index of one of {len(self.tokens)} tokens.")
         # Between two words, any frame after the first separator may be another separator or a blank.
-        self.pooled: tuple = () if self.separator is None else (self.blank, self.tokens.index(self.separator))
+        self._pooled: tuple = (
+            () if self.separator is None else (self.blank, self.tokens.index(self.separator))
+        )
 
     @property
     def columns(self) -> int:
@@ -172,22 +202,25 @@ class CtcTopology:
         return np.zeros(self.columns, np.float32), np.zeros(self.columns, np.float32)
 
     def pause_weights(self) -> tuple[float, float, float]:
-        """As `HmmTopology.pause_weights`. With no separator, a word's last token holds the blanks after it."""
+        # With no separator, a word's last token holds the blanks after it.
         return 0.0, -np.inf if self.separator is None else 0.0, 0.0
 
-    def phone_hmms(self, context: PhoneContext) -> Hmms:
-        """As `HmmTopology.phone_hmms`. A token's HMM holds the blanks after it, and a repeat's starts with a blank."""
+    def context_table(self) -> ContextTable:
+        return left_contexts(self._phone_hmms, len(self.names) + 1, self.columns, self.blank, self._pooled)
+
+    def _phone_hmms(self, context: PhoneContext) -> Hmms:
+        """A token's HMM holds the blanks after it, and a repeat's starts with a blank."""
         is_pause, tokens = context.phones == SILENCE_PHONE, context.phones - 1
         needs_blank, blanks = context.repeats & ~is_pause, np.full(len(tokens), self.blank)
         columns = np.where(needs_blank, [blanks, tokens, blanks], [tokens, blanks, blanks]).T
         columns[is_pause] = self.blank
-        if self.pooled:
+        if self._pooled:
             columns[is_pause] = self.columns
-            columns[is_pause & ~context.after_pause, 0] = self.pooled[1]
+            columns[is_pause & ~context.after_pause, 0] = self._pooled[1]
             columns[~is_pause & context.after_word] = -1
         return columns, np.column_stack([~needs_blank, np.ones_like(needs_blank)])
 
-    def fragment(self, phones: tuple[int, ...], edges: tuple[bool, bool]) -> Fragment:
+    def fragment(self, phones: tuple[int, ...], left: int, right: int, edges: Edges | None) -> Fragment:
         if phones == (SILENCE_PHONE,):
             if self.separator is None:
                 return Fragment([self.blank], [[]], [(0, _ANY)], [(0, _ANY)])
@@ -195,6 +228,7 @@ class CtcTopology:
             columns = [self.blank, self.tokens.index(self.separator), self.blank]
             entries, exits = [(0, ~_PAUSE), (1, _ANY), (2, _PAUSE)], [(0, _PAUSE), (1, _ANY), (2, _ANY)]
             return Fragment(columns, [[], [0, 2], [1]], entries, exits)
+        edges = edges or (True, True)
         # A blank follows each token. After a word's last token, the pause's fragment supplies that blank.
         columns = [column for phone in phones for column in (phone - 1, self.blank)]
         columns = columns[:-1] if edges[1] else columns
@@ -204,9 +238,6 @@ class CtcTopology:
         starts, ends = (edge and self.separator is not None for edge in edges)
         exits = [(2 * len(phones) - 2, _PAUSE if ends else ~(1 << phones[-1])), (len(columns) - 1, _ANY)]
         return Fragment(columns, sources, [(0, _PAUSE if starts else _ANY)], exits[: 1 if edges[1] else 2])
-
-
-Topology = HmmTopology | CtcTopology
 
 
 def ctc_graph(

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 
 from jasr import hmm
 from jasr.errors import InputError
-from jasr.graphs.beam.contexts import topology_contexts
 from jasr.graphs.beam.network import AlignedLattice, BeamNetwork
 from jasr.graphs.compiler.compilation import SearchGraph, compile_network
 from jasr.graphs.hypothesis import Hypothesis, read_path
@@ -71,11 +70,7 @@ class WordGraph:
 
     @functools.cached_property
     def _compiled(self) -> SearchGraph:
-        # Only CTC looks across a word's edge, for a repeated token or the separator.
-        cross_word = self._topology.blank >= 0
-        return compile_network(
-            self._network(), self._topology, cross_word=cross_word, junctions=self._junctions
-        )
+        return compile_network(self._network(), self._topology, junctions=self._junctions)
 
     @functools.cached_property
     def graph(self) -> hmm.Graph:
@@ -170,8 +165,7 @@ class NgramGraph(WordGraph):
             return Pronunciation(names, math.exp(unit.log_probability))
 
         lexicon = {word: tuple(map(entry, units)) for word, units in self._units.items()}
-        hmms = topology_contexts(topology), topology.transitions(), topology.pause_weights()
-        return BeamNetwork(self._lm, lexicon, topology.numbers, *hmms, *self._weights)
+        return BeamNetwork(self._lm, lexicon, topology, *self._weights)
 
     @property
     def beam_graph(self) -> hmm.BeamGraph:

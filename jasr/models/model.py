@@ -1,6 +1,7 @@
 """`Model`, which holds every part of a recogniser."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jasr.errors import InputError
 from jasr.frontend import FrontEnd, Listener
 from jasr.g2p import G2pModel
 from jasr.gmm import Gmm
+from jasr.graphs import TreeTopology
 from jasr.graphs.trees.tree import Tree
 from jasr.language import NgramModel, estimate_bigram
 from jasr.language.lexicon import GARBAGE, SILENCE, Lexicon
@@ -84,6 +86,13 @@ class Model:
     def replace(self, **fields: Any) -> "Model":
         """Returns a copy of the model with the given fields replaced."""
         return dataclasses.replace(self, **fields)
+
+    @functools.cached_property
+    def topology(self) -> TreeTopology:
+        """The model's phones and tied states, as a topology that the builders of `jasr.graphs` take."""
+        return TreeTopology(
+            self.tree, self.phones, self.loop_probabilities, self.cross_word, self.pause_probability
+        )
 
     @property
     def gaussians(self) -> GaussianScorer:

@@ -34,6 +34,7 @@ _CALLS_A_GROUP = 8
 _MOST_ROWS = 1 << 13
 
 _score = sharded(score, (None, 0, 0, 0))
+_taken = sharded(lambda scores, columns: jnp.take_along_axis(scores, columns, 2), (0, 0))
 
 
 @functools.partial(sharded, in_axes=(None, 0, 0), static=1)
@@ -78,12 +79,12 @@ class ScoreBatch:
     def lengths(self, size: int) -> Numbers:
         return pad_rows(self.frames.lengths.astype(np.int32), size)
 
-    def starts(self, padding: tuple[int, int] = (0, 0), rows: int = CHUNK) -> range:
-        """The first row of each chunk that a recursion with this `padding` needs."""
-        return range(-padding[0], max(1, self.frames.lengths.max() + padding[1]), rows)
+    def starts(self, rows: int = CHUNK, beyond: int = 0) -> range:
+        """The first row of each chunk, up to so many rows `beyond` the longest utterance."""
+        return range(0, max(1, self.frames.lengths.max() + beyond), rows)
 
-    def chunks(self, size: int, padding: tuple[int, int] = (0, 0)) -> Iterator[Float[Array, "size CHUNK N"]]:
-        return (self.read(self.owners(size), start) for start in self.starts(padding))
+    def chunks(self, size: int, beyond: int = 0) -> Iterator[Float[Array, "size CHUNK N"]]:
+        return (self.read(self.owners(size), start) for start in self.starts(beyond=beyond))
 
     def side_by_side(self, size: int, rows: int) -> Iterator[Float[Array, "devices rows J size/devices"]]:
         """As `chunks`, in chunks of `rows` whose last axis is each device's share of the batch."""
@@ -106,6 +107,18 @@ class ScoreBatch:
         whole = np.concatenate(jax.device_get(parts))
         whole = whole.reshape(-1, *whole.shape[2:])
         return [whole[CHUNK * first :][:length] for first, length in zip(firsts, lengths)]
+
+    def along(self, paths: Int[np.ndarray, "T N"]) -> Float[np.ndarray, "T N"]:
+        """The scores of the tied states that some `paths` through the batch's only utterance take at each frame."""
+        padded = np.pad(
+            paths.astype(np.int32), ((0, 0), (0, power_of_two(paths.shape[1], 32) - paths.shape[1]))
+        )
+
+        def of_chunks(owners: Numbers, starts: Numbers) -> Array:
+            states = padded.take(starts[:, None] + np.arange(CHUNK), 0, mode="clip")
+            return _taken(self.read(owners, starts), states)
+
+        return self.fetched(of_chunks)[0][:, : paths.shape[1]]
 
     def summaries(self, summarize: Callable[..., Array], *arguments: Any) -> list[np.ndarray]:
         """Each utterance's rows of `summarize(scores, *arguments)`, a pure function that reduces the last axis."""

@@ -1,6 +1,5 @@
 """Giving independent items to this host's devices in turn, where they differ too much in shape to be `sharded`."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar
@@ -11,7 +10,6 @@ from jasr.runtime.threads import MOST_THREADS, parallel_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 
 # A `jax.Device`, which type checkers cannot resolve, or None for the default device if that is the only one.
 Device: TypeAlias = Any
@@ -28,8 +26,3 @@ def free_bytes() -> int:
     """The memory that is free on the first device. A CPU reports none, and counts as having plenty."""
     stats = jax.local_devices()[0].memory_stats() or {}
     return stats.get("bytes_limit", 1 << 40) - stats.get("bytes_in_use", 0)
-
-
-def copies_of(tree: Tree) -> Callable[[Device], Tree]:
-    """Returns a function that gives a device's copy of `tree`, uploading each copy once, on first use."""
-    return functools.cache(functools.partial(jax.device_put, tree))

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 from jasr import bpc, gmm, hmm
 from jasr.bpc.predictive import SCOPES, log_expectation
-from jasr.bpc.search import search_views
+from jasr.bpc.search import Inputs, PredictiveDense
 from jasr.graphs.compiler.junctions import reverse
 from tests.oracles import log_densities, random_gmm, random_hmm
 
@@ -155,25 +155,14 @@ def test_a_state_may_see_its_own_view_of_the_features():
     graph, _, _ = random_hmm(5, states=5, density=1)
     model, prior, features = random_case(5)
     views, seen = np.array([0, 1, 1]), np.stack([features, 2 * features + 1], 1)
-    decoded = search_views(
-        graph,
-        model,
-        prior,
-        seen,
-        views,
-        np.float32(views * np.log(4)),
-        None,
-        graph.final[None],
-        "path",
-        False,
-        False,
-    )
+    inputs = Inputs(seen, np.float32([0, np.log(4)]), model, prior, views)
+    decoded = PredictiveDense("path", False, False, len(seen)).best_path(graph, inputs, len(seen))
     scale = np.float32(1 + views)[:, None, None]
     model = model._replace(means=(model.means - (scale - 1)) / scale, variances=model.variances / scale**2)
     prior = prior._replace(means=prior.means / scale, variances=prior.variances / scale**2)
     expected = viterbi(graph, model, prior, features, shared=False)
-    assert_array_equal(decoded.states[0], expected.states)
-    assert_allclose(decoded.score[0], expected.score, rtol=1e-5)
+    assert_array_equal(decoded.states, expected.states)
+    assert_allclose(decoded.score, expected.score, rtol=1e-5)
 
 
 def test_the_search_batches_and_has_the_gradient_of_its_path():

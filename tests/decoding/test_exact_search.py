@@ -13,13 +13,13 @@ from jasr.decoding.exact import search_shared, search_stacked
 from jasr.decoding.nbest import trellises_of
 from jasr.graphs.compiler import word_parts as pieces
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.hypothesis import read_path
 from jasr.graphs.nbest import NBestSearch
 from jasr.graphs.network import PAUSE, Unit, bigram_network, transcript_network
 from jasr.graphs.trees.tree import Tree
 from jasr.language.ngrams.model import NgramModel
 from jasr.models.scoring import Scores
+from tests.oracles import topology_of
 
 PHONES, PAUSE_PROBABILITY, LM_WEIGHT, PENALTY = 5, 0.3, 1.7, -0.4
 WORDS = {
@@ -108,7 +108,7 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
     rng, tree, loops, scores = case(seed, states_per_phone, frames)
     lm = random_bigram(rng)
     network = bigram_network(lm, WORDS, PAUSE_PROBABILITY)
-    compiled = compile_network(network, Expander(tree), cross_word=cross_word, junctions=True)
+    compiled = compile_network(network, topology_of(tree, cross_word), junctions=True)
     graph = compiled.weighted(loops, LM_WEIGHT, PENALTY)
     assert graph.junctions and pieces.SHARED in compiled.unit_of_state
     candidates = {}
@@ -147,7 +147,7 @@ def test_decoding_and_nbest_lists_equal_enumeration(seed, states_per_phone, cros
 def test_a_transcript_graph_holds_each_path_once(seed, words):
     _, tree, loops, scores = case(seed, 2, 11)
     network = transcript_network(list(words), WORDS, PAUSE_PROBABILITY)
-    graph = compile_network(network, Expander(tree), cross_word=True, junctions=False).weighted(loops)
+    graph = compile_network(network, topology_of(tree, True), junctions=False).weighted(loops)
     totals = [
         pronunciation_and_pause_weight(units, True) + score
         for units in filter(None, unit_sequences(5))

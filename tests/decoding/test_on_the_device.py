@@ -88,6 +88,12 @@ def test_decoding_and_alignment_fetch_no_features_or_scores(kind, case, plug_in,
     assert not leaks
 
 
+def test_nor_do_exact_lists(case, leaks):
+    lists = list(ExactSearch().lists(*case, 3))
+    assert [entries[0].hypothesis.words for entries in lists] == [said.words for said in case[1].utterances]
+    assert not leaks
+
+
 def test_nor_does_mpe(case, leaks):
     trained = DiscriminativeTrainer(*case, Aligner(), Settings(iterations=1)).train()
     assert np.isfinite(trained.gmm.means).all() and not leaks

@@ -5,12 +5,12 @@ import pytest
 
 from jasr.graphs.compiler import compilation
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.compiler.junctions import reverse
 from jasr.graphs.network import Unit, bigram_network
 from jasr.graphs.trees.tree import monophone_tree
 from jasr.language import estimate_bigram
 from tests.decoding.test_exact_search import PHONES, random_tree
+from tests.oracles import topology_of
 
 
 def total(graph, scores, add):
@@ -34,7 +34,7 @@ def test_sharing_keeps_the_best_path_and_the_sum_in_fewer_nodes(seed, cross_word
     network = bigram_network(estimate_bigram(rng.choice(words[:25], (15, 3)).tolist(), words), lexicon, 0.3)
 
     def compiled(junctions):
-        return compile_network(network, Expander(tree), cross_word=cross_word, junctions=junctions)
+        return compile_network(network, topology_of(tree, cross_word), junctions=junctions)
 
     shared, plain = compiled(True), compiled(False)
     monkeypatch.setattr(compilation, "_with_states_shared", lambda graph, _: graph)
@@ -48,11 +48,11 @@ def test_sharing_keeps_the_best_path_and_the_sum_in_fewer_nodes(seed, cross_word
 
 def test_contexts_that_the_tree_ignores_cost_nothing():
     lexicon = {str(phone): [Unit(str(phone), (phone,))] for phone in range(2, 1000)}
-    network, expander = (
+    network, tree = (
         bigram_network(estimate_bigram([], lexicon), lexicon, 0.5),
-        Expander(monophone_tree(1000, 1)),
+        monophone_tree(1000, 1),
     )
     across, within = (
-        compile_network(network, expander, cross_word=flag, junctions=True) for flag in (True, False)
+        compile_network(network, topology_of(tree, flag), junctions=True) for flag in (True, False)
     )
     assert across.node_count == within.node_count < 2000

@@ -6,7 +6,6 @@ import pytest
 from jasr import hmm
 from jasr.graphs.compiler import transcripts
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.compiler.transcripts import TranscriptCompiler
 from jasr.graphs.hypothesis import read_path
 from jasr.graphs.network import Unit, pronunciations_of, spoken_forms, transcript_network
@@ -15,6 +14,7 @@ from jasr.hmm.graph import incoming_arcs
 from jasr.language import Pronunciation
 from jasr.ragged import distinct
 from tests.decoding.test_exact_search import PHONES, random_tree
+from tests.oracles import topology_of
 
 
 def random_lexicon(rng):
@@ -49,9 +49,7 @@ def test_a_batch_has_the_same_paths_in_no_more_states(states_per_phone, pause, c
     ]
     batch = TranscriptCompiler(tree, lexicon, pause, cross_word)(texts)
     networks = (transcript_network(words, lexicon, pause) for words in texts)
-    singly = [
-        compile_network(each, Expander(tree), cross_word=cross_word, junctions=False) for each in networks
-    ]
+    singly = [compile_network(each, topology_of(tree, cross_word), junctions=False) for each in networks]
     for ours, expected in zip(batch, singly, strict=True):
         paths, expected_paths = every_path(ours), every_path(expected)
         assert paths and [path[:2] for path in paths] == [path[:2] for path in expected_paths]

@@ -20,7 +20,6 @@ from jasr.data import FeatureSet, shards
 from jasr.decoding.decoding_graph import search_graph
 from jasr.frontend import Listener
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import pronunciations_of, transcript_network
 from jasr.methods.fmllr import CorpusFmllr
 from jasr.methods.neural import Tdnn, criteria, trainer
@@ -132,7 +131,7 @@ def test_every_graph_builder_gives_the_one_frame_topologys_paths(recognizer):
                 scores[np.arange(7), columns[np.arange(7), 1 * is_later]].sum() - np.log(2) * is_later.sum()
             )
     network = transcript_network(("AB", "DB"), pronunciations_of(model.lexicon, model.phones), 0.5)
-    by_arcs = compile_network(network, Expander(model.tree), cross_word=True, junctions=True)
+    by_arcs = compile_network(network, model.topology, junctions=True)
     assert model.tree.size > model.tree.roots.size
     for graph in (recognizer.transcript_graph("AB DB"), by_arcs.weighted(model.loop_probabilities)):
         assert_allclose(

@@ -20,7 +20,6 @@ from jasr.data.shards import Batch
 from jasr.decoding.exact import search_stacked
 from jasr.decoding.noise import noise_rows
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import PAUSE, Link, Pronunciations, Unit, Weighted, WordNetwork, spoken_forms
 from jasr.graphs.trees.tree import GARBAGE_PHONE, SILENCE_PHONE
 from jasr.hmm import Graph, Path
@@ -58,8 +57,6 @@ _SLOWEST_IN_A_NOTE = 0.3
 _REGIONS_AT_ONCE = 512
 # The most written words in one graph.
 MOST_WORDS = 2000
-
-_expander_of = functools.lru_cache(maxsize=1)(Expander)
 
 Transcripts = Sequence[Sequence[WrittenWord]]
 # A node of a word's lattice of readings, as the set of all the ways to go on from it.
@@ -277,9 +274,7 @@ class TolerantGraph:
         # What each gap unit saves by lying at an edge. A jump repays it, so that words are no cheaper to skip there.
         self._network, self._rebates = WordNetwork(), dict[int, float]()
         gap_units = self._add_words()
-        self._compiled = compile_network(
-            self._network, _expander_of(model.tree), cross_word=model.cross_word, junctions=False
-        )
+        self._compiled = compile_network(self._network, model.topology, junctions=False)
         graph, unit_of_state = self._compiled.weighted(model.loop_probabilities), self._compiled.unit_of_state
         in_gap = self._in_gap = np.isin(unit_of_state, gap_units)
         self._is_open = np.isin(unit_of_state, self._open_gaps)

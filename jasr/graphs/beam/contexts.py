@@ -1,11 +1,12 @@
 """The HMM of every phone in every context, as the table that the beam search indexes."""
 
 import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jasr.graphs.topologies import PhoneContext, Topology
 from jasr.graphs.trees.tree import LEFT, RIGHT, SILENCE_PHONE, Tree
 from jasr.hmm.beam.graph import NO_PHONE, POSITION_COUNT, SAME_PHONE, WORD_END, WORD_START, ContextTable
 
@@ -66,23 +67,45 @@ def tree_contexts(tree: Tree, cross_word: bool) -> ContextTable:
     return ContextTable._make([*map(_small, offsets), *hmms, np.zeros((0, 2), np.int32), None])
 
 
-def topology_contexts(topology: Topology) -> ContextTable:
-    """The table of a topology with no tree, where only the phone before can matter."""
-    count, pooled = len(topology.names) + 1, _small(topology.pooled).reshape(-1, 2)
+class PhoneContext(NamedTuple):
+    """N phones, each with what a topology with no tree may ask about the phone before it."""
+
+    phones: Int[np.ndarray, " N"]
+    # The start of an utterance counts as a pause.
+    after_pause: Bool[np.ndarray, " N"]
+    after_word: Bool[np.ndarray, " N"]
+    repeats: Bool[np.ndarray, " N"]
+
+
+Hmms = tuple[Int[np.ndarray, "N states"], Bool[np.ndarray, "N states-1"]]
+
+
+def left_contexts(
+    phone_hmms: Callable[[PhoneContext], Hmms],
+    count: int,
+    columns: int,
+    blank: int = -1,
+    pair: Sequence[int] = (),
+) -> ContextTable:
+    """The table of a topology with no tree, where only the phone before can matter.
+
+    There are `count` phones, the pause included. The better of a `pair` of columns is pooled into one more column.
+    """
+    pooled = _small(pair).reshape(-1, 2)
     # What comes before a phone is a pause, a word's end, or another phone of its word.
     phones, before, repeats = np.indices((count, 3, 2)).reshape(3, -1)
     dummy, context = (
-        topology.columns + len(pooled),
+        columns + len(pooled),
         PhoneContext(phones, before == 0, before == 1, repeats > 0),
     )
-    tied_states, may_exit = topology.phone_hmms(context)
+    tied_states, may_exit = phone_hmms(context)
     first_phones, is_usual = (
         np.full(dummy + 1, NO_PHONE),
         (phones != SILENCE_PHONE) & (before == 0) & (repeats == 0),
     )
     first_phones[tied_states[is_usual, 0]], first_phones[dummy] = phones[is_usual], SILENCE_PHONE
-    if topology.blank >= 0:
-        first_phones[topology.blank] = SAME_PHONE
+    if blank >= 0:
+        first_phones[blank] = SAME_PHONE
     phones, positions = np.divmod(np.arange(count * POSITION_COUNT), POSITION_COUNT)
     groups = np.where(phones == SILENCE_PHONE, 0, np.where(positions & WORD_END, 1, 2))
     offsets = groups, 0 * groups, [[0, 2, 4]] * count, [[0]] * count, 6 * phones

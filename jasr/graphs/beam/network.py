@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from jasr.graphs.beam.prefix_trees import prefix_trees, sorted_by_phone
 from jasr.graphs.beam.word_links import WordLinks, word_links
 from jasr.graphs.hypothesis import Hypothesis
 from jasr.graphs.network import Unit
-from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, BeamGraph, ContextTable, Structure
+from jasr.graphs.topologies import Topology
+from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, BeamGraph, Structure
 from jasr.hmm.beam.pruning import PhoneLattice
 from jasr.language.lexicon import Lexicon
 from jasr.language.ngrams.model import NgramModel, arrays_of
@@ -72,43 +73,36 @@ class AlignedLattice(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BeamNetwork:
-    """Everything that the beam search needs besides the scores.
-
-    `transitions` are each column's log weights of staying and of entering. `pauses` are the log weights of a pause at
-    the start, of a pause after a word, and of no pause after a word.
-    """
+    """Everything that the beam search needs besides the scores."""
 
     lm: NgramModel
     lexicon: Lexicon
-    phones: Mapping[str, int]
-    contexts: ContextTable
-    transitions: tuple[Float[np.ndarray, " J"], Float[np.ndarray, " J"]]
-    pauses: tuple[float, float, float]
+    topology: Topology
     lm_weight: float
     penalty: float
 
     @functools.cached_property
     def _trees(self) -> tuple:
-        return prefix_trees(self.lm, self.lexicon, self.phones)
+        return prefix_trees(self.lm, self.lexicon, self.topology.numbers)
 
     @functools.cached_property
     def graph(self) -> BeamGraph:
-        trees, (at_start, taken, passed), never = self._trees[0], self.pauses, -np.inf
-        repeats = 0
-        if self.contexts.first_phones is not None:
+        trees, contexts, never, repeats = self._trees[0], self.topology.context_table(), -np.inf, 0
+        at_start, taken, passed = self.topology.pause_weights()
+        if contexts.first_phones is not None:
             trees, repeats = sorted_by_phone(trees)
         structure = Structure(
             self.lm.order, int(np.diff(trees.firsts).max()).bit_length(), repeats.bit_length()
         )
         # The pooled columns and the dummy's have no transitions.
-        transitions = (np.pad(row, (0, len(self.contexts.pooled) + 1)) for row in self.transitions)
+        transitions = (np.pad(row, (0, len(contexts.pooled) + 1)) for row in self.topology.transitions())
         pausing, going_on = (
             np.array([at_start, never, never, taken]),
             np.array([0, 0, never, passed]) - self.penalty,
         )
         weights = *transitions, self.lm_weight, self.lm_weight * pausing, self.lm_weight * going_on
         return BeamGraph._make(
-            [structure, trees, self.contexts, *(np.asarray(row, np.float32) for row in weights)]
+            [structure, trees, contexts, *(np.asarray(row, np.float32) for row in weights)]
         )
 
     def read(self, found: PhoneLattice, counts: Numbers, frame_seconds: float) -> list[AlignedLattice | None]:
@@ -138,7 +132,7 @@ class BeamNetwork:
         *_, weights = self._trees[1]
         kept, labels = np.unique(links.units, return_inverse=True)
         listed = [*map(self._unit_of, kept.tolist())]
-        is_pause, (_, taken, passed) = links.units == PAUSE, self.pauses
+        is_pause, (_, taken, passed) = links.units == PAUSE, self.topology.pause_weights()
         pausing = np.where(is_pause, 0, np.where(links.pauses_next, taken, passed))
         if self.graph.looks_ahead:
             # A word does not know whether a pause follows it, so the pause pays the difference.
@@ -158,4 +152,4 @@ class BeamNetwork:
             is_partial=links.is_partial,
         )
         by_link = [listed[label] for label in labels.tolist()]
-        return AlignedLattice(bare, by_link, links, self.contexts.may_exit is not None)
+        return AlignedLattice(bare, by_link, links, self.graph.contexts.may_exit is not None)

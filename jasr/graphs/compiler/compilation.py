@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jasr.graphs.compiler.arcs import joined, unweighted
-from jasr.graphs.compiler.expansion import Expander, Fragment
+from jasr.graphs.compiler.expansion import Fragment
 from jasr.graphs.compiler.joining import Ports, join
 from jasr.graphs.compiler.junctions import JunctionPool
 from jasr.graphs.compiler.merging import merge_alike
 from jasr.graphs.compiler.word_parts import SHARED, CutNetwork, WordPart, cut_into_pieces
 from jasr.graphs.network import Unit, WordNetwork
 from jasr.graphs.topologies import Topology, transition_weights
-from jasr.graphs.trees.tree import LEFT, RIGHT, SILENCE_PHONE
+from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm import Graph
 from jasr.ragged import Lists, Numbers, ranges, starts_of
 
@@ -88,7 +88,7 @@ def _fragments(
     pieces: list[WordPart],
     lefts: list[int],
     rights: list[int],
-    expander: Expander | Topology,
+    topology: Topology,
     bare_phones: bool,
 ) -> tuple[list[Fragment], Numbers]:
     """Expands the pieces. Returns the distinct fragments, and the index of each piece's fragment."""
@@ -100,9 +100,7 @@ def _fragments(
         for piece, left, right, edge in zip(pieces, lefts, rights, edges)
     )
     of_piece = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-    if isinstance(expander, Expander):
-        return [expander.phone_string(*key) for key in numbers], of_piece
-    return [expander.fragment(phones, edge or (True, True)) for phones, _, _, edge in numbers], of_piece
+    return [topology.fragment(*key) for key in numbers], of_piece
 
 
 def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
@@ -118,30 +116,28 @@ def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
     examples[numbers] = np.arange(len(numbers))
     merged_owners = owners[examples]
     merged_owners[numbers[merged_owners[numbers] != owners]] = SHARED
-    return SearchGraph(graph, compiled.units, merged_owners, compiled.starts_unit[examples])
+    return SearchGraph(
+        graph, compiled.units, merged_owners, compiled.starts_unit[examples], compiled.starts_phone
+    )
 
 
-def compile_network(
-    network: WordNetwork, expander: Expander | Topology, *, cross_word: bool, junctions: bool
-) -> SearchGraph:
+def compile_network(network: WordNetwork, topology: Topology, *, junctions: bool) -> SearchGraph:
     """Expands every unit in its contexts and joins them.
 
     Large graphs need `junctions`. Small graphs without junctions can be stacked and batched, and have their states
     in the order of the units.
     """
     cut = cut_into_pieces(network, share=junctions)
+    cross_word, (as_left, as_right) = topology.cross_word or network.bare_phones, topology.as_contexts()
     # The phones that each piece presents to its neighbours as their context.
     firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
     lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]
-    if isinstance(expander, Expander):
-        # Phones that the tree never tells apart count as one context. Otherwise 1,000 phones make a million pairs.
-        as_left, as_right = map(expander.tree.first_alike, (LEFT, RIGHT))
-        firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
+    firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
     sources, targets = [link.sources for link in cut.links], [link.targets for link in cut.links]
     befores = [sum({1 << lasts[piece] for piece, _ in side}) for side in sources]
     afters = [sum({1 << firsts[piece] for piece, _ in side}) for side in targets]
     contexts = _neighbour_sets(cut, befores, afters)
-    fragments, fragment_of = _fragments(cut.pieces, *contexts, expander, network.bare_phones)
+    fragments, fragment_of = _fragments(cut.pieces, *contexts, topology, network.bare_phones)
 
     # Each piece gets a copy of its fragment's states.
     sizes = np.array([len(fragment.tied_states) for fragment in fragments])
@@ -171,9 +167,9 @@ def compile_network(
     starts_unit = np.zeros(len(pieces), bool)
     starts_unit[entries.states] = places[entries.pieces] == 0
     graph = Graph(emissions, loops, *table, initial, final, layers)
-    compiled = SearchGraph(graph, network.units, owners[pieces], starts_unit)
+    compiled = SearchGraph(graph, network.units, owners[pieces], starts_unit, topology.starts_phone)
     # A loop of bare phones has few equivalent states, so merging would only add layers of junctions.
-    if not (junctions and isinstance(expander, Expander)) or network.bare_phones:
+    if not (junctions and topology.has_variants) or network.bare_phones:
         return compiled
     # WordPart i is unit i, or its middle if the unit was cut, so every path through a word passes that piece's exits.
     return _with_states_shared(compiled, exits.states[exits.pieces < len(network.units)])

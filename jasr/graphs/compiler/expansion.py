@@ -7,6 +7,9 @@ from typing import NamedTuple
 from jasr.graphs.trees.tree import Contexts, Tree
 from jasr.hmm.beam.graph import POSITION_COUNT, WORD_END, WORD_START
 
+# Whether a string of phones starts its word, and whether it ends it.
+Edges = tuple[bool, bool]
+
 
 class Fragment(NamedTuple):
     """The states of a string of phones, in topological order.
@@ -106,10 +109,8 @@ class Expander:
             fragment.exits.extend(early.items())
         return fragment
 
-    def _phone_string(
-        self, phones: tuple[int, ...], left: int, right: int, edges: tuple[bool, bool] | None
-    ) -> Fragment:
-        """Expands a string of phones. `edges` is (starts its word, ends its word), or None if that is unknown."""
+    def _phone_string(self, phones: tuple[int, ...], left: int, right: int, edges: Edges | None) -> Fragment:
+        """Expands a string of phones. With no `edges`, it may stand anywhere in a word."""
         whole = Fragment([], [], [], [])
         neighbours = [left, *(1 << phone for phone in phones), right]
         for place, phone in enumerate(phones):

@@ -7,19 +7,16 @@ cells are kept in ring buffers, so memory is bounded, and a path forgets whateve
 """
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.predictive import SCOPES, VECTOR, log_expectation
-from jasr.bpc.search import Sums, Terms, frame_terms, no_sums, where_known
+from jasr.bpc.search import Inputs, Sums, Terms, frame_terms, no_sums, where_known
 from jasr.data import FeatureSet
 from jasr.decoding import BeamSearch
 from jasr.errors import InputError
@@ -28,12 +25,12 @@ from jasr.hmm.beam.indexing import computed_once, set_at
 from jasr.hmm.beam.memory import BeamWithMemory, Survivors
 from jasr.hmm.beam.search import Beam
 from jasr.hmm.beam.selection import in_blocks, indices_of, leaders_of, ranks_of, with_block
+from jasr.methods.bpc.inputs import PathInputs
 from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model
-from jasr.models.acoustics import Acoustics, class_features
-from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, Scores
-from jasr.numerics import Leaf, take_rows
-from jasr.runtime import register, sharded, spread
+from jasr.models.scoring import CHUNK, Scores
+from jasr.numerics import take_rows
+from jasr.runtime import register
 from jasr.sizes import is_cpu, power_of_two
 
 _BUCKETS, _BLOCK = 32, 128
@@ -123,45 +120,6 @@ def _extend(
     )
 
 
-class _Inputs(NamedTuple):
-    """One chunk of an utterance: its features for each class of phones, and its speaker's densities."""
-
-    features: Float[Leaf, "C classes D"]
-    log_determinants: Float[Leaf, " classes"]
-    gmm: Gmm
-    prior: Gmm
-    classes: Int[Leaf, " J"]
-
-
-@functools.partial(sharded, in_axes=(None, 0, 0))
-def _class_features(acoustics: Acoustics, frames: Array, transform_ids: Array) -> tuple[Array, Array]:
-    features, log_determinants = class_features(acoustics, frames, transform_ids)
-    return features.transpose(1, 2, 0, 3), log_determinants[..., 0].T
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _InputBatch(ScoreBatch):
-    densities: Callable[[int], tuple]
-
-    def read(self, owners: np.ndarray, starts: np.ndarray | int, rows: int = CHUNK) -> Any:
-        return _Inputs(*_class_features(*self.inputs(owners, starts, rows)), *self.densities(len(owners)))
-
-
-class _PathInputs(ModelScores):
-    """Gives the search `_Inputs` in place of scores, since a score depends on the path that reaches it."""
-
-    def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
-        batch, classes = self.features(indices), self.classes[self._model.tree.phones]
-
-        @functools.cache
-        def densities(size: int) -> tuple:
-            scorers: list[Any] = [self.scorer(self.key(indices[owner])) for owner in batch.owners(size)]
-            rows = [(with_factor_variance(each.gmm, each.loadings), each.prior, classes) for each in scorers]
-            return spread(jax.tree.map(lambda *fields: np.stack(jax.device_get(fields)), *rows), 0)
-
-        return _InputBatch(**vars(batch), densities=densities)
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _PredictiveBeam(BeamWithMemory):
     """The memory is that of the biases, for the last `frames` frames."""
@@ -171,7 +129,7 @@ class _PredictiveBeam(BeamWithMemory):
     soft: bool
     frames: int
 
-    def first_memory(self, size: int, inputs: _Inputs) -> _Memory:
+    def first_memory(self, size: int, inputs: Inputs) -> _Memory:
         _, components, dim = inputs.gmm.means.shape
         buckets = _BUCKETS if self.scope == "path" else 1 if self.shared else components
         nodes = max(min(self.frames * size // 8, _MOST_NODES) // size, 4) * size
@@ -179,11 +137,9 @@ class _PredictiveBeam(BeamWithMemory):
         sums = no_sums(nodes, dim + -dim % VECTOR, jnp.float32)
         return _Memory(jnp.full((size, buckets), -1, jnp.int32), jnp.zeros((), jnp.int32), cells, sums)
 
-    def scorer(self, inputs: _Inputs) -> tuple[Any, Callable]:
-        (features, log_determinants, gmm, prior, classes), scope, shared = inputs, self.scope, self.shared
-        prior, frames, terms_of = frame_terms(
-            gmm, prior, features, classes, log_determinants[classes], self.soft
-        )
+    def scorer(self, inputs: Inputs) -> tuple[Any, Callable]:
+        gmm, scope, shared = inputs.gmm, self.scope, self.shared
+        prior, frames, terms_of = frame_terms(inputs, self.soft)
 
         def score(memory: _Memory, survivors: Survivors, frame: tuple, time: Array) -> tuple[_Memory, Array]:
             size, buckets = memory.heads.shape
@@ -248,4 +204,4 @@ class PredictiveBeamSearch(BeamSearch):
             return plain, scores
         frames = min(power_of_two(int(speech.lengths.max(initial=0)) + CHUNK, 512), _MOST_FRAMES)
         options: dict = dict(scope=self.scope, shared=self.shared, soft=self.soft, frames=frames)
-        return _PredictiveBeam(**vars(plain), **options), _PathInputs(model, speech)
+        return _PredictiveBeam(**vars(plain), **options), PathInputs(model, speech)

@@ -1,17 +1,15 @@
 """The frame-by-frame scorer of a compact model: Gaussians trained with each condition's bias removed."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jasr.bpc import predictive_gmm
 from jasr.bpc.factors import with_factor_variance
 from jasr.bpc.prior import prior_moments
-from jasr.data import FeatureSet
 from jasr.gmm import Gmm
-from jasr.models import GaussianScorer, Model
+from jasr.models import GaussianScorer
 from jasr.runtime import kernel, register
 
 _prior_moments = kernel(prior_moments)
@@ -49,20 +47,3 @@ class PredictiveScorer(GaussianScorer):
         """
         variances = after.variances * (self.gmm.variances / before.variances)
         return dataclasses.replace(self, gmm=after._replace(variances=variances))
-
-
-def scorer_of(model: Model, one: FeatureSet) -> Any:
-    """Returns the scorer for the speaker of the single utterance in `one`."""
-    return model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
-
-
-def views_of(
-    model: Model, one: FeatureSet, columns: Int[np.ndarray, " J"]
-) -> tuple[Float[np.ndarray, "T V D"], Int[np.ndarray, " J"], Float[np.ndarray, " J"]]:
-    """Returns the frames under each class's transform, and the class and log determinant of each of `columns`."""
-    frames, transform = one.frames[0], one.transforms[0]
-    if not transform:
-        return frames[:, None], np.zeros(len(columns), np.int32), np.zeros(len(columns), np.float32)
-    views = transform.classes[model.tree.phones[columns]].astype(np.int32)
-    seen = [transform.of_class(view, frames) for view in range(len(transform.log_determinant))]
-    return np.stack(seen, 1), views, transform.log_determinant[views].astype(np.float32)

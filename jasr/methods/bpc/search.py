@@ -1,8 +1,8 @@
-"""The search for models whose scores depend on the path: Viterbi BPC, an utterance at a time."""
+"""The search for models whose scores depend on the path: Viterbi BPC, without pruning."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,20 +12,22 @@ from jaxtyping import Array, Float, Int
 from jasr import bpc
 from jasr.alignment import posteriors_of
 from jasr.bpc.factors import with_factor_variance
-from jasr.bpc.search import search_views
+from jasr.bpc.search import PredictiveDense
 from jasr.data import FeatureSet
-from jasr.data.batching import map_stacked, pad_rows
+from jasr.data.batching import map_batches, map_stacked, pad_rows
 from jasr.decoding import Entry, ExactSearch, Hypothesis
 from jasr.decoding.decoding_graph import search_graph
+from jasr.decoding.driver import Driver
 from jasr.decoding.exact import padded_graph, renumbered
 from jasr.decoding.nbest import best_entries
 from jasr.decoding.search import Decoder, by_choice
 from jasr.hmm import Graph, Path
 from jasr.methods.bpc.beam import PredictiveBeamSearch
-from jasr.methods.bpc.scorer import PredictiveScorer, scorer_of, views_of
+from jasr.methods.bpc.inputs import PathInputs
+from jasr.methods.bpc.scorer import PredictiveScorer
 from jasr.models import Model, Scorer
-from jasr.runtime import kernel, progress, register
-from jasr.runtime.devices import Device, copies_of, map_devices
+from jasr.models.scoring import CHUNK
+from jasr.runtime import device_count, kernel, parallel_map, register, spread
 from jasr.sizes import bucket, power_of_two
 from jasr.training.statistics import log_jacobian
 
@@ -37,7 +39,6 @@ _PATHS_AT_ONCE = 10
 
 Lists = Iterable[list[Entry]]
 Paths = Sequence[Hypothesis]
-_search = kernel(search_views, static=(8, 9, 10))
 
 
 @kernel
@@ -49,6 +50,8 @@ def _path_scores(search: "PredictiveSearch", scorer: PredictiveScorer, *paths: A
 
 def _padded(graph: Graph, tied_state_count: int) -> tuple[Graph, Int[np.ndarray, " J"]]:
     """Pads a junction-free graph to one of a few shapes. Also returns the tied state of each renumbered emission."""
+    if graph.junctions:
+        return graph, np.arange(tied_state_count)
     states = bucket(len(graph.emissions), 128)
     graph, columns = renumbered(graph)
     width = min(states, tied_state_count, power_of_two(len(columns), 256))
@@ -116,42 +119,49 @@ class PredictiveSearch(ExactSearch):
     def _paths(
         self,
         model: Model,
-        one: FeatureSet,
-        graph: Graph,
-        columns: np.ndarray,
-        finals: np.ndarray,
-        device: Device,
-    ) -> list[Path]:
-        """One utterance's path for each row of `finals`. The graph's emissions index the tied states in `columns`."""
-        seen, views, offsets = views_of(model, one, columns)
-        scorer = jax.tree.map(lambda field: field[columns], scorer_of(model, one))
-        densities = with_factor_variance(scorer.gmm, scorer.loadings), scorer.prior
-        length = len(seen)
-        features = pad_rows(seen, bucket(length, 64)), views, offsets, length
-        finals = jax.device_put(finals, device)
-        paths = _search(graph, *densities, *features, finals, self.scope, self.shared, self.soft)
-        scores, states, entered = jax.device_get(paths)
-        return list(map(Path, scores, states[:, :length], entered[:, :length]))
+        speech: FeatureSet,
+        graphs: Sequence[Graph],
+        ends: Sequence[int] = (),
+        task: str = "",
+    ) -> list[list[Path]]:
+        """Each utterance's best path through its graph, or else its best path to each of the states `ends`."""
+        inputs, size = PathInputs(model, speech), device_count()
+        padded = {
+            id(graph): _padded(graph, model.tree.size)
+            for graph in {id(each): each for each in graphs}.values()
+        }
 
-    def _one_by_one(
-        self, model: Model, speech: FeatureSet, graphs: Sequence[Graph], shared: Callable | None = None
-    ) -> list[Path]:
-        """Searches one utterance at a time. If all share one graph, `shared(device)` gives a device's copy."""
+        def with_finals(graph: Graph) -> Graph:
+            if not ends:
+                return graph._replace(final=graph.final[None])
+            finals = np.full((power_of_two(len(ends), 32), len(graph.final)), -np.inf, np.float32)
+            finals[np.arange(len(ends)), ends] = 0
+            return graph._replace(final=finals)
 
-        def search(index: int, device: Device) -> Path:
-            graph, size = graphs[index], model.tree.size
-            graph, columns = (graph, np.arange(size)) if graph.junctions else _padded(graph, size)
-            placed = shared(device) if shared and graph.junctions else graph
-            return self._paths(model, speech.take([index]), placed, columns, graph.final[None], device)[0]
+        # The paths' memory is so large that a device takes one utterance at a time.
+        def search(key: tuple, indices: Sequence[int]) -> Iterator[list[Path]]:
+            local, columns = zip(*(padded[id(graphs[index])] for index in indices))
+            batch, filled = inputs.batch(indices, np.stack(columns)), local + local[:1] * (size - len(local))
+            stacked = spread(jax.tree.map(lambda *rows: np.stack(rows), *map(with_finals, filled)), 0)
+            recursion = PredictiveDense(**self._options, frames=key[0])
+            driver = Driver(recursion, stacked, batch.lengths(size), CHUNK, is_stacked=True)
+            totals, (states, entered) = driver.run(batch.chunks(size))
+            for row, length in enumerate(batch.frames.lengths):
+                yield [*map(Path, totals[row], states[row, :length].T, entered[row, :length].T)]
 
-        return list(progress(map_devices(search, range(len(speech))), "searching", len(speech)))
+        rooms = (bucket(length, 2 * CHUNK) * (self.scope == "path") for length in speech.lengths)
+        shapes = (tuple(map(np.shape, jax.tree.leaves(padded[id(graph)]))) for graph in graphs)
+        return map_batches(lambda *job: [*search(*job)], [*zip(rooms, shapes)], size, description=task)
+
+    def _searched(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
+        return [paths[0] for paths in self._paths(model, speech, graphs, task="searching")]
 
     def best_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[Path]:
         """Finds each utterance's best path through its graph. See `Search.best_paths`.
 
         A recording that is too long for the `scope` is aligned with each frame scored independently.
         """
-        by_frame, by_path = super().best_paths, self._one_by_one
+        by_frame, by_path = super().best_paths, self._searched
         if self.scope == "frame" or not self._depends_on_path(model):
             return by_frame(model, speech, graphs)
         fitting = map(self._has_room, speech.lengths, (len(graph.loops) for graph in graphs))
@@ -174,10 +184,10 @@ class PredictiveSearch(ExactSearch):
         return super().decoder(model, speech, unit)
 
     def shared_paths(self, model: Model, speech: FeatureSet, graphs: Sequence[Graph]) -> list[list[Path]]:
-        """Searches one utterance at a time, if the scores depend on the path. See `Search.shared_paths`."""
+        """Searches under each of the graphs in turn, if the scores depend on the path. See `Search.shared_paths`."""
         if not self._depends_on_path(model):
             return super().shared_paths(model, speech, graphs)
-        return [self._one_by_one(model, speech, [graph] * len(speech), copies_of(graph)) for graph in graphs]
+        return [self._searched(model, speech, [graph] * len(speech)) for graph in graphs]
 
     def lists(self, model: Model, speech: FeatureSet, count: int, unit: str = "word") -> Lists:
         """Finds N-best lists with each frame scored independently, and rescores them by `second_pass`.
@@ -202,40 +212,33 @@ class PredictiveSearch(ExactSearch):
             Each utterance's list with new acoustic scores, best first.
         """
 
-        def of_utterance(numbered: tuple[int, list[Entry]], device: Device) -> list[Entry]:
+        def of_utterance(numbered: tuple[int, list[Entry]]) -> list[Entry]:
             one, entries = speech.take(numbered[:1]), numbered[1]
-            paths = (
-                self._rescored(model, one, [entry.hypothesis for entry in entries], device) if entries else []
-            )
+            paths = self._rescored(model, one, [entry.hypothesis for entry in entries]) if entries else []
             entries = [Entry(path, path.score, entry.language) for path, entry in zip(paths, entries)]
             return sorted(entries, key=lambda entry: -entry.total(model.language_of(unit)[1]))
 
-        return map_devices(of_utterance, enumerate(lists))
+        return parallel_map(of_utterance, enumerate(lists))
 
-    def _realigned(
-        self, model: Model, one: FeatureSet, hypotheses: Paths, device: Device
-    ) -> list[Hypothesis]:
+    def _realigned(self, model: Model, one: FeatureSet, hypotheses: Paths) -> list[Hypothesis]:
         """Realigns each hypothesis to its sequence of states, giving new times and an acoustic score."""
         tree, ends = _prefix_tree(hypotheses, model.loop_probabilities)
-        graph, columns = _padded(tree, model.tree.size)
-        if len(hypotheses) > 1 and len(graph.emissions) * one.lengths[0] > _CELLS_AT_ONCE:
+        if len(hypotheses) > 1 and bucket(len(tree.emissions), 128) * one.lengths[0] > _CELLS_AT_ONCE:
             halves = hypotheses[: len(hypotheses) // 2], hypotheses[len(hypotheses) // 2 :]
-            return [path for half in halves for path in self._realigned(model, one, half, device)]
-        finals = np.full((power_of_two(len(ends), 32), len(graph.emissions)), -np.inf, np.float32)
-        finals[np.arange(len(ends)), ends] = 0
-        pairs = zip(hypotheses, self._paths(model, one, graph, columns, finals, device))
-        tied = tree.emissions
+            return [path for half in halves for path in self._realigned(model, one, half)]
+        pairs, tied = zip(hypotheses, self._paths(model, one, [tree], ends)[0]), tree.emissions
         return [Hypothesis(float(new.score), old.units, tied[new.states], new.entered) for old, new in pairs]
 
-    def _rescored(self, model: Model, one: FeatureSet, hypotheses: Paths, device: Device) -> list[Hypothesis]:
+    def _rescored(self, model: Model, one: FeatureSet, hypotheses: Paths) -> list[Hypothesis]:
         """Gives the hypotheses their predictive acoustic scores, with no language model score.
 
         They are not realigned if the scorer has factors, which span the utterance, or if it is too long to search.
         """
-        scorer, frames = scorer_of(model, one), np.arange(one.lengths[0])
+        scorer: Any = model.speaker_scorers.get(one.utterances[0].speaker, model.scorer)
+        frames = np.arange(one.lengths[0])
         visits = max(path.entered.sum() for path in hypotheses)
         if scorer.loadings is None and self._has_room(len(frames), visits):
-            return self._realigned(model, one, hypotheses, device)
+            return self._realigned(model, one, hypotheses)
 
         def job(path: Hypothesis) -> tuple:
             seen = one.seen_by(0, frames, model.tree.phones[path.tied_states])
@@ -247,5 +250,5 @@ class PredictiveSearch(ExactSearch):
             rest = path.transition_score(model.loop_probabilities) + volume
             return dataclasses.replace(path, score=float(emitted) + rest)
 
-        score = functools.partial(_path_scores, self, jax.device_put(scorer, device))
+        score = functools.partial(_path_scores, self, spread(scorer))
         return list(map(with_score, hypotheses, map_stacked(score, [*map(job, hypotheses)], _PATHS_AT_ONCE)))

@@ -74,7 +74,7 @@ def _language_score(model: Model, path: Hypothesis) -> float:
     """Computes a path's language score as a lattice would. A garbage word has no probability, and is left out."""
     known = [word for word in path.words if word in model.word_lm]
     total = model.word_lm.sentence_log_probability(known) - model.word_weights.penalty * len(known)
-    taken, passed = pause_weights(model.pause_probability) if model.pause_probability else (0.0, 0.0)
+    taken, passed = pause_weights(model.pause_probability or None)
     pauses_next = [unit.word is None for unit in path.units[1:]] + [False]
     for unit, pauses in zip(path.units, pauses_next):
         if unit.word in model.word_lm:

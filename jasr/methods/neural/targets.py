@@ -15,7 +15,6 @@ from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.discriminative import Denominator
 from jasr.graphs.compiler.compilation import compile_network
-from jasr.graphs.compiler.expansion import Expander
 from jasr.graphs.network import Unit, ngram_network
 from jasr.graphs.trees.growth import ContextStats, grow_tree, sum_rows
 from jasr.graphs.trees.tree import SILENCE_PHONE, Tree
@@ -121,7 +120,7 @@ def chunk_denominator(model: Model, lm: NgramModel) -> Denominator:
     tree = model.tree
     network = ngram_network(lm, {name: [Unit(name, (phone,))] for phone, name in enumerate(model.phones)}, 0)
     network.bare_phones = True
-    compiled = compile_network(network, Expander(tree), cross_word=True, junctions=True)
+    compiled = compile_network(network, model.topology, junctions=True)
     # A phone's first state has no self-loop, and no transition has a cost.
     staying = np.where(tree.phone_states == 0, -np.inf, 0).astype(np.float32)
     graph = compiled.with_transitions(staying, np.zeros_like(staying), 1, 0)

@@ -16,6 +16,8 @@ from jasr.alignment import band
 from jasr.benchmarks import h100
 from jasr.benchmarks.measurement import Bench, Row, in_process
 from jasr.data.shards import TILE
+from jasr.graphs.trees.tree import monophone_tree
+from jasr.hmm.beam.look_ahead import FRAMES, look_ahead
 from jasr.hmm.beam.search import Beam
 from jasr.language import estimate_ngram
 from jasr.models.acoustics import SEGMENT, Acoustics, state_table
@@ -62,20 +64,27 @@ def _by_difference(function: Callable, frames: int) -> tuple[float, int]:
 
 def _beam() -> Iterator[tuple[float, int]]:
     """The graph has a real one's structure, which is all that the count depends on."""
-    phones = [f"p{number}" for number in range(_COLUMNS // 3)]
+    phones = [f"p{number}" for number in range(40)]
     lexicon = {f"{one}-{other}": [f"{one} {other}"] for one in phones for other in phones}
     lm = estimate_ngram([np.random.default_rng(0).choice([*lexicon], 2000).tolist()], 3)
-    graph = graphs.ngram_graph(lm, topology := graphs.HmmTopology(phones, states=3), lexicon).beam_graph
-    graph = graph._replace(contexts=graph.contexts._replace(first_phones=None))
+    tree = monophone_tree(1 + len(phones), 3)
+    topology = graphs.TreeTopology(tree, ("SIL", *phones), np.full(tree.size, 0.5, np.float32))
+    graph = graphs.ngram_graph(lm, topology, lexicon).beam_graph
     graph = graph._replace(structure=dataclasses.replace(graph.structure, bisections=7))
-    beam, size = Beam(14.0, 6144, 6.0), sizes().beam_batch
+    beam, size = Beam(17.0, 2048, 6.0), sizes().beam_batch
     scores, places, axes = (
         _floats(size, _FRAMES, topology.columns),
         (_ints(size), _ints(size)),
         (None, 0, 0, 0, 0),
     )
     state = jax.eval_shape(jax.vmap(beam.initial, (None, 0)), graph, scores)
-    yield _of_loop(advance := jax.vmap(beam.advance, axes), graph, state, scores, *places)
+    # The look-ahead is not in the loop over frames, so it is compiled alone and shared out among them.
+    advance, columns = jax.vmap(beam.advance, axes), _floats(size, _FRAMES + FRAMES, len(graph.loops))
+    step, ahead = (
+        _of_loop(advance, graph, state, scores, *places),
+        _cost(jax.vmap(look_ahead, (None, 0)), graph, columns),
+    )
+    yield step[0] + ahead.launches / _FRAMES, step[1] + ahead.waits
     records = jax.eval_shape(advance, graph, state, scores, *places)[1]
     trace = jax.eval_shape(jax.vmap(beam.finish, (None, 0)), graph, state)[1]
     yield _of_loop(jax.vmap(beam.trace_back, axes), graph, trace, records, *places)

@@ -41,7 +41,7 @@ _WHOLE_SECONDS = 10, 60
 # With more phones or bigrams in the graph than this (about 6,000 words), jasr chooses the beam search.
 _MOST_EXACT_PHONES, _MOST_EXACT_BIGRAMS = 40_000, 200_000
 # How a first pass narrows the beam search. On held-out speakers, a transform gained nothing from a wider search.
-_BEAM_SHARE, _ACTIVE_SHARE, _LEAST_ACTIVE, _FIRST_LATTICE_BEAM = 0.8, 0.25, 1024, 1.0
+_BEAM_SHARE, _ACTIVE_SHARE, _LEAST_ACTIVE, _FIRST_LATTICE_BEAM = 0.8, 0.25, 512, 1.0
 # Bounds the beam search's records of one utterance, which take about two bytes per slot.
 _RECORDED_SLOTS = 1 << 27
 
@@ -383,8 +383,11 @@ def _is_large(model: Model) -> bool:
 
 
 def default_beam(model: Model) -> BeamSearch:
-    """The default beam search. The one-frame topology doubles `max_active`, as a phone may end at every row."""
-    return BeamSearch(max_active=2 * BeamSearch().max_active) if model.tree.one_frame else BeamSearch()
+    """The default beam search. Acoustic look-ahead lets fewer HMMs fill a wider beam.
+
+    The one-frame topology has no look-ahead, and needs more HMMs, as a phone may end at every row.
+    """
+    return BeamSearch(14.0, 12_288) if model.tree.one_frame else BeamSearch(17.0, 2048)
 
 
 def search_of(model: Model, unit: str = "word") -> Search:

@@ -8,7 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jasr.graphs.trees.tree import LEFT, RIGHT, SILENCE_PHONE, Tree
-from jasr.hmm.beam.graph import NO_PHONE, POSITION_COUNT, SAME_PHONE, WORD_END, WORD_START, ContextTable
+from jasr.hmm.beam.graph import (
+    NO_PHONE,
+    POSITION_COUNT,
+    SAME_PHONE,
+    WORD_END,
+    WORD_START,
+    ContextTable,
+)
 
 
 def _distinct_hmms(
@@ -64,7 +71,10 @@ def tree_contexts(tree: Tree, cross_word: bool) -> ContextTable:
         for edge in (WORD_END, WORD_START)
     )
     offsets = *shown, lefts, rights, np.cumsum(sizes) - sizes
-    return ContextTable._make([*map(_small, offsets), *hmms, np.zeros((0, 2), np.int32), None])
+    # The dummy's column leads to any phone, as a phone's last state does.
+    owners = _small(np.append(tree.phones * tree.roots.shape[1] + tree.phone_states, tree.roots.size - 1))
+    extras = np.zeros((0, 2), np.int32), None, None if tree.one_frame else owners
+    return ContextTable._make([*map(_small, offsets), *hmms, *extras])
 
 
 class PhoneContext(NamedTuple):
@@ -110,5 +120,11 @@ def left_contexts(
     groups = np.where(phones == SILENCE_PHONE, 0, np.where(positions & WORD_END, 1, 2))
     offsets = groups, 0 * groups, [[0, 2, 4]] * count, [[0]] * count, 6 * phones
     return ContextTable._make(
-        [*map(_small, offsets), *_distinct_hmms(tied_states, may_exit, dummy), pooled, _small(first_phones)]
+        [
+            *map(_small, offsets),
+            *_distinct_hmms(tied_states, may_exit, dummy),
+            pooled,
+            _small(first_phones),
+            None,
+        ]
     )

@@ -134,7 +134,7 @@ class BeamNetwork:
         listed = [*map(self._unit_of, kept.tolist())]
         is_pause, (_, taken, passed) = links.units == PAUSE, self.topology.pause_weights()
         pausing = np.where(is_pause, 0, np.where(links.pauses_next, taken, passed))
-        if self.graph.looks_ahead:
+        if self.graph.left_context_only:
             # A word does not know whether a pause follows it, so the pause pays the difference.
             pausing = np.where(is_pause, np.where(links.sources > 0, taken - passed, 0), passed)
         bare = Lattice(

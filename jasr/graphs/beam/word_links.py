@@ -98,7 +98,7 @@ def word_links(
     onward, is_last = sounds[phones.next_cursors], phones.ends == last[owners]
     rights = np.where(phones.next_cursors == PAUSE, 0, 1 + onward // POSITION_COUNT)
     contexts = np.array([rights, table.left_class(onward, sounds[phones.cursors])])
-    if graph.looks_ahead:
+    if graph.left_context_only:
         contexts = sounds[phones.cursors][None] // POSITION_COUNT
     node_frames = (
         np.where(is_last, found.lengths[starts_of(counts)[owners]], np.maximum(phones.ends + 1, early))

@@ -66,6 +66,8 @@ class ContextTable(NamedTuple):
     # Only if no HMM depends on the next phone: the phone whose HMM starts with each column. The cell after a phone's
     # usual one is then for that phone when it repeats the one before.
     first_phones: Int[Leaf, " columns"] | None = None
+    # Only if the search has acoustic look-ahead: each column's phone × states + its state in that phone.
+    owners: Int[Leaf, " columns"] | None = None
 
     def left_class(self, sounds: Leaf, before: Leaf) -> Leaf:
         return self.lefts[sounds // POSITION_COUNT, self.as_left[before]]
@@ -101,6 +103,6 @@ class BeamGraph(NamedTuple):
     going_on: Float[Leaf, " 4"]
 
     @property
-    def looks_ahead(self) -> bool:
-        """Whether a phone is chosen only when it starts, by the next frame's scores, and not one phone in advance."""
+    def left_context_only(self) -> bool:
+        """Whether no HMM depends on the next phone, so that a phone is chosen only when it starts."""
         return self.contexts.first_phones is not None

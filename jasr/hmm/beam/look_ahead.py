@@ -1,87 +1,71 @@
-"""Choosing arcs by the next frame's scores, where a phone's HMM does not depend on the phone after it.
+"""Acoustic look-ahead: an estimate of what each path will score in the frames to come, which pruning adds to its score.
 
-A tree of word pieces may have thousands of arcs at a node, and a network's scores rule out nearly all of them in one
-frame. So each merge node tries only the frame's best phones, and finds their arcs by bisection.
+Most new HMMs would be pruned within a few frames, and the estimate rules them out before they take a slot. It is the
+backward Viterbi score in a relaxed graph, where any variant of a phone's state may follow any variant of the state
+before, and any phone may follow any phone. That graph has one state for each column, whatever the vocabulary.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jasr.hmm.beam.graph import POSITION_COUNT, SAME_PHONE, BeamGraph
-from jasr.hmm.beam.indexing import take, unfused
-from jasr.hmm.beam.selection import fitting_floor, in_blocks, indices_of, with_block
+from jasr.hmm.beam.graph import BeamGraph
+from jasr.hmm.beam.indexing import max_at, take
+from jasr.numerics import varying_as
+from jasr.sizes import is_cpu
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from jaxtyping import Array, Float, Int
 
-# The most phones that may start at one frame.
-_CANDIDATES = 64
+# The fewest frames that are looked at. These four settings were chosen on held-out readers of LibriSpeech.
+FRAMES = 16
+# The relaxed graph is too hopeful, so the estimate gets this weight, and each phone costs these nats of the n-gram.
+_WEIGHT, _PHONE_COST = 0.65, 1.5
+# A score counts as at most this far below its frame's best, so that every estimate is finite.
+_WORST = 60.0
 
 
-class Trials(NamedTuple):
-    """Pairs of a merge node and a phone, with the range of the node's arcs that start with that phone."""
+class LookAhead(NamedTuple):
+    """The estimates for a path that is in each state, and then for one that is about to start each phone.
 
-    merges: Int[Array, " N"]
-    scores: Float[Array, " N"]
-    firsts: Int[Array, " N"]
-    counts: Int[Array, " N"]
-
-
-def _first_arc(graph: BeamGraph, firsts: Array, ends: Array, phones: Array, steps: int) -> Array:
-    """The first of the arcs from `firsts` to `ends` whose phone is at least `phones`, within 2 ** `steps` arcs."""
-    trees = graph.trees
-    for step in reversed(range(steps)):
-        last = firsts + (1 << step) - 1
-        sounds = take(trees.sounds, take(trees.cursors, jnp.minimum(last, ends - 1)))
-        firsts = unfused(jnp.where((last < ends) & (sounds < phones * POSITION_COUNT), last + 1, firsts))
-    return firsts
-
-
-def best_trials(
-    graph: BeamGraph,
-    scores: Float[Array, " P"],
-    nodes: Int[Array, " P"],
-    cursors: Int[Array, " P"],
-    gains: Float[Array, " columns"],
-    floor: Array,
-    size: int,
-    block: int,
-) -> Trials:
-    """The best `size` pairs that score above `floor`, where a pair scores its merge node's score plus its phone's gain.
-
-    A forced move, whose node is negative, has one pair and one arc.
+    They share an array, since each would cost an accelerator a launch. `entering` is for a path about to enter a state.
     """
-    first_phones: Any = graph.contexts.first_phones
-    starting = jnp.where(first_phones >= SAME_PHONE, gains, -jnp.inf)
-    best_gains, columns = jax.lax.top_k(starting, min(_CANDIDATES, len(gains)))
-    best_scores, merges = jax.lax.top_k(scores, len(scores) // 2)
-    # Both lists are sorted, so a pair can be among the best only if the product of its ranks is small.
-    rows, ranks = map(
-        jnp.asarray, np.nonzero(np.outer(np.arange(len(merges)) + 1, np.arange(len(columns)) + 1) <= size)
+
+    places: Float[Array, "*C columns+phones"]
+    entering: Float[Array, "*C columns"]
+
+    def in_states(self, columns: Int[Array, " N"]) -> Float[Array, " N"]:
+        return take(self.places, columns)
+
+    def before_phones(self, phones: Int[Array, " N"]) -> Float[Array, " N"]:
+        return take(self.places, len(self.entering) + phones)
+
+
+def look_ahead(graph: BeamGraph, columns: Float[Array, "C+FRAMES columns"]) -> LookAhead:
+    """The estimates after each of the first C frames, where that of the best state is 0."""
+    owners, count = graph.contexts.owners, len(columns) - FRAMES
+    assert owners is not None
+    peaks = columns.max(1, keepdims=True)
+    is_real = (columns[:, -1:] == -jnp.inf) & jnp.isfinite(peaks)
+    scores = jnp.where(is_real, jnp.maximum(columns - peaks, -_WORST), 0)
+    states = len(graph.contexts.tied_states)
+    nothing = jnp.full(len(graph.contexts.lefts) * states, -jnp.inf, jnp.float32)
+    is_last = jnp.arange(len(nothing)) % states == states - 1
+
+    def step(after: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        emitted = after + row
+        best = max_at(nothing, owners, emitted + graph.entries)
+        onward = jnp.where(is_last, best[::states].max() - _PHONE_COST * graph.lm_weight, jnp.roll(best, -1))
+        before = jnp.maximum(emitted + graph.loops, take(onward, owners))
+        return before, (before, best[::states])
+
+    last = varying_as((graph, columns), jnp.zeros_like(scores[0]))
+    staying, phones = jax.lax.scan(step, last, scores[1:], reverse=True, unroll=not is_cpu())[1]
+    entering = staying[1 : count + 1] + scores[1 : count + 1] + graph.entries
+    peaks = staying[:count].max(1, keepdims=True)
+    return LookAhead(
+        *(_WEIGHT * (each[:count] - peaks) for each in (jnp.hstack([staying, phones]), entering))
     )
-    forced_gains = jnp.where(ranks == 0, gains.max(), -jnp.inf)
-    totals = best_scores[rows] + jnp.where(take(nodes, merges)[rows] < 0, forced_gains, best_gains[ranks])
-    chosen, count = indices_of(totals > fitting_floor(totals, 1, floor, size), size)
-    merges = take(merges, take(rows, chosen))
-    phones = take(take(first_phones, columns), take(ranks, chosen))
-
-    def find(whole: tuple, cut: Callable, places: Array) -> tuple:
-        node, latest = (
-            take(nodes, cut(merges)),
-            take(graph.trees.sounds, take(cursors, cut(merges))),
-        )
-        wanted = jnp.where(cut(phones) == SAME_PHONE, jax.lax.div(latest, POSITION_COUNT), cut(phones))
-        firsts, ends = unfused([take(graph.trees.firsts, jnp.maximum(node, 0) + after) for after in (0, 1)])
-        firsts = _first_arc(graph, firsts, ends, wanted, graph.structure.bisections)
-        ends = _first_arc(graph, firsts, ends, wanted + 1, graph.structure.phone_bisections)
-        return with_block(whole, (firsts, jnp.where(node < 0, 1, ends - firsts) * (places < count)), places)
-
-    firsts, counts = in_blocks(find, (jnp.zeros(size, jnp.int32),) * 2, count, size, block)
-    return Trials(merges, jnp.where(counts > 0, take(totals, chosen), -jnp.inf), firsts, counts)

@@ -13,6 +13,7 @@ from jasr.hmm.beam import tokens
 from jasr.hmm.beam.graph import BeamGraph
 from jasr.hmm.beam.indexing import computed_once
 from jasr.hmm.beam.search import Beam
+from jasr.hmm.beam.slots import first_tokens, unstamped
 from jasr.hmm.scanning import packed_scan
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class BeamWithMemory(Beam):
 
     def initial(self, graph: BeamGraph, scores: Any) -> Any:
         """The state is the active HMMs, the slot that each waiting token came from, and the memory."""
-        active = tokens.first_tokens(graph, self.size)
+        active = first_tokens(graph, self.size)
         return (
             active,
             jnp.zeros(self.size, jnp.int32),
@@ -83,4 +84,4 @@ class BeamWithMemory(Beam):
             return (active, origins, memory), records
 
         gains = tokens.with_transitions(graph, tokens.all_columns(graph, zeros, times, end))
-        return packed_scan(step, (tokens.unstamped(state[0]), *state[1:]), (rows, gains, times))
+        return packed_scan(step, (unstamped(state[0]), *state[1:]), (rows, gains, times))

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 
 from jasr.hmm.beam import pruning, tokens
 from jasr.hmm.beam.graph import BeamGraph
+from jasr.hmm.beam.look_ahead import look_ahead
 from jasr.hmm.beam.pruning import PhoneLattice
+from jasr.hmm.beam.slots import MOST_SLOTS, Active, first_tokens, unstamped
 from jasr.hmm.recursion import Recursion, search
 from jasr.hmm.scanning import packed_scan
 from jasr.numerics import varying_as
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 # The records hold times in 16 bits.
 MOST_FRAMES = 60_000
 DEFAULTS: dict[str, Any] = {"beam": 30.0, "max_active": 2048, "lattice_beam": 6.0}
-WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, tokens.MOST_SLOTS
+WIDEST_BEAM, _LEAST_ACTIVE, _MOST_ACTIVE = 10_000, 64, MOST_SLOTS
 
 
 def _where(condition: Array, one: Any, other: Any) -> Any:
@@ -67,12 +69,12 @@ class Beam(Recursion):
         return tokens.Limits(jnp.maximum(graph.lm_weight, 1) * self.beam, block)
 
     def padding(self, graph: BeamGraph) -> tuple[int, int]:
-        # Each frame is searched one row late, so that the next frame's scores can help to prune it.
-        return tokens.lead_in(graph) - 1, tokens.lead_out(graph) + 1
+        # Each frame is searched some rows late, so that the scores after it can help to prune it.
+        return tokens.lead_in(graph) - tokens.lag(graph), tokens.lead_out(graph) + tokens.lag(graph)
 
     @jax.enable_x64(False)
     def initial(self, graph: BeamGraph, scores: Array) -> Any:
-        return tokens.first_tokens(graph, self.size), jnp.zeros(scores.shape[1], jnp.float32)
+        return first_tokens(graph, self.size), jnp.zeros((tokens.lag(graph), scores.shape[1]), jnp.float32)
 
     @jax.enable_x64(False)
     def advance(
@@ -83,17 +85,18 @@ class Beam(Recursion):
         times, end = start + jnp.arange(len(rows)), length + tokens.lead_in(graph)
         columns = tokens.all_columns(graph, rows, times, end)
 
-        def step(active: tokens.Active, inputs: tuple) -> tuple[tokens.Active, tokens.Exits]:
+        def step(active: Active, inputs: tuple) -> tuple[Active, tokens.Exits]:
             gains, following, time = inputs
             emitted = tokens.emit(active, gains, time)[0]
             return tokens.pass_on(graph, limits, active, emitted, time, end, following)[:2]
 
         active, gains = (
-            varying_as((graph, columns), tokens.unstamped(active)),
-            tokens.with_transitions(graph, columns[:-1]),
+            varying_as((graph, columns), unstamped(active)),
+            tokens.with_transitions(graph, columns[: len(scores)]),
         )
-        active, exits = packed_scan(step, active, (gains, columns[1:], times[:-1]))
-        return (active, rows[-1]), exits
+        ahead = columns[1:] if graph.contexts.owners is None else look_ahead(graph, columns)
+        active, exits = packed_scan(step, active, (gains, ahead, times[: len(scores)]))
+        return (active, rows[len(scores) :]), exits
 
     def finish(self, graph: BeamGraph, state: Any) -> tuple[None, pruning.Trace]:
         return None, pruning.first_trace()

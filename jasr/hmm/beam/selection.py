@@ -70,17 +70,19 @@ def fitting_floor(
 ) -> Float[Array, ""]:
     """Raises `floor` about as little as needed for the `sizes` of the scores above it to total at most `room`."""
 
-    # Most scores lie near the floor, so the candidate levels are spaced most closely there.
-    # The constants are marked here, since `shard_map` refuses to mark them inside a batched condition.
-    numbers = np.arange(_BINS, dtype=np.float32)
-    constants = ((numbers - 1) / (_BINS - 1)) ** 2, numbers > 0, numbers == _BINS - 1
-    shares, is_raised, is_last = varying_as(scores, constants)
+    # The numbers are marked here, since `shard_map` refuses to mark them inside a batched condition.
+    numbers = varying_as(scores, np.arange(_BINS - 1, dtype=np.float32))
 
     def raised() -> Array:
         low, high = jnp.where(scores > floor, scores, jnp.inf).min(), scores.max()
-        levels = unfused(jnp.where(is_raised & (high > floor), low + (high - low) * shares, floor))
-        totals = jnp.where(scores > levels[:, None], sizes, 0).sum(1)
-        return jnp.where((totals <= room) | is_last, levels, jnp.inf).min()
+
+        def level(number: Array) -> Array:
+            """Most scores lie near the floor, so the candidates are spaced most closely there."""
+            above = low + (high - low) * ((number - 1) / (_BINS - 1)) ** 2
+            return jnp.where((number > 0) & (high > floor), above, floor)
+
+        totals = jnp.where(scores > unfused(level(numbers))[:, None], sizes, 0).sum(1)
+        return level((totals > room).sum(dtype=jnp.float32))
 
     if not is_cpu():
         return raised()

@@ -4,10 +4,11 @@ An *active HMM* is the HMM of one phone, whose next phone is already chosen. Eac
 path exits an HMM, it reaches a *merge node* for that next phone, where paths with the same future merge. The merge
 node's arcs then choose the phone after the next, which determines the HMM to enter. A word's end has a merge node for
 each n-gram order that it backs off to. Every exit is recorded with the merge nodes that it reached, and these records
-form a lattice of phones.
+form a lattice of phones. Pruning goes by a path's *prospect*: its score, plus any acoustic look-ahead.
 
-If no HMM depends on the next phone, the graph `looks_ahead`. A merge node's arcs then choose the very phone to enter,
-so an active HMM is that of the phone at its `next_cursors`. Its `cursors` only tag the merge node that it came from.
+If no HMM depends on the next phone, the graph is `left_context_only`. A merge node's arcs then choose the very phone
+to enter, so an active HMM is that of the phone at its `next_cursors`. Its `cursors` only tag the merge node that it
+came from.
 """
 
 from __future__ import annotations
@@ -21,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jasr.hmm.beam.graph import PAUSE, POSITION_COUNT, START, STOP, WORD_END, BeamGraph
-from jasr.hmm.beam.indexing import computed_once, max_at, set_at, take, unfused
-from jasr.hmm.beam.look_ahead import Trials, best_trials
+from jasr.hmm.beam.indexing import computed_once, max_at, take, unfused
+from jasr.hmm.beam.look_ahead import FRAMES, LookAhead
 from jasr.hmm.beam.selection import (
     cells_of,
     fitting_floor,
@@ -31,21 +32,20 @@ from jasr.hmm.beam.selection import (
     indices_of,
     leaders_of,
     owners_of,
-    ranks_of,
     running_sum,
     with_block,
 )
+from jasr.hmm.beam.slots import MOST_SLOTS, Active, Entrants, Slots, Token, admit
+from jasr.hmm.beam.trials import Trials, best_trials
 from jasr.numerics import finite_or_zero
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float, Int
+    from jaxtyping import Array, Float, Int
 
     from jasr.numerics import Leaf
 
-# A frame has room for one exit, and for one merge node, in this many slots. The hash table has this many cells a slot.
-_SLOTS_AN_EXIT, _SLOTS_A_MERGE, _CELLS_A_SLOT = 4, 2, 16
-# An entry of the hash table is a slot, plus `MOST_SLOTS` times one of so many stamps of the time.
-MOST_SLOTS, _STAMPS = 1 << 17, 1 << 12
+# A frame has room for one exit, and for one merge node, in this many slots.
+_SLOTS_AN_EXIT, _SLOTS_A_MERGE = 4, 2
 # After overflow has narrowed the beam, it widens again by this share of its full width each frame.
 _RECOVERY = 1 / 32
 # Recovery is faster in the one-frame topology: a neural network gives fewer frames, and a single frame with many likely
@@ -58,35 +58,6 @@ class Limits(NamedTuple):
 
     beam: Float[Array, ""]
     block: int
-
-
-class Token(NamedTuple):
-    """The best path into one state of each slot. Scores are relative to the frame's best."""
-
-    score: Float[Array, " N"]
-    entry_score: Float[Array, " N"]
-    merge: Int[Array, " N"]  # The merge node it entered by, numbered over all frames.
-    times: tuple[Int[Array, " N"], ...]  # When the path entered each state but the first.
-
-
-class Slots(NamedTuple):
-    cursors: Int[Array, " N"]
-    next_cursors: Int[Array, " N"]
-    nodes: Int[Array, " N"]
-    hmms: Int[Array, " N"]
-
-
-class Active(NamedTuple):
-    """The search's state between frames. Scores under `floor` are pruned.
-
-    `tokens[0]` waits to enter each slot's HMM, and the other tokens belong to the HMM's states.
-    """
-
-    slots: Slots
-    tied_states: tuple[Int[Array, " N"], ...]
-    tokens: tuple[Token, ...]
-    table: Int[Array, " cells"]  # The slot that was last filled with each hash.
-    floor: Float[Array, ""]
 
 
 class Exits(NamedTuple):
@@ -107,30 +78,17 @@ class Exits(NamedTuple):
 
 def lead_in(graph: BeamGraph) -> int:
     """The number of dummy frames before the audio, in which START exits twice and so chooses the first phones."""
-    return len(graph.contexts.tied_states) + 1
+    return max(len(graph.contexts.tied_states) + 1, lag(graph))
+
+
+def lag(graph: BeamGraph) -> int:
+    """The number of later frames whose scores help to prune a frame."""
+    return 1 if graph.contexts.owners is None else FRAMES
 
 
 def lead_out(graph: BeamGraph) -> int:
     """The number of dummy frames after the audio, in which STOP is passed if it is not chosen in advance."""
-    return len(graph.contexts.tied_states) * graph.looks_ahead
-
-
-def first_tokens(graph: BeamGraph, slots: int) -> Active:
-    nothing, zeros = jnp.full(slots, -jnp.inf, jnp.float32), jnp.zeros(slots, jnp.int32)
-    states, hmms = graph.contexts.tied_states.shape
-    tokens = [
-        Token(nothing, jnp.zeros_like(nothing), zeros, (zeros,) * max(0, at - 1)) for at in range(states + 1)
-    ]
-    tokens[-1] = tokens[-1]._replace(score=nothing.at[0].set(0))
-    held = Slots(zeros + START, zeros + START, zeros + graph.trees.start[0], zeros + hmms - 1)
-    tied_states = tuple(zeros + tied for tied in graph.contexts.tied_states[:, -1])
-    table = jnp.zeros(1 << (_CELLS_A_SLOT * slots - 1).bit_length(), jnp.int32)
-    return Active(held, tied_states, tuple(tokens), table, nothing[0])
-
-
-def unstamped(active: Active) -> Active:
-    """Makes the hash table's entries older than any to come. Each chunk starts with this, as the stamps repeat."""
-    return active._replace(table=active.table & MOST_SLOTS - 1)
+    return len(graph.contexts.tied_states) * graph.left_context_only
 
 
 def all_columns(
@@ -161,16 +119,11 @@ def emit(active: Active, gains: Float[Array, "2 columns"], time: Array) -> tuple
     return tokens, entered
 
 
-def _relative(tokens: list[Token]) -> list[Token]:
-    # If no path is left, any finite number will do.
-    best = functools.reduce(jnp.maximum, [token.score for token in tokens]).max(initial=-1e30)
-    return [
-        token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
-    ]
-
-
 class _MergeNodes(NamedTuple):
-    """One frame's merge nodes. Node -1 - n is a forced move towards node n, along the word or into a pause."""
+    """One frame's merge nodes, whose `scores` are prospects.
+
+    Node -1 - n is a forced move towards node n, along the word or into a pause.
+    """
 
     scores: Float[Array, " P"]
     nodes: Int[Array, " P"]
@@ -195,7 +148,7 @@ def _arrivals(
     scores, nodes = unfused([jnp.concatenate(field) for field in zip(*rows)])
     scores = computed_once(scores)
     chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
-    before = sounds if graph.looks_ahead else take(trees.sounds, exits.cursors)
+    before = sounds if graph.left_context_only else take(trees.sounds, exits.cursors)
     lefts = unfused(graph.contexts.left_class(sounds, before))
     scores, sources = (
         jnp.where(jnp.arange(size) < count, take(scores, chosen), -jnp.inf),
@@ -228,13 +181,6 @@ def _arcs_above(graph: BeamGraph, merges: _MergeNodes, count: Array, floor: Arra
     return Trials(jnp.arange(len(firsts)), merges.scores, firsts, counts)
 
 
-class _Entrants(NamedTuple):
-    keys: Slots
-    scores: Float[Array, " N"]
-    merges: Int[Array, " N"]
-    homes: Int[Array, " N"]  # The slot that already holds the entrant's HMM, or N if none does.
-
-
 def _followed(
     graph: BeamGraph, merges: _MergeNodes, arcs: Int[Array, " block"]
 ) -> tuple[Slots, Float[Array, " block"]]:
@@ -247,7 +193,7 @@ def _followed(
     following, dummy = unfused(take(trees.sounds, onward)), contexts.tied_states.shape[1] - 1
     scores = merges.scores + jnp.where(is_chosen, graph.lm_weight * weights, 0)
     phones, nodes = jax.lax.div(sounds, POSITION_COUNT), jnp.where(is_chosen, nodes, -1 - merges.nodes)
-    if graph.looks_ahead:
+    if graph.left_context_only:
         repeats = phones == jax.lax.div(following, POSITION_COUNT)
         cells = take(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
         hmms = jnp.where(onward == STOP, dummy, take(contexts.hmms, cells))
@@ -264,26 +210,35 @@ def _followed(
 
 
 def _entrants(
-    graph: BeamGraph, active: Active, merges: _MergeNodes, trials: Trials, floor: Array, block: int
-) -> tuple[_Entrants, Array, Array]:
+    graph: BeamGraph,
+    active: Active,
+    merges: _MergeNodes,
+    trials: Trials,
+    floor: Array,
+    block: int,
+    ahead: LookAhead | None = None,
+) -> tuple[Entrants, Array, Array]:
     """Follows the trials' arcs, to at most one entrant per slot. Also returns their count, and the floor for that."""
     size = len(active.slots.hmms)
     floor = fitting_floor(trials.scores, trials.counts, floor, size)
     ends = running_sum(counts := jnp.where(trials.scores > floor, trials.counts, 0))
     owners, shifts, count = unfused((owners_of(ends, size), trials.firsts + counts - ends, ends[-1]))
 
-    def follow(whole: _Entrants, cut: Callable, places: Array) -> _Entrants:
-        sources = take(trials.merges, cut(owners)) if graph.looks_ahead else cut(owners)
+    def follow(whole: Entrants, cut: Callable, places: Array) -> Entrants:
+        sources = take(trials.merges, cut(owners)) if graph.left_context_only else cut(owners)
         *fields, arcs = unfused([*(take(field, sources) for field in merges), take(shifts, cut(owners))])
         keys, scores = _followed(graph, _MergeNodes(*fields), jnp.where(places < count, arcs + places, 0))
         homes = unfused(take(active.table, unfused(cells_of(keys, len(active.table)))) & MOST_SLOTS - 1)
         homes = jnp.where(have_keys(active.slots, homes, keys) & (places < count), homes, size)
-        return with_block(
-            whole, _Entrants(keys, jnp.where(places < count, scores, -jnp.inf), sources, homes), places
+        prospects = scores = jnp.where(
+            places < count, scores - _starting(graph, ahead, keys.cursors), -jnp.inf
         )
+        if ahead:
+            prospects += take(ahead.entering, unfused(take(graph.contexts.tied_states[0], keys.hmms)))
+        return with_block(whole, Entrants(keys, scores, prospects, sources, homes), places)
 
-    zeros = jnp.zeros(size, jnp.int32)
-    nothing = _Entrants(Slots(*[zeros] * 4), jnp.full(size, -jnp.inf, jnp.float32), zeros, zeros)
+    zeros, never = jnp.zeros(size, jnp.int32), jnp.full(size, -jnp.inf, jnp.float32)
+    nothing = Entrants(Slots(*[zeros] * 4), never, never, zeros, zeros)
     return in_blocks(follow, nothing, count, size, block), count, floor
 
 
@@ -295,7 +250,7 @@ def _entrants_ahead(
     ahead: Array,
     floor: Array,
     block: int,
-) -> tuple[_Entrants, Array]:
+) -> tuple[Entrants, Array]:
     """As `_entrants`, but only those that will still be above the `floor` after the next frame's scores, `ahead`."""
     # The next frame's best path is at least as good as the best one that stays within its HMM.
     pairs = *zip(tokens, active.tied_states), *zip(tokens, active.tied_states[1:])
@@ -304,83 +259,48 @@ def _entrants_ahead(
     trials = best_trials(graph, *merges[:3], gains, floor, len(active.slots.hmms), block)
     entrants, count, _ = _entrants(graph, active, merges, trials, floor, block)
     is_alive = entrants.scores + take(gains, take(graph.contexts.tied_states[0], entrants.keys.hmms)) > floor
-    return entrants._replace(scores=jnp.where(is_alive, entrants.scores, -jnp.inf)), count
+    scores = jnp.where(is_alive, entrants.scores, -jnp.inf)
+    return entrants._replace(scores=scores, prospects=scores), count
 
 
-def _housed(
-    graph: BeamGraph,
-    active: Active,
-    entrants: _Entrants,
-    is_new: Bool[Array, " N"],
-    is_free: Bool[Array, " N"],
-    time: Array,
-) -> tuple[Active, Array]:
-    """Puts new entrants' HMMs into free slots, and returns the beam and each entrant's slot. Duplicates share one."""
-    size, numbers = len(is_new), jnp.arange(len(is_new))
-    (newcomers, count), ranks = indices_of(is_new, size), ranks_of(is_free)[0]
-    sources, is_taken = unfused((take(newcomers, ranks), is_free & (ranks < count)))
-    keys = unfused([take(field, sources) for field in entrants.keys])
-    slots = unfused(Slots(*(jnp.where(is_taken, new, old) for new, old in zip(keys, active.slots))))
-    tied_states = tuple(take(states, slots.hmms) for states in graph.contexts.tied_states)
-    cells = unfused(cells_of(slots, len(active.table)))
-    # The latest entry is the largest, so the result does not depend on the order in which a GPU writes.
-    stamped = numbers + MOST_SLOTS * ((time & _STAMPS - 1) + 1)
-    table = max_at(active.table, jnp.where(is_taken, cells, len(active.table)), stamped)
-    twins = unfused(take(table, cells * is_taken) & MOST_SLOTS - 1)
-    twins = jnp.where(have_keys(slots, twins, slots), twins, numbers)
-    homes = set_at(entrants.homes, jnp.where(is_taken, sources, size), twins)
-    return active._replace(slots=slots, tied_states=tied_states, table=table), homes
+def _relative(
+    tokens: list[Token], tied_states: Sequence[Array], ahead: LookAhead | None
+) -> tuple[list[Token], Float[Array, " N"]]:
+    """Subtracts the best prospect from the tokens' scores. Also returns each slot's best prospect."""
+    gains = unfused([ahead.in_states(tied) if ahead else 0 for tied in tied_states])
+    held = unfused(functools.reduce(jnp.maximum, [token.score + gain for token, gain in zip(tokens, gains)]))
+    # If no path is left, any finite number will do.
+    best = held.max(initial=-1e30)
+    lowered = [
+        token._replace(score=token.score - best, entry_score=token.entry_score - best) for token in tokens
+    ]
+    return unfused((lowered, held - best))
 
 
-def _admit(
-    graph: BeamGraph,
-    active: Active,
-    tokens: list[Token],
-    entrants: _Entrants,
-    count: Array,
-    floor: Array,
-    time: Array,
-    block: int,
-) -> Active:
-    """Moves each entrant into the slot that holds its HMM, or into a slot freed by pruning the worst HMMs."""
-    size = len(entrants.scores)
-
-    def best_entering(homes: Int[Array, " N"]) -> Float[Array, " N"]:
-        nothing = jnp.full(size, -jnp.inf, jnp.float32)
-        return in_blocks(
-            lambda best, cut, _: max_at(best, cut(homes), cut(entrants.scores)), nothing, count, size, block
-        )
-
-    held = functools.reduce(jnp.maximum, [best_entering(entrants.homes), *(token.score for token in tokens)])
-    homeless = jnp.where(entrants.homes == size, entrants.scores, -jnp.inf)
-    floor = fitting_floor(computed_once(jnp.concatenate(unfused((held, homeless)))), 1, floor, size)
-    is_free = unfused(held <= floor)
-    active, homes = _housed(graph, active, entrants, homeless > floor, is_free, time)
-    # The floor also excludes entrants whose slots were freed, since even the best of those scored under it.
-    entering = best_entering(homes := unfused(jnp.where(entrants.scores > floor, homes, size)))
-
-    def mark(merges: Array, cut: Callable, _: Array) -> Array:
-        is_best = cut(entrants.scores) == take(entering, jnp.minimum(cut(homes), size - 1))
-        return max_at(merges, jnp.where(is_best, cut(homes), size), cut(entrants.merges))
-
-    waiting = Token(entering, entering, in_blocks(mark, jnp.zeros(size, jnp.int32), count, size, block), ())
-    cleared = (token._replace(score=jnp.where(is_free, -jnp.inf, token.score)) for token in tokens)
-    return active._replace(tokens=(waiting, *cleared), floor=floor)
+def _starting(graph: BeamGraph, ahead: LookAhead | None, cursors: Int[Array, " N"]) -> Any:
+    """The look-ahead of paths that are about to start the phones at `cursors`."""
+    if not ahead:
+        return 0
+    return unfused(
+        ahead.before_phones(unfused(jax.lax.div(take(graph.trees.sounds, cursors), POSITION_COUNT)))
+    )
 
 
 def _exits(
-    active: Active, last: Token, is_last_frame: Array, floor: Array, size: int
-) -> tuple[Slots, Token, Array]:
-    """Picks up to `size` paths that leave their HMMs. Returns those HMMs, the leaving tokens, and their slots."""
+    active: Active, last: Token, prospects: Array, is_last_frame: Array, floor: Array, size: int
+) -> tuple[Slots, Token, Array, Array]:
+    """Picks up to `size` paths that leave their HMMs. Returns the HMMs, and the paths' tokens, prospects and slots."""
     # At the last frame, only paths that reach the sentence's end may exit, unless there are none.
     stops = active.slots.next_cursors == STOP
     may_leave = stops == (is_last_frame & (stops & (last.score > -jnp.inf)).any())
-    leaving = jnp.where(may_leave, last.score, -jnp.inf)
+    leaving = jnp.where(may_leave, prospects, -jnp.inf)
     floor = fitting_floor(leaving, 1, jnp.where(is_last_frame, -jnp.inf, floor), size)
     chosen, count = indices_of(leaving > floor, size)
-    exits, last = jax.tree.map(lambda field: take(field, chosen), (active.slots, last))
-    scores = jnp.where(jnp.arange(size) < count, last.score, -jnp.inf)
-    return unfused((exits, last._replace(score=scores), chosen))
+    exits, last, prospects = jax.tree.map(lambda field: take(field, chosen), (active.slots, last, prospects))
+    scores, prospects = (
+        jnp.where(jnp.arange(size) < count, each, -jnp.inf) for each in (last.score, prospects)
+    )
+    return unfused((exits, last._replace(score=scores), prospects, chosen))
 
 
 def _best_exit(graph: BeamGraph, active: Active, tokens: list[Token], time: Array) -> Token:
@@ -396,7 +316,7 @@ def _best_exit(graph: BeamGraph, active: Active, tokens: list[Token], time: Arra
 
 def _merge_keys(graph: BeamGraph, merges: _MergeNodes) -> Sequence[Array]:
     """What arrivals must have in common to share a merge node."""
-    if not graph.looks_ahead:
+    if not graph.left_context_only:
         return merges[1:]
     # Once a word is over, only its last phone can still matter.
     sounds = take(graph.trees.sounds, merges.cursors)
@@ -416,33 +336,39 @@ def pass_on(
 ) -> tuple[Active, Exits, Int[Array, " N"]]:
     """Finishes a frame once its tokens are scored: prunes them, and passes exiting paths on to their next HMMs.
 
-    `end` is the time after the last real frame. A graph that `looks_ahead` needs the next frame's scores, `ahead`.
+    `end` is the time after the last real frame. `ahead` is a `LookAhead`, if the graph has one. A graph that is
+    `left_context_only` needs the next frame's scores there.
     Returns the new active HMMs, the frame's records, and the slot that each waiting token came from.
     """
-    tokens, size = unfused(_relative(tokens)), len(active.slots.hmms)
+    size, estimates = len(active.slots.hmms), ahead if isinstance(ahead, LookAhead) else None
+    tokens, held = _relative(tokens, active.tied_states, estimates)
     recovery = _RECOVERY if graph.contexts.may_exit is None else _ONE_FRAME_RECOVERY
     floor = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam)
     last, is_last_frame = _best_exit(graph, active, tokens, time), time == end + lead_out(graph) - 1
-    exits, last, left = _exits(active, last, is_last_frame, floor, size // _SLOTS_AN_EXIT)
-    merges, arrivals, count = _arrivals(graph, exits, last.score, floor, size // _SLOTS_A_MERGE)
+    prospects = last.score + _starting(graph, estimates, active.slots.next_cursors)
+    exits, last, prospects, left = _exits(
+        active, last, prospects, is_last_frame, floor, size // _SLOTS_AN_EXIT
+    )
+    # All the arrivals at a merge node start one phone, so the look-ahead cancels out of their extra costs.
+    merges, arrivals, count = _arrivals(graph, exits, prospects, floor, size // _SLOTS_A_MERGE)
     leaders = leaders_of(_merge_keys(graph, merges), merges.scores > -jnp.inf)
     merged = max_at(jnp.full_like(merges.scores, -jnp.inf), leaders, merges.scores)
     extra_costs = jnp.where(merges.scores > floor, take(merged, leaders) - merges.scores, jnp.inf)
     merges, narrowed = merges._replace(scores=merged), floor
-    if graph.looks_ahead:
+    if graph.left_context_only:
         entrants, count = _entrants_ahead(graph, active, tokens, merges, ahead, floor, limits.block)
     else:
         trials = _arcs_above(graph, merges, count, floor, limits.block)
-        entrants, count, narrowed = _entrants(graph, active, merges, trials, floor, limits.block)
+        entrants, count, narrowed = _entrants(graph, active, merges, trials, floor, limits.block, estimates)
     entrants = entrants._replace(merges=time * len(leaders) + entrants.merges)
-    active = _admit(graph, active, tokens, entrants, count, floor, time, limits.block)
+    active = admit(graph, active, tokens, held, entrants, count, floor, time, limits.block)
 
     times, index = (
         jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
         np.min_scalar_type(len(leaders)),
     )
     cursors, acoustic = (
-        exits.next_cursors if graph.looks_ahead else exits.cursors,
+        exits.next_cursors if graph.left_context_only else exits.cursors,
         last.score - last.entry_score,
     )
     by_exit = last.merge, cursors, exits.next_cursors, exits.hmms, times, acoustic, last.score

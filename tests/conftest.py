@@ -13,6 +13,7 @@ from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_syntheti
 from jasr.files.kernel_cache import keep_compiled_kernels
 from jasr.process import tune_process
 from jasr.runtime.kernels import _is_known
+from jasr.runtime.traces import keep_traces
 from tests.tones import tones_config, write_corpus
 
 # As the binaries run, which saves much of the time that goes to compiling and to page faults.
@@ -54,7 +55,14 @@ def cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JASR_CACHE", str(folder))
         keep_compiled_kernels()
+        keep_traces(None)
         yield folder
+
+
+@pytest.fixture(autouse=True)
+def fresh_traces():
+    """Tests patch constants that kernels are traced with, so only the binaries that they start may keep traces."""
+    keep_traces(None)
 
 
 @pytest.fixture(autouse=True)

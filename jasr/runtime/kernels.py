@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.runtime.threads import MOST_THREADS, core_count
+from jasr.runtime.traces import restorable
 
 # Pass this as `out_axes` to sum the outputs over the devices.
 SUM = "sum"
@@ -74,14 +75,18 @@ def _once(make: Callable[[], Callable]) -> Callable:
 def kernel(function: Callable, static: tuple[int, ...] = (), donated: tuple[int, ...] = ()) -> Callable:
     """`jax.jit`, for outermost calls only. The results may overwrite the `donated` arguments."""
     arguments: dict[str, Any] = dict(static_argnums=static, donate_argnums=donated)
-    return _once(lambda: jax.jit(function, compiler_options=_compiler_options(), **arguments))
+    return _once(
+        lambda: jax.jit(restorable(function, static), compiler_options=_compiler_options(), **arguments)
+    )
 
 
 def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
     """Like `kernel`, but unoptimised: for work on the model alone, a CPU takes longer to optimise than to run."""
 
     options = functools.partial(_compiler_options, xla_backend_optimization_level=0)
-    return _once(lambda: jax.jit(function, static_argnums=static, compiler_options=options()))
+    return _once(
+        lambda: jax.jit(restorable(function, static), static_argnums=static, compiler_options=options())
+    )
 
 
 @functools.cache
@@ -128,7 +133,10 @@ def sharded(
 
         specs, out_specs = jax.tree.map(_spec, (in_axes, out_axes), is_leaf=_is_none)
         mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
-        options = _compiler_options()
+        mapped, options = (
+            restorable(mapped, identity=(function, constants, in_axes, out_axes)),
+            _compiler_options(),
+        )
         return jax.jit(
             mapped, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
         )

@@ -42,12 +42,14 @@ class FmllrSettings(NamedTuple):
     prior_frames: float = 100.0
 
 
-@functools.cache
-def _updater(settings: FmllrSettings) -> Callable[..., tuple[Affine, TransformInfo]]:
-    def update(gmm: Gmm, stats: CmllrStats, classes: RegressionClasses, start: Affine) -> tuple:
+@functools.partial(sharded, in_axes=(None, 0, None, 0), static=1)
+def _update(
+    settings: FmllrSettings, gmm: Gmm, stats: CmllrStats, classes: RegressionClasses, starts: Affine
+) -> tuple[Affine, TransformInfo]:
+    def of_group(stats: CmllrStats, start: Affine) -> tuple:
         return cmllr_update(gmm, stats, classes, transforms=start, **settings._asdict())
 
-    return sharded(jax.vmap(update, (None, 0, None, 0)), (None, 0, None, 0))
+    return jax.vmap(of_group)(stats, starts)
 
 
 def classes_of_phones(model: Model, count: int) -> Int[np.ndarray, " phones"]:
@@ -71,7 +73,7 @@ def _solve(
             matrices[row], biases[row] = transform.matrices, transform.biases
     padded = jax.tree.map(lambda field: pad_rows(field, size), stats)
     tree = grouped_states(model.gmm, classes[model.tree.phones])
-    solved = jax.device_get(_updater(settings)(model.gmm, padded, tree, Affine(matrices, biases)))
+    solved = jax.device_get(_update(settings, model.gmm, padded, tree, Affine(matrices, biases)))
     affines, info = jax.tree.map(lambda field: field[: len(present)], solved)
     return [Fmllr(classes, *affine) for affine in zip(*affines)], info
 

@@ -29,6 +29,7 @@ nav:
       - Train your own network: neural.md
       - Decode a CTC network's scores: ctc.md
       - Build graphs for your own scores: graphs.md
+      - Fit and sample a general HMM: hmms.md
       - Recognise a large vocabulary: vocabulary.md
       - Troubleshooting: troubleshooting.md
       - Contributing: repository/CONTRIBUTING.md

@@ -22,6 +22,11 @@ einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 MOST_UNROLLED = 32
 
 
+def at_least_float32(x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+    """Half precision could not hold the sums over many frames."""
+    return jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.float32))
+
+
 def safe_log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log x, where log 0 is -inf with gradient zero."""
     return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))

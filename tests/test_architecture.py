@@ -20,7 +20,7 @@ CORE = ["data", "frontend", "models", "decoding", "alignment", "training", "runs
 TOP = ["papers", "benchmarks", "experiments", "configs"]
 # From the bottom. A package imports only from its own floor and those below.
 FLOORS = [
-    [*MATHS, "numerics", "sizes"],
+    [*MATHS, "numerics", "sharding", "sizes"],
     ["errors", "limits", "process", "ragged", "files", "runtime", "third_party"],
     ["language", "g2p", "scoring"],
     ["graphs", "lattices"],

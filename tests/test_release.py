@@ -60,6 +60,8 @@ def test_every_name_flag_and_field_of_the_released_manual_stays(latest):
     lines = (ROOT / "tests/public_api.txt").read_text().splitlines()
 
     def keeps(new, old):
+        # This default gave wrong results, and the release notes give the upgrade step.
+        old = old.replace("variance_floor=0.001", "variance_floor=None")
         if old.startswith("jasr "):
             return new.split()[:2] == old.split()[:2] and set(old.split()) <= set(new.split())
         added = new.removeprefix(old.removesuffix(")") + ", ").removesuffix(")")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jasr.adaptation.elimination import invert
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
     from jaxtyping import Array, Float
 
     from jasr.numerics import Leaf
+
+_MOST_PRODUCTS = 1 << 25
 
 
 class Affine(NamedTuple):
@@ -103,8 +106,14 @@ def extended(centred: Float[Array, "*T D"]) -> Float[Array, "*T D+1"]:
     return jnp.concatenate([centred, jnp.ones_like(centred[..., :1])], -1)
 
 
-def weighted_outer_sums(weights: Float[Array, "T D"], vectors: Float[Array, "T E"]) -> Float[Array, "D E E"]:
-    """Σ_t weights[t, i] v_t v_tᵀ for every i, as one matmul."""
-    size = vectors.shape[1]
-    outer = (vectors[:, :, None] * vectors[:, None, :]).reshape(len(vectors), size * size)
-    return einsum("ti,tf->if", weights, outer).reshape(-1, size, size)
+def weighted_outer_sums(
+    weights: Float[Array, "T I"], left: Float[Array, "T A"], right: Float[Array, "T B"] | None = None
+) -> Float[Array, "I A B"]:
+    """Σ_t weights[t, i] left_t right_tᵀ for every i. By default, `right` is `left`."""
+    right = left if right is None else right
+    shape = left.shape[1], right.shape[1]
+    # One matmul over all the frames' outer products is fastest, while those fit in memory.
+    if len(left) * shape[0] * shape[1] > _MOST_PRODUCTS:
+        return jax.lax.map(lambda column: einsum("ta,tb->ab", column[:, None] * left, right), weights.T)
+    outer = (left[:, :, None] * right[:, None, :]).reshape(len(left), shape[0] * shape[1])
+    return einsum("ti,tf->if", weights, outer).reshape(-1, *shape)

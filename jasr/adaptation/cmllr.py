@@ -14,6 +14,7 @@ from jasr.adaptation.rows import maximize_rows, objective_gain
 from jasr.gmm.mixture import Gmm, centre_of, component_scores, quadratic_form, sparing_gradients
 from jasr.gmm.statistics import responsibilities
 from jasr.numerics import einsum, log_sum, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float
@@ -85,6 +86,7 @@ def stats_from_targets(centred: Float[Array, "T D"], targets: Float[Array, "T 2*
     return CmllrStats(frames, linear, weighted_outer_sums(precisions, vectors))
 
 
+@for_any_arrays
 def accumulate_cmllr(
     gmm: Gmm,
     features: Float[Array, "T D"],
@@ -155,6 +157,7 @@ def _solve(
     return jnp.where(structure >= backoff.BIAS, shifted, maximized)
 
 
+@for_any_arrays
 def cmllr_update(
     gmm: Gmm,
     stats: CmllrStats,

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
+
+from jasr.sharding import scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -26,7 +27,7 @@ def invert_symmetric(matrices: Float[Array, "*B n n"]) -> tuple[Float[Array, "*B
         others = jnp.where(is_pivot | is_pivot[:, None], 0, swept)
         return others - row[..., :, None] * (row / pivot)[..., None, :], pivot[..., 0]
 
-    swept, pivots = jax.lax.scan(sweep, jnp.asarray(matrices), indices)
+    swept, pivots = scan(sweep, jnp.asarray(matrices), indices)
     return -swept, jnp.moveaxis(pivots, 0, -1)
 
 
@@ -44,5 +45,5 @@ def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Arra
         return (rows, used | is_chosen), (chosen, pivot)
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1), jnp.zeros(size, bool)
-    (rows, _), (order, pivots) = jax.lax.scan(eliminate, start, indices)
+    (rows, _), (order, pivots) = scan(eliminate, start, indices)
     return rows[order, size:], jnp.log(jnp.abs(pivots)).sum()

@@ -15,6 +15,7 @@ from jasr.gmm.mixture import centre_of
 from jasr.gmm.statistics import shift_origin
 from jasr.gmm.update import finish_update
 from jasr.numerics import einsum, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -63,6 +64,7 @@ def transform_means(gmm: Gmm, transforms: Affine, classes: RegressionClasses | N
     return gmm._replace(means=moved.reshape(-1, moved.shape[-1])[slots].reshape(gmm.means.shape))
 
 
+@for_any_arrays
 def mllr_update(
     gmm: Gmm,
     stats: Stats,
@@ -155,6 +157,7 @@ def map_update(
     return finish_update(gmm, proposed, stats, stats.counts > 0, variance_floor)
 
 
+@for_any_arrays
 def mllr_map_update(
     gmm: Gmm,
     stats: Stats,

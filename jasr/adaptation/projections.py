@@ -14,6 +14,7 @@ from jasr.adaptation.rows import maximize_rows, objective_gain
 from jasr.gmm import Gmm, Stats, UpdateInfo, accumulate
 from jasr.gmm.mixture import centre_of
 from jasr.numerics import einsum, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -47,6 +48,7 @@ class MlltStats(NamedTuple):
     moments: Float[Leaf, "D D D"]
 
 
+@for_any_arrays
 def accumulate_lda(
     features: Float[Array, "T E"],
     labels: Int[Array, " T"],
@@ -114,6 +116,7 @@ def mllt_stats(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> MlltStats:
     return MlltStats(feature_stats.frames.sum(), raw - cross - cross.swapaxes(1, 2) - of_means)
 
 
+@for_any_arrays
 def accumulate_mllt(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> MlltStats:
     """Accumulates the statistics for `mllt_update`: the scatter of the frames about their Gaussians' means.
 

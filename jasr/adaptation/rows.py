@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import jax
 import jax.numpy as jnp
 
 from jasr.adaptation.elimination import invert
 from jasr.numerics import einsum
+from jasr.sharding import scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float
@@ -53,11 +53,9 @@ def maximize_rows(
         return inverse - jnp.outer(cofactors, change) / (1 + change[index]), new
 
     def sweep(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        inverse, rows = jax.lax.scan(
-            update_row, state[1], (jnp.arange(dim), state[0], inverse_moments, regressions)
-        )
+        inverse, rows = scan(update_row, state[1], (jnp.arange(dim), state[0], inverse_moments, regressions))
         # One Newton step removes the rounding error that the rank-one updates left in the inverse.
         residual = jnp.eye(dim) - einsum("ab,bc->ac", rows[:, :dim], inverse)
         return (rows, inverse + einsum("ab,bc->ac", inverse, residual)), None
 
-    return jax.lax.scan(sweep, (rows, invert(rows[:, :dim])[0]), length=sweeps)[0][0]
+    return scan(sweep, (rows, invert(rows[:, :dim])[0]), length=sweeps)[0][0]

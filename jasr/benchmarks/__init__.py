@@ -29,6 +29,7 @@ _HEADER = ("work", "jasr s", *_SIDE, "peer", "peer s", *_SIDE, "speed-up", "chec
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "e_step": kernels.e_step,
+    "fit": kernels.fit,
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
     "ctc_loss": losses.ctc,

@@ -29,7 +29,7 @@ def kernels() -> dict[str, Callable]:
         for name in package.__all__
         if inspect.isfunction(function := getattr(package, name)) and name not in _ON_THE_HOST
     }
-    return found | {"graphs.ctc_graph": graphs.ctc_graph}
+    return found | {"graphs.ctc_graph": graphs.ctc_graph, "graphs.numerator": graphs.numerator}
 
 
 def _arguments() -> tuple[dict[str, Any], dict[str, dict]]:
@@ -76,7 +76,7 @@ def _arguments() -> tuple[dict[str, Any], dict[str, dict]]:
         return np.array(value, np.int32)
 
     arcs = np.column_stack([*np.indices((_J, _J)).reshape(2, -1), -positive(_J * _J)])
-    edges = -positive(2, _J)
+    edges, arcs = -positive(2, _J), np.vstack([arcs, arcs])  # Few arcs into a state would need no junctions.
     graph, plain = (hmm.graph_from_arcs(range(_J), arcs, *edges, junctions=way) for way in (True, False))
     chain = jax.device_get(graphs.ctc_graph(np.array([1, 2, 2, 3])))
     lengths, bounds = np.array([_T, _T - 9], np.int32), np.linspace(0, _T, _P + 1).astype(np.int32)
@@ -115,7 +115,18 @@ def _arguments() -> tuple[dict[str, Any], dict[str, dict]]:
         "aligned_numerator": dict(columns=below(_J, _P, 2), bounds=bounds),
         "ctc_loss": batch | dict(graphs=stacked),
         "lfmmi_loss": batch | dict(numerators=stacked, denominator=graphs.denominator(graph)),
-        "viterbi": dict(graph=plain),
+        **dict.fromkeys(["viterbi", "transition_matrix"], dict(graph=plain)),
+        "numerator": dict(
+            word_ids=below(2, 3),
+            lexicon=graphs.lexicon_arrays(["ab", "c"], graphs.CtcTopology("_abc")),
+            length=number(2),
+        ),
+        "graph_from_matrix": dict(transitions=normal(_J, _J), initial=normal(_J)),
+        "update_transitions": dict(
+            graph=plain, counts=hmm.Posteriors(None, None, positive(_J), positive(*plain.weights.shape))
+        ),
+        "hmm.sample": dict(frames=_T),
+        "fit": dict(graph=plain, features=normal(2, _T, _D), lengths=lengths, iterations=2),
         "banded_viterbi": dict(graph=chain, width=8),
         "beam_search": dict(graph=trigram.beam_graph, max_active=256),
         "arc_counts": dict(arcs=arcs.astype(np.float32)),
@@ -173,4 +184,4 @@ def calls() -> Iterator[tuple[str, Call]]:
             if parameter in usual
             and (declared.default is declared.empty or parameter in ("length", "classes"))
         }
-        yield name, as_call(function, wanted | special.get(function.__name__, {}))
+        yield name, as_call(function, wanted | special.get(name, special.get(function.__name__, {})))

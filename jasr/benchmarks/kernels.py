@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -75,6 +76,63 @@ def e_step(bench: Bench) -> Iterator[Row]:
         gap = max(abs(total / peer_total - 1), np.abs(counts - peer_counts).sum() / counts.sum())
         check = f"totals and counts within {gap:.0e}"
         yield Row("E-step, 32 × 300 frames", ours, name, peer, check, gap < 1e-3)
+
+
+def _our_fit(
+    gmm: mixtures.Gmm,
+    transitions: np.ndarray,
+    start: np.ndarray,
+    features: Float[np.ndarray, "B T D"],
+    iterations: int,
+) -> Callable:
+    arcs = [(a, b, np.log(transitions[a, b])) for a, b in zip(*np.nonzero(transitions))]
+    graph = hmm.graph_from_arcs(np.arange(len(start)), arcs, np.log(start), np.zeros(len(start)))
+    run, arguments = (
+        jax.jit(functools.partial(mixtures.fit, iterations=iterations)),
+        jax.device_put((gmm, graph, features)),
+    )
+    return lambda: np.asarray(run(*arguments)[2].log_likelihood)
+
+
+def fit(bench: Bench) -> Iterator[Row]:
+    """Fits means, variances and transitions to sequences that were drawn from a planted model."""
+    rng, (count, frames, dim, iterations) = np.random.default_rng(0), (32, 400, 10, 5)
+    for states, reach, kind in ((4, 4, "dense"), (500, 3, "sparse")):
+        arcs = sum(np.roll(np.eye(states), step, 1) for step in range(reach)) * rng.uniform(
+            1, 2, (states, states)
+        )
+        transitions, start = (
+            np.float32(arcs / arcs.sum(1, keepdims=True)),
+            np.full(states, 1 / states, np.float32),
+        )
+        planted = mixtures.single_gaussians(
+            jnp.asarray(rng.normal(size=(states, dim))), jnp.ones((states, dim))
+        )
+        graph, keys = (
+            hmm.graph_from_matrix(jnp.log(transitions), np.log(start)),
+            jax.random.split(jax.random.key(0), (2, count)),
+        )
+        paths = jax.lax.map(lambda key, graph=graph: hmm.sample(graph, key, frames).states, keys[0])
+        features = np.asarray(jax.vmap(mixtures.sample, (None, 0, 0))(planted, keys[1], paths))
+        work = (
+            jax.device_get(planted._replace(means=0.7 * planted.means)),
+            transitions,
+            start,
+            features,
+            iterations,
+        )
+        (ours, totals), (peer, peer_totals) = (measure(way, *work) for way in (_our_fit, dynamax_peer.fit))
+        # The peer's priors give every absent arc some weight, so it may end lower.
+        gap, lead = abs(totals[0] / peer_totals[0] - 1), (totals[-1] - peer_totals[-1]) / (count * frames)
+        check = f"starts within {gap:.0e}, ends {lead:+.3f} a frame above"
+        yield Row(
+            f"a fit of {states} {kind} states",
+            ours,
+            "dynamax",
+            peer,
+            check,
+            bool(gap < 1e-4 and lead > -1e-3),
+        )
 
 
 def _our_scores(gmm: mixtures.Gmm, features: Float[np.ndarray, "T D"]) -> Callable:

@@ -11,6 +11,7 @@ from jasr.gmm import em_update
 from jasr.gmm.mixture import Gmm, quadratic_form
 from jasr.gmm.statistics import accumulate_aligned, as_blocks, block_responsibilities
 from jasr.numerics import einsum, safe_divide
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -46,6 +47,7 @@ class CompactInfo(NamedTuple):
     log_likelihoods: Float[Leaf, " iterations"]
 
 
+@for_any_arrays
 def accumulate_biases(
     gmm: Gmm,
     biases: Float[Array, "P D"],
@@ -99,6 +101,7 @@ def estimate_biases(stats: BiasStats, *, shrinkage: float = 0.0) -> Float[Array,
     return kept[:, None] * safe_divide(stats.pulls, stats.precisions)
 
 
+@for_any_arrays
 def train_compact(
     gmm: Gmm,
     features: Float[Array, "T D"],
@@ -108,7 +111,7 @@ def train_compact(
     *,
     iterations: int = 10,
     shrinkage: float = 0.0,
-    variance_floor: Float[ArrayLike, "*#D"] = 1e-3,
+    variance_floor: Float[ArrayLike, "*#D"] | None = None,
 ) -> tuple[tuple[Gmm, Float[Array, "P D"]], CompactInfo]:
     """Trains a compact model, by estimating biases and mixtures in turn (Jiang and Deng, 2000, eqs. 3 to 6).
 
@@ -123,7 +126,7 @@ def train_compact(
         weights: Each frame's weight, `[T]`. The default is one, and frames of weight zero are padding.
         iterations: The number of iterations.
         shrinkage: The frames of zero bias that are added to each pair, as in `estimate_biases`.
-        variance_floor: The least variance, as a scalar or `[D]`.
+        variance_floor: The least variance, as in `gmm.em_update`.
 
     Returns:
         `((gmm, biases), info)`: the compact mixtures, the biases `[P, D]`, and a `CompactInfo`.
@@ -139,5 +142,5 @@ def train_compact(
         return (gmm, biases), (bias_stats.frames, stats.log_likelihood)
 
     none = jnp.zeros((len(pair_states), features.shape[1]), gmm.means.dtype)
-    (gmm, biases), (frames, log_likelihoods) = jax.lax.scan(iterate, (gmm, none), length=iterations)
+    (gmm, biases), (frames, log_likelihoods) = scan(iterate, (gmm, none), length=iterations)
     return (gmm, biases), CompactInfo(frames[-1], log_likelihoods)

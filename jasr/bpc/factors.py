@@ -16,6 +16,7 @@ from jasr.adaptation.elimination import invert_symmetric
 from jasr.bpc.biases import BiasStats, estimate_biases
 from jasr.gmm import Gmm
 from jasr.numerics import einsum, safe_divide
+from jasr.sharding import scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -90,7 +91,7 @@ def factor_update(
         pull = by_condition(einsum("pdr,pd->pr", loadings, pulls))
         return whitened(einsum("crs,cs->cr", covariance, pull)), None
 
-    factors, _ = jax.lax.scan(iterate, whitened(factors), length=iterations)
+    factors, _ = scan(iterate, whitened(factors), length=iterations)
     loadings = loadings_for(factors)
     explained = einsum("pdr,pr->pd", loadings[pair_states], factors[pair_conditions])
     unexplained = stats._replace(pulls=stats.pulls - stats.precisions * explained)

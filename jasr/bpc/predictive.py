@@ -18,6 +18,7 @@ from jasr.bpc.factors import log_factor_expectation, with_factor_variance
 from jasr.bpc.prior import centred
 from jasr.gmm.mixture import Gmm, component_scores, quadratic_form
 from jasr.numerics import einsum, frame_mask, log_sum, safe_log, take_rows
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -130,6 +131,7 @@ def _aligned_components(gmm: Gmm, prior: Gmm, features: Float[Array, "T D"]) -> 
     return log_sum(jnp.moveaxis(scores.reshape(*gmm.weights.shape, -1), -1, 0))
 
 
+@for_any_arrays
 def path_score(
     gmm: Gmm,
     prior: Gmm,
@@ -196,6 +198,7 @@ def path_score(
     return total + log_factor_expectation(loadings, *discounted)
 
 
+@for_any_arrays
 def run_score(
     gmm: Gmm,
     prior: Gmm,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jasr.gmm import Gmm, accumulate_aligned, single_gaussians, split
 from jasr.numerics import einsum, safe_divide
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -31,6 +32,7 @@ def centred(gmm: Gmm, prior: Gmm) -> tuple[Gmm, Gmm]:
     return gmm._replace(means=gmm.means + mean), prior._replace(means=prior.means - mean)
 
 
+@for_any_arrays
 def estimate_prior(
     biases: Float[Array, "P D"],
     frames: Float[Array, " P"],
@@ -91,4 +93,4 @@ def estimate_prior(
         return Gmm(weights, prior.means + shift, spread), None
 
     iterations = jnp.arange(_EM_ITERATIONS * (components - 1).bit_length())
-    return jax.lax.scan(iterate, single_gaussians(means, variances, components), iterations)[0]
+    return scan(iterate, single_gaussians(means, variances, components), iterations)[0]

@@ -25,6 +25,7 @@ from jasr.hmm.best_path import best_of, predecessors
 from jasr.hmm.memory import DenseWithMemory
 from jasr.hmm.step import check_scores, per_element
 from jasr.numerics import frame_mask, log_sum, take_rows, varying_as
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -207,6 +208,7 @@ class PredictiveDense(DenseWithMemory):
         return hmm.Path(scores[0], states[:, 0], entered[:, 0])
 
 
+@for_any_arrays
 def viterbi(
     graph: hmm.Graph,
     gmm: Gmm,

@@ -19,6 +19,7 @@ from jasr.hmm import pallas as kernels
 from jasr.hmm.graph import Graph, Junctions
 from jasr.hmm.step import empty_pool, propagate
 from jasr.numerics import finite_or_zero, log_sum, safe_divide
+from jasr.sharding import may_be_partitioned
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -113,7 +114,8 @@ def _over_arcs(graphs: Graph, run: Callable[[_Arcs], Any]) -> Any:
     if graphs.sources is None:
         return run(_chain_arcs(graphs))
     _, fan_in, states = graphs.sources.shape
-    if graphs.junctions or fan_in > min(_WIDEST_CHAIN, states):
+    # Devices that share a batch would have to agree on the choice.
+    if graphs.junctions or fan_in > min(_WIDEST_CHAIN, states) or may_be_partitioned():
         return run(_any_arcs(graphs))
     in_chain = np.arange(states) - np.arange(1, fan_in + 1)[:, None]
     is_chain = jnp.all((graphs.sources == in_chain) | (graphs.weights == -jnp.inf))

@@ -1,17 +1,19 @@
-"""Losses that train any network's scores on graphs: lattice-free MMI, and CTC. Both take a whole batch."""
+"""Losses that train any network's scores on graphs: lattice-free MMI, and CTC."""
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jasr.discriminative.batches import losses_of
 from jasr.discriminative.graph_sums import live_frames, log_totals
 from jasr.discriminative.leaky import leaky_log_totals
 from jasr.hmm import Graph
 from jasr.hmm.step import check_scores
-from jasr.numerics import take_rows
+from jasr.numerics import at_least_float32, take_rows
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -49,7 +51,7 @@ class AlignedNumerator(NamedTuple):
 
 
 class LfmmiInfo(NamedTuple):
-    """The terms of `lfmmi_loss` before they are weighted, and its counts, all summed over a batch.
+    """The terms of `lfmmi_loss` before they are weighted, and its counts, summed over a batch by default.
 
     Attributes:
         mmi: log Z(denominator) - log Z(numerator).
@@ -117,19 +119,10 @@ def aligned_numerator(
 
 
 def _without_padding(
-    scores: Float[Array, "B T J"], lengths: Int[ArrayLike, " B"] | None
+    scores: Float[Array, "B T J"], lengths: Int[Array, " B"]
 ) -> tuple[Float[Array, "B T J"], Int[Array, " B"]]:
-    scores = jnp.asarray(scores)
-    if scores.ndim != 3 or not scores.shape[1]:
-        raise ValueError(f"expected a batch of scores [B, T, J] with at least one frame, not {scores.shape}")
-    # Half precision could not hold the sums.
-    scores = scores.astype(jnp.promote_types(scores.dtype, jnp.float32))
-    if lengths is None:
-        return scores, jnp.full(len(scores), scores.shape[1])
-    if (lengths := jnp.asarray(lengths)).shape != scores.shape[:1]:
-        raise ValueError(f"scores of shape {scores.shape} need lengths [{len(scores)}], not {lengths.shape}")
     lengths = jnp.minimum(lengths, scores.shape[1])
-    return jnp.where(live_frames(scores.shape[1], lengths).T[..., None], scores, 0), lengths
+    return jnp.where(live_frames(scores.shape[1], lengths).T[..., None], at_least_float32(scores), 0), lengths
 
 
 def _stacked_totals(
@@ -139,12 +132,9 @@ def _stacked_totals(
     pallas: bool | None,
 ) -> Float[Array, " B"]:
     graphs = paths.graph if isinstance(paths, AlignedNumerator) else paths
-    if not isinstance(graphs, Graph) or graphs.emissions.shape[:-1] != scores.shape[:1]:
-        given = f"emissions {graphs.emissions.shape}" if isinstance(graphs, Graph) else type(graphs).__name__
-        raise ValueError(
-            f"scores {scores.shape} need {len(scores)} graphs from hmm.stack_graphs, not {given}"
-        )
-    validity = check_scores(graphs._replace(emissions=graphs.emissions.ravel()), scores[0])
+    validity = jax.vmap(lambda columns: check_scores(graphs._replace(emissions=columns), scores[0]))(
+        graphs.emissions
+    )
     graphs = jax.lax.stop_gradient(jax.tree.map(jnp.asarray, graphs))
     # The scores are transposed so that whole rows can be gathered, which is much faster than picking frame by frame.
     (count, frames, width), columns = scores.shape, graphs.emissions.T
@@ -159,10 +149,6 @@ def _stacked_totals(
 def _shared_totals(
     denominator: Denominator, scores: Array, lengths: Array, leak: float, pallas: bool | None
 ) -> Float[Array, " B"]:
-    if not isinstance(denominator, Denominator):
-        raise ValueError(
-            f"expected a Denominator, not a {type(denominator).__name__}; use graphs.denominator"
-        )
     if not leak:
         copies = jax.tree.map(
             lambda field: jnp.broadcast_to(field, (len(scores), *field.shape)), denominator[0]
@@ -174,13 +160,13 @@ def _shared_totals(
 
 
 def ctc_loss(
-    scores: Float[Array, "B T J"],
+    scores: Float[Array, "*B T J"],
     graphs: Graph,
-    lengths: Int[ArrayLike, " B"] | None = None,
+    lengths: Int[ArrayLike, "*B"] | None = None,
     *,
     pallas: bool | None = None,
-) -> Float[Array, " B"]:
-    """Computes the CTC loss of each utterance in a batch, over any graph of its transcript.
+) -> Float[Array, "*B"]:
+    """Computes the CTC loss of each utterance, over any graph of its transcript.
 
         loss = -log Σ_π exp(the scores along π + the weights of π)
 
@@ -189,8 +175,8 @@ def ctc_loss(
     use another topology. The loss can be differentiated once, and only in the scores.
 
     Args:
-        scores: Log scores, `[B, T, J]`, such as `jax.nn.log_softmax` of a network's outputs.
-        graphs: One graph for each utterance, from `hmm.stack_graphs` or `jax.vmap(graphs.ctc_graph)`.
+        scores: Log scores, `[B, T, J]` or `[T, J]`, such as `jax.nn.log_softmax` of a network's outputs.
+        graphs: One graph for each utterance, from `hmm.stack_graphs` or `jax.vmap` of a builder, or one for all.
         lengths: Each utterance's number of frames, `[B]`. Later frames are padding.
         pallas: Whether to use the Pallas kernel, as in `hmm.viterbi`.
 
@@ -198,7 +184,12 @@ def ctc_loss(
         The losses, `[B]`. An utterance with no frames, or too few for its graph, has loss +inf and a gradient of
         exactly zero. Leave such utterances out of a sum with `jnp.where(jnp.isinf(losses), 0, losses)`.
     """
-    return -_stacked_totals(graphs, *_without_padding(scores, lengths), pallas)
+
+    def of_batch(batch: tuple, _: tuple) -> Array:
+        scores, lengths, graphs = batch
+        return -_stacked_totals(graphs, *_without_padding(scores, lengths), pallas)
+
+    return losses_of(of_batch, scores, lengths, [graphs])
 
 
 def lfmmi_loss(
@@ -212,7 +203,8 @@ def lfmmi_loss(
     logits: Float[Array, "B T J"] | None = None,
     cross_entropy_weight: Float[ArrayLike, ""] = 0.1,
     pallas: bool | None = None,
-) -> tuple[Float[Array, ""], LfmmiInfo]:
+    summed: bool = True,
+) -> tuple[Float[Array, "*B"], LfmmiInfo]:
     """Lattice-free MMI (Povey et al., 2016; Hadian et al., 2018), summed over a batch:
 
         log Z(denominator) - log Z(numerator) + output_penalty × ½ Σ scores²
@@ -234,6 +226,7 @@ def lfmmi_loss(
         logits: A second output of the network, which the cross-entropy trains. With None there is no such term.
         cross_entropy_weight: The weight of that term.
         pallas: Whether to use the Pallas kernel for the numerators, as in `hmm.viterbi`.
+        summed: Whether to sum over the batch. With False, the loss and its terms are those of each utterance, `[B]`.
 
     Returns:
         The loss, and its terms and counts. Divide by `info.frames` for a loss per frame.
@@ -242,7 +235,19 @@ def lfmmi_loss(
         raise ValueError(f"leak must be 0, or from 1e-10 to 1, not {leak}")
     if logits is not None and jnp.shape(logits) != jnp.shape(scores):
         raise ValueError(f"logits must have the scores' shape {jnp.shape(scores)}, not {jnp.shape(logits)}")
-    scores, lengths = _without_padding(scores, lengths)
+    if not isinstance(denominator, Denominator):
+        raise ValueError(
+            f"expected a Denominator, not a {type(denominator).__name__}; use graphs.denominator"
+        )
+    check_scores(denominator.graph, jnp.zeros((0, jnp.shape(scores)[-1])))
+    terms = functools.partial(_lfmmi_terms, leak, pallas)
+    info = losses_of(terms, scores, lengths, [numerators], [logits], denominator)
+    info = jax.tree.map(jnp.sum, info) if summed else info
+    return info.mmi + output_penalty * info.squares + cross_entropy_weight * info.cross_entropy, info
+
+
+def _lfmmi_terms(leak: float, pallas: bool | None, batch: tuple, denominator: Denominator) -> LfmmiInfo:
+    (scores, lengths), (numerators, logits) = _without_padding(*batch[:2]), batch[2:]
     fixed = jax.lax.stop_gradient(scores)
     wanted, pull_back = jax.vjp(lambda scores: _stacked_totals(numerators, scores, lengths, pallas), fixed)
     is_used = wanted != -jnp.inf
@@ -251,12 +256,12 @@ def lfmmi_loss(
     finite = jnp.where(fixed > _MASKED, scores, 0)
     wanted += (occupancy * (finite - jax.lax.stop_gradient(finite))).sum((1, 2))
     total = _shared_totals(denominator, scores, lengths, leak, pallas)
-    mmi = jnp.where(is_used & (total != -jnp.inf), total - wanted, 0).sum()
-    squares = jnp.where(is_used, jnp.square(finite).sum((1, 2)), 0).sum() / 2
+    mmi = jnp.where(is_used & (total != -jnp.inf), total - wanted, 0)
+    squares = jnp.where(is_used, jnp.square(finite).sum((1, 2)), 0) / 2
     cross_entropy = jnp.zeros_like(mmi)
     if logits is not None:
         log_posteriors = jax.nn.log_softmax(_without_padding(logits, lengths)[0])
-        cross_entropy = -(occupancy * jnp.where(occupancy > 0, log_posteriors, 0)).sum()
-    counts = (lengths * is_used).sum(), (~is_used & (lengths > 0)).sum()
-    loss = mmi + output_penalty * squares + cross_entropy_weight * cross_entropy
-    return loss, LfmmiInfo(mmi, cross_entropy, squares, *counts)
+        cross_entropy = -(occupancy * jnp.where(occupancy > 0, log_posteriors, 0)).sum((1, 2))
+    return LfmmiInfo(
+        mmi, cross_entropy, squares, lengths * is_used, (~is_used & (lengths > 0)).astype(jnp.int32)
+    )

@@ -1,4 +1,4 @@
-"""Mel-frequency cepstral coefficients."""
+"""Log mel filter banks, and mel-frequency cepstral coefficients."""
 
 from __future__ import annotations
 
@@ -32,6 +32,28 @@ def dct_basis(bins: int, cepstra: int) -> Float[np.ndarray, "bins cepstra"]:
 
 def liftered_dct(options: CepstralOptions) -> Float[np.ndarray, "mel_bins cepstra"]:
     return (dct_basis(options.mel_bins, options.cepstra) * lifter_weights(options)).astype(np.float32)
+
+
+def fbank(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T mel_bins"]:
+    """Computes the log energies of a mel filter bank, the usual input of a neural network.
+
+        log(mel filters × |FFT(frame)|²)
+
+    The result follows Kaldi's filter banks, with a Hamming window, no dither and no column for the energy.
+
+    Args:
+        samples: One channel of audio, `[N]`, on the 16-bit scale (±32768).
+        options: The settings of the analysis, as for `mfcc`. Those of the cepstra and the energy play no part.
+
+    Returns:
+        The log energies, `[T, options.mel_bins]`. A frame that contains a NaN sample is NaN.
+
+    Examples:
+        >>> fbank(np.zeros(16000), CepstralOptions(mel_bins=80)).shape
+        (98, 80)
+    """
+    spectrum = mel_spectrum(samples, options)
+    return jnp.where(spectrum.finite[:, None], jnp.log(spectrum.power), jnp.nan)
 
 
 def mfcc(samples: Real[ArrayLike, " N"], options: CepstralOptions) -> Float[Array, "T cepstra"]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import einsum, frame_mask, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -46,6 +47,7 @@ class Moments(NamedTuple):
     between: Float[Leaf, " D"]  # Σ m²
 
 
+@for_any_arrays
 def moments(features: Frames, length: Length = None, *, origin: Origin = 0.0) -> Moments:
     """Accumulates the statistics of one utterance for mean and variance normalisation.
 
@@ -96,6 +98,7 @@ def normalize(features: Frames, moments: Moments, *, variance: bool = True, orig
     return jnp.where(finite, jnp.where(finite, features - origin - mean, 0) * scale, features)
 
 
+@for_any_arrays
 def two_means(
     features: Frames, length: Length = None, counted: Bool[Array, " T"] | None = None
 ) -> tuple[Float[Array, "2 D"], Float[Array, "T 2"]]:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class CepstralOptions:
-    """The settings of `mfcc`, `plp` and `lpcc`.
+    """The settings of `fbank`, `mfcc`, `plp` and `lpcc`.
 
     The options are hashable, so they can be a static argument of `jax.jit`. An invalid setting raises `ValueError`.
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.gmm.mixture import Gmm
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     Count = Int[ArrayLike, ""]
 
 
+@for_any_arrays
 def allocate(
     counts: Float[Array, " J"], total: Count, most: int, *, power: float = 0.25, min_count: float = 20.0
 ) -> Int[Array, " J"]:
@@ -39,7 +41,7 @@ def allocate(
         middle = bounds.mean()
         return bounds.at[(sizes(middle).sum() > total).astype(int)].set(middle), None
 
-    bounds, _ = jax.lax.scan(bisect, jnp.array([-30.0, 30.0]), length=26)
+    bounds, _ = scan(bisect, jnp.array([-30.0, 30.0]), length=26)
     return sizes(bounds[0]).astype(jnp.int32)
 
 

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import MOST_UNROLLED, einsum, exact_if, log_sum, safe_divide, safe_log
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Bool, Float
+    from jaxtyping import Array, Bool, Float, Int
 
     from jasr.numerics import Leaf
 
@@ -63,6 +64,22 @@ def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"],
     shape = (means.shape[0], components, means.shape[1])
     weights = jnp.zeros(shape[:2], means.dtype).at[:, 0].set(1)
     return Gmm(weights, jnp.broadcast_to(means[:, None], shape), jnp.broadcast_to(variances[:, None], shape))
+
+
+def sample(gmm: Gmm, key: Array, states: Int[Array, " T"]) -> Float[Array, "T D"]:
+    """Draws a frame from the mixture of each of some states.
+
+    Args:
+        gmm: The mixtures, with means of shape `[J, K, D]`.
+        key: A JAX random key.
+        states: The tied state of each frame, `[T]`, such as `graph.emissions[hmm.sample(...).states]`.
+
+    Returns:
+        The frames, `[T, D]`.
+    """
+    (weights, means, variances), keys = map(jnp.asarray, gmm), jax.random.split(key)
+    chosen = states, jax.random.categorical(keys[0], safe_log(weights[states]))
+    return means[chosen] + jnp.sqrt(variances[chosen]) * jax.random.normal(keys[1], means[chosen].shape)
 
 
 def centre_of(gmm: Gmm) -> Float[Array, " D"]:
@@ -137,6 +154,7 @@ def sparing_gradients(scorer: Callable[[Array], Scores], gmm: Gmm, features: Flo
     return jnp.where(is_finite, scorer(jnp.where(is_finite, features, centre_of(gmm))), jnp.nan)
 
 
+@for_any_arrays
 def score(gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
     """Computes the log likelihood of every frame under every state's mixture.
 

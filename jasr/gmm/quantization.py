@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jasr.gmm.mixture import MOST_LOST, Gmm
 from jasr.numerics import einsum, exact_if, frame_mask, safe_divide
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -24,6 +25,7 @@ def squared_distances(features: Float[Array, "T D"], codewords: Float[Array, "K 
     return jnp.maximum((features**2).sum(1, keepdims=True) - 2 * products + (codewords**2).sum(1), 0)
 
 
+@for_any_arrays
 def quantize(
     features: Float[Array, "T D"],
     size: int,
@@ -80,7 +82,7 @@ def quantize(
 
         # There is one round of splits more than the doublings need, to refill any cells that lost all their frames.
         splits = jnp.arange(((size - 1).bit_length() + 1) * iterations) % iterations == 0
-        return jax.lax.scan(iterate, (gather(together), together), splits)[0]
+        return scan(iterate, (gather(together), together), splits)[0]
 
     def exact_distances(codewords: Float[Array, "K D"]) -> Float[Array, "T K"]:
         return jax.lax.map(lambda codeword: ((features - codeword) ** 2).sum(1), codewords).T

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jasr.gmm import mixture
 from jasr.gmm.mixture import Gmm, Quadratic, component_scores, powers, quadratic_form
 from jasr.numerics import MOST_UNROLLED, einsum, exact_if, finite_or_zero, safe_divide, safe_log
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -85,6 +86,7 @@ def _mended(gmm: Gmm, stats: Stats, states: Int[Array, " G"], of_blocks: Callabl
     return exact_if(mixture.far_from_centre(gmm) | cancelled, exact, lambda: stats)
 
 
+@for_any_arrays
 def accumulate(gmm: Gmm, features: Float[Array, "T D"], occupancy: Float[Array, "T J"]) -> Stats:
     """Accumulates the mixtures' statistics from soft assignments of frames to states.
 
@@ -129,6 +131,7 @@ def block_responsibilities(
     return shares, expanded, log_likelihood
 
 
+@for_any_arrays
 def accumulate_aligned(
     gmm: Gmm,
     features: Float[Array, "G D"] | Float[Array, "G L D"],
@@ -167,6 +170,7 @@ def as_blocks(gmm: Gmm, features: Array, states: Array, weights: Array | None) -
     return features, jnp.where(states[:, None] >= 0, weights, 0)
 
 
+@for_any_arrays
 def accumulate_blocks(
     gmm: Gmm, features: Float[Array, "G *L D"], states: Int[Array, " G"], weights: Array | None = None
 ) -> Stats:

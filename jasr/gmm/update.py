@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from jasr.gmm.mixture import Gmm, score
-from jasr.gmm.statistics import Stats, accumulate, shift_origin
-from jasr.hmm import Graph, forward_backward
+from jasr.gmm.mixture import Gmm
+from jasr.gmm.statistics import Stats, shift_origin
 from jasr.numerics import safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -55,11 +54,20 @@ def finish_update(
     return new, UpdateInfo(auxiliary_gain(old, new, stats), stats.counts.sum(), floored, starved)
 
 
+def _relative_floor(gmm: Gmm, counts: Array, scatter: Array, means: Array) -> Float[Array, " D"]:
+    """A dimension that never varies gets the variance of rounding, or keeps its least if it is always 0."""
+    floor = safe_divide(
+        jnp.maximum(1e-3 * scatter.sum((0, 1)), 1e-12 * (counts * means**2).sum((0, 1))), counts.sum()
+    )
+    return jnp.where(floor > 0, floor, gmm.variances.min((0, 1)))
+
+
+@for_any_arrays
 def em_update(
     gmm: Gmm,
     stats: Stats,
     *,
-    variance_floor: Float[ArrayLike, "*#D"] = 1e-3,
+    variance_floor: Float[ArrayLike, "*#D"] | None = None,
     min_count: float = 3.0,
     variance_smoothing: float = 0.0,
 ) -> tuple[Gmm, UpdateInfo]:
@@ -74,7 +82,8 @@ def em_update(
     Args:
         gmm: The mixtures, with means of shape `[J, K, D]`.
         stats: Statistics that were gathered with `gmm`.
-        variance_floor: The least variance, as a scalar or `[D]`.
+        variance_floor: The least variance, as a scalar or `[D]`. By default, it is a thousandth of each dimension's
+            average variance within the Gaussians, so the result does not depend on the data's units.
         min_count: A Gaussian with fewer frames than this keeps its mean and variance.
         variance_smoothing: Adds to each Gaussian this many frames of its state's average within-component variance.
             Smoothing helps on unseen speakers, but only without it is the likelihood sure not to fall.
@@ -90,65 +99,6 @@ def em_update(
     weights = jnp.where(state_counts > 0, safe_divide(stats.counts, state_counts), gmm.weights)
     variances = safe_divide(scatter + variance_smoothing * pooled, counts + variance_smoothing)
     moved = (stats.counts >= min_count) & (stats.counts > 0)
+    if variance_floor is None:
+        variance_floor = _relative_floor(gmm, counts, scatter, gmm.means + shift)
     return finish_update(gmm, Gmm(weights, gmm.means + shift, variances), stats, moved, variance_floor)
-
-
-class BaumWelchInfo(NamedTuple):
-    """Diagnostics of one step of `baum_welch`.
-
-    Attributes:
-        log_likelihood: The sum of `hmm.forward` before the step, over the utterances that have a path.
-        skipped: The number of utterances that were left out because their graphs have no path of their length.
-        gain: The rise of the auxiliary function, summed over all frames.
-        frames: The total count of frames in the statistics.
-        floored: The number of variances that were raised to the floor.
-        starved: The number of live Gaussians that had too little data to be updated.
-    """
-
-    log_likelihood: Float[Leaf, ""]
-    skipped: Int[Leaf, ""]
-    gain: Float[Leaf, ""]
-    frames: Float[Leaf, ""]
-    floored: Int[Leaf, ""]
-    starved: Int[Leaf, ""]
-
-
-def baum_welch(
-    gmm: Gmm,
-    graph: Graph,
-    features: Float[Array, "B T D"],
-    lengths: Int[Array, " B"] | None = None,
-    *,
-    axis_name: str | None = None,
-    **update_options: Any,
-) -> tuple[Gmm, BaumWelchInfo]:
-    """Runs one iteration of Baum-Welch training on a batch of utterances.
-
-    The iteration runs `hmm.forward_backward` on each utterance, sums the statistics with `accumulate`, and applies
-    `em_update`. The graph's transition weights are not updated.
-
-    Args:
-        gmm: The mixtures, with means of shape `[J, K, D]`.
-        graph: One graph for all the utterances, or one for each from `hmm.stack_graphs`.
-        features: The padded utterances, `[B, T, D]`.
-        lengths: Each utterance's number of frames, `[B]`. The default is T.
-        axis_name: Under `shard_map` or `pmap`, the axis over which to sum the statistics. `jit` sums over a sharded
-            batch without this argument.
-        **update_options: Keyword arguments for `em_update`.
-
-    Returns:
-        The new mixtures, and a `BaumWelchInfo`.
-    """
-    lengths = jnp.full(len(features), features.shape[1]) if lengths is None else jnp.asarray(lengths)
-    stacked = graph.emissions.shape[:-1]
-    if features.ndim != 3 or lengths.shape != features.shape[:1] or stacked not in ((), lengths.shape):
-        shapes = f"{features.shape}, {lengths.shape} and {graph.emissions.shape}"
-        raise ValueError(f"expected features [B, T, D], lengths [B], emissions [S] or [B, S]; not {shapes}")
-    frames = features.reshape(-1, features.shape[2])
-    scores = score(gmm, frames).reshape(*features.shape[:2], -1)
-    totals, occupancy, *_ = jax.vmap(forward_backward, (0 if stacked else None, 0, 0))(graph, scores, lengths)
-    stats, no_path = accumulate(gmm, frames, occupancy.reshape(len(frames), -1)), jnp.isneginf(totals)
-    sums = stats, jnp.where(no_path, 0, totals).sum(), (no_path & (lengths > 0)).sum()
-    stats, total, skipped = sums if axis_name is None else jax.lax.psum(sums, axis_name)
-    gmm, info = em_update(gmm, stats, **update_options)
-    return gmm, BaumWelchInfo(total, skipped, *info)

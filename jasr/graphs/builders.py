@@ -46,10 +46,15 @@ def spelled_transcript(words: Sequence[str], topology: Topology) -> list[str]:
     return [word for part in parts for word in part]
 
 
-def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
-    """The lexicon's entries or, with no lexicon, the `spellings` of the words."""
+def _checked(topology: Topology) -> Topology:
     if not isinstance(topology, Topology):
         raise InputError(f"{topology!r:.60} is not a topology. Give a CtcTopology or an HmmTopology.")
+    return topology
+
+
+def _entries(lexicon: LexiconLike | None, words: Iterable[str], topology: Topology) -> Mapping[str, Any]:
+    """The lexicon's entries or, with no lexicon, the `spellings` of the words."""
+    _checked(topology)
     if lexicon is not None:
         # A mapping may be large, so only the entries in use are checked.
         return lexicon if isinstance(lexicon, Mapping) else as_lexicon(lexicon)
@@ -65,6 +70,17 @@ def units_of(word: str, entries: Mapping[str, Any], topology: Topology) -> list[
             raise InputError(f"{word} has the phone {missing[0]!r}, which is not in {list(numbers)!r:.200}.")
         units.append(Unit(word, tuple(numbers[name] for name in names), math.log(probability)))
     return units
+
+
+def pronounced(words: Sequence[str], topology: Topology, lexicon: LexiconLike | None) -> list[list[Unit]]:
+    """Each word's pronunciations, from the lexicon whatever its case, or else from the word's letters."""
+    entries = _entries(lexicon, words, topology)
+    find = functools.cache(lambda: Speller(entries))
+    names = [word if word in entries else find().find(word) or "" for word in words]
+    if unknown := [word for word, name in zip(words, names) if name not in entries]:
+        lacking = "the topology's letters cannot spell" if lexicon is None else "the lexicon lacks"
+        raise InputError(f"{lacking} {', '.join(unknown[:20])}. Give a lexicon that has every word.")
+    return [units_of(name, entries, topology) for name in names]
 
 
 def _matched(model: NgramModel, names: Collection[str]) -> dict[str, str]:
@@ -103,17 +119,13 @@ def transcript_graph(
         InputError: If a word has no pronunciation, or has a phone that the topology lacks.
     """
     words = text.split() if isinstance(text, str) else text
-    entries = _entries(lexicon, words, topology)
     if lexicon is None:
-        entries = _entries(None, words := spelled_transcript(words, topology), topology)
+        words = spelled_transcript(words, _checked(topology))
     else:
-        words = Speller(entries)(words)
-    if unknown := [word for word in dict.fromkeys(words) if word not in entries]:
-        lacking = "the topology's letters cannot spell" if lexicon is None else "the lexicon lacks"
-        raise InputError(f"{lacking} {', '.join(unknown[:20])}. Give a lexicon that has every word.")
+        words = Speller(lexicon := _entries(lexicon, words, topology))(words)
     if not words and topology.blank < 0 and topology.silence is None:
         raise InputError("the transcript is empty, and the topology has no silence.")
-    units = {word: units_of(word, entries, topology) for word in words}
+    units = dict(zip(distinct := [*dict.fromkeys(words)], pronounced(distinct, topology, lexicon)))
     return WordGraph(lambda: transcript_network(words, units, topology.pause), topology, junctions=junctions)
 
 

@@ -15,6 +15,7 @@ from jasr.graphs.network import pause_weights
 from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm import Graph
 from jasr.hmm.beam.graph import ContextTable
+from jasr.sharding import for_any_arrays
 
 # Sets of neighbouring phones, as bit masks. Token n is phone n + 1, because phone 0 is the pause. The pause also
 # stands for the edges of an utterance.
@@ -66,6 +67,10 @@ class Topology:
         """The log weights of a pause at the start, of a pause after a word, and of no pause after a word."""
         taken, passed = pause_weights(self.pause) if self.pause else (-np.inf, 0.0)
         return -np.inf if self.silence is None else 0.0, taken, passed
+
+    def index_of(self, phone: int) -> int:
+        """A phone's index into the list that the topology was made with."""
+        return phone - 1
 
     def context_table(self) -> ContextTable:
         """Each phone's HMM in each context, for the beam search."""
@@ -240,6 +245,7 @@ class CtcTopology(Topology):
         return Fragment(columns, sources, [(0, _PAUSE if starts else _ANY)], exits[: 1 if edges[1] else 2])
 
 
+@for_any_arrays
 def ctc_graph(
     labels: Int[ArrayLike, " L"] | Sequence[int], blank: int = 0, length: Int[ArrayLike, ""] | None = None
 ) -> Graph:

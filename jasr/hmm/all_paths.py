@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jasr.hmm.graph import Graph, arc_rows
 from jasr.hmm.step import check_scores, propagate
-from jasr.numerics import finite_or_zero, frame_mask, log_sum, safe_divide, take_rows
+from jasr.numerics import (
+    finite_or_zero,
+    frame_mask,
+    log_sum,
+    safe_divide,
+    take_rows,
+    varying_as,
+)
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -38,6 +46,7 @@ class Posteriors(NamedTuple):
     arcs: Float[Leaf, "K S"]
 
 
+@for_any_arrays
 def forward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Float[Array, ""]:
     """Computes the log likelihood of an utterance by the forward algorithm.
 
@@ -58,29 +67,61 @@ def forward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) ->
         ValueError: If the graph emits a column that the scores lack. A traced graph cannot be checked in this way,
             and gives NaN instead.
     """
-    return _total(graph, scores, length, lambda _, arriving: arriving)
+    return _sums(graph, scores, length)[0]
 
 
-def _total(graph: Graph, scores: Array, length: Length, probe: Callable) -> Float[Array, ""]:
-    """Computes `forward`. At each frame, `probe(previous, arriving)` replaces the values that arrive over the arcs."""
+def _sums(
+    graph: Graph, scores: Array, length: Length, probe: Callable | None = None, keep: bool = False
+) -> tuple[Float[Array, ""], Any]:
+    """Computes `forward` and, if asked to `keep` them, the states' values at each frame, less a constant.
+
+    At each frame, `probe(previous, arriving)` replaces the values that arrive over the arcs.
+    """
     validity, live = check_scores(graph, scores), frame_mask(len(scores), length)
     scores = jnp.where(live[:, None], scores, 0)
 
     # Recomputing a step is cheaper than storing its K terms for the backward pass.
     @jax.checkpoint
-    def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def step(values: Array, frame: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
         frame_scores, is_first, is_live = frame
-        arriving = probe(values, propagate(graph, values, lambda terms: (log_sum(terms), None))[0])
+        arriving = propagate(graph, values, lambda terms: (log_sum(terms), None))[0]
+        arriving = probe(values, arriving) if probe else arriving
         updated = jnp.where(is_first, graph.initial, arriving) + take_rows(frame_scores, graph.emissions)
         peak = finite_or_zero(updated.max())
-        return jnp.where(is_live, updated - peak, values), jnp.where(is_live, peak, 0)
+        return jnp.where(is_live, updated - peak, values), (
+            jnp.where(is_live, peak, 0),
+            updated if keep else None,
+        )
 
-    # Under `shard_map`, the scan's carry must vary over the devices as the scores do, which `full_like` ensures.
-    nothing = jnp.full_like(scores, -jnp.inf, jnp.result_type(scores, graph.loops), graph.emissions.shape)
-    values, peaks = jax.lax.scan(step, nothing, (scores, jnp.arange(len(scores)) == 0, live))
-    return validity * (peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf)))
+    nothing = jnp.full(graph.emissions.shape, -jnp.inf, jnp.result_type(scores, graph.loops))
+    values, (peaks, kept) = jax.lax.scan(
+        step, varying_as((graph, scores), nothing), (scores, jnp.arange(len(scores)) == 0, live)
+    )
+    return validity * (peaks.sum() + log_sum(jnp.append(values + graph.final, -jnp.inf))), kept
 
 
+@for_any_arrays
+def filter(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Float[Array, "T S"]:
+    """Computes the probability of each state at each frame, given only the frames up to that one.
+
+    The final weights play no part. `forward_backward` gives the probabilities in the light of all the frames.
+
+    Args:
+        graph: The graph of allowed state sequences.
+        scores: The log score of each column at each frame, `[T, J]`, such as `gmm.score` gives.
+        length: The number of real frames. Later frames are padding. With None, every frame is real.
+
+    Returns:
+        The probabilities, `[T, S]`. They are zero in padding, and from any frame on that no path reaches.
+    """
+    values = jnp.where(
+        frame_mask(len(scores), length)[:, None], _sums(graph, scores, length, keep=True)[1], -jnp.inf
+    )
+    shares = jnp.exp(values - finite_or_zero(values.max(1, keepdims=True))) * check_scores(graph, scores)
+    return safe_divide(shares, shares.sum(1, keepdims=True))
+
+
+@for_any_arrays
 def forward_backward(graph: Graph, scores: Float[Array, "T J"], length: Length = None) -> Posteriors:
     """Computes state occupancies and expected transition counts: the E-step of Baum-Welch.
 
@@ -96,16 +137,23 @@ def forward_backward(graph: Graph, scores: Float[Array, "T J"], length: Length =
     Returns:
         The `Posteriors`. The occupancy of padding frames is zero.
     """
+    return with_starts(graph, scores, length)[0]
 
-    def total_of(scores: Array, loops: Array, weights: Array) -> Array:
-        return forward(graph._replace(loops=loops, weights=weights), scores, length)
 
-    with_counts = jax.value_and_grad(total_of, (0, 1, 2))
-    total, (occupancy, loops, arcs) = with_counts(scores, graph.loops, graph.weights)
+def with_starts(graph: Graph, scores: Array, length: Length) -> tuple[Posteriors, Float[Array, " S"]]:
+    """The result of `forward_backward`, and the probability of starting in each state."""
+
+    def total_of(scores: Array, loops: Array, weights: Array, initial: Array) -> Array:
+        return forward(graph._replace(loops=loops, weights=weights, initial=initial), scores, length)
+
+    # Under `shard_map`, the gradient of a weight that the devices share would be summed over them.
+    fields = varying_as((graph, scores, length), (scores, graph.loops, graph.weights, graph.initial))
+    total, (occupancy, loops, arcs, starts) = jax.value_and_grad(total_of, (0, 1, 2, 3))(*fields)
     # Renormalised, because over very many frames rounding lets a frame's occupancies drift from a sum of one.
-    return Posteriors(total, safe_divide(occupancy, occupancy.sum(-1, keepdims=True)), loops, arcs)
+    return Posteriors(total, safe_divide(occupancy, occupancy.sum(-1, keepdims=True)), loops, arcs), starts
 
 
+@for_any_arrays
 def arc_counts(
     graph: Graph, arcs: GivenArcs, scores: Float[Array, "T J"], length: Length = None
 ) -> Float[Array, " A"]:
@@ -131,6 +179,7 @@ def arc_counts(
             sums = jnp.where(jnp.isneginf(arriving), jnp.inf, arriving)[targets]
             return arriving.at[targets].add(nudges * jnp.exp(values[sources] + rows[:, 2] - sums))
 
-        return _total(graph, scores, length, nudged)
+        return _sums(graph, scores, length, nudged)[0]
 
-    return jax.grad(total_of)(jnp.zeros(len(rows), jnp.result_type(scores, graph.loops)))
+    nothing = jnp.zeros(len(rows), jnp.result_type(scores, graph.loops))
+    return jax.grad(total_of)(varying_as((graph, rows, scores, length), nothing))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jasr.hmm.best_path import Dense, Path, searched_path
 from jasr.hmm.graph import Graph
 from jasr.hmm.recursion import Recursion
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -87,6 +88,7 @@ def _shifted(states: Array, by: Array) -> Array:
     return jnp.where(states < 0, -1, states + by).astype(jnp.int32)
 
 
+@for_any_arrays
 def banded_viterbi(
     graph: Graph,
     scores: Float[Array, "T J"],

@@ -19,6 +19,7 @@ from jasr.hmm.graph import Graph
 from jasr.hmm.recursion import Recursion, search
 from jasr.hmm.step import check_scores, empty_pool, per_element, propagate_in
 from jasr.numerics import finite_or_zero, take_rows
+from jasr.sharding import for_any_arrays
 from jasr.sizes import is_cpu
 
 if TYPE_CHECKING:
@@ -202,6 +203,7 @@ def searched_path(
     return Path(validity * score, jnp.where(validity == 1, states, -1), entered & (validity == 1))
 
 
+@for_any_arrays
 def viterbi(
     graph: Graph,
     scores: Float[Array, "T J"],

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 if TYPE_CHECKING:
@@ -116,6 +118,26 @@ def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Jun
     return _table(arcs[arcs[:, 1].argsort(kind="stable")], states), layers
 
 
+def _is_traced(*values: Leaf) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def _traced_graph(emissions: Leaf, arcs: Leaf, initial: Leaf, final: Leaf, junctions: bool | None) -> Graph:
+    """Lays out the graph with each arc's number in place of its weight, and then looks the weights up."""
+    if junctions or _is_traced(arcs if hasattr(arcs, "shape") else [arc[:2] for arc in arcs]):
+        raise ValueError(
+            "only the weights of a graph with no junctions can be traced; give a list of (int, int, weight)"
+        )
+    numbered, edges = (
+        [(int(arc[0]), int(arc[1]), number) for number, arc in enumerate(arcs)],
+        jnp.asarray([initial, final], float),
+    )
+    graph = graph_from_arcs(emissions, numbered, *np.zeros(edges.shape), junctions=False)
+    weights = jnp.asarray([*(arc[2] for arc in arcs), -jnp.inf])
+    loops, table = (weights[np.maximum(field, -1).astype(np.int32)] for field in (graph.loops, graph.weights))
+    return graph._replace(loops=loops, weights=table, initial=edges[0], final=edges[1])
+
+
 def graph_from_arcs(
     emissions: Int[ArrayLike, " S"] | Sequence[int],
     arcs: GivenArcs,
@@ -124,7 +146,10 @@ def graph_from_arcs(
     *,
     junctions: bool | None = None,
 ) -> Graph:
-    """Builds a `Graph` from a list of arcs. It runs on the host, and cannot be traced.
+    """Builds a `Graph` from a list of arcs.
+
+    The weights may be traced, and so differentiated, if `arcs` is a list whose sources and targets are not.
+    The graph then has no junctions.
 
     Junctions change the weight of no path, and `arc_counts` gives each arc's count and gradient with or without
     them. In a graph without junctions, column s of `weights` lists the arcs into state s in the order given.
@@ -139,14 +164,17 @@ def graph_from_arcs(
             full.
 
     Returns:
-        The graph, as NumPy arrays.
+        The graph, as NumPy arrays unless it is traced.
 
     Examples:
         >>> graph = graph_from_arcs([0, 1], [(0, 0, -0.7), (0, 1, -0.7), (1, 1, 0)], [0, -np.inf], [-np.inf, 0])
         >>> graph.sources.shape
         (1, 2)
     """
-    columns, rows = np.asarray(emissions, np.int32), np.asarray(arc_rows(arcs), np.float64)
+    listed: Leaf = arcs if hasattr(arcs, "shape") else list(arcs)  # type: ignore[arg-type]
+    if _is_traced(initial, final, listed):
+        return _traced_graph(emissions, listed, initial, final, junctions)
+    columns, rows = np.asarray(emissions, np.int32), np.asarray(arc_rows(listed), np.float64)
     starts, ends, states = np.asarray(initial, np.float32), np.asarray(final, np.float32), len(columns)
     if not columns.shape == starts.shape == ends.shape:
         raise ValueError(f"emissions {columns.shape}, initial {starts.shape} and final {ends.shape} differ")
@@ -167,17 +195,35 @@ def graph_from_arcs(
     return Graph(columns, loops, *table, starts, ends, tuple(layers))
 
 
+def _without_junctions(graph: Graph, most: int) -> Graph:
+    """Replaces the junctions by direct arcs of equal weight, unless a state would then have more than `most`."""
+    states, arcs = len(graph.emissions), incoming_arcs(graph)
+    for node in [*range(states, len(arcs)), *range(states)]:
+        arcs[node] = [
+            (origin, before + weight)
+            for source, weight in arcs[node]
+            for origin, before in (arcs[source] if source >= states else [(source, 0.0)])
+        ]
+        if len(arcs[node]) > most:
+            return graph
+    rows = arc_rows([(source, state, weight) for state in range(states) for source, weight in arcs[state]])
+    sources, weights = _table(rows, states)
+    return graph._replace(sources=sources, weights=weights, junctions=())
+
+
 def stack_graphs(graphs: Sequence[Graph], *, states: int = 0, fan_in: int = 0) -> Graph:
     """Pads graphs to one shape and stacks them, for `jax.vmap` or a batched loss.
 
     Args:
         graphs: The B graphs.
         states: The least number of states S to pad to. Batches of equal shape share one compilation.
-        fan_in: The least number of incoming arcs K to pad to.
+        fan_in: The least number of incoming arcs K to pad to. A graph's junctions are replaced by direct arcs if those
+            fit, so `states` and `fan_in` fix the whole shape.
 
     Returns:
         A `Graph` whose arrays have a leading axis of size B.
     """
+    graphs = [_without_junctions(graph, fan_in) if fan_in and graph.junctions else graph for graph in graphs]
     tables = [[Junctions(graph.sources, graph.weights), *graph.junctions] for graph in graphs]
     shapes = np.zeros((len(graphs), max(map(len, tables)), 2), int)
     for row, layers in zip(shapes, tables):

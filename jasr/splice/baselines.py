@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jasr.gmm.quantization import squared_distances
 from jasr.numerics import einsum, frame_mask, safe_divide
+from jasr.sharding import scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -51,7 +52,7 @@ def _posteriors(model: Fcdcn, noisy: Float[Array, "T D"], levels: Int[Array, " T
         return jnp.where((levels == level)[:, None], to_codewords, distances), None
 
     start = jnp.zeros((len(noisy), len(model.codewords)))
-    distances, _ = jax.lax.scan(at_level, start, jnp.arange(len(model.variances)))
+    distances, _ = scan(at_level, start, jnp.arange(len(model.variances)))
     return jax.nn.softmax(-distances / (2 * jnp.asarray(model.variances)[levels, None]), 1), distances
 
 
@@ -83,7 +84,7 @@ def train_fcdcn(
         return Fcdcn(codewords, corrections, variances)
 
     start = maximize(jax.nn.one_hot(squared_distances(clean, codewords).argmin(1), len(codewords)))
-    return jax.lax.scan(
+    return scan(
         lambda model, _: (maximize(_posteriors(model, noisy, levels)[0]), None), start, length=iterations
     )[0]
 

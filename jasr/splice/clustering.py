@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import safe_divide
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -62,10 +63,11 @@ def _merges_of_state(stats: ConditionStats) -> tuple[Float[Array, " C-1"], Int[A
         stats = jax.tree.map(lambda field, new: field.at[kept].set(new), stats, merged)
         return (stats, clusters), (losses.min(), clusters)
 
-    _, (losses, clusters) = jax.lax.scan(step, (stats, conditions), length=len(conditions) - 1)
+    _, (losses, clusters) = scan(step, (stats, conditions), length=len(conditions) - 1)
     return losses, jnp.concatenate([conditions[None], clusters])
 
 
+@for_any_arrays
 def cluster_conditions(stats: ConditionStats, budget: Int[ArrayLike, ""]) -> Int[Array, "J C"]:
     """Clusters the noise conditions within each tied state (Deng et al., 2001, section 3).
 

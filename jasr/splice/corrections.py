@@ -12,6 +12,7 @@ from jasr.adaptation.elimination import invert_symmetric
 from jasr.gmm import UpdateInfo
 from jasr.gmm.mixture import Gmm, centre_of, component_scores, quadratic_form
 from jasr.numerics import einsum, frame_mask, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -60,6 +61,7 @@ def _posteriors(mixture: Gmm, noisy: Float[Array, "T D"]) -> Float[Array, "K T"]
     return jax.nn.softmax(component_scores(quadratic_form(mixture), noisy)[:, 0], 0)
 
 
+@for_any_arrays
 def accumulate_splice(
     mixture: Gmm,
     noisy: Float[Array, "T D"],
@@ -84,7 +86,7 @@ def accumulate_splice(
     live, centre = frame_mask(len(noisy), length)[:, None], centre_of(mixture)
     differences, noisy = jnp.where(live, clean - noisy, 0), jnp.where(live, noisy, centre)
     posteriors, vectors = _posteriors(mixture, noisy).T * live, extended(noisy - centre)
-    products = einsum("tk,tda->kda", posteriors, differences[:, :, None] * vectors[:, None])
+    products = weighted_outer_sums(posteriors, differences, vectors)
     return SpliceStats(weighted_outer_sums(posteriors, vectors), products)
 
 
@@ -152,5 +154,8 @@ def enhance(
     if slopes is None:
         return noisy + einsum("kt,kd->td", posteriors, corrections)
     at_centre = corrections - einsum("kda,ka->kd", slopes, mixture.means[0] - centre)
-    blended = einsum("kt,kda->tda", posteriors, jnp.concatenate([slopes, at_centre[..., None]], -1))
-    return noisy + (blended * extended(heard - centre)[:, None]).sum(-1)
+    maps, vectors = jnp.concatenate([slopes, at_centre[..., None]], -1), extended(heard - centre)
+    # Whichever is smaller is made for each frame: a blend of the matrices, or every component's correction.
+    if len(maps) < len(centre):
+        return noisy + (posteriors[..., None] * einsum("kda,ta->ktd", maps, vectors)).sum(0)
+    return noisy + (einsum("kt,kda->tda", posteriors, maps) * vectors[:, None]).sum(-1)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jasr.gmm import score
 from jasr.gmm.quantization import squared_distances
 from jasr.numerics import einsum, frame_mask, safe_divide
+from jasr.sharding import scan
 from jasr.splice.corrections import Environment, enhance
 
 if TYPE_CHECKING:
@@ -83,8 +84,8 @@ def detect_frames(
         total = jnp.exp(-1 / jnp.asarray(smoothing)) * total + frame
         return total, total
 
-    _, before = jax.lax.scan(fade, jnp.zeros(per_frame.shape[1]), per_frame)
-    _, after = jax.lax.scan(fade, jnp.zeros(per_frame.shape[1]), per_frame, reverse=True)
+    _, before = scan(fade, jnp.zeros(per_frame.shape[1]), per_frame)
+    _, after = scan(fade, jnp.zeros(per_frame.shape[1]), per_frame, reverse=True)
     return (before + after - per_frame).argmin(1)
 
 

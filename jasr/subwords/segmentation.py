@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import frame_mask
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -34,7 +35,7 @@ def _distortions(
         return (mean + gap / size, scatter), jnp.where(is_allowed, scatter, jnp.inf)
 
     sizes = 1 + jnp.arange(min(max_frames or len(features), len(features)))
-    return jax.lax.scan(lengthen, (features, jnp.zeros_like(features[:, 0])), sizes)[1].T
+    return scan(lengthen, (features, jnp.zeros_like(features[:, 0])), sizes)[1].T
 
 
 def _starts(
@@ -52,9 +53,10 @@ def _starts(
         start = jnp.where(is_end, start - sizes[time, jnp.maximum(left - 1, 0)], start)
         return (start, left - is_end), (time == start) & (time < length)
 
-    return jax.lax.scan(step, (jnp.int32(length), jnp.int32(count)), jnp.arange(len(sizes)), reverse=True)[1]
+    return scan(step, (jnp.int32(length), jnp.int32(count)), jnp.arange(len(sizes)), reverse=True)[1]
 
 
+@for_any_arrays
 def segment(
     features: Float[Array, "T D"],
     count: Int[ArrayLike, ""],
@@ -97,7 +99,7 @@ def segment(
         return jnp.concatenate([row[None], recent[:-1]]), [totals.argmin(0) + 1, row[1:]]
 
     start = jnp.full((distortions.shape[1], most + 1), jnp.inf, distortions.dtype).at[0, 0].set(0)
-    sizes, totals = jax.lax.scan(step, start, distortions)[1]
+    sizes, totals = scan(step, start, distortions)[1]
     misses = jnp.where(jnp.isfinite(totals[length - 1]), jnp.abs(jnp.arange(1, most + 1) - count), jnp.inf)
     return _starts(sizes, length, misses.argmin() + 1)
 
@@ -110,9 +112,10 @@ def _at_price(
         return jnp.append(totals.min() + price, recent[:-1]), totals.argmin() + 1
 
     start = jnp.full(distortions.shape[1], jnp.inf, distortions.dtype).at[0].set(0)
-    return _starts(jax.lax.scan(step, start, distortions)[1][:, None], length, 0)
+    return _starts(scan(step, start, distortions)[1][:, None], length, 0)
 
 
+@for_any_arrays
 def segment_at_rate(
     features: Float[Array, "B T D"],
     rate: Float[ArrayLike, ""],
@@ -155,4 +158,4 @@ def segment_at_rate(
         middle = bounds.mean()
         return bounds.at[is_sparse(middle).astype(int)].set(middle), None
 
-    return cuts(jax.lax.scan(bisect, jnp.stack([highest - 20, highest]), length=_BISECTIONS)[0][1])
+    return cuts(scan(bisect, jnp.stack([highest - 20, highest]), length=_BISECTIONS)[0][1])

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jasr.sharding import for_any_arrays, scan, while_loop
 from jasr.subwords import trellis
 from jasr.subwords.trellis import Tokens, chain_scores, tokens_of
 
@@ -54,7 +55,7 @@ def _trellis(tokens: Tokens) -> Float[Array, "T U K"]:
         return (states, states[-1].max(0)), states[-1]
 
     start = trellis.closed_states(tokens, len(tokens.loops)), jnp.zeros_like(tokens.offsets)
-    return trellis.mirrored(jax.lax.scan(step, start, backwards.scores)[1], tokens.lengths - 1)
+    return trellis.mirrored(scan(step, start, backwards.scores)[1], tokens.lengths - 1)
 
 
 def _bounds(
@@ -68,7 +69,7 @@ def _bounds(
         return functools.reduce(jnp.maximum, [head[:, None] + rest for head, rest in zip(*chunk)], best), None
 
     start = trellis.closed_states(tokens, values.shape[1], rests.shape[1])[0]
-    return tokens.total(jax.lax.scan(step, start, (in_chunks(values[:-1]), in_chunks(rests)))[0])
+    return tokens.total(scan(step, start, (in_chunks(values[:-1]), in_chunks(rests)))[0])
 
 
 def _search(
@@ -103,11 +104,12 @@ def _search(
     bounds = jnp.full((width, unit_count), -jnp.inf, rests.dtype).at[0].set(tokens.total(rests[0]))
     none = Baseform(jnp.full((count, longest), -1), jnp.full(count, -jnp.inf, rests.dtype))
     root = _Tree(jnp.int32(0), jnp.full((width, longest), -1), tokens.nothing(width), bounds, none)
-    tree = jax.lax.while_loop(goes_on, deepen, root)
+    tree = while_loop(goes_on, deepen, root)
     units, scores = tree.best
     return Baseform(jnp.where(scores[:, None] > -jnp.inf, units, -1), scores + offset), ~promising(tree).any()
 
 
+@for_any_arrays
 def nbest_baseforms(
     scores: Float[Array, "T J"], length: Int[ArrayLike, ""], loops: Float[Array, "U n"], *, count: int = 10
 ) -> Baseform:
@@ -142,6 +144,7 @@ def best_above(
     return Baseform(best.units[0], best.score[0]), is_exact
 
 
+@for_any_arrays
 def tree_trellis(
     scores: Float[Array, "K T J"],
     lengths: Int[Array, " K"],
@@ -177,6 +180,7 @@ def tree_trellis(
     return Baseform(units, jnp.maximum(best.score, start.score)), is_exact
 
 
+@for_any_arrays
 def emcm(
     scores: Float[Array, "K T J"], lengths: Int[Array, " K"], loops: Float[Array, "U n"], *, count: int = 10
 ) -> Baseform:

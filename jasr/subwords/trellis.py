@@ -8,12 +8,12 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jasr.hmm import Graph
 from jasr.hmm.step import propagate
 from jasr.numerics import finite_or_zero, take_rows
+from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
@@ -94,7 +94,7 @@ def extended(
         return pass_frame(states, frame[0], take_rows(frame[1], units), loops), states[-1]
 
     scores = jnp.concatenate([tokens.scores, tokens.scores[:1]])
-    return jax.lax.scan(step, closed_states(tokens, len(units)), (values, scores))[1]
+    return scan(step, closed_states(tokens, len(units)), (values, scores))[1]
 
 
 def chain_scores(tokens: Tokens, baseforms: Int[Array, "C L"]) -> Float[Array, "C K"]:
@@ -112,10 +112,11 @@ def chain_scores(tokens: Tokens, baseforms: Int[Array, "C L"]) -> Float[Array, "
         return arriving + take_rows(scores, emissions), take_rows(values, lasts)
 
     scores = tokens.scores.reshape(len(tokens.scores), tokens.loops.size, -1)
-    _, ends = jax.lax.scan(step, initial[:, None] + scores[0, emissions], jnp.roll(scores, -1, 0))
+    _, ends = scan(step, initial[:, None] + scores[0, emissions], jnp.roll(scores, -1, 0))
     return jnp.where(sizes[:, None] > 0, mirrored(ends, tokens.lengths - 1)[0], -jnp.inf)
 
 
+@for_any_arrays
 def baseform_scores(
     scores: Float[Array, "K T J"],
     lengths: Int[Array, " K"],
@@ -154,7 +155,7 @@ def _prefixes(tokens: Tokens, baseform: Int[Array, " L"]) -> Float[Array, "T+1 L
         longer = extended(tokens, values, jnp.maximum(unit, 0)[None])
         return jnp.where(unit >= 0, longer, -jnp.inf), values[:, 0]
 
-    return jax.lax.scan(step, tokens.nothing(1), jnp.append(baseform, -1))[1].swapaxes(0, 1)
+    return scan(step, tokens.nothing(1), jnp.append(baseform, -1))[1].swapaxes(0, 1)
 
 
 def edit_scores(
@@ -184,6 +185,6 @@ def edit_scores(
 
     closed = closed_states(tokens, len(places), len(loops))
     frames = before[:-1], tokens.scores, after[1:]
-    (_, inserted, substituted), _ = jax.lax.scan(step, (closed, closed[0], closed[0][1:]), frames)
+    (_, inserted, substituted), _ = scan(step, (closed, closed[0], closed[0][1:]), frames)
     deleted = (before[:, :-1] + after[:, 1:]).max(0)
     return Edits(*(tokens.total(edited + tokens.offsets) for edited in (inserted, substituted, deleted)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jasr.gmm import Gmm, accumulate_aligned, em_update, single_gaussians
 from jasr.gmm.quantization import squared_distances
 from jasr.numerics import frame_mask, safe_divide
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -59,6 +60,7 @@ def label_segments(
     return jnp.where(frame_mask(len(features), length), labels[jnp.cumsum(starts) - 1], -1)
 
 
+@for_any_arrays
 def unit_models(
     features: Float[Array, "T D"],
     labels: Int[Array, " T"],

@@ -253,7 +253,8 @@ def test_only_one_vector_of_states_a_frame_is_kept_for_the_denominator():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (dict(scores=normal(0, 12, 6)), r"batch of scores \[B, T, J\]"),
+        (dict(scores=normal(0, 12, 6)), "need one graph"),
+        (dict(scores=normal(0, 6)), r"expected scores \[B, T, J\]"),
         (dict(scores=normal(0, 2, 12, 5)), "emits column 5"),
         (dict(scores=normal(0, 3, 12, 6)), "need 3 graphs"),
         (dict(lengths=[1, 2, 3]), r"need lengths \[2\]"),

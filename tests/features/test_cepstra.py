@@ -3,7 +3,7 @@ import kaldi_native_fbank as knf
 import numpy as np
 import pytest
 
-from jasr.features import CepstralOptions, mfcc
+from jasr.features import CepstralOptions, fbank, mfcc
 from jasr.files.audio.samples import read_audio
 
 OPTIONS = CepstralOptions()
@@ -42,6 +42,17 @@ def kaldi_mfcc(samples, options):
 def test_matches_kaldi_on_sound_and_digital_silence(options):
     samples = np.concatenate([signal(4000), np.zeros(1000, np.float32)])
     np.testing.assert_allclose(jitted(samples, options), kaldi_mfcc(samples, options), atol=2e-3)
+
+
+@pytest.mark.parametrize(("rate", "bins"), [(16000, 80), (8000, 23)])
+def test_filter_banks_match_kaldi(rate, bins):
+    peer, samples = knf.FbankOptions(), np.concatenate([signal(4000), np.zeros(1000, np.float32)])
+    frame, peer.mel_opts.num_bins = peer.frame_opts, bins
+    frame.samp_freq, frame.dither, frame.window_type = rate, 0, "hamming"
+    (computer := knf.OnlineFbank(peer)).accept_waveform(rate, samples.tolist())
+    computer.input_finished()
+    expected = [*map(computer.get_frame, range(computer.num_frames_ready))]
+    np.testing.assert_allclose(fbank(samples, CepstralOptions(rate, mel_bins=bins)), expected, atol=2e-3)
 
 
 @pytest.mark.real_data

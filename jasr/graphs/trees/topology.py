@@ -49,6 +49,9 @@ class TreeTopology(Topology):
         """As `HmmTopology.transitions`."""
         return transition_weights(self.loop_probabilities)
 
+    def index_of(self, phone: int) -> int:
+        return phone
+
     def context_table(self) -> ContextTable:
         return tree_contexts(self.tree, self.cross_word)
 

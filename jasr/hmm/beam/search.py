@@ -18,6 +18,7 @@ from jasr.hmm.beam.slots import MOST_SLOTS, Active, first_tokens, unstamped
 from jasr.hmm.recursion import Recursion, search
 from jasr.hmm.scanning import packed_scan
 from jasr.numerics import varying_as
+from jasr.sharding import for_any_arrays
 from jasr.sizes import bucket, sizes
 
 if TYPE_CHECKING:
@@ -112,6 +113,7 @@ class Beam(Recursion):
         )
 
 
+@for_any_arrays
 def beam_search(
     graph: BeamGraph,
     scores: Float[Array, "T J"],

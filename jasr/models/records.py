@@ -10,6 +10,7 @@ import types
 import typing
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jasr.runtime.registry import Part, name_of, parts_of
@@ -36,10 +37,15 @@ def to_json(value: Any, arrays: Arrays, name: str) -> Any:
         while name in arrays:  # Dictionary keys that contain dots can give two arrays the same path.
             name += "'"
         arrays[name] = np.array(value, order="C")
-        return {"$array": name}
+        if value.dtype != jnp.bfloat16:
+            return {"$array": name}
+        arrays[name] = arrays[name].view(np.uint16)  # safetensors cannot give it back to NumPy.
+        return {"$array": name, "bfloat16": True}
     if (fields := _annotations(type(value))) is not None:
         mark = {"$part": f"{value.seam}:{name_of(value, value.seam)}"} if isinstance(value, Part) else {}
         value = mark | {field: getattr(value, field) for field in fields}
+    if isinstance(value, dict) and any(isinstance(key, int) for key in value):  # JSON's keys are strings.
+        return {"$items": [[key, to_json(item, arrays, f"{name}.{key}")] for key, item in value.items()]}
     if isinstance(value, dict):
         return {key: to_json(item, arrays, f"{name}.{key}") for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -69,8 +75,12 @@ def from_json(kind: Any, value: Any, arrays: Arrays) -> Any:
         return tuple(from_json(arguments[0], item, arrays) for item in value)
     if isinstance(value.get("$list"), list):
         return list(from_json(kind, value["$list"], arrays))
+    if isinstance(value.get("$items"), list):
+        return {key: from_json(arguments[-1], item, arrays) for key, item in value["$items"]}
     if isinstance(value.get("$array"), str):
-        return arrays[value["$array"]]
+        return (
+            arrays[value["$array"]].view(jnp.bfloat16) if value.get("bfloat16") else arrays[value["$array"]]
+        )
     if isinstance(value.get("$part"), str):
         seam, name = value["$part"].split(":")
         if not (kind := parts_of(seam).get(name)):

@@ -27,7 +27,7 @@ FILES = (MANIFEST, _ARRAYS, _LANGUAGE)
 _LANGUAGE_MODELS = ("word_lm", "phone_lm")
 
 
-def _refuse_lossy(part: Any) -> None:
+def refuse_lossy(part: Any) -> None:
     """Refuses a part that would not survive saving and loading, since a user's part may hold anything."""
     try:
         arrays = Arrays()
@@ -41,14 +41,15 @@ def _refuse_lossy(part: Any) -> None:
     if problem:
         raise InputError(
             f"the {part.seam} {part.part_name} cannot be stored: {problem}. Its fields may hold arrays, numbers, "
-            "strings, lists, tuples, dicts with string keys, and the named tuples that their annotations name."
+            "strings, lists, tuples, dicts with string or integer keys, and the named tuples that their "
+            "annotations name."
         )
 
 
 def save_model(model: Model, directory: Path) -> None:
     parts = *model.front_end.transforms, model.scorer, *model.speaker_scorers.values(), model.search
     for part in filter(None, parts):
-        _refuse_lossy(part)
+        refuse_lossy(part)
     # The lexicon and language models go in a separate file, so that the manifest stays readable.
     language: dict[str, Any] = {"lexicon": model.lexicon}
     arrays = Arrays()

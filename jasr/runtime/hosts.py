@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jasr.errors import InputError
 from jasr.runtime.encoding import decode, encode
-from jasr.runtime.kernels import SUM, device_count, sharded
+from jasr.runtime.kernels import SUM, device_count, sharded, spread
 
 Value = TypeVar("Value")
 Key = TypeVar("Key")
@@ -158,6 +158,39 @@ def total(tree: Value) -> Value:
     sums = _all_reduce()(np.concatenate([np.ravel(leaf) for leaf in leaves], dtype=np.float32))
     parts = np.split(sums, np.cumsum([np.size(leaf) for leaf in leaves]))
     return jax.tree.unflatten(structure, [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves)])
+
+
+@functools.cache
+def _sum_over_all_devices() -> tuple[Mesh, Callable]:
+    mesh = Mesh(
+        np.array([jax.local_devices(host) for host in range(jax.process_count())]), (_AXIS, "devices")
+    )
+    total = functools.partial(jax.lax.psum, axis_name=_AXIS)
+    return mesh, jax.jit(
+        jax.shard_map(total, mesh=mesh, in_specs=PartitionSpec(_AXIS), out_specs=PartitionSpec())
+    )
+
+
+def total_on_devices(tree: Value) -> Value:
+    """As `total`, for arrays that are on each of this host's devices, and stay there. Each new shape is compiled."""
+    if _job.count == 1:
+        return tree
+    (mesh, add), (leaves, structure) = _sum_over_all_devices(), jax.tree.flatten(tree)
+
+    def among_hosts(leaf: jax.Array) -> jax.Array:
+        copies = [shard.data.reshape(-1) for shard in leaf.addressable_shards]
+        sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
+        return jax.make_array_from_single_device_arrays((_job.count * leaf.size,), sharding, copies)
+
+    def here(whole: jax.Array, like: jax.Array) -> jax.Array:
+        copies = [shard.data.reshape(like.shape) for shard in whole.addressable_shards]
+        return jax.make_array_from_single_device_arrays(like.shape, like.sharding, copies)
+
+    try:
+        sums = jax.block_until_ready(add([*map(among_hosts, leaves := spread(leaves))]))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise HostLost from error
+    return jax.tree.unflatten(structure, map(here, sums, leaves))
 
 
 def gather(value: Value) -> list[Value]:

@@ -133,12 +133,12 @@ def sharded(
 
         specs, out_specs = jax.tree.map(_spec, (in_axes, out_axes), is_leaf=_is_none)
         mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
-        mapped, options = (
+        body, options = (
             restorable(mapped, identity=(function, constants, in_axes, out_axes)),
             _compiler_options(),
         )
         return jax.jit(
-            mapped, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
+            body, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
         )
 
     @functools.wraps(function)

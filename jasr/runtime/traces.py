@@ -60,7 +60,7 @@ def _exported(function: Callable, shapes: list[jax.ShapeDtypeStruct]) -> bytes:
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
         results, layout = jax.tree.flatten(function(*leaves))
-        outputs.append(layout.unflatten([0] * len(results)))
+        outputs.append(jax.tree.unflatten(layout, [0] * len(results)))
         return results
 
     program = jax.export.export(jax.jit(flat))(*shapes).serialize()
@@ -84,7 +84,7 @@ def restorable(function: Callable, static: tuple[int, ...] = (), identity: Any =
         ]
 
         def of_leaves(*leaves: jax.Array) -> Any:
-            traced, named = layout.unflatten(leaves)
+            traced, named = jax.tree.unflatten(layout, leaves)
             return function(*(constants.get(at, each) for at, each in enumerate(traced)), **named)
 
         try:
@@ -96,6 +96,8 @@ def restorable(function: Callable, static: tuple[int, ...] = (), identity: Any =
             # If the fault is the function's own, this raises it again.
             return function(*arguments, **keywords)
         program, outputs = decode(stored)
-        return jax.tree.structure(outputs).unflatten(jax.export.deserialize(bytearray(program)).call(*leaves))
+        return jax.tree.unflatten(
+            jax.tree.structure(outputs), jax.export.deserialize(bytearray(program)).call(*leaves)
+        )
 
     return body

@@ -86,12 +86,12 @@ def test_a_part_is_a_pytree_whose_fields_come_back_as_they_were(base, tmp_path):
         def __call__(self, features, length=None):
             return features * self.weights["layers"][0]
 
-    part = Scaled({"layers": [jnp.ones(15), (np.arange(3), jnp.float32(2))]})
+    part = Scaled({"layers": [jnp.ones(15), ({7: np.arange(3)}, jnp.bfloat16(2))]})
     assert len(jax.tree.leaves(part)) == 3
     model = base.model.replace(front_end=base.model.front_end.inserting(part))
     loaded = reloaded(model, tmp_path / "model").model.front_end.find(Scaled)
     jax.tree.map(np.testing.assert_array_equal, loaded, part)
-    lossy = model.replace(front_end=model.front_end.replacing(part, Scaled({1: jnp.ones(2)})))
+    lossy = model.replace(front_end=model.front_end.replacing(part, Scaled({(1, 2): jnp.ones(2)})))
     with pytest.raises(jasr.InputError, match="the transform scaled cannot be stored"):
         jasr.Recognizer(lossy).save(tmp_path / "model")
     assert jasr.load(tmp_path / "model").transcribe(SAMPLES, sample_rate=RATE) == "CAD AB"

@@ -9,9 +9,11 @@ from ml_collections import ConfigDict
 
 from jasr.models import Model, Scorer
 from jasr.models.scorers import subsampling_of
-from jasr.numerics import Leaf
+from jasr.numerics import Leaf, at_least_float32
 from jasr.runtime import register
 from jasr.training import Stage, TrainingData
+
+Outputs = Float[Array, "B rows outputs"]
 
 LOSSES = ("lfmmi", "cross_entropy")
 # Searches, confidences and cuts at pauses expect the range of Gaussians' scores, which is about ten times a network's.
@@ -25,8 +27,14 @@ class Network(Scorer):
 
     A subclass defines `initial` and `__call__`, is registered with `jasr.register`, and is chosen by
     `config.neural.network`. It needs a field `subsampling` if it outputs fewer rows than there are frames. Its array
-    fields are its parameters, which may be those of a Flax or an Equinox model.
+    fields are its parameters, which may be those of a Flax or an Equinox model, in any type of float.
+
+    Attributes:
+        state_fields: The fields that hold state and not parameters, such as the running moments of batch
+            normalisation. No gradient changes them: `in_training` returns their new values. Set on the class.
     """
+
+    state_fields: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def initial(cls, key: Array, dim: int, outputs: int, settings: ConfigDict) -> Self:
@@ -40,17 +48,23 @@ class Network(Scorer):
         """
         raise NotImplementedError(f"{cls.__name__} must define initial(key, dim, outputs, settings).")
 
-    def in_training(self, chunks: Float[Array, "B T D"], keys: Array) -> Float[Array, "B rows outputs"]:
-        """Runs the network on a training batch. Override this method to add dropout.
+    def in_training(self, chunks: Float[Array, "B T D"], keys: Array) -> Outputs | tuple[Outputs, Self]:
+        """Runs the network on a training batch. Override this method to add dropout, or to update state.
 
         Args:
             chunks: A batch of features without padding, `[B, T, D]`.
             keys: A random key for each chunk's dropout, `[B]`.
 
         Returns:
-            The outputs, `[B, rows, outputs]`.
+            The outputs, `[B, rows, outputs]`. A network with `state_fields` returns them together with a copy of
+            itself that has the new state. If a batch is divided among devices, their new states are averaged.
         """
         return jax.vmap(lambda features: self(features, len(features)))(chunks)
+
+
+def is_state(network: Network) -> list[bool]:
+    """For each of the network's arrays, whether it belongs to one of the `state_fields`."""
+    return [path[0].name in network.state_fields for path, _ in jax.tree.leaves_with_path(network)]
 
 
 @register("neural")
@@ -92,7 +106,9 @@ class NeuralScorer(Scorer):
         return scores if self.loss == "lfmmi" else jax.nn.log_softmax(logits) - self.log_priors
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "rows J"]:
-        scores = self.scores_of(self.network((features - self.mean) / self.deviation, length))
+        scores = self.scores_of(
+            at_least_float32(self.network((features - self.mean) / self.deviation, length))
+        )
         garbage = scores.max(1, keepdims=True) - _GARBAGE_MARGIN
         return SCALE * jnp.where(self.is_unseen_garbage, garbage, scores)
 

@@ -12,11 +12,12 @@ from jasr.errors import InputError
 from jasr.graphs.trees.tree import GARBAGE_PHONE
 from jasr.methods.neural.criteria import Lfmmi, cross_entropy
 from jasr.methods.neural.examples import Examples
-from jasr.methods.neural.scorer import LOSSES, Network, NeuralScorer
+from jasr.methods.neural.scorer import LOSSES, Network, NeuralScorer, is_state
 from jasr.methods.neural.targets import grow_biphone_tree
 from jasr.methods.neural.trainer import Criterion
 from jasr.models import Model, Weights
 from jasr.models.scorers import check_shape, subsampling_of
+from jasr.models.storage import refuse_lossy
 from jasr.runtime import PLUGIN_ADVICE, is_built_in, log, parts_of, register, remember
 from jasr.training import FRACTION, Rule, Stage, TrainingData, number_rules, one_of, tuned
 from jasr.training.rules import FINITE, SPEEDS
@@ -64,11 +65,13 @@ class Neural(Stage):
     def _network(self, dim: int, states: int) -> Network:
         kind = parts_of("scorer")[self.settings.network]
         network = kind.initial(jax.random.key(self.config.seed), dim, 2 * states, self.settings)
-        if not all(
-            jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating) for leaf in jax.tree.leaves(network)
-        ):
-            remedy = "Keep only parameters in its array fields, and annotate the others as static"
+        parameters = (
+            leaf for leaf, is_kept in zip(jax.tree.leaves(network), is_state(network)) if not is_kept
+        )
+        if not all(jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating) for leaf in parameters):
+            remedy = "Name the fields that hold state in state_fields, and annotate settings as static"
             raise InputError(f"the network {kind.part_name} holds values that are not floats. {remedy}.")
+        refuse_lossy(network)
         check_shape(
             network, np.zeros((self.settings.chunk * subsampling_of(network), dim), np.float32), 2 * states
         )

@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from jasr.discriminative import Denominator
 from jasr.errors import InputError
 from jasr.methods.neural.chunks import Block, Chunks, ChunkSource, in_parts
-from jasr.methods.neural.scorer import Network, NeuralScorer
-from jasr.numerics import Leaf
+from jasr.methods.neural.scorer import Network, NeuralScorer, is_state
+from jasr.numerics import Leaf, at_least_float32
 from jasr.runtime import SUM, device_count, hosts, kernel, log, parallel_map, remember, sharded, spread
 from jasr.sizes import sizes
 from jasr.training.optimization import Metrics, epoch_of, optimize
@@ -80,22 +80,44 @@ def _standardized(scorer: NeuralScorer, chunks: Chunks) -> Float[Array, "B T D"]
     return (chunks.frames - scorer.mean) / scorer.deviation
 
 
+def _divided(network: Network) -> tuple[list, list]:
+    """The parameters and the state. Both are trained in float32, since half precision would round small steps away."""
+    pairs = [*zip(map(at_least_float32, jax.tree.leaves(network)), is_state(network))]
+    return [leaf for leaf, kept in pairs if not kept], [leaf for leaf, kept in pairs if kept]
+
+
+def _assembled(like: Network, parameters: list, state: list) -> Network:
+    """Reverses `_divided`, and gives each array the type that it has in `like`."""
+    sources, (olds, layout) = (iter(parameters), iter(state)), jax.tree.flatten(like)
+
+    def typed(new: Array, old: Array) -> Array:
+        return (new if jnp.issubdtype(old.dtype, jnp.floating) else new.round()).astype(old.dtype)
+
+    return jax.tree.unflatten(
+        layout, [typed(next(sources[kept]), old) for old, kept in zip(olds, is_state(like))]
+    )
+
+
 @functools.partial(sharded, in_axes=(None, None, 0), out_axes=SUM, static=1)
 def _gradient(criterion: Criterion, scorer: NeuralScorer, task: Task, chunks: Chunks) -> tuple:
-    """The gradient's leaves and the objective, summed over the batch."""
+    """The parameters' gradient, the new state and the objective, each summed over the batch's chunks."""
+    parameters, state = _divided(scorer.network)
 
-    def loss(network: Network) -> tuple[Array, Array]:
-        keys = jax.vmap(jax.random.key)(chunks.seeds)
-        return criterion(scorer, network.in_training(_standardized(scorer, chunks), keys), task, chunks)
+    def loss(parameters: list) -> tuple[Array, tuple]:
+        network, keys = _assembled(scorer.network, parameters, state), jax.vmap(jax.random.key)(chunks.seeds)
+        outputs: Any = network.in_training(_standardized(scorer, chunks), keys)
+        outputs, network = outputs if isinstance(outputs, tuple) else (outputs, network)
+        value, objective = criterion(scorer, at_least_float32(outputs), task, chunks)
+        return value, ([len(keys) * leaf for leaf in _divided(network)[1]], objective)
 
-    gradient, objective = jax.grad(loss, has_aux=True)(scorer.network)
-    return jax.tree.leaves(gradient), objective
+    gradient, others = jax.grad(loss, has_aux=True)(parameters)
+    return gradient, *others
 
 
 @functools.partial(sharded, in_axes=(None, None, 0), out_axes=SUM, static=1)
 def _objective(criterion: Criterion, scorer: NeuralScorer, task: Task, chunks: Chunks) -> Float[Array, ""]:
     outputs = jax.vmap(scorer.network)(_standardized(scorer, chunks), chunks.lengths * scorer.subsampling)
-    return criterion(scorer, outputs, task, chunks)[1]
+    return criterion(scorer, at_least_float32(outputs), task, chunks)[1]
 
 
 @functools.partial(kernel, static=(0,))
@@ -126,13 +148,14 @@ class NetworkTrainer:
 
     def train(self, scorer: NeuralScorer, epochs: int, rate: float, field: str) -> NeuralScorer:
         """Returns the trained scorer. `field` is the learning rate's name in the config, for error messages."""
-        source, task, (parameters, layout) = self.source, spread(self.task), jax.tree.flatten(scorer.network)
+        source, task, (parameters, kept) = self.source, spread(self.task), _divided(scorer.network)
         schedule = Schedule(rate, epochs * source.batches, source.settings.weight_decay)
         rows = source.size * hosts.count() * source.settings.chunk
         held_out_rows = sum(hosts.gather(sum(int(chunks.lengths.sum()) for chunks in self.held_out)))
 
-        def holding(parameters: list) -> NeuralScorer:
-            return dataclasses.replace(scorer, network=jax.tree.unflatten(layout, parameters))
+        def holding(state: tuple) -> NeuralScorer:
+            """`state` is the parameters, the optimiser's moments, and the network's own state."""
+            return dataclasses.replace(scorer, network=_assembled(scorer.network, state[0], state[2]))
 
         def of_part(scorer: NeuralScorer, chunks: Chunks) -> tuple:
             return jax.block_until_ready(_gradient(self.criterion, scorer, task, source.loaded(chunks)))
@@ -140,9 +163,10 @@ class NetworkTrainer:
         def update(state: tuple, block: Block) -> tuple[tuple, float]:
             state, objectives = spread(state), []
             for chunks in source.training_batches(block):
-                parts = parallel_map(functools.partial(of_part, holding(state[0])), _parts(chunks))
-                gradient, objective = hosts.total(_sum([*parts]))
-                state = _update(schedule, *state, gradient, rows)
+                parts = parallel_map(functools.partial(of_part, holding(state)), _parts(chunks))
+                gradient, totals, objective = hosts.total_on_devices(_sum([*parts]))
+                means = [total / (len(chunks.lengths) * hosts.count()) for total in totals]
+                state = *_update(schedule, *state[:2], gradient, rows), means
                 objectives.append(objective)
             if not math.isfinite(total := float(np.sum(jax.device_get(objectives)))):
                 raise InputError(f"the network's loss became {total}. Lower {field}, or mend the network.")
@@ -150,7 +174,7 @@ class NetworkTrainer:
 
         def on_held_out(state: tuple) -> float:
             parts = (
-                _objective(self.criterion, holding(state[0]), task, source.loaded(chunks))
+                _objective(self.criterion, holding(state), task, source.loaded(chunks))
                 for chunks in self.held_out
             )
             return sum(hosts.gather(sum(map(float, parts)))) / held_out_rows
@@ -166,5 +190,5 @@ class NetworkTrainer:
             log.info(report)
             return state, metrics
 
-        first = _update(schedule, parameters, None, parameters, rows)
-        return holding(jax.device_get(optimize(epoch, first, epochs, self.record)[0]))
+        first = *_update(schedule, parameters, None, parameters, rows), kept
+        return jax.device_get(holding(optimize(epoch, first, epochs, self.record)))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from jasr.api.inputs import Corpus, PathLike, as_language_model, is_path, utterances_in
 from jasr.data import Utterance
 from jasr.data.screening import spelled, too_short, untranscribed
+from jasr.data.utterance import features_of
 from jasr.errors import InputError
 from jasr.features import CepstralOptions
 from jasr.files.audio.samples import sample_rate_of
-from jasr.files.matrices import read_matrix
 from jasr.files.reading import ALL_CHANNELS, EACH_CHANNEL, Findings, Reading
 from jasr.frontend.cepstra import usable_samples
 from jasr.language import NgramModel
@@ -50,7 +50,7 @@ def _measure(utterance: Utterance) -> tuple[str, int] | InputError:
     """Returns a description of the utterance's kind of input, and its number of frames."""
     try:
         if utterance.is_features:
-            frames, width = read_matrix(utterance.audio, utterance.offset).shape
+            frames, width = features_of(utterance).shape
             return f"{width} features a frame", frames
         rate = sample_rate_of(utterance.source)
         options = CepstralOptions(sample_rate=rate, mel_bins=1, cepstra=1, low_hz=0)

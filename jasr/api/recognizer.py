@@ -90,7 +90,8 @@ class Recognizer:
     The methods share these arguments:
 
     - `audio` is a path, an `Utterance`, or an array of floats on the scale of ±1, of shape `[samples]` or
-      `[samples, channels]`. An array needs a `sample_rate`.
+      `[samples, channels]`. An array of samples needs a `sample_rate`. An array `[T, D]` with none is features,
+      as they would be stored in a file.
     - `channel` counts from 0. By default, the channels are averaged.
     - `corpus` is anything that `jasr.read_corpus` takes.
 

@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jasr.data.noise import Noise
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, normalized
-from jasr.files.audio.samples import Source, Waveform, read_audio
-from jasr.files.matrices import MatrixRange
+from jasr.files.audio.samples import FeatureArray, Source, Waveform, read_audio
+from jasr.files.matrices import MatrixRange, read_matrix
 
 
 def words_of(text: Any, name: str) -> tuple[str, ...]:
@@ -31,7 +31,7 @@ class Utterance:
     Attributes:
         id: The utterance's name, which must be unique in its corpus.
         audio: The path of an audio or feature file, or an array of floats on the scale of ±1, of shape `[samples]` or
-            `[samples, channels]`.
+            `[samples, channels]`. An array of more than two columns that has no `sample_rate` is features, `[T, D]`.
         words: The transcript, given as a string or a sequence of words and stored as a tuple. None means that there is
             no transcript, and an empty transcript means that nothing is said.
         speaker: The speaker's name. By default it is `id`, so the utterance is a speaker by itself.
@@ -89,6 +89,8 @@ class Utterance:
             if self.sample_rate:
                 raise InputError(f"{self.audio} is a file, with its own sample rate. Leave out sample_rate.")
             fields["audio"] = self.audio if isinstance(self.audio, Path) else Path(self.audio)
+        elif not self.sample_rate and getattr(self.audio, "ndim", 0) == 2 and self.audio.shape[1] > 2:
+            fields["audio"] = FeatureArray(self.audio, f"the array of {self.id}")
         elif not isinstance(self.audio, Waveform):
             fields["audio"] = Waveform(self.audio, self.sample_rate, f"the array of {self.id}")
 
@@ -99,9 +101,9 @@ class Utterance:
 
     @property
     def is_features(self) -> bool:
-        """Whether the utterance is stored as features, in a `.npy` file or a Kaldi archive, instead of as audio."""
+        """Whether the utterance is features and not audio: an array of them, a `.npy` file or a Kaldi archive."""
         is_npy = isinstance(self.audio, Path) and self.audio.name.lower().endswith(".npy")
-        return is_npy or self.offset is not None
+        return is_npy or self.offset is not None or isinstance(self.audio, FeatureArray)
 
     @property
     def origin(self) -> tuple:
@@ -127,6 +129,12 @@ class Utterance:
             Mono samples on the 16-bit scale, `[samples]`.
         """
         return read_audio(self.source, sample_rate, self.start, self.end, self.channel)
+
+
+def features_of(utterance: Utterance) -> Float[np.ndarray, "T D"]:
+    """Reads an utterance that `is_features`."""
+    audio = utterance.audio
+    return audio.samples if isinstance(audio, FeatureArray) else read_matrix(audio, utterance.offset)
 
 
 def without_noise_suffix(name: str, utterance: Utterance) -> str:

@@ -99,10 +99,18 @@ def read_array(path: Path, offset: int | MatrixRange | None = None) -> Shaped[np
 
 def read_matrix(path: Path, offset: int | MatrixRange | None = None) -> Float[np.ndarray, "T D"]:
     """Like `read_array`, but checks that the array is a matrix of finite features, and returns float32."""
-    matrix = read_array(path, offset)
-    if matrix.ndim != 2 or matrix.dtype.kind not in "fiu" or not matrix.size or not np.isfinite(matrix).all():
+    return checked_matrix(read_array(path, offset), path)
+
+
+def checked_matrix(matrix: np.ndarray, name: object) -> Float[np.ndarray, "T D"]:
+    if (
+        matrix.ndim != 2
+        or (matrix.dtype.kind not in "fiu" and matrix.dtype.name != "bfloat16")
+        or not matrix.size
+        or not np.isfinite(matrix).all()
+    ):
         raise InputError(
-            f"{path} holds an array of shape {matrix.shape} that is not frames × features of finite numbers. "
+            f"{name} holds an array of shape {matrix.shape} that is not frames × features of finite numbers. "
             "Compute it again or leave it out."
         )
     return np.array(matrix, np.float32, order="C")

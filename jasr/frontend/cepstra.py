@@ -23,10 +23,10 @@ from jasr.data.noise import noise_samples
 from jasr.data.quiet import Timeline, without_long_silence
 from jasr.data.screening import Skipped, report_skipped
 from jasr.data.silence import is_silent, with_background
+from jasr.data.utterance import features_of
 from jasr.errors import InputError
 from jasr.features import CepstralOptions, lpcc, mfcc, plp
-from jasr.files.audio.samples import name_of, sample_rate_of
-from jasr.files.matrices import read_matrix
+from jasr.files.audio.samples import Waveform, name_of, sample_rate_of
 from jasr.runtime import core_count, device_count, hosts, kernel, parallel_map, progress, sharded
 from jasr.sizes import power_of_two, sizes
 from jasr.splice import mix_noise
@@ -41,6 +41,8 @@ SILENT = "is digital silence. Check the recording and its channel."
 _UTTERANCES_AT_ONCE, _BYTES_AT_ONCE = 32, 8 << 20
 # Speech has little that matters above 8 kHz, so wider recordings are resampled.
 _HIGHEST_RATE = 16_000
+# An array with a sample rate is surely audio if it has fewer columns than this, or lasts a second.
+_FEWEST_FEATURES = 9
 # On a CPU, an FFT may wait in one of XLA's threads for help from the others. With one in each, JAX 0.11.2 hangs.
 _fft_turns = threading.Semaphore(max(1, core_count() - 1))
 
@@ -120,7 +122,7 @@ def analysis_for(
         # An unreadable utterance is reported and skipped later, when its features are computed.
         with contextlib.suppress(InputError):
             if utterance.is_features:
-                widths.append(read_matrix(utterance.audio, utterance.offset).shape[1])
+                widths.append(features_of(utterance).shape[1])
             elif not settings.sample_rate:
                 rates.append(sample_rate_of(utterance.source))
     names = [field.name for field in dataclasses.fields(CepstralOptions) if field.name in settings]
@@ -176,6 +178,13 @@ def _signal(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> S
     if analysis.stored_width:
         problem = f"{name_of(utterance.source)} is audio, and the model's features came from files"
         raise InputError(f"{problem}. Give features like those.")
+    if (
+        isinstance(audio := utterance.audio, Waveform)
+        and audio.samples.shape[1] >= max(analysis.width, _FEWEST_FEATURES)
+        and len(audio.samples) < audio.sample_rate
+    ):
+        problem = f"{audio} has {audio.samples.shape[1]} columns, which could be channels or features"
+        raise InputError(f"{problem}. For features, leave out sample_rate; for audio, give one channel.")
     rate = analysis.options.sample_rate
     samples = usable_samples(utterance, analysis.options)
     if analysis.pause:
@@ -190,11 +199,12 @@ def _signal(utterance: Utterance, analysis: Analysis, timelines: Timelines) -> S
 
 
 def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T width"]:
-    frames = read_matrix(utterance.audio, utterance.offset)
+    frames = features_of(utterance)
     if frames.shape[1] != analysis.width:
         sizes = f"{utterance.audio} has {frames.shape[1]} features a frame, where {analysis.width} are wanted"
         remedy = "before deltas and by the model's settings, as `jasr features --model=DIR` writes them"
-        raise InputError(f"{sizes}. Give them {remedy}.")
+        audio = " If it is audio, give its sample_rate." if isinstance(utterance.audio, Waveform) else ""
+        raise InputError(f"{sizes}. Give them {remedy}.{audio}")
     return frames
 
 

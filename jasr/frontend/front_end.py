@@ -145,7 +145,9 @@ def new_front_end(settings: ConfigDict, analysis: Analysis, cepstra: FeatureSet)
         rough = SpeechDetector(analysis.frame_seconds, analysis.pause, cepstra.variance)
         cepstra = rough.apply(cepstra.local)
         detectors = (dataclasses.replace(rough, variance=cepstra.variance),)
-    deltas = Projection(delta_matrix(analysis.width))
+    deltas = Projection(
+        delta_matrix(analysis.width) if settings.deltas else np.eye(analysis.width, dtype=np.float32)
+    )
     return FrontEnd(analysis, (*detectors, *_normalizers(settings, cepstra), deltas))
 
 

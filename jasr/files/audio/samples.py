@@ -30,6 +30,7 @@ from jasr.files.audio.decoders import (
     resampled,
     seekable,
 )
+from jasr.files.matrices import checked_matrix
 from jasr.files.reading import ALL_CHANNELS
 from jasr.runtime.console import log, warn
 
@@ -79,6 +80,14 @@ class Waveform:
 
     def __repr__(self) -> str:
         return self.name
+
+
+class FeatureArray(Waveform):
+    """Features in memory, `[T, D]`, which stand where samples would."""
+
+    def __init__(self, frames: Any, name: str) -> None:
+        self.samples, self.name = checked_matrix(np.asarray(frames), name), name
+        self.checksum = zlib.crc32(self.samples.tobytes(), self.samples.shape[1])
 
 
 # A file, a command that prints one, or samples.

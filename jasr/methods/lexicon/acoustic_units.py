@@ -58,7 +58,12 @@ _unit_models = kernel(lambda count, *given: subwords.unit_models(*given, compone
 
 
 def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.ndarray, "T order"]]:
-    """Computes LPC cepstra minus each speaker's mean, so that units model sounds and not microphones."""
+    """Computes LPC cepstra minus each speaker's mean, so that units model sounds and not microphones.
+
+    Stored features have no audio, so they are segmented as the model sees them.
+    """
+    if any(utterance.is_features for utterance in speech.utterances):
+        return list(speech.frames)
     options, count = model.front_end.analysis.options, order + 1
     options = dataclasses.replace(options, cepstra=count, mel_bins=max(options.mel_bins, count), lifter=0.0)
     analysis = Analysis("lpcc", options, pause=model.front_end.analysis.pause)

@@ -101,7 +101,7 @@ class AcousticUnits(LearnedLexicon):
     defaults = LearnedLexicon.defaults | dict(rounds=6, min_tokens=1, search="emcm", size=128, rate=16.0)
     defaults |= dict(min_ms=20.0, lpc_order=14, components=8, gaussians=12_000, frames_per_gaussian=50.0)
     rules = em_rules(defaults, "size", "rate", "lpc_order") | LearnedLexicon.rules
-    rank, needs_audio = 20, True
+    rank = 20
 
     def check(self) -> None:
         if self.is_used and ("lexicon" in self.config.stages or "phone" in self.config.units):

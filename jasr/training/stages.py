@@ -137,10 +137,18 @@ class Monophones(EmStage):
         )
         speech = model.front_end.features(data.train).among(sample)
         times = rough_word_frames(model, sample.local) if self.settings.start == "rough" else {}
-        return self.trainer.run(Training(model, speech, even_posteriors(model, speech, times)))
+        training = self.trainer.run(Training(model, speech, even_posteriors(model, speech, times)))
+        if (model := with_trained_detector(training.model)) is training.model:
+            return training
+        # The trained detector changes which frames the normalisation counts, and so the features.
+        speech = model.front_end.features(data.train).among(training.speech)
+        renormalized = Training(model, speech, training.posteriors)
+        return self.trainer.marking(with_detector=True).iterate(renormalized, _FOLD_IN_ITERATIONS)
 
-    def __call__(self, model: Model, data: TrainingData) -> Model:
-        return with_trained_detector(super().__call__(model, data))
+    def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
+        """Also trains the detector again, so that it knows all the speakers."""
+        model = super().fold_in(training, data, trainer)
+        return model if model is training.model else with_trained_detector(model)
 
 
 @register("tri")

@@ -14,6 +14,14 @@ from ml_collections import ConfigDict
 import jasr
 from jasr.runs import check_variant, keep_weights
 
+# A workdir of version 0.2.0 that was trained with these values goes on with them, so that it is not trained again.
+FORMER_VALUES = {
+    "lda_mllt.variance_floor": 0.3,
+    "sat.variance_floor": 0.3,
+    "tuning.lm_weight": 11.5,
+    "tuning.penalty": 1.0,
+}
+
 
 def get_config(variant: str = "") -> ConfigDict:
     check_variant("librispeech", variant, "aligner", "neural", "neural_large")
@@ -27,15 +35,16 @@ def get_config(variant: str = "") -> ConfigDict:
             components=12, gaussians=15_000, iterations=12, growth_iterations=8, realign=(5, 9)
         )
         config[stage].tree.states = 2000
-    config.lda_mllt.update(estimate=(1, 3, 6), realign=(7,))
-    config.sat.update(estimate=(2, 5, 9), realign=(7,))
+    # The default floor suits an hour of speech or so. Here it held a quarter of the variances, and cost 4% more errors.
+    config.lda_mllt.update(estimate=(1, 3, 6), realign=(7,), variance_floor=0.05)
+    config.sat.update(estimate=(2, 5, 9), realign=(7,), variance_floor=0.05)
     config.stages += ("mpe",)
     # After two iterations the lattices have no errors left to fix, and held-out errors begin to rise.
     config.mpe.update(
         denominator="lattice", criterion="mmi", boost=3.0, prior="model", tau=50.0, iterations=2
     )
     config.mpe.lm_weight = 14.0
-    config.tuning.update(lm_weight=11.5, penalty=1.0)
+    config.tuning.update(lm_weight=13.0, penalty=0.5)
     keep_weights(config)
     if variant == "aligner":
         # Later stages recognise better, but their spliced frames blur boundaries, and sat takes three passes.

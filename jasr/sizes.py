@@ -24,6 +24,10 @@ class Sizes(NamedTuple):
     # The exact search: the most utterances in a batch that shares a graph, and the states in one of stacked graphs.
     shared_batch: int = 16
     stacked_states: int = 1 << 12
+    # The least arcs into a state, and the least states, that a stacked graph is padded to. An accelerator spends less
+    # on padding than on compiling another shape.
+    least_fan_in: int = 4
+    least_states: int = 128
     # Alignment: the band's segments of 64 states in a call, and the segments of frames whose boundaries are refined.
     band_segments: int = 16
     boundary_segments: int = 16
@@ -46,6 +50,8 @@ _ACCELERATOR = Sizes(
     beam_block=0,
     shared_batch=256,
     stacked_states=1 << 16,
+    least_fan_in=16,
+    least_states=1024,
     band_segments=256,
     boundary_segments=256,
     loop_windows=256,

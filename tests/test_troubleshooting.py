@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-SOURCES = [path.read_text(encoding="utf-8") for path in (ROOT / "jasr").rglob("*.py")]
+SOURCES = [
+    path.read_text(encoding="utf-8") for top in ("jasr", "experiments") for path in (ROOT / top).rglob("*.py")
+]
 
 
 def is_in_source(message):

@@ -56,18 +56,14 @@ class Driver:
         starts: Int[np.ndarray, "chunks B"] | None = None,
     ) -> None:
         self._recursion, self._graph, self._is_stacked = recursion, graph, is_stacked
-        self._lengths, self._rows, self._starts = (
-            spread(lengths, 0) if starts is None else lengths,
-            rows,
-            starts,
-        )
+        if starts is None:
+            on_devices = spread(lengths, 0)
+            self._place: Callable[[int], tuple] = lambda chunk: (np.int32(chunk * rows), on_devices)
+        else:
+            self._place = lambda chunk: (starts[chunk], lengths[chunk])
 
     def _call(self, method: str, *arguments: Any, chunk: int | None = None) -> Any:
-        place: tuple = ()
-        if chunk is not None and self._starts is not None:
-            place = self._starts[chunk], self._lengths[chunk]
-        elif chunk is not None:
-            place = np.int32(chunk * self._rows), self._lengths
+        place = () if chunk is None else self._place(chunk)
         axes = [0] * len(arguments) + [0 if np.ndim(each) else None for each in place]
         donates = method == "advance" and self._recursion.has_large_state
         kernel = _kernel(method, self._is_stacked, donates, *axes)

@@ -122,8 +122,7 @@ def map_graphs(
         columns = padded_columns(wanted, min(key[1], power_of_two(scores.width, 128)))
         return function(stacked, scores.batch(indices, columns), wanted)
 
-    # An accelerator spends less on padding than on compiling another shape.
-    fan_in, states = (4, 128) if is_cpu() else (16, 1024)
+    fan_in, states = sizes().least_fan_in, sizes().least_states
     keys = [
         (power_of_two(len(graph.sources), fan_in), power_of_two(len(graph.loops), states), scores.key(index))
         for index, graph in enumerate(graphs)

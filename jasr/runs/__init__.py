@@ -5,7 +5,7 @@ from jasr.runs.corpus_list import data_path
 from jasr.runs.experiment import Experiment
 from jasr.runs.report import alignment_page
 from jasr.runs.results import Results
-from jasr.runs.sweep import sweep_trials
+from jasr.runs.trials import sweep_trials
 from jasr.runs.workdir import Trained
 
 __all__ = ["Experiment", "Results", "Trained", "alignment_page", "check_variant", "data_path"]

@@ -10,6 +10,7 @@ import json
 import math
 import re
 import runpy
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from ml_collections import ConfigDict
 from jasr.errors import InputError
 from jasr.files import ALL_CHANNELS, read_text
 from jasr.files.reading import CHANNEL_CHOICES, parse_channel
-from jasr.runtime import PLUGIN_ADVICE, is_built_in, parts_of
+from jasr.runtime import PLUGIN_ADVICE, is_built_in, log, parts_of
 from jasr.training import Stage
 from jasr.training.rules import flatten
 
@@ -55,7 +56,7 @@ def shared_fields() -> dict[str, Any]:
         "seed": 0,
         "data": dict(_corpus(), test="", **language, speeds=(1.0,), others={}),
         "features": dict(
-            analysis, pause=0.3, normalize="speaker", normalize_variance=True, prior_frames=50.0
+            analysis, pause=0.3, normalize="speaker", normalize_variance=True, prior_frames=50.0, deltas=True
         ),
         "hmm": dict(states_per_phone=3, cross_word=True, pause_probability=0.5, sized_for_hours=0.0),
         "stages": (),
@@ -63,6 +64,7 @@ def shared_fields() -> dict[str, Any]:
         "units": ("word",),
         "test_mllr": False,
         "sweep": {},
+        "trials": dict(choose="grid", count=20, seed=0, dev=""),
     }
 
 
@@ -141,6 +143,13 @@ def _run_config_file(path: Path, variant: str) -> ConfigDict:
     return config
 
 
+def _bundled() -> dict[str, Path]:
+    return {
+        path.stem: path
+        for path in sorted(Path(str(importlib.resources.files("jasr.configs"))).glob("[!_]*.py"))
+    }
+
+
 def get_config(name: str) -> ConfigDict:
     """Loads a training config.
 
@@ -152,9 +161,7 @@ def get_config(name: str) -> ConfigDict:
     Returns:
         An `ml_collections.ConfigDict`. It is locked, so setting a misspelt field is an error.
     """
-    folder = Path(str(importlib.resources.files("jasr.configs")))
-    bundled = {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
-    base, _, variant = name.rpartition(":")
+    bundled, (base, _, variant) = _bundled(), name.rpartition(":")
     if not base or Path(name).is_file():
         base, variant = name, ""
     path = bundled.get(base, Path(base))
@@ -174,6 +181,30 @@ def get_config(name: str) -> ConfigDict:
     config.data.others, config.sweep = ConfigDict(), ConfigDict()
     for field, value in fields.items():
         override(config, field, value if isinstance(value, str) else repr(value))
+    return config
+
+
+def with_former_values(config: ConfigDict, was_used: Callable[[str, Any], bool]) -> ConfigDict:
+    """Undoes the changes to a bundled config since 0.2.0, in the fields that the user has left as they are.
+
+    `was_used(field, value)` says whether a folder of that version was trained with a value.
+    """
+    if not (path := _bundled().get(config.data.corpus)):
+        return config
+    former, present, given = (
+        runpy.run_path(str(path)).get("FORMER_VALUES", {}),
+        flatten(get_config(path.stem)),
+        flatten(config),
+    )
+    if kept := {
+        name: value
+        for name, value in former.items()
+        if given[name] == present[name] and was_used(name, value)
+    }:
+        log.info(
+            f"This folder was trained with {kept}, and goes on so. Use a new folder for the config's present values."
+        )
+        (config := copy.deepcopy(config)).update_from_flattened_dict(kept)
     return config
 
 

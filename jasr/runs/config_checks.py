@@ -17,12 +17,15 @@ from jasr.scoring.error_rate import UNITS
 from jasr.training.data import MAIN
 from jasr.training.rules import FINITE, FRACTION, SPEEDS, Rule, check_fields, flatten, number_rules, one_of
 
-_RULES = number_rules(shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm.states_per_phone") | {
+_RULES = number_rules(
+    shared_fields(), "tuning.lm_weight", "tuning.rounds", "hmm.states_per_phone", "trials.count"
+) | {
     "data.speeds": SPEEDS,
     "data.grammar": one_of(GRAMMARS),
     "data.unknown_words": one_of(UNKNOWN_WORD_POLICIES),
     "features.kind": one_of(KINDS),
     "features.normalize": one_of(NORMALIZATIONS),
+    "trials.choose": one_of(("grid", "list", "random")),
     "units": one_of(UNITS),
     **dict.fromkeys(("tuning.held_out", "hmm.pause_probability"), FRACTION),
     **dict.fromkeys(("tuning.penalty", "features.high_hz"), FINITE),

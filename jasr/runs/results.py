@@ -80,6 +80,8 @@ def _cells(row: Result) -> dict[str, str]:
     cells |= {"error %": f"{row['rate']:.2f}", "95% interval": _shown(row["interval"], ".2f")}
     cells |= {name: str(row[name]) for name in ("errors", "tokens")}
     cells |= {name[:3]: str(row[name]) for name in ("substitutions", "deletions", "insertions")}
+    cells["seeds' spread"] = f"{row['spread']:.2f} in {len(row['seeds'])}" if "spread" in row else ""
+    cells["training s"] = f"{row['training_seconds']:.0f}" if "training_seconds" in row else ""
     comparisons = (
         " ".join(
             filter(

@@ -1,9 +1,7 @@
-"""A grid of configs, each trained and then scored on the same held-out speakers."""
+"""Some configs, each trained and then scored on the same held-out speakers."""
 
-import copy
 import dataclasses
 import functools
-import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 import filelock
 from ml_collections import ConfigDict
 
+from jasr.data import FeatureSet
 from jasr.data.digests import digest, speech_digests
 from jasr.data.screening import TOO_SHORT, Skipped
 from jasr.decoding import Passes
@@ -23,13 +22,15 @@ from jasr.errors import InputError
 from jasr.files import read_manifest, write_manifest
 from jasr.frontend.front_end import without_silence
 from jasr.models import Model, Weights
+from jasr.runs.config import with_former_values
 from jasr.runs.config_checks import check_config
 from jasr.runs.curves import write_trial
 from jasr.runs.pipeline import stage_inputs, train_stages
-from jasr.runs.reading import read_training_data
+from jasr.runs.reading import read_test_set, read_training_data
 from jasr.runs.report.examples import Example, example_alignments
 from jasr.runs.report.sweep import report
 from jasr.runs.results import Result
+from jasr.runs.trials import WEIGHTS, Fields, sweep_trials, weighing_stages, weight_settings, with_fields
 from jasr.runs.workdir import (
     CUTS_QUIET,
     INHERITED,
@@ -38,8 +39,10 @@ from jasr.runs.workdir import (
     RESULTS,
     SWEEP_MANIFEST,
     Inputs,
+    Workdir,
     kept_uncut,
     open_workdir,
+    recorded_in,
     unrecorded_fields,
 )
 from jasr.runtime import log, showing_progress
@@ -48,25 +51,6 @@ from jasr.training import TrainingData
 from jasr.training.rules import flatten
 
 _VERSION = 1
-# Decoding weights need no retraining, so they are swept within each trial.
-_WEIGHTS = ("tuning.lm_weight", "tuning.penalty")
-# These fields cannot be swept: they would change the speech that trials are compared on, or the measure.
-_FIXED = [f"data.{name}" for name in ("corpus", "train", "test", "select", "most_speakers")]
-_FIXED += ["tuning.held_out", "tuning.most_speakers", "units"]
-
-Fields = dict[str, Any]
-
-
-def _grid(config: ConfigDict, of_weights: bool) -> list[Fields]:
-    axes = {name: axis for name, axis in flatten(config.sweep).items() if (name in _WEIGHTS) == of_weights}
-    return [dict(zip(axes, values)) for values in itertools.product(*axes.values())]
-
-
-def _with(config: ConfigDict, fields: Fields) -> ConfigDict:
-    config = copy.deepcopy(config)
-    config.update_from_flattened_dict(fields)
-    config.sweep = ConfigDict()
-    return config
 
 
 def _named(inputs: Inputs) -> str:
@@ -97,14 +81,18 @@ class _SharedStages:
             return self._workdir.model(name, inputs, train)
 
 
-def _weighing_stages(config: ConfigDict) -> list[str]:
-    """Returns the stages that have an `lm_weight` and a `penalty`, because their scores are on another scale."""
-    return [name for name in config.stages if set(Weights._fields) <= set(config[name])]
-
-
 def _starting_weights(config: ConfigDict) -> list[float]:
-    section = config[["tuning", *_weighing_stages(config)][-1]]
+    section = config[["tuning", *weighing_stages(config)][-1]]
     return [section[name] for name in Weights._fields]
+
+
+def _divided(config: ConfigDict, data: TrainingData) -> tuple[TrainingData, FeatureSet]:
+    """What a trial trains on, and the speech that it is ranked on."""
+    if config.trials.dev:
+        return data, read_test_set(with_fields(config, {"data.test": config.trials.dev}), data).cepstra
+    if not data.held_out:
+        raise InputError("too few speakers to hold any out. Give more speech, or its utt2spk.")
+    return dataclasses.replace(data, held_out=data.held_out.take(()), word_lm=data.tuning_lm), data.held_out
 
 
 def _run_trial(
@@ -115,17 +103,14 @@ def _run_trial(
     earlier: Fields,
 ) -> Fields:
     check_config(config)
-    data = read(config)
-    if not (held_out := data.held_out):
-        raise InputError("too few speakers to hold any out. Give more speech, or its utt2spk.")
-    data = dataclasses.replace(data, held_out=held_out.take(()), word_lm=data.tuning_lm)
+    data, held_out = _divided(config, read(config))
     last, stages = config.stages[-1], _SharedStages(path)
     inputs = digest((_named(stage_inputs(config, data)[last]), speech_digests(held_out, "held-out")))
     if earlier.get("inputs") == inputs:
         return earlier
     *_, (_, model, _) = train_stages(config, data, stages)
     unswept = _starting_weights(config)
-    settings = [Weights(*map(fields.get, _WEIGHTS, unswept)) for fields in weights]
+    settings = [Weights(*map(fields.get, WEIGHTS, unswept)) for fields in weights]
     passes = Passes(model, without_silence(model.front_end, held_out, {}))
     if model.word_lm.order > search_of(model).order:
         by_setting = best_entries(list(passes.lists(1)), settings)
@@ -133,6 +118,7 @@ def _run_trial(
         by_setting = decoder_for(model, passes.speech, "word")(settings)
     return {
         "inputs": inputs,
+        "set": "dev" if config.trials.dev else "held_out",
         "model": f"{stages.folders[-1]}/{last}",
         "stages": stages.folders,
         "speakers": {utterance.id: utterance.speaker for utterance in held_out.utterances},
@@ -148,7 +134,7 @@ def _run_trial(
 def _show_in_tensorboard(path: Path, number: int, fields: Fields, trial: Fields, unit: str) -> None:
     for decoding in trial.get("decodings", ()):
         rate = count_errors(trial["references"], decoding["hypotheses"], unit).rate
-        metrics = {"set": "held_out", "unit": unit, "rate": float(rate)}
+        metrics = {"set": trial.get("set", "held_out"), "unit": unit, "rate": float(rate)}
         write_trial(path, number, fields | decoding["fields"], metrics)
 
 
@@ -165,40 +151,16 @@ def _claim(path: Path, config: ConfigDict) -> tuple[ConfigDict, Skipped | None]:
     elif taken := [name for name in (MANIFEST, RESULTS, "best", "trials") if (path / name).exists()]:
         raise InputError(f"{path} is not a sweep's folder, and already holds {taken[0]}. Choose another.")
     write_manifest(path / SWEEP_MANIFEST, "sweep", _VERSION, {CUTS_QUIET: cuts_quiet, INHERITED: inherited})
+    if inherited is not None:
+        records = [inputs for folder in path.glob("stages/*") for inputs in Workdir(folder).records]
+        config = with_former_values(config, recorded_in(records))
     return config if cuts_quiet else kept_uncut(config, path), inherited
-
-
-def sweep_trials(config: ConfigDict) -> list[Fields]:
-    """Checks a config's sweep, and lists its trials.
-
-    Args:
-        config: A config whose `sweep` section gives the values of each swept field.
-
-    Returns:
-        For each trial, a mapping from dotted field names to values. The decoding weights make no trials, because they
-        are swept within every trial.
-    """
-    check_config(config)
-    if not (axes := flatten(config.sweep)) or "recipe" in config:
-        raise InputError("this config declares no sweep. Try --config.sweep.tri.gaussians=2000,4000.")
-    if fixed := [name for name in axes if name in _FIXED]:
-        raise InputError(f"config.sweep cannot vary {fixed[0]}: trials must be scored alike. Take it out.")
-    weights = {f"{stage}.{name}": name for stage in _weighing_stages(config) for name in Weights._fields}
-    if swept := [name for name in axes if name in weights]:
-        remedy = f"Sweep tuning.{weights[swept[0]]} in its place, which trains nothing again"
-        raise InputError(f"config.sweep cannot vary {swept[0]}. {remedy}.")
-    if not config.tuning.held_out or config.units[0] == "phone":
-        advice = "Set config.tuning.held_out above 0, and config.units."
-        raise InputError(f"a sweep scores words or characters of held-out speakers. {advice}")
-    for fields in _grid(config, of_weights=True):
-        check_config(_with(config, fields))
-    return _grid(config, of_weights=False)
 
 
 def sweep(
     config: ConfigDict, workdir: str | os.PathLike[str], index: int | None = None, *, verbose: bool = False
 ) -> list[Result]:
-    """Trains a grid of configs, and ranks them by their error rates on held-out speakers.
+    """Trains the trials of a sweep, and ranks them by their error rates on held-out speakers or a development set.
 
     Trials share every stage whose inputs are the same, and a second call resumes. If one trial fails, the others
     continue.
@@ -212,19 +174,19 @@ def sweep(
     Returns:
         The rows of `results.json`, best first.
     """
-    trials, weights, path = sweep_trials(config), _grid(config, of_weights=True), Path(workdir).expanduser()
+    trials, weights, path = sweep_trials(config), weight_settings(config), Path(workdir).expanduser()
     if index is not None and not 0 <= index < len(trials):
         raise InputError(f"there is no trial {index}. Give an --index from 0 to {len(trials) - 1}.")
     config, inherited = _claim(path, config)
     read = functools.partial(read_training_data, seed=config.seed, inherited=inherited)
-    names = (digest((_named(flatten(_with(config, fields), "config.")), weights)) for fields in trials)
+    names = (digest((_named(flatten(with_fields(config, fields), "config.")), weights)) for fields in trials)
     files = [path / "trials" / f"{name}.json" for name in names]
 
     def outcome(number: int) -> Fields:
         return read_manifest(files[number], "trial", _VERSION) if files[number].exists() else {}
 
     def examples(number: int, model: Model) -> list[Example]:
-        held_out = read(_with(config, trials[number])).held_out
+        held_out = _divided(trial := with_fields(config, trials[number]), read(trial))[1]
         return example_alignments(f"trial {number}", model, held_out)
 
     chosen = range(len(trials)) if index is None else [index]
@@ -232,7 +194,7 @@ def sweep(
         for number in chosen:
             log.info(f"trial {number} of 0 to {len(trials) - 1}: {trials[number]}")
             try:
-                trial = _run_trial(_with(config, trials[number]), read, weights, path, outcome(number))
+                trial = _run_trial(with_fields(config, trials[number]), read, weights, path, outcome(number))
             except Exception as error:  # Whatever ends one trial, the others go on.
                 trial = {"failure": str(error) if isinstance(error, InputError) else repr(error)}
                 log.warning(f"trial {number} failed: {trial['failure']}")

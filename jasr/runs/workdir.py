@@ -5,7 +5,7 @@ import copy
 import json
 import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from jasr.files.inputs import apart_from_inputs
 from jasr.files.outputs import SUPERSEDED, checksum, output_folder, set_aside, write_output
 from jasr.models import Model, storage
 from jasr.runs import curves
-from jasr.runs.config import default_config, idle_plugins
+from jasr.runs.config import default_config, idle_plugins, with_former_values
 from jasr.runtime import hosts, listing, log, warn
 from jasr.runtime.atomic import remove_partial_files, write_text
 from jasr.training.rules import flatten
@@ -89,6 +89,16 @@ def kept_uncut(config: ConfigDict, folder: Path) -> ConfigDict:
     return config
 
 
+def recorded_in(records: Sequence[Inputs]) -> Callable[[str, Any], bool]:
+    """Returns a test of whether some outputs were made with a field's value. A field that none has met passes."""
+
+    def was_used(field: str, value: Any) -> bool:
+        used = [inputs[name] for inputs in records if (name := f"config.{field}") in inputs]
+        return not used or value in used
+
+    return was_used
+
+
 def _changes(old: Inputs, new: Inputs) -> list[str]:
     defaults = unrecorded_fields()
     old = {**{name: defaults[name] for name in new if name in defaults}, **old}
@@ -145,7 +155,9 @@ class Workdir:
         return hosts.gather(self._inherited)[0]
 
     def continuing(self, config: ConfigDict) -> ConfigDict:
-        """Returns the config to use in this folder, which `kept_uncut` may change."""
+        """Returns the config to use in this folder, which keeps what an earlier release trained with."""
+        if self.inherited is not None:
+            config = with_former_values(config, recorded_in(hosts.gather(self.records)[0]))
         return config if hosts.gather(self._cuts_quiet)[0] else kept_uncut(config, self.path)
 
     @hosts.on_first
@@ -175,6 +187,10 @@ class Workdir:
             set_aside(self.path, name)
             return False
         return True
+
+    @property
+    def records(self) -> list[Inputs]:
+        return [*self._made.values()]
 
     @property
     def models(self) -> list[str]:

@@ -13,7 +13,7 @@ from jasr.training.data import TestSet, TrainingData
 from jasr.training.rules import Rule, flatten
 
 # The names in a config that do not belong to a stage.
-_RESERVED = "seed data features hmm stages tuning units test_mllr sweep recipe paper left_out"
+_RESERVED = "seed data features hmm stages tuning units test_mllr sweep trials recipe paper left_out"
 
 
 def ignore(*_: Any, **__: Any) -> None:

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 
 import jasr
+from jasr.files import write_manifest
 from jasr.papers import run_reproduction
 from jasr.runs.config import flatten, override
 from jasr.runs.config_checks import check_config
+from jasr.runs.workdir import Workdir
 
 ROOT = Path(__file__).parents[2]
 
@@ -109,3 +111,27 @@ def test_a_papers_own_fields_are_checked_before_any_work(paper, field, text, tmp
     with pytest.raises(jasr.InputError, match=f"config.paper.{field} cannot be"):
         run_reproduction(config, tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_released_workdir_keeps_the_former_values_of_a_bundled_config(tmp_path):
+    def continued(config, **manifest):
+        made = {
+            "sat": {
+                "config.sat.variance_floor": 0.3,
+                "config.tuning.lm_weight": 13.0,
+                "config.tuning.penalty": 1.0,
+            }
+        }
+        write_manifest(
+            tmp_path / "workdir.json",
+            "workdir",
+            1,
+            dict(models=[], checksums={}, made=made, cuts_quiet=True, **manifest),
+        )
+        config = Workdir(tmp_path).continuing(config)
+        return config.sat.variance_floor, config.tuning.lm_weight, config.tuning.penalty
+
+    config = jasr.get_config("librispeech")
+    assert continued(config) == (0.3, 13, 1) and continued(config, inherited=None) == (0.05, 13, 0.5)
+    config.sat.variance_floor = 0.1
+    assert continued(config) == (0.1, 13, 1)

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 import jasr
@@ -9,6 +10,7 @@ from jasr.models.storage import load_model
 from jasr.runs import sweep
 from jasr.runs.config import flatten, override
 from jasr.runs.reading import read_training_data
+from tests.tones import tones_config
 
 
 @pytest.mark.slow
@@ -87,3 +89,58 @@ def test_a_senseless_sweep_is_refused(field, message, tmp_path):
         override(config, f"sweep.{field}", "0,1")
         jasr.sweep(config, tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_trials_may_be_listed_or_drawn_and_each_gets_every_seed(tones):
+    config = tones_config(tones)
+    for field, text in {
+        "tri.gaussians": "10,20,30",
+        "tri.components": "1,2,3",
+        "seed": "0,1",
+        "tuning.penalty": "0,9",
+    }.items():
+        override(config, f"sweep.{field}", text)
+
+    def trials(**settings):
+        config.trials.update(settings)
+        return [
+            (each["tri.gaussians"], each["tri.components"], each["seed"])
+            for each in jasr.runs.sweep_trials(config)
+        ]
+
+    grid = trials()
+    assert len(grid) == 18 and trials(choose="list") == [
+        (10 * n, n, seed) for n in (1, 2, 3) for seed in (0, 1)
+    ]
+    few, more = trials(choose="random", count=2), trials(count=5)
+    assert (
+        few == more[:4] != trials(seed=3)[:4]
+        and len(set(more)) == 10
+        and sorted(trials(count=99)) == sorted(grid)
+    )
+    override(config, "sweep.tri.components", "1,2")
+    with pytest.raises(jasr.InputError, match="one value for each trial"):
+        trials(choose="list")
+
+
+@pytest.mark.slow
+def test_seeds_are_averaged_on_a_development_set(tones, tmp_path):
+    config = tones_config(
+        tones, stages=("mono",), **{"trials.dev": str(tones / "test"), "mono.tuning_frames": 0}
+    )
+    for field, text in {"mono.iterations": "1,5", "seed": "0,1"}.items():
+        override(config, f"sweep.{field}", text)
+    for index in range(3):
+        partial = jasr.sweep(config, tmp_path, index)
+    rows, words = (
+        jasr.sweep(config, tmp_path),
+        sum(len(said.words) for said in jasr.read_corpus(tones / "test")),
+    )
+    assert len(partial) == len(rows) == 2 and all("versus" in each[1] for each in (partial, rows))
+    for row in rows:
+        rates = list(row["seeds"].values())
+        assert (row["set"], row["tokens"], [*row["fields"]]) == ("dev", 2 * words, ["mono.iterations"])
+        assert [row["rate"], row["spread"]] == pytest.approx(
+            [np.mean(rates), np.std(rates, ddof=1)], abs=2e-3
+        )
+        assert row["training_seconds"] > 0

@@ -1,8 +1,12 @@
 """A sweep's ranked table, its plot and its report."""
 
+import functools
+import math
+import operator
+import statistics
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jasr.models import Model, Weights
 from jasr.models.storage import load_model, save_model
@@ -11,7 +15,7 @@ from jasr.runs.report.examples import Example
 from jasr.runs.results import Result, Results, results_table
 from jasr.runs.workdir import RESULTS, Workdir
 from jasr.runtime import listing, log, print_table
-from jasr.scoring.error_rate import count_errors
+from jasr.scoring.error_rate import ErrorRate, count_errors
 
 # Makes example alignments, given a trial's number and its model.
 Examples = Callable[[int, Model], list[Example]]
@@ -38,24 +42,66 @@ def _draw(rows: Sequence[Result], page: Report) -> None:
         axes.invert_yaxis()
 
 
-def report(outcomes: list[Result], unit: str, path: Path, examples: Examples, verbose: bool) -> list[Result]:
-    """Ranks and reports the finished trials, scored on the utterances that all of them could use."""
-    finished = {number: trial for number, trial in enumerate(outcomes) if "decodings" in trial}
-    failures = {str(number): trial["failure"] for number, trial in enumerate(outcomes) if "failure" in trial}
-    results, scored = Results(), []
-    references = [trial["references"] for trial in finished.values()]
+class _Run(NamedTuple):
+    """One trial, decoded under one setting of the weights."""
+
+    errors: ErrorRate
+    number: int
+    fields: dict[str, Any]
+    weights: list[float]
+
+
+def _runs_by_setting(finished: dict[int, Result], unit: str) -> list[list[_Run]]:
+    """Groups the runs that differ only in their seeds, best first. They are scored on the utterances that all have."""
+    references, groups = [trial["references"] for trial in finished.values()], dict[str, list[_Run]]()
     for number, trial in finished.items():
         keys = sorted(set(trial["references"]).intersection(*references))
         said = {key: trial["references"][key] for key in keys}
         for decoding in trial["decodings"]:
             errors = count_errors(said, {key: decoding["hypotheses"][key] for key in keys}, unit)
-            scored.append((errors, number, trial["fields"] | decoding["fields"], decoding["weights"]))
-    scored.sort(key=lambda entry: entry[0].errors)
-    for errors, number, fields, _ in scored:
+            fields = trial["fields"] | decoding["fields"]
+            groups.setdefault(repr(fields | {"seed": None}), []).append(
+                _Run(errors, number, fields, decoding["weights"])
+            )
+    return sorted(groups.values(), key=lambda runs: statistics.mean(run.errors.errors for run in runs))
+
+
+def _training_seconds(path: Path, trial: Result) -> float:
+    """What the trial's stages took, counting those that it shares with other trials."""
+    lines = (line for folder in trial["stages"] for line in Workdir(path / folder).metrics)
+    return sum(line["seconds"] for line in lines if line.keys() == {"system", "seconds"})
+
+
+def _ranked(settings: list[list[_Run]], finished: dict[int, Result], unit: str, path: Path) -> Results:
+    results, seconds = (
+        Results(),
+        {number: _training_seconds(path, trial) for number, trial in finished.items()},
+    )
+    # A paired comparison needs equally many tokens, even while some settings still lack a seed.
+    copies = math.lcm(*map(len, settings))
+    for runs in settings:
+        (_, number, fields, _), rates = runs[0], [run.errors.rate for run in runs]
         extra = {"trial": number, "fields": fields, "model": finished[number]["model"]}
-        results.add(_label(number, fields), "held_out", unit, errors, _label(*scored[0][1:3]), **extra)
+        extra["training_seconds"] = round(statistics.mean(seconds[run.number] for run in runs), 1)
+        if runs[1:]:
+            extra["fields"] = fields = {name: value for name, value in fields.items() if name != "seed"}
+            extra["seeds"] = {str(run.fields.get("seed")): round(rate, 3) for run, rate in zip(runs, rates)}
+            extra["spread"] = round(statistics.stdev(rates), 3)
+        errors = functools.reduce(operator.add, [run.errors for run in runs] * (copies // len(runs)))
+        best = results.rows[0]["system"] if results.rows else None
+        results.add(
+            _label(number, fields), finished[number].get("set", "held_out"), unit, errors, best, **extra
+        )
+    return results
+
+
+def report(outcomes: list[Result], unit: str, path: Path, examples: Examples, verbose: bool) -> list[Result]:
+    """Ranks and reports the finished trials."""
+    finished = {number: trial for number, trial in enumerate(outcomes) if "decodings" in trial}
+    failures = {str(number): trial["failure"] for number, trial in enumerate(outcomes) if "failure" in trial}
+    results = _ranked(settings := _runs_by_setting(finished, unit), finished, unit, path)
     results.write(path / RESULTS, {"failures": failures})
-    for _, number, _, weights in scored[:1]:
+    for _, number, _, weights in (runs[0] for runs in settings[:1]):
         best = finished[number]
         model = load_model(path / best["model"]).replace(word_weights=Weights(*weights))
         save_model(model, path / "best")

@@ -30,12 +30,12 @@ def _widened(leaf: Any) -> Any:
     return leaf.astype("float32") if _is_half(leaf) else leaf
 
 
-def for_any_arrays(function: Function) -> Function:
+def for_any_arrays(function: Function, keeps_rows: bool = False) -> Function:
     """Lets a function take arrays in half precision, which could not hold its sums, and arrays on any mesh.
 
     Along Explicit axes, every gather and reshape would have to name its result's sharding, so the compiler chooses
-    those. A result is divided as the arguments are if its first axis is theirs, and is otherwise replicated. Under
-    `vmap`, the batch keeps its sharding.
+    those. The results are replicated, unless the function `keeps_rows`: their first axis is then divided as that of
+    the arguments is. Under `vmap`, the batch keeps its sharding.
     """
 
     @functools.wraps(function)
@@ -60,7 +60,7 @@ def for_any_arrays(function: Function) -> Function:
             )(arrays)
 
         whole = placed(PartitionSpec())
-        if not any(sharding.spec[:1]):
+        if not (keeps_rows and any(sharding.spec[:1])):
             return run(whole, arrays)
         results, divided = (
             jax.eval_shape(functools.partial(run, whole), arrays),
@@ -71,6 +71,10 @@ def for_any_arrays(function: Function) -> Function:
         )
 
     return call  # type: ignore[return-value]
+
+
+def for_any_rows(function: Function) -> Function:
+    return for_any_arrays(function, keeps_rows=True)
 
 
 def may_be_partitioned() -> bool:
@@ -86,13 +90,17 @@ def over_utterances(function: Callable, batched: Any, shared: Any = ()) -> Any:
     """
     if (found := _shardings(batched)) and any((sharding := found[0][0]).spec[:1]):
         specs, mesh = (PartitionSpec(sharding.spec[0]), PartitionSpec()), sharding.mesh
-        placed = (
-            jax.sharding.reshard(tree, NamedSharding(mesh, spec))
-            for tree, spec in zip((batched, shared), specs)
-        )
-        return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
-            *placed
-        )
+
+        @jax.jit  # Outside `jit`, an array that is on no mesh yet could not be resharded.
+        def on_shards(*trees: Any) -> Any:
+            placed = (
+                jax.sharding.reshard(tree, NamedSharding(mesh, spec)) for tree, spec in zip(trees, specs)
+            )
+            return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)(
+                *placed
+            )
+
+        return on_shards(batched, shared)
     if not may_be_partitioned():
         return function(batched, shared)
 
@@ -101,7 +109,7 @@ def over_utterances(function: Callable, batched: Any, shared: Any = ()) -> Any:
             operator.itemgetter(0), function(jax.tree.map(operator.itemgetter(None), utterance), shared)
         )
 
-    return for_any_arrays(jax.vmap(alone, (0, None)))(batched, shared)
+    return for_any_rows(jax.vmap(alone, (0, None)))(batched, shared)
 
 
 def _steady(step: Callable, state: Any) -> Any:

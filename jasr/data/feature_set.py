@@ -109,7 +109,9 @@ class FeatureSet:
             parts = list(parallel_map(sums, local.parts()))
         by_host = hosts.gather(parts)
         count, first, second = map(sum, zip(*itertools.chain(*by_host)))
-        return np.array([first / count, np.maximum(second / count - (first / count) ** 2, 1e-4)], np.float32)
+        mean, variance = first / count, second / count - (first / count) ** 2
+        # A dimension that never varies still needs a variance.
+        return np.array([mean, np.where(variance > 1e-12 * mean**2, variance, 1e-4)], np.float32)
 
     @property
     def mean(self) -> Float[np.ndarray, " D"]:

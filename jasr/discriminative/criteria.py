@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jasr.discriminative.batches import losses_of
 from jasr.hmm import Graph, forward
 from jasr.numerics import frame_mask, log_sum
-from jasr.sharding import for_any_arrays
+from jasr.sharding import for_any_rows
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
@@ -68,7 +68,7 @@ def _each_loss(
     return losses_of(of_batch, scores, lengths, paths, [accuracy], settings)
 
 
-@for_any_arrays
+@for_any_rows
 def mpe_loss(
     scores: Float[Array, "*B T J"],
     denominator: Graph | NBest,
@@ -111,7 +111,7 @@ def _mpe(
     return -jax.jvp(tilted, (jnp.zeros_like(accuracy),), (accuracy,))[1]
 
 
-@for_any_arrays
+@for_any_rows
 def mmi_loss(
     scores: Float[Array, "*B T J"],
     numerator: Graph | NBest,

@@ -205,7 +205,11 @@ def _stored(utterance: Utterance, analysis: Analysis) -> Float[np.ndarray, "T wi
         remedy = "before deltas and by the model's settings, as `jasr features --model=DIR` writes them"
         audio = " If it is audio, give its sample_rate." if isinstance(utterance.audio, Waveform) else ""
         raise InputError(f"{sizes}. Give them {remedy}.{audio}")
-    return frames
+    end = len(frames) if utterance.end is None else round(utterance.end / analysis.frame_seconds)
+    if not len(segment := frames[round(utterance.start / analysis.frame_seconds) : end]):
+        problem = f"{utterance.audio} has {len(frames)} frames, and none is in the segment {utterance.id}"
+        raise InputError(f"{problem}. Correct its times, or the model's frame shift.")
+    return segment
 
 
 def compute_cepstra(

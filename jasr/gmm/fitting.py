@@ -12,6 +12,7 @@ from jasr.gmm.statistics import accumulate
 from jasr.gmm.update import em_update
 from jasr.hmm import Graph, update_transitions
 from jasr.hmm.all_paths import with_starts
+from jasr.hmm.step import check_scores
 from jasr.sharding import for_any_arrays, scan
 
 if TYPE_CHECKING:
@@ -99,21 +100,29 @@ def fit(
         **update_options: Keyword arguments for `em_update`.
 
     Returns:
-        The mixtures, the graph, and a `BaumWelchInfo` whose fields have a row for each iteration.
+        The mixtures, the graph, and a `BaumWelchInfo` whose fields have a row for each iteration. If a real frame
+        holds NaN, so do the means.
     """
+
+    check_scores(graph._replace(emissions=graph.emissions.ravel()), jnp.zeros((0, len(gmm.weights))))
+    dtype = jnp.result_type(features, *gmm, graph.loops, float)
+
+    def typed(gmm: Gmm, graph: Graph) -> tuple[Gmm, Graph]:
+        """The loop's state must keep one type."""
+        weights = {name: jnp.asarray(getattr(graph, name), dtype) for name in ("loops", "weights", "initial")}
+        return Gmm(*(jnp.asarray(field, dtype) for field in gmm)), graph._replace(**weights)
 
     def step(state: tuple[Gmm, Graph], _: None) -> tuple[tuple[Gmm, Graph], BaumWelchInfo]:
         gmm, graph, info = _iteration(*state, features, lengths, axis_name, transition_prior, update_options)
-        return (gmm, graph), info
+        return typed(gmm, graph), info
 
-    # The loop's state must keep its type, which an iteration may widen.
-    dtype = jnp.result_type(features, *gmm, graph.loops)
-    first = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else None),
-        (gmm, graph),
+    (gmm, graph), info = scan(step, typed(gmm, graph), length=iterations)
+    # An update with no usable counts changes nothing, and the first model must not pass for a fitted one.
+    return (
+        gmm._replace(means=jnp.where(jnp.isnan(info.log_likelihood).any(), jnp.nan, gmm.means)),
+        graph,
+        info,
     )
-    (gmm, graph), info = scan(step, first, length=iterations)
-    return gmm, graph, info
 
 
 def _iteration(

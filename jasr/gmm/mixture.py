@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import MOST_UNROLLED, einsum, exact_if, log_sum, safe_divide, safe_log
-from jasr.sharding import for_any_arrays
+from jasr.sharding import for_any_rows
 
 if TYPE_CHECKING:
     from jaxtyping import Array, Bool, Float, Int
@@ -66,6 +66,7 @@ def single_gaussians(means: Float[Array, "J D"], variances: Float[Array, "J D"],
     return Gmm(weights, jnp.broadcast_to(means[:, None], shape), jnp.broadcast_to(variances[:, None], shape))
 
 
+@for_any_rows
 def sample(gmm: Gmm, key: Array, states: Int[Array, " T"]) -> Float[Array, "T D"]:
     """Draws a frame from the mixture of each of some states.
 
@@ -154,7 +155,7 @@ def sparing_gradients(scorer: Callable[[Array], Scores], gmm: Gmm, features: Flo
     return jnp.where(is_finite, scorer(jnp.where(is_finite, features, centre_of(gmm))), jnp.nan)
 
 
-@for_any_arrays
+@for_any_rows
 def score(gmm: Gmm, features: Float[Array, "T D"]) -> Scores:
     """Computes the log likelihood of every frame under every state's mixture.
 

@@ -57,7 +57,10 @@ def finish_update(
 def _relative_floor(gmm: Gmm, counts: Array, scatter: Array, means: Array) -> Float[Array, " D"]:
     """A dimension that never varies gets the variance of rounding, or keeps its least if it is always 0."""
     floor = safe_divide(
-        jnp.maximum(1e-3 * scatter.sum((0, 1)), 1e-12 * (counts * means**2).sum((0, 1))), counts.sum()
+        jnp.maximum(
+            1e-3 * scatter.sum((0, 1)), jnp.finfo(means.dtype).eps ** 2 * (counts * means**2).sum((0, 1))
+        ),
+        counts.sum(),
     )
     return jnp.where(floor > 0, floor, gmm.variances.min((0, 1)))
 

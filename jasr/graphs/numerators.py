@@ -91,6 +91,7 @@ class Numerator(NamedTuple):
     phones: Int[Leaf, " S"]
     places: Int[Leaf, " S"]
 
+    @for_any_arrays
     def boundaries(self, path: Path) -> Boundaries:
         """Returns the `Boundaries` of a path through `graph`. It can be traced, and batched with `jax.vmap`."""
         states, frames = jnp.asarray(path.states), len(path.states)

@@ -223,6 +223,8 @@ def stack_graphs(graphs: Sequence[Graph], *, states: int = 0, fan_in: int = 0) -
     Returns:
         A `Graph` whose arrays have a leading axis of size B.
     """
+    if strange := [graph for graph in graphs if hasattr(graph, "graph")]:
+        raise ValueError(f"expected an hmm.Graph, not a {type(strange[0]).__name__}; give its `.graph`")
     graphs = [_without_junctions(graph, fan_in) if fan_in and graph.junctions else graph for graph in graphs]
     tables = [[Junctions(graph.sources, graph.weights), *graph.junctions] for graph in graphs]
     shapes = np.zeros((len(graphs), max(map(len, tables)), 2), int)

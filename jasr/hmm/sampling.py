@@ -59,7 +59,10 @@ def sample_posterior(
         peak = finite_or_zero(updated[:, 0].max())
         return jnp.where(is_live, updated - peak, values), (jnp.where(is_live, peak, 0), choices)
 
-    first = varying_as((graph, scores, key, live), jnp.full((len(initial), 2), -jnp.inf, scores.dtype))
+    first = varying_as(
+        (graph, scores, key, live),
+        jnp.full((len(initial), 2), -jnp.inf, jnp.result_type(scores, graph.loops)),
+    )
     values, (peaks, choices) = jax.lax.scan(step, first, (scores, jnp.arange(len(scores)), live))
     (_, score), last = _drawn(jax.random.fold_in(key, 0), values + jnp.asarray(graph.final)[:, None])
     last = jnp.where((score > -jnp.inf) & (validity == 1), last, -1).astype(jnp.int32)

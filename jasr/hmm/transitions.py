@@ -11,11 +11,13 @@ import numpy as np
 from jasr.hmm.all_paths import Posteriors
 from jasr.hmm.graph import Graph
 from jasr.numerics import safe_divide, safe_log
+from jasr.sharding import for_any_arrays
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Float, Int
 
 
+@for_any_arrays
 def graph_from_matrix(
     transitions: Float[ArrayLike, "S S"],
     initial: Float[ArrayLike, " S"],
@@ -44,6 +46,8 @@ def graph_from_matrix(
     initial = initial.astype(weights.dtype)
     final = jnp.zeros_like(initial) if final is None else jnp.asarray(final, weights.dtype)
     columns = jnp.asarray(states if emissions is None else emissions, jnp.int32)
+    if not columns.shape == final.shape == initial.shape:
+        raise ValueError(f"emissions {columns.shape}, initial {initial.shape} and final {final.shape} differ")
     return Graph(columns, jnp.diagonal(matrix), jnp.asarray(sources), weights, initial, final)
 
 
@@ -52,6 +56,7 @@ def _refuse_junctions(graph: Graph) -> None:
         raise ValueError("transitions need one graph with no junctions; build it with junctions=False")
 
 
+@for_any_arrays
 def transition_matrix(graph: Graph) -> Float[Array, "S S"]:
     """Returns the log weight of going from each state to each state, `[S, S]`, in a graph with no junctions."""
     _refuse_junctions(graph)
@@ -59,6 +64,7 @@ def transition_matrix(graph: Graph) -> Float[Array, "S S"]:
     return safe_log(jnp.diag(jnp.exp(graph.loops)).at[graph.sources, targets].add(jnp.exp(graph.weights)))
 
 
+@for_any_arrays
 def update_transitions(
     graph: Graph,
     counts: Posteriors,
@@ -83,6 +89,10 @@ def update_transitions(
         The new graph.
     """
     _refuse_junctions(graph)
+    if counts.arcs.shape != graph.weights.shape:
+        raise ValueError(
+            f"counts {counts.arcs.shape} do not fit weights {graph.weights.shape}; sum over the batch"
+        )
 
     def with_prior(count: Array, weight: Array) -> Array:
         return jnp.where(weight > -jnp.inf, count + prior, 0)

@@ -40,6 +40,7 @@ def _listed(axes: dict[str, tuple]) -> list[Fields]:
 
 def _drawn(axes: dict[str, tuple], count: int, seed: int) -> list[Fields]:
     """Distinct points of the grid. Raising `count` keeps the earlier ones, so a sweep can be extended."""
+    axes = {name: tuple(dict.fromkeys(axis)) for name, axis in axes.items()}
     generator, points = random.Random(seed), dict[tuple[int, ...], None]()
     while len(points) < min(count, math.prod(map(len, axes.values()))):
         # Only `random()` is promised to give the same numbers in every version of Python.

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jasr.numerics import frame_mask
-from jasr.sharding import for_any_arrays, scan
+from jasr.sharding import for_any_arrays, for_any_rows, scan
 
 if TYPE_CHECKING:
     from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -115,7 +115,7 @@ def _at_price(
     return _starts(scan(step, start, distortions)[1][:, None], length, 0)
 
 
-@for_any_arrays
+@for_any_rows
 def segment_at_rate(
     features: Float[Array, "B T D"],
     rate: Float[ArrayLike, ""],

@@ -142,8 +142,11 @@ class Monophones(EmStage):
             return training
         # The trained detector changes which frames the normalisation counts, and so the features.
         speech = model.front_end.features(data.train).among(training.speech)
-        renormalized = Training(model, speech, training.posteriors)
-        return self.trainer.marking(with_detector=True).iterate(renormalized, _FOLD_IN_ITERATIONS)
+        trainer, renormalized = (
+            self.trainer.marking(with_detector=True),
+            Training(model, speech, training.posteriors),
+        )
+        return trainer.iterate(renormalized, _FOLD_IN_ITERATIONS, [((1,), trainer.realign)])
 
     def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:
         """Also trains the detector again, so that it knows all the speakers."""

@@ -137,3 +137,15 @@ def test_a_fit_finds_a_planted_model_in_any_units():
 def test_a_constant_dimension_keeps_a_positive_variance(constant):
     model, _, info = jax.jit(gmm.fit)(MODEL, chain(), drawn(4, 30).at[..., 1].set(constant))
     assert (model.variances > 0).all() and np.isfinite(info.log_likelihood).all()
+
+
+def test_a_fit_keeps_small_variances_at_a_large_offset_and_takes_integer_means():
+    start = gmm.single_gaussians(jnp.array([[-1, 0], [0, 2], [1, -1]]) + 10**6, jnp.ones((3, 2)))
+    model = jax.jit(gmm.fit)(start, chain(), drawn(50, 40) + 1e6)[0]
+    assert_allclose(model.variances, MODEL.variances, rtol=0.25)
+
+
+def test_a_fit_that_cannot_work_does_not_return_its_start():
+    assert np.isnan(gmm.fit(MODEL, chain(), drawn(2, 9).at[0, 3].set(np.nan), iterations=1)[0].means).all()
+    with pytest.raises(ValueError, match="emits column 2"):
+        gmm.fit(gmm.Gmm(*(field[:2] for field in MODEL)), chain(), drawn(2, 9))

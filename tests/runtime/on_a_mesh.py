@@ -97,12 +97,21 @@ def of_batches(way):
         "fit": lambda x, _, n, axis=axis: gmm.fit(model, chain, x, n, iterations=2, axis_name=axis),
     }
     if way != "shard_map":
+        # As many states as utterances, which must not be taken for the batch.
+        wide = hmm.graph_from_matrix(-np.ones((8, 8), np.float32), np.zeros(8), emissions=np.arange(8) % 6)
+        sums["fit of 8"] = lambda x, *_, axis=None: hmm.transition_matrix(
+            gmm.fit(model, wide, x, iterations=1)[1]
+        )
         one = gmm.Gmm(*(field[:1] for field in model))
         sums["accumulate"] = lambda x, *_, axis=None: gmm.accumulate(model, x[:, 0], x[:, 1] ** 2)
         sums["accumulate_cmllr"] = lambda x, *_, axis=None: adaptation.accumulate_cmllr(
             model, x[:, 0], x[:, 1] ** 2
         )
         sums["accumulate_splice"] = lambda x, *_, axis=None: splice.accumulate_splice(one, x[:, 0], x[:, 1])
+
+    def times(scores, ids):
+        built = graphs.numerator(ids, lexicon)
+        return built.boundaries(hmm.viterbi(built.graph, scores))
 
     def check(function, is_loss):
         expected = jax.jit(function if is_loss else lambda *arguments: function(*arguments, axis=None))(
@@ -124,6 +133,7 @@ def of_batches(way):
     checks = [(name, with_gradient(loss), True) for name, loss in losses.items()] + [
         (*item, False) for item in sums.items()
     ]
+    checks.append(("boundaries", lambda x, ids, _: jax.vmap(times)(x, ids), True))
     return {name: fault_of(lambda rest=rest: check(*rest)) for name, *rest in checks}
 
 

@@ -29,7 +29,6 @@ _HEADER = ("work", "jasr s", *_SIDE, "peer", "peer s", *_SIDE, "speed-up", "chec
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "e_step": kernels.e_step,
-    "fit": kernels.fit,
     "scoring": kernels.scoring,
     "mfcc": kernels.cepstra,
     "ctc_loss": losses.ctc,
@@ -46,6 +45,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterable[Row]]] = {
 LARGE: dict[str, Callable[[Bench], Iterable[Row]]] = {
     "accelerator": accelerator.check_and_time,
     "launches": launches.count,
+    "fit": kernels.fit,
     "hour": large_tasks.align_an_hour,
     "mismatch": mismatch.align_a_mismatched_hour,
     "vocabulary": open_english.decode_librispeech,

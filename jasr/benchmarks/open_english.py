@@ -13,7 +13,7 @@ from jasr.third_party import pocketsphinx_peer
 
 # All of the test set would take pocketsphinx most of an hour.
 _ONE_IN = 6
-_SETTINGS = [(), ("--beam=11", "--max_active=2048"), ("--beam=16", "--max_active=8192")]
+_SETTINGS = [(), ("--beam=14", "--max_active=768"), ("--beam=19", "--max_active=4096")]
 
 
 def language_flags() -> list[str]:

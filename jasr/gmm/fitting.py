@@ -109,7 +109,9 @@ def fit(
 
     def typed(gmm: Gmm, graph: Graph) -> tuple[Gmm, Graph]:
         """The loop's state must keep one type."""
-        weights = {name: jnp.asarray(getattr(graph, name), dtype) for name in ("loops", "weights", "initial")}
+        weights: dict = {
+            name: jnp.asarray(getattr(graph, name), dtype) for name in ("loops", "weights", "initial")
+        }
         return Gmm(*(jnp.asarray(field, dtype) for field in gmm)), graph._replace(**weights)
 
     def step(state: tuple[Gmm, Graph], _: None) -> tuple[tuple[Gmm, Graph], BaumWelchInfo]:

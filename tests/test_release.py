@@ -167,6 +167,7 @@ def test_a_released_workdir_goes_on_with_nothing_retrained(
     del fields["normalized"]["keep_tree"], fields["sat"]["keep_tree"], fields["mpe"]["lm_weight"]
     del fields["normalized"]["anchor"], fields["neural"], fields["mono"]["start"]
     del fields["mpe"]["network_epochs"], fields["mpe"]["network_learning_rate"]
+    del fields["features"]["deltas"], fields["trials"]
     (tmp_path / "config.json").write_text(json.dumps(fields))
     path = tmp_path / "config.json"
     train_on_from_sat(run_release, run_jasr, path, path, small_corpus / "test", tmp_path / "workdir")

@@ -28,8 +28,8 @@ from jasr.ragged import distinct
 from jasr.runtime import hosts, kernel, parallel_map
 from jasr.sizes import power_of_two
 
-# The beams are wide, since competitors score poorly on training speech.
-_SEARCH = BeamSearch(beam=20.0, max_active=2048, lattice_beam=18.0)
+# The beams are wide, since competitors score poorly on training speech, and look-ahead sees that early.
+_SEARCH = BeamSearch(beam=26.0, max_active=2048, lattice_beam=18.0)
 _LEAST_OCCUPANCY, _STEP = 1e-3, 1e-4
 
 

@@ -12,7 +12,6 @@ import jasr
 from jasr.alignment import Aligner
 from jasr.decoding import ExactSearch, decode
 from jasr.decoding.driver import Driver
-from jasr.methods.bpc import search as predictive
 from jasr.methods.lexicon import acoustic_units, baseform_search
 from jasr.methods.lexicon.tokens import word_tokens
 from jasr.methods.lexicon.update import propose
@@ -92,13 +91,14 @@ def watch_kernels():
 
         def watched(*arguments):
             outputs = function(*arguments)
-            used[name] |= {device.id for device in jax.tree.leaves(outputs)[0].devices()}
+            # One driver runs both the exact and the predictive search.
+            key = type(arguments[0]._recursion).__name__ if module is Driver else name
+            used[key] |= {device.id for device in jax.tree.leaves(outputs)[0].devices()}
             return outputs
 
         setattr(module, name, watched)
 
     watch(Driver, "finish")
-    watch(predictive, "_search")
     for name in ("_baseform_scores", "_edit_scores", "_tree_trellis"):
         watch(baseform_search, name)
     return used

@@ -54,14 +54,12 @@ def finish_update(
     return new, UpdateInfo(auxiliary_gain(old, new, stats), stats.counts.sum(), floored, starved)
 
 
-def _relative_floor(gmm: Gmm, counts: Array, scatter: Array, means: Array) -> Float[Array, " D"]:
+def _relative_floor(gmm: Gmm, stats: Stats, scatter: Array, means: Array) -> Float[Array, " D"]:
     """A dimension that never varies gets the variance of rounding, or keeps its least if it is always 0."""
-    floor = safe_divide(
-        jnp.maximum(
-            1e-3 * scatter.sum((0, 1)), jnp.finfo(means.dtype).eps ** 2 * (counts * means**2).sum((0, 1))
-        ),
-        counts.sum(),
-    )
+    eps = jnp.finfo(means.dtype).eps
+    # The scatter is a difference of long sums about the old means, so it is no more exact than they are.
+    rounding = 100 * eps * stats.second + eps**2 * stats.counts[..., None] * means**2
+    floor = safe_divide(jnp.maximum(1e-3 * scatter.sum((0, 1)), rounding.sum((0, 1))), stats.counts.sum())
     return jnp.where(floor > 0, floor, gmm.variances.min((0, 1)))
 
 
@@ -103,5 +101,5 @@ def em_update(
     variances = safe_divide(scatter + variance_smoothing * pooled, counts + variance_smoothing)
     moved = (stats.counts >= min_count) & (stats.counts > 0)
     if variance_floor is None:
-        variance_floor = _relative_floor(gmm, counts, scatter, gmm.means + shift)
+        variance_floor = _relative_floor(gmm, stats, scatter, gmm.means + shift)
     return finish_update(gmm, Gmm(weights, gmm.means + shift, variances), stats, moved, variance_floor)

@@ -138,14 +138,11 @@ class Monophones(EmStage):
         speech = model.front_end.features(data.train).among(sample)
         times = rough_word_frames(model, sample.local) if self.settings.start == "rough" else {}
         training = self.trainer.run(Training(model, speech, even_posteriors(model, speech, times)))
-        if (model := with_trained_detector(training.model)) is training.model:
-            return training
         # The trained detector changes which frames the normalisation counts, and so the features.
+        model = with_trained_detector(training.model)
         speech = model.front_end.features(data.train).among(training.speech)
-        trainer, renormalized = (
-            self.trainer.marking(with_detector=True),
-            Training(model, speech, training.posteriors),
-        )
+        trainer = self.trainer.marking(with_detector=True)
+        renormalized = Training(model, speech, training.posteriors)
         return trainer.iterate(renormalized, _FOLD_IN_ITERATIONS, [((1,), trainer.realign)])
 
     def fold_in(self, training: Training, data: TrainingData, trainer: Trainer) -> Model:

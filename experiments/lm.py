@@ -33,7 +33,7 @@ def main(arguments: list[str]) -> None:
         raise jasr.InputError("give some text files, or --data=DATADIR.")
     corpus = jasr.read_corpus(data, **_reading()) if data else []
     sentences = [words for path in texts for words in read_sentences(path, encoding=encoding)]
-    sentences += [said.words for said in corpus if said.words]
+    sentences += [utterance.words for utterance in corpus if utterance.words]
     vocabulary = read_lexicon(lexicon, encoding=encoding) if lexicon else {}
     refuse_outputs([output])
     model = estimate_ngram(

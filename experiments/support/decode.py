@@ -30,10 +30,12 @@ from jasr.scoring import format_ctm
 _KALDI_ARCHIVE = "lattices.txt"
 
 
-def _nbest_line(key: str, rank: int, heard: jasr.Transcription) -> str:
-    line = dict(id=key, rank=rank, words=heard.text.split(), times=[word[1:3] for word in heard.words])
-    line["confidences"] = [round(word.confidence or 0, 3) for word in heard.words]
-    scores = {name: round(getattr(heard, name), 3) for name in ("score", "acoustic", "language")}
+def _nbest_line(key: str, rank: int, hypothesis: jasr.Transcription) -> str:
+    line = dict(
+        id=key, rank=rank, words=hypothesis.text.split(), times=[word[1:3] for word in hypothesis.words]
+    )
+    line["confidences"] = [round(word.confidence or 0, 3) for word in hypothesis.words]
+    scores = {name: round(getattr(hypothesis, name), 3) for name in ("score", "acoustic", "language")}
     return json.dumps(line | scores, ensure_ascii=False)
 
 

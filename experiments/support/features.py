@@ -18,7 +18,9 @@ def _npy_name(key: str) -> str:
 def _stale_names(kept: Sequence[Utterance], corpus: Sequence[Utterance], output: Path) -> set[str]:
     """Returns the old files that could pass for this run's output, sparing the user's other files."""
     earlier = {name for name in written_files(output) if name.endswith(".npy")}
-    return earlier.union(_npy_name(said.id) for said in corpus) - {_npy_name(said.id) for said in kept}
+    return earlier.union(_npy_name(utterance.id) for utterance in corpus) - {
+        _npy_name(utterance.id) for utterance in kept
+    }
 
 
 @protecting_inputs()
@@ -27,12 +29,14 @@ def write_features(cepstra: FeatureSet, output: Path, corpus: Sequence[Utterance
 
     `corpus` lists all the utterances, including those that could not be read.
     """
-    note_inputs(said.audio for said in (*cepstra.utterances, *corpus) if isinstance(said.audio, Path))
+    note_inputs(
+        utterance.audio for utterance in (*cepstra.utterances, *corpus) if isinstance(utterance.audio, Path)
+    )
     matrices = zip((utterance.id for utterance in cepstra.utterances), cepstra.frames)
     if output.suffix == ".ark":
         write_archive(output, output.with_suffix(".scp"), matrices)
     else:
-        refuse_outputs(output / _npy_name(said.id) for said in cepstra.utterances)
+        refuse_outputs(output / _npy_name(utterance.id) for utterance in cepstra.utterances)
         set_aside_stale(output, _stale_names(cepstra.utterances, corpus, output))
         with output_folder(output) as write:
             for key, frames in matrices:

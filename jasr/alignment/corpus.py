@@ -79,10 +79,10 @@ def _alignment(
     is_noise: Bool[np.ndarray, " T"],
     origin: float,
 ) -> Alignment:
-    heard, path, posteriors = aligned
+    hypothesis, path, posteriors = aligned
     assert path is not None
     tiers = timed_tiers(model, path, posteriors, timeline, bounds)
-    words, untranscribed, reasons = labelled(transcript, heard, tiers["words"], origin)
+    words, untranscribed, reasons = labelled(transcript, hypothesis, tiers["words"], origin)
     starts = {span.start for span in untranscribed}
     phones = [phone for phone in tiers["phones"] if phone.label != GARBAGE or phone.start not in starts]
     spoken = [word.readings[0] for word in transcript if word.readings and not word.note_length]
@@ -107,10 +107,10 @@ def align_corpus(
     """Aligns the utterances. `transcripts` maps the id of each transcribed utterance to its written words."""
     skipped, timelines = Skipped(), Timelines()
     spelled = [
-        dataclasses.replace(said, words=likeliest_words(transcripts[said.id]))
-        if said.id in transcripts
-        else said
-        for said in utterances
+        dataclasses.replace(utterance, words=likeliest_words(transcripts[utterance.id]))
+        if utterance.id in transcripts
+        else utterance
+        for utterance in utterances
     ]
     usable = screening.transcribed(spelled, model.lexicon, unknown_words, "--unknown_words", skipped)
     cepstra = cepstra_for(model, usable, skipped, timelines)
@@ -120,7 +120,7 @@ def align_corpus(
     alignments = {utterance.id: failed(skipped.get(utterance.id, _LOST)) for utterance in utterances}
     if not (cepstra := cepstra.local):
         return alignments
-    written = [transcripts[said.id] for said in cepstra.utterances]
+    written = [transcripts[utterance.id] for utterance in cepstra.utterances]
     reviser = Reviser(model, cepstra, written, trust_transcript=trust_transcript)
     reviser.revise()
     paths = {index: aligned.path for index, aligned in enumerate(reviser.aligned) if aligned.path}

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jasr.alignment.revision.tolerant import Spoken
+from jasr.alignment.revision.findings import (
+    Spoken,
+)
 from jasr.language.written import SpokenForm, WrittenWord, in_unsaid_notes
 from jasr.scoring import Span
 
@@ -54,17 +56,17 @@ def _spoken(word: WrittenWord, reading: SpokenForm, spans: Iterator[Span]) -> It
 
 
 def labelled(
-    transcript: Sequence[WrittenWord], heard: Spoken, timed: Sequence[Span], origin: float = 0.0
+    transcript: Sequence[WrittenWord], hypothesis: Spoken, timed: Sequence[Span], origin: float = 0.0
 ) -> Labelled:
     """Times the written words. `timed` has a span for each spoken word and for each gap, in order.
 
     An unsaid word is placed at the end of the previous word. A gap where the text has only notes is their noise. The
     reasons give times in the recording, in which the utterance starts at `origin`.
     """
-    spans, gaps = iter(timed), {gap.before for gap in heard.gaps}
-    in_note, said = in_unsaid_notes(transcript, heard.readings), dict[int, list[Span]]()
+    spans, gaps = iter(timed), {gap.before for gap in hypothesis.gaps}
+    in_note, said = in_unsaid_notes(transcript, hypothesis.readings), dict[int, list[Span]]()
     words, untranscribed, reasons = list[Span](), list[Span](), list[tuple[float, str]]()
-    numbers = [number for number, reading in enumerate(heard.readings) if reading]
+    numbers = [number for number, reading in enumerate(hypothesis.readings) if reading]
     for previous, number in itertools.pairwise([-1, *numbers, len(transcript)]):
         passed, now = range(previous + 1, number), words[-1].end if words else 0.0
         sound = next(spans) if not gaps.isdisjoint([*passed, number]) else None
@@ -80,9 +82,9 @@ def labelled(
                 lack = f"the transcript lacks the speech from {origin + sound.start:.1f} to {origin + sound.end:.1f} s"
                 reasons.append((origin + sound.start, lack))
         if number < len(transcript):
-            said[number] = list(_spoken(transcript[number], heard.readings[number], spans))
+            said[number] = list(_spoken(transcript[number], hypothesis.readings[number], spans))
             words += said[number]
-    for is_forced, run in itertools.groupby(said, heard.forced.__contains__):
+    for is_forced, run in itertools.groupby(said, hypothesis.forced.__contains__):
         if is_forced:
             parts = [span for number in run for span in said[number]]
             labels = [span.label for span in parts]

@@ -56,7 +56,7 @@ def _as_spoken(
     """Rewrites each word as its likeliest spoken form. A lexicon that is made here also covers the other forms."""
     entries = lexicon or _in_letters(graphemes_for(corpus, None))
     read = TranscriptReader(entries, language)
-    transcripts = {said.id: read(said.words) for said in corpus if said.words}
+    transcripts = {utterance.id: read(utterance.words) for utterance in corpus if utterance.words}
     if not lexicon:
         log.info("No lexicon is given, so words are spelled out in their letters.")
         readings = {reading for words in transcripts.values() for word in words for reading in word.readings}
@@ -74,7 +74,9 @@ def _as_spoken(
     texts = {
         key: tuple(word for each in words for word in spoken(each)) for key, words in transcripts.items()
     }
-    utterances = [dataclasses.replace(said, words=texts.get(said.id, said.words)) for said in corpus]
+    utterances = [
+        dataclasses.replace(utterance, words=texts.get(utterance.id, utterance.words)) for utterance in corpus
+    ]
     if _ANY_SOUND not in entries and any(_ANY_SOUND in words for words in texts.values()):
         entries = entries | {_ANY_SOUND: (Pronunciation((GARBAGE,)),)}
     return utterances, entries
@@ -86,8 +88,11 @@ def _duration(seconds: float) -> str:
 
 def _amount(data: TrainingData) -> tuple[float, int]:
     """The seconds of transcribed speech, and how many different phones are said in it."""
-    speech, options = data.train.where(lambda said: bool(said.words)), data.front_end.analysis.options
-    words = {word for said in speech.utterances for word in said.words or ()}
+    speech, options = (
+        data.train.where(lambda utterance: bool(utterance.words)),
+        data.front_end.analysis.options,
+    )
+    words = {word for utterance in speech.utterances for word in utterance.words or ()}
     phones = {phone for word in words for entry in data.lexicon.get(word, ())[:1] for phone in entry.phones}
     return speech.offsets[-1] * options.frame_shift / options.sample_rate, len(phones - {GARBAGE})
 
@@ -167,7 +172,7 @@ def train_aligner(
             f"unknown_words cannot be {unknown_words!r}. Choose from {', '.join(UNKNOWN_WORD_POLICIES)}."
         )
     with showing_progress(verbose):
-        utterances = sorted(read_corpus(corpus, encoding=encoding), key=lambda said: said.id)
+        utterances = sorted(read_corpus(corpus, encoding=encoding), key=lambda utterance: utterance.id)
         if is_path(lexicon):
             given: Lexicon | None = read_lexicon(Path(lexicon).expanduser(), reading=Reading(encoding))
         else:

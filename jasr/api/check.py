@@ -65,15 +65,15 @@ def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading
     """Checks every recording, and returns their total duration in seconds."""
     config, kinds, total = default_config(), collections.defaultdict(list), 0.0
     measurements = progress(parallel_map(_measure, utterances), "reading", len(utterances))
-    for measured, said in zip(measurements, utterances):
-        where = f"{said.place}: {said.id}"
+    for measured, utterance in zip(measurements, utterances):
+        where = f"{utterance.place}: {utterance.id}"
         if isinstance(measured, InputError):
             reading.refuse(f"{where}: {measured}")
             continue
         kind, frames = measured
-        kinds[kind].append(said.id)
+        kinds[kind].append(utterance.id)
         total += frames * config.features.shift_ms / 1000
-        if reason := too_short(said, frames, lexicon, config.hmm.states_per_phone):
+        if reason := too_short(utterance, frames, lexicon, config.hmm.states_per_phone):
             reading.refuse(f"{where}: {reason}.")
     if len(kinds) > 1:
         counted = "; ".join(f"{kind}: {listing(ids, 3)}" for kind, ids in kinds.items())
@@ -86,13 +86,15 @@ def _check_recordings(utterances: Sequence[Utterance], lexicon: Lexicon, reading
 
 def _check_words(corpus: list[Utterance], lexicon: Lexicon, lm: NgramModel | None, reading: Reading) -> None:
     places = collections.defaultdict(list)
-    for said in corpus:
-        if said.words is None:
-            reading.refuse(f"{said.id}: {untranscribed(said)}.")
-        elif not said.words:
-            reading.warn(f"{said.place}: the transcript of {said.id} is empty, so training skips it.")
-        for word in said.words or ():
-            places[word].append(said.place or said.id)
+    for utterance in corpus:
+        if utterance.words is None:
+            reading.refuse(f"{utterance.id}: {untranscribed(utterance)}.")
+        elif not utterance.words:
+            reading.warn(
+                f"{utterance.place}: the transcript of {utterance.id} is empty, so training skips it."
+            )
+        for word in utterance.words or ():
+            places[word].append(utterance.place or utterance.id)
     for word, lines in places.items():
         if lexicon and word not in lexicon:
             more = f" ({len(lines)} times in all)" if len(lines) > 1 else ""
@@ -151,9 +153,11 @@ def check_corpus(
     utterances = spelled(utterances, entries) if entries else utterances
     _check_words(utterances, entries, ngrams, reading)
     seconds = _check_recordings(utterances, entries, reading)
-    speakers = len({said.speaker for said in utterances})
-    are_named = findings.names_speakers or any(said.speaker != said.id for said in utterances)
-    are_channels = channel == EACH_CHANNEL and any(said.channel != ALL_CHANNELS for said in utterances)
+    speakers = len({utterance.speaker for utterance in utterances})
+    are_named = findings.names_speakers or any(utterance.speaker != utterance.id for utterance in utterances)
+    are_channels = channel == EACH_CHANNEL and any(
+        utterance.channel != ALL_CHANNELS for utterance in utterances
+    )
     if speakers > 1 and not are_named and not are_channels:
         source = corpus if is_path(corpus) else "the corpus"
         reading.warn(f"{source} names no speakers, so each utterance is one. Name them for better models.")

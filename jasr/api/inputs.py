@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeGuard
 
@@ -76,10 +76,15 @@ def utterances_in(corpus: Corpus, reading: Reading) -> list[Utterance]:
     key, count = collections.Counter(item.id for item in items).most_common(1)[0]
     if count > 1:
         raise InputError(f"{count} utterances have the id {key}. Give each its own.")
-    if fault := next(filter(None, (id_fault(said.id) or id_fault(said.speaker) for said in items)), ""):
+    if fault := next(
+        filter(None, (id_fault(utterance.id) or id_fault(utterance.speaker) for utterance in items)), ""
+    ):
         raise InputError(fault)
     layouts.note_files_of(items)
-    items = [dataclasses.replace(said, words=said.words and words_of(said.words, said.id)) for said in items]
+    items = [
+        dataclasses.replace(utterance, words=utterance.words and words_of(utterance.words, utterance.id))
+        for utterance in items
+    ]
     return on_channels(items, reading)
 
 
@@ -104,3 +109,23 @@ def check_list_size(nbest: int, minimum_risk: bool) -> None:
         raise InputError(f"nbest cannot be {nbest}. Give 1 or more.")
     if minimum_risk and nbest > 1:
         raise InputError("minimum-risk decoding gives one result. Leave out nbest.")
+
+
+def one_utterance(audio: Any, sample_rate: int | None, channel: int | str | None) -> Utterance:
+    if not isinstance(audio, Utterance):
+        audio = Utterance(Path(audio).stem if is_path(audio) else "audio", audio, sample_rate=sample_rate)
+    utterance, *others = read_corpus([audio], channel=channel)
+    if others:
+        remedy = 'Choose one, or use transcribe_corpus(jasr.read_corpus([audio], channel="each"))'
+        raise InputError(f"{audio.audio} has {1 + len(others)} channels, and this takes one. {remedy}.")
+    return utterance
+
+
+def one_of(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
+    return value
+
+
+def checked_unit(unit: str) -> str:
+    return one_of("unit", unit, ("word", "phone"))

@@ -72,14 +72,14 @@ def with_guesses(
 ) -> Model:
     """Adds guessed pronunciations for the unknown words of the transcripts and `lm`, and copies them to `guessed`."""
     return _with_entries_for(
-        model, missing_words(model.lexicon, (said.words or () for said in corpus), lm), guessed
+        model, missing_words(model.lexicon, (utterance.words or () for utterance in corpus), lm), guessed
     )
 
 
 def written_transcripts(lexicon: Lexicon, corpus: Sequence[Utterance], language: str | None) -> Transcripts:
     """Finds the spoken forms of each transcript. If no `language` is given, logs how any numbers are read."""
     read = TranscriptReader(lexicon, language)
-    transcripts = {said.id: read(said.words) for said in corpus if said.words is not None}
+    transcripts = {utterance.id: read(utterance.words) for utterance in corpus if utterance.words is not None}
     if read.numbers and language is None:
         numbers = f"numbers ({listing(read.numbers, 3)})"
         if read.number_reader:
@@ -105,7 +105,7 @@ def _added_words(model: Model, words: Any, reading: Reading) -> Lexicon:
     given = dict(words) if isinstance(words, Mapping) else dict.fromkeys(words)
     if strange := [word for word in given if not isinstance(word, str) or word.split() != [word]]:
         raise InputError(f"cannot add {strange[0]!r:.60}. Give single words.")
-    spelled_out = {word: said for word, said in given.items() if said}
+    spelled_out = {word: forms for word, forms in given.items() if forms}
     return dict.fromkeys(given, ()) | (_in_phones(model, spelled_out) if spelled_out else {})
 
 

@@ -6,15 +6,15 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from jasr.alignment import Alignment
-from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
-from jasr.api.sheets import (
+from jasr.api.annotations import (
+    Annotation,
     Part,
-    Sheet,
+    format_annotation,
     format_csv,
     format_json,
-    format_sheet,
     format_status,
 )
+from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
 from jasr.data import Utterance
 from jasr.data.corpora.names import as_id
 from jasr.data.corpora.timed import read_tiers, seconds_in
@@ -56,80 +56,90 @@ def _chosen(formats: str | Iterable[str]) -> set[str]:
     return chosen
 
 
-def _media(said: Utterance | None) -> Path | None:
-    return said.audio if said and isinstance(said.source, Path) and not said.is_features else None
-
-
-def _has_speaker(said: Utterance) -> bool:
-    """Whether the corpus names one, or the utterance is one of a recording's channels."""
-    return said.speaker != said.id or said.id.endswith(f"-ch{said.channel}")
-
-
-def _written(said: Utterance, recording: str) -> tuple[str, str]:
-    """The text with its line breaks, unless the words have been changed since, and the speaker's name if it has one."""
-    is_current = tuple(" ".join(said.lines).split()) == said.words
-    voice = said.tier if as_id(said.tier) == said.speaker else said.speaker
-    return "\n".join(said.lines) if is_current else " ".join(said.words or ()), voice * (
-        voice != recording and _has_speaker(said)
+def _media(utterance: Utterance | None) -> Path | None:
+    return (
+        utterance.audio
+        if utterance and isinstance(utterance.source, Path) and not utterance.is_features
+        else None
     )
 
 
-def _recording_sheet(name: str, members: Sequence[tuple[Utterance, Part]], encoding: str) -> Sheet:
-    """Makes a recording's sheet, with its transcript's tiers or else a tier of each speaker's utterances."""
+def _has_speaker(utterance: Utterance) -> bool:
+    """Whether the corpus names one, or the utterance is one of a recording's channels."""
+    return utterance.speaker != utterance.id or utterance.id.endswith(f"-ch{utterance.channel}")
+
+
+def _written(utterance: Utterance, recording: str) -> tuple[str, str]:
+    """The text with its line breaks, unless the words have been changed since, and the speaker's name if it has one."""
+    is_current = tuple(" ".join(utterance.lines).split()) == utterance.words
+    voice = utterance.tier if as_id(utterance.tier) == utterance.speaker else utterance.speaker
+    return "\n".join(utterance.lines) if is_current else " ".join(utterance.words or ()), voice * (
+        voice != recording and _has_speaker(utterance)
+    )
+
+
+def _recording_annotation(name: str, members: Sequence[tuple[Utterance, Part]], encoding: str) -> Annotation:
+    """Makes a recording's annotation, with its transcript's tiers or else a tier of each speaker's utterances."""
     first, parts = members[0][0], sorted((part for _, part in members), key=lambda part: part.start)
     duration = math.inf if first.is_features else seconds_in(first.source)
     if first.tier:
         tiers, _ = read_tiers(file_of_place(first.place), duration, Reading(encoding))
     else:
         by_speaker: dict[str, list[Span]] = {}
-        for said, part in members:
-            end = part.start + (part.alignment.duration if said.end is None else said.end - said.start)
-            by_speaker.setdefault(part.tier, []).append(Span(" ".join(said.words or ()), part.start, end))
+        for utterance, part in members:
+            end = part.start + (
+                part.alignment.duration if utterance.end is None else utterance.end - utterance.start
+            )
+            by_speaker.setdefault(part.tier, []).append(
+                Span(" ".join(utterance.words or ()), part.start, end)
+            )
         tiers = [Tier(speaker, spans, []) for speaker, spans in by_speaker.items()]
     if math.isinf(duration):
         duration = max(part.start + part.alignment.duration for part in parts)
-    return Sheet(name, duration, tiers, parts, is_recording=True, media=_media(first))
+    return Annotation(name, duration, tiers, parts, is_recording=True, media=_media(first))
 
 
-def _sheets(
+def _annotations(
     alignments: Mapping[str, Alignment],
     utterances: Mapping[str, Utterance],
     places: Mapping[str, Place],
     by_recording: bool,
     encoding: str,
-) -> list[Sheet]:
-    sheets, recordings = [], dict[str, list[tuple[Utterance, Part]]]()
+) -> list[Annotation]:
+    annotations, recordings = [], dict[str, list[tuple[Utterance, Part]]]()
     for key, alignment in alignments.items():
-        said, (recording, _, start) = utterances.get(key), places.get(key, (key, 1, 0.0))
+        utterance, (recording, _, start) = utterances.get(key), places.get(key, (key, 1, 0.0))
         part = Part(
             key,
-            said.speaker if said else key,
+            utterance.speaker if utterance else key,
             recording,
             start,
             0.0,
             "",
             alignment,
-            *(_written(said, recording) if said else ()),
+            *(_written(utterance, recording) if utterance else ()),
         )
-        if said and (said.tier or by_recording):
-            tier = said.tier or (said.speaker if _has_speaker(said) else "utterances")
-            recordings.setdefault(recording, []).append((said, part._replace(start=start, tier=tier)))
+        if utterance and (utterance.tier or by_recording):
+            tier = utterance.tier or (utterance.speaker if _has_speaker(utterance) else "utterances")
+            recordings.setdefault(recording, []).append((utterance, part._replace(start=start, tier=tier)))
         else:
-            sheets.append(
-                Sheet(
+            annotations.append(
+                Annotation(
                     key,
                     alignment.duration,
                     [],
                     [part],
                     is_recording=False,
-                    media=None if start else _media(said),
+                    media=None if start else _media(utterance),
                 )
             )
-    if clashes := recordings.keys() & {sheet.name for sheet in sheets if sheet.aligned}:
+    if clashes := recordings.keys() & {annotation.name for annotation in annotations if annotation.aligned}:
         raise InputError(
             f"a recording and an utterance are both named {min(clashes)}. Rename one of the two."
         )
-    return sheets + [_recording_sheet(name, members, encoding) for name, members in recordings.items()]
+    return annotations + [
+        _recording_annotation(name, members, encoding) for name, members in recordings.items()
+    ]
 
 
 class _Names:
@@ -143,10 +153,10 @@ class _Names:
     def is_beside_audio(self, name: str) -> bool:
         return Path(name).stem.casefold() in self.recordings
 
-    def of(self, sheet: Sheet, suffix: str) -> str:
-        stem = file_name(sheet.name)
+    def of(self, annotation: Annotation, suffix: str) -> str:
+        stem = file_name(annotation.name)
         # An utterance's TextGrid may lie beside its audio, since readers prefer the original transcript.
-        is_harmless = suffix == ".TextGrid" and not sheet.is_recording
+        is_harmless = suffix == ".TextGrid" and not annotation.is_recording
         while (stem + suffix).casefold() in self.inputs or (
             not is_harmless and self.is_beside_audio(stem + suffix)
         ):
@@ -155,14 +165,14 @@ class _Names:
 
 
 def _set_aside_earlier(
-    folder: Path, names: _Names, sheets: Sequence[Sheet], current: Collection[str]
+    folder: Path, names: _Names, annotations: Sequence[Annotation], current: Collection[str]
 ) -> None:
     """Sets aside stale outputs. A user's file stays, unless it could pass for the result of a failed utterance."""
     kinds, tables = tuple(OF_RECORDINGS.values()), (*_CTMS, _JSON, _CSV, _PAGE, _GUESSES)
     stale = {name for name in written_files(folder) if name.endswith(kinds) or name in tables}
-    failed = (names.of(sheet, ".TextGrid") for sheet in sheets if not sheet.aligned)
+    failed = (names.of(annotation, ".TextGrid") for annotation in annotations if not annotation.aligned)
     stale.update(name for name in failed if not names.is_beside_audio(name))
-    stale.update(() if any(sheet.aligned for sheet in sheets) else _CTMS)
+    stale.update(() if any(annotation.aligned for annotation in annotations) else _CTMS)
     set_aside_stale(folder, stale.difference(current))
 
 
@@ -214,7 +224,10 @@ def write_alignments(
     if not isinstance(alignments, Mapping):
         raise InputError("the alignments have no ids. Give a mapping from ids, as align_corpus returns.")
     listed = read_corpus(corpus, encoding=encoding, skipped=skipped) if corpus else []
-    utterances, needs_places = {said.id: said for said in listed}, recording_times or by_recording
+    utterances, needs_places = (
+        {utterance.id: utterance for utterance in listed},
+        recording_times or by_recording,
+    )
     if (corpus or needs_places) and (strays := alignments.keys() - utterances.keys()):
         raise InputError(f"the corpus has no utterance {min(strays)}. Give the corpus that was aligned.")
     data = corpus if is_path(corpus) else data
@@ -227,7 +240,7 @@ def write_alignments(
         if key not in alignments
     }
     alignments = {**alignments, **unread}
-    sheets = _sheets(alignments, utterances, places, by_recording, encoding)
+    annotations = _annotations(alignments, utterances, places, by_recording, encoding)
     aligned = {key: alignment for key, alignment in alignments.items() if alignment.status != "failed"}
     if kind:
         if not aligned:
@@ -236,32 +249,41 @@ def write_alignments(
         if kind == "ctm":
             text = format_ctm({key: each.words for key, each in aligned.items()}, places=places or None)
         elif kind == "json":
-            text = format_json(sheets)
+            text = format_json(annotations)
         else:
-            refuse_several([sheet.name for sheet in sheets if sheet.is_recording or sheet.aligned], folder)
-            text = format_sheet(next(sheet for sheet in sheets if sheet.aligned), OF_RECORDINGS[kind])
+            refuse_several(
+                [
+                    annotation.name
+                    for annotation in annotations
+                    if annotation.is_recording or annotation.aligned
+                ],
+                folder,
+            )
+            text = format_annotation(
+                next(annotation for annotation in annotations if annotation.aligned), OF_RECORDINGS[kind]
+            )
         return write_output(folder, text)
     names, suffixes = _Names(folder), [OF_RECORDINGS[name] for name in OF_RECORDINGS if name in chosen]
     texts = {
-        names.of(sheet, end): format_sheet(sheet, end)
-        for sheet in sheets
-        if sheet.aligned
+        names.of(annotation, end): format_annotation(annotation, end)
+        for annotation in annotations
+        if annotation.aligned
         for end in suffixes
     }
     for tier in ("words", "phones") if aligned and "ctm" in chosen else ():
         spans = {key: getattr(alignment, tier) for key, alignment in aligned.items()}
         texts[f"{tier}.ctm"] = format_ctm(spans, places=places if recording_times else None)
     if aligned and "json" in chosen:
-        texts[_JSON] = format_json(sheets)
+        texts[_JSON] = format_json(annotations)
     if aligned and "csv" in chosen:
-        texts[_CSV] = format_csv(sheets)
+        texts[_CSV] = format_csv(annotations)
     if aligned and "html" in chosen:
         texts[_PAGE] = alignment_page(alignments, listed)
     if guessed:
         texts[unread_name(folder / _GUESSES).name] = format_lexicon(guessed)
     texts[_STATUS] = format_status(alignments)
     refuse_outputs(folder / name for name in texts)
-    _set_aside_earlier(folder, names, sheets, texts)
+    _set_aside_earlier(folder, names, annotations, texts)
     with output_folder(folder) as write:
         for name, text in texts.items():
             write(name, text)
@@ -289,11 +311,18 @@ def write_words(
         raise InputError(
             f"the suffix of {output} names no format. Give .TextGrid, .eaf, .srt, .vtt, .ctm or .json."
         )
-    alignments, heard = {}, []
-    for said in (said for said in read_corpus(corpus, encoding=encoding) if said.id in words):
-        spans, seconds = list(words[said.id]), math.inf if said.is_features else seconds_in(said.source)
-        duration = (said.end or seconds) - said.start
+    alignments, recognized = {}, []
+    for utterance in (
+        utterance for utterance in read_corpus(corpus, encoding=encoding) if utterance.id in words
+    ):
+        spans, seconds = (
+            list(words[utterance.id]),
+            math.inf if utterance.is_features else seconds_in(utterance.source),
+        )
+        duration = (utterance.end or seconds) - utterance.start
         duration = max((span.end for span in spans), default=0) if math.isinf(duration) else duration
-        alignments[said.id] = Alignment(spans, [], duration, "ok", None, "")
-        heard.append(dataclasses.replace(said, words=tuple(span.label for span in spans), tier=""))
-    write_alignments(alignments, output, heard, data=corpus if is_path(corpus) else data, encoding=encoding)
+        alignments[utterance.id] = Alignment(spans, [], duration, "ok", None, "")
+        recognized.append(dataclasses.replace(utterance, words=tuple(span.label for span in spans), tier=""))
+    write_alignments(
+        alignments, output, recognized, data=corpus if is_path(corpus) else data, encoding=encoding
+    )

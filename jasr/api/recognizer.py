@@ -1,8 +1,6 @@
 """`Recognizer`, which transcribes, aligns and adapts with a trained model, and `load`, which opens one."""
 
-import concurrent.futures
 import dataclasses
-import functools
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,15 +12,18 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jasr import hmm
 from jasr.alignment import Aligner
-from jasr.alignment.corpus import Alignment, align_corpus, read_transcribed
-from jasr.alignment.timing import inference_analysis
+from jasr.alignment.corpus import Alignment, align_corpus
+from jasr.api.adaptation import adapted
 from jasr.api.inputs import (
     Corpus,
     PathLike,
     as_language_model,
     check_list_size,
+    checked_unit,
     chosen_search,
     is_path,
+    one_of,
+    one_utterance,
     read_corpus,
 )
 from jasr.api.language import (
@@ -35,18 +36,16 @@ from jasr.api.language import (
     with_words,
     written_transcripts,
 )
+from jasr.api.passes import features_of, passes_over
 from jasr.api.transcription import Transcription, best_words, transcriptions
 from jasr.data import FeatureSet, Utterance
-from jasr.data.screening import Skipped, report_skipped
 from jasr.data.utterance import words_of
-from jasr.decoding.noise import without_noise
 from jasr.decoding.passes import Passes, lists_of_segments
 from jasr.decoding.search import LIST_SIZE, ExactSearch, default_beam, search_of
 from jasr.errors import InputError
 from jasr.files import Reading
 from jasr.files.kernel_cache import keep_compiled_kernels
-from jasr.frontend.cepstra import SILENT, Timelines, compute_cepstra, shared_cepstra
-from jasr.frontend.front_end import without_silence
+from jasr.frontend.cepstra import Timelines
 from jasr.g2p import G2pModel
 from jasr.language import NgramModel
 from jasr.language.lexicon import Lexicon
@@ -57,28 +56,10 @@ from jasr.models import Model, Weights
 from jasr.models.scorers import GivenScores, check_shape
 from jasr.models.storage import load_model, save_model
 from jasr.runs.stored_models import find_model, refuse_overwriting
-from jasr.runtime import counted, hosts, listing, log, warn
+from jasr.runtime import hosts, listing
 
 Audio = PathLike | ArrayLike | Utterance
 Text = str | Sequence[str]
-
-_UNITS = ("word", "phone")
-
-
-def _utterance(audio: Any, sample_rate: int | None, channel: int | str | None) -> Utterance:
-    if not isinstance(audio, Utterance):
-        audio = Utterance(Path(audio).stem if is_path(audio) else "audio", audio, sample_rate=sample_rate)
-    utterance, *others = read_corpus([audio], channel=channel)
-    if others:
-        remedy = 'Choose one, or use transcribe_corpus(jasr.read_corpus([audio], channel="each"))'
-        raise InputError(f"{audio.audio} has {1 + len(others)} channels, and this takes one. {remedy}.")
-    return utterance
-
-
-def _one_of(name: str, value: str, choices: Sequence[str]) -> str:
-    if value not in choices:
-        raise InputError(f"{name} cannot be {value!r}. Choose from {', '.join(choices)}.")
-    return value
 
 
 class Recognizer:
@@ -151,8 +132,8 @@ class Recognizer:
         Returns:
             A new recogniser with the same acoustic model.
         """
-        guesses = _one_of("unknown_words", unknown_words, ("skip", "guess")) == "guess"
-        ngrams, weights = self.model.language_of(_one_of("unit", unit, _UNITS))
+        guesses = one_of("unknown_words", unknown_words, ("skip", "guess")) == "guess"
+        ngrams, weights = self.model.language_of(checked_unit(unit))
         model = self.model if lexicon is None else with_lexicon(self.model, lexicon, Reading(encoding))
         given = lm_weight, penalty
         weights = Weights(*(old if new is None else float(new) for new, old in zip(given, weights)))
@@ -207,45 +188,6 @@ class Recognizer:
         """
         return g2p_of(self.model)
 
-    def _cepstra(self, corpus: list[Utterance], skipped: Skipped, timelines: Timelines) -> FeatureSet:
-        compute = functools.partial(compute_cepstra, timelines=timelines)
-        cepstra = shared_cepstra(corpus, inference_analysis(self.model), skipped, compute)
-        return without_silence(self.model.front_end, cepstra, timelines)
-
-    def _passes(
-        self,
-        corpus: list[Utterance],
-        unit: str,
-        mllr: bool,
-        skip_bad: bool,
-        keep_noise: bool,
-        timelines: Timelines,
-    ) -> tuple[Passes, list]:
-        """Reads the corpus, and returns its `Passes` and the ids of the utterances that are digital silence."""
-        model, skipped = self.model, Skipped()
-        _one_of("unit", unit, _UNITS)
-        if mllr:
-            _ = model.gaussians  # Refuses another scorer before any speech is decoded.
-        if unit == "word" and model.lexicon.keys().isdisjoint(model.word_lm.vocabulary):
-            problem = f"the model's language model has no word of the lexicon, such as {min(model.lexicon)}"
-            raise InputError(f"{problem}. Give one that has (--lm), or write the words in its case.")
-        with concurrent.futures.ThreadPoolExecutor(1) as builder:
-            # Reading audio releases the GIL, so a thread can build the decoding graph meanwhile.
-            graph = builder.submit(lambda: search_of(model, unit).most_rows(model, unit))
-            cepstra = self._cepstra(corpus, skipped, timelines)
-            graph.result()
-        silent = [key for key, reason in skipped.items() if reason.endswith(SILENT)]
-        if not skip_bad and (bad := [reason for key, reason in skipped.items() if key not in silent]):
-            more = f" {len(bad) - 1} more cannot be read; skip_bad=True leaves all out." if bad[1:] else ""
-            raise InputError(bad[0] + more)
-        report_skipped(skipped, len(cepstra) + len(silent), say=warn)
-        cepstra = cepstra if keep_noise else without_noise(model, cepstra, unit, timelines)
-        if not mllr:
-            return Passes(model, cepstra), silent
-        from jasr.methods.adaptation import mllr_pass  # Here, so that nothing else needs the method.
-
-        return Passes(model, cepstra, adapt=mllr_pass), silent
-
     def transcribe(
         self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
     ) -> str:
@@ -259,7 +201,7 @@ class Recognizer:
         Returns:
             The recognised words, joined by spaces.
         """
-        return self.transcribe_corpus([_utterance(audio, sample_rate, channel)]).popitem()[1]
+        return self.transcribe_corpus([one_utterance(audio, sample_rate, channel)]).popitem()[1]
 
     def transcribe_corpus(
         self,
@@ -286,9 +228,15 @@ class Recognizer:
             A mapping from each utterance's id to its words or phones, joined by spaces.
         """
         corpus = read_corpus(corpus)
-        passes, silent = self._passes(corpus, unit, mllr, skip_bad, keep_noise, {})
-        heard = best_words(passes, unit, keep_noise) | dict.fromkeys(silent, ())
-        return {utterance.id: " ".join(heard[utterance.id]) for utterance in corpus if utterance.id in heard}
+        passes, silent = passes_over(
+            self.model, corpus, {}, unit, mllr=mllr, skip_bad=skip_bad, keep_noise=keep_noise
+        )
+        hypotheses = best_words(passes, unit, keep_noise) | dict.fromkeys(silent, ())
+        return {
+            utterance.id: " ".join(hypotheses[utterance.id])
+            for utterance in corpus
+            if utterance.id in hypotheses
+        }
 
     def decode_corpus(
         self,
@@ -328,11 +276,12 @@ class Recognizer:
             digital silence, or one that is dropped as noise.
         """
         check_list_size(nbest, minimum_risk)
-        recognizer = self._with_lattices(unit) if minimum_risk or lattices is not None else self
-        model = recognizer.model
+        model = (self._with_lattices(unit) if minimum_risk or lattices is not None else self).model
         lm = None if rescore is None else fitted_lm(model, rescore, unit, encoding)
         corpus, timelines = read_corpus(corpus), Timelines()
-        passes, silent = recognizer._passes(corpus, unit, mllr, skip_bad, keep_noise, timelines)
+        passes, silent = passes_over(
+            model, corpus, timelines, unit, mllr=mllr, skip_bad=skip_bad, keep_noise=keep_noise
+        )
         needs_competitors = confidence and not search_of(model, unit).is_pruned
         found = lists_of_segments(
             passes, max(nbest, LIST_SIZE) if needs_competitors else nbest, unit, lm, minimum_risk
@@ -384,7 +333,7 @@ class Recognizer:
             InputError: If the recording cannot be aligned to the transcript.
         """
         utterance = dataclasses.replace(
-            _utterance(audio, sample_rate, channel), words=words_of(text, "to align")
+            one_utterance(audio, sample_rate, channel), words=words_of(text, "to align")
         )
         transcripts = written_transcripts(self.model.lexicon, [utterance], language)
         if not self.model.g2p:
@@ -469,33 +418,9 @@ class Recognizer:
         Returns:
             A new recogniser with the adapted model.
         """
-        from jasr.methods.adaptation import METHODS, Adapter
-
-        model, utterances = self.model, read_corpus(corpus)
-        if unknown_words == "guess":
-            model = with_guesses(model, utterances, None, None)
-        adapter = Adapter(model, tau, dominant_share=dominant_share)
-        is_supervised = any(utterance.words is not None for utterance in utterances)
-        # Without transcripts, MAP would learn the recognition's errors, state by state.
-        method = _one_of("method", method or ("mllr+map" if is_supervised else "mllr"), list(METHODS))
-        if "mpe" in method and not is_supervised:
-            raise InputError(f"{method} needs transcripts, and the corpus has none. Add them, or use mllr.")
-        # A corpus that names no speakers is taken to be of one speaker.
-        if all(utterance.speaker == utterance.id for utterance in utterances):
-            utterances = [dataclasses.replace(utterance, speaker="the speaker") for utterance in utterances]
-        if is_supervised:
-            cepstra = read_transcribed(model, utterances, unknown_words)
-        else:
-            cepstra = self._cepstra(utterances, skipped := Skipped(), {})
-            report_skipped(skipped, len(cepstra))
-            heard = Passes(model, cepstra).transcripts()
-            labelled = [dataclasses.replace(said, words=heard[said.id]) for said in cepstra.utterances]
-            cepstra = dataclasses.replace(cepstra, utterances=labelled)
-        if len(cepstra) < len(utterances):
-            warn(f"adapting uses {len(cepstra)} of {len(utterances)} utterances; the log says why.")
-        source = "their transcripts" if is_supervised else "what the model hears in them"
-        log.info(f"Adapting by {method} to {counted(cepstra, 'utterance')} and {source}")
-        return Recognizer(adapter.adapt(cepstra, method))
+        return Recognizer(
+            adapted(self.model, read_corpus(corpus), method, tau, unknown_words, dominant_share)
+        )
 
     def features(
         self, audio: Audio, *, channel: int | str | None = None, sample_rate: int | None = None
@@ -513,21 +438,7 @@ class Recognizer:
         Returns:
             The features, `[T, D]`, with a row for every frame of the recording.
         """
-        model, utterance = self.model, _utterance(audio, sample_rate, channel)
-        cepstra = self._cepstra([utterance], skipped := Skipped(), timelines := Timelines())
-        report_skipped(skipped, len(cepstra))
-        passes, rows = Passes(model, cepstra), np.arange(cepstra.lengths[0])
-        if timeline := timelines.get(utterance.id):
-            # The result needs a row for every frame, so a neighbouring frame stands in for silence that was cut out.
-            options = model.front_end.analysis.options
-            samples = round(timeline.duration * options.sample_rate)
-            whole = np.arange(
-                samples // options.frame_shift if utterance.is_features else options.frame_count(samples)
-            )
-            rows = np.searchsorted(timeline.frames, whole).clip(max=rows[-1])
-        path = passes.hypotheses()[0] if passes.speech.transforms[0] else None
-        phones = model.tree.phones[path.tied_states[rows // model.subsampling]] if path else 0 * rows
-        return passes.speech.seen_by(0, rows, phones)
+        return features_of(self.model, one_utterance(audio, sample_rate, channel))
 
     def scores(self, frames: Float[ArrayLike, "T D"], length: Any = None) -> Float[Array, "rows J"]:
         """Scores frames against every tied state. This method works under `jit`, `vmap` and `grad`.

@@ -92,20 +92,26 @@ def error_rate(
         pairs = texts.items() if isinstance(texts, Mapping) else enumerate(texts)
         return {str(key): text for key, text in pairs}
 
-    said, heard, are_mappings = by_id(references), by_id(hypotheses), isinstance(references, Mapping)
+    reference, hypothesis, are_mappings = (
+        by_id(references),
+        by_id(hypotheses),
+        isinstance(references, Mapping),
+    )
     if are_mappings != isinstance(hypotheses, Mapping):
         raise InputError("the references and the hypotheses must both be lists, or both mappings by id.")
-    if not are_mappings and len(said) != len(heard):
-        raise InputError(f"there are {len(said)} references and {len(heard)} hypotheses. Give one for each.")
-    sides = said, hypotheses_for(said, heard)
+    if not are_mappings and len(reference) != len(hypothesis):
+        raise InputError(
+            f"there are {len(reference)} references and {len(hypothesis)} hypotheses. Give one for each."
+        )
+    sides = reference, hypotheses_for(reference, hypothesis)
     split = [{key: words_of(text, key) for key, text in side.items()} for side in sides]
     if unit != "phone" and not strip_punctuation and [*map(_has_punctuation, split)] == [True, False]:
         problem = "the hypotheses lack the references' punctuation, which counts as errors"
         warn(f"{problem}. Give --strip_punctuation, or strip_punctuation=True in Python.")
-    said, heard = (
+    reference, hypothesis = (
         {key: transcript(key, side[key], words[key]) for key in side} for side, words in zip(sides, split)
     )
-    return count_errors(said, heard, unit)
+    return count_errors(reference, hypothesis, unit)
 
 
 def _tiers(key: str, value: Any) -> Tiers:
@@ -156,7 +162,9 @@ def compare_alignments(
     kinds = ("TextGrid", "CTM", "TIMIT") if references[0].stems else ("CTM", "TextGrid", "TIMIT")
     hypotheses = _candidates(hypothesis, kinds, ctm_tier, encoding)
     choices = (
-        (said.by_id, heard.by_id, paired_ids(said, heard)) for said in references for heard in hypotheses
+        (reference.by_id, hypothesis.by_id, paired_ids(reference, hypothesis))
+        for reference in references
+        for hypothesis in hypotheses
     )
     said, heard, pairs = max(choices, key=lambda choice: len(choice[2]))
     if not pairs:

@@ -55,9 +55,9 @@ def _score_stage(
 
             adapted = Passes(trained.model, cepstra, passes[name], mllr_pass)
             systems.append((f"{trained.name}+mllr", trained.name, adapted))
-        for (system, versus, heard), unit in itertools.product(systems, experiment.config.units):
+        for (system, versus, hypotheses), unit in itertools.product(systems, experiment.config.units):
             if experiment.is_stored(system, trained, unit, name) or recognize:
-                transcripts = functools.partial(heard.transcripts, unit)
+                transcripts = functools.partial(hypotheses.transcripts, unit)
                 experiment.score(system, trained, transcripts, unit, name, versus=versus)
 
 
@@ -147,7 +147,7 @@ def train(
         if is_path(given):
             config.data[field] = os.path.abspath(os.path.expanduser(given))
     utterances = None if corpus is None or is_path(corpus) else read_corpus(corpus)
-    utterances = utterances and sorted(utterances, key=lambda said: said.id)
+    utterances = utterances and sorted(utterances, key=lambda utterance: utterance.id)
     entries = None if lexicon is None or is_path(lexicon) else as_lexicon(lexicon)
     ngrams = None if lm is None or is_path(lm) else as_language_model(lm)
     check_config(config, has_corpus=bool(utterances))

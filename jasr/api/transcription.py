@@ -56,7 +56,7 @@ def _warn_of_doubts(passes: Passes, paths: Hypotheses, tests: Sequence[NoiseTest
         partial = "no path through {} ends a sentence, so the best partial one is given."
         return f"{partial} If the speech is not cut short, widen --beam." if path.is_partial else ""
 
-    ids = (said.id for said in passes.speech.utterances)
+    ids = (utterance.id for utterance in passes.speech.utterances)
     doubts = hosts.merged(dict(zip(ids, map(doubt, paths, tests))))
     for message in dict.fromkeys(filter(None, doubts.values())):
         warn(message.format(listing([key for key in doubts if doubts[key] == message])))
@@ -73,7 +73,7 @@ def best_words(passes: Passes, unit: str, keep_noise: bool) -> Transcripts:
         tuple(itertools.compress(path.words, test.is_speech(path))) if path else ()
         for path, test in zip(paths, tests)
     )
-    return hosts.merged(dict(zip((said.id for said in passes.speech.utterances), words)))
+    return hosts.merged(dict(zip((utterance.id for utterance in passes.speech.utterances), words)))
 
 
 def _in_recording(model: Model, lattice: Lattice, timeline: Timeline | None) -> Lattice:
@@ -124,8 +124,8 @@ def transcriptions(
         words = [*itertools.compress(words, test.is_speech(entry.hypothesis))]
         return Transcription(words, entry.total(weights), entry.acoustic, entry.language)
 
-    for segments, said, activity in zip(by_utterance, passes.speech.utterances, passes.speech.activity):
-        joined, lists[said.id] = joined_lists(segments, nbest, weights)[:nbest], []
+    for segments, utterance, activity in zip(by_utterance, passes.speech.utterances, passes.speech.activity):
+        joined, lists[utterance.id] = joined_lists(segments, nbest, weights)[:nbest], []
         paths.append(best := joined[0].hypothesis if joined else None)
         tests.append(test := NoiseTest(model, activity, None if keep_noise else best))
         if not best or (best.words and not any(test.is_speech(best))):
@@ -138,12 +138,12 @@ def transcriptions(
             if confidence:
                 shares = (judge.chances(path) * [posteriors[word] for word in word_rows(path)]).tolist()
             # Hypotheses that differ only in noise become one.
-            heard = timed(entry, shares, said.id, test)
-            by_text.setdefault(heard.text, heard)
-        lists[said.id] = list(by_text.values())
+            result = timed(entry, shares, utterance.id, test)
+            by_text.setdefault(result.text, result)
+        lists[utterance.id] = list(by_text.values())
         if lattices is not None:
             lattice = concatenated([entries[0].lattice for entries in segments if entries[0].lattice])
-            kept[said.id] = _in_recording(model, test.cleaned(lattice), timelines.get(said.id))
+            kept[utterance.id] = _in_recording(model, test.cleaned(lattice), timelines.get(utterance.id))
     _warn_of_doubts(passes, paths, tests, unit)
     if lattices is not None:
         lattices.update(hosts.merged(kept))

@@ -69,9 +69,9 @@ def _kernels() -> Row:
 
 def _first_of_each(split: str, count: int) -> list[jasr.Utterance]:
     by_speaker: dict[str, list[jasr.Utterance]] = {}
-    for said in read_selected(jasr.get_config("librispeech").data, split):
-        by_speaker.setdefault(said.speaker, []).append(said)
-    return [said for theirs in by_speaker.values() for said in theirs[:count]]
+    for utterance in read_selected(jasr.get_config("librispeech").data, split):
+        by_speaker.setdefault(utterance.speaker, []).append(utterance)
+    return [utterance for theirs in by_speaker.values() for utterance in theirs[:count]]
 
 
 def _likelihoods(workdir: Path) -> np.ndarray:
@@ -155,7 +155,7 @@ def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         reference = pool.submit(in_process, _reference, folder / "cold/sat", test, on_cpu=True)
         words, times = _sampled(recognizer, test)
-        transcripts = {said.id: " ".join(said.words or ()).lower() for said in affordable}
+        transcripts = {utterance.id: " ".join(utterance.words or ()).lower() for utterance in affordable}
         recognizers = recognizer, jasr.load(folder / "cpu/sat")
         ours, theirs = (
             jasr.error_rate(transcripts, each.transcribe_corpus(affordable)) for each in recognizers

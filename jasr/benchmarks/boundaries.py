@@ -35,7 +35,7 @@ def _compared(ours: BoundaryErrors, theirs: BoundaryErrors) -> str:
 def align_with(bench: Bench, model: Path, timit: Path) -> Iterator[Row]:
     """Compares jasr with pocketsphinx. Both get TIMIT's text as written, and both times include loading the models."""
     corpus = read_corpus(timit)
-    work = {said.id: (said.samples(16_000), said.words or ()) for said in corpus}
+    work = {utterance.id: (utterance.samples(16_000), utterance.words or ()) for utterance in corpus}
     theirs, their_alignments = cpu_time_of(pocketsphinx_peer.alignment, work)
     their_errors = compare_alignments(timit, their_alignments)
     with bench.scratch() as scratch:

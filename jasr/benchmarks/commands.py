@@ -35,14 +35,19 @@ def compared_errors(ours: ErrorRate, theirs: ErrorRate) -> str:
 
 
 def write_corpus(folder: Path, utterances: Sequence[Utterance]) -> Path:
-    rows = [(said.id, said.audio.resolve(), said.speaker, " ".join(said.words or ())) for said in utterances]
+    rows = [
+        (utterance.id, utterance.audio.resolve(), utterance.speaker, " ".join(utterance.words or ()))
+        for utterance in utterances
+    ]
     for column, name in enumerate(("wav.scp", "utt2spk", "text"), 1):
         write_text(folder / name, "".join(f"{row[0]} {row[column]}\n" for row in rows))
     return folder
 
 
 def errors_of(utterances: Sequence[Utterance], hypotheses: Path) -> ErrorRate:
-    return error_rate({said.id: said.words for said in utterances}, read_transcripts(hypotheses))
+    return error_rate(
+        {utterance.id: utterance.words for utterance in utterances}, read_transcripts(hypotheses)
+    )
 
 
 def seconds_of(utterances: Sequence[Utterance]) -> float:
@@ -80,7 +85,7 @@ def decode_speechocean762(bench: Bench) -> Iterator[Row]:
 
 def decode_one_file(bench: Bench) -> Iterator[Row]:
     test = read_selected(get_config("an4").data, "test")
-    utterance = min(test, key=lambda said: abs(seconds_of([said]) - 3))
+    utterance = min(test, key=lambda each: abs(seconds_of([each]) - 3))
     for stage in ("tri", "sat"):
         arguments = "decode", f"--model={trained(bench, 'an4', stage)}", utterance.audio
         _, *warm = (bench.command(*arguments, cache=bench.path / "cache") for _ in range(4))

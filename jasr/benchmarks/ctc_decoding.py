@@ -32,7 +32,7 @@ _THEIR_WEIGHTS = {"alpha": (1.0, 0.5), "beta": (1.5, 1.5), "unk_score_offset": (
 
 
 def _logits(utterances: Sequence[Utterance]) -> dict[str, np.ndarray]:
-    signals = {said.id: said.samples(wav2vec2_peer.SAMPLE_RATE) for said in utterances}
+    signals = {utterance.id: utterance.samples(wav2vec2_peer.SAMPLE_RATE) for utterance in utterances}
     digests = [(key, hashlib.sha256(samples.tobytes()).hexdigest()) for key, samples in signals.items()]
 
     def compute() -> dict[str, np.ndarray]:
@@ -45,10 +45,10 @@ def _logits(utterances: Sequence[Utterance]) -> dict[str, np.ndarray]:
 
 def _tuning_set(train: Sequence[Utterance]) -> list[Utterance]:
     """Picks tuning utterances from evenly spaced speakers, since the sorted list has the children first."""
-    speakers = sorted({said.speaker for said in train})
+    speakers = sorted({utterance.speaker for utterance in train})
     chosen = speakers[:: len(speakers) // _TUNING_SPEAKERS][:_TUNING_SPEAKERS]
-    by_speaker = ([said for said in train if said.speaker == speaker] for speaker in chosen)
-    return [said for spoken in by_speaker for said in spoken[:: len(spoken) // _EACH][:_EACH]]
+    by_speaker = ([utterance for utterance in train if utterance.speaker == speaker] for speaker in chosen)
+    return [utterance for spoken in by_speaker for utterance in spoken[:: len(spoken) // _EACH][:_EACH]]
 
 
 def _decoding(
@@ -63,8 +63,8 @@ def _decoding(
     return lambda: CtcRecognizer(tokens, words, arpa, **options).transcribe_corpus(logits)
 
 
-def _errors(utterances: Sequence[Utterance], heard: Mapping[str, str]) -> ErrorRate:
-    return error_rate({said.id: said.words for said in utterances}, heard)
+def _errors(utterances: Sequence[Utterance], hypotheses: Mapping[str, str]) -> ErrorRate:
+    return error_rate({utterance.id: utterance.words for utterance in utterances}, hypotheses)
 
 
 def tuned(errors_at: Callable[[Weights], int], ranges: Mapping[str, tuple[float, float]]) -> Weights:
@@ -99,32 +99,34 @@ def decode_wav2vec2(bench: Bench) -> Iterator[Row]:
     with bench.scratch() as scratch:
 
         def bigram(name: str, utterances: Sequence[Utterance]) -> Path:
-            lm = estimate_bigram([said.words or () for said in utterances], words)
+            lm = estimate_bigram([utterance.words or () for utterance in utterances], words)
             write_text(path := Path(scratch, name), format_arpa(lm))
             return path
 
         if not (arpa := data_path(data, "train").parent / "bigram.arpa").is_file():
             arpa = bigram("bigram.arpa", train)
         # A bigram that had seen the tuning speakers' sentences would earn too much weight.
-        speakers = {said.speaker for said in tuning}
-        unbiased = bigram("tuning.arpa", [said for said in train if said.speaker not in speakers])
+        speakers = {utterance.speaker for utterance in tuning}
+        unbiased = bigram(
+            "tuning.arpa", [utterance for utterance in train if utterance.speaker not in speakers]
+        )
 
         def measured(decoding: Callable, ranges: Mapping[str, tuple[float, float]]) -> tuple:
             work = functools.partial(decoding, tuning_logits, tokens, unbiased, words)
             weights = tuned(lambda weights: _errors(tuning, work(weights)()).errors, ranges)
-            seconds, heard = cpu_time_of(decoding, logits, tokens, arpa, words, weights)
+            seconds, hypotheses = cpu_time_of(decoding, logits, tokens, arpa, words, weights)
             return (
                 seconds,
-                _errors(test, heard),
+                _errors(test, hypotheses),
                 " ".join(f"{name}={value:g}" for name, value in weights.items()),
             )
 
         ours, errors, weights = measured(_decoding, _OUR_WEIGHTS)
         theirs, their_errors, their_weights = measured(pyctcdecode_peer.decoding, _THEIR_WEIGHTS)
-    greedy, heard = cpu_time_of(_decoding, logits, tokens, None, None, {})
+    greedy, hypotheses = cpu_time_of(_decoding, logits, tokens, None, None, {})
     work, greedy_errors = (
         f"CPU time for {len(test)} utterances' scores, {weights}, cold",
-        _errors(test, heard),
+        _errors(test, hypotheses),
     )
     yield Row(
         work, ours, "greedy", greedy, compared_errors(errors, greedy_errors), errors.rate < greedy_errors.rate

@@ -179,7 +179,7 @@ def alignment(bench: Bench) -> Iterator[Row]:
     recognizer = jasr.load(trained(bench, "an4", "tri"))
     model = recognizer.model
     speech = model.front_end.features(read_cepstra(_an4(), model.front_end.analysis))
-    graphs = [recognizer.transcript_graph(said.words or ()) for said in speech.utterances]
+    graphs = [recognizer.transcript_graph(utterance.words or ()) for utterance in speech.utterances]
     frames = list(speech.frames)
     ours, paths = measure(_our_alignments, model, speech.with_frames(frames))
     shares = [(model.gmm, *share) for share in zip(_shares(graphs), _shares(frames))]

@@ -47,9 +47,11 @@ def train_tenfold(bench: Bench) -> Iterator[Row]:
     utterances, measured = read_selected(get_config(_CORPUS).data, "train"), []
     for times in (1, 10):
         copies = [
-            Utterance(f"{copy}-{said.id}", said.audio, said.words, f"{copy}-{said.speaker}")
+            Utterance(
+                f"{copy}-{utterance.id}", utterance.audio, utterance.words, f"{copy}-{utterance.speaker}"
+            )
             for copy in range(times)
-            for said in utterances
+            for utterance in utterances
         ]
         with bench.scratch() as scratch:
             flag = f"--config.data.train={write_corpus(Path(scratch).resolve(), copies)}"
@@ -70,7 +72,9 @@ def _aligning(folder: Path, utterances: Sequence[Utterance], joined: int) -> Cal
     model, aligner = load(folder).model, Aligner()
     speech = model.features(read_cepstra(utterances, model.front_end.analysis))
     runs = [speech.take(range(first, first + joined)) for first in range(0, len(speech), joined)]
-    words = (tuple(word.lower() for said in run.utterances for word in said.words or ()) for run in runs)
+    words = (
+        tuple(word.lower() for utterance in run.utterances for word in utterance.words or ()) for run in runs
+    )
     whole = [dataclasses.replace(run.utterances[0], words=text) for run, text in zip(runs, words)]
     speech = type(speech)(whole, [np.concatenate(run.frames) for run in runs])
     return lambda: sum(len(path.entered) for path in aligner.align(model, speech) if path)

@@ -22,8 +22,11 @@ def language_flags() -> list[str]:
 
 
 def _one_file(bench: Bench, model: Path, test: Sequence[Utterance]) -> Iterator[Row]:
-    said = min(test, key=lambda said: abs(seconds_of([said]) - 5))
-    arguments, work = ("decode", f"--model={model}", said.audio), f"one file of {seconds_of([said]):.1f} s"
+    utterance = min(test, key=lambda utterance: abs(seconds_of([utterance]) - 5))
+    arguments, work = (
+        ("decode", f"--model={model}", utterance.audio),
+        f"one file of {seconds_of([utterance]):.1f} s",
+    )
     yield Row(f"{work}, cold", bench.command(*arguments))
     yield Row(f"{work}, warm", min(bench.command(*arguments, cache=bench.path / "cache") for _ in range(3)))
 
@@ -34,10 +37,10 @@ def decode_librispeech(bench: Bench) -> Iterator[Row]:
     test = read_selected(get_config("librispeech").data, "test")[::_ONE_IN]
     model, cache = trained(bench, "librispeech", "sat", *language_flags()), bench.path / "cache"
     yield from _one_file(bench, model, test)
-    theirs, heard = cpu_time_of(
-        pocketsphinx_peer.recognition, {said.id: said.samples(16_000) for said in test}
+    theirs, hypotheses = cpu_time_of(
+        pocketsphinx_peer.recognition, {utterance.id: utterance.samples(16_000) for utterance in test}
     )
-    their_errors = error_rate({said.id: said.words for said in test}, heard)
+    their_errors = error_rate({utterance.id: utterance.words for utterance in test}, hypotheses)
     with bench.scratch() as scratch:
         data, output = write_corpus(Path(scratch, "test"), test), Path(scratch, "words")
         for flags in _SETTINGS:

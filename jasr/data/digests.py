@@ -97,9 +97,11 @@ def copies_among(utterances: Sequence[Utterance], others: Sequence[Utterance]) -
         return utterance.origin
 
     # Only files of the same size are read.
-    ours, theirs = ({file_version(said.audio)[:1] for said in each} for each in (utterances, others))
-    known = {content(said, ours) for said in others}
-    return [said.id for said in utterances if content(said, theirs) in known]
+    ours, theirs = (
+        {file_version(utterance.audio)[:1] for utterance in each} for each in (utterances, others)
+    )
+    known = {content(utterance, ours) for utterance in others}
+    return [utterance.id for utterance in utterances if content(utterance, theirs) in known]
 
 
 def noise_identity(noise: Noise) -> tuple:

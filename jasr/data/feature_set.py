@@ -242,7 +242,9 @@ def gathered(speech: FeatureSet) -> FeatureSet:
 
     def fetch(part: FeatureSet) -> list[np.ndarray]:
         local = part.local
-        by_id = hosts.merged({said.id: frames for said, frames in zip(local.utterances, local.frames)})
+        by_id = hosts.merged(
+            {utterance.id: frames for utterance, frames in zip(local.utterances, local.frames)}
+        )
         return [by_id[utterance.id] for utterance in part.utterances]
 
     fetched = (frames for part in speech.parts() for frames in fetch(speech.take(part)))

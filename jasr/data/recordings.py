@@ -78,14 +78,20 @@ def places_in_recordings(
     segments = _segments(folder / "segments", encoding) if folder and (folder / "segments").is_file() else {}
     sides = _sides(folder / _SIDES, encoding) if folder and (folder / _SIDES).is_file() else {}
     # Only audio files give their names to recordings. Archives, commands and arrays do not.
-    unnamed = (said.audio for said in corpus if not (said.recording or said.command or said.is_features))
+    unnamed = (
+        utterance.audio
+        for utterance in corpus
+        if not (utterance.recording or utterance.command or utterance.is_features)
+    )
     files = {audio for audio in unnamed if isinstance(audio, Path)}
     names, places = _names(files), {}
-    for said in corpus:
-        name = said.recording or names.get(said.audio, said.id)
-        recording, start = segments.get(said.id) or (name, said.start)
-        channel = max(said.channel, 0) if said.recording_channel is None else said.recording_channel
-        places[said.id] = Place(
+    for utterance in corpus:
+        name = utterance.recording or names.get(utterance.audio, utterance.id)
+        recording, start = segments.get(utterance.id) or (name, utterance.start)
+        channel = (
+            max(utterance.channel, 0) if utterance.recording_channel is None else utterance.recording_channel
+        )
+        places[utterance.id] = Place(
             *sides.get(recording, (recording, channel if isinstance(channel, str) else channel + 1)), start
         )
     return places

@@ -22,7 +22,10 @@ _MOST_WARNINGS = 20
 def spelled(utterances: Sequence[Utterance], vocabulary: Collection[str]) -> list[Utterance]:
     """Rewrites the transcripts in the vocabulary's case, punctuation and division into words."""
     speller = Speller(vocabulary)
-    return [dataclasses.replace(said, words=said.words and speller(said.words)) for said in utterances]
+    return [
+        dataclasses.replace(utterance, words=utterance.words and speller(utterance.words))
+        for utterance in utterances
+    ]
 
 
 def untranscribed(utterance: Utterance) -> str:
@@ -47,7 +50,11 @@ def transcribed(
     unknown = unknown_words([utterance.words or () for utterance in utterances], lexicon)
     if unknown and policy != "learn":
         counted = listing([f"{word} ({count})" for word, count in unknown.most_common()], 50)
-        first = next(said.place or said.id for said in utterances if unknown.keys() & set(said.words or ()))
+        first = next(
+            utterance.place or utterance.id
+            for utterance in utterances
+            if unknown.keys() & set(utterance.words or ())
+        )
         problem = f"{first}: {len(unknown)} words of the transcripts, from here on, are not in the lexicon: {counted}"
         if policy == "error":
             remedy = (

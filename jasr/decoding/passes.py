@@ -36,8 +36,8 @@ def transcripts_of(speech: FeatureSet, hypotheses: Hypotheses) -> Transcripts:
         A mapping from every utterance's id to its words, which is the same on every host.
     """
     pairs = zip(speech.local.utterances, hypotheses)
-    heard = hosts.merged({utterance.id: path.words if path else () for utterance, path in pairs})
-    return {utterance.id: heard[utterance.id] for utterance in speech.utterances}
+    words = hosts.merged({utterance.id: path.words if path else () for utterance, path in pairs})
+    return {utterance.id: words[utterance.id] for utterance in speech.utterances}
 
 
 def _hear_alike(one: Model, other: Model) -> bool:

@@ -261,7 +261,9 @@ def shared_cepstra(
     here = {speaker for number, speaker in enumerate(speakers) if hosts.is_mine(number)}
     local = compute([utterance for utterance in utterances if utterance.speaker in here], analysis, reasons)
     reasons = hosts.merged(reasons)
-    skipped.update({said.id: reasons[said.id] for said in utterances if said.id in reasons})
+    skipped.update(
+        {utterance.id: reasons[utterance.id] for utterance in utterances if utterance.id in reasons}
+    )
     items = {utterance.id: item for utterance, item in zip(local.utterances, ArrayStore(local.frames).items)}
     items = hosts.merged({key: Slot(item.shape) for key, item in items.items()}) | items
     readable = [utterance for utterance in utterances if utterance.id in items]

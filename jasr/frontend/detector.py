@@ -121,10 +121,10 @@ class SpeechDetector(FeatureTransform):
         rest = window_means(margins, round(SYLLABLE / self.frame_seconds)) > SURELY_NOISE
         lone = rest & ~self._near(margins > CLEAR, SENTENCE)
         if (is_sound & guess & ~rest).any() and (lone & guess).any():
-            heard, again = Judge(self, cepstra[rest], variance).sounds(guess[rest])
+            is_sound_alone, again = Judge(self, cepstra[rest], variance).sounds(guess[rest])
             is_clear = lone[rest] & (again > _CLEAR_ALONE)
             rows = np.flatnonzero(rest)[is_clear]
-            is_sound[rows], margins[rows] = heard[is_clear], again[is_clear]
+            is_sound[rows], margins[rows] = is_sound_alone[is_clear], again[is_clear]
         return is_sound & guess, margins + _CAUTION
 
     def _near(self, marked: Mask, seconds: float) -> Mask:

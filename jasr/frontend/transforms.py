@@ -124,9 +124,9 @@ class FeatureTransform(Part):
 class PhoneTransform(FeatureTransform):
     """The base class of an affine transform that differs between classes of phones.
 
-    The states of each class score that class's *view* of the frames, so a call returns all the views,
-    `[T, classes, D]`, and a `FeatureSet` carries the transform without applying it. In a front end, only other phone
-    transforms may follow a phone transform.
+    The states of each class score the frames under that class's transform, so a call returns the features of all
+    classes, `[T, classes, D]`, and a `FeatureSet` carries the transform without applying it. In a front end, only other
+    phone transforms may follow a phone transform.
 
     Attributes:
         classes: The class of each phone, `[phones]`.
@@ -153,7 +153,7 @@ class PhoneTransform(FeatureTransform):
             dim: The size of a frame, `D`.
 
         Returns:
-            `R`, of shape `[classes, D + 1, D]`, such that the view of a frame `x` in class `c` is `[x, 1] @ R[c]`.
+            `R`, of shape `[classes, D + 1, D]`, such that in class `c` a frame `x` becomes `[x, 1] @ R[c]`.
 
         Raises:
             InputError: If the transform is not a square, affine map of each frame.

@@ -17,11 +17,11 @@ _MOST, _LEAST_SHARE = 3, 0.3
 def missing_words(lexicon: Lexicon, transcripts: Iterable[Sequence[str]], lm: NgramModel | None) -> list[str]:
     """The words of the transcripts and `lm` that the lexicon lacks in any case or typography, once each."""
     speller = Speller(lexicon)
-    said = [word for words in transcripts for word in speller(words) if word not in lexicon]
+    spoken = [word for words in transcripts for word in speller(words) if word not in lexicon]
     predicted = [
         word for word in (predicted_words(lm) if lm else ()) if word not in speller and not is_tag(word)
     ]
-    return sorted({fold(word): word for word in (*predicted, *said)}.values())
+    return sorted({fold(word): word for word in (*predicted, *spoken)}.values())
 
 
 def guessed_entries(model: G2pModel, words: Iterable[str]) -> Lexicon:
@@ -31,9 +31,9 @@ def guessed_entries(model: G2pModel, words: Iterable[str]) -> Lexicon:
         shares = ((phones, round(probability / guesses[0].probability, 2)) for phones, probability in guesses)
         entries[word] = tuple(Pronunciation(*share) for share in shares if share[1] >= _LEAST_SHARE)
     examples = [
-        f"{word} ({' '.join(said[0].phones)})"
-        for word, said in entries.items()
-        if said[0].phones != (GARBAGE,)
+        f"{word} ({' '.join(forms[0].phones)})"
+        for word, forms in entries.items()
+        if forms[0].phones != (GARBAGE,)
     ]
     log.info(
         f"Guessed the pronunciations of {counted(entries, 'word')} that the lexicon lacks: {listing(examples, 3)}"

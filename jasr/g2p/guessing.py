@@ -142,12 +142,14 @@ def _guesses(model: G2pModel, words: Sequence[str], count: int) -> dict[str, lis
         ):
             if phones := tuple(phone for graphone in path for phone in model.phones[graphone]):
                 shares[owner][phones] += share
-        ranked = (sorted(said.items(), key=lambda item: -item[1]) for said in shares)
+        ranked = (sorted(forms.items(), key=lambda item: -item[1]) for forms in shares)
         return {
-            spelling: [Guess(phones, share / sum(each for _, each in said)) for phones, share in said[:count]]
-            for spelling, said in zip(some, ranked)
+            spelling: [
+                Guess(phones, share / sum(each for _, each in forms)) for phones, share in forms[:count]
+            ]
+            for spelling, forms in zip(some, ranked)
         }
 
     batches = [batch for same in by_length.values() for batch in chunks(same, _WORDS_AT_ONCE)]
-    guesses = {spelling: said for some in parallel_map(guess, batches) for spelling, said in some.items()}
+    guesses = {spelling: forms for some in parallel_map(guess, batches) for spelling, forms in some.items()}
     return {word: guesses.get(spellings.get(word, ())) or [Guess((GARBAGE,), 1.0)] for word in words}

@@ -49,9 +49,9 @@ def _trained(entries: list[tuple[str, tuple[str, ...]]]) -> Arrays:
         {symbol: at for at, symbol in enumerate(symbols)}.get for symbols in (letters, phones)
     )
     numbered: list = [
-        (tuple(map(of_letter, spelled)), tuple(map(of_phone, said))) for spelled, said in entries
+        (tuple(map(of_letter, spelled)), tuple(map(of_phone, pronounced))) for spelled, pronounced in entries
     ]
-    ratios = [len(said) / len(spelled) for spelled, said in entries]
+    ratios = [len(pronounced) / len(spelled) for spelled, pronounced in entries]
     words, graphones = align(numbered, max(2, math.ceil(np.quantile(ratios, _COVERED))))
     used = np.unique(np.concatenate([rows.ravel() for rows in words]))
     # Words are modelled from right to left, because an English word's vowels depend on its suffix.
@@ -63,8 +63,8 @@ def _trained(entries: list[tuple[str, tuple[str, ...]]]) -> Arrays:
     # Weights are rounded so that each can be stored in two bytes, which is precise enough.
     trie = trie._replace(weights=trie.weights.round(3).clip(-60), backoffs=trie.backoffs.round(3))
     names = [
-        (letters[letter], [phones[phone] for phone in said])
-        for letter, said in (graphones[at] for at in used)
+        (letters[letter], [phones[phone] for phone in pronounced])
+        for letter, pronounced in (graphones[at] for at in used)
     ]
     return packed(trie) | {"graphones": text_array([("", []), ("", []), *names])}
 
@@ -82,17 +82,19 @@ def train_g2p(lexicon: Lexicon) -> G2pModel:
         The model, for `guess_pronunciations`.
     """
     is_read = isinstance(lexicon, dict) and all(
-        type(said) is tuple and hasattr(said[0], "phones") for said in lexicon.values() if said
+        type(pronounced) is tuple and hasattr(pronounced[0], "phones")
+        for pronounced in lexicon.values()
+        if pronounced
     )
     spelled = (
-        (letters_of(word), said)
-        for word, said in (lexicon if is_read else as_lexicon(lexicon)).items()
+        (letters_of(word), pronounced)
+        for word, pronounced in (lexicon if is_read else as_lexicon(lexicon)).items()
         if not is_tag(word)
     )
     pairs = {
         (letters, entry.phones)
-        for letters, said in spelled
-        for entry in said
+        for letters, pronounced in spelled
+        for entry in pronounced
         if 0 < len(letters) <= _LONGEST_WORD
     }
     if not (entries := sorted(pair for pair in pairs if {SILENCE, GARBAGE}.isdisjoint(pair[1]))):

@@ -155,4 +155,4 @@ def _iteration(
     stats, total, skipped, counts = sums if axis_name is None else jax.lax.psum(sums, axis_name)
     gmm, info = em_update(gmm, stats, **options)
     graph = graph if prior is None else update_transitions(graph, counts[0], counts[1], prior=prior)
-    return gmm, graph, BaumWelchInfo(total, skipped, *info)
+    return gmm, graph, BaumWelchInfo(total, skipped, **info._asdict())

@@ -65,7 +65,7 @@ def propagate(graph: Graph, values: Values, combine: Combine[Choice]) -> tuple[V
     """Carries the states' values over the arcs. Returns the new values, and what `combine` chose at each layer.
 
     The choices for the junctions' layers come first, and the choice for the states comes last. A state's first
-    candidate is its self-loop. Lanes are utterances that share the graph. They are the last axis, which turns each
+    candidate is its self-loop. Utterances that share the graph are the last axis, which turns each
     gather into a vector copy.
     """
     return propagate_in(empty_pool(graph, values), graph, values, combine, jnp.add)[:2]

@@ -48,7 +48,7 @@ class Pronunciation(NamedTuple):
 Lexicon = dict[str, tuple[Pronunciation, ...]]
 
 
-class _Entry(NamedTuple):
+class _LexiconLine(NamedTuple):
     line: int
     word: str
     phones: tuple[str, ...]
@@ -134,7 +134,7 @@ def _probability(text: str) -> float | None:
         return None
 
 
-def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> list[_Entry]:
+def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> list[_LexiconLine]:
     entries = _lines(path, reading)
     if not entries:
         raise InputError(f"{path} holds no words. Write a word and its phones on each line.")
@@ -180,17 +180,21 @@ def _read_entries(path: Path, reading: Reading, needs_phones: bool = True) -> li
             continue
         base = _VARIANT.sub("", word)
         parsed.append(
-            _Entry(number, base if not weighted or base in spellings else word, tuple(phones), probability)
+            _LexiconLine(
+                number, base if not weighted or base in spellings else word, tuple(phones), probability
+            )
         )
     return parsed
 
 
-def _unstressed(entries: list[_Entry]) -> list[_Entry]:
+def _unstressed(entries: list[_LexiconLine]) -> list[_LexiconLine]:
     plain = functools.cache(functools.partial(_STRESS.sub, ""))
-    return [_Entry(line, word, tuple(map(plain, phones)), weight) for line, word, phones, weight in entries]
+    return [
+        _LexiconLine(line, word, tuple(map(plain, phones)), weight) for line, word, phones, weight in entries
+    ]
 
 
-def _merged(entries: list[_Entry]) -> Lexicon:
+def _merged(entries: list[_LexiconLine]) -> Lexicon:
     """Groups the entries by word. A duplicate keeps its highest probability, so that no best path changes."""
     words: dict[str, dict[tuple[str, ...], float]] = collections.defaultdict(dict)
     for _, word, phones, probability in entries:
@@ -199,7 +203,9 @@ def _merged(entries: list[_Entry]) -> Lexicon:
 
 
 def without_stress(lexicon: Lexicon) -> Lexicon:
-    return _merged(_unstressed([_Entry(0, word, *entry) for word in lexicon for entry in lexicon[word]]))
+    return _merged(
+        _unstressed([_LexiconLine(0, word, *entry) for word in lexicon for entry in lexicon[word]])
+    )
 
 
 def read_lexicon(path: Path, strip_stress: bool = False, reading: Reading = PLAIN) -> Lexicon:
@@ -211,7 +217,7 @@ def read_lexicon_in(path: Path, phones: Collection[str], reading: Reading = PLAI
     """Reads the entries that use only a model's `phones`. Stress marks are dropped if that keeps more entries."""
     known, entries = set(phones), _read_entries(path, reading)
 
-    def foreign_among(entries: list[_Entry]) -> list[_Entry]:
+    def foreign_among(entries: list[_LexiconLine]) -> list[_LexiconLine]:
         return [entry for entry in entries if not known.issuperset(entry.phones)]
 
     if foreign_among(entries):

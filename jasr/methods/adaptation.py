@@ -227,7 +227,7 @@ METHODS = {"mllr": ["mllr", "mllr"], "cmllr": ["cmllr"], "map": ["map"], "mllr+m
 METHODS |= {f"mllr+map+{last}": [*METHODS["mllr+map"], last] for last in ("mpe", "rtmpe")}
 
 
-def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[tuple[Model, list[int]]]:
+def mllr_pass(model: Model, speech: FeatureSet, hypotheses: Hypotheses) -> Iterator[tuple[Model, list[int]]]:
     """Adapts the Gaussian means to each speaker by unsupervised MLLR, for `Passes(adapt=mllr_pass)`.
 
     Args:
@@ -242,7 +242,7 @@ def mllr_pass(model: Model, speech: FeatureSet, heard: Hypotheses) -> Iterator[t
     for speakers in chunks(list(speech.by_speaker().items()), _SPEAKERS_AT_ONCE):
         scorers = {}
         for speaker, rows in progress(speakers, "adapting", len(speakers)):
-            posteriors = [posteriors_of(heard[at]) for at in rows]
+            posteriors = [posteriors_of(hypotheses[at]) for at in rows]
             scorers[speaker] = adapter.run(model, speech.take(rows), ["mllr"], posteriors).scorer
         yield model.replace(speaker_scorers=scorers), [index for _, rows in speakers for index in rows]
     estimation.warn_of_simpler_transforms(adapter._structures, "full")

@@ -104,5 +104,5 @@ class LdaMllt(EmStage):
         model = model.replace(front_end=front_end.inserting(projection))
         tied = tie_states(model, projection.apply(aligned.speech), alignments, settings)
         stride = max(1, data.train.offsets[-1] // _MLLT_FRAMES)
-        sample = {said.id for said in data.train.utterances[::stride]}
+        sample = {utterance.id for utterance in data.train.utterances[::stride]}
         return self.trainer.run(tied, [(settings.estimate, functools.partial(_mllt_step, sample))])

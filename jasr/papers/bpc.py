@@ -80,7 +80,7 @@ def _score(
             return Passes(unbiased, held_out).transcripts()
         weights, sample = model.word_weights, held_out.sample(config.tri.tuning_frames, config.seed)
         if sample and config.tri.tuning_frames:
-            references = {said.id: said.words or () for said in sample.utterances}
+            references = {utterance.id: utterance.words or () for utterance in sample.utterances}
             weights = experiment.tune(
                 system, [(unbiased, unbiased.features(held_out).among(sample))], references
             )
@@ -116,7 +116,8 @@ def _sweep(baseline: Trained, data: TrainingData, experiment: Experiment, held_o
     if not (points := list(itertools.product(settings.mergings, settings.smoothings))) or not held_out:
         return
     experiment.add_set(
-        "held_out", TestSet(held_out, {said.id: said.words or () for said in held_out.utterances})
+        "held_out",
+        TestSet(held_out, {utterance.id: utterance.words or () for utterance in held_out.utterances}),
     )
     _score("baseline", baseline, "", experiment, held_out, 3)
     for merging, smoothing in points:

@@ -106,7 +106,9 @@ def _with_text_of(corpora: Sequence[str], data: TrainingData, config: ConfigDict
     lexicon = {word: entries for word, entries in data.lexicon.items() if word in words or word in said}
 
     def bigram(speech: FeatureSet) -> NgramModel:
-        chosen = (said.words or () for said in speech.utterances if (said.corpus or MAIN) in corpora)
+        chosen = (
+            utterance.words or () for utterance in speech.utterances if (utterance.corpus or MAIN) in corpora
+        )
         return estimate_bigram([[word for word in text if word in words] for text in chosen], words)
 
     return dataclasses.replace(data, lexicon=lexicon, word_lm=bigram(speech), tuning_lm=bigram(data.train))
@@ -115,11 +117,15 @@ def _with_text_of(corpora: Sequence[str], data: TrainingData, config: ConfigDict
 def _with_spare_speakers(experiment: Experiment) -> TestSet:
     section, data, test = copy.deepcopy(experiment.config.data), experiment.data, experiment.sets["test"]
     section.most_speakers, used = 0, (data.train + data.held_out).by_speaker()
-    spare = [said for said in read_selected(section, "train") if said.speaker not in used and said.words]
+    spare = [
+        utterance
+        for utterance in read_selected(section, "train")
+        if utterance.speaker not in used and utterance.words
+    ]
     if not spare:
         return test
-    texts = spelled_sentences((said.words or () for said in spare), data.lexicon)
-    references = test.references | dict(zip((said.id for said in spare), texts))
+    texts = spelled_sentences((utterance.words or () for utterance in spare), data.lexicon)
+    references = test.references | dict(zip((utterance.id for utterance in spare), texts))
     return TestSet(test.cepstra + read_cepstra(spare, data.front_end.analysis), references, test.skipped)
 
 
@@ -147,9 +153,11 @@ def _affine_error(
 def _control(experiment: Experiment) -> None:
     """Runs the control, whose far corpus is other in-domain speech that differs only by a planted distortion."""
     data, config = experiment.data, experiment.config
-    in_domain = data.train.where(lambda said: not said.corpus)
-    used = {said.origin for said in (in_domain + data.held_out).utterances}
-    if not (far := data.train.where(lambda said: said.corpus == _FAR and said.origin not in used)):
+    in_domain = data.train.where(lambda utterance: not utterance.corpus)
+    used = {utterance.origin for utterance in (in_domain + data.held_out).utterances}
+    if not (
+        far := data.train.where(lambda utterance: utterance.corpus == _FAR and utterance.origin not in used)
+    ):
         raise InputError("the far corpus has only the main one's speech. Lower config.data.most_speakers.")
     data = _with_text_of((MAIN, _FAR), dataclasses.replace(data, train=in_domain + far), config)
     scales, random = np.sqrt(far.variance), np.random.default_rng(config.seed)

@@ -52,7 +52,9 @@ def _left_out_folds(experiment: Experiment) -> Iterator[_Fold]:
     originals = everyone.where(lambda utterance: utterance.speed == 1)
     for number, (speaker, indices) in enumerate(originals.by_speaker().items()):
         # Copies at other speeds are named speaker@speed.
-        speakers = ((said.speaker, said.speaker.rpartition("@")[0]) for said in everyone.utterances)
+        speakers = (
+            (utterance.speaker, utterance.speaker.rpartition("@")[0]) for utterance in everyone.utterances
+        )
         others = everyone.take(at for at, names in enumerate(speakers) if speaker not in names)
         name = f"left_out_{number}"
         names = {stage: f"{name}.{stage}" for stage in config.stages}
@@ -119,7 +121,9 @@ def _by_gender(outcome: _Outcome, config: ConfigDict, speakers: Mapping[str, str
 
 
 def _substitutions(errors: ErrorRate) -> collections.Counter[str]:
-    return collections.Counter(said for said, heard in errors.confusions.elements() if said and heard)
+    return collections.Counter(
+        reference for reference, hypothesis in errors.confusions.elements() if reference and hypothesis
+    )
 
 
 def _report(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any, phone_axes: Any) -> dict:
@@ -134,8 +138,10 @@ def _report(name: str, outcome: _Outcome, experiment: Experiment, rate_axes: Any
         *itertools.product(counts, ("si", *_VERSUS)),
         *itertools.product(counts[-1:], controls),
     ]:
-        heard = outcome.hypotheses[system, 0 if system == "si" else count]
-        errors = error_rate(outcome.references, {key: heard[key] for key in outcome.references}, unit="phone")
+        hypotheses = outcome.hypotheses[system, 0 if system == "si" else count]
+        errors = error_rate(
+            outcome.references, {key: hypotheses[key] for key in outcome.references}, unit="phone"
+        )
         versus = (_VERSUS | CONTROLS).get(system)
         also = MPE if system == RTMPE else None
         results.add(system, labels[count], "phone", errors, versus, also, adaptation_utterances=count)

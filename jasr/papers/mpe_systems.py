@@ -42,7 +42,9 @@ class Speakers:
             model, settings.map_tau, discriminative=Settings(**settings.mpe), **settings.dominant
         )
         self._seed, self._scorers = config.seed, functools.cache(self._adapt)
-        cepstra = cepstra.where(lambda said: all(word in model.lexicon for word in said.words or ()))
+        cepstra = cepstra.where(
+            lambda utterance: all(word in model.lexicon for word in utterance.words or ())
+        )
         # Features are normalised over all of a speaker's speech. That needs no transcript, and treats systems alike.
         self._speech, self._orders = model.front_end.features(cepstra), dict[str, list[int]]()
         tested: dict[int, str] = {}
@@ -56,7 +58,8 @@ class Speakers:
                 tested |= dict.fromkeys(order[:most], f"{speaker} swapped")
         test = self._speech.take(tested)
         renamed = [
-            dataclasses.replace(said, speaker=name) for said, name in zip(test.utterances, tested.values())
+            dataclasses.replace(utterance, speaker=name)
+            for utterance, name in zip(test.utterances, tested.values())
         ]
         self.test = dataclasses.replace(test, utterances=renamed)
         self.references = phone_references(model, self.test) if tested else {}
@@ -73,17 +76,17 @@ class Speakers:
     def _with_variances(self) -> Adapter:
         return dataclasses.replace(self._adapter, map_variances=True)
 
-    def _systems(self, heard: FeatureSet, wanted: Sequence[str]) -> Iterator[tuple[str, Model]]:
+    def _systems(self, adaptation: FeatureSet, wanted: Sequence[str]) -> Iterator[tuple[str, Model]]:
         """Yields the adapted systems, which share the MLLR transform, the MAP model, and each denominator."""
         adapter = self._adapter
-        transformed = adapter.run(self._model, heard, ["mllr", "mllr"])
-        yield HYBRID, (hybrid := adapter.run(transformed, heard, ["map"]))
+        transformed = adapter.run(self._model, adaptation, ["mllr", "mllr"])
+        yield HYBRID, (hybrid := adapter.run(transformed, adaptation, ["map"]))
         if f"{HYBRID}_variances" in wanted:
-            yield f"{HYBRID}_variances", self._with_variances.run(transformed, heard, ["map"])
+            yield f"{HYBRID}_variances", self._with_variances.run(transformed, adaptation, ["map"])
         lists = adapter.discriminative._replace(denominator="nbest")
         for suffix, settings in ("", adapter.discriminative), ("_nbest", lists):
             if taus := {name + suffix: tau for name, tau in self._taus.items() if name + suffix in wanted}:
-                trainer = DiscriminativeTrainer(hybrid, heard, adapter.aligner, settings)
+                trainer = DiscriminativeTrainer(hybrid, adaptation, adapter.aligner, settings)
                 yield from ((system, trainer.train(tau)) for system, tau in taus.items())
 
     def _adapt(self, count: int) -> dict[str, dict[str, Scorer]]:

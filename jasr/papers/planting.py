@@ -20,7 +20,10 @@ _TELEPHONE_HERTZ, _MU = (300, 3400), 255
 
 
 def _with_frames(cepstra: FeatureSet, frames: list[Frames], mark: str) -> FeatureSet:
-    renamed = [dataclasses.replace(said, speaker=f"{said.speaker}+{mark}") for said in cepstra.utterances]
+    renamed = [
+        dataclasses.replace(utterance, speaker=f"{utterance.speaker}+{mark}")
+        for utterance in cepstra.utterances
+    ]
     return FeatureSet(renamed, [rows.astype(np.float32) for rows in frames])
 
 
@@ -52,9 +55,11 @@ def with_state_biases(
         name: deviations * np.random.default_rng(zlib.crc32(name.encode())).normal(size=shape)
         for name in names.values()
     }
-    utterances = [dataclasses.replace(said, speaker=names[said.speaker]) for said in speech.utterances]
+    utterances = [
+        dataclasses.replace(utterance, speaker=names[utterance.speaker]) for utterance in speech.utterances
+    ]
     rows = zip(utterances, speech.frames, _phone_states(model, cepstra), strict=True)
-    planted = [frames + biases[said.speaker][states] for said, frames, states in rows]
+    planted = [frames + biases[utterance.speaker][states] for utterance, frames, states in rows]
     return _with_frames(FeatureSet(utterances, speech.frames), planted, f"biases{deviations[0]:.2g}")
 
 
@@ -103,14 +108,21 @@ def through_telephone(cepstra: FeatureSet, analysis: Analysis) -> FeatureSet:
     """Recomputes the cepstra from audio that is filtered to the telephone band and quantised to 8-bit μ-law."""
     rate, (low, high) = analysis.options.sample_rate, _TELEPHONE_HERTZ
 
-    def call(said: Utterance) -> Utterance:
-        samples = said.samples(rate)
+    def call(utterance: Utterance) -> Utterance:
+        samples = utterance.samples(rate)
         size = 1 << len(samples).bit_length()
         hertz = np.fft.rfftfreq(size, 1 / rate).clip(1)
         gains = 1 / np.sqrt((1 + (low / hertz) ** 8) * (1 + (hertz / high) ** 16))
         narrow = np.fft.irfft(np.fft.rfft(samples, size) * gains)[: len(samples)] / 32768
         levels = np.round(127 * np.log1p(_MU * np.abs(narrow)) / np.log1p(_MU))
-        heard = np.sign(narrow) * np.expm1(levels / 127 * np.log1p(_MU)) / _MU
-        return Utterance(said.id, heard, said.words, said.speaker, sample_rate=rate, corpus=said.corpus)
+        decoded = np.sign(narrow) * np.expm1(levels / 127 * np.log1p(_MU)) / _MU
+        return Utterance(
+            utterance.id,
+            decoded,
+            utterance.words,
+            utterance.speaker,
+            sample_rate=rate,
+            corpus=utterance.corpus,
+        )
 
     return read_cepstra(list(map(call, cepstra.utterances)), analysis)

@@ -116,7 +116,7 @@ def _weights(system: str, systems: Systems, experiment: Experiment) -> Weights:
     for noise in systems.seen if system in _CROSS_TASK else systems.noises:
         model, cepstra = systems.model_for(system, noise), systems.cepstra_for(system, noise, "held_out")
         trials.append((model.replace(word_lm=experiment.data.tuning_lm), model.front_end.features(cepstra)))
-        references |= {said.id: said.words or () for said in cepstra.utterances}
+        references |= {utterance.id: utterance.words or () for utterance in cepstra.utterances}
     if len({id(model.scorer) for model, _ in trials}) == 1:
         trials = [(trials[0][0], sum((speech for _, speech in trials[1:]), trials[0][1]))]
     return experiment.tune(system, trials, references)
@@ -150,9 +150,9 @@ def reproduce(experiment: Experiment) -> None:
     def score(system: str, name: str, members: Sequence[str]) -> None:
         """Scores the pooled sets `members`. The bootstrap resamples a sentence's copies in all noises together."""
         keys = {f"{member}/{key}": (member, key) for member in members for key in test.references}
-        said = {pooled: test.references[key] for pooled, (_, key) in keys.items()}
+        references = {pooled: test.references[key] for pooled, (_, key) in keys.items()}
         hypotheses = {pooled: heard[system, member].get(key, ()) for pooled, (member, key) in keys.items()}
-        errors = error_rate(said, hypotheses, unit=unit, match_case=True).grouped(
+        errors = error_rate(references, hypotheses, unit=unit, match_case=True).grouped(
             lambda key: key.partition("/")[2]
         )
         results.add(system, name, unit, errors, _VERSUS[system], _ALSO_VERSUS.get(system))

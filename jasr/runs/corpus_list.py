@@ -94,7 +94,9 @@ def read_selected(
     if not given:
         refuse_missing_downloads(section, field)
     whole = replace(reading, channel=ALL_CHANNELS)
-    utterances = given or [said for part in catalog.parts_of_set(source) for said in read_corpus(part, whole)]
+    utterances = given or [
+        utterance for part in catalog.parts_of_set(source) for utterance in read_corpus(part, whole)
+    ]
     speakers, most = sorted({utterance.speaker for utterance in utterances}), section.most_speakers
     if section.select:
         folder = source if source.is_dir() else source.parent
@@ -107,7 +109,10 @@ def read_selected(
     kept = on_channels([utterance for utterance in utterances if utterance.speaker in chosen], reading)
     if name == MAIN:
         return kept
-    return [replace(said, id=prefix + said.id, speaker=prefix + said.speaker, corpus=name) for said in kept]
+    return [
+        replace(utterance, id=prefix + utterance.id, speaker=prefix + utterance.speaker, corpus=name)
+        for utterance in kept
+    ]
 
 
 def _lexicon_of(section: ConfigDict, name: str) -> Lexicon:
@@ -131,7 +136,7 @@ def read_lexicons(data: ConfigDict, corpora: Iterable[Sequence[Utterance]], lm: 
     if merged:
         return merged
     log.info("No lexicon is given, so words are spelled out in graphemes.")
-    return graphemes_for([said for utterances in corpora for said in utterances], lm)
+    return graphemes_for([utterance for utterances in corpora for utterance in utterances], lm)
 
 
 def graphemes_for(utterances: Sequence[Utterance], lm: NgramModel | None) -> Lexicon:

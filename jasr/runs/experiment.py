@@ -157,11 +157,11 @@ class Experiment:
             return Passes(model, without_silence(model.front_end, test.cepstra, {})).transcripts(unit)
 
         recognize = recognize or decode
-        heard = self.hypotheses((system, test_set, unit), trained.inputs, test.cepstra, recognize)
+        hypotheses = self.hypotheses((system, test_set, unit), trained.inputs, test.cepstra, recognize)
         if unit == "phone" and test_set not in self._phones:
             self._phones[test_set] = phone_references(model, model.front_end.features(test.cepstra))
         references = self._phones[test_set] if unit == "phone" else test.references
-        return count_errors(references, {key: heard.get(key, ()) for key in references}, unit)
+        return count_errors(references, {key: hypotheses.get(key, ()) for key in references}, unit)
 
     def score(
         self,

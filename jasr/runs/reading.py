@@ -73,7 +73,7 @@ def read_training_data(
     if data.unknown_words == "guess":
         g2p, transcripts = (
             train_g2p(lexicon),
-            (said.words or () for listed in corpora.values() for said in listed),
+            (utterance.words or () for listed in corpora.values() for utterance in listed),
         )
         if missing := missing_words(lexicon, transcripts, lm):
             lexicon = lexicon | (guessed := guessed_entries(g2p, missing))
@@ -92,7 +92,11 @@ def read_training_data(
 
     def usable(utterances: Sequence[Utterance], reasons: Skipped, source: object) -> FeatureSet:
         cepstra = cached_cepstra(utterances, analysis, reasons)
-        reasons |= {said.id: inherited[said.id] for said in utterances if inherited and said.id in inherited}
+        reasons |= {
+            utterance.id: inherited[utterance.id]
+            for utterance in utterances
+            if inherited and utterance.id in inherited
+        }
         speech = long_enough(cepstra, lexicon, config.hmm.states_per_phone, reasons)
         speech = screening.with_words(speech, reasons, source) if inherited is None else speech
         report_skipped(reasons, len(speech), source)
@@ -112,7 +116,7 @@ def read_training_data(
         word_lm, tuning_lm = training_bigrams(_sentences(train), _sentences(held_out), lexicon, data.grammar)
         lms = lm or word_lm, tuning_lm
     for speed in (speed for speed in data.speeds if speed != 1):
-        copies = [said.at_speed(speed) for said in originals.utterances]
+        copies = [utterance.at_speed(speed) for utterance in originals.utterances]
         train += usable(copies, Skipped(), f"the copies at speed {speed}")
     front_end = new_front_end(config.features, analysis, parts[0])
     return TrainingData(

@@ -108,16 +108,18 @@ def _gaps(network: ReferenceGraph) -> Float32[np.ndarray, " tokens"]:
     return np.array([GAP if token else _SKIP for token in network.tokens], np.float32)
 
 
-def _least_costs(said: ReferenceGraph, heard: ReferenceGraph) -> Float32[np.ndarray, "said+1 heard+1"]:
+def _least_costs(
+    reference: ReferenceGraph, hypothesis: ReferenceGraph
+) -> Float32[np.ndarray, "reference+1 hypothesis+1"]:
     """The least cost of an alignment that ends with each pair of tokens. The last row and column are padding."""
-    height, width = len(said.tokens), len(heard.tokens)
+    height, width = len(reference.tokens), len(hypothesis.tokens)
     costs = np.full((height + 1, width + 1), np.inf, np.float32)
     costs[0, 0] = 0
-    numbers = {token: number for number, token in enumerate(heard.tokens) if token}
-    said_numbers = np.array([numbers.get(token, -1) for token in said.tokens])
-    heard_numbers = np.array([numbers.get(token, -2) for token in heard.tokens])
-    said_before, heard_before = _padded_predecessors(said), _padded_predecessors(heard)
-    deletions, insertions = _gaps(said), _gaps(heard)
+    numbers = {token: number for number, token in enumerate(hypothesis.tokens) if token}
+    said_numbers = np.array([numbers.get(token, -1) for token in reference.tokens])
+    heard_numbers = np.array([numbers.get(token, -2) for token in hypothesis.tokens])
+    said_before, heard_before = _padded_predecessors(reference), _padded_predecessors(hypothesis)
+    deletions, insertions = _gaps(reference), _gaps(hypothesis)
     # A cell depends only on earlier antidiagonals, so each antidiagonal is filled in one vectorised step.
     for total in range(1, height + width - 1):
         rows = np.arange(max(0, total - width + 1), min(height, total + 1))
@@ -131,17 +133,17 @@ def _least_costs(said: ReferenceGraph, heard: ReferenceGraph) -> Float32[np.ndar
     return costs
 
 
-def aligned_networks(said: ReferenceGraph, heard: ReferenceGraph) -> list[Pair]:
+def aligned_networks(reference: ReferenceGraph, hypothesis: ReferenceGraph) -> list[Pair]:
     """Finds the cheapest alignment over all wordings of both transcripts. Ties go to the alternative written first."""
-    costs, deletions, insertions = _least_costs(said, heard), _gaps(said), _gaps(heard)
+    costs, deletions, insertions = _least_costs(reference, hypothesis), _gaps(reference), _gaps(hypothesis)
 
     def cheapest(rows: Sequence[int], columns: Sequence[int]) -> tuple[int, int]:
         return min(itertools.product(rows, columns), key=costs.__getitem__, default=(-1, -1))
 
-    (row, column), pairs = cheapest(said.ends, heard.ends), list[Pair]()
+    (row, column), pairs = cheapest(reference.ends, hypothesis.ends), list[Pair]()
     while row or column:
-        word, other = said.tokens[row] or None, heard.tokens[column] or None
-        above, left = said.predecessors[row], heard.predecessors[column]
+        word, other = reference.tokens[row] or None, hypothesis.tokens[column] or None
+        above, left = reference.predecessors[row], hypothesis.predecessors[column]
         mismatch = np.float32(0 if word and word == other else SUBSTITUTION)
         # On a tie, the earlier move in this list wins.
         moves = [

@@ -100,33 +100,33 @@ class BoundaryErrors:
         return float(gaps.mean()), *interval
 
 
-def _anchor(said: Sequence[str], heard: Sequence[str]) -> tuple[int, int] | None:
+def _anchor(reference: Sequence[str], hypothesis: Sequence[str]) -> tuple[int, int] | None:
     def unique_phrases(labels: Sequence[str]) -> dict[tuple[str, ...], int]:
         phrases = [tuple(labels[at : at + _ANCHOR]) for at in range(len(labels) - _ANCHOR)]
         counts = collections.Counter(phrases)
         return {phrase: at for at, phrase in enumerate(phrases) if counts[phrase] == 1 and at}
 
-    ours, theirs = unique_phrases(said), unique_phrases(heard)
+    ours, theirs = unique_phrases(reference), unique_phrases(hypothesis)
     shared = [(at, theirs[phrase]) for phrase, at in ours.items() if phrase in theirs]
     # Takes a phrase near the median position in both sequences, where a chance match is unlikely to be.
     middle = sorted(shared, key=lambda pair: pair[1])[len(shared) // 2 :][:100]
     return next((pair for pair in shared[len(shared) // 2 :][:100] if pair in middle), None)
 
 
-def _matches(key: str, said: Sequence[str], heard: Sequence[str]) -> Iterator[tuple[int, int]]:
+def _matches(key: str, reference: Sequence[str], hypothesis: Sequence[str]) -> Iterator[tuple[int, int]]:
     """Yields the index pairs of the labels that match in a minimum edit distance alignment."""
-    cells = len(said) * len(heard) * (said != heard)
-    if cells > _CELLS_AT_ONCE and (anchor := _anchor(said, heard)):
+    cells = len(reference) * len(hypothesis) * (reference != hypothesis)
+    if cells > _CELLS_AT_ONCE and (anchor := _anchor(reference, hypothesis)):
         left, right = anchor
-        yield from _matches(key, said[:left], heard[:right])
-        yield from ((left + i, right + j) for i, j in _matches(key, said[left:], heard[right:]))
+        yield from _matches(key, reference[:left], hypothesis[:right])
+        yield from ((left + i, right + j) for i, j in _matches(key, reference[left:], hypothesis[right:]))
         return
     if cells > limits.CELLS:
         raise InputError(
-            f"{key} has {len(said):,} tokens against {len(heard):,}, too many. Score it in parts."
+            f"{key} has {len(reference):,} tokens against {len(hypothesis):,}, too many. Score it in parts."
         )
     left = right = 0
-    for one, other in aligned_pairs(said, heard):
+    for one, other in aligned_pairs(reference, hypothesis):
         if one == other or {one, other} in FLAPS:
             yield left, right
         left, right = left + (one is not None), right + (other is not None)
@@ -140,27 +140,35 @@ def _plain(spans: Sequence[Span], tier: str, fold: bool) -> list[Span]:
     return folded(kept) if fold else kept
 
 
-def _differences(key: str, said: list[Span], heard: list[Span]) -> Float[np.ndarray, "said 2"]:
-    differences = np.full((len(said), 2), np.nan)
-    for left, right in _matches(key, [span.label for span in said], [span.label for span in heard]):
-        differences[left] = heard[right].start - said[left].start, heard[right].end - said[left].end
+def _differences(key: str, reference: list[Span], hypothesis: list[Span]) -> Float[np.ndarray, "reference 2"]:
+    differences = np.full((len(reference), 2), np.nan)
+    for left, right in _matches(key, [span.label for span in reference], [span.label for span in hypothesis]):
+        differences[left] = (
+            hypothesis[right].start - reference[left].start,
+            hypothesis[right].end - reference[left].end,
+        )
     # Rounded, so that floating-point error cannot push a difference of exactly 10 ms outside a 10 ms tolerance.
     return np.round(1000 * differences, 4)
 
 
 def _compare_utterance(
     key: str, reference: Tracks, hypothesis: Tracks, tier: str, fold: bool
-) -> tuple[Float[np.ndarray, "said 2"], int]:
+) -> tuple[Float[np.ndarray, "reference 2"], int]:
     """Returns one utterance's differences, and the number of the hypothesis's tokens.
 
     Speakers may overlap, so each speaker is compared separately if both alignments name the speakers.
     """
-    said = {speaker: _plain(spans, tier, fold) for speaker, spans in reference.items()}
-    heard = {speaker: _plain(spans, tier, fold) for speaker, spans in hypothesis.items()}
-    all_said, all_heard = ([span for spans in side.values() for span in spans] for side in (said, heard))
+    reference_spans = {speaker: _plain(spans, tier, fold) for speaker, spans in reference.items()}
+    hypothesis_spans = {speaker: _plain(spans, tier, fold) for speaker, spans in hypothesis.items()}
+    all_said, all_heard = (
+        [span for spans in side.values() for span in spans] for side in (reference_spans, hypothesis_spans)
+    )
     order = np.argsort([span.start for span in all_said], kind="stable")
-    if said and heard.keys() <= said.keys():
-        rows = [_differences(key, spans, heard.get(speaker, [])) for speaker, spans in said.items()]
+    if reference_spans and hypothesis_spans.keys() <= reference_spans.keys():
+        rows = [
+            _differences(key, spans, hypothesis_spans.get(speaker, []))
+            for speaker, spans in reference_spans.items()
+        ]
         return np.concatenate(rows)[order], len(all_heard)
     all_heard.sort(key=lambda span: span.start)
     return _differences(key, [all_said[at] for at in order], all_heard), len(all_heard)
@@ -170,7 +178,9 @@ def boundary_errors(
     references: Mapping[str, Tracks], hypotheses: Mapping[str, Tracks], tier: str
 ) -> BoundaryErrors:
     """Measures the boundary errors in every reference utterance. `tier` is "words" or "phones"."""
-    tracks = (spans for side in (references, hypotheses) for said in side.values() for spans in said.values())
+    tracks = (
+        spans for side in (references, hypotheses) for tiers in side.values() for spans in tiers.values()
+    )
     ids, fold = tuple(sorted(references)), tier == "phones" and any(map(is_timit, tracks))
     rows, counts = zip(
         *(_compare_utterance(key, references[key], hypotheses.get(key, {}), tier, fold) for key in ids)

@@ -20,13 +20,13 @@ def aligned_pairs(reference: Sequence[str], hypothesis: Sequence[str]) -> list[P
     if list(reference) == list(hypothesis):
         return list(zip(reference, hypothesis))
     numbers = {symbol: number for number, symbol in enumerate(hypothesis)}
-    heard = np.array([numbers[symbol] for symbol in hypothesis], np.int32)
-    moves = np.full((len(reference) + 1, len(heard) + 1), _DELETION, np.uint8)
+    numbered = np.array([numbers[symbol] for symbol in hypothesis], np.int32)
+    moves = np.full((len(reference) + 1, len(numbered) + 1), _DELETION, np.uint8)
     moves[0] = _INSERTION
     # The cost in column j has j gaps subtracted, so that a run of insertions becomes a running minimum.
-    costs = np.zeros(len(heard) + 1, np.int32)
-    for row, said in zip(moves[1:], reference):
-        diagonal = costs[:-1] + np.where(heard == numbers.get(said, -1), -GAP, SUBSTITUTION - GAP)
+    costs = np.zeros(len(numbered) + 1, np.int32)
+    for row, wanted in zip(moves[1:], reference):
+        diagonal = costs[:-1] + np.where(numbered == numbers.get(wanted, -1), -GAP, SUBSTITUTION - GAP)
         costs += GAP
         costs[1:] = np.minimum(costs[1:], diagonal)
         costs = np.minimum.accumulate(costs)

@@ -162,9 +162,9 @@ def tokens(words: Sequence[str], unit: str) -> list[str]:
 
 
 def _aligned(key: str, reference: Transcript, hypothesis: Transcript, unit: str) -> list[Pair]:
-    def refuse_over(cells: int, said: Sized, heard: Sized) -> None:
-        if len(said) * len(heard) > cells:
-            problem = f"{key} has {len(said):,} tokens against {len(heard):,}, too many to align"
+    def refuse_over(cells: int, reference: Sized, hypothesis: Sized) -> None:
+        if len(reference) * len(hypothesis) > cells:
+            problem = f"{key} has {len(reference):,} tokens against {len(hypothesis):,}, too many to align"
             raise InputError(f"{problem}. Score it in parts.")
 
     if not isinstance(reference, ReferenceGraph) and not isinstance(hypothesis, ReferenceGraph):
@@ -183,9 +183,12 @@ def _aligned(key: str, reference: Transcript, hypothesis: Transcript, unit: str)
 
 
 def _counts(pairs: list[Pair], confusions: Confusions) -> tuple[int, ...]:
-    wrong = [(said, heard) for said, heard in pairs if said != heard]
+    wrong = [(reference, hypothesis) for reference, hypothesis in pairs if reference != hypothesis]
     confusions.update(wrong)
-    deletions, insertions = sum(heard is None for _, heard in wrong), sum(said is None for said, _ in wrong)
+    deletions, insertions = (
+        sum(hypothesis is None for _, hypothesis in wrong),
+        sum(reference is None for reference, _ in wrong),
+    )
     return len(wrong) - deletions - insertions, deletions, insertions, len(pairs) - insertions
 
 
@@ -204,11 +207,13 @@ def count_errors(
     )
     _warn([key for key in hypotheses if key not in references], "the score leaves out {} with no reference")
     confusions = Confusions()
-    alignments = (_aligned(key, said, hypotheses.get(key, ()), unit) for key, said in references.items())
+    alignments = (
+        _aligned(key, reference, hypotheses.get(key, ()), unit) for key, reference in references.items()
+    )
     rows = [_counts(pairs, confusions) for pairs in alignments]
     kind = (
         _WithAlternations
-        if any(isinstance(said, ReferenceGraph) for said in references.values())
+        if any(isinstance(reference, ReferenceGraph) for reference in references.values())
         else ErrorRate
     )
     return kind(tuple(references), np.array(rows, np.int64).reshape(-1, 4), confusions)

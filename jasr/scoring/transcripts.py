@@ -75,9 +75,10 @@ def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, 
     wanted = {words.track for words in segments.values()}
     by_name = _by_reference_name(tracks, wanted)
     if not wanted & by_name.keys():
-        heard, said = next(iter(by_name.values())), next(iter(segments.values()))
+        hypothesis, utterance = next(iter(by_name.values())), next(iter(segments.values()))
         raise InputError(
-            f"{heard.place} has the recording and channel `{heard.track}`, and {said.place} has `{said.track}`. "
+            f"{hypothesis.place} has the recording and channel `{hypothesis.track}`, "
+            f"and {utterance.place} has `{utterance.track}`. "
             "Use the same names in both files."
         )
     if extra := [name for name in by_name if name not in wanted]:
@@ -109,8 +110,8 @@ def hypotheses_for(references: Mapping[str, Any], hypotheses: Mapping[str, Any])
     is_timed = bool(references) and all(isinstance(text, Segment) for text in references.values())
     if is_timed and hypotheses and all(isinstance(text, Track) for text in hypotheses.values()):
         return _cut(references, hypotheses.values())
-    heard = _in_case_of(references, {key: _as_hypothesis(text) for key, text in hypotheses.items()})
-    if heard and not heard.keys() & references.keys():
+    recased = _in_case_of(references, {key: _as_hypothesis(text) for key, text in hypotheses.items()})
+    if recased and not recased.keys() & references.keys():
         remedy = "Score a CTM file against an STM file" if is_timed else "Use the same ids"
-        raise InputError(f"no hypothesis has a reference's id: the first is {min(heard)}. {remedy}.")
-    return heard
+        raise InputError(f"no hypothesis has a reference's id: the first is {min(recased)}. {remedy}.")
+    return recased

@@ -147,14 +147,14 @@ def enhance(
     mixture, corrections, slopes = environment
     centre = centre_of(mixture)
     # NaN padding passes through without reaching the corrections' gradient.
-    heard = jnp.where(jnp.isfinite(noisy), noisy, centre)
-    posteriors = _posteriors(mixture, heard)
+    observed = jnp.where(jnp.isfinite(noisy), noisy, centre)
+    posteriors = _posteriors(mixture, observed)
     if rule == "map":
         posteriors = jax.nn.one_hot(posteriors.argmax(0), len(posteriors), axis=0, dtype=posteriors.dtype)
     if slopes is None:
         return noisy + einsum("kt,kd->td", posteriors, corrections)
     at_centre = corrections - einsum("kda,ka->kd", slopes, mixture.means[0] - centre)
-    maps, vectors = jnp.concatenate([slopes, at_centre[..., None]], -1), extended(heard - centre)
+    maps, vectors = jnp.concatenate([slopes, at_centre[..., None]], -1), extended(observed - centre)
     # Whichever is smaller is made for each frame: a blend of the matrices, or every component's correction.
     if len(maps) < len(centre):
         return noisy + (posteriors[..., None] * einsum("kda,ta->ktd", maps, vectors)).sum(0)

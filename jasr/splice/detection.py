@@ -110,8 +110,10 @@ def environment_posteriors(
         The posteriors, `[E]`, for `enhance_blended`.
     """
     live = frame_mask(len(noisy), length)
-    heard = jnp.where(live[:, None], noisy, 0)
-    totals = jax.lax.map(lambda mixture: jnp.where(live, score(mixture, heard)[:, 0], 0).sum(), bank.mixture)
+    observed = jnp.where(live[:, None], noisy, 0)
+    totals = jax.lax.map(
+        lambda mixture: jnp.where(live, score(mixture, observed)[:, 0], 0).sum(), bank.mixture
+    )
     return jax.nn.softmax(frames * safe_divide(totals, live.sum(dtype=totals.dtype)))
 
 

@@ -68,7 +68,11 @@ def _transform_sums(
     kinds: Int[Array, "N 3"],
     call: Call,
 ) -> Any:
-    """Sums CMLLR statistics. A block's key picks a row of `kinds`: its output cell, and its speaker and base maps."""
+    """Sums CMLLR statistics over blocks of frames, each from one speaker and one class of phones.
+
+    A block's key is a row of `kinds`. That row says which sum the block adds to, which of the `speakers`' transforms
+    gives its posteriors, and which of the `bases` gives the features that the new transform will apply to.
+    """
 
     def of_block(kind: Array, rows: Array, states: Array, weights: Array) -> tuple[Array, Array, Array]:
         plain = take_rows(frames, rows)
@@ -138,11 +142,11 @@ def feature_statistics(
         )
         by_utterance = [owners[place.indices] * count, speaker_firsts, base_firsts]
         firsts, of_utterance = np.unique(np.transpose(by_utterance), return_inverse=True, axis=0)
-        views, phones = np.unique(joint, return_index=True)
-        kinds = (firsts[:, None] + np.stack([classes[phones], views, views], 1)).reshape(-1, 3)
+        shared, phones = np.unique(joint, return_index=True)
+        kinds = (firsts[:, None] + np.stack([classes[phones], shared, shared], 1)).reshape(-1, 3)
         kinds = np.resize(kinds.astype(np.int32), (power_of_two(len(kinds), 64), 3))
         utterances, *fields = entries_of(place, posteriors)
-        keys = of_utterance.ravel()[utterances] * len(views) + joint[model.tree.phones][fields[1]]
+        keys = of_utterance.ravel()[utterances] * len(shared) + joint[model.tree.phones][fields[1]]
         for call in in_blocks(keys, fields, (sizes().transform_blocks, _BLOCK), place.shard.height):
             yield power_of_two(cells, 32), table, place.shard.on_device(), speakers, based, kinds, call
 

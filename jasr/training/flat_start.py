@@ -21,23 +21,27 @@ def rough_word_frames(model: Model, cepstra: FeatureSet) -> WordFrames:
     """Roughly aligns the words. On only minutes of speech, monophones cannot recover from evenly divided sentences."""
     if not (cepstra := cepstra.where(lambda utterance: bool(utterance.words))):
         return {}
-    size, texts = pool_size(model.frame_seconds), [said.words or () for said in cepstra.utterances]
+    size, texts = pool_size(model.frame_seconds), [utterance.words or () for utterance in cepstra.utterances]
     times = RoughAligner(model.lexicon).word_frames(
         [pooled(frames, size) for frames in cepstra.frames], texts
     )
-    return {said.id: size * frames for said, frames in zip(cepstra.utterances, times) if frames is not None}
+    return {
+        utterance.id: size * frames
+        for utterance, frames in zip(cepstra.utterances, times)
+        if frames is not None
+    }
 
 
 def even_posteriors(model: Model, speech: FeatureSet, times: WordFrames) -> list[SparsePosteriors]:
     """Divides each utterance evenly among its shortest pronunciations' states, word by word if it has `times`."""
     pronunciations, pause = pronunciations_of(model.lexicon, model.phones), (SILENCE_PHONE,)
 
-    def spread(said: Utterance, frames: int) -> SparsePosteriors:
-        forms = (spoken_forms(word, pronunciations) for word in said.words or ())
+    def spread(utterance: Utterance, frames: int) -> SparsePosteriors:
+        forms = (spoken_forms(word, pronunciations) for word in utterance.words or ())
         words = [min((unit.phones for unit in units), key=len) for units in forms]
-        if said.id in times:
+        if utterance.id in times:
             stretches = [pause, *itertools.chain.from_iterable((word, pause) for word in words)]
-            lengths = np.diff(times[said.id].T.ravel().clip(max=frames), prepend=0, append=frames)
+            lengths = np.diff(times[utterance.id].T.ravel().clip(max=frames), prepend=0, append=frames)
         else:
             stretches, lengths = [(*pause, *itertools.chain(*words), *pause)], np.array([frames])
         states = ~model.tree.roots[list(itertools.chain(*stretches))].ravel()

@@ -1,4 +1,4 @@
-"""Recordings as pieces of a sentence's length: trimmed of long silence, or cut at a rough alignment's pauses."""
+"""Recordings as segments of a sentence's length: trimmed of long silence, or cut at a rough alignment's pauses."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence
@@ -22,8 +22,8 @@ from jasr.frontend.front_end import activity_of, without_silence
 from jasr.runtime import chunks, hosts, listing, log, progress, warn
 from jasr.training.data import TrainingData, digests_of
 
-# In seconds. A recording longer than any sentence of the usual corpora is cut into pieces of about a sentence.
-_LONGEST_UNCUT, _LONGEST_PIECE, _SHORTEST_PIECE = 40.0, 12.0, 2.0
+# In seconds. A recording longer than any sentence of the usual corpora is cut into segments of about a sentence.
+_LONGEST_UNCUT, _LONGEST_SEGMENT, _SHORTEST_SEGMENT = 40.0, 12.0, 2.0
 # A longer pause is always cut, since it may hold speech that the text lacks. `_KEPT_PAUSE` stays on each side of a cut.
 _LONGEST_PAUSE, _KEPT_PAUSE = 1.5, 0.3
 _LAST_WORD = 0.35
@@ -34,7 +34,7 @@ _TRIMMED_AT_ONCE = 512
 _REMEDY = "Check that the text is the recording's own, or give the times of its sentences"
 
 
-class _Piece(NamedTuple):
+class _Segment(NamedTuple):
     """Some words of a recording, and their stretch of it in seconds from its start."""
 
     first_word: int
@@ -45,7 +45,9 @@ class _Piece(NamedTuple):
 
 def is_long(speech: FeatureSet, analysis: Analysis) -> Bool[np.ndarray, " U"]:
     """Which utterances are cut before training. A speed-perturbed copy is judged by its original's length."""
-    speeds = np.array([said.speed if len(said.words or ()) > 1 else 0 for said in speech.utterances])
+    speeds = np.array(
+        [utterance.speed if len(utterance.words or ()) > 1 else 0 for utterance in speech.utterances]
+    )
     return speech.lengths * speeds * analysis.frame_seconds > _LONGEST_UNCUT
 
 
@@ -56,22 +58,22 @@ def _stretches(starts: Float[np.ndarray, " words"], ends: Float[np.ndarray, " wo
     while pending:
         first, last = pending.pop()
         pauses = starts[first + 1 : last] - ends[first : last - 1]
-        is_short = ends[last - 1] - starts[first] <= _LONGEST_PIECE
+        is_short = ends[last - 1] - starts[first] <= _LONGEST_SEGMENT
         if not pauses.size or (is_short and pauses.max() <= _LONGEST_PAUSE):
             yield slice(first, last)
             continue
         shorter_sides = np.minimum(
             ends[first : last - 1] - starts[first], ends[last - 1] - starts[first + 1 : last]
         )
-        merits = pauses * trust[first : last - 1] * np.minimum(shorter_sides / _SHORTEST_PIECE, 1)
+        merits = pauses * trust[first : last - 1] * np.minimum(shorter_sides / _SHORTEST_SEGMENT, 1)
         # Among equal pauses, prefer the one nearest the middle.
         merits += 1e-6 * shorter_sides
         cut = first + 1 + int(np.argmax(pauses if is_short else merits))
         pending += [(cut, last), (first, cut)]
 
 
-def _pieces(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: float) -> list[_Piece]:
-    """Lists the pieces whose words fit the audio. An alignment frame is `size` frames of `seconds` each."""
+def _segments(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: float) -> list[_Segment]:
+    """Lists the segments whose words fit the audio. An alignment frame is `size` frames of `seconds` each."""
     starts, lasts = (
         seconds * timeline.frames.take(frames, mode="clip")
         for frames in (size * alignment.starts, size * alignment.ends - 1)
@@ -82,7 +84,7 @@ def _pieces(alignment: RoughAlignment, timeline: Timeline, size: int, seconds: f
     afters = np.minimum((ends + _KEPT_PAUSE).round(2), np.floor(100 * middles[1:]) / 100).tolist()
     stretches = list(_stretches(starts, ends))
     return [
-        _Piece(words.start, words.stop, befores[words.start], afters[words.stop - 1])
+        _Segment(words.start, words.stop, befores[words.start], afters[words.stop - 1])
         for words, is_doubtful in zip(stretches, alignment.doubtful(stretches))
         if not is_doubtful and befores[words.start] < afters[words.stop - 1]
     ]
@@ -103,8 +105,13 @@ def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
         total += seconds[index]
     lacking = _LEAST_SECONDS - (total if len(groups) == 1 else np.inf)
     for index in order[::-1]:
-        if lacking > 0 and not long[index] and (said := speech.utterances[index]).words and said.speed == 1:
-            groups[0].append(said)
+        if (
+            lacking > 0
+            and not long[index]
+            and (utterance := speech.utterances[index]).words
+            and utterance.speed == 1
+        ):
+            groups[0].append(utterance)
             lacking -= seconds[index]
     return groups
 
@@ -118,57 +125,64 @@ def _heard(utterances: Sequence[Utterance], front_end: FrontEnd) -> tuple[Featur
     )
     pairs = zip(cepstra.utterances, cepstra.lengths)
     return cepstra, [
-        timelines.get(said.id) or Timeline(np.arange(length), length * seconds) for said, length in pairs
+        timelines.get(utterance.id) or Timeline(np.arange(length), length * seconds)
+        for utterance, length in pairs
     ]
 
 
-def _edges(speech: FeatureSet, front_end: FrontEnd) -> dict[str, list[_Piece]]:
-    """The one piece of each utterance that is no longer than a sentence, once long silence at its ends is left out."""
-    seconds, loose, pieces = front_end.analysis.frame_seconds, list[Utterance](), {}
-    for said, activity in zip(speech.utterances, activity_of(front_end, speech)):
+def _edges(speech: FeatureSet, front_end: FrontEnd) -> dict[str, list[_Segment]]:
+    """The one segment of each utterance that is no longer than a sentence, without long silence at its ends."""
+    seconds, loose, segments = front_end.analysis.frame_seconds, list[Utterance](), {}
+    for utterance, activity in zip(speech.utterances, activity_of(front_end, speech)):
         if (kept := activity.searched) is not None:
             silence = kept.argmax() + kept[::-1].argmax()
             if (
                 silence * seconds > _LONGEST_PAUSE
-                and (len(kept) - silence) * said.speed * seconds <= _LONGEST_UNCUT
+                and (len(kept) - silence) * utterance.speed * seconds <= _LONGEST_UNCUT
             ):
-                loose.append(dataclasses.replace(said, speed=1.0))
+                loose.append(dataclasses.replace(utterance, speed=1.0))
     for group in chunks(loose, _TRIMMED_AT_ONCE):
         cepstra, timelines = _heard(group, front_end)
-        for said, length, (frames, duration) in zip(cepstra.utterances, cepstra.lengths, timelines):
+        for utterance, length, (frames, duration) in zip(cepstra.utterances, cepstra.lengths, timelines):
             start, end = float(frames[0] * seconds), min(float((frames[length - 1] + 2) * seconds), duration)
-            pieces[said.id] = [_Piece(0, len(said.words or ()), start, end)]
-    return pieces
+            segments[utterance.id] = [_Segment(0, len(utterance.words or ()), start, end)]
+    return segments
 
 
-def _pieces_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, list[_Piece]]:
-    """Each long recording's pieces, by id. Copies, which have the same origin and words, share one alignment."""
-    analysis, aligner, pieces = data.front_end.analysis, RoughAligner(data.lexicon), {}
+def _segments_by_recording(speech: FeatureSet, data: TrainingData) -> dict[str, list[_Segment]]:
+    """Each long recording's segments, by id. Copies, which have the same origin and words, share one alignment."""
+    analysis, aligner, segments = data.front_end.analysis, RoughAligner(data.lexicon), {}
     seconds, groups = analysis.frame_seconds, _groups(speech, analysis)
     size = pool_size(seconds)
     long = speech.take(np.flatnonzero(is_long(speech, analysis)))
-    log.info(f"Cutting {listing([said.id for said in long.utterances if said.speed == 1], 3)} at pauses")
+    log.info(
+        f"Cutting {listing([utterance.id for utterance in long.utterances if utterance.speed == 1], 3)} at pauses"
+    )
     for group in progress(groups, "cutting", len(groups)):
         cepstra, timelines = _heard(group, data.front_end)
         frames = [pooled(each, size) for each in cepstra.frames]
         alignments = (
-            aligner.align(frames, [said.words or () for said in cepstra.utterances]) if frames else []
+            aligner.align(frames, [utterance.words or () for utterance in cepstra.utterances])
+            if frames
+            else []
         )
-        for said, timeline, alignment in zip(cepstra.utterances, timelines, alignments):
+        for utterance, timeline, alignment in zip(cepstra.utterances, timelines, alignments):
             if alignment:
-                pieces[said.origin, said.words] = _pieces(alignment, timeline, size, seconds)
-    return {said.id: pieces.get((said.origin, said.words), []) for said in long.utterances}
+                segments[utterance.origin, utterance.words] = _segments(alignment, timeline, size, seconds)
+    return {
+        utterance.id: segments.get((utterance.origin, utterance.words), []) for utterance in long.utterances
+    }
 
 
-def _cached_pieces(speech: FeatureSet, data: TrainingData, digests: object) -> dict[str, list[_Piece]]:
-    """Caches the pieces on disk, so that a resumed run need not align the recordings again."""
-    ids, analysis = [said.id for said in speech.utterances], data.front_end.analysis
+def _cached_segments(speech: FeatureSet, data: TrainingData, digests: object) -> dict[str, list[_Segment]]:
+    """Caches the segments on disk, so that a resumed run need not align the recordings again."""
+    ids, analysis = [utterance.id for utterance in speech.utterances], data.front_end.analysis
     key = digest([digests, ids, is_long(speech, analysis).tolist(), repr(analysis)]).encode()
-    pieces = cached_json("cuts", key, lambda: _pieces_by_recording(speech, data))
-    return {key: [_Piece(*row) for row in rows] for key, rows in pieces.items()}
+    segments = cached_json("cuts", key, lambda: _segments_by_recording(speech, data))
+    return {key: [_Segment(*row) for row in rows] for key, rows in segments.items()}
 
 
-def _as_utterances(whole: Utterance, pieces: Sequence[_Piece]) -> list[Utterance]:
+def _as_utterances(whole: Utterance, segments: Sequence[_Segment]) -> list[Utterance]:
     return [
         dataclasses.replace(
             whole,
@@ -177,15 +191,15 @@ def _as_utterances(whole: Utterance, pieces: Sequence[_Piece]) -> list[Utterance
             start=round(whole.start + start, 6),
             end=round(whole.start + end, 6),
         )
-        for number, (first_word, end_word, start, end) in enumerate(pieces, 1)
+        for number, (first_word, end_word, start, end) in enumerate(segments, 1)
     ]
 
 
-def _cut(speech: FeatureSet, pieces: dict[str, list[_Piece]], analysis: Analysis) -> FeatureSet:
-    """The pieces' cepstra. Audio is analysed again piece by piece, to match what any stage would compute from it."""
+def _cut(speech: FeatureSet, segments: dict[str, list[_Segment]], analysis: Analysis) -> FeatureSet:
+    """The segments' cepstra. Each is analysed again by itself, to match what any stage would compute from its audio."""
     of_audio, of_features, spans, seconds = list[Utterance](), list[Utterance](), [], analysis.frame_seconds
     for index, whole in enumerate(speech.utterances):
-        parts = pieces.get(whole.id, [])
+        parts = segments.get(whole.id, [])
         (of_features if whole.is_features else of_audio).extend(_as_utterances(whole, parts))
         if whole.is_features:
             spans += [(index, round(part.start / seconds), round(part.end / seconds)) for part in parts]
@@ -193,25 +207,28 @@ def _cut(speech: FeatureSet, pieces: dict[str, list[_Piece]], analysis: Analysis
 
 
 def _cut_here(
-    speech: FeatureSet, pieces: dict[str, list[_Piece]], data: TrainingData, states_per_phone: int
+    speech: FeatureSet, segments: dict[str, list[_Segment]], data: TrainingData, states_per_phone: int
 ) -> dict[str, FeatureSet]:
-    """The usable pieces of this host's `speech`, by the id of their recording."""
-    cut = long_enough(_cut(speech, pieces, data.front_end.analysis), data.lexicon, states_per_phone, {})
-    indices: dict[str, list[int]] = {key: [] for key in pieces}
-    for index, said in enumerate(cut.utterances):
-        indices[said.id.rpartition("#")[0]].append(index)
+    """The usable segments of this host's `speech`, by the id of their recording."""
+    cut = long_enough(_cut(speech, segments, data.front_end.analysis), data.lexicon, states_per_phone, {})
+    indices: dict[str, list[int]] = {key: [] for key in segments}
+    for index, utterance in enumerate(cut.utterances):
+        indices[utterance.id.rpartition("#")[0]].append(index)
     return {key: cut.take(chosen) for key, chosen in indices.items()}
 
 
 def _shared(here: dict[str, FeatureSet], recordings: Sequence[Utterance]) -> dict[str, FeatureSet]:
-    """Adds the other hosts' pieces, of whose frames this host learns only the shapes."""
+    """Adds the other hosts' segments, of whose frames this host learns only the shapes."""
 
     def outline(cut: FeatureSet) -> list[tuple]:
         pairs = zip(cut.utterances, ArrayStore(cut.frames).items)
-        return [(said.id, said.words, said.start, said.end, item.shape) for said, item in pairs]
+        return [
+            (utterance.id, utterance.words, utterance.start, utterance.end, item.shape)
+            for utterance, item in pairs
+        ]
 
     outlines, by_id = hosts.merged({key: outline(cut) for key, cut in here.items()}), {}
-    for whole in (said for said in recordings if said.id in outlines):
+    for whole in (utterance for utterance in recordings if utterance.id in outlines):
         utterances = [
             dataclasses.replace(whole, id=key, words=words, start=start, end=end)
             for key, words, start, end, _ in outlines[whole.id]
@@ -220,20 +237,20 @@ def _shared(here: dict[str, FeatureSet], recordings: Sequence[Utterance]) -> dic
     return by_id | here
 
 
-def _report(recordings: Sequence[Utterance], pieces: dict[str, FeatureSet]) -> None:
-    originals = [said for said in recordings if said.speed == 1]
-    if unused := [said.place or said.id for said in originals if not pieces[said.id]]:
+def _report(recordings: Sequence[Utterance], segments: dict[str, FeatureSet]) -> None:
+    originals = [utterance for utterance in recordings if utterance.speed == 1]
+    if unused := [utterance.place or utterance.id for utterance in originals if not segments[utterance.id]]:
         warn(f"training leaves out {listing(unused, 3)}, whose text was not found in the sound. {_REMEDY}.")
-    words = sum(len(said.words or ()) for said in originals)
-    kept = [piece for said in originals for piece in pieces[said.id].utterances]
+    words = sum(len(utterance.words or ()) for utterance in originals)
+    kept = [segment for utterance in originals for segment in segments[utterance.id].utterances]
     counted = (
-        f"{len(kept)} pieces, which hold {sum(len(piece.words or ()) for piece in kept):,} of {words:,} words"
+        f"{len(kept)} segments, which hold {sum(len(each.words or ()) for each in kept):,} of {words:,} words"
     )
     log.info(f"Long recordings are cut into {counted}.")
 
 
 def cut_for_training(data: TrainingData, front_end: FrontEnd, states_per_phone: int) -> TrainingData:
-    """Replaces long recordings by those of their pieces that fit the text, and trims long silence off the others.
+    """Replaces long recordings by those of their segments that fit the text, and trims long silence off the others.
 
     The detector of `front_end` says what is silence. Returns `data` itself if nothing is cut.
     """
@@ -243,25 +260,31 @@ def cut_for_training(data: TrainingData, front_end: FrontEnd, states_per_phone: 
         local = speech.local
         here = _cut_here(local, _edges(local, front_end) if analysis.pause else {}, data, states_per_phone)
         here = {key: trimmed for key, trimmed in here.items() if trimmed}
-        rest = local.where(lambda said: said.id not in here)
-        if long := [said for said, is_cut in zip(rest.utterances, is_long(rest, analysis)) if is_cut]:
-            here |= _cut_here(rest, _cached_pieces(rest, data, digests), data, states_per_phone)
-    if not (pieces := _shared(here, speech.utterances)):
+        rest = local.where(lambda utterance: utterance.id not in here)
+        if long := [
+            utterance for utterance, is_cut in zip(rest.utterances, is_long(rest, analysis)) if is_cut
+        ]:
+            here |= _cut_here(rest, _cached_segments(rest, data, digests), data, states_per_phone)
+    if not (segments := _shared(here, speech.utterances)):
         return data
-    long_ids = hosts.merged({said.id: True for said in long})
-    recordings = [said for said in speech.utterances if said.id in long_ids]
+    long_ids = hosts.merged({utterance.id: True for utterance in long})
+    recordings = [utterance for utterance in speech.utterances if utterance.id in long_ids]
 
-    def in_pieces(whole: FeatureSet) -> FeatureSet:
-        short = whole.where(lambda said: said.id not in pieces)
-        return sum((pieces[said.id] for said in whole.utterances if said.id in pieces), short)
+    def in_segments(whole: FeatureSet) -> FeatureSet:
+        short = whole.where(lambda utterance: utterance.id not in segments)
+        return sum(
+            (segments[utterance.id] for utterance in whole.utterances if utterance.id in segments), short
+        )
 
-    train, held_out = in_pieces(data.train), in_pieces(data.held_out)
+    train, held_out = in_segments(data.train), in_segments(data.held_out)
     if not train:
         train, held_out = held_out, train
     if not train:
-        names = listing([said.place or said.id for said in recordings if said.speed == 1], 3)
+        names = listing(
+            [utterance.place or utterance.id for utterance in recordings if utterance.speed == 1], 3
+        )
         remedy = f"{_REMEDY}. Where characters stand for whole syllables, give a lexicon"
         raise InputError(f"the text of {names} was not found in the sound, so it cannot be cut. {remedy}.")
     if recordings and front_end is data.front_end:
-        _report(recordings, pieces)
+        _report(recordings, segments)
     return dataclasses.replace(data, train=train, held_out=held_out)

@@ -55,22 +55,24 @@ def loop_probabilities(posteriors: Posteriors, row_states: Int[np.ndarray, " R"]
     return ((loops + 2) / (frames + 3)).astype(np.float32)
 
 
-def _views(
-    frames: Array, rows: Array, maps: TransformTable, numbers: Int[Array, "G V"]
+def _class_features(
+    frames: Array, rows: Array, table: TransformTable, numbers: Int[Array, "G V"]
 ) -> Float[Array, "G L V D"]:
     tiles = tiles_of(frames, rows)
-    return jnp.stack([maps.apply(column, tiles) for column in numbers.T], 2)
+    return jnp.stack([table.apply(column, tiles) for column in numbers.T], 2)
 
 
-def views_of(place: Placement, speech: FeatureSet, phones: int) -> tuple[Callable[[], Array], Numbers]:
+def class_features_of(
+    place: Placement, speech: FeatureSet, phones: int
+) -> tuple[Callable[[], Array], Numbers]:
     """Returns a function that gives the shard with a row per frame and phone class, and each phone's class."""
     transforms = [speech.transforms[index] for index in place.indices]
     if not any(transforms):
         return place.shard.on_device, np.zeros(phones, np.int32)
     classes = joint_classes(transforms, np.zeros(phones, np.int32))
-    maps, firsts = transform_table(transforms, classes, place.shard.width)
+    table, firsts = transform_table(transforms, classes, place.shard.width)
     numbers = place.by_tile(firsts[:, None] + np.arange(classes.max() + 1, dtype=np.int32))
-    return functools.partial(place.map_tiles, _views, *spread((maps, numbers))), classes
+    return functools.partial(place.map_tiles, _class_features, *spread((table, numbers))), classes
 
 
 class ShardBlocks:
@@ -81,7 +83,7 @@ class ShardBlocks:
 
     def __init__(self, place: Placement, model: Model, speech: FeatureSet, posteriors: Posteriors) -> None:
         _, rows, states, weights = entries_of(place, posteriors)
-        self.frames, classes = views_of(place, speech, len(model.phones))
+        self.frames, classes = class_features_of(place, speech, len(model.phones))
         if any(speech.transforms[index] for index in place.indices):
             count = int(classes.max()) + 1
             rows = rows * count + classes[model.tree.phones[model.gaussians.row_states()]][states]

@@ -72,7 +72,9 @@ def tuned_weights(
         The chosen weights, and the errors under them.
     """
     decoders = [(speech.utterances, decoder_for(model, speech, unit)) for model, speech in trials]
-    speaker_of = hosts.merged({said.id: said.speaker for utterances, _ in decoders for said in utterances})
+    speaker_of = hosts.merged(
+        {utterance.id: utterance.speaker for utterances, _ in decoders for utterance in utterances}
+    )
     references = {key: words for key, words in references.items() if key in speaker_of}
     speakers = np.unique([speaker_of[key] for key in references], return_inverse=True)[1]
     if speakers.max() + 1 < _LEAST_SPEAKERS:
@@ -84,11 +86,15 @@ def tuned_weights(
         return Weights(lm_weight, start.penalty + _PENALTY_STEP * point[1])
 
     def evaluate(points: list[Point]) -> list[Errors]:
-        heard: dict[Point, dict] = {point: {} for point in points}
+        hypotheses: dict[Point, dict] = {point: {} for point in points}
         for utterances, decode in decoders:
             for point, paths in zip(points, decode(list(map(weights_at, points)))):
-                heard[point] |= {said.id: path.words if path else () for said, path in zip(utterances, paths)}
-        errors.update({point: count_errors(references, hosts.merged(heard[point]), unit) for point in points})
+                hypotheses[point] |= {
+                    utterance.id: path.words if path else () for utterance, path in zip(utterances, paths)
+                }
+        errors.update(
+            {point: count_errors(references, hosts.merged(hypotheses[point]), unit) for point in points}
+        )
         return [np.bincount(speakers, errors[point].utterance_errors) for point in points]
 
     point = climb(evaluate, rounds)
@@ -134,13 +140,15 @@ def tuned(model: Model, data: TrainingData, stage: Stage, word_weights: Weights 
         field, start = "word_weights", word_weights or Weights(config.tuning.lm_weight, config.tuning.penalty)
         if unit == "phone":
             references, field, start = phone_references(model, speech), "phone_weights", PHONE_WEIGHTS
-        heard = cepstra.take(at for at, said in enumerate(cepstra.utterances) if said.id in references)
-        if not heard:
+        transcribed = cepstra.take(
+            at for at, utterance in enumerate(cepstra.utterances) if utterance.id in references
+        )
+        if not transcribed:
             continue
-        trial = model.replace(word_lm=data.tuning_lm), speech.among(heard)
+        trial = model.replace(word_lm=data.tuning_lm), speech.among(transcribed)
         weights, errors = tuned_weights([trial], references, unit, start, config.tuning.rounds)
         model = model.replace(**{field: weights})
-        details = breakdown(errors, {said.id: said.speaker for said in heard.utterances})
+        details = breakdown(errors, {utterance.id: utterance.speaker for utterance in transcribed.utterances})
         stage.record(set="held_out", unit=unit, **summary(errors), **weights._asdict(), **details)
         counted = f"{errors.rate:.1f}% {unit} errors on held-out speech ({errors.errors} in {errors.tokens})"
         chosen = f"weight {weights.lm_weight:g} and penalty {weights.penalty:g}"

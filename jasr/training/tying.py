@@ -25,7 +25,7 @@ from jasr.numerics import take_rows
 from jasr.ragged import ranges
 from jasr.runtime import hosts, kernel, parallel_map, remember
 from jasr.sizes import power_of_two
-from jasr.training.statistics import views_of
+from jasr.training.statistics import class_features_of
 from jasr.training.trainer import Training, initial_gaussians
 
 # The section `tree` of a stage that ties states.
@@ -93,7 +93,7 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
 
     def sums_of(index: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows 1+2*D"]]:
         (rows, by_frame), part = rows_of(index), parts[index]
-        frames, classes = views_of(part, speech, shape[0])
+        frames, classes = class_features_of(part, speech, shape[0])
         seen = ranges(part.firsts, part.lengths)[1] * (classes.max() + 1) + classes[phones[rows][by_frame]]
         height = power_of_two(len(seen), part.shard.height)
         seen, groups = (pad_rows(field.astype(np.int32), height) for field in (seen, by_frame + 1))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jasr
-from jasr.alignment.revision import regions, room, tolerant
+from jasr.alignment.revision import findings, regions, relative_scores, room, tolerant
 from jasr.alignment.revision.revise import Reviser
 from jasr.frontend import read_cepstra
 from jasr.language.written import TranscriptReader, likeliest_words
@@ -211,7 +211,7 @@ def test_speech_in_place_of_a_longer_passage_holds_what_it_can(model):
 
 def test_a_region_too_large_to_search_keeps_its_words(model, monkeypatch):
     monkeypatch.setattr(room, "MOST_CELLS", 1)
-    monkeypatch.setattr(tolerant, "_CONFIDENCES", (-2, -1))
+    monkeypatch.setattr(relative_scores, "_CONFIDENCES", (-2, -1))
     words = sentence(12)
     alignment = model.align(said(words)[0], unlike(words), sample_rate=RATE)
     assert all(word.end > word.start for word in alignment.words) and alignment.status == "suspect"
@@ -238,9 +238,9 @@ def test_a_trusted_transcript_loses_no_word_and_still_has_numbers_and_notes(mode
     cepstra = read_cepstra(utterances, model.model.front_end.analysis)
     reviser = Reviser(model.model, cepstra, transcripts, trust_transcript=True)
     reviser.revise()
-    noted, short, long = (aligned.heard for aligned in reviser.aligned)
+    noted, short, long = (aligned.hypothesis for aligned in reviser.aligned)
     assert noted.readings[2] == ("one", "nine", "eight", "four") and [gap.before for gap in noted.gaps] == [4]
-    assert (short, long) == tuple(map(tolerant.as_written, transcripts[1:]))
+    assert (short, long) == tuple(map(findings.as_written, transcripts[1:]))
     assert [aligned.path.words for aligned in reviser.aligned[1:]] == [*map(tuple, texts[1:])]
 
 
@@ -289,7 +289,7 @@ def test_a_lone_bracket_is_harmless_and_so_are_notes_of_known_words(model):
 
 def test_the_readings_of_a_date_share_their_words():
     (date,) = TranscriptReader(LEXICON, "en")(["11/27/57"])
-    assert len(date.readings) > 10 and 5 * tolerant.graph_words(date) < sum(map(len, date.readings))
+    assert len(date.readings) > 10 and 5 * findings.graph_words(date) < sum(map(len, date.readings))
 
 
 def test_a_book_is_refused_for_a_clip_before_any_graph_is_built(model, monkeypatch):

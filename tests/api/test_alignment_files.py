@@ -11,7 +11,7 @@ from praatio import textgrid
 
 import jasr
 from jasr import Alignment, Span, compare_alignments, write_alignments
-from jasr.api.sheets import Part, Sheet, format_subtitles
+from jasr.api.annotations import Annotation, Part, format_subtitles
 from jasr.files.timed.subtitles import read_subtitles
 from tests.tones import RATE, say, tones_config
 
@@ -122,7 +122,7 @@ def test_subtitles_keep_a_long_passage_that_was_not_said(tmp_path):
 def test_a_cue_that_cannot_be_aligned_keeps_its_text_and_times(data):
     alignments = planted(jasr.read_corpus(data))
     alignments["film-00001000"] = Alignment([], [], 0.0, "failed", None, "why")
-    sheet = Sheet("film", 4.0, read_subtitles(data / "film.srt"), [], is_recording=True)
+    sheet = Annotation("film", 4.0, read_subtitles(data / "film.srt"), [], is_recording=True)
     for key, start in (("film-00001000", 1.0), ("film-00001200", 1.2)):
         sheet.parts.append(Part(key, "film", "film", start, start, "subtitles", alignments[key]))
     cues = [(cue.start, cue.end, cue.text) for cue in pysubs2.SSAFile.from_string(format_subtitles(sheet))]

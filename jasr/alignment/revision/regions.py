@@ -10,18 +10,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jasr.alignment.revision.room import MOST_CELLS
-from jasr.alignment.revision.tolerant import (
-    MARGIN,
+from jasr.alignment.revision.findings import (
     MOST_WORDS,
-    SPREAD,
     Gap,
     Region,
-    RelativeScores,
     as_written,
     runs,
+)
+from jasr.alignment.revision.relative_scores import (
+    MARGIN,
+    SPREAD,
+    RelativeScores,
     with_unknown_words,
 )
+from jasr.alignment.revision.room import MOST_CELLS
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis
 from jasr.decoding.exact import search_stacked
@@ -44,7 +46,7 @@ _MOST_SOUND_AT_AN_EDGE = 0.1
 _RUN, _SQUEEZED_IN_A_RUN = 9, 7
 # A region includes this many words on each side of a doubt, since a mismatch also displaces its neighbours.
 _NEIGHBOURS = 4
-_LEAST_CUT_PAUSE_SECONDS, _LEAST_PIECE_SECONDS = 0.2, 20.0
+_LEAST_CUT_PAUSE_SECONDS, _LEAST_SEGMENT_SECONDS = 0.2, 20.0
 
 # A region with more rows of scores × words than this is divided at an anchor, if one is found.
 _DIVIDED_CELLS = 1 << 21
@@ -117,7 +119,7 @@ def doubtful_regions(
 def sure_pauses(
     model: Model, transcript: Sequence[WrittenWord], path: Hypothesis, doubtful: Sequence[Region]
 ) -> list[Gap]:
-    """Finds pauses at which a recording can be cut without moving a word. Pieces align far faster than the whole."""
+    """Finds pauses at which a recording can be cut without moving a word. Segments align far faster than the whole."""
     (ends, starts), cuts = _between_words(transcript, path), list[Gap]()
     is_sure = (starts - ends) * model.frame_seconds >= _LEAST_CUT_PAUSE_SECONDS
     is_sure[[0, -1]] = False
@@ -125,7 +127,7 @@ def sure_pauses(
         is_sure[region.first : region.stop + 1] = False
     for number in np.flatnonzero(is_sure).tolist():
         row = int(ends[number] + starts[number]) // 2
-        if (row - (cuts[-1].end if cuts else 0)) * model.frame_seconds >= _LEAST_PIECE_SECONDS:
+        if (row - (cuts[-1].end if cuts else 0)) * model.frame_seconds >= _LEAST_SEGMENT_SECONDS:
             cuts.append(Gap(row, row, number))
     return cuts
 

@@ -17,9 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jasr.alignment.aligner import Aligner
 from jasr.alignment.confidence import phone_posteriors, spoken_rows
-from jasr.alignment.revision.regions import Anchors, doubtful_regions, sure_pauses
-from jasr.alignment.revision.room import RegionSearch
-from jasr.alignment.revision.tolerant import (
+from jasr.alignment.revision.findings import (
     FORCED,
     FREE,
     MOST_WORDS,
@@ -28,8 +26,12 @@ from jasr.alignment.revision.tolerant import (
     Spoken,
     Transcripts,
     as_written,
+)
+from jasr.alignment.revision.regions import Anchors, doubtful_regions, sure_pauses
+from jasr.alignment.revision.relative_scores import (
     margin_for,
 )
+from jasr.alignment.revision.room import RegionSearch
 from jasr.data import FeatureSet, screening
 from jasr.decoding import Hypothesis
 from jasr.decoding.segments import joined
@@ -57,7 +59,7 @@ _LEAST_WORDS = 2
 _MOST_WORDS_A_SECOND = 200
 
 
-class _Piece(NamedTuple):
+class _Run(NamedTuple):
     """A range of rows of scores, and the words said in it. `unit` is `GAP` for a gap, and `PAUSE` for a noise."""
 
     start: int
@@ -67,9 +69,9 @@ class _Piece(NamedTuple):
 
 
 class Aligned(NamedTuple):
-    """`path` covers all the utterance's rows, with the readings that were `heard` and a `GAP` for each gap."""
+    """`path` covers all the utterance's rows, with the readings of the `hypothesis` and a `GAP` for each gap."""
 
-    heard: Spoken
+    hypothesis: Spoken
     path: Hypothesis | None
     posteriors: Float[np.ndarray, " T"]
 
@@ -82,22 +84,24 @@ def _gap_path(model: Model, unit: Unit, rows: int) -> Hypothesis:
     return Hypothesis(0.0, (unit,), tied_states, np.arange(rows) < len(states), starts_phone=starts_phone)
 
 
-def _pieces(model: Model, heard: Spoken, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Piece]:
+def _segments(model: Model, hypothesis: Spoken, cuts: Sequence[Gap], rows: int, ratio: float) -> list[_Run]:
     """Splits the rows into word runs and gaps. `cuts` are empty gaps, and `ratio` converts gaps' rows to `model`'s."""
-    pieces, start, first = list[_Piece](), 0, 0
-    for gap in (*sorted([*heard.gaps, *heard.noises, *cuts]), None):
-        end, stop = (int(gap.start * ratio), gap.before) if gap else (rows, len(heard.readings))
-        words = tuple(itertools.chain(*heard.readings[first:stop]))
-        if words or end - start >= model.tree.least_frames or not (heard.gaps or heard.noises):
-            pieces.append(_Piece(start, end, words))
+    segments, start, first = list[_Run](), 0, 0
+    for gap in (*sorted([*hypothesis.gaps, *hypothesis.noises, *cuts]), None):
+        end, stop = (int(gap.start * ratio), gap.before) if gap else (rows, len(hypothesis.readings))
+        words = tuple(itertools.chain(*hypothesis.readings[first:stop]))
+        if words or end - start >= model.tree.least_frames or not (hypothesis.gaps or hypothesis.noises):
+            segments.append(_Run(start, end, words))
         elif gap:
             end = start  # No pause would fit, so the gap takes those rows.
         else:
-            pieces[-1] = pieces[-1]._replace(end=rows)
+            segments[-1] = segments[-1]._replace(end=rows)
         if gap:
             start, first = min(int(gap.end * ratio), rows), stop
-            pieces += [_Piece(end, start, unit=GAP if gap in heard.gaps else PAUSE)] if start > end else []
-    return pieces
+            segments += (
+                [_Run(end, start, unit=GAP if gap in hypothesis.gaps else PAUSE)] if start > end else []
+            )
+    return segments
 
 
 def _best_allowed(scores: Float[Array, "*T J"], is_allowed: Bool[Array, " J"]) -> Int[Array, "*T"]:
@@ -114,11 +118,11 @@ def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, 
     """Merges the findings of the regions, which are in order. Outside them, the transcript is taken as written."""
     readings, gaps = list(as_written(transcript).readings), list[Gap]()
     noises, forced = list[Gap](), set[int]()
-    for region, heard in findings:
-        readings[region.first : region.stop] = heard.readings
-        noises += heard.noises
-        forced |= heard.forced
-        for gap in heard.gaps:
+    for region, hypothesis in findings:
+        readings[region.first : region.stop] = hypothesis.readings
+        noises += hypothesis.noises
+        forced |= hypothesis.forced
+        for gap in hypothesis.gaps:
             is_continued = gaps and not any(readings[gaps[-1].before : gap.before])
             gaps.append(gap._replace(start=gaps.pop().start) if is_continued else gap)
     # Two gaps that were joined may have had a noise between them.
@@ -128,21 +132,21 @@ def _merged(transcript: Sequence[WrittenWord], findings: Iterable[tuple[Region, 
     return Spoken(tuple(readings), tuple(gaps), tuple(noises), frozenset(forced))
 
 
-def _is_mismatch(words: Sequence[WrittenWord], heard: Spoken) -> bool:
-    return bool(heard.gaps or heard.forced) or any(
-        word.readings and not said for word, said in zip(words, heard.readings)
+def _is_mismatch(words: Sequence[WrittenWord], hypothesis: Spoken) -> bool:
+    return bool(hypothesis.gaps or hypothesis.forced) or any(
+        word.readings and not reading for word, reading in zip(words, hypothesis.readings)
     )
 
 
-def _is_believable(transcript: Sequence[WrittenWord], heard: Spoken, path: Hypothesis) -> bool:
+def _is_believable(transcript: Sequence[WrittenWord], hypothesis: Spoken, path: Hypothesis) -> bool:
     """Whether a transcript that is too long for its audio still accounts for most of the speech."""
-    if all(reading or not word.readings for word, reading in zip(transcript, heard.readings)):
+    if all(reading or not word.readings for word, reading in zip(transcript, hypothesis.readings)):
         return True
     rows = np.array([end - start for unit, start, end in path.spans if unit not in (PAUSE, GAP)], int)
     fits = np.array(
-        [at not in heard.forced for at, reading in enumerate(heard.readings) for _ in reading], bool
+        [at not in hypothesis.forced for at, reading in enumerate(hypothesis.readings) for _ in reading], bool
     )
-    unexplained = rows[~fits].sum() + sum(gap.end - gap.start for gap in heard.gaps)
+    unexplained = rows[~fits].sum() + sum(gap.end - gap.start for gap in hypothesis.gaps)
     return fits.sum() >= _LEAST_WORDS and rows[fits].sum() > unexplained
 
 
@@ -174,32 +178,38 @@ class Reviser:
         """Aligns plainly. No graph is built for a transcript that cannot fit, since it may be a whole book."""
         fitting = [
             index
-            for index, (said, rows) in enumerate(zip(speech.utterances, model.score_lengths(speech)))
-            if not screening.too_short(said, rows, model.lexicon, model.tree.least_frames)
+            for index, (utterance, rows) in enumerate(zip(speech.utterances, model.score_lengths(speech)))
+            if not screening.too_short(utterance, rows, model.lexicon, model.tree.least_frames)
         ]
         paths = dict(zip(fitting, self._aligner.align(model, speech.take(fitting)) if fitting else ()))
         return [paths.get(index) for index in range(len(speech))]
 
     def _paths(
-        self, heard: Sequence[Spoken], model: Model, speech: FeatureSet, *, to_adapt: bool = False
+        self, hypothesis: Sequence[Spoken], model: Model, speech: FeatureSet, *, to_adapt: bool = False
     ) -> list[Hypothesis | None]:
-        """Aligns what was `heard`. With `to_adapt`, gap rows get their best states, so as not to bias a transform."""
+        """Aligns each `hypothesis`. With `to_adapt`, gap rows get their best states, so as not to bias a transform."""
         ratio, lengths = self._model.subsampling / model.subsampling, model.score_lengths(speech).tolist()
-        pieces = [
-            _pieces(model, each, self._cuts.get(said.id, ()), rows, ratio)
-            for each, said, rows in zip(heard, speech.utterances, lengths)
+        segments = [
+            _segments(model, each, self._cuts.get(utterance.id, ()), rows, ratio)
+            for each, utterance, rows in zip(hypothesis, speech.utterances, lengths)
         ]
-        listed = [(index, piece) for index, each in enumerate(pieces) for piece in each]
+        listed = [(index, segment) for index, each in enumerate(segments) for segment in each]
         spoken, gaps = ([row for row in listed if bool(row[1].unit) == is_gap] for is_gap in (False, True))
-        cut = cut_rows(model, speech, [(index, *piece[:2]) for index, piece in spoken])
-        said = [dataclasses.replace(whole, words=row[1].words) for whole, row in zip(cut.utterances, spoken)]
-        word_paths = iter(self._align(model, dataclasses.replace(cut, utterances=said)))
+        cut = cut_rows(model, speech, [(index, *segment[:2]) for index, segment in spoken])
+        utterances = [
+            dataclasses.replace(whole, words=row[1].words) for whole, row in zip(cut.utterances, spoken)
+        ]
+        word_paths = iter(self._align(model, dataclasses.replace(cut, utterances=utterances)))
         gap_paths = [_gap_path(model, unit, end - start) for _, (start, end, _, unit) in gaps if unit]
         if to_adapt and gaps:
-            best = zip(gap_paths, _best_states(model, speech, [(index, *piece[:2]) for index, piece in gaps]))
+            best = zip(
+                gap_paths, _best_states(model, speech, [(index, *segment[:2]) for index, segment in gaps])
+            )
             gap_paths = [dataclasses.replace(path, tied_states=states) for path, states in best]
         in_gaps = iter(gap_paths)
-        return [joined([next(in_gaps if piece.unit else word_paths) for piece in each]) for each in pieces]
+        return [
+            joined([next(in_gaps if segment.unit else word_paths) for segment in each]) for each in segments
+        ]
 
     def _margins(self) -> dict[int, float]:
         """Each utterance's margin for the tolerant search, which is chosen per speaker."""
@@ -230,9 +240,9 @@ class Reviser:
                 )
         return [part for region in regions if self._is_searched(region) for part in anchors.divided(region)]
 
-    def _refit(self, indices: list[int], heard: Sequence[Spoken]) -> None:
+    def _refit(self, indices: list[int], hypothesis: Sequence[Spoken]) -> None:
         """Refits the speaker transforms, and recomputes the features. `indices` must cover whole speakers."""
-        align = functools.partial(self._paths, heard, to_adapt=True)
+        align = functools.partial(self._paths, hypothesis, to_adapt=True)
         refitted, count = self._model.features(self._cepstra.take(indices), align), len(self.speech)
         places = {index: count + place for place, index in enumerate(indices)}
         self.speech = (self.speech + refitted).take(places.get(index, index) for index in range(count))
@@ -250,16 +260,16 @@ class Reviser:
         spoilt = (rows for rows in speakers if corrected[rows].sum() > _MOST_CORRECTED * lengths[rows].sum())
         return sorted(itertools.chain.from_iterable(spoilt))
 
-    def _realign(self, heard: dict[int, Spoken]) -> None:
-        """Realigns the utterances in `heard`, and all other utterances of any speaker whose transform is refitted."""
+    def _realign(self, hypothesis: dict[int, Spoken]) -> None:
+        """Realigns the utterances in `hypothesis`, and all others of any speaker whose transform is refitted."""
 
         def paths_of(indices: list[int]) -> Iterable[tuple[int, Hypothesis | None]]:
             return zip(
                 indices, self._paths([wanted[at] for at in indices], self._model, self.speech.take(indices))
             )
 
-        wanted = [heard.get(index, aligned.heard) for index, aligned in enumerate(self.aligned)]
-        paths = dict(paths_of(list(heard)))
+        wanted = [hypothesis.get(index, aligned.hypothesis) for index, aligned in enumerate(self.aligned)]
+        paths = dict(paths_of(list(hypothesis)))
         if spoilt := self._spoilt(paths):
             self._refit(spoilt, [wanted[index] for index in spoilt])
             paths.update(paths_of(spoilt))
@@ -276,17 +286,19 @@ class Reviser:
     def _widened(self, findings: dict[Region, Spoken], margins: dict[int, float]) -> dict[Region, Spoken]:
         """A short utterance with a mismatch is searched whole, since words that seemed sure may be displaced too."""
         lengths, wholes = self._model.score_lengths(self.speech).tolist(), dict[int, Region]()
-        for (index, _, _, first, stop), heard in findings.items():
+        for (index, _, _, first, stop), hypothesis in findings.items():
             transcript = self._transcripts[index]
             whole = Region(index, 0, lengths[index], 0, len(transcript))
             if (
                 whole.cells(self._transcripts) <= _WHOLE_CELLS
                 and whole not in findings
-                and _is_mismatch(transcript[first:stop], heard)
+                and _is_mismatch(transcript[first:stop], hypothesis)
             ):
                 wholes[index] = whole
                 self._cuts.pop(self.speech.utterances[index].id, None)
-        kept = {region: heard for region, heard in findings.items() if region.utterance not in wholes}
+        kept = {
+            region: hypothesis for region, hypothesis in findings.items() if region.utterance not in wholes
+        }
         return kept | self._search(list(wholes.values()), margins)
 
     def revise(self) -> None:
@@ -296,11 +308,15 @@ class Reviser:
             findings |= self._search(regions, margins)
             findings = self._widened(findings, margins)
             by_utterance = itertools.groupby(findings.items(), lambda finding: finding[0].utterance)
-            heard = {index: _merged(self._transcripts[index], each) for index, each in by_utterance}
-            changed = {at: each for at, each in heard.items() if _differ(self._model, each, self.aligned[at])}
-            for index in heard.keys() - changed.keys():
+            hypothesis = {index: _merged(self._transcripts[index], each) for index, each in by_utterance}
+            changed = {
+                at: each for at, each in hypothesis.items() if _differ(self._model, each, self.aligned[at])
+            }
+            for index in hypothesis.keys() - changed.keys():
                 old = self.aligned[index]
-                self.aligned[index] = old._replace(heard=old.heard._replace(forced=heard[index].forced))
+                self.aligned[index] = old._replace(
+                    hypothesis=old.hypothesis._replace(forced=hypothesis[index].forced)
+                )
             if not changed:
                 break
             self._realign(changed)
@@ -315,7 +331,7 @@ class Reviser:
             ]
         for index, (plain, revised) in enumerate(zip(self._plain, self.aligned)):
             if not revised.path or not (
-                plain.path or _is_believable(self._transcripts[index], revised.heard, revised.path)
+                plain.path or _is_believable(self._transcripts[index], revised.hypothesis, revised.path)
             ):
                 self.aligned[index] = plain
 

@@ -11,8 +11,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jasr.alignment.revision.tolerant import (
-    MARGIN,
+from jasr.alignment.revision.findings import (
     Finding,
     Freedom,
     Gap,
@@ -21,8 +20,11 @@ from jasr.alignment.revision.tolerant import (
     Transcripts,
     as_written,
     runs,
-    search_regions,
 )
+from jasr.alignment.revision.relative_scores import (
+    MARGIN,
+)
+from jasr.alignment.revision.tolerant import search_regions
 from jasr.data import FeatureSet
 from jasr.graphs.network import Pronunciations, spoken_forms
 from jasr.language.written import MOST_WORDS_IN_A_NOTE, WrittenWord, in_unsaid_notes, likeliest_words
@@ -38,16 +40,16 @@ _SLACK = 0.2
 _NEIGHBOURS = 2
 
 
-def _skipped(words: Sequence[WrittenWord], heard: Spoken) -> Bool[np.ndarray, " N"]:
+def _skipped(words: Sequence[WrittenWord], hypothesis: Spoken) -> Bool[np.ndarray, " N"]:
     """Marks the words that were passed over, except for short notes."""
-    notes = in_unsaid_notes(words, heard.readings, MOST_WORDS_IN_A_NOTE)
-    return np.array([not (reading or at in notes) for at, reading in enumerate(heard.readings)], bool)
+    notes = in_unsaid_notes(words, hypothesis.readings, MOST_WORDS_IN_A_NOTE)
+    return np.array([not (reading or at in notes) for at, reading in enumerate(hypothesis.readings)], bool)
 
 
-def _is_noted(region: Region, heard: Spoken, skipped: Bool[np.ndarray, " N"], gap: Gap) -> bool:
+def _is_noted(region: Region, hypothesis: Spoken, skipped: Bool[np.ndarray, " N"], gap: Gap) -> bool:
     """Whether the text has notes where the gap is, and nothing else."""
     passed = range(gap.before - region.first - 1, -1, -1)
-    passed_over = skipped[list(itertools.takewhile(lambda at: not heard.readings[at], passed))]
+    passed_over = skipped[list(itertools.takewhile(lambda at: not hypothesis.readings[at], passed))]
     return bool(len(passed_over) and not passed_over.any())
 
 
@@ -70,17 +72,17 @@ def _places(
             yield Region(region.utterance, start, end, region.first + first, region.first + stop)
 
 
-def _amended(heard: Spoken, region: Region, place: Region, found: Spoken) -> Spoken:
-    """Replaces what was `heard` in one `place` of a region with what was `found` there."""
+def _amended(hypothesis: Spoken, region: Region, place: Region, found: Spoken) -> Spoken:
+    """Replaces the `hypothesis` in one `place` of a region with what was `found` there."""
 
     def replaced(old: Sequence[Gap], new: Sequence[Gap]) -> tuple[Gap, ...]:
         return tuple(sorted([*(gap for gap in old if not place.start <= gap.start < place.end), *new]))
 
-    readings, span = list(heard.readings), slice(place.first - region.first, place.stop - region.first)
+    readings, span = list(hypothesis.readings), slice(place.first - region.first, place.stop - region.first)
     pairs = enumerate(zip(readings[span], found.readings), place.first)
-    forced = heard.forced | found.forced | {number for number, (old, new) in pairs if new and not old}
+    forced = hypothesis.forced | found.forced | {number for number, (old, new) in pairs if new and not old}
     readings[span] = found.readings
-    gaps, noises = replaced(heard.gaps, found.gaps), replaced(heard.noises, found.noises)
+    gaps, noises = replaced(hypothesis.gaps, found.gaps), replaced(hypothesis.noises, found.noises)
     return Spoken(tuple(readings), gaps, noises, forced)
 
 
@@ -105,16 +107,16 @@ class RegionSearch:
 
     def _doubted(self, region: Region, finding: Finding) -> Iterator[tuple[Region, Freedom]]:
         """Yields each place whose skipped words may have been said, with the freedom that its search should have."""
-        heard, seconds = finding.heard, self.model.frame_seconds
-        skipped = _skipped(region.words(self.transcripts), heard)
-        gaps = [gap for gap in heard.gaps if not _is_noted(region, heard, skipped, gap)]
+        hypothesis, seconds = finding.hypothesis, self.model.frame_seconds
+        skipped = _skipped(region.words(self.transcripts), hypothesis)
+        gaps = [gap for gap in hypothesis.gaps if not _is_noted(region, hypothesis, skipped, gap)]
         for place in _places(region, finding.owners, skipped, gaps):
             owners = finding.owners[place.start - region.start : place.end - region.start]
             phones = self._phones(place)
             wanted = phones[skipped[place.first - region.first : place.stop - region.first]].sum()
             sound, in_gaps = (
                 sum(end - start for start, end, _ in each if place.start <= start < place.end) * seconds
-                for each in (gaps, heard.gaps)
+                for each in (gaps, hypothesis.gaps)
             )
             # A neighbour that lasts very long may have been stretched over the skipped words.
             taken = min(np.sum(owners >= 0) * seconds, (phones.sum() - wanted) * _SLOW) + in_gaps - sound
@@ -134,23 +136,23 @@ class RegionSearch:
 
     def _searched(self, freedoms: Mapping[Region, Freedom]) -> dict[Region, Spoken]:
         """Searches the regions, and then their doubted places. The freedom shrinks each time, so this ends."""
-        heard, places, wholes = dict[Region, Spoken](), dict[Region, Freedom](), dict[Region, Region]()
+        hypothesis, places, wholes = dict[Region, Spoken](), dict[Region, Freedom](), dict[Region, Region]()
         arguments = self.model, self.pronunciations, self.speech, self.transcripts, freedoms, self.margins
         for region, finding in search_regions(*arguments):
-            heard[region] = finding.heard
+            hypothesis[region] = finding.hypothesis
             for place, freedom in self._doubted(region, finding) if freedoms[region].skips else ():
                 places[place], wholes[place] = freedom, region
         for place, found in self._searched(places).items() if places else ():
-            heard[wholes[place]] = _amended(heard[wholes[place]], wholes[place], place, found)
-        return heard
+            hypothesis[wholes[place]] = _amended(hypothesis[wholes[place]], wholes[place], place, found)
+        return hypothesis
 
     def __call__(self, regions: Sequence[Region], freedom: Freedom) -> dict[Region, Spoken]:
-        heard, small = dict[Region, Spoken](), dict[Region, Freedom]()
+        hypothesis, small = dict[Region, Spoken](), dict[Region, Freedom]()
         for region in regions:
-            heard[region] = as_written(region.words(self.transcripts))
+            hypothesis[region] = as_written(region.words(self.transcripts))
             if region.cells(self.transcripts) <= MOST_CELLS:
                 small[region] = freedom
             elif freedom.skips and self.margins[region.utterance] == MARGIN:
                 # If the model suits the speaker, so long a region with no anchor cannot match its text.
-                heard[region] = self._filled(region)
-        return heard | self._searched(small)
+                hypothesis[region] = self._filled(region)
+        return hypothesis | self._searched(small)

@@ -5,42 +5,34 @@ may jump to a later gap. "Any sound" scores a fixed margin below each frame's be
 state by less than the margin, and wrong words by more. `room.py` decides which of the jumps to believe.
 """
 
-import dataclasses
-import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool
 
+from jasr.alignment.revision.findings import (
+    Endings,
+    Finding,
+    Freedom,
+    Gap,
+    Region,
+    Spoken,
+    Transcripts,
+    offered_readings,
+    reading_lattice,
+    runs,
+)
+from jasr.alignment.revision.relative_scores import MARGIN, WIDEST_MARGIN, RelativeScores, with_unknown_words
 from jasr.data import FeatureSet
-from jasr.data.shards import Batch
 from jasr.decoding.exact import search_stacked
-from jasr.decoding.noise import noise_rows
+from jasr.graphs.compiler.arcs import with_arcs
 from jasr.graphs.compiler.compilation import compile_network
 from jasr.graphs.network import PAUSE, Link, Pronunciations, Unit, Weighted, WordNetwork, spoken_forms
-from jasr.graphs.trees.tree import GARBAGE_PHONE, SILENCE_PHONE
-from jasr.hmm import Graph, Path
-from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord
+from jasr.hmm import Path
+from jasr.language.written import MOST_WORDS_IN_A_NOTE
 from jasr.models import Model
-from jasr.models.scoring import CHUNK, ModelScores, ScoreBatch, cut_rows
-from jasr.numerics import einsum
-from jasr.runtime import chunks, sharded
+from jasr.runtime import chunks
 
-# Scores are scaled so that a frame's median state falls this far behind its best one in a second of speech, as it does
-# under a usual model of Gaussians. So the costs below suit any scorer. They were chosen on training speakers.
-SPREAD = 4000.0
-# Margins are fractions of SPREAD. Right words fall about 0.1 behind, wrong ones 0.4, and silence over speech 0.6. Under
-# a model that suits the speaker badly, right words fall 0.3 behind, so the margin widens as confidence falls.
-MARGIN, _WIDEST_MARGIN, _CONFIDENCES = 0.27, 0.48, (0.35, 0.65)
-# A speaker's confidence is this quantile among stretches of so many seconds, so that mismatches hardly lower it.
-_QUANTILE, _STRETCH_SECONDS = 0.75, 1.5
-# Where the speech detector hears noise, a gap has only this margin.
-_IN_NOISE = 0.1
-# A word that the lexicon lacks also matches any sound, at this extra margin, so that long stretches go to a gap.
-_UNKNOWN_WORD = 0.02
 _GAP_COST, _NOTE_COST, _JUMP_COST = 200.0, 60.0, 10.0
 # Knocks and coughs are common before and after the speech, and a gap there must cost less than a word on them.
 _EDGE_COST = 20.0
@@ -55,200 +47,6 @@ _LEAST_NOISE_SECONDS, _LEAST_SPEECH_SECONDS = 0.05, (0.2, 0.8)
 # The most seconds that the words inside a note may take for each phone.
 _SLOWEST_IN_A_NOTE = 0.3
 _REGIONS_AT_ONCE = 512
-# The most written words in one graph.
-MOST_WORDS = 2000
-
-Transcripts = Sequence[Sequence[WrittenWord]]
-# A node of a word's lattice of readings, as the set of all the ways to go on from it.
-_Endings = frozenset[SpokenForm]
-
-
-@functools.lru_cache(maxsize=1024)
-def _lattice(readings: tuple[SpokenForm, ...]) -> dict[_Endings, list[tuple[str, _Endings]]]:
-    """The smallest lattice of the readings, as each node's arcs. A node comes before those that it leads to."""
-    arcs, pending = dict[_Endings, list[tuple[str, _Endings]]](), [frozenset(readings)]
-    for node in pending:
-        if node not in arcs:
-            words = sorted({ending[0] for ending in node if ending})
-            arcs[node] = [
-                (word, frozenset(each[1:] for each in node if each[:1] == (word,))) for word in words
-            ]
-            pending += [target for _, target in arcs[node]]
-    return dict(sorted(arcs.items(), key=lambda item: -max(map(len, item[0]), default=0)))
-
-
-def _offered(word: WrittenWord) -> tuple[SpokenForm, ...]:
-    return word.readings or tuple(word.spoken_inside)
-
-
-def graph_words(word: WrittenWord) -> int:
-    """The number of spoken words that a written one adds to the graph."""
-    readings = _offered(word)
-    return len(readings[0]) if len(readings) == 1 else len(set().union(*_lattice(readings).values()))
-
-
-class Region(NamedTuple):
-    """The rows of scores from `start` to `end` of an utterance, and its written words from `first` to `stop`."""
-
-    utterance: int
-    start: int
-    end: int
-    first: int
-    stop: int
-
-    def words(self, transcripts: Transcripts) -> Sequence[WrittenWord]:
-        return transcripts[self.utterance][self.first : self.stop]
-
-    def searched_words(self, transcripts: Transcripts) -> Sequence[WrittenWord]:
-        """The words, of which those in the middle of a very long text lose their readings, to bound the graph."""
-        words, half = list(self.words(transcripts)), MOST_WORDS // 2
-        words[half:-half] = [WrittenWord("", ())] * len(words[half:-half])
-        return words
-
-    def cells(self, transcripts: Transcripts) -> int:
-        """The size of the region's search, as rows × spoken words. Each cell takes about 40 bytes."""
-        return (self.end - self.start) * sum(map(graph_words, self.searched_words(transcripts)))
-
-
-class Freedom(NamedTuple):
-    """Whether a search may skip words, and whether it may leave sound to no word. Notes always may."""
-
-    skips: bool = True
-    gaps: bool = True
-
-
-FREE, FORCED = Freedom(), Freedom(skips=False, gaps=False)
-
-
-class Gap(NamedTuple):
-    """Rows of scores whose sound belongs to no word. They lie just before the written word numbered `before`."""
-
-    start: int
-    end: int
-    before: int
-
-
-class Spoken(NamedTuple):
-    """The reading of each written word, which is empty if it was not said, and the gaps.
-
-    `noises` are gaps with too little sound for speech. `forced` numbers the words that a search would have skipped.
-    """
-
-    readings: tuple[SpokenForm, ...]
-    gaps: tuple[Gap, ...] = ()
-    noises: tuple[Gap, ...] = ()
-    forced: frozenset[int] = frozenset()
-
-
-class Finding(NamedTuple):
-    """What a search heard in a region. `owners` numbers each row's word within the region, or is -1."""
-
-    heard: Spoken
-    owners: Int[np.ndarray, " T"]
-
-
-def as_written(transcript: Sequence[WrittenWord]) -> Spoken:
-    return Spoken(tuple(word.readings[0] if word.readings else () for word in transcript))
-
-
-def margin_for(model: Model, posteriors: Float[np.ndarray, " T"]) -> float:
-    """Chooses a speaker's margin from the posteriors of the aligned phones. Lower confidence widens the margin."""
-    if not len(posteriors):
-        return (MARGIN + _WIDEST_MARGIN) / 2
-    count = max(1, round(len(posteriors) * model.frame_seconds / _STRETCH_SECONDS))
-    confidence = np.quantile([stretch.mean() for stretch in np.array_split(posteriors, count)], _QUANTILE)
-    return float(np.interp(confidence, _CONFIDENCES, (_WIDEST_MARGIN, MARGIN)))
-
-
-def _medians(scores: Float[Array, "N T"]) -> Float[Array, " T"]:
-    """Each column's median, to within 2⁻²⁰ of its range. Bisection is many times faster than sorting."""
-    scores = jax.lax.optimization_barrier(scores)
-
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bounds[0] + bounds[1]) / 2
-        is_low = einsum("n,nt->t", jnp.ones(len(scores)), 1.0 * (scores > middle)) > len(scores) / 2
-        return jnp.where(is_low, middle, bounds[0]), jnp.where(is_low, bounds[1], middle)
-
-    highest = scores.max(0)
-    return jax.lax.fori_loop(0, 20, halve, (jnp.where(scores > -jnp.inf, scores, highest).min(0), highest))[1]
-
-
-def _landmarks(scores: Float[Array, "*T J"], phones: Int[Array, " J"]) -> Float[Array, "*T 3"]:
-    """Each frame's best score, how far above that silence scores, and how far below it the median state does."""
-    best = scores.max(-1, where=phones != GARBAGE_PHONE, initial=-jnp.inf)
-    silence = scores.max(-1, where=phones == SILENCE_PHONE, initial=-jnp.inf)
-    sample = scores[..., :: 1 + len(phones) // 256].reshape(best.size, -1).T
-    return jnp.stack([best, silence - best, best - _medians(sample).reshape(best.shape)], -1)
-
-
-@functools.partial(sharded, in_axes=(0, 0, 0))
-def _relative(
-    scores: Float[Array, "B C J"], by_row: Float[Array, "B C 5"], columns: Int[Array, "B N"]
-) -> Array:
-    """`by_row` has each frame's best score, the scale, and the three extra columns."""
-    relative = jnp.concatenate([(scores - by_row[..., :1]) * by_row[..., 1:2], by_row[..., 2:]], 2)
-    return jnp.take_along_axis(jax.lax.optimization_barrier(relative), columns[:, None], 2, mode="clip")
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _RelativeBatch(ScoreBatch):
-    by_row: Batch
-
-    def read(self, owners: np.ndarray, starts: np.ndarray | int, rows: int = CHUNK) -> Array:
-        places = owners[:, None], np.reshape(starts, (-1, 1)) + np.arange(rows)
-        return _relative(
-            self.frames.rows(*places), self.by_row.rows(*places), np.asarray(self.columns)[owners]
-        )
-
-
-class RelativeScores(ModelScores):
-    """Scores regions relative to each frame's best state.
-
-    The extra columns are J for a gap, J + 1 for an unknown word, and J + 2 for a gap that takes only silence and noise.
-    """
-
-    def __init__(
-        self, model: Model, speech: FeatureSet, regions: Sequence[Region], margins: Sequence[float]
-    ) -> None:
-        super().__init__(model, cut_rows(model, speech, [region[:3] for region in regions]))
-        self._margins, self.width = margins, self.width + 3
-        self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
-        # The rows that silence fits badly, in the regions that have been scored.
-        self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
-
-    def _by_row(self, index: int, landmarks: Float[np.ndarray, "T 3"]) -> Float[np.ndarray, "T 5"]:
-        (best, pause, spread), unit, margin = (
-            landmarks.T,
-            SPREAD * self._model.frame_seconds,
-            self._margins[index],
-        )
-        scale = unit / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
-        no_speech = np.maximum(scale * pause, np.where(self.is_noise[index], -_IN_NOISE * unit, -np.inf))
-        extras = np.maximum(no_speech, -margin * unit), -(margin + _UNKNOWN_WORD) * unit, no_speech
-        self.is_sound[index] = scale * pause < -MARGIN * unit
-        return np.column_stack(np.broadcast_arrays(best, scale, *extras))
-
-    def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
-        whole, tree = self.scored(indices), self._model.tree
-        by_row = Batch([*map(self._by_row, indices, whole.summaries(_landmarks, tree.phones))])
-        return _RelativeBatch(**vars(whole) | {"columns": columns}, by_row=by_row)
-
-
-def with_unknown_words(model: Model, graph: Graph) -> Graph:
-    """Points the graph's garbage states at the garbage column of `RelativeScores`."""
-    is_garbage = model.tree.phones[graph.emissions] == GARBAGE_PHONE
-    return graph._replace(emissions=np.where(is_garbage, model.tree.size + 1, graph.emissions))
-
-
-def with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
-    """Adds (source, target, weight) arcs. Each takes an unused incoming slot of its target, or else adds a row."""
-    rows = [*zip(np.array(graph.sources), np.array(graph.weights))]
-    for source, target, weight in arcs:
-        if not (row := next((row for row in rows if row[1][target] == -np.inf), None)):
-            rows.append(row := (np.zeros_like(rows[0][0]), np.full_like(rows[0][1], -np.inf)))
-        row[0][target], row[1][target] = source, weight
-    sources, weights = map(np.array, zip(*rows))
-    return graph._replace(sources=sources, weights=weights)
 
 
 class TolerantGraph:
@@ -302,8 +100,8 @@ class TolerantGraph:
         """Adds a word's readings after `sources`, sharing their common parts. Returns the units that end them."""
         word, network = self._words[number], self._network
         # The words inside a note cost what its noise does, so that only the sound decides between them.
-        cost, lattice = _NOTE_COST * bool(word.inside), _lattice(_offered(word))
-        arriving, units, ends = dict[_Endings, Weighted](), dict[tuple[str, _Endings], Weighted](), Weighted()
+        cost, lattice = _NOTE_COST * bool(word.inside), reading_lattice(offered_readings(word))
+        arriving, units, ends = dict[Endings, Weighted](), dict[tuple[str, Endings], Weighted](), Weighted()
         for node, arcs in lattice.items():
             for spoken, target in (arc for arc in arcs if arc not in units):
                 added = units[spoken, target] = network.add(spoken_forms(spoken, self._pronunciations))
@@ -344,7 +142,7 @@ class TolerantGraph:
             network.initial += [*first_pause, (gap[0][0], weight)]
             return first_pause + gap
 
-        for number in (number for number, word in enumerate(words) if _offered(word)):
+        for number in (number for number, word in enumerate(words) if offered_readings(word)):
             ends = self._add_readings(number, add_gap(number), is_first=not ends)
         network.final += add_gap(len(words))
         return gap_units
@@ -389,7 +187,7 @@ class TolerantGraph:
             else:
                 # A gap that replaces omitted words needs only a little speech.
                 width = MARGIN if after < before else margin
-                seconds = float(np.interp(width, (MARGIN, _WIDEST_MARGIN), _LEAST_SPEECH_SECONDS))
+                seconds = float(np.interp(width, (MARGIN, WIDEST_MARGIN), _LEAST_SPEECH_SECONDS))
                 count = int(np.sum(is_sound[start:end] & ~is_noise[start:end]))
             may_hold_speech = is_open[start:end].any() and (self._freedom.gaps or after < before)
             if may_hold_speech and count >= max(seconds / model.frame_seconds, model.tree.least_frames):
@@ -398,11 +196,6 @@ class TolerantGraph:
                 noises.append(Gap(region.start + start, region.start + end, region.first + before))
         readings = tuple(tuple(str(unit.word) for unit in each) for each in said)
         return Finding(Spoken(readings, tuple(gaps), tuple(noises)), owners)
-
-
-def runs(mask: Bool[np.ndarray, " N"]) -> list[list[int]]:
-    """The start and end of each run of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2).tolist()
 
 
 def search_regions(

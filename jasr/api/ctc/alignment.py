@@ -15,11 +15,15 @@ from jaxtyping import Bool, Float, Int
 from jasr import hmm
 from jasr.alignment import Alignment
 from jasr.alignment.labels import UNTRANSCRIBED, labelled
-from jasr.alignment.revision.tolerant import Gap, Spoken, with_arcs
+from jasr.alignment.revision.findings import (
+    Gap,
+    Spoken,
+)
 from jasr.api.ctc.paths import WILDCARD, greedy_path, in_seconds, mean_posterior, posteriors_of
 from jasr.api.ctc.scores import LogProbabilities
 from jasr.decoding.exact import MOST_CELLS, search_banded, search_stacked
 from jasr.graphs.builders import transcript_graph
+from jasr.graphs.compiler.arcs import with_arcs
 from jasr.graphs.topologies import CtcTopology
 from jasr.graphs.word_graphs import TimedPath, WordGraph, pause_places
 from jasr.language.lexicon import Lexicon

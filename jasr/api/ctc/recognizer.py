@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,38 +10,38 @@ from typing import TypeVar
 from jaxtyping import ArrayLike, Float
 
 from jasr.alignment import Alignment
-from jasr.alignment.labels import merged_span
 from jasr.api.ctc.alignment import alignments, failed
 from jasr.api.ctc.language import Vocabulary, rescoring_model, searched_language, topology_of
-from jasr.api.ctc.paths import WILDCARD, greedy_path, timed_words
-from jasr.api.ctc.scores import LogProbabilities, ScoreCorpus, StoredScores, log_probabilities, stored_scores
+from jasr.api.ctc.paths import greedy_path, timed_words
+from jasr.api.ctc.scores import (
+    LogProbabilities,
+    ScoreCorpus,
+    read_in_groups,
+    stored_scores,
+)
 from jasr.api.ctc.search import Lists, beam_lists, exact_paths
+from jasr.api.ctc.transcripts import spelled_transcripts, with_written_words
 from jasr.api.inputs import PathLike, as_language_model, check_list_size, chosen_search, is_path
 from jasr.api.transcription import Transcription
 from jasr.data import Utterance
-from jasr.data.screening import Skipped, report_skipped, untranscribed
+from jasr.data.screening import Skipped, report_skipped
 from jasr.decoding.beam import beam_recursion
 from jasr.errors import InputError
 from jasr.files import Reading
-from jasr.files.matrices import read_array
 from jasr.files.tokens import as_tokens, read_tokens
 from jasr.graphs.builders import LexiconLike, units_of
 from jasr.graphs.word_graphs import NgramGraph, TimedPath
 from jasr.hmm.beam.search import DEFAULTS
 from jasr.language import NgramModel
-from jasr.language.lexicon import Lexicon, Pronunciation
-from jasr.language.written import written_parts
+from jasr.language.lexicon import Lexicon
 from jasr.lattices import Lattice
 from jasr.models import Weights
-from jasr.runtime import listing, warn
 from jasr.scoring import Span
 
 Matrix = PathLike | Float[ArrayLike, "T tokens"]
 Result = TypeVar("Result")
 Text = str | Sequence[str]
 
-# How many scores are in memory at once, and how many utterances with their graphs.
-_MOST_SCORES, _MOST_UTTERANCES = 1 << 26, 2048
 _UNKNOWN_WORDS = ("garbage", "skip", "error")
 _ALONE = "the utterance"
 
@@ -175,31 +174,6 @@ class CtcRecognizer:
             raise InputError(f"times need the seconds from one row of scores to the next. {remedy}.")
         return self._frame_seconds
 
-    def _read(
-        self, corpus: Iterable[StoredScores], skipped: Skipped
-    ) -> Iterator[dict[str, LogProbabilities]]:
-        """Reads the scores in groups that fit in memory."""
-        group, size = dict[str, LogProbabilities](), 0
-        # Hugging Face's tokenizers add these at the end, whether or not the network has columns for them.
-        spare = len([*itertools.takewhile(("<s>", "</s>").__contains__, self.topology.tokens[::-1])])
-
-        @functools.lru_cache(1)  # A recording's segments follow each other.
-        def load(path: Path, offset: int | None, name: str) -> LogProbabilities:
-            return log_probabilities(read_array(path, offset), self.topology.columns, name, spare)
-
-        for stored in corpus:
-            try:
-                group[stored.id] = stored.read(self.topology.columns, spare, self._frame_seconds, load)
-            except InputError as error:
-                skipped[stored.id] = str(error)
-                continue
-            size += group[stored.id].size
-            if size > _MOST_SCORES or len(group) == _MOST_UTTERANCES:
-                yield group
-                group, size = {}, 0
-        if group:
-            yield group
-
     def _best_paths(self, group: Mapping[str, LogProbabilities]) -> Iterable[TimedPath]:
         if not (graph := self._graph):
             return (greedy_path(scores, self.topology) for scores in group.values())
@@ -217,7 +191,7 @@ class CtcRecognizer:
         search: Callable[[Mapping[str, LogProbabilities]], Iterable[Result]],
     ) -> Iterator[tuple[str, Result, LogProbabilities]]:
         listed, skipped = stored_scores(corpus, None, self._encoding), Skipped()
-        for group in self._read(listed, skipped):
+        for group in read_in_groups(listed, self.topology.tokens, self._frame_seconds, skipped):
             if skip_bad or not skipped:
                 yield from zip(group, search(group), group.values())
         if skipped and not (skip_bad and len(skipped) < len(listed)):
@@ -328,41 +302,6 @@ class CtcRecognizer:
             raise InputError(f"cannot align {_ALONE}: {alignment.reason.rstrip('.')}.")
         return alignment
 
-    def _spoken(self, tokens: Sequence[str], numbers: Lexicon) -> list[str]:
-        """The words to align. A number that is read aloud stays as it is written."""
-        runs = ((is_number, [*run]) for is_number, run in itertools.groupby(tokens, numbers.__contains__))
-        return [
-            word
-            for is_number, run in runs
-            for word in (run if is_number else self._vocabulary.transcript(run))
-        ]
-
-    def _transcripts(
-        self, listed: Sequence[StoredScores], numbers: Lexicon, unknown_words: str, skipped: Skipped
-    ) -> tuple[dict[str, list[str]], Lexicon]:
-        """Returns the transcripts to align, by id, and a lexicon that spells all their words in tokens."""
-        texts = {each.id: self._spoken(each.words, numbers) for each in listed if each.words is not None}
-        for each in listed:
-            if each.words is None:
-                is_listed = isinstance(each.source, Utterance)
-                skipped[each.id] = untranscribed(each.source) if is_listed else "`transcripts` lacks it"
-        words = dict.fromkeys(word for text in texts.values() for word in text)
-        entries = self._vocabulary.entries(words) | numbers
-        if unknown := [word for word in words if word not in entries]:
-            lacking = {key: [word for word in text if word not in entries] for key, text in texts.items()}
-            first = next(each for each in listed if lacking.get(each.id))
-            place = getattr(first.source, "place", "") or first.id
-            problem = f"{place}: the tokens cannot spell {listing(unknown)}, from here on"
-            if unknown_words == "error":
-                raise InputError(f"{problem}. Write them out, or give --unknown_words=garbage or skip.")
-            if unknown_words == "skip":
-                skipped.update(
-                    {key: f"the tokens cannot spell {listing(bad)}" for key, bad in lacking.items() if bad}
-                )
-            else:
-                warn(f"{problem}. A wildcard stands in for each.")
-        return texts, entries | dict.fromkeys(unknown, (Pronunciation((WILDCARD,), 1.0),))
-
     def align_corpus(
         self,
         corpus: ScoreCorpus,
@@ -400,24 +339,14 @@ class CtcRecognizer:
         )
         tokens = (token for each in listed for token in each.words or ())
         numbers = self._vocabulary.numbers(tokens, language) if language else {}
-        texts, entries = self._transcripts(listed, numbers, unknown_words, skipped)
+        texts, entries = spelled_transcripts(self._vocabulary, listed, numbers, unknown_words, skipped)
         aligned = dict[str, Alignment]()
-        for group in self._read([each for each in listed if each.id not in skipped], skipped):
+        usable = [each for each in listed if each.id not in skipped]
+        for group in read_in_groups(usable, self.topology.tokens, seconds, skipped):
             aligned.update(alignments(group, texts, self.topology, entries, seconds, trust_transcript))
         return {
-            each.id: self._as_written(aligned[each.id], each.words or (), numbers)
+            each.id: with_written_words(self._vocabulary, aligned[each.id], each.words or (), numbers)
             if each.id in aligned
             else failed(skipped[each.id])
             for each in listed
         }
-
-    def _as_written(self, alignment: Alignment, tokens: Sequence[str], numbers: Lexicon) -> Alignment:
-        """Gives the alignment one span for each written word. If markup covers several words, nothing changes."""
-        spelled = ((token, tuple(self._spoken([token], numbers))) for token in tokens)
-        written = [part for token, words in spelled for part in written_parts(token, words)]
-        if [word for _, words in written for word in words] != [span.label for span in alignment.words]:
-            return alignment
-        spans = iter(alignment.words)
-        return alignment._replace(
-            words=[merged_span(text, [next(spans) for _ in words]) for text, words in written]
-        )

@@ -1,6 +1,8 @@
 """Stored outputs of a CTC network, as log probabilities."""
 
-from collections.abc import Callable, Mapping
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,9 +11,10 @@ from jaxtyping import ArrayLike, Float
 
 from jasr.api.inputs import Corpus, is_path, read_corpus
 from jasr.data import Utterance
+from jasr.data.screening import Skipped
 from jasr.data.utterance import words_of
 from jasr.errors import InputError
-from jasr.files.matrices import matrix_listing
+from jasr.files.matrices import matrix_listing, read_array
 
 ScoreCorpus = Corpus | Mapping[str, ArrayLike]
 LogProbabilities = Float[np.ndarray, "T tokens"]
@@ -21,6 +24,8 @@ _TOLERANCE = 0.05
 # Stands for log 0, so that a transcript with an impossible token still aligns, with a low confidence.
 _FLOOR = -1000.0
 _MOST_OVERRUN_SECONDS = 0.5
+# How many scores are in memory at once, and how many utterances with their graphs.
+_MOST_SCORES, _MOST_UTTERANCES = 1 << 26, 2048
 
 
 def _are_distributions(probabilities: Float[np.ndarray, "T J"]) -> bool:
@@ -83,36 +88,42 @@ class StoredScores(NamedTuple):
 
     def read(self, width: int, spare: int, seconds: float | None, load: Callable) -> LogProbabilities:
         """`seconds` is the time between rows, which a segment needs. `load(path, offset, name)` reads a matrix."""
-        if not isinstance(said := self.source, Utterance):
+        if not isinstance(utterance := self.source, Utterance):
             try:
-                array = np.asarray(said)
+                array = np.asarray(utterance)
                 # NumPy does not count bfloat16 among its floats.
                 array = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
             except (TypeError, ValueError, RuntimeError) as error:
                 raise InputError(f"{self.id} is not an array: {error}. Give a NumPy array.") from error
             return log_probabilities(array, width, f"the array of {self.id}", spare)
-        path = said.audio
-        if not said.is_features and not (
+        path = utterance.audio
+        if not utterance.is_features and not (
             isinstance(path, Path) and (path := path.with_suffix(".npy")).is_file()
         ):
             remedy = "Give the network's scores for it, as a .npy file or in a Kaldi archive"
-            raise InputError(f"{said.audio} is not a matrix of scores. {remedy}.")
-        name = str(path) if said.offset is None else f"{said.id} in {path}"
-        scores = load(path, said.offset, name)
-        if not said.start and said.end is None:
+            raise InputError(f"{utterance.audio} is not a matrix of scores. {remedy}.")
+        name = str(path) if utterance.offset is None else f"{utterance.id} in {path}"
+        scores = load(path, utterance.offset, name)
+        if not utterance.start and utterance.end is None:
             return scores
         if seconds is None:
-            raise InputError(f"{said.audio} is cut into segments. Give --frame_seconds, to find their rows.")
-        rows = scores[round(said.start / seconds) : None if said.end is None else round(said.end / seconds)]
+            raise InputError(
+                f"{utterance.audio} is cut into segments. Give --frame_seconds, to find their rows."
+            )
+        rows = scores[
+            round(utterance.start / seconds) : None
+            if utterance.end is None
+            else round(utterance.end / seconds)
+        ]
         # A network's last row ends a little before its audio does.
         if (
-            said.start >= len(scores) * seconds
-            or (said.end or 0) > len(scores) * seconds + _MOST_OVERRUN_SECONDS
+            utterance.start >= len(scores) * seconds
+            or (utterance.end or 0) > len(scores) * seconds + _MOST_OVERRUN_SECONDS
         ):
-            problem = f"{said.id} lies outside the {len(scores) * seconds:.2f} s of {name}"
+            problem = f"{utterance.id} lies outside the {len(scores) * seconds:.2f} s of {name}"
             raise InputError(f"{problem}. Check its times, and --frame_seconds.")
         if not len(rows):
-            raise InputError(f"{said.id} is shorter than a row of {name}. Check its times.")
+            raise InputError(f"{utterance.id} is shorter than a row of {name}. Check its times.")
         # A view would keep the whole recording's matrix in memory.
         return rows.copy()
 
@@ -127,9 +138,38 @@ def stored_scores(
         listed = [StoredScores(key, scores, None) for key, scores in corpus.items()]
     else:
         corpus = matrix_listing(Path(corpus).expanduser()) if is_path(corpus) else corpus
-        listed = [StoredScores(said.id, said, said.words) for said in read_corpus(corpus, encoding=encoding)]
+        listed = [
+            StoredScores(utterance.id, utterance, utterance.words)
+            for utterance in read_corpus(corpus, encoding=encoding)
+        ]
     texts = transcripts or {}
     return [
         each._replace(words=words_of(texts[each.id], each.id)) if each.id in texts else each
         for each in listed
     ]
+
+
+def read_in_groups(
+    corpus: Iterable[StoredScores], tokens: Sequence[str], seconds: float | None, skipped: Skipped
+) -> Iterator[dict[str, LogProbabilities]]:
+    """Reads the scores in groups that fit in memory."""
+    group, size = dict[str, LogProbabilities](), 0
+    # Hugging Face's tokenizers add these at the end, whether or not the network has columns for them.
+    spare = len([*itertools.takewhile(("<s>", "</s>").__contains__, tokens[::-1])])
+
+    @functools.lru_cache(1)  # A recording's segments follow each other.
+    def load(path: Path, offset: int | None, name: str) -> LogProbabilities:
+        return log_probabilities(read_array(path, offset), len(tokens), name, spare)
+
+    for stored in corpus:
+        try:
+            group[stored.id] = stored.read(len(tokens), spare, seconds, load)
+        except InputError as error:
+            skipped[stored.id] = str(error)
+            continue
+        size += group[stored.id].size
+        if size > _MOST_SCORES or len(group) == _MOST_UTTERANCES:
+            yield group
+            group, size = {}, 0
+    if group:
+        yield group

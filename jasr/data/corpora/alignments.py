@@ -152,12 +152,17 @@ def paired_ids(references: Alignments, hypotheses: Alignments) -> dict[str, str]
         }
 
     pairs = {key: key for key in references.by_id if key in hypotheses.by_id}
-    said, heard, taken = names(references, pairs), names(hypotheses, pairs), set(pairs)
-    for name in sorted(said.keys() & heard.keys(), key=lambda name: (-len(name), name)):
+    reference_names, hypothesis_names, taken = names(references, pairs), names(hypotheses, pairs), set(pairs)
+    for name in sorted(reference_names.keys() & hypothesis_names.keys(), key=lambda name: (-len(name), name)):
         # Do not pair by a bare file name, such as TIMIT's sa1, if the ids need their folders to tell speakers apart.
-        is_whole = name in (said[name].casefold(), heard[name].casefold())
-        is_longest = len(name) >= max(len(said[name]), len(heard[name]))
-        if is_whole and is_longest and said[name] not in pairs and heard[name] not in taken:
-            pairs[said[name]] = heard[name]
-            taken.add(heard[name])
+        is_whole = name in (reference_names[name].casefold(), hypothesis_names[name].casefold())
+        is_longest = len(name) >= max(len(reference_names[name]), len(hypothesis_names[name]))
+        if (
+            is_whole
+            and is_longest
+            and reference_names[name] not in pairs
+            and hypothesis_names[name] not in taken
+        ):
+            pairs[reference_names[name]] = hypothesis_names[name]
+            taken.add(hypothesis_names[name])
     return pairs

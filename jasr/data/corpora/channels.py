@@ -23,8 +23,8 @@ def on_channels(utterances: Sequence[Utterance], reading: Reading) -> list[Utter
     if isinstance(channel, str):
         return _one_for_each_channel(utterances, reading)
     return [
-        replace(said, channel=channel) if channel != said.channel == ALL_CHANNELS else said
-        for said in utterances
+        replace(utterance, channel=channel) if channel != utterance.channel == ALL_CHANNELS else utterance
+        for utterance in utterances
     ]
 
 
@@ -41,7 +41,7 @@ def on_own_channels(utterances: list[Utterance], reading: Reading) -> list[Utter
     That is the channel which is clearly the loudest while only that tier speaks. If that does not tell, and there are
     as many tiers as channels, they are paired in order.
     """
-    tiers = list(dict.fromkeys(said.tier for said in utterances))
+    tiers = list(dict.fromkeys(utterance.tier for utterance in utterances))
     if (
         reading.channel not in (ALL_CHANNELS, EACH_CHANNEL)
         or len(tiers) < 2
@@ -56,10 +56,11 @@ def on_own_channels(utterances: list[Utterance], reading: Reading) -> list[Utter
         return utterances
     times, powers = levels.relative_powers()
     speaks = np.zeros((len(tiers), len(times)), bool)
-    for said in utterances:
-        speaks[tiers.index(said.tier), slice(*np.searchsorted(times, [said.start, said.end or np.inf]))] = (
-            True
-        )
+    for utterance in utterances:
+        speaks[
+            tiers.index(utterance.tier),
+            slice(*np.searchsorted(times, [utterance.start, utterance.end or np.inf])),
+        ] = True
     heard = (speaks & (speaks.sum(0) == 1)) @ powers.T
     is_clear = heard.max(1) > _LOUDEST * np.sort(heard, 1)[:, -2] + _LEAST_POWER
     channels = np.where(is_clear, heard.argmax(1), ALL_CHANNELS)
@@ -68,29 +69,36 @@ def on_own_channels(utterances: list[Utterance], reading: Reading) -> list[Utter
         and len(left := np.setdiff1d(range(len(tiers)), channels)) == (~is_clear).sum()
     ):
         channels[~is_clear] = left
-    return [replace(said, channel=int(channels[tiers.index(said.tier)])) for said in utterances]
+    return [
+        replace(utterance, channel=int(channels[tiers.index(utterance.tier)])) for utterance in utterances
+    ]
 
 
 def _one_for_each_channel(utterances: Sequence[Utterance], reading: Reading) -> list[Utterance]:
-    undivided = {said.id: said.source for said in utterances if said.channel < 0 and not said.is_features}
+    undivided = {
+        utterance.id: utterance.source
+        for utterance in utterances
+        if utterance.channel < 0 and not utterance.is_features
+    }
     sources = list(dict.fromkeys(undivided.values()))
     counts = dict(zip(sources, parallel_map(_count, sources)))
-    ids, divided, transcribed = {said.id for said in utterances}, list[Utterance](), list[str]()
-    for said in utterances:
-        if said.id not in undivided or counts[said.source] == 1:
-            divided.append(said)
+    ids, divided, transcribed = {utterance.id for utterance in utterances}, list[Utterance](), list[str]()
+    for utterance in utterances:
+        if utterance.id not in undivided or counts[utterance.source] == 1:
+            divided.append(utterance)
             continue
-        if said.words:
-            transcribed.append(said.id)
-        for channel in range(counts[said.source]):
-            key, speaker = f"{said.id}-ch{channel}", f"{said.speaker}-ch{channel}"
+        if utterance.words:
+            transcribed.append(utterance.id)
+        for channel in range(counts[utterance.source]):
+            key, speaker = f"{utterance.id}-ch{channel}", f"{utterance.speaker}-ch{channel}"
             if key in ids:
                 reading.refuse(
-                    f"{said.place or said.audio}: channel {channel} of {said.id} would get the id {key}, "
+                    f"{utterance.place or utterance.audio}: channel {channel} of {utterance.id} "
+                    f"would get the id {key}, "
                     "which another utterance has. Rename one of the two."
                 )
             else:
-                divided.append(replace(said, id=key, speaker=speaker, channel=channel))
+                divided.append(replace(utterance, id=key, speaker=speaker, channel=channel))
     if transcribed:
         reading.warn(
             f"every channel of {listing(transcribed, 3)} gets the same transcript. "

@@ -128,24 +128,26 @@ def read_folder(root: Path, reading: Reading) -> list[Utterance]:
 
 def with_timed_transcripts(utterances: list[Utterance], root: Path, reading: Reading) -> list[Utterance]:
     """Each recording that has no other transcript is cut up by the TextGrid or the subtitles beside it."""
-    bare = [said for said in utterances if said.words is None and not said.is_features]
+    bare = [utterance for utterance in utterances if utterance.words is None and not utterance.is_features]
     files = files_under(Path(os.path.abspath(root))) if bare else []
     kinds, beside = [_by_stem(files, (suffix,)) for suffix in timed.SUFFIXES], {}
-    for said in bare:
-        key = said.audio.parent, normalized(said.audio.stem)
+    for utterance in bare:
+        key = utterance.audio.parent, normalized(utterance.audio.stem)
         if paths := [kind[key] for kind in kinds if key in kind]:
-            beside[said] = paths
+            beside[utterance] = paths
     if not beside and len(bare) == len(utterances):
         recordings, remedy = _by_stem(files, _RECORDINGS), "Give both the same name, but for the suffix"
         strays = [file for kind in kinds for key, file in kind.items() if key not in recordings]
         reading.warn_of_each(
             [f"{file} has no recording beside it, and is ignored. {remedy}." for file in strays[:1]]
         )
-    durations = dict(zip(beside, parallel_map(timed.seconds_in, [said.audio for said in beside])))
+    durations = dict(zip(beside, parallel_map(timed.seconds_in, [utterance.audio for utterance in beside])))
     return [
         part
-        for said in utterances
+        for utterance in utterances
         for part in (
-            timed.timed_utterances(said, beside[said], durations[said], reading) if said in beside else [said]
+            timed.timed_utterances(utterance, beside[utterance], durations[utterance], reading)
+            if utterance in beside
+            else [utterance]
         )
     ]

@@ -40,10 +40,10 @@ _LAYOUTS = (
 
 def note_files_of(utterances: Sequence[Utterance]) -> None:
     """Notes a corpus's files as inputs, including those that are read only later, or by another thread."""
-    note_inputs(said.audio for said in utterances if isinstance(said.audio, Path))
-    note_inputs(file_of_place(said.place) for said in utterances if said.place)
+    note_inputs(utterance.audio for utterance in utterances if isinstance(utterance.audio, Path))
+    note_inputs(file_of_place(utterance.place) for utterance in utterances if utterance.place)
     # Any word of a command may name a file that it reads.
-    note_inputs(Path(word.strip("\"'")) for said in utterances for word in said.command.split())
+    note_inputs(Path(word.strip("\"'")) for utterance in utterances for word in utterance.command.split())
 
 
 def read_corpus(path: Path, reading: Reading = PLAIN, transcript: Path | None = None) -> list[Utterance]:

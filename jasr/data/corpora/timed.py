@@ -126,12 +126,14 @@ def _utterances(
                 if span.end > duration + OVERSHOOT_SECONDS:
                     problem = f"{key} ends at {span.end:g} s, after {whole.audio.name} does"
                     warnings.append(f"{place}: {problem}, and is cut at {duration:.2f} s.")
-                said = replace(
+                utterance = replace(
                     whole, id=key, words=tuple(span.label.split()), start=start, end=end, place=place
                 )
                 lines = tuple(span.label.split("\n")) if "\n" in span.label else ()
                 speaker = as_id(name) if is_speaker else whole.speaker
-                utterances[key] = replace(said, speaker=speaker, recording=whole.id, tier=name, lines=lines)
+                utterances[key] = replace(
+                    utterance, speaker=speaker, recording=whole.id, tier=name, lines=lines
+                )
     reading.warn_of_each(warnings)
     reading.skip(skipped)
     return list(utterances.values())

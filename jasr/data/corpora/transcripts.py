@@ -45,7 +45,9 @@ def _rows_of_records(records: list[Record], path: Path, reading: Reading) -> dic
         rows[key] = Row(normalized(str(text)), place)
     listed = [Utterance(key, path, tuple(row.text.split()), place=row.place) for key, row in rows.items()]
     followed = with_listed_transcripts(listed, [row.text.strip() for row in rows.values()], path, reading)
-    return {said.id: Row(" ".join(said.words or ()), rows[said.id].place) for said in followed}
+    return {
+        utterance.id: Row(" ".join(utterance.words or ()), rows[utterance.id].place) for utterance in followed
+    }
 
 
 def _words(rows: dict[str, Row]) -> Transcripts:
@@ -53,7 +55,11 @@ def _words(rows: dict[str, Row]) -> Transcripts:
 
 
 def _of_corpus(path: Path, reading: Reading) -> Transcripts:
-    return {said.id: said.words for said in read_corpus(path, reading) if said.words is not None}
+    return {
+        utterance.id: utterance.words
+        for utterance in read_corpus(path, reading)
+        if utterance.words is not None
+    }
 
 
 def _with_ids(records: list[Record], path: Path, reading: Reading) -> list[Record]:
@@ -64,8 +70,11 @@ def _with_ids(records: list[Record], path: Path, reading: Reading) -> list[Recor
         for place, record in records
     ]
     corpus, by_place = utterances_of(untold, path, reading, is_nemo(records)), dict(records)
-    corpus.sort(key=lambda said: said.id)
-    return [(said.place, known_fields(by_place[said.place]) | {"id": said.id}) for said in corpus]
+    corpus.sort(key=lambda utterance: utterance.id)
+    return [
+        (utterance.place, known_fields(by_place[utterance.place]) | {"id": utterance.id})
+        for utterance in corpus
+    ]
 
 
 def _of_json(path: Path, reading: Reading) -> Transcripts:

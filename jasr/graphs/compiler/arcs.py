@@ -1,11 +1,12 @@
 """A graph's arcs while it is built: three flat arrays."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jasr.hmm.graph import Junctions
+from jasr.hmm.graph import Graph, Junctions
 from jasr.ragged import Numbers, ranges, starts_of
 
 
@@ -60,3 +61,14 @@ def arc_tables(arcs: Arcs, sizes: Numbers) -> list[Junctions]:
         Junctions(sources[at:end].reshape(-1, size), weights[at:end].reshape(-1, size))
         for at, end, size in spans
     ]
+
+
+def with_arcs(graph: Graph, arcs: Sequence[tuple[int, int, float]]) -> Graph:
+    """Adds (source, target, weight) arcs. Each takes an unused incoming slot of its target, or else adds a row."""
+    rows = [*zip(np.array(graph.sources), np.array(graph.weights))]
+    for source, target, weight in arcs:
+        if not (row := next((row for row in rows if row[1][target] == -np.inf), None)):
+            rows.append(row := (np.zeros_like(rows[0][0]), np.full_like(rows[0][1], -np.inf)))
+        row[0][target], row[1][target] = source, weight
+    sources, weights = map(np.array, zip(*rows))
+    return graph._replace(sources=sources, weights=weights)

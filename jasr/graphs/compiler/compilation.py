@@ -1,6 +1,6 @@
 """Compiling a network of pronunciations into an HMM graph of tied states.
 
-The steps are: cut the words into parts (`word_parts.py`), expand each piece into a fragment of states for its phone
+The steps are: cut the words into parts (`word_parts.py`), expand each part into a fragment of states for its phone
 contexts (`expansion.py`), join the fragments (`joining.py`), and merge equivalent states (`merging.py`).
 """
 
@@ -12,10 +12,10 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.graphs.compiler.arcs import joined, unweighted
 from jasr.graphs.compiler.expansion import Fragment
-from jasr.graphs.compiler.joining import Ports, join
+from jasr.graphs.compiler.joining import EdgeStates, join
 from jasr.graphs.compiler.junctions import JunctionPool
 from jasr.graphs.compiler.merging import merge_alike
-from jasr.graphs.compiler.word_parts import SHARED, CutNetwork, WordPart, cut_into_pieces
+from jasr.graphs.compiler.word_parts import SHARED, CutNetwork, WordPart, cut_into_parts
 from jasr.graphs.network import Unit, WordNetwork
 from jasr.graphs.topologies import Topology, transition_weights
 from jasr.graphs.trees.tree import SILENCE_PHONE
@@ -70,8 +70,8 @@ class SearchGraph:
 def _neighbour_sets(
     network: CutNetwork, befores: list[int], afters: list[int]
 ) -> tuple[list[int], list[int]]:
-    """Each piece's left and right neighbours as bit sets of phones, given the phones before and after each link."""
-    lefts, rights = [0] * len(network.pieces), [0] * len(network.pieces)
+    """Each part's left and right neighbours as bit sets of phones, given the phones before and after each link."""
+    lefts, rights = [0] * len(network.parts), [0] * len(network.parts)
     for unit, _ in network.initial:
         lefts[unit] = 1 << SILENCE_PHONE
     for unit, _ in network.final:
@@ -85,22 +85,22 @@ def _neighbour_sets(
 
 
 def _fragments(
-    pieces: list[WordPart],
+    parts: list[WordPart],
     lefts: list[int],
     rights: list[int],
     topology: Topology,
     bare_phones: bool,
 ) -> tuple[list[Fragment], Numbers]:
-    """Expands the pieces. Returns the distinct fragments, and the index of each piece's fragment."""
+    """Expands the parts. Returns the distinct fragments, and the index of each part's fragment."""
     numbers: dict[tuple, int] = {}
-    edges = (None if bare_phones else (piece.place == 0, piece.ends_unit) for piece in pieces)
-    # A piece that nothing enters or leaves still needs some context to expand in.
+    edges = (None if bare_phones else (part.place == 0, part.ends_unit) for part in parts)
+    # A part that nothing enters or leaves still needs some context to expand in.
     keys = (
-        (piece.phones, left or 1, right or 1, edge)
-        for piece, left, right, edge in zip(pieces, lefts, rights, edges)
+        (part.phones, left or 1, right or 1, edge)
+        for part, left, right, edge in zip(parts, lefts, rights, edges)
     )
-    of_piece = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-    return [topology.fragment(*key) for key in numbers], of_piece
+    of_part = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return [topology.fragment(*key) for key in numbers], of_part
 
 
 def _with_states_shared(compiled: SearchGraph, naming: Numbers) -> SearchGraph:
@@ -127,21 +127,21 @@ def compile_network(network: WordNetwork, topology: Topology, *, junctions: bool
     Large graphs need `junctions`. Small graphs without junctions can be stacked and batched, and have their states
     in the order of the units.
     """
-    cut = cut_into_pieces(network, share=junctions)
+    cut = cut_into_parts(network, share=junctions)
     cross_word, (as_left, as_right) = topology.cross_word or network.bare_phones, topology.as_contexts()
-    # The phones that each piece presents to its neighbours as their context.
-    firsts = [piece.phones[0] if cross_word or piece.place else SILENCE_PHONE for piece in cut.pieces]
-    lasts = [piece.phones[-1] if cross_word or not piece.ends_unit else SILENCE_PHONE for piece in cut.pieces]
+    # The phones that each part presents to its neighbours as their context.
+    firsts = [part.phones[0] if cross_word or part.place else SILENCE_PHONE for part in cut.parts]
+    lasts = [part.phones[-1] if cross_word or not part.ends_unit else SILENCE_PHONE for part in cut.parts]
     firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
     sources, targets = [link.sources for link in cut.links], [link.targets for link in cut.links]
-    befores = [sum({1 << lasts[piece] for piece, _ in side}) for side in sources]
-    afters = [sum({1 << firsts[piece] for piece, _ in side}) for side in targets]
+    befores = [sum({1 << lasts[part] for part, _ in side}) for side in sources]
+    afters = [sum({1 << firsts[part] for part, _ in side}) for side in targets]
     contexts = _neighbour_sets(cut, befores, afters)
-    fragments, fragment_of = _fragments(cut.pieces, *contexts, topology, network.bare_phones)
+    fragments, fragment_of = _fragments(cut.parts, *contexts, topology, network.bare_phones)
 
-    # Each piece gets a copy of its fragment's states.
+    # Each part gets a copy of its fragment's states.
     sizes = np.array([len(fragment.tied_states) for fragment in fragments])
-    pieces, originals = ranges(starts_of(sizes)[fragment_of], sizes[fragment_of])
+    parts, originals = ranges(starts_of(sizes)[fragment_of], sizes[fragment_of])
     offsets = starts_of(sizes[fragment_of])
     emissions = np.array([tied for fragment in fragments for tied in fragment.tied_states], np.int32)[
         originals
@@ -149,27 +149,27 @@ def compile_network(network: WordNetwork, topology: Topology, *, junctions: bool
     states, before = Lists.from_lists([row for fragment in fragments for row in fragment.sources]).of(
         originals
     )
-    entries = Ports([fragment.entries for fragment in fragments], fragment_of, offsets, firsts)
-    exits = Ports([fragment.exits for fragment in fragments], fragment_of, offsets, lasts)
+    entries = EdgeStates([fragment.entries for fragment in fragments], fragment_of, offsets, firsts)
+    exits = EdgeStates([fragment.exits for fragment in fragments], fragment_of, offsets, lasts)
 
-    pool = JunctionPool(len(pieces), junctions)
+    pool = JunctionPool(len(parts), junctions)
     across = join(exits.grouped(sources, afters), entries.grouped(targets, befores), pool)
-    table, layers = pool.lay_out(joined(unweighted(offsets[pieces[states]] + before, states), across))
+    table, layers = pool.lay_out(joined(unweighted(offsets[parts[states]] + before, states), across))
     loops, (initial, final) = (
-        np.zeros(len(pieces), np.float32),
-        np.full((2, len(pieces)), -np.inf, np.float32),
+        np.zeros(len(parts), np.float32),
+        np.full((2, len(parts)), -np.inf, np.float32),
     )
     for weights, ports, side in ((initial, entries, cut.initial), (final, exits, cut.final)):
         at_edge = ports.grouped([side], [1 << SILENCE_PHONE]).arcs
         weights[at_edge.sources] = at_edge.weights
 
-    owners, places = np.array([(piece.unit, piece.place) for piece in cut.pieces]).T
-    starts_unit = np.zeros(len(pieces), bool)
-    starts_unit[entries.states] = places[entries.pieces] == 0
+    owners, places = np.array([(part.unit, part.place) for part in cut.parts]).T
+    starts_unit = np.zeros(len(parts), bool)
+    starts_unit[entries.states] = places[entries.parts] == 0
     graph = Graph(emissions, loops, *table, initial, final, layers)
-    compiled = SearchGraph(graph, network.units, owners[pieces], starts_unit, topology.starts_phone)
+    compiled = SearchGraph(graph, network.units, owners[parts], starts_unit, topology.starts_phone)
     # A loop of bare phones has few equivalent states, so merging would only add layers of junctions.
     if not (junctions and topology.has_variants) or network.bare_phones:
         return compiled
-    # WordPart i is unit i, or its middle if the unit was cut, so every path through a word passes that piece's exits.
-    return _with_states_shared(compiled, exits.states[exits.pieces < len(network.units)])
+    # Part i is unit i, or its middle if the unit was cut, so every path through a word passes that part's exits.
+    return _with_states_shared(compiled, exits.states[exits.parts < len(network.units)])

@@ -1,4 +1,4 @@
-"""Joining the fragments of a network's pieces across all its links at once."""
+"""Joining the fragments of a network's parts across all its links at once."""
 
 import itertools
 from collections.abc import Sequence
@@ -29,10 +29,10 @@ def _numbered(bit_sets: Sequence[int]) -> tuple[list[int], Numbers]:
     return list(numbers), listed
 
 
-class Ports:
-    """The entries, or the exits, of all pieces. A port is a state with the bit set of neighbours that may use it.
+class EdgeStates:
+    """The entries, or the exits, of all parts. A port is a state with the bit set of neighbours that may use it.
 
-    `by_fragment` numbers states within their fragment. `firsts` gives the first state of each piece's copy of its
+    `by_fragment` numbers states within their fragment. `firsts` gives the first state of each part's copy of its
     fragment.
     """
 
@@ -40,18 +40,18 @@ class Ports:
         self, by_fragment: list[list[tuple[int, int]]], fragments: Numbers, firsts: Numbers, phones: list[int]
     ) -> None:
         ports, sizes = list(itertools.chain(*by_fragment)), np.array(list(map(len, by_fragment)))
-        self.pieces, places = ranges(starts_of(sizes)[fragments], sizes[fragments])
-        self.states = firsts[self.pieces] + np.array([state for state, _ in ports], np.int64)[places]
+        self.parts, places = ranges(starts_of(sizes)[fragments], sizes[fragments])
+        self.states = firsts[self.parts] + np.array([state for state, _ in ports], np.int64)[places]
         self._bit_sets, numbers = _numbered([bits for _, bits in ports])
         self._set_of_port, self._sizes, self._phones = numbers[places], sizes[fragments], np.array(phones)
 
     def grouped(self, sides: Sequence[Weighted], allowed: Sequence[int]) -> Groups:
         """Groups the ports on one side of each link, keeping those that accept a phone in the link's `allowed` set."""
-        pieces, weights = (
+        parts, weights = (
             np.fromiter(itertools.chain.from_iterable(itertools.chain(*sides)), float).reshape(-1, 2).T
         )
-        pieces = pieces.astype(np.int64)
-        rows, ports = ranges(starts_of(self._sizes)[pieces], self._sizes[pieces])
+        parts = parts.astype(np.int64)
+        rows, ports = ranges(starts_of(self._sizes)[parts], self._sizes[parts])
         links = np.repeat(np.arange(len(sides)), list(map(len, sides)))[rows]
         masks, mask_of_link = _numbered(allowed)
         examples, pairs = distinct(offered := self._set_of_port[ports], wanted := mask_of_link[links])
@@ -59,7 +59,7 @@ class Ports:
         bit_sets, set_of_pair = _numbered([self._bit_sets[bits] & masks[mask] for bits, mask in meetings])
         suits = np.array(list(map(bool, bit_sets)), bool)[sets := set_of_pair[pairs]]
         rows, ports, links, sets = (column[suits] for column in (rows, ports, links, sets))
-        examples, groups = distinct(links, phones := self._phones[pieces[rows]], sets)
+        examples, groups = distinct(links, phones := self._phones[parts[rows]], sets)
         by_set = Lists.from_lists(list(map(members, bit_sets)))
         neighbours = Lists(*by_set.of(sets[examples]), len(examples))
         return Groups(

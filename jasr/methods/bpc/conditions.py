@@ -58,9 +58,9 @@ def read_labels(path: str, speech: FeatureSet, reading: Reading) -> list[str]:
     """Each utterance's label, from a file that lists utterances or speakers."""
     table = read_table(Path(path).expanduser(), reading)
 
-    def label_of(said: Utterance) -> str:
-        names = (without_noise_suffix(name, said) for name in (said.id, said.speaker))
-        names = (without_speed_suffix(name, said).removeprefix(f"{said.corpus}/") for name in names)
+    def label_of(utterance: Utterance) -> str:
+        names = (without_noise_suffix(name, utterance) for name in (utterance.id, utterance.speaker))
+        names = (without_speed_suffix(name, utterance).removeprefix(f"{utterance.corpus}/") for name in names)
         return next((table[name] for name in names if name in table), "")
 
     labels = list(map(label_of, speech.utterances))
@@ -100,10 +100,12 @@ def _heard_in_words(
     units = ((index, *span) for index, path in enumerate(paths) for span in path.spans)
     spans = [(index, start, end, unit.word) for index, unit, start, end in units if unit.word is not None]
     # A word was aligned with a phone or more, so it is long enough to recognise one in.
-    heard = [path for path in decode(model, speech.cut([span[:3] for span in spans]), "phone") if path]
-    labels: list = [model.tree.phones[path.tied_states] for path in heard]
+    hypotheses = [path for path in decode(model, speech.cut([span[:3] for span in spans]), "phone") if path]
+    labels: list = [model.tree.phones[path.tied_states] for path in hypotheses]
     if kind == "pronunciation":
-        strings = (tuple(int(phone) for phone in path.phones if phone != SILENCE_PHONE) for path in heard)
+        strings = (
+            tuple(int(phone) for phone in path.phones if phone != SILENCE_PHONE) for path in hypotheses
+        )
         said = [(word, string) for (*_, word), string in zip(spans, strings, strict=True)]
         labels = _pronunciation_labels(
             [times[index] + int(start) for index, start, *_ in spans], said, classes
@@ -128,12 +130,14 @@ def frame_conditions(
     On several hosts, `corpus` lists the speech of all of them.
     """
     corpus = corpus or speech
-    offsets = dict(zip((said.id for said in corpus.utterances), corpus.offsets.tolist()))
-    times = [offsets[said.id] for said in speech.utterances]
+    offsets = dict(zip((utterance.id for utterance in corpus.utterances), corpus.offsets.tolist()))
+    times = [offsets[utterance.id] for utterance in speech.utterances]
     if kind in PAPER_KINDS:
         return _heard_in_words(model, speech, paths, kind, classes, times)
     if kind in KINDS:
-        labels = [getattr(said, "id" if kind == "utterance" else kind) for said in speech.utterances]
+        labels = [
+            getattr(utterance, "id" if kind == "utterance" else kind) for utterance in speech.utterances
+        ]
     else:
         labels = read_labels(kind, speech, reading)
     numbers = {label: number for number, label in enumerate(_counted(zip(times, labels)))}

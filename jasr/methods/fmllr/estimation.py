@@ -115,7 +115,9 @@ class FmllrEstimator:
 
     def __call__(self, training: Training) -> Training:
         speech, fitted, is_first = training.speech, self.transforms, not self._bases
-        bases = list(map(self._bases.setdefault, (said.id for said in speech.utterances), speech.transforms))
+        bases = list(
+            map(self._bases.setdefault, (utterance.id for utterance in speech.utterances), speech.transforms)
+        )
         group_names, groups = list(map(self.group_of, speech.utterances)), collections.defaultdict(list)
         for index, name in enumerate(group_names):
             if name is not None:

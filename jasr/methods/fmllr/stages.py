@@ -142,7 +142,9 @@ class CorpusNormalization(_AdaptiveStage):
 
     def _drift(self, training: Training, groups: Container[str]) -> float:
         """The log likelihood that a transform would gain per in-domain frame. It grows as the Gaussians drift."""
-        rows = [at for at, said in enumerate(training.speech.utterances) if said.speaker not in groups]
+        rows = [
+            at for at, utterance in enumerate(training.speech.utterances) if utterance.speaker not in groups
+        ]
         return transform_gain(training, rows, self.fmllr_settings)
 
     def train(self, model: Model, data: TrainingData) -> Training:
@@ -151,10 +153,16 @@ class CorpusNormalization(_AdaptiveStage):
 
         def grouping(seeded: Training) -> tuple[Callable, list[str]]:
             for corpus in data.out_of_domain:
-                speakers = [*dict.fromkeys(said.speaker for said in utterances if said.corpus == corpus)]
+                speakers = [
+                    *dict.fromkeys(
+                        utterance.speaker for utterance in utterances if utterance.corpus == corpus
+                    )
+                ]
                 clusters = cluster_speakers(seeded, speakers, count, self.fmllr_settings) if speakers else {}
                 groups.update({speaker: f"{corpus}, cluster {at}" for speaker, at in clusters.items()})
-            names = dict.fromkeys(groups[said.speaker] for said in utterances if said.speaker in groups)
+            names = dict.fromkeys(
+                groups[utterance.speaker] for utterance in utterances if utterance.speaker in groups
+            )
             if self.settings.anchor and groups:
                 return lambda utterance: groups.get(utterance.speaker, ANCHOR), [*names, ANCHOR]
             return lambda utterance: groups.get(utterance.speaker), list(names)

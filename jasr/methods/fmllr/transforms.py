@@ -85,10 +85,14 @@ class CorpusFmllr(FeatureTransform):
     def apply(self, speech: FeatureSet, listener: Listener | None = None) -> FeatureSet:
         """Attaches each out-of-domain speaker's transform to that speaker's utterances."""
 
-        def row_of(said: Utterance) -> int | None:
+        def row_of(utterance: Utterance) -> int | None:
             # A speed-perturbed copy made by a later stage takes the original speaker's transform.
-            original = without_speed_suffix(said.speaker, said)
-            return self.of_speaker.get(said.speaker, self.of_speaker.get(original)) if said.corpus else None
+            original = without_speed_suffix(utterance.speaker, utterance)
+            return (
+                self.of_speaker.get(utterance.speaker, self.of_speaker.get(original))
+                if utterance.corpus
+                else None
+            )
 
         rows = list(map(row_of, speech.utterances))
         chosen = [old if row is None else self.transforms[row] for row, old in zip(rows, speech.transforms)]

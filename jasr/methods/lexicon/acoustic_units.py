@@ -70,7 +70,10 @@ def _lpc_cepstra(model: Model, speech: FeatureSet, order: int) -> list[Float[np.
     with hosts.alone():
         cepstra = cached_cepstra(speech.utterances, analysis, {})
         means = {speaker: cepstra.take(indices).mean for speaker, indices in cepstra.by_speaker().items()}
-    return [(frames - means[said.speaker])[:, 1:] for said, frames in zip(cepstra.utterances, cepstra.frames)]
+    return [
+        (frames - means[utterance.speaker])[:, 1:]
+        for utterance, frames in zip(cepstra.utterances, cepstra.frames)
+    ]
 
 
 @hosts.on_first

@@ -170,7 +170,7 @@ def _confirmed(model: Model, speech: FeatureSet, paths: Sequence[Hypothesis], up
     for index, utterance in enumerate(speech.utterances):
         words = utterance.words or ()
         for word in dict.fromkeys(word for word in words if f" {word}" in competitors):
-            rewritten = tuple(f" {said}" if said == word else said for said in words)
+            rewritten = tuple(f" {other}" if other == word else other for other in words)
             trials.append((index, word))
             utterances.append(dataclasses.replace(utterance, words=rewritten))
     copies = dataclasses.replace(speech.take(index for index, _ in trials), utterances=utterances)
@@ -205,8 +205,12 @@ def update_lexicon(
     ranked = sorted(update.changes.keys() - new, key=lambda word: (-(update.changes[word].gain or 0), word))
     while update.changes:
         tried = aligner.align(update.applied_to(model), speech)
-        unaligned = [said for said, path in zip(speech.utterances, tried) if not path]
-        unfit = set(itertools.chain(*hosts.gather([word for said in unaligned for word in said.words or ()])))
+        unaligned = [utterance for utterance, path in zip(speech.utterances, tried) if not path]
+        unfit = set(
+            itertools.chain(
+                *hosts.gather([word for utterance in unaligned for word in utterance.words or ()])
+            )
+        )
         realigned = [path for path in tried if path]
         if not unfit and (new or total_score(realigned) >= total_score(paths)):
             return update, realigned

@@ -36,7 +36,8 @@ _LEAST_OCCUPANCY, _STEP = 1e-3, 1e-4
 def unigram_of(speech: FeatureSet, model: Model) -> NgramModel:
     """Estimates a unigram from all hosts' transcripts. A stronger model would prune away the competitors."""
     words = (
-        (*(word for word in said.words or () if word in model.lexicon), END) for said in speech.utterances
+        (*(word for word in utterance.words or () if word in model.lexicon), END)
+        for utterance in speech.utterances
     )
     counts = collections.Counter(itertools.chain(*hosts.gather([*itertools.chain(*words)])))
     total = counts.total()

@@ -28,15 +28,15 @@ _BANDS = 64
 
 def with_speeds(speech: FeatureSet, speeds: Sequence[float], analysis: Analysis) -> FeatureSet:
     """Adds a copy of each utterance at each of the `speeds` that the speech lacks. Copies count as new speakers."""
-    missing = sorted(set(speeds) - {said.speed for said in speech.utterances})
+    missing = sorted(set(speeds) - {utterance.speed for utterance in speech.utterances})
     if missing and analysis.stored_width:
         log.warning(
             "the corpus holds features and no audio, so the network gets no other speeds and no band masks."
         )
         return speech
-    originals = [said for said in speech.utterances if said.speed == 1]
+    originals = [utterance for utterance in speech.utterances if utterance.speed == 1]
     for speed in missing:
-        speech += cached_cepstra([said.at_speed(speed) for said in originals], analysis, {})
+        speech += cached_cepstra([utterance.at_speed(speed) for utterance in originals], analysis, {})
     return speech
 
 

@@ -35,8 +35,8 @@ class Examples:
         )
         held_out = data.held_out.sample(frames, config.seed)
         # Match by `origin`, since a noisy copy of a held-out utterance must not be trained on either.
-        sources = {said.origin for said in held_out.utterances}
-        train = train.where(lambda said: said.origin not in sources) if joins else train
+        sources = {utterance.origin for utterance in held_out.utterances}
+        train = train.where(lambda utterance: utterance.origin not in sources) if joins else train
         speech = with_speeds(train, settings.speeds, model.front_end.analysis)
         # Include all the held-out speech, so that each speaker's transform is fitted to all of that speaker's data.
         speech += held_out if joins else data.held_out
@@ -45,14 +45,18 @@ class Examples:
         self._inputs = inputs_of(self.front_end, speech, Listener(model, aligner.align))
         self.features = self._inputs.features
         paths = aligner.align(model.replace(front_end=self.front_end), self.features)
-        wanted, unused = ({said.id for said in each.utterances} for each in (held_out, data.held_out))
+        wanted, unused = (
+            {utterance.id for utterance in each.utterances} for each in (held_out, data.held_out)
+        )
         self._training, self._held_out = dict[int, Labels](), dict[int, Labels]()
-        self._unaligned = [said.id for said, path in zip(self.features.utterances, paths) if not path]
-        for index, (said, path) in enumerate(zip(self.features.utterances, paths)):
-            if path and (said.id in wanted or joins or said.id not in unused):
+        self._unaligned = [
+            utterance.id for utterance, path in zip(self.features.utterances, paths) if not path
+        ]
+        for index, (utterance, path) in enumerate(zip(self.features.utterances, paths)):
+            if path and (utterance.id in wanted or joins or utterance.id not in unused):
                 labels = labels_of(path, model.subsampling)
                 labels.bounds[-1] = self.features.lengths[index]
-                (self._held_out if said.id in wanted else self._training)[index] = labels
+                (self._held_out if utterance.id in wanted else self._training)[index] = labels
 
     def drop_short(self, subsampling: int, record: Callable[..., Any]) -> None:
         """Leaves out and counts the utterances that could not be aligned, or have more phones than rows of scores."""

@@ -82,7 +82,7 @@ def levelled(cepstra: FeatureSet) -> list[Float[np.ndarray, "T D"]]:
 
 
 def with_gains(cleaned: list[Float[np.ndarray, "T D"]], noisy: FeatureSet) -> FeatureSet:
-    return noisy.with_frames([frames + gain_of(heard) for frames, heard in zip(cleaned, noisy.frames)])
+    return noisy.with_frames([frames + gain_of(observed) for frames, observed in zip(cleaned, noisy.frames)])
 
 
 @register("splice")
@@ -162,7 +162,9 @@ def with_bank(model: Model, bank: Bank) -> Model:
 
 def stereo_frames(noisy: FeatureSet, clean: FeatureSet) -> tuple[Float[np.ndarray, "N D"], ...]:
     """Returns the noisy and the clean frames, both minus the noisy utterance's gain."""
-    targets = [frames - gain_of(heard) for frames, heard in zip(clean.frames, noisy.frames, strict=True)]
+    targets = [
+        frames - gain_of(observed) for frames, observed in zip(clean.frames, noisy.frames, strict=True)
+    ]
     return np.concatenate(levelled(noisy)), np.concatenate(targets)
 
 
@@ -230,7 +232,7 @@ def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSetti
         )
         blocks = row_blocks(_FRAMES_AT_ONCE, noisy, target, np.ones(len(noisy), bool))
         return sum_batches(
-            _accumulate, ((mixture, heard, said, int(live.sum())) for heard, said, live in blocks)
+            _accumulate, ((mixture, observed, target, int(live.sum())) for observed, target, live in blocks)
         )
 
     local = progress(map_devices(statistics, range(len(sides))), "environments", len(sides))

@@ -69,10 +69,10 @@ def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: b
     Returns:
         A function that enhances a `FeatureSet` of other speech in the same noise.
     """
-    heard, target = bank.stereo_frames(noisy, clean)
-    (rows, count), levels = bank.codebook_rows(len(heard)), np.concatenate(_levels(noisy, mel_bins))
+    observed, target = bank.stereo_frames(noisy, clean)
+    (rows, count), levels = bank.codebook_rows(len(observed)), np.concatenate(_levels(noisy, mel_bins))
     codebook = bank.train_mixture(target, settings).means[0]
-    model = _train_fcdcn(codebook, heard[rows], target[rows], levels[rows], _LEVELS, count)
+    model = _train_fcdcn(codebook, observed[rows], target[rows], levels[rows], _LEVELS, count)
 
     def enhanced(cepstra: FeatureSet) -> FeatureSet:
         pairs = zip(bank.levelled(cepstra), _levels(cepstra, mel_bins))

@@ -23,7 +23,7 @@ from jasr.training import EmStage, Trainer
 def _paired(noisy: FeatureSet, clean: FeatureSet, name: str) -> Pair:
     """Pairs one environment's recordings with the clean recordings that have the same ids."""
     places = {utterance.id: index for index, utterance in enumerate(clean.utterances)}
-    unpaired = [said.id for said in noisy.utterances if said.id not in places]
+    unpaired = [utterance.id for utterance in noisy.utterances if utterance.id not in places]
     if len(unpaired) == len(noisy):
         raise InputError(f"{name} has none of the clean recordings' ids. Give both of a pair the same id.")
     if unpaired:
@@ -46,7 +46,7 @@ def _noise_adapted(model: Model, bank: Bank, pairs: Sequence[Pair]) -> Model:
     A bank that blends is meant for unseen noises, so each training noise is enhanced as if the bank lacked it.
     """
     plain, clean = model.front_end.without(Bank), pairs[0][0]
-    ids = [said.id for said in clean.utterances]
+    ids = [utterance.id for utterance in clean.utterances]
     aligned = dict(zip(ids, Aligner().posteriors(model, plain.features(clean))))
 
     def enhanced(index: int, noisy: FeatureSet) -> FeatureSet:

@@ -28,8 +28,8 @@ _cluster_conditions = kernel(splice.cluster_conditions)
 def renamed(speech: FeatureSet, names: Sequence[str]) -> FeatureSet:
     """Appends a name to each id and speaker, so that copies are never normalised together."""
     copies = [
-        dataclasses.replace(said, id=f"{said.id}@{name}", speaker=f"{said.speaker}@{name}")
-        for said, name in zip(speech.utterances, names)
+        dataclasses.replace(utterance, id=f"{utterance.id}@{name}", speaker=f"{utterance.speaker}@{name}")
+        for utterance, name in zip(speech.utterances, names)
     ]
     return FeatureSet(copies, speech.frames)
 
@@ -51,7 +51,9 @@ def with_noise(clean: FeatureSet, noises: Noise | list[Noise], analysis: Analysi
     for noise in dict.fromkeys(noises):
         # Read each noise first, so that a bad file raises one error instead of skipping every utterance.
         noise_samples(noise, analysis.options.sample_rate)
-    copies = [dataclasses.replace(said, noise=noise) for said, noise in zip(clean.utterances, noises)]
+    copies = [
+        dataclasses.replace(utterance, noise=noise) for utterance, noise in zip(clean.utterances, noises)
+    ]
     # A copy stays on the host of its original, with which it is paired and aligned.
     with hosts.alone():
         local = cached_cepstra(FeatureSet(copies, clean.frames).local.utterances, analysis, {})

@@ -38,7 +38,7 @@ def noises_of(config: ConfigDict, folder: str = "") -> list[Noise]:
 def _in_turn(speech: FeatureSet, noises: list[Noise], analysis: Analysis, first: int) -> FeatureSet:
     """Mixes in one noise per speaker, by turns, so a speaker's normalisation and transform fit all their speech."""
     turns = {speaker: turn % len(noises) for turn, speaker in enumerate(speech.by_speaker(), first)}
-    return with_noise(speech, [noises[turns[said.speaker]] for said in speech.utterances], analysis)
+    return with_noise(speech, [noises[turns[utterance.speaker]] for utterance in speech.utterances], analysis)
 
 
 def _are_levels(levels: tuple[float, ...]) -> bool:
@@ -107,5 +107,7 @@ class Splice(EmStage):
         aligned = dict(zip(ids, self.aligner.posteriors(model, model.front_end.features(clean))))
         model = with_bank(model, train_bank(pairs, stereo, BankSettings(**settings.bank)))
         speech = model.front_end.features(data.train)
-        posteriors = [aligned[without_noise_suffix(said.id, said)] for said in speech.utterances]
+        posteriors = [
+            aligned[without_noise_suffix(utterance.id, utterance)] for utterance in speech.utterances
+        ]
         return self.trainer.run(Training(flat_again(model, speech, settings.components), speech, posteriors))

@@ -20,8 +20,8 @@ _MOST_BREAKDOWNS, _MOST_SKIPPED = 4, 500
 
 def _breakdown_tables(name: str, errors: Result) -> tuple[str, Table, Table]:
     pairs, speakers = [], []
-    for said, heard, count in errors["confusions"]:
-        pairs.append([said or "(inserted)", heard or "(deleted)", str(count)])
+    for reference, hypothesis, count in errors["confusions"]:
+        pairs.append([reference or "(inserted)", hypothesis or "(deleted)", str(count)])
     for who, wrong, total in errors["speakers"]:
         speakers.append([who, f"{100 * wrong / max(1, total):.1f}", str(wrong), str(total)])
     confusions = Table("Commonest confusions", ["reference", "hypothesis", "count"], pairs)

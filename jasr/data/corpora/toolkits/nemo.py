@@ -39,20 +39,21 @@ def within_files(
     # For each utterance, two times that its file must reach: one to keep the end time, and one to avoid a warning.
     marks: dict[int, tuple[float, float]] = {}
     times = collections.defaultdict[Source, set[float]](set)
-    for index, (said, is_segment) in enumerate(zip(utterances, are_segments)):
-        if said.end is not None:
+    for index, (utterance, is_segment) in enumerate(zip(utterances, are_segments)):
+        if utterance.end is not None:
             margin = -OVERSHOOT_SECONDS if is_segment else _ROUNDING_SECONDS
-            marks[index] = said.end + margin, said.end - _SUSPECT_SECONDS
-            times[said.source].update(marks[index])
+            marks[index] = utterance.end + margin, utterance.end - _SUSPECT_SECONDS
+            times[utterance.source].update(marks[index])
     missed = dict(zip(times, parallel_map(lambda source: _missed(source, times[source]), times)))
     fitted, warnings = list(utterances), []
     for index, (needed, expected) in marks.items():
-        said = utterances[index]
-        if needed in missed[said.source]:
-            fitted[index] = replace(said, end=None)
-        if expected in missed[said.source]:
+        utterance = utterances[index]
+        if needed in missed[utterance.source]:
+            fitted[index] = replace(utterance, end=None)
+        if expected in missed[utterance.source]:
             warnings.append(
-                f"{said.place}: {said.id} should end at {said.end:g} s, and {said.audio} stops well before. "
+                f"{utterance.place}: {utterance.id} should end at {utterance.end:g} s, "
+                f"and {utterance.audio} stops well before. "
                 "Check that the file is whole, and that the times are in seconds."
             )
     reading.warn_of_each(warnings)

@@ -88,7 +88,7 @@ def read_stm(lines: Lines, path: Path) -> dict[str, tuple[str, ...]]:
 
 
 @dataclasses.dataclass
-class _Entry:
+class _TimedWord:
     """A word, or a whole alternation. The latest midpoint of its words decides which segment it belongs to."""
 
     place: str
@@ -99,8 +99,8 @@ class _Entry:
     depth: int = 0
 
 
-def _entries(lines: Lines, path: Path) -> dict[str, list[_Entry]]:
-    tracks = collections.defaultdict[str, list[_Entry]](list)
+def _entries(lines: Lines, path: Path) -> dict[str, list[_TimedWord]]:
+    tracks = collections.defaultdict[str, list[_TimedWord]](list)
     for number, line in lines:
         fields, place = line.split(), f"{path}:{number}"
         if len(fields) < 5:
@@ -109,7 +109,7 @@ def _entries(lines: Lines, path: Path) -> dict[str, list[_Entry]]:
         if not entries or not entries[-1].depth:
             if mark in (OR, CLOSE):
                 raise InputError(f"{place}: {fields[4]} is in no alternation. Put <ALT_BEGIN> before it.")
-            entries.append(_Entry(place, fields[0]))
+            entries.append(_TimedWord(place, fields[0]))
         entry = entries[-1]
         if mark in (OR, CLOSE) and entry.words[-1] in (OPEN, OR):
             entry.words.append(NOTHING)

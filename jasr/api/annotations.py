@@ -1,4 +1,4 @@
-"""Groups of alignments on one time axis, called sheets, and their text in each format."""
+"""Groups of alignments on one time axis, called annotations, and their text in each format."""
 
 import csv
 import io
@@ -20,7 +20,7 @@ _KINDS = {"words": "word", "phones": "phone", "untranscribed": "untranscribed"}
 
 
 class Part(NamedTuple):
-    """An utterance, which starts `recording_start` seconds into its recording, and at `start` on its sheet."""
+    """An utterance, which starts `recording_start` seconds into its recording, and at `start` on its annotation."""
 
     id: str
     speaker: str
@@ -43,7 +43,7 @@ class Part(NamedTuple):
         return round(float(self.start + seconds), 3)
 
 
-class Sheet(NamedTuple):
+class Annotation(NamedTuple):
     """What one TextGrid shows: an utterance, or a recording with the `tiers` of its transcript."""
 
     name: str
@@ -58,15 +58,15 @@ class Sheet(NamedTuple):
         return [part for part in self.parts if part.alignment.status != "failed"]
 
 
-def _lanes(extents: Sequence[tuple[float, float]], slack: float = 1e-6) -> list[list[int]]:
+def _layers(extents: Sequence[tuple[float, float]], slack: float = 1e-6) -> list[list[int]]:
     """Groups the extents' indices into the fewest lists without overlaps, since a tier cannot have overlaps."""
-    lanes: list[list[int]] = [[]]
+    layers: list[list[int]] = [[]]
     for at in sorted(range(len(extents)), key=lambda at: extents[at][0]):
-        free = (lane for lane in lanes if not lane or extents[lane[-1]][1] <= extents[at][0] + slack)
-        if (lane := next(free, None)) is None:
-            lanes.append(lane := [])
-        lane.append(at)
-    return lanes
+        free = (layer for layer in layers if not layer or extents[layer[-1]][1] <= extents[at][0] + slack)
+        if (layer := next(free, None)) is None:
+            layers.append(layer := [])
+        layer.append(at)
+    return layers
 
 
 def _extent(part: Part) -> tuple[float, float]:
@@ -78,9 +78,9 @@ def _extent(part: Part) -> tuple[float, float]:
 
 def _speakers_tiers(parts: Sequence[Part], prefix: str) -> Iterable[Tier]:
     # Neighbours may overlap by the rounding of their times.
-    for lane in _lanes([*map(_extent, parts)], slack=0.002):
+    for layer in _layers([*map(_extent, parts)], slack=0.002):
         words, phones, untranscribed = (
-            [span for at in lane for span in parts[at].spans(kind)] for kind in _KINDS
+            [span for at in layer for span in parts[at].spans(kind)] for kind in _KINDS
         )
         yield Tier(f"{prefix}words", words, [])
         if phones or not words:
@@ -93,52 +93,54 @@ def _speakers_tiers(parts: Sequence[Part], prefix: str) -> Iterable[Tier]:
             yield Tier(f"{prefix}unsaid", unsaid, [], is_points=True)
 
 
-def _tiers(sheet: Sheet) -> tuple[dict[str, Tier], dict[str, Tier]]:
+def _tiers(annotation: Annotation) -> tuple[dict[str, Tier], dict[str, Tier]]:
     """The transcript's tiers, and the new ones with the names that the Montreal Forced Aligner uses."""
     added, kept = dict[str, Tier](), dict[str, Tier]()
-    order = {tier.name: at for at, tier in enumerate(sheet.tiers)}
+    order = {tier.name: at for at, tier in enumerate(annotation.tiers)}
     speakers = sorted(
-        dict.fromkeys(part.tier for part in sheet.parts), key=lambda name: order.get(name, len(order))
+        dict.fromkeys(part.tier for part in annotation.parts), key=lambda name: order.get(name, len(order))
     )
     for speaker in speakers:
-        parts = [part for part in sheet.aligned if part.tier == speaker]
+        parts = [part for part in annotation.aligned if part.tier == speaker]
         for tier in _speakers_tiers(parts, f"{speaker} - " if len(speakers) > 1 else ""):
             added[unused_name(tier.name, added)] = tier
-    for tier in sheet.tiers:
+    for tier in annotation.tiers:
         # Input tiers from an earlier alignment are renamed, so that the new tiers get the usual names.
         is_earlier = tier.name in added or re.fullmatch(r"(.* - )?(unsaid|untranscribed)", tier.name)
         name = f"{tier.name} (input)" if is_earlier else tier.name
         extents = [(span.start, span.end) for span in tier.spans]
-        for number, lane in enumerate(_lanes(extents)):
+        for number, layer in enumerate(_layers(extents)):
             taken = {*kept, *added, *(order if number else ())}
-            kept[unused_name(name, taken)] = tier._replace(spans=[tier.spans[at] for at in lane])
+            kept[unused_name(name, taken)] = tier._replace(spans=[tier.spans[at] for at in layer])
     return kept, added
 
 
-def format_sheet(sheet: Sheet, suffix: str) -> str:
-    """Formats a sheet as `.TextGrid`, `.eaf`, `.srt` or `.vtt`."""
+def format_annotation(annotation: Annotation, suffix: str) -> str:
+    """Formats an annotation as `.TextGrid`, `.eaf`, `.srt` or `.vtt`."""
     if suffix in (".srt", ".vtt"):
-        return format_subtitles(sheet, suffix[1:])
-    kept, added = _tiers(sheet)
+        return format_subtitles(annotation, suffix[1:])
+    kept, added = _tiers(annotation)
     tiers = kept | added
     if suffix == ".eaf":
-        return format_eaf(tiers, sheet.media)
+        return format_eaf(tiers, annotation.media)
     points = {name for name, tier in tiers.items() if tier.is_points}
-    return format_tiers({name: tier.spans for name, tier in tiers.items()}, sheet.duration, points, kept)
+    return format_tiers({name: tier.spans for name, tier in tiers.items()}, annotation.duration, points, kept)
 
 
-def format_subtitles(sheet: Sheet, kind: str = "srt") -> str:
+def format_subtitles(annotation: Annotation, kind: str = "srt") -> str:
     """An utterance that could not be aligned keeps the text and times that it was given."""
     failed = {
-        (part.tier, round(part.start, 3)): part for part in sheet.parts if part.alignment.status == "failed"
+        (part.tier, round(part.start, 3)): part
+        for part in annotation.parts
+        if part.alignment.status == "failed"
     }
     given = [
         (part.voice, _evenly(span))
-        for tier in sheet.tiers
+        for tier in annotation.tiers
         for span in tier.spans
         if (part := failed.get((tier.name.removesuffix(" - utterances"), round(max(span.start, 0), 3))))
     ]
-    aligned = ((part.voice, as_written(part.spans("words"), part.text)) for part in sheet.aligned)
+    aligned = ((part.voice, as_written(part.spans("words"), part.text)) for part in annotation.aligned)
     return format_cues([*aligned, *given], kind)
 
 
@@ -168,9 +170,13 @@ def _record(part: Part) -> dict[str, Any]:
     return record
 
 
-def format_json(sheets: Sequence[Sheet]) -> str:
+def format_json(annotations: Sequence[Annotation]) -> str:
     """Formats the alignments as JSON, with one utterance on each line."""
-    records = (json.dumps(_record(part), ensure_ascii=False) for sheet in sheets for part in sheet.parts)
+    records = (
+        json.dumps(_record(part), ensure_ascii=False)
+        for annotation in annotations
+        for part in annotation.parts
+    )
     head = f'"format": "jasr-alignments", "version": {_JSON_VERSION}'
     return f'{{{head}, "utterances": [\n' + ",\n".join(records) + "\n]}\n"
 
@@ -184,9 +190,9 @@ def _figure(value: float | None) -> str:
     return "" if value is None else f"{value:.3f}"
 
 
-def format_csv(sheets: Sequence[Sheet]) -> str:
+def format_csv(annotations: Sequence[Annotation]) -> str:
     rows = [["id", "recording", "speaker", "type", "label", "start", "end", "confidence"]]
-    for part in (part for sheet in sheets for part in sheet.aligned):
+    for part in (part for annotation in annotations for part in annotation.aligned):
         for kind, singular in _KINDS.items():
             for span in part.spans(kind):
                 is_unsaid = kind == "words" and span.start == span.end
@@ -196,5 +202,8 @@ def format_csv(sheets: Sequence[Sheet]) -> str:
 
 
 def format_status(alignments: Mapping[str, Alignment]) -> str:
-    rows = ([key, said.status, _figure(said.confidence), said.reason] for key, said in alignments.items())
+    rows = (
+        [key, alignment.status, _figure(alignment.confidence), alignment.reason]
+        for key, alignment in alignments.items()
+    )
     return _table([["id", "status", "confidence", "reason"], *rows], "excel-tab")

@@ -27,8 +27,8 @@ def tune_process() -> None:
     # Unrolled short loops are not vectorised, and compile slowly. XLA has this option only for the whole process.
     if "xla_backend_extra_options" not in (flags := os.environ.get("XLA_FLAGS", "")):
         os.environ["XLA_FLAGS"] = f"--xla_backend_extra_options=xla_cpu_disable_loop_unrolling {flags}"
-    # NumPy's idle BLAS threads would spin after each small product, on the cores that the kernels need.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    # NumPy's products are small, and its BLAS threads would spin on the cores that the kernels need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if sys.platform == "linux":
         # glibc would hand each kernel's buffers back to the system, and fault them in again for the next call.
         with contextlib.suppress(OSError, AttributeError):

@@ -7,13 +7,12 @@ from pathlib import Path
 import jax
 import pytest
 from jax._src import compiler
+from jax.experimental.compilation_cache import compilation_cache
 
 import jasr
 from jasr.data.synthetic.corpus import TEST_VOICES, TRAIN_VOICES, write_synthetic_corpus
-from jasr.files.kernel_cache import keep_compiled_kernels
 from jasr.process import tune_process
 from jasr.runtime.kernels import _is_known
-from jasr.runtime.traces import keep_traces
 from tests.tones import tones_config, write_corpus
 
 # As the binaries run, which saves much of the time that goes to compiling and to page faults.
@@ -45,7 +44,7 @@ def real_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def cache(tmp_path_factory):
-    """Keeps the tests out of the user's cache, and shares compiled kernels with the binaries.
+    """Keeps the tests out of the user's cache, and keeps their compiled programs and those of the binaries.
 
     Runs that name one folder in JASR_TEST_CACHE share their kernels too.
     """
@@ -54,15 +53,11 @@ def cache(tmp_path_factory):
     folder = Path(os.environ.get("JASR_TEST_CACHE") or folder)
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JASR_CACHE", str(folder))
-        keep_compiled_kernels()
-        keep_traces(None)
+        # JAX's cache also serves the tests' own programs, and sees the constants that they patch.
+        jax.config.update("jax_compilation_cache_dir", str(folder / "jax"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()
         yield folder
-
-
-@pytest.fixture(autouse=True)
-def fresh_traces():
-    """Tests patch constants that kernels are traced with, so only the binaries that they start may keep traces."""
-    keep_traces(None)
 
 
 @pytest.fixture(autouse=True)

@@ -496,7 +496,7 @@ def load(directory: PathLike, *, keep_compiled: bool = False) -> Recognizer:
         directory: A model's folder; a workdir, whose last stage is opened; or a sweep's folder, whose best model is
             opened.
         keep_compiled: Whether to keep compiled code in jasr's cache, as the commands do, so that later runs start
-            sooner. This turns on JAX's persistent cache for the whole process.
+            sooner. This holds for all of jasr in this process.
 
     Returns:
         The recogniser.

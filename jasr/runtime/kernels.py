@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jasr.runtime.programs import Programs
 from jasr.runtime.threads import MOST_THREADS, core_count
-from jasr.runtime.traces import restorable
 
 # Pass this as `out_axes` to sum the outputs over the devices.
 SUM = "sum"
@@ -39,8 +39,8 @@ def _is_known(option: str, value: Any) -> bool:
     return True
 
 
-def _compiler_options(**on_cpu: Any) -> dict[str, Any] | None:
-    """The XLA options for jasr's own kernels. They come and go with XLA's versions, so unknown ones are left out."""
+def _compiler_options(**on_cpu: Any) -> dict[str, Any]:
+    """The XLA options for jasr's own kernels."""
     # The first pass would remove optimisation barriers before they can stop a fusion. The second splits operations over
     # XLA's threads, which only wait for each other if jasr's threads already fill the cores.
     skipped = ["cse_barrier_expander", *["cpu-parallel-task-assigner"] * (core_count() <= MOST_THREADS)]
@@ -56,37 +56,47 @@ def _compiler_options(**on_cpu: Any) -> dict[str, Any] | None:
         # Trying out kernels for each matrix product doubles the time to compile, and the products are not what is slow.
         "gpu": {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False},
     }
-    options = by_platform.get(_mesh().devices[0].platform, {})
-    return {name: value for name, value in options.items() if _is_known(name, value)} or None
+    return by_platform.get(_mesh().devices[0].platform, {})
 
 
-def _once(make: Callable[[], Callable]) -> Callable:
-    """Defers `make` until the first call, so that importing a kernel does not start JAX's backend."""
-    lock, made = threading.Lock(), functools.cache(make)
+def _programs(function: Callable, identity: Any, options: dict[str, Any], **arguments: Any) -> Programs:
+    """`arguments` are those of `jax.jit`. Options come and go with XLA's versions, so unknown ones are left out."""
+
+    def jitted() -> Callable:
+        known = {name: value for name, value in options.items() if _is_known(name, value)}
+        return jax.jit(function, compiler_options=known or None, **arguments)
+
+    static, donated = (arguments.get(name, ()) for name in ("static_argnums", "donate_argnums"))
+    return Programs(jitted, (identity, static, donated), options, static)
+
+
+def _run(programs: Programs, *arguments: Any, **keywords: Any) -> Any:
+    function, arguments = programs.bound(arguments, keywords)
+    return _observer(function, *arguments, **keywords)
+
+
+def kernel(
+    function: Callable, static: tuple[int, ...] = (), donated: tuple[int, ...] = (), **on_cpu: Any
+) -> Callable:
+    """`jax.jit`, for outermost calls only. The results may overwrite the `donated` arguments."""
+
+    @functools.cache  # Made at the first call, so that importing a kernel does not start JAX's backend.
+    def make() -> Programs:
+        return _programs(
+            function, function, _compiler_options(**on_cpu), static_argnums=static, donate_argnums=donated
+        )
 
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with lock:
-            function = made()
-        return _observer(function, *arguments, **keywords)
+        with _making:
+            programs = make()
+        return _run(programs, *arguments, **keywords)
 
     return call
 
 
-def kernel(function: Callable, static: tuple[int, ...] = (), donated: tuple[int, ...] = ()) -> Callable:
-    """`jax.jit`, for outermost calls only. The results may overwrite the `donated` arguments."""
-    arguments: dict[str, Any] = dict(static_argnums=static, donate_argnums=donated)
-    return _once(
-        lambda: jax.jit(restorable(function, static), compiler_options=_compiler_options(), **arguments)
-    )
-
-
 def light_kernel(function: Callable, static: tuple[int, ...] = ()) -> Callable:
     """Like `kernel`, but unoptimised: for work on the model alone, a CPU takes longer to optimise than to run."""
-
-    options = functools.partial(_compiler_options, xla_backend_optimization_level=0)
-    return _once(
-        lambda: jax.jit(restorable(function, static), static_argnums=static, compiler_options=options())
-    )
+    return kernel(function, static, xla_backend_optimization_level=0)
 
 
 @functools.cache
@@ -125,7 +135,7 @@ def sharded(
     """
 
     @functools.cache
-    def make(*constants: Any) -> Callable:
+    def make(*constants: Any) -> Programs:
         @functools.wraps(function)
         def on_device(*arguments: Any) -> Any:
             outputs = function(*constants, *arguments)
@@ -133,25 +143,22 @@ def sharded(
 
         specs, out_specs = jax.tree.map(_spec, (in_axes, out_axes), is_leaf=_is_none)
         mapped = jax.shard_map(on_device, mesh=_mesh(), in_specs=specs, out_specs=out_specs, check_vma=False)
-        body, options = (
-            restorable(mapped, identity=(function, constants, in_axes, out_axes)),
-            _compiler_options(),
-        )
-        return jax.jit(
-            body, in_shardings=_shardings(in_axes), donate_argnums=donated, compiler_options=options
+        identity, shardings = (function, constants, in_axes, out_axes), _shardings(in_axes)
+        return _programs(
+            mapped, identity, _compiler_options(), in_shardings=shardings, donate_argnums=donated
         )
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with _making:
-            compiled = make(*arguments[:static])
+            programs = make(*arguments[:static])
         if device_count() == 1:
-            return _observer(compiled, *arguments[static:])
+            return _run(programs, *arguments[static:])
         # In a job of several hosts, `jit` refuses to divide a NumPy array, even among this host's own devices.
         shares = spread(arguments[static:], in_axes)
         if out_axes != SUM:
-            return _observer(compiled, *shares)
+            return _run(programs, *shares)
         with _collective:
-            return jax.block_until_ready(_observer(compiled, *shares))
+            return jax.block_until_ready(_run(programs, *shares))
 
     return call

@@ -134,33 +134,44 @@ def test_a_folder_is_mended_and_evicted_without_the_users_files(root):
     assert cache.trim(root, 0) == 0 and sorted(os.listdir(folder)) == ["c", "mine"]
 
 
-def test_compiled_kernels_are_reused_mended_and_limited(root):
+def test_compiled_kernels_are_reused_mended_and_limited(root, tmp_path):
     program = """
 import jax
 from jasr.files.kernel_cache import keep_compiled_kernels
+from jasr.runtime import kernel
 keep_compiled_kernels()
-jax.monitoring.register_event_listener(lambda name, **_: name.endswith("cache_hits") and print("hit"))
-print(jax.jit(lambda x: 2 * x)(3.0))
+def compile(lowered, compile=jax.stages.Lowered.compile):
+    print("compiled" * ("multiply" in lowered.as_text()))
+    return compile(lowered)
+jax.stages.Lowered.compile = compile
+print(kernel(lambda x: 2 * x)(3.0))
 """
 
     def run(**environment):
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""} | environment
         return subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).split()
 
-    assert run() == ["6.0"]
+    assert run() == ["compiled", "6.0"]
     [entry] = (root / "kernels").iterdir()
     zero_the_middle(entry)
-    assert run() == ["6.0"] and run() == ["hit", "6.0"]
+    assert run() == ["compiled", "6.0"] and run() == ["6.0"]
     zero_the_middle(entry)
-    assert run(JASR_CACHE_GB="0") == ["6.0"] and not entry.exists()
+    assert run(JASR_CACHE_GB="0") == ["compiled", "6.0"] and not entry.exists()
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    assert run(**theirs)[-1] == "6.0" and any((tmp_path / "jax").iterdir()) and not entry.exists()
 
 
 def test_a_program_keeps_compiled_code_if_it_asks_even_after_jax_has_compiled(root, tones_workdir):
     program = f"""
-import sys, jasr, jax
-jax.jit(lambda x: x + 1)(1.0)
+import sys, jasr.runtime, jax
+double = jasr.runtime.kernel(lambda x: 2 * x)
+double(1.0)
 jasr.load({str(tones_workdir)!r}, keep_compiled=bool(sys.argv[1:]))
-jax.jit(lambda x: 5 * x - 77)(3.0)
+double(1.0)
+assert not jax.config.jax_compilation_cache_dir
 """
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
     for flags in ([], ["keep"]):

@@ -304,3 +304,12 @@ def test_a_long_text_is_still_searched_for_an_excerpt(model):
     samples, times = said(words := sentence(60))
     alignment = model.align(samples, words + ["abab"] * 3000, sample_rate=RATE)
     np.testing.assert_allclose(times_of(alignment.words[:60]), times, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("suits", [True, False])
+def test_a_nearby_pause_is_room_only_if_the_model_may_have_missed_speech_there(model, monkeypatch, suits):
+    monkeypatch.setattr(relative_scores, "_CONFIDENCES", (-2, -1) if suits else (2, 3))
+    samples = said(words := sentence(8))[0]
+    text = [*words[:6], *sentence(3, seed=1), *words[6:]]
+    alignment = model.align(np.r_[samples, np.tile(samples[:800], 6)], text, sample_rate=RATE)
+    assert sum(word.start == word.end for word in alignment.words) == 3 * suits

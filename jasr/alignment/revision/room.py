@@ -23,6 +23,7 @@ from jasr.alignment.revision.findings import (
 )
 from jasr.alignment.revision.relative_scores import (
     MARGIN,
+    WIDEST_MARGIN,
 )
 from jasr.alignment.revision.tolerant import search_regions
 from jasr.data import FeatureSet
@@ -72,6 +73,16 @@ def _places(
             yield Region(region.utterance, start, end, region.first + first, region.first + stop)
 
 
+def _with_pauses(region: Region, finding: Finding, place: Region) -> Region:
+    """Widens a place over the pauses on both sides."""
+    in_gaps = (np.arange(gap.start, gap.end) for gap in finding.hypothesis.gaps)
+    spoken = np.concatenate([region.start + np.flatnonzero(finding.owners >= 0), *in_gaps])
+    start = spoken.max(initial=region.start - 1, where=spoken < place.start) + 1
+    return place._replace(
+        start=int(start), end=int(spoken.min(initial=region.end, where=spoken >= place.end))
+    )
+
+
 def _amended(hypothesis: Spoken, region: Region, place: Region, found: Spoken) -> Spoken:
     """Replaces the `hypothesis` in one `place` of a region with what was `found` there."""
 
@@ -111,6 +122,9 @@ class RegionSearch:
         skipped = _skipped(region.words(self.transcripts), hypothesis)
         gaps = [gap for gap in hypothesis.gaps if not _is_noted(region, hypothesis, skipped, gap)]
         for place in _places(region, finding.owners, skipped, gaps):
+            # A model that suits the speaker badly may take speech for a pause, and crowd the words beside it.
+            if self.margins[region.utterance] == WIDEST_MARGIN:
+                place = _with_pauses(region, finding, place)
             owners = finding.owners[place.start - region.start : place.end - region.start]
             phones = self._phones(place)
             wanted = phones[skipped[place.first - region.first : place.stop - region.first]].sum()

@@ -16,6 +16,7 @@ from jasr.hmm.beam.graph import (
     WORD_START,
     ContextTable,
 )
+from jasr.ragged import distinct
 
 
 def _distinct_hmms(
@@ -25,12 +26,9 @@ def _distinct_hmms(
     states = tied_states.shape[1]
     last = [dummy] * states + [False] * (states - 1)
     cells = np.where((tied_states < 0).any(1, keepdims=True), last, np.hstack([tied_states, may_exit]))
-    distinct, hmms = np.unique(np.vstack([cells, last]), axis=0, return_inverse=True)
-    return (
-        _small(hmms.ravel()),
-        _small(distinct.T[:states]),
-        _small(distinct.T[states:]) > 0 if may_exit.any() else None,
-    )
+    examples, hmms = distinct(*(columns := np.vstack([cells, last]).T))
+    tied, exits = np.split(columns[:, examples], [states])
+    return _small(hmms), _small(tied), _small(exits) > 0 if may_exit.any() else None
 
 
 def _small(numbers: object) -> np.ndarray:

@@ -98,7 +98,8 @@ def main(arguments: list[str]) -> None:
         )
     lexicon, guessed, recognizer = _LEXICON.value or None, Lexicon(), None
     if ctc:
-        ctc_recognizer, data = jasr.CtcRecognizer(lexicon=lexicon, **ctc), matrix_listing(data)
+        ctc_recognizer = jasr.CtcRecognizer(lexicon=lexicon, **ctc)
+        data = matrix_listing(data)
     elif _MODEL.present:
         recognizer = jasr.load(binary.path_of(_MODEL)).with_language(lexicon, encoding=encoding)
     skipped: dict[str, str] = {}

@@ -19,7 +19,8 @@ _reading = binary.define_reading_flags()
 
 
 def main(arguments: list[str]) -> None:
-    output, corpus = binary.path_of(_OUTPUT), jasr.read_corpus(binary.path_of(_DATA), **_reading())
+    output = binary.path_of(_OUTPUT)
+    corpus = jasr.read_corpus(binary.path_of(_DATA), **_reading())
     if _MODEL.value:
         binary.refuse_arguments(arguments)
         analysis = jasr.load(_MODEL.value).model.front_end.analysis

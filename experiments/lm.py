@@ -28,7 +28,8 @@ def main(arguments: list[str]) -> None:
         binary.path_of(_OUTPUT),
         *(binary.optional_path(flag.value) for flag in (_DATA, _LEXICON)),
     )
-    texts, encoding = [Path(name).expanduser() for name in arguments], _reading()["encoding"]
+    texts = [Path(name).expanduser() for name in arguments]
+    encoding = _reading()["encoding"]
     if not (texts or data):
         raise jasr.InputError("give some text files, or --data=DATADIR.")
     corpus = jasr.read_corpus(data, **_reading()) if data else []

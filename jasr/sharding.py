@@ -62,10 +62,8 @@ def for_any_arrays(function: Function, keeps_rows: bool = False) -> Function:
         whole = placed(PartitionSpec())
         if not (keeps_rows and any(sharding.spec[:1])):
             return run(whole, arrays)
-        results, divided = (
-            jax.eval_shape(functools.partial(run, whole), arrays),
-            placed(PartitionSpec(sharding.spec[0])),
-        )
+        results = jax.eval_shape(functools.partial(run, whole), arrays)
+        divided = placed(PartitionSpec(sharding.spec[0]))
         return run(
             jax.tree.map(lambda each: divided if each.shape[:1] == shape[:1] else whole, results), arrays
         )

@@ -47,7 +47,8 @@ def are_alignments(reference: Path, hypothesis: Path) -> bool:
         if not path.is_dir():
             return path.suffix.lower() == ".textgrid"
         files = list(path.rglob("*"))
-        suffixes, has_links = {file.suffix.lower() for file in files}, any(map(Path.is_symlink, files))
+        suffixes = {file.suffix.lower() for file in files}
+        has_links = any(map(Path.is_symlink, files))
         is_corpus = suffixes & set(_OF_CORPORA) or has_links or (path / "metadata.csv").exists()
         return bool(suffixes & {".textgrid", ".ctm", *_TIMIT}) and not is_corpus
 

@@ -81,7 +81,9 @@ def choose(
     """
     if structure not in STRUCTURES:
         raise ValueError(f"structure is {structure!r}, but must be one of {STRUCTURES}")
-    ancestors, dim, wanted = jnp.asarray(ancestors), moments.shape[1], STRUCTURES.index(structure)
+    ancestors = jnp.asarray(ancestors)
+    dim = moments.shape[1]
+    wanted = STRUCTURES.index(structure)
     classes, depth = ancestors.shape
     # The candidate pairs of tree level and structure, in order of preference.
     levels = np.r_[np.arange(depth), np.full(IDENTITY - wanted, depth - 1)]

@@ -96,7 +96,9 @@ def mllr_update(
         The transforms for `transform_means`, with matrices of shape `[C, D, D]`, and a `TransformInfo`.
     """
     classes, centre = classes or one_class(gmm), centre_of(gmm)
-    of_gaussian, count, dim = jnp.ravel(classes.of_gaussian), len(classes.ancestors), len(centre)
+    of_gaussian = jnp.ravel(classes.of_gaussian)
+    count = len(classes.ancestors)
+    dim = len(centre)
     slots, owners = _blocks_by_class(of_gaussian, count)
     vectors = _in_blocks(extended(gmm.means - centre), slots, len(owners))
     precisions = _in_blocks(stats.counts[..., None] / gmm.variances, slots, len(owners))

@@ -109,7 +109,8 @@ def lda(stats: LdaStats, dim: int) -> tuple[Float[Array, "dim E"], Float[Array, 
 def mllt_stats(gmm: Gmm, stats: Stats, feature_stats: CmllrStats) -> MlltStats:
     """Derives MLLT's statistics, about each Gaussian's mean, from constrained MLLR's, about the model's centre."""
     dim = gmm.means.shape[-1]
-    means, precisions = (gmm.means - centre_of(gmm)).reshape(-1, dim), 1 / gmm.variances.reshape(-1, dim)
+    means = (gmm.means - centre_of(gmm)).reshape(-1, dim)
+    precisions = 1 / gmm.variances.reshape(-1, dim)
     cross = einsum("mi,mab->iab", precisions, stats.first.reshape(-1, dim, 1) * means[:, None])
     of_means = weighted_outer_sums(stats.counts.reshape(-1, 1) * precisions, means)
     raw = feature_stats.moments.sum(0)[:, :dim, :dim]

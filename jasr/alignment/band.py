@@ -91,7 +91,8 @@ def search_band(
         values, firsts, kept = state
         now = Plan(*(field[step] for field in plan))
         is_first = now.is_first[:, None] > 0
-        values, firsts = jnp.where(is_first, -jnp.inf, values), jnp.where(now.is_first, 0, firsts)
+        values = jnp.where(is_first, -jnp.inf, values)
+        firsts = jnp.where(now.is_first, 0, firsts)
         inside = firsts[:, None] + places < now.graph_sizes[:, None]
         rows = jnp.where(inside, (now.graph_starts + firsts)[:, None] + places, 0)
         window = Graphs(*(take_rows(field, rows) for field in graphs))
@@ -103,10 +104,8 @@ def search_band(
         is_behind = window.steps > places[..., None]
         weights = jnp.where(is_behind, -jnp.inf, window.weights).reshape(cells.size, -1).T
         sources = (cells[..., None] - jnp.where(is_behind, 0, window.steps)).reshape(cells.size, -1).T
-        initial, frames = (
-            jnp.where(is_first, window.initial, -jnp.inf).ravel(),
-            jnp.repeat(now.frames, SEGMENT),
-        )
+        initial = jnp.where(is_first, window.initial, -jnp.inf).ravel()
+        frames = jnp.repeat(now.frames, SEGMENT)
 
         def advance(before: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
             arriving = [take_rows(before, row) + weight for row, weight in zip(sources[1:], weights[1:])]

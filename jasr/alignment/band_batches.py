@@ -31,10 +31,8 @@ Numbers = Int[np.ndarray, " N"]
 def _joined(graphs: Sequence[Graph], loops: Float[np.ndarray, " J"], fan_in: int, height: int) -> Graphs:
     """Concatenates the graphs into one table, adding the HMM transitions as `SearchGraph.weighted` would."""
     counts = np.array([len(graph.emissions) for graph in graphs])
-    sources, weights = (
-        np.zeros((1 + fan_in, height), np.int32),
-        np.full((1 + fan_in, height), -np.inf, np.float32),
-    )
+    sources = np.zeros((1 + fan_in, height), np.int32)
+    weights = np.full((1 + fan_in, height), -np.inf, np.float32)
     for graph, start in zip(graphs, (np.cumsum(counts) - counts).tolist()):
         area = slice(1, 1 + len(graph.sources)), slice(start, start + len(graph.emissions))
         sources[area], weights[area] = graph.sources, graph.weights
@@ -87,8 +85,11 @@ class BandSearch:
             np.cumsum(states) - states,
             states,
         )
-        (tiles, left, *fields), within = np.repeat(by_utterance, counts, 1), ranges(0 * counts, counts)[1]
-        left, times, bands = left - TILE * within, ranges(starts, counts)[1], np.repeat(bands, counts)
+        tiles, left, *fields = np.repeat(by_utterance, counts, 1)
+        within = ranges(0 * counts, counts)[1]
+        left = left - TILE * within
+        times = ranges(starts, counts)[1]
+        bands = np.repeat(bands, counts)
         table = np.zeros((len(Plan._fields), steps, _segments() // span), np.int32)
         table[:, times, bands] = tiles + within, np.minimum(left, TILE), *fields, within == 0, left <= TILE
         plan = spread(Plan(*np.repeat(table, span, 2)), 1), np.int32(times.max() + 1), np.int32(span)

@@ -164,7 +164,8 @@ def exact_bounds(
     for path, rows, frames in zip(paths, posterior_bounds(model, speech, paths), cepstra.frames, strict=True):
         bounds = means = np.minimum(rows * model.subsampling, len(frames))
         if len(path.phones) > 1:
-            is_pause, spectra = np.array(path.phones) == SILENCE_PHONE, _spectra(analysis, frames)
+            is_pause = np.array(path.phones) == SILENCE_PHONE
+            spectra = _spectra(analysis, frames)
             at_pause = is_pause[:-1] | is_pause[1:]
             deviations = np.where(at_pause, _PAUSE_DEVIATION, _DEVIATION) / seconds
             bounds = changepoints(spectra, means, deviations, reach)

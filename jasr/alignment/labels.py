@@ -64,7 +64,8 @@ def labelled(
     reasons give times in the recording, in which the utterance starts at `origin`.
     """
     spans, gaps = iter(timed), {gap.before for gap in hypothesis.gaps}
-    in_note, said = in_unsaid_notes(transcript, hypothesis.readings), dict[int, list[Span]]()
+    in_note = in_unsaid_notes(transcript, hypothesis.readings)
+    said = dict[int, list[Span]]()
     words, untranscribed, reasons = list[Span](), list[Span](), list[tuple[float, str]]()
     numbers = [number for number, reading in enumerate(hypothesis.readings) if reading]
     for previous, number in itertools.pairwise([-1, *numbers, len(transcript)]):

@@ -37,7 +37,8 @@ class SparsePosteriors(NamedTuple):
 
 
 def hard_posteriors(states: Int[np.ndarray, " T"], entered: Bool[np.ndarray, " T"]) -> SparsePosteriors:
-    frames, ones = np.arange(len(states), dtype=np.int32), np.ones(len(states), np.float32)
+    frames = np.arange(len(states), dtype=np.int32)
+    ones = np.ones(len(states), np.float32)
     return SparsePosteriors(frames, states.astype(np.int32), ones, ones - entered)
 
 

@@ -88,10 +88,8 @@ def _duration(seconds: float) -> str:
 
 def _amount(data: TrainingData) -> tuple[float, int]:
     """The seconds of transcribed speech, and how many different phones are said in it."""
-    speech, options = (
-        data.train.where(lambda utterance: bool(utterance.words)),
-        data.front_end.analysis.options,
-    )
+    speech = data.train.where(lambda utterance: bool(utterance.words))
+    options = data.front_end.analysis.options
     words = {word for utterance in speech.utterances for word in utterance.words or ()}
     phones = {phone for word in words for entry in data.lexicon.get(word, ())[:1] for phone in entry.phones}
     return speech.offsets[-1] * options.frame_shift / options.sample_rate, len(phones - {GARBAGE})

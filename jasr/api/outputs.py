@@ -40,13 +40,11 @@ from jasr.language import Lexicon, format_lexicon
 from jasr.runs import alignment_page
 
 _CTMS = ("words.ctm", "phones.ctm")
-_JSON, _CSV, _PAGE, _GUESSES, _STATUS = (
-    "alignments.json",
-    "alignments.csv",
-    "review.html",
-    "guesses.txt",
-    "status.tsv",
-)
+_JSON = "alignments.json"
+_CSV = "alignments.csv"
+_PAGE = "review.html"
+_GUESSES = "guesses.txt"
+_STATUS = "status.tsv"
 
 
 def _chosen(formats: str | Iterable[str]) -> set[str]:
@@ -108,7 +106,8 @@ def _annotations(
 ) -> list[Annotation]:
     annotations, recordings = [], dict[str, list[tuple[Utterance, Part]]]()
     for key, alignment in alignments.items():
-        utterance, (recording, _, start) = utterances.get(key), places.get(key, (key, 1, 0.0))
+        utterance = utterances.get(key)
+        recording, _, start = places.get(key, (key, 1, 0.0))
         part = Part(
             key,
             utterance.speaker if utterance else key,
@@ -216,7 +215,9 @@ def write_alignments(
         data: If `corpus` is a list, the Kaldi directory that it was read from, whose tables name the recordings.
         encoding: The encoding of the corpus's text, if it is not UTF-8.
     """
-    folder, chosen, skipped = Path(output).expanduser(), _chosen(formats), dict(skipped or {})
+    folder = Path(output).expanduser()
+    chosen = _chosen(formats)
+    skipped = dict(skipped or {})
     if kind := file_format(folder):
         recording_times = by_recording = bool(corpus)
     else:
@@ -224,10 +225,8 @@ def write_alignments(
     if not isinstance(alignments, Mapping):
         raise InputError("the alignments have no ids. Give a mapping from ids, as align_corpus returns.")
     listed = read_corpus(corpus, encoding=encoding, skipped=skipped) if corpus else []
-    utterances, needs_places = (
-        {utterance.id: utterance for utterance in listed},
-        recording_times or by_recording,
-    )
+    utterances = {utterance.id: utterance for utterance in listed}
+    needs_places = recording_times or by_recording
     if (corpus or needs_places) and (strays := alignments.keys() - utterances.keys()):
         raise InputError(f"the corpus has no utterance {min(strays)}. Give the corpus that was aligned.")
     data = corpus if is_path(corpus) else data
@@ -263,7 +262,8 @@ def write_alignments(
                 next(annotation for annotation in annotations if annotation.aligned), OF_RECORDINGS[kind]
             )
         return write_output(folder, text)
-    names, suffixes = _Names(folder), [OF_RECORDINGS[name] for name in OF_RECORDINGS if name in chosen]
+    names = _Names(folder)
+    suffixes = [OF_RECORDINGS[name] for name in OF_RECORDINGS if name in chosen]
     texts = {
         names.of(annotation, end): format_annotation(annotation, end)
         for annotation in annotations
@@ -315,10 +315,8 @@ def write_words(
     for utterance in (
         utterance for utterance in read_corpus(corpus, encoding=encoding) if utterance.id in words
     ):
-        spans, seconds = (
-            list(words[utterance.id]),
-            math.inf if utterance.is_features else seconds_in(utterance.source),
-        )
+        spans = list(words[utterance.id])
+        seconds = math.inf if utterance.is_features else seconds_in(utterance.source)
         duration = (utterance.end or seconds) - utterance.start
         duration = max((span.end for span in spans), default=0) if math.isinf(duration) else duration
         alignments[utterance.id] = Alignment(spans, [], duration, "ok", None, "")

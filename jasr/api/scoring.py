@@ -92,11 +92,9 @@ def error_rate(
         pairs = texts.items() if isinstance(texts, Mapping) else enumerate(texts)
         return {str(key): text for key, text in pairs}
 
-    reference, hypothesis, are_mappings = (
-        by_id(references),
-        by_id(hypotheses),
-        isinstance(references, Mapping),
-    )
+    reference = by_id(references)
+    hypothesis = by_id(hypotheses)
+    are_mappings = isinstance(references, Mapping)
     if are_mappings != isinstance(hypotheses, Mapping):
         raise InputError("the references and the hypotheses must both be lists, or both mappings by id.")
     if not are_mappings and len(reference) != len(hypothesis):

@@ -115,7 +115,9 @@ def transcriptions(
 ) -> dict[str, list[Transcription]]:
     """Returns the N-best lists of all hosts, by id. `lattices` receives those of the utterances that have a list."""
     model, weights = passes.model, passes.model.language_of(unit)[1]
-    lists, kept, paths = dict[str, list[Transcription]](), dict[str, Lattice](), list[Hypothesis | None]()
+    lists = dict[str, list[Transcription]]()
+    kept = dict[str, Lattice]()
+    paths = list[Hypothesis | None]()
     tests = list[NoiseTest]()
 
     def timed(entry: Entry, shares: Sequence[float], key: str, test: NoiseTest) -> Transcription:

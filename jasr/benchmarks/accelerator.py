@@ -173,7 +173,8 @@ def _inference(folder: Path, test: Sequence[jasr.Utterance]) -> list[Row]:
 
 def check_and_time(bench: Bench) -> Iterator[Row]:
     """Runs the benchmark, on the corpus folders `librispeech` and `english`."""
-    corpus, test = _first_of_each("train", _TRAINING_UTTERANCES), _first_of_each("test", _TEST_UTTERANCES)
+    corpus = _first_of_each("train", _TRAINING_UTTERANCES)
+    test = _first_of_each("test", _TEST_UTTERANCES)
     with bench.scratch() as scratch, concurrent.futures.ThreadPoolExecutor(1) as pool:
         write_corpus((folder := Path(scratch).resolve()) / "train", corpus)
         # The CPU's references are made beside the check of the kernels, which is not timed.

@@ -74,7 +74,8 @@ def host_share(bench: Bench) -> Iterator[Row]:
 
 def decode_speechocean762(bench: Bench) -> Iterator[Row]:
     data = get_config("speechocean762").data
-    utterances, model = read_selected(data, "test"), trained(bench, "speechocean762", "tri")
+    utterances = read_selected(data, "test")
+    model = trained(bench, "speechocean762", "tri")
     with bench.scratch() as folder:
         flags = f"--model={model}", f"--data={data_path(data, 'test')}", f"--output={folder}/words"
         measured = bench.command("decode", *flags)

@@ -95,7 +95,9 @@ def decode_wav2vec2(bench: Bench) -> Iterator[Row]:
     data = get_config("speechocean762").data
     train, test = read_selected(data, "train"), read_selected(data, "test")[::_ONE_IN]
     words, tuning = sorted(read_lexicon(data_path(data, "lexicon"))), _tuning_set(train)
-    tokens, tuning_logits, logits = wav2vec2_peer.tokens(), _logits(tuning), _logits(test)
+    tokens = wav2vec2_peer.tokens()
+    tuning_logits = _logits(tuning)
+    logits = _logits(test)
     with bench.scratch() as scratch:
 
         def bigram(name: str, utterances: Sequence[Utterance]) -> Path:
@@ -124,10 +126,8 @@ def decode_wav2vec2(bench: Bench) -> Iterator[Row]:
         ours, errors, weights = measured(_decoding, _OUR_WEIGHTS)
         theirs, their_errors, their_weights = measured(pyctcdecode_peer.decoding, _THEIR_WEIGHTS)
     greedy, hypotheses = cpu_time_of(_decoding, logits, tokens, None, None, {})
-    work, greedy_errors = (
-        f"CPU time for {len(test)} utterances' scores, {weights}, cold",
-        _errors(test, hypotheses),
-    )
+    work = f"CPU time for {len(test)} utterances' scores, {weights}, cold"
+    greedy_errors = _errors(test, hypotheses)
     yield Row(
         work, ours, "greedy", greedy, compared_errors(errors, greedy_errors), errors.rate < greedy_errors.rate
     )

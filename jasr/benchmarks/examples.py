@@ -79,7 +79,8 @@ def _arguments() -> tuple[dict[str, Any], dict[str, dict]]:
     edges, arcs = -positive(2, _J), np.vstack([arcs, arcs])  # Few arcs into a state would need no junctions.
     graph, plain = (hmm.graph_from_arcs(range(_J), arcs, *edges, junctions=way) for way in (True, False))
     chain = jax.device_get(graphs.ctc_graph(np.array([1, 2, 2, 3])))
-    lengths, bounds = np.array([_T, _T - 9], np.int32), np.linspace(0, _T, _P + 1).astype(np.int32)
+    lengths = np.array([_T, _T - 9], np.int32)
+    bounds = np.linspace(0, _T, _P + 1).astype(np.int32)
     usual = {
         **{name: normal(_T, _D) for name in ("features", "noisy", "clean")},
         **{name: normal(_T, _J) for name in ("scores", "gradient")},
@@ -108,7 +109,8 @@ def _arguments() -> tuple[dict[str, Any], dict[str, dict]]:
         "environment": environment(),
         "bank": jax.tree.map(lambda *fields: np.stack(fields), environment(), environment()),
     }
-    batch, stacked = dict(scores=normal(2, _T, _J), lengths=lengths), hmm.stack_graphs([plain, chain])
+    batch = dict(scores=normal(2, _T, _J), lengths=lengths)
+    stacked = hmm.stack_graphs([plain, chain])
     trigram = graphs.ngram_graph(estimate_ngram(["ab c", "c a"], 3), graphs.CtcTopology("_abc"))
     cmllr = 400 * positive(2), 40 * normal(2, _D, _D + 1), scatter(2, _D, _D + 1)
     special: dict[str, dict] = {

@@ -87,7 +87,8 @@ class Program:
             called = re.findall(r"%[\w.-]+", line.partition("), ")[2] if opcode != "while" else "")
             called = re.findall(r"body=(%[\w.-]+)", line) or [*filter(self.computations.get, called)]
             known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-            inner, times = max(map(self.cost, called), default=Cost()), int(known[1]) if known else 1
+            inner = max(map(self.cost, called), default=Cost())
+            times = int(known[1]) if known else 1
             launches += times * inner.launches
             waits += times * inner.waits + (opcode != "call" and not known)
         return Cost(launches, waits)

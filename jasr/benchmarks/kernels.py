@@ -65,7 +65,8 @@ def _our_e_step(
 
 def e_step(bench: Bench) -> Iterator[Row]:
     rng, states = np.random.default_rng(0), 128
-    gmm, transitions = _random_gmm(states, rng), 0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)
+    gmm = _random_gmm(states, rng)
+    transitions = 0.6 * np.eye(states) + 0.4 * np.eye(states, k=1)
     transitions[-1, -1] = 1
     path = np.minimum(np.cumsum(rng.random((32, 300)) < 0.4, 1), states - 1)
     features = gmm.means[path, rng.integers(8, size=path.shape)] + rng.normal(size=(*path.shape, _DIM))
@@ -87,10 +88,8 @@ def _our_fit(
 ) -> Callable:
     arcs = [(a, b, np.log(transitions[a, b])) for a, b in zip(*np.nonzero(transitions))]
     graph = hmm.graph_from_arcs(np.arange(len(start)), arcs, np.log(start), np.zeros(len(start)))
-    run, arguments = (
-        jax.jit(functools.partial(mixtures.fit, iterations=iterations)),
-        jax.device_put((gmm, graph, features)),
-    )
+    run = jax.jit(functools.partial(mixtures.fit, iterations=iterations))
+    arguments = jax.device_put((gmm, graph, features))
     return lambda: np.asarray(run(*arguments)[2].log_likelihood)
 
 
@@ -101,17 +100,13 @@ def fit(bench: Bench) -> Iterator[Row]:
         arcs = sum(np.roll(np.eye(states), step, 1) for step in range(reach)) * rng.uniform(
             1, 2, (states, states)
         )
-        transitions, start = (
-            np.float32(arcs / arcs.sum(1, keepdims=True)),
-            np.full(states, 1 / states, np.float32),
-        )
+        transitions = np.float32(arcs / arcs.sum(1, keepdims=True))
+        start = np.full(states, 1 / states, np.float32)
         planted = mixtures.single_gaussians(
             jnp.asarray(rng.normal(size=(states, dim))), jnp.ones((states, dim))
         )
-        graph, keys = (
-            hmm.graph_from_matrix(jnp.log(transitions), np.log(start)),
-            jax.random.split(jax.random.key(0), (2, count)),
-        )
+        graph = hmm.graph_from_matrix(jnp.log(transitions), np.log(start))
+        keys = jax.random.split(jax.random.key(0), (2, count))
         paths = jax.lax.map(lambda key, graph=graph: hmm.sample(graph, key, frames).states, keys[0])
         features = np.asarray(jax.vmap(mixtures.sample, (None, 0, 0))(planted, keys[1], paths))
         work = (

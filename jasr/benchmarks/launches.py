@@ -72,18 +72,15 @@ def _beam() -> Iterator[tuple[float, int]]:
     graph = graphs.ngram_graph(lm, topology, lexicon).beam_graph
     graph = graph._replace(structure=dataclasses.replace(graph.structure, bisections=7))
     beam, size = Beam(17.0, 2048, 6.0), sizes().beam_batch
-    scores, places, axes = (
-        _floats(size, _FRAMES, topology.columns),
-        (_ints(size), _ints(size)),
-        (None, 0, 0, 0, 0),
-    )
+    scores = _floats(size, _FRAMES, topology.columns)
+    places = (_ints(size), _ints(size))
+    axes = (None, 0, 0, 0, 0)
     state = jax.eval_shape(jax.vmap(beam.initial, (None, 0)), graph, scores)
     # The look-ahead is not in the loop over frames, so it is compiled alone and shared out among them.
-    advance, columns = jax.vmap(beam.advance, axes), _floats(size, _FRAMES + FRAMES, len(graph.loops))
-    step, ahead = (
-        _of_loop(advance, graph, state, scores, *places),
-        _cost(jax.vmap(look_ahead, (None, 0)), graph, columns),
-    )
+    advance = jax.vmap(beam.advance, axes)
+    columns = _floats(size, _FRAMES + FRAMES, len(graph.loops))
+    step = _of_loop(advance, graph, state, scores, *places)
+    ahead = _cost(jax.vmap(look_ahead, (None, 0)), graph, columns)
     yield step[0] + ahead.launches / _FRAMES, step[1] + ahead.waits
     records = jax.eval_shape(advance, graph, state, scores, *places)[1]
     trace = jax.eval_shape(jax.vmap(beam.finish, (None, 0)), graph, state)[1]
@@ -106,10 +103,8 @@ def _corpus_band() -> Iterator[tuple[float, int]]:
     model = gmm.Gmm(*(np.ones((_COLUMNS, 8, *rest), np.float32) for rest in ((), (40,), (40,))))
     acoustics = Acoustics(state_table(model, np.zeros(_COLUMNS, np.int32)))
     states, plan = 16 * SEGMENT, band.Plan(*[_ints(32, sizes().band_segments)] * len(band.Plan._fields))
-    by_arc, by_state = (
-        (_ints(states, 7), _floats(states, 7)),
-        (_floats(states), _floats(states), _ints(states)),
-    )
+    by_arc = (_ints(states, 7), _floats(states, 7))
+    by_state = (_floats(states), _floats(states), _ints(states))
     arguments = (
         acoustics,
         _floats(4096, 40),

@@ -117,10 +117,8 @@ def _lfmmi(with_network: bool) -> Callable[[], Any]:
         lambda each: discriminative.aligned_numerator(each, 3 * np.arange(rows + 1), is_chunk=True)
     )(columns)
     network = Tdnn.initial(jax.random.key(0), _DIM, 2 * settings.tree.states, settings)
-    frames, keys = (
-        rng.standard_normal((batch, rows * settings.subsampling, _DIM), np.float32),
-        jax.random.split(jax.random.key(0), batch),
-    )
+    frames = rng.standard_normal((batch, rows * settings.subsampling, _DIM), np.float32)
+    keys = jax.random.split(jax.random.key(0), batch)
 
     def loss(outputs: Float[Array, "B T 2*J"], *graphs: Any) -> Array:
         scores, logits = jnp.split(outputs, 2, axis=2)

@@ -38,7 +38,8 @@ def compare_transcripts(
     words, unread = _joined(utterances, seconds, audio := folder / "joined.wav")
     started = time.process_time()
     clean = recognizer.align(audio, words)
-    unsaid, gaps = sum(word.start == word.end for word in clean.words), len(clean.untranscribed)
+    unsaid = sum(word.start == word.end for word in clean.words)
+    gaps = len(clean.untranscribed)
     check = f"{unsaid} of {len(words)} words marked as not said, {gaps} stretches as untranscribed"
     work = f"CPU time to align {clean.duration / 60:.0f} minutes"
     yield Row(f"{work}, right transcript", Measured(time.process_time() - started), check=check)
@@ -53,7 +54,8 @@ def compare_transcripts(
     added = slice(place - (stop - first), place - (stop - first) + len(paragraph))
     new_times = np.array([word[1:3] for word in altered.words])
     moves = np.abs(np.delete(new_times, added, 0) - np.delete(times, slice(first, stop), 0)).max(1)
-    share, unsaid = np.mean(moves <= _TOLERANCE + 1e-6), np.sum(np.diff(new_times[added]) == 0)
+    share = np.mean(moves <= _TOLERANCE + 1e-6)
+    unsaid = np.sum(np.diff(new_times[added]) == 0)
     start, end = times[first, 0], times[stop - 1, 1]
     found = sum(max(0, min(end, span.end) - max(start, span.start)) for span in altered.untranscribed)
     check = f"{share:.2%} of {len(moves)} words within {1000 * _TOLERANCE:.0f} ms; {found:.1f} of {end - start:.1f} s"

@@ -23,10 +23,8 @@ def language_flags() -> list[str]:
 
 def _one_file(bench: Bench, model: Path, test: Sequence[Utterance]) -> Iterator[Row]:
     utterance = min(test, key=lambda utterance: abs(seconds_of([utterance]) - 5))
-    arguments, work = (
-        ("decode", f"--model={model}", utterance.audio),
-        f"one file of {seconds_of([utterance]):.1f} s",
-    )
+    arguments = ("decode", f"--model={model}", utterance.audio)
+    work = f"one file of {seconds_of([utterance]):.1f} s"
     yield Row(f"{work}, cold", bench.command(*arguments))
     yield Row(f"{work}, warm", min(bench.command(*arguments, cache=bench.path / "cache") for _ in range(3)))
 

@@ -64,7 +64,8 @@ def factor_update(
     by_condition = functools.partial(jax.ops.segment_sum, segment_ids=pair_conditions, num_segments=count)
     precisions, pulls = (sums / (1 + stats.frames[:, None] / _MOST_FRAMES) for sums in stats[1:])
     per_frame = safe_divide(by_state(stats.precisions), by_state(stats.frames)[:, None])
-    ridges, occurs = jnp.where(per_frame > 0, _RIDGE * per_frame, 1), by_condition(stats.frames) > 0
+    ridges = jnp.where(per_frame > 0, _RIDGE * per_frame, 1)
+    occurs = by_condition(stats.frames) > 0
 
     def whitened(factors: Array) -> Array:
         factors = jnp.where(occurs[:, None], factors, 0)

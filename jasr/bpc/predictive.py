@@ -179,7 +179,8 @@ def path_score(
     gmm, prior, loadings = jax.tree.map(lambda field: take_rows(field, rows), model)
     features = jnp.where(live[:, None], features, 0)
     components = _aligned_components(with_factor_variance(gmm, loadings), prior, features)
-    labels, others = components.argmax(1), log_sum(components.T) - components.max(1) if soft else 0
+    labels = components.argmax(1)
+    others = log_sum(components.T) - components.max(1) if soft else 0
     residuals, precisions = features - gmm.means[times, labels], live[:, None] / gmm.variances[times, labels]
     constant = jnp.where(live, log_normalizers(gmm)[times, labels] + others, 0).sum()
     unbiased = constant - (precisions * residuals**2).sum() / 2

@@ -157,7 +157,8 @@ def frame_terms(inputs: Inputs, soft: bool) -> tuple[Gmm, tuple, Callable[[tuple
     def terms_of(frame: tuple) -> Terms:
         seen, labels, extra = frame
         rows = jnp.arange(len(labels)) * components + labels
-        precision, residuals = take_rows(precisions, rows), take_rows(seen, classes) - take_rows(means, rows)
+        precision = take_rows(precisions, rows)
+        residuals = take_rows(seen, classes) - take_rows(means, rows)
         pull = precision * residuals
         return Terms(
             labels, precision, pull, take_rows(normalizers, rows) + extra - (pull * residuals).sum(1) / 2
@@ -181,11 +182,13 @@ class PredictiveDense(DenseWithMemory):
         dtype = jnp.result_type(inputs.features, inputs.gmm.means, inputs.prior.means)
         if self.scope == "visit":
             return _VisitMemory(no_sums(size * biases, dim, dtype), jnp.zeros((size, biases), bool)), dtype
-        rows, latest = jnp.full((size * self.frames, biases), -1), jnp.full((size, columns), -1)
+        rows = jnp.full((size * self.frames, biases), -1)
+        latest = jnp.full((size, columns), -1)
         return _PathMemory(no_sums(size * self.frames, dim, dtype), rows, latest), dtype
 
     def scorer(self, graph: hmm.Graph, inputs: Inputs) -> tuple[Any, Callable]:
-        (prior, by_frame, terms_of), emissions = frame_terms(inputs, self.soft), jnp.asarray(graph.emissions)
+        prior, by_frame, terms_of = frame_terms(inputs, self.soft)
+        emissions = jnp.asarray(graph.emissions)
         priors = Gmm(*(take_rows(field, emissions) for field in prior))
 
         def score(memory: Any, choices: list[Array], row: tuple, time: Array) -> tuple[Any, Array]:
@@ -200,7 +203,8 @@ class PredictiveDense(DenseWithMemory):
 
     def best_path(self, graph: hmm.Graph, inputs: Inputs, length: Int[ArrayLike, ""]) -> hmm.Path:
         """Searches a whole utterance as one chunk."""
-        graph, place = graph._replace(final=graph.final[None]), (jnp.int32(0), jnp.asarray(length))
+        graph = graph._replace(final=graph.final[None])
+        place = (jnp.int32(0), jnp.asarray(length))
         first = varying_as((graph, inputs, length), self.initial(graph, inputs))
         state, records = self.advance(graph, first, inputs, *place)
         scores, trace = self.finish(graph, state)

@@ -45,7 +45,8 @@ def _language_digest(lm: NgramModel) -> str:
     ngrams = np.vstack(
         [np.pad(ranks[level.symbols], ((0, 0), (0, trie.order - n))) for n, level in enumerate(levels, 1)]
     )
-    by_rank, sequence = [json.dumps(words[number]) for number in order], np.lexsort(ngrams.T[::-1])
+    by_rank = [json.dumps(words[number]) for number in order]
+    sequence = np.lexsort(ngrams.T[::-1])
     firsts, others = (np.array(["", *(lead + word for word in by_rank)], object) for lead in (", [[", ", "))
     total = hashlib.sha256()
     for opening, field in (b"[[", "weights"), (b"], [", "backoffs"):

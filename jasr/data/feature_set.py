@@ -164,8 +164,10 @@ class FeatureSet:
     def take(self, indices: Iterable[int]) -> "FeatureSet":
         """Returns the utterances at `indices`, in that order."""
         chosen = list(indices)
-        utterances, frames = [self.utterances[at] for at in chosen], (self._items[at] for at in chosen)
-        transforms, activity = [self.transforms[at] for at in chosen], [self.activity[at] for at in chosen]
+        utterances = [self.utterances[at] for at in chosen]
+        frames = (self._items[at] for at in chosen)
+        transforms = [self.transforms[at] for at in chosen]
+        activity = [self.activity[at] for at in chosen]
         return FeatureSet(utterances, ArrayStore(frames), transforms, activity)
 
     def cut(self, spans: Sequence[tuple[int, int, int]]) -> "FeatureSet":

@@ -77,14 +77,10 @@ def write_impulsive_noises(folder: Path, sample_rate: int = 16_000) -> None:
     for seed, (name, (gap, decay, resonances)) in enumerate(kinds.items()):
         if (path := folder / f"{name}.wav").exists():
             continue
-        random, times = (
-            np.random.default_rng(seed),
-            np.arange(2 * round(3 * decay * sample_rate)) / sample_rate,
-        )
-        samples, hertz = (
-            1e-3 * random.normal(size=60 * sample_rate),
-            np.fft.rfftfreq(len(times), 1 / sample_rate),
-        )
+        random = np.random.default_rng(seed)
+        times = np.arange(2 * round(3 * decay * sample_rate)) / sample_rate
+        samples = 1e-3 * random.normal(size=60 * sample_rate)
+        hertz = np.fft.rfftfreq(len(times), 1 / sample_rate)
         starts = np.cumsum(random.gamma(4, gap / 4, round(120 / gap)) * sample_rate).astype(int)
         for start in starts[starts < len(samples) - len(times)]:
             peaks = np.array(resonances)[:, None] * random.lognormal(0, 0.1, (len(resonances), 1))

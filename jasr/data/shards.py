@@ -102,12 +102,10 @@ class Batch:
     def __init__(self, items: Sequence[np.ndarray | Slot]) -> None:
         self.lengths = np.array([item.shape[0] for item in items], np.int64)
         # Source 0 is a matrix on the host, with the utterances that are in no resident shard and a row of zeros.
-        numbers, on_host, size, places = (
-            dict[Shard, int](),
-            [np.zeros((1, items[0].shape[1]), np.float32)],
-            1,
-            [],
-        )
+        numbers = dict[Shard, int]()
+        on_host = [np.zeros((1, items[0].shape[1]), np.float32)]
+        size = 1
+        places = []
         for item in items:
             if isinstance(item, Slot) and isinstance(item.store, Shard) and item.store.is_resident:
                 places.append((numbers.setdefault(item.store, len(numbers) + 1), item.offset))

@@ -89,7 +89,8 @@ def search_beams(
 
     def search(job: tuple[int, np.ndarray]) -> tuple[Numbers, np.ndarray, list[PhoneLattice]]:
         size, (indices, firsts, elements) = job[0], job[1].T
-        batch, (numbers, steps) = scores.batch(indices.tolist()), ranges(firsts, counts[indices])
+        batch = scores.batch(indices.tolist())
+        numbers, steps = ranges(firsts, counts[indices])
         # An idle element runs an empty utterance.
         owners, starts, lengths = np.zeros((3, steps.max() + 1, size), np.int32)
         owners[:], places = -1, (steps, elements[numbers])

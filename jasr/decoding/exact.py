@@ -72,7 +72,8 @@ def search_shared(graphs: Sequence[Graph], scores: Scores) -> list[list[Path]]:
     memory = _POINTER_BYTES if is_cpu() else int(_POINTER_SHARE * free_bytes())
     room = max(1, memory // (nodes * int(lengths.max(initial=1))))
     size = min(size, power_of_two(-(-len(lengths) // device_count())), power_of_two(room + 1) // 2)
-    groups, total = list(map(spread, _stacked_weights(graphs, room // size))), size * device_count()
+    groups = list(map(spread, _stacked_weights(graphs, room // size)))
+    total = size * device_count()
 
     def search(_: None, indices: Sequence[int]) -> Iterable[list[Path]]:
         batch, by_utterance = scores.batch(indices), [list[Path]() for _ in indices]
@@ -153,10 +154,8 @@ def search_banded(graph: Graph, segments: Scores) -> Path:
 
     The utterances of `segments` are the recording's parts, and all but the last have a multiple of `BAND_CHUNK` rows.
     """
-    graph, length = (
-        spread(padded_graph(graph, power_of_two(len(graph.emissions), 128))),
-        segments.lengths.sum(),
-    )
+    graph = spread(padded_graph(graph, power_of_two(len(graph.emissions), 128)))
+    length = segments.lengths.sum()
 
     def scored() -> Iterator[Array]:
         for batch in (segments.batch([index]) for index in range(len(segments.lengths))):

@@ -95,10 +95,8 @@ def best_entries(lists: Sequence[Sequence[Entry]], settings: Sequence[Weights]) 
 
 def trellises_of(graph: Graph, batch: ScoreBatch) -> list[tuple[Trellis, float]]:
     """For each utterance: every node's Viterbi score before each frame and after the last, and the best score."""
-    nodes, lengths = (
-        len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions),
-        batch.frames.lengths,
-    )
+    nodes = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
+    lengths = batch.frames.lengths
     trellises, size = [Trellis(frames, nodes) for frames in lengths], device_count()
     driver = Driver(Dense(keep_values=True), graph, batch.lengths(size), CHUNK)
     for number, (values,) in enumerate(driver.forward(batch.chunks(size, beyond=1))):
@@ -112,7 +110,9 @@ def exact_lists(model: Model, speech: FeatureSet, unit: str, count: int) -> Iter
     compiled, weights = search_graph(model, unit), model.language_of(unit)[1]
     refuse_large_search(model, speech, compiled.node_count)
     graph = compiled.weighted(model.loop_probabilities, *weights)
-    search, on_devices, scores = NBestSearch(compiled, graph), spread(graph), ModelScores(model, speech)
+    search = NBestSearch(compiled, graph)
+    on_devices = spread(graph)
+    scores = ModelScores(model, speech)
 
     def of_batch(indices: Sequence[int]) -> list[list[Entry]]:
         lists = (search(*trellis, count) for trellis in trellises_of(on_devices, scores.batch(indices)))

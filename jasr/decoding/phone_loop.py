@@ -93,9 +93,11 @@ class PhoneLoop:
 
         def run(first: int) -> tuple[Any, np.ndarray]:
             places = first + np.arange(size).reshape(shape)
-            live, places = (places < len(rows)).swapaxes(1, 2), np.minimum(places, len(rows) - 1)
+            live = (places < len(rows)).swapaxes(1, 2)
+            places = np.minimum(places, len(rows) - 1)
             ids = batch.transform_ids[owners[places[..., :1] if keeps_apart else places]]
-            frames, places = batch.frames.rows(owners[places], times[places]), places.swapaxes(1, 2)
+            frames = batch.frames.rows(owners[places], times[places])
+            places = places.swapaxes(1, 2)
             output = kernel(self._loop, batch.acoustics, Windows(frames, ids, states[places], live))
             return jax.device_get(output), np.where(live & is_row[places], rows[places], -1)
 

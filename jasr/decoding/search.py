@@ -165,10 +165,8 @@ class Search(Part):
         """
         if not lm:
             return self.lists(model, speech, count, unit)
-        (searched, weights), lists = (
-            model.language_of(unit),
-            self.lists(model, speech, max(count, LIST_SIZE), unit),
-        )
+        searched, weights = model.language_of(unit)
+        lists = self.lists(model, speech, max(count, LIST_SIZE), unit)
         return (rescored(entries, searched, lm, weights, self.order) for entries in lists)
 
     def pruned(self) -> "BeamSearch":

@@ -47,7 +47,8 @@ class Segments:
     """Cuts long utterances at pauses. `speech` holds all the segments in order. A short utterance is one segment."""
 
     def __init__(self, model: Model, speech: FeatureSet, unit: str) -> None:
-        whole, lengths = search_of(model, unit).most_rows(model, unit), model.score_lengths(speech).tolist()
+        whole = search_of(model, unit).most_rows(model, unit)
+        lengths = model.score_lengths(speech).tolist()
         cuts = [_cuts(model, speech, index, length, whole) for index, length in enumerate(lengths)]
         spans = [(index, *span) for index, bounds in enumerate(cuts) for span in itertools.pairwise(bounds)]
         self.speech = speech if len(spans) == len(speech) else cut_rows(model, speech, spans)
@@ -64,7 +65,8 @@ def joined(segments: Sequence[Hypothesis | None]) -> Hypothesis | None:
     paths = list(filter(None, segments))
     if len(paths) < len(segments) or len(segments) == 1:
         return segments[0] if len(segments) == 1 else None
-    score, units = sum(path.score for path in paths), tuple(unit for path in paths for unit in path.units)
+    score = sum(path.score for path in paths)
+    units = tuple(unit for path in paths for unit in path.units)
     tied_states = np.concatenate([path.tied_states for path in paths])
     entered = np.concatenate([path.entered for path in paths])
     marks = [path.starts_phone for path in paths if path.starts_phone is not None]

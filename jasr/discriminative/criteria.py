@@ -58,7 +58,8 @@ def _each_loss(
     loss: Callable, scores: Array, lengths: Any, paths: list, accuracy: Any, settings: tuple
 ) -> Array:
     """Maps a loss of one utterance over a batch. A single utterance goes straight in, since it may have no frames."""
-    scores, accuracy = jnp.asarray(scores), None if accuracy is None else jnp.asarray(accuracy)
+    scores = jnp.asarray(scores)
+    accuracy = None if accuracy is None else jnp.asarray(accuracy)
     if scores.ndim == 2:
         return loss(scores, lengths, *paths, accuracy, *settings)
 

@@ -144,10 +144,8 @@ def _sweep(
     forwards = kernels.arcs_into(graph), graph.initial, jnp.stack([0, length, 1, 0])
     backwards = kernels.arcs_out_of(graph), graph.final, jnp.stack([length - 1, length, -1, 0])
     arcs, entering, times = jax.tree.map(lambda *each: jnp.stack(each[:ways]), forwards, backwards)
-    recur, nothing = (
-        functools.partial(kernels.recur, True, is_interpreted),
-        jnp.full_like(graph.loops, -jnp.inf),
-    )
+    recur = functools.partial(kernels.recur, True, is_interpreted)
+    nothing = jnp.full_like(graph.loops, -jnp.inf)
     arriving, peaks, after = jax.vmap(recur, (0, 0, None, None, 0))(arcs, entering, nothing, emitted, times)
     along = jnp.where(jnp.arange(len(emitted)) < length, peaks[0], 0).sum()
     return along + jax.nn.logsumexp(after[0] + graph.final), arriving
@@ -187,7 +185,8 @@ def _forward(graphs: Graph, emitted: Array, lengths: Array) -> tuple[Array, Any]
             return padded.at[_WIDEST_CHAIN:].set(values - peaks), (arriving, peaks)
 
         # The values carry their padding from frame to frame, since a loop that pads as it goes is not vectorised.
-        initial, shape = jnp.transpose(graphs.initial), (_WIDEST_CHAIN + emitted.shape[1], len(lengths))
+        initial = jnp.transpose(graphs.initial)
+        shape = (_WIDEST_CHAIN + emitted.shape[1], len(lengths))
         may_start = jnp.full(len(emitted), -jnp.inf, emitted.dtype).at[0].set(0)
         # Made with `full_like(emitted)`, so that under `shard_map` the carry varies over the scores' devices.
         return jax.lax.scan(step, jnp.full_like(emitted, -jnp.inf, shape=shape), (emitted, may_start))[1]

@@ -102,7 +102,8 @@ def aligned_numerator(
         raise ValueError(
             f"expected columns [N, 2] and bounds [N + 1], not {columns.shape} and {bounds.shape}"
         )
-    states, used = jnp.arange(columns.size), 2 * (len(columns) if count is None else jnp.asarray(count))
+    states = jnp.arange(columns.size)
+    used = 2 * (len(columns) if count is None else jnp.asarray(count))
     is_first, entering = states % 2 == 0, 0.0 if weights is None else jnp.repeat(jnp.asarray(weights), 2)
 
     def where(is_allowed: ArrayLike) -> Array:
@@ -111,7 +112,8 @@ def aligned_numerator(
     sources = jnp.maximum(jnp.stack([states - 1, states - 2]), 0)
     arcs = jnp.stack([where(states > 0), where(is_first & (states > 0))])
     final = jnp.where((is_chunk | (states >= used - 2)) & (states < used), 0.0, -jnp.inf)
-    emissions, initial = jnp.where(states < used, columns.ravel(), 0), where(is_chunk | (states == 0))
+    emissions = jnp.where(states < used, columns.ravel(), 0)
+    initial = where(is_chunk | (states == 0))
     graph = Graph(emissions, where(~is_first), sources, arcs, initial, final)
     return AlignedNumerator(
         graph, jnp.repeat(bounds[:-1], 2) - tolerance, jnp.repeat(bounds[1:], 2) + tolerance

@@ -87,7 +87,8 @@ def _forward(
         arriving, pool = move(arcs, values, state[1])
         return (arriving + share, pool), (values, mass)
 
-    (initial, first_scale), (final, last_scale) = _edge(graph.initial, share), _edge(graph.final, share)
+    initial, first_scale = _edge(graph.initial, share)
+    final, last_scale = _edge(graph.final, share)
     start = initial + jnp.zeros_like(scores, shape=(len(initial), len(lengths)))
     alphas, masses = jax.lax.scan(step, (start, empty_pool(graph, start)), likelihoods)[1]
     ending = column_sums(alphas[lengths - 1, :, jnp.arange(len(lengths))].T * final)
@@ -98,7 +99,9 @@ def _forward(
 
 def _backward(leak: float, saved: Any, weights: Float[Array, " B"]) -> tuple[None, None, Array, None]:
     backwards, likelihoods, alphas, final, lengths = saved
-    share, arcs, emissions = leak / len(final), as_probabilities(backwards), backwards.emissions
+    share = leak / len(final)
+    arcs = as_probabilities(backwards)
+    emissions = backwards.emissions
 
     def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         likelihood, alpha, time = frame
@@ -108,7 +111,8 @@ def _backward(leak: float, saved: Any, weights: Float[Array, " B"]) -> tuple[Non
         earlier, pool = move(arcs, values * (1 / column_sums(values)), state[1])
         return (earlier + share, pool), joint * jnp.where(time < lengths, weights / column_sums(joint), 0)
 
-    start, frames = jnp.zeros_like(alphas[0]), (likelihoods, alphas, jnp.arange(len(alphas)))
+    start = jnp.zeros_like(alphas[0])
+    frames = (likelihoods, alphas, jnp.arange(len(alphas)))
     return (
         None,
         None,

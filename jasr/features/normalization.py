@@ -117,10 +117,8 @@ def two_means(
     """
     real = frame_mask(len(features), length)[:, None]
     features = jnp.where(real, features, 0)
-    energy, real = (
-        jax.lax.stop_gradient(features[:, :1]),
-        real if counted is None else real & counted[:, None],
-    )
+    energy = jax.lax.stop_gradient(features[:, :1])
+    real = real if counted is None else real & counted[:, None]
 
     def means_of(shares: Array, values: Array) -> Array:
         return safe_divide(einsum("tc,td->cd", shares * real, values), (shares * real).sum(0)[:, None])

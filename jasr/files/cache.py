@@ -205,7 +205,8 @@ def trim(root: Path, limit: float, spared: Path | None = None) -> int:
         for path in root.glob("*/*"):
             if _OURS.fullmatch(path.name) and not path.is_symlink():
                 with contextlib.suppress(OSError):
-                    status, listed = path.stat(), sum(size for size, _ in _listing(path).values())
+                    status = path.stat()
+                    listed = sum(size for size, _ in _listing(path).values())
                     entries.append((status.st_mtime_ns, path, status.st_size + listed))
     total = sum(size for *_, size in entries)
     for _, path, size in sorted(entries) if total > limit else ():

@@ -21,7 +21,8 @@ def distinct_fields(
     starts, ends = (1 + np.flatnonzero(is_gap[1:] != is_gap[:-1])).reshape(-1, 2).T.copy()
     sizes, lengths = np.diff(np.searchsorted(starts, np.flatnonzero(is_break))), ends - starts
     # To find duplicates, hash each field's first 16 bytes as two integers. The table keeps one field for each hash.
-    eights, numbers = np.ndarray(len(raw) - 7, "<u8", content, strides=(1,)), np.arange(len(starts))
+    eights = np.ndarray(len(raw) - 7, "<u8", content, strides=(1,))
+    numbers = np.arange(len(starts))
     low, high = (eights[starts + skipped] & _MASKS[np.clip(lengths - skipped, 0, 8)] for skipped in (0, 8))
     bits = max(len(starts), 1).bit_length()
     cells = ((low * _MIXERS[0] + high * _MIXERS[1]) >> np.uint64(64 - bits)).astype(np.intp)

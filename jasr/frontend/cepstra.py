@@ -257,7 +257,8 @@ def shared_cepstra(
     utterances: Sequence[Utterance], analysis: Analysis, skipped: Skipped, compute: Callable = compute_cepstra
 ) -> FeatureSet:
     """Divides the speakers among the hosts to compute cepstra. For other hosts' utterances, only shapes are kept."""
-    speakers, reasons = sorted({utterance.speaker for utterance in utterances}), Skipped()
+    speakers = sorted({utterance.speaker for utterance in utterances})
+    reasons = Skipped()
     here = {speaker for number, speaker in enumerate(speakers) if hosts.is_mine(number)}
     local = compute([utterance for utterance in utterances if utterance.speaker in here], analysis, reasons)
     reasons = hosts.merged(reasons)

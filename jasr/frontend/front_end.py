@@ -106,14 +106,16 @@ def without_silence(front_end: FrontEnd, cepstra: FeatureSet, timelines: Timelin
 
 def _at_one_level(front_end: FrontEnd, cepstra: FeatureSet) -> FeatureSet:
     """A model with no normalisation needs the true levels, and so does a transform before the detector."""
-    detector, normalization = front_end.find(SpeechDetector), front_end.find(Normalization)
+    detector = front_end.find(SpeechDetector)
+    normalization = front_end.find(Normalization)
     if (
         not (detector and normalization)
         or front_end.transforms[0] is not detector
         or detector.variance is None
     ):
         return cepstra
-    items, deviation = list(ArrayStore(cepstra.frames).items), float(np.sqrt(detector.variance[0]))
+    items = list(ArrayStore(cepstra.frames).items)
+    deviation = float(np.sqrt(detector.variance[0]))
     for index in filter(ArrayStore(items).is_here, range(len(items))):
         frames = cepstra.frames[index]
         if (

@@ -41,17 +41,16 @@ def turn_gains(levels: Levels, activity: Activity, deviation: float, frame_secon
     if activity.counted is None or activity.margins is None:
         return None
     is_peak = levels > window_means(levels, round(_LEAST_TURN / frame_seconds)) + _PEAK * deviation
-    spoken, least = (
-        np.flatnonzero(is_peak & activity.counted & (activity.margins > 0)),
-        round(_LEAST_TURN / frame_seconds),
-    )
+    spoken = np.flatnonzero(is_peak & activity.counted & (activity.margins > 0))
+    least = round(_LEAST_TURN / frame_seconds)
     if len(spoken) <= 2 * least:
         return None
     firsts, loud = _turns(levels[spoken], least, _APART * deviation)
     if len(firsts) == 1:
         return None
     usual = np.sort(np.repeat(loud, np.diff(firsts, append=len(spoken))))[len(spoken) // 2]
-    gains, smooth = np.full(len(levels), usual - loud[0], np.float32), window_means(levels, 2)
+    gains = np.full(len(levels), usual - loud[0], np.float32)
+    smooth = window_means(levels, 2)
     for first, before, after in zip(firsts[1:], loud, loud[1:]):
         # The gain changes where both sides are quiet, and where they meet best afterwards.
         near = np.arange(spoken[first - least], spoken[first + least - 1]).clip(3, len(levels) - 3)

@@ -42,8 +42,10 @@ def _best_graphones(
 ) -> Int[np.ndarray, "words letters"]:
     """Each letter's graphone in the Viterbi alignment. Words that cannot be aligned are left out."""
     forward = _forward(probabilities[choices], np.maximum)
-    words, spans = np.flatnonzero(forward[-1, -1] > 0), np.arange(choices.shape[1])[:, None]
-    ends, best = np.full(len(words), choices.shape[2] - 1), np.zeros((len(words), len(choices)), np.int32)
+    words = np.flatnonzero(forward[-1, -1] > 0)
+    spans = np.arange(choices.shape[1])[:, None]
+    ends = np.full(len(words), choices.shape[2] - 1)
+    best = np.zeros((len(words), len(choices)), np.int32)
     for letter in reversed(range(len(choices))):
         graphones = choices[letter, spans, ends, words]
         chosen = (forward[letter, np.maximum(ends - spans, 0), words] * probabilities[graphones]).argmax(0)

@@ -70,7 +70,9 @@ def _search(
 
     `choices` has a row of graphones for each letter, padded with -1.
     """
-    words, scores, paths = np.arange(len(spellings)), np.zeros(len(spellings)), spellings[:, :0]
+    words = np.arange(len(spellings))
+    scores = np.zeros(len(spellings))
+    paths = spellings[:, :0]
     states = trie.advance(0 * words, 0 * words + BEGIN)[1]
     for letters in spellings.T[::-1]:
         rows, columns = np.nonzero(choices[letters[words]] >= 0)

@@ -150,7 +150,8 @@ def _iteration(
         if prior is None
         else jax.tree.map(lambda field: field.sum(0), (posteriors._replace(occupancy=None), starts))
     )
-    stats, no_path = accumulate(gmm, frames, occupancy.reshape(len(frames), -1)), jnp.isneginf(totals)
+    stats = accumulate(gmm, frames, occupancy.reshape(len(frames), -1))
+    no_path = jnp.isneginf(totals)
     sums = stats, jnp.where(no_path, 0, totals).sum(), (no_path & (lengths > 0)).sum(), counts
     stats, total, skipped, counts = sums if axis_name is None else jax.lax.psum(sums, axis_name)
     gmm, info = em_update(gmm, stats, **options)

@@ -51,7 +51,8 @@ def quantize(
     """
     live = frame_mask(len(features), length)[:, None]
     centre = safe_divide(jnp.where(live, features, 0).sum(0), live.sum(dtype=features.dtype))
-    centred, features = jnp.where(live, features - centre, 0), jnp.where(live, features, 0)
+    centred = jnp.where(live, features - centre, 0)
+    features = jnp.where(live, features, 0)
     slots, dim = jnp.arange(size), len(centre)
 
     def cells_of(nearest: Int[Array, " T"], rows: Float[Array, "T D"] = centred) -> Cells:

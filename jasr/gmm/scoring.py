@@ -50,7 +50,8 @@ def _mixture_scores(
 def score_states(
     form: Quadratic, states: Int[Array, " N"], powers: Float[Array, "2*D T"]
 ) -> Float[Array, "N T"]:
-    slopes, intercepts = take_rows(form.slopes, states), take_rows(form.intercepts, states)
+    slopes = take_rows(form.slopes, states)
+    intercepts = take_rows(form.intercepts, states)
     return _mixture_scores(slopes.shape[1], slopes, intercepts, powers)
 
 

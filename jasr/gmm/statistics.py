@@ -175,7 +175,8 @@ def accumulate_blocks(
     gmm: Gmm, features: Float[Array, "G *L D"], states: Int[Array, " G"], weights: Array | None = None
 ) -> Stats:
     """`accumulate_aligned` without the exact fallback, to compile faster. The variances must not be tiny."""
-    form, (features, weights) = quadratic_form(gmm), as_blocks(gmm, features, states, weights)
+    form = quadratic_form(gmm)
+    features, weights = as_blocks(gmm, features, states, weights)
     shares, expanded, log_likelihood = block_responsibilities(form, features, states, weights)
     counts = jax.ops.segment_sum(shares.sum(-1).T, states, len(gmm.weights))
     sums = jax.ops.segment_sum(einsum("kgl,gld->gkd", shares, expanded), states, len(gmm.weights))

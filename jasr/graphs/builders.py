@@ -41,7 +41,8 @@ def spellings(words: Iterable[str], topology: Topology) -> dict[str, tuple[str, 
 
 def spelled_transcript(words: Sequence[str], topology: Topology) -> list[str]:
     """Strips from the words any punctuation that the topology's letters lack."""
-    known, marks = spellings(words, topology), "".join(set("'-._") & topology.numbers.keys())
+    known = spellings(words, topology)
+    marks = "".join(set("'-._") & topology.numbers.keys())
     parts = ([word] if word in known else without_punctuation([word], marks) for word in words)
     return [word for part in parts for word in part]
 
@@ -85,7 +86,8 @@ def pronounced(words: Sequence[str], topology: Topology, lexicon: LexiconLike | 
 
 def _matched(model: NgramModel, names: Collection[str]) -> dict[str, str]:
     """Maps each word of the language model to the one of `names` that matches it, ignoring case."""
-    find, words = Speller(names).find, [word for word in model.vocabulary if word.lower() != "<unk>"]
+    find = Speller(names).find
+    words = [word for word in model.vocabulary if word.lower() != "<unk>"]
     if not (matches := {word: name for word in words if (name := find(word))}):
         raise InputError(f"no word of the language model, such as {words[:5]}, has a pronunciation.")
     if missing := [word for word in words if word not in matches]:

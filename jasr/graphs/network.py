@@ -207,7 +207,8 @@ def ngram_network(model: NgramModel, pronunciations: Pronunciations, pause: floa
 
     A word has a copy for each history that it can complete.
     """
-    network, words = WordNetwork(), [word for word in model.vocabulary if word in pronunciations]
+    network = WordNetwork()
+    words = [word for word in model.vocabulary if word in pronunciations]
     prefixes = (ngram[:end] for ngram in model.probabilities for end in range(len(ngram)))
     known = {(), *model.backoffs, *prefixes}
 

@@ -105,7 +105,8 @@ class Numerator(NamedTuple):
             return jnp.full(count, -1).at[groups].max(values, mode="drop", wrap_negative_indices=False)
 
         def bounds(groups: jax.Array, count: int) -> jax.Array:
-            ends, left = largest(times + 1, groups, count), largest(frames - times, groups, count)
+            ends = largest(times + 1, groups, count)
+            left = largest(frames - times, groups, count)
             return jnp.stack([jnp.where(ends < 0, -1, frames - left), ends], 1)
 
         by_phone = (largest(field, numbers, frames) for field in (phones, words))
@@ -137,13 +138,14 @@ def lexicon_arrays(
     """
     count, ports = len(topology.names) + 1, dict[int, int]()
     beside = (1 << count) - 1 if topology.cross_word else 1 << SILENCE_PHONE
-    states, sources, exits, firsts = list[tuple](), list[list[int]](), list[list[tuple]](), [0]
+    states = list[tuple]()
+    sources = list[list[int]]()
+    exits = list[list[tuple]]()
+    firsts = [0]
 
     def add(unit: Unit) -> None:
-        fragment, offset = (
-            topology.fragment(unit.phones, beside, beside, (True, True)),
-            len(states) - firsts[-1],
-        )
+        fragment = topology.fragment(unit.phones, beside, beside, (True, True))
+        offset = len(states) - firsts[-1]
         first, last = (unit.phones[end] if topology.cross_word else SILENCE_PHONE for end in (0, -1))
         entries, depths = dict(fragment.entries), list[int]()
         for state, (column, before) in enumerate(zip(fragment.tied_states, fragment.sources)):
@@ -200,10 +202,8 @@ def numerator(
         The `Numerator`. If a word id is out of range or the states are too few, that raises `ValueError`. Traced code
         cannot raise, so every recursion on that graph then gives NaN.
     """
-    (constants, table, firsts, exits, neighbours), ids = (
-        jax.tree.map(jnp.asarray, lexicon),
-        jnp.asarray(word_ids),
-    )
+    constants, table, firsts, exits, neighbours = jax.tree.map(jnp.asarray, lexicon)
+    ids = jnp.asarray(word_ids)
     if ids.ndim != 1 or (ids.size and ids.dtype.kind not in "iu"):
         raise ValueError(f"word_ids must be integers [L], not {ids.dtype} {ids.shape}; batch with vmap")
     ids, last = ids.astype(jnp.int32), 2 * jnp.asarray(len(ids) if length is None else length)

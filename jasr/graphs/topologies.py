@@ -275,7 +275,8 @@ def ctc_graph(
     tokens = xp.asarray(labels)
     if tokens.ndim != 1 or (tokens.size and tokens.dtype.kind not in "iu"):
         raise ValueError(f"labels must be integers [L], not {tokens.dtype} {tokens.shape}; batch with vmap")
-    states, last = xp.arange(2 * len(tokens) + 1), 2 * xp.asarray(len(tokens) if length is None else length)
+    states = xp.arange(2 * len(tokens) + 1)
+    last = 2 * xp.asarray(len(tokens) if length is None else length)
     is_label = (states % 2 == 1) & (states < last)
     emissions = xp.where(is_label, xp.append(tokens, blank)[states // 2], blank).astype(np.int32)
     wrong = (emissions < 0) | (is_label & (emissions == blank)) | (last < 0) | (last >= len(states))

@@ -58,9 +58,9 @@ class Banded(Recursion):
         # The band never moves back or past the last final state, and has more room ahead of the best state than behind.
         room = jnp.where(graph.final > -jnp.inf, states, 0).max() + 1 - width - first
         move = jnp.maximum(jnp.minimum(values.argmax() - width // 3, room), 0) * (start < length)
-        first, values = (
-            first + move.astype(jnp.int32),
-            jax.lax.dynamic_slice_in_dim(jnp.pad(values, (0, width), constant_values=-jnp.inf), move, width),
+        first = first + move.astype(jnp.int32)
+        values = jax.lax.dynamic_slice_in_dim(
+            jnp.pad(values, (0, width), constant_values=-jnp.inf), move, width
         )
         inner, choices = Dense(pallas=self.pallas).advance(
             self._band(graph, first), (values, offset), scores, start, length

@@ -94,7 +94,8 @@ def trace_back(
     pallas: bool | None = False,
 ) -> tuple[Int[Array, "*batch"], tuple[Int[Array, "C *batch"], Bool[Array, "C *batch"]]]:
     """Traces one chunk back from `states` at its last frame. Returns the states before the chunk, and the path."""
-    batch, frames = jnp.indices(states.shape), jnp.arange(len(choices[-1]), dtype=jnp.int32)
+    batch = jnp.indices(states.shape)
+    frames = jnp.arange(len(choices[-1]), dtype=jnp.int32)
     times = per_element(frames + start, states[None])
     is_live = (times < lengths) & (states >= 0)
 
@@ -178,7 +179,8 @@ def _by_kernel(
     is_interpreted: bool, graph: Graph, state: Any, scores: Array, start: Array, length: Array
 ) -> tuple[Any, Pointers]:
     """`Dense.scan`, in one launch."""
-    count, emitted = jnp.clip(length - start, 0, len(scores)), scores[:, graph.emissions].astype(jnp.float32)
+    count = jnp.clip(length - start, 0, len(scores))
+    emitted = scores[:, graph.emissions].astype(jnp.float32)
     times, is_live = jnp.stack([0, count, 1, -start]), jnp.arange(len(scores)) < count
     arcs = kernels.arcs_into(graph)
     choices, peaks, values = kernels.recur(

@@ -106,7 +106,10 @@ def _through_junctions(arcs: Float[np.ndarray, "A 3"], states: int) -> tuple[Jun
             seen[key] = len(lists)
             lists.append(np.stack([sources, np.full(len(rows), len(lists)), weights - best], 1))
         exits.append((seen[key], rows[0, 1], best))
-    pending, roots, layers, first = np.concatenate([arcs[:0], *lists]), np.zeros(len(lists)), [], states
+    pending = np.concatenate([arcs[:0], *lists])
+    roots = np.zeros(len(lists))
+    layers = []
+    first = states
     while len(trees := pending[:, 1].astype(int)):
         opens = _ranks(trees) % _WIDTH == 0
         trees, pending[:, 1] = trees[opens], opens.cumsum() - 1
@@ -128,10 +131,8 @@ def _traced_graph(emissions: Leaf, arcs: Leaf, initial: Leaf, final: Leaf, junct
         raise ValueError(
             "only the weights of a graph with no junctions can be traced; give a list of (int, int, weight)"
         )
-    numbered, edges = (
-        [(int(arc[0]), int(arc[1]), number) for number, arc in enumerate(arcs)],
-        jnp.asarray([initial, final], float),
-    )
+    numbered = [(int(arc[0]), int(arc[1]), number) for number, arc in enumerate(arcs)]
+    edges = jnp.asarray([initial, final], float)
     graph = graph_from_arcs(emissions, numbered, *np.zeros(edges.shape), junctions=False)
     weights = jnp.asarray([*(arc[2] for arc in arcs), -jnp.inf])
     loops, table = (weights[np.maximum(field, -1).astype(np.int32)] for field in (graph.loops, graph.weights))
@@ -174,13 +175,17 @@ def graph_from_arcs(
     listed: Leaf = arcs if hasattr(arcs, "shape") else list(arcs)  # type: ignore[arg-type]
     if _is_traced(initial, final, listed):
         return _traced_graph(emissions, listed, initial, final, junctions)
-    columns, rows = np.asarray(emissions, np.int32), np.asarray(arc_rows(listed), np.float64)
-    starts, ends, states = np.asarray(initial, np.float32), np.asarray(final, np.float32), len(columns)
+    columns = np.asarray(emissions, np.int32)
+    rows = np.asarray(arc_rows(listed), np.float64)
+    starts = np.asarray(initial, np.float32)
+    ends = np.asarray(final, np.float32)
+    states = len(columns)
     if not columns.shape == starts.shape == ends.shape:
         raise ValueError(f"emissions {columns.shape}, initial {starts.shape} and final {ends.shape} differ")
     if len(wrong := rows[~((rows >= 0) & (rows < states) & (rows == np.floor(rows)))[:, :2].all(1)]):
         raise ValueError(f"the arc {wrong[0, 0]:.9g} → {wrong[0, 1]:.9g} leaves the graph's {states} states")
-    rows, loops = rows[rows[:, 1].argsort(kind="stable")], np.full(states, -np.inf, np.float32)
+    rows = rows[rows[:, 1].argsort(kind="stable")]
+    loops = np.full(states, -np.inf, np.float32)
     is_loop = np.zeros(len(rows), bool)
     for at in np.flatnonzero(rows[:, 0] == rows[:, 1]).tolist():
         if loops[state := int(rows[at, 0])] == -np.inf:

@@ -62,7 +62,8 @@ class Arcs(NamedTuple):
 def arcs_into(graph: Graph) -> Arcs:
     """Each state's incoming arcs, in the order of the dense search's choices: the self-loop first."""
     states = jnp.arange(len(graph.loops), dtype=jnp.int32)
-    sources, weights = jnp.vstack([states, graph.sources]), jnp.vstack([graph.loops, graph.weights])
+    sources = jnp.vstack([states, graph.sources])
+    weights = jnp.vstack([graph.loops, graph.weights])
     counts = jnp.where(weights > -jnp.inf, jnp.arange(1, len(weights) + 1)[:, None], 0).max(0)
     return Arcs(sources.T.ravel(), weights.T.ravel(), states * len(weights), counts)
 
@@ -163,7 +164,8 @@ def recur(
     `is_sum` the arcs that were chosen; the best values; and the values after the last frame. Other rows are unset.
     """
     frames, states = emitted.shape
-    size, integers = power_of_two(states, 32), functools.partial(jnp.asarray, dtype=jnp.int32)
+    size = power_of_two(states, 32)
+    integers = functools.partial(jnp.asarray, dtype=jnp.int32)
     firsts, counts = (jnp.pad(integers(field), (0, size - states)) for field in arcs[2:])
     entering, before = (
         jnp.pad(field, (0, size - states), constant_values=-jnp.inf) for field in (entering, before)

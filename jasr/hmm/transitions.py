@@ -100,7 +100,8 @@ def update_transitions(
     def share(count: Array, total: Array, weight: Array) -> Array:
         return jnp.where(total > 0, safe_log(safe_divide(count, total)), weight).astype(weight.dtype)
 
-    loops, arcs = with_prior(counts.loops, graph.loops), with_prior(counts.arcs, graph.weights)
+    loops = with_prior(counts.loops, graph.loops)
+    arcs = with_prior(counts.arcs, graph.weights)
     leaving = loops + jax.ops.segment_sum(arcs.ravel(), graph.sources.ravel(), len(loops))
     graph = graph._replace(
         loops=share(loops, leaving, graph.loops), weights=share(arcs, leaving[graph.sources], graph.weights)

@@ -201,7 +201,8 @@ class NumberReader:
             said = [said[0].replace(" and ", " "), *said]
             said += [f"a {each[4:]}" for each in said if each.startswith("one ")]
             if 1000 < number < 10_000 and number % 1000 >= 100:
-                hundreds, rest = self._say(number // 100), self._say(number % 100) if number % 100 else [""]
+                hundreds = self._say(number // 100)
+                rest = self._say(number % 100) if number % 100 else [""]
                 said += _phrases(hundreds, ["hundred", "hundred and"] if number % 100 else ["hundred"], rest)
         return self._distinct(said)
 

@@ -141,7 +141,8 @@ class Speller:
         token = token.translate(_TYPED)
         start, end = _edges(token)
         # The vocabulary may keep some of the marks, as in 'EM, DOGS' and U.S.
-        starts, ends = dict.fromkeys([0, max(0, start - 1), start]), dict.fromkeys([len(token), end + 1, end])
+        starts = dict.fromkeys([0, max(0, start - 1), start])
+        ends = dict.fromkeys([len(token), end + 1, end])
         for first, last in sorted(itertools.product(starts, ends), key=lambda span: span[0] - span[1]):
             if (first < last and start < end) and (spelling := self.find(token[first:last])):
                 return (spelling,)

@@ -193,10 +193,8 @@ class TranscriptReader:
                 continue
             before, letters = words[at - 1].text if at else "", roman[1]
             is_known = all(map(self._is_known, word.readings))
-            is_heading, is_name = (
-                fold(before) in _HEADINGS,
-                before.istitle() and before.isalpha() and letters in "VX",
-            )
+            is_heading = fold(before) in _HEADINGS
+            is_name = before.istitle() and before.isalpha() and letters in "VX"
             if is_heading or is_name or (len(letters) > 1 and (not is_known or not letters.strip("IVX"))):
                 said = self._spelled(numbers.roman_readings(letters))
                 # DC and CD are likelier to be abbreviations.
@@ -212,10 +210,8 @@ class TranscriptReader:
     def _as_one_token(self, tag: re.Match[str]) -> str:
         """Makes a note one token, and separates it from adjacent words unless it is inside one, as in wh[at]ever."""
         note = _GLUE.join(tag[0].split())
-        before, after = (
-            tag.string[: tag.start()].rpartition(" ")[2],
-            tag.string[tag.end() :].partition(" ")[0],
-        )
+        before = tag.string[: tag.start()].rpartition(" ")[2]
+        after = tag.string[tag.end() :].partition(" ")[0]
         if before + tag[0] + after in self._vocabulary or (before[-1:].isalpha() and after[:1].isalpha()):
             return note
         left, right = (" " * any(map(str.isalnum, side)) for side in (before, after))
@@ -247,7 +243,8 @@ class TranscriptReader:
         return WrittenWord(text, self._spelled(phrases) or (words,))
 
     def _words_of(self, token: str) -> list[WrittenWord]:
-        text, words = token.replace(_GLUE, " "), self._speller([token.replace(_GLUE, "_")])
+        text = token.replace(_GLUE, " ")
+        words = self._speller([token.replace(_GLUE, "_")])
         if not (self._is_known(words) or TAG.search(text)):
             # Unicode does not count a stray < or > as punctuation.
             words = self._speller(re.split("[<>]", token)) or words

@@ -93,7 +93,8 @@ def _swept(
     # Links that start at the same time cannot follow each other, so they are processed together.
     bounds = [0, *(np.flatnonzero(times[1:] != times[:-1]) + 1).tolist(), len(times)]
     if combine is np.maximum and len(scores) < _FEW_LINKS * len(bounds):
-        best, rows = totals.tolist(), [*zip(behind.tolist(), ahead.tolist(), scores.tolist())]
+        best = totals.tolist()
+        rows = [*zip(behind.tolist(), ahead.tolist(), scores.tolist())]
         for source, target, score in reversed(rows) if backwards else rows:
             if (total := best[source] + score) > best[target]:
                 best[target] = total
@@ -144,7 +145,8 @@ def all_pruned(lattices: Sequence[Lattice], beam: float) -> list[Lattice]:
     owners, firsts = np.repeat(np.arange(len(links)), links), starts_of(nodes)
     fields = zip(*((each.times[each.sources], each.sources, each.targets, each.scores) for each in lattices))
     times, sources, targets, scores = map(np.concatenate, fields)
-    order, ends = np.argsort(times, kind="stable"), np.array([sources, targets]) + firsts[owners]
+    order = np.argsort(times, kind="stable")
+    ends = np.array([sources, targets]) + firsts[owners]
     forward, backward = totals = np.full((2, nodes.sum()), -np.inf)
     forward[firsts] = backward[firsts + nodes - 1] = 0
     for row, backwards in zip(totals, (False, True)):

@@ -36,10 +36,8 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
     is_word = np.array([word is not None for word in words], bool)
     sizes = np.array([(len(each.times), len(each.labels), len(each.words)) for each in lattices]).T
     first_nodes, link_starts, first_words = map(starts_of, sizes)
-    owners, times = (
-        np.repeat(np.arange(len(lattices)), sizes[1]),
-        np.concatenate([each.times for each in lattices]),
-    )
+    owners = np.repeat(np.arange(len(lattices)), sizes[1])
+    times = np.concatenate([each.times for each in lattices])
     sources, targets, labels = (
         np.concatenate([getattr(each, name) for each in lattices]) + firsts[owners]
         for name, firsts in (("sources", first_nodes), ("targets", first_nodes), ("labels", first_words))
@@ -52,19 +50,15 @@ def _expanded(lattices: Sequence[Lattice], lm: NgramModel, rooms: Scores) -> lis
         rows, links = ranges(firsts[nodes], firsts[nodes + 1] - firsts[nodes])
         rooms = rooms - np.bincount(owners[links], minlength=len(rooms))
         rows, links = rows[fits := rooms[owners[links]] >= 0], links[fits]
-        language, after, spoken, last = (
-            np.zeros(len(links)),
-            states[rows],
-            is_word[labels[links]],
-            is_last[links],
-        )
+        language = np.zeros(len(links))
+        after = states[rows]
+        spoken = is_word[labels[links]]
+        last = is_last[links]
         language[spoken], after[spoken] = trie.advance(after[spoken], symbols[labels[links[spoken]]])
         language[last] += trie.advance(after[last], stop.repeat(last.sum()))[0]
         keys, places = np.unique(targets[links] << 32 | after * ~last, return_inverse=True)
-        numbers, known = (
-            np.fromiter(map(copies.get, keys.tolist(), itertools.repeat(-1)), np.int64),
-            len(copies),
-        )
+        numbers = np.fromiter(map(copies.get, keys.tolist(), itertools.repeat(-1)), np.int64)
+        known = len(copies)
         fresh = keys[is_new := numbers < 0]
         numbers[is_new] = known + np.arange(len(fresh))
         copies.update(zip(fresh.tolist(), itertools.count(known)))

@@ -140,7 +140,8 @@ class Adapter:
             # A phone's Gaussians in a leaf join together, so the set grows in steps. Take the nearest non-empty size.
             sizes = {pair: selected(*pair).sum() for pair in ((high, high), (low, low))}
             thresholds = min(sizes, key=lambda pair: (not sizes[pair], abs(sizes[pair] - wanted)))
-        dominant, named = selected(*thresholds), "the thresholds {:.3g} and {:.3g}".format(*thresholds)
+        dominant = selected(*thresholds)
+        named = "the thresholds {:.3g} and {:.3g}".format(*thresholds)
         if dominant.any():
             log.info(f"RTMPE's dominant set has {dominant.sum()} of {total} Gaussians, at {named}")
         else:
@@ -213,7 +214,8 @@ class Adapter:
         model = _normalizing_as(model, cepstra) if is_one else model
         speech = model.features(cepstra, self.aligner.align)
         if adaptive and is_one:
-            model, steps = _with_fmllr(model, speech), [step for step in steps if step != "cmllr"]
+            model = _with_fmllr(model, speech)
+            steps = [step for step in steps if step != "cmllr"]
         model = self.run(model, speech, steps)
         if adaptive and adaptive.target and np.array_equal(adaptive.target.gmm.means, self.model.gmm.means):
             # Speaker transforms were fitted to the unadapted Gaussians, so point them at the adapted ones.

@@ -61,7 +61,8 @@ def state_blocks(gmm: Gmm, classes: Int[np.ndarray, " J"]) -> StateBlocks:
     order = np.argsort(-counts, kind="stable")
     by_class = [order[classes[order] == number] for number in np.unique(classes)]
     filled = [np.pad(states, (0, round_up(len(states), size) - len(states)), "edge") for states in by_class]
-    states, places = np.concatenate(filled, dtype=np.int32).reshape(-1, size), np.zeros(len(counts), np.int32)
+    states = np.concatenate(filled, dtype=np.int32).reshape(-1, size)
+    places = np.zeros(len(counts), np.int32)
     places[states.ravel()] = np.arange(states.size)
     components = np.argsort(~is_live, axis=1, kind="stable").astype(np.int32)[states]
     by_block = np.searchsorted(depths(is_live.shape[1]), counts[states[:, 0]]).astype(np.int32)

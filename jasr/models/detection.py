@@ -49,7 +49,8 @@ def _with_gaussians(detector: SpeechDetector, model: Model) -> SpeechDetector:
         return detector
     gmm, tree = Gmm(*map(np.asarray, scorer.plain().gmm)), model.tree
     phones, phone_states = (field[scorer.row_states()] for field in (tree.phones, tree.phone_states))
-    matrix, normalization = np.asarray(projection.matrix, np.float32), front_end.find(Normalization)
+    matrix = np.asarray(projection.matrix, np.float32)
+    normalization = front_end.find(Normalization)
     if not (normalization or front_end.find(TwoMeans)):
         gmm = gmm._replace(means=gmm.means - _merged(gmm, 0 * phones).means)
     spoken, live = phones > GARBAGE_PHONE, (phones == SILENCE_PHONE)[:, None] & (gmm.weights > 0)

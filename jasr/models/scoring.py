@@ -97,7 +97,8 @@ class ScoreBatch:
         """Calls `function(owners, starts)` on all the chunks, packed with no gaps, and joins each utterance's rows."""
         lengths, size = self.frames.lengths, sizes().scored_chunks * device_count()
         counts = np.maximum(-(-lengths // CHUNK), 1)
-        owners, firsts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
+        owners = np.repeat(np.arange(len(counts)), counts)
+        firsts = np.cumsum(counts) - counts
         starts = CHUNK * (np.arange(len(owners)) - firsts[owners])
         calls = (
             np.append(row, [-1] * (-len(row) % size)).astype(int).reshape(-1, size)
@@ -244,10 +245,8 @@ class ModelScores(Scores):
         frames = Batch([self._items[index] for index in indices])
         if not any(self._speech.transforms):
             return ScoreBatch(frames, Acoustics(gaussians), np.zeros(len(indices), np.int32), columns)
-        transforms, dim = (
-            [self._speech.transforms[index] for index in indices],
-            self._items[indices[0]].shape[1],
-        )
+        transforms = [self._speech.transforms[index] for index in indices]
+        dim = self._items[indices[0]].shape[1]
         table, ids = transform_table(transforms, self.classes, dim)
         return ScoreBatch(
             frames, Acoustics(gaussians, *spread((table, np.unique(self.classes)))), ids, columns
@@ -266,10 +265,8 @@ class ModelScores(Scores):
     def scored(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
         """As `batch`, but computes all the scores now, and keeps them on the devices."""
         lengths = self.lengths[list(indices)]
-        firsts, width = (
-            np.cumsum(lengths) - lengths,
-            self._model.tree.size if columns is None else columns.shape[1],
-        )
+        firsts = np.cumsum(lengths) - lengths
+        width = self._model.tree.size if columns is None else columns.shape[1]
         matrix, is_valid = _empty(
             (min(power_of_two(lengths.sum(), 1024), round_up(1 + lengths.sum(), 1 << 14)), width),
             spread(np.zeros(())),

@@ -73,7 +73,8 @@ def _ngram_model(stored: Any, arrays: Arrays) -> NgramModel:
 def load_model(directory: Path) -> Model:
     manifest, files = read_bundle(directory / MANIFEST, "model", _VERSION, FILES[1:])
     try:
-        language, arrays = json.loads(files[_LANGUAGE]), safetensors.numpy.load(files[_ARRAYS])
+        language = json.loads(files[_LANGUAGE])
+        arrays = safetensors.numpy.load(files[_ARRAYS])
         content = upgraded(manifest["model"]) if manifest["version"] == 1 else manifest["model"]
         fields = {name: from_json(Model.__annotations__[name], content[name], arrays) for name in content}
         for name in _LANGUAGE_MODELS:

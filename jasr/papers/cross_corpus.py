@@ -139,10 +139,8 @@ def _affine_error(
     links = (trained.model.front_end.find(CorpusFmllr) for trained in (found, unplanted))
     estimated, natural = (link.transforms[0].matrices[0] for link in links if link)
     frames = np.concatenate(unplanted.model.front_end.features(cepstra).frames)
-    wanted, distorted = (
-        (frames - frames.mean(0)) @ natural.T,
-        (frames - frames.mean(0)) @ np.kron(np.eye(3), planted).T,
-    )
+    wanted = (frames - frames.mean(0)) @ natural.T
+    distorted = (frames - frames.mean(0)) @ np.kron(np.eye(3), planted).T
     distances = (
         np.sqrt(np.mean(((seen - wanted) / wanted.std(0)) ** 2))
         for seen in (distorted @ estimated.T, distorted)
@@ -186,10 +184,8 @@ def _score(name: str, trained: Trained, experiment: Experiment) -> None:
     first = Passes(trained.model, test)
     passes = {"": first, "+mllr": Passes(trained.model, test, first, mllr_pass)}
     for unit, suffix in itertools.product(experiment.config.units, [""] if system.after_lda else passes):
-        recognize, versus = (
-            functools.partial(passes[suffix].transcripts, unit),
-            system.versus and system.versus + suffix,
-        )
+        recognize = functools.partial(passes[suffix].transcripts, unit)
+        versus = system.versus and system.versus + suffix
         experiment.score(name + suffix, trained, recognize, unit, versus=versus, table=system.table)
     if name in _HEADLINE and (whole := experiment.sets.get(_WITH_SPARE)):
         spare = Passes(trained.model, whole.cepstra.take(range(len(test), len(whole.cepstra))))

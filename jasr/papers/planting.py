@@ -46,7 +46,8 @@ def with_state_biases(
     """
     if not cepstra:
         return cepstra
-    speech, shape = model.front_end.features(cepstra), (model.tree.roots.size, len(deviations))
+    speech = model.front_end.features(cepstra)
+    shape = (model.tree.roots.size, len(deviations))
     names = {
         name: f"condition{at % conditions}" if conditions else name
         for at, name in enumerate(speech.by_speaker())
@@ -84,10 +85,8 @@ def with_merged_phones(model: Model, cepstra: FeatureSet, share: float) -> Featu
         if one != other and {one, other} <= free:
             free -= {one, other}
             shifts[[one, other]] = means[[other, one]] - means[[one, other]]
-    by_state, shares = (
-        shifts.reshape(len(counts), -1),
-        np.random.default_rng(0).uniform(0, share, len(cepstra)),
-    )
+    by_state = shifts.reshape(len(counts), -1)
+    shares = np.random.default_rng(0).uniform(0, share, len(cepstra))
     planted = [rows + moved * by_state[at] for rows, moved, at in zip(cepstra.frames, shares, states)]
     return _with_frames(cepstra, planted, f"merged{share:g}")
 

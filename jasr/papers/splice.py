@@ -52,7 +52,8 @@ def _detection(systems: Systems, experiment: Experiment) -> dict[str, Any]:
         right[noise.path.stem] = float(np.mean(detected == bank.names.index(noise.name)))
     few = systems.noises[: paper.table_noises]
     shown = [noise._replace(snr=snr) for noise in few for snr in paper.table_snrs]
-    small, names = systems.bank_of(shown, systems.bank_settings), [noise.name for noise in shown]
+    small = systems.bank_of(shown, systems.bank_settings)
+    names = [noise.name for noise in shown]
     distortions = np.array([small.distortions(systems.noisy(noise, "test"))[:, 1:] for noise in shown])
     means, deviations = distortions.mean(1), distortions.std(1)
     rows = [[name, *map("{:.2f} ({:.2f})".format, *row)] for name, *row in zip(names, means, deviations)]
@@ -114,7 +115,8 @@ def _weights(system: str, systems: Systems, experiment: Experiment) -> Weights:
         return systems.model.word_weights
     trials, references = [], dict[str, tuple[str, ...]]()
     for noise in systems.seen if system in _CROSS_TASK else systems.noises:
-        model, cepstra = systems.model_for(system, noise), systems.cepstra_for(system, noise, "held_out")
+        model = systems.model_for(system, noise)
+        cepstra = systems.cepstra_for(system, noise, "held_out")
         trials.append((model.replace(word_lm=experiment.data.tuning_lm), model.front_end.features(cepstra)))
         references |= {utterance.id: utterance.words or () for utterance in cepstra.utterances}
     if len({id(model.scorer) for model, _ in trials}) == 1:
@@ -124,7 +126,9 @@ def _weights(system: str, systems: Systems, experiment: Experiment) -> Weights:
 
 def reproduce(experiment: Experiment) -> None:
     config, test, results = experiment.config, experiment.sets["test"], experiment.results
-    (noises, pools), unit, (_, model, inputs) = _noises_and_pools(config), config.units[0], experiment.train()
+    noises, pools = _noises_and_pools(config)
+    unit = config.units[0]
+    _, model, inputs = experiment.train()
     fields = experiment.inputs("paper", "splice.bank")
     of_joint = {name: value for name, value in fields.items() if ".joint" in name}
     common = {name: fields[name] for name in fields if not re.search(r"\.(joint|systems|table_)", name)}

@@ -129,11 +129,13 @@ class Systems:
 
     def _joint(self, name: str) -> Model:
         """Trains corrections and Gaussians jointly, on `joint_copies` of each utterance, taking the noises in turn."""
-        count, copies = len(self._train), min(self._config.paper.joint_copies, len(self.noises))
+        count = len(self._train)
+        copies = min(self._config.paper.joint_copies, len(self.noises))
         chosen = np.concatenate([np.arange(count) * copies + at for at in range(copies)]) % len(self.noises)
         in_every_noise = sum(map(self.noisy, self.noises), FeatureSet([], []))
         noisy = in_every_noise.take(chosen * count + np.tile(np.arange(count), copies))
-        start, settings = self.stored("nat_splice_affine"), Settings(**self._config.paper.joint)
+        start = self.stored("nat_splice_affine")
+        settings = Settings(**self._config.paper.joint)
         alignments, record = self._alignments * copies, self._trainer(name).record
         return splice.train_jointly(start, noisy, chosen + 1, alignments, settings, record)
 

@@ -191,11 +191,9 @@ def with_former_values(config: ConfigDict, was_used: Callable[[str, Any], bool])
     """
     if not (path := _bundled().get(config.data.corpus)):
         return config
-    former, present, given = (
-        runpy.run_path(str(path)).get("FORMER_VALUES", {}),
-        flatten(get_config(path.stem)),
-        flatten(config),
-    )
+    former = runpy.run_path(str(path)).get("FORMER_VALUES", {})
+    present = flatten(get_config(path.stem))
+    given = flatten(config)
     if kept := {
         name: value
         for name, value in former.items()

@@ -37,7 +37,8 @@ del _RULES["data.channel"]
 
 def check_values(config: ConfigDict) -> None:
     """Checks each field of a config by itself, and raises `InputError` for the first bad value."""
-    fields, stages = {name for name in flatten(config) if not name.startswith("sweep.")}, stage_classes()
+    fields = {name for name in flatten(config) if not name.startswith("sweep.")}
+    stages = stage_classes()
     for name, values in flatten(config.get("sweep", {})).items():
         if name not in fields or not isinstance(values, tuple) or not values:
             raise InputError(f"config.sweep.{name} must name a config field, and give a tuple of its values.")

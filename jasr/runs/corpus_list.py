@@ -89,7 +89,8 @@ def read_selected(
     """
     if given and section.select:
         raise InputError("config.data.select needs a corpus on disk. Clear it, and pass only those wanted.")
-    source, reading = Path() if given else data_path(section, field), reading_for(section, name)
+    source = Path() if given else data_path(section, field)
+    reading = reading_for(section, name)
     # Split channels only after selecting speakers, since the corpus's tables use the unsplit speaker names.
     if not given:
         refuse_missing_downloads(section, field)

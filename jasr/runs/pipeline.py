@@ -117,7 +117,10 @@ def train_stages(
 
     `names` stores stages under other names, so that several systems can share a workdir and their first stages.
     """
-    aligner, unprepared, inputs, model = Aligner(), list[Stage](), stage_inputs(config, data), None
+    aligner = Aligner()
+    unprepared = list[Stage]()
+    inputs = stage_inputs(config, data)
+    model = None
     # Empty until a stage needs training, so a finished workdir cuts nothing. Models depend only on the uncut speech.
     cuts: dict[str, str] = {}
     uncut, is_cut = data, False
@@ -147,7 +150,8 @@ def train_stages(
     config = sized(config, data)
     for kind in config.stages:
         name = (names or {}).get(kind, kind)
-        record, watch = functools.partial(store.record, name), functools.partial(show, name, inputs[kind])
+        record = functools.partial(store.record, name)
+        watch = functools.partial(show, name, inputs[kind])
         stage = stage_classes()[kind](config, record, aligner, watch)
         unprepared.append(stage)
         model = store.model(name, inputs[kind], functools.partial(train, stage, name, model))

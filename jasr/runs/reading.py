@@ -60,7 +60,9 @@ def read_training_data(
     Returns:
         The data that stages train on.
     """
-    data, sections, reading = config.data, corpus_sections(config.data), reading_for(config.data)
+    data = config.data
+    sections = corpus_sections(config.data)
+    reading = reading_for(config.data)
     given = {MAIN: corpus}
     refuse_missing_downloads(
         data, *(name for name, value in dict(train=corpus, lexicon=lexicon, lm=lm).items() if not value)
@@ -71,10 +73,8 @@ def read_training_data(
     lexicon = lexicon or read_lexicons(data, corpora.values(), lm)
     g2p, guessed = None, Lexicon()
     if data.unknown_words == "guess":
-        g2p, transcripts = (
-            train_g2p(lexicon),
-            (utterance.words or () for listed in corpora.values() for utterance in listed),
-        )
+        g2p = train_g2p(lexicon)
+        transcripts = (utterance.words or () for listed in corpora.values() for utterance in listed)
         if missing := missing_words(lexicon, transcripts, lm):
             lexicon = lexicon | (guessed := guessed_entries(g2p, missing))
     if lm:

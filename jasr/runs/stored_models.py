@@ -24,7 +24,8 @@ def refuse_overwriting(output: Path, source: Path | None = None) -> None:
         source: The path of the model that the new model was made from, if any.
     """
     refuse_file(output)
-    target, sources = output.resolve(), (source.resolve(), find_model(source).resolve()) if source else ()
+    target = output.resolve()
+    sources = (source.resolve(), find_model(source).resolve()) if source else ()
     is_stage = (target.parent / MANIFEST).is_file() and target.name in Workdir(target.parent).models
     advice = "Choose another --output." if source else "Choose another folder."
     if is_stage or (target / MANIFEST).exists() or target in sources:
@@ -57,8 +58,3 @@ def find_model(path: Path) -> Path:
     if not (models := Workdir(path).models):
         raise InputError(f"no stage has finished in {path}. Run `jasr train` on it again.")
     return path / models[-1]
-
-
-def model_files(path: Path) -> list[Path]:
-    """Returns the paths of the files that `jasr.load(path)` reads."""
-    return [path / MANIFEST, *(find_model(path) / name for name in storage.FILES)]

@@ -174,7 +174,9 @@ def sweep(
     Returns:
         The rows of `results.json`, best first.
     """
-    trials, weights, path = sweep_trials(config), weight_settings(config), Path(workdir).expanduser()
+    trials = sweep_trials(config)
+    weights = weight_settings(config)
+    path = Path(workdir).expanduser()
     if index is not None and not 0 <= index < len(trials):
         raise InputError(f"there is no trial {index}. Give an --index from 0 to {len(trials) - 1}.")
     config, inherited = _claim(path, config)

@@ -70,7 +70,8 @@ def _compiler() -> str:
     features = []
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open(encoding="utf-8") as lines:
         features = [next(filter(re.compile("flags|Features").match, lines), "")]
-    devices, flags = jax.local_devices(), [*map(os.environ.get, ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))]
+    devices = jax.local_devices()
+    flags = [*map(os.environ.get, ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))]
     runtime = jax.__version__, jax.lib.__version__, devices[0].client.platform_version, devices[0].device_kind
     return repr((runtime, [device.id for device in devices], flags, platform.machine(), features))
 
@@ -114,12 +115,10 @@ class Programs:
     def __init__(
         self, jitted: Callable[[], Any], identity: Any, options: dict, static: Sequence[int]
     ) -> None:
-        self._jitted, self._identity, self._options, self._static = (
-            functools.cache(jitted),
-            identity,
-            options,
-            static,
-        )
+        self._jitted = functools.cache(jitted)
+        self._identity = identity
+        self._options = options
+        self._static = static
         self._known, self._lock = dict[tuple, Callable](), threading.RLock()
 
     def bound(self, arguments: tuple, keywords: dict) -> tuple[Callable, tuple]:

@@ -118,7 +118,8 @@ def _least_costs(
     numbers = {token: number for number, token in enumerate(hypothesis.tokens) if token}
     said_numbers = np.array([numbers.get(token, -1) for token in reference.tokens])
     heard_numbers = np.array([numbers.get(token, -2) for token in hypothesis.tokens])
-    said_before, heard_before = _padded_predecessors(reference), _padded_predecessors(hypothesis)
+    said_before = _padded_predecessors(reference)
+    heard_before = _padded_predecessors(hypothesis)
     deletions, insertions = _gaps(reference), _gaps(hypothesis)
     # A cell depends only on earlier antidiagonals, so each antidiagonal is filled in one vectorised step.
     for total in range(1, height + width - 1):
@@ -135,7 +136,9 @@ def _least_costs(
 
 def aligned_networks(reference: ReferenceGraph, hypothesis: ReferenceGraph) -> list[Pair]:
     """Finds the cheapest alignment over all wordings of both transcripts. Ties go to the alternative written first."""
-    costs, deletions, insertions = _least_costs(reference, hypothesis), _gaps(reference), _gaps(hypothesis)
+    costs = _least_costs(reference, hypothesis)
+    deletions = _gaps(reference)
+    insertions = _gaps(hypothesis)
 
     def cheapest(rows: Sequence[int], columns: Sequence[int]) -> tuple[int, int]:
         return min(itertools.product(rows, columns), key=costs.__getitem__, default=(-1, -1))

@@ -181,11 +181,13 @@ def boundary_errors(
     tracks = (
         spans for side in (references, hypotheses) for tiers in side.values() for spans in tiers.values()
     )
-    ids, fold = tuple(sorted(references)), tier == "phones" and any(map(is_timit, tracks))
+    ids = tuple(sorted(references))
+    fold = tier == "phones" and any(map(is_timit, tracks))
     rows, counts = zip(
         *(_compare_utterance(key, references[key], hypotheses.get(key, {}), tier, fold) for key in ids)
     )
-    differences, utterances = np.concatenate(rows), np.repeat(np.arange(len(ids)), [*map(len, rows)])
+    differences = np.concatenate(rows)
+    utterances = np.repeat(np.arange(len(ids)), [*map(len, rows)])
     extra = sum(counts) - int(np.isfinite(differences[:, 0]).sum())
     return BoundaryErrors(
         ids, utterances, differences, extra, tuple(key for key in ids if key not in hypotheses)

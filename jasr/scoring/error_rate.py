@@ -185,10 +185,8 @@ def _aligned(key: str, reference: Transcript, hypothesis: Transcript, unit: str)
 def _counts(pairs: list[Pair], confusions: Confusions) -> tuple[int, ...]:
     wrong = [(reference, hypothesis) for reference, hypothesis in pairs if reference != hypothesis]
     confusions.update(wrong)
-    deletions, insertions = (
-        sum(hypothesis is None for _, hypothesis in wrong),
-        sum(reference is None for reference, _ in wrong),
-    )
+    deletions = sum(hypothesis is None for _, hypothesis in wrong)
+    insertions = sum(reference is None for reference, _ in wrong)
     return len(wrong) - deletions - insertions, deletions, insertions, len(pairs) - insertions
 
 

@@ -75,7 +75,8 @@ def _cut(segments: Mapping[str, Segment], tracks: Iterable[Track]) -> dict[str, 
     wanted = {words.track for words in segments.values()}
     by_name = _by_reference_name(tracks, wanted)
     if not wanted & by_name.keys():
-        hypothesis, utterance = next(iter(by_name.values())), next(iter(segments.values()))
+        hypothesis = next(iter(by_name.values()))
+        utterance = next(iter(segments.values()))
         raise InputError(
             f"{hypothesis.place} has the recording and channel `{hypothesis.track}`, "
             f"and {utterance.place} has `{utterance.track}`. "

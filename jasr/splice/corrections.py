@@ -84,7 +84,8 @@ def accumulate_splice(
     if noisy.shape != clean.shape:
         raise ValueError(f"noisy {noisy.shape} and clean {clean.shape} must be the same frames")
     live, centre = frame_mask(len(noisy), length)[:, None], centre_of(mixture)
-    differences, noisy = jnp.where(live, clean - noisy, 0), jnp.where(live, noisy, centre)
+    differences = jnp.where(live, clean - noisy, 0)
+    noisy = jnp.where(live, noisy, centre)
     posteriors, vectors = _posteriors(mixture, noisy).T * live, extended(noisy - centre)
     products = weighted_outer_sums(posteriors, differences, vectors)
     return SpliceStats(weighted_outer_sums(posteriors, vectors), products)
@@ -154,7 +155,8 @@ def enhance(
     if slopes is None:
         return noisy + einsum("kt,kd->td", posteriors, corrections)
     at_centre = corrections - einsum("kda,ka->kd", slopes, mixture.means[0] - centre)
-    maps, vectors = jnp.concatenate([slopes, at_centre[..., None]], -1), extended(observed - centre)
+    maps = jnp.concatenate([slopes, at_centre[..., None]], -1)
+    vectors = extended(observed - centre)
     # Whichever is smaller is made for each frame: a blend of the matrices, or every component's correction.
     if len(maps) < len(centre):
         return noisy + (posteriors[..., None] * einsum("kda,ta->ktd", maps, vectors)).sum(0)

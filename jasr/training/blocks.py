@@ -50,7 +50,8 @@ def in_blocks(
     At least one call is yielded, even with no entries.
     """
     group, size = shape[0] * device_count(), shape[1]
-    most, counts = max(8, height * 5 // 8 // (group * size)), np.bincount(keys, minlength=1)
+    most = max(8, height * 5 // 8 // (group * size))
+    counts = np.bincount(keys, minlength=1)
     blocks = -(-counts // size)
     steps = -(-int(blocks.sum()) // group)
     calls = max(1, -(-steps // most))

@@ -44,7 +44,8 @@ _frame_targets = sharded(_targets, (None, 0, 0, 0))
 
 def frame_targets(training: Training) -> Float[np.ndarray, "N 2*D+1"]:
     """For each (frame, state) pair of the joined posteriors: its `_targets`, followed by Σγ."""
-    table, entries = gaussian_table(spread(training.model.gmm)), joined(training.posteriors)
+    table = gaussian_table(spread(training.model.gmm))
+    entries = joined(training.posteriors)
     blocks = row_blocks(
         _FRAMES_AT_ONCE * device_count(), emitted_frames(*training), entries.states, entries.weights
     )
@@ -77,10 +78,8 @@ def _transform_sums(
     def of_block(kind: Array, rows: Array, states: Array, weights: Array) -> tuple[Array, Array, Array]:
         plain = take_rows(frames, rows)
         precisions, means = _targets(table, speakers.apply(kind[1], plain), states, weights)
-        vectors, dim = (
-            jnp.pad((bases.apply(kind[2], plain) - table.centre).T, ((0, 1), (0, 0)), constant_values=1),
-            plain.shape[1],
-        )
+        vectors = jnp.pad((bases.apply(kind[2], plain) - table.centre).T, ((0, 1), (0, 0)), constant_values=1)
+        dim = plain.shape[1]
         vectors = jax.lax.optimization_barrier(vectors)  # Or XLA recomputes `vectors` for each product.
         products = (take_rows(vectors, jnp.asarray(_partners(dim + 1))) * vectors).reshape(-1, len(rows))
         return (
@@ -132,7 +131,8 @@ def feature_statistics(
         return CmllrStats(*(np.zeros((len(groups), count, *shape), np.float32) for shape in shapes))
     speech = training.speech.take(order)
     posteriors = counted_posteriors(speech, [training.posteriors[index] for index in order])
-    owners, table = np.repeat(range(len(groups)), [*map(len, groups)]), gaussian_table(spread(model.gmm))
+    owners = np.repeat(range(len(groups)), [*map(len, groups)])
+    table = gaussian_table(spread(model.gmm))
 
     def of_shard(place: Any) -> Iterator[tuple]:
         sides = [speech.transforms[at] for at in place.indices], [bases[order[at]] for at in place.indices]

@@ -21,7 +21,8 @@ def rough_word_frames(model: Model, cepstra: FeatureSet) -> WordFrames:
     """Roughly aligns the words. On only minutes of speech, monophones cannot recover from evenly divided sentences."""
     if not (cepstra := cepstra.where(lambda utterance: bool(utterance.words))):
         return {}
-    size, texts = pool_size(model.frame_seconds), [utterance.words or () for utterance in cepstra.utterances]
+    size = pool_size(model.frame_seconds)
+    texts = [utterance.words or () for utterance in cepstra.utterances]
     times = RoughAligner(model.lexicon).word_frames(
         [pooled(frames, size) for frames in cepstra.frames], texts
     )
@@ -43,7 +44,8 @@ def even_posteriors(model: Model, speech: FeatureSet, times: WordFrames) -> list
             stretches = [pause, *itertools.chain.from_iterable((word, pause) for word in words)]
             lengths = np.diff(times[utterance.id].T.ravel().clip(max=frames), prepend=0, append=frames)
         else:
-            stretches, lengths = [(*pause, *itertools.chain(*words), *pause)], np.array([frames])
+            stretches = [(*pause, *itertools.chain(*words), *pause)]
+            lengths = np.array([frames])
         states = ~model.tree.roots[list(itertools.chain(*stretches))].ravel()
         counts = model.tree.roots.shape[1] * np.array(list(map(len, stretches)))
         shares = zip(np.cumsum(counts) - counts, counts, lengths)

@@ -93,7 +93,9 @@ def _segments(alignment: RoughAlignment, timeline: Timeline, size: int, seconds:
 def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
     """Groups the long recordings, shortest first, since their text can have drifted least from an even spread."""
     long, seconds = is_long(speech, analysis), speech.lengths * analysis.frame_seconds
-    order, groups, total = np.argsort(seconds, kind="stable"), list[list[Utterance]](), np.inf
+    order = np.argsort(seconds, kind="stable")
+    groups = list[list[Utterance]]()
+    total = np.inf
     originals = {
         (speech.utterances[at].origin, speech.utterances[at].words): at for at in order[::-1] if long[at]
     }
@@ -119,10 +121,8 @@ def _groups(speech: FeatureSet, analysis: Analysis) -> list[list[Utterance]]:
 def _heard(utterances: Sequence[Utterance], front_end: FrontEnd) -> tuple[FeatureSet, list[Timeline]]:
     """The cepstra without long silence. They are recomputed, because the feature cache does not record where it was."""
     cepstra = compute_cepstra(utterances, front_end.analysis, {}, timelines := Timelines())
-    cepstra, seconds = (
-        without_silence(front_end, cepstra, timelines),
-        front_end.analysis.frame_seconds,
-    )
+    cepstra = without_silence(front_end, cepstra, timelines)
+    seconds = front_end.analysis.frame_seconds
     pairs = zip(cepstra.utterances, cepstra.lengths)
     return cepstra, [
         timelines.get(utterance.id) or Timeline(np.arange(length), length * seconds)
@@ -144,7 +144,8 @@ def _edges(speech: FeatureSet, front_end: FrontEnd) -> dict[str, list[_Segment]]
     for group in chunks(loose, _TRIMMED_AT_ONCE):
         cepstra, timelines = _heard(group, front_end)
         for utterance, length, (frames, duration) in zip(cepstra.utterances, cepstra.lengths, timelines):
-            start, end = float(frames[0] * seconds), min(float((frames[length - 1] + 2) * seconds), duration)
+            start = float(frames[0] * seconds)
+            end = min(float((frames[length - 1] + 2) * seconds), duration)
             segments[utterance.id] = [_Segment(0, len(utterance.words or ()), start, end)]
     return segments
 
@@ -197,7 +198,10 @@ def _as_utterances(whole: Utterance, segments: Sequence[_Segment]) -> list[Utter
 
 def _cut(speech: FeatureSet, segments: dict[str, list[_Segment]], analysis: Analysis) -> FeatureSet:
     """The segments' cepstra. Each is analysed again by itself, to match what any stage would compute from its audio."""
-    of_audio, of_features, spans, seconds = list[Utterance](), list[Utterance](), [], analysis.frame_seconds
+    of_audio = list[Utterance]()
+    of_features = list[Utterance]()
+    spans = []
+    seconds = analysis.frame_seconds
     for index, whole in enumerate(speech.utterances):
         parts = segments.get(whole.id, [])
         (of_features if whole.is_features else of_audio).extend(_as_utterances(whole, parts))

@@ -85,10 +85,8 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
 
     def rows_of(index: int) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " T"]]:
         """The statistics' rows (triphone states) that occur in a shard, and each frame's index among them."""
-        (met, said), entered = (
-            coded[index],
-            np.concatenate([paths[at].entered for at in parts[index].indices]),
-        )
+        met, said = coded[index]
+        entered = np.concatenate([paths[at].entered for at in parts[index].indices])
         return states_of(np.searchsorted(codes, met)), states_of(said)[np.cumsum(entered) - 1]
 
     def sums_of(index: int) -> tuple[Int[np.ndarray, " rows"], Float[np.ndarray, "rows 1+2*D"]]:
@@ -107,7 +105,8 @@ def tie_states(model: Model, speech: FeatureSet, alignments: Hypotheses, setting
         return sums
 
     # Checkpointed, since different rounding on resuming could grow a tree that the later checkpoints do not fit.
-    states, sums = np.arange(len(phones)) % shape[1], np.asarray(hosts.total(remember(all_sums)), np.float64)
+    states = np.arange(len(phones)) % shape[1]
+    sums = np.asarray(hosts.total(remember(all_sums)), np.float64)
     stats = ContextStats(phones, states, np.stack(contexts, 1), sums)
     floor, limits = settings.variance_floor * speech.variance, settings.tree.to_dict()
     tree, leaf_of_context = grow_tree(stats, shape, floor, max_states=limits.pop("states"), **limits)

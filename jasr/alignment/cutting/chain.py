@@ -113,11 +113,13 @@ def occupancy(
         return None
     classes = np.pad(chain.classes, (0, band))
     weights = np.pad(chain.weights, ((0, 0), (0, band)), constant_values=-np.inf)
-    frames, pause_scores = np.pad(frames, ((0, _TILE), (0, 0))), np.pad(pause_scores, (0, _TILE))
+    frames = np.pad(frames, ((0, _TILE), (0, 0)))
+    pause_scores = np.pad(pause_scores, (0, _TILE))
     sources = np.arange(band, dtype=np.int32) - np.array([[1], [2]], np.int32)
 
     def tile(number: int) -> _Tile:
-        times, states = starts[number] + np.arange(_TILE), slice(firsts[number], firsts[number] + band)
+        times = starts[number] + np.arange(_TILE)
+        states = slice(firsts[number], firsts[number] + band)
         by_state = slopes[classes[states]], classes[states] == 0, weights[:, states]
         return _Tile(frames[times], pause_scores[times], times >= length, *by_state, sources)
 
@@ -129,7 +131,9 @@ def occupancy(
         forward.append(_shifted(_advance(forward[-1], tile(number)), move))
     if forward[-1][last] == -np.inf:
         return None
-    backward, by_state, by_frame = only(last), np.zeros((len(classes), frames.shape[1])), []
+    backward = only(last)
+    by_state = np.zeros((len(classes), frames.shape[1]))
+    by_frame = []
     for number, first in reversed(list(enumerate(firsts))):
         outputs = _retreat(forward[number], _shifted(backward, -moves[number]), tile(number))
         backward, sums, states, pauses, scores = jax.device_get(outputs)

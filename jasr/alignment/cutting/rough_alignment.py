@@ -158,7 +158,8 @@ class _Recording:
         return moved
 
     def word_frames(self) -> Int[np.ndarray, "2 words"]:
-        states, pauses = np.maximum.accumulate(self.states), np.flatnonzero(self.chain.classes == 0)
+        states = np.maximum.accumulate(self.states)
+        pauses = np.flatnonzero(self.chain.classes == 0)
         return np.searchsorted(states, [pauses[:-1] + 1, pauses[1:]])
 
     def _fit(self, counts: Occupancy) -> Float[np.ndarray, " T"]:

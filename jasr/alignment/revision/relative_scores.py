@@ -101,11 +101,9 @@ class RelativeScores(ModelScores):
         self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
 
     def _by_row(self, index: int, landmarks: Float[np.ndarray, "T 3"]) -> Float[np.ndarray, "T 5"]:
-        (best, pause, spread), unit, margin = (
-            landmarks.T,
-            SPREAD * self._model.frame_seconds,
-            self._margins[index],
-        )
+        best, pause, spread = landmarks.T
+        unit = SPREAD * self._model.frame_seconds
+        margin = self._margins[index]
         scale = unit / max(np.mean(spread[pause < 0] if (pause < 0).any() else spread), 1e-3)
         no_speech = np.maximum(scale * pause, np.where(self.is_noise[index], -_IN_NOISE * unit, -np.inf))
         extras = np.maximum(no_speech, -margin * unit), -(margin + _UNKNOWN_WORD) * unit, no_speech

@@ -229,7 +229,8 @@ class Reviser:
 
     def _regions(self) -> list[Region]:
         anchors = Anchors(self._model, self._pronunciations, self.speech, self._transcripts)
-        lengths, regions = self._model.score_lengths(self.speech).tolist(), list[Region]()
+        lengths = self._model.score_lengths(self.speech).tolist()
+        regions = list[Region]()
         for index, (transcript, (_, path, posteriors)) in enumerate(zip(self._transcripts, self._plain)):
             whole = Region(index, 0, lengths[index], 0, len(transcript))
             doubtful = doubtful_regions(self._model, index, transcript, path, posteriors) if path else [whole]
@@ -243,7 +244,8 @@ class Reviser:
     def _refit(self, indices: list[int], hypothesis: Sequence[Spoken]) -> None:
         """Refits the speaker transforms, and recomputes the features. `indices` must cover whole speakers."""
         align = functools.partial(self._paths, hypothesis, to_adapt=True)
-        refitted, count = self._model.features(self._cepstra.take(indices), align), len(self.speech)
+        refitted = self._model.features(self._cepstra.take(indices), align)
+        count = len(self.speech)
         places = {index: count + place for place, index in enumerate(indices)}
         self.speech = (self.speech + refitted).take(places.get(index, index) for index in range(count))
 
@@ -285,7 +287,8 @@ class Reviser:
 
     def _widened(self, findings: dict[Region, Spoken], margins: dict[int, float]) -> dict[Region, Spoken]:
         """A short utterance with a mismatch is searched whole, since words that seemed sure may be displaced too."""
-        lengths, wholes = self._model.score_lengths(self.speech).tolist(), dict[int, Region]()
+        lengths = self._model.score_lengths(self.speech).tolist()
+        wholes = dict[int, Region]()
         for (index, _, _, first, stop), hypothesis in findings.items():
             transcript = self._transcripts[index]
             whole = Region(index, 0, lengths[index], 0, len(transcript))
@@ -303,7 +306,9 @@ class Reviser:
 
     def revise(self) -> None:
         """Searches the doubtful regions, then searches again with transforms and margins from the corrected paths."""
-        regions, findings, margins = self._regions(), dict[Region, Spoken](), self._margins()
+        regions = self._regions()
+        findings = dict[Region, Spoken]()
+        margins = self._margins()
         for _ in range(_ROUNDS):
             findings |= self._search(regions, margins)
             findings = self._widened(findings, margins)

@@ -89,11 +89,13 @@ def _amended(hypothesis: Spoken, region: Region, place: Region, found: Spoken) -
     def replaced(old: Sequence[Gap], new: Sequence[Gap]) -> tuple[Gap, ...]:
         return tuple(sorted([*(gap for gap in old if not place.start <= gap.start < place.end), *new]))
 
-    readings, span = list(hypothesis.readings), slice(place.first - region.first, place.stop - region.first)
+    readings = list(hypothesis.readings)
+    span = slice(place.first - region.first, place.stop - region.first)
     pairs = enumerate(zip(readings[span], found.readings), place.first)
     forced = hypothesis.forced | found.forced | {number for number, (old, new) in pairs if new and not old}
     readings[span] = found.readings
-    gaps, noises = replaced(hypothesis.gaps, found.gaps), replaced(hypothesis.noises, found.noises)
+    gaps = replaced(hypothesis.gaps, found.gaps)
+    noises = replaced(hypothesis.noises, found.noises)
     return Spoken(tuple(readings), gaps, noises, forced)
 
 
@@ -141,7 +143,8 @@ class RegionSearch:
 
     def _filled(self, region: Region) -> Spoken:
         """Fills a region, without a search, with as many of its words as it has room for."""
-        words, rows = region.words(self.transcripts), self._phones(region).cumsum() / self.model.frame_seconds
+        words = region.words(self.transcripts)
+        rows = self._phones(region).cumsum() / self.model.frame_seconds
         count = int(np.searchsorted(rows * _FAST, region.end - region.start, "right"))
         readings = as_written(words[:count]).readings + ((),) * (len(words) - count)
         end = region.start + int(rows[-1] * _SLOWEST)
@@ -150,7 +153,9 @@ class RegionSearch:
 
     def _searched(self, freedoms: Mapping[Region, Freedom]) -> dict[Region, Spoken]:
         """Searches the regions, and then their doubted places. The freedom shrinks each time, so this ends."""
-        hypothesis, places, wholes = dict[Region, Spoken](), dict[Region, Freedom](), dict[Region, Region]()
+        hypothesis = dict[Region, Spoken]()
+        places = dict[Region, Freedom]()
+        wholes = dict[Region, Region]()
         arguments = self.model, self.pronunciations, self.speech, self.transcripts, freedoms, self.margins
         for region, finding in search_regions(*arguments):
             hypothesis[region] = finding.hypothesis

@@ -60,12 +60,10 @@ class TolerantGraph:
         region: Region,
         freedom: Freedom,
     ) -> None:
-        self._model, self._pronunciations, self._region, self._freedom = (
-            model,
-            pronunciations,
-            region,
-            freedom,
-        )
+        self._model = model
+        self._pronunciations = pronunciations
+        self._region = region
+        self._freedom = freedom
         self._words, self._edges = region.searched_words(transcripts), (0, len(transcripts[region.utterance]))
         # The number of the written word that each unit of a word belongs to, and the gap units that take any sound.
         self._owners, self._open_gaps = dict[int, int](), list[int]()
@@ -100,8 +98,11 @@ class TolerantGraph:
         """Adds a word's readings after `sources`, sharing their common parts. Returns the units that end them."""
         word, network = self._words[number], self._network
         # The words inside a note cost what its noise does, so that only the sound decides between them.
-        cost, lattice = _NOTE_COST * bool(word.inside), reading_lattice(offered_readings(word))
-        arriving, units, ends = dict[Endings, Weighted](), dict[tuple[str, Endings], Weighted](), Weighted()
+        cost = _NOTE_COST * bool(word.inside)
+        lattice = reading_lattice(offered_readings(word))
+        arriving = dict[Endings, Weighted]()
+        units = dict[tuple[str, Endings], Weighted]()
+        ends = Weighted()
         for node, arcs in lattice.items():
             for spoken, target in (arc for arc in arcs if arc not in units):
                 added = units[spoken, target] = network.add(spoken_forms(spoken, self._pronunciations))
@@ -121,7 +122,10 @@ class TolerantGraph:
 
     def _add_words(self) -> list[int]:
         """Builds the network. Returns the gap unit before each word and after the last. Gaps around a note are one."""
-        network, words, gap_units, ends = self._network, self._words, list[int](), Weighted()
+        network = self._network
+        words = self._words
+        gap_units = list[int]()
+        ends = Weighted()
 
         def add_gap(stop: int) -> Weighted:
             """Adds the gap before the word `stop` and any notes just before it. Returns the units that lead to it."""
@@ -129,7 +133,8 @@ class TolerantGraph:
             is_edge = any(self._region.first + at in self._edges for at in (len(gap_units), stop))
             usual = _NOTE_COST if is_note else _GAP_COST
             cost = _EDGE_COST if is_edge else usual
-            weight, gap = _LATER_GAP_GAIN * (stop - len(words)) - cost, network.add([PAUSE])
+            weight = _LATER_GAP_GAIN * (stop - len(words)) - cost
+            gap = network.add([PAUSE])
             gap_units.extend([gap[0][0]] * (stop + 1 - len(gap_units)))
             self._rebates[gap[0][0]] = usual - cost
             # Where words are skipped for want of room, the words need it more than a note does.

@@ -121,7 +121,8 @@ class _Transcript:
         ]
 
     def alignment(self, path: TimedPath, seconds: float) -> Alignment:
-        posteriors, gaps = posteriors_of(path, self.scores, self._topology), self.gaps(path)
+        posteriors = posteriors_of(path, self.scores, self._topology)
+        gaps = self.gaps(path)
         words, tokens = (in_seconds(spans, posteriors, seconds) for spans in (path.words, path.phones))
         words += [
             Span(UNTRANSCRIBED, round(gap.start * seconds, 6), round(gap.end * seconds, 6)) for gap in gaps
@@ -180,10 +181,8 @@ def alignments(
     trust_transcript: bool,
 ) -> Iterator[tuple[str, Alignment]]:
     """Each utterance's alignment, by id. `entries` spells every word of the transcripts."""
-    texts, blank = (
-        [_Transcript(transcripts[key], group[key], topology, entries) for key in group],
-        topology.blank,
-    )
+    texts = [_Transcript(transcripts[key], group[key], topology, entries) for key in group]
+    blank = topology.blank
     paths = dict(zip(texts, _search(texts, [text.graph.graph for text in texts], blank)))
     # No jump can pay if the plain path is closer than its cost to the greedy one.
     doubted = [

@@ -211,10 +211,8 @@ def searched_language(
 
 def rescoring_model(given: PathLike | NgramModel, words: Sequence[str], reading: Reading) -> NgramModel:
     """Reads a language model for rescoring, in the spelling of the first pass's `words`. Its other words are unused."""
-    name, quiet = (
-        given if is_path(given) else "the language model",
-        dataclasses.replace(reading, findings=Findings()),
-    )
+    name = given if is_path(given) else "the language model"
+    quiet = dataclasses.replace(reading, findings=Findings())
     lm = fitted_to(as_language_model(given, reading), set(words), name, quiet)
     if missing := [word for word in words if word not in lm]:
         warn(

@@ -76,7 +76,8 @@ def posteriors_of(
     path: TimedPath, scores: LogProbabilities, topology: CtcTopology
 ) -> Float[np.ndarray, " T"]:
     """Returns the posterior of each frame's aligned token, or NaN at blanks, separators and wildcards."""
-    posteriors, columns = np.full(len(scores), np.nan), {name: at for at, name in enumerate(topology.tokens)}
+    posteriors = np.full(len(scores), np.nan)
+    columns = {name: at for at, name in enumerate(topology.tokens)}
     for token, start, end, _ in path.phones:
         if token not in (WILDCARD, topology.separator):
             posteriors[int(start) : int(end)] = np.exp(scores[int(start) : int(end), columns[token]])

@@ -98,7 +98,8 @@ class CtcRecognizer:
             raise InputError(
                 f"frame_seconds cannot be {frame_seconds}. Give seconds, such as 0.02 for 20 ms."
             )
-        reading, source = Reading(encoding), tokens if is_path(tokens) else "the token list"
+        reading = Reading(encoding)
+        source = tokens if is_path(tokens) else "the token list"
         names = (
             read_tokens(Path(tokens).expanduser(), reading) if is_path(tokens) else as_tokens(tokens, source)
         )
@@ -234,7 +235,8 @@ class CtcRecognizer:
             A mapping from each utterance's id to a `Span` for each word. A word's confidence is the mean probability of
             its tokens.
         """
-        seconds, decoded = self._seconds(), self._decoded(corpus, skip_bad, self._best_paths)
+        seconds = self._seconds()
+        decoded = self._decoded(corpus, skip_bad, self._best_paths)
         return {key: timed_words(path, scores, self.topology, seconds) for key, path, scores in decoded}
 
     def decode_corpus(
@@ -332,11 +334,9 @@ class CtcRecognizer:
             raise InputError(
                 f"--unknown_words cannot be {unknown_words!r} for CTC scores. Choose from {choices}."
             )
-        seconds, listed, skipped = (
-            self._seconds(),
-            stored_scores(corpus, transcripts, self._encoding),
-            Skipped(),
-        )
+        seconds = self._seconds()
+        listed = stored_scores(corpus, transcripts, self._encoding)
+        skipped = Skipped()
         tokens = (token for each in listed for token in each.words or ())
         numbers = self._vocabulary.numbers(tokens, language) if language else {}
         texts, entries = spelled_transcripts(self._vocabulary, listed, numbers, unknown_words, skipped)

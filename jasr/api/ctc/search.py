@@ -137,7 +137,8 @@ def _lattices(
     for at, each in zip(failed, search(wider, [segments[at] for at in failed])):
         found[at] = each or found[at]
     # A segment that still has no path becomes a pause, so that the rest of its recording is kept.
-    lost, is_blank = [at for at in failed if not found[at]], np.arange(topology.columns) == topology.blank
+    lost = [at for at in failed if not found[at]]
+    is_blank = np.arange(topology.columns) == topology.blank
     for at, each in zip(lost, search(recursion, [np.where(is_blank, segments[at], -np.inf) for at in lost])):
         found[at] = each and each.with_lattice(is_partial=True)
     return found

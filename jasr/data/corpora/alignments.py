@@ -152,7 +152,9 @@ def paired_ids(references: Alignments, hypotheses: Alignments) -> dict[str, str]
         }
 
     pairs = {key: key for key in references.by_id if key in hypotheses.by_id}
-    reference_names, hypothesis_names, taken = names(references, pairs), names(hypotheses, pairs), set(pairs)
+    reference_names = names(references, pairs)
+    hypothesis_names = names(hypotheses, pairs)
+    taken = set(pairs)
     for name in sorted(reference_names.keys() & hypothesis_names.keys(), key=lambda name: (-len(name), name)):
         # Do not pair by a bare file name, such as TIMIT's sa1, if the ids need their folders to tell speakers apart.
         is_whole = name in (reference_names[name].casefold(), hypothesis_names[name].casefold())

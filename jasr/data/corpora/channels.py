@@ -82,7 +82,9 @@ def _one_for_each_channel(utterances: Sequence[Utterance], reading: Reading) -> 
     }
     sources = list(dict.fromkeys(undivided.values()))
     counts = dict(zip(sources, parallel_map(_count, sources)))
-    ids, divided, transcribed = {utterance.id for utterance in utterances}, list[Utterance](), list[str]()
+    ids = {utterance.id for utterance in utterances}
+    divided = list[Utterance]()
+    transcribed = list[str]()
     for utterance in utterances:
         if utterance.id not in undivided or counts[utterance.source] == 1:
             divided.append(utterance)

@@ -79,7 +79,8 @@ def read_recording(whole: Utterance, transcript: Path | None, reading: Reading) 
     if transcript:
         paths = [transcript]
     else:
-        files, key = sorted(whole.audio.parent.iterdir()), (whole.audio.parent, normalized(whole.audio.stem))
+        files = sorted(whole.audio.parent.iterdir())
+        key = (whole.audio.parent, normalized(whole.audio.stem))
         paths = [
             path for suffix in (*_SIDECARS, *timed.SUFFIXES) if (path := _by_stem(files, (suffix,)).get(key))
         ]

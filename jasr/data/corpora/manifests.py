@@ -198,7 +198,8 @@ def utterances_of(
     uses, utterances = collections.Counter(files), []
     for (place, fields), file, stem in zip(usable, files, ids_of_files(files)):
         named = stem if uses[file] == 1 else _segment_id(stem, fields["start"])
-        key, is_command = as_id(str(fields.get("id", ""))) or named, isinstance(fields["audio"], Command)
+        key = as_id(str(fields.get("id", ""))) or named
+        is_command = isinstance(fields["audio"], Command)
         words = tuple(normalized(str(fields["text"])).split()) if "text" in fields else None
         speaker = as_id(str(fields.get("speaker", ""))) or key
         audio, command = (path.absolute(), str(fields["audio"])) if is_command else (file, "")

@@ -64,10 +64,8 @@ def _phrases(tier: Tier, duration: float) -> Tier:
     for word, line in zip(tier.spans, tier.lines):
         if word.label.casefold() in PAUSES:
             continue
-        start, end = (
-            word.start - _PAUSE_SECONDS / 2,
-            max(word.end, min(word.end + _PAUSE_SECONDS / 2, duration)),
-        )
+        start = word.start - _PAUSE_SECONDS / 2
+        end = max(word.end, min(word.end + _PAUSE_SECONDS / 2, duration))
         if phrases.spans and start < (last := phrases.spans[-1]).end:
             phrases.spans[-1] = Span(f"{last.label} {word.label}", last.start, end)
         else:
@@ -110,7 +108,9 @@ def _utterances(
         name = tier.name.removesuffix(" - utterances")
         is_speaker = not _NO_SPEAKER.fullmatch(re.sub(r" \(\d+\)$", "", name))
         for span, line in zip(tier.spans, tier.lines):
-            start, end, place = max(span.start, 0.0), min(span.end, duration), f"{path}:{line}"
+            start = max(span.start, 0.0)
+            end = min(span.end, duration)
+            place = f"{path}:{line}"
             key = stem = f"{whole.id}-{round(1000 * start):08d}" + f"-{as_id(name)}" * is_speaker
             copies = 1
             while key in utterances or key in skipped:

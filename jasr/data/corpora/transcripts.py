@@ -69,7 +69,8 @@ def _with_ids(records: list[Record], path: Path, reading: Reading) -> list[Recor
         (place, {name: value for name, value in record.items() if not has_fields([name], ["text"])})
         for place, record in records
     ]
-    corpus, by_place = utterances_of(untold, path, reading, is_nemo(records)), dict(records)
+    corpus = utterances_of(untold, path, reading, is_nemo(records))
+    by_place = dict(records)
     corpus.sort(key=lambda utterance: utterance.id)
     return [
         (utterance.place, known_fields(by_place[utterance.place]) | {"id": utterance.id})

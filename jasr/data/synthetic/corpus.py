@@ -88,7 +88,9 @@ def _write_split(
     """Writes one split. Speech is sampled at `rates[0]` and labelled as `rates[1]`, which can change its speed."""
     utterances, prompts = [], []
     for voice in voices:
-        speaker, rate, pitch = voice.lower(), int(rng.integers(140, 176)), int(rng.integers(40, 61))
+        speaker = voice.lower()
+        rate = int(rng.integers(140, 176))
+        pitch = int(rng.integers(40, 61))
         for take in range(count):
             words = [language.words[i] for i in rng.integers(len(language.words), size=rng.integers(3, 8))]
             transcript = tuple(language.separator.join(word.written for word in words).split())

@@ -310,11 +310,9 @@ def _on_the_clock(track: Any, faults: list[str]) -> Iterator[Block]:
     is_video = any(not each.disposition & each.disposition.attached_pic for each in container.streams.video)
     never_resets = is_video and container.format.name.startswith(("matroska", "mov"))
     longest = 3600 * limits.UTTERANCE_HOURS if never_resets else _LONGEST_GAP_SECONDS
-    due, unit, layout = (
-        max(container.start_time or 0, 0) / 1e6 if is_video else None,
-        float(track.time_base),
-        None,
-    )
+    due = max(container.start_time or 0, 0) / 1e6 if is_video else None
+    unit = float(track.time_base)
+    layout = None
 
     def queued() -> Iterator[Block]:
         if frame := queue.read():

@@ -85,7 +85,8 @@ def _ends_sentence(word: str, following: str, has_capitals: bool) -> bool:
 
 
 def _phrases(words: Sequence[Span]) -> Iterator[list[Span]]:
-    phrase, has_capitals = list[Span](), any(word.label != word.label.lower() for word in words)
+    phrase = list[Span]()
+    has_capitals = any(word.label != word.label.lower() for word in words)
     for word in words:
         start, end = _extent(phrase or [word])
         # Words with no duration share the cue of their neighbours, as long as the screen has room.
@@ -114,7 +115,8 @@ def format_cues(utterances: Iterable[tuple[str, Sequence[Span]]], kind: str) -> 
         for phrase in _phrases(words):
             start, end = _extent(phrase)
             start = max(start, reached)
-            reached, text = max(end, start + _LEAST_SECONDS), "\n".join(_lines(phrase)).replace("-->", "->")
+            reached = max(end, start + _LEAST_SECONDS)
+            text = "\n".join(_lines(phrase)).replace("-->", "->")
             if kind == "vtt":
                 text = f"<v {html.escape(voice, False)}>" * bool(voice) + html.escape(text, False)
             # pysubs2 would take these for SubStation's commands, so an invisible word joiner parts them.

@@ -33,7 +33,8 @@ def read_eaf(path: Path, reading: Reading = PLAIN) -> list[Tier]:
             eaf = pympi.Eaf(str(plain), suppress_version_warning=True)
             # ELAN's times count from the point at which the first linked recording is set to start.
             origin = sum(int(media.get("TIME_ORIGIN") or 0) for media in eaf.media_descriptors[:1])
-            starts, ends = _filled(eaf.timeslots.items(), 0), _filled(reversed(eaf.timeslots.items()), 10**9)
+            starts = _filled(eaf.timeslots.items(), 0)
+            ends = _filled(reversed(eaf.timeslots.items()), 10**9)
             tiers = list[Tier]()
             for key, (annotations, _, fields, _) in eaf.tiers.items():
                 if not fields.get("PARENT_REF"):

@@ -78,10 +78,8 @@ def _intervals(spans: Sequence[Span], duration: float, exact: bool) -> list[tupl
     intervals, reached = [], 0.0
     for span in sorted(spans, key=lambda span: span.start):
         start, end = _seconds(span.start, exact), _seconds(span.end, exact)
-        start, end = (
-            reached if start < reached + _SLIVER else start,
-            duration if end > duration - _SLIVER else end,
-        )
+        start = reached if start < reached + _SLIVER else start
+        end = duration if end > duration - _SLIVER else end
         if start + _SLIVER < end:
             intervals.append((start, end, span.label))
             reached = end

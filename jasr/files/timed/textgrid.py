@@ -125,7 +125,8 @@ def read_textgrid(path: Path, reading: Reading = PLAIN) -> Grid:
         )
         grid.tiers.append(tier := Tier(name, [], [], found["class"] == "TextTier"))
         for *times, index in found["entries"]:
-            span, line = Span(text_at(index), float(times[0]), float(times[-1])), values[int(index)][1]
+            span = Span(text_at(index), float(times[0]), float(times[-1]))
+            line = values[int(index)][1]
             if span.label and span.end < span.start:
                 raise InputError(f"{path}:{line}: the interval ends before it starts. Correct its times.")
             if span.label or tier.is_points:

@@ -102,15 +102,11 @@ def left_contexts(
     pooled = _small(pair).reshape(-1, 2)
     # What comes before a phone is a pause, a word's end, or another phone of its word.
     phones, before, repeats = np.indices((count, 3, 2)).reshape(3, -1)
-    dummy, context = (
-        columns + len(pooled),
-        PhoneContext(phones, before == 0, before == 1, repeats > 0),
-    )
+    dummy = columns + len(pooled)
+    context = PhoneContext(phones, before == 0, before == 1, repeats > 0)
     tied_states, may_exit = phone_hmms(context)
-    first_phones, is_usual = (
-        np.full(dummy + 1, NO_PHONE),
-        (phones != SILENCE_PHONE) & (before == 0) & (repeats == 0),
-    )
+    first_phones = np.full(dummy + 1, NO_PHONE)
+    is_usual = (phones != SILENCE_PHONE) & (before == 0) & (repeats == 0)
     first_phones[tied_states[is_usual, 0]], first_phones[dummy] = phones[is_usual], SILENCE_PHONE
     if blank >= 0:
         first_phones[blank] = SAME_PHONE

@@ -58,10 +58,8 @@ class AlignedLattice(NamedTuple):
         entered, starts_phone = np.zeros((2, frames), bool)
         entered[firsts.ravel()[durations > 0]] = starts_phone[firsts[:, 0]] = True
         units = tuple(self.units[origin] for origin in lattice.origins[path])
-        tied_states, score = (
-            np.repeat(words.tied_states[steps].ravel(), durations),
-            float(lattice.scores[path].sum()),
-        )
+        tied_states = np.repeat(words.tied_states[steps].ravel(), durations)
+        score = float(lattice.scores[path].sum())
         return Hypothesis(
             score, units, tied_states, entered, lattice.is_partial, starts_phone if self.has_skips else None
         )
@@ -96,10 +94,8 @@ class BeamNetwork:
         )
         # The pooled columns and the dummy's have no transitions.
         transitions = (np.pad(row, (0, len(contexts.pooled) + 1)) for row in self.topology.transitions())
-        pausing, going_on = (
-            np.array([at_start, never, never, taken]),
-            np.array([0, 0, never, passed]) - self.penalty,
-        )
+        pausing = np.array([at_start, never, never, taken])
+        going_on = np.array([0, 0, never, passed]) - self.penalty
         weights = *transitions, self.lm_weight, self.lm_weight * pausing, self.lm_weight * going_on
         return BeamGraph._make(
             [structure, trees, contexts, *(np.asarray(row, np.float32) for row in weights)]

@@ -90,7 +90,8 @@ def _successors(trie: Trie, units: Units, start: Numbers) -> tuple[_Successors, 
     while len(passed := np.flatnonzero(~is_kept[nearest])):
         costs[passed] += trie.backoff_weights(nearest[passed])
         nearest[passed] = trie.suffixes[nearest[passed]]
-    numbers, kept = (np.cumsum(is_kept, dtype=np.int32) - 1)[nearest], np.flatnonzero(is_kept)
+    numbers = (np.cumsum(is_kept, dtype=np.int32) - 1)[nearest]
+    kept = np.flatnonzero(is_kept)
     after[symbols == units.symbols[STOP]] = 0
     by_symbol = np.argsort(units.symbols, kind="stable")[np.count_nonzero(units.symbols < 0) :]
     owners, places = ranges(starts_of(counts)[symbols], counts[symbols] * (weights > -np.inf))
@@ -122,11 +123,9 @@ def _build(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> dict[
             | (next_sounds & WORD_END > 0)
         )
         firsts = np.flatnonzero(opens)
-        sizes, sources, best = (
-            np.diff(firsts, append=len(opens)),
-            parents[firsts],
-            np.maximum.reduceat(weights, firsts),
-        )
+        sizes = np.diff(firsts, append=len(opens))
+        sources = parents[firsts]
+        best = np.maximum.reduceat(weights, firsts)
         is_only = (np.diff(sources, prepend=-1) != 0) & (np.diff(sources, append=-1) != 0)
         goes_on = is_only & (stops[sources] >= 0)
         is_new = ~goes_on & (sizes > 1)
@@ -136,7 +135,8 @@ def _build(lm: NgramModel, lexicon: Lexicon, phones: Mapping[str, int]) -> dict[
         ends = np.where(sizes > 1, nodes, targets[firsts])
         arcs.append([field[~goes_on] for field in (sources, ends, cursors[firsts], best)])
         stays = np.repeat(sizes > 1, sizes)
-        parents, weights = np.repeat(nodes, sizes)[stays], (weights - np.repeat(best, sizes))[stays]
+        parents = np.repeat(nodes, sizes)[stays]
+        weights = (weights - np.repeat(best, sizes))[stays]
         cursors, targets = cursors[stays] + 1, targets[stays]
     sources, targets, cursors, weights = map(np.concatenate, zip(*arcs))
     order, inner = np.lexsort((-weights, sources)), (0, len(stops) - len(backoffs))

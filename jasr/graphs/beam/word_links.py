@@ -61,12 +61,11 @@ def _listed(found: PhoneLattice, owners: Numbers) -> tuple[_Phones, _Arrivals]:
     by_phone = (
         field.reshape(is_phone.size, *field.shape[2:])[cells] for field in found[: len(_Phones._fields) - 1]
     )
-    phones, rows = (
-        _Phones._make([*by_phone, owners[cells // is_phone.shape[1]]]),
-        places // is_arrival.shape[1],
-    )
+    phones = _Phones._make([*by_phone, owners[cells // is_phone.shape[1]]])
+    rows = places // is_arrival.shape[1]
     sources = np.searchsorted(cells, rows * is_phone.shape[1] + found.arrivals.ravel()[places], "right") - 1
-    merges, costs = found.merges.ravel()[places] + (owners[rows] << 32), found.arrival_costs.ravel()[places]
+    merges = found.merges.ravel()[places] + (owners[rows] << 32)
+    costs = found.arrival_costs.ravel()[places]
     order = np.lexsort((costs, merges))
     phones = phones._replace(origins=phones.origins + (phones.utterances << 32))
     return phones, _Arrivals(merges[order], sources[order], costs[order])
@@ -91,7 +90,10 @@ def word_links(
     starts there, and the acoustic scores stay exact.
     """
     phones, arrivals = _listed(found, np.repeat(np.arange(len(counts)), counts))
-    early, size, sounds, table = lead_in(graph), len(counts), graph.trees.sounds, graph.contexts
+    early = lead_in(graph)
+    size = len(counts)
+    sounds = graph.trees.sounds
+    table = graph.contexts
     np.maximum.at(last := np.zeros(size, np.int64), owners := phones.utterances, phones.ends)
     acoustic = phones.acoustic.astype(np.float64)
 

@@ -52,9 +52,11 @@ def arc_tables(arcs: Arcs, sizes: Numbers) -> list[Junctions]:
     fan_ins = np.bincount(arcs.targets, minlength=sizes.sum())
     targets, ranks = ranges(np.zeros_like(fan_ins), fan_ins)
     areas = np.maximum(np.maximum.reduceat(fan_ins, firsts), 1) * sizes
-    corners, tables = starts_of(areas), np.repeat(np.arange(len(sizes)), np.add.reduceat(fan_ins, firsts))
+    corners = starts_of(areas)
+    tables = np.repeat(np.arange(len(sizes)), np.add.reduceat(fan_ins, firsts))
     cells = (corners - firsts)[tables] + ranks * sizes[tables] + targets
-    sources, weights = np.zeros(areas.sum(), np.int32), np.full(areas.sum(), -np.inf, np.float32)
+    sources = np.zeros(areas.sum(), np.int32)
+    weights = np.full(areas.sum(), -np.inf, np.float32)
     sources[cells], weights[cells] = arcs.sources[order], arcs.weights[order]
     spans = zip(corners.tolist(), (corners + areas).tolist(), sizes.tolist())
     return [

@@ -132,8 +132,10 @@ def compile_network(network: WordNetwork, topology: Topology, *, junctions: bool
     # The phones that each part presents to its neighbours as their context.
     firsts = [part.phones[0] if cross_word or part.place else SILENCE_PHONE for part in cut.parts]
     lasts = [part.phones[-1] if cross_word or not part.ends_unit else SILENCE_PHONE for part in cut.parts]
-    firsts, lasts = [as_right[phone] for phone in firsts], [as_left[phone] for phone in lasts]
-    sources, targets = [link.sources for link in cut.links], [link.targets for link in cut.links]
+    firsts = [as_right[phone] for phone in firsts]
+    lasts = [as_left[phone] for phone in lasts]
+    sources = [link.sources for link in cut.links]
+    targets = [link.targets for link in cut.links]
     befores = [sum({1 << lasts[part] for part, _ in side}) for side in sources]
     afters = [sum({1 << firsts[part] for part, _ in side}) for side in targets]
     contexts = _neighbour_sets(cut, befores, afters)
@@ -155,10 +157,8 @@ def compile_network(network: WordNetwork, topology: Topology, *, junctions: bool
     pool = JunctionPool(len(parts), junctions)
     across = join(exits.grouped(sources, afters), entries.grouped(targets, befores), pool)
     table, layers = pool.lay_out(joined(unweighted(offsets[parts[states]] + before, states), across))
-    loops, (initial, final) = (
-        np.zeros(len(parts), np.float32),
-        np.full((2, len(parts)), -np.inf, np.float32),
-    )
+    loops = np.zeros(len(parts), np.float32)
+    initial, final = np.full((2, len(parts)), -np.inf, np.float32)
     for weights, ports, side in ((initial, entries, cut.initial), (final, exits, cut.final)):
         at_edge = ports.grouped([side], [1 << SILENCE_PHONE]).arcs
         weights[at_edge.sources] = at_edge.weights

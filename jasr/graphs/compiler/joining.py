@@ -39,7 +39,8 @@ class EdgeStates:
     def __init__(
         self, by_fragment: list[list[tuple[int, int]]], fragments: Numbers, firsts: Numbers, phones: list[int]
     ) -> None:
-        ports, sizes = list(itertools.chain(*by_fragment)), np.array(list(map(len, by_fragment)))
+        ports = list(itertools.chain(*by_fragment))
+        sizes = np.array(list(map(len, by_fragment)))
         self.parts, places = ranges(starts_of(sizes)[fragments], sizes[fragments])
         self.states = firsts[self.parts] + np.array([state for state, _ in ports], np.int64)[places]
         self._bit_sets, numbers = _numbered([bits for _, bits in ports])

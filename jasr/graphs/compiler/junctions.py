@@ -22,7 +22,8 @@ class JunctionPool:
     def _gather(self, arcs: Arcs, places: Numbers) -> Arcs:
         """Replaces each run of `arcs` with one arc from a junction. `places` is each arc's index within its run."""
         runs, first = np.cumsum(places == 0) - 1, len(self._depths)
-        sources, weights = np.full((runs[-1] + 1, _WIDTH), -1), np.full((runs[-1] + 1, _WIDTH), -np.inf)
+        sources = np.full((runs[-1] + 1, _WIDTH), -1)
+        weights = np.full((runs[-1] + 1, _WIDTH), -np.inf)
         sources[runs, places], weights[runs, places] = arcs.sources, arcs.weights
         order, best = sources.argsort(1), weights.max(1)
         # Weights are relative to the best arc, so that runs which differ only by a constant share one junction.
@@ -69,14 +70,10 @@ class JunctionPool:
 
 def reverse(graph: Graph) -> Graph:
     """Reverses every arc. A forward pass over the result gives the backward values of `graph`, by gathers alone."""
-    pool, arcs = (
-        JunctionPool(len(graph.emissions), enabled=True),
-        arcs_of(Junctions(graph.sources, graph.weights)),
-    )
-    end, pending = (
-        len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions),
-        arcs.reversed(),
-    )
+    pool = JunctionPool(len(graph.emissions), enabled=True)
+    arcs = arcs_of(Junctions(graph.sources, graph.weights))
+    end = len(graph.emissions) + sum(layer.sources.shape[1] for layer in graph.junctions)
+    pending = arcs.reversed()
     # A junction's arcs lead only to later layers or to states, so going backwards finds them all before the junction.
     for layer in reversed(graph.junctions):
         end, inputs = end - layer.sources.shape[1], arcs_of(layer)

@@ -37,7 +37,9 @@ def _stand_ins(
 ) -> tuple[Int[np.ndarray, " N+2"], Float[np.ndarray, " N+2"]]:
     """For each node, the node that replaces it, and the node's score minus that of its replacement."""
     nodes = np.arange(len(kinds) + 2)
-    stand_ins, offsets, pending = nodes.copy(), np.zeros(len(nodes)), np.flatnonzero(weights.max(0) > -np.inf)
+    stand_ins = nodes.copy()
+    offsets = np.zeros(len(nodes))
+    pending = np.flatnonzero(weights.max(0) > -np.inf)
     while len(pending):
         origins = sources[:, pending]
         order = np.argsort(stand_ins[origins], 0)

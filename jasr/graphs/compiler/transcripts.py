@@ -45,7 +45,8 @@ def _phone_network(
     numbers = {word: number for number, word in enumerate(dict.fromkeys(words), 1)}
     choices = [[PAUSE], *(spoken_forms(word, pronunciations) for word in numbers)]
     forms = list(itertools.chain.from_iterable(choices))
-    form_counts, lengths = np.array(list(map(len, choices))), np.array([len(form.phones) for form in forms])
+    form_counts = np.array(list(map(len, choices)))
+    lengths = np.array([len(form.phones) for form in forms])
     form_phones = np.fromiter(itertools.chain.from_iterable(form.phones for form in forms), np.int64)
 
     # A slot holds a word's pronunciations, or a pause. Pauses come at both ends and, if allowed, between words.
@@ -108,7 +109,8 @@ class _Fragments:
         for level, prefix in reversed(list(enumerate(prefixes[1:]))):
             endings = Lists(prefix, onward, prefix.max() + 1).kinds()[prefix]
             merged[level] = onward = distinct(endings, tied[level])[1]
-        levels, owners = np.repeat(np.arange(len(tied)), len(owners)), np.tile(owners, len(tied))
+        levels = np.repeat(np.arange(len(tied)), len(owners))
+        owners = np.tile(owners, len(tied))
         examples, states = distinct(owners, levels, merged.ravel())
         self.emissions, self.levels = tied.ravel()[examples], levels[examples]
         self.sizes = np.bincount(owners[examples])
@@ -181,13 +183,16 @@ class TranscriptCompiler:
     def _compile(self, transcripts: Sequence[tuple[str, ...]]) -> list[SearchGraph]:
         network = _phone_network(transcripts, self._pronunciations, self._pause)
         sources, targets, weights = network.arcs
-        lefts, rights = self._shown(network, sources, WORD_END), self._shown(network, targets, WORD_START)
+        lefts = self._shown(network, sources, WORD_END)
+        rights = self._shown(network, targets, WORD_START)
         fragments, fragment_of = self._fragments(network, lefts, rights)
 
         # Each node gets a copy of its fragment, and `numbers` then sorts the copies' states by depth.
         nodes, originals = ranges(fragments.starts[fragment_of], sizes := fragments.sizes[fragment_of])
         depths = network.depths[nodes] * self._tree.roots.shape[1] + fragments.levels[originals]
-        order, firsts, numbers = np.argsort(depths, kind="stable"), starts_of(sizes), np.empty_like(nodes)
+        order = np.argsort(depths, kind="stable")
+        firsts = starts_of(sizes)
+        numbers = np.empty_like(nodes)
         nodes, originals, numbers[order] = nodes[order], originals[order], np.arange(len(nodes))
 
         inner_targets, inner_sources = fragments.sources.of(originals)
@@ -211,7 +216,8 @@ class TranscriptCompiler:
 
         units = network.unit_of_node[nodes]
         transcript_of_state = network.transcript_of_unit[units]
-        state_counts, unit_counts = np.bincount(transcript_of_state), np.bincount(network.transcript_of_unit)
+        state_counts = np.bincount(transcript_of_state)
+        unit_counts = np.bincount(network.transcript_of_unit)
         units = (units - starts_of(unit_counts)[transcript_of_state]).astype(np.int32)
         arcs.sources[:] -= starts_of(state_counts)[transcript_of_state[arcs.sources]]
         starts_unit = (network.positions[nodes] & WORD_START > 0) & (fragments.levels[originals] == 0)

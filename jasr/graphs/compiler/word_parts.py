@@ -76,5 +76,6 @@ def cut_into_parts(network: WordNetwork, share: bool = True) -> CutNetwork:
         links.append(Link(through_private_edges(sources, False), through_private_edges(targets, True)))
     for sources, targets in wide:
         links.append(Link(through_shared_edges(sources, False), through_shared_edges(targets, True)))
-    initial, final = through_private_edges(network.initial, True), through_private_edges(network.final, False)
+    initial = through_private_edges(network.initial, True)
+    final = through_private_edges(network.final, False)
     return CutNetwork(parts, links, initial, final)

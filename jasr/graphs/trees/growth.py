@@ -77,7 +77,8 @@ class _Splitter:
         if len(rows) < 2 or self._stats.sums[rows, 0].sum() < 2 * min_frames:
             return None
         given, by_answer = self._sums_by_answer(rows)
-        totals, says_yes = by_answer[given < self._width].sum(0), self._says_yes[given].astype(np.float64)
+        totals = by_answer[given < self._width].sum(0)
+        says_yes = self._says_yes[given].astype(np.float64)
         marks, counts = by_answer[:, :2].T @ says_yes
         allowed = np.flatnonzero((counts >= min_frames) & (totals[1] - counts >= min_frames))
         if not len(allowed):

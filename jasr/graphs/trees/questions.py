@@ -31,7 +31,8 @@ def _equally_weighted(sums: Sums) -> Sums:
 
 def _pair_losses(sums: Sums, floor: Float[np.ndarray, " D"]) -> Float[np.ndarray, "phones phones states"]:
     """The likelihood that each state loses if two phones merge; infinite for a phone and itself."""
-    likelihoods, losses = gaussian_likelihood(sums, floor), np.full((len(sums), *sums.shape[:2]), np.inf)
+    likelihoods = gaussian_likelihood(sums, floor)
+    losses = np.full((len(sums), *sums.shape[:2]), np.inf)
     for phone in range(1, len(sums)):
         merged = gaussian_likelihood(sums[:phone] + sums[phone], floor)
         losses[phone, :phone] = losses[:phone, phone] = likelihoods[:phone] + likelihoods[phone] - merged

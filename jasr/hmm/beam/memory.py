@@ -62,15 +62,18 @@ class BeamWithMemory(Beam):
         self, graph: BeamGraph, state: Any, scores: Any, start: Array, length: Array
     ) -> tuple[Any, Any]:
         (rows, score), states = self.scorer(scores), len(graph.contexts.tied_states)
-        times, end = start + jnp.arange(len(jax.tree.leaves(rows)[0])), length + tokens.lead_in(graph)
+        times = start + jnp.arange(len(jax.tree.leaves(rows)[0]))
+        end = length + tokens.lead_in(graph)
         # The tokens first move with every real state scoring 0, and then the survivors are scored.
         zeros = jnp.zeros((len(times), len(graph.loops) - len(graph.contexts.pooled) - 1))
 
         def step(state: tuple, inputs: tuple) -> tuple[tuple, tokens.Exits]:
             (active, origins, memory), (row, free, time) = state, inputs
             moved, moves = tokens.emit(active, free, time)
-            totals, entered = jnp.concatenate([token.score for token in moved]), jnp.concatenate(moves)
-            places, tied_states = jnp.arange(states * self.size), jnp.concatenate(active.tied_states)
+            totals = jnp.concatenate([token.score for token in moved])
+            entered = jnp.concatenate(moves)
+            places = jnp.arange(states * self.size)
+            tied_states = jnp.concatenate(active.tied_states)
             earlier = jnp.concatenate([origins + (states - 1) * self.size, places[: -self.size]])
             # The dummy state gets no score from `score`.
             is_alive = (totals > -jnp.inf) & (tied_states < len(graph.loops) - 1)

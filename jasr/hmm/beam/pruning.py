@@ -98,7 +98,8 @@ def trace_back(
 
     def step(state: tuple[Array, Array], frame: tuple[Exits, Array]) -> tuple[tuple, tuple]:
         (table, has_begun), (exits, number) = state, frame
-        nothing, sources = jnp.zeros(exit_count, jnp.float32), exits.arrivals.astype(jnp.int32)
+        nothing = jnp.zeros(exit_count, jnp.float32)
+        sources = exits.arrivals.astype(jnp.int32)
         left = arriving(table, exits, number)
         slack = max_at(nothing, jnp.where(left > 0, sources, exit_count), left)
 
@@ -119,7 +120,8 @@ def trace_back(
     # A cell is one exit of one frame.
     places, count = indices_of(slack.ravel() > 0, room := slack.size)
     is_phone, rows = jnp.arange(room) < count, jax.lax.div(places, most)
-    slack, cells = take(slack.ravel(), places) * is_phone, rows * exit_count + take(chosen.ravel(), places)
+    slack = take(slack.ravel(), places) * is_phone
+    cells = rows * exit_count + take(chosen.ravel(), places)
     by_cell = (
         jnp.moveaxis(field, -1, 1).reshape(frames * exit_count, *field.shape[1:-1]) for field in records[:6]
     )

@@ -82,7 +82,8 @@ class Beam(Recursion):
         self, graph: BeamGraph, state: Any, scores: Array, start: Array, length: Array
     ) -> tuple[Any, Any]:
         active, waiting = _where(start == 0, self.initial(graph, scores), state)
-        rows, limits = jnp.vstack([waiting, scores.astype(jnp.float32)]), self.limits(graph)
+        rows = jnp.vstack([waiting, scores.astype(jnp.float32)])
+        limits = self.limits(graph)
         times, end = start + jnp.arange(len(rows)), length + tokens.lead_in(graph)
         columns = tokens.all_columns(graph, rows, times, end)
 
@@ -91,10 +92,8 @@ class Beam(Recursion):
             emitted = tokens.emit(active, gains, time)[0]
             return tokens.pass_on(graph, limits, active, emitted, time, end, following)[:2]
 
-        active, gains = (
-            varying_as((graph, columns), unstamped(active)),
-            tokens.with_transitions(graph, columns[: len(scores)]),
-        )
+        active = varying_as((graph, columns), unstamped(active))
+        gains = tokens.with_transitions(graph, columns[: len(scores)])
         ahead = columns[1:] if graph.contexts.owners is None else look_ahead(graph, columns)
         active, exits = packed_scan(step, active, (gains, ahead, times[: len(scores)]))
         return (active, rows[len(scores) :]), exits

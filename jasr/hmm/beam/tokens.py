@@ -150,10 +150,8 @@ def _arrivals(
     chosen, count = indices_of(scores > fitting_floor(scores, 1, floor, size), size)
     before = sounds if graph.left_context_only else take(trees.sounds, exits.cursors)
     lefts = unfused(graph.contexts.left_class(sounds, before))
-    scores, sources = (
-        jnp.where(jnp.arange(size) < count, take(scores, chosen), -jnp.inf),
-        jax.lax.rem(chosen, len(cursors)),
-    )
+    scores = jnp.where(jnp.arange(size) < count, take(scores, chosen), -jnp.inf)
+    sources = jax.lax.rem(chosen, len(cursors))
     return unfused(
         (
             _MergeNodes(scores, take(nodes, chosen), take(cursors, sources), take(lefts, sources)),
@@ -192,7 +190,8 @@ def _followed(
     onward = unfused(jnp.where(is_chosen, onward, jnp.where(sounds & WORD_END, PAUSE, merges.cursors + 1)))
     following, dummy = unfused(take(trees.sounds, onward)), contexts.tied_states.shape[1] - 1
     scores = merges.scores + jnp.where(is_chosen, graph.lm_weight * weights, 0)
-    phones, nodes = jax.lax.div(sounds, POSITION_COUNT), jnp.where(is_chosen, nodes, -1 - merges.nodes)
+    phones = jax.lax.div(sounds, POSITION_COUNT)
+    nodes = jnp.where(is_chosen, nodes, -1 - merges.nodes)
     if graph.left_context_only:
         repeats = phones == jax.lax.div(following, POSITION_COUNT)
         cells = take(contexts.first_cells, following) + contexts.left_class(following, sounds) + repeats
@@ -340,11 +339,13 @@ def pass_on(
     `left_context_only` needs the next frame's scores there.
     Returns the new active HMMs, the frame's records, and the slot that each waiting token came from.
     """
-    size, estimates = len(active.slots.hmms), ahead if isinstance(ahead, LookAhead) else None
+    size = len(active.slots.hmms)
+    estimates = ahead if isinstance(ahead, LookAhead) else None
     tokens, held = _relative(tokens, active.tied_states, estimates)
     recovery = _RECOVERY if graph.contexts.may_exit is None else _ONE_FRAME_RECOVERY
     floor = jnp.maximum(-limits.beam, active.floor - recovery * limits.beam)
-    last, is_last_frame = _best_exit(graph, active, tokens, time), time == end + lead_out(graph) - 1
+    last = _best_exit(graph, active, tokens, time)
+    is_last_frame = time == end + lead_out(graph) - 1
     prospects = last.score + _starting(graph, estimates, active.slots.next_cursors)
     exits, last, prospects, left = _exits(
         active, last, prospects, is_last_frame, floor, size // _SLOTS_AN_EXIT
@@ -363,14 +364,10 @@ def pass_on(
     entrants = entrants._replace(merges=time * len(leaders) + entrants.merges)
     active = admit(graph, active, tokens, held, entrants, count, floor, time, limits.block)
 
-    times, index = (
-        jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16),
-        np.min_scalar_type(len(leaders)),
-    )
-    cursors, acoustic = (
-        exits.next_cursors if graph.left_context_only else exits.cursors,
-        last.score - last.entry_score,
-    )
+    times = jnp.stack([last.merge, *last.times])[1:].astype(jnp.uint16)
+    index = np.min_scalar_type(len(leaders))
+    cursors = exits.next_cursors if graph.left_context_only else exits.cursors
+    acoustic = last.score - last.entry_score
     by_exit = last.merge, cursors, exits.next_cursors, exits.hmms, times, acoustic, last.score
     costs = (extra_costs / graph.lm_weight).astype(jnp.float16)
     records = Exits(*by_exit, arrivals.astype(index), leaders.astype(index), costs)

@@ -73,10 +73,8 @@ def best_trials(
     phones = take(take(first_phones, columns), take(ranks, chosen))
 
     def find(whole: tuple, cut: Callable, places: Array) -> tuple:
-        node, latest = (
-            take(nodes, cut(merges)),
-            take(graph.trees.sounds, take(cursors, cut(merges))),
-        )
+        node = take(nodes, cut(merges))
+        latest = take(graph.trees.sounds, take(cursors, cut(merges)))
         wanted = jnp.where(cut(phones) == SAME_PHONE, jax.lax.div(latest, POSITION_COUNT), cut(phones))
         firsts, ends = unfused([take(graph.trees.firsts, jnp.maximum(node, 0) + after) for after in (0, 1)])
         firsts = _first_arc(graph, firsts, ends, wanted, graph.structure.bisections)

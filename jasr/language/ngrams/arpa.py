@@ -78,7 +78,8 @@ class _Entries:
         texts, fields, sizes = distinct_fields(text)
         rows = np.flatnonzero((sizes == order + 1) | (sizes == order + 2))
         starts, has_backoff = (np.cumsum(sizes) - sizes)[rows], sizes[rows] == order + 2
-        weights, backoffs = _converted(_float, texts, fields[starts], float), np.zeros(len(rows))
+        weights = _converted(_float, texts, fields[starts], float)
+        backoffs = np.zeros(len(rows))
         backoffs[has_backoff] = _converted(_float, texts, fields[starts[has_backoff] + order + 1], float)
         is_sound = (weights <= _HIGHEST) & (backoffs < math.inf)
         words = fields[starts[is_sound, None] + np.arange(1, order + 1)]
@@ -210,7 +211,8 @@ def format_arpa(model: NgramModel) -> str:
         The text of the file, with weights as base-10 logs.
     """
     words, trie = arrays_of(model)
-    names, ranks = np.array(words, object), np.argsort(sorted(range(len(words)), key=words.__getitem__))
+    names = np.array(words, object)
+    ranks = np.argsort(sorted(range(len(words)), key=words.__getitem__))
     header, sections = ["\\data\\"], []
     for order, (symbols, weights, backoffs) in enumerate(trie.levels(), 1):
         rows = np.lexsort(ranks[symbols].T[::-1])

@@ -42,7 +42,10 @@ def refuse_large_vocabulary(lm: NgramModel, lexicon: Container[str]) -> None:
 
 def fitted_to(lm: NgramModel, lexicon: Collection[str], path: object, reading: Reading = PLAIN) -> NgramModel:
     """Respells the model's words in the lexicon's case. Words that the lexicon lacks stay, but are not searched."""
-    speller, words, renamed, missing = Speller(lexicon), _listed_words(lm), dict[str, str](), []
+    speller = Speller(lexicon)
+    words = _listed_words(lm)
+    renamed = dict[str, str]()
+    missing = []
     taken = set(words)
     # If several words differ only in Unicode form, the one that is already normalised gets the lexicon's spelling.
     for word in sorted(

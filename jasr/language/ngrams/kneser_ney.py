@@ -56,9 +56,13 @@ def _count(text: Numbers, symbol_count: int, order: int) -> list[_Counted]:
 
 def kneser_ney(text: Numbers, symbol_count: int, order: int) -> Trie:
     """Estimates a model from concatenated sentences, each from `BEGIN` to `END`. Unseen symbols get probability too."""
-    levels, shorter = _count(text, symbol_count, order), np.array([1 / (symbol_count - 1)])
+    levels = _count(text, symbol_count, order)
+    shorter = np.array([1 / (symbol_count - 1)])
     ends = np.cumsum([0, 1, *(len(level.counts) for level in levels)])
-    keys, weights, backoffs, suffixes = [np.array([-1])], [np.array([np.nan])], [], [np.zeros(1, np.int64)]
+    keys = [np.array([-1])]
+    weights = [np.array([np.nan])]
+    backoffs = []
+    suffixes = [np.zeros(1, np.int64)]
     for depth, level in enumerate(levels):
         counts = level.counts
         if depth + 1 < len(levels):

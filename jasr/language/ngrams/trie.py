@@ -113,7 +113,9 @@ def trie_of(levels: Sequence[Level], symbol_count: int) -> Trie:
         length + int(np.any(level.backoffs == level.backoffs)) for length, level in enumerate(levels, 1)
     )
     order = max([1, *(length for length, level in zip(lengths, levels) if len(level.weights))])
-    keys, weights, backoffs = [np.array([-1])], [np.array([np.nan])], [np.array([np.nan])]
+    keys = [np.array([-1])]
+    weights = [np.array([np.nan])]
+    backoffs = [np.array([np.nan])]
     histories, count = [np.zeros(len(level.weights), np.int64) for level in levels], 1
     for depth in range(order):
         wanted = [

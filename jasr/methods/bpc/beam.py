@@ -84,10 +84,13 @@ def _extend(
 
     A parent below 0 means that the bias has no earlier frames.
     """
-    size, ring, block = len(parents), len(memory.sums.gain), math.gcd(_BLOCK, len(parents))
+    size = len(parents)
+    ring = len(memory.sums.gain)
+    block = math.gcd(_BLOCK, len(parents))
     leaders = leaders_of([parents], survivors.is_alive)
     is_leader = computed_once((leaders == jnp.arange(size)) & survivors.is_alive)
-    (chosen, count), ranks = indices_of(is_leader, size), take_rows(ranks_of(is_leader)[0], leaders)
+    chosen, count = indices_of(is_leader, size)
+    ranks = take_rows(ranks_of(is_leader)[0], leaders)
 
     def extend(state: tuple[Sums, Array], cut: Callable, places: Array) -> tuple[Sums, Array]:
         (sums, gains), rows = state, cut(chosen)
@@ -147,10 +150,8 @@ class _PredictiveBeam(BeamWithMemory):
             biases = computed_once(
                 tied if shared else tied * gmm.weights.shape[1] + take_rows(terms.labels, tied)
             )
-            bucket, forgets = (
-                jax.lax.rem(biases, buckets),
-                ~survivors.is_alive | (survivors.entered & (scope == "visit")),
-            )
+            bucket = jax.lax.rem(biases, buckets)
+            forgets = ~survivors.is_alive | (survivors.entered & (scope == "visit"))
             heads = jnp.where(
                 forgets, -1, take_rows(memory.heads.ravel(), survivors.sources * buckets + bucket)
             )

@@ -141,7 +141,8 @@ class PredictiveSearch(ExactSearch):
         # The paths' memory is so large that a device takes one utterance at a time.
         def search(key: tuple, indices: Sequence[int]) -> Iterator[list[Path]]:
             local, columns = zip(*(padded[id(graphs[index])] for index in indices))
-            batch, filled = inputs.batch(indices, np.stack(columns)), local + local[:1] * (size - len(local))
+            batch = inputs.batch(indices, np.stack(columns))
+            filled = local + local[:1] * (size - len(local))
             stacked = spread(jax.tree.map(lambda *rows: np.stack(rows), *map(with_finals, filled)), 0)
             recursion = PredictiveDense(**self._options, frames=key[0])
             driver = Driver(recursion, stacked, batch.lengths(size), CHUNK, is_stacked=True)

@@ -160,7 +160,8 @@ class RobustTraining(Stage):
         )
         training = Training(model, seen, posteriors)
         estimate = _BiasEstimator(training, labels, self)
-        steps, trainer = [(range(iterations), estimate)], Trainer(settings, record=self.record)
+        steps = [(range(iterations), estimate)]
+        trainer = Trainer(settings, record=self.record)
         model = trainer.iterate(training, iterations, steps, tolerance=settings.tolerance).model
         search = PredictiveSearch(settings.scope, settings.shared, settings.soft, settings.nbest)
         is_pruned = search_of(model).is_pruned

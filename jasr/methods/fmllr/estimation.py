@@ -118,13 +118,15 @@ class FmllrEstimator:
         bases = list(
             map(self._bases.setdefault, (utterance.id for utterance in speech.utterances), speech.transforms)
         )
-        group_names, groups = list(map(self.group_of, speech.utterances)), collections.defaultdict(list)
+        group_names = list(map(self.group_of, speech.utterances))
+        groups = collections.defaultdict(list)
         for index, name in enumerate(group_names):
             if name is not None:
                 groups[name].append(index)
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
-            members, present = [groups.get(name, []) for name in names], [*map(fitted.get, names)]
+            members = [groups.get(name, []) for name in names]
+            present = [*map(fitted.get, names)]
             stats = feature_statistics(training, bases, members, self.classes)
             stats = hosts.total(stats) if self.shared else stats
             return _solve(training.model, stats, self.classes, present, self.settings)

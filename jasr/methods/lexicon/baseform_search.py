@@ -163,13 +163,15 @@ class BaseformSearch:
             words = [word for word, best in zip(words, bests) if word.best != best]
 
     def _exact(self, word: Word, device: Device) -> list[Units]:
-        count, frames = power_of_two(len(word.tokens), _TOKENS), power_of_two(max(map(len, word.tokens)), 32)
+        count = power_of_two(len(word.tokens), _TOKENS)
+        frames = power_of_two(max(map(len, word.tokens)), 32)
         width = int(self.settings.megabytes * 2**20) // (4 * count * (frames + len(self.loops)))
         if not width:
             word.fell_back = True
             return []
         scores, lengths = _stacked(word.tokens, count, power_of_two)
-        scores, floor = jax.device_put(scores, device), word.total(word.best) + word.least_gain
+        scores = jax.device_put(scores, device)
+        floor = word.total(word.best) + word.least_gain
         baseform, is_exact = jax.device_get(_tree_trellis(width, scores, lengths, self.loops, floor))
         word.fell_back = not is_exact
         return [_units(baseform.units)]

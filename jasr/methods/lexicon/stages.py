@@ -44,7 +44,8 @@ class LearnedLexicon(EmStage):
         steps = [(range(settings.iterations), trainer.realign)] if settings.method == "baum_welch" else []
 
         def reached(stop: float, model: Model, paths: list[Hypothesis]) -> Training:
-            frames, total = sum(hosts.gather(int(speech.offsets[-1]))), total_score(paths)
+            frames = sum(hosts.gather(int(speech.offsets[-1])))
+            total = total_score(paths)
             trainer.record(round=stop, frames=frames, path_log_likelihood=total / frames)
             self.observe(stop, model)
             return Training(model, speech, list(map(posteriors_of, paths)))
@@ -140,7 +141,10 @@ def learn_entries(
     if model.tree.one_frame:
         problem = "learning gives each phone two or more of a network's rows of scores, so it may miss phones"
         warn(f"{problem}. Learn with the model of an earlier stage.")
-    aligner, changes, original, chosen = Aligner(), dict[str, Change](), model.lexicon, Settings(**settings)
+    aligner = Aligner()
+    changes = dict[str, Change]()
+    original = model.lexicon
+    chosen = Settings(**settings)
     cepstra = read_transcribed(model, corpus, "learn")
     speech, model = model.features(cepstra, aligner.align), model.plain()
     said = {word for utterance in speech.utterances for word in utterance.words or ()}

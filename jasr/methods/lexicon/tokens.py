@@ -42,7 +42,8 @@ def word_groups(words: Iterable[str], frames: Sequence[int]) -> list[list[str]]:
 
 def _word_spans(model: Model, places: Sequence[int], paths: Sequence[Hypothesis]) -> dict[str, list[Span]]:
     """Collects a sample of each word's spans from all hosts. Words are in the order in which they are first said."""
-    local, spans = collections.defaultdict(list), collections.defaultdict[str, list](list)
+    local = collections.defaultdict(list)
+    spans = collections.defaultdict[str, list](list)
     for place, path in zip(places, paths):
         for unit, start, end in path.spans:
             if unit.word is not None and (end - start) * model.frame_seconds <= _LONGEST_SECONDS:
@@ -64,7 +65,8 @@ def word_tokens(
     """Each word's stretches of speech, shortest first. On several hosts `corpus` lists all their utterances."""
     utterances = (corpus or speech).utterances
     places = places_in(corpus, speech) if corpus else range(len(speech))
-    spans, indices = _word_spans(model, places, alignments), dict(zip(places, range(len(speech))))
+    spans = _word_spans(model, places, alignments)
+    indices = dict(zip(places, range(len(speech))))
 
     def cut(word: str) -> list[tuple]:
         """Returns this host's tokens of a word, as (index among all hosts' tokens, frames, transform)."""

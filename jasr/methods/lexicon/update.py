@@ -76,7 +76,8 @@ class _Units:
         return (peaks + np.log(sums / self._sizes)).astype(np.float32)
 
     def scores(self, tokens: FeatureSet) -> list[Float[np.ndarray, "T J"]]:
-        scores, groups = ModelScores(self._model, tokens), chunks(range(len(tokens)), 128)
+        scores = ModelScores(self._model, tokens)
+        groups = chunks(range(len(tokens)), 128)
         matrices = (scores.matrices(group, [self._columns] * len(group)) for group in groups)
         return [self._pooled(rows) for some in matrices for rows in some]
 
@@ -117,7 +118,8 @@ def _of_all_hosts(local: Update, words: Sequence[str]) -> Update:
 def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[str] = ()) -> Update:
     """Proposes entries that make each word's tokens, scored without context, likelier than the current entries do."""
     units, counts = _Units(model), {word: len(spoken) for word, spoken in tokens.items()}
-    search, tokens = BaseformSearch(units.loops, settings), _usable(model, units, tokens, settings, young)
+    search = BaseformSearch(units.loops, settings)
+    tokens = _usable(model, units, tokens, settings, young)
     changes, fell_back = {}, []
     groups = word_groups(tokens, [spoken.offsets[-1] for spoken in tokens.values()])
     for names in progress(groups, "baseforms", len(groups)):
@@ -138,7 +140,8 @@ def propose(model: Model, tokens: Tokens, settings: Settings, young: Container[s
                 changes[name] = Change(units.pronunciations(entry), counts[name], gain)
     update = _of_all_hosts(Update(changes, len(tokens), fell_back), list(counts))
     if update.fell_back:
-        share, named = f"{len(update.fell_back)} of {update.searched} words", listing(update.fell_back, 5)
+        share = f"{len(update.fell_back)} of {update.searched} words"
+        named = listing(update.fell_back, 5)
         log.info(f"The exact search outgrew its memory for {share}, which fell back to EMCM: {named}")
     return update
 

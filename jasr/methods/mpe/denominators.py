@@ -121,7 +121,8 @@ class GraphDenominator:
             entries.append((frames[groups, times, elements], states, derivative.ravel()[kept]))
             total += float(objective.sum())
         frames, states, weights = map(np.concatenate, zip(*entries))
-        order, bounds = np.argsort(frames, kind="stable"), np.cumsum([0, *map(len, aligned)])
+        order = np.argsort(frames, kind="stable")
+        bounds = np.cumsum([0, *map(len, aligned)])
         # Drop the first part, which holds the padding frames.
         parts = np.split(order, np.searchsorted(frames[order], bounds[:-1]))[1:]
         return total, [
@@ -175,7 +176,8 @@ class ListDenominator:
         others = (entry.hypothesis for entry in entries)
         paths = [reference, *(path for path in others if spoken(path) != spoken(reference))]
         size, width = self._settings.nbest + 1, power_of_two(max(len(path.phones) for path in paths), 64)
-        priors, phones = np.full(size, -np.inf, np.float32), np.zeros((size, width), np.int32)
+        priors = np.full(size, -np.inf, np.float32)
+        phones = np.zeros((size, width), np.int32)
         bounds = np.full((size, width + 1), len(reference.entered), np.int32)
         for row, path in enumerate(paths):
             # The bigram lacks the garbage phone. Skipping it lets the reference be scored like its competitors.

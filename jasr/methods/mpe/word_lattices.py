@@ -103,7 +103,9 @@ def _competitors(
         np.c_[visits, reference.phone_bounds[1:]],
     )
     parts: list[tuple] = [said]
-    times, ends, priors = np.arange(2), np.array([[0], [1]]), np.array([_language_score(model, reference)])
+    times = np.arange(2)
+    ends = np.array([[0], [1]])
+    priors = np.array([_language_score(model, reference)])
     if found and not found.lattice.is_partial:
         lattice, (links, *rest) = found.lattice, found.phones()
         parts.append((links + 1, *rest))
@@ -115,7 +117,8 @@ def _competitors(
 
     loops = model.loop_probabilities[tied]
     transitions = (np.log1p(-loops) + (np.diff(bounds) - 1) * np.log(loops)).sum(1)
-    fixed, none = priors + scale * np.bincount(owners, transitions[members]), np.broadcast_to(0, priors.shape)
+    fixed = priors + scale * np.bincount(owners, transitions[members])
+    none = np.broadcast_to(0, priors.shape)
     unlabelled = Lattice(times, (None,), ends[0], ends[1], none, fixed, none, none, none, 1.0, 0.0)
     accuracy = np.bincount(owners, _accuracy(model, reference, tied, bounds)[members])
     tied_states, columns = np.unique(tied, return_inverse=True)

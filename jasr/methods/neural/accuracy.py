@@ -18,10 +18,8 @@ def train_for_accuracy(model: Model, data: TrainingData, stage: Stage) -> Model:
         )
     examples, settings = Examples(model, data, stage.config, stage.aligner), stage.settings
     examples.drop_short(model.subsampling, stage.record)
-    trainer, field = (
-        examples.trainer(model, expected_accuracy, stage.record),
-        "config.mpe.network_learning_rate",
-    )
+    trainer = examples.trainer(model, expected_accuracy, stage.record)
+    field = "config.mpe.network_learning_rate"
     return model.replace(
         scorer=trainer.train(model.scorer, settings.network_epochs, settings.network_learning_rate, field)
     )

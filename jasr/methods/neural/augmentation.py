@@ -61,7 +61,8 @@ def _without_bands(
     ids: Array,
 ) -> Array:
     """Sets bands of the spectrum to their means. The features are linear in the cepstra, so that is a subtraction."""
-    cosines, numbers = dct_basis(_BANDS, cepstra.shape[-1]).astype(np.float32), jnp.arange(_BANDS)
+    cosines = dct_basis(_BANDS, cepstra.shape[-1]).astype(np.float32)
+    numbers = jnp.arange(_BANDS)
     spectra = einsum("...c,bc->...b", cepstra - means[..., None, :], cosines)
     lost = einsum(
         "...b,bc->...c", spectra * ((bands[..., :1] <= numbers) & (numbers < bands[..., 1:])), cosines

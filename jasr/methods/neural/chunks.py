@@ -99,10 +99,8 @@ class ChunkSource:
         )
 
     def _cut(self, utterances: Sequence[tuple[Masks, Labels]], starts: Int[np.ndarray, " B"]) -> Chunks:
-        masks, labels = (
-            map(np.concatenate, zip(*(each[0] for each in utterances))),
-            joined([each[1] for each in utterances]),
-        )
+        masks = map(np.concatenate, zip(*(each[0] for each in utterances)))
+        labels = joined([each[1] for each in utterances])
         chunk, tolerance, factor = self.settings.chunk, self.settings.tolerance, self.model.subsampling
         names = [self.model.phones[phone] for phone in labels.phones.tolist()]
         firsts = np.searchsorted(labels.bounds[1:], starts - tolerance, "right")

@@ -53,7 +53,8 @@ class Lfmmi:
 
 def cross_entropy(_: NeuralScorer, outputs: Outputs, task: Task, chunks: Chunks) -> tuple[Array, Array]:
     """The cross-entropy loss against the aligned tied state at each row."""
-    logits, columns = jnp.split(outputs, 2, axis=2)[1], _aligned_columns(chunks, outputs.shape[1])
+    logits = jnp.split(outputs, 2, axis=2)[1]
+    columns = _aligned_columns(chunks, outputs.shape[1])
     objective = (jax.nn.one_hot(columns, logits.shape[2]) * jax.nn.log_softmax(logits)).sum()
     return -objective, objective
 
@@ -62,10 +63,8 @@ def expected_accuracy(
     scorer: NeuralScorer, outputs: Outputs, task: Task, chunks: Chunks
 ) -> tuple[Array, Array]:
     """The MPE criterion over the whole denominator, with accuracy counted in rows whose phone is the alignment's."""
-    columns, scores = (
-        _aligned_columns(chunks, outputs.shape[1]).T,
-        scorer.scores_of(outputs).transpose(1, 2, 0),
-    )
+    columns = _aligned_columns(chunks, outputs.shape[1]).T
+    scores = scorer.scores_of(outputs).transpose(1, 2, 0)
     accuracy = frame_accuracy(jnp.where(columns < 0, -1, task.phones[columns]), task.phones).swapaxes(1, 2)
     scores = jnp.where(columns[:, None] < 0, 0, scores)
     occupancy, gradient = accuracy_gradient(*task.denominator, jax.lax.stop_gradient(scores), accuracy)

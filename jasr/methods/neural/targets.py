@@ -104,7 +104,8 @@ def phone_ngram(model: Model, labels: Sequence[Labels], order: int, histories: i
     """
     shares = hosts.gather(joined(labels).phones[: _MOST_PHONES // hosts.count()])
     stream = [model.phones[phone] for phone in np.concatenate(shares).tolist()]
-    lm, counts = estimate_ngram([stream], order, model.phones), collections.Counter[tuple[str, ...]]()
+    lm = estimate_ngram([stream], order, model.phones)
+    counts = collections.Counter[tuple[str, ...]]()
     for length in range(1, order):
         counts.update(zip(*(itertools.islice(stream, start, None) for start in range(length))))
     # A kept history's substrings are kept too: they are at least as common, and win ties by being counted first.

@@ -42,7 +42,8 @@ _training_product.defvjp(lambda *factors: (_training_product(*factors), factors)
 def _activated(values: Float[Array, "N H"]) -> Float[Array, "N H"]:
     """Applies ReLU and layer normalisation, so an output depends on neither the batch nor the number of devices."""
     values = jax.nn.relu(values)
-    mean, square = values.mean(-1, keepdims=True), jnp.square(values).mean(-1, keepdims=True)
+    mean = values.mean(-1, keepdims=True)
+    square = jnp.square(values).mean(-1, keepdims=True)
     return (values - mean) * jax.lax.rsqrt(jnp.maximum(square - mean**2, 0) + 1e-3)
 
 
@@ -88,7 +89,8 @@ class Tdnn(Network):
             jax.random.normal(key, shape) / shape[-2] ** 0.5
             for key, shape in zip(jax.random.split(key, 4), (*shapes, (width, narrow)))
         )
-        biases, output = jnp.zeros((layers + 1, 1, width)), (jnp.zeros((narrow, outputs)), jnp.zeros(outputs))
+        biases = jnp.zeros((layers + 1, 1, width))
+        output = (jnp.zeros((narrow, outputs)), jnp.zeros(outputs))
         return cls(first, narrowing, widening, biases, last, *output, settings.subsampling, settings.dropout)
 
     def __call__(self, features: Float[Array, "T D"], length: Any = None) -> Float[Array, "rows outputs"]:

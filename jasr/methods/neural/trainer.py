@@ -104,7 +104,8 @@ def _gradient(criterion: Criterion, scorer: NeuralScorer, task: Task, chunks: Ch
     parameters, state = _divided(scorer.network)
 
     def loss(parameters: list) -> tuple[Array, tuple]:
-        network, keys = _assembled(scorer.network, parameters, state), jax.vmap(jax.random.key)(chunks.seeds)
+        network = _assembled(scorer.network, parameters, state)
+        keys = jax.vmap(jax.random.key)(chunks.seeds)
         outputs: Any = network.in_training(_standardized(scorer, chunks), keys)
         outputs, network = outputs if isinstance(outputs, tuple) else (outputs, network)
         value, objective = criterion(scorer, at_least_float32(outputs), task, chunks)
@@ -148,7 +149,9 @@ class NetworkTrainer:
 
     def train(self, scorer: NeuralScorer, epochs: int, rate: float, field: str) -> NeuralScorer:
         """Returns the trained scorer. `field` is the learning rate's name in the config, for error messages."""
-        source, task, (parameters, kept) = self.source, spread(self.task), _divided(scorer.network)
+        source = self.source
+        task = spread(self.task)
+        parameters, kept = _divided(scorer.network)
         schedule = Schedule(rate, epochs * source.batches, source.settings.weight_decay)
         rows = source.size * hosts.count() * source.settings.chunk
         held_out_rows = sum(hosts.gather(sum(int(chunks.lengths.sum()) for chunks in self.held_out)))

@@ -150,7 +150,8 @@ class Bank(FeatureTransform):
         Returns:
             The enhanced cepstra.
         """
-        enhance, size = functools.partial(_enhance_tiles, spread(self)), _TILES * device_count()
+        enhance = functools.partial(_enhance_tiles, spread(self))
+        size = _TILES * device_count()
         cleaned = map_tiles(enhance, levelled(cepstra), np.broadcast_to(chosen, len(cepstra)), size=size)
         return with_gains(cleaned, cepstra)
 
@@ -225,7 +226,8 @@ def train_bank(pairs: Mapping[str, Pair], clean: FeatureSet, settings: BankSetti
     mixtures = _mixtures([noisy for noisy, _ in sides], settings)
 
     def statistics(number: int, device: Device) -> SpliceStats:
-        mixture, pair = jax.device_put(mixtures[number], device), [side.local for side in sides[number]]
+        mixture = jax.device_put(mixtures[number], device)
+        pair = [side.local for side in sides[number]]
         # A host with none of this speech must still add zero statistics to the total.
         noisy, target = (
             stereo_frames(*pair) if pair[0] else np.zeros((2, 0, mixture.means.shape[-1]), np.float32)

@@ -70,7 +70,8 @@ def train_fcdcn(noisy: FeatureSet, clean: FeatureSet, mel_bins: int, settings: b
         A function that enhances a `FeatureSet` of other speech in the same noise.
     """
     observed, target = bank.stereo_frames(noisy, clean)
-    (rows, count), levels = bank.codebook_rows(len(observed)), np.concatenate(_levels(noisy, mel_bins))
+    rows, count = bank.codebook_rows(len(observed))
+    levels = np.concatenate(_levels(noisy, mel_bins))
     codebook = bank.train_mixture(target, settings).means[0]
     model = _train_fcdcn(codebook, observed[rows], target[rows], levels[rows], _LEVELS, count)
 

@@ -61,7 +61,8 @@ def _back_to_corrections(links: tuple, noisy: Array, length: Array, gradient: Ar
 def _correction_step(rate: float, bank: Bank, state: Any, gradient: Float[Array, "E K D"]) -> tuple:
     import optax  # Slow to load, and few commands need it.
 
-    optimizer, deviations = optax.adam(rate), jnp.sqrt(bank.environments.mixture.variances[:, 0])
+    optimizer = optax.adam(rate)
+    deviations = jnp.sqrt(bank.environments.mixture.variances[:, 0])
     state = optimizer.init(gradient) if state is None else state
     step, state = optimizer.update(-gradient * deviations, state)
     # Clean speech, the first environment, stays as it is.
@@ -86,10 +87,12 @@ def train_jointly(
     """
     from jasr.methods.mpe import denominators, trainer  # Here, so that the rest works without MPE.
 
-    plain, floor = model.front_end.without(Bank), np.asarray(model.gmm.variances).min((0, 1))
+    plain = model.front_end.without(Bank)
+    floor = np.asarray(model.gmm.variances).min((0, 1))
     if not isinstance(model.front_end.transforms[0], Bank):
         raise InputError("joint training needs a model with a bank of environments. Use `jasr splice` first.")
-    denominator, frames = denominators.GraphDenominator(model, alignments, settings), levelled(noisy)
+    denominator = denominators.GraphDenominator(model, alignments, settings)
+    frames = levelled(noisy)
 
     def gradients_of(model: Model, indices: Sequence[int]) -> tuple:
         bank: Any = model.front_end.transforms[0]

@@ -70,7 +70,8 @@ def _with_figures(entries: Sequence[ReviewRow], utterances: Mapping[str, Utteran
         if room <= 0:
             break
         share = max(_LEAST_STRETCHES, int(_MOST_SECONDS / STRETCH_SECONDS) // len(entries))
-        words, phones = word_marks(entry.alignment), [Mark("phone", span) for span in entry.alignment.phones]
+        words = word_marks(entry.alignment)
+        phones = [Mark("phone", span) for span in entry.alignment.phones]
         duration = max([entry.alignment.duration, 0.001, *(mark.span.end for mark in words)])
         figures = []
         for stretch in doubtful_stretches(words, duration, min(share, math.ceil(room / STRETCH_SECONDS))):

@@ -53,7 +53,8 @@ class _Run(NamedTuple):
 
 def _runs_by_setting(finished: dict[int, Result], unit: str) -> list[list[_Run]]:
     """Groups the runs that differ only in their seeds, best first. They are scored on the utterances that all have."""
-    references, groups = [trial["references"] for trial in finished.values()], dict[str, list[_Run]]()
+    references = [trial["references"] for trial in finished.values()]
+    groups = dict[str, list[_Run]]()
     for number, trial in finished.items():
         keys = sorted(set(trial["references"]).intersection(*references))
         said = {key: trial["references"][key] for key in keys}
@@ -73,10 +74,8 @@ def _training_seconds(path: Path, trial: Result) -> float:
 
 
 def _ranked(settings: list[list[_Run]], finished: dict[int, Result], unit: str, path: Path) -> Results:
-    results, seconds = (
-        Results(),
-        {number: _training_seconds(path, trial) for number, trial in finished.items()},
-    )
+    results = Results()
+    seconds = {number: _training_seconds(path, trial) for number, trial in finished.items()}
     # A paired comparison needs equally many tokens, even while some settings still lack a seed.
     copies = math.lcm(*map(len, settings))
     for runs in settings:

@@ -104,7 +104,8 @@ def flat_records(records: list[Record], path: Path, reading: Reading) -> list[Re
         recordings = read_json_records(partner, reading)
     elif "sources" in records[0][1] and (partner := _partner(path, "recordings", "supervisions")):
         recordings, records = records, read_json_records(partner, reading)
-    by_id, flat = {str(record.get("id")): record for _, record in recordings}, list[Record]()
+    by_id = {str(record.get("id")): record for _, record in recordings}
+    flat = list[Record]()
     firsts: dict[str, _Fields] = {}
     for place, record in records:
         try:

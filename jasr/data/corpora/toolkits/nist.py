@@ -105,7 +105,8 @@ def _entries(lines: Lines, path: Path) -> dict[str, list[_TimedWord]]:
         fields, place = line.split(), f"{path}:{number}"
         if len(fields) < 5:
             raise InputError(f"{place}: the line has too few fields. Write `{_CTM_FORM}`.")
-        entries, mark = tracks[_track_name(fields)], _ALTERNATION_MARKS.get(fields[4].upper())
+        entries = tracks[_track_name(fields)]
+        mark = _ALTERNATION_MARKS.get(fields[4].upper())
         if not entries or not entries[-1].depth:
             if mark in (OR, CLOSE):
                 raise InputError(f"{place}: {fields[4]} is in no alternation. Put <ALT_BEGIN> before it.")

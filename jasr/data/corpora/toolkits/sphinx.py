@@ -22,7 +22,8 @@ def read_sphinx(fileids: Path, reading: Reading) -> list[Utterance]:
     for number, line in read_lines(fileids, reading):
         name = Path(line.replace("\\", "/"))
         choices = (root / f"{name}{ending}" for suffix in SUFFIXES for ending in (suffix, suffix.upper()))
-        audio, key = next(filter(os.path.isfile, choices), root / f"{name}.wav"), as_id(name.name)
+        audio = next(filter(os.path.isfile, choices), root / f"{name}.wav")
+        key = as_id(name.name)
         speaker = as_id(name.parent.name) or key
         utterances.append(Utterance(key, audio, speaker=speaker, place=f"{fileids}:{number}"))
     transcription = fileids.with_suffix(".transcription")

@@ -24,7 +24,7 @@ _SEGMENT, _ACOUSTIC_SCALE = 16 * WINDOW, 0.1
 @functools.partial(sharded, in_axes=CALL_AXES)
 def _aligned_posteriors(loop: Loop, acoustics: Acoustics, groups: Windows) -> Array:
     def of_windows(scores: Array, windows: Windows) -> Float[Array, "window B"]:
-        occupancy, _ = loop_occupancy(loop.graph, loop.backwards, _ACOUSTIC_SCALE * scores)
+        occupancy, _ = loop_occupancy(loop.graph, loop.backwards, _ACOUSTIC_SCALE * scores, windows.restarts)
         return (occupancy * loop.accuracy(windows)).sum(1)
 
     return over_groups(of_windows, acoustics, groups)

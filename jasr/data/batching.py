@@ -50,6 +50,13 @@ def row_blocks(size: int, *arrays: np.ndarray) -> Iterator[tuple[np.ndarray, ...
         yield tuple(pad_rows(array[first : first + size], size) for array in arrays)
 
 
+def positions_by_key(keys: Sequence[Key], order: Iterable[int] | None = None) -> dict[Key, list[int]]:
+    by_key = collections.defaultdict(list)
+    for index in range(len(keys)) if order is None else order:
+        by_key[keys[index]].append(index)
+    return dict(by_key)
+
+
 def map_batches(
     function: Callable[[Key, Sequence[int]], Iterable[Result]],
     keys: Sequence[Key],
@@ -62,9 +69,7 @@ def map_batches(
 
     Given `lengths`, items of similar length are batched together. With no `size`, each key is one batch, unthreaded.
     """
-    by_key = collections.defaultdict(list)
-    for index in range(len(keys)) if lengths is None else np.argsort(-lengths, kind="stable").tolist():
-        by_key[keys[index]].append(index)
+    by_key = positions_by_key(keys, None if lengths is None else np.argsort(-lengths, kind="stable").tolist())
     batches: list[tuple[Key, Sequence[int]]] = []
     for key, indices in by_key.items():
         most = size(key) if callable(size) else size or len(indices)

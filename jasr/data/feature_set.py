@@ -1,6 +1,5 @@
 """`FeatureSet`, which pairs utterances with their frames."""
 
-import collections
 import dataclasses
 import functools
 import itertools
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jasr.data.array_store import ArrayStore, Slot, store_arrays
+from jasr.data.batching import positions_by_key
 from jasr.data.shards import Placement, Shard, excerpt, is_placed, placed, placements, utterance_sums
 from jasr.data.utterance import Utterance
 from jasr.runtime import hosts, parallel_map
@@ -194,10 +194,7 @@ class FeatureSet:
 
     def by_speaker(self) -> dict[str, list[int]]:
         """Returns a mapping from each speaker to the indices of that speaker's utterances."""
-        indices = collections.defaultdict(list)
-        for index, utterance in enumerate(self.utterances):
-            indices[utterance.speaker].append(index)
-        return dict(indices)
+        return positions_by_key([utterance.speaker for utterance in self.utterances])
 
     def sample(self, frames: int, seed: int) -> "FeatureSet":
         """Returns a random subset of utterances with about `frames` frames in all. With 0, returns the whole set."""

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jasr.data.feature_set import Activity, FeatureSet
 from jasr.data.quiet import window_means
+from jasr.decoding.search import search_of
 from jasr.decoding.segments import decode
 from jasr.frontend.cepstra import Timelines
 from jasr.frontend.detector import CLEAR, SURELY_NOISE
@@ -84,6 +85,14 @@ class NoiseTest:
         return dataclasses.replace(lattice, words=words, labels=labels) if in_noise.any() else lattice
 
 
+def _rough(model: Model, unit: str) -> Model:
+    """The model's quickest pass, which is enough to tell where a search would find words."""
+    adapting = next((link for link in model.front_end.transforms if link.unadapted_scorer()), None)
+    scorer = adapting.unadapted_scorer() if adapting else model.scorer
+    search = search_of(model, unit).narrowed() or model.search
+    return model.replace(front_end=model.front_end.before(adapting), scorer=scorer, search=search)
+
+
 def without_noise(model: Model, cepstra: FeatureSet, unit: str, timelines: Timelines) -> FeatureSet:
     """Leaves out the frames of the words that a first search finds in noise, and notes in `timelines` which are left.
 
@@ -95,10 +104,11 @@ def without_noise(model: Model, cepstra: FeatureSet, unit: str, timelines: Timel
         return counted is not None and margins is not None and bool((margins[~counted] < SURELY_NOISE).any())
 
     noisy, masks = [at for at, activity in enumerate(cepstra.activity) if has_noise(activity)], {}
+    if not noisy:
+        return cepstra
+    model = _rough(model, unit)
     speech = model.features(cepstra.take(noisy))
-    for index, path in zip(
-        noisy, decode(model, speech, "phone" if unit == "phone" else "word") if noisy else ()
-    ):
+    for index, path in zip(noisy, decode(model, speech, unit)):
         if path and any(spoken := NoiseTest(model, cepstra.activity[index], path).is_speech(path)):
             masks[index] = kept = np.ones(cepstra.lengths[index], bool)
             words = (span for span in path.spans if span[0].word is not None)

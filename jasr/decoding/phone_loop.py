@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jasr.data.batching import packed
 from jasr.decoding.decoding_graph import search_graph
 from jasr.discriminative import frame_accuracy
 from jasr.graphs.compiler.junctions import reverse
@@ -17,7 +18,7 @@ from jasr.models import Model
 from jasr.models.acoustics import Acoustics, score
 from jasr.models.scoring import ScoreBatch
 from jasr.numerics import Leaf
-from jasr.ragged import ranges, starts_of
+from jasr.ragged import Numbers, ranges, starts_of
 from jasr.runtime import device_count, parallel_map, spread
 from jasr.sizes import sizes
 
@@ -30,9 +31,11 @@ class Windows(NamedTuple):
     """Windows of frames that run side by side, with their aligned tied states. Padding is not `live`."""
 
     frames: Float[Leaf, "*groups B window D"]
-    transform_ids: Int[Leaf, "*groups B window|1"]
+    transform_ids: Int[Leaf, "*groups B window"]
     aligned: Int[Leaf, "*groups window B"]
     live: Bool[Leaf, "*groups window B"]
+    # The frames at which an utterance starts, or goes on from another window.
+    restarts: Bool[Leaf, "*groups window B"]
 
 
 class Loop(NamedTuple):
@@ -68,6 +71,21 @@ def over_groups(function: Callable[[Array, Windows], Any], acoustics: Acoustics,
 CALL_AXES = (None, None, 0)
 
 
+def _kept_apart(lengths: Numbers) -> Numbers:
+    """Lays out the rows of all utterances so that each is cut into windows from its own start. Gaps hold -1.
+
+    The rows that are left after an utterance's whole windows share a window with those of other utterances.
+    """
+    firsts, rests = starts_of(lengths), lengths % WINDOW
+    laid_out = [ranges(firsts, lengths - rests)[1]]
+    pending = np.argsort(-rests, kind="stable")[: np.count_nonzero(rests)].tolist()
+    while pending:
+        laid, pending = packed(pending, rests, 1, WINDOW)
+        rows = ranges((firsts + lengths - rests)[laid[:, 0]], rests[laid[:, 0]])[1]
+        laid_out.append(np.pad(rows, (0, WINDOW - len(rows)), constant_values=-1))
+    return np.concatenate(laid_out)
+
+
 class PhoneLoop:
     def __init__(self, model: Model, acoustic_scale: float) -> None:
         graph = search_graph(model, "phone").weighted(model.loop_probabilities, 1 / acoustic_scale)
@@ -80,25 +98,21 @@ class PhoneLoop:
     ) -> Iterator[tuple[Any, Int[np.ndarray, "groups window B"]]]:
         """Runs `kernel(loop, acoustics, groups)` over the batch's utterances, which are laid end to end.
 
-        Yields each call's output, and the number among all the batch's rows of the row at each place, or -1. To keep
-        utterances apart, each repeats its last row until it fills whole windows.
+        Yields each call's output, and the number among all the batch's rows of the row at each place, or -1.
+        If utterances are kept apart, each one's windows do not depend on the others.
         """
         shape, lengths = (_GROUPS * device_count(), sizes().loop_windows, WINDOW), batch.frames.lengths
-        owners, times = ranges(
-            np.zeros_like(lengths), -(-lengths // WINDOW) * WINDOW if keeps_apart else lengths
-        )
-        is_row, size = times < lengths[owners], math.prod(shape)
-        rows = starts_of(lengths)[owners] + np.minimum(times, lengths[owners] - 1)
-        states = np.concatenate(aligned, dtype=np.int32)[rows]
+        owners, times = ranges(np.zeros_like(lengths), lengths)
+        order = _kept_apart(lengths) if keeps_apart else np.arange(len(owners))
+        states, size = np.concatenate(aligned, dtype=np.int32), math.prod(shape)
 
         def run(first: int) -> tuple[Any, np.ndarray]:
-            places = first + np.arange(size).reshape(shape)
-            live = (places < len(rows)).swapaxes(1, 2)
-            places = np.minimum(places, len(rows) - 1)
-            ids = batch.transform_ids[owners[places[..., :1] if keeps_apart else places]]
-            frames = batch.frames.rows(owners[places], times[places])
-            places = places.swapaxes(1, 2)
-            output = kernel(self._loop, batch.acoustics, Windows(frames, ids, states[places], live))
-            return jax.device_get(output), np.where(live & is_row[places], rows[places], -1)
+            rows = np.pad(
+                part := order[first : first + size], (0, size - len(part)), constant_values=-1
+            ).reshape(shape)
+            frames, ids = batch.frames.rows(owners[rows], times[rows]), batch.transform_ids[owners[rows]]
+            rows = rows.swapaxes(1, 2)
+            windows = Windows(frames, ids, states[rows], rows >= 0, (times[rows] % WINDOW == 0) | (rows < 0))
+            return jax.device_get(kernel(self._loop, batch.acoustics, windows)), rows
 
-        return parallel_map(run, range(0, len(rows), size))
+        return parallel_map(run, range(0, len(order), size))

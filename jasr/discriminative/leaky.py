@@ -21,7 +21,7 @@ from jasr.hmm.step import empty_pool, propagate_in
 from jasr.numerics import einsum, take_rows
 
 if TYPE_CHECKING:
-    from jaxtyping import Array, Float, Int
+    from jaxtyping import Array, Bool, Float, Int
 
 
 # In a phone loop under an acoustic scale, any state is a few frames from the best one, so a tiny leak is enough.
@@ -75,14 +75,22 @@ def _totals(leak: float, graph: Graph, backwards: Graph, scores: Array, lengths:
 
 
 def _forward(
-    leak: float, graph: Graph, backwards: Graph, scores: Array, lengths: Array, least: float = -math.inf
+    leak: float,
+    graph: Graph,
+    backwards: Graph,
+    scores: Array,
+    lengths: Array,
+    least: float = -math.inf,
+    restarts: Array | None = None,
 ) -> tuple[Array, Any]:
     share, arcs = leak / len(graph.emissions), as_probabilities(graph)
     peaks = scores.max(1)
     likelihoods = jnp.exp(jnp.maximum(scores - peaks[:, None], least))
 
-    def step(state: tuple[Array, Array], frame: Array) -> tuple[Any, Any]:
-        values = state[0] * take_rows(frame, graph.emissions)
+    def step(state: tuple[Array, Array], frame: tuple[Array, Any]) -> tuple[Any, Any]:
+        likelihood, is_first = frame
+        values = state[0] if is_first is None else jnp.where(is_first, initial, state[0])
+        values *= take_rows(likelihood, graph.emissions)
         values *= 1 / (mass := column_sums(values))
         arriving, pool = move(arcs, values, state[1])
         return (arriving + share, pool), (values, mass)
@@ -90,50 +98,51 @@ def _forward(
     initial, first_scale = _edge(graph.initial, share)
     final, last_scale = _edge(graph.final, share)
     start = initial + jnp.zeros_like(scores, shape=(len(initial), len(lengths)))
-    alphas, masses = jax.lax.scan(step, (start, empty_pool(graph, start)), likelihoods)[1]
+    alphas, masses = jax.lax.scan(step, (start, empty_pool(graph, start)), (likelihoods, restarts))[1]
     ending = column_sums(alphas[lengths - 1, :, jnp.arange(len(lengths))].T * final)
     along = jnp.where(live_frames(len(scores), lengths), jnp.log(masses) + peaks, 0).sum(0)
     total = jnp.where(lengths > 0, first_scale + along + jnp.log(ending) + last_scale, -jnp.inf)
-    return total, (backwards, likelihoods, alphas, final, lengths)
+    is_last = jnp.arange(len(scores))[:, None] >= lengths - 1
+    is_last = is_last if restarts is None else is_last | jnp.roll(restarts, -1, 0)
+    return total, (backwards, likelihoods, alphas, final, is_last, live_frames(len(scores), lengths))
 
 
 def _backward(leak: float, saved: Any, weights: Float[Array, " B"]) -> tuple[None, None, Array, None]:
-    backwards, likelihoods, alphas, final, lengths = saved
+    backwards, likelihoods, alphas, final, ends, live = saved
     share = leak / len(final)
     arcs = as_probabilities(backwards)
     emissions = backwards.emissions
 
-    def step(state: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-        likelihood, alpha, time = frame
-        beta = jnp.where(time >= lengths - 1, final, state[0])
+    def step(state: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple[Any, Array]:
+        likelihood, alpha, is_last, is_live = frame
+        beta = jnp.where(is_last, final, state[0])
         joint = jnp.zeros_like(likelihood).at[emissions].add(alpha * beta, mode="promise_in_bounds")
         values = beta * take_rows(likelihood, emissions)
         earlier, pool = move(arcs, values * (1 / column_sums(values)), state[1])
-        return (earlier + share, pool), joint * jnp.where(time < lengths, weights / column_sums(joint), 0)
+        return (earlier + share, pool), joint * jnp.where(is_live, weights / column_sums(joint), 0)
 
     start = jnp.zeros_like(alphas[0])
-    frames = (likelihoods, alphas, jnp.arange(len(alphas)))
-    return (
-        None,
-        None,
-        jax.lax.scan(step, (start, empty_pool(backwards, start)), frames, reverse=True)[1],
-        None,
-    )
+    frames = likelihoods, alphas, ends, live
+    occupancy = jax.lax.scan(step, (start, empty_pool(backwards, start)), frames, reverse=True)[1]
+    return None, None, occupancy, None
 
 
 _totals.defvjp(_forward, _backward)
 
 
 def loop_occupancy(
-    graph: Graph, backwards: Graph, scores: Float[Array, "T J B"]
+    graph: Graph, backwards: Graph, scores: Float[Array, "T J B"], restarts: Bool[Array, "T B"] | None = None
 ) -> tuple[Float[Array, "T J B"], Float[Array, " B"]]:
     """Occupancies and log totals of B windows of speech in a phone loop, each free to start and end in any state.
 
-    `backwards` is `graph` with every arc reversed. Forward-mode derivatives of the result are exact.
+    `backwards` is `graph` with every arc reversed. Forward-mode derivatives of the result are exact. At the frames
+    that `restarts` marks, a window's occupancies forget what came before, but its total then means nothing.
     """
     anywhere, (frames, _, size) = jnp.zeros_like(graph.loops), scores.shape
     graph = graph._replace(initial=anywhere, final=anywhere)
-    totals, saved = _forward(_LOOP_LEAK, graph, backwards, scores, jnp.full(size, frames), _LEAST_LOOP_SCORE)
+    totals, saved = _forward(
+        _LOOP_LEAK, graph, backwards, scores, jnp.full(size, frames), _LEAST_LOOP_SCORE, restarts
+    )
     return _backward(_LOOP_LEAK, saved, jnp.ones(size))[2], totals
 
 

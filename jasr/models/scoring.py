@@ -13,13 +13,14 @@ from jaxtyping import Array, Float, Int
 
 from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore, Slot
-from jasr.data.batching import map_batches, pad_rows
+from jasr.data.batching import map_batches, pad_rows, positions_by_key
 from jasr.data.shards import Batch, Shard, excerpt, padded_frames
 from jasr.errors import InputError
 from jasr.frontend.transform_tables import joint_classes, transform_table
 from jasr.models.acoustics import SEGMENT, Acoustics, score, state_blocks, state_table
 from jasr.models.model import Model
 from jasr.models.scorers import ClassScorer, Scorer, check_shape
+from jasr.ragged import ranges, starts_of
 from jasr.runtime import device_count, kernel, sharded, spread
 from jasr.sizes import power_of_two, round_up, sizes
 
@@ -93,21 +94,25 @@ class ScoreBatch:
         )
         return itertools.islice(itertools.chain.from_iterable(scored), len(self.starts(rows=rows)))
 
+    @property
+    def _chunk_counts(self) -> Numbers:
+        return np.maximum(-(-self.frames.lengths // CHUNK), 1)
+
+    def packed(self, size: int) -> Iterator[tuple[Numbers, Numbers]]:
+        """The owners and the starts of all the chunks, `size` for each device at a time. Spare chunks have owner -1."""
+        owners, numbers = ranges(np.zeros_like(self._chunk_counts), self._chunk_counts)
+        size *= device_count()
+        calls = (np.pad(row, (0, -len(row) % size), constant_values=-1) for row in (owners, CHUNK * numbers))
+        return zip(*(row.reshape(-1, size) for row in calls), strict=True)  # type: ignore[return-value]
+
     def fetched(self, function: Callable[[Numbers, Numbers], Array]) -> list[np.ndarray]:
-        """Calls `function(owners, starts)` on all the chunks, packed with no gaps, and joins each utterance's rows."""
-        lengths, size = self.frames.lengths, sizes().scored_chunks * device_count()
-        counts = np.maximum(-(-lengths // CHUNK), 1)
-        owners = np.repeat(np.arange(len(counts)), counts)
-        firsts = np.cumsum(counts) - counts
-        starts = CHUNK * (np.arange(len(owners)) - firsts[owners])
-        calls = (
-            np.append(row, [-1] * (-len(row) % size)).astype(int).reshape(-1, size)
-            for row in (owners, starts)
+        """Calls `function(owners, starts)` on all the `packed` chunks, and joins each utterance's rows."""
+        whole = np.concatenate(
+            jax.device_get([function(*call) for call in self.packed(sizes().scored_chunks)])
         )
-        parts = [*map(function, *calls)]
-        whole = np.concatenate(jax.device_get(parts))
         whole = whole.reshape(-1, *whole.shape[2:])
-        return [whole[CHUNK * first :][:length] for first, length in zip(firsts, lengths)]
+        firsts = CHUNK * starts_of(self._chunk_counts)
+        return [whole[first:][:length] for first, length in zip(firsts, self.frames.lengths)]
 
     def along(self, paths: Int[np.ndarray, "T N"]) -> Float[np.ndarray, "T N"]:
         """The scores of the tied states that some `paths` through the batch's only utterance take at each frame."""
@@ -188,15 +193,11 @@ def _empty(shape: tuple[int, int], like: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(kernel, donated=(0,))
-def _written(matrix: Array, is_valid: Array, scores: Array, first: Array, rows: Array) -> tuple[Array, Array]:
-    """Writes the first `rows` of some scores into the matrix, and notes whether they hold NaN or +inf."""
-    scores, numbers = (
-        scores.reshape(-1, matrix.shape[1]).astype(matrix.dtype),
-        jnp.arange(scores.size // matrix.shape[1]),
-    )
-    places = jnp.where(numbers < rows, first + numbers, len(matrix))
-    is_valid &= ((scores < jnp.inf) | (numbers >= rows)[:, None]).all()
-    return matrix.at[places].set(scores, mode="drop"), is_valid
+def _written(matrix: Array, is_valid: Array, scores: Array, places: Array) -> tuple[Array, Array]:
+    """Writes rows of scores to their `places`, unless those are -1, and notes whether they hold NaN or +inf."""
+    scores, places = scores.reshape(-1, matrix.shape[1]).astype(matrix.dtype), places.ravel()
+    is_valid &= ((scores < jnp.inf) | (places < 0)[:, None]).all()
+    return matrix.at[places].set(scores, mode="drop", wrap_negative_indices=False), is_valid
 
 
 def cut_rows(model: Model, speech: FeatureSet, spans: Iterable[tuple[int, int, int]]) -> FeatureSet:
@@ -271,11 +272,12 @@ class ModelScores(Scores):
             (min(power_of_two(lengths.sum(), 1024), round_up(1 + lengths.sum(), 1 << 14)), width),
             spread(np.zeros(())),
         )
-        for number, index in enumerate(indices):
-            for start, rows, scores in self._segments(index, None if columns is None else columns[number]):
-                matrix, is_valid = _written(
-                    matrix, is_valid, scores, np.int32(firsts[number] + start), np.int32(rows)
-                )
+        for numbers in positions_by_key([*map(self.key, indices)]).values():
+            chosen = [indices[number] for number in numbers]
+            for owners, times, scores in self._parts(chosen, None if columns is None else columns[numbers]):
+                owners, is_real = np.take(numbers, owners), owners >= 0
+                places = np.where(is_real & (times < lengths[owners]), firsts[owners] + times, -1)
+                matrix, is_valid = _written(matrix, is_valid, scores, places.astype(np.int32))
         if not jax.device_get(is_valid):
             problem = f"the scorer {self.scorer(self.key(indices[0])).part_name} gives NaN or +inf"
             raise InputError(f"{problem}. Give finite scores, or -inf.")
@@ -284,23 +286,24 @@ class ModelScores(Scores):
         columns = None if columns is None else np.tile(np.arange(width, dtype=np.int32), (len(indices), 1))
         return ScoreBatch(frames, Acoustics(), np.zeros(len(indices), np.int32), columns)
 
-    def _segments(self, index: int, columns: Numbers | None) -> Iterator[tuple[int, int, Array]]:
-        """Scores one utterance. Yields the first row and the number of rows of each segment, and its padded scores."""
-        length, step = int(self.lengths[index]), self._model.subsampling
-        if gaussians := self.gaussians([index], columns is None):
-            batch = self.features([index], gaussians, None if columns is None else columns[None])
-            size = 8 * device_count()
-            for start in range(0, length, size * CHUNK):
-                scores = batch.read(np.zeros(size, int), start + CHUNK * np.arange(size))
-                yield start, min(size * CHUNK, length - start), spread(scores)
+    def _parts(
+        self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None
+    ) -> Iterator[tuple[Any, Any, Array]]:
+        """Scores utterances of one key in parts. Yields each row's place in `indices`, its time, and its scores."""
+        if gaussians := self.gaussians(indices, columns is None):
+            batch = self.features(indices, gaussians, columns)
+            for owners, starts in batch.packed(sizes().scored_chunks // 2):
+                yield owners[:, None], starts[:, None] + np.arange(CHUNK), spread(batch.read(owners, starts))
             return
-        scorer = utterance_scorer(self._model, self._speech, index, self._on_device(self.key(index)))
-        for start in range(0, length, _MOST_ROWS):
-            padded, count = padded_frames(
-                excerpt(self._items[index], start * step, (start + _MOST_ROWS) * step)
-            )
-            yield (
-                start,
-                -(-int(count) // step),
-                _score_whole(self._model.tree.size, scorer, padded, count, columns),
-            )
+        step, states = self._model.subsampling, self._model.tree.size
+        for number, index in enumerate(indices):
+            scorer = utterance_scorer(self._model, self._speech, index, self._on_device(self.key(index)))
+            for start in range(0, self.lengths[index], _MOST_ROWS):
+                padded, count = padded_frames(
+                    excerpt(self._items[index], start * step, (start + _MOST_ROWS) * step)
+                )
+                scores = _score_whole(
+                    states, scorer, padded, count, None if columns is None else columns[number]
+                )
+                rows = np.arange(len(scores))
+                yield np.where(rows < _MOST_ROWS, number, -1), start + rows, scores

@@ -264,3 +264,16 @@ def test_a_column_that_the_scores_lack_gives_nan_unless_its_path_is_padding():
     assert mmi_loss(scores, NBest(columns, np.array([0, -np.inf])), graph) == pytest.approx(
         mmi_loss(scores, NBest(columns[:1], np.zeros(1)), graph)
     )
+
+
+def test_a_restart_parts_a_window_into_independent_ones():
+    graph = random_hmm(1, states=6, density=0.8)[0]
+    graph = graph._replace(initial=np.zeros(6, np.float32), final=np.zeros(6, np.float32))
+    scores = np.float32(np.random.default_rng(0).normal(size=(12, 3, 2)))
+    restarts, cuts = np.zeros((12, 2), bool), ([5, 6], [11])
+    for column, times in enumerate(cuts):
+        restarts[times, column] = True
+    occupancy = loop_occupancy(graph, reverse(graph), scores, restarts)[0]
+    for column, times in enumerate(cuts):
+        parts = [hmm.forward_backward(graph, part).occupancy for part in np.split(scores[..., column], times)]
+        assert_allclose(occupancy[..., column], np.concatenate(parts), atol=1e-5)

@@ -99,6 +99,7 @@ class RelativeScores(ModelScores):
         self.is_noise = [noise_rows(model, speech, each.utterance)[each.start : each.end] for each in regions]
         # The rows that silence fits badly, in the regions that have been scored.
         self.is_sound: dict[int, Bool[np.ndarray, " T"]] = {}
+        self._alone: _RelativeBatch | None = None
 
     def _by_row(self, index: int, landmarks: Float[np.ndarray, "T 3"]) -> Float[np.ndarray, "T 5"]:
         best, pause, spread = landmarks.T
@@ -111,9 +112,13 @@ class RelativeScores(ModelScores):
         return np.column_stack(np.broadcast_arrays(best, scale, *extras))
 
     def batch(self, indices: Sequence[int], columns: Any = None) -> ScoreBatch:
-        whole, tree = self.scored(indices), self._model.tree
-        by_row = Batch([*map(self._by_row, indices, whole.summaries(_landmarks, tree.phones))])
-        return _RelativeBatch(**vars(whole) | {"columns": columns}, by_row=by_row)
+        # A lone region is a probe, which is searched for in many texts.
+        if not (batch := self._alone):
+            whole, phones = self.scored(indices), self._model.tree.phones
+            by_row = Batch([*map(self._by_row, indices, whole.summaries(_landmarks, phones))])
+            batch = _RelativeBatch(**vars(whole), by_row=by_row)
+            self._alone = batch if len(self.lengths) == 1 else None
+        return dataclasses.replace(batch, columns=columns)
 
 
 def with_unknown_words(model: Model, graph: Graph) -> Graph:

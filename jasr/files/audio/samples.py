@@ -67,7 +67,9 @@ class Waveform:
         is_audio = array.ndim == 1 or (array.ndim == 2 and 0 < array.shape[1] <= min(len(array), 64))
         if not is_audio or not (array.dtype.kind == "f" or array.dtype == np.int16):
             problem = f"{name} has shape {array.shape} and type {array.dtype}"
-            raise InputError(f"{problem}. Give a path, or floats of shape [samples] or [samples, channels].")
+            raise InputError(
+                f"{problem}. Give a path, floats of shape [samples] or [samples, channels], or features [T, D]."
+            )
         if not sample_rate or sample_rate < 1000:
             raise InputError(f"{name} has sample_rate={sample_rate}. Give it in Hz, as in sample_rate=16000.")
         with np.errstate(over="ignore"):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jasr
-from jasr.alignment.revision import findings, regions, relative_scores, room, tolerant
+from jasr.alignment.revision import findings, regions, relative_scores, revise, room, tolerant
 from jasr.alignment.revision.revise import Reviser
 from jasr.frontend import read_cepstra
 from jasr.language.written import TranscriptReader, likeliest_words
@@ -313,3 +313,24 @@ def test_a_nearby_pause_is_room_only_if_the_model_may_have_missed_speech_there(m
     text = [*words[:6], *sentence(3, seed=1), *words[6:]]
     alignment = model.align(np.r_[samples, np.tile(samples[:800], 6)], text, sample_rate=RATE)
     assert sum(word.start == word.end for word in alignment.words) == 3 * suits
+
+
+def test_a_long_doubt_is_divided_only_where_words_fit_and_finds_the_same(model, monkeypatch):
+    words = sentence(30) + unlike_abab(30) + sentence(60, seed=1)
+    samples, times = said(words)
+    text = [*words[:30], *["abab"] * 30, *words[60:90], *words[93:]]
+    found, find = [], regions.doubtful_regions
+    monkeypatch.setattr(revise, "doubtful_regions", lambda *given: found.append(find(*given)) or found[-1])
+    monkeypatch.setattr(regions, "_doubtful_rows", lambda _, path, __: [*range(len(path.entered))])
+    divided = model.align(samples, text, sample_rate=RATE)
+    monkeypatch.setattr(regions, "_SURE_POSTERIOR", 2)
+    whole = model.align(samples, text, sample_rate=RATE)
+    assert len(found[0]) >= 3 and len(found[1]) == 1 and not any(30 < each.first < 60 for each in found[0])
+    for before, after in itertools.pairwise(found[0]):
+        assert (before.end, before.stop) == (after.start, after.first)
+    for alignment in (divided, whole):
+        fitting = np.delete(times_of(alignment.words), slice(29, 61), 0)
+        np.testing.assert_allclose(fitting, np.delete(times, np.r_[29:61, 90:93], 0), atol=TOLERANCE)
+        np.testing.assert_allclose(
+            alignment.untranscribed[-1][1:3], (times[90, 0], times[92, 1]), atol=TOLERANCE
+        )

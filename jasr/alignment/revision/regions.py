@@ -34,6 +34,7 @@ from jasr.graphs.trees.tree import SILENCE_PHONE
 from jasr.hmm import Path
 from jasr.language.written import MOST_WORDS_IN_A_NOTE, SpokenForm, WrittenWord, likeliest_words
 from jasr.models import Model
+from jasr.ragged import Numbers
 
 # A stretch, or a word of several phones, is in doubt if its mean phone posterior is less than this above chance.
 _STRETCH_SECONDS, _LEAST_IN_A_STRETCH = 0.5, 0.275
@@ -46,6 +47,9 @@ _MOST_SOUND_AT_AN_EDGE = 0.1
 _RUN, _SQUEEZED_IN_A_RUN = 9, 7
 # A region includes this many words on each side of a doubt, since a mismatch also displaces its neighbours.
 _NEIGHBOURS = 4
+# A long region is divided amid so many words in a row, if each has this mean posterior and all last so long.
+_SURE_WORDS, _SURE_POSTERIOR, _SURE_SECONDS = 4, 0.6, 0.8
+_LEAST_PART_WORDS = 24
 _LEAST_CUT_PAUSE_SECONDS, _LEAST_SEGMENT_SECONDS = 0.2, 20.0
 
 # A region with more rows of scores × words than this is divided at an anchor, if one is found.
@@ -93,6 +97,17 @@ def _between_words(transcript: Sequence[WrittenWord], path: Hypothesis) -> tuple
     return ends[firsts], starts[firsts]
 
 
+def _sure_places(
+    model: Model, ends: Numbers, starts: Numbers, posteriors: Float[np.ndarray, " T"]
+) -> Numbers:
+    """The numbers of the written words that stand in the middle of a run that fits its sound well."""
+    totals, rows = np.append(0, np.cumsum(posteriors, dtype=np.float64)), (ends[1:] - starts[:-1]).clip(0)
+    fits = (rows > 0) & (totals[ends[1:]] - totals[starts[:-1]] >= _SURE_POSTERIOR * rows)
+    counts, lengths = (np.convolve(each, np.ones(_SURE_WORDS)) for each in (fits, rows))
+    lasts = np.flatnonzero((counts == _SURE_WORDS) & (lengths * model.frame_seconds >= _SURE_SECONDS))
+    return lasts + 1 - _SURE_WORDS // 2
+
+
 def doubtful_regions(
     model: Model,
     utterance: int,
@@ -111,9 +126,17 @@ def doubtful_regions(
     in_doubt = np.zeros(len(transcript), bool)
     for number in set(doubts):
         in_doubt[max(0, number - _NEIGHBOURS) : number + _NEIGHBOURS + 1] = True
-    return [
-        Region(utterance, int(ends[first]), int(starts[stop]), first, stop) for first, stop in runs(in_doubt)
-    ]
+    sure, regions = _sure_places(model, ends, starts, posteriors), []
+    for first, stop in runs(in_doubt):
+        start = int(ends[first])
+        # A search's time grows with rows × words, and a speaker whom the model suits badly is in doubt throughout.
+        for number in sure[(sure > first) & (sure <= stop - _LEAST_PART_WORDS)].tolist():
+            if number >= first + _LEAST_PART_WORDS:
+                row = int(ends[number] + starts[number]) // 2
+                regions.append(Region(utterance, start, row, first, number))
+                start, first = row, number
+        regions.append(Region(utterance, start, int(starts[stop]), first, stop))
+    return regions
 
 
 def sure_pauses(

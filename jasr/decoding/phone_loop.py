@@ -105,11 +105,10 @@ class PhoneLoop:
         owners, times = ranges(np.zeros_like(lengths), lengths)
         order = _kept_apart(lengths) if keeps_apart else np.arange(len(owners))
         states, size = np.concatenate(aligned, dtype=np.int32), math.prod(shape)
+        order = np.pad(order, (0, -len(order) % size), constant_values=-1)
 
         def run(first: int) -> tuple[Any, np.ndarray]:
-            rows = np.pad(
-                part := order[first : first + size], (0, size - len(part)), constant_values=-1
-            ).reshape(shape)
+            rows = order[first : first + size].reshape(shape)
             frames, ids = batch.frames.rows(owners[rows], times[rows]), batch.transform_ids[owners[rows]]
             rows = rows.swapaxes(1, 2)
             windows = Windows(frames, ids, states[rows], rows >= 0, (times[rows] % WINDOW == 0) | (rows < 0))

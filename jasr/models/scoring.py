@@ -102,8 +102,8 @@ class ScoreBatch:
         """The owners and the starts of all the chunks, `size` for each device at a time. Spare chunks have owner -1."""
         owners, numbers = ranges(np.zeros_like(self._chunk_counts), self._chunk_counts)
         size *= device_count()
-        calls = (np.pad(row, (0, -len(row) % size), constant_values=-1) for row in (owners, CHUNK * numbers))
-        return zip(*(row.reshape(-1, size) for row in calls), strict=True)  # type: ignore[return-value]
+        rows = np.pad([owners, CHUNK * numbers], ((0, 0), (0, -len(owners) % size)), constant_values=-1)
+        return zip(rows[0].reshape(-1, size), rows[1].reshape(-1, size))
 
     def fetched(self, function: Callable[[Numbers, Numbers], Array]) -> list[np.ndarray]:
         """Calls `function(owners, starts)` on all the `packed` chunks, and joins each utterance's rows."""
@@ -266,7 +266,7 @@ class ModelScores(Scores):
     def scored(self, indices: Sequence[int], columns: Int[np.ndarray, "U N"] | None = None) -> ScoreBatch:
         """As `batch`, but computes all the scores now, and keeps them on the devices."""
         lengths = self.lengths[list(indices)]
-        firsts = np.cumsum(lengths) - lengths
+        firsts = starts_of(lengths)
         width = self._model.tree.size if columns is None else columns.shape[1]
         matrix, is_valid = _empty(
             (min(power_of_two(lengths.sum(), 1024), round_up(1 + lengths.sum(), 1 << 14)), width),
@@ -298,12 +298,9 @@ class ModelScores(Scores):
         step, states = self._model.subsampling, self._model.tree.size
         for number, index in enumerate(indices):
             scorer = utterance_scorer(self._model, self._speech, index, self._on_device(self.key(index)))
+            wanted = None if columns is None else columns[number]
             for start in range(0, self.lengths[index], _MOST_ROWS):
-                padded, count = padded_frames(
-                    excerpt(self._items[index], start * step, (start + _MOST_ROWS) * step)
-                )
-                scores = _score_whole(
-                    states, scorer, padded, count, None if columns is None else columns[number]
-                )
+                frames = excerpt(self._items[index], start * step, (start + _MOST_ROWS) * step)
+                scores = _score_whole(states, scorer, *padded_frames(frames), wanted)
                 rows = np.arange(len(scores))
                 yield np.where(rows < _MOST_ROWS, number, -1), start + rows, scores

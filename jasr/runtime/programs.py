@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import operator
 import os
 import pickle
 import platform
@@ -32,6 +33,8 @@ class Store(Protocol):
     def put(self, key: str, value: bytes) -> None: ...
 
 
+# The settings of JAX that a program may change while it runs.
+_SETTINGS = operator.attrgetter("jax_enable_x64", "jax_default_device", "jax_default_matmul_precision")
 _stores: tuple[Store, Store] | None = None
 
 
@@ -130,21 +133,28 @@ class Programs:
         traced = tuple(each for at, each in enumerate(arguments) if at not in self._static)
         leaves, layout = jax.tree.flatten((traced, keywords))
         constants = tuple(arguments[at] for at in self._static)
-        key = constants, layout, tuple(map(_kind, leaves)), jax.enable_x64.value
+        key = constants, layout, tuple(map(_kind, leaves)), _SETTINGS(jax.config)
+
+        def lower() -> jax.stages.Lowered:
+            return self._jitted().lower(*arguments, **keywords)
+
         if key not in self._known:
             with self._lock:
                 if key not in self._known:
-                    self._known[key] = self._found(
-                        *_stores, *key[:3], lambda: self._jitted().lower(*arguments, **keywords)
-                    )
+                    self._known[key] = self._found(*_stores, *key[:3], lower)
         return self._known[key], traced
 
     def _found(
         self, programs: Store, shortcuts: Store, constants: tuple, layout: Any, kinds: tuple, lower: Callable
     ) -> Callable:
-        context = _compiler(), self._options, [_described_kind(*kind) for kind in kinds]
+        context = (
+            _compiler(),
+            _SETTINGS(jax.config),
+            self._options,
+            [_described_kind(*kind) for kind in kinds],
+        )
         shortcut = None
-        with contextlib.suppress(TypeError, RecursionError):
+        with contextlib.suppress(TypeError, ValueError, RecursionError):
             settings = is_cpu(), sorted(jax.config.values.items())
             shortcut = repr((_described((self._identity, constants, layout)), context, settings))
         if shortcut and (stored := shortcuts.get(shortcut)):

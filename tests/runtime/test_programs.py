@@ -57,6 +57,13 @@ def test_shapes_constants_and_settings_each_get_a_shortcut(stores):
     assert len(stores[1]) == 6
 
 
+def test_one_kernel_heeds_a_setting_that_changes(stores):
+    counted = kernel(lambda x: jax.numpy.zeros(2, int) + x)
+    assert counted(np.int8(1)).dtype == np.int32
+    with jax.enable_x64(True):
+        assert counted(np.int8(1)).dtype == np.int64
+
+
 def test_another_compiler_or_processor_gets_its_own_program(stores, monkeypatch):
     kernel(hmm.viterbi)(*(arguments := (random_hmm(0, states=5)[0], np.zeros((4, 5), np.float32))))
     monkeypatch.setattr(programs, "_compiler", lambda: "another")
@@ -69,8 +76,8 @@ def test_code_from_outside_jasr_is_always_traced_but_compiled_once(stores):
         pass
 
     for factor in (2, 3, 2):
-        table = np.full(5000, factor, np.float32)
-        assert kernel(lambda x, table=table: (table * x)[-1])(3.0) == 3 * factor
+        table = np.float32([*range(5000), factor, *range(5000)])
+        assert kernel(lambda x, table=table: table * x)(3.0)[5000] == 3 * factor
     fields, frames = (np.ones((1, 1)), np.zeros((1, 1, 2)), np.ones((1, 1, 2))), np.zeros((3, 2))
     assert kernel(score)(Theirs(*fields), frames).shape == (3, 1)
     assert [*map(len, stores)] == [3, 0]

@@ -18,7 +18,7 @@ import jasr
 from tests.untidy.sounds import read_noises, spoilt_corpus, two_talkers
 
 CONDITIONS = "knock:24,cough:24,after_music:5,zeros:30,room:30,talkers:0,talkers:30"
-LEVELS = "hiss:40,hiss:30,hiss:20,hiss:10,hiss:5"
+LEVELS = "hiss:40,hiss:30,hiss:20,hiss:10,hiss:5,noise:10"
 
 
 def corpus_in(condition, corpus, noises=()):

@@ -12,6 +12,7 @@ from jasr.data import FeatureSet
 from jasr.data.array_store import ArrayStore, Slot
 from jasr.data.feature_set import Activity
 from jasr.data.quiet import Mask, first_to_last, window_means, window_sums, with_pauses
+from jasr.frontend.noise_model import like_the_noise
 from jasr.frontend.speech_cues import SENTENCE, SYLLABLE, Frames, Judge
 from jasr.frontend.transforms import FeatureTransform, Listener
 from jasr.gmm import Gmm
@@ -125,7 +126,11 @@ class SpeechDetector(FeatureTransform):
             is_clear = lone[rest] & (again > _CLEAR_ALONE)
             rows = np.flatnonzero(rest)[is_clear]
             is_sound[rows], margins[rows] = is_sound_alone[is_clear], again[is_clear]
-        return is_sound & guess, margins + _CAUTION
+        is_sound, margins = is_sound & guess, margins + _CAUTION
+        alike = like_the_noise(
+            cepstra, guess & (margins < 0), is_sound & (margins > CLEAR), self.frame_seconds
+        )
+        return is_sound, np.where(alike & (margins < CLEAR), np.minimum(margins, SURELY_NOISE - 1), margins)
 
     def _near(self, marked: Mask, seconds: float) -> Mask:
         return window_sums(marked, round(seconds / self.frame_seconds)) > 0

@@ -3,6 +3,9 @@
 A program is stored under its lowered text and its compiler. Tracing takes longer than loading, so a *shortcut* leads to
 the program from a description of all that the trace depends on, apart from jasr's source, which the store adds. Only
 jasr's own functions and classes can be described, so a kernel that meets a plug-in is traced in every run.
+
+JAX wraps a program's machine code in a pickle. Loading either runs what the bytes say, so programs come only from the
+user's own cache, and never from a model, a workdir or another host.
 """
 
 import contextlib
@@ -11,7 +14,6 @@ import functools
 import hashlib
 import operator
 import os
-import pickle
 import platform
 import re
 import threading
@@ -94,7 +96,7 @@ def _loaded(stored: bytes | None, inputs: Any, outputs: Any) -> Callable | None:
     if stored is not None:
         ids, program = decode(stored)
         devices = [device for device in jax.local_devices() if device.id in ids]
-        with contextlib.suppress(jax.errors.JaxRuntimeError, pickle.UnpicklingError):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
             return serialize_executable.deserialize_and_load(
                 program, inputs, outputs, execution_devices=devices
             )

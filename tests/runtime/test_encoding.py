@@ -108,3 +108,10 @@ def test_a_cut_value_is_refused():
 def test_no_module_imports_pickle():
     pattern = re.compile(r"^\s*(import|from) \w*pickle", re.MULTILINE)
     assert not [path for path in (ROOT / "jasr").rglob("*.py") if pattern.search(path.read_text("utf-8"))]
+
+
+def test_only_the_store_of_compiled_kernels_uses_jaxs_serialiser_which_pickles():
+    sources = (ROOT / "jasr").rglob("*.py")
+    assert [path.name for path in sources if "serialize_executable" in path.read_text("utf-8")] == [
+        "programs.py"
+    ]

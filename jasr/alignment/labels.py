@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jasr.alignment.revision.findings import (
-    Spoken,
-)
+from jasr.alignment.revision.findings import Spoken
 from jasr.language.written import SpokenForm, WrittenWord, in_unsaid_notes
 from jasr.scoring import Span
 

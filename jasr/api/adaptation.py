@@ -3,12 +3,8 @@
 import dataclasses
 
 from jasr.alignment.corpus import read_transcribed
-from jasr.api.inputs import (
-    one_of,
-)
-from jasr.api.language import (
-    with_guesses,
-)
+from jasr.api.inputs import one_of
+from jasr.api.language import with_guesses
 from jasr.api.passes import searched_cepstra
 from jasr.data import Utterance
 from jasr.data.screening import Skipped, report_skipped

@@ -6,14 +6,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from jasr.alignment import Alignment
-from jasr.api.annotations import (
-    Annotation,
-    Part,
-    format_annotation,
-    format_csv,
-    format_json,
-    format_status,
-)
+from jasr.api.annotations import Annotation, Part, format_annotation, format_csv, format_json, format_status
 from jasr.api.inputs import Corpus, PathLike, is_path, read_corpus
 from jasr.data import Utterance
 from jasr.data.corpora.names import as_id

@@ -7,9 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jasr.alignment.timing import inference_analysis
-from jasr.api.inputs import (
-    checked_unit,
-)
+from jasr.api.inputs import checked_unit
 from jasr.data import FeatureSet, Utterance
 from jasr.data.screening import Skipped, report_skipped
 from jasr.decoding.noise import without_noise

@@ -7,14 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jasr.language.ngrams.model import BEGIN, END, NgramModel, arrays_of, numbers_of, state_after
-from jasr.lattices.lattice import (
-    Lattice,
-    Scores,
-    extra_costs,
-    pruned,
-    sweep,
-    with_links,
-)
+from jasr.lattices.lattice import Lattice, Scores, extra_costs, pruned, sweep, with_links
 from jasr.ragged import ranges, starts_of
 
 # Limits on the size of an expanded lattice. In noise many words are about equally likely, and their histories

@@ -10,19 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jasr.alignment.revision.findings import (
-    MOST_WORDS,
-    Gap,
-    Region,
-    as_written,
-    runs,
-)
-from jasr.alignment.revision.relative_scores import (
-    MARGIN,
-    SPREAD,
-    RelativeScores,
-    with_unknown_words,
-)
+from jasr.alignment.revision.findings import MOST_WORDS, Gap, Region, as_written, runs
+from jasr.alignment.revision.relative_scores import MARGIN, SPREAD, RelativeScores, with_unknown_words
 from jasr.alignment.revision.room import MOST_CELLS
 from jasr.data import FeatureSet
 from jasr.decoding import Hypothesis

@@ -28,9 +28,7 @@ from jasr.alignment.revision.findings import (
     as_written,
 )
 from jasr.alignment.revision.regions import Anchors, doubtful_regions, sure_pauses
-from jasr.alignment.revision.relative_scores import (
-    margin_for,
-)
+from jasr.alignment.revision.relative_scores import margin_for
 from jasr.alignment.revision.room import RegionSearch
 from jasr.data import FeatureSet, screening
 from jasr.decoding import Hypothesis

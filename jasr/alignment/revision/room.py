@@ -21,10 +21,7 @@ from jasr.alignment.revision.findings import (
     as_written,
     runs,
 )
-from jasr.alignment.revision.relative_scores import (
-    MARGIN,
-    WIDEST_MARGIN,
-)
+from jasr.alignment.revision.relative_scores import MARGIN, WIDEST_MARGIN
 from jasr.alignment.revision.tolerant import search_regions
 from jasr.data import FeatureSet
 from jasr.graphs.network import Pronunciations, spoken_forms

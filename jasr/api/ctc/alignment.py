@@ -15,10 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jasr import hmm
 from jasr.alignment import Alignment
 from jasr.alignment.labels import UNTRANSCRIBED, labelled
-from jasr.alignment.revision.findings import (
-    Gap,
-    Spoken,
-)
+from jasr.alignment.revision.findings import Gap, Spoken
 from jasr.api.ctc.paths import WILDCARD, greedy_path, in_seconds, mean_posterior, posteriors_of
 from jasr.api.ctc.scores import LogProbabilities
 from jasr.decoding.exact import MOST_CELLS, search_banded, search_stacked

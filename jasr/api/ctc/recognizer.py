@@ -13,12 +13,7 @@ from jasr.alignment import Alignment
 from jasr.api.ctc.alignment import alignments, failed
 from jasr.api.ctc.language import Vocabulary, rescoring_model, searched_language, topology_of
 from jasr.api.ctc.paths import greedy_path, timed_words
-from jasr.api.ctc.scores import (
-    LogProbabilities,
-    ScoreCorpus,
-    read_in_groups,
-    stored_scores,
-)
+from jasr.api.ctc.scores import LogProbabilities, ScoreCorpus, read_in_groups, stored_scores
 from jasr.api.ctc.search import Lists, beam_lists, exact_paths
 from jasr.api.ctc.transcripts import spelled_transcripts, with_written_words
 from jasr.api.inputs import PathLike, as_language_model, check_list_size, chosen_search, is_path

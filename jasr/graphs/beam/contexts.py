@@ -8,14 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jasr.graphs.trees.tree import LEFT, RIGHT, SILENCE_PHONE, Tree
-from jasr.hmm.beam.graph import (
-    NO_PHONE,
-    POSITION_COUNT,
-    SAME_PHONE,
-    WORD_END,
-    WORD_START,
-    ContextTable,
-)
+from jasr.hmm.beam.graph import NO_PHONE, POSITION_COUNT, SAME_PHONE, WORD_END, WORD_START, ContextTable
 from jasr.ragged import distinct
 
 

@@ -1,6 +1,5 @@
 """Estimating constrained transforms for groups of utterances: speakers, clusters of them, or corpora."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +13,7 @@ from jasr.adaptation import Affine, CmllrStats, RegressionClasses, TransformInfo
 from jasr.adaptation.backoff import STRUCTURES
 from jasr.adaptation.classes import grouped_states
 from jasr.data import Utterance
-from jasr.data.batching import pad_rows
+from jasr.data.batching import pad_rows, positions_by_key
 from jasr.gmm import Gmm
 from jasr.methods.fmllr.transforms import Fmllr
 from jasr.models import Model
@@ -119,10 +118,7 @@ class FmllrEstimator:
             map(self._bases.setdefault, (utterance.id for utterance in speech.utterances), speech.transforms)
         )
         group_names = list(map(self.group_of, speech.utterances))
-        groups = collections.defaultdict(list)
-        for index, name in enumerate(group_names):
-            if name is not None:
-                groups[name].append(index)
+        groups = {name: rows for name, rows in positions_by_key(group_names).items() if name is not None}
 
         def estimate(names: Sequence[str]) -> tuple[list[Fmllr], TransformInfo]:
             members = [groups.get(name, []) for name in names]
